@@ -1,0 +1,6 @@
+export default {
+  files: ['test/**/*.test.js', '!test/interop/**'],
+  // Tests load the addon and send signals, which worker threads do not allow.
+  workerThreads: false,
+  timeout: '90s',
+};

@@ -1,0 +1,54 @@
+// Builds dist/: the generated model, the TypeScript sources, and the native addon if it can.
+import { spawnSync } from 'node:child_process';
+import { mkdirSync, readdirSync, rmSync, statSync } from 'node:fs';
+import { dirname, join } from 'node:path';
+import { fileURLToPath } from 'node:url';
+import { build } from 'esbuild';
+import headers from 'node-api-headers';
+import { generate } from './generate.js';
+
+process.chdir(fileURLToPath(new URL('..', import.meta.url)));
+
+function filesUnder(folder, ending) {
+  return readdirSync(folder, { recursive: true })
+    .filter((file) => file.endsWith(ending))
+    .map((file) => join(folder, file));
+}
+
+async function compileSources() {
+  const sources = ['sidecar', 'control-stub'].flatMap((folder) => filesUnder(folder, '.ts'));
+  await build({
+    entryPoints: sources,
+    outdir: 'dist',
+    outbase: '.',
+    format: 'esm',
+    platform: 'node',
+    target: 'node20.19',
+    logLevel: 'warning',
+  });
+  const wanted = new Set(sources.map((source) => join('dist', source.replace(/ts$/, 'js'))));
+  for (const output of filesUnder('dist', '.js')) if (!wanted.has(output)) rmSync(output);
+}
+
+function compileAddon() {
+  if (process.platform !== 'linux') return;
+  const source = 'sidecar/net/native/addon.c';
+  const output = `dist/sidecar/net/native/linux-${process.arch}.node`;
+  const builtAt = statSync(output, { throwIfNoEntry: false })?.mtimeMs ?? 0;
+  if (builtAt > statSync(source).mtimeMs) return;
+  mkdirSync(dirname(output), { recursive: true });
+  const flags = ['-O2', '-Wall', '-Wextra', '-shared', '-fPIC', '-fvisibility=hidden'];
+  const compiler = spawnSync(
+    process.env.CC ?? 'cc',
+    [...flags, `-I${headers.include_dir}`, source, '-o', output],
+    { stdio: ['ignore', 2, 2] },
+  );
+  if (compiler.status !== 0) {
+    const cause = compiler.error ? 'no C compiler was found' : 'it did not compile';
+    console.error(`The native socket driver is not built (${cause}); node:net will be used.`);
+  }
+}
+
+generate();
+await compileSources();
+compileAddon();
