@@ -1,0 +1,29 @@
+// Finds the known word that a mistyped one was probably meant to be.
+
+function editDistance(a: string, b: string): number {
+  let previous = Array.from({ length: b.length + 1 }, (_, index) => index);
+  for (let i = 1; i <= a.length; i++) {
+    const row = [i];
+    for (let j = 1; j <= b.length; j++) {
+      const substitution = previous[j - 1] + (a[i - 1] === b[j - 1] ? 0 : 1);
+      row[j] = Math.min(substitution, previous[j] + 1, row[j - 1] + 1);
+    }
+    previous = row;
+  }
+  return previous[b.length];
+}
+
+/** `; did you mean "x"?`, to append to an error, or nothing when no known word is near. */
+export function didYouMean(word: string, known: Iterable<string>): string {
+  const typed = word.toLowerCase().slice(0, 64);
+  let best = '';
+  let bestDistance = Math.max(2, Math.floor(typed.length / 3)) + 1;
+  for (const candidate of known) {
+    const distance = editDistance(typed, candidate.toLowerCase());
+    if (distance < bestDistance) {
+      best = candidate;
+      bestDistance = distance;
+    }
+  }
+  return best === '' ? '' : `; did you mean "${best}"?`;
+}

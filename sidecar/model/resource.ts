@@ -1,0 +1,112 @@
+// What a resource is, and the contract between those who supply resources and the store.
+import { messageOf } from '../base/diagnostics.js';
+import type { Cluster, Listener, Server } from './generated/types.js';
+
+/**
+ * A spec is the plain-object form of a protobuf message: camelCase keys, unset fields absent,
+ * durations in milliseconds, and enum values as lower-case words without their prefix.
+ */
+export interface Specs {
+  cluster: Cluster;
+  server: Server;
+  listener: Listener;
+}
+
+export type Kind = keyof Specs;
+
+/** Each kind's message and its key in files. A kind may name only those before it. */
+export const KINDS: Record<Kind, { message: string; plural: string }> = {
+  cluster: { message: 'Cluster', plural: 'clusters' },
+  server: { message: 'Server', plural: 'servers' },
+  listener: { message: 'Listener', plural: 'listeners' },
+};
+
+export const KIND_ORDER = Object.keys(KINDS) as Kind[];
+
+export function typeUrl(kind: Kind): string {
+  return `type.googleapis.com/pillion.v1.${KINDS[kind].message}`;
+}
+
+export interface ResourceKey {
+  kind: Kind;
+  name: string;
+}
+
+/** A field of a spec, as spec keys and list indexes: `['routes', 2, 'match', 'pathPrefix']`. */
+export type FieldPath = readonly (string | number)[];
+
+export interface ResourceOf<K extends Kind> {
+  kind: K;
+  name: string;
+  /** Never changed once it is handed over. */
+  spec: Specs[K];
+  /** The control plane's version of it. */
+  version?: string;
+  /** "file:line:column" of a field, for a resource that came from a file. */
+  locate?: (field: FieldPath) => string;
+}
+
+export type Resource = { [K in Kind]: ResourceOf<K> }[Kind];
+
+/** Where resources come from. For one name, a later source hides an earlier one. */
+export const SOURCES = ['file', 'control', 'runtime'] as const;
+export type Source = (typeof SOURCES)[number];
+
+export interface Update {
+  source: Source;
+  put?: readonly Resource[];
+  remove?: readonly ResourceKey[];
+  /** `put` is all that this source has, so what it gave before and lacks now is removed. */
+  complete?: boolean;
+}
+
+export interface Rejection extends ResourceKey {
+  field: FieldPath;
+  reason: string;
+  /** "file:line:column", where that is known. */
+  place?: string;
+}
+
+export interface ResourceSink {
+  /** Applies what is valid, and returns the rest; each of those keeps its last good copy. */
+  apply(update: Update): Promise<Rejection[]>;
+}
+
+/** Thrown by whatever decodes, checks or compiles a spec. */
+export class FieldError extends Error {
+  constructor(
+    readonly field: FieldPath,
+    reason: string,
+  ) {
+    super(reason);
+  }
+}
+
+/** Runs `work`, and places whatever it throws at or under `field`. */
+export function within<T>(field: FieldPath, work: () => T): T {
+  try {
+    return work();
+  } catch (error) {
+    if (error instanceof FieldError)
+      throw new FieldError([...field, ...error.field], error.message);
+    throw new FieldError(field, messageOf(error));
+  }
+}
+
+export function snakeCase(key: string): string {
+  return key.replace(/[A-Z]/g, (letter) => `_${letter.toLowerCase()}`);
+}
+
+/** `mesh.yaml:14:9  clusters[app].balance: unknown algorithm ...` */
+export function describeRejection({ kind, name, field, reason, place }: Rejection): string {
+  const steps = field.map((step) =>
+    typeof step === 'number' ? `[${step}]` : `.${snakeCase(step)}`,
+  );
+  return `${place ? `${place}  ` : ''}${KINDS[kind].plural}[${name}]${steps.join('')}: ${reason}`;
+}
+
+export function rejectionOf(resource: Resource, error: unknown): Rejection {
+  const field = error instanceof FieldError ? error.field : [];
+  const { kind, name } = resource;
+  return { kind, name, field, reason: messageOf(error), place: resource.locate?.(field) };
+}
