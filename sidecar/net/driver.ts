@@ -1,0 +1,134 @@
+// What a socket driver offers, and the end-of-turn work that both drivers share.
+import { lstat, unlink } from 'node:fs/promises';
+import type { Clock } from '../base/clock.js';
+import type { Diagnostics } from '../base/diagnostics.js';
+import type { Endpoint } from './address.js';
+import { BufferPool } from './byte-queue.js';
+import { NO_HANDLER, type Socket, type SocketHandler } from './socket.js';
+
+export type DriverName = 'native' | 'node';
+
+export interface ListenOptions {
+  backlog: number;
+  /** Must give the socket a handler, or close it, before it returns. */
+  onAccept(socket: Socket): void;
+}
+
+export interface ListeningSocket {
+  /** With the port that the kernel chose, if 0 was asked for. */
+  readonly local: Endpoint;
+  close(): void;
+}
+
+export abstract class Driver {
+  abstract readonly name: DriverName;
+  readonly buffers = new BufferPool();
+  /** Every connected socket, those that are still flushing after a close included. */
+  readonly sockets = new Set<Socket>();
+  /** Goes up whenever writes are flushed: what was written under the current number has not left. */
+  round = 0;
+  private queue: Socket[] = [];
+  /** `settle` is sure to run soon. */
+  protected settleDue = false;
+  private onEmpty: (() => void) | null = null;
+
+  constructor(
+    readonly clock: Clock,
+    readonly diagnostics: Diagnostics,
+  ) {}
+
+  /** The handler hears `onConnect` or `onError`, never before this returns. */
+  abstract connect(endpoint: Endpoint, handler: SocketHandler): Socket;
+  protected abstract bind(endpoint: Endpoint, options: ListenOptions): Promise<ListeningSocket>;
+  /** Runs before each round of `Socket.settle`, for work that is cheaper done for all at once. */
+  protected beforeRound(): void {}
+  protected afterSettle(): void {}
+
+  /** Rejects with an error whose `code` is like "EADDRINUSE". */
+  async listen(endpoint: Endpoint, options: ListenOptions): Promise<ListeningSocket> {
+    if (endpoint.family === 'unix' && (await this.isAbandoned(endpoint))) {
+      await unlink(endpoint.host);
+    }
+    return this.bind(endpoint, options);
+  }
+
+  /** Resolves when no socket is left. */
+  whenEmpty(): Promise<void> {
+    if (this.sockets.size === 0) return Promise.resolve();
+    return new Promise((resolve) => (this.onEmpty = resolve));
+  }
+
+  /** Resets whatever is still open, and lets the process exit. */
+  close(): void {
+    this.settle();
+    for (const socket of this.sockets) socket.reset();
+    this.settle();
+  }
+
+  forget(socket: Socket): void {
+    this.sockets.delete(socket);
+    if (this.sockets.size === 0) this.onEmpty?.();
+  }
+
+  schedule(socket: Socket): void {
+    if (socket.scheduled) return;
+    socket.scheduled = true;
+    this.queue.push(socket);
+    this.requestSettle();
+  }
+
+  /** A bug in the handling of one socket must not take the others down. */
+  contain(socket: Socket, error: unknown): void {
+    this.diagnostics.error('net', `internal error: ${(error as Error)?.stack ?? error}`);
+    try {
+      socket.abort('EINTERNAL');
+    } catch (second) {
+      this.diagnostics.error('net', `internal error: ${(second as Error)?.stack ?? second}`);
+    }
+  }
+
+  protected requestSettle(): void {
+    if (this.settleDue) return;
+    this.settleDue = true;
+    setImmediate(() => {
+      this.clock.tick();
+      this.settle();
+    });
+  }
+
+  protected settle(): void {
+    this.settleDue = true;
+    while (this.queue.length > 0) {
+      const sockets = this.queue;
+      this.queue = [];
+      for (let i = 0; i < sockets.length; i++) sockets[i].scheduled = false;
+      this.round = (this.round + 1) & 0x3fffffff;
+      this.beforeRound();
+      for (let i = 0; i < sockets.length; i++) {
+        try {
+          sockets[i].settle();
+        } catch (error) {
+          this.contain(sockets[i], error);
+        }
+      }
+    }
+    this.afterSettle();
+    this.settleDue = false;
+  }
+
+  /** Whether the path is a socket file left behind by a process that is gone. */
+  private async isAbandoned(endpoint: Endpoint): Promise<boolean> {
+    const status = await lstat(endpoint.host).catch(() => null);
+    if (!status?.isSocket()) return false;
+    return new Promise((resolve) => {
+      const probe = this.connect(endpoint, {
+        ...NO_HANDLER,
+        onConnect() {
+          probe.close();
+          resolve(false);
+        },
+        onError: (code) => resolve(code === 'ECONNREFUSED'),
+      });
+    });
+  }
+}

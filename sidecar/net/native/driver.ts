@@ -1,0 +1,181 @@
+// The native socket driver: one call from the addon for a batch of reads, one back for the writes.
+import { rmSync } from 'node:fs';
+import type { Clock } from '../../base/clock.js';
+import type { Diagnostics } from '../../base/diagnostics.js';
+import { formatAddress, ipEndpoint, UNNAMED, type Endpoint } from '../address.js';
+import { Driver, type ListeningSocket, type ListenOptions } from '../driver.js';
+import { readLatin1 } from '../latin1.js';
+import type { Socket, SocketHandler } from '../socket.js';
+import {
+  errorCode,
+  EVENT_SIZE,
+  EventKind,
+  FAMILIES,
+  loadAddon,
+  localEndpoint,
+  Watch,
+  type Loop,
+} from './addon.js';
+import { NativeSocket } from './socket.js';
+import { READ_SIZE, WriteBatch } from './write-batch.js';
+
+const MAX_EVENTS = 1024;
+/** How long a listening socket rests after a failed accept, which as a rule means no fd is free. */
+const ACCEPT_PAUSE = 100;
+
+interface Acceptor {
+  readonly local: Endpoint;
+  readonly options: ListenOptions;
+  failing: boolean;
+}
+
+export class NativeDriver extends Driver {
+  readonly name = 'native';
+  readonly batch = new WriteBatch();
+  readonly loop: Loop;
+  private readonly events = new Int32Array(MAX_EVENTS * EVENT_SIZE);
+  private readonly byFd: (NativeSocket | null)[] = [];
+  private readonly acceptors = new Map<number, Acceptor>();
+  /** The sockets that have a chain in the batch. */
+  private writers: NativeSocket[] = [];
+  /** Pairs of fd and reset flag. An fd reused within a batch would get another socket's events. */
+  private readonly closing: number[] = [];
+  private inBatch = false;
+
+  constructor(clock: Clock, diagnostics: Diagnostics) {
+    super(clock, diagnostics);
+    const { arena, segments } = this.batch;
+    const onEvents = (count: number): void => this.onEvents(count);
+    this.loop = loadAddon().create(arena, READ_SIZE, this.events, segments, onEvents);
+  }
+
+  connect(endpoint: Endpoint, handler: SocketHandler): Socket {
+    const fd = this.loop.connect(FAMILIES[endpoint.family], endpoint.host, endpoint.port);
+    const socket = new NativeSocket(this, fd, Watch.Connect, endpoint, null);
+    socket.handler = handler;
+    if (fd >= 0) this.register(socket);
+    else setImmediate(() => this.dispatch(socket, EventKind.Error, fd, 0));
+    return socket;
+  }
+
+  override close(): void {
+    super.close();
+    this.loop.stop();
+  }
+
+  enlist(socket: NativeSocket): void {
+    this.writers.push(socket);
+    this.schedule(socket);
+  }
+
+  closeSoon(fd: number, reset: boolean): void {
+    this.byFd[fd] = null;
+    this.closing.push(fd, reset ? 1 : 0);
+    this.requestSettle();
+  }
+
+  protected async bind(endpoint: Endpoint, options: ListenOptions): Promise<ListeningSocket> {
+    const { family, host, port } = endpoint;
+    const fd = this.loop.listen(FAMILIES[family], host, port, options.backlog);
+    if (fd < 0) throw Object.assign(new Error(errorCode(fd)), { code: errorCode(fd) });
+    const local = family === 'unix' ? endpoint : localEndpoint(this.loop, fd);
+    const acceptor = { local, options, failing: false };
+    this.acceptors.set(fd, acceptor);
+    const close = (): void => {
+      if (this.acceptors.get(fd) !== acceptor) return;
+      this.acceptors.delete(fd);
+      if (family === 'unix' && host[0] !== '\0') rmSync(host, { force: true });
+      // Outside a batch the port is freed at once, so that it can be bound again straight away.
+      if (this.inBatch) this.closeSoon(fd, false);
+      else this.loop.close(fd, 0);
+    };
+    return { local, close };
+  }
+
+  protected override beforeRound(): void {
+    const writers = this.writers;
+    if (writers.length === 0) return;
+    this.writers = [];
+    this.loop.flush(this.batch.count);
+    for (let i = 0; i < writers.length; i++) writers[i].collect();
+    this.batch.clear();
+  }
+
+  protected override afterSettle(): void {
+    const closing = this.closing;
+    if (closing.length === 0) return;
+    for (let i = 0; i < closing.length; i += 2)
+      this.loop.close(closing[i], closing[i + 1] as 0 | 1);
+    closing.length = 0;
+  }
+
+  private register(socket: NativeSocket): void {
+    while (this.byFd.length <= socket.fd) this.byFd.push(null);
+    this.byFd[socket.fd] = socket;
+  }
+
+  private onEvents(count: number): void {
+    const events = this.events;
+    this.clock.tick();
+    this.settleDue = this.inBatch = true;
+    for (let at = 0; at < count * EVENT_SIZE; at += EVENT_SIZE) {
+      const kind = events[at];
+      const fd = events[at + 1];
+      const socket = fd < this.byFd.length ? this.byFd[fd] : null;
+      if (socket !== null) this.dispatch(socket, kind, events[at + 2], events[at + 3]);
+      else if (kind === EventKind.Accepted) this.accept(at);
+      else if (kind === EventKind.Error) this.rest(fd, events[at + 2]);
+    }
+    this.inBatch = false;
+    this.settle();
+  }
+
+  private dispatch(socket: NativeSocket, kind: EventKind, a: number, b: number): void {
+    try {
+      if (kind === EventKind.Data) socket.receive(this.batch.arena, a, b);
+      else if (kind === EventKind.End) socket.onInputEnd();
+      else if (kind === EventKind.Connected) socket.onConnected();
+      else if (kind === EventKind.Writable) this.schedule(socket);
+      else socket.receiveEnding(errorCode(a));
+    } catch (error) {
+      this.contain(socket, error);
+    }
+  }
+
+  private accept(at: number): void {
+    const events = this.events;
+    const acceptor = this.acceptors.get(events[at + 1]);
+    const fd = events[at + 2];
+    if (acceptor === undefined) return this.closeSoon(fd, true);
+    acceptor.failing = false;
+    const unix = acceptor.local.family === 'unix';
+    const host = readLatin1(
+      this.batch.arena,
+      events[at + 3],
+      events[at + 3] + (events[at + 4] >> 16),
+    );
+    const remote = unix ? UNNAMED : ipEndpoint(host, events[at + 4] & 0xffff);
+    const wildcard = acceptor.local.host === '0.0.0.0' || acceptor.local.host === '::';
+    const socket = new NativeSocket(this, fd, Watch.Read, remote, wildcard ? null : acceptor.local);
+    this.register(socket);
+    try {
+      acceptor.options.onAccept(socket);
+    } catch (error) {
+      this.contain(socket, error);
+    }
+  }
+
+  private rest(fd: number, errno: number): void {
+    const acceptor = this.acceptors.get(fd);
+    if (acceptor === undefined) return;
+    if (!acceptor.failing) {
+      const address = formatAddress(acceptor.local);
+      this.diagnostics.warn('net', `cannot accept on ${address}: ${errorCode(errno)}`);
+    }
+    acceptor.failing = true;
+    this.loop.watch(fd, Watch.Accept, Watch.Nothing);
+    this.clock.after(ACCEPT_PAUSE, () => {
+      if (this.acceptors.get(fd) === acceptor) this.loop.watch(fd, Watch.Nothing, Watch.Accept);
+    });
+  }
+}

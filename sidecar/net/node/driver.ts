@@ -1,0 +1,58 @@
+// The portable socket driver, on node:net.
+import { once } from 'node:events';
+import net from 'node:net';
+import { messageOf } from '../../base/diagnostics.js';
+import { formatAddress, ipEndpoint, type Endpoint } from '../address.js';
+import { Driver, type ListeningSocket, type ListenOptions } from '../driver.js';
+import type { Socket, SocketHandler } from '../socket.js';
+import { NodeSocket } from './socket.js';
+
+const READ_SIZE = 64 * 1024;
+
+function target({
+  family,
+  host,
+  port,
+}: Endpoint): { path: string } | { host: string; port: number } {
+  return family === 'unix' ? { path: host } : { host, port };
+}
+
+export class NodeDriver extends Driver {
+  readonly name = 'node';
+  private readonly readBuffer = Buffer.allocUnsafeSlow(READ_SIZE);
+
+  connect(endpoint: Endpoint, handler: SocketHandler): Socket {
+    const buffer = this.readBuffer;
+    const callback = (length: number): boolean => {
+      socket.onRead(buffer, length);
+      return true;
+    };
+    const raw = net.connect({
+      ...target(endpoint),
+      allowHalfOpen: true,
+      noDelay: true,
+      onread: { buffer, callback },
+    });
+    const socket = new NodeSocket(this, raw, endpoint, null);
+    socket.handler = handler;
+    raw.once('connect', () => socket.guard(() => socket.handler.onConnect()));
+    return socket;
+  }
+
+  protected async bind(endpoint: Endpoint, options: ListenOptions): Promise<ListeningSocket> {
+    const unix = endpoint.family === 'unix';
+    const server = net.createServer({ allowHalfOpen: true, noDelay: true }, (raw) => {
+      const socket = NodeSocket.accepted(this, raw, unix ? endpoint : null);
+      socket.guard(() => options.onAccept(socket));
+    });
+    server.listen({ ...target(endpoint), backlog: options.backlog });
+    await once(server, 'listening');
+    const local = unix
+      ? endpoint
+      : ipEndpoint(endpoint.host, (server.address() as net.AddressInfo).port);
+    server.on('error', (error) => {
+      this.diagnostics.warn('net', `cannot accept on ${formatAddress(local)}: ${messageOf(error)}`);
+    });
+    return { local, close: () => void server.close() };
+  }
+}

@@ -1,0 +1,258 @@
+// A stream socket as the layers above see it, with all that the two drivers have in common.
+import { Timer, type TimerOwner } from '../base/clock.js';
+import type { Endpoint } from './address.js';
+import { ByteQueue } from './byte-queue.js';
+import type { Driver } from './driver.js';
+
+/** Only `onBlocked` can be called from inside one of the socket's own methods. */
+export interface SocketHandler {
+  /** An outbound socket is established. Nothing may be written before. */
+  onConnect(): void;
+  /** The bytes are borrowed until this returns. */
+  onData(buffer: Buffer, start: number, end: number): void;
+  /** The peer will send no more. Writing goes on. */
+  onEnd(): void;
+  /** Writes are piling up: stop their source until `onDrain`. */
+  onBlocked(): void;
+  onDrain(): void;
+  /** The socket is gone. `code` is like "ECONNRESET". */
+  onError(code: string): void;
+}
+
+export const NO_HANDLER: SocketHandler = {
+  onConnect() {},
+  onData() {},
+  onEnd() {},
+  onBlocked() {},
+  onDrain() {},
+  onError() {},
+};
+
+/** A socket counts as blocked once this much has been written to it within one turn of the loop. */
+export const WRITE_HIGH_WATER = 128 * 1024;
+/** How long a closed socket may take to hand its last bytes to the kernel. */
+const FLUSH_TIMEOUT = 60_000;
+/** How long a lingering socket then goes on discarding what its peer sends. */
+const LINGER_TIMEOUT = 5000;
+
+enum State {
+  Open,
+  /** Closed by its owner, with writes still to go. */
+  Closing,
+  /** As Closing; then it waits for the peer to close too. */
+  Lingering,
+  Closed,
+}
+
+enum Shutdown {
+  No,
+  Wanted,
+  Done,
+}
+
+export abstract class Socket implements TimerOwner {
+  handler: SocketHandler = NO_HANDLER;
+  blocked = false;
+  /** It is in the driver's list of sockets with work for the end of this turn. */
+  scheduled = false;
+  private state = State.Open;
+  private shutdownState = Shutdown.No;
+  private paused = false;
+  /** What arrived while paused: at most two reads. */
+  private held: ByteQueue | null = null;
+  /** What came after the held bytes: '' for the peer's FIN, or an error code. */
+  private heldEnding: string | null = null;
+  private peerEnded = false;
+  private closeTimer: Timer | null = null;
+
+  constructor(readonly driver: Driver) {
+    driver.sockets.add(this);
+  }
+
+  abstract get remote(): Endpoint;
+  abstract get local(): Endpoint;
+  /** Queues a copy of the bytes. Writes go out together at the end of the loop's turn. */
+  abstract write(buffer: Buffer, start: number, end: number): void;
+  abstract writeText(latin1: string): void;
+  /** Some written bytes have not reached the kernel. */
+  protected abstract get hasUnsent(): boolean;
+  /** Hands queued writes to the kernel, as far as it takes them. */
+  protected abstract flush(): void;
+  protected abstract setReading(reading: boolean): void;
+  protected abstract sendFin(): void;
+  protected abstract release(reset: boolean): void;
+
+  protected get open(): boolean {
+    return this.state === State.Open;
+  }
+
+  protected get writable(): boolean {
+    return this.state === State.Open && this.shutdownState === Shutdown.No;
+  }
+
+  /**
+   * No `onData` until `resume`. Reading goes on until something does arrive, so that a pause costs
+   * no system call as a rule, and a peer that leaves is still noticed.
+   */
+  pause(): void {
+    this.paused = true;
+  }
+
+  resume(): void {
+    this.paused = false;
+    if (this.held !== null) this.driver.schedule(this);
+  }
+
+  /** From within `onData`: pauses, and takes back the tail of the bytes to deliver it again. */
+  unread(buffer: Buffer, start: number, end: number): void {
+    this.paused = true;
+    if (this.state !== State.Open) return;
+    if (this.held?.buffer === buffer) this.held.start = start;
+    else this.hold(buffer, start, end);
+  }
+
+  /** Sends a FIN after all that was written. Reading goes on. */
+  shutdown(): void {
+    if (this.shutdownState !== Shutdown.No) return;
+    this.shutdownState = Shutdown.Wanted;
+    this.driver.schedule(this);
+  }
+
+  /** Closes after all that was written has gone out. The handler hears nothing more. */
+  close(): void {
+    this.detach(State.Closing);
+  }
+
+  /**
+   * Closes a socket whose peer may still be sending. Closing with unread input makes the kernel send
+   * a reset, which can destroy what we wrote before the peer reads it.
+   */
+  linger(): void {
+    if (this.state !== State.Open) return;
+    this.detach(this.peerEnded ? State.Closing : State.Lingering);
+    if (this.peerEnded) return;
+    this.shutdown();
+    this.setReading(true);
+  }
+
+  /** Closes at once with a reset, dropping what has not been sent. */
+  reset(): void {
+    this.destroy(true);
+  }
+
+  onTimer(): void {
+    this.destroy(this.hasUnsent);
+  }
+
+  /** The driver calls this at the end of a turn in which the socket was scheduled. */
+  settle(): void {
+    if (this.state === State.Closed) return;
+    this.flush();
+    if (!this.hasUnsent) this.finishWrites();
+    else if (this.state !== State.Open && this.closeTimer === null) this.closeWithin(FLUSH_TIMEOUT);
+    if (this.held !== null || this.heldEnding !== null) this.deliverHeld();
+  }
+
+  /** Ends the socket, and tells the handler at once. */
+  abort(code: string): void {
+    const handler = this.handler;
+    this.destroy(false);
+    handler.onError(code);
+  }
+
+  receive(buffer: Buffer, start: number, end: number): void {
+    if (this.state !== State.Open) {
+      if (this.state === State.Closing) this.setReading(false);
+    } else if (this.paused || this.held !== null) {
+      this.hold(buffer, start, end);
+      this.setReading(false);
+    } else {
+      this.handler.onData(buffer, start, end);
+    }
+  }
+
+  /** The input is over: by a FIN if `code` is '', or else by that error. */
+  receiveEnding(code: string): void {
+    this.peerEnded = true;
+    this.setReading(false);
+    if (this.held !== null) {
+      this.heldEnding = code;
+    } else if (code !== '') {
+      this.abort(code);
+    } else if (this.state === State.Lingering) {
+      this.state = State.Closing;
+      this.driver.schedule(this);
+    } else {
+      this.handler.onEnd();
+    }
+  }
+
+  protected get inputEnded(): boolean {
+    return this.peerEnded;
+  }
+
+  protected block(): void {
+    if (this.blocked) return;
+    this.blocked = true;
+    this.handler.onBlocked();
+  }
+
+  private finishWrites(): void {
+    if (this.state === State.Closing) return this.destroy(false);
+    if (this.shutdownState === Shutdown.Wanted) {
+      this.shutdownState = Shutdown.Done;
+      this.sendFin();
+    }
+    if (this.state === State.Lingering) this.closeWithin(LINGER_TIMEOUT);
+    if (this.blocked) {
+      this.blocked = false;
+      this.handler.onDrain();
+    }
+  }
+
+  private hold(buffer: Buffer, start: number, end: number): void {
+    this.held ??= new ByteQueue(this.driver.buffers);
+    this.held.append(buffer, start, end);
+  }
+
+  private deliverHeld(): void {
+    const held = this.held;
+    if (held !== null) {
+      if (this.paused) return;
+      const start = held.start;
+      held.start = held.end;
+      this.handler.onData(held.buffer, start, held.end);
+      if (held.length > 0) return;
+      held.release();
+      this.held = null;
+    }
+    const ending = this.heldEnding;
+    this.heldEnding = null;
+    if (this.state !== State.Open) return;
+    if (ending !== null) this.receiveEnding(ending);
+    else if (!this.peerEnded) this.setReading(true);
+  }
+
+  private detach(state: State): void {
+    if (this.state !== State.Open) return;
+    this.state = state;
+    this.handler = NO_HANDLER;
+    this.held = null;
+    this.driver.schedule(this);
+  }
+
+  private closeWithin(delay: number): void {
+    this.closeTimer ??= new Timer(this.driver.clock, this);
+    this.closeTimer.start(delay);
+  }
+
+  private destroy(reset: boolean): void {
+    if (this.state === State.Closed) return;
+    this.state = State.Closed;
+    this.handler = NO_HANDLER;
+    this.held = null;
+    this.closeTimer?.cancel();
+    this.release(reset);
+    this.driver.forget(this);
+  }
+}
