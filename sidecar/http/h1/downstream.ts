@@ -1,0 +1,278 @@
+// The mux for a client's HTTP/1 connection: one request at a time, in order.
+import type { Socket } from '../../net/socket.js';
+import { Failure } from '../failure.js';
+import type { Headers } from '../headers.js';
+import { isBodiless, UNKNOWN_LENGTH, type RequestHead, type ResponseHead } from '../message.js';
+import type { Downstream, DownstreamConnection, DownstreamEvents, DownstreamHost } from '../mux.js';
+import { H1Connection } from './connection.js';
+import { CR, LF } from './head-parser.js';
+import type { Parse } from './head-reader.js';
+import { serializeInterim, serializeResponse, type BodyFraming } from './serialize.js';
+
+/** What the client's next bytes would be. */
+enum Input {
+  /** The start of a request. */
+  Idle,
+  Head,
+  /** Payload. With no stream left, it is discarded. */
+  Body,
+  /** Something for after the response: a pipelined request, or a tunnel's first bytes. */
+  Later,
+  Tunnel,
+  /** Nothing that we will read. */
+  Ignored,
+  Closed,
+}
+
+/** A draining connection is closed once idle this long. A busy one is told in a response instead. */
+const DRAIN_GRACE = 500;
+
+const parseRequest: Parse<RequestHead> = (parser, buffer, start, end, limits) =>
+  parser.request(buffer, start, end, limits);
+
+export class H1Downstream extends H1Connection implements Downstream, DownstreamConnection {
+  startedAt = 0;
+  bytesReceived = 0;
+  private input = Input.Idle;
+  private stream: DownstreamEvents | null = null;
+  /** Of the request as it came, whatever filters make of it. */
+  private method = '';
+  private legacy = false;
+  /** The client waits for a 100 before it sends its body. */
+  private expectsContinue = false;
+  private keepAlive = true;
+  private draining = false;
+  private clientEnded = false;
+  /** The client has sent, or may yet send, bytes that we will not read. */
+  private unreadInput = false;
+
+  constructor(
+    socket: Socket,
+    private readonly host: DownstreamHost,
+  ) {
+    super(socket);
+  }
+
+  start(): void {
+    this.awaitRequest();
+  }
+
+  drain(): void {
+    this.draining = true;
+    if (this.input !== Input.Idle) return;
+    const idleFor = this.socket.driver.clock.now - this.startedAt;
+    this.timer.start(Math.max(0, DRAIN_GRACE - idleFor));
+  }
+
+  kill(failure: Failure): void {
+    if (this.stream !== null) this.fail(failure);
+    else this.close();
+  }
+
+  onData(buffer: Buffer, start: number, end: number): void {
+    let at = start;
+    try {
+      while (at < end) {
+        if (this.input === Input.Idle || this.input === Input.Head) {
+          at = this.readHead(buffer, at, end);
+        } else if (this.input === Input.Body) {
+          at = this.readBody(buffer, at, end);
+        } else {
+          return this.readBeyond(buffer, at, end);
+        }
+      }
+    } catch (error) {
+      if (!(error instanceof Failure)) throw error;
+      this.fail(error);
+    }
+  }
+
+  onEnd(): void {
+    this.clientEnded = true;
+    if (this.input === Input.Head) this.fail(new Failure('bad_request', 'closed within the head'));
+    else if (this.stream === null) this.close();
+    else if (this.input === Input.Body)
+      this.fail(new Failure('client_aborted', 'closed within the body'));
+    else if (this.input === Input.Tunnel) this.stream.onClientEnd(null);
+    else this.stream.onClientShutdown();
+  }
+
+  onBlocked(): void {
+    this.touch();
+    this.stream?.onClientBlocked();
+  }
+
+  onDrain(): void {
+    if (this.stream !== null) {
+      this.touch();
+      this.stream.onClientDrain();
+    } else if (this.input === Input.Later) {
+      this.awaitRequest();
+    }
+  }
+
+  onError(code: string): void {
+    this.kill(new Failure('client_aborted', code));
+  }
+
+  onTimer(): void {
+    if (this.input === Input.Head) {
+      this.fail(new Failure('client_timeout', 'the head did not arrive in time'));
+    } else if (this.stream === null) {
+      this.close();
+    } else if (this.isStalling(this.input === Input.Body || this.input === Input.Tunnel)) {
+      if (this.expectsContinue) this.touch();
+      else this.fail(new Failure('client_timeout', 'the client was silent for too long'));
+    }
+  }
+
+  sendInterim(head: ResponseHead): void {
+    if (head.status === 100) this.expectsContinue = false;
+    if (!this.legacy) this.sendText(serializeInterim(head, '1.1'));
+    this.touch();
+  }
+
+  sendHead(head: ResponseHead): void {
+    if (head.tunnel) return this.openTunnel(head);
+    const outgoing = this.chooseFraming(head);
+    // Whether a body that was never asked for will follow is anybody's guess.
+    if (this.draining || outgoing === 'close' || this.expectsContinue) this.keepAlive = false;
+    this.expectsContinue = false;
+    this.outgoing = outgoing;
+    this.owed = head.bodyLength;
+    this.sendText(serializeResponse(head, this.legacy ? '1.0' : '1.1', outgoing, this.keepAlive));
+  }
+
+  end(trailers: Headers | null): void {
+    this.endBody(trailers);
+  }
+
+  release(): void {
+    this.stream = null;
+    this.paused = false;
+    if (!this.keepAlive || this.clientEnded) {
+      this.close();
+    } else if (this.input === Input.Body) {
+      this.socket.resume();
+      this.touch();
+    } else {
+      this.awaitRequest();
+    }
+  }
+
+  abort(): void {
+    this.stream = null;
+    // Where framing shows that the body is cut short, the client may have all that came before.
+    const visible = this.outgoing === 'chunked' || (this.outgoing === 'length' && this.owed > 0);
+    if (!visible || this.socket.blocked) this.socket.reset();
+    this.close();
+  }
+
+  private awaitRequest(): void {
+    if (this.socket.blocked) {
+      // A client that does not read its responses gets no more of them.
+      this.input = Input.Later;
+      return this.touch();
+    }
+    this.input = Input.Idle;
+    this.startedAt = this.socket.driver.clock.now;
+    this.timer.start(this.draining ? DRAIN_GRACE : this.host.settings.keepAliveTimeout);
+    this.socket.resume();
+  }
+
+  private readHead(buffer: Buffer, at: number, end: number): number {
+    const settings = this.host.settings;
+    const first = this.input === Input.Idle;
+    if (first) {
+      if (buffer[at] === CR || buffer[at] === LF) return at + 1;
+      this.input = Input.Head;
+      this.startedAt = this.socket.driver.clock.now;
+      this.bytesReceived = this.bytesSent = 0;
+      this.method = '';
+      this.legacy = this.expectsContinue = false;
+    }
+    const head = this.heads.read(parseRequest, buffer, at, end, settings);
+    const next = head === null ? end : this.heads.next;
+    this.bytesReceived += next - at;
+    if (head !== null) this.openStream(head);
+    else if (first) this.timer.start(settings.requestTimeout);
+    return next;
+  }
+
+  private openStream(head: RequestHead): void {
+    this.method = head.method;
+    this.framing.readRequest(head);
+    this.legacy = head.version === '1.0';
+    this.keepAlive = this.framing.keepAlive;
+    const hasBody = head.bodyLength !== 0;
+    if (hasBody) {
+      this.body.begin(head.bodyLength, this.framing.chunked);
+      this.expectsContinue = head.headers.get('expect')?.toLowerCase() === '100-continue';
+    }
+    this.input = hasBody ? Input.Body : Input.Later;
+    this.setTimeout(this.host.settings.clientTimeout);
+    const stream = (this.stream = this.host.openStream(this, head, false));
+    if (!hasBody) stream.onClientEnd(null);
+    stream.onStart();
+  }
+
+  private readBody(buffer: Buffer, at: number, end: number): number {
+    const body = this.body;
+    const next = body.read(buffer, at, end, this.host.settings);
+    this.bytesReceived += next - at;
+    this.expectsContinue = false;
+    this.touch();
+    if (next > body.dataStart) this.stream?.onClientData(buffer, body.dataStart, next);
+    if (body.done && this.input === Input.Body) {
+      this.input = Input.Later;
+      if (this.stream !== null) this.stream.onClientEnd(body.trailers);
+      else this.awaitRequest();
+    }
+    return next;
+  }
+
+  private readBeyond(buffer: Buffer, at: number, end: number): void {
+    if (this.input === Input.Tunnel) {
+      this.bytesReceived += end - at;
+      this.touch();
+      this.stream?.onClientData(buffer, at, end);
+    } else if (this.input === Input.Later) {
+      this.unreadInput = true;
+      this.socket.unread(buffer, at, end);
+    }
+  }
+
+  private chooseFraming(head: ResponseHead): BodyFraming {
+    if (isBodiless(this.method, head.status)) return 'none';
+    if (head.bodyLength !== UNKNOWN_LENGTH) return 'length';
+    return this.legacy || head.codings !== '' ? 'close' : 'chunked';
+  }
+
+  private openTunnel(head: ResponseHead): void {
+    this.sendText(serializeInterim(head, this.legacy ? '1.0' : '1.1'));
+    this.input = Input.Tunnel;
+    this.outgoing = 'close';
+    this.keepAlive = false;
+    if (!this.paused) this.socket.resume();
+    if (this.clientEnded) this.stream?.onClientEnd(null);
+  }
+
+  private fail(failure: Failure): void {
+    // A request that has no head yet still gets a stream, to be answered, counted and logged.
+    if (this.input === Input.Head) this.stream = this.host.openStream(this, null, false);
+    this.input = Input.Ignored;
+    this.keepAlive = false;
+    if (this.stream !== null) this.stream.onClientFailure(failure);
+    else this.close();
+  }
+
+  private close(): void {
+    if (this.input === Input.Closed) return;
+    const quiet = (this.input === Input.Idle || this.input === Input.Later) && !this.unreadInput;
+    if (quiet) this.socket.close();
+    else this.socket.linger();
+    this.input = Input.Closed;
+    this.timer.cancel();
+    this.host.onClosed(this);
+  }
+}

@@ -1,0 +1,186 @@
+// What an HTTP/1 head says about its body and its connection (RFC 9112, sections 3, 6 and 9).
+import { Failure } from '../failure.js';
+import { trimBlanks, type Headers } from '../headers.js';
+import { isBodiless, UNKNOWN_LENGTH, type RequestHead, type ResponseHead } from '../message.js';
+import { malformed } from './head-parser.js';
+
+const ABSOLUTE_TARGET = /^([a-z][a-z\d+.-]*):\/\/(?:[^/?@]*@)?([^/?]+)/i;
+const CONNECT_TARGET = /^(\[[\da-f:.]+\]|[^/?@:[\]]+):\d+$/i;
+const HOST = /^[\w.~%!$&'()*+;=:[\]-]*$/;
+const DEFAULT_PORTS: Record<string, string | undefined> = { http: ':80', https: ':443' };
+/** Naming these in Connection must not take them from the next hop. */
+const END_TO_END = new Set(['host', 'content-length', 'transfer-encoding', 'upgrade', 'te']);
+
+function tokens(list: string): string[] {
+  return list.toLowerCase().split(',').map(trimBlanks);
+}
+
+function parseLength(value: string): number {
+  let length = 0;
+  for (let i = 0; i < value.length; i++) {
+    const digit = value.charCodeAt(i) - 0x30;
+    if (digit < 0 || digit > 9) return -1;
+    length = length * 10 + digit;
+  }
+  return value === '' || length > Number.MAX_SAFE_INTEGER ? -1 : length;
+}
+
+function withoutDefaultPort(authority: string, port: string | undefined): string {
+  const bare = port !== undefined && authority.endsWith(port);
+  return (bare ? authority.slice(0, -port.length) : authority.replace(/:$/, '')).toLowerCase();
+}
+
+/** Reads a head's framing and connection fields, and takes out those meant for this hop alone. */
+export class Framing {
+  /** The body comes in chunks. */
+  chunked = false;
+  /** The peer allows another message after this one. */
+  keepAlive = false;
+  /** The seconds of `Keep-Alive: timeout`, or Infinity. */
+  idleSeconds = Infinity;
+  private contentLength = -1;
+  private codings: string | null = null;
+  private wantsUpgrade = false;
+  private hosts = 0;
+
+  /** Sets `bodyLength` and `upgrade`. Throws a Failure. */
+  readRequest(head: RequestHead): void {
+    this.scan(head);
+    if (this.codings !== null) {
+      const codings = tokens(this.codings);
+      if (codings.indexOf('chunked') !== codings.length - 1) {
+        throw malformed('chunked is not the last transfer coding, once');
+      }
+      if (codings.length > 1)
+        throw new Failure('unsupported_coding', 'a coding other than chunked');
+      this.chunked = true;
+    }
+    head.bodyLength = this.chunked ? UNKNOWN_LENGTH : Math.max(this.contentLength, 0);
+    this.checkTarget(head);
+    if (this.wantsUpgrade && head.version === '1.1') this.readUpgrade(head);
+  }
+
+  /** Sets `bodyLength`, `codings` and `tunnel`. Throws a Failure. */
+  readResponse(head: ResponseHead, method: string): void {
+    this.scan(head);
+    const status = head.status;
+    head.tunnel = status === 101 || (method === 'CONNECT' && status >= 200 && status < 300);
+    if (head.tunnel || isBodiless(method, status)) return;
+    if (this.codings !== null) {
+      const codings = tokens(this.codings);
+      if (codings.includes('') || codings.indexOf('chunked') !== codings.lastIndexOf('chunked')) {
+        throw malformed('invalid Transfer-Encoding');
+      }
+      this.chunked = codings.at(-1) === 'chunked';
+      head.codings = (this.chunked ? codings.slice(0, -1) : codings).join(', ');
+    }
+    head.bodyLength = this.contentLength < 0 ? UNKNOWN_LENGTH : this.contentLength;
+    if (head.bodyLength === UNKNOWN_LENGTH && !this.chunked) this.keepAlive = false;
+  }
+
+  private scan({ headers, version }: RequestHead | ResponseHead): void {
+    this.chunked = this.wantsUpgrade = false;
+    this.keepAlive = version === '1.1';
+    this.idleSeconds = Infinity;
+    this.contentLength = -1;
+    this.codings = null;
+    this.hosts = 0;
+
+    const fields = headers.fields;
+    let connection = '';
+    let kept = 0;
+    for (let i = 0; i < fields.length; i += 2) {
+      const name = fields[i];
+      const value = fields[i + 1];
+      if (name === 'host') {
+        this.hosts++;
+      } else if (name === 'content-length') {
+        if (!this.readLength(value)) continue;
+      } else if (name === 'connection') {
+        connection = connection === '' ? value : `${connection},${value}`;
+        continue;
+      } else if (name === 'transfer-encoding') {
+        this.codings = this.codings === null ? value : `${this.codings},${value}`;
+      } else if (name === 'keep-alive') {
+        this.idleSeconds = Number(/\btimeout=(\d+)/i.exec(value)?.[1] ?? Infinity);
+      }
+      fields[kept++] = name;
+      fields[kept++] = value;
+    }
+    if (kept < fields.length) fields.length = kept;
+
+    if (connection === 'keep-alive') this.keepAlive = true;
+    else if (connection !== '') this.readConnection(connection, headers);
+    if (this.codings === null) return;
+    if (version === '1.0') throw malformed('Transfer-Encoding in HTTP/1.0');
+    if (this.contentLength >= 0) {
+      // Somebody on the way may frame this message by its length, so nothing may follow it.
+      headers.remove('content-length');
+      this.contentLength = -1;
+      this.keepAlive = false;
+    }
+  }
+
+  /** Returns whether this is the first such field. Repeats must agree. */
+  private readLength(value: string): boolean {
+    const first = this.contentLength < 0;
+    let length = parseLength(value);
+    if (length < 0) {
+      const lengths = tokens(value).map(parseLength);
+      if (lengths.every((other) => other === lengths[0])) length = lengths[0];
+    }
+    if (length < 0) throw malformed('invalid Content-Length');
+    if (!first && length !== this.contentLength) throw malformed('conflicting Content-Length');
+    this.contentLength = length;
+    return first;
+  }
+
+  private readConnection(value: string, headers: Headers): void {
+    const options = new Set(tokens(value));
+    if (options.delete('keep-alive')) this.keepAlive = true;
+    if (options.delete('close')) this.keepAlive = false;
+    this.wantsUpgrade = options.has('upgrade');
+    if (options.size > 0) headers.removeIf((name) => options.has(name) && !END_TO_END.has(name));
+    if (this.wantsUpgrade) headers.add('connection', 'upgrade');
+  }
+
+  private readUpgrade(head: RequestHead): void {
+    // A tunnel to HTTP/2 would let the client send requests that no route or rule has seen.
+    head.upgrade = head.headers
+      .getAll('upgrade')
+      .flatMap((value) => value.split(','))
+      .map(trimBlanks)
+      .filter((protocol) => protocol !== '' && !/^h2c?$/i.test(protocol))
+      .join(', ');
+  }
+
+  private checkTarget(head: RequestHead): void {
+    const { method, target, headers } = head;
+    const host = headers.get('host');
+    if (this.hosts > 1) throw malformed('more than one Host');
+    if (host === undefined ? head.version === '1.1' : !HOST.test(host)) {
+      throw malformed('missing or invalid Host');
+    }
+    if (method === 'CONNECT') {
+      if (!CONNECT_TARGET.test(target)) throw malformed('CONNECT needs host:port');
+      if (head.bodyLength !== 0) throw malformed('CONNECT with a body');
+      this.matchHost(head, target, target.slice(target.lastIndexOf(':')));
+    } else if (target.charCodeAt(0) !== 0x2f && !(target === '*' && method === 'OPTIONS')) {
+      const absolute = ABSOLUTE_TARGET.exec(target);
+      if (absolute === null) throw malformed('invalid request target');
+      this.matchHost(head, absolute[2], DEFAULT_PORTS[absolute[1].toLowerCase()]);
+    }
+  }
+
+  /** Routing goes by Host, and a server may go by the target, so the two must say the same. */
+  private matchHost(head: RequestHead, authority: string, defaultPort: string | undefined): void {
+    const host = head.headers.get('host');
+    if (host === undefined) {
+      head.headers.add('host', authority);
+    } else if (
+      withoutDefaultPort(host, defaultPort) !== withoutDefaultPort(authority, defaultPort)
+    ) {
+      throw malformed('Host differs from the request target');
+    }
+  }
+}

@@ -1,0 +1,80 @@
+// The header fields of a message, in order.
+
+/** Names are lower-case. Names and values are Latin-1 strings: one character for each byte. */
+export class Headers {
+  /** Name, value, name, value... Loop over this on hot paths. */
+  constructor(readonly fields: string[] = []) {}
+
+  get count(): number {
+    return this.fields.length >> 1;
+  }
+
+  /** The first value of the field. */
+  get(name: string): string | undefined {
+    const fields = this.fields;
+    for (let i = 0; i < fields.length; i += 2) if (fields[i] === name) return fields[i + 1];
+    return undefined;
+  }
+
+  getAll(name: string): string[] {
+    const fields = this.fields;
+    const values: string[] = [];
+    for (let i = 0; i < fields.length; i += 2) if (fields[i] === name) values.push(fields[i + 1]);
+    return values;
+  }
+
+  has(name: string): boolean {
+    return this.get(name) !== undefined;
+  }
+
+  /** The caller vouches that the value is one that `isFieldValue` accepts. */
+  add(name: string, value: string): void {
+    this.fields.push(name, value);
+  }
+
+  /** Replaces every field of this name by one, at the end. */
+  set(name: string, value: string): void {
+    this.remove(name);
+    this.fields.push(name, value);
+  }
+
+  remove(name: string): void {
+    if (this.has(name)) this.removeIf((other) => other === name);
+  }
+
+  removeIf(unwanted: (name: string, value: string) => boolean): void {
+    const fields = this.fields;
+    let kept = 0;
+    for (let i = 0; i < fields.length; i += 2) {
+      if (unwanted(fields[i], fields[i + 1])) continue;
+      fields[kept++] = fields[i];
+      fields[kept++] = fields[i + 1];
+    }
+    if (kept < fields.length) fields.length = kept;
+  }
+
+  clone(): Headers {
+    return new Headers(this.fields.slice());
+  }
+}
+
+const TOKEN = /^[!#$%&'*+\-.^_`|~0-9A-Za-z]+$/;
+const FIELD_VALUE = /^[\t\x20-\x7e\x80-\xff]*$/;
+
+/** Whether the text can be a field name or a method. */
+export function isToken(text: string): boolean {
+  return TOKEN.test(text);
+}
+
+export function isFieldValue(text: string): boolean {
+  return FIELD_VALUE.test(text);
+}
+
+/** Without leading and trailing spaces and tabs. String's own trim would take other bytes too. */
+export function trimBlanks(text: string): string {
+  let start = 0;
+  let end = text.length;
+  while (start < end && (text[start] === ' ' || text[start] === '\t')) start++;
+  while (end > start && (text[end - 1] === ' ' || text[end - 1] === '\t')) end--;
+  return text.slice(start, end);
+}

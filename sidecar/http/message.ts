@@ -1,0 +1,80 @@
+// The heads of requests and responses, the same for every version of HTTP.
+import type { Headers } from './headers.js';
+
+export type HttpVersion = '1.0' | '1.1';
+
+/** The `bodyLength` of a body whose end is known only when it comes. */
+export const UNKNOWN_LENGTH = -1;
+
+const IDEMPOTENT_METHODS = new Set(['GET', 'HEAD', 'OPTIONS', 'TRACE', 'PUT', 'DELETE']);
+
+export class RequestHead {
+  /**
+   * The size of the body: 0, a length, or UNKNOWN_LENGTH. A mux frames the message by this, whatever
+   * the header fields say, so no edit of those can make two hops disagree on where it ends.
+   */
+  bodyLength = 0;
+  /** The protocols that the client asks to switch to, or ''. */
+  upgrade = '';
+
+  constructor(
+    public method: string,
+    /** As sent: "/path?query", an absolute URI, "host:port" for CONNECT, or "*". */
+    public target: string,
+    public version: HttpVersion,
+    readonly headers: Headers,
+  ) {}
+
+  /** The host and port that the request is for, as sent, or ''. */
+  get authority(): string {
+    return this.headers.get('host') ?? '';
+  }
+
+  /** Where the path starts in the target; the target's length if it has neither path nor query. */
+  get pathStart(): number {
+    const target = this.target;
+    if (target.charCodeAt(0) === 0x2f) return 0;
+    const separator = target.indexOf('://');
+    if (separator < 0) return target.length;
+    let index = separator + 3;
+    while (index < target.length && target[index] !== '/' && target[index] !== '?') index++;
+    return index;
+  }
+
+  /** The path without the query; '' for CONNECT and "*". */
+  get path(): string {
+    const mark = this.target.indexOf('?');
+    return this.target.slice(this.pathStart, mark < 0 ? this.target.length : mark);
+  }
+
+  /** What follows the question mark, if there is one. */
+  get query(): string | undefined {
+    const mark = this.target.indexOf('?');
+    return mark < 0 ? undefined : this.target.slice(mark + 1);
+  }
+
+  get idempotent(): boolean {
+    return IDEMPOTENT_METHODS.has(this.method);
+  }
+}
+
+export class ResponseHead {
+  /** As in RequestHead. It is 0 after HEAD, whatever Content-Length announces. */
+  bodyLength = 0;
+  /** Both directions carry opaque bytes from here on: a 101, or a 2xx to CONNECT. */
+  tunnel = false;
+  /** HTTP/1 transfer codings that are still applied to the body, or ''. */
+  codings = '';
+
+  constructor(
+    public status: number,
+    public reason: string,
+    public version: HttpVersion,
+    readonly headers: Headers,
+  ) {}
+}
+
+/** Whether a response with this status, to this method, never has a body. */
+export function isBodiless(method: string, status: number): boolean {
+  return status === 204 || status === 304 || status < 200 || method === 'HEAD';
+}

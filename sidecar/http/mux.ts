@@ -1,0 +1,111 @@
+// The contract between a mux, which owns a connection and speaks its protocol, and a stream.
+//
+// A stream sees heads, data and ends. In a TCP session, and in a tunnel once its response head has
+// passed, data is opaque and an end is a half-close. After `release` or `abort`, and after reporting
+// a server's failure, a mux calls the stream no more.
+import type { Socket } from '../net/socket.js';
+import type { Failure } from './failure.js';
+import type { Headers } from './headers.js';
+import type { RequestHead, ResponseHead } from './message.js';
+
+/** Takes one message's payload. The bytes are borrowed: whoever keeps them copies them. */
+export interface BodySink {
+  data(buffer: Buffer, start: number, end: number): void;
+  end(trailers: Headers | null): void;
+}
+
+/** One end of a stream. What is given to it as a sink goes to the peer. */
+interface StreamEnd extends BodySink {
+  /** Asks for no more data. The rest of the current read may still come. */
+  pause(): void;
+  resume(): void;
+  /** How long the peer may be silent while it is the one being waited for. */
+  setTimeout(milliseconds: number): void;
+  /** The stream is over. The mux keeps the connection if its protocol allows. */
+  release(): void;
+  /** Ends the stream so that the peer cannot take it for complete. */
+  abort(): void;
+}
+
+/** The client's end of a stream. */
+export interface Downstream extends StreamEnd {
+  readonly socket: Socket;
+  readonly startedAt: number;
+  readonly bytesReceived: number;
+  readonly bytesSent: number;
+  sendInterim(head: ResponseHead): void;
+  sendHead(head: ResponseHead): void;
+}
+
+export interface DownstreamEvents {
+  /** The mux now knows this stream, so the stream may act. */
+  onStart(): void;
+  onClientData(buffer: Buffer, start: number, end: number): void;
+  onClientEnd(trailers: Headers | null): void;
+  /** After a whole request, the client has closed its side. It may still be reading. */
+  onClientShutdown(): void;
+  onClientBlocked(): void;
+  onClientDrain(): void;
+  /** The stream must end now: with the failure's response, if that has one, or by `abort`. */
+  onClientFailure(failure: Failure): void;
+}
+
+export interface HeadLimits {
+  readonly maxHeadBytes: number;
+  readonly maxHeaders: number;
+}
+
+/** A listener's settings for its muxes. Times are in milliseconds, or Infinity. */
+export interface DownstreamSettings extends HeadLimits {
+  readonly clientTimeout: number;
+  readonly requestTimeout: number;
+  readonly keepAliveTimeout: number;
+}
+
+/** What a client's connection belongs to. */
+export interface DownstreamHost {
+  /** Always the newest. */
+  readonly settings: DownstreamSettings;
+  /** `request` is null for a TCP session, and for a request that failed before it had a head. */
+  openStream(downstream: Downstream, request: RequestHead | null, tcp: boolean): DownstreamEvents;
+  onClosed(connection: DownstreamConnection): void;
+}
+
+export interface DownstreamConnection {
+  /** Begins reading. It may close at once. */
+  start(): void;
+  /** Takes no further request once it can stop without failing one. */
+  drain(): void;
+  /** Ends the connection and its streams now. */
+  kill(failure: Failure): void;
+}
+
+/** The server's end of an attempt. */
+export interface Upstream extends StreamEnd {
+  sendHead(head: RequestHead): void;
+  /** After a whole request: tells the server that the client has closed its side. */
+  shutdown(): void;
+}
+
+export interface UpstreamEvents {
+  onServerInterim(head: ResponseHead): void;
+  onServerHead(head: ResponseHead): void;
+  onServerData(buffer: Buffer, start: number, end: number): void;
+  onServerEnd(trailers: Headers | null): void;
+  onServerBlocked(): void;
+  onServerDrain(): void;
+  onServerFailure(failure: Failure): void;
+}
+
+/** What a server's connection belongs to. */
+export interface UpstreamHost {
+  /** Offers a connection for later requests. Returns how long it may stay idle; 0 closes it. */
+  onIdle(connection: UpstreamConnection): number;
+  onClosed(connection: UpstreamConnection): void;
+}
+
+export interface UpstreamConnection {
+  open(events: UpstreamEvents): Upstream;
+  /** Closes a connection that is idle. */
+  close(): void;
+}

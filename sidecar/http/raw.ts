@@ -1,0 +1,164 @@
+// The muxes for TCP mode: a connection is one stream of opaque bytes.
+import type { Socket } from '../net/socket.js';
+import { Connection } from './connection.js';
+import { Failure } from './failure.js';
+import type {
+  Downstream,
+  DownstreamConnection,
+  DownstreamEvents,
+  DownstreamHost,
+  Upstream,
+  UpstreamConnection,
+  UpstreamEvents,
+  UpstreamHost,
+} from './mux.js';
+
+abstract class RawConnection extends Connection {
+  bytesSent = 0;
+
+  /** Raw bytes have no heads. */
+  sendHead(): void {}
+
+  data(buffer: Buffer, start: number, end: number): void {
+    this.bytesSent += end - start;
+    this.touch();
+    this.socket.write(buffer, start, end);
+  }
+
+  end(): void {
+    this.socket.shutdown();
+  }
+
+  abstract release(): void;
+
+  abort(): void {
+    this.socket.reset();
+    this.release();
+  }
+}
+
+export class RawDownstream extends RawConnection implements Downstream, DownstreamConnection {
+  readonly startedAt: number;
+  bytesReceived = 0;
+  private stream: DownstreamEvents | null = null;
+
+  constructor(
+    socket: Socket,
+    private readonly host: DownstreamHost,
+  ) {
+    super(socket);
+    this.startedAt = socket.driver.clock.now;
+  }
+
+  start(): void {
+    this.setTimeout(this.host.settings.clientTimeout);
+    this.stream = this.host.openStream(this, null, true);
+    this.stream.onStart();
+  }
+
+  /** Opaque bytes have no point at which stopping is safe. */
+  drain(): void {}
+
+  kill(failure: Failure): void {
+    this.stream?.onClientFailure(failure);
+  }
+
+  sendInterim(): void {}
+
+  release(): void {
+    this.stream = null;
+    this.timer.cancel();
+    this.socket.linger();
+    this.host.onClosed(this);
+  }
+
+  onData(buffer: Buffer, start: number, end: number): void {
+    this.bytesReceived += end - start;
+    this.touch();
+    this.stream?.onClientData(buffer, start, end);
+  }
+
+  onEnd(): void {
+    this.stream?.onClientEnd(null);
+  }
+
+  onBlocked(): void {
+    this.stream?.onClientBlocked();
+  }
+
+  onDrain(): void {
+    this.touch();
+    this.stream?.onClientDrain();
+  }
+
+  onError(code: string): void {
+    this.kill(new Failure('client_aborted', code));
+  }
+
+  onTimer(): void {
+    if (this.isStalling(true)) this.kill(new Failure('client_timeout', 'silent for too long'));
+  }
+}
+
+export class RawUpstream extends RawConnection implements Upstream, UpstreamConnection {
+  private events: UpstreamEvents | null = null;
+
+  constructor(
+    socket: Socket,
+    private readonly host: UpstreamHost,
+  ) {
+    super(socket);
+  }
+
+  open(events: UpstreamEvents): Upstream {
+    this.events = events;
+    return this;
+  }
+
+  shutdown(): void {
+    this.end();
+  }
+
+  close(): void {
+    this.release();
+  }
+
+  release(): void {
+    this.events = null;
+    this.timer.cancel();
+    this.socket.close();
+    this.host.onClosed(this);
+  }
+
+  onData(buffer: Buffer, start: number, end: number): void {
+    this.touch();
+    this.events?.onServerData(buffer, start, end);
+  }
+
+  onEnd(): void {
+    this.events?.onServerEnd(null);
+  }
+
+  onBlocked(): void {
+    this.events?.onServerBlocked();
+  }
+
+  onDrain(): void {
+    this.touch();
+    this.events?.onServerDrain();
+  }
+
+  onError(code: string): void {
+    this.fail(new Failure('server_closed', code));
+  }
+
+  onTimer(): void {
+    if (this.isStalling(true)) this.fail(new Failure('server_timeout', 'silent for too long'));
+  }
+
+  private fail(failure: Failure): void {
+    const events = this.events;
+    this.abort();
+    events?.onServerFailure(failure);
+  }
+}

@@ -1,0 +1,95 @@
+// Runs the Cluster and Server resources, in whatever order they arrive and leave.
+import type { Timer } from '../base/clock.js';
+import type { Driver } from '../net/driver.js';
+import { Cluster } from '../upstream/cluster.js';
+import type { ServerSettings } from '../upstream/server.js';
+import { compileCluster, compileServer, splitServerName } from './compile/cluster.js';
+import type { KindRunner } from './store.js';
+
+/** A deleted cluster that a listener still names goes on this long, for that listener's update to come. */
+const REMOVAL_GRACE = 5000;
+
+export class Clusters {
+  readonly running = new Map<string, Cluster>();
+  /** The servers of clusters that are deleted, or not here yet. */
+  private readonly parked = new Map<string, Map<string, ServerSettings>>();
+  /** Deleted clusters in their grace. They go on with the servers that they had. */
+  private readonly leaving = new Map<string, Timer>();
+
+  constructor(
+    private readonly driver: Driver,
+    private readonly isNamed: (cluster: string) => boolean,
+  ) {}
+
+  readonly clusterRunner: KindRunner<'cluster'> = {
+    check: ({ spec }) => void compileCluster(spec),
+    put: ({ name, spec }) => {
+      const settings = compileCluster(spec);
+      const known = this.live(name);
+      const cluster = this.running.get(name) ?? new Cluster(name, settings, this.driver);
+      cluster.settings = settings;
+      if (known === undefined) this.admit(cluster);
+    },
+    remove: (name) => {
+      const servers = [...(this.running.get(name)?.servers.values() ?? [])];
+      if (servers.length > 0) {
+        this.parked.set(name, new Map(servers.map((server) => [server.name, server.settings])));
+      }
+      this.leaving.set(
+        name,
+        this.driver.clock.after(REMOVAL_GRACE, () => this.drop(name)),
+      );
+    },
+  };
+
+  readonly serverRunner: KindRunner<'server'> = {
+    check: ({ spec }) => void compileServer(spec),
+    put: ({ name, spec }) => {
+      const settings = compileServer(spec);
+      const [owner, server] = splitServerName(name);
+      const cluster = this.live(owner);
+      if (cluster !== undefined) cluster.putServer(server, settings);
+      else this.parked.set(owner, (this.parked.get(owner) ?? new Map()).set(server, settings));
+    },
+    remove: (name) => {
+      const [owner, server] = splitServerName(name);
+      this.live(owner)?.removeServer(server);
+      this.parked.get(owner)?.delete(server);
+      if (this.parked.get(owner)?.size === 0) this.parked.delete(owner);
+    },
+  };
+
+  /** A cluster that has not been deleted. */
+  live(name: string): Cluster | undefined {
+    return this.leaving.has(name) ? undefined : this.running.get(name);
+  }
+
+  /** Lets go of the deleted clusters that no listener names any more. */
+  settle(): void {
+    for (const name of this.leaving.keys()) if (!this.isNamed(name)) this.drop(name);
+  }
+
+  /** Closes idle connections, and the others as they become idle. */
+  close(): void {
+    for (const name of this.running.keys()) this.drop(name);
+  }
+
+  private admit(cluster: Cluster): void {
+    const { name } = cluster;
+    const servers = this.parked.get(name) ?? new Map<string, ServerSettings>();
+    this.parked.delete(name);
+    this.leaving.get(name)?.cancel();
+    this.leaving.delete(name);
+    for (const [server, settings] of servers) cluster.putServer(server, settings);
+    for (const server of cluster.servers.keys())
+      if (!servers.has(server)) cluster.removeServer(server);
+    this.running.set(name, cluster);
+  }
+
+  private drop(name: string): void {
+    this.leaving.get(name)?.cancel();
+    this.leaving.delete(name);
+    this.running.get(name)?.retire();
+    this.running.delete(name);
+  }
+}

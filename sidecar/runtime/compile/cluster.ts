@@ -1,0 +1,40 @@
+// Turns Cluster and Server resources into the settings that upstream/ works with.
+import type * as spec from '../../model/generated/types.js';
+import { FieldError, within } from '../../model/resource.js';
+import { parseAddress } from '../../net/address.js';
+import type { ClusterSettings } from '../../upstream/cluster.js';
+import type { ServerSettings } from '../../upstream/server.js';
+import { checkName, inRange, required, timeout } from './fields.js';
+
+export function compileCluster({ name, timeouts, retry, pool }: spec.Cluster): ClusterSettings {
+  checkName(['name'], name);
+  return {
+    connectTimeout: timeout(['timeouts', 'connect'], timeouts?.connect, 5000),
+    serverTimeout: timeout(['timeouts', 'server'], timeouts?.server, 60_000),
+    tunnelTimeout: timeout(['timeouts', 'tunnel'], timeouts?.tunnel, 3_600_000),
+    retries: inRange(['retry', 'retries'], retry?.retries ?? 2, 0, 100),
+    retryDelay: 25,
+    maxIdle: inRange(['pool', 'maxIdle'], pool?.maxIdle ?? 1024, 0, 1_000_000),
+    idleTimeout: timeout(['pool', 'idleTimeout'], pool?.idleTimeout, 30_000),
+  };
+}
+
+export function splitServerName(name: string): [cluster: string, server: string] {
+  const slash = name.indexOf('/');
+  return [name.slice(0, Math.max(slash, 0)), name.slice(slash + 1)];
+}
+
+export function compileServer(server: spec.Server): ServerSettings {
+  const parts = splitServerName(required(['name'], server.name));
+  if (parts.includes('')) throw new FieldError(['name'], 'must have the form "cluster/name"');
+  for (const part of parts) checkName(['name'], part);
+  const address = within(['address'], () => parseAddress(required([], server.address)));
+  if (address.family !== 'unix' && address.port === 0) {
+    throw new FieldError(['address'], 'a server needs a port other than 0');
+  }
+  return {
+    address,
+    weight: inRange(['weight'], server.weight ?? 1, 0, 65_535),
+    state: server.state ?? 'ready',
+  };
+}

@@ -1,0 +1,35 @@
+// Checks and defaults for the kinds of field that many resources have.
+import { FieldError, type FieldPath } from '../../model/resource.js';
+
+const MAX_DURATION = 2 ** 31 - 1;
+const MAX_NAME_LENGTH = 253;
+
+/** Milliseconds, where zero means no limit. */
+export function timeout(field: FieldPath, value: number | undefined, fallback: number): number {
+  if (value === undefined) return fallback;
+  if (!(value >= 0 && value <= MAX_DURATION)) {
+    throw new FieldError(field, `must be from 0 to ${MAX_DURATION} ms (24.8 days)`);
+  }
+  return value === 0 ? Infinity : value;
+}
+
+export function inRange(field: FieldPath, value: number, least: number, most: number): number {
+  if (Number.isInteger(value) && value >= least && value <= most) return value;
+  throw new FieldError(field, `must be a whole number from ${least} to ${most}, not ${value}`);
+}
+
+export function required(field: FieldPath, value: string | undefined): string {
+  if (value === undefined || value === '') throw new FieldError(field, 'is required');
+  return value;
+}
+
+export function checkName(field: FieldPath, value: string | undefined): string {
+  const name = required(field, value);
+  if (name.length > MAX_NAME_LENGTH) {
+    throw new FieldError(field, `can have at most ${MAX_NAME_LENGTH} characters`);
+  }
+  if (/[\s/\p{Cc}]/u.test(name)) {
+    throw new FieldError(field, `"${name}" has white space, a slash or a control character`);
+  }
+  return name;
+}

@@ -1,0 +1,83 @@
+// Turns a Listener resource into the settings that streams work with.
+import { MAX_HEADERS } from '../../http/h1/head-parser.js';
+import type * as spec from '../../model/generated/types.js';
+import { FieldError, within, type FieldPath } from '../../model/resource.js';
+import { formatAddress, parseAddress, type Address } from '../../net/address.js';
+import type { Filter } from '../../stream/filter.js';
+import type { ListenerSettings } from '../../stream/listener.js';
+import { Router } from '../../stream/router.js';
+import { checkName, inRange, required, timeout } from './fields.js';
+import { compileRoute } from './route.js';
+
+export interface BindSettings {
+  readonly address: Address;
+  readonly backlog: number;
+  /** Two binds with one key are the same socket. */
+  readonly key: string;
+}
+
+export interface CompiledListener {
+  readonly settings: ListenerSettings;
+  readonly binds: readonly BindSettings[];
+  /** The clusters that it can send to, each with a field that names it. */
+  readonly clusters: ReadonlyMap<string, FieldPath>;
+}
+
+export function compileBinds({ name, binds = [] }: spec.Listener): BindSettings[] {
+  const keys = new Set<string>();
+  return binds.map((bind, index) =>
+    within(['binds', index], () => {
+      const address = within(['address'], () => parseAddress(required([], bind.address)));
+      const anyPort = address.family !== 'unix' && address.port === 0;
+      const key = formatAddress(address) + (anyPort ? ` ${name} ${index}` : '');
+      if (keys.has(key)) throw new FieldError(['address'], `${key} is given twice`);
+      keys.add(key);
+      return { address, key, backlog: inRange(['backlog'], bind.backlog ?? 4096, 1, 1 << 20) };
+    }),
+  );
+}
+
+function namedClusters({ routes = [], defaultCluster }: spec.Listener): Map<string, FieldPath> {
+  const names = new Map<string, FieldPath>();
+  if (defaultCluster !== undefined) {
+    names.set(checkName(['defaultCluster'], defaultCluster), ['defaultCluster']);
+  }
+  routes.forEach(({ cluster, clusters = [] }, index) => {
+    if (cluster !== undefined) names.set(cluster, ['routes', index, 'cluster']);
+    clusters.forEach(({ name = '', weight }, place) => {
+      if (weight !== 0) names.set(name, ['routes', index, 'clusters', place, 'name']);
+    });
+  });
+  return names;
+}
+
+export function compileListener(
+  listener: spec.Listener,
+  filters: readonly Filter[],
+): CompiledListener {
+  checkName(['name'], listener.name);
+  const { mode = 'http', timeouts = {} } = listener;
+  const wait = (key: keyof spec.ListenerTimeouts, fallback: number): number =>
+    timeout(['timeouts', key], timeouts[key], fallback);
+  const routes = (listener.routes ?? []).map((route, index) =>
+    within(['routes', index], () => compileRoute(route, mode)),
+  );
+  const binds = compileBinds(listener);
+  if (binds.length === 0) throw new FieldError(['binds'], 'a listener needs at least one address');
+  return {
+    binds,
+    clusters: namedClusters(listener),
+    settings: {
+      mode,
+      filters,
+      router: new Router(routes, listener.defaultCluster),
+      clientTimeout: wait('client', mode === 'tcp' ? 3_600_000 : 60_000),
+      requestTimeout: wait('request', 10_000),
+      keepAliveTimeout: wait('keepAlive', 300_000),
+      halfCloseTimeout: wait('halfClose', 1000),
+      drainTimeout: wait('drain', 300_000),
+      maxHeadBytes: inRange(['maxHeadBytes'], listener.maxHeadBytes ?? 65_536, 1024, 1 << 20),
+      maxHeaders: inRange(['maxHeaders'], listener.maxHeaders ?? 256, 1, MAX_HEADERS),
+    },
+  };
+}

@@ -1,0 +1,136 @@
+// Turns a Route into tests on a request, and shares of clusters.
+import { compileFullMatch } from '../../base/regex.js';
+import { isToken } from '../../http/headers.js';
+import type { RequestHead } from '../../http/message.js';
+import type * as spec from '../../model/generated/types.js';
+import { FieldError, within } from '../../model/resource.js';
+import { toByteString } from '../../net/latin1.js';
+import { Route, type RequestTest, type Share } from '../../stream/router.js';
+import { checkName, inRange, required } from './fields.js';
+
+type TextTest = (text: string) => boolean;
+
+function withoutPort(authority: string): string {
+  const colon = authority.lastIndexOf(':');
+  return colon > authority.lastIndexOf(']') ? authority.slice(0, colon) : authority;
+}
+
+function compileHost(entry: string): TextTest {
+  const pattern = required([], entry).toLowerCase();
+  if (pattern.lastIndexOf('*') > 0) throw new Error('"*" can stand only at the start of a host');
+  const subject = withoutPort(pattern) === pattern ? withoutPort : (authority: string) => authority;
+  if (pattern === '*') return () => true;
+  if (!pattern.startsWith('*')) return (authority) => subject(authority) === pattern;
+  const suffix = pattern.slice(1);
+  return (authority) =>
+    subject(authority).length > suffix.length && subject(authority).endsWith(suffix);
+}
+
+function compileHosts(entries: string[]): RequestTest {
+  const tests = entries.map((entry, index) => within([index], () => compileHost(entry)));
+  return (request) => {
+    const authority = request.authority.toLowerCase();
+    return tests.some((test) => test(authority));
+  };
+}
+
+function compilePath({ path, pathPrefix, pathRegex }: spec.RouteMatch): RequestTest | null {
+  if (pathRegex !== undefined) {
+    const test = within(['pathRegex'], () => compileFullMatch(pathRegex, false));
+    return (request) => test(request.path || '/');
+  }
+  const text = path ?? pathPrefix;
+  if (text === undefined) return null;
+  if (!/^\/[!-~]*$/.test(text) || /[?#]/.test(text)) {
+    const reason = 'must start with "/", have no query, and be percent-encoded as clients send it';
+    throw new FieldError([path === undefined ? 'pathPrefix' : 'path'], reason);
+  }
+  if (path !== undefined) return (request) => (request.path || '/') === text;
+  return (request) => (request.path || '/').startsWith(text);
+}
+
+function compileComparison(match: spec.ValueMatch): TextTest {
+  const { exact, prefix, suffix, contains, regex, ignoreCase = false } = match;
+  if (regex !== undefined) {
+    return within(['regex'], () => compileFullMatch(toByteString(regex), ignoreCase));
+  }
+  const fold = (text: string): string => (ignoreCase ? text.toLowerCase() : text);
+  const wanted = fold(toByteString(exact ?? prefix ?? suffix ?? contains ?? ''));
+  if (exact !== undefined) return (text) => fold(text) === wanted;
+  if (prefix !== undefined) return (text) => fold(text).startsWith(wanted);
+  if (suffix !== undefined) return (text) => fold(text).endsWith(wanted);
+  return (text) => fold(text).includes(wanted);
+}
+
+function compileHeader(match: spec.ValueMatch): RequestTest {
+  const name = required(['name'], match.name).toLowerCase();
+  if (!isToken(name)) throw new FieldError(['name'], `"${name}" is not a header name`);
+  const test = compileComparison(match);
+  const invert = match.invert === true;
+  return (request) => {
+    const values = request.headers.getAll(name);
+    return (values.length > 0 && test(values.join(','))) !== invert;
+  };
+}
+
+function decodeParameter(text: string): string {
+  return text.replace(/\+|%([\da-f]{2})/gi, (_, hex?: string) =>
+    hex === undefined ? ' ' : String.fromCharCode(parseInt(hex, 16)),
+  );
+}
+
+function parameterValues(request: RequestHead, name: string): string[] {
+  return (request.query ?? '').split('&').flatMap((pair) => {
+    const [key] = pair.split('=', 1);
+    return decodeParameter(key) === name ? [decodeParameter(pair.slice(key.length + 1))] : [];
+  });
+}
+
+function compileParameter(match: spec.ValueMatch): RequestTest {
+  const name = toByteString(required(['name'], match.name));
+  const test = compileComparison(match);
+  const invert = match.invert === true;
+  return (request) => parameterValues(request, name).some(test) !== invert;
+}
+
+function compileMatch(match: spec.RouteMatch): RequestTest[] {
+  const { hosts = [], methods = [], headers = [], query = [] } = match;
+  methods.forEach((method, index) => {
+    if (isToken(method) && method === method.toUpperCase()) return;
+    throw new FieldError(['methods', index], `"${method}" is not an upper-case method name`);
+  });
+  const tests: (RequestTest | null)[] = [
+    compilePath(match),
+    methods.length > 0 ? (request) => methods.includes(request.method) : null,
+    hosts.length > 0 ? within(['hosts'], () => compileHosts(hosts)) : null,
+    ...headers.map((header, index) => within(['headers', index], () => compileHeader(header))),
+    ...query.map((parameter, index) => within(['query', index], () => compileParameter(parameter))),
+  ];
+  return tests.filter((test) => test !== null);
+}
+
+function compileShares({ cluster, clusters = [] }: spec.Route): Share[] {
+  if ((cluster === undefined) === (clusters.length === 0)) {
+    throw new Error('give either "cluster" or "clusters"');
+  }
+  if (cluster !== undefined) return [{ cluster: checkName(['cluster'], cluster), weight: 1 }];
+  const shares = clusters
+    .map(({ name, weight = 1 }, index) => ({
+      cluster: checkName(['clusters', index, 'name'], name),
+      weight: inRange(['clusters', index, 'weight'], weight, 0, 1_000_000),
+    }))
+    .filter((share) => share.weight > 0);
+  if (shares.length === 0) throw new FieldError(['clusters'], 'every weight is zero');
+  return shares;
+}
+
+export function compileRoute(route: spec.Route, mode: spec.Mode): Route {
+  const match = route.match ?? {};
+  const tests = within(['match'], () => compileMatch(match));
+  if (mode === 'tcp' && tests.length > 0) {
+    throw new FieldError(['match'], 'a TCP listener has no requests to match; use mode http');
+  }
+  const prefix = match.pathPrefix === undefined ? undefined : `${match.pathPrefix}*`;
+  const pattern = match.path ?? prefix ?? match.pathRegex ?? '';
+  return new Route(route.name ?? '', pattern, tests, compileShares(route));
+}

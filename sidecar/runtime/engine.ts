@@ -1,0 +1,107 @@
+// The proxy as one object: give it resources, and it serves them.
+import { SystemClock, type Clock } from '../base/clock.js';
+import { Diagnostics } from '../base/diagnostics.js';
+import type { Rejection, Resource, ResourceSink, Update } from '../model/resource.js';
+import { createDriver } from '../net/create-driver.js';
+import type { Driver, DriverName } from '../net/driver.js';
+import type { Filter } from '../stream/filter.js';
+import { Clusters } from './clusters.js';
+import { Listeners } from './listeners.js';
+import { Store } from './store.js';
+
+export interface EngineOptions {
+  io?: DriverName;
+  clock?: Clock;
+  diagnostics?: Diagnostics;
+  /** They take part in every stream of every listener. */
+  filters?: readonly Filter[];
+}
+
+export class Engine implements ResourceSink {
+  readonly clock: Clock;
+  readonly diagnostics: Diagnostics;
+  readonly clusters: Clusters;
+  readonly listeners: Listeners;
+  readonly store: Store;
+  private closed: Promise<void> | null = null;
+
+  private constructor(
+    readonly driver: Driver,
+    filters: readonly Filter[],
+  ) {
+    this.clock = driver.clock;
+    this.diagnostics = driver.diagnostics;
+    const settle = async (): Promise<void> => {
+      await this.listeners.settle();
+      this.clusters.settle();
+    };
+    this.clusters = new Clusters(driver, (name) => this.listeners.names(name));
+    this.listeners = new Listeners(
+      driver,
+      this.clusters,
+      filters,
+      () => void this.store.inTurn(settle),
+    );
+    const { clusterRunner: cluster, serverRunner: server } = this.clusters;
+    const runners = { cluster, server, listener: this.listeners };
+    this.store = new Store(runners, settle, this.clock, this.diagnostics);
+  }
+
+  static async create(options: EngineOptions = {}): Promise<Engine> {
+    const {
+      io,
+      clock = new SystemClock(),
+      diagnostics = new Diagnostics(),
+      filters = [],
+    } = options;
+    return new Engine(await createDriver(io, clock, diagnostics), filters);
+  }
+
+  /** Every listener that has been accepted is serving, in this version or an earlier one. */
+  get warm(): boolean {
+    const { warming, serving } = this.listeners;
+    return [...warming.keys()].every((name) => serving.has(name));
+  }
+
+  get closing(): boolean {
+    return this.closed !== null;
+  }
+
+  /** Once the engine is closing, updates are ignored. */
+  apply(update: Update): Promise<Rejection[]> {
+    return this.closing ? Promise.resolve([]) : this.store.apply(update);
+  }
+
+  /**
+   * What the control plane has given and could be served again: its accepted resources, except that
+   * a listener which is still warming stands as the version that serves meanwhile.
+   */
+  *lastGood(): Generator<Resource> {
+    const { warming, serving } = this.listeners;
+    for (const resource of this.store.from('control')) {
+      const waits = resource.kind === 'listener' && warming.has(resource.name);
+      const earlier = waits ? serving.get(resource.name)?.version.resource : undefined;
+      yield earlier !== undefined && earlier.locate === undefined ? earlier : resource;
+    }
+  }
+
+  /** Stops accepting, lets streams finish for up to `deadline` ms, and then ends the rest. */
+  close(deadline = 0): Promise<void> {
+    return (this.closed ??= this.store.inTurn(async () => {
+      const drained = (async (): Promise<void> => {
+        await this.listeners.close();
+        this.clusters.close();
+        await this.driver.whenEmpty();
+      })();
+      if (deadline > 0) {
+        await new Promise<void>((resolve) => {
+          const timer = this.clock.after(deadline, resolve);
+          void drained.then(() => timer.cancel()).then(resolve);
+        });
+      }
+      this.listeners.ports.killAll('the sidecar is stopping');
+      this.clusters.close();
+      this.driver.close();
+    }));
+  }
+}

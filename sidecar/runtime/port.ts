@@ -1,0 +1,106 @@
+// A listening socket, and the connections that came through it.
+import { lookup } from 'node:dns/promises';
+import { Failure } from '../http/failure.js';
+import { H1Downstream } from '../http/h1/downstream.js';
+import type { RequestHead } from '../http/message.js';
+import type { Downstream, DownstreamConnection, DownstreamHost } from '../http/mux.js';
+import { RawDownstream } from '../http/raw.js';
+import { formatAddress, ipEndpoint, UNNAMED, type Address, type Endpoint } from '../net/address.js';
+import type { Driver, ListeningSocket } from '../net/driver.js';
+import type { Socket } from '../net/socket.js';
+import type { Listener, ListenerSettings } from '../stream/listener.js';
+import { Stream } from '../stream/stream.js';
+import type { BindSettings } from './compile/listener.js';
+
+const BIND_ERRORS: Record<string, string | undefined> = {
+  EADDRINUSE: 'the address is in use',
+  EADDRNOTAVAIL: 'this machine has no such address',
+  EACCES: 'permission is denied',
+  ENOENT: 'its folder does not exist',
+  ENOTFOUND: 'the host name is not known',
+};
+
+async function resolve(address: Address): Promise<Endpoint> {
+  if (address.family !== 'name') return address;
+  const answers = await lookup(address.host, { all: true });
+  const answer = answers.find(({ family }) => family === 4) ?? answers[0];
+  return ipEndpoint(answer.address, address.port);
+}
+
+export class Port implements DownstreamHost {
+  /** Where it listens, or last listened. */
+  local = UNNAMED;
+  readonly connections = new Set<DownstreamConnection>();
+  private socket: ListeningSocket | null = null;
+
+  constructor(
+    readonly bind: BindSettings,
+    private owner: Listener,
+    /** Called when it neither listens nor has a connection. */
+    private readonly onUnused: (port: Port) => void,
+  ) {}
+
+  get listener(): Listener {
+    return this.owner;
+  }
+
+  get settings(): ListenerSettings {
+    return this.owner.settings;
+  }
+
+  /** Throws an error that says why the address cannot be had. */
+  async open(driver: Driver): Promise<void> {
+    const { address, backlog } = this.bind;
+    try {
+      const onAccept = (socket: Socket): void => this.accept(socket);
+      this.socket = await driver.listen(await resolve(address), { backlog, onAccept });
+      this.local = this.socket.local;
+    } catch (error) {
+      const { code = '', message } = error as NodeJS.ErrnoException;
+      const cause = code in BIND_ERRORS ? `${BIND_ERRORS[code]} (${code})` : message;
+      throw new Error(`cannot listen on ${formatAddress(address)}: ${cause}`, { cause: error });
+    }
+  }
+
+  /** Stops accepting. Its connections go on. */
+  close(): void {
+    this.socket?.close();
+    this.socket = null;
+    if (this.connections.size === 0) this.onUnused(this);
+  }
+
+  /** Gives the socket and its connections to another listener. */
+  handTo(listener: Listener): void {
+    this.owner.counters.activeConnections -= this.connections.size;
+    listener.counters.activeConnections += this.connections.size;
+    this.owner = listener;
+  }
+
+  drain(): void {
+    for (const connection of this.connections) connection.drain();
+  }
+
+  kill(reason: string): void {
+    for (const connection of this.connections) connection.kill(new Failure('killed', reason));
+  }
+
+  openStream(downstream: Downstream, request: RequestHead | null, tcp: boolean): Stream {
+    return new Stream(this.owner, downstream, request, tcp ? 'tcp' : 'http');
+  }
+
+  onClosed(connection: DownstreamConnection): void {
+    this.connections.delete(connection);
+    this.owner.counters.activeConnections--;
+    if (this.socket === null && this.connections.size === 0) this.onUnused(this);
+  }
+
+  private accept(socket: Socket): void {
+    const { counters, settings } = this.owner;
+    counters.connections++;
+    counters.activeConnections++;
+    const connection =
+      settings.mode === 'tcp' ? new RawDownstream(socket, this) : new H1Downstream(socket, this);
+    this.connections.add(connection);
+    connection.start();
+  }
+}

@@ -1,0 +1,195 @@
+// The resources from every source, and the one path by which a change reaches the engine.
+import { setImmediate as nextTurn } from 'node:timers/promises';
+import { isDeepStrictEqual } from 'node:util';
+import type { Clock } from '../base/clock.js';
+import type { Diagnostics } from '../base/diagnostics.js';
+import {
+  describeRejection,
+  FieldError,
+  KIND_ORDER,
+  rejectionOf,
+  SOURCES,
+  type Kind,
+  type Rejection,
+  type Resource,
+  type ResourceKey,
+  type ResourceOf,
+  type ResourceSink,
+  type Source,
+  type Update,
+} from '../model/resource.js';
+
+/** What the store needs of whoever runs one kind of resource. Faults are thrown as FieldErrors. */
+export interface KindRunner<K extends Kind> {
+  /** Only checks it: for a resource that a later source hides. */
+  check(resource: ResourceOf<K>): void;
+  /** Puts it in force, or changes nothing. */
+  put(resource: ResourceOf<K>, update: Update): void | Promise<void>;
+  remove(name: string): void;
+}
+
+export type Runners = { [K in Kind]: KindRunner<K> };
+
+/** One name in each source. Null is a deletion at runtime, which hides the earlier sources. */
+type Layers = Record<Source, Resource | null | undefined>;
+
+export interface StoredResource {
+  readonly source: Source;
+  readonly resource: Resource;
+}
+
+/** A large update lets requests run this often, in milliseconds. */
+const SLICE = 4;
+
+function topSource(layers: Layers): Source | undefined {
+  return SOURCES.findLast((source) => layers[source] !== undefined);
+}
+
+function inForce(layers: Layers | undefined): StoredResource | undefined {
+  const source = layers && topSource(layers);
+  const resource = source && layers[source];
+  return resource ? { source, resource } : undefined;
+}
+
+export class Store implements ResourceSink {
+  private readonly entries = Object.fromEntries(
+    KIND_ORDER.map((kind) => [kind, new Map()]),
+  ) as Record<Kind, Map<string, Layers>>;
+  private tail: Promise<unknown> = Promise.resolve();
+  private sliceEnd = 0;
+
+  constructor(
+    private readonly runners: Runners,
+    /** Runs after each update, as a part of it. */
+    private readonly settle: () => Promise<void>,
+    private readonly clock: Clock,
+    private readonly diagnostics: Diagnostics,
+  ) {}
+
+  apply(update: Update): Promise<Rejection[]> {
+    return this.inTurn(() => this.run(update));
+  }
+
+  /** As `apply`, for an update that depends on what is stored when its turn comes. */
+  edit(makeUpdate: () => Update): Promise<Rejection[]> {
+    return this.inTurn(() => this.run(makeUpdate()));
+  }
+
+  /** Runs `work` when no update is under way, and holds later ones back until it is done. */
+  inTurn<T>(work: () => Promise<T>): Promise<T> {
+    const result = this.tail.then(work);
+    this.tail = result.catch(() => undefined);
+    return result;
+  }
+
+  /** The version of a resource that is in force. */
+  get<K extends Kind>(kind: K, name: string): ResourceOf<K> | undefined {
+    return inForce(this.entries[kind].get(name))?.resource as ResourceOf<K> | undefined;
+  }
+
+  /** Every resource in force. */
+  *all(): Generator<StoredResource> {
+    for (const kind of KIND_ORDER) {
+      for (const layers of this.entries[kind].values()) {
+        const stored = inForce(layers);
+        if (stored !== undefined) yield stored;
+      }
+    }
+  }
+
+  /** Every resource accepted from one source, hidden or not. */
+  *from(source: Source): Generator<Resource> {
+    for (const kind of KIND_ORDER) {
+      for (const { [source]: resource } of this.entries[kind].values())
+        if (resource) yield resource;
+    }
+  }
+
+  /** What is new comes before what goes, and what is named before what names it. */
+  private async run(given: Update): Promise<Rejection[]> {
+    const { source, put = [] } = given;
+    const remove = given.complete ? this.missingFrom(source, put) : (given.remove ?? []);
+    const update = { ...given, remove };
+    const rejections: Rejection[] = [];
+    this.sliceEnd = this.clock.tick() + SLICE;
+
+    for (const kind of KIND_ORDER) {
+      for (const resource of put) {
+        if (resource.kind !== kind) continue;
+        try {
+          await this.put(resource, update);
+        } catch (error) {
+          rejections.push(rejectionOf(resource, error));
+        }
+        if (this.clock.tick() > this.sliceEnd) await this.rest();
+      }
+    }
+    for (const kind of KIND_ORDER.toReversed()) {
+      for (const key of remove) {
+        if (key.kind !== kind) continue;
+        await this.remove(key, update);
+        if (this.clock.tick() > this.sliceEnd) await this.rest();
+      }
+    }
+    await this.settle();
+    return rejections;
+  }
+
+  private async rest(): Promise<void> {
+    await nextTurn();
+    this.sliceEnd = this.clock.tick() + SLICE;
+  }
+
+  private missingFrom(source: Source, put: readonly Resource[]): ResourceKey[] {
+    const present = new Set(put.map(({ kind, name }) => `${kind} ${name}`));
+    return [...this.from(source)].filter(({ kind, name }) => !present.has(`${kind} ${name}`));
+  }
+
+  private async put(resource: Resource, update: Update): Promise<void> {
+    const { kind, name, spec } = resource;
+    const { source } = update;
+    if (spec.name !== name)
+      throw new FieldError(['name'], `must be the resource's name, "${name}"`);
+    const runner = this.runners[kind] as KindRunner<Kind>;
+    const layers = this.entries[kind].get(name) ?? {
+      file: undefined,
+      control: undefined,
+      runtime: undefined,
+    };
+
+    // The same resource sent again is no change, and so does not end a runtime overlay.
+    if (!isDeepStrictEqual(layers[source]?.spec, spec)) {
+      if (source === 'file' && layers.control !== undefined) {
+        runner.check(resource);
+      } else {
+        await runner.put(resource, update);
+        layers.runtime = undefined;
+      }
+    }
+    layers[source] = resource;
+    this.entries[kind].set(name, layers);
+  }
+
+  private async remove({ kind, name }: ResourceKey, update: Update): Promise<void> {
+    const { source } = update;
+    const layers = this.entries[kind].get(name);
+    if (layers === undefined || (source !== 'runtime' && layers[source] === undefined)) return;
+    const hidden = source === 'file' && layers.control !== undefined;
+    layers[source] = undefined;
+    if (hidden) return;
+    layers.runtime = undefined;
+    if (topSource(layers) === undefined) this.entries[kind].delete(name);
+    else if (source === 'runtime') layers.runtime = null;
+
+    const runner = this.runners[kind] as KindRunner<Kind>;
+    const uncovered = inForce(layers)?.resource;
+    if (uncovered === undefined) return runner.remove(name);
+    try {
+      await runner.put(uncovered, update);
+    } catch (error) {
+      this.diagnostics.error('config', describeRejection(rejectionOf(uncovered, error)));
+      this.entries[kind].delete(name);
+      runner.remove(name);
+    }
+  }
+}

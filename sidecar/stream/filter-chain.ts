@@ -1,0 +1,151 @@
+// Runs the hooks of one stream's filters, and turns what they throw into a failure of that stream.
+import { messageOf } from '../base/diagnostics.js';
+import { Failure } from '../http/failure.js';
+import type { BodySink } from '../http/mux.js';
+import {
+  Verdict,
+  type Attempt,
+  type BodyTransform,
+  type Filter,
+  type FilterHooks,
+} from './filter.js';
+import type { Stream } from './stream.js';
+
+enum Turn {
+  None,
+  /** A hook is running. A resume from within it cancels the pause that it is about to ask for. */
+  Running,
+  Paused,
+}
+
+export class FilterChain {
+  requestTransforms: BodyTransform[] | null = null;
+  responseTransforms: BodyTransform[] | null = null;
+  private readonly hooks: FilterHooks[] = [];
+  private readonly filters: Filter[] = [];
+  /** How many filters have seen the request, and the response. */
+  private requestsRun = 0;
+  private responsesRun = 0;
+  private turn = Turn.None;
+
+  constructor(private readonly stream: Stream) {}
+
+  attach(filters: readonly Filter[]): void {
+    for (let i = 0; i < filters.length && !this.stream.over; i++) {
+      try {
+        const hooks = filters[i].attach(this.stream);
+        if (hooks === null) continue;
+        this.hooks.push(hooks);
+        this.filters.push(filters[i]);
+      } catch (error) {
+        this.blame(filters[i].name, error);
+      }
+    }
+  }
+
+  /** Returns true when every filter has let the request pass. */
+  runRequest(): boolean {
+    while (this.requestsRun < this.hooks.length) {
+      const index = this.requestsRun++;
+      if (this.hooks[index].onRequest !== undefined && !this.ask(index, true)) return false;
+    }
+    return true;
+  }
+
+  runResponse(): boolean {
+    while (this.responsesRun < this.hooks.length) {
+      const index = this.hooks.length - ++this.responsesRun;
+      if (this.hooks[index].onResponse !== undefined && !this.ask(index, false)) return false;
+    }
+    return true;
+  }
+
+  /** Ends a pause. Returns whether there was one, so that the chain must be run again. */
+  release(): boolean {
+    const paused = this.turn === Turn.Paused;
+    this.turn = Turn.None;
+    return paused;
+  }
+
+  onAttempt(attempt: Attempt): void {
+    for (let i = 0; i < this.hooks.length && !this.stream.over; i++) {
+      try {
+        this.hooks[i].onAttempt?.(this.stream, attempt);
+      } catch (error) {
+        this.blame(this.filters[i].name, error);
+      }
+    }
+  }
+
+  onAttemptEnd(attempt: Attempt): void {
+    for (let i = this.hooks.length - 1; i >= 0; i--) {
+      try {
+        this.hooks[i].onAttemptEnd?.(this.stream, attempt);
+      } catch (error) {
+        this.report(this.filters[i].name, error);
+      }
+    }
+  }
+
+  onSend(): void {
+    const response = this.stream.response;
+    for (let i = this.hooks.length - 1; i >= 0 && this.stream.response === response; i--) {
+      try {
+        this.hooks[i].onSend?.(this.stream);
+      } catch (error) {
+        this.blame(this.filters[i].name, error);
+      }
+    }
+  }
+
+  onEnd(): void {
+    for (let i = this.hooks.length - 1; i >= 0; i--) {
+      try {
+        this.hooks[i].onEnd?.(this.stream);
+      } catch (error) {
+        this.report(this.filters[i].name, error);
+      }
+    }
+  }
+
+  /** The sink that leads through the transforms, in the order that they were asked for, to `last`. */
+  pipe(transforms: readonly BodyTransform[], last: BodySink): BodySink {
+    let first = last;
+    const guard = (work: () => void): void => {
+      try {
+        if (!this.stream.over) work();
+      } catch (error) {
+        this.blame('payload', error);
+      }
+    };
+    guard(() => (first = transforms.reduceRight((next, transform) => transform(next), last)));
+    return {
+      data: (buffer, start, end) => guard(() => first.data(buffer, start, end)),
+      end: (trailers) => guard(() => first.end(trailers)),
+    };
+  }
+
+  private ask(index: number, request: boolean): boolean {
+    const { stream } = this;
+    const hooks = this.hooks[index];
+    try {
+      this.turn = Turn.Running;
+      const verdict = request ? hooks.onRequest?.(stream) : hooks.onResponse?.(stream);
+      const paused = verdict === Verdict.Pause && this.turn === Turn.Running;
+      this.turn = paused ? Turn.Paused : Turn.None;
+      return !paused && !stream.over;
+    } catch (error) {
+      this.blame(this.filters[index].name, error);
+      return false;
+    }
+  }
+
+  private blame(name: string, error: unknown): void {
+    this.report(name, error);
+    this.stream.fail(new Failure('internal_error', `filter ${name} threw`));
+  }
+
+  private report(name: string, error: unknown): void {
+    this.stream.listener.diagnostics.error('filter', `${name}: ${messageOf(error)}`);
+  }
+}

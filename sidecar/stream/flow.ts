@@ -1,0 +1,59 @@
+// One direction's payload: passed straight on while it has somewhere to go, and kept while it has not.
+import type { Headers } from '../http/headers.js';
+import type { BodySink } from '../http/mux.js';
+import { ByteQueue, type BufferPool } from '../net/byte-queue.js';
+
+/** Past this much, a waiting flow's source is paused, and a request can no longer be replayed. */
+export const FLOW_LIMIT = 64 * 1024;
+
+export class Flow implements BodySink {
+  ended = false;
+  /** It still has every byte from the start, so it can be opened again. */
+  whole = true;
+  private sink: BodySink | null = null;
+  private kept: ByteQueue | null = null;
+  private trailers: Headers | null = null;
+
+  constructor(private readonly pool: BufferPool) {}
+
+  /** Its source should stop until it is opened. */
+  get full(): boolean {
+    return this.sink === null && this.kept !== null && this.kept.length >= FLOW_LIMIT;
+  }
+
+  data(buffer: Buffer, start: number, end: number): void {
+    if (this.sink !== null && (this.kept?.length ?? 0) + end - start > FLOW_LIMIT) this.forget();
+    if (this.whole) (this.kept ??= new ByteQueue(this.pool)).append(buffer, start, end);
+    this.sink?.data(buffer, start, end);
+  }
+
+  end(trailers: Headers | null): void {
+    this.ended = true;
+    this.trailers = trailers;
+    this.sink?.end(trailers);
+  }
+
+  /** Sends all that there is, and then whatever comes. With `keep`, it stays whole while it can. */
+  open(sink: BodySink, keep: boolean): void {
+    const kept = this.kept;
+    this.sink = sink;
+    // The sink may end the stream, and the buffer must not be recycled while it is being read.
+    this.kept = null;
+    if (kept !== null) sink.data(kept.buffer, kept.start, kept.end);
+    this.kept = kept;
+    if (!keep) this.forget();
+    if (this.ended && this.sink === sink) sink.end(this.trailers);
+  }
+
+  /** Takes the sink away. What comes next is kept if the flow is whole, and dropped otherwise. */
+  close(): void {
+    this.sink = null;
+  }
+
+  /** It will not be opened again. */
+  forget(): void {
+    this.whole = false;
+    this.kept?.release();
+    this.kept = null;
+  }
+}

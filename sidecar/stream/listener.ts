@@ -1,0 +1,28 @@
+// A listener as streams see it.
+import { Counters } from '../base/counters.js';
+import type { Diagnostics } from '../base/diagnostics.js';
+import type { DownstreamSettings } from '../http/mux.js';
+import type { Mode } from '../model/generated/types.js';
+import type { Cluster } from '../upstream/cluster.js';
+import type { Filter } from './filter.js';
+import type { Router } from './router.js';
+
+/** One version of a listener, compiled. A stream keeps the one that it began with. */
+export interface ListenerSettings extends DownstreamSettings {
+  readonly mode: Mode;
+  readonly router: Router;
+  readonly filters: readonly Filter[];
+  readonly halfCloseTimeout: number;
+  readonly drainTimeout: number;
+}
+
+export class Listener {
+  readonly counters = new Counters();
+
+  constructor(
+    readonly name: string,
+    public settings: ListenerSettings,
+    readonly clusters: ReadonlyMap<string, Cluster>,
+    readonly diagnostics: Diagnostics,
+  ) {}
+}

@@ -1,0 +1,57 @@
+// Chooses a stream's route, and a cluster from that route.
+import type { RequestHead } from '../http/message.js';
+
+export type RequestTest = (request: RequestHead) => boolean;
+
+export interface Share {
+  readonly cluster: string;
+  readonly weight: number;
+}
+
+export class Route {
+  private readonly credits: number[];
+  private readonly total: number;
+
+  constructor(
+    readonly name: string,
+    /** The path condition, as a label of few distinct values. */
+    readonly pattern: string,
+    private readonly tests: readonly RequestTest[],
+    readonly shares: readonly Share[],
+  ) {
+    this.credits = shares.map(() => 0);
+    this.total = shares.reduce((sum, share) => sum + share.weight, 0);
+  }
+
+  matches(request: RequestHead | null): boolean {
+    const tests = this.tests;
+    for (let i = 0; i < tests.length; i++) if (request === null || !tests[i](request)) return false;
+    return true;
+  }
+
+  /** Interleaves the clusters, so that the split is exact over any `total` requests. */
+  nextCluster(): string {
+    const { shares, credits } = this;
+    if (shares.length === 1) return shares[0].cluster;
+    let best = 0;
+    for (let i = 0; i < shares.length; i++) {
+      credits[i] += shares[i].weight;
+      if (credits[i] > credits[best]) best = i;
+    }
+    credits[best] -= this.total;
+    return shares[best].cluster;
+  }
+}
+
+export class Router {
+  constructor(
+    readonly routes: readonly Route[],
+    readonly defaultCluster: string | undefined,
+  ) {}
+
+  find(request: RequestHead | null): Route | null {
+    const routes = this.routes;
+    for (let i = 0; i < routes.length; i++) if (routes[i].matches(request)) return routes[i];
+    return null;
+  }
+}

@@ -1,0 +1,62 @@
+// A cluster: its servers and what is known of them, which outlive any one version of its settings.
+import { Counters } from '../base/counters.js';
+import type { Driver } from '../net/driver.js';
+import { RoundRobin } from './round-robin.js';
+import { Server, type ServerSettings } from './server.js';
+
+/** Times are in milliseconds, or Infinity. */
+export interface ClusterSettings {
+  readonly connectTimeout: number;
+  readonly serverTimeout: number;
+  readonly tunnelTimeout: number;
+  readonly retries: number;
+  /** The wait before connecting again to a server that has just failed. */
+  readonly retryDelay: number;
+  readonly maxIdle: number;
+  readonly idleTimeout: number;
+}
+
+export class Cluster {
+  readonly servers = new Map<string, Server>();
+  /** Null until the first stream. */
+  counters: Counters | null = null;
+  readonly createdAt: number;
+  private readonly balancer = new RoundRobin();
+
+  constructor(
+    readonly name: string,
+    public settings: ClusterSettings,
+    readonly driver: Driver,
+  ) {
+    this.createdAt = driver.clock.now;
+  }
+
+  get liveCounters(): Counters {
+    return (this.counters ??= new Counters());
+  }
+
+  /** Prefers a server that is not in `avoid`. Null when none is usable. */
+  pick(avoid: readonly Server[] | null): Server | null {
+    return this.balancer.pick(avoid);
+  }
+
+  putServer(name: string, settings: ServerSettings): void {
+    let server = this.servers.get(name);
+    if (server === undefined) this.servers.set(name, (server = new Server(this, name, settings)));
+    else server.update(settings);
+    this.balancer.setWeight(server, settings.state === 'ready' ? settings.weight : 0);
+  }
+
+  /** What the server has in flight goes on. */
+  removeServer(name: string): void {
+    const server = this.servers.get(name);
+    if (server === undefined) return;
+    this.servers.delete(name);
+    this.balancer.setWeight(server, 0);
+    server.retire();
+  }
+
+  retire(): void {
+    for (const name of this.servers.keys()) this.removeServer(name);
+  }
+}

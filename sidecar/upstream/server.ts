@@ -1,0 +1,63 @@
+// A server: its settings, and the pool and counters that it has once it is used.
+import { Counters } from '../base/counters.js';
+import type { ServerState } from '../model/generated/types.js';
+import { formatAddress, type Address } from '../net/address.js';
+import type { Cluster } from './cluster.js';
+import { Pool } from './pool.js';
+
+export interface ServerSettings {
+  readonly address: Address;
+  readonly weight: number;
+  readonly state: ServerState;
+}
+
+export class Server {
+  /** Null until the first attempt. */
+  counters: Counters | null = null;
+  private currentPool: Pool | null = null;
+  private retired = false;
+
+  constructor(
+    readonly cluster: Cluster,
+    /** Within its cluster. */
+    readonly name: string,
+    public settings: ServerSettings,
+  ) {}
+
+  get address(): string {
+    return formatAddress(this.settings.address);
+  }
+
+  get liveCounters(): Counters {
+    return (this.counters ??= new Counters());
+  }
+
+  get pool(): Pool {
+    return (this.currentPool ??= new Pool(this));
+  }
+
+  get idleConnections(): number {
+    return this.currentPool?.size ?? 0;
+  }
+
+  /** Whether a connection from this pool is worth keeping. */
+  wants(pool: Pool): boolean {
+    return pool === this.currentPool && !this.retired && this.settings.state !== 'maint';
+  }
+
+  update(settings: ServerSettings): void {
+    const moved = formatAddress(settings.address) !== this.address;
+    this.settings = settings;
+    if (moved || settings.state === 'maint') this.dropPool();
+  }
+
+  retire(): void {
+    this.retired = true;
+    this.dropPool();
+  }
+
+  private dropPool(): void {
+    this.currentPool?.closeIdle();
+    this.currentPool = null;
+  }
+}
