@@ -1,0 +1,50 @@
+// `npm run bench -- [NAME...] [--rounds N] [--seconds N]`. docs/performance.md gives the method.
+import { mkdtempSync, rmSync } from 'node:fs';
+import { availableParallelism, cpus, release, tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { parseArgs } from 'node:util';
+import { compare } from './compare.js';
+import { CONTENDERS } from './contenders.js';
+import { largeBody } from './large-body.js';
+
+const BENCHMARKS = {
+  http1: {
+    title: 'HTTP/1.1 keep-alive, 64-byte body',
+    run: (options) => compare({ pillion: {}, haproxy: '', nginx: '', envoy: '' }, options),
+  },
+  'large-body': { title: '1 GiB to a slow reader', run: largeBody },
+};
+
+const { values, positionals } = parseArgs({
+  allowPositionals: true,
+  options: { rounds: { type: 'string', default: '5' }, seconds: { type: 'string', default: '3' } },
+});
+const names = positionals.length > 0 ? positionals : Object.keys(BENCHMARKS);
+const folder = mkdtempSync(join(tmpdir(), 'pillion-bench-'));
+process.on('exit', () => rmSync(folder, { recursive: true, force: true }));
+
+try {
+  if (process.platform !== 'linux' || availableParallelism() < 2) {
+    throw new Error('the benchmarks need Linux and two cores');
+  }
+  const unknown = names.find((name) => !(name in BENCHMARKS));
+  if (unknown)
+    throw new Error(`no benchmark "${unknown}"; there are ${Object.keys(BENCHMARKS).join(', ')}`);
+
+  console.log(`${cpus()[0].model}, Linux ${release()}, Node ${process.versions.node}`);
+  console.log(
+    CONTENDERS.map(({ name, version }) => `${name} ${version ?? 'absent'}`).join(', '),
+    '\n',
+  );
+  for (const name of names) {
+    console.log(`## ${BENCHMARKS[name].title}\n`);
+    await BENCHMARKS[name].run({
+      folder,
+      rounds: Number(values.rounds),
+      seconds: Number(values.seconds),
+    });
+  }
+} catch (error) {
+  console.error(`bench: ${error.message}`);
+  process.exit(1);
+}
