@@ -1,6 +1,6 @@
 // Builds dist/: the generated model, the TypeScript sources, and the native addon if it can.
 import { spawnSync } from 'node:child_process';
-import { existsSync, mkdirSync, readdirSync, rmSync, statSync } from 'node:fs';
+import { mkdirSync, readdirSync, rmSync, statSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { build } from 'esbuild';
@@ -16,9 +16,7 @@ function filesUnder(folder, ending) {
 }
 
 async function compileSources() {
-  const sources = ['sidecar', 'control-stub']
-    .filter(existsSync)
-    .flatMap((folder) => filesUnder(folder, '.ts'));
+  const sources = ['sidecar', 'control-stub'].flatMap((folder) => filesUnder(folder, '.ts'));
   await build({
     entryPoints: sources,
     outdir: 'dist',

@@ -8,11 +8,16 @@ export type DiagnosticSink = (level: Level, part: string, message: string) => vo
 /** While this much waits for a slow reader of standard error, further messages are dropped. */
 const MAX_UNREAD_BYTES = 1 << 20;
 
-/** Control characters are escaped, so that a name from outside cannot forge a line. */
-export const standardErrorSink: DiagnosticSink = (level, part, message) => {
+/** With control characters escaped, so that text from outside cannot forge a line or drive a terminal. */
+export function printable(text: string): string {
+  return text.replace(/\p{Cc}/gu, (one) => `\\x${one.charCodeAt(0).toString(16).padStart(2, '0')}`);
+}
+
+const standardErrorSink: DiagnosticSink = (level, part, message) => {
   if (process.stderr.writableLength > MAX_UNREAD_BYTES) return;
-  const text = message.replace(/\p{Cc}/gu, (character) => JSON.stringify(character).slice(1, -1));
-  process.stderr.write(`${new Date().toISOString()} ${level.padEnd(5)} ${part}: ${text}\n`);
+  process.stderr.write(
+    `${new Date().toISOString()} ${level.padEnd(5)} ${part}: ${printable(message)}\n`,
+  );
 };
 
 export class Diagnostics {

@@ -27,6 +27,11 @@ export function typeUrl(kind: Kind): string {
   return `type.googleapis.com/pillion.v1.${KINDS[kind].message}`;
 }
 
+export function splitServerName(name: string): [cluster: string, server: string] {
+  const slash = name.indexOf('/');
+  return [name.slice(0, Math.max(slash, 0)), name.slice(slash + 1)];
+}
+
 export interface ResourceKey {
   kind: Kind;
   name: string;

@@ -1,7 +1,13 @@
 // Checks a whole configuration without running it.
 import { didYouMean } from '../base/suggest.js';
-import { rejectionOf, FieldError, type Rejection, type Resource } from '../model/resource.js';
-import { compileCluster, compileServer, splitServerName } from './compile/cluster.js';
+import {
+  FieldError,
+  rejectionOf,
+  splitServerName,
+  type Rejection,
+  type Resource,
+} from '../model/resource.js';
+import { compileCluster, compileServer } from './compile/cluster.js';
 import { compileListener } from './compile/listener.js';
 
 /**

@@ -1,9 +1,10 @@
 // Runs the Cluster and Server resources, in whatever order they arrive and leave.
 import type { Timer } from '../base/clock.js';
+import { splitServerName } from '../model/resource.js';
 import type { Driver } from '../net/driver.js';
 import { Cluster } from '../upstream/cluster.js';
 import type { ServerSettings } from '../upstream/server.js';
-import { compileCluster, compileServer, splitServerName } from './compile/cluster.js';
+import { compileCluster, compileServer } from './compile/cluster.js';
 import type { KindRunner } from './store.js';
 
 /** A deleted cluster that a listener still names goes on this long, for that listener's update to come. */

@@ -57,12 +57,6 @@ export class Engine implements ResourceSink {
     return new Engine(await createDriver(io, clock, diagnostics), filters);
   }
 
-  /** Every listener that has been accepted is serving, in this version or an earlier one. */
-  get warm(): boolean {
-    const { warming, serving } = this.listeners;
-    return [...warming.keys()].every((name) => serving.has(name));
-  }
-
   get closing(): boolean {
     return this.closed !== null;
   }

@@ -1,7 +1,7 @@
 // Runs the Listener resources. A new version takes over only when the clusters that it names are warm.
 import type { Timer } from '../base/clock.js';
 import { describeRejection, rejectionOf, type ResourceOf, type Update } from '../model/resource.js';
-import type { Endpoint } from '../net/address.js';
+import { formatAddress, type Endpoint } from '../net/address.js';
 import type { Driver } from '../net/driver.js';
 import type { Filter } from '../stream/filter.js';
 import { Listener } from '../stream/listener.js';
@@ -138,6 +138,14 @@ export class Listeners implements KindRunner<'listener'> {
     if (listener.settings.mode !== version.settings.mode) this.ports.drain(listener);
     listener.settings = version.settings;
     this.warming.delete(listener.name);
+    const before = this.serving.get(listener.name)?.version.binds.map(({ key }) => key);
     this.serving.set(listener.name, { listener, version });
+    for (const { bind, local } of this.ports.of(version.binds)) {
+      if (before?.includes(bind.key)) continue;
+      this.driver.diagnostics.info(
+        'listener',
+        `${listener.name} is listening on ${formatAddress(local)}`,
+      );
+    }
   }
 }

@@ -104,11 +104,11 @@ testOnEachDriver('a listener stops waiting for a cluster that stays empty', asyn
   const clock = new ManualClock();
   const { engine, push, portOf } = await startEngine(t, { io, clock });
   await push({ listeners: [listener({ defaultCluster: 'app' })], clusters: [{ name: 'app' }] });
-  t.false(engine.warm);
+  t.is(engine.listeners.serving.size, 0);
   t.is(engine.listeners.warming.get('in').reason, 'a server of cluster "app"');
   clock.advance(5000);
   await engine.store.inTurn(async () => {});
-  t.true(engine.warm);
+  t.is(engine.listeners.warming.size, 0);
   t.like(await send(portOf('in')), { status: 503, body: '503 Service Unavailable (no_server)\n' });
 });
 

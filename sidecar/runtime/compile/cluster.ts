@@ -1,6 +1,6 @@
 // Turns Cluster and Server resources into the settings that upstream/ works with.
 import type * as spec from '../../model/generated/types.js';
-import { FieldError, within } from '../../model/resource.js';
+import { FieldError, splitServerName, within } from '../../model/resource.js';
 import { parseAddress } from '../../net/address.js';
 import type { ClusterSettings } from '../../upstream/cluster.js';
 import type { ServerSettings } from '../../upstream/server.js';
@@ -17,11 +17,6 @@ export function compileCluster({ name, timeouts, retry, pool }: spec.Cluster): C
     maxIdle: inRange(['pool', 'maxIdle'], pool?.maxIdle ?? 1024, 0, 1_000_000),
     idleTimeout: timeout(['pool', 'idleTimeout'], pool?.idleTimeout, 30_000),
   };
-}
-
-export function splitServerName(name: string): [cluster: string, server: string] {
-  const slash = name.indexOf('/');
-  return [name.slice(0, Math.max(slash, 0)), name.slice(slash + 1)];
 }
 
 export function compileServer(server: spec.Server): ServerSettings {

@@ -1,0 +1,133 @@
+// What the stub has to offer: the folder's resources, under those applied since it started.
+import { createHash } from 'node:crypto';
+import { selectorKey } from '../sidecar/config/files.js';
+import type { Selector } from '../sidecar/model/generated/types.js';
+import {
+  KIND_ORDER,
+  KINDS,
+  type Kind,
+  type Resource,
+  type ResourceKey,
+} from '../sidecar/model/resource.js';
+import { encodeMessage } from '../sidecar/model/wire.js';
+
+export interface Audience {
+  readonly id: string;
+  readonly labels: readonly string[];
+}
+
+export interface Group {
+  readonly selector?: Selector;
+  readonly resources: readonly Resource[];
+}
+
+/** One version of a resource, for the sidecars that its selector chooses. */
+export interface Offer {
+  readonly selector: Selector;
+  /** A hash of the content, so that a restarted stub has nothing to send again. */
+  readonly version: string;
+  readonly bytes: Buffer;
+}
+
+interface Slot {
+  folder: Offer[];
+  applied: Offer[];
+  /** A Delete hides what the folder has. */
+  hidden: boolean;
+}
+
+export function hashOf(content: Buffer | string): string {
+  return createHash('sha256').update(content).digest('hex').slice(0, 16);
+}
+
+function toOffer({ kind, spec }: Resource, selector: Selector = {}): Offer {
+  const bytes = encodeMessage(KINDS[kind].message, spec);
+  return { selector, bytes, version: hashOf(bytes) };
+}
+
+function identity(offers: readonly Offer[]): string {
+  return offers.map(({ selector, version }) => selectorKey(selector) + version).join();
+}
+
+/** A node id beats labels, more labels beat fewer, and among equals the last wins. */
+function bestFor({ id, labels }: Audience, offers: readonly Offer[]): Offer | undefined {
+  let best: Offer | undefined;
+  let bestRank = 0;
+  for (const offer of offers) {
+    const { nodeIds = [], labels: wanted = [] } = offer.selector;
+    if (nodeIds.length > 0 && !nodeIds.includes(id)) continue;
+    if (!wanted.every((label) => labels.includes(label))) continue;
+    const rank = (nodeIds.length > 0 ? 1e6 : 0) + wanted.length;
+    if (rank >= bestRank) [best, bestRank] = [offer, rank];
+  }
+  return best;
+}
+
+/** Each change returns the names that it may have touched. */
+export class Catalog {
+  private readonly slots = Object.fromEntries(
+    KIND_ORDER.map((kind) => [kind, new Map()]),
+  ) as Record<Kind, Map<string, Slot>>;
+
+  names(kind: Kind): Iterable<string> {
+    return this.slots[kind].keys();
+  }
+
+  has({ kind, name }: ResourceKey): boolean {
+    const slot = this.slots[kind].get(name);
+    return slot !== undefined && (!slot.hidden || slot.applied.length > 0);
+  }
+
+  offerFor(audience: Audience, kind: Kind, name: string): Offer | undefined {
+    const slot = this.slots[kind].get(name);
+    if (slot === undefined) return undefined;
+    return (
+      bestFor(audience, slot.applied) ?? (slot.hidden ? undefined : bestFor(audience, slot.folder))
+    );
+  }
+
+  setFolder(groups: readonly Group[]): ResourceKey[] {
+    return KIND_ORDER.flatMap((kind) => {
+      const offers = new Map<string, Offer[]>();
+      for (const { selector, resources } of groups) {
+        for (const resource of resources.filter((one) => one.kind === kind)) {
+          offers.set(resource.name, [
+            ...(offers.get(resource.name) ?? []),
+            toOffer(resource, selector),
+          ]);
+        }
+      }
+      const slots = this.slots[kind];
+      const changed = [...new Set([...slots.keys(), ...offers.keys()])].filter(
+        (name) => identity(slots.get(name)?.folder ?? []) !== identity(offers.get(name) ?? []),
+      );
+      for (const name of changed) {
+        const folder = offers.get(name);
+        if (folder === undefined) slots.delete(name);
+        else slots.set(name, { folder, applied: [], hidden: false });
+      }
+      return changed.map((name) => ({ kind, name }));
+    });
+  }
+
+  apply({ selector, resources }: Group): readonly ResourceKey[] {
+    for (const resource of resources) {
+      const slots = this.slots[resource.kind];
+      const slot = slots.get(resource.name) ?? { folder: [], applied: [], hidden: false };
+      const others = slot.applied.filter(
+        (offer) => selectorKey(offer.selector) !== selectorKey(selector),
+      );
+      slots.set(resource.name, { ...slot, applied: [...others, toOffer(resource, selector)] });
+    }
+    return resources;
+  }
+
+  delete(keys: readonly ResourceKey[]): readonly ResourceKey[] {
+    for (const { kind, name } of keys) {
+      const folder = this.slots[kind].get(name)?.folder ?? [];
+      if (folder.length === 0) this.slots[kind].delete(name);
+      else this.slots[kind].set(name, { folder, applied: [], hidden: true });
+    }
+    return keys;
+  }
+}

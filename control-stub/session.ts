@@ -1,0 +1,68 @@
+// One sidecar's ADS stream.
+import type { ServerDuplexStream } from '@grpc/grpc-js';
+import {
+  labelsOf,
+  type DeltaResponse,
+  type SotwResponse,
+  type XdsProtocol,
+  type XdsRequest,
+} from '../sidecar/model/ads.js';
+import type { SidecarStatus } from '../sidecar/model/generated/types.js';
+import { KIND_ORDER, typeUrl, type Kind, type ResourceKey } from '../sidecar/model/resource.js';
+import type { Audience, Catalog } from './catalog.js';
+import { Feed } from './feed.js';
+
+export type AdsCall = ServerDuplexStream<XdsRequest, SotwResponse | DeltaResponse>;
+
+/** With this many responses of one kind unanswered, further changes gather until an answer comes. */
+const MAX_UNANSWERED = 4;
+
+export class Session {
+  private audience: Audience | null = null;
+  private readonly feeds = new Map<Kind, Feed>();
+
+  constructor(
+    private readonly call: AdsCall,
+    private readonly protocol: XdsProtocol,
+    private readonly catalog: Catalog,
+  ) {}
+
+  get pending(): boolean {
+    return this.audience === null || [...this.feeds.values()].some((feed) => feed.pending);
+  }
+
+  get status(): SidecarStatus {
+    const { id = '', labels = [] } = this.audience ?? {};
+    const kinds = [...this.feeds.values()].map((feed) => feed.status);
+    return { nodeId: id, labels: [...labels], protocol: this.protocol, kinds };
+  }
+
+  onRequest(request: XdsRequest): void {
+    const node = request.node ?? { id: '' };
+    this.audience ??= { id: node.id, labels: labelsOf(node) };
+    const kind = KIND_ORDER.find((one) => typeUrl(one) === request.typeUrl);
+    if (kind === undefined) return;
+    const feed = this.feeds.get(kind) ?? new Feed(kind, this.protocol, this.audience, this.catalog);
+    this.feeds.set(kind, feed);
+    feed.onRequest(request);
+    this.flush();
+  }
+
+  onChange(keys: readonly ResourceKey[]): void {
+    for (const { kind, name } of keys) this.feeds.get(kind)?.touch(name);
+    this.flush();
+  }
+
+  /**
+   * Make before break: what is named goes out before what names it, and is withdrawn after it.
+   * Listeners come and go in one response, so that one can take over another's address.
+   */
+  private flush(): void {
+    const feeds = KIND_ORDER.flatMap((kind) => this.feeds.get(kind) ?? []);
+    if (feeds.some((feed) => feed.unanswered.size >= MAX_UNANSWERED)) return;
+    const additions = feeds.map((feed) => feed.next(feed.kind === 'listener'));
+    const removals = feeds.toReversed().map((feed) => feed.next(true));
+    for (const response of [...additions, ...removals])
+      if (response !== null) this.call.write(response);
+  }
+}

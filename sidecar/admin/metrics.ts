@@ -1,0 +1,161 @@
+// Reads the engine's plain counters into Prometheus' text format, at each scrape.
+import { Counter, Gauge, Registry, type Metric } from 'prom-client';
+import { DURATION_BOUNDS, type Counters } from '../base/counters.js';
+import type { SidecarView } from './sidecar-view.js';
+
+export const METRICS_CONTENT_TYPE = Registry.PROMETHEUS_CONTENT_TYPE;
+
+type Labels = Record<string, string>;
+type Sample = readonly [labels: Labels, value: number];
+type Subjects = readonly (readonly [Labels, Counters])[];
+
+const STATUS_CLASSES = ['other', '1xx', '2xx', '3xx', '4xx', '5xx'];
+
+/** Made anew for each scrape, so that a series ends with its resource. */
+class Scrape {
+  readonly registry = new Registry();
+
+  /** A name that ends in _total is a counter's, and any other a gauge's. */
+  add(name: string, help: string, samples: readonly Sample[] | number | null | undefined): void {
+    const list: readonly Sample[] = typeof samples === 'number' ? [[{}, samples]] : (samples ?? []);
+    if (list.length === 0) return;
+    const options = {
+      name: `pillion_${name}`,
+      help,
+      labelNames: Object.keys(list[0][0]),
+      registers: [this.registry],
+    };
+    const metric = name.endsWith('_total') ? new Counter(options) : new Gauge(options);
+    for (const [labels, value] of list) metric.inc(labels, value);
+  }
+
+  /** prom-client's Histogram takes only single observations, and these are in buckets already. */
+  addDurations(shortName: string, help: string, subjects: Subjects): void {
+    const name = `pillion_${shortName}`;
+    const values = subjects.flatMap(([labels, { durations, durationSum }]) => {
+      let count = 0;
+      const buckets = durations.map((inBucket, index) => ({
+        metricName: `${name}_bucket`,
+        labels: {
+          ...labels,
+          le: index < DURATION_BOUNDS.length ? DURATION_BOUNDS[index] / 1000 : '+Inf',
+        },
+        value: (count += inBucket),
+      }));
+      const sum = { metricName: `${name}_sum`, labels, value: durationSum / 1000 };
+      return [...buckets, sum, { metricName: `${name}_count`, labels, value: count }];
+    });
+    const histogram = { name, get: () => ({ name, help, type: 'histogram', values }) };
+    if (values.length > 0) this.registry.registerMetric(histogram as unknown as Metric);
+  }
+
+  addTraffic(scope: 'listener' | 'cluster' | 'server', subjects: Subjects): void {
+    const add = (name: string, help: string, read: (counters: Counters) => number): void => {
+      this.add(
+        `${scope}_${name}`,
+        help,
+        subjects.map(([labels, counters]) => [labels, read(counters)]),
+      );
+    };
+    const addBy = (
+      label: string,
+      name: string,
+      help: string,
+      read: (counters: Counters) => [string, number][],
+    ): void => {
+      const samples = subjects.flatMap(([labels, counters]) =>
+        read(counters).map(([key, value]): Sample => [{ ...labels, [label]: key }, value]),
+      );
+      this.add(`${scope}_${name}`, help, samples);
+    };
+    add('connections_total', 'Connections opened.', (c) => c.connections);
+    add('active_connections', 'Connections open now.', (c) => c.activeConnections);
+    add('streams_total', 'Requests and TCP sessions begun.', (c) => c.streams);
+    add('active_streams', 'Requests and TCP sessions in flight.', (c) => c.activeStreams);
+    addBy('class', 'responses_total', 'Responses, by class of status.', (c) =>
+      c.responses.map((count, index) => [STATUS_CLASSES[index], count]),
+    );
+    addBy('kind', 'failures_total', 'Failures, by kind.', (c) => [...(c.failures ?? [])]);
+    if (scope !== 'listener')
+      add('retries_total', 'Failed attempts that another followed.', (c) => c.retries);
+    if (scope === 'server') return;
+    add('received_bytes_total', 'Bytes from clients.', (c) => c.bytesReceived);
+    add('sent_bytes_total', 'Bytes to clients.', (c) => c.bytesSent);
+    this.addDurations(`${scope}_stream_duration_seconds`, 'From first byte to last.', subjects);
+  }
+}
+
+export function renderMetrics(sidecar: SidecarView): Promise<string> {
+  const { engine, files, control, telemetry, accessLog } = sidecar;
+  const scrape = new Scrape();
+  const listeners = [...engine.listeners.serving.values()].map(({ listener }) => listener);
+  const clusters = [...engine.clusters.running.values()].filter(
+    ({ counters }) => counters !== null,
+  );
+  const servers = clusters
+    .flatMap((cluster) => [...cluster.servers.values()])
+    .filter(({ counters }) => counters !== null);
+  scrape.addTraffic(
+    'listener',
+    listeners.map(({ name, counters }) => [{ listener: name }, counters]),
+  );
+  scrape.addTraffic(
+    'cluster',
+    clusters.map(({ name, liveCounters }) => [{ cluster: name }, liveCounters]),
+  );
+  scrape.addTraffic(
+    'server',
+    servers.map(({ cluster, name, liveCounters }) => [
+      { cluster: cluster.name, server: name },
+      liveCounters,
+    ]),
+  );
+
+  scrape.add('ready', 'Whether /ready succeeds.', Number(sidecar.whyNotReady() === null));
+  scrape.add(
+    'warming_listeners',
+    'Listeners that wait for a cluster.',
+    engine.listeners.warming.size,
+  );
+  scrape.add('file_problems', 'Problems at the last reading of the files.', files?.problems.length);
+  if (control !== null) {
+    const { connected, connects, accepted, rejected } = control.client;
+    scrape.add('xds_connected', 'Whether the control plane is connected.', Number(connected));
+    scrape.add('xds_connects_total', 'Connections to the control plane.', connects);
+    scrape.add('xds_responses_total', 'Responses of the control plane, by our answer.', [
+      [{ answer: 'ack' }, accepted],
+      [{ answer: 'nack' }, rejected],
+    ]);
+    scrape.add(
+      'xds_rejected_resources',
+      'Resources whose newest version is refused.',
+      control.rejections.length,
+    );
+    scrape.add(
+      'snapshot_age_seconds',
+      'Time since the snapshot was written.',
+      control.snapshotAgeSeconds,
+    );
+  }
+  scrape.add('spans_exported_total', 'Spans that the collector took.', telemetry?.exported);
+  scrape.add(
+    'spans_dropped_total',
+    'Spans lost to a full queue or a failed export.',
+    telemetry?.dropped,
+  );
+  scrape.add(
+    'log_lines_dropped_total',
+    'Access log lines that could not be written.',
+    accessLog?.dropped,
+  );
+
+  const { user, system } = process.cpuUsage();
+  scrape.add('process_cpu_seconds_total', 'User and system CPU time.', (user + system) / 1e6);
+  scrape.add('process_resident_memory_bytes', 'Resident memory.', process.memoryUsage.rss());
+  scrape.add(
+    'process_start_time_seconds',
+    'When the process started.',
+    performance.timeOrigin / 1000,
+  );
+  return scrape.registry.metrics();
+}

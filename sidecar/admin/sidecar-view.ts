@@ -1,0 +1,18 @@
+// What the admin interfaces can see of a running sidecar.
+import type { FileSource } from '../config/file-source.js';
+import type { ControlSource } from '../discovery/control-source.js';
+import type { Engine } from '../runtime/engine.js';
+import type { LineWriter } from '../telemetry/line-writer.js';
+import type { Telemetry } from '../telemetry/otel.js';
+
+/** A part that is not configured is null. */
+export interface SidecarView {
+  readonly nodeId: string;
+  readonly engine: Engine;
+  readonly files: FileSource | null;
+  readonly control: ControlSource | null;
+  readonly telemetry: Telemetry | null;
+  readonly accessLog: LineWriter | null;
+  /** Why it should get no traffic, or null when it is ready. */
+  whyNotReady(): string | null;
+}

@@ -1,0 +1,53 @@
+// The `pillion` command. Each command loads its own code, so that it pays for no other's.
+import { readFileSync } from 'node:fs';
+import { Command } from 'commander';
+import { messageOf, printable } from '../base/diagnostics.js';
+import type { Resource } from '../model/resource.js';
+import { registerControl } from './control.js';
+import { registerRun } from './run.js';
+
+const manifest = JSON.parse(
+  readFileSync(new URL('../../../package.json', import.meta.url), 'utf8'),
+);
+
+async function load(paths: string[], selfContained: boolean): Promise<Resource[]> {
+  const { loadChecked } = await import('../config/file-source.js');
+  const { resources, problems } = await loadChecked(paths, selfContained);
+  if (problems.length > 0) throw new Error(problems.join('\n'));
+  return resources;
+}
+
+const program = new Command('pillion')
+  .description(manifest.description)
+  .version(manifest.version)
+  .enablePositionalOptions();
+registerRun(program);
+registerControl(program);
+program
+  .command('check <path...>')
+  .description('report every fault in configuration files')
+  .option('--partial', 'allow names that a control plane will define')
+  .action(async (paths: string[], { partial = false }) => {
+    console.log(`valid: ${(await load(paths, !partial)).length} resources`);
+  });
+program
+  .command('convert <path...>')
+  .description('print configuration files as one YAML document')
+  .action(async (paths: string[]) => {
+    const { toYaml } = await import('../config/yaml.js');
+    process.stdout.write(toYaml(await load(paths, false)));
+  });
+program
+  .command('demo')
+  .description('run a small mesh, and show a trace and a change under load')
+  .option('--once', 'exit after the tour')
+  .action(async ({ once = false }) => (await import('./demo/demo.js')).demo(once));
+
+// A reader of our messages that has gone away is no reason to stop serving.
+process.stderr.on('error', () => {});
+try {
+  await program.parseAsync();
+} catch (error) {
+  for (const line of messageOf(error).split('\n')) console.error(`pillion: ${printable(line)}`);
+  process.exitCode = 1;
+}

@@ -1,0 +1,111 @@
+// `pillion run`: its flags, and the signals that it answers.
+import { hostname } from 'node:os';
+import type { Command } from 'commander';
+import { Diagnostics, LEVELS, type Level } from '../base/diagnostics.js';
+import type { XdsProtocol } from '../model/ads.js';
+import { parseDuration } from '../model/duration.js';
+import type { DriverName } from '../net/driver.js';
+import { flag, listFlag, parsedBy } from './flags.js';
+import type { SidecarOptions } from './sidecar.js';
+import { stopSignal } from './signals.js';
+
+interface RunFlags {
+  config?: string[];
+  control?: string;
+  nodeId: string;
+  label?: string[];
+  xds: XdsProtocol;
+  controlCa?: string;
+  controlCert?: string;
+  controlKey?: string;
+  controlServerName?: string;
+  stateDir?: string;
+  admin: string;
+  runtime?: string;
+  io?: DriverName;
+  accessLog?: string;
+  drainTimeout: number;
+  logLevel: Level;
+}
+
+function parseLabel(label: string): string[] {
+  const parts = /^([^=]+)=(.*)$/.exec(label);
+  if (parts === null) throw new Error(`--label: "${label}" must have the form key=value`);
+  return parts.slice(1);
+}
+
+function controlOptions(flags: RunFlags): SidecarOptions['control'] {
+  const {
+    control: address,
+    controlCa: ca,
+    controlCert: cert,
+    controlKey: key,
+    controlServerName: serverName,
+  } = flags;
+  if (address === undefined) return undefined;
+  const secure = [ca, cert, key, serverName].some((value) => value !== undefined);
+  return {
+    address,
+    protocol: flags.xds,
+    labels: Object.fromEntries((flags.label ?? []).map(parseLabel)),
+    tls: secure ? { ca, cert, key, serverName } : undefined,
+    stateDir: flags.stateDir,
+  };
+}
+
+async function run(flags: RunFlags): Promise<void> {
+  const { config = [], nodeId, runtime, io, accessLog } = flags;
+  const control = controlOptions(flags);
+  if (config.length === 0 && control === undefined) {
+    throw new Error('there is nothing to serve; give --config, --control, or both');
+  }
+  const stopping = stopSignal();
+  const diagnostics = new Diagnostics(undefined, flags.logLevel);
+  const admin = flags.admin === 'off' ? undefined : flags.admin;
+  const { Sidecar } = await import('./sidecar.js');
+  const sidecar = await Sidecar.start(
+    { nodeId, config, control, admin, runtime, io, accessLog },
+    diagnostics,
+  );
+  process.on('SIGHUP', () => sidecar.reload());
+  diagnostics.info('sidecar', `started as "${nodeId}" on the ${sidecar.engine.driver.name} driver`);
+
+  // Timers and signal handlers do not keep a process alive, and there may be no socket yet.
+  const keepAlive = setInterval(() => {}, 2 ** 30);
+  diagnostics.info('sidecar', `draining on ${await stopping}`);
+  await sidecar.stop(flags.drainTimeout);
+  clearInterval(keepAlive);
+  diagnostics.info('sidecar', 'stopped');
+  // An export to a dead collector may still hold a socket.
+  process.exit(0);
+}
+
+export function registerRun(program: Command): void {
+  const command = program.command('run').description('run the sidecar').action(run);
+  for (const option of [
+    listFlag('--config <path>', 'a YAML or JSON file, or a folder of them; watched'),
+    flag('--control <host:port>', 'the xDS control plane'),
+    flag('--node-id <id>', "this sidecar's name").default(hostname(), 'the host name'),
+    listFlag('--label <key=value>', 'tells the control plane what this sidecar is'),
+    flag('--xds <variant>', 'delta, or state of the world')
+      .choices(['delta', 'sotw'])
+      .default('delta'),
+    flag('--control-ca <file>', 'use TLS, and trust these CAs'),
+    flag('--control-server-name <name>', 'use TLS, and expect this name'),
+    flag('--control-cert <file>', 'use mutual TLS with this certificate'),
+    flag('--control-key <file>', 'its key'),
+    flag('--state-dir <folder>', 'keeps the last good snapshot from the control plane'),
+    flag('--admin <address>', '/ready, /live, /metrics and /config; or "off"').default(
+      '127.0.0.1:9901',
+    ),
+    flag('--runtime <address>', 'serve the gRPC RuntimeService, on loopback or a Unix socket'),
+    flag('--io <driver>', 'the socket driver; native where it loads').choices(['native', 'node']),
+    flag('--access-log <target>', 'write JSON lines to stdout, stderr or a file'),
+    flag('--drain-timeout <duration>', 'how long streams may go on after SIGTERM')
+      .argParser(parsedBy(parseDuration))
+      .default(25_000, '25s'),
+    flag('--log-level <level>', "for the sidecar's own messages").choices(LEVELS).default('info'),
+  ]) {
+    command.addOption(option);
+  }
+}

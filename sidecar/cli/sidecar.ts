@@ -1,0 +1,131 @@
+// Puts a running sidecar together, loading only the parts that it is asked for, and takes it apart.
+import type { AdminServer } from '../admin/http.js';
+import type { SidecarView } from '../admin/sidecar-view.js';
+import { SystemClock } from '../base/clock.js';
+import type { Diagnostics } from '../base/diagnostics.js';
+import type { FileSource } from '../config/file-source.js';
+import type { ControlOptions, ControlSource } from '../discovery/control-source.js';
+import type { DriverName } from '../net/driver.js';
+import { Engine } from '../runtime/engine.js';
+import type { Filter } from '../stream/filter.js';
+import type { LineWriter } from '../telemetry/line-writer.js';
+import type { Telemetry } from '../telemetry/otel.js';
+
+/** How long logs and spans get to leave, after the last stream. */
+const FLUSH_LIMIT = 3000;
+
+export interface SidecarOptions {
+  readonly nodeId: string;
+  readonly config: readonly string[];
+  readonly control?: Omit<ControlOptions, 'nodeId'>;
+  readonly admin?: string;
+  readonly runtime?: string;
+  readonly io?: DriverName;
+  readonly accessLog?: string;
+}
+
+function tracingRequested(env: NodeJS.ProcessEnv): boolean {
+  const off =
+    env.OTEL_SDK_DISABLED?.toLowerCase() === 'true' || env.OTEL_TRACES_EXPORTER === 'none';
+  return !off && Boolean(env.OTEL_EXPORTER_OTLP_ENDPOINT || env.OTEL_EXPORTER_OTLP_TRACES_ENDPOINT);
+}
+
+export class Sidecar implements SidecarView {
+  files: FileSource | null = null;
+  control: ControlSource | null = null;
+  private readonly servers: AdminServer[] = [];
+  private phase: 'starting' | 'warming' | 'ready' | 'stopping' = 'starting';
+
+  private constructor(
+    readonly nodeId: string,
+    readonly engine: Engine,
+    readonly telemetry: Telemetry | null,
+    readonly accessLog: LineWriter | null,
+  ) {}
+
+  /** Throws an error that tells the operator what to mend. */
+  static async start(options: SidecarOptions, diagnostics: Diagnostics): Promise<Sidecar> {
+    const clock = new SystemClock();
+    const filters: Filter[] = [];
+    let telemetry: Telemetry | null = null;
+    let accessLog: LineWriter | null = null;
+    if (tracingRequested(process.env)) {
+      telemetry = await (
+        await import('../telemetry/otel.js')
+      ).Telemetry.start(options.nodeId, diagnostics);
+      filters.push(new (await import('../filters/tracing/filter.js')).TracingFilter(telemetry));
+    }
+    if (options.accessLog !== undefined) {
+      accessLog = new (await import('../telemetry/line-writer.js')).LineWriter(
+        options.accessLog,
+        clock,
+        diagnostics,
+      );
+      filters.push(new (await import('../filters/access-log.js')).AccessLog(accessLog));
+    }
+    const engine = await Engine.create({ io: options.io, clock, diagnostics, filters });
+    const sidecar = new Sidecar(options.nodeId, engine, telemetry, accessLog);
+    try {
+      await sidecar.open(options);
+    } catch (error) {
+      await sidecar.stop(0);
+      throw error;
+    }
+    return sidecar;
+  }
+
+  /** Once ready, it stays so until it stops: a later push that waits takes nothing away. */
+  whyNotReady(): string | null {
+    if (this.phase === 'ready') return null;
+    if (this.phase !== 'warming') return this.phase;
+    if (this.control?.servingFrom === 'nothing') return 'waiting for the control plane';
+    const { serving, warming } = this.engine.listeners;
+    for (const [name, { reason }] of warming) {
+      if (!serving.has(name)) return `listener "${name}" waits for ${reason}`;
+    }
+    if (serving.size === 0) return 'no listener is serving';
+    this.phase = 'ready';
+    return null;
+  }
+
+  reload(): void {
+    this.accessLog?.reopen();
+    void this.files?.reload();
+  }
+
+  async stop(drainTimeout: number): Promise<void> {
+    this.phase = 'stopping';
+    this.files?.close();
+    await Promise.all([this.control?.close(), this.engine.close(drainTimeout)]);
+    await Promise.race([
+      Promise.all([this.accessLog?.flush(), this.telemetry?.close()]),
+      new Promise<void>((resolve) => this.engine.clock.after(FLUSH_LIMIT, resolve)),
+    ]);
+    for (const server of this.servers) server.close();
+  }
+
+  private async open({ config, control, admin, runtime }: SidecarOptions): Promise<void> {
+    const { engine, nodeId } = this;
+    const keep = (part: string, server: AdminServer): void => {
+      this.servers.push(server);
+      engine.diagnostics.info(part, `listening on ${server.address}`);
+    };
+    if (admin !== undefined)
+      keep('admin', await (await import('../admin/http.js')).startAdmin(this, admin));
+    if (config.length > 0) {
+      const { FileSource } = await import('../config/file-source.js');
+      this.files = new FileSource(config, engine, control === undefined, engine.diagnostics);
+      await this.files.start();
+    }
+    if (control !== undefined) {
+      const { ControlSource } = await import('../discovery/control-source.js');
+      this.control = new ControlSource(engine, { ...control, nodeId });
+      await this.control.start();
+    }
+    if (runtime !== undefined) {
+      const { startRuntimeService } = await import('../admin/runtime-service.js');
+      keep('runtime', await startRuntimeService(engine, runtime));
+    }
+    this.phase = 'warming';
+  }
+}

@@ -1,0 +1,70 @@
+// Keeps a sidecar's engine in step with its own files.
+import type { Diagnostics } from '../base/diagnostics.js';
+import { describeRejection, type Resource, type ResourceSink } from '../model/resource.js';
+import { checkResources } from '../runtime/check.js';
+import { loadFiles } from './files.js';
+import { watchFiles, type Watcher } from './watch.js';
+
+/** The resources in the files, and every fault that can be found without running them. */
+export async function loadChecked(
+  paths: readonly string[],
+  selfContained: boolean,
+): Promise<{ resources: Resource[]; problems: string[] }> {
+  const { documents, problems } = await loadFiles(paths);
+  const resources = documents.flatMap((document) => document.resources);
+  for (const { selector, place } of documents) {
+    if (selector !== undefined)
+      problems.push(`${place}  "selector" is for the control stub's files only`);
+  }
+  if (problems.length > 0) return { resources, problems };
+  return { resources, problems: checkResources(resources, selfContained).map(describeRejection) };
+}
+
+export class FileSource {
+  /** What was wrong at the last reading. */
+  problems: string[] = [];
+  private watcher: Watcher | null = null;
+  private reading: Promise<unknown> = Promise.resolve();
+
+  constructor(
+    private readonly paths: readonly string[],
+    private readonly sink: ResourceSink,
+    /** No control plane supplies more. */
+    private readonly selfContained: boolean,
+    private readonly diagnostics: Diagnostics,
+  ) {}
+
+  /** Throws all the problems of the first reading. */
+  async start(): Promise<void> {
+    this.watcher = await watchFiles(this.paths, () => this.reload());
+    await (this.reading = this.read());
+    if (this.problems.length > 0) throw new Error(this.problems.join('\n'));
+  }
+
+  reload(): Promise<unknown> {
+    return (this.reading = this.reading.then(async () => {
+      await this.read();
+      for (const problem of this.problems) this.diagnostics.error('config', problem);
+      if (this.problems.length === 0) this.diagnostics.info('config', 'the files are applied');
+      else this.diagnostics.warn('config', 'the last good configuration keeps serving');
+    }));
+  }
+
+  close(): void {
+    this.watcher?.close();
+  }
+
+  private async read(): Promise<void> {
+    const { resources, problems } = await loadChecked(this.paths, this.selfContained);
+    // A save that was cut short leaves an empty file, which must not take every listener away.
+    if (problems.length === 0 && resources.length === 0 && this.selfContained) {
+      problems.push(`${this.paths.join(', ')}  there is nothing to serve`);
+    }
+    if (problems.length > 0) {
+      this.problems = problems;
+    } else {
+      const rejections = await this.sink.apply({ source: 'file', put: resources, complete: true });
+      this.problems = rejections.map(describeRejection);
+    }
+  }
+}

@@ -1,0 +1,66 @@
+// Reads configuration from files and folders.
+import { readdir, stat } from 'node:fs/promises';
+import { join } from 'node:path';
+import { messageOf } from '../base/diagnostics.js';
+import type { Selector } from '../model/generated/types.js';
+import { describeRejection, FieldError, rejectionOf, type Resource } from '../model/resource.js';
+import { readText } from './text.js';
+import { parseYaml, type ConfigDocument } from './yaml.js';
+
+export interface LoadedFiles {
+  readonly documents: ConfigDocument[];
+  /** Each names its place and cause. With any, the documents must not be used. */
+  readonly problems: string[];
+}
+
+/** The file itself, or a folder's files. Kubernetes and editors keep theirs under dotted names. */
+export async function filesAt(path: string): Promise<string[]> {
+  if (!(await stat(path)).isDirectory()) return [path];
+  const names = (await readdir(path)).filter((name) => /^[^.].*\.(ya?ml|json)$/i.test(name));
+  return names.sort().map((name) => join(path, name));
+}
+
+/** Equal for selectors that choose the same sidecars. */
+export function selectorKey({ nodeIds = [], labels = [] }: Selector = {}): string {
+  return JSON.stringify([nodeIds.toSorted(), labels.toSorted()]);
+}
+
+function findDuplicates(documents: readonly ConfigDocument[], problems: string[]): void {
+  const seen = new Map<string, Resource>();
+  for (const { selector, resources } of documents) {
+    const audience = selectorKey(selector);
+    for (const resource of resources) {
+      const key = `${resource.kind} ${resource.name} ${audience}`;
+      const first = seen.get(key);
+      if (first === undefined) {
+        seen.set(key, resource);
+      } else {
+        const error = new FieldError(['name'], `is already defined at ${first.locate?.([])}`);
+        problems.push(describeRejection(rejectionOf(resource, error)));
+      }
+    }
+  }
+}
+
+export async function loadFiles(paths: readonly string[]): Promise<LoadedFiles> {
+  const documents: ConfigDocument[] = [];
+  const problems: string[] = [];
+  const complain = (path: string, error: unknown): never[] => {
+    const missing = (error as NodeJS.ErrnoException).code === 'ENOENT';
+    problems.push(
+      `${path}  cannot be read: ${missing ? 'there is no such file' : messageOf(error)}`,
+    );
+    return [];
+  };
+  for (const path of paths) {
+    for (const file of await filesAt(path).catch((error) => complain(path, error))) {
+      try {
+        documents.push(...parseYaml(await readText(file), file, problems));
+      } catch (error) {
+        complain(file, error);
+      }
+    }
+  }
+  findDuplicates(documents, problems);
+  return { documents, problems };
+}

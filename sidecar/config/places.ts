@@ -1,0 +1,74 @@
+// Parses YAML, and finds the line and column of a value in it.
+import {
+  isAlias,
+  isMap,
+  isNode,
+  isScalar,
+  isSeq,
+  LineCounter,
+  parseAllDocuments,
+  type Document,
+} from 'yaml';
+import { snakeCase, type FieldPath } from '../model/resource.js';
+
+interface Parsed {
+  readonly documents: readonly Document[];
+  readonly lines: LineCounter;
+}
+
+/** It keeps the text, and lets go of the syntax tree, which is many times larger. */
+export class YamlFile {
+  private cache: WeakRef<Parsed> | null = null;
+
+  constructor(
+    readonly name: string,
+    private readonly text: string,
+  ) {}
+
+  get documents(): readonly Document[] {
+    return this.parse().documents;
+  }
+
+  placeAt(offset: number): string {
+    const { line, col } = this.parse().lines.linePos(offset);
+    return `${this.name}:${line}:${col}`;
+  }
+
+  /** The place of as much of the path as the document has. */
+  placeOf(documentIndex: number, path: FieldPath): string {
+    const document = this.documents[documentIndex];
+    let node: unknown = document.contents;
+    let marker = node;
+    for (const step of path) {
+      if (isAlias(node)) node = node.resolve(document);
+      if (isSeq(node)) {
+        marker = node = node.items[Number(step)] ?? marker;
+        continue;
+      }
+      const names = [step, snakeCase(String(step))];
+      const pair =
+        isMap(node) &&
+        node.items.find(({ key }) => isScalar(key) && names.includes(String(key.value)));
+      if (!pair) break;
+      marker = pair.key;
+      node = pair.value;
+    }
+    return this.placeAt(isNode(marker) ? (marker.range?.[0] ?? 0) : 0);
+  }
+
+  private parse(): Parsed {
+    let parsed = this.cache?.deref();
+    if (parsed === undefined) {
+      const lines = new LineCounter();
+      const options = {
+        lineCounter: lines,
+        merge: true,
+        prettyErrors: false,
+        logLevel: 'error',
+      } as const;
+      parsed = { documents: [...parseAllDocuments(this.text, options)], lines };
+      this.cache = new WeakRef(parsed);
+    }
+    return parsed;
+  }
+}

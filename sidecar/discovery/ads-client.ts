@@ -1,0 +1,189 @@
+// One ADS stream at a time, for as long as the sidecar runs: it subscribes, answers and reconnects.
+import grpc from '@grpc/grpc-js';
+import type { Clock, Timer } from '../base/clock.js';
+import { messageOf, type Diagnostics } from '../base/diagnostics.js';
+import {
+  adsService,
+  RESOURCE_WRAPPER_URL,
+  unwrapResource,
+  type Any,
+  type DeltaResponse,
+  type SotwResponse,
+  type XdsNode,
+  type XdsProtocol,
+  type XdsRequest,
+  type XdsResource,
+} from '../model/ads.js';
+import { CHANNEL_OPTIONS, clientCredentials, type TlsFiles } from '../model/rpc.js';
+
+const FIRST_BACKOFF = 250;
+const LONGEST_BACKOFF = 15_000;
+/** A stream must last this long for the next one to start with a short back-off again. */
+const STABLE_AFTER = 5000;
+
+/** A response of either variant. */
+export interface Delivery {
+  readonly version: string;
+  /** A name is '' where only the resource itself has it. */
+  readonly resources: readonly XdsResource[];
+  /** Null in the state-of-the-world variant, where absence speaks. */
+  readonly removed: readonly string[] | null;
+}
+
+/** One type of resource, subscribed to by wildcard. */
+export interface Subscriber {
+  readonly typeUrl: string;
+  /** Of the last response that was accepted whole. */
+  readonly version: string;
+  heldVersions(): Record<string, string>;
+  /** Returns why the response is refused, or '' to acknowledge it. */
+  receive(delivery: Delivery): Promise<string>;
+}
+
+export interface AdsOptions {
+  readonly address: string;
+  readonly protocol: XdsProtocol;
+  readonly tls?: TlsFiles & { serverName?: string };
+  /** Milliseconds between pings, and to wait for the answer to one. */
+  readonly pingInterval?: number;
+}
+
+type Call = grpc.ClientDuplexStream<XdsRequest, SotwResponse | DeltaResponse>;
+
+function toDelivery(response: SotwResponse | DeltaResponse): Delivery {
+  if ('removedResources' in response) {
+    const { systemVersionInfo: version, resources, removedResources: removed } = response;
+    return { version, resources, removed };
+  }
+  const version = response.versionInfo;
+  const unwrap = (any: Any): XdsResource =>
+    any.type_url === RESOURCE_WRAPPER_URL
+      ? unwrapResource(any.value)
+      : { name: '', version, resource: any };
+  return { version, resources: response.resources.map(unwrap), removed: null };
+}
+
+export class AdsClient {
+  connected = false;
+  connects = 0;
+  accepted = 0;
+  rejected = 0;
+  private failures = 0;
+  private lastProblem = '';
+  private call: Call | null = null;
+  private retry: Timer | null = null;
+  private closed = false;
+
+  constructor(
+    private readonly options: AdsOptions,
+    private readonly node: XdsNode,
+    private readonly subscribers: readonly Subscriber[],
+    private readonly onConnectionChange: () => void,
+    private readonly clock: Clock,
+    private readonly diagnostics: Diagnostics,
+  ) {
+    // Unusable TLS files are a start-up error, not something to retry.
+    clientCredentials(options.tls);
+  }
+
+  async connect(): Promise<void> {
+    const startedAt = this.clock.tick();
+    const problem = await this.converse().then(() => 'it ended the stream', messageOf);
+    if (this.closed) return;
+    if (this.connected && this.clock.tick() - startedAt > STABLE_AFTER) this.failures = 0;
+    const repeated = !this.connected && this.lastProblem !== '';
+    this.lastProblem = problem;
+    this.setConnected(false);
+    const message = `no control plane at ${this.options.address}, retrying: ${problem}`;
+    this.diagnostics[repeated ? 'debug' : 'warn']('xds', message);
+    const ceiling = Math.min(FIRST_BACKOFF * 2 ** this.failures++, LONGEST_BACKOFF);
+    this.retry = this.clock.after(ceiling * (0.5 + Math.random() / 2), () => void this.connect());
+  }
+
+  close(): void {
+    this.closed = true;
+    this.retry?.cancel();
+    this.call?.cancel();
+  }
+
+  /** Each stream has a channel of its own, so that names and certificates are read afresh. */
+  private openChannel(): grpc.Client {
+    const { address, tls, pingInterval = 30_000 } = this.options;
+    const name = tls?.serverName;
+    return new grpc.Client(address, clientCredentials(tls), {
+      ...CHANNEL_OPTIONS,
+      ...(name && { 'grpc.ssl_target_name_override': name, 'grpc.default_authority': name }),
+      'grpc.use_local_subchannel_pool': 1,
+      'grpc.service_config_disable_resolution': 1,
+      'grpc.keepalive_time_ms': pingInterval,
+      'grpc.keepalive_timeout_ms': pingInterval,
+    });
+  }
+
+  private async converse(): Promise<void> {
+    const client = this.openChannel();
+    const { path, requestSerialize, responseDeserialize } = adsService[this.options.protocol];
+    const call: Call = client.makeBidiStreamRequest<XdsRequest, SotwResponse | DeltaResponse>(
+      path,
+      requestSerialize,
+      responseDeserialize,
+    );
+    this.call = call;
+    // The loop below reports errors; one that comes after it has ended is of no interest.
+    call.on('error', () => {});
+    try {
+      this.watchChannel(client.getChannel(), call);
+      for (const subscriber of this.subscribers) call.write(this.firstRequest(subscriber));
+      // Reading one response at a time leaves the rest to HTTP/2's flow control.
+      for await (const response of call) await this.answer(call, response);
+    } finally {
+      this.call = null;
+      call.cancel();
+      client.close();
+    }
+  }
+
+  /** A control plane with nothing new may stay silent, so the channel's state is what counts. */
+  private watchChannel(channel: grpc.Channel, call: Call): void {
+    if (this.call !== call) return;
+    const state = channel.getConnectivityState(false);
+    if (state === grpc.connectivityState.READY) this.setConnected(true);
+    else channel.watchConnectivityState(state, Infinity, () => this.watchChannel(channel, call));
+  }
+
+  private setConnected(connected: boolean): void {
+    if (connected === this.connected) return;
+    this.connected = connected;
+    if (connected) {
+      this.connects++;
+      this.diagnostics.info('xds', `connected to ${this.options.address}`);
+    }
+    this.onConnectionChange();
+  }
+
+  private firstRequest(subscriber: Subscriber): XdsRequest {
+    const { typeUrl, version } = subscriber;
+    const request = { node: this.node, typeUrl };
+    if (this.options.protocol === 'sotw') return { ...request, versionInfo: version };
+    return { ...request, initialResourceVersions: subscriber.heldVersions() };
+  }
+
+  private async answer(call: Call, response: SotwResponse | DeltaResponse): Promise<void> {
+    const { typeUrl, nonce } = response;
+    const subscriber = this.subscribers.find((one) => one.typeUrl === typeUrl);
+    if (subscriber === undefined) {
+      // Any request with this type, a NACK too, would subscribe to it.
+      return this.diagnostics.warn(
+        'xds',
+        `ignored a response of type ${typeUrl}, which was not asked for`,
+      );
+    }
+    const receive = async (): Promise<string> => subscriber.receive(toDelivery(response));
+    const message = await receive().catch(messageOf);
+    if (message === '') this.accepted++;
+    else this.rejected++;
+    const errorDetail = message === '' ? null : { code: grpc.status.INVALID_ARGUMENT, message };
+    if (call.writable)
+      call.write({ typeUrl, responseNonce: nonce, versionInfo: subscriber.version, errorDetail });
+  }
+}

@@ -1,0 +1,136 @@
+// Keeps an engine in step with a control plane, and with the last good snapshot until one answers.
+import type { Timer } from '../base/clock.js';
+import { nodeWithLabels } from '../model/ads.js';
+import { describeRejection, KIND_ORDER, type Kind } from '../model/resource.js';
+import type { Engine } from '../runtime/engine.js';
+import { AdsClient, type AdsOptions } from './ads-client.js';
+import { SnapshotKeeper } from './snapshot-keeper.js';
+import type { Snapshot } from './snapshot.js';
+import { Subscription } from './subscription.js';
+
+/** A type on which a live control plane is silent this long has no resources, though they may yet come. */
+const SILENCE_LIMIT = 15_000;
+
+export interface ControlOptions extends AdsOptions {
+  readonly nodeId: string;
+  readonly labels?: Record<string, string>;
+  readonly stateDir?: string;
+}
+
+export class ControlSource {
+  readonly client: AdsClient;
+  private readonly subscriptions: Record<Kind, Subscription>;
+  private readonly keeper: SnapshotKeeper | null;
+  private restored = false;
+  private waitedOut = false;
+  private silenceTimer: Timer | null = null;
+
+  constructor(
+    private readonly engine: Engine,
+    private readonly options: ControlOptions,
+  ) {
+    const { clock, diagnostics } = engine;
+    const { nodeId, labels = {}, stateDir } = options;
+    const pairs = KIND_ORDER.map((kind) => [
+      kind,
+      new Subscription(kind, engine, () => this.onChange()),
+    ]);
+    this.subscriptions = Object.fromEntries(pairs);
+    const node = {
+      ...nodeWithLabels(nodeId, labels),
+      userAgentName: 'pillion',
+      clientFeatures: ['xds.config.supports-resource-ttl', 'xds.config.resource-in-sotw'],
+    };
+    this.client = new AdsClient(
+      options,
+      node,
+      this.all,
+      () => this.timeSilence(),
+      clock,
+      diagnostics,
+    );
+    const capture = (): Promise<Snapshot> => engine.store.inTurn(async () => this.capture());
+    this.keeper =
+      stateDir === undefined ? null : new SnapshotKeeper(stateDir, capture, clock, diagnostics);
+  }
+
+  get servingFrom(): 'control' | 'snapshot' | 'nothing' {
+    if (this.waitedOut || this.all.every(({ answered }) => answered)) return 'control';
+    return this.restored ? 'snapshot' : 'nothing';
+  }
+
+  get snapshotAgeSeconds(): number | null {
+    const savedAt = this.keeper?.savedAt ?? null;
+    return savedAt === null ? null : Math.max(0, Date.now() - savedAt) / 1000;
+  }
+
+  get versions(): Record<string, string> {
+    return Object.fromEntries(this.all.map(({ kind, version }) => [kind, version]));
+  }
+
+  get rejections(): string[] {
+    return this.all.flatMap(({ rejections }) => [...rejections.values()].map(describeRejection));
+  }
+
+  /** Restores the snapshot, and then connects in the background. */
+  async start(): Promise<void> {
+    const snapshot = await this.keeper?.load(this.options.nodeId);
+    if (snapshot) await this.restore(snapshot);
+    void this.client.connect();
+  }
+
+  async close(): Promise<void> {
+    this.client.close();
+    this.silenceTimer?.cancel();
+    for (const subscription of this.all) subscription.close();
+    await this.keeper?.flush();
+  }
+
+  private get all(): Subscription[] {
+    return Object.values(this.subscriptions);
+  }
+
+  /** Half of a first configuration is not one to boot from. */
+  private onChange(): void {
+    if (this.servingFrom !== 'nothing') this.keeper?.markChanged();
+  }
+
+  private timeSilence(): void {
+    this.silenceTimer?.cancel();
+    if (!this.client.connected || this.servingFrom === 'control') return;
+    this.silenceTimer = this.engine.clock.after(SILENCE_LIMIT, () => {
+      if (this.servingFrom === 'control') return;
+      this.waitedOut = true;
+      this.onChange();
+    });
+  }
+
+  private capture(): Snapshot {
+    const entries = [...this.engine.lastGood()].map((resource) => ({
+      resource,
+      ttl: this.subscriptions[resource.kind].ttl(resource.name),
+    }));
+    // A type's version stands for all of its resources, and a warming listener is not among these.
+    const versions = this.engine.listeners.warming.size > 0 ? {} : this.versions;
+    return { nodeId: this.options.nodeId, savedAt: Date.now(), versions, entries };
+  }
+
+  private async restore({ entries, versions }: Snapshot): Promise<void> {
+    const { engine, subscriptions } = this;
+    const put = entries.map(({ resource }) => resource);
+    const rejections = await engine.apply({ source: 'control', put, complete: true });
+    for (const { resource, ttl } of entries) subscriptions[resource.kind].lease(resource.name, ttl);
+    for (const subscription of this.all) subscription.version = versions[subscription.kind] ?? '';
+    for (const rejection of rejections) {
+      subscriptions[rejection.kind].version = '';
+      subscriptions[rejection.kind].rejections.set(rejection.name, rejection);
+      engine.diagnostics.warn('snapshot', describeRejection(rejection));
+    }
+    this.restored = true;
+    const age = Math.round(this.snapshotAgeSeconds ?? 0);
+    engine.diagnostics.info(
+      'snapshot',
+      `serving ${put.length - rejections.length} resources saved ${age} s ago`,
+    );
+  }
+}

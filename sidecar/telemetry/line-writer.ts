@@ -1,0 +1,77 @@
+// Writes log lines in batches. A slow reader costs dropped lines, never time or unbounded memory.
+import { createWriteStream, openSync } from 'node:fs';
+import type { Writable } from 'node:stream';
+import { Timer, type Clock, type TimerOwner } from '../base/clock.js';
+import { messageOf, type Diagnostics } from '../base/diagnostics.js';
+
+const BATCH_DELAY = 20;
+const BATCH_SIZE = 32 * 1024;
+const MAX_UNWRITTEN = 4 * 1024 * 1024;
+
+export class LineWriter implements TimerOwner {
+  dropped = 0;
+  private output: Writable;
+  private batch = '';
+  private lines = 0;
+  private readonly timer: Timer;
+
+  /** `target` is "stdout", "stderr" or a path. Throws if that cannot be opened. */
+  constructor(
+    private readonly target: string,
+    clock: Clock,
+    private readonly diagnostics: Diagnostics,
+  ) {
+    this.timer = new Timer(clock, this);
+    this.output = this.open();
+  }
+
+  /** The line is Latin-1, and ends with its newline. */
+  write(line: string): void {
+    if (this.lines++ === 0) this.timer.start(BATCH_DELAY);
+    this.batch += line;
+    if (this.batch.length >= BATCH_SIZE) this.onTimer();
+  }
+
+  onTimer(): void {
+    const { output, batch, lines } = this;
+    this.batch = '';
+    this.lines = 0;
+    if (lines === 0) return;
+    if (!output.writable || output.writableLength > MAX_UNWRITTEN) this.dropped += lines;
+    else output.write(batch, 'latin1', (error) => void (error && (this.dropped += lines)));
+  }
+
+  /** Opens the file anew, after it has been rotated or a write has failed. */
+  reopen(): void {
+    if (this.standardStream !== null) return;
+    try {
+      const old = this.output;
+      this.output = this.open();
+      old.end();
+    } catch (error) {
+      this.diagnostics.error('log', messageOf(error));
+    }
+  }
+
+  /** Resolves when all that was written has left the process. */
+  flush(): Promise<void> {
+    this.timer.cancel();
+    this.onTimer();
+    return new Promise((resolve) => this.output.write('', () => resolve()));
+  }
+
+  private get standardStream(): Writable | null {
+    return this.target === 'stdout' || this.target === 'stderr' ? process[this.target] : null;
+  }
+
+  private open(): Writable {
+    const output =
+      this.standardStream ?? createWriteStream('', { fd: openSync(this.target, 'a', 0o640) });
+    let reported = false;
+    return output.on('error', (error) => {
+      if (!reported)
+        this.diagnostics.error('log', `cannot write to ${this.target}: ${error.message}`);
+      reported = true;
+    });
+  }
+}
