@@ -144,7 +144,7 @@ export class AdsClient {
   }
 
   /** A control plane with nothing new may stay silent, so the channel's state is what counts. */
-  private watchChannel(channel: grpc.Channel, call: Call): void {
+  private watchChannel(channel: grpc.ChannelInterface, call: Call): void {
     if (this.call !== call) return;
     const state = channel.getConnectivityState(false);
     if (state === grpc.connectivityState.READY) this.setConnected(true);

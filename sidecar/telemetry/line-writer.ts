@@ -68,7 +68,7 @@ export class LineWriter implements TimerOwner {
     const output =
       this.standardStream ?? createWriteStream('', { fd: openSync(this.target, 'a', 0o640) });
     let reported = false;
-    return output.on('error', (error) => {
+    return output.on('error', (error: Error) => {
       if (!reported)
         this.diagnostics.error('log', `cannot write to ${this.target}: ${error.message}`);
       reported = true;

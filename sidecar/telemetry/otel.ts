@@ -54,14 +54,15 @@ export class Telemetry {
       // The process detector would export the command line.
       resourceDetectors: [resources.envDetector],
       spanProcessors: [this.processorFor(exporter)],
-      // The filter samples before it makes a span, and passes contexts by hand.
+      // The filter samples before it makes a span, and does its own propagation.
       sampler: new tracing.AlwaysOnSampler(),
       idGenerator: {
         generateTraceId: () => this.nextTraceId,
         generateSpanId: this.ids.generateSpanId,
       },
-      contextManager: null,
       textMapPropagator: null,
+      // Null spares every promise and callback of the process the cost of async hooks.
+      contextManager: null as never,
       metricReaders: [],
       logRecordProcessors: [],
     });
