@@ -49,6 +49,7 @@ export class Stream implements FilterStream, DownstreamEvents, BodySink {
   private responseSink: BodySink = this;
   private heldResponse: Flow | null = null;
   private serverEnded = false;
+  private ownResponse = false;
   private tunnel: boolean;
   /** The server has been told that the client closed its side. */
   private shutdownPassed = false;
@@ -324,12 +325,14 @@ export class Stream implements FilterStream, DownstreamEvents, BodySink {
 
   respond(head: ResponseHead, body: Buffer = NO_BODY): void {
     if (this.phase >= Phase.Relay) return;
+    const replacesOwn = this.ownResponse;
+    this.ownResponse = true;
     this.endAttempt(this.failure, false);
     this.response = head;
     head.bodyLength = body.length;
     head.headers.set('content-length', String(body.length));
-    // An error that these hooks have caused is sent without them.
-    if (this.failure?.kind !== 'internal_error') this.filters?.onSend();
+    // These hooks may answer or throw in turn, and what comes of that is sent without them.
+    if (!replacesOwn) this.filters?.onSend();
     if (this.over) return;
     this.downstream.sendHead(head);
     this.downstream.data(body, 0, body.length);

@@ -1,0 +1,210 @@
+import { EventEmitter, on } from 'node:events';
+import net from 'node:net';
+import grpc from '@grpc/grpc-js';
+import test from 'ava';
+import { adsService } from '#sidecar/model/ads.js';
+import { KIND_ORDER, KINDS, typeUrl } from '#sidecar/model/resource.js';
+import { bindServer } from '#sidecar/model/rpc.js';
+import { encodeMessage } from '#sidecar/model/wire.js';
+import { startFollower } from '#support/control.js';
+import { ManualClock } from '#support/manual-clock.js';
+import { listen, send, startOrigin } from '#support/origin.js';
+import { until } from '#support/wire.js';
+
+const server = (name, weight) => ({ name: `app/${name}`, address: '127.0.0.1:1', weight });
+
+/** One stream as the control plane sees it. `push` gives the sidecar's answer. */
+async function script(call, protocol) {
+  const requests = on(call, 'data');
+  const next = async () => (await requests.next()).value[0];
+  const first = {};
+  for (const kind of KIND_ORDER) first[kind] = await next();
+  return {
+    call,
+    first,
+    push(kind, version, specs, { removed = [], ttl, heartbeat } = {}) {
+      const pack = (spec) => ({
+        type_url: typeUrl(kind),
+        value: encodeMessage(KINDS[kind].message, spec),
+      });
+      const wrap = (spec) => ({
+        name: spec.name,
+        version,
+        ttl,
+        resource: heartbeat ? null : pack(spec),
+      });
+      const resources = specs.map(protocol === 'delta' ? wrap : pack);
+      const versions = { versionInfo: version, systemVersionInfo: version };
+      call.write({
+        typeUrl: typeUrl(kind),
+        nonce: `n-${version}`,
+        ...versions,
+        resources,
+        removedResources: removed,
+      });
+      return next();
+    },
+  };
+}
+
+async function startPlane(t, protocol) {
+  const plane = new grpc.Server();
+  const calls = new EventEmitter();
+  const arrivals = on(calls, 'stream');
+  const arrive = (call) => calls.emit('stream', script(call, protocol));
+  plane.addService(adsService, { delta: arrive, sotw: arrive });
+  t.teardown(() => plane.forceShutdown());
+  return {
+    address: await bindServer(plane, '127.0.0.1:0'),
+    accept: async () => (await arrivals.next()).value[0],
+  };
+}
+
+async function start(t, protocol) {
+  const clock = new ManualClock();
+  const { address, accept } = await startPlane(t, protocol);
+  const follower = await startFollower(t, address, { protocol, clock, labels: { zone: 'a' } });
+  return { ...follower, clock, accept, stream: await accept() };
+}
+
+for (const protocol of ['delta', 'sotw']) {
+  test(`each type has its own version and nonce, and a NACK has the cause and the last version (${protocol})`, async (t) => {
+    const { stream, engine, source, names } = await start(t, protocol);
+    t.like(stream.first.cluster.node, {
+      id: 'one',
+      metadata: { fields: { zone: { stringValue: 'a' } } },
+    });
+    t.like(await stream.push('cluster', 'c1', [{ name: 'app' }]), {
+      responseNonce: 'n-c1',
+      errorDetail: null,
+    });
+    await stream.push('server', 's1', [server('a', 5)]);
+    const nack = await stream.push('server', 's2', [server('a', 70_000), server('b')]);
+    t.like(nack, {
+      typeUrl: typeUrl('server'),
+      responseNonce: 'n-s2',
+      errorDetail: {
+        code: 3,
+        message: 'servers[app/a].weight: must be a whole number from 0 to 65535, not 70000',
+      },
+    });
+    t.is(nack.versionInfo, protocol === 'sotw' ? 's1' : undefined);
+    t.deepEqual(names(), ['app', 'app/a', 'app/b']);
+    t.is(engine.store.get('server', 'app/a').spec.weight, 5);
+    t.like(source.versions, { cluster: 'c1', server: 's1' });
+    await stream.push('server', 's3', [server('a', 6), server('b')]);
+    t.deepEqual(source.rejections, []);
+  });
+
+  test(`an outage removes nothing, and a reconnect sends versions but no nonce (${protocol})`, async (t) => {
+    const { stream, source, clock, accept, names } = await start(t, protocol);
+    await stream.push('cluster', 'c1', [{ name: 'app' }]);
+    stream.call.end();
+    await until(() => !source.client.connected);
+    clock.advance(3_600_000);
+    const { cluster } = (await accept()).first;
+    t.is(cluster.responseNonce, '');
+    t.like(
+      cluster,
+      protocol === 'sotw' ? { versionInfo: 'c1' } : { initialResourceVersions: { app: 'c1' } },
+    );
+    t.deepEqual(names(), ['app']);
+  });
+
+  test(`a name given twice in one response is NACKed, and keeps its last copy (${protocol})`, async (t) => {
+    const { stream, engine } = await start(t, protocol);
+    await stream.push('server', '1', [server('a', 5)]);
+    t.regex(
+      (await stream.push('server', '2', [server('a', 6), server('a', 7)])).errorDetail.message,
+      /given twice/,
+    );
+    t.is(engine.store.get('server', 'app/a').spec.weight, 5);
+  });
+
+  test(`absence deletes only in state of the world (${protocol})`, async (t) => {
+    const { stream, names } = await start(t, protocol);
+    await stream.push('cluster', '1', [{ name: 'a' }, { name: 'b' }, { name: 'c' }]);
+    await stream.push('cluster', '2', [{ name: 'a' }], { removed: ['c'] });
+    t.deepEqual(names(), protocol === 'sotw' ? ['a'] : ['a', 'b']);
+  });
+
+  test(`a cluster update keeps its servers, with no gap (${protocol})`, async (t) => {
+    const { stream, portOf } = await start(t, protocol);
+    await stream.push('cluster', '1', [{ name: 'app' }]);
+    await stream.push('server', '1', [{ name: 'app/a', address: (await startOrigin(t)).address }]);
+    await stream.push('listener', '1', [
+      { name: 'in', binds: [{ address: '127.0.0.1:0' }], defaultCluster: 'app' },
+    ]);
+    for (let retries = 0; retries < 10; retries++) {
+      const [, answer] = await Promise.all([
+        stream.push('cluster', `r${retries}`, [{ name: 'app', retry: { retries } }]),
+        send(portOf('in')),
+      ]);
+      t.is(answer.status, 200);
+    }
+  });
+}
+
+test('a TTL expires, and a heartbeat renews it', async (t) => {
+  const { stream, clock, engine, names } = await start(t, 'delta');
+  const ttl = { seconds: 10 };
+  const after = async (milliseconds) => (
+    clock.advance(milliseconds),
+    engine.store.inTurn(async () => names())
+  );
+  await stream.push('cluster', '1', [{ name: 'a' }, { name: 'b' }], { ttl });
+  clock.advance(9000);
+  await stream.push('cluster', '1', [{ name: 'a' }], { ttl, heartbeat: true });
+  t.deepEqual(await after(9999), ['a']);
+  t.deepEqual(await after(1), []);
+});
+
+test('what is not seen 15 s after subscribing on a live channel does not exist, and may still come', async (t) => {
+  const { stream, clock, source, names } = await start(t, 'delta');
+  await until(() => source.client.connected);
+  clock.advance(14_999);
+  t.is(source.servingFrom, 'nothing');
+  clock.advance(1);
+  t.is(source.servingFrom, 'control');
+  await stream.push('cluster', '1', [{ name: 'late' }]);
+  t.deepEqual(names(), ['late']);
+});
+
+test('reconnects back off with jitter, and a dead channel is never taken for an empty one', async (t) => {
+  const clock = new ManualClock();
+  const refuser = await listen(
+    t,
+    net.createServer((socket) => socket.destroy()),
+  );
+  const { source } = await startFollower(t, refuser.address, { clock });
+  const waits = [];
+  for (let failure = 0; failure < 9; failure++) {
+    await until(() => clock.nextTime !== Infinity);
+    waits.push(clock.nextTime - clock.now);
+    clock.advance(waits.at(-1) + 0.001);
+  }
+  waits.forEach((wait, failure) => {
+    const ceiling = Math.min(250 * 2 ** failure, 15_000);
+    t.true(wait >= ceiling / 2 && wait <= ceiling, `wait ${failure} was ${wait}`);
+  });
+  t.is(new Set(waits).size, waits.length);
+  t.is(source.servingFrom, 'nothing');
+});
+
+test('a dead stream is found by pings', async (t) => {
+  const plane = await startPlane(t, 'delta');
+  let cut;
+  const relay = net.createServer((near) => {
+    const far = net.connect(Number(plane.address.split(':')[1]), '127.0.0.1').on('error', () => {});
+    near.pipe(far).pipe(near);
+    t.teardown(() => far.destroy());
+    cut = () => far.unpipe(near);
+  });
+  const { source } = await startFollower(t, (await listen(t, relay)).address, {
+    pingInterval: 200,
+  });
+  await (await plane.accept()).push('cluster', '1', [{ name: 'app' }]);
+  cut();
+  await (await plane.accept()).push('cluster', '2', []);
+  t.true(source.client.connects >= 2);
+});

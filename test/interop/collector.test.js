@@ -1,0 +1,71 @@
+import { execFile } from 'node:child_process';
+import { resolve } from 'node:path';
+import { promisify } from 'node:util';
+import test from 'ava';
+import { scratchFile } from '#support/files.js';
+import { freePort, send, startOrigin } from '#support/origin.js';
+import { simpleYaml, startProgram, startSidecar } from '#support/process.js';
+import { startSpanSink } from '#support/spans.js';
+
+const COLLECTOR = resolve('.cache/collector');
+
+test.before(() =>
+  promisify(execFile)('go', ['build', '-buildvcs=false', '-o', COLLECTOR, '.'], {
+    cwd: 'test/interop/collector',
+  }),
+);
+
+for (const [protocol, receiver] of [
+  ['grpc', 'grpc'],
+  ['http/protobuf', 'http'],
+]) {
+  test(`the Collector receives one trace across two sidecars over ${protocol}`, async (t) => {
+    const sink = await startSpanSink(t);
+    const endpoint = `127.0.0.1:${await freePort()}`;
+    const config = {
+      receivers: { otlp: { protocols: { [receiver]: { endpoint } } } },
+      exporters: {
+        otlp_http: {
+          endpoint: sink.url,
+          encoding: 'json',
+          compression: 'none',
+          sending_queue: { enabled: false },
+        },
+      },
+      service: {
+        telemetry: { metrics: { level: 'none' } },
+        pipelines: { traces: { receivers: ['otlp'], exporters: ['otlp_http'] } },
+      },
+    };
+    await startProgram(t, [COLLECTOR, '--config', scratchFile(t, JSON.stringify(config))]).printed(
+      /Everything is ready/,
+    );
+
+    const start = (name, next) =>
+      startSidecar(t, ['--config', scratchFile(t, simpleYaml(next))], {
+        OTEL_EXPORTER_OTLP_ENDPOINT: `http://${endpoint}`,
+        OTEL_EXPORTER_OTLP_PROTOCOL: protocol,
+        OTEL_SERVICE_NAME: name,
+      });
+    const origin = await startOrigin(t, (request, response) =>
+      response.end(request.headers.traceparent),
+    );
+    const back = await start('back', origin.address);
+    const front = await start('front', `127.0.0.1:${await back.portOf('in')}`);
+    const [, traceId, lastSpanId] = (await send(await front.portOf('in'))).body.split('-');
+    await Promise.all([front.stop(), back.stop()]);
+
+    const chain = [];
+    for (let id = lastSpanId; id; id = chain[0].parentSpanId)
+      chain.unshift(sink.spans.find(({ spanId }) => spanId === id));
+    const kinds = { 2: 'server', 3: 'client' };
+    t.deepEqual(
+      chain.map(({ attributes, kind }) => `${attributes['service.name']} ${kinds[kind]}`),
+      ['front server', 'front client', 'back server', 'back client'],
+    );
+    t.deepEqual(
+      sink.spans.map((span) => span.traceId),
+      Array(4).fill(traceId),
+    );
+  });
+}
