@@ -61,7 +61,8 @@ function statusLines({ sidecars = [], problems = [] }: StatusResponse): string[]
 async function status(flags: Flags): Promise<void> {
   const response = await call<StatusResponse>(flags, 'Status', {});
   const { specToJson } = await import('../model/json.js');
-  if (flags.json) console.log(JSON.stringify(specToJson('StatusResponse', response), null, 2));
+  if (flags.json)
+    console.log(JSON.stringify(specToJson('StatusResponse', response, true), null, 2));
   else console.log(statusLines(response).map(printable).join('\n'));
 }
 

@@ -5,6 +5,8 @@ import { formatDuration, parseDuration } from './duration.js';
 import { FieldError, snakeCase, type FieldPath } from './resource.js';
 import { enumWords, fieldsOf, setField, type FieldSchema, type Spec } from './schema.js';
 
+const ZEROS: Record<string, unknown> = { string: '', bool: false, uint32: 0 };
+
 export type Report = (error: FieldError) => void;
 
 export function isMapping(value: unknown): value is Record<string, unknown> {
@@ -97,14 +99,20 @@ export function specFromJson(
   return spec;
 }
 
-export function specToJson(message: string, spec: object): Record<string, unknown> {
+/** `withZeros` spells out empty lists, false and 0, for output that scripts read. */
+export function specToJson(
+  message: string,
+  spec: object,
+  withZeros = false,
+): Record<string, unknown> {
   const json: Record<string, unknown> = {};
   for (const field of fieldsOf(message)) {
     const convert = (value: unknown): unknown => {
-      if (field.type === 'message') return specToJson(field.typeName, value as Spec);
+      if (field.type === 'message') return specToJson(field.typeName, value as Spec, withZeros);
       return field.type === 'duration' ? formatDuration(value as number) : value;
     };
-    const value = (spec as Spec)[field.key];
+    const zero = field.repeated ? [] : ZEROS[field.type];
+    const value = (spec as Spec)[field.key] ?? (withZeros && !field.oneof ? zero : undefined);
     if (value === undefined) continue;
     json[field.name] = field.repeated ? (value as unknown[]).map(convert) : convert(value);
   }
