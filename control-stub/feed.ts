@@ -33,6 +33,11 @@ export class Feed {
     return this.owed || this.dirty.size > 0 || this.unanswered.size > 0;
   }
 
+  /** The sidecar has accepted all that it was sent. */
+  get accepted(): boolean {
+    return this.unanswered.size === 0 && this.rejections.size === 0;
+  }
+
   get status(): KindStatus {
     const { kind, pending } = this;
     return {
@@ -61,13 +66,16 @@ export class Feed {
     for (const name of added) if (name !== '*') this.dirty.add(name);
   }
 
-  /** The next response, if there is anything to say. Removals wait unless `withRemovals`. */
-  next(withRemovals: boolean): SotwResponse | DeltaResponse | null {
+  /** The next response, if there is anything to say. Removals wait unless `withRemovals`, and while `isHeld`. */
+  next(
+    withRemovals: boolean,
+    isHeld: (name: string) => boolean,
+  ): SotwResponse | DeltaResponse | null {
     const changed: string[] = [];
     const removed: string[] = [];
     for (const name of this.dirty) {
       const offer = this.offer(name);
-      if (offer === undefined && !withRemovals) continue;
+      if (offer === undefined && (!withRemovals || isHeld(name))) continue;
       this.dirty.delete(name);
       if (offer === undefined) {
         this.sent.delete(name);

@@ -8,7 +8,13 @@ import {
   type XdsRequest,
 } from '../sidecar/model/ads.js';
 import type { SidecarStatus } from '../sidecar/model/generated/types.js';
-import { KIND_ORDER, typeUrl, type Kind, type ResourceKey } from '../sidecar/model/resource.js';
+import {
+  KIND_ORDER,
+  splitServerName,
+  typeUrl,
+  type Kind,
+  type ResourceKey,
+} from '../sidecar/model/resource.js';
 import type { Audience, Catalog } from './catalog.js';
 import { Feed } from './feed.js';
 
@@ -60,9 +66,18 @@ export class Session {
   private flush(): void {
     const feeds = KIND_ORDER.flatMap((kind) => this.feeds.get(kind) ?? []);
     if (feeds.some((feed) => feed.unanswered.size >= MAX_UNANSWERED)) return;
-    const additions = feeds.map((feed) => feed.next(feed.kind === 'listener'));
-    const removals = feeds.toReversed().map((feed) => feed.next(true));
+    const next = (feed: Feed, withRemovals: boolean): ReturnType<Feed['next']> =>
+      feed.next(withRemovals, (name) => this.isHeld(feed.kind, name));
+    const additions = feeds.map((feed) => next(feed, feed.kind === 'listener'));
+    const removals = feeds.toReversed().map((feed) => next(feed, true));
     for (const response of [...additions, ...removals])
       if (response !== null) this.call.write(response);
+  }
+
+  /** A listener's last good copy may still name a cluster, so that and its servers stay until the new one is accepted. */
+  private isHeld(kind: Kind, name: string): boolean {
+    if (this.feeds.get('listener')?.accepted !== false || kind === 'listener') return false;
+    const cluster = kind === 'cluster' ? name : splitServerName(name)[0];
+    return this.catalog.offerFor(this.audience as Audience, 'cluster', cluster) === undefined;
   }
 }

@@ -2,6 +2,7 @@
 import { readFileSync } from 'node:fs';
 import { Command } from 'commander';
 import { messageOf, printable } from '../base/diagnostics.js';
+import type { Role } from '../config/file-source.js';
 import type { Resource } from '../model/resource.js';
 import { registerControl } from './control.js';
 import { registerRun } from './run.js';
@@ -10,9 +11,9 @@ const manifest = JSON.parse(
   readFileSync(new URL('../../../package.json', import.meta.url), 'utf8'),
 );
 
-async function load(paths: string[], selfContained: boolean): Promise<Resource[]> {
+async function load(paths: string[], role: Role): Promise<Resource[]> {
   const { loadChecked } = await import('../config/file-source.js');
-  const { resources, problems } = await loadChecked(paths, selfContained);
+  const { resources, problems } = await loadChecked(paths, role);
   if (problems.length > 0) throw new Error(problems.join('\n'));
   return resources;
 }
@@ -26,16 +27,16 @@ registerControl(program);
 program
   .command('check <path...>')
   .description('report every fault in configuration files')
-  .option('--partial', 'allow names that a control plane will define')
+  .option('--partial', 'allow selectors, and names that are defined elsewhere')
   .action(async (paths: string[], { partial = false }) => {
-    console.log(`valid: ${(await load(paths, !partial)).length} resources`);
+    console.log(`valid: ${(await load(paths, partial ? 'served' : 'whole')).length} resources`);
   });
 program
   .command('convert <path...>')
   .description('print configuration files as one YAML document')
   .action(async (paths: string[]) => {
     const { toYaml } = await import('../config/yaml.js');
-    process.stdout.write(toYaml(await load(paths, false)));
+    process.stdout.write(toYaml(await load(paths, 'base')));
   });
 program
   .command('demo')

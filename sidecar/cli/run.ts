@@ -61,6 +61,9 @@ async function run(flags: RunFlags): Promise<void> {
   }
   const stopping = stopSignal();
   const diagnostics = new Diagnostics(undefined, flags.logLevel);
+  if (control === undefined && flags.stateDir !== undefined) {
+    diagnostics.warn('sidecar', '--state-dir has no effect without --control');
+  }
   const admin = flags.admin === 'off' ? undefined : flags.admin;
   const { Sidecar } = await import('./sidecar.js');
   const sidecar = await Sidecar.start(

@@ -114,7 +114,12 @@ export class Sidecar implements SidecarView {
       keep('admin', await (await import('../admin/http.js')).startAdmin(this, admin));
     if (config.length > 0) {
       const { FileSource } = await import('../config/file-source.js');
-      this.files = new FileSource(config, engine, control === undefined, engine.diagnostics);
+      this.files = new FileSource(
+        config,
+        engine,
+        control === undefined ? 'whole' : 'base',
+        engine.diagnostics,
+      );
       await this.files.start();
     }
     if (control !== undefined) {

@@ -5,19 +5,25 @@ import { checkResources } from '../runtime/check.js';
 import { loadFiles } from './files.js';
 import { watchFiles, type Watcher } from './watch.js';
 
+/** What files are: all that a sidecar has, a base that a control plane adds to, or what the stub serves. */
+export type Role = 'whole' | 'base' | 'served';
+
 /** The resources in the files, and every fault that can be found without running them. */
 export async function loadChecked(
   paths: readonly string[],
-  selfContained: boolean,
+  role: Role,
 ): Promise<{ resources: Resource[]; problems: string[] }> {
   const { documents, problems } = await loadFiles(paths);
   const resources = documents.flatMap((document) => document.resources);
   for (const { selector, place } of documents) {
-    if (selector !== undefined)
+    if (selector !== undefined && role !== 'served')
       problems.push(`${place}  "selector" is for the control stub's files only`);
   }
   if (problems.length > 0) return { resources, problems };
-  return { resources, problems: checkResources(resources, selfContained).map(describeRejection) };
+  // Documents for different sidecars may well bind the same address.
+  const groups = role === 'served' ? documents.map((document) => document.resources) : [resources];
+  const rejections = groups.flatMap((group) => checkResources(group, role === 'whole'));
+  return { resources, problems: rejections.map(describeRejection) };
 }
 
 export class FileSource {
@@ -29,8 +35,7 @@ export class FileSource {
   constructor(
     private readonly paths: readonly string[],
     private readonly sink: ResourceSink,
-    /** No control plane supplies more. */
-    private readonly selfContained: boolean,
+    private readonly role: Role,
     private readonly diagnostics: Diagnostics,
   ) {}
 
@@ -55,9 +60,9 @@ export class FileSource {
   }
 
   private async read(): Promise<void> {
-    const { resources, problems } = await loadChecked(this.paths, this.selfContained);
+    const { resources, problems } = await loadChecked(this.paths, this.role);
     // A save that was cut short leaves an empty file, which must not take every listener away.
-    if (problems.length === 0 && resources.length === 0 && this.selfContained) {
+    if (problems.length === 0 && resources.length === 0 && this.role === 'whole') {
       problems.push(`${this.paths.join(', ')}  there is nothing to serve`);
     }
     if (problems.length > 0) {

@@ -61,7 +61,7 @@ export interface Update {
   source: Source;
   put?: readonly Resource[];
   remove?: readonly ResourceKey[];
-  /** `put` is all that this source has, so what it gave before and lacks now is removed. */
+  /** `put` is all that this source has, so what it gave before and lacks now is removed, if all of `put` is accepted. */
   complete?: boolean;
 }
 

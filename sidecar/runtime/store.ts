@@ -124,7 +124,9 @@ export class Store implements ResourceSink {
         if (this.clock.tick() > this.sliceEnd) await this.rest();
       }
     }
-    for (const kind of KIND_ORDER.toReversed()) {
+    // The last good copy of what was refused may need what the new whole has dropped.
+    const removable = given.complete && rejections.length > 0 ? [] : KIND_ORDER.toReversed();
+    for (const kind of removable) {
       for (const key of remove) {
         if (key.kind !== kind) continue;
         await this.remove(key, update);

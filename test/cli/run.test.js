@@ -104,7 +104,10 @@ test('check and convert', async (t) => {
     code: 0,
     stdout: 'valid: 3 resources\n',
   });
-  const partial = scratchFile(t, 'servers: [{ name: app/a, address: "a:1" }]');
+  const partial = scratchFile(
+    t,
+    'selector: { node_ids: [a] }\nservers: [{ name: app/a, address: "a:1" }]',
+  );
   t.is((await pillion('check', partial)).code, 1);
   t.is((await pillion('check', '--partial', partial)).code, 0);
 });

@@ -21,7 +21,7 @@ const CLEAN = simpleYaml('127.0.0.1:81');
 
 async function load(t, content, name) {
   const file = scratchFile(t, content, name);
-  const { resources, problems } = await loadChecked([file], true);
+  const { resources, problems } = await loadChecked([file], 'whole');
   return {
     resources,
     specs: resources.map(({ spec }) => spec),
@@ -102,7 +102,7 @@ test('follows a ConfigMap as its symlink is swapped, and serves on through a bad
   publish(simpleYaml((await startOrigin(t, 'first')).address));
   symlinkSync('..data/mesh.yaml', join(folder, 'mesh.yaml'));
   const { engine, messages, portOf } = await startEngine(t);
-  const source = new FileSource([folder], engine, true, engine.diagnostics);
+  const source = new FileSource([folder], engine, 'whole', engine.diagnostics);
   t.teardown(() => source.close());
   await source.start();
 

@@ -97,15 +97,10 @@ clusters: [{ name: same }, { name: ${name}, servers: [{ name: a }] }]`;
   const stream = openStream(t, await startStub(t, { config: [file] }), 'delta');
   for (const kind of ['listener', 'server', 'cluster']) await (stream.ask(kind), stream.next());
   writeFileSync(file, yaml('new'));
-  for (const expected of [
-    'Cluster new',
-    'Server new/a',
-    'Listener in',
-    'Server -old/a',
-    'Cluster -old',
-  ]) {
+  for (const expected of ['Cluster new', 'Server new/a', 'Listener in'])
     t.is(await stream.next(), expected);
-  }
+  stream.ask('listener', { responseNonce: '2' });
+  for (const expected of ['Server -old/a', 'Cluster -old']) t.is(await stream.next(), expected);
 });
 
 test('an empty list of names is a wildcard only until a name was sent', async (t) => {
@@ -133,4 +128,28 @@ test('a sidecar that does not answer gets the newest state later, not every step
   stream.ask('cluster', { responseNonce: '4' });
   for (const expected of ['c0', 'c1', 'c2', 'c3 c5'])
     t.is(await stream.next(), `Cluster ${expected}`);
+});
+
+test('a cluster is not withdrawn from under a listener whose update was refused', async (t) => {
+  const stub = await startStub(t);
+  const listener = (address, defaultCluster) => [
+    { name: 'in', binds: [{ address }], defaultCluster },
+  ];
+  const cluster = (name) => ({
+    clusters: [{ name }],
+    servers: [{ name: `${name}/a`, address: '127.0.0.1:1' }],
+  });
+  stub.apply({ ...cluster('old'), listeners: listener('127.0.0.1:0', 'old') });
+  const { names } = await startFollower(t, stub.address);
+  await stub.whenSettled();
+  stub.apply({ ...cluster('new'), listeners: listener('typo', 'new') });
+  stub.delete({ kind: 'cluster', names: ['old'] });
+  stub.delete({ kind: 'server', names: ['old/a'] });
+  await until(() => stub.status().sidecars[0].kinds[2].rejections.length > 0);
+  stub.apply({ clusters: [{ name: 'marker' }] });
+  await until(() => names().includes('marker'));
+  t.deepEqual(names(), ['old', 'new', 'marker', 'old/a', 'new/a', 'in']);
+  stub.apply({ listeners: listener('127.0.0.1:0', 'new') });
+  await stub.whenSettled();
+  t.deepEqual(names(), ['new', 'marker', 'new/a', 'in']);
 });

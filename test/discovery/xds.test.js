@@ -201,7 +201,7 @@ test('a dead stream is found by pings', async (t) => {
     cut = () => far.unpipe(near);
   });
   const { source } = await startFollower(t, (await listen(t, relay)).address, {
-    pingInterval: 200,
+    pingInterval: 1000,
   });
   await (await plane.accept()).push('cluster', '1', [{ name: 'app' }]);
   cut();

@@ -107,3 +107,11 @@ test('a fault is reported with its resource, field and cause', (t) => {
     t.regex(checkResources(all, true).map(describeRejection).join('\n'), expected);
   }
 });
+
+test('a whole configuration of which a part is refused removes nothing', async (t) => {
+  const { engine, weight } = await startStore(t);
+  await engine.apply({ source: 'control', put: server(5) });
+  const put = resources({ listeners: [listener({ binds: [{ address: 'unix:/nonexistent/a' }] })] });
+  t.is((await engine.apply({ source: 'control', put, complete: true })).length, 1);
+  t.is(weight(), 5);
+});

@@ -125,3 +125,14 @@ test('round robin follows the weights, interleaved, and skips a draining server'
   for (let i = 0; i < 9; i++) order += (await send(port)).body;
   t.is(order, 'abaabaaba');
 });
+
+testOnEachDriver('a connect that takes too long is given up', async (t, io) => {
+  // Time passes after the connect has begun, and before its event can come.
+  const hooks = { onAttempt: ({ clock }) => process.nextTick(() => clock.advance(5000)) };
+  const options = {
+    filters: [{ name: 'delay', attach: () => hooks }],
+    cluster: { retry: { retries: 0 } },
+  };
+  const { port } = await startScripted(t, io, options);
+  t.is((await send(port)).body, '503 Service Unavailable (connect_timeout)\n');
+});
