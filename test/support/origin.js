@@ -1,4 +1,5 @@
 // Servers for the proxy to send to, and a plain HTTP client.
+import { randomInt } from 'node:crypto';
 import { once } from 'node:events';
 import http from 'node:http';
 import net from 'node:net';
@@ -34,13 +35,15 @@ export function startOrigin(t, handler = 'ok', where = undefined) {
   return listen(t, http.createServer(typeof handler === 'string' ? answer : handler), where);
 }
 
-/** A loopback port on which nothing listens. */
+/** A loopback port on which nothing listens, from below the range that the kernel gives out by itself. */
 export async function freePort() {
-  const server = net.createServer();
-  await once(server.listen(0, '127.0.0.1'), 'listening');
-  const { port } = server.address();
-  await once(server.close(), 'close');
-  return port;
+  for (;;) {
+    const port = randomInt(10_000, 32_000);
+    const server = net.createServer().listen(port, '127.0.0.1');
+    if (!(await once(server, 'listening').catch(() => false))) continue;
+    await once(server.close(), 'close');
+    return port;
+  }
 }
 
 /** One request to a loopback port. The options are those of http.request, and `body`. */
