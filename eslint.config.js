@@ -41,6 +41,11 @@ export default typescript.config(
       '@typescript-eslint/no-unused-vars': ['error', { argsIgnorePattern: '^_' }],
     },
   },
+  // A keyword's compile step takes its types from the keyword's interface.
+  {
+    files: ['sidecar/rules/{fetches,converters,actions}/**', 'sidecar/rules/variables.ts'],
+    rules: { '@typescript-eslint/explicit-module-boundary-types': 'off' },
+  },
   ...layers
     .slice(1)
     .map((layer, index) =>

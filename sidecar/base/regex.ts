@@ -3,14 +3,53 @@ import { createRequire } from 'node:module';
 import type * as Re2 from 're2js';
 
 const MAX_PATTERN_LENGTH = 4096;
+/** Each search may read the rest of the text, so a replacement of every match stops after this many. */
+const MAX_REPLACEMENTS = 256;
 
-/** Returns a test of whether a whole text matches. Throws if the pattern is not valid RE2. */
-export function compileFullMatch(pattern: string, ignoreCase: boolean): (text: string) => boolean {
-  if (pattern.length > MAX_PATTERN_LENGTH) {
-    throw new Error(`a regular expression can have at most ${MAX_PATTERN_LENGTH} characters`);
+function expand(template: string, matcher: Re2.Matcher): string {
+  return template.replace(/\\(\d)/g, (_, digit: string) =>
+    Number(digit) > matcher.groupCount() ? '' : (matcher.group(Number(digit)) ?? ''),
+  );
+}
+
+/** In a template, \0 to \9 stand for the match and its groups. */
+export class Regex {
+  private readonly compiled: Re2.RE2JS;
+
+  /** Throws if the pattern is not valid RE2. */
+  constructor(pattern: string, ignoreCase = false) {
+    if (pattern.length > MAX_PATTERN_LENGTH) {
+      throw new Error(`a regular expression can have at most ${MAX_PATTERN_LENGTH} characters`);
+    }
+    // Loaded on first use, so that a configuration without expressions does not pay for it.
+    const { RE2JS } = createRequire(import.meta.url)('re2js') as typeof Re2;
+    this.compiled = RE2JS.compile(pattern, ignoreCase ? RE2JS.CASE_INSENSITIVE : 0);
   }
-  // Loaded on first use, so that a configuration without expressions does not pay for it.
-  const { RE2JS } = createRequire(import.meta.url)('re2js') as typeof Re2;
-  const compiled = RE2JS.compile(pattern, ignoreCase ? RE2JS.CASE_INSENSITIVE : 0);
-  return (text) => compiled.matches(text);
+
+  matchesWhole(text: string): boolean {
+    return this.compiled.matches(text);
+  }
+
+  test(text: string): boolean {
+    return this.compiled.test(text);
+  }
+
+  /** The template, filled from the first match; undefined if there is none. */
+  rewrite(text: string, template: string): string | undefined {
+    const matcher = this.compiled.matcher(text);
+    return matcher.find() ? expand(template, matcher) : undefined;
+  }
+
+  /** The text with the first match, or every one, replaced. Undefined if there are too many. */
+  replace(text: string, template: string, all: boolean): string | undefined {
+    const matcher = this.compiled.matcher(text);
+    let result = '';
+    let copied = 0;
+    for (let count = 0; (all || count === 0) && matcher.find(); count++) {
+      if (count === MAX_REPLACEMENTS) return undefined;
+      result += text.slice(copied, matcher.start()) + expand(template, matcher);
+      copied = matcher.end();
+    }
+    return result + text.slice(copied);
+  }
 }

@@ -18,6 +18,7 @@ const TRAITS = {
   unsupported_version: { side: 'client', status: 505, flag: 'P' },
   client_timeout: { side: 'client', status: 408, flag: 'c' },
   client_aborted: { side: 'client', status: 0, flag: 'C' },
+  denied: { side: 'proxy', status: 403, flag: 'P' },
   no_route: { side: 'proxy', status: 404, flag: 'S' },
   no_cluster: { side: 'proxy', status: 503, flag: 'S' },
   no_server: { side: 'proxy', status: 503, flag: 'S' },
@@ -45,14 +46,11 @@ export class Failure {
     /** The cause, for operators: an error code or a few words. It never quotes a message's content. */
     readonly detail: string,
     readonly progress: Progress = 'answered',
+    readonly status: number = TRAITS[kind].status,
   ) {}
 
   get side(): Side {
     return TRAITS[this.kind].side;
-  }
-
-  get status(): number {
-    return TRAITS[this.kind].status;
   }
 
   get flag(): string {

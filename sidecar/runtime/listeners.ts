@@ -3,6 +3,7 @@ import type { Timer } from '../base/clock.js';
 import { describeRejection, rejectionOf, type ResourceOf, type Update } from '../model/resource.js';
 import { formatAddress, type Endpoint } from '../net/address.js';
 import type { Driver } from '../net/driver.js';
+import type { SharedVariables } from '../rules/context.js';
 import type { Filter } from '../stream/filter.js';
 import { Listener } from '../stream/listener.js';
 import type { Clusters } from './clusters.js';
@@ -46,6 +47,7 @@ export class Listeners implements KindRunner<'listener'> {
   readonly serving = new Map<string, ServingListener>();
   readonly warming = new Map<string, WarmingListener>();
   readonly ports: Ports;
+  private readonly variables: SharedVariables = { process: new Map(), sessions: new WeakMap() };
   private recheck: Timer | null = null;
 
   constructor(
@@ -128,7 +130,13 @@ export class Listeners implements KindRunner<'listener'> {
   private listenerFor({ resource, settings }: Version): Listener {
     return (
       this.serving.get(resource.name)?.listener ??
-      new Listener(resource.name, settings, this.clusters.running, this.driver.diagnostics)
+      new Listener(
+        resource.name,
+        settings,
+        this.clusters.running,
+        this.variables,
+        this.driver.diagnostics,
+      )
     );
   }
 

@@ -3,6 +3,7 @@ import { Counters } from '../base/counters.js';
 import type { Diagnostics } from '../base/diagnostics.js';
 import type { DownstreamSettings } from '../http/mux.js';
 import type { Mode } from '../model/generated/types.js';
+import type { SharedVariables } from '../rules/context.js';
 import type { Cluster } from '../upstream/cluster.js';
 import type { Filter } from './filter.js';
 import type { Router } from './router.js';
@@ -23,6 +24,7 @@ export class Listener {
     readonly name: string,
     public settings: ListenerSettings,
     readonly clusters: ReadonlyMap<string, Cluster>,
+    readonly variables: SharedVariables,
     readonly diagnostics: Diagnostics,
   ) {}
 }

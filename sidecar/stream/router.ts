@@ -1,5 +1,6 @@
 // Chooses a stream's route, and a cluster from that route.
 import type { RequestHead } from '../http/message.js';
+import type { Condition, RuleContext } from '../rules/context.js';
 
 export type RequestTest = (request: RequestHead) => boolean;
 
@@ -17,16 +18,18 @@ export class Route {
     /** The path condition, as a label of few distinct values. */
     readonly pattern: string,
     private readonly tests: readonly RequestTest[],
+    private readonly condition: Condition | null,
     readonly shares: readonly Share[],
   ) {
     this.credits = shares.map(() => 0);
     this.total = shares.reduce((sum, share) => sum + share.weight, 0);
   }
 
-  matches(request: RequestHead | null): boolean {
+  matches(context: RuleContext): boolean {
+    const request = context.request;
     const tests = this.tests;
     for (let i = 0; i < tests.length; i++) if (request === null || !tests[i](request)) return false;
-    return true;
+    return this.condition === null || this.condition(context);
   }
 
   /** Interleaves the clusters, so that the split is exact over any `total` requests. */
@@ -49,9 +52,9 @@ export class Router {
     readonly defaultCluster: string | undefined,
   ) {}
 
-  find(request: RequestHead | null): Route | null {
+  find(context: RuleContext): Route | null {
     const routes = this.routes;
-    for (let i = 0; i < routes.length; i++) if (routes[i].matches(request)) return routes[i];
+    for (let i = 0; i < routes.length; i++) if (routes[i].matches(context)) return routes[i];
     return null;
   }
 }

@@ -5,6 +5,8 @@ import type { Headers } from '../http/headers.js';
 import type { RequestHead, ResponseHead } from '../http/message.js';
 import type { BodySink, Downstream, DownstreamEvents, Upstream } from '../http/mux.js';
 import type { Endpoint } from '../net/address.js';
+import type { Socket } from '../net/socket.js';
+import type { RuleContext, Variables } from '../rules/context.js';
 import type { Cluster } from '../upstream/cluster.js';
 import { ServerAttempt } from './attempt.js';
 import { FilterChain } from './filter-chain.js';
@@ -13,6 +15,7 @@ import { Flow } from './flow.js';
 import type { Listener, ListenerSettings } from './listener.js';
 import { failureReply } from './replies.js';
 import type { Route } from './router.js';
+import { RulesFilter } from './rules-filter.js';
 
 enum Phase {
   /** Filters have the request head. */
@@ -30,7 +33,7 @@ enum Phase {
 
 const NO_BODY = Buffer.alloc(0);
 
-export class Stream implements FilterStream, DownstreamEvents, BodySink {
+export class Stream implements FilterStream, RuleContext, DownstreamEvents, BodySink {
   readonly clock: Clock;
   readonly startedAt: number;
   readonly settings: ListenerSettings;
@@ -40,6 +43,10 @@ export class Stream implements FilterStream, DownstreamEvents, BodySink {
   attempt: ServerAttempt | null = null;
   failure: Failure | null = null;
   trace: TraceIds | null = null;
+  source: Endpoint;
+  variables: Variables | null = null;
+  /** An after-response rule has ended the rules of that phase. */
+  responseAllowed = false;
   private phase = Phase.Request;
   private filters: FilterChain | null = null;
   /** The client's payload as it comes, and as it goes to a server. They differ only under a transform. */
@@ -66,17 +73,18 @@ export class Stream implements FilterStream, DownstreamEvents, BodySink {
     this.clock = driver.clock;
     this.startedAt = downstream.startedAt;
     this.settings = listener.settings;
+    this.source = downstream.socket.remote;
     this.tunnel = mode === 'tcp';
     this.incoming = this.outgoing = new Flow(driver.buffers);
     listener.counters.begin();
   }
 
-  get source(): Endpoint {
-    return this.downstream.socket.remote;
+  get socket(): Socket {
+    return this.downstream.socket;
   }
 
   get destination(): Endpoint {
-    return this.downstream.socket.local;
+    return this.socket.local;
   }
 
   get bytesReceived(): number {
@@ -137,12 +145,13 @@ export class Stream implements FilterStream, DownstreamEvents, BodySink {
   }
 
   private runRequest(): void {
+    if (this.filters?.runRequest() === false) return;
+    if (this.cluster === null && (!this.chooseCluster() || this.filters?.runRequest() === false))
+      return;
     const filters = this.filters;
-    if (filters !== null && !filters.runRequest()) return;
-    if (!this.chooseCluster()) return;
     this.phase = Phase.Attempt;
     if (filters?.requestTransforms) {
-      this.outgoing = new Flow(this.downstream.socket.driver.buffers);
+      this.outgoing = new Flow(this.socket.driver.buffers);
       const end = (trailers: Headers | null): void => {
         this.outgoing.end(trailers);
         this.finishIfComplete();
@@ -155,12 +164,14 @@ export class Stream implements FilterStream, DownstreamEvents, BodySink {
 
   private chooseCluster(): boolean {
     const router = this.settings.router;
-    this.route = router.find(this.request);
+    this.route = router.find(this);
     const name = this.route === null ? router.defaultCluster : this.route.nextCluster();
     const cluster = name === undefined ? undefined : this.listener.clusters.get(name);
     if (cluster !== undefined) {
       this.cluster = cluster;
       cluster.liveCounters.begin();
+      const rules = cluster.settings.rules;
+      if (rules !== null) (this.filters ??= new FilterChain(this)).attach([new RulesFilter(rules)]);
     } else if (name === undefined) {
       this.fail(new Failure('no_route', 'no route matched'));
     } else {
@@ -269,7 +280,7 @@ export class Stream implements FilterStream, DownstreamEvents, BodySink {
     const head = this.response as ResponseHead;
     if (filters !== null) {
       if (!filters.runResponse()) {
-        this.responseSink = this.heldResponse ??= new Flow(this.downstream.socket.driver.buffers);
+        this.responseSink = this.heldResponse ??= new Flow(this.socket.driver.buffers);
         return;
       }
       filters.onSend();
@@ -290,7 +301,7 @@ export class Stream implements FilterStream, DownstreamEvents, BodySink {
     const upstream = this.attempt?.upstream ?? null;
     this.shutdownTimer?.cancel();
     this.useTunnelTimeout(upstream);
-    this.incoming = this.outgoing = new Flow(this.downstream.socket.driver.buffers);
+    this.incoming = this.outgoing = new Flow(this.socket.driver.buffers);
     if (upstream !== null) this.outgoing.open(upstream, false);
   }
 
@@ -323,8 +334,9 @@ export class Stream implements FilterStream, DownstreamEvents, BodySink {
     if (this.filters !== null) (this.filters.responseTransforms ??= []).push(transform);
   }
 
-  respond(head: ResponseHead, body: Buffer = NO_BODY): void {
+  respond(head: ResponseHead, body: Buffer = NO_BODY, failure?: Failure): void {
     if (this.phase >= Phase.Relay) return;
+    if (failure !== undefined) this.failure = failure;
     const replacesOwn = this.ownResponse;
     this.ownResponse = true;
     this.endAttempt(this.failure, false);

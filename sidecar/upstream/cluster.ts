@@ -1,6 +1,7 @@
 // A cluster: its servers and what is known of them, which outlive any one version of its settings.
 import { Counters } from '../base/counters.js';
 import type { Driver } from '../net/driver.js';
+import type { RuleSets } from '../rules/context.js';
 import { RoundRobin } from './round-robin.js';
 import { Server, type ServerSettings } from './server.js';
 
@@ -14,6 +15,7 @@ export interface ClusterSettings {
   readonly retryDelay: number;
   readonly maxIdle: number;
   readonly idleTimeout: number;
+  readonly rules: RuleSets | null;
 }
 
 export class Cluster {

@@ -5,8 +5,10 @@ import { parseAddress } from '../../net/address.js';
 import type { ClusterSettings } from '../../upstream/cluster.js';
 import type { ServerSettings } from '../../upstream/server.js';
 import { checkName, inRange, required, timeout } from './fields.js';
+import { compileRules } from './rules.js';
 
-export function compileCluster({ name, timeouts, retry, pool }: spec.Cluster): ClusterSettings {
+export function compileCluster(cluster: spec.Cluster): ClusterSettings {
+  const { name, timeouts, retry, pool } = cluster;
   checkName(['name'], name);
   return {
     connectTimeout: timeout(['timeouts', 'connect'], timeouts?.connect, 5000),
@@ -14,6 +16,7 @@ export function compileCluster({ name, timeouts, retry, pool }: spec.Cluster): C
     tunnelTimeout: timeout(['timeouts', 'tunnel'], timeouts?.tunnel, 3_600_000),
     retries: inRange(['retry', 'retries'], retry?.retries ?? 2, 0, 100),
     retryDelay: 25,
+    rules: compileRules(cluster, `clusters[${name}]`),
     maxIdle: inRange(['pool', 'maxIdle'], pool?.maxIdle ?? 1024, 0, 1_000_000),
     idleTimeout: timeout(['pool', 'idleTimeout'], pool?.idleTimeout, 30_000),
   };

@@ -3,11 +3,15 @@ import { MAX_HEADERS } from '../../http/h1/head-parser.js';
 import type * as spec from '../../model/generated/types.js';
 import { FieldError, within, type FieldPath } from '../../model/resource.js';
 import { formatAddress, parseAddress, type Address } from '../../net/address.js';
+import type { RuleCompiler } from '../../rules/compile.js';
+import type { Condition } from '../../rules/context.js';
 import type { Filter } from '../../stream/filter.js';
 import type { ListenerSettings } from '../../stream/listener.js';
 import { Router } from '../../stream/router.js';
+import { RulesFilter } from '../../stream/rules-filter.js';
 import { checkName, inRange, required, timeout } from './fields.js';
 import { compileRoute } from './route.js';
+import { compileRules, ruleCompiler } from './rules.js';
 
 export interface BindSettings {
   readonly address: Address;
@@ -59,8 +63,14 @@ export function compileListener(
   const { mode = 'http', timeouts = {} } = listener;
   const wait = (key: keyof spec.ListenerTimeouts, fallback: number): number =>
     timeout(['timeouts', key], timeouts[key], fallback);
+  const owner = `listeners[${listener.name}]`;
+  const rules = compileRules(listener, owner);
+  if (rules !== null && mode === 'tcp') throw new FieldError(['mode'], 'HTTP rules need mode http');
+  let compiler: RuleCompiler | undefined;
+  const condition = (text: string): Condition =>
+    (compiler ??= ruleCompiler(listener, owner)).condition(text);
   const routes = (listener.routes ?? []).map((route, index) =>
-    within(['routes', index], () => compileRoute(route, mode)),
+    within(['routes', index], () => compileRoute(route, mode, condition)),
   );
   const binds = compileBinds(listener);
   if (binds.length === 0) throw new FieldError(['binds'], 'a listener needs at least one address');
@@ -69,7 +79,7 @@ export function compileListener(
     clusters: namedClusters(listener),
     settings: {
       mode,
-      filters,
+      filters: rules === null ? filters : [...filters, new RulesFilter(rules)],
       router: new Router(routes, listener.defaultCluster),
       clientTimeout: wait('client', mode === 'tcp' ? 3_600_000 : 60_000),
       requestTimeout: wait('request', 10_000),

@@ -1,10 +1,11 @@
 // Turns a Route into tests on a request, and shares of clusters.
-import { compileFullMatch } from '../../base/regex.js';
+import { Regex } from '../../base/regex.js';
 import { isToken } from '../../http/headers.js';
 import type { RequestHead } from '../../http/message.js';
 import type * as spec from '../../model/generated/types.js';
 import { FieldError, within } from '../../model/resource.js';
 import { toByteString } from '../../net/latin1.js';
+import type { Condition } from '../../rules/context.js';
 import { Route, type RequestTest, type Share } from '../../stream/router.js';
 import { checkName, inRange, required } from './fields.js';
 
@@ -36,8 +37,8 @@ function compileHosts(entries: string[]): RequestTest {
 
 function compilePath({ path, pathPrefix, pathRegex }: spec.RouteMatch): RequestTest | null {
   if (pathRegex !== undefined) {
-    const test = within(['pathRegex'], () => compileFullMatch(pathRegex, false));
-    return (request) => test(request.path || '/');
+    const regex = within(['pathRegex'], () => new Regex(pathRegex));
+    return (request) => regex.matchesWhole(request.path || '/');
   }
   const text = path ?? pathPrefix;
   if (text === undefined) return null;
@@ -52,7 +53,8 @@ function compilePath({ path, pathPrefix, pathRegex }: spec.RouteMatch): RequestT
 function compileComparison(match: spec.ValueMatch): TextTest {
   const { exact, prefix, suffix, contains, regex, ignoreCase = false } = match;
   if (regex !== undefined) {
-    return within(['regex'], () => compileFullMatch(toByteString(regex), ignoreCase));
+    const compiled = within(['regex'], () => new Regex(toByteString(regex), ignoreCase));
+    return (text) => compiled.matchesWhole(text);
   }
   const fold = (text: string): string => (ignoreCase ? text.toLowerCase() : text);
   const wanted = fold(toByteString(exact ?? prefix ?? suffix ?? contains ?? ''));
@@ -124,7 +126,11 @@ function compileShares({ cluster, clusters = [] }: spec.Route): Share[] {
   return shares;
 }
 
-export function compileRoute(route: spec.Route, mode: spec.Mode): Route {
+export function compileRoute(
+  route: spec.Route,
+  mode: spec.Mode,
+  compileCondition: (text: string) => Condition,
+): Route {
   const match = route.match ?? {};
   const tests = within(['match'], () => compileMatch(match));
   if (mode === 'tcp' && tests.length > 0) {
@@ -132,5 +138,10 @@ export function compileRoute(route: spec.Route, mode: spec.Mode): Route {
   }
   const prefix = match.pathPrefix === undefined ? undefined : `${match.pathPrefix}*`;
   const pattern = match.path ?? prefix ?? match.pathRegex ?? '';
-  return new Route(route.name ?? '', pattern, tests, compileShares(route));
+  const { condition } = match;
+  const holds =
+    condition === undefined
+      ? null
+      : within(['match', 'condition'], () => compileCondition(condition));
+  return new Route(route.name ?? '', pattern, tests, holds, compileShares(route));
 }

@@ -1,0 +1,124 @@
+// Actions that edit header fields.
+import { Regex } from '../../base/regex.js';
+import { isFieldValue, isToken, trimBlanks, type Headers } from '../../http/headers.js';
+import { Outcome, type Phase, type RuleContext } from '../context.js';
+import { splitValues } from '../fetches/http.js';
+import { compileFormat, type Format } from '../format.js';
+import type { Action, Words } from '../keyword.js';
+import { METHODS } from '../patterns.js';
+
+export const ALL_PHASES: readonly Phase[] = ['request', 'response', 'after-response'];
+const MAX_REWRITE_BYTES = 256 * 1024;
+/** The muxes write these themselves, so an edit would be lost. */
+const MUX_FIELDS = new Set([
+  'connection',
+  'content-length',
+  'keep-alive',
+  'proxy-connection',
+  'te',
+  'transfer-encoding',
+  'upgrade',
+]);
+
+export function takeFieldName(words: Words): string {
+  const name = words.take('the header name').toLowerCase();
+  if (!isToken(name)) throw new Error(`"${name}" is not a header name`);
+  if (MUX_FIELDS.has(name))
+    throw new Error(`"${name}" is written by the proxy itself, and rules cannot edit it`);
+  return name;
+}
+
+/** Throws, which fails the stream, if the text is too large. */
+export function bounded(text: string): string {
+  if (text.length > MAX_REWRITE_BYTES)
+    throw new Error(`a rule made more than ${MAX_REWRITE_BYTES} bytes`);
+  return text;
+}
+
+/** Control characters become spaces, so that no sample can split a header. */
+export function toFieldValue(text: string): string {
+  return isFieldValue(bounded(text)) ? text : text.replace(/[^\t -~\x80-\xff]/g, ' ');
+}
+
+type Edit = (headers: Headers, context: RuleContext) => void;
+
+function editor(
+  name: string,
+  args: string,
+  summary: string,
+  compile: (words: Words, format: () => Format) => Edit,
+): Action {
+  return {
+    names: [name],
+    args,
+    summary,
+    phases: ALL_PHASES,
+    compile(words, { phase }) {
+      const edit = compile(words, () => compileFormat(words.take('the format'), phase));
+      return (context) => {
+        const message = phase === 'request' ? context.request : context.response;
+        if (message !== null) edit(message.headers, context);
+        return Outcome.Next;
+      };
+    },
+  };
+}
+
+function replacer(action: string, summary: string, split: (line: string) => string[]): Action {
+  return editor(action, 'NAME REGEX FORMAT', summary, (words, takeFormat) => {
+    const name = takeFieldName(words);
+    const regex = new Regex(words.take('the regular expression'));
+    const format = takeFormat();
+    return ({ fields }, context) => {
+      const template = format(context);
+      const rewrite = (item: string): string => {
+        const value = trimBlanks(item);
+        const replacement = regex.rewrite(value, template);
+        return replacement === undefined ? item : item.replace(value, () => replacement);
+      };
+      for (let i = 0; i < fields.length; i += 2) {
+        if (fields[i] === name)
+          fields[i + 1] = toFieldValue(
+            split(fields[i + 1])
+              .map(rewrite)
+              .join(','),
+          );
+      }
+    };
+  });
+}
+
+export const headerActions: Action[] = [
+  ...(['add', 'set'] as const).map((verb) =>
+    editor(
+      `${verb}-header`,
+      'NAME FORMAT',
+      verb === 'add' ? 'Adds a field.' : 'Replaces every field of that name by one.',
+      (words, takeFormat) => {
+        const name = takeFieldName(words);
+        const format = takeFormat();
+        return (headers, context) => headers[verb](name, toFieldValue(format(context)));
+      },
+    ),
+  ),
+  editor(
+    'del-header',
+    'NAME [-m str|beg|end|sub|reg]',
+    'Removes the fields whose names match.',
+    (words) => {
+      if (words.rest()[1] !== '-m') {
+        const name = takeFieldName(words);
+        return (headers) => headers.remove(name);
+      }
+      const [pattern, , method] = ['the header name', '-m', 'the match method'].map((what) =>
+        words.take(what),
+      );
+      if (!['str', 'beg', 'end', 'sub', 'reg'].includes(method))
+        throw new Error(`del-header cannot match by "${method}"`);
+      const matches = METHODS[method]([pattern], true);
+      return (headers) => headers.removeIf(matches);
+    },
+  ),
+  replacer('replace-header', 'Rewrites each line of a field that matches.', (line) => [line]),
+  replacer('replace-value', 'Rewrites each comma-separated value that matches.', splitValues),
+];

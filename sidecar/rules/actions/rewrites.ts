@@ -1,0 +1,174 @@
+// Actions that change the request line, the status, the client's address and variables.
+import { STATUS_CODES } from 'node:http';
+import { Regex } from '../../base/regex.js';
+import { isToken } from '../../http/headers.js';
+import type { RequestHead } from '../../http/message.js';
+import { ipEndpoint } from '../../net/address.js';
+import { Outcome, type RuleContext, type Step } from '../context.js';
+import { percentEncode } from '../converters/encoding.js';
+import { compileExpression } from '../expression.js';
+import { compileFormat } from '../format.js';
+import type { Action, ActionSite, Read, Words } from '../keyword.js';
+import { parseBounded, toIp } from '../sample.js';
+import { parseCalls } from '../syntax.js';
+import { unsetVariable, writeVariable } from '../variables.js';
+import { ALL_PHASES, bounded, toFieldValue } from './headers.js';
+
+function andGoOn(effect: (context: RuleContext) => void): Step {
+  return (context) => {
+    effect(context);
+    return Outcome.Next;
+  };
+}
+
+function takeExpression(words: Words, { phase }: ActionSite): Read {
+  return compileExpression(parseCalls(words.take('the expression')), phase).one;
+}
+
+/** Where each part lies in the request target. */
+const PARTS = {
+  path: (request: RequestHead) => [request.pathStart, request.pathStart + request.path.length],
+  pathq: (request: RequestHead) => [request.pathStart, request.target.length],
+  uri: (request: RequestHead) => [0, request.target.length],
+};
+
+/** What cannot stand in a target is percent-encoded, and Host follows an absolute one. */
+function setTarget(request: RequestHead, text: string): void {
+  if (request.method === 'CONNECT') return;
+  const target = bounded(text).replace(/[^!"$-~]/g, percentEncode);
+  const authority = /^[a-z][a-z\d+.-]*:\/\/(?:[^/?@]*@)?([^/?]+)/i.exec(target)?.[1];
+  if (authority === undefined && target !== '*' && !target.startsWith('/')) {
+    throw new Error('a rule made a request target that is neither a path nor an absolute URI');
+  }
+  if (authority !== undefined && authority !== request.authority)
+    request.headers.set('host', authority);
+  request.target = target;
+}
+
+function onRequest(
+  name: string,
+  args: string,
+  summary: string,
+  compile: (words: Words) => (request: RequestHead, context: RuleContext) => void,
+): Action {
+  return {
+    names: [name],
+    args,
+    summary,
+    phases: ['request'],
+    compile(words) {
+      const edit = compile(words);
+      return andGoOn((context) => edit(context.request as RequestHead, context));
+    },
+  };
+}
+
+function targetActions(part: keyof typeof PARTS): Action[] {
+  const what = { path: 'path', pathq: 'path and query', uri: 'whole target' }[part];
+  const build = (verb: string, usage: string, summary: string): Action =>
+    onRequest(`${verb}-${part}`, usage, summary, (words) => {
+      const regex = verb === 'replace' ? new Regex(words.take('the regular expression')) : null;
+      const format = compileFormat(words.take('the format'), 'request');
+      return (request, context) => {
+        const { target } = request;
+        const [start, end] = PARTS[part](request);
+        const text =
+          regex === null
+            ? format(context)
+            : regex.rewrite(target.slice(start, end), format(context));
+        if (text === undefined) return;
+        // After an authority, anything but a slash would make the path a part of the host.
+        const slash = part === 'uri' || text.startsWith('/') ? '' : '/';
+        setTarget(
+          request,
+          (target === '*' ? '' : target.slice(0, start)) + slash + text + target.slice(end),
+        );
+      };
+    });
+  return [
+    build('set', 'FORMAT', `Sets the ${what}.`),
+    build('replace', 'REGEX FORMAT', `Rewrites the ${what} if it matches.`),
+  ];
+}
+
+function variableSetter(
+  name: string,
+  args: string,
+  takeValue: (words: Words, site: ActionSite) => Read,
+): Action {
+  return {
+    names: [name],
+    args: `(NAME[,CONDITION...]) ${args}`,
+    summary: 'Sets a variable, if there is a sample and the conditions hold.',
+    phases: ALL_PHASES,
+    compile(words, site) {
+      const write = writeVariable(site.args);
+      const read = takeValue(words, site);
+      return andGoOn((context) => {
+        const sample = read(context);
+        if (sample !== undefined) write(context, sample);
+      });
+    },
+  };
+}
+
+export const rewriteActions: Action[] = [
+  ...(['path', 'pathq', 'uri'] as const).flatMap(targetActions),
+  onRequest('set-query', 'FORMAT', 'Sets what follows the question mark.', (words) => {
+    const format = compileFormat(words.take('the format'), 'request');
+    return (request, context) => {
+      const query = format(context);
+      const marked = query !== '' || request.query !== undefined;
+      if (marked) setTarget(request, `${request.target.split('?', 1)[0]}?${query}`);
+    };
+  }),
+  onRequest('set-method', 'FORMAT', 'Sets the method, other than to or from CONNECT.', (words) => {
+    const format = compileFormat(words.take('the format'), 'request');
+    return (request, context) => {
+      const method = format(context);
+      if (!isToken(method) || [method, request.method].includes('CONNECT'))
+        throw new Error('a rule cannot set that method');
+      request.method = method;
+    };
+  }),
+  {
+    names: ['set-status'],
+    args: 'CODE [reason TEXT]',
+    summary: 'Sets the status, with its standard reason by default. A tunnel keeps its own.',
+    phases: ['response', 'after-response'],
+    compile(words) {
+      const status = parseBounded(words.take('the status'), 200, 999);
+      const reason = words.accept('reason')
+        ? toFieldValue(words.take('the reason'))
+        : (STATUS_CODES[status] ?? 'Other');
+      return andGoOn(({ response }) => {
+        if (response?.tunnel === false) Object.assign(response, { status, reason });
+      });
+    },
+  },
+  {
+    names: ['set-src'],
+    args: 'EXPRESSION',
+    summary: "Sets the client's address, for this request alone.",
+    phases: ['request'],
+    compile(words, site) {
+      const read = takeExpression(words, site);
+      return andGoOn((context) => {
+        const address = toIp(read(context) ?? '');
+        if (address !== undefined)
+          context.source = ipEndpoint(address.toString(), context.source.port);
+      });
+    },
+  },
+  variableSetter('set-var', 'EXPRESSION', takeExpression),
+  variableSetter('set-var-fmt', 'FORMAT', (words, { phase }) =>
+    compileFormat(words.take('the format'), phase),
+  ),
+  {
+    names: ['unset-var'],
+    args: '(NAME)',
+    summary: 'Removes a variable.',
+    phases: ALL_PHASES,
+    compile: (_, { args }) => andGoOn(unsetVariable(args[0])),
+  },
+];

@@ -1,0 +1,48 @@
+// What rules can see of a stream and do to it, and what they compile to.
+import type { Clock } from '../base/clock.js';
+import type { Failure } from '../http/failure.js';
+import type { RequestHead, ResponseHead } from '../http/message.js';
+import type { Endpoint } from '../net/address.js';
+import type { Sample } from './sample.js';
+
+export type Variables = Map<string, Sample>;
+
+/** The variables that outlive a stream. */
+export interface SharedVariables {
+  readonly process: Variables;
+  /** By the client's socket. */
+  readonly sessions: WeakMap<object, Variables>;
+}
+
+export interface RuleContext {
+  readonly clock: Clock;
+  readonly listener: { readonly name: string; readonly variables: SharedVariables };
+  readonly cluster: { readonly name: string } | null;
+  readonly attempt: { readonly number: number; readonly server: { readonly name: string } } | null;
+  readonly socket: { readonly remote: Endpoint; readonly local: Endpoint };
+  /** The socket's peer, unless a rule has said otherwise for this stream. */
+  source: Endpoint;
+  readonly request: RequestHead | null;
+  readonly response: ResponseHead | null;
+  variables: Variables | null;
+  /** `failure` says that this answer is a refusal. */
+  respond(head: ResponseHead, body?: Buffer, failure?: Failure): void;
+  fail(failure: Failure): void;
+}
+
+export type Phase = 'request' | 'response' | 'after-response';
+
+export enum Outcome {
+  /** Go on to the next rule. */
+  Next,
+  /** The rule set is over, and the stream goes on. */
+  Allow,
+  /** The stream has been answered or ended. */
+  Stop,
+}
+
+export type Step = (context: RuleContext) => Outcome;
+export type Condition = (context: RuleContext) => boolean;
+
+/** The rules of a listener or a cluster. */
+export type RuleSets = Readonly<Record<Phase, Step>>;

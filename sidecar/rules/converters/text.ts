@@ -1,0 +1,163 @@
+// Converters that cut, join and compare text.
+import { Regex } from '../../base/regex.js';
+import type { RuleContext } from '../context.js';
+import type { Converter } from '../keyword.js';
+import { lowerAscii, parseBounded, toBool, toBytes, toText, type Sample } from '../sample.js';
+import { readVariable } from '../variables.js';
+
+export type OnText = (text: string, context: RuleContext) => Sample | undefined;
+
+export function onText(
+  name: string,
+  args: string,
+  type: Converter['type'],
+  summary: string,
+  compile: (args: readonly string[]) => OnText,
+): Converter {
+  return {
+    names: [name],
+    args,
+    type,
+    summary,
+    compile(given) {
+      const convert = compile(given);
+      return (sample, context) => convert(toText(sample), context);
+    },
+  };
+}
+
+const LARGEST = 2 ** 31;
+
+/** `field` counts the empty parts between delimiters, and `word` does not. */
+function cutter(name: string, keepsEmpty: boolean): Converter {
+  const summary = `The nth ${keepsEmpty ? '' : 'non-empty '}part, from the end if negative; a count of 0 takes all beyond it.`;
+  return onText(
+    name,
+    'index,delimiters[,count]',
+    'str',
+    summary,
+    ([indexText, delimiters, countText = '1']) => {
+      const index = parseBounded(indexText, -LARGEST, LARGEST);
+      const count = parseBounded(countText, 0, LARGEST) || Infinity;
+      if (index === 0 || delimiters === '')
+        throw new Error(`${name} needs an index other than 0, and delimiters`);
+      return (text) => {
+        const parts: [start: number, end: number][] = [];
+        for (let start = 0, at = 0; at <= text.length; at++) {
+          if (at < text.length && !delimiters.includes(text[at])) continue;
+          if (keepsEmpty || at > start) parts.push([start, at]);
+          start = at + 1;
+        }
+        const anchor = index > 0 ? index - 1 : parts.length + index;
+        if (anchor < 0 || anchor >= parts.length) return undefined;
+        const first = index > 0 ? anchor : Math.max(0, anchor - count + 1);
+        const last = index > 0 ? Math.min(parts.length, anchor + count) - 1 : anchor;
+        return text.slice(parts[first][0], parts[last][1]);
+      };
+    },
+  );
+}
+
+function trimmer(name: string, atStart: boolean): Converter {
+  return onText(
+    name,
+    'characters',
+    'str',
+    `Without these characters at its ${atStart ? 'start' : 'end'}.`,
+    ([characters]) =>
+      (text) => {
+        let start = 0;
+        let end = text.length;
+        while (start < end && characters.includes(text[atStart ? start : end - 1])) {
+          if (atStart) start++;
+          else end--;
+        }
+        return text.slice(start, end);
+      },
+  );
+}
+
+export const textConverters: Converter[] = [
+  onText('lower', '', 'str', 'With ASCII letters in lower case.', () => lowerAscii),
+  onText(
+    'upper',
+    '',
+    'str',
+    'With ASCII letters in upper case.',
+    () => (text) => text.replace(/[a-z]+/g, (run) => run.toUpperCase()),
+  ),
+  onText('length', '', 'int', 'The number of bytes.', () => (text) => text.length),
+  cutter('field', true),
+  cutter('word', false),
+  trimmer('ltrim', true),
+  trimmer('rtrim', false),
+  onText(
+    'concat',
+    'text[,variable][,text]',
+    'str',
+    'Appends text, a variable, and more text.',
+    ([before, name = '', after = '']) => {
+      const read = name === '' ? null : readVariable(name);
+      return (text, context) => text + before + toText(read?.(context) ?? '') + after;
+    },
+  ),
+  onText(
+    'strcmp',
+    'variable',
+    'int',
+    "Negative, 0 or positive, as the text sorts against a variable's.",
+    ([name]) => {
+      const read = readVariable(name);
+      return (text, context) => {
+        const other = read(context);
+        return other === undefined ? undefined : toBytes(text).compare(toBytes(toText(other)));
+      };
+    },
+  ),
+  onText(
+    'regsub',
+    'regex,replacement[,flags]',
+    'str',
+    'Replaces the first match, or with flag g all; flag i ignores case.',
+    ([pattern, template, flags = '']) => {
+      if (!/^[gi]*$/.test(flags)) throw new Error('the flags of regsub are g and i');
+      const regex = new Regex(pattern, flags.includes('i'));
+      return (text) => regex.replace(text, template, flags.includes('g'));
+    },
+  ),
+  onText(
+    'host_only',
+    '',
+    'str',
+    'An authority in lower case, without its port.',
+    () => (text) => lowerAscii(text.replace(/:\d{0,5}$/, '')),
+  ),
+  onText(
+    'port_only',
+    '',
+    'int',
+    "An authority's port, or 0.",
+    () => (text) => Number(/:(\d{1,5})$/.exec(text)?.[1] ?? 0),
+  ),
+  {
+    names: ['iif'],
+    args: 'then,else',
+    type: 'str',
+    summary: 'One text if the sample is true, and the other if not.',
+    compile:
+      ([yes, no]) =>
+      (sample) =>
+        toBool(sample) ? yes : no,
+  },
+  {
+    names: ['bytes'],
+    args: 'offset[,length]',
+    type: 'bin',
+    summary: 'A part of the bytes.',
+    compile([offset, length = String(LARGEST)]) {
+      const start = parseBounded(offset, 0, LARGEST);
+      const end = start + parseBounded(length, 1, LARGEST);
+      return (sample) => toBytes(sample).subarray(start, end);
+    },
+  },
+];

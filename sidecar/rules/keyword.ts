@@ -1,0 +1,103 @@
+// A keyword is data and a compile step, so that parsing, errors and the reference come from one place.
+import { didYouMean } from '../base/suggest.js';
+import type { Phase, RuleContext, Step } from './context.js';
+import type { Sample, SampleType } from './sample.js';
+
+export interface Keyword {
+  /** The name, and then any others. */
+  readonly names: readonly string[];
+  /** For fetches and converters it also sets how many there may be, as in "name[,occurrence]". */
+  readonly args: string;
+  readonly summary: string;
+}
+
+export type Read = (context: RuleContext) => Sample | undefined;
+export type ReadAll = (context: RuleContext) => readonly Sample[];
+
+export interface Fetch extends Keyword {
+  readonly type: SampleType;
+  /** It has no sample before there is a response. */
+  readonly needsResponse?: boolean;
+  /** `all` gives every occurrence, for a condition to try in turn. */
+  compile(args: readonly string[], phase: Phase): Read | { one: Read; all: ReadAll };
+}
+
+export type Convert = (sample: Sample, context: RuleContext) => Sample | undefined;
+
+export interface Converter extends Keyword {
+  /** "same" is the type of its input. */
+  readonly type: SampleType | 'same';
+  compile(args: readonly string[]): Convert;
+}
+
+/** The words of a rule, taken one at a time. */
+export class Words {
+  private next = 0;
+
+  constructor(private readonly words: readonly string[]) {}
+
+  /** Nothing is left but, perhaps, the condition. */
+  get atCondition(): boolean {
+    return this.next === this.words.length || ['if', 'unless'].includes(this.words[this.next]);
+  }
+
+  take(what: string): string {
+    if (this.next === this.words.length) throw new Error(`${what} is missing`);
+    return this.words[this.next++];
+  }
+
+  /** Takes the next word if it is this one. */
+  accept(word: string): boolean {
+    if (this.words[this.next] !== word) return false;
+    this.next++;
+    return true;
+  }
+
+  rest(): readonly string[] {
+    return this.words.slice(this.next);
+  }
+}
+
+export interface ActionSite {
+  readonly phase: Phase;
+  /** The arguments in brackets after the action's name. */
+  readonly args: readonly string[];
+  /** Names the rule in logs and spans. */
+  readonly label: string;
+}
+
+export interface Action extends Keyword {
+  readonly phases: readonly Phase[];
+  compile(words: Words, site: ActionSite): Step;
+}
+
+export class Registry<K extends Keyword> {
+  private readonly byName: Map<string, K>;
+
+  constructor(
+    private readonly noun: string,
+    readonly keywords: readonly K[],
+  ) {
+    this.byName = new Map(
+      keywords.flatMap((keyword) => keyword.names.map((name) => [name, keyword])),
+    );
+  }
+
+  has(name: string): boolean {
+    return this.byName.has(name);
+  }
+
+  get(name: string): K {
+    const keyword = this.byName.get(name);
+    if (keyword !== undefined) return keyword;
+    throw new Error(
+      `unknown or unsupported ${this.noun} "${name}"${didYouMean(name, this.byName.keys())}`,
+    );
+  }
+}
+
+export function checkArity({ names, args: usage }: Keyword, args: readonly string[]): void {
+  const count = (text: string): number => text.match(/[\w-]+/g)?.length ?? 0;
+  if (args.length >= count(usage.split('[')[0]) && args.length <= count(usage)) return;
+  throw new Error(usage === '' ? `${names[0]} takes no arguments` : `write ${names[0]}(${usage})`);
+}

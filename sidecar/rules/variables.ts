@@ -1,0 +1,105 @@
+// Variables: their scopes, and the keywords that read and write them.
+import { didYouMean } from '../base/suggest.js';
+import type { RuleContext, Variables } from './context.js';
+import type { Converter, Fetch, Read } from './keyword.js';
+import { toInt, type Sample } from './sample.js';
+
+/** Names come only from configuration, so this bounds what variables can hold. */
+const MAX_VALUE_BYTES = 65_536;
+
+type Scope = (context: RuleContext) => Variables | undefined;
+
+const ofStream: Scope = (context) => (context.variables ??= new Map());
+
+const SCOPES: Record<string, Scope> = {
+  proc: ({ listener }) => listener.variables.process,
+  sess: ({ listener: { variables }, socket }) => {
+    if (!variables.sessions.has(socket)) variables.sessions.set(socket, new Map());
+    return variables.sessions.get(socket);
+  },
+  txn: ofStream,
+  req: (context) => (context.response === null ? ofStream(context) : undefined),
+  res: (context) => (context.response === null ? undefined : ofStream(context)),
+};
+
+function scopeOf(name: string): Scope {
+  const scope = /^(\w+)\.[\w.]+$/.exec(name)?.[1] ?? '';
+  if (Object.hasOwn(SCOPES, scope)) return SCOPES[scope];
+  throw new Error(
+    `"${name}" is not a variable; its name starts with proc., sess., txn., req. or res.`,
+  );
+}
+
+export function readVariable(name: string): Read {
+  const scope = scopeOf(name);
+  return (context) => scope(context)?.get(name);
+}
+
+type Guard = (old: Sample | undefined, next: Sample) => boolean;
+
+function isInteger(sample: Sample | undefined): sample is number | bigint {
+  return typeof sample === 'number' || typeof sample === 'bigint';
+}
+
+const GUARDS: Record<string, Guard> = {
+  ifset: (old) => old !== undefined,
+  ifnotset: (old) => old === undefined,
+  ifempty: (_, next) => next === '',
+  ifnotempty: (_, next) => next !== '',
+  ifgt: (old, next) => !isInteger(old) || !isInteger(next) || old > (toInt(next) ?? 0),
+  iflt: (old, next) => !isInteger(old) || !isInteger(next) || old < (toInt(next) ?? 0),
+};
+
+export function writeVariable([name = '', ...conditions]: readonly string[]): (
+  context: RuleContext,
+  sample: Sample,
+) => void {
+  const scope = scopeOf(name);
+  const guards = conditions.map((condition) => {
+    if (Object.hasOwn(GUARDS, condition)) return GUARDS[condition];
+    throw new Error(
+      `unknown or unsupported condition "${condition}"${didYouMean(condition, Object.keys(GUARDS))}`,
+    );
+  });
+  return (context, sample) => {
+    const variables = scope(context);
+    const tooLong =
+      (typeof sample === 'string' || Buffer.isBuffer(sample)) && sample.length > MAX_VALUE_BYTES;
+    if (!tooLong && guards.every((guard) => guard(variables?.get(name), sample)))
+      variables?.set(name, sample);
+  };
+}
+
+export function unsetVariable(name = ''): (context: RuleContext) => void {
+  const scope = scopeOf(name);
+  return (context) => void scope(context)?.delete(name);
+}
+
+export const variableFetches: Fetch[] = [
+  {
+    names: ['var'],
+    args: 'name[,default]',
+    type: 'any',
+    summary: "A variable's value.",
+    compile([name, fallback]) {
+      const read = readVariable(name);
+      return (context) => read(context) ?? fallback;
+    },
+  },
+];
+
+export const variableConverters: Converter[] = [
+  {
+    names: ['set-var'],
+    args: 'name[,condition][,condition]',
+    type: 'same',
+    summary: 'Stores the sample in a variable, and passes it on.',
+    compile(args) {
+      const write = writeVariable(args);
+      return (sample, context) => {
+        write(context, sample);
+        return sample;
+      };
+    },
+  },
+];
