@@ -1,13 +1,18 @@
 // Finds the known word that a mistyped one was probably meant to be.
 
+/** Two neighbours swapped count as the likeliest slip. */
 function editDistance(a: string, b: string): number {
+  let earlier: number[] = [];
   let previous = Array.from({ length: b.length + 1 }, (_, index) => index);
   for (let i = 1; i <= a.length; i++) {
     const row = [i];
     for (let j = 1; j <= b.length; j++) {
       const substitution = previous[j - 1] + (a[i - 1] === b[j - 1] ? 0 : 1);
       row[j] = Math.min(substitution, previous[j] + 1, row[j - 1] + 1);
+      const swapped = i > 1 && j > 1 && a[i - 1] === b[j - 2] && a[i - 2] === b[j - 1];
+      if (swapped) row[j] = Math.min(row[j], earlier[j - 2] + 0.9);
     }
+    earlier = previous;
     previous = row;
   }
   return previous[b.length];

@@ -60,6 +60,7 @@ export interface DownstreamSettings extends HeadLimits {
   readonly clientTimeout: number;
   readonly requestTimeout: number;
   readonly keepAliveTimeout: number;
+  readonly requiresHost: boolean;
 }
 
 /** What a client's connection belongs to. */

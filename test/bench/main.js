@@ -7,10 +7,33 @@ import { compare } from './compare.js';
 import { CONTENDERS } from './contenders.js';
 import { largeBody } from './large-body.js';
 
+const RULES = {
+  http_request: [
+    'deny if { path_beg /private /internal }',
+    'deny if { src 192.0.2.0/24 198.51.100.0/24 }',
+    'deny if { hdr_sub(user-agent) -i scanner }',
+    'redirect prefix /new if { path_beg /old }',
+    'set-var(txn.host) req.hdr(host),lower',
+    'set-header x-client %[src]',
+    'add-header x-forwarded-proto http',
+    'del-header x-debug',
+  ],
+  http_response: ['set-header x-served-for %[var(txn.host)]', 'del-header server'],
+};
+
 const BENCHMARKS = {
   http1: {
     title: 'HTTP/1.1 keep-alive, 64-byte body',
     run: (options) => compare({ pillion: {}, haproxy: '', nginx: '', envoy: '' }, options),
+  },
+  rules: {
+    title: 'The same, with ten rules',
+    run: (options) => {
+      const lines = Object.entries(RULES).flatMap(([set, rules]) =>
+        rules.map((rule) => `${set.replace('_', '-')} ${rule}`),
+      );
+      return compare({ pillion: RULES, haproxy: lines.join('\n') }, options);
+    },
   },
   'large-body': { title: '1 GiB to a slow reader', run: largeBody },
 };

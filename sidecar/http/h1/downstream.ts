@@ -201,7 +201,7 @@ export class H1Downstream extends H1Connection implements Downstream, Downstream
 
   private openStream(head: RequestHead): void {
     this.method = head.method;
-    this.framing.readRequest(head);
+    this.framing.readRequest(head, this.host.settings.requiresHost);
     this.legacy = head.version === '1.0';
     this.keepAlive = this.framing.keepAlive;
     const hasBody = head.bodyLength !== 0;

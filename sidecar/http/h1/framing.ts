@@ -44,7 +44,7 @@ export class Framing {
   private hosts = 0;
 
   /** Sets `bodyLength` and `upgrade`. Throws a Failure. */
-  readRequest(head: RequestHead): void {
+  readRequest(head: RequestHead, requiresHost = true): void {
     this.scan(head);
     if (this.codings !== null) {
       const codings = tokens(this.codings);
@@ -56,7 +56,7 @@ export class Framing {
       this.chunked = true;
     }
     head.bodyLength = this.chunked ? UNKNOWN_LENGTH : Math.max(this.contentLength, 0);
-    this.checkTarget(head);
+    this.checkTarget(head, requiresHost);
     if (this.wantsUpgrade && head.version === '1.1') this.readUpgrade(head);
   }
 
@@ -154,11 +154,11 @@ export class Framing {
       .join(', ');
   }
 
-  private checkTarget(head: RequestHead): void {
+  private checkTarget(head: RequestHead, requiresHost: boolean): void {
     const { method, target, headers } = head;
     const host = headers.get('host');
     if (this.hosts > 1) throw malformed('more than one Host');
-    if (host === undefined ? head.version === '1.1' : !HOST.test(host)) {
+    if (host === undefined ? requiresHost && head.version === '1.1' : !HOST.test(host)) {
       throw malformed('missing or invalid Host');
     }
     if (method === 'CONNECT') {

@@ -71,11 +71,7 @@ function replacer(action: string, summary: string, split: (line: string) => stri
     const format = takeFormat();
     return ({ fields }, context) => {
       const template = format(context);
-      const rewrite = (item: string): string => {
-        const value = trimBlanks(item);
-        const replacement = regex.rewrite(value, template);
-        return replacement === undefined ? item : item.replace(value, () => replacement);
-      };
+      const rewrite = (item: string): string => regex.rewrite(trimBlanks(item), template) ?? item;
       for (let i = 0; i < fields.length; i += 2) {
         if (fields[i] === name)
           fields[i + 1] = toFieldValue(

@@ -79,6 +79,7 @@ export function compileListener(
     clusters: namedClusters(listener),
     settings: {
       mode,
+      requiresHost: listener.allowMissingHost !== true,
       filters: rules === null ? filters : [...filters, new RulesFilter(rules)],
       router: new Router(routes, listener.defaultCluster),
       clientTimeout: wait('client', mode === 'tcp' ? 3_600_000 : 60_000),
