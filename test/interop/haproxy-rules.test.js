@@ -77,7 +77,7 @@ const CONFIGURATIONS = {
       String.raw`replace-value list ^(.)$ [\1]`,
       String.raw`replace-header cookie a=(\d+) n=\1`,
       'del-header i -m beg',
-      'set-var-fmt(txn.note) "%[method] 100%%"',
+      'set-var-fmt(txn.note) "%[path] 100%%"',
     ],
     httpResponse: [
       'set-status 418 if { res.hdr(x-origin) yes }',
