@@ -3,6 +3,9 @@ import { ACTIONS } from '#sidecar/rules/compile.js';
 import { PREDEFINED } from '#sidecar/rules/conditions.js';
 import { CONVERTERS, FETCHES } from '#sidecar/rules/expression.js';
 
+import { GLOBAL_KEYWORDS } from '#sidecar/config/haproxy/global.js';
+import { PROXY_KEYWORDS } from '#sidecar/config/haproxy/proxy.js';
+
 const code = (text) => `\`${text}\``;
 const row = (cells) => `| ${cells.map((cell) => cell.replaceAll('|', '\\|')).join(' | ')} |`;
 
@@ -39,4 +42,20 @@ section(
   'Predefined ACLs',
   ['Name', 'Definition'],
   Object.entries(PREDEFINED).map((pair) => pair.map(code)),
+);
+
+const listed = (table, inert) =>
+  Object.keys(table)
+    .filter((name) => (table[name] === null) === inert)
+    .sort()
+    .map(code)
+    .join(', ');
+section(
+  'haproxy.cfg',
+  ['Section', 'Supported', 'Accepted, without effect'],
+  Object.entries({ global: GLOBAL_KEYWORDS, proxies: PROXY_KEYWORDS }).map(([name, table]) => [
+    name,
+    listed(table, false),
+    listed(table, true),
+  ]),
 );

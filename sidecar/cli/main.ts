@@ -5,6 +5,7 @@ import { messageOf, printable } from '../base/diagnostics.js';
 import type { Role } from '../config/file-source.js';
 import type { Resource } from '../model/resource.js';
 import { registerControl } from './control.js';
+import { flag } from './flags.js';
 import { registerRun } from './run.js';
 
 const manifest = JSON.parse(
@@ -13,14 +14,15 @@ const manifest = JSON.parse(
 
 async function load(paths: string[], role: Role): Promise<Resource[]> {
   const { loadChecked } = await import('../config/file-source.js');
-  const { resources, problems } = await loadChecked(paths, role);
+  const { resources, problems, notices } = await loadChecked(paths, role);
   if (problems.length > 0) throw new Error(problems.join('\n'));
+  for (const notice of notices) console.error(`pillion: ${printable(notice)}`);
   return resources;
 }
 
 const program = new Command('pillion')
   .description(manifest.description)
-  .version(manifest.version)
+  .version(manifest.version, '--version')
   .enablePositionalOptions();
 registerRun(program);
 registerControl(program);
@@ -39,6 +41,16 @@ program
     process.stdout.write(toYaml(await load(paths, 'base')));
   });
 program
+  .command('ctl <command...>')
+  .description('send a command to the runtime CLI, as in: pillion ctl "show stat"')
+  .addOption(flag('--cli-socket <path>', "the sidecar's socket").makeOptionMandatory())
+  .action(async (words: string[], { cliSocket }) => {
+    const { connect } = await import('node:net');
+    for await (const chunk of connect(cliSocket).end(`${words.join(' ')}\n`))
+      process.stdout.write(chunk);
+  });
+program
+  .addHelpText('after', "\nHAProxy's own flags work too: pillion -f haproxy.cfg [-c] ...")
   .command('demo')
   .description('run a small mesh, and show a trace and a change under load')
   .option('--once', 'exit after the tour')
@@ -47,7 +59,10 @@ program
 // A reader of our messages that has gone away is no reason to stop serving.
 process.stderr.on('error', () => {});
 try {
-  await program.parseAsync();
+  const args = process.argv.slice(2);
+  if (/^-[^-h]/.test(args[0] ?? ''))
+    await (await import('./haproxy.js')).runAsHaproxy(args, manifest.version);
+  else await program.parseAsync();
 } catch (error) {
   for (const line of messageOf(error).split('\n')) console.error(`pillion: ${printable(line)}`);
   process.exitCode = 1;

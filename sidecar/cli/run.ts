@@ -7,7 +7,7 @@ import { parseDuration } from '../model/duration.js';
 import type { DriverName } from '../net/driver.js';
 import { flag, listFlag, parsedBy } from './flags.js';
 import type { SidecarOptions } from './sidecar.js';
-import { stopSignal } from './signals.js';
+import { keepAlive, stopSignal } from './signals.js';
 
 interface RunFlags {
   config?: string[];
@@ -24,6 +24,7 @@ interface RunFlags {
   runtime?: string;
   io?: DriverName;
   accessLog?: string;
+  cliSocket?: string;
   drainTimeout: number;
   logLevel: Level;
 }
@@ -54,7 +55,7 @@ function controlOptions(flags: RunFlags): SidecarOptions['control'] {
 }
 
 async function run(flags: RunFlags): Promise<void> {
-  const { config = [], nodeId, runtime, io, accessLog } = flags;
+  const { config = [], nodeId, runtime, io, accessLog, cliSocket } = flags;
   const control = controlOptions(flags);
   if (config.length === 0 && control === undefined) {
     throw new Error('there is nothing to serve; give --config, --control, or both');
@@ -67,17 +68,15 @@ async function run(flags: RunFlags): Promise<void> {
   const admin = flags.admin === 'off' ? undefined : flags.admin;
   const { Sidecar } = await import('./sidecar.js');
   const sidecar = await Sidecar.start(
-    { nodeId, config, control, admin, runtime, io, accessLog },
+    { nodeId, config, control, admin, runtime, io, accessLog, cliSocket },
     diagnostics,
   );
   process.on('SIGHUP', () => sidecar.reload());
   diagnostics.info('sidecar', `started as "${nodeId}" on the ${sidecar.engine.driver.name} driver`);
 
-  // Timers and signal handlers do not keep a process alive, and there may be no socket yet.
-  const keepAlive = setInterval(() => {}, 2 ** 30);
+  keepAlive();
   diagnostics.info('sidecar', `draining on ${await stopping}`);
   await sidecar.stop(flags.drainTimeout);
-  clearInterval(keepAlive);
   diagnostics.info('sidecar', 'stopped');
   // An export to a dead collector may still hold a socket.
   process.exit(0);
@@ -102,6 +101,7 @@ export function registerRun(program: Command): void {
       '127.0.0.1:9901',
     ),
     flag('--runtime <address>', 'serve the gRPC RuntimeService, on loopback or a Unix socket'),
+    flag('--cli-socket <path>', 'serve the runtime CLI on this Unix socket'),
     flag('--io <driver>', 'the socket driver; native where it loads').choices(['native', 'node']),
     flag('--access-log <target>', 'write JSON lines to stdout, stderr or a file'),
     flag('--drain-timeout <duration>', 'how long streams may go on after SIGTERM')

@@ -22,6 +22,9 @@ export interface SidecarOptions {
   readonly runtime?: string;
   readonly io?: DriverName;
   readonly accessLog?: string;
+  readonly cliSocket?: string;
+  /** False reads the files again only when asked. */
+  readonly watch?: boolean;
 }
 
 function tracingRequested(env: NodeJS.ProcessEnv): boolean {
@@ -104,7 +107,14 @@ export class Sidecar implements SidecarView {
     for (const server of this.servers) server.close();
   }
 
-  private async open({ config, control, admin, runtime }: SidecarOptions): Promise<void> {
+  private async open({
+    config,
+    control,
+    admin,
+    runtime,
+    cliSocket,
+    watch,
+  }: SidecarOptions): Promise<void> {
     const { engine, nodeId } = this;
     const keep = (part: string, server: AdminServer): void => {
       this.servers.push(server);
@@ -120,7 +130,7 @@ export class Sidecar implements SidecarView {
         control === undefined ? 'whole' : 'base',
         engine.diagnostics,
       );
-      await this.files.start();
+      await this.files.start(watch);
     }
     if (control !== undefined) {
       const { ControlSource } = await import('../discovery/control-source.js');
@@ -130,6 +140,11 @@ export class Sidecar implements SidecarView {
     if (runtime !== undefined) {
       const { startRuntimeService } = await import('../admin/runtime-service.js');
       keep('runtime', await startRuntimeService(engine, runtime));
+    }
+    const own =
+      cliSocket === undefined ? [] : [{ address: `unix:${cliSocket}`, level: 'admin' as const }];
+    for (const socket of [...own, ...(this.files?.cliSockets ?? [])]) {
+      keep('cli', await (await import('../admin/cli/socket.js')).startCli(engine, socket));
     }
     this.phase = 'warming';
   }

@@ -13,3 +13,8 @@ export function stopSignal(): Promise<string> {
     }
   });
 }
+
+/** Timers and signal handlers do not keep a process alive, and there may be no socket yet. */
+export function keepAlive(): void {
+  setInterval(() => {}, 2 ** 30);
+}

@@ -2,7 +2,7 @@
 import type { Diagnostics } from '../base/diagnostics.js';
 import { describeRejection, type Resource, type ResourceSink } from '../model/resource.js';
 import { checkResources } from '../runtime/check.js';
-import { loadFiles } from './files.js';
+import { loadFiles, type LoadedFiles } from './files.js';
 import { watchFiles, type Watcher } from './watch.js';
 
 /** What files are: all that a sidecar has, a base that a control plane adds to, or what the stub serves. */
@@ -12,23 +12,26 @@ export type Role = 'whole' | 'base' | 'served';
 export async function loadChecked(
   paths: readonly string[],
   role: Role,
-): Promise<{ resources: Resource[]; problems: string[] }> {
-  const { documents, problems } = await loadFiles(paths);
+): Promise<LoadedFiles & { resources: Resource[] }> {
+  const loaded = await loadFiles(paths);
+  const { documents, problems } = loaded;
   const resources = documents.flatMap((document) => document.resources);
   for (const { selector, place } of documents) {
     if (selector !== undefined && role !== 'served')
       problems.push(`${place}  "selector" is for the control stub's files only`);
   }
-  if (problems.length > 0) return { resources, problems };
+  if (problems.length > 0) return { ...loaded, resources };
   // Documents for different sidecars may well bind the same address.
   const groups = role === 'served' ? documents.map((document) => document.resources) : [resources];
   const rejections = groups.flatMap((group) => checkResources(group, role === 'whole'));
-  return { resources, problems: rejections.map(describeRejection) };
+  return { ...loaded, resources, problems: rejections.map(describeRejection) };
 }
 
 export class FileSource {
   /** What was wrong at the last reading. */
   problems: string[] = [];
+  /** As of the first reading, since they are opened only at start-up. */
+  cliSockets: LoadedFiles['cliSockets'] | null = null;
   private watcher: Watcher | null = null;
   private reading: Promise<unknown> = Promise.resolve();
 
@@ -40,8 +43,8 @@ export class FileSource {
   ) {}
 
   /** Throws all the problems of the first reading. */
-  async start(): Promise<void> {
-    this.watcher = await watchFiles(this.paths, () => this.reload());
+  async start(watch = true): Promise<void> {
+    if (watch) this.watcher = await watchFiles(this.paths, () => this.reload());
     await (this.reading = this.read());
     if (this.problems.length > 0) throw new Error(this.problems.join('\n'));
   }
@@ -60,7 +63,9 @@ export class FileSource {
   }
 
   private async read(): Promise<void> {
-    const { resources, problems } = await loadChecked(this.paths, this.role);
+    const { resources, problems, notices, cliSockets } = await loadChecked(this.paths, this.role);
+    for (const notice of notices) this.diagnostics.info('config', notice);
+    this.cliSockets ??= cliSockets;
     // A save that was cut short leaves an empty file, which must not take every listener away.
     if (problems.length === 0 && resources.length === 0 && this.role === 'whole') {
       problems.push(`${this.paths.join(', ')}  there is nothing to serve`);

@@ -4,6 +4,7 @@ import { join } from 'node:path';
 import { messageOf } from '../base/diagnostics.js';
 import type { Selector } from '../model/generated/types.js';
 import { describeRejection, FieldError, rejectionOf, type Resource } from '../model/resource.js';
+import type { CliSocket } from './haproxy/global.js';
 import { readText } from './text.js';
 import { parseYaml, type ConfigDocument } from './yaml.js';
 
@@ -11,12 +12,15 @@ export interface LoadedFiles {
   readonly documents: ConfigDocument[];
   /** Each names its place and cause. With any, the documents must not be used. */
   readonly problems: string[];
+  /** What was accepted and has no effect. */
+  readonly notices: string[];
+  readonly cliSockets: CliSocket[];
 }
 
 /** The file itself, or a folder's files. Kubernetes and editors keep theirs under dotted names. */
 export async function filesAt(path: string): Promise<string[]> {
   if (!(await stat(path)).isDirectory()) return [path];
-  const names = (await readdir(path)).filter((name) => /^[^.].*\.(ya?ml|json)$/i.test(name));
+  const names = (await readdir(path)).filter((name) => /^[^.].*\.(ya?ml|json|cfg)$/i.test(name));
   return names.sort().map((name) => join(path, name));
 }
 
@@ -42,9 +46,19 @@ function findDuplicates(documents: readonly ConfigDocument[], problems: string[]
   }
 }
 
+/** A file is a haproxy.cfg by its ending, or else by starting like one. */
+function isHaproxy(file: string, text: string): boolean {
+  if (/\.(ya?ml|json)$/i.test(file)) return false;
+  return (
+    /\.cfg$/i.test(file) ||
+    /^[ \t]*(global|defaults|frontend|backend|listen)([ \t][^:\n]*)?$/m.test(text)
+  );
+}
+
 export async function loadFiles(paths: readonly string[]): Promise<LoadedFiles> {
   const documents: ConfigDocument[] = [];
   const problems: string[] = [];
+  const haproxyFiles: { file: string; text: string }[] = [];
   const complain = (path: string, error: unknown): never[] => {
     const missing = (error as NodeJS.ErrnoException).code === 'ENOENT';
     problems.push(
@@ -55,12 +69,25 @@ export async function loadFiles(paths: readonly string[]): Promise<LoadedFiles> 
   for (const path of paths) {
     for (const file of await filesAt(path).catch((error) => complain(path, error))) {
       try {
-        documents.push(...parseYaml(await readText(file), file, problems));
+        const text = await readText(file);
+        if (isHaproxy(file, text)) haproxyFiles.push({ file, text });
+        else documents.push(...parseYaml(text, file, problems));
       } catch (error) {
         complain(file, error);
       }
     }
   }
+  const translated =
+    haproxyFiles.length === 0
+      ? null
+      : (await import('./haproxy/translate.js')).translate(haproxyFiles, problems);
+  if (translated !== null)
+    documents.push({ resources: translated.resources, place: haproxyFiles[0].file });
   findDuplicates(documents, problems);
-  return { documents, problems };
+  return {
+    documents,
+    problems,
+    notices: translated?.notices ?? [],
+    cliSockets: translated?.cliSockets ?? [],
+  };
 }

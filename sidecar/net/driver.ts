@@ -10,6 +10,8 @@ export type DriverName = 'native' | 'node';
 
 export interface ListenOptions {
   backlog: number;
+  /** An inherited socket that is bound already. The endpoint is then of no account. */
+  fd?: number;
   /** Must give the socket a handler, or close it, before it returns. */
   onAccept(socket: Socket): void;
 }

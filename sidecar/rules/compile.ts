@@ -1,12 +1,16 @@
 // Compiles the rule strings of one listener or cluster into closures.
+import type { Cluster, Listener } from '../model/generated/types.js';
 import { snakeCase, within } from '../model/resource.js';
 import { toByteString } from '../net/latin1.js';
 import { headerActions } from './actions/headers.js';
 import { rewriteActions } from './actions/rewrites.js';
-import { verdictActions } from './actions/verdicts.js';
+import { compilePage, verdictActions } from './actions/verdicts.js';
 import { Acls } from './conditions.js';
 import { Outcome, type Condition, type Phase, type RuleSets, type Step } from './context.js';
+import { compileFormat, type Format } from './format.js';
+import { compileAddressHeader } from './forwarding.js';
 import { Registry, Words } from './keyword.js';
+import { parseBounded } from './sample.js';
 import { parseCalls, splitWords } from './syntax.js';
 
 export const ACTIONS = new Registry('action', [
@@ -15,14 +19,10 @@ export const ACTIONS = new Registry('action', [
   ...rewriteActions,
 ]);
 
-const MAX_RULE_LENGTH = 16_384;
-const FIELDS = {
-  request: 'httpRequest',
-  response: 'httpResponse',
-  'after-response': 'httpAfterResponse',
-} as const;
+const MAX_RULE_LENGTH = 128 * 1024;
 
-export type RuleSource = Partial<Record<'acls' | (typeof FIELDS)[Phase], readonly string[]>>;
+export type RuleSource = Listener & Cluster;
+type RuleField = Extract<keyof RuleSource, `http${string}` | `tcp${string}`>;
 
 function wordsOf(line: string): string[] {
   if (line.length > MAX_RULE_LENGTH)
@@ -43,23 +43,46 @@ export class RuleCompiler {
     );
   }
 
-  /** A condition on a request, which starts with "if" or "unless". */
+  /** A condition for routing, which starts with "if" or "unless". */
   condition(text: string): Condition {
-    return this.acls.compile(wordsOf(text), 'request');
+    return this.acls.compile(wordsOf(text), this.requestPhase);
   }
 
-  /** Null if there is no rule. */
-  ruleSets(): RuleSets | null {
-    if (Object.values(FIELDS).every((field) => !this.source[field]?.length)) return null;
+  format(text: string): Format {
+    return compileFormat(toByteString(text), this.requestPhase);
+  }
+
+  ruleSets(): RuleSets {
+    const { errorPages = [], forwardedFor, originalTo } = this.source;
+    const pages = errorPages.map(({ status = 0, reply }, index) =>
+      within(['errorPages', index], () => {
+        parseBounded(String(status), 200, 599);
+        return [
+          status,
+          reply === undefined ? null : compilePage(new Words(wordsOf(reply)), status),
+        ] as const;
+      }),
+    );
     return {
-      request: this.ruleSet('request'),
-      response: this.ruleSet('response'),
-      'after-response': this.ruleSet('after-response'),
+      connection: this.ruleSet('tcpRequestConnection', 'connection'),
+      session: this.ruleSet('tcpRequestSession', 'connection'),
+      requestContent: this.ruleSet('tcpRequestContent', this.requestPhase),
+      request: this.ruleSet('httpRequest', 'request'),
+      responseContent: this.ruleSet('tcpResponseContent', 'response'),
+      response: this.ruleSet('httpResponse', 'response'),
+      afterResponse: this.ruleSet('httpAfterResponse', 'after-response'),
+      pages: new Map(pages),
+      forwardedFor:
+        forwardedFor && within(['forwardedFor'], () => compileAddressHeader(forwardedFor)),
+      originalTo: originalTo && within(['originalTo'], () => compileAddressHeader(originalTo)),
     };
   }
 
-  private ruleSet(phase: Phase): Step {
-    const field = FIELDS[phase];
+  private get requestPhase(): Phase {
+    return this.source.mode === 'tcp' ? 'connection' : 'request';
+  }
+
+  private ruleSet(field: RuleField, phase: Phase): Step {
     const rules = (this.source[field] ?? []).map((line, index) =>
       within([field, index], () =>
         this.rule(line, phase, `${this.owner}.${snakeCase(field)}[${index}]`),
@@ -68,7 +91,8 @@ export class RuleCompiler {
     return (context) => {
       for (let i = 0; i < rules.length; i++) {
         const outcome = rules[i](context);
-        if (outcome !== Outcome.Next) return outcome;
+        if (outcome > Outcome.Next) return outcome;
+        i -= outcome;
       }
       return Outcome.Next;
     };

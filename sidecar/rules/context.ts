@@ -22,15 +22,19 @@ export interface RuleContext {
   readonly socket: { readonly remote: Endpoint; readonly local: Endpoint };
   /** The socket's peer, unless a rule has said otherwise for this stream. */
   source: Endpoint;
+  destination: Endpoint;
   readonly request: RequestHead | null;
   readonly response: ResponseHead | null;
   variables: Variables | null;
   /** `failure` says that this answer is a refusal. */
   respond(head: ResponseHead, body?: Buffer, failure?: Failure): void;
+  /** Answers with the error page for this status, or an empty response if there is none. */
+  respondWithPage(status: number): void;
   fail(failure: Failure): void;
 }
 
-export type Phase = 'request' | 'response' | 'after-response';
+/** What a rule can see. In `connection` there is no HTTP message. */
+export type Phase = 'connection' | 'request' | 'response' | 'after-response';
 
 export enum Outcome {
   /** Go on to the next rule. */
@@ -41,8 +45,29 @@ export enum Outcome {
   Stop,
 }
 
-export type Step = (context: RuleContext) => Outcome;
+/** A negative number skips that many of the rules that follow. */
+export type Step = (context: RuleContext) => Outcome | number;
 export type Condition = (context: RuleContext) => boolean;
 
+export type Page = (context: RuleContext, failure?: Failure) => void;
+
+export interface AddressRule {
+  readonly name: string | undefined;
+  readonly ifNone: boolean;
+  isExcepted(address: string): boolean;
+}
+
 /** The rules of a listener or a cluster. */
-export type RuleSets = Readonly<Record<Phase, Step>>;
+export interface RuleSets {
+  readonly connection: Step;
+  readonly session: Step;
+  readonly requestContent: Step;
+  readonly request: Step;
+  readonly responseContent: Step;
+  readonly response: Step;
+  readonly afterResponse: Step;
+  /** By status. Null sends nothing. */
+  readonly pages: ReadonlyMap<number, Page | null>;
+  readonly forwardedFor: AddressRule | undefined;
+  readonly originalTo: AddressRule | undefined;
+}

@@ -28,8 +28,11 @@ export interface Expression {
 export function compileExpression([first, ...rest]: readonly Call[], phase: Phase): Expression {
   const fetch = FETCHES.get(first.name);
   checkArity(fetch, first.args);
-  if (fetch.needsResponse && phase === 'request')
+  if (fetch.needsResponse && (phase === 'request' || phase === 'connection'))
     throw new Error(`"${first.name}" needs a response`);
+  if (phase === 'connection' && httpFetches.includes(fetch)) {
+    throw new Error(`"${first.name}" needs an HTTP message, and there is none here`);
+  }
   const compiled = fetch.compile(first.args, phase);
   const { one, all } = typeof compiled === 'function' ? { one: compiled, all: null } : compiled;
   let type = fetch.type;

@@ -2,6 +2,8 @@
 
 const CONTROLS: Record<string, string | undefined> = { n: '\n', r: '\r', t: '\t' };
 
+export type Environment = (name: string) => string | undefined;
+
 interface Piece {
   text: string;
   end: number;
@@ -18,7 +20,13 @@ function readEscape(line: string, at: number, escapable: string): Piece {
 }
 
 /** Reads up to the first of `stops` that is neither quoted nor escaped. */
-function readQuoted(line: string, start: number, stops: string, escapable: string): Piece {
+function readQuoted(
+  line: string,
+  start: number,
+  stops: string,
+  escapable: string,
+  env?: Environment,
+): Piece {
   let text = '';
   let quote = '';
   let at = start;
@@ -30,6 +38,14 @@ function readQuoted(line: string, start: number, stops: string, escapable: strin
       at = escape.end;
       continue;
     }
+    if (character === '$' && quote === '"' && env !== undefined) {
+      const variable = /^\$(?:\{(\.?[a-z_]\w*)(?:-([^}]*))?}|([a-z_]\w*))/i.exec(line.slice(at));
+      if (variable === null)
+        throw new Error('"$" starts no variable here; write "\\$" for the sign itself');
+      text += env(variable[1] ?? variable[3]) ?? variable[2] ?? '';
+      at += variable[0].length;
+      continue;
+    }
     if (character === quote) quote = '';
     else if (quote === '' && `"'`.includes(character)) quote = character;
     else text += character;
@@ -39,19 +55,31 @@ function readQuoted(line: string, start: number, stops: string, escapable: strin
   return { text, end: at };
 }
 
-export function splitWords(line: string): string[] {
+/** With `env`, variables between double quotes are expanded. */
+export function splitWords(line: string, env?: Environment): string[] {
   const blanks = ' \t\r\n';
   const words: string[] = [];
   for (let at = 0; at < line.length && line[at] !== '#';) {
     if (blanks.includes(line[at])) {
       at++;
     } else {
-      const word = readQuoted(line, at, `${blanks}#`, ` #\\'"nrtx`);
+      const word = readQuoted(line, at, `${blanks}#`, ` #\\'"nrtx`, env);
       words.push(word.text);
       at = word.end;
     }
   }
   return words;
+}
+
+/** The line that `splitWords` would split into these words. */
+export function joinWords(words: readonly string[]): string {
+  const escape = (byte: string): string =>
+    /["\\]/.test(byte) ? `\\${byte}` : `\\x${byte.charCodeAt(0).toString(16).padStart(2, '0')}`;
+  return words
+    .map((word) =>
+      /^[!$-&(-[\]-~]+$/.test(word) ? word : `"${word.replace(/[^ !#-[\]-~]/g, escape)}"`,
+    )
+    .join(' ');
 }
 
 export interface Call {

@@ -1,6 +1,12 @@
 // Runs the Listener resources. A new version takes over only when the clusters that it names are warm.
 import type { Timer } from '../base/clock.js';
-import { describeRejection, rejectionOf, type ResourceOf, type Update } from '../model/resource.js';
+import {
+  describeRejection,
+  FieldError,
+  rejectionOf,
+  type ResourceOf,
+  type Update,
+} from '../model/resource.js';
 import { formatAddress, type Endpoint } from '../net/address.js';
 import type { Driver } from '../net/driver.js';
 import type { SharedVariables } from '../rules/context.js';
@@ -75,6 +81,13 @@ export class Listeners implements KindRunner<'listener'> {
 
   async put(resource: ResourceOf<'listener'>, update: Update): Promise<void> {
     const version = { ...compileListener(resource.spec, this.filters), resource };
+    const inherited = version.binds.findIndex(({ fd }) => fd !== undefined);
+    if (inherited >= 0 && resource.locate === undefined) {
+      throw new FieldError(
+        ['binds', inherited, 'address'],
+        "only the sidecar's own files can name an fd",
+      );
+    }
     const reason = this.awaited(version, update.complete === true);
     if (reason === null) return this.activate(version, vacatedBy(update));
     await this.ports.probe(this.listenerFor(version), version.binds, vacatedBy(update));

@@ -5,9 +5,10 @@ import { H1Downstream } from '../http/h1/downstream.js';
 import type { RequestHead } from '../http/message.js';
 import type { Downstream, DownstreamConnection, DownstreamHost } from '../http/mux.js';
 import { RawDownstream } from '../http/raw.js';
-import { formatAddress, ipEndpoint, UNNAMED, type Address, type Endpoint } from '../net/address.js';
+import { ipEndpoint, UNNAMED, type Address, type Endpoint } from '../net/address.js';
 import type { Driver, ListeningSocket } from '../net/driver.js';
 import type { Socket } from '../net/socket.js';
+import { admit } from '../stream/admission.js';
 import type { Listener, ListenerSettings } from '../stream/listener.js';
 import { Stream } from '../stream/stream.js';
 import type { BindSettings } from './compile/listener.js';
@@ -50,15 +51,15 @@ export class Port implements DownstreamHost {
 
   /** Throws an error that says why the address cannot be had. */
   async open(driver: Driver): Promise<void> {
-    const { address, backlog } = this.bind;
+    const { address, backlog, fd, key } = this.bind;
     try {
       const onAccept = (socket: Socket): void => this.accept(socket);
-      this.socket = await driver.listen(await resolve(address), { backlog, onAccept });
+      this.socket = await driver.listen(await resolve(address), { backlog, fd, onAccept });
       this.local = this.socket.local;
     } catch (error) {
       const { code = '', message } = error as NodeJS.ErrnoException;
       const cause = code in BIND_ERRORS ? `${BIND_ERRORS[code]} (${code})` : message;
-      throw new Error(`cannot listen on ${formatAddress(address)}: ${cause}`, { cause: error });
+      throw new Error(`cannot listen on ${key.split(' ')[0]}: ${cause}`, { cause: error });
     }
   }
 
@@ -97,6 +98,7 @@ export class Port implements DownstreamHost {
   private accept(socket: Socket): void {
     const { counters, settings } = this.owner;
     counters.connections++;
+    if (settings.rules !== null && !admit(this.owner, settings.rules, socket)) return;
     counters.activeConnections++;
     const connection =
       settings.mode === 'tcp' ? new RawDownstream(socket, this) : new H1Downstream(socket, this);

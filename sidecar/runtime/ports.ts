@@ -36,7 +36,12 @@ export class Ports {
   ): Promise<void> {
     this.checkOwners(listener, binds, vacating);
     for (const [index, bind] of binds.entries()) {
-      if (this.listening.has(bind.key) || this.rivalsOf(listener, bind, binds).length > 0) continue;
+      if (
+        bind.fd !== undefined ||
+        this.listening.has(bind.key) ||
+        this.rivalsOf(listener, bind, binds).length > 0
+      )
+        continue;
       (await this.open(listener, bind, index)).close();
     }
   }

@@ -3,7 +3,7 @@ import { Counters } from '../base/counters.js';
 import type { Diagnostics } from '../base/diagnostics.js';
 import type { DownstreamSettings } from '../http/mux.js';
 import type { Mode } from '../model/generated/types.js';
-import type { SharedVariables } from '../rules/context.js';
+import type { RuleSets, SharedVariables } from '../rules/context.js';
 import type { Cluster } from '../upstream/cluster.js';
 import type { Filter } from './filter.js';
 import type { Router } from './router.js';
@@ -12,6 +12,8 @@ import type { Router } from './router.js';
 export interface ListenerSettings extends DownstreamSettings {
   readonly mode: Mode;
   readonly router: Router;
+  readonly rules: RuleSets | null;
+  readonly unroutedStatus: number;
   readonly filters: readonly Filter[];
   readonly halfCloseTimeout: number;
   readonly drainTimeout: number;

@@ -3,18 +3,24 @@ import { STATUS_CODES } from 'node:http';
 import type { Failure } from '../http/failure.js';
 import { Headers } from '../http/headers.js';
 import { ResponseHead } from '../http/message.js';
+import type { Page, RuleContext } from '../rules/context.js';
 
-export interface Reply {
-  readonly head: ResponseHead;
-  readonly body: Buffer;
+export function plainHead(status: number, fields: string[] = []): ResponseHead {
+  return new ResponseHead(status, STATUS_CODES[status] ?? '', '1.1', new Headers(fields));
 }
 
-/** It names the kind of failure, and nothing of the addresses or names behind the proxy. */
-export function failureReply(failure: Failure): Reply {
-  const reason = STATUS_CODES[failure.status] ?? '';
-  const headers = new Headers(['content-type', 'text/plain', 'cache-control', 'no-cache']);
-  return {
-    head: new ResponseHead(failure.status, reason, '1.1', headers),
-    body: Buffer.from(`${failure.status} ${reason} (${failure.kind})\n`),
-  };
+/** The standard page names the kind of failure, and nothing of the addresses or names behind the proxy. */
+export function sendFailure(context: RuleContext, failure: Failure, page: Page | undefined): void {
+  try {
+    if (page !== undefined) return page(context, failure);
+  } catch {
+    // The page has grown past its limit, and the client is still owed an answer.
+  }
+  const head = plainHead(failure.status, [
+    'content-type',
+    'text/plain',
+    'cache-control',
+    'no-cache',
+  ]);
+  context.respond(head, Buffer.from(`${failure.status} ${head.reason} (${failure.kind})\n`));
 }

@@ -19,6 +19,8 @@ export class Route {
     readonly pattern: string,
     private readonly tests: readonly RequestTest[],
     private readonly condition: Condition | null,
+    /** Gives the cluster's name, in place of shares. */
+    readonly clusterFormat: ((context: RuleContext) => string) | null,
     readonly shares: readonly Share[],
   ) {
     this.credits = shares.map(() => 0);

@@ -1,6 +1,6 @@
 // Runs a listener's or a cluster's rule sets at the hooks of a filter.
 import { Outcome, type RuleSets } from '../rules/context.js';
-import { Verdict, type Filter, type FilterHooks, type FilterStream } from './filter.js';
+import { Verdict, type Filter, type FilterHooks } from './filter.js';
 import type { Stream } from './stream.js';
 
 export class RulesFilter implements Filter, FilterHooks {
@@ -8,23 +8,23 @@ export class RulesFilter implements Filter, FilterHooks {
 
   constructor(private readonly rules: RuleSets) {}
 
-  attach(stream: FilterStream): FilterHooks | null {
-    return stream.mode === 'http' ? this : null;
+  attach(): FilterHooks {
+    return this;
   }
 
   onRequest(stream: Stream): Verdict {
-    this.rules.request(stream);
+    if (this.rules.requestContent(stream) !== Outcome.Stop) this.rules.request(stream);
     return Verdict.Continue;
   }
 
   onResponse(stream: Stream): Verdict {
-    this.rules.response(stream);
+    if (this.rules.responseContent(stream) !== Outcome.Stop) this.rules.response(stream);
     return Verdict.Continue;
   }
 
   /** An `allow` in the cluster's rules, which come first, skips the listener's too. */
   onSend(stream: Stream): void {
     if (stream.responseAllowed) return;
-    stream.responseAllowed = this.rules['after-response'](stream) === Outcome.Allow;
+    stream.responseAllowed = this.rules.afterResponse(stream) === Outcome.Allow;
   }
 }

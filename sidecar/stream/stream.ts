@@ -6,14 +6,15 @@ import type { RequestHead, ResponseHead } from '../http/message.js';
 import type { BodySink, Downstream, DownstreamEvents, Upstream } from '../http/mux.js';
 import type { Endpoint } from '../net/address.js';
 import type { Socket } from '../net/socket.js';
-import type { RuleContext, Variables } from '../rules/context.js';
+import type { Page, RuleContext, Variables } from '../rules/context.js';
 import type { Cluster } from '../upstream/cluster.js';
+import { addAddressHeaders } from './address-headers.js';
 import { ServerAttempt } from './attempt.js';
 import { FilterChain } from './filter-chain.js';
 import type { BodyTransform, FilterStream, TraceIds } from './filter.js';
 import { Flow } from './flow.js';
 import type { Listener, ListenerSettings } from './listener.js';
-import { failureReply } from './replies.js';
+import { plainHead, sendFailure } from './replies.js';
 import type { Route } from './router.js';
 import { RulesFilter } from './rules-filter.js';
 
@@ -57,6 +58,7 @@ export class Stream implements FilterStream, RuleContext, DownstreamEvents, Body
   private heldResponse: Flow | null = null;
   private serverEnded = false;
   private ownResponse = false;
+  private setDestination: Endpoint | null = null;
   private tunnel: boolean;
   /** The server has been told that the client closed its side. */
   private shutdownPassed = false;
@@ -84,7 +86,11 @@ export class Stream implements FilterStream, RuleContext, DownstreamEvents, Body
   }
 
   get destination(): Endpoint {
-    return this.socket.local;
+    return this.setDestination ?? this.socket.local;
+  }
+
+  set destination(endpoint: Endpoint) {
+    this.setDestination = endpoint;
   }
 
   get bytesReceived(): number {
@@ -150,6 +156,8 @@ export class Stream implements FilterStream, RuleContext, DownstreamEvents, Body
       return;
     const filters = this.filters;
     this.phase = Phase.Attempt;
+    if (filters !== null)
+      addAddressHeaders(this, this.settings.rules, this.cluster?.settings.rules ?? null);
     if (filters?.requestTransforms) {
       this.outgoing = new Flow(this.socket.driver.buffers);
       const end = (trailers: Headers | null): void => {
@@ -165,15 +173,21 @@ export class Stream implements FilterStream, RuleContext, DownstreamEvents, Body
   private chooseCluster(): boolean {
     const router = this.settings.router;
     this.route = router.find(this);
-    const name = this.route === null ? router.defaultCluster : this.route.nextCluster();
-    const cluster = name === undefined ? undefined : this.listener.clusters.get(name);
+    const { route, listener } = this;
+    let name = route?.clusterFormat ? route.clusterFormat(this) : route?.nextCluster();
+    if (route === null || (route.clusterFormat !== null && !listener.clusters.has(name ?? '')))
+      name = router.defaultCluster;
+    const cluster = name === undefined ? undefined : listener.clusters.get(name);
     if (cluster !== undefined) {
       this.cluster = cluster;
       cluster.liveCounters.begin();
       const rules = cluster.settings.rules;
-      if (rules !== null) (this.filters ??= new FilterChain(this)).attach([new RulesFilter(rules)]);
+      if (rules !== null && this.mode === 'http')
+        (this.filters ??= new FilterChain(this)).attach([new RulesFilter(rules)]);
     } else if (name === undefined) {
-      this.fail(new Failure('no_route', 'no route matched'));
+      this.fail(
+        new Failure('no_route', 'no route matched', 'unsent', this.settings.unroutedStatus),
+      );
     } else {
       this.fail(new Failure('no_cluster', `there is no cluster ${name}`));
     }
@@ -360,13 +374,26 @@ export class Stream implements FilterStream, RuleContext, DownstreamEvents, Body
       return this.finish(true);
     }
     this.failure = failure;
-    if (this.phase < Phase.Relay && this.mode === 'http' && failure.status !== 0) {
-      const { head, body } = failureReply(failure);
-      this.respond(head, body);
+    const page = this.pageFor(failure.status);
+    if (this.phase < Phase.Relay && this.mode === 'http' && failure.status !== 0 && page !== null) {
+      sendFailure(this, failure, page);
     } else {
       if (this.phase < Phase.Relay) this.response = null;
       this.finish(this.mode === 'tcp' && this.phase < Phase.Relay);
     }
+  }
+
+  respondWithPage(status: number): void {
+    const page = this.pageFor(status);
+    if (page === null) this.fail(new Failure('denied', 'an empty error page', 'answered', status));
+    else if (page === undefined) this.respond(plainHead(status));
+    else page(this);
+  }
+
+  /** Undefined if none is configured, and null for one that sends nothing. */
+  private pageFor(status: number): Page | null | undefined {
+    const ofCluster = this.cluster?.settings.rules?.pages;
+    return (ofCluster?.has(status) ? ofCluster : this.settings.rules?.pages)?.get(status);
   }
 
   // ---- The end

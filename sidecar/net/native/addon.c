@@ -7,6 +7,7 @@
 #define NAPI_VERSION 8
 #include <arpa/inet.h>
 #include <errno.h>
+#include <fcntl.h>
 #include <net/if.h>
 #include <netinet/tcp.h>
 #include <node_api.h>
@@ -272,6 +273,17 @@ static napi_value js_listen(napi_env env, napi_callback_info info) {
   return integer(env, fd);
 }
 
+static napi_value js_adopt(napi_env env, napi_callback_info info) {
+  call_t call = begin(env, info);
+  int fd = int_arg(&call, 0), on = 1;
+  if (listen(fd, int_arg(&call, 1)) < 0 || fcntl(fd, F_SETFL, O_NONBLOCK) < 0 ||
+      watch(call.loop, fd, 0, WATCH_ACCEPT) < 0) {
+    return outcome(env, -1);
+  }
+  setsockopt(fd, IPPROTO_TCP, TCP_NODELAY, &on, sizeof on);
+  return integer(env, fd);
+}
+
 static napi_value js_connect(napi_env env, napi_callback_info info) {
   call_t call = begin(env, info);
   address_t address;
@@ -407,7 +419,7 @@ static napi_value js_create(napi_env env, napi_callback_info info) {
       METHOD("watch", js_watch),       METHOD("flush", js_flush),
       METHOD("send", js_send),         METHOD("shutdown", js_shutdown),
       METHOD("close", js_close),       METHOD("localAddress", js_local_address),
-      METHOD("stop", js_stop),
+      METHOD("stop", js_stop),         METHOD("adopt", js_adopt),
   };
   napi_define_properties(env, methods, sizeof table / sizeof *table, table);
 

@@ -33,6 +33,8 @@ export const FAMILIES = { ipv4: 0, ipv6: 1, unix: 2 };
 /** Numbers that are returned are an fd or a count, or else a negative errno. */
 export interface Loop {
   listen(family: number, host: string, port: number, backlog: number): number;
+  /** Listens on an inherited socket. */
+  adopt(fd: number, backlog: number): number;
   connect(family: number, host: string, port: number): number;
   watch(fd: number, before: Watch, after: Watch): number;
   /** Sends the chains among the first `count` segments; see write-batch.ts. */

@@ -76,15 +76,22 @@ export class NativeDriver extends Driver {
 
   protected async bind(endpoint: Endpoint, options: ListenOptions): Promise<ListeningSocket> {
     const { family, host, port } = endpoint;
-    const fd = this.loop.listen(FAMILIES[family], host, port, options.backlog);
+    const { backlog, fd: inherited } = options;
+    const fd =
+      inherited === undefined
+        ? this.loop.listen(FAMILIES[family], host, port, backlog)
+        : this.loop.adopt(inherited, backlog);
+    const named = family === 'unix' && inherited === undefined;
     if (fd < 0) throw Object.assign(new Error(errorCode(fd)), { code: errorCode(fd) });
-    const local = family === 'unix' ? endpoint : localEndpoint(this.loop, fd);
+    const local = named ? endpoint : localEndpoint(this.loop, fd);
     const acceptor = { local, options, failing: false };
     this.acceptors.set(fd, acceptor);
     const close = (): void => {
       if (this.acceptors.get(fd) !== acceptor) return;
       this.acceptors.delete(fd);
-      if (family === 'unix' && host[0] !== '\0') rmSync(host, { force: true });
+      // Another process may hold an inherited socket too, which would keep it in the epoll set.
+      this.loop.watch(fd, Watch.Accept, Watch.Nothing);
+      if (named && host[0] !== '\0') rmSync(host, { force: true });
       // Outside a batch the port is freed at once, so that it can be bound again straight away.
       if (this.inBatch) this.closeSoon(fd, false);
       else this.loop.close(fd, 0);

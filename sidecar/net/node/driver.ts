@@ -40,16 +40,19 @@ export class NodeDriver extends Driver {
   }
 
   protected async bind(endpoint: Endpoint, options: ListenOptions): Promise<ListeningSocket> {
-    const unix = endpoint.family === 'unix';
+    const { fd, backlog } = options;
+    const unix = endpoint.family === 'unix' && fd === undefined;
     const server = net.createServer({ allowHalfOpen: true, noDelay: true }, (raw) => {
       const socket = NodeSocket.accepted(this, raw, unix ? endpoint : null);
       socket.guard(() => options.onAccept(socket));
     });
-    server.listen({ ...target(endpoint), backlog: options.backlog });
+    server.listen(fd === undefined ? { ...target(endpoint), backlog } : { fd });
     await once(server, 'listening');
-    const local = unix
-      ? endpoint
-      : ipEndpoint(endpoint.host, (server.address() as net.AddressInfo).port);
+    const bound = server.address() as net.AddressInfo | string | null;
+    const local =
+      bound === null || typeof bound === 'string'
+        ? endpoint
+        : ipEndpoint(bound.address, bound.port);
     server.on('error', (error) => {
       this.diagnostics.warn('net', `cannot accept on ${formatAddress(local)}: ${messageOf(error)}`);
     });

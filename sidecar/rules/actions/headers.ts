@@ -7,10 +7,11 @@ import { compileFormat, type Format } from '../format.js';
 import type { Action, Words } from '../keyword.js';
 import { METHODS } from '../patterns.js';
 
-export const ALL_PHASES: readonly Phase[] = ['request', 'response', 'after-response'];
+const HTTP_PHASES: readonly Phase[] = ['request', 'response', 'after-response'];
+export const ANY_PHASE: readonly Phase[] = ['connection', ...HTTP_PHASES];
 const MAX_REWRITE_BYTES = 256 * 1024;
 /** The muxes write these themselves, so an edit would be lost. */
-const MUX_FIELDS = new Set([
+export const MUX_FIELDS = new Set([
   'connection',
   'content-length',
   'keep-alive',
@@ -52,7 +53,7 @@ function editor(
     names: [name],
     args,
     summary,
-    phases: ALL_PHASES,
+    phases: HTTP_PHASES,
     compile(words, { phase }) {
       const edit = compile(words, () => compileFormat(words.take('the format'), phase));
       return (context) => {

@@ -12,7 +12,7 @@ import type { Action, ActionSite, Read, Words } from '../keyword.js';
 import { parseBounded, toIp } from '../sample.js';
 import { parseCalls } from '../syntax.js';
 import { unsetVariable, writeVariable } from '../variables.js';
-import { ALL_PHASES, bounded, toFieldValue } from './headers.js';
+import { ANY_PHASE, bounded, toFieldValue } from './headers.js';
 
 function andGoOn(effect: (context: RuleContext) => void): Step {
   return (context) => {
@@ -100,13 +100,29 @@ function variableSetter(
     names: [name],
     args: `(NAME[,CONDITION...]) ${args}`,
     summary: 'Sets a variable, if there is a sample and the conditions hold.',
-    phases: ALL_PHASES,
+    phases: ANY_PHASE,
     compile(words, site) {
       const write = writeVariable(site.args);
       const read = takeValue(words, site);
       return andGoOn((context) => {
         const sample = read(context);
         if (sample !== undefined) write(context, sample);
+      });
+    },
+  };
+}
+
+function addressSetter(name: string, key: 'source' | 'destination'): Action {
+  return {
+    names: [name],
+    args: 'EXPRESSION',
+    summary: `Sets the ${key} address that rules, logs and headers see, for this request alone.`,
+    phases: ['request'],
+    compile(words, site) {
+      const read = takeExpression(words, site);
+      return andGoOn((context) => {
+        const address = toIp(read(context) ?? '');
+        if (address !== undefined) context[key] = ipEndpoint(address.toString(), context[key].port);
       });
     },
   };
@@ -146,20 +162,8 @@ export const rewriteActions: Action[] = [
       });
     },
   },
-  {
-    names: ['set-src'],
-    args: 'EXPRESSION',
-    summary: "Sets the client's address, for this request alone.",
-    phases: ['request'],
-    compile(words, site) {
-      const read = takeExpression(words, site);
-      return andGoOn((context) => {
-        const address = toIp(read(context) ?? '');
-        if (address !== undefined)
-          context.source = ipEndpoint(address.toString(), context.source.port);
-      });
-    },
-  },
+  addressSetter('set-src', 'source'),
+  addressSetter('set-dst', 'destination'),
   variableSetter('set-var', 'EXPRESSION', takeExpression),
   variableSetter('set-var-fmt', 'FORMAT', (words, { phase }) =>
     compileFormat(words.take('the format'), phase),
@@ -168,7 +172,7 @@ export const rewriteActions: Action[] = [
     names: ['unset-var'],
     args: '(NAME)',
     summary: 'Removes a variable.',
-    phases: ALL_PHASES,
+    phases: ANY_PHASE,
     compile: (_, { args }) => andGoOn(unsetVariable(args[0])),
   },
 ];

@@ -4,11 +4,11 @@ import { didYouMean } from '../../base/suggest.js';
 import { Failure } from '../../http/failure.js';
 import { Headers } from '../../http/headers.js';
 import { ResponseHead, type RequestHead } from '../../http/message.js';
-import { Outcome, type Phase, type RuleContext, type Step } from '../context.js';
+import { Outcome, type Page, type Phase, type RuleContext, type Step } from '../context.js';
 import { compileFormat, type Format } from '../format.js';
 import type { Action, ActionSite, Words } from '../keyword.js';
 import { parseBounded } from '../sample.js';
-import { ALL_PHASES, bounded, takeFieldName, toFieldValue } from './headers.js';
+import { ANY_PHASE, bounded, takeFieldName, toFieldValue } from './headers.js';
 
 const BEFORE_SENDING: readonly Phase[] = ['request', 'response'];
 const REDIRECT_CODES = ['301', '302', '303', '307', '308'];
@@ -37,15 +37,18 @@ function readOptions(words: Words, options: Record<string, () => unknown>): void
   }
 }
 
-/** With `denial`, an answer that gives only a status is the proxy's standard page for it. */
-function compileAnswer(
-  words: Words,
-  { phase, label }: ActionSite,
-  defaultStatus: number,
-  denial: boolean,
-): Step {
+interface Answer {
+  readonly status: number;
+  /** Null if the options gave nothing but the status. */
+  readonly page: Page | null;
+  readonly wantsErrorPage: boolean;
+}
+
+function readAnswer(words: Words, phase: Phase, defaultStatus: number): Answer {
   const fields: [name: string, value: Format][] = [];
-  const reply: { status: number; body?: Format } = { status: defaultStatus };
+  const reply: { status: number; reason?: string; body?: Format; standard?: true } = {
+    status: defaultStatus,
+  };
   const literal =
     (text: string): Format =>
     () =>
@@ -54,25 +57,51 @@ function compileAnswer(
     (reply.status = parseBounded(words.take('the status'), 200, 599));
   readOptions(words, {
     status: takeStatus,
-    ...(denial && { deny_status: takeStatus }),
+    deny_status: takeStatus,
+    reason: () => (reply.reason = toFieldValue(words.take('the reason'))),
+    'default-errorfiles': () => (reply.standard = true),
     'content-type': () => fields.push(['content-type', literal(words.take('the content type'))]),
     string: () => (reply.body = literal(words.take('the text'))),
     'lf-string': () => (reply.body = compileFormat(words.take('the format'), phase)),
     hdr: () => fields.push([takeFieldName(words), compileFormat(words.take('the format'), phase)]),
   });
-  const { status, body } = reply;
-  if (body !== undefined && !fields.some(([name]) => name === 'content-type'))
-    throw new Error('a body needs a content-type');
-  const failure = denial ? new Failure('denied', label, 'answered', status) : undefined;
-  if (failure !== undefined && fields.length === 0)
-    return andStop((context) => context.fail(failure));
-  return andStop((context) => {
+  const { status, reason, body, standard = false } = reply;
+  const page: Page = (context, failure) => {
     const head = headOf(
       status,
       fields.flatMap(([name, value]) => [name, toFieldValue(value(context))]),
     );
+    head.headers.removeIf((_, value) => value === '');
+    head.reason = reason ?? head.reason;
     context.respond(head, Buffer.from(bounded(body?.(context) ?? ''), 'latin1'), failure);
-  });
+  };
+  const bare = fields.length === 0 && body === undefined && reason === undefined;
+  return { status, page: bare || standard ? null : page, wantsErrorPage: standard };
+}
+
+function emptyPage(status: number): Page {
+  return (context, failure) => context.respond(headOf(status, []), undefined, failure);
+}
+
+/** An error page, from the arguments of a `return`. */
+export function compilePage(words: Words, defaultStatus: number): Page {
+  const { status, page, wantsErrorPage } = readAnswer(words, 'after-response', defaultStatus);
+  if (wantsErrorPage || words.rest().length > 0)
+    throw new Error('an error page takes neither a condition nor "default-errorfiles"');
+  return page ?? emptyPage(status);
+}
+
+function compileDeny(words: Words, { phase, label }: ActionSite): Step {
+  const { status, page } = readAnswer(words, phase, phase === 'request' ? 403 : 502);
+  const failure = new Failure('denied', label, 'answered', status);
+  return andStop((context) => (page === null ? context.fail(failure) : page(context, failure)));
+}
+
+function compileReturn(words: Words, { phase }: ActionSite): Step {
+  const { status, page, wantsErrorPage } = readAnswer(words, phase, 200);
+  return andStop(
+    wantsErrorPage ? (context) => context.respondWithPage(status) : (page ?? emptyPage(status)),
+  );
 }
 
 function compileRedirect(words: Words, { phase }: ActionSite): Step {
@@ -107,14 +136,14 @@ function compileRedirect(words: Words, { phase }: ActionSite): Step {
 }
 
 const ANSWER_ARGS =
-  '[status CODE] [content-type TYPE] [string TEXT|lf-string FORMAT] [hdr NAME FORMAT]...';
+  '[status CODE] [reason TEXT] [default-errorfiles] [content-type TYPE] [string TEXT|lf-string FORMAT] [hdr NAME FORMAT]...';
 
 export const verdictActions: Action[] = [
   {
-    names: ['allow'],
+    names: ['allow', 'accept'],
     args: '',
     summary: 'Ends this rule set, and lets the stream go on.',
-    phases: ALL_PHASES,
+    phases: ANY_PHASE,
     compile: () => () => Outcome.Allow,
   },
   {
@@ -123,15 +152,14 @@ export const verdictActions: Action[] = [
     summary:
       'Refuses: a request with 403 by default, and a response with 502. `deny_status` is `status`.',
     phases: BEFORE_SENDING,
-    compile: (words, site) =>
-      compileAnswer(words, site, site.phase === 'request' ? 403 : 502, true),
+    compile: compileDeny,
   },
   {
     names: ['return'],
     args: ANSWER_ARGS,
     summary: 'Answers, with 200 by default.',
     phases: BEFORE_SENDING,
-    compile: (words, site) => compileAnswer(words, site, 200, false),
+    compile: compileReturn,
   },
   {
     names: ['redirect'],
@@ -144,8 +172,36 @@ export const verdictActions: Action[] = [
     names: ['reject'],
     args: '',
     summary: 'Closes the connection with no answer.',
-    phases: ['request'],
+    phases: ['connection', 'request', 'response'],
     compile: (_, { label }) =>
       andStop((context) => context.fail(new Failure('denied', label, 'answered', 0))),
+  },
+  {
+    names: ['skip'],
+    args: 'COUNT',
+    summary: "Passes over that many of the rules that follow. It is Pillion's own.",
+    phases: ANY_PHASE,
+    compile(words) {
+      const count = parseBounded(words.take('the count'), 1, 1_000_000);
+      return () => -count;
+    },
+  },
+  {
+    names: ['auth'],
+    args: '[realm TEXT]',
+    summary: 'Answers 401, asking for Basic credentials.',
+    phases: ['request'],
+    compile(words, { label }) {
+      const realm = words.accept('realm') ? words.take('the realm') : null;
+      const failure = new Failure('denied', label, 'answered', 401);
+      return andStop((context) => {
+        const quoted = toFieldValue(realm ?? context.listener.name).replace(/["\\]/g, '\\$&');
+        context.respond(
+          headOf(401, ['www-authenticate', `Basic realm="${quoted}"`]),
+          undefined,
+          failure,
+        );
+      });
+    },
   },
 ];

@@ -80,7 +80,7 @@ export const stateFetches: Fetch[] = [
     "of the socket's peer, whatever rules have set",
     ({ socket }) => socket.remote,
   ),
-  ...addressAndPort('dst', 'that the client connected to', ({ socket }) => socket.local),
+  ...addressAndPort('dst', 'that the client connected to', ({ destination }) => destination),
   plain('fe_name', 'str', "The listener's name.", ({ listener }) => toByteString(listener.name)),
   plain('be_name', 'str', "The cluster's name, once one is chosen.", ({ cluster }) =>
     cluster ? toByteString(cluster.name) : undefined,

@@ -2,9 +2,8 @@
 import { MAX_HEADERS } from '../../http/h1/head-parser.js';
 import type * as spec from '../../model/generated/types.js';
 import { FieldError, within, type FieldPath } from '../../model/resource.js';
-import { formatAddress, parseAddress, type Address } from '../../net/address.js';
+import { formatAddress, parseAddress, UNNAMED, type Address } from '../../net/address.js';
 import type { RuleCompiler } from '../../rules/compile.js';
-import type { Condition } from '../../rules/context.js';
 import type { Filter } from '../../stream/filter.js';
 import type { ListenerSettings } from '../../stream/listener.js';
 import { Router } from '../../stream/router.js';
@@ -16,6 +15,8 @@ import { compileRules, ruleCompiler } from './rules.js';
 export interface BindSettings {
   readonly address: Address;
   readonly backlog: number;
+  /** An inherited socket to use, in place of `address`. */
+  readonly fd?: number;
   /** Two binds with one key are the same socket. */
   readonly key: string;
 }
@@ -31,12 +32,16 @@ export function compileBinds({ name, binds = [] }: spec.Listener): BindSettings[
   const keys = new Set<string>();
   return binds.map((bind, index) =>
     within(['binds', index], () => {
-      const address = within(['address'], () => parseAddress(required([], bind.address)));
+      const inherited = /^fd:(\d{1,6})$/.exec(bind.address ?? '');
+      const fd = inherited === null ? undefined : Number(inherited[1]);
+      const address = inherited
+        ? UNNAMED
+        : within(['address'], () => parseAddress(required([], bind.address)));
       const anyPort = address.family !== 'unix' && address.port === 0;
-      const key = formatAddress(address) + (anyPort ? ` ${name} ${index}` : '');
+      const key = inherited?.[0] ?? formatAddress(address) + (anyPort ? ` ${name} ${index}` : '');
       if (keys.has(key)) throw new FieldError(['address'], `${key} is given twice`);
       keys.add(key);
-      return { address, key, backlog: inRange(['backlog'], bind.backlog ?? 4096, 1, 1 << 20) };
+      return { address, fd, key, backlog: inRange(['backlog'], bind.backlog ?? 4096, 1, 1 << 20) };
     }),
   );
 }
@@ -65,12 +70,12 @@ export function compileListener(
     timeout(['timeouts', key], timeouts[key], fallback);
   const owner = `listeners[${listener.name}]`;
   const rules = compileRules(listener, owner);
-  if (rules !== null && mode === 'tcp') throw new FieldError(['mode'], 'HTTP rules need mode http');
+  const httpOnly = Object.keys(listener).find((key) => /^(http|forwardedFor|originalTo)/.test(key));
+  if (mode === 'tcp' && httpOnly !== undefined) throw new FieldError([httpOnly], 'needs mode http');
   let compiler: RuleCompiler | undefined;
-  const condition = (text: string): Condition =>
-    (compiler ??= ruleCompiler(listener, owner)).condition(text);
+  const language = (): RuleCompiler => (compiler ??= ruleCompiler(listener, owner));
   const routes = (listener.routes ?? []).map((route, index) =>
-    within(['routes', index], () => compileRoute(route, mode, condition)),
+    within(['routes', index], () => compileRoute(route, mode, language)),
   );
   const binds = compileBinds(listener);
   if (binds.length === 0) throw new FieldError(['binds'], 'a listener needs at least one address');
@@ -79,6 +84,8 @@ export function compileListener(
     clusters: namedClusters(listener),
     settings: {
       mode,
+      rules,
+      unroutedStatus: inRange(['unroutedStatus'], listener.unroutedStatus ?? 404, 400, 599),
       requiresHost: listener.allowMissingHost !== true,
       filters: rules === null ? filters : [...filters, new RulesFilter(rules)],
       router: new Router(routes, listener.defaultCluster),

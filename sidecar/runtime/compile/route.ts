@@ -5,7 +5,7 @@ import type { RequestHead } from '../../http/message.js';
 import type * as spec from '../../model/generated/types.js';
 import { FieldError, within } from '../../model/resource.js';
 import { toByteString } from '../../net/latin1.js';
-import type { Condition } from '../../rules/context.js';
+import type { RuleCompiler } from '../../rules/compile.js';
 import { Route, type RequestTest, type Share } from '../../stream/router.js';
 import { checkName, inRange, required } from './fields.js';
 
@@ -111,7 +111,11 @@ function compileMatch(match: spec.RouteMatch): RequestTest[] {
   return tests.filter((test) => test !== null);
 }
 
-function compileShares({ cluster, clusters = [] }: spec.Route): Share[] {
+function compileShares({ cluster, clusters = [], clusterFormat }: spec.Route): Share[] {
+  if (clusterFormat !== undefined) {
+    if (cluster === undefined && clusters.length === 0) return [];
+    throw new FieldError(['clusterFormat'], 'cannot be given with "cluster" or "clusters"');
+  }
   if ((cluster === undefined) === (clusters.length === 0)) {
     throw new Error('give either "cluster" or "clusters"');
   }
@@ -129,7 +133,7 @@ function compileShares({ cluster, clusters = [] }: spec.Route): Share[] {
 export function compileRoute(
   route: spec.Route,
   mode: spec.Mode,
-  compileCondition: (text: string) => Condition,
+  language: () => RuleCompiler,
 ): Route {
   const match = route.match ?? {};
   const tests = within(['match'], () => compileMatch(match));
@@ -142,6 +146,11 @@ export function compileRoute(
   const holds =
     condition === undefined
       ? null
-      : within(['match', 'condition'], () => compileCondition(condition));
-  return new Route(route.name ?? '', pattern, tests, holds, compileShares(route));
+      : within(['match', 'condition'], () => language().condition(condition));
+  const { clusterFormat } = route;
+  const format =
+    clusterFormat === undefined
+      ? null
+      : within(['clusterFormat'], () => language().format(clusterFormat));
+  return new Route(route.name ?? '', pattern, tests, holds, format, compileShares(route));
 }

@@ -8,10 +8,12 @@ export function ruleCompiler(source: Rules.RuleSource, owner: string): Rules.Rul
   return new RuleCompiler(source, owner);
 }
 
-/** Null if there is no rule. */
+const RULE_FIELD = /^(acls|http|tcp|errorPages|forwardedFor|originalTo)/;
+
+/** Null if the resource has nothing that needs the rule language. */
 export function compileRules(source: Rules.RuleSource, owner: string): RuleSets | null {
-  const { acls, httpRequest, httpResponse, httpAfterResponse } = source;
-  if ([acls, httpRequest, httpResponse, httpAfterResponse].every((lines) => !lines?.length))
-    return null;
-  return ruleCompiler(source, owner).ruleSets();
+  const used = Object.entries(source).some(
+    ([key, value]) => value !== undefined && RULE_FIELD.test(key),
+  );
+  return used ? ruleCompiler(source, owner).ruleSets() : null;
 }

@@ -1,0 +1,85 @@
+// Error files, and replies that name files. Their content is written into the rule, which can then be pushed.
+import { readFileSync, statSync } from 'node:fs';
+import { MUX_FIELDS } from '../../rules/actions/headers.js';
+import type { Words } from '../../rules/keyword.js';
+import { parseBounded } from '../../rules/sample.js';
+import { textOf } from './lines.js';
+
+const MAX_FILE_BYTES = 30_000;
+
+/** By status: the arguments of a `return`, of which none at all means "send nothing". */
+export type Pages = Map<number, string[]>;
+
+function readSmall(word: string): string {
+  const file = textOf(word);
+  if (statSync(file).size > MAX_FILE_BYTES)
+    throw new Error(`${file} is larger than ${MAX_FILE_BYTES} bytes`);
+  return readFileSync(file, 'latin1');
+}
+
+/** A file that holds a whole HTTP response, or nothing. */
+export function readErrorFile(word: string): string[] {
+  const text = readSmall(word);
+  if (text === '') return [];
+  const end = /\r?\n\r?\n|\r?\n?$/.exec(text) as RegExpExecArray;
+  const [first, ...lines] = text.slice(0, end.index).split(/\r?\n/);
+  const status = /^HTTP\/1\.[01] (\d{3}) ?(.*)$/.exec(first);
+  if (status === null) throw new Error(`${textOf(word)} does not start with an HTTP status line`);
+  const fields = lines.flatMap((line) => {
+    const [, name, value] = /^([^:]*):?[ \t]*(.*)$/.exec(line) as string[];
+    return MUX_FIELDS.has(name.toLowerCase())
+      ? []
+      : ['hdr', name, value.trimEnd().replaceAll('%', '%%')];
+  });
+  return [
+    'status',
+    status[1],
+    'reason',
+    status[2],
+    ...fields,
+    'string',
+    text.slice(end.index + end[0].length),
+  ];
+}
+
+export function takeStatus(words: Words): number {
+  return parseBounded(words.take('the status'), 200, 599);
+}
+
+export function pagesNamed(name: string, sections: ReadonlyMap<string, Pages>): Pages {
+  const pages = sections.get(name);
+  if (pages === undefined) throw new Error(`there is no http-errors section "${name}"`);
+  return pages;
+}
+
+const VALUES_TAKEN: Record<string, number | undefined> = { hdr: 2, 'default-errorfiles': 0 };
+
+/** A reply's options with every file read in. `page` is a whole response, if they name one. */
+export function takeReply(
+  words: Words,
+  defaultStatus: number,
+  sections: ReadonlyMap<string, Pages>,
+): { status: number; options: string[]; page?: string[] } {
+  const options: string[] = [];
+  let status = defaultStatus;
+  let findPage: () => string[] | undefined = () => undefined;
+  while (!words.atCondition) {
+    const option = words.take('an option');
+    const values = Array.from({ length: VALUES_TAKEN[option] ?? 1 }, () =>
+      words.take(`the value of "${option}"`),
+    );
+    if (option === 'status' || option === 'deny_status') status = parseBounded(values[0], 200, 599);
+    else if (option === 'errorfile') findPage = () => readErrorFile(values[0]);
+    else if (option === 'errorfiles')
+      findPage = () =>
+        pagesNamed(values[0], sections).get(status) ?? [
+          'status',
+          String(status),
+          'default-errorfiles',
+        ];
+    else if (option.endsWith('file'))
+      options.push(option.replace(/file$/, 'string'), readSmall(values[0]));
+    else options.push(option, ...values);
+  }
+  return { status, options, page: findPage() };
+}

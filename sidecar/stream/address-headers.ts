@@ -1,0 +1,35 @@
+// Adds the headers that tell a server of the client's addresses.
+import type { Headers } from '../http/headers.js';
+import type { Endpoint } from '../net/address.js';
+import type { AddressRule, RuleContext, RuleSets } from '../rules/context.js';
+
+function add(
+  headers: Headers,
+  usualName: string,
+  { family, host }: Endpoint,
+  sides: (AddressRule | undefined)[],
+): void {
+  const rules = sides.filter((rule) => rule !== undefined);
+  if (rules.length === 0 || family === 'unix' || rules.some((rule) => rule.isExcepted(host)))
+    return;
+  const name = rules.findLast((rule) => rule.name !== undefined)?.name ?? usualName;
+  if (!(rules.every((rule) => rule.ifNone) && headers.has(name))) headers.add(name, host);
+}
+
+export function addAddressHeaders(
+  context: RuleContext,
+  listener: RuleSets | null,
+  cluster: RuleSets | null,
+): void {
+  const headers = context.request?.headers;
+  if (headers === undefined) return;
+  if (listener?.forwardedFor ?? cluster?.forwardedFor) {
+    add(headers, 'x-forwarded-for', context.source, [
+      listener?.forwardedFor,
+      cluster?.forwardedFor,
+    ]);
+  }
+  if (listener?.originalTo ?? cluster?.originalTo) {
+    add(headers, 'x-original-to', context.destination, [listener?.originalTo, cluster?.originalTo]);
+  }
+}
