@@ -86,7 +86,7 @@ class Scrape {
 }
 
 export function renderMetrics(sidecar: SidecarView): Promise<string> {
-  const { engine, files, control, telemetry, accessLog } = sidecar;
+  const { engine, files, control, telemetry, logOutputs } = sidecar;
   const scrape = new Scrape();
   const listeners = [...engine.listeners.serving.values()].map(({ listener }) => listener);
   const clusters = [...engine.clusters.running.values()].filter(
@@ -145,8 +145,8 @@ export function renderMetrics(sidecar: SidecarView): Promise<string> {
   );
   scrape.add(
     'log_lines_dropped_total',
-    'Access log lines that could not be written.',
-    accessLog?.dropped,
+    'Log lines that could not be written.',
+    logOutputs.reduce((sum, { dropped }) => sum + dropped, 0),
   );
 
   const { user, system } = process.cpuUsage();

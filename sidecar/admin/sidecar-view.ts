@@ -2,7 +2,7 @@
 import type { FileSource } from '../config/file-source.js';
 import type { ControlSource } from '../discovery/control-source.js';
 import type { Engine } from '../runtime/engine.js';
-import type { LineWriter } from '../telemetry/line-writer.js';
+import type { LogOutput } from '../stream/listener.js';
 import type { Telemetry } from '../telemetry/otel.js';
 
 /** A part that is not configured is null. */
@@ -12,7 +12,7 @@ export interface SidecarView {
   readonly files: FileSource | null;
   readonly control: ControlSource | null;
   readonly telemetry: Telemetry | null;
-  readonly accessLog: LineWriter | null;
+  readonly logOutputs: readonly LogOutput[];
   /** Why it should get no traffic, or null when it is ready. */
   whyNotReady(): string | null;
 }

@@ -8,6 +8,7 @@ import type { ControlOptions, ControlSource } from '../discovery/control-source.
 import type { DriverName } from '../net/driver.js';
 import { Engine } from '../runtime/engine.js';
 import type { Filter } from '../stream/filter.js';
+import type { LogOutput } from '../stream/listener.js';
 import type { LineWriter } from '../telemetry/line-writer.js';
 import type { Telemetry } from '../telemetry/otel.js';
 
@@ -91,6 +92,13 @@ export class Sidecar implements SidecarView {
     return null;
   }
 
+  get logOutputs(): LogOutput[] {
+    return [
+      ...this.engine.listeners.shared.outputs.values(),
+      ...(this.accessLog ? [this.accessLog] : []),
+    ];
+  }
+
   reload(): void {
     this.accessLog?.reopen();
     void this.files?.reload();
@@ -101,7 +109,7 @@ export class Sidecar implements SidecarView {
     this.files?.close();
     await Promise.all([this.control?.close(), this.engine.close(drainTimeout)]);
     await Promise.race([
-      Promise.all([this.accessLog?.flush(), this.telemetry?.close()]),
+      Promise.all([...this.logOutputs.map((output) => output.flush()), this.telemetry?.close()]),
       new Promise<void>((resolve) => this.engine.clock.after(FLUSH_LIMIT, resolve)),
     ]);
     for (const server of this.servers) server.close();

@@ -2,6 +2,7 @@
 import type { Phase, RuleContext } from './context.js';
 import { encodingConverters } from './converters/encoding.js';
 import { numberConverters } from './converters/numbers.js';
+import { structuredConverters } from './converters/structured.js';
 import { textConverters } from './converters/text.js';
 import { httpFetches } from './fetches/http.js';
 import { stateFetches } from './fetches/state.js';
@@ -14,6 +15,7 @@ export const FETCHES = new Registry('fetch', [...httpFetches, ...stateFetches, .
 export const CONVERTERS = new Registry('converter', [
   ...textConverters,
   ...encodingConverters,
+  ...structuredConverters,
   ...numberConverters,
   ...variableConverters,
 ]);

@@ -1,13 +1,21 @@
-// Format strings: text with %[expression] in it.
+// Format strings: text with %[expression] and %alias in it.
 import type { Phase, RuleContext } from './context.js';
 import { compileExpression } from './expression.js';
 import { toText } from './sample.js';
-import { readCalls } from './syntax.js';
+import { readCalls, type Call } from './syntax.js';
 
 export type Format = (context: RuleContext) => string;
 
-/** The short forms, each with the expression that it stands for. */
-export const ALIASES: Record<string, string> = {
+/** `%(name){flags}alias`, or the same with an expression in place of the alias. */
+export interface FormatItem {
+  readonly name: string;
+  readonly flags: readonly string[];
+  readonly alias: string;
+  readonly calls: readonly Call[] | null;
+}
+
+/** The aliases that stand for an expression. Logs have more. */
+const ALIASES: Record<string, string> = {
   ci: 'src',
   cp: 'src_port',
   fi: 'dst',
@@ -23,30 +31,46 @@ export const ALIASES: Record<string, string> = {
   pid: 'pid',
 };
 
-/** Returns the expression's calls, and the position after the item whose "%" is at `at`. */
-function readItem(text: string, at: number): ReturnType<typeof readCalls> {
-  if (text[at + 1] === '[') {
-    const { calls, end } = readCalls(text, at + 2);
-    if (text[end] !== ']') throw new Error(`"]" is missing in "${text}"`);
-    return { calls, end: end + 1 };
+export function parseFormat(text: string): (string | FormatItem)[] {
+  const parts: (string | FormatItem)[] = [];
+  for (let at = 0; at < text.length;) {
+    const [literal] = /^(?:[^%]|%%)*/.exec(text.slice(at)) as string[];
+    if (literal !== '') parts.push(literal.replaceAll('%%', '%'));
+    at += literal.length;
+    if (at === text.length) break;
+    const [head, name = '', flags = '', alias] =
+      /^%(?:\(([^)]*)\))?(?:\{([^}]*)})?([a-z\d]*)/i.exec(text.slice(at)) as string[];
+    at += head.length;
+    const expression = alias === '' && text[at] === '[' ? readCalls(text, at + 1) : null;
+    if (expression !== null) {
+      if (text[expression.end] !== ']') throw new Error(`"]" is missing in "${text}"`);
+      at = expression.end + 1;
+    }
+    parts.push({
+      name,
+      flags: flags === '' ? [] : flags.split(','),
+      alias,
+      calls: expression?.calls ?? null,
+    });
   }
-  const [alias] = /^(\{[^}]*}|[a-z\d]*)/i.exec(text.slice(at + 1)) as string[];
-  if (!Object.hasOwn(ALIASES, alias)) {
-    throw new Error(
-      `unknown or unsupported format item "%${alias}"; a percent sign is written "%%"`,
-    );
-  }
-  return { calls: [{ name: ALIASES[alias], args: [] }], end: at + 1 + alias.length };
+  return parts;
 }
 
-/** An expression with no sample adds nothing. */
+export function callsOf({ alias, calls }: FormatItem): readonly Call[] {
+  if (calls !== null) return calls;
+  if (Object.hasOwn(ALIASES, alias)) return [{ name: ALIASES[alias], args: [] }];
+  throw new Error(`unknown or unsupported format item "%${alias}"; a percent sign is written "%%"`);
+}
+
+/** For anything but a log. An expression with no sample adds nothing. */
 export function compileFormat(text: string, phase: Phase): Format {
-  let at = text.indexOf('%');
-  while (at >= 0 && text[at + 1] === '%') at = text.indexOf('%', at + 2);
-  const literal = text.slice(0, at < 0 ? text.length : at).replaceAll('%%', '%');
-  if (at < 0) return () => literal;
-  const { calls, end } = readItem(text, at);
-  const read = compileExpression(calls, phase).one;
-  const rest = compileFormat(text.slice(end), phase);
-  return (context) => literal + toText(read(context) ?? '') + rest(context);
+  const pieces = parseFormat(text).map((part): Format => {
+    if (typeof part === 'string') return () => part;
+    if (part.flags.length > 0)
+      throw new Error(`the flag "${part.flags[0]}" is supported only in logs`);
+    const read = compileExpression(callsOf(part), phase).one;
+    return (context) => toText(read(context) ?? '');
+  });
+  if (pieces.length === 1) return pieces[0];
+  return (context) => pieces.reduce((result, piece) => result + piece(context), '');
 }

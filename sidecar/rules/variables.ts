@@ -35,6 +35,13 @@ export function readVariable(name: string): Read {
   return (context) => scope(context)?.get(name);
 }
 
+/** An argument that is a variable's name, or else a constant for `parse` to read. */
+export function constantOrVariable(text: string, parse: (text: string) => Sample): Read {
+  if (/^[a-z]+\./.test(text)) return readVariable(text);
+  const constant = parse(text);
+  return () => constant;
+}
+
 type Guard = (old: Sample | undefined, next: Sample) => boolean;
 
 function isInteger(sample: Sample | undefined): sample is number | bigint {

@@ -11,7 +11,7 @@ import { formatAddress, type Endpoint } from '../net/address.js';
 import type { Driver } from '../net/driver.js';
 import type { SharedVariables } from '../rules/context.js';
 import type { Filter } from '../stream/filter.js';
-import { Listener } from '../stream/listener.js';
+import { Listener, type Shared } from '../stream/listener.js';
 import type { Clusters } from './clusters.js';
 import { compileBinds, compileListener, type CompiledListener } from './compile/listener.js';
 import { Ports, type Vacating } from './ports.js';
@@ -53,6 +53,7 @@ export class Listeners implements KindRunner<'listener'> {
   readonly serving = new Map<string, ServingListener>();
   readonly warming = new Map<string, WarmingListener>();
   readonly ports: Ports;
+  readonly shared: Shared = { connections: 0, outputs: new Map() };
   private readonly variables: SharedVariables = { process: new Map(), sessions: new WeakMap() };
   private recheck: Timer | null = null;
 
@@ -148,6 +149,7 @@ export class Listeners implements KindRunner<'listener'> {
         settings,
         this.clusters.running,
         this.variables,
+        this.shared,
         this.driver.diagnostics,
       )
     );

@@ -92,6 +92,7 @@ export class Port implements DownstreamHost {
   onClosed(connection: DownstreamConnection): void {
     this.connections.delete(connection);
     this.owner.counters.activeConnections--;
+    this.owner.shared.connections--;
     if (this.socket === null && this.connections.size === 0) this.onUnused(this);
   }
 
@@ -100,6 +101,7 @@ export class Port implements DownstreamHost {
     counters.connections++;
     if (settings.rules !== null && !admit(this.owner, settings.rules, socket)) return;
     counters.activeConnections++;
+    this.owner.shared.connections++;
     const connection =
       settings.mode === 'tcp' ? new RawDownstream(socket, this) : new H1Downstream(socket, this);
     this.connections.add(connection);

@@ -19,6 +19,21 @@ export interface ListenerSettings extends DownstreamSettings {
   readonly drainTimeout: number;
 }
 
+export interface LogOutput {
+  readonly dropped: number;
+  /** The line is Latin-1, and ends with its newline. */
+  write(line: string): void;
+  flush(): Promise<void>;
+}
+
+/** What the listeners of one engine have in common. */
+export interface Shared {
+  /** Open connections of clients. */
+  connections: number;
+  /** By address. Each is opened by its first line. */
+  readonly outputs: Map<string, LogOutput>;
+}
+
 export class Listener {
   readonly counters = new Counters();
 
@@ -27,6 +42,7 @@ export class Listener {
     public settings: ListenerSettings,
     readonly clusters: ReadonlyMap<string, Cluster>,
     readonly variables: SharedVariables,
+    readonly shared: Shared,
     readonly diagnostics: Diagnostics,
   ) {}
 }

@@ -37,6 +37,8 @@ const NO_BODY = Buffer.alloc(0);
 export class Stream implements FilterStream, RuleContext, DownstreamEvents, BodySink {
   readonly clock: Clock;
   readonly startedAt: number;
+  /** When the request's head was whole. */
+  readonly openedAt: number;
   readonly settings: ListenerSettings;
   response: ResponseHead | null = null;
   route: Route | null = null;
@@ -48,6 +50,8 @@ export class Stream implements FilterStream, RuleContext, DownstreamEvents, Body
   variables: Variables | null = null;
   /** An after-response rule has ended the rules of that phase. */
   responseAllowed = false;
+  /** The response is the proxy's, not a server's. */
+  ownResponse = false;
   private phase = Phase.Request;
   private filters: FilterChain | null = null;
   /** The client's payload as it comes, and as it goes to a server. They differ only under a transform. */
@@ -57,7 +61,6 @@ export class Stream implements FilterStream, RuleContext, DownstreamEvents, Body
   private responseSink: BodySink = this;
   private heldResponse: Flow | null = null;
   private serverEnded = false;
-  private ownResponse = false;
   private setDestination: Endpoint | null = null;
   private tunnel: boolean;
   /** The server has been told that the client closed its side. */
@@ -74,6 +77,7 @@ export class Stream implements FilterStream, RuleContext, DownstreamEvents, Body
     const driver = downstream.socket.driver;
     this.clock = driver.clock;
     this.startedAt = downstream.startedAt;
+    this.openedAt = driver.clock.now;
     this.settings = listener.settings;
     this.source = downstream.socket.remote;
     this.tunnel = mode === 'tcp';

@@ -27,12 +27,14 @@ const BENCHMARKS = {
     run: (options) => compare({ pillion: {}, haproxy: '', nginx: '', envoy: '' }, options),
   },
   rules: {
-    title: 'The same, with ten rules',
+    title: 'The same, with ten rules and an access log',
     run: (options) => {
       const lines = Object.entries(RULES).flatMap(([set, rules]) =>
         rules.map((rule) => `${set.replace('_', '-')} ${rule}`),
       );
-      return compare({ pillion: RULES, haproxy: lines.join('\n') }, options);
+      const pillion = { ...RULES, log: { targets: [{ address: 'stdout' }] } };
+      const haproxy = [...lines, 'option httplog', 'log stdout format raw local0'].join('\n');
+      return compare({ pillion, haproxy }, options);
     },
   },
   'large-body': { title: '1 GiB to a slow reader', run: largeBody },

@@ -17,7 +17,7 @@ const EXPRESSIONS = words(String.raw`
   path,hex path,base64 path,ub64enc path,base64,b64dec path,url_enc path,crc32 path,sha1,hex path,sha2(384),hex
   path,digest(md5),hex path,hmac(sha256,a2V5),hex path,bytes(1,2) path,concat(-,txn.none,+) hdr_val(n),add(3),mul(-2)
   hdr_val(n),div(0) hdr_val(n),mod(5) hdr_val(n),xor(255),cpl hdr_val(n),odd,iif(odd,even) hdr_val(n),neg,hex
-  src,ipmask(8) hdr_ip(ip),ipmask(24,32) ipv6(::1) bin(4142) bool(true) var(txn.none,fallback)`);
+  src,ipmask(8) hdr_ip(ip),ipmask(24,32) ipv6(::1) bin(4142) bool(true) var(txn.none,fallback) url,json path,add_item(;,,x)`);
 
 const CONDITIONS = [
   '{ path_beg /api /x }',

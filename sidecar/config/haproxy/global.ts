@@ -1,6 +1,8 @@
 // The keywords of the `global` section.
+import type { LogTarget } from '../../model/generated/types.js';
 import type { Words } from '../../rules/keyword.js';
 import { textOf } from './lines.js';
+import { takeLogTarget } from './logs.js';
 import { addressesOf, takeOptions, takeTime } from './values.js';
 
 export const CLI_LEVELS = ['user', 'operator', 'admin'] as const;
@@ -18,6 +20,8 @@ export interface CliSocket {
 export interface Global {
   readonly env: NodeJS.ProcessEnv;
   readonly cliSockets: CliSocket[];
+  readonly logTargets: LogTarget[];
+  logTag?: string;
   cliTimeout?: number;
   maxHeaders?: number;
   maxHeadBytes?: number;
@@ -40,6 +44,8 @@ const WITHOUT_EFFECT = `nbthread thread-groups thread-group cpu-map cpu-policy d
 
 export const GLOBAL_KEYWORDS: Record<string, GlobalKeyword> = {
   ...Object.fromEntries(WITHOUT_EFFECT.split(/\s+/).map((name) => [name, null])),
+  log: (words, { logTargets }) => logTargets.push(takeLogTarget(words)),
+  'log-tag': (words, global) => (global.logTag = words.take('the tag')),
   setenv: setEnv(true),
   presetenv: setEnv(false),
   unsetenv: (words, { env }) => {

@@ -1,9 +1,10 @@
 // The keywords of `defaults`, `frontend`, `backend` and `listen`, and what they gather.
-import type { AddressHeader, Mode, Server } from '../../model/generated/types.js';
+import type { AddressHeader, Log, LogTarget, Mode, Server } from '../../model/generated/types.js';
 import type { Words } from '../../rules/keyword.js';
 import { parseBounded } from '../../rules/sample.js';
 import { joinWords } from '../../rules/syntax.js';
 import { textOf } from './lines.js';
+import { takeLogTarget } from './logs.js';
 import { pagesNamed, readErrorFile, takeReply, takeStatus, type Pages } from './replies.js';
 import { addressesOf, takeOptions, takeTime } from './values.js';
 
@@ -38,6 +39,8 @@ export interface Inherited {
   forwardedFor?: AddressHeader;
   originalTo?: AddressHeader;
   pages: Pages;
+  log: Omit<Log, 'targets'>;
+  logTargets: (LogTarget | 'global')[];
 }
 
 export interface Proxy {
@@ -125,6 +128,16 @@ function addressHeader(key: 'forwardedFor' | 'originalTo'): ProxyKeyword {
   });
 }
 
+function logSwitch(
+  name: string,
+  key: 'skipEmpty' | 'errorsOnly' | 'raiseErrors',
+): Record<string, ProxyKeyword> {
+  return {
+    [`option ${name}`]: setting(({ log }) => (log[key] = true)),
+    [`no option ${name}`]: setting(({ log }) => delete log[key]),
+  };
+}
+
 const TIMEOUTS = ['client', 'server', 'connect', 'tunnel', 'http-request', 'http-keep-alive'];
 /** Rules here cannot wait for payload, so the delays for that never run. */
 const WITHOUT_EFFECT = [
@@ -166,6 +179,19 @@ export const PROXY_KEYWORDS: Record<string, ProxyKeyword> = {
   'no option http-server-close': setting((settings) => (settings.serverClose = false)),
   'option abortonclose': setting((settings) => (settings.abortOnClose = true)),
   'no option abortonclose': setting((settings) => (settings.abortOnClose = false)),
+  log: setting(({ logTargets }, words) =>
+    logTargets.push(words.accept('global') ? 'global' : takeLogTarget(words)),
+  ),
+  'no log': setting((settings) => (settings.logTargets = [])),
+  'log-tag': setting(({ log }, words) => (log.tag = words.take('the tag'))),
+  'log-format': setting(({ log }, words) => (log.format = textOf(words.take('the format')))),
+  'option httplog': setting(
+    ({ log }, words) => (log.format = words.accept('clf') ? 'clf' : 'httplog'),
+  ),
+  'option tcplog': setting(({ log }) => (log.format = 'tcplog')),
+  ...logSwitch('dontlognull', 'skipEmpty'),
+  ...logSwitch('dontlog-normal', 'errorsOnly'),
+  ...logSwitch('log-separate-errors', 'raiseErrors'),
   'option forwardfor': addressHeader('forwardedFor'),
   'option originalto': addressHeader('originalTo'),
   'default-server': setting(({ serverDefaults }, words) =>

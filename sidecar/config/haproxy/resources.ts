@@ -1,5 +1,5 @@
 // Makes resources of the proxies that a haproxy.cfg has gathered, with HAProxy's defaults spelled out.
-import type { Cluster, Listener, Route } from '../../model/generated/types.js';
+import type { Cluster, Listener, Log, Route } from '../../model/generated/types.js';
 import type { FieldPath, Kind, Resource } from '../../model/resource.js';
 import { joinWords } from '../../rules/syntax.js';
 import type { Global } from './global.js';
@@ -37,6 +37,16 @@ function sharedFields({ name, settings }: Proxy): Listener & Cluster {
   return { name, errorPages, forwardedFor: settings.forwardedFor, originalTo: settings.originalTo };
 }
 
+function logOf({ settings: { log, logTargets, mode } }: Proxy, global: Global): Log | undefined {
+  const targets = [...new Set(logTargets)].flatMap((target) =>
+    target === 'global' ? global.logTargets : target,
+  );
+  if (targets.length === 0) return undefined;
+  const { format = `Connect from %ci:%cp to %fi:%fp (%f/${mode.toUpperCase()})` } = log;
+  const tag = log.tag ?? global.logTag ?? 'haproxy';
+  return { ...log, tag, targets, format: format === 'httplog' ? `${mode}log` : format };
+}
+
 function listenerOf(proxy: Proxy, global: Global): Resource {
   const { kind, name, settings, place } = proxy;
   const { mode, times, backlog, abortOnClose, defaultBackend } = settings;
@@ -62,6 +72,7 @@ function listenerOf(proxy: Proxy, global: Global): Resource {
     },
     maxHeadBytes: global.maxHeadBytes ?? 16_384,
     maxHeaders: global.maxHeaders ?? 101,
+    log: logOf(proxy, global),
     allowMissingHost: true,
     unroutedStatus: 503,
   };

@@ -29,7 +29,7 @@ export interface Translation {
 
 class Translator {
   readonly notices: string[] = [];
-  readonly global: Global = { env: { ...process.env }, cliSockets: [] };
+  readonly global: Global = { env: { ...process.env }, cliSockets: [], logTargets: [] };
   readonly proxies: Proxy[] = [];
   readonly withoutEffect = new Set<string>();
   private readonly errorSections = new Map<string, Pages>();
@@ -100,6 +100,8 @@ class Translator {
       serverClose: false,
       serverDefaults: {},
       pages: new Map(),
+      log: {},
+      logTargets: [],
     };
     const settings = structuredClone(defaults?.settings ?? blank);
     const proxy = {

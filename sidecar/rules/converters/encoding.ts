@@ -1,8 +1,10 @@
 // Converters that encode, decode and digest bytes.
 import { createHash, createHmac, getHashes } from 'node:crypto';
 import { crc32 } from 'node:zlib';
+import type { RuleContext } from '../context.js';
 import type { Converter } from '../keyword.js';
-import { toBytes, type Sample } from '../sample.js';
+import { toBytes, toText, type Sample } from '../sample.js';
+import { constantOrVariable } from '../variables.js';
 import { onText } from './text.js';
 
 function onBytes(
@@ -10,7 +12,7 @@ function onBytes(
   args: string,
   type: Converter['type'],
   summary: string,
-  compile: (args: readonly string[]) => (bytes: Buffer) => Sample,
+  compile: (args: readonly string[]) => (bytes: Buffer, context: RuleContext) => Sample | undefined,
 ): Converter {
   return {
     names: [name],
@@ -19,7 +21,7 @@ function onBytes(
     summary,
     compile(given) {
       const convert = compile(given);
-      return (sample) => convert(toBytes(sample));
+      return (sample, context) => convert(toBytes(sample), context);
     },
   };
 }
@@ -46,7 +48,7 @@ export function percentEncode(byte: string): string {
 }
 
 /** A plus is a space only in a form, or after a question mark. */
-function percentDecode(text: string, inForm: boolean): string | undefined {
+export function percentDecode(text: string, inForm: boolean): string | undefined {
   if (/%(?![\da-f]{2})/i.test(text)) return undefined;
   const query = inForm ? 0 : text.indexOf('?');
   return text.replace(/\+|%(..)/g, (found, hex: string | undefined, at: number) => {
@@ -82,10 +84,13 @@ export const encodingConverters: Converter[] = [
   ),
   onText(
     'url_enc',
-    '',
+    '[query]',
     'str',
     'Percent-encodes all but letters, digits and "-._~".',
-    () => (text) => text.replace(/[^\w.~-]/g, percentEncode),
+    ([kind = 'query']) => {
+      if (kind !== 'query') throw new Error('url_enc encodes only for "query"');
+      return (text) => text.replace(/[^\w.~-]/g, percentEncode);
+    },
   ),
   onText(
     'url_dec',
@@ -104,9 +109,22 @@ export const encodingConverters: Converter[] = [
   onBytes('digest', 'algorithm', 'bin', 'The digest by any algorithm of OpenSSL.', ([algorithm]) =>
     digester(algorithm),
   ),
-  onBytes('hmac', 'algorithm,key', 'bin', 'The HMAC under a key in base64.', ([name, encoded]) => {
-    const [algorithm, key] = [knownHash(name), fromBase64(encoded)];
-    if (key === undefined) throw new Error('the key of hmac must be base64');
-    return (bytes) => createHmac(algorithm, key).update(bytes).digest();
-  }),
+  onBytes(
+    'hmac',
+    'algorithm,key',
+    'bin',
+    'The HMAC under a key in base64, or in a variable as base64.',
+    ([name, encoded]) => {
+      const algorithm = knownHash(name);
+      const readKey = constantOrVariable(encoded, (text) => {
+        if (fromBase64(text) === undefined) throw new Error('the key of hmac must be base64');
+        return text;
+      });
+      return (bytes, context) => {
+        const sample = readKey(context);
+        const key = sample === undefined ? undefined : fromBase64(toText(sample));
+        return key && createHmac(algorithm, key).update(bytes).digest();
+      };
+    },
+  ),
 ];

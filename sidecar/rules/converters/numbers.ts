@@ -1,8 +1,8 @@
 // Converters on integers, which saturate at 64 bits, and on addresses.
-import type { Converter, Read } from '../keyword.js';
+import type { Converter } from '../keyword.js';
 import { parseMask } from '../patterns.js';
 import { clampInt, parseInteger, toInt, toIp, type Sample, type SampleType } from '../sample.js';
-import { readVariable } from '../variables.js';
+import { constantOrVariable } from '../variables.js';
 
 function unary(
   name: string,
@@ -28,8 +28,7 @@ function binary(
     type: 'int',
     summary,
     compile([operand]) {
-      const constant = /^[a-z]/.test(operand) ? null : parseInteger(operand);
-      const read: Read = constant === null ? readVariable(operand) : () => constant;
+      const read = constantOrVariable(operand, parseInteger);
       return (sample, context) => {
         const [a, b] = [toInt(sample), toInt(read(context) ?? '')];
         return a === undefined || b === undefined

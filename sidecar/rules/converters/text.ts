@@ -2,8 +2,16 @@
 import { Regex } from '../../base/regex.js';
 import type { RuleContext } from '../context.js';
 import type { Converter } from '../keyword.js';
-import { lowerAscii, parseBounded, toBool, toBytes, toText, type Sample } from '../sample.js';
-import { readVariable } from '../variables.js';
+import {
+  lowerAscii,
+  parseBounded,
+  toBool,
+  toBytes,
+  toInt,
+  toText,
+  type Sample,
+} from '../sample.js';
+import { constantOrVariable, readVariable } from '../variables.js';
 
 export type OnText = (text: string, context: RuleContext) => Sample | undefined;
 
@@ -155,9 +163,16 @@ export const textConverters: Converter[] = [
     type: 'bin',
     summary: 'A part of the bytes.',
     compile([offset, length = String(LARGEST)]) {
-      const start = parseBounded(offset, 0, LARGEST);
-      const end = start + parseBounded(length, 1, LARGEST);
-      return (sample) => toBytes(sample).subarray(start, end);
+      const readStart = constantOrVariable(offset, (text) => parseBounded(text, 0, LARGEST));
+      const readLength = constantOrVariable(length, (text) => parseBounded(text, 1, LARGEST));
+      return (sample, context) => {
+        const [start, count] = [readStart, readLength].map((read) =>
+          Number(toInt(read(context) ?? '')),
+        );
+        return start >= 0 && count >= 0
+          ? toBytes(sample).subarray(start, start + count)
+          : undefined;
+      };
     },
   },
 ];

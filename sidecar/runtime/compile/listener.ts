@@ -1,4 +1,6 @@
 // Turns a Listener resource into the settings that streams work with.
+import { createRequire } from 'node:module';
+import type * as Logs from '../../filters/log/filter.js';
 import { MAX_HEADERS } from '../../http/h1/head-parser.js';
 import type * as spec from '../../model/generated/types.js';
 import { FieldError, within, type FieldPath } from '../../model/resource.js';
@@ -60,6 +62,14 @@ function namedClusters({ routes = [], defaultCluster }: spec.Listener): Map<stri
   return names;
 }
 
+function logFilters({ log }: spec.Listener, mode: spec.Mode): Filter[] {
+  if (log === undefined) return [];
+  const { LogFilter } = createRequire(import.meta.url)(
+    '../../filters/log/filter.js',
+  ) as typeof Logs;
+  return [within(['log'], () => new LogFilter(log, mode))];
+}
+
 export function compileListener(
   listener: spec.Listener,
   filters: readonly Filter[],
@@ -87,7 +97,11 @@ export function compileListener(
       rules,
       unroutedStatus: inRange(['unroutedStatus'], listener.unroutedStatus ?? 404, 400, 599),
       requiresHost: listener.allowMissingHost !== true,
-      filters: rules === null ? filters : [...filters, new RulesFilter(rules)],
+      filters: [
+        ...filters,
+        ...logFilters(listener, mode),
+        ...(rules === null ? [] : [new RulesFilter(rules)]),
+      ],
       router: new Router(routes, listener.defaultCluster),
       clientTimeout: wait('client', mode === 'tcp' ? 3_600_000 : 60_000),
       requestTimeout: wait('request', 10_000),
