@@ -3,6 +3,7 @@ import type { Cluster, Listener } from '../model/generated/types.js';
 import { snakeCase, within } from '../model/resource.js';
 import { toByteString } from '../net/latin1.js';
 import { headerActions } from './actions/headers.js';
+import { normalizeUri } from './actions/normalize.js';
 import { rewriteActions } from './actions/rewrites.js';
 import { compilePage, verdictActions } from './actions/verdicts.js';
 import { Acls } from './conditions.js';
@@ -17,6 +18,7 @@ export const ACTIONS = new Registry('action', [
   ...verdictActions,
   ...headerActions,
   ...rewriteActions,
+  normalizeUri,
 ]);
 
 const MAX_RULE_LENGTH = 128 * 1024;

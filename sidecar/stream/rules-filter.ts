@@ -13,7 +13,8 @@ export class RulesFilter implements Filter, FilterHooks {
   }
 
   onRequest(stream: Stream): Verdict {
-    if (this.rules.requestContent(stream) !== Outcome.Stop) this.rules.request(stream);
+    const passed = this.rules.requestContent(stream) !== Outcome.Stop;
+    if (passed && stream.request !== null) this.rules.request(stream);
     return Verdict.Continue;
   }
 

@@ -186,8 +186,7 @@ export class Stream implements FilterStream, RuleContext, DownstreamEvents, Body
       this.cluster = cluster;
       cluster.liveCounters.begin();
       const rules = cluster.settings.rules;
-      if (rules !== null && this.mode === 'http')
-        (this.filters ??= new FilterChain(this)).attach([new RulesFilter(rules)]);
+      if (rules !== null) (this.filters ??= new FilterChain(this)).attach([new RulesFilter(rules)]);
     } else if (name === undefined) {
       this.fail(
         new Failure('no_route', 'no route matched', 'unsent', this.settings.unroutedStatus),
@@ -355,6 +354,7 @@ export class Stream implements FilterStream, RuleContext, DownstreamEvents, Body
   respond(head: ResponseHead, body: Buffer = NO_BODY, failure?: Failure): void {
     if (this.phase >= Phase.Relay) return;
     if (failure !== undefined) this.failure = failure;
+    if (this.mode === 'tcp') return this.finish(true);
     const replacesOwn = this.ownResponse;
     this.ownResponse = true;
     this.endAttempt(this.failure, false);

@@ -57,6 +57,10 @@ const REQUESTS = [
   },
 ];
 
+const ODD_TARGETS = words(
+  '/a/./b/. /././.a/..b /a/../../b /a/b/.. /a//../b/../ /.. /../../a/../b /%7e%2fx%41?b=%6a&a=2&aa&a=1',
+);
+
 const CONFIGURATIONS = {
   expressions: {
     httpRequest: EXPRESSIONS.map(
@@ -86,6 +90,17 @@ const CONFIGURATIONS = {
     ],
     httpAfterResponse: ['set-header seen %[status]-%[srv_name]'],
   },
+  ...Object.fromEntries(
+    [
+      'path-merge-slashes',
+      'path-strip-dot',
+      'path-strip-dotdot',
+      'path-strip-dotdot full',
+      'percent-decode-unreserved',
+      'percent-to-uppercase',
+      'query-sort-by-name',
+    ].map((how) => [how, { httpRequest: [`normalize-uri ${how}`] }]),
+  ),
   answers: {
     httpRequest: [
       'redirect prefix /new code 301 drop-query append-slash if { path_beg /old }',
@@ -136,6 +151,7 @@ for (const [name, listener] of Object.entries(CONFIGURATIONS)) {
     const config = [
       'global',
       'maxconn 64',
+      'expose-experimental-directives',
       'tune.maxrewrite 8000',
       'tune.http.maxhdr 200',
       'listen in',
@@ -150,7 +166,8 @@ for (const [name, listener] of Object.entries(CONFIGURATIONS)) {
       return send(theirs).catch(() => false);
     });
     const { port: ours } = await startProxy(t, [origin.address], { listener });
-    for (const request of REQUESTS)
+    const odd = /^(path|percent|query)-/.test(name) ? ODD_TARGETS.map((path) => ({ path })) : [];
+    for (const request of [...REQUESTS, ...odd])
       t.deepEqual(await observe(ours, request), await observe(theirs, request), request.path);
   });
 }

@@ -157,3 +157,25 @@ test('the keyword reference is current', (t) => {
   const generated = execFileSync(process.execPath, ['scripts/reference.js'], { encoding: 'utf8' });
   t.true(readFileSync('docs/keywords.md', 'utf8') === generated, 'run `npm run reference`');
 });
+
+test("a TCP session runs its cluster's content rules, and none for HTTP", async (t) => {
+  const passing = await startRules(t, { mode: 'tcp' }, { httpRequest: ['deny'] });
+  t.is((await send(passing.port)).status, 200);
+  const { port, origin } = await startRules(
+    t,
+    { mode: 'tcp' },
+    { tcpRequestContent: ['reject if LOCALHOST'] },
+  );
+  await t.throwsAsync(send(port));
+  t.is(origin.sockets.size, 0);
+});
+
+test('a strict normalizer refuses a broken escape', async (t) => {
+  const { port } = await startRules(t, {
+    httpRequest: ['normalize-uri percent-to-uppercase strict'],
+  });
+  t.deepEqual(
+    [(await send(port, { path: '/%2f' })).status, (await send(port, { path: '/%2' })).status],
+    [200, 400],
+  );
+});
