@@ -30,6 +30,28 @@ export interface Converter extends Keyword {
   compile(args: readonly string[]): Convert;
 }
 
+type ConverterMaker<T> = (
+  name: string,
+  args: string,
+  type: Converter['type'],
+  summary: string,
+  compile: (args: readonly string[]) => (input: T, context: RuleContext) => Sample | undefined,
+) => Converter;
+
+/** Makes converters that cast their input first. */
+export function convertersOn<T>(cast: (sample: Sample) => T): ConverterMaker<T> {
+  return (name, args, type, summary, compile) => ({
+    names: [name],
+    args,
+    type,
+    summary,
+    compile(given) {
+      const convert = compile(given);
+      return (sample, context) => convert(cast(sample), context);
+    },
+  });
+}
+
 /** The words of a rule, taken one at a time. */
 export class Words {
   private next = 0;

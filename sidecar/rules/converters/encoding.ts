@@ -1,30 +1,12 @@
 // Converters that encode, decode and digest bytes.
 import { createHash, createHmac, getHashes } from 'node:crypto';
 import { crc32 } from 'node:zlib';
-import type { RuleContext } from '../context.js';
-import type { Converter } from '../keyword.js';
-import { toBytes, toText, type Sample } from '../sample.js';
+import { convertersOn, type Converter } from '../keyword.js';
+import { toBytes, toText } from '../sample.js';
 import { constantOrVariable } from '../variables.js';
 import { onText } from './text.js';
 
-function onBytes(
-  name: string,
-  args: string,
-  type: Converter['type'],
-  summary: string,
-  compile: (args: readonly string[]) => (bytes: Buffer, context: RuleContext) => Sample | undefined,
-): Converter {
-  return {
-    names: [name],
-    args,
-    type,
-    summary,
-    compile(given) {
-      const convert = compile(given);
-      return (sample, context) => convert(toBytes(sample), context);
-    },
-  };
-}
+const onBytes = convertersOn(toBytes);
 
 function knownHash(name: string): string {
   if (!getHashes().includes(name.toLowerCase()))

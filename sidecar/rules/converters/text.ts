@@ -1,7 +1,6 @@
 // Converters that cut, join and compare text.
 import { Regex } from '../../base/regex.js';
-import type { RuleContext } from '../context.js';
-import type { Converter } from '../keyword.js';
+import { convertersOn, type Converter } from '../keyword.js';
 import {
   lowerAscii,
   parseBounded,
@@ -13,26 +12,7 @@ import {
 } from '../sample.js';
 import { constantOrVariable, readVariable } from '../variables.js';
 
-export type OnText = (text: string, context: RuleContext) => Sample | undefined;
-
-export function onText(
-  name: string,
-  args: string,
-  type: Converter['type'],
-  summary: string,
-  compile: (args: readonly string[]) => OnText,
-): Converter {
-  return {
-    names: [name],
-    args,
-    type,
-    summary,
-    compile(given) {
-      const convert = compile(given);
-      return (sample, context) => convert(toText(sample), context);
-    },
-  };
-}
+export const onText = convertersOn(toText);
 
 const LARGEST = 2 ** 31;
 
