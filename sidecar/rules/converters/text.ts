@@ -1,15 +1,7 @@
 // Converters that cut, join and compare text.
 import { Regex } from '../../base/regex.js';
 import { convertersOn, type Converter } from '../keyword.js';
-import {
-  lowerAscii,
-  parseBounded,
-  toBool,
-  toBytes,
-  toInt,
-  toText,
-  type Sample,
-} from '../sample.js';
+import { lowerAscii, parseBounded, toBool, toBytes, toInt, toText } from '../sample.js';
 import { constantOrVariable, readVariable } from '../variables.js';
 
 export const onText = convertersOn(toText);
