@@ -26,6 +26,8 @@ export interface RuleContext {
   readonly request: RequestHead | null;
   readonly response: ResponseHead | null;
   variables: Variables | null;
+  /** A fetch or converter sets this when more payload could change what it gives. */
+  wantsMore: boolean;
   /** `failure` says that this answer is a refusal. */
   respond(head: ResponseHead, body?: Buffer, failure?: Failure): void;
   /** Answers with the error page for this status, or an empty response if there is none. */

@@ -1,9 +1,6 @@
 // A sample expression: a fetch, and the converters that its sample goes through.
 import type { Phase, RuleContext } from './context.js';
-import { encodingConverters } from './converters/encoding.js';
-import { numberConverters } from './converters/numbers.js';
-import { structuredConverters } from './converters/structured.js';
-import { textConverters } from './converters/text.js';
+import { allConverters } from './converters/index.js';
 import { httpFetches } from './fetches/http.js';
 import { stateFetches } from './fetches/state.js';
 import { checkArity, Registry, type Read, type ReadAll } from './keyword.js';
@@ -12,13 +9,7 @@ import type { Call } from './syntax.js';
 import { variableConverters, variableFetches } from './variables.js';
 
 export const FETCHES = new Registry('fetch', [...httpFetches, ...stateFetches, ...variableFetches]);
-export const CONVERTERS = new Registry('converter', [
-  ...textConverters,
-  ...encodingConverters,
-  ...structuredConverters,
-  ...numberConverters,
-  ...variableConverters,
-]);
+export const CONVERTERS = new Registry('converter', [...allConverters, ...variableConverters]);
 
 export interface Expression {
   readonly type: SampleType;

@@ -20,6 +20,7 @@ export function admit(listener: Listener, rules: RuleSets, socket: Socket): bool
     request: null,
     response: null,
     variables: null,
+    wantsMore: false,
     respond: refuse,
     respondWithPage: refuse,
     fail: refuse,

@@ -48,6 +48,7 @@ export class Stream implements FilterStream, RuleContext, DownstreamEvents, Body
   trace: TraceIds | null = null;
   source: Endpoint;
   variables: Variables | null = null;
+  wantsMore = false;
   /** An after-response rule has ended the rules of that phase. */
   responseAllowed = false;
   /** The response is the proxy's, not a server's. */
