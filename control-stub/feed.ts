@@ -1,7 +1,7 @@
 // One kind of resource on one stream: what the sidecar wants, has been sent, and has said of it.
 import type { DeltaResponse, SotwResponse, XdsProtocol, XdsRequest } from '../sidecar/model/ads.js';
 import type { KindStatus } from '../sidecar/model/generated/types.js';
-import { KINDS, typeUrl, type Kind } from '../sidecar/model/resource.js';
+import { KINDS, snakeCase, typeUrl, type Kind } from '../sidecar/model/resource.js';
 import { hashOf, type Audience, type Catalog, type Offer } from './catalog.js';
 
 const NO_BYTES = Buffer.alloc(0);
@@ -123,7 +123,7 @@ export class Feed {
       if (Number(earlier) <= Number(nonce)) this.unanswered.delete(earlier);
     }
     // Pillion names each refused resource at the start of a line. Other clients refuse the lot.
-    const start = `${KINDS[this.kind].plural}[`;
+    const start = `${snakeCase(KINDS[this.kind].plural)}[`;
     const lines = (refusal ?? '').split('\n').filter((line) => line.startsWith(start));
     for (const name of names.filter((one) => this.sent.has(one))) {
       const reason =

@@ -4,7 +4,7 @@ import { PREDEFINED } from '#sidecar/rules/conditions.js';
 import { CONVERTERS, FETCHES } from '#sidecar/rules/expression.js';
 
 import { GLOBAL_KEYWORDS } from '#sidecar/config/haproxy/global.js';
-import { PROXY_KEYWORDS } from '#sidecar/config/haproxy/proxy.js';
+import { PROXY_KEYWORDS } from '#sidecar/config/haproxy/translate.js';
 
 const code = (text) => `\`${text}\``;
 const row = (cells) => `| ${cells.map((cell) => cell.replaceAll('|', '\\|')).join(' | ')} |`;

@@ -1,13 +1,25 @@
 // The body of /config: what is in force, where it came from, and what is waiting or was refused.
 import { specToJson } from '../model/json.js';
-import { KIND_ORDER, KINDS } from '../model/resource.js';
+import { KIND_ORDER, KINDS, snakeCase } from '../model/resource.js';
 import { formatAddress } from '../net/address.js';
 import type { SidecarView } from './sidecar-view.js';
+
+const SECRET_FIELDS = new Set(['password', 'insecurePassword']);
+/** Converters whose arguments may hold a key. */
+const KEYED_CALL = /\b(hmac|aes_\w+)\([^)]*\)/g;
+
+function redacted(spec: object): object {
+  const hide = (key: string, value: unknown): unknown => {
+    if (SECRET_FIELDS.has(key)) return '[redacted]';
+    return typeof value === 'string' ? value.replace(KEYED_CALL, '$1([redacted])') : value;
+  };
+  return JSON.parse(JSON.stringify(spec, hide));
+}
 
 export function configReport({ nodeId, engine, files, control }: SidecarView): object {
   const { listeners } = engine;
   const lists = Object.fromEntries(
-    KIND_ORDER.map((kind): [string, object[]] => [KINDS[kind].plural, []]),
+    KIND_ORDER.map((kind): [string, object[]] => [snakeCase(KINDS[kind].plural), []]),
   );
   for (const { source, resource } of engine.store.all()) {
     const { kind, name, version, spec } = resource;
@@ -15,11 +27,11 @@ export function configReport({ nodeId, engine, files, control }: SidecarView): o
       addresses: listeners.addresses(name).map(formatAddress),
       waiting_for: listeners.warming.get(name)?.reason,
     };
-    lists[KINDS[kind].plural].push({
+    lists[snakeCase(KINDS[kind].plural)].push({
       source,
       version,
       ...state,
-      resource: specToJson(KINDS[kind].message, spec),
+      resource: specToJson(KINDS[kind].message, redacted(spec)),
     });
   }
   return {

@@ -32,3 +32,11 @@ export function didYouMean(word: string, known: Iterable<string>): string {
   }
   return best === '' ? '' : `; did you mean "${best}"?`;
 }
+
+/** The table's entry. Throws an error that names the nearest known word if there is none. */
+export function lookUp<T>(table: Readonly<Record<string, T>>, word: string, noun: string): T {
+  if (Object.hasOwn(table, word)) return table[word];
+  throw new Error(
+    `unknown or unsupported ${noun} "${word}"${didYouMean(word, Object.keys(table))}`,
+  );
+}

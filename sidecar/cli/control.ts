@@ -49,7 +49,7 @@ function statusLines({ sidecars = [], problems = [] }: StatusResponse): string[]
     ...kinds.flatMap(({ kind = '', resources = 0, pending, rejections = [] }) => {
       const state = rejections.length > 0 ? 'NACK' : pending ? 'pending' : 'ACK';
       return [
-        `  ${kind.padEnd(9)}${String(resources).padStart(6)}  ${state}`,
+        `  ${kind.padEnd(13)}${String(resources).padStart(6)}  ${state}`,
         ...rejections.map((line) => `    ${line}`),
       ];
     }),
@@ -110,5 +110,8 @@ export function registerControl(program: Command): void {
     .option('--json', 'print JSON')
     .action(status);
   client('apply <path...>', 'add or replace resources').action(apply);
-  client('delete <kind> <name...>', `withdraw a ${KIND_ORDER.join(' or ')}`).action(remove);
+  client(
+    'delete <kind> <name...>',
+    `withdraw resources of a kind: ${KIND_ORDER.join(', ')}`,
+  ).action(remove);
 }

@@ -151,7 +151,10 @@ export class Sidecar implements SidecarView {
     }
     const own =
       cliSocket === undefined ? [] : [{ address: `unix:${cliSocket}`, level: 'admin' as const }];
-    for (const socket of [...own, ...(this.files?.cliSockets ?? [])]) {
+    const global = this.files?.haproxy?.global;
+    const declared =
+      global?.cliSockets.map((socket) => ({ ...socket, timeout: global.cliTimeout })) ?? [];
+    for (const socket of [...own, ...declared]) {
       keep('cli', await (await import('../admin/cli/socket.js')).startCli(engine, socket));
     }
     this.phase = 'warming';

@@ -20,18 +20,22 @@ export async function loadChecked(
     if (selector !== undefined && role !== 'served')
       problems.push(`${place}  "selector" is for the control stub's files only`);
   }
-  if (problems.length > 0) return { ...loaded, resources };
+  // A line of a haproxy.cfg that cannot be read is left out, so the rest can still be checked.
+  if (problems.length > 0 && (loaded.haproxy === null || documents.length > 1))
+    return { ...loaded, resources };
   // Documents for different sidecars may well bind the same address.
   const groups = role === 'served' ? documents.map((document) => document.resources) : [resources];
-  const rejections = groups.flatMap((group) => checkResources(group, role === 'whole'));
-  return { ...loaded, resources, problems: rejections.map(describeRejection) };
+  const rejections = groups.flatMap((group) =>
+    checkResources(group, role === 'whole' && problems.length === 0),
+  );
+  return { ...loaded, resources, problems: [...problems, ...rejections.map(describeRejection)] };
 }
 
 export class FileSource {
   /** What was wrong at the last reading. */
   problems: string[] = [];
-  /** As of the first reading, since they are opened only at start-up. */
-  cliSockets: LoadedFiles['cliSockets'] | null = null;
+  /** As of the last good reading. */
+  haproxy: LoadedFiles['haproxy'] = null;
   private watcher: Watcher | null = null;
   private reading: Promise<unknown> = Promise.resolve();
 
@@ -63,9 +67,8 @@ export class FileSource {
   }
 
   private async read(): Promise<void> {
-    const { resources, problems, notices, cliSockets } = await loadChecked(this.paths, this.role);
+    const { resources, problems, notices, haproxy } = await loadChecked(this.paths, this.role);
     for (const notice of notices) this.diagnostics.info('config', notice);
-    this.cliSockets ??= cliSockets;
     // A save that was cut short leaves an empty file, which must not take every listener away.
     if (problems.length === 0 && resources.length === 0 && this.role === 'whole') {
       problems.push(`${this.paths.join(', ')}  there is nothing to serve`);
@@ -73,6 +76,7 @@ export class FileSource {
     if (problems.length > 0) {
       this.problems = problems;
     } else {
+      this.haproxy = haproxy;
       const rejections = await this.sink.apply({ source: 'file', put: resources, complete: true });
       this.problems = rejections.map(describeRejection);
     }

@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { messageOf } from '../base/diagnostics.js';
 import type { Selector } from '../model/generated/types.js';
 import { describeRejection, FieldError, rejectionOf, type Resource } from '../model/resource.js';
-import type { CliSocket } from './haproxy/global.js';
+import type { Translation } from './haproxy/translate.js';
 import { readText } from './text.js';
 import { parseYaml, type ConfigDocument } from './yaml.js';
 
@@ -14,7 +14,8 @@ export interface LoadedFiles {
   readonly problems: string[];
   /** What was accepted and has no effect. */
   readonly notices: string[];
-  readonly cliSockets: CliSocket[];
+  /** Null if no file is a haproxy.cfg. */
+  readonly haproxy: Translation | null;
 }
 
 /** The file itself, or a folder's files. Kubernetes and editors keep theirs under dotted names. */
@@ -88,6 +89,6 @@ export async function loadFiles(paths: readonly string[]): Promise<LoadedFiles> 
     documents,
     problems,
     notices: translated?.notices ?? [],
-    cliSockets: translated?.cliSockets ?? [],
+    haproxy: translated,
   };
 }

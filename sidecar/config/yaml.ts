@@ -10,6 +10,7 @@ import {
   KIND_ORDER,
   KINDS,
   rejectionOf,
+  snakeCase,
   splitServerName,
   type FieldPath,
   type Kind,
@@ -19,7 +20,7 @@ import { YamlFile } from './places.js';
 
 /** Bounds what anchors can expand to. */
 const MAX_ALIASES = 10_000;
-const TOP_KEYS = [...KIND_ORDER.map((kind) => KINDS[kind].plural), 'selector'];
+const TOP_KEYS = [...KIND_ORDER.map((kind) => snakeCase(KINDS[kind].plural)), 'selector'];
 
 export interface ConfigDocument {
   readonly resources: Resource[];
@@ -43,7 +44,7 @@ class DocumentReader {
     if (!isMapping(json))
       return this.complain([], `expected a mapping with ${TOP_KEYS.join(', ')}`);
     for (const [key, value] of Object.entries(json)) {
-      const kind = KIND_ORDER.find((one) => KINDS[one].plural === key);
+      const kind = KIND_ORDER.find((one) => snakeCase(KINDS[one].plural) === snakeCase(key));
       if (kind !== undefined) this.readList(kind, value, [key], '');
       else if (key === 'selector') this.readSelector(value);
       else if (!key.startsWith('x-'))
@@ -64,7 +65,7 @@ class DocumentReader {
 
   private readList(kind: Kind, list: unknown, path: FieldPath, prefix: string): void {
     if (list === null || list === undefined) return;
-    if (!Array.isArray(list)) return this.complain(path, `${KINDS[kind].plural} must be a list`);
+    if (!Array.isArray(list)) return this.complain(path, `${path.at(-1)} must be a list`);
     list.forEach((item, index) => this.readResource(kind, item, [...path, index], prefix));
   }
 
@@ -120,7 +121,7 @@ export function toYaml(resources: readonly Resource[]): string {
       const cluster = kind === 'server' ? clusters.get(owner) : undefined;
       if (kind === 'cluster') clusters.set(name, json);
       if (cluster !== undefined) (cluster.servers ??= []).push({ ...json, name: ownName });
-      else (lists[KINDS[kind].plural] ??= []).push(json);
+      else (lists[snakeCase(KINDS[kind].plural)] ??= []).push(json);
     }
   }
   return stringify(Object.fromEntries(Object.entries(lists).reverse()), { lineWidth: 0 });

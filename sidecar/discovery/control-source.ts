@@ -11,6 +11,9 @@ import { Subscription } from './subscription.js';
 /** A type on which a live control plane is silent this long has no resources, though they may yet come. */
 const SILENCE_LIMIT = 15_000;
 
+/** A control plane need not know the other kinds: a listener waits for whatever of them it names. */
+const ESSENTIAL: readonly Kind[] = ['cluster', 'server', 'listener'];
+
 export interface ControlOptions extends AdsOptions {
   readonly nodeId: string;
   readonly labels?: Record<string, string>;
@@ -55,7 +58,8 @@ export class ControlSource {
   }
 
   get servingFrom(): 'control' | 'snapshot' | 'nothing' {
-    if (this.waitedOut || this.all.every(({ answered }) => answered)) return 'control';
+    if (this.waitedOut || ESSENTIAL.every((kind) => this.subscriptions[kind].answered))
+      return 'control';
     return this.restored ? 'snapshot' : 'nothing';
   }
 

@@ -19,6 +19,7 @@ const TRAITS = {
   client_timeout: { side: 'client', status: 408, flag: 'c' },
   client_aborted: { side: 'client', status: 0, flag: 'C' },
   denied: { side: 'proxy', status: 403, flag: 'P' },
+  tarpitted: { side: 'proxy', status: 500, flag: 'P' },
   no_route: { side: 'proxy', status: 404, flag: 'S' },
   no_cluster: { side: 'proxy', status: 503, flag: 'S' },
   no_server: { side: 'proxy', status: 503, flag: 'S' },
@@ -41,6 +42,9 @@ export type FailureKind = keyof typeof TRAITS;
 export type Progress = 'unsent' | 'unanswered' | 'answered';
 
 export class Failure {
+  /** For a malformed message: the start of the read in which that showed. Only the CLI shows it. */
+  evidence: Buffer | null = null;
+
   constructor(
     readonly kind: FailureKind,
     /** The cause, for operators: an error code or a few words. It never quotes a message's content. */

@@ -78,3 +78,25 @@ export function trimBlanks(text: string): string {
   while (end > start && (text[end - 1] === ' ' || text[end - 1] === '\t')) end--;
   return text.slice(start, end);
 }
+
+/** Control characters become spaces, so that no text can split a header. */
+export function toFieldValue(text: string): string {
+  return isFieldValue(text) ? text : text.replace(/[^\t -~\x80-\xff]/g, ' ');
+}
+
+/** The items of a list-valued field. A comma within quotes separates nothing. */
+export function splitValues(value: string): string[] {
+  if (!value.includes(',')) return [value];
+  const items: string[] = [];
+  let start = 0;
+  let quoted = false;
+  for (let at = 0; at < value.length; at++) {
+    if (value[at] === '"') quoted = !quoted;
+    else if (quoted && value[at] === '\\') at++;
+    else if (!quoted && value[at] === ',') {
+      items.push(value.slice(start, at));
+      start = at + 1;
+    }
+  }
+  return [...items, value.slice(start)];
+}

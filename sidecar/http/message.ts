@@ -1,5 +1,6 @@
 // The heads of requests and responses, the same for every version of HTTP.
-import type { Headers } from './headers.js';
+import { STATUS_CODES } from 'node:http';
+import { Headers } from './headers.js';
 
 export type HttpVersion = '1.0' | '1.1';
 
@@ -72,6 +73,15 @@ export class ResponseHead {
     public version: HttpVersion,
     readonly headers: Headers,
   ) {}
+}
+
+export function reasonFor(status: number): string {
+  return STATUS_CODES[status] ?? 'Other';
+}
+
+/** The head of a response of the proxy's own. */
+export function ownHead(status: number, fields: string[] = []): ResponseHead {
+  return new ResponseHead(status, reasonFor(status), '1.1', new Headers(fields));
 }
 
 /** Whether a response with this status, to this method, never has a body. */

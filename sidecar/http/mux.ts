@@ -6,6 +6,7 @@
 import type { Socket } from '../net/socket.js';
 import type { Failure } from './failure.js';
 import type { Headers } from './headers.js';
+import type { Session } from './session.js';
 import type { RequestHead, ResponseHead } from './message.js';
 
 /** Takes one message's payload. The bytes are borrowed: whoever keeps them copies them. */
@@ -29,7 +30,7 @@ interface StreamEnd extends BodySink {
 
 /** The client's end of a stream. */
 export interface Downstream extends StreamEnd {
-  readonly socket: Socket;
+  readonly session: Session;
   readonly startedAt: number;
   readonly bytesReceived: number;
   readonly bytesSent: number;
@@ -53,7 +54,12 @@ export interface DownstreamEvents {
 export interface HeadLimits {
   readonly maxHeadBytes: number;
   readonly maxHeaders: number;
+  /** A request target may have "#" and bytes above 127. */
+  readonly unsafeTargets?: boolean;
 }
+
+/** How to spell field names in HTTP/1, by their lower-case form. */
+export type HeaderCase = ReadonlyMap<string, string> | null;
 
 /** A listener's settings for its muxes. Times are in milliseconds, or Infinity. */
 export interface DownstreamSettings extends HeadLimits {
@@ -61,6 +67,8 @@ export interface DownstreamSettings extends HeadLimits {
   readonly requestTimeout: number;
   readonly keepAliveTimeout: number;
   readonly requiresHost: boolean;
+  readonly maxRequests: number;
+  readonly headerCase: HeaderCase;
 }
 
 /** What a client's connection belongs to. */
@@ -73,6 +81,9 @@ export interface DownstreamHost {
 }
 
 export interface DownstreamConnection {
+  readonly session: Session;
+  /** Those in flight. */
+  readonly streams: readonly DownstreamEvents[];
   /** Begins reading. It may close at once. */
   start(): void;
   /** Takes no further request once it can stop without failing one. */
@@ -100,12 +111,14 @@ export interface UpstreamEvents {
 
 /** What a server's connection belongs to. */
 export interface UpstreamHost {
+  readonly headerCase: HeaderCase;
   /** Offers a connection for later requests. Returns how long it may stay idle; 0 closes it. */
   onIdle(connection: UpstreamConnection): number;
   onClosed(connection: UpstreamConnection): void;
 }
 
 export interface UpstreamConnection {
+  readonly socket: Socket;
   open(events: UpstreamEvents): Upstream;
   /** Closes a connection that is idle. */
   close(): void;

@@ -12,6 +12,7 @@ import type {
   UpstreamEvents,
   UpstreamHost,
 } from './mux.js';
+import type { Session } from './session.js';
 
 abstract class RawConnection extends Connection {
   bytesSent = 0;
@@ -43,11 +44,15 @@ export class RawDownstream extends RawConnection implements Downstream, Downstre
   private stream: DownstreamEvents | null = null;
 
   constructor(
-    socket: Socket,
+    readonly session: Session,
     private readonly host: DownstreamHost,
   ) {
-    super(socket);
-    this.startedAt = socket.driver.clock.now;
+    super(session.socket);
+    this.startedAt = session.acceptedAt;
+  }
+
+  get streams(): DownstreamEvents[] {
+    return this.stream === null ? [] : [this.stream];
   }
 
   start(): void {

@@ -1,21 +1,27 @@
 // What a resource is, and the contract between those who supply resources and the store.
 import { messageOf } from '../base/diagnostics.js';
-import type { Cluster, Listener, Server } from './generated/types.js';
+import type * as spec from './generated/types.js';
 
 /**
  * A spec is the plain-object form of a protobuf message: camelCase keys, unset fields absent,
  * durations in milliseconds, and enum values as lower-case words without their prefix.
  */
 export interface Specs {
-  cluster: Cluster;
-  server: Server;
-  listener: Listener;
+  settings: spec.Settings;
+  patternSet: spec.PatternSet;
+  userList: spec.UserList;
+  cluster: spec.Cluster;
+  server: spec.Server;
+  listener: spec.Listener;
 }
 
 export type Kind = keyof Specs;
 
-/** Each kind's message and its key in files. A kind may name only those before it. */
+/** Each kind's message, and its key in files and in ApplyRequest. A kind may name only those before it. */
 export const KINDS: Record<Kind, { message: string; plural: string }> = {
+  patternSet: { message: 'PatternSet', plural: 'patternSets' },
+  userList: { message: 'UserList', plural: 'userLists' },
+  settings: { message: 'Settings', plural: 'settings' },
   cluster: { message: 'Cluster', plural: 'clusters' },
   server: { message: 'Server', plural: 'servers' },
   listener: { message: 'Listener', plural: 'listeners' },
@@ -39,6 +45,16 @@ export interface ResourceKey {
 
 /** A field of a spec, as spec keys and list indexes: `['routes', 2, 'match', 'pathPrefix']`. */
 export type FieldPath = readonly (string | number)[];
+
+/** One resource's use of another, which must be there before the user can serve. */
+export interface Need extends ResourceKey {
+  /** The user's field that names it. */
+  field: FieldPath;
+  /** Gets the compiled resource ready for this use. Throws if it is not fit for that. */
+  prepare?(value: unknown): void;
+  /** For a pattern set that is read from a file: its lines have values. */
+  asMap?: boolean;
+}
 
 export interface ResourceOf<K extends Kind> {
   kind: K;
@@ -82,8 +98,15 @@ export class FieldError extends Error {
   constructor(
     readonly field: FieldPath,
     reason: string,
+    /** Further faults that were found with this one. */
+    readonly others: readonly FieldError[] = [],
   ) {
     super(reason);
+  }
+
+  under(prefix: FieldPath): FieldError {
+    const others = this.others.map((other) => other.under(prefix));
+    return new FieldError([...prefix, ...this.field], this.message, others);
   }
 }
 
@@ -92,8 +115,7 @@ export function within<T>(field: FieldPath, work: () => T): T {
   try {
     return work();
   } catch (error) {
-    if (error instanceof FieldError)
-      throw new FieldError([...field, ...error.field], error.message);
+    if (error instanceof FieldError) throw error.under(field);
     throw new FieldError(field, messageOf(error));
   }
 }
@@ -102,12 +124,17 @@ export function snakeCase(key: string): string {
   return key.replace(/[A-Z]/g, (letter) => `_${letter.toLowerCase()}`);
 }
 
+/** As in: pattern set "hosts" */
+export function describeKey({ kind, name }: ResourceKey): string {
+  return `${snakeCase(kind).replaceAll('_', ' ')} "${name}"`;
+}
+
 /** `mesh.yaml:14:9  clusters[app].balance: unknown algorithm ...` */
 export function describeRejection({ kind, name, field, reason, place }: Rejection): string {
   const steps = field.map((step) =>
     typeof step === 'number' ? `[${step}]` : `.${snakeCase(step)}`,
   );
-  return `${place ? `${place}  ` : ''}${KINDS[kind].plural}[${name}]${steps.join('')}: ${reason}`;
+  return `${place ? `${place}  ` : ''}${snakeCase(KINDS[kind].plural)}[${name}]${steps.join('')}: ${reason}`;
 }
 
 export function rejectionOf(resource: Resource, error: unknown): Rejection {

@@ -69,6 +69,8 @@ export abstract class Socket implements TimerOwner {
     driver.sockets.add(this);
   }
 
+  /** Negative once the socket is closed. */
+  abstract get fd(): number;
   abstract get remote(): Endpoint;
   abstract get local(): Endpoint;
   /** Queues a copy of the bytes. Writes go out together at the end of the loop's turn. */

@@ -1,16 +1,33 @@
-// Compiles the rule strings of one listener or cluster into closures.
-import type { Cluster, Listener } from '../model/generated/types.js';
-import { snakeCase, within } from '../model/resource.js';
+// Compiles the rule strings of one resource into closures.
+import { messageOf } from '../base/diagnostics.js';
+import type { Cluster, Listener, Settings } from '../model/generated/types.js';
+import { FieldError, snakeCase, within, type FieldPath, type Need } from '../model/resource.js';
 import { toByteString } from '../net/latin1.js';
-import { headerActions } from './actions/headers.js';
+import { checkFieldName, fieldValueOf, headerActions } from './actions/headers.js';
 import { normalizeUri } from './actions/normalize.js';
 import { rewriteActions } from './actions/rewrites.js';
+import { signalActions } from './actions/signals.js';
 import { compilePage, verdictActions } from './actions/verdicts.js';
-import { Acls } from './conditions.js';
-import { Outcome, type Condition, type Phase, type RuleSets, type Step } from './context.js';
+import { waitActions } from './actions/waits.js';
+import { captureAction, CaptureSlots } from './captures.js';
+import { Acls, Truth } from './conditions.js';
+import {
+  Outcome,
+  type Condition,
+  type Page,
+  type Phase,
+  type RuleContext,
+  type RulePlace,
+  type RuleSets,
+  type Site,
+  type Step,
+} from './context.js';
+import { compileExpression } from './expression.js';
 import { compileFormat, type Format } from './format.js';
-import { compileAddressHeader } from './forwarding.js';
-import { Registry, Words } from './keyword.js';
+import { compileAddressHeader, compileForwarded } from './forwarding.js';
+import { directionOf, Registry, Words, type ActionSite } from './keyword.js';
+import { patternActions } from './patterns/keywords.js';
+import { inspecting, ruleSetOf, type Rule } from './rule-set.js';
 import { parseBounded } from './sample.js';
 import { parseCalls, splitWords } from './syntax.js';
 
@@ -18,13 +35,32 @@ export const ACTIONS = new Registry('action', [
   ...verdictActions,
   ...headerActions,
   ...rewriteActions,
+  ...waitActions,
+  ...signalActions,
+  ...patternActions,
   normalizeUri,
+  captureAction,
 ]);
 
 const MAX_RULE_LENGTH = 128 * 1024;
 
-export type RuleSource = Listener & Cluster;
-type RuleField = Extract<keyof RuleSource, `http${string}` | `tcp${string}`>;
+/** Each field that is a rule set, with its name in logs. */
+const ORIGINS = {
+  tcpRequestConnection: 'tcp-req-conn',
+  tcpRequestSession: 'tcp-req-sess',
+  tcpRequestContent: 'tcp-req-cont',
+  tcpResponseContent: 'tcp-res-cont',
+  httpRequest: 'http-req',
+  httpResponse: 'http-res',
+  httpAfterResponse: 'http-after-res',
+  variables: '',
+};
+
+export interface RuleSource {
+  readonly kind: string;
+  readonly spec: Listener & Cluster & Settings;
+  readonly locate?: (field: FieldPath) => string;
+}
 
 function wordsOf(line: string): string[] {
   if (line.length > MAX_RULE_LENGTH)
@@ -34,84 +70,222 @@ function wordsOf(line: string): string[] {
 
 export class RuleCompiler {
   private readonly acls = new Acls();
+  private readonly spec: RuleSource['spec'];
+  private readonly slots: CaptureSlots;
+  /** Kept until `finish`, so that every faulty line is reported at once. */
+  private readonly faults: FieldError[] = [];
 
-  /** `owner` names the resource in logs and spans, as in "listeners[in]". */
+  /** Adds to `needs` each resource that the rules name. */
   constructor(
     private readonly source: RuleSource,
-    private readonly owner: string,
+    private readonly needs: Need[],
   ) {
-    source.acls?.forEach((line, index) =>
-      within(['acls', index], () => this.acls.define(wordsOf(line))),
+    this.spec = source.spec;
+    this.slots = new CaptureSlots(this.spec.captures ?? []);
+    this.each('acls', (line, field) =>
+      this.acls.define(wordsOf(line), this.site(field, 'after-response')),
     );
   }
 
   /** A condition for routing, which starts with "if" or "unless". */
-  condition(text: string): Condition {
-    return this.acls.compile(wordsOf(text), this.requestPhase);
+  condition(field: FieldPath, text: string): Condition {
+    return this.attempt(field, () => this.conditionOf(field, wordsOf(text))) ?? (() => false);
   }
 
-  format(text: string): Format {
-    return compileFormat(toByteString(text), this.requestPhase);
+  format(field: FieldPath, text: string, phase = this.requestPhase): Format {
+    return (
+      this.attempt(field, () => compileFormat(toByteString(text), this.site(field, phase))) ??
+      (() => '')
+    );
+  }
+
+  /** Where an expression in this field stands. */
+  site(field: FieldPath, phase: Phase): Site {
+    return { phase, need: (need) => void this.needs.push({ ...need, field }) };
+  }
+
+  processRules(): Step {
+    return this.ruleSet('variables', 'process');
   }
 
   ruleSets(): RuleSets {
-    const { errorPages = [], forwardedFor, originalTo } = this.source;
-    const pages = errorPages.map(({ status = 0, reply }, index) =>
-      within(['errorPages', index], () => {
-        parseBounded(String(status), 200, 599);
-        return [
-          status,
-          reply === undefined ? null : compilePage(new Words(wordsOf(reply)), status),
-        ] as const;
-      }),
-    );
+    const { spec, slots } = this;
+    const { forwardedFor, originalTo, uniqueId, timeouts } = spec;
+    const content = (field: keyof typeof ORIGINS, phase: Phase, delay = 0): Step[] =>
+      this.ifAny(field, phase).map((step) =>
+        delay > 0 ? inspecting(step, directionOf(phase), delay) : step,
+      );
     return {
       connection: this.ruleSet('tcpRequestConnection', 'connection'),
       session: this.ruleSet('tcpRequestSession', 'connection'),
-      requestContent: this.ruleSet('tcpRequestContent', this.requestPhase),
-      request: this.ruleSet('httpRequest', 'request'),
-      responseContent: this.ruleSet('tcpResponseContent', 'response'),
-      response: this.ruleSet('httpResponse', 'response'),
+      request: [
+        ...slots.steps('request'),
+        ...content('tcpRequestContent', this.requestPhase, timeouts?.inspect),
+        ...this.ifAny('httpRequest', 'request'),
+      ],
+      response: [
+        ...slots.steps('response'),
+        ...content('tcpResponseContent', 'response', timeouts?.responseInspect),
+        ...this.ifAny('httpResponse', 'response'),
+      ],
       afterResponse: this.ruleSet('httpAfterResponse', 'after-response'),
-      pages: new Map(pages),
+      pages: this.pages(),
       forwardedFor:
-        forwardedFor && within(['forwardedFor'], () => compileAddressHeader(forwardedFor)),
-      originalTo: originalTo && within(['originalTo'], () => compileAddressHeader(originalTo)),
+        forwardedFor && this.attempt(['forwardedFor'], () => compileAddressHeader(forwardedFor)),
+      originalTo:
+        originalTo && this.attempt(['originalTo'], () => compileAddressHeader(originalTo)),
+      finishRequest: this.lastChanges(),
+      captureLengths: slots.lengths,
+      makeUniqueId: uniqueId
+        ? this.format(['uniqueId', 'format'], uniqueId.format ?? '', 'request')
+        : null,
+      chooseServer: this.serverChoice(),
     };
+  }
+
+  /** Throws every fault found so far. */
+  finish(): void {
+    const [first, ...others] = this.faults;
+    if (first !== undefined) throw new FieldError(first.field, first.message, others);
   }
 
   private get requestPhase(): Phase {
-    return this.source.mode === 'tcp' ? 'connection' : 'request';
+    return this.spec.mode === 'tcp' ? 'content' : 'request';
   }
 
-  private ruleSet(field: RuleField, phase: Phase): Step {
-    const rules = (this.source[field] ?? []).map((line, index) =>
-      within([field, index], () =>
-        this.rule(line, phase, `${this.owner}.${snakeCase(field)}[${index}]`),
-      ),
+  private attempt<T>(field: FieldPath, work: () => T): T | undefined {
+    try {
+      return within(field, work);
+    } catch (error) {
+      this.faults.push(
+        error instanceof FieldError ? error : new FieldError(field, messageOf(error)),
+      );
+      return undefined;
+    }
+  }
+
+  private each<T>(
+    key: keyof typeof ORIGINS | 'acls' | 'useServer',
+    compile: (line: string, field: FieldPath) => T,
+  ): T[] {
+    const results = (this.spec[key] ?? []).map((line, index) =>
+      this.attempt([key, index], () => compile(line, [key, index])),
     );
-    return (context) => {
-      for (let i = 0; i < rules.length; i++) {
-        const outcome = rules[i](context);
-        if (outcome > Outcome.Next) return outcome;
-        i -= outcome;
-      }
-      return Outcome.Next;
+    return results.filter((result) => result !== undefined);
+  }
+
+  private conditionOf(field: FieldPath, words: readonly string[]): Condition {
+    const question = this.acls.compile(words, this.site(field, this.requestPhase));
+    return (context) => question(context) === Truth.Yes;
+  }
+
+  private actionSite(field: FieldPath, phase: Phase, args: readonly string[] = []): ActionSite {
+    const site = this.site(field, phase);
+    const { kind, spec } = this.source;
+    return {
+      ...site,
+      args,
+      label: `${kind}s[${spec.name}].${snakeCase(String(field[0]))}[${field[1]}]`,
+      origin: ORIGINS[field[0] as keyof typeof ORIGINS],
+      addCapture:
+        kind === 'listener' ? (direction, length) => this.slots.add(direction, length) : null,
+      format: (text) => compileFormat(text, site),
+      expression: (text) => compileExpression(parseCalls(text), site).one,
     };
   }
 
-  private rule(line: string, phase: Phase, label: string): Step {
+  private pages(): Map<number, Page | null> {
+    const pages = new Map<number, Page | null>();
+    this.spec.errorPages?.forEach(({ status = 0, reply }, index) =>
+      this.attempt(['errorPages', index], () => {
+        const site = this.actionSite(['errorPages', index], 'after-response');
+        parseBounded(String(status), 200, 599);
+        pages.set(
+          status,
+          reply === undefined ? null : compilePage(new Words(wordsOf(reply)), site, status),
+        );
+      }),
+    );
+    return pages;
+  }
+
+  private lastChanges(): RuleSets['finishRequest'] {
+    const { forwarded, uniqueId } = this.spec;
+    const header =
+      uniqueId?.header &&
+      this.attempt(['uniqueId', 'header'], () => checkFieldName(uniqueId.header ?? ''));
+    const { expression } = this.actionSite(['forwarded'], 'request');
+    const addId = (context: RuleContext): void =>
+      context.request?.headers.add(header ?? '', fieldValueOf(context.uniqueId ?? ''));
+    return [
+      header ? addId : undefined,
+      forwarded &&
+        this.attempt(['forwarded'], () =>
+          compileForwarded(forwarded, (text) => expression(toByteString(text))),
+        ),
+    ].filter((change) => change !== undefined);
+  }
+
+  private serverChoice(): RuleSets['chooseServer'] {
+    const choices = this.each('useServer', (line, field) => {
+      const [name = '', ...condition] = wordsOf(line);
+      const holds: Condition =
+        condition.length === 0 ? () => true : this.conditionOf(field, condition);
+      return {
+        name: compileFormat(name, this.site(field, 'request')),
+        holds,
+        dynamic: name.includes('%'),
+      };
+    });
+    if (choices.length === 0) return null;
+    return (context) => {
+      for (const { name, holds, dynamic } of choices) {
+        if (!holds(context)) continue;
+        const server = context.cluster?.servers.get(name(context));
+        if (server?.up) return server;
+        if (server === undefined && dynamic) break;
+      }
+      return null;
+    };
+  }
+
+  private ifAny(key: keyof typeof ORIGINS, phase: Phase): Step[] {
+    if (this.spec[key] === undefined) return [];
+    const step = this.ruleSet(key, phase);
+    // A cluster may serve TCP sessions too, which have no messages for these.
+    return [
+      key.startsWith('http')
+        ? (context) => (context.mode === 'http' ? step(context) : Outcome.Next)
+        : step,
+    ];
+  }
+
+  private ruleSet(key: keyof typeof ORIGINS, phase: Phase): Step {
+    return ruleSetOf(this.each(key, (line, field) => this.rule(line, field, phase)));
+  }
+
+  private placeOf(field: FieldPath, label: string): RulePlace {
+    const [, file, line] = /^(.*?):(\d+)(?::\d+)?$/.exec(this.source.locate?.(field) ?? '') ?? [];
+    return file === undefined
+      ? { file: label, line: Number(field[1]) + 1 }
+      : { file, line: Number(line) };
+  }
+
+  private rule(line: string, field: FieldPath, phase: Phase): Rule {
     const words = new Words(wordsOf(line));
     const first = words.take('the action');
     const [{ name, args }, ...more] = parseCalls(first);
     const action = ACTIONS.get(name);
     if (more.length > 0 || (args.length > 0 && !action.args.startsWith('(')))
       throw new Error(`"${first}" is not an action`);
-    if (!action.phases.includes(phase))
-      throw new Error(`"${name}" cannot be used in ${phase} rules`);
-    const step = action.compile(words, { phase, args, label });
-    if (words.rest().length === 0) return step;
-    const holds = this.acls.compile(words.rest(), phase);
-    return (context) => (holds(context) ? step(context) : Outcome.Next);
+    // In content rules a cluster cannot know that there will be a message to act on.
+    const acting =
+      { tcpRequestContent: 'content', tcpResponseContent: 'response-content' }[field[0]] ?? phase;
+    if (!action.phases.includes(acting as Phase))
+      throw new Error(`"${name}" cannot be used in ${acting} rules`);
+    const site = this.actionSite(field, phase, args);
+    const step = action.compile(words, site);
+    const condition = words.rest().length === 0 ? null : this.acls.compile(words.rest(), site);
+    return { step, condition, place: this.placeOf(field, site.label) };
   }
 }

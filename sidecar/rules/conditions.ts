@@ -1,9 +1,12 @@
 // ACLs, and the conditions that combine them.
 import { didYouMean } from '../base/suggest.js';
-import type { Condition, Phase } from './context.js';
+import type { Condition, RuleContext, Site } from './context.js';
 import { compileExpression, FETCHES } from './expression.js';
 import { Words } from './keyword.js';
-import { METHODS } from './patterns.js';
+import { compileFinder, type Finder } from './patterns/keywords.js';
+import { compileMatcher } from './patterns/methods.js';
+import { Lookup } from './patterns/set.js';
+import { toBool, type Sample } from './sample.js';
 import { parseCalls, splitWords } from './syntax.js';
 
 export const PREDEFINED: Record<string, string> = {
@@ -13,6 +16,11 @@ export const PREDEFINED: Record<string, string> = {
   HTTP: 'req.proto_http',
   'HTTP_1.0': 'req.ver 1.0',
   'HTTP_1.1': 'req.ver 1.1',
+  'HTTP_2.0': 'req.ver 2.0',
+  'HTTP_3.0': 'req.ver 3.0',
+  RDP_COOKIE: 'req.rdp_cookie_cnt gt 0',
+  REQ_CONTENT: 'req.len gt 0',
+  WAIT_END: 'wait_end',
   HTTP_CONTENT: 'req.hdr_val(content-length) gt 0',
   HTTP_URL_ABS: 'url -m reg ^[^/:]*://',
   HTTP_URL_SLASH: 'url -m beg /',
@@ -29,52 +37,104 @@ export const PREDEFINED: Record<string, string> = {
 /** A fetch's name with a match method joined to it. */
 const WITH_METHOD = /^(base|path|url|urlp|s?hdr|s?cook)_(beg|dir|dom|end|len|reg|sub)$/;
 
-function compileAcl(line: readonly string[], phase: Phase): Condition {
+type Test = (sample: Sample, context: RuleContext) => boolean;
+
+/** Fetches whose patterns are read in a way of their own. */
+const OWN_METHODS: Record<string, string | undefined> = {
+  'req.ssl_ver': 'version',
+  req_ssl_ver: 'version',
+  http_auth_group: 'str',
+};
+
+/** The flags and patterns of an ACL. A flag counts for the files and patterns after it. */
+function compileTest(words: Words, name: string, usual: string, site: Site): Test {
+  let method = usual;
+  let ignoreCase = name === 'method';
+  let asMap = false;
+  const finders: Finder[] = [];
+  while (/^-\D/.test(words.rest()[0] ?? '') && !words.accept('--')) {
+    const flag = words.take('a flag');
+    if (flag === '-i') ignoreCase = true;
+    else if (flag === '-M') asMap = true;
+    else if (flag === '-u') words.take('the id');
+    else if (flag === '-m' && finders.length > 0) throw new Error('"-m" must come before "-f"');
+    else if (flag === '-m') method = words.take('the match method');
+    else if (flag === '-f')
+      finders.push(
+        compileFinder(
+          words.take('the pattern set'),
+          site,
+          new Lookup(method, ignoreCase, null),
+          asMap,
+        ),
+      );
+    else if (flag !== '-n') throw new Error(`unknown or unsupported ACL flag "${flag}"`);
+  }
+  if (method === 'any') throw new Error(`"${name}" needs a match method, as in "-m str"`);
+  const patterns = words.rest();
+  const bare = method === 'found' || method === 'bool';
+  const matches = bare ? null : compileMatcher(method, patterns, ignoreCase);
+  if (bare !== (patterns.length + finders.length === 0)) {
+    throw new Error(`"${name}" matched as ${method} ${bare ? 'takes no' : 'needs a'} pattern`);
+  }
+  if (matches === null) return method === 'bool' ? toBool : () => true;
+  if (finders.length === 0) return matches;
+  return (sample, context) =>
+    matches(sample) || finders.some((find) => find(sample, context) !== undefined);
+}
+
+function compileAcl(line: readonly string[], site: Site): Condition {
   const words = new Words(line);
   const [first, ...converters] = parseCalls(words.take("the ACL's fetch"));
   const joined = FETCHES.has(first.name) ? null : WITH_METHOD.exec(first.name);
   const { type, one, all } = compileExpression(
     [{ ...first, name: joined?.[1] ?? first.name }, ...converters],
-    phase,
+    site,
   );
-
-  let method = joined?.[2] ?? type;
-  let ignoreCase = first.name === 'method';
-  while (/^-\D/.test(words.rest()[0] ?? '') && !words.accept('--')) {
-    const flag = words.take('a flag');
-    if (flag === '-i') ignoreCase = true;
-    else if (flag === '-m') method = words.take('the match method');
-    else if (flag !== '-n') throw new Error(`unknown or unsupported ACL flag "${flag}"`);
-  }
-  if (method === 'any') throw new Error(`"${first.name}" needs a match method, as in "-m str"`);
-  if (!Object.hasOwn(METHODS, method)) {
-    throw new Error(`unknown match method "${method}"${didYouMean(method, Object.keys(METHODS))}`);
-  }
-  const patterns = words.rest();
-  if ((method === 'found' || method === 'bool') !== (patterns.length === 0)) {
-    throw new Error(
-      `"${first.name}" matched as ${method} ${patterns.length === 0 ? 'needs a' : 'takes no'} pattern`,
-    );
-  }
-  const matches = METHODS[method](patterns, ignoreCase);
-  if (all !== null) return (context) => all(context).some(matches);
+  const own = converters.length === 0 ? OWN_METHODS[first.name] : undefined;
+  const test = compileTest(words, first.name, joined?.[2] ?? own ?? type, site);
+  if (all !== null) return (context) => all(context).some((sample) => test(sample, context));
   return (context) => {
     const sample = one(context);
-    return sample !== undefined && matches(sample);
+    return sample !== undefined && test(sample, context);
   };
 }
 
-function anyOf(tests: readonly Condition[]): Condition {
-  return tests.reduce((a, b) => (context) => a(context) || b(context));
+/** Ordered so that "and" is the lesser of two, and "or" the greater. */
+export enum Truth {
+  No,
+  /** More payload could make it true. */
+  NotYet,
+  Yes,
 }
 
-function allOf(tests: readonly Condition[]): Condition {
-  if (tests.length === 0) throw new Error('a condition is missing');
-  return tests.reduce((a, b) => (context) => a(context) && b(context));
+export type Question = (context: RuleContext) => Truth;
+
+function ask(test: Condition): Question {
+  return (context) => {
+    context.wantsMore = false;
+    if (test(context)) return Truth.Yes;
+    return context.wantsMore && context.mayWait ? Truth.NotYet : Truth.No;
+  };
 }
 
-function not(test: Condition): Condition {
-  return (context) => !test(context);
+function anyOf(questions: readonly Question[]): Question {
+  return questions.reduce((a, b) => (context) => {
+    const first = a(context);
+    return first === Truth.Yes ? first : Math.max(first, b(context));
+  });
+}
+
+function allOf(questions: readonly Question[]): Question {
+  if (questions.length === 0) throw new Error('a condition is missing');
+  return questions.reduce((a, b) => (context) => {
+    const first = a(context);
+    return first === Truth.Yes ? b(context) : first;
+  });
+}
+
+function not(question: Question): Question {
+  return (context) => Truth.Yes - question(context);
 }
 
 /** The named ACLs of one listener or cluster. */
@@ -83,18 +143,20 @@ export class Acls {
   private readonly lines = new Map<string, (readonly string[])[]>();
 
   /** Several definitions of one name are alternatives. */
-  define([name = '', ...line]: readonly string[]): void {
+  define([name = '', ...line]: readonly string[], site: Site): void {
     if (!/^[\w.:-]+$/.test(name) || name.toLowerCase() === 'or')
       throw new Error(`"${name}" cannot name an ACL`);
-    compileAcl(line, 'response');
-    this.lines.set(name, [...(this.lines.get(name) ?? []), line]);
+    // Known from here on even if it is faulty, so that the fault is reported once.
+    this.lines.set(name, this.lines.get(name) ?? []);
+    compileAcl(line, site);
+    this.lines.get(name)?.push(line);
   }
 
   /** The words start with "if" or "unless". Terms side by side must all hold, and "or" binds less tightly. */
-  compile([sense, ...terms]: readonly string[], phase: Phase): Condition {
+  compile([sense, ...terms]: readonly string[], site: Site): Question {
     if (sense !== 'if' && sense !== 'unless')
       throw new Error(`expected "if" or "unless", not "${sense ?? ''}"`);
-    const groups: Condition[][] = [[]];
+    const groups: Question[][] = [[]];
     let negated = false;
     for (let at = 0; at < terms.length; at++) {
       const term = terms[at].replace(/^!+/, '');
@@ -105,25 +167,29 @@ export class Acls {
       } else if (term !== '') {
         const end = term === '{' ? terms.indexOf('}', at) : at;
         if (end < 0) throw new Error('"}" is missing; it needs a space on each side');
-        const test =
-          term === '{' ? compileAcl(terms.slice(at + 1, end), phase) : this.named(term, phase);
-        groups[groups.length - 1].push(negated ? not(test) : test);
+        const question =
+          term === '{' ? ask(compileAcl(terms.slice(at + 1, end), site)) : this.named(term, site);
+        groups[groups.length - 1].push(negated ? not(question) : question);
         negated = false;
         at = end;
       }
     }
     if (negated) throw new Error('an ACL is missing after "!"');
-    const test = anyOf(groups.map(allOf));
-    return sense === 'if' ? test : not(test);
+    const question = anyOf(groups.map(allOf));
+    return sense === 'if' ? question : not(question);
   }
 
-  private named(name: string, phase: Phase): Condition {
+  private named(name: string, site: Site): Question {
     const lines =
       this.lines.get(name) ??
       (Object.hasOwn(PREDEFINED, name) ? [splitWords(PREDEFINED[name])] : null);
-    if (lines !== null) return anyOf(lines.map((line) => compileAcl(line, phase)));
-    throw new Error(
-      `there is no ACL "${name}"${didYouMean(name, [...this.lines.keys(), ...Object.keys(PREDEFINED)])}`,
-    );
+    if (lines === null) {
+      throw new Error(
+        `there is no ACL "${name}"${didYouMean(name, [...this.lines.keys(), ...Object.keys(PREDEFINED)])}`,
+      );
+    }
+    return lines.length === 0
+      ? () => Truth.No
+      : anyOf(lines.map((line) => ask(compileAcl(line, site))));
   }
 }

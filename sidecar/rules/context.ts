@@ -2,32 +2,95 @@
 import type { Clock } from '../base/clock.js';
 import type { Failure } from '../http/failure.js';
 import type { RequestHead, ResponseHead } from '../http/message.js';
+import type { Session } from '../http/session.js';
+import type { Need } from '../model/resource.js';
 import type { Endpoint } from '../net/address.js';
-import type { Sample } from './sample.js';
+import type { AttemptView, ClusterView, ListenerView, ServerView, Variables } from './views.js';
 
-export type Variables = Map<string, Sample>;
+export type Direction = 'request' | 'response';
+export type TimeoutName = 'client' | 'connect' | 'server' | 'tunnel' | 'tarpit';
 
-/** The variables that outlive a stream. */
-export interface SharedVariables {
-  readonly process: Variables;
-  /** By the client's socket. */
-  readonly sessions: WeakMap<object, Variables>;
+/** The start of a message's payload, or of a TCP session's, that is still held by the proxy. */
+export interface Payload {
+  /** Borrowed: whoever keeps them copies them. */
+  readonly bytes: Buffer;
+  /** No more will be added: the sender has ended, or the buffer is full. */
+  readonly complete: boolean;
+}
+
+export type CaptureLengths = Readonly<Record<Direction, readonly number[]>>;
+
+export interface RulePlace {
+  /** The file, or the resource and field for a rule that was pushed. */
+  readonly file: string;
+  readonly line: number;
+}
+
+/** What rules have left on one stream. */
+export class RuleState {
+  variables: Variables | null = null;
+  /** By slot. */
+  captures: Record<Direction, (string | undefined)[]> | null = null;
+  cookies: Partial<Record<Direction, string>> | null = null;
+  uniqueId: string | undefined = undefined;
+  /** The last rule that ended a rule set. */
+  lastRule: RulePlace | null = null;
+  /** From `set-timeout`. */
+  timeouts: Partial<Record<TimeoutName, number>> | null = null;
+  /** From `set-log-level`: a syslog level's name, or "silent". */
+  logLevel: string | null = null;
+  /** The WWW-Authenticate value for the error page that is on its way. */
+  challenge: string | null = null;
+  /** The fields of a 103 that `early-hint` rules are building. */
+  hints: string[] | null = null;
+  /** An after-response rule has ended the rules of that phase. */
+  responseAllowed = false;
+  /** The rule that waits, and until when; -1 if none does. */
+  resumeAt = 0;
+  deadline = -1;
 }
 
 export interface RuleContext {
   readonly clock: Clock;
-  readonly listener: { readonly name: string; readonly variables: SharedVariables };
-  readonly cluster: { readonly name: string } | null;
-  readonly attempt: { readonly number: number; readonly server: { readonly name: string } } | null;
-  readonly socket: { readonly remote: Endpoint; readonly local: Endpoint };
-  /** The socket's peer, unless a rule has said otherwise for this stream. */
+  /** Counts the engine's streams, from 0. */
+  readonly id: number;
+  readonly listener: ListenerView;
+  readonly session: Session;
+  readonly cluster: ClusterView | null;
+  readonly attempt: AttemptView | null;
+  readonly mode: 'http' | 'tcp';
+  /** The session's, unless a rule has said otherwise for this stream. */
   source: Endpoint;
   destination: Endpoint;
   readonly request: RequestHead | null;
   readonly response: ResponseHead | null;
-  variables: Variables | null;
+  readonly failure: Failure | null;
+  /** The response is the proxy's, not a server's. */
+  readonly ownResponse: boolean;
+  /** The clock's time at the request's first byte, and when its head was whole. */
+  readonly startedAt: number;
+  readonly openedAt: number;
+  readonly bytesReceived: number;
+  readonly bytesSent: number;
+  /** Made at its first use. */
+  readonly state: RuleState;
   /** A fetch or converter sets this when more payload could change what it gives. */
   wantsMore: boolean;
+  /** True only while content rules run, and their time to inspect has not run out. */
+  mayWait: boolean;
+  readonly uniqueId: string | undefined;
+  /** The most bytes of each of the listener's capture slots. */
+  readonly captureLengths: CaptureLengths | undefined;
+  /** The request line as it came, before any rule rewrote it. */
+  readonly originalMethod: string;
+  readonly originalTarget: string;
+  payload(direction: Direction): Payload;
+  /** The one in force, in milliseconds or Infinity; undefined until a cluster gives it. */
+  timeout(name: TimeoutName): number | undefined;
+  setTimeout(name: TimeoutName, milliseconds: number): void;
+  sendInterim(head: ResponseHead): void;
+  /** Sends the 103 that rules have built. */
+  sendHints(): void;
   /** `failure` says that this answer is a refusal. */
   respond(head: ResponseHead, body?: Buffer, failure?: Failure): void;
   /** Answers with the error page for this status, or an empty response if there is none. */
@@ -35,8 +98,25 @@ export interface RuleContext {
   fail(failure: Failure): void;
 }
 
-/** What a rule can see. In `connection` there is no HTTP message. */
-export type Phase = 'connection' | 'request' | 'response' | 'after-response';
+/**
+ * What a rule can see. In `connection` there is nothing but the socket. `content` and
+ * `response-content` have a TCP session's payload, and perhaps no HTTP message. `process` has no stream.
+ */
+export type Phase =
+  | 'process'
+  | 'connection'
+  | 'content'
+  | 'response-content'
+  | 'request'
+  | 'response'
+  | 'after-response';
+
+/** Where an expression stands. */
+export interface Site {
+  readonly phase: Phase;
+  /** Says that it uses another resource. */
+  need(need: Omit<Need, 'field'>): void;
+}
 
 export enum Outcome {
   /** Go on to the next rule. */
@@ -45,6 +125,8 @@ export enum Outcome {
   Allow,
   /** The stream has been answered or ended. */
   Stop,
+  /** Run this rule again when there is more payload, or at `state.deadline`. */
+  Wait,
 }
 
 /** A negative number skips that many of the rules that follow. */
@@ -63,13 +145,17 @@ export interface AddressRule {
 export interface RuleSets {
   readonly connection: Step;
   readonly session: Step;
-  readonly requestContent: Step;
-  readonly request: Step;
-  readonly responseContent: Step;
-  readonly response: Step;
+  /** The sets that a message goes through, in order. */
+  readonly request: readonly Step[];
+  readonly response: readonly Step[];
   readonly afterResponse: Step;
   /** By status. Null sends nothing. */
   readonly pages: ReadonlyMap<number, Page | null>;
   readonly forwardedFor: AddressRule | undefined;
   readonly originalTo: AddressRule | undefined;
+  /** Last changes to the request, after every rule. */
+  readonly finishRequest: readonly ((context: RuleContext) => void)[];
+  readonly captureLengths: CaptureLengths;
+  readonly makeUniqueId: ((context: RuleContext) => string) | null;
+  readonly chooseServer: ((context: RuleContext) => ServerView | null) | null;
 }

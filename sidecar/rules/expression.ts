@@ -1,15 +1,33 @@
 // A sample expression: a fetch, and the converters that its sample goes through.
-import type { Phase, RuleContext } from './context.js';
+import type { RuleContext, Site } from './context.js';
 import { allConverters } from './converters/index.js';
-import { httpFetches } from './fetches/http.js';
-import { stateFetches } from './fetches/state.js';
-import { checkArity, Registry, type Read, type ReadAll } from './keyword.js';
+import { allFetches, engineConverters } from './fetches/index.js';
+import { mapConverters } from './patterns/keywords.js';
+import { captureConverters, captureFetches } from './captures.js';
+import {
+  checkArity,
+  directionOf,
+  Registry,
+  type Fetch,
+  type Read,
+  type ReadAll,
+} from './keyword.js';
 import type { Sample, SampleType } from './sample.js';
 import type { Call } from './syntax.js';
 import { variableConverters, variableFetches } from './variables.js';
 
-export const FETCHES = new Registry('fetch', [...httpFetches, ...stateFetches, ...variableFetches]);
-export const CONVERTERS = new Registry('converter', [...allConverters, ...variableConverters]);
+export const FETCHES = new Registry('fetch', [
+  ...allFetches,
+  ...variableFetches,
+  ...captureFetches,
+]);
+export const CONVERTERS = new Registry('converter', [
+  ...allConverters,
+  ...variableConverters,
+  ...mapConverters,
+  ...captureConverters,
+  ...engineConverters,
+]);
 
 export interface Expression {
   readonly type: SampleType;
@@ -18,15 +36,19 @@ export interface Expression {
   readonly all: ReadAll | null;
 }
 
-export function compileExpression([first, ...rest]: readonly Call[], phase: Phase): Expression {
+function checkPhase(fetch: Fetch, name: string, { phase }: Site): void {
+  if (phase === 'process' && !fetch.standalone) throw new Error(`"${name}" needs a stream`);
+  if (fetch.needsResponse && directionOf(phase) === 'request')
+    throw new Error(`"${name}" needs a response`);
+  if (fetch.needsHttp && (phase === 'connection' || phase === 'content'))
+    throw new Error(`"${name}" needs an HTTP message, and there is none here`);
+}
+
+export function compileExpression([first, ...rest]: readonly Call[], site: Site): Expression {
   const fetch = FETCHES.get(first.name);
   checkArity(fetch, first.args);
-  if (fetch.needsResponse && (phase === 'request' || phase === 'connection'))
-    throw new Error(`"${first.name}" needs a response`);
-  if (phase === 'connection' && httpFetches.includes(fetch)) {
-    throw new Error(`"${first.name}" needs an HTTP message, and there is none here`);
-  }
-  const compiled = fetch.compile(first.args, phase);
+  checkPhase(fetch, first.name, site);
+  const compiled = fetch.compile(first.args, site);
   const { one, all } = typeof compiled === 'function' ? { one: compiled, all: null } : compiled;
   let type = fetch.type;
   if (rest.length === 0) return { type, one, all };
@@ -35,7 +57,7 @@ export function compileExpression([first, ...rest]: readonly Call[], phase: Phas
     const converter = CONVERTERS.get(name);
     checkArity(converter, args);
     if (converter.type !== 'same') type = converter.type;
-    return converter.compile(args);
+    return converter.compile(args, site);
   });
   const convert = (input: Sample | undefined, context: RuleContext): Sample | undefined => {
     let sample = input;

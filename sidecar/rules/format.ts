@@ -1,5 +1,5 @@
 // Format strings: text with %[expression] and %alias in it.
-import type { Phase, RuleContext } from './context.js';
+import type { RuleContext, Site } from './context.js';
 import { compileExpression } from './expression.js';
 import { toText } from './sample.js';
 import { readCalls, type Call } from './syntax.js';
@@ -63,12 +63,12 @@ export function callsOf({ alias, calls }: FormatItem): readonly Call[] {
 }
 
 /** For anything but a log. An expression with no sample adds nothing. */
-export function compileFormat(text: string, phase: Phase): Format {
+export function compileFormat(text: string, site: Site): Format {
   const pieces = parseFormat(text).map((part): Format => {
     if (typeof part === 'string') return () => part;
     if (part.flags.length > 0)
       throw new Error(`the flag "${part.flags[0]}" is supported only in logs`);
-    const read = compileExpression(callsOf(part), phase).one;
+    const read = compileExpression(callsOf(part), site).one;
     return (context) => toText(read(context) ?? '');
   });
   if (pieces.length === 1) return pieces[0];

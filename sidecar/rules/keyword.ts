@@ -1,6 +1,6 @@
 // A keyword is data and a compile step, so that parsing, errors and the reference come from one place.
 import { didYouMean } from '../base/suggest.js';
-import type { Phase, RuleContext, Step } from './context.js';
+import type { Direction, Phase, RuleContext, Site, Step } from './context.js';
 import type { Sample, SampleType } from './sample.js';
 
 export interface Keyword {
@@ -18,8 +18,12 @@ export interface Fetch extends Keyword {
   readonly type: SampleType;
   /** It has no sample before there is a response. */
   readonly needsResponse?: boolean;
+  /** It has no sample in a TCP session. */
+  readonly needsHttp?: boolean;
+  /** It reads nothing of a stream, so it can be used where there is none. */
+  readonly standalone?: boolean;
   /** `all` gives every occurrence, for a condition to try in turn. */
-  compile(args: readonly string[], phase: Phase): Read | { one: Read; all: ReadAll };
+  compile(args: readonly string[], site: Site): Read | { one: Read; all: ReadAll };
 }
 
 export type Convert = (sample: Sample, context: RuleContext) => Sample | undefined;
@@ -27,7 +31,7 @@ export type Convert = (sample: Sample, context: RuleContext) => Sample | undefin
 export interface Converter extends Keyword {
   /** "same" is the type of its input. */
   readonly type: SampleType | 'same';
-  compile(args: readonly string[]): Convert;
+  compile(args: readonly string[], site: Site): Convert;
 }
 
 type ConverterMaker<T> = (
@@ -75,13 +79,27 @@ export class Words {
     return true;
   }
 
+  takeRest(): string[] {
+    return this.rest().map(() => this.take(''));
+  }
+
   rest(): readonly string[] {
     return this.words.slice(this.next);
   }
 }
 
-export interface ActionSite {
-  readonly phase: Phase;
+/** The message that a phase is about. */
+export function directionOf(phase: Phase): Direction {
+  return phase.includes('response') ? 'response' : 'request';
+}
+
+export interface ActionSite extends Site {
+  format(text: string): (context: RuleContext) => string;
+  expression(text: string): Read;
+  /** The rule set, as logs name it: "tcp-req-cont", "http-res". */
+  readonly origin: string;
+  /** Adds a slot for captures, and returns its number. Null where there can be none. */
+  readonly addCapture: ((direction: Direction, length: number) => number) | null;
   /** The arguments in brackets after the action's name. */
   readonly args: readonly string[];
   /** Names the rule in logs and spans. */

@@ -81,3 +81,12 @@ export function lowerAscii(text: string): string {
     ? text.replace(/[A-Z]+/g, (run) => run.toLowerCase())
     : text.toLowerCase();
 }
+
+/** A number of bytes, with an optional k, m or g. */
+export function parseSize(text: string): number {
+  const parts = /^(\d+)([kmg]?)$/i.exec(text);
+  if (parts === null) throw new Error(`"${text}" is not a size`);
+  return Number(parts[1]) * 1024 ** ['', 'k', 'm', 'g'].indexOf(parts[2].toLowerCase());
+}
+
+export const LOG_LEVELS = 'emerg alert crit err warning notice info debug'.split(' ');

@@ -1,6 +1,7 @@
 // Variables: their scopes, and the keywords that read and write them.
-import { didYouMean } from '../base/suggest.js';
-import type { RuleContext, Variables } from './context.js';
+import { lookUp } from '../base/suggest.js';
+import type { RuleContext } from './context.js';
+import type { Variables } from './views.js';
 import type { Converter, Fetch, Read } from './keyword.js';
 import { toInt, type Sample } from './sample.js';
 
@@ -9,17 +10,18 @@ const MAX_VALUE_BYTES = 65_536;
 
 type Scope = (context: RuleContext) => Variables | undefined;
 
-const ofStream: Scope = (context) => (context.variables ??= new Map());
+const ofStream: Scope = (context) => (context.state.variables ??= new Map());
+
+function isAnswered({ response, mode, attempt }: RuleContext): boolean {
+  return response !== null || (mode === 'tcp' && attempt !== null && attempt.connectedAt >= 0);
+}
 
 const SCOPES: Record<string, Scope> = {
-  proc: ({ listener }) => listener.variables.process,
-  sess: ({ listener: { variables }, socket }) => {
-    if (!variables.sessions.has(socket)) variables.sessions.set(socket, new Map());
-    return variables.sessions.get(socket);
-  },
+  proc: ({ listener }) => listener.shared.processVariables,
+  sess: ({ session }) => (session.variables ??= new Map()) as Variables,
   txn: ofStream,
-  req: (context) => (context.response === null ? ofStream(context) : undefined),
-  res: (context) => (context.response === null ? undefined : ofStream(context)),
+  req: (context) => (isAnswered(context) ? undefined : ofStream(context)),
+  res: (context) => (isAnswered(context) ? ofStream(context) : undefined),
 };
 
 function scopeOf(name: string): Scope {
@@ -49,6 +51,8 @@ function isInteger(sample: Sample | undefined): sample is number | bigint {
 }
 
 const GUARDS: Record<string, Guard> = {
+  ifexists: (old) => old !== undefined,
+  ifnotexists: (old) => old === undefined,
   ifset: (old) => old !== undefined,
   ifnotset: (old) => old === undefined,
   ifempty: (_, next) => next === '',
@@ -62,18 +66,13 @@ export function writeVariable([name = '', ...conditions]: readonly string[]): (
   sample: Sample,
 ) => void {
   const scope = scopeOf(name);
-  const guards = conditions.map((condition) => {
-    if (Object.hasOwn(GUARDS, condition)) return GUARDS[condition];
-    throw new Error(
-      `unknown or unsupported condition "${condition}"${didYouMean(condition, Object.keys(GUARDS))}`,
-    );
-  });
+  const guards = conditions.map((condition) => lookUp(GUARDS, condition, 'condition'));
   return (context, sample) => {
     const variables = scope(context);
     const tooLong =
       (typeof sample === 'string' || Buffer.isBuffer(sample)) && sample.length > MAX_VALUE_BYTES;
     if (!tooLong && guards.every((guard) => guard(variables?.get(name), sample)))
-      variables?.set(name, sample);
+      variables?.set(name, Buffer.isBuffer(sample) ? Buffer.from(sample) : sample);
   };
 }
 
@@ -88,6 +87,7 @@ export const variableFetches: Fetch[] = [
     args: 'name[,default]',
     type: 'any',
     summary: "A variable's value.",
+    standalone: true,
     compile([name, fallback]) {
       const read = readVariable(name);
       return (context) => read(context) ?? fallback;
@@ -97,8 +97,21 @@ export const variableFetches: Fetch[] = [
 
 export const variableConverters: Converter[] = [
   {
+    names: ['unset-var'],
+    args: 'name',
+    type: 'same',
+    summary: 'Removes a variable, and passes the sample on.',
+    compile([name]) {
+      const unset = unsetVariable(name);
+      return (sample, context) => {
+        unset(context);
+        return sample;
+      };
+    },
+  },
+  {
     names: ['set-var'],
-    args: 'name[,condition][,condition]',
+    args: 'name[,condition][,condition][,condition][,condition]',
     type: 'same',
     summary: 'Stores the sample in a variable, and passes it on.',
     compile(args) {

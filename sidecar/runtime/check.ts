@@ -1,14 +1,34 @@
 // Checks a whole configuration without running it.
 import { didYouMean } from '../base/suggest.js';
 import {
+  describeKey,
   FieldError,
+  KIND_ORDER,
   rejectionOf,
   splitServerName,
+  type Kind,
+  type Need,
   type Rejection,
   type Resource,
 } from '../model/resource.js';
+import { Shared } from '../stream/listener.js';
 import { compileCluster, compileServer } from './compile/cluster.js';
 import { compileListener } from './compile/listener.js';
+import { prepareNeeds } from './library.js';
+import { compileSettings } from './settings.js';
+import { createShelves } from './shelves.js';
+import type { KindRunner } from './store.js';
+
+/** What the resource names, other than clusters. One that cannot be compiled names nothing. */
+export function needsOf(resource: Resource): readonly Need[] {
+  try {
+    if (resource.kind === 'cluster') return compileCluster(resource).needs;
+    if (resource.kind === 'settings') return compileSettings(resource).needs;
+    return resource.kind === 'listener' ? compileListener(resource, []).needs : [];
+  } catch {
+    return [];
+  }
+}
 
 /**
  * Every fault that can be found without binding a socket. With `selfContained`, no control plane
@@ -24,20 +44,39 @@ export function checkResources(
   const addresses = new Map<string, string>();
   const rejections: Rejection[] = [];
 
-  for (const resource of resources) {
-    const reject = (error: unknown): void => void rejections.push(rejectionOf(resource, error));
+  const shelves = createShelves(new Shared(), () => []);
+  const given = new Set(resources.map(describeKey));
+
+  for (const resource of resources.toSorted(
+    (a, b) => KIND_ORDER.indexOf(a.kind) - KIND_ORDER.indexOf(b.kind),
+  )) {
+    const reject = (error: unknown): void => {
+      const all = error instanceof FieldError ? [error, ...error.others] : [error];
+      rejections.push(...all.map((one) => rejectionOf(resource, one)));
+    };
+    const meet = (needs: readonly Need[]): void => {
+      for (const need of prepareNeeds(needs, shelves)) {
+        if (selfContained && !given.has(describeKey(need)))
+          reject(new FieldError(need.field, `there is no ${describeKey(need)}`));
+      }
+    };
     const needCluster = (field: FieldError['field'], name: string): void => {
       if (!selfContained || clusters.has(name)) return;
       reject(new FieldError(field, `there is no cluster "${name}"${didYouMean(name, clusters)}`));
     };
     try {
       if (resource.kind === 'cluster') {
-        compileCluster(resource.spec);
+        meet(compileCluster(resource).needs);
       } else if (resource.kind === 'server') {
         compileServer(resource.spec);
         needCluster(['name'], splitServerName(resource.name)[0]);
+      } else if (resource.kind === 'settings') {
+        meet(compileSettings(resource).needs);
+      } else if (resource.kind !== 'listener') {
+        void (shelves[resource.kind] as KindRunner<Kind>).put(resource, { source: 'file' });
       } else {
-        const compiled = compileListener(resource.spec, []);
+        const compiled = compileListener(resource, []);
+        meet(compiled.needs);
         compiled.clusters.forEach(needCluster);
         compiled.binds.forEach(({ key }, index) => {
           const owner = addresses.get(key);

@@ -2,36 +2,45 @@
 import type { Timer } from '../base/clock.js';
 import { splitServerName } from '../model/resource.js';
 import type { Driver } from '../net/driver.js';
-import { Cluster } from '../upstream/cluster.js';
+import { Cluster, type ClusterSettings } from '../upstream/cluster.js';
 import type { ServerSettings } from '../upstream/server.js';
 import { compileCluster, compileServer } from './compile/cluster.js';
+import { prepareNeeds, type Shelves, type User } from './library.js';
 import type { KindRunner } from './store.js';
 
 /** A deleted cluster that a listener still names goes on this long, for that listener's update to come. */
 const REMOVAL_GRACE = 5000;
 
 export class Clusters {
-  readonly running = new Map<string, Cluster>();
   /** The servers of clusters that are deleted, or not here yet. */
   private readonly parked = new Map<string, Map<string, ServerSettings>>();
   /** Deleted clusters in their grace. They go on with the servers that they had. */
   private readonly leaving = new Map<string, Timer>();
+  /** New versions that name something which has not come yet. The old one serves meanwhile. */
+  readonly warming = new Map<string, ClusterSettings>();
 
   constructor(
     private readonly driver: Driver,
+    readonly running: Map<string, Cluster>,
+    private readonly shelves: Shelves,
     private readonly isNamed: (cluster: string) => boolean,
   ) {}
 
   readonly clusterRunner: KindRunner<'cluster'> = {
-    check: ({ spec }) => void compileCluster(spec),
-    put: ({ name, spec }) => {
-      const settings = compileCluster(spec);
+    check: (resource) => void compileCluster(resource),
+    put: (resource) => {
+      const { name } = resource;
+      const settings = compileCluster(resource);
+      const complete = prepareNeeds(settings.needs, this.shelves).length === 0;
+      this.warming.delete(name);
       const known = this.live(name);
       const cluster = this.running.get(name) ?? new Cluster(name, settings, this.driver);
-      cluster.settings = settings;
+      if (complete || known === undefined) cluster.settings = settings;
+      else this.warming.set(name, settings);
       if (known === undefined) this.admit(cluster);
     },
     remove: (name) => {
+      this.warming.delete(name);
       const servers = [...(this.running.get(name)?.servers.values() ?? [])];
       if (servers.length > 0) {
         this.parked.set(name, new Map(servers.map((server) => [server.name, server.settings])));
@@ -63,6 +72,22 @@ export class Clusters {
   /** A cluster that has not been deleted. */
   live(name: string): Cluster | undefined {
     return this.leaving.has(name) ? undefined : this.running.get(name);
+  }
+
+  *users(): Generator<User> {
+    for (const [name, { settings }] of this.running) {
+      if (settings.needs.length > 0) yield { kind: 'cluster', name, needs: settings.needs };
+    }
+    for (const [name, { needs }] of this.warming) yield { kind: 'cluster', name, needs };
+  }
+
+  /** Puts in force the versions that have nothing left to wait for. */
+  warm(): void {
+    for (const [name, settings] of this.warming) {
+      if (prepareNeeds(settings.needs, this.shelves).length > 0) continue;
+      (this.running.get(name) as Cluster).settings = settings;
+      this.warming.delete(name);
+    }
   }
 
   /** Lets go of the deleted clusters that no listener names any more. */

@@ -5,8 +5,12 @@ import type { Rejection, Resource, ResourceSink, Update } from '../model/resourc
 import { createDriver } from '../net/create-driver.js';
 import type { Driver, DriverName } from '../net/driver.js';
 import type { Filter } from '../stream/filter.js';
+import { Shared } from '../stream/listener.js';
 import { Clusters } from './clusters.js';
 import { Listeners } from './listeners.js';
+import type { User } from './library.js';
+import { SettingsRunner } from './settings.js';
+import { createShelves } from './shelves.js';
 import { Store } from './store.js';
 
 export interface EngineOptions {
@@ -23,6 +27,7 @@ export class Engine implements ResourceSink {
   readonly clusters: Clusters;
   readonly listeners: Listeners;
   readonly store: Store;
+  readonly shared = new Shared();
   private closed: Promise<void> | null = null;
 
   private constructor(
@@ -31,19 +36,32 @@ export class Engine implements ResourceSink {
   ) {
     this.clock = driver.clock;
     this.diagnostics = driver.diagnostics;
+    const { shared } = this;
+    const shelves = createShelves(shared, () => this.users());
     const settle = async (): Promise<void> => {
+      this.clusters.warm();
       await this.listeners.settle();
       this.clusters.settle();
+      for (const shelf of Object.values(shelves)) shelf.settle();
     };
-    this.clusters = new Clusters(driver, (name) => this.listeners.names(name));
+    this.clusters = new Clusters(driver, shared.clusters, shelves, (name) =>
+      this.listeners.names(name),
+    );
     this.listeners = new Listeners(
       driver,
+      shared,
+      shelves,
       this.clusters,
       filters,
       () => void this.store.inTurn(settle),
     );
-    const { clusterRunner: cluster, serverRunner: server } = this.clusters;
-    const runners = { cluster, server, listener: this.listeners };
+    const runners = {
+      ...shelves,
+      settings: new SettingsRunner(shared, shelves, this.clock),
+      cluster: this.clusters.clusterRunner,
+      server: this.clusters.serverRunner,
+      listener: this.listeners,
+    };
     this.store = new Store(runners, settle, this.clock, this.diagnostics);
   }
 
@@ -79,8 +97,15 @@ export class Engine implements ResourceSink {
     }
   }
 
+  /** The resources in force that name others. */
+  *users(): Generator<User> {
+    yield* this.clusters.users();
+    yield* this.listeners.users();
+  }
+
   /** Stops accepting, lets streams finish for up to `deadline` ms, and then ends the rest. */
   close(deadline = 0): Promise<void> {
+    this.shared.stopping = true;
     return (this.closed ??= this.store.inTurn(async () => {
       const drained = (async (): Promise<void> => {
         await this.listeners.close();

@@ -1,6 +1,7 @@
 // Runs the Listener resources. A new version takes over only when the clusters that it names are warm.
 import type { Timer } from '../base/clock.js';
 import {
+  describeKey,
   describeRejection,
   FieldError,
   rejectionOf,
@@ -9,11 +10,11 @@ import {
 } from '../model/resource.js';
 import { formatAddress, type Endpoint } from '../net/address.js';
 import type { Driver } from '../net/driver.js';
-import type { SharedVariables } from '../rules/context.js';
 import type { Filter } from '../stream/filter.js';
 import { Listener, type Shared } from '../stream/listener.js';
 import type { Clusters } from './clusters.js';
 import { compileBinds, compileListener, type CompiledListener } from './compile/listener.js';
+import { prepareNeeds, type Shelves, type User } from './library.js';
 import { Ports, type Vacating } from './ports.js';
 import type { KindRunner } from './store.js';
 
@@ -50,21 +51,22 @@ function vacatedBy({ put = [], remove = [] }: Update): Vacating {
 }
 
 export class Listeners implements KindRunner<'listener'> {
-  readonly serving = new Map<string, ServingListener>();
+  readonly serving: Map<string, ServingListener>;
   readonly warming = new Map<string, WarmingListener>();
   readonly ports: Ports;
-  readonly shared: Shared = { connections: 0, outputs: new Map() };
-  private readonly variables: SharedVariables = { process: new Map(), sessions: new WeakMap() };
   private recheck: Timer | null = null;
 
   constructor(
     private readonly driver: Driver,
+    readonly shared: Shared,
+    private readonly shelves: Shelves,
     private readonly clusters: Clusters,
     private readonly filters: readonly Filter[],
     /** Asks for `settle` to be run in its turn. */
     private readonly requestSettle: () => void,
   ) {
     this.ports = new Ports(driver);
+    this.serving = shared.listeners as Map<string, ServingListener>;
   }
 
   /** Where a listener accepts, with the ports that the kernel chose. */
@@ -76,12 +78,17 @@ export class Listeners implements KindRunner<'listener'> {
     return [...this.serving.values()].some(({ version }) => version.clusters.has(cluster));
   }
 
-  check({ spec }: ResourceOf<'listener'>): void {
-    compileListener(spec, this.filters);
+  *users(): Generator<User> {
+    for (const [name, { version }] of [...this.serving, ...this.warming])
+      yield { kind: 'listener', name, needs: version.needs };
+  }
+
+  check(resource: ResourceOf<'listener'>): void {
+    compileListener(resource, this.filters);
   }
 
   async put(resource: ResourceOf<'listener'>, update: Update): Promise<void> {
-    const version = { ...compileListener(resource.spec, this.filters), resource };
+    const version = { ...compileListener(resource, this.filters), resource };
     const inherited = version.binds.findIndex(({ fd }) => fd !== undefined);
     if (inherited >= 0 && resource.locate === undefined) {
       throw new FieldError(
@@ -130,11 +137,15 @@ export class Listeners implements KindRunner<'listener'> {
 
   /** `complete`: the clusters came with all their servers, so no more are to be waited for. */
   private awaited(version: Version, complete: boolean): string | null {
+    const [missing] = prepareNeeds(version.needs, this.shelves);
+    if (missing !== undefined) return describeKey(missing);
     const inUse = this.serving.get(version.resource.name)?.version.clusters;
     for (const name of version.clusters.keys()) {
       if (inUse?.has(name)) continue;
       const cluster = this.clusters.live(name);
       if (cluster === undefined) return `cluster "${name}"`;
+      const [lacking] = prepareNeeds(cluster.settings.needs, this.shelves);
+      if (lacking !== undefined) return `${describeKey(lacking)} of cluster "${name}"`;
       const young = this.driver.clock.now - cluster.createdAt < FIRST_SERVER_WAIT;
       if (cluster.servers.size === 0 && young && !complete) return `a server of cluster "${name}"`;
     }
@@ -144,14 +155,7 @@ export class Listeners implements KindRunner<'listener'> {
   private listenerFor({ resource, settings }: Version): Listener {
     return (
       this.serving.get(resource.name)?.listener ??
-      new Listener(
-        resource.name,
-        settings,
-        this.clusters.running,
-        this.variables,
-        this.shared,
-        this.driver.diagnostics,
-      )
+      new Listener(resource.name, settings, this.shared, this.driver.diagnostics)
     );
   }
 

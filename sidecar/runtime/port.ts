@@ -1,10 +1,12 @@
 // A listening socket, and the connections that came through it.
 import { lookup } from 'node:dns/promises';
+import { chmodSync } from 'node:fs';
 import { Failure } from '../http/failure.js';
 import { H1Downstream } from '../http/h1/downstream.js';
 import type { RequestHead } from '../http/message.js';
 import type { Downstream, DownstreamConnection, DownstreamHost } from '../http/mux.js';
 import { RawDownstream } from '../http/raw.js';
+import { Session } from '../http/session.js';
 import { ipEndpoint, UNNAMED, type Address, type Endpoint } from '../net/address.js';
 import type { Driver, ListeningSocket } from '../net/driver.js';
 import type { Socket } from '../net/socket.js';
@@ -35,7 +37,7 @@ export class Port implements DownstreamHost {
   private socket: ListeningSocket | null = null;
 
   constructor(
-    readonly bind: BindSettings,
+    public bind: BindSettings,
     private owner: Listener,
     /** Called when it neither listens nor has a connection. */
     private readonly onUnused: (port: Port) => void,
@@ -56,11 +58,20 @@ export class Port implements DownstreamHost {
       const onAccept = (socket: Socket): void => this.accept(socket);
       this.socket = await driver.listen(await resolve(address), { backlog, fd, onAccept });
       this.local = this.socket.local;
+      this.rebind(this.bind);
     } catch (error) {
       const { code = '', message } = error as NodeJS.ErrnoException;
       const cause = code in BIND_ERRORS ? `${BIND_ERRORS[code]} (${code})` : message;
       throw new Error(`cannot listen on ${key.split(' ')[0]}: ${cause}`, { cause: error });
     }
+  }
+
+  /** Takes over the settings of a newer bind of the same socket. */
+  rebind(bind: BindSettings): void {
+    this.bind = bind;
+    const { family, host } = bind.address;
+    if (bind.fileMode !== undefined && family === 'unix' && /^[^\0]/.test(host))
+      chmodSync(host, bind.fileMode);
   }
 
   /** Stops accepting. Its connections go on. */
@@ -99,11 +110,17 @@ export class Port implements DownstreamHost {
   private accept(socket: Socket): void {
     const { counters, settings } = this.owner;
     counters.connections++;
-    if (settings.rules !== null && !admit(this.owner, settings.rules, socket)) return;
+    const session = new Session(socket, this.bind);
+    const { rules } = settings;
+    if (
+      rules !== null &&
+      !(admit(this.owner, rules.connection, session) && admit(this.owner, rules.session, session))
+    )
+      return;
     counters.activeConnections++;
     this.owner.shared.connections++;
     const connection =
-      settings.mode === 'tcp' ? new RawDownstream(socket, this) : new H1Downstream(socket, this);
+      settings.mode === 'tcp' ? new RawDownstream(session, this) : new H1Downstream(session, this);
     this.connections.add(connection);
     connection.start();
   }

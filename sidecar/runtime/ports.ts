@@ -2,6 +2,7 @@
 import type { Timer } from '../base/clock.js';
 import { FieldError, type FieldPath } from '../model/resource.js';
 import { messageOf } from '../base/diagnostics.js';
+import type { DownstreamConnection } from '../http/mux.js';
 import type { Driver } from '../net/driver.js';
 import type { Listener } from '../stream/listener.js';
 import type { BindSettings } from './compile/listener.js';
@@ -70,6 +71,7 @@ export class Ports {
     for (const port of this.of(binds))
       if (port.listener !== listener) this.transfer(port, listener);
     for (const port of this.unwanted(listener, binds)) this.close(port);
+    for (const bind of binds) this.listening.get(bind.key)?.rebind(bind);
   }
 
   /** Asks the listener's present connections to end when they can. */
@@ -93,6 +95,11 @@ export class Ports {
     for (const listener of this.inUse.keys()) this.retire(listener, Infinity);
     if (this.inUse.size === 0) return Promise.resolve();
     return new Promise((resolve) => (this.onNoneInUse = resolve));
+  }
+
+  /** Every client's connection, those of deleted listeners included. */
+  *connections(): Generator<DownstreamConnection> {
+    for (const ports of this.inUse.values()) for (const port of ports) yield* port.connections;
   }
 
   killAll(reason: string): void {

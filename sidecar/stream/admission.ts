@@ -1,29 +1,49 @@
-// Runs a listener's connection and session rules on a socket that has just been accepted.
-import type { Socket } from '../net/socket.js';
-import { Outcome, type RuleContext, type RuleSets } from '../rules/context.js';
+// Runs a listener's connection and session rules on a connection that has no stream yet.
+import { messageOf } from '../base/diagnostics.js';
+import type { Session } from '../http/session.js';
+import { Outcome, type Payload, type Step } from '../rules/context.js';
+import { Exchange } from './exchange.js';
+import { NO_PAYLOAD } from './flow.js';
 import type { Listener } from './listener.js';
 
+/** Any answer is a refusal here, as there is nobody yet to answer. */
+class Admission extends Exchange {
+  readonly bytesReceived = 0;
+  readonly bytesSent = 0;
+
+  payload(): Payload {
+    return NO_PAYLOAD;
+  }
+
+  sendInterim(): void {}
+
+  sendHints(): void {}
+
+  respond(): void {
+    this.fail();
+  }
+
+  respondWithPage(): void {
+    this.fail();
+  }
+
+  fail(): void {
+    this.listener.counters.countFailure('denied');
+    this.session.socket.reset();
+  }
+}
+
 /** Returns false, having reset the socket, if a rule has refused it. */
-export function admit(listener: Listener, rules: RuleSets, socket: Socket): boolean {
-  const refuse = (): void => {
-    listener.counters.countFailure('denied');
-    socket.reset();
-  };
-  const context: RuleContext = {
-    clock: socket.driver.clock,
-    listener,
-    socket,
-    source: socket.remote,
-    destination: socket.local,
-    cluster: null,
-    attempt: null,
-    request: null,
-    response: null,
-    variables: null,
-    wantsMore: false,
-    respond: refuse,
-    respondWithPage: refuse,
-    fail: refuse,
-  };
-  return rules.connection(context) !== Outcome.Stop && rules.session(context) !== Outcome.Stop;
+export function admit(listener: Listener, rules: Step, session: Session): boolean {
+  const admission = new Admission(listener, session, null, 'tcp', session.acceptedAt);
+  try {
+    if (rules(admission) === Outcome.Stop) return false;
+  } catch (error) {
+    listener.diagnostics.error('rules', messageOf(error));
+    admission.fail();
+    return false;
+  }
+  session.source = admission.source;
+  if (admission.givenDestination !== null) session.destination = admission.givenDestination;
+  return true;
 }

@@ -3,6 +3,7 @@ import type { Failure } from '../http/failure.js';
 import type { Headers } from '../http/headers.js';
 import type { ResponseHead } from '../http/message.js';
 import type { Upstream, UpstreamConnection, UpstreamEvents } from '../http/mux.js';
+import type { Socket } from '../net/socket.js';
 import { Dial, type DialEvents } from '../upstream/dial.js';
 import type { Server } from '../upstream/server.js';
 import type { Attempt } from './filter.js';
@@ -20,6 +21,7 @@ export class ServerAttempt implements Attempt, DialEvents, UpstreamEvents {
   status = 0;
   failure: Failure | null = null;
   upstream: Upstream | null = null;
+  socket: Socket | null = null;
   ended = false;
   private dial: Dial | null = null;
 
@@ -58,7 +60,7 @@ export class ServerAttempt implements Attempt, DialEvents, UpstreamEvents {
     const idle = fresh || tcp ? undefined : pool.take();
     this.reused = idle !== undefined;
     if (idle !== undefined) this.onDialed(idle);
-    else this.dial = new Dial(pool, tcp, this);
+    else this.dial = new Dial(pool, tcp, this, this.stream.timeout('connect') as number);
   }
 
   /** Lets go of the server: in good order if `clean`, and otherwise by aborting. */
@@ -77,6 +79,7 @@ export class ServerAttempt implements Attempt, DialEvents, UpstreamEvents {
   onDialed(connection: UpstreamConnection): void {
     this.dial = null;
     this.connectedAt = this.stream.clock.now;
+    this.socket = connection.socket;
     this.upstream = connection.open(this);
     this.stream.onConnected(this, this.upstream);
   }
@@ -87,7 +90,7 @@ export class ServerAttempt implements Attempt, DialEvents, UpstreamEvents {
   }
 
   onServerInterim(head: ResponseHead): void {
-    this.stream.onInterim(head);
+    this.stream.sendInterim(head);
   }
 
   onServerHead(head: ResponseHead): void {

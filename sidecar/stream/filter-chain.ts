@@ -67,6 +67,25 @@ export class FilterChain {
     return paused;
   }
 
+  /** Runs work that a filter has left for later, as if it were one of its hooks. */
+  guard(name: string, work: () => void): void {
+    try {
+      if (!this.stream.over) work();
+    } catch (error) {
+      this.blame(name, error);
+    }
+  }
+
+  onConnect(attempt: Attempt): void {
+    for (let i = 0; i < this.hooks.length && !this.stream.over; i++) {
+      try {
+        this.hooks[i].onConnect?.(this.stream, attempt);
+      } catch (error) {
+        this.blame(this.filters[i].name, error);
+      }
+    }
+  }
+
   onAttempt(attempt: Attempt): void {
     for (let i = 0; i < this.hooks.length && !this.stream.over; i++) {
       try {
@@ -111,13 +130,7 @@ export class FilterChain {
   /** The sink that leads through the transforms, in the order that they were asked for, to `last`. */
   pipe(transforms: readonly BodyTransform[], last: BodySink): BodySink {
     let first = last;
-    const guard = (work: () => void): void => {
-      try {
-        if (!this.stream.over) work();
-      } catch (error) {
-        this.blame('payload', error);
-      }
-    };
+    const guard = (work: () => void): void => this.guard('payload', work);
     guard(() => (first = transforms.reduceRight((next, transform) => transform(next), last)));
     return {
       data: (buffer, start, end) => guard(() => first.data(buffer, start, end)),
@@ -140,7 +153,7 @@ export class FilterChain {
     }
   }
 
-  private blame(name: string, error: unknown): void {
+  blame(name: string, error: unknown): void {
     this.report(name, error);
     this.stream.fail(new Failure('internal_error', `filter ${name} threw`));
   }

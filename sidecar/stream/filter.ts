@@ -34,9 +34,11 @@ export interface FilterHooks {
   onRequest?(stream: FilterStream): Verdict;
   /** A server has been chosen. Runs for each attempt, before the head is serialised for it. */
   onAttempt?(stream: FilterStream, attempt: Attempt): void;
+  /** That attempt has its connection, and nothing has been sent on it yet. */
+  onConnect?(stream: FilterStream, attempt: Attempt): void;
   /** That attempt is over: its response has ended, or `attempt.failure` says why not. */
   onAttemptEnd?(stream: FilterStream, attempt: Attempt): void;
-  /** A server's final response head has arrived. It may be edited. */
+  /** A server's final response head has arrived, or a TCP session is connected. The head may be edited. */
   onResponse?(stream: FilterStream): Verdict;
   /** A final head is about to go to the client, be it a server's or the proxy's own. */
   onSend?(stream: FilterStream): void;

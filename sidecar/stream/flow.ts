@@ -2,9 +2,12 @@
 import type { Headers } from '../http/headers.js';
 import type { BodySink } from '../http/mux.js';
 import { ByteQueue, type BufferPool } from '../net/byte-queue.js';
+import type { Payload } from '../rules/context.js';
 
 /** Past this much, a waiting flow's source is paused, and a request can no longer be replayed. */
 export const FLOW_LIMIT = 64 * 1024;
+
+export const NO_PAYLOAD: Payload = { bytes: Buffer.alloc(0), complete: true };
 
 export class Flow implements BodySink {
   ended = false;
@@ -19,6 +22,13 @@ export class Flow implements BodySink {
   /** Its source should stop until it is opened. */
   get full(): boolean {
     return this.sink === null && this.kept !== null && this.kept.length >= FLOW_LIMIT;
+  }
+
+  /** What it has kept, for rules to look at. */
+  get payload(): Payload {
+    const { kept } = this;
+    const bytes = kept === null ? NO_PAYLOAD.bytes : kept.buffer.subarray(kept.start, kept.end);
+    return { bytes, complete: this.ended || !this.whole || bytes.length >= FLOW_LIMIT };
   }
 
   data(buffer: Buffer, start: number, end: number): void {

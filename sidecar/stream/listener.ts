@@ -3,14 +3,23 @@ import { Counters } from '../base/counters.js';
 import type { Diagnostics } from '../base/diagnostics.js';
 import type { DownstreamSettings } from '../http/mux.js';
 import type { Mode } from '../model/generated/types.js';
-import type { RuleSets, SharedVariables } from '../rules/context.js';
-import type { Cluster } from '../upstream/cluster.js';
+import type { RuleSets } from '../rules/context.js';
+import type { PatternSet } from '../rules/patterns/set.js';
+import type { UserList } from '../rules/users.js';
+import type { EngineView, TrafficLog, Variables } from '../rules/views.js';
+import type { Cluster, ProtocolError } from '../upstream/cluster.js';
 import type { Filter } from './filter.js';
 import type { Router } from './router.js';
 
 /** One version of a listener, compiled. A stream keeps the one that it began with. */
 export interface ListenerSettings extends DownstreamSettings {
+  readonly id: number;
   readonly mode: Mode;
+  readonly log: TrafficLog | null;
+  readonly htmlErrors: boolean;
+  readonly tarpitTimeout: number;
+  /** Null leaves the tunnel timeout in force. */
+  readonly clientFinTimeout: number | null;
   readonly router: Router;
   readonly rules: RuleSets | null;
   readonly unroutedStatus: number;
@@ -27,21 +36,27 @@ export interface LogOutput {
 }
 
 /** What the listeners of one engine have in common. */
-export interface Shared {
-  /** Open connections of clients. */
-  connections: number;
+export class Shared implements EngineView {
+  connections = 0;
+  /** How many have begun. */
+  streams = 0;
+  stopping = false;
   /** By address. Each is opened by its first line. */
-  readonly outputs: Map<string, LogOutput>;
+  readonly outputs = new Map<string, LogOutput>();
+  readonly processVariables: Variables = new Map();
+  readonly patternSets = new Map<string, PatternSet>();
+  readonly userLists = new Map<string, UserList>();
+  readonly clusters = new Map<string, Cluster>();
+  readonly listeners = new Map<string, { readonly listener: Listener }>();
 }
 
 export class Listener {
   readonly counters = new Counters();
+  lastError: ProtocolError | null = null;
 
   constructor(
     readonly name: string,
     public settings: ListenerSettings,
-    readonly clusters: ReadonlyMap<string, Cluster>,
-    readonly variables: SharedVariables,
     readonly shared: Shared,
     readonly diagnostics: Diagnostics,
   ) {}

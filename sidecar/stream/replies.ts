@@ -1,26 +1,46 @@
 // The responses that the proxy gives by itself.
-import { STATUS_CODES } from 'node:http';
 import type { Failure } from '../http/failure.js';
-import { Headers } from '../http/headers.js';
-import { ResponseHead } from '../http/message.js';
-import type { Page, RuleContext } from '../rules/context.js';
+import { ownHead, type ResponseHead } from '../http/message.js';
+import type { Page } from '../rules/context.js';
+import type { Exchange } from './exchange.js';
 
-export function plainHead(status: number, fields: string[] = []): ResponseHead {
-  return new ResponseHead(status, STATUS_CODES[status] ?? '', '1.1', new Headers(fields));
+/** Monitors match on these two pages of HAProxy's, so they are worded as it sends them. */
+const KNOWN_TEXTS: Record<number, string | undefined> = {
+  403: 'Request forbidden by administrative rules.',
+  503: 'No server is available to handle this request.',
+};
+
+/** Undefined if none is configured, and null for one that sends nothing. */
+export function pageFor({ cluster, settings }: Exchange, status: number): Page | null | undefined {
+  const ofCluster = cluster?.settings.rules?.pages;
+  return (ofCluster?.has(status) ? ofCluster : settings.rules?.pages)?.get(status);
 }
 
-/** The standard page names the kind of failure, and nothing of the addresses or names behind the proxy. */
-export function sendFailure(context: RuleContext, failure: Failure, page: Page | undefined): void {
-  try {
-    if (page !== undefined) return page(context, failure);
-  } catch {
-    // The page has grown past its limit, and the client is still owed an answer.
-  }
-  const head = plainHead(failure.status, [
+/** It names the kind of failure, and nothing of the addresses or names behind the proxy. */
+export function standardPage(
+  { settings }: Exchange,
+  status: number,
+  cause: string,
+): [ResponseHead, Buffer] {
+  const html = settings.htmlErrors;
+  const head = ownHead(status, [
     'content-type',
-    'text/plain',
+    html ? 'text/html' : 'text/plain',
     'cache-control',
     'no-cache',
   ]);
-  context.respond(head, Buffer.from(`${failure.status} ${head.reason} (${failure.kind})\n`));
+  const title = `${status} ${head.reason}`;
+  const text = html
+    ? `<html><body><h1>${title}</h1>\n${KNOWN_TEXTS[status] ?? cause}\n</body></html>`
+    : `${title} (${cause})`;
+  return [head, Buffer.from(`${text}\n`)];
+}
+
+export function sendFailure(stream: Exchange, failure: Failure, page: Page | undefined): void {
+  try {
+    if (page !== undefined) return page(stream, failure);
+  } catch {
+    // The page has grown past its limit, and the client is still owed an answer.
+  }
+  stream.respond(...standardPage(stream, failure.status, failure.kind));
 }

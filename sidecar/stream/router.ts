@@ -1,6 +1,9 @@
 // Chooses a stream's route, and a cluster from that route.
+import { Failure } from '../http/failure.js';
 import type { RequestHead } from '../http/message.js';
 import type { Condition, RuleContext } from '../rules/context.js';
+import type { Cluster } from '../upstream/cluster.js';
+import type { Exchange } from './exchange.js';
 
 export type RequestTest = (request: RequestHead) => boolean;
 
@@ -52,11 +55,36 @@ export class Router {
   constructor(
     readonly routes: readonly Route[],
     readonly defaultCluster: string | undefined,
+    /** When it holds, a cluster that is not published will do. */
+    private readonly force: Condition | null,
   ) {}
 
-  find(context: RuleContext): Route | null {
-    const routes = this.routes;
-    for (let i = 0; i < routes.length; i++) if (routes[i].matches(context)) return routes[i];
-    return null;
+  /** Sets the stream's route, and returns its cluster or why it has none. */
+  choose(stream: Exchange): Cluster | Failure {
+    const { routes } = this;
+    const { clusters } = stream.listener.shared;
+    for (let i = 0; i < routes.length; i++) {
+      const route = routes[i];
+      if (!route.matches(stream)) continue;
+      const name = route.clusterFormat === null ? route.nextCluster() : route.clusterFormat(stream);
+      const cluster = clusters.get(name);
+      if (cluster === undefined && route.clusterFormat !== null) break;
+      if (cluster !== undefined && !this.isOpen(cluster, stream)) continue;
+      stream.route = route;
+      return cluster ?? new Failure('no_cluster', `there is no cluster ${name}`);
+    }
+    const name = this.defaultCluster;
+    if (name === undefined)
+      return new Failure('no_route', 'no route matched', 'unsent', stream.settings.unroutedStatus);
+    const cluster = clusters.get(name);
+    if (cluster !== undefined && this.isOpen(cluster, stream)) return cluster;
+    return new Failure(
+      'no_cluster',
+      `there is no ${cluster === undefined ? '' : 'published '}cluster ${name}`,
+    );
+  }
+
+  private isOpen(cluster: Cluster, stream: Exchange): boolean {
+    return cluster.settings.state === 'published' || this.force?.(stream) === true;
   }
 }

@@ -1,7 +1,23 @@
 // Runs a listener's or a cluster's rule sets at the hooks of a filter.
-import { Outcome, type RuleSets } from '../rules/context.js';
+import { Outcome, type RuleSets, type Step } from '../rules/context.js';
 import { Verdict, type Filter, type FilterHooks } from './filter.js';
 import type { Stream } from './stream.js';
+
+function run(stream: Stream, sets: readonly Step[], from: number): Verdict {
+  for (let i = from; i < sets.length; i++) {
+    const outcome = sets[i](stream);
+    if (outcome === Outcome.Stop) break;
+    if (outcome === Outcome.Wait) return runLater(stream, sets, i);
+  }
+  return Verdict.Continue;
+}
+
+function runLater(stream: Stream, sets: readonly Step[], from: number): Verdict {
+  stream.awaitPayload(stream.state.deadline, () => {
+    if (run(stream, sets, from) === Verdict.Continue) stream.resume();
+  });
+  return Verdict.Pause;
+}
 
 export class RulesFilter implements Filter, FilterHooks {
   readonly name = 'rules';
@@ -13,19 +29,17 @@ export class RulesFilter implements Filter, FilterHooks {
   }
 
   onRequest(stream: Stream): Verdict {
-    const passed = this.rules.requestContent(stream) !== Outcome.Stop;
-    if (passed && stream.request !== null) this.rules.request(stream);
-    return Verdict.Continue;
+    return run(stream, this.rules.request, 0);
   }
 
   onResponse(stream: Stream): Verdict {
-    if (this.rules.responseContent(stream) !== Outcome.Stop) this.rules.response(stream);
-    return Verdict.Continue;
+    return run(stream, this.rules.response, 0);
   }
 
   /** An `allow` in the cluster's rules, which come first, skips the listener's too. */
   onSend(stream: Stream): void {
-    if (stream.responseAllowed) return;
-    stream.responseAllowed = this.rules.afterResponse(stream) === Outcome.Allow;
+    const { state } = stream;
+    if (!state.responseAllowed)
+      state.responseAllowed = this.rules.afterResponse(stream) === Outcome.Allow;
   }
 }

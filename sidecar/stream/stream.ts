@@ -1,21 +1,23 @@
 // One request's, or one TCP session's, way from a client through filters and attempts to a server and back.
-import type { Clock, Timer } from '../base/clock.js';
+import { Timer, type TimerOwner } from '../base/clock.js';
+import { messageOf } from '../base/diagnostics.js';
 import { Failure } from '../http/failure.js';
 import type { Headers } from '../http/headers.js';
-import type { RequestHead, ResponseHead } from '../http/message.js';
+import { ownHead, type RequestHead, type ResponseHead } from '../http/message.js';
 import type { BodySink, Downstream, DownstreamEvents, Upstream } from '../http/mux.js';
-import type { Endpoint } from '../net/address.js';
-import type { Socket } from '../net/socket.js';
-import type { Page, RuleContext, Variables } from '../rules/context.js';
+import { toByteString } from '../net/latin1.js';
+import type { Direction, Payload, TimeoutName } from '../rules/context.js';
 import type { Cluster } from '../upstream/cluster.js';
-import { addAddressHeaders } from './address-headers.js';
+import type { Server } from '../upstream/server.js';
+import { account } from './accounting.js';
 import { ServerAttempt } from './attempt.js';
+import { Exchange } from './exchange.js';
 import { FilterChain } from './filter-chain.js';
 import type { BodyTransform, FilterStream, TraceIds } from './filter.js';
-import { Flow } from './flow.js';
-import type { Listener, ListenerSettings } from './listener.js';
-import { plainHead, sendFailure } from './replies.js';
-import type { Route } from './router.js';
+import { finishRequest } from './finish-request.js';
+import { Flow, NO_PAYLOAD } from './flow.js';
+import type { Listener } from './listener.js';
+import { pageFor, sendFailure } from './replies.js';
 import { RulesFilter } from './rules-filter.js';
 
 enum Phase {
@@ -32,27 +34,11 @@ enum Phase {
   Over,
 }
 
-const NO_BODY = Buffer.alloc(0);
-
-export class Stream implements FilterStream, RuleContext, DownstreamEvents, BodySink {
-  readonly clock: Clock;
-  readonly startedAt: number;
-  /** When the request's head was whole. */
-  readonly openedAt: number;
-  readonly settings: ListenerSettings;
-  response: ResponseHead | null = null;
-  route: Route | null = null;
-  cluster: Cluster | null = null;
-  attempt: ServerAttempt | null = null;
-  failure: Failure | null = null;
+export class Stream
+  extends Exchange
+  implements FilterStream, DownstreamEvents, BodySink, TimerOwner
+{
   trace: TraceIds | null = null;
-  source: Endpoint;
-  variables: Variables | null = null;
-  wantsMore = false;
-  /** An after-response rule has ended the rules of that phase. */
-  responseAllowed = false;
-  /** The response is the proxy's, not a server's. */
-  ownResponse = false;
   private phase = Phase.Request;
   private filters: FilterChain | null = null;
   /** The client's payload as it comes, and as it goes to a server. They differ only under a transform. */
@@ -62,40 +48,26 @@ export class Stream implements FilterStream, RuleContext, DownstreamEvents, Body
   private responseSink: BodySink = this;
   private heldResponse: Flow | null = null;
   private serverEnded = false;
-  private setDestination: Endpoint | null = null;
   private tunnel: boolean;
   /** The server has been told that the client closed its side. */
   private shutdownPassed = false;
-  private retryTimer: Timer | null = null;
+  /** For the one thing at a time that the stream itself waits for: payload, or the next attempt. */
+  private timer: Timer | null = null;
+  private onWake: (() => void) | null = null;
   private shutdownTimer: Timer | null = null;
 
   constructor(
-    readonly listener: Listener,
+    listener: Listener,
     readonly downstream: Downstream,
-    readonly request: RequestHead | null,
-    readonly mode: 'http' | 'tcp',
+    request: RequestHead | null,
+    mode: 'http' | 'tcp',
   ) {
-    const driver = downstream.socket.driver;
-    this.clock = driver.clock;
-    this.startedAt = downstream.startedAt;
-    this.openedAt = driver.clock.now;
-    this.settings = listener.settings;
-    this.source = downstream.socket.remote;
+    super(listener, downstream.session, request, mode, downstream.startedAt);
     this.tunnel = mode === 'tcp';
-    this.incoming = this.outgoing = new Flow(driver.buffers);
+    this.incoming = this.outgoing = this.newFlow();
+    listener.shared.streams++;
     listener.counters.begin();
-  }
-
-  get socket(): Socket {
-    return this.downstream.socket;
-  }
-
-  get destination(): Endpoint {
-    return this.setDestination ?? this.socket.local;
-  }
-
-  set destination(endpoint: Endpoint) {
-    this.setDestination = endpoint;
+    downstream.session.streams++;
   }
 
   get bytesReceived(): number {
@@ -110,6 +82,10 @@ export class Stream implements FilterStream, RuleContext, DownstreamEvents, Body
     return this.phase === Phase.Over;
   }
 
+  private newFlow(): Flow {
+    return new Flow(this.session.socket.driver.buffers);
+  }
+
   // ---- The request
 
   onStart(): void {
@@ -120,10 +96,14 @@ export class Stream implements FilterStream, RuleContext, DownstreamEvents, Body
   onClientData(buffer: Buffer, start: number, end: number): void {
     this.incoming.data(buffer, start, end);
     if (this.incoming.full || this.outgoing.full) this.downstream.pause();
+    if (this.phase === Phase.Request) this.onTimer();
   }
 
   onClientEnd(trailers: Headers | null): void {
     this.incoming.end(trailers);
+    if (this.phase === Phase.Request) this.onTimer();
+    const timeout = this.tunnel ? (this.cluster?.settings.serverFinTimeout ?? null) : null;
+    if (timeout !== null) this.attempt?.upstream?.setTimeout(timeout);
     this.finishIfComplete();
   }
 
@@ -161,10 +141,14 @@ export class Stream implements FilterStream, RuleContext, DownstreamEvents, Body
       return;
     const filters = this.filters;
     this.phase = Phase.Attempt;
-    if (filters !== null)
-      addAddressHeaders(this, this.settings.rules, this.cluster?.settings.rules ?? null);
+    try {
+      if (filters !== null)
+        finishRequest(this, this.settings.rules, this.cluster?.settings.rules ?? null);
+    } catch (error) {
+      return filters?.blame('rules', error);
+    }
     if (filters?.requestTransforms) {
-      this.outgoing = new Flow(this.socket.driver.buffers);
+      this.outgoing = this.newFlow();
       const end = (trailers: Headers | null): void => {
         this.outgoing.end(trailers);
         this.finishIfComplete();
@@ -176,26 +160,26 @@ export class Stream implements FilterStream, RuleContext, DownstreamEvents, Body
   }
 
   private chooseCluster(): boolean {
-    const router = this.settings.router;
-    this.route = router.find(this);
-    const { route, listener } = this;
-    let name = route?.clusterFormat ? route.clusterFormat(this) : route?.nextCluster();
-    if (route === null || (route.clusterFormat !== null && !listener.clusters.has(name ?? '')))
-      name = router.defaultCluster;
-    const cluster = name === undefined ? undefined : listener.clusters.get(name);
-    if (cluster !== undefined) {
-      this.cluster = cluster;
-      cluster.liveCounters.begin();
-      const rules = cluster.settings.rules;
-      if (rules !== null) (this.filters ??= new FilterChain(this)).attach([new RulesFilter(rules)]);
-    } else if (name === undefined) {
-      this.fail(
-        new Failure('no_route', 'no route matched', 'unsent', this.settings.unroutedStatus),
-      );
-    } else {
-      this.fail(new Failure('no_cluster', `there is no cluster ${name}`));
+    const cluster = this.consult(this.settings.router);
+    if (cluster instanceof Failure) {
+      this.fail(cluster);
+      return false;
     }
-    return cluster !== undefined;
+    this.cluster = cluster;
+    cluster.liveCounters.begin();
+    const rules = cluster.settings.rules;
+    if (rules !== null) (this.filters ??= new FilterChain(this)).attach([new RulesFilter(rules)]);
+    return true;
+  }
+
+  /** Conditions run here outside any filter, and may throw as rules do. */
+  private consult<T>(chooser: { choose(stream: Stream): T }): T | Failure {
+    try {
+      return chooser.choose(this);
+    } catch (error) {
+      this.listener.diagnostics.error('rules', messageOf(error));
+      return new Failure('internal_error', 'a condition threw');
+    }
   }
 
   // ---- Attempts
@@ -204,33 +188,42 @@ export class Stream implements FilterStream, RuleContext, DownstreamEvents, Body
     const cluster = this.cluster as Cluster;
     const previous = this.attempt;
     const unreachable = previous === null ? null : previous.unreachable;
-    const server = cluster.pick(unreachable);
+    const choose = previous === null ? cluster.settings.rules?.chooseServer : null;
+    const server =
+      (choose ? (this.consult({ choose }) as Server | Failure | null) : null) ??
+      cluster.pick(unreachable);
+    if (server instanceof Failure) return this.fail(server);
     if (server === null) {
       return this.fail(
         previous?.failure ?? new Failure('no_server', 'the cluster has no usable server'),
       );
     }
     if (mayWait && unreachable?.includes(server)) {
-      const delay = cluster.settings.retryDelay;
-      this.retryTimer = this.clock.after(delay, () => this.startAttempt(fresh, false));
-      return;
+      return this.wakeAfter(cluster.settings.retryDelay, () => this.startAttempt(fresh, false));
     }
     if (previous !== null) {
       cluster.liveCounters.retries++;
       previous.server.liveCounters.retries++;
     }
     const attempt = (this.attempt = new ServerAttempt(this, server, previous));
+    const { serverNameHeader } = cluster.settings;
+    if (serverNameHeader !== null)
+      this.request?.headers.set(serverNameHeader, toByteString(server.name));
     this.filters?.onAttempt(attempt);
     if (!this.over) attempt.connect(fresh);
   }
 
   onConnected(attempt: ServerAttempt, upstream: Upstream): void {
+    this.filters?.onConnect(attempt);
+    if (this.over) return;
     if (this.request !== null) {
-      upstream.setTimeout(attempt.server.cluster.settings.serverTimeout);
+      upstream.setTimeout(this.timeout('server') as number);
       upstream.sendHead(this.request);
     } else {
-      this.phase = Phase.Relay;
+      this.phase = Phase.Response;
       this.useTunnelTimeout(upstream);
+      this.runResponse();
+      if (this.over) return;
     }
     this.downstream.resume();
     this.outgoing.open(upstream, attempt.reused);
@@ -263,15 +256,22 @@ export class Stream implements FilterStream, RuleContext, DownstreamEvents, Body
   }
 
   private useTunnelTimeout(upstream: Upstream | null): void {
-    const timeout = (this.cluster as Cluster).settings.tunnelTimeout;
+    const timeout = this.timeout('tunnel') as number;
     upstream?.setTimeout(timeout);
     this.downstream.setTimeout(timeout);
   }
 
   // ---- The response
 
-  onInterim(head: ResponseHead): void {
-    this.downstream.sendInterim(head);
+  sendInterim(head: ResponseHead): void {
+    if (this.phase < Phase.Relay) this.downstream.sendInterim(head);
+  }
+
+  sendHints(): void {
+    const hints = this.ruleState?.hints ?? null;
+    if (hints === null) return;
+    this.state.hints = null;
+    this.sendInterim(ownHead(103, hints));
   }
 
   onResponseHead(head: ResponseHead): void {
@@ -285,33 +285,37 @@ export class Stream implements FilterStream, RuleContext, DownstreamEvents, Body
   onResponseData(buffer: Buffer, start: number, end: number): void {
     this.responseSink.data(buffer, start, end);
     if (this.heldResponse?.full === true) this.attempt?.upstream?.pause();
+    if (this.phase === Phase.Response) this.onTimer();
   }
 
   onResponseEnd(trailers: Headers | null): void {
     this.serverEnded = true;
     if (this.outgoing.ended && !this.tunnel) this.endAttempt(null, true);
+    if (this.tunnel && this.settings.clientFinTimeout !== null)
+      this.downstream.setTimeout(this.settings.clientFinTimeout);
     this.responseSink.end(trailers);
+    if (this.phase === Phase.Response) this.onTimer();
   }
 
   private runResponse(): void {
     const filters = this.filters;
-    const head = this.response as ResponseHead;
+    const head = this.response;
     if (filters !== null) {
       if (!filters.runResponse()) {
-        this.responseSink = this.heldResponse ??= new Flow(this.socket.driver.buffers);
+        this.responseSink = this.heldResponse ??= this.newFlow();
         return;
       }
-      filters.onSend();
-      const transforms = head.tunnel ? null : filters.responseTransforms;
+      if (head !== null) filters.onSend();
+      const transforms = head?.tunnel ? null : filters.responseTransforms;
       this.responseSink = transforms === null ? this : filters.pipe(transforms, this);
       if (this.over) return;
     }
     this.phase = Phase.Relay;
-    if (head.tunnel) this.openTunnel();
+    if (head?.tunnel) this.openTunnel();
     const held = this.heldResponse;
     this.heldResponse = null;
     if (held !== null) this.attempt?.upstream?.resume();
-    this.downstream.sendHead(head);
+    if (head !== null) this.downstream.sendHead(head);
     held?.open(this.responseSink, false);
   }
 
@@ -319,7 +323,7 @@ export class Stream implements FilterStream, RuleContext, DownstreamEvents, Body
     const upstream = this.attempt?.upstream ?? null;
     this.shutdownTimer?.cancel();
     this.useTunnelTimeout(upstream);
-    this.incoming = this.outgoing = new Flow(this.socket.driver.buffers);
+    this.incoming = this.outgoing = this.newFlow();
     if (upstream !== null) this.outgoing.open(upstream, false);
   }
 
@@ -344,6 +348,38 @@ export class Stream implements FilterStream, RuleContext, DownstreamEvents, Body
     else if (this.phase === Phase.Response) this.runResponse();
   }
 
+  payload(direction: Direction): Payload {
+    if (direction === 'request') return this.incoming.payload;
+    if (this.heldResponse !== null) return this.heldResponse.payload;
+    return this.phase === Phase.Response && this.response?.bodyLength !== 0
+      ? { ...NO_PAYLOAD, complete: false }
+      : NO_PAYLOAD;
+  }
+
+  /** Calls back once: when the message being filtered has more payload or ends, or at the deadline. */
+  awaitPayload(deadline: number, callback: () => void): void {
+    this.wakeAfter(deadline - this.clock.now, () => this.filters?.guard('rules', callback));
+  }
+
+  private wakeAfter(delay: number, callback: () => void): void {
+    this.onWake = callback;
+    (this.timer ??= new Timer(this.clock, this)).start(delay);
+  }
+
+  onTimer(): void {
+    const callback = this.onWake;
+    if (callback === null) return;
+    this.onWake = null;
+    this.timer?.stop();
+    callback();
+  }
+
+  override setTimeout(name: TimeoutName, milliseconds: number): void {
+    super.setTimeout(name, milliseconds);
+    if (name === 'client') this.downstream.setTimeout(milliseconds);
+    else if (name === 'server') this.attempt?.upstream?.setTimeout(milliseconds);
+  }
+
   transformRequestBody(transform: BodyTransform): void {
     if (this.filters !== null) (this.filters.requestTransforms ??= []).push(transform);
   }
@@ -352,10 +388,13 @@ export class Stream implements FilterStream, RuleContext, DownstreamEvents, Body
     if (this.filters !== null) (this.filters.responseTransforms ??= []).push(transform);
   }
 
-  respond(head: ResponseHead, body: Buffer = NO_BODY, failure?: Failure): void {
+  respond(head: ResponseHead, body: Buffer = NO_PAYLOAD.bytes, failure?: Failure): void {
     if (this.phase >= Phase.Relay) return;
     if (failure !== undefined) this.failure = failure;
     if (this.mode === 'tcp') return this.finish(true);
+    this.sendHints();
+    const challenge = this.ruleState?.challenge ?? null;
+    if (challenge !== null) head.headers.set('www-authenticate', challenge);
     const replacesOwn = this.ownResponse;
     this.ownResponse = true;
     this.endAttempt(this.failure, false);
@@ -379,7 +418,7 @@ export class Stream implements FilterStream, RuleContext, DownstreamEvents, Body
       return this.finish(true);
     }
     this.failure = failure;
-    const page = this.pageFor(failure.status);
+    const page = pageFor(this, failure.status);
     if (this.phase < Phase.Relay && this.mode === 'http' && failure.status !== 0 && page !== null) {
       sendFailure(this, failure, page);
     } else {
@@ -389,16 +428,10 @@ export class Stream implements FilterStream, RuleContext, DownstreamEvents, Body
   }
 
   respondWithPage(status: number): void {
-    const page = this.pageFor(status);
+    const page = pageFor(this, status);
     if (page === null) this.fail(new Failure('denied', 'an empty error page', 'answered', status));
-    else if (page === undefined) this.respond(plainHead(status));
+    else if (page === undefined) this.respond(ownHead(status));
     else page(this);
-  }
-
-  /** Undefined if none is configured, and null for one that sends nothing. */
-  private pageFor(status: number): Page | null | undefined {
-    const ofCluster = this.cluster?.settings.rules?.pages;
-    return (ofCluster?.has(status) ? ofCluster : this.settings.rules?.pages)?.get(status);
   }
 
   // ---- The end
@@ -411,25 +444,18 @@ export class Stream implements FilterStream, RuleContext, DownstreamEvents, Body
 
   private finish(clean: boolean): void {
     this.phase = Phase.Over;
-    this.retryTimer?.cancel();
+    this.timer?.cancel();
+    this.onWake = null;
     this.shutdownTimer?.cancel();
     this.endAttempt(this.failure, false);
     this.incoming.close();
     this.outgoing.close();
     this.outgoing.forget();
 
-    const { downstream, failure } = this;
-    const status = this.response?.status ?? 0;
-    const duration = this.clock.now - this.startedAt;
-    const { bytesReceived, bytesSent } = downstream;
-    this.listener.counters.end(status, duration, bytesReceived, bytesSent);
-    this.cluster?.liveCounters.end(status, duration, bytesReceived, bytesSent);
-    if (failure !== null) {
-      this.listener.counters.countFailure(failure.kind);
-      this.cluster?.liveCounters.countFailure(failure.kind);
-    }
+    account(this);
     this.filters?.onEnd();
-    if (clean) downstream.release();
-    else downstream.abort();
+    this.session.idleSince = this.clock.now;
+    if (clean) this.downstream.release();
+    else this.downstream.abort();
   }
 }

@@ -1,5 +1,10 @@
 // A cluster: its servers and what is known of them, which outlive any one version of its settings.
 import { Counters } from '../base/counters.js';
+import type { Failure } from '../http/failure.js';
+import type { HeaderCase } from '../http/mux.js';
+import type { ClusterState } from '../model/generated/types.js';
+import type { Need } from '../model/resource.js';
+import type { Endpoint } from '../net/address.js';
 import type { Driver } from '../net/driver.js';
 import type { RuleSets } from '../rules/context.js';
 import { RoundRobin } from './round-robin.js';
@@ -7,6 +12,15 @@ import { Server, type ServerSettings } from './server.js';
 
 /** Times are in milliseconds, or Infinity. */
 export interface ClusterSettings {
+  readonly id: number;
+  readonly state: ClusterState;
+  readonly tarpitTimeout: number;
+  /** Null leaves the tunnel timeout in force. */
+  readonly serverFinTimeout: number | null;
+  readonly headerCase: HeaderCase;
+  readonly serverNameHeader: string | null;
+  /** The other resources that it names. */
+  readonly needs: readonly Need[];
   readonly connectTimeout: number;
   readonly serverTimeout: number;
   readonly tunnelTimeout: number;
@@ -18,11 +32,25 @@ export interface ClusterSettings {
   readonly rules: RuleSets | null;
 }
 
+/** The last malformed message that a listener or a cluster has met. */
+export interface ProtocolError {
+  readonly failure: Failure;
+  /** Milliseconds since 1970. */
+  readonly time: number;
+  readonly streamId: number;
+  readonly source: Endpoint;
+  readonly listener: string;
+  readonly cluster: string | undefined;
+  readonly server: string | undefined;
+}
+
 export class Cluster {
+  lastError: ProtocolError | null = null;
   readonly servers = new Map<string, Server>();
   /** Null until the first stream. */
   counters: Counters | null = null;
   readonly createdAt: number;
+  private lastServerId = 0;
   private readonly balancer = new RoundRobin();
 
   constructor(
@@ -37,6 +65,10 @@ export class Cluster {
     return (this.counters ??= new Counters());
   }
 
+  get usableServers(): number {
+    return this.balancer.size;
+  }
+
   /** Prefers a server that is not in `avoid`. Null when none is usable. */
   pick(avoid: readonly Server[] | null): Server | null {
     return this.balancer.pick(avoid);
@@ -44,8 +76,10 @@ export class Cluster {
 
   putServer(name: string, settings: ServerSettings): void {
     let server = this.servers.get(name);
-    if (server === undefined) this.servers.set(name, (server = new Server(this, name, settings)));
-    else server.update(settings);
+    if (server === undefined) {
+      this.lastServerId = Math.max(this.lastServerId + Number(settings.id === 0), settings.id);
+      this.servers.set(name, (server = new Server(this, name, settings, this.lastServerId)));
+    } else server.update(settings);
     this.balancer.setWeight(server, settings.state === 'ready' ? settings.weight : 0);
   }
 

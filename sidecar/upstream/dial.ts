@@ -22,10 +22,11 @@ export class Dial implements TimerOwner {
     private readonly pool: Pool,
     private readonly tcp: boolean,
     private readonly events: DialEvents,
+    timeout: number,
   ) {
     const cluster = pool.server.cluster;
     this.timer = new Timer(cluster.driver.clock, this);
-    this.timer.start(cluster.settings.connectTimeout);
+    this.timer.start(timeout);
     pool.target.resolve(this.onResolved);
   }
 

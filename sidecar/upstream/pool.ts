@@ -1,5 +1,5 @@
 // The connections to one address of a server.
-import type { UpstreamConnection, UpstreamHost } from '../http/mux.js';
+import type { HeaderCase, UpstreamConnection, UpstreamHost } from '../http/mux.js';
 import { Target } from './target.js';
 import type { Server } from './server.js';
 
@@ -10,6 +10,10 @@ export class Pool implements UpstreamHost {
 
   constructor(readonly server: Server) {
     this.target = new Target(server.settings.address, server.cluster.driver.clock);
+  }
+
+  get headerCase(): HeaderCase {
+    return this.server.cluster.settings.headerCase;
   }
 
   get size(): number {

@@ -16,6 +16,10 @@ export class RoundRobin {
   private time = 0;
   private sequence = 0;
 
+  get size(): number {
+    return this.turns.size;
+  }
+
   /** Zero takes the server out. */
   setWeight(server: Server, weight: number): void {
     const interval = ROUND / weight;

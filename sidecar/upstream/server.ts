@@ -6,6 +6,8 @@ import type { Cluster } from './cluster.js';
 import { Pool } from './pool.js';
 
 export interface ServerSettings {
+  /** 0 leaves it to the cluster. */
+  readonly id: number;
   readonly address: Address;
   readonly weight: number;
   readonly state: ServerState;
@@ -22,7 +24,16 @@ export class Server {
     /** Within its cluster. */
     readonly name: string,
     public settings: ServerSettings,
+    private readonly assignedId: number,
   ) {}
+
+  get id(): number {
+    return this.settings.id || this.assignedId;
+  }
+
+  get up(): boolean {
+    return this.settings.state !== 'maint';
+  }
 
   get address(): string {
     return formatAddress(this.settings.address);

@@ -1,8 +1,8 @@
 // The keywords of the `global` section.
-import type { LogTarget } from '../../model/generated/types.js';
 import type { Words } from '../../rules/keyword.js';
 import { textOf } from './lines.js';
-import { takeLogTarget } from './logs.js';
+import { GLOBAL_LOG_KEYWORDS, newGlobalLog, type GlobalLog } from './logs.js';
+import type { Keywords, LineSite, Placed } from './proxy.js';
 import { addressesOf, takeOptions, takeTime } from './values.js';
 
 export const CLI_LEVELS = ['user', 'operator', 'admin'] as const;
@@ -20,18 +20,46 @@ export interface CliSocket {
 export interface Global {
   readonly env: NodeJS.ProcessEnv;
   readonly cliSockets: CliSocket[];
-  readonly logTargets: LogTarget[];
-  logTag?: string;
+  readonly log: GlobalLog;
+  /** `set-var` rules for the Settings resource. */
+  readonly variables: Placed<string>[];
+  /** Field names as `h1-case-adjust` spells them. */
+  readonly headerCase: string[];
   cliTimeout?: number;
   maxHeaders?: number;
   maxHeadBytes?: number;
 }
 
-/** Null marks a keyword that is accepted, and has no effect on traffic here. */
-export type GlobalKeyword = ((words: Words, global: Global) => void) | null;
+export function newGlobal(): Global {
+  return {
+    env: { ...process.env },
+    cliSockets: [],
+    log: newGlobalLog(),
+    variables: [],
+    headerCase: [],
+  };
+}
+
+/** Where a file that the line at `place` names is. */
+export function resolvePath(_global: Global, file: string, _place: string): string {
+  return file;
+}
+
+type GlobalKeyword = (words: Words, site: LineSite) => unknown;
+
+function onGlobal(set: (words: Words, global: Global) => unknown): GlobalKeyword {
+  return (words, { whole }) => set(words, whole.global);
+}
 
 function setEnv(overwrite: boolean): GlobalKeyword {
-  return (words, { env }) => {
+  return (
+    words,
+    {
+      whole: {
+        global: { env },
+      },
+    },
+  ) => {
     const [name, value] = [words.take('the name'), textOf(words.take('the value'))];
     if (overwrite || env[name] === undefined) env[name] = value;
   };
@@ -42,19 +70,36 @@ const WITHOUT_EFFECT = `nbthread thread-groups thread-group cpu-map cpu-policy d
   tune.maxpollevents tune.pipesize tune.runqueue-depth tune.idle-pool.shared tune.buffers.limit
   tune.buffers.reserve tune.listener.multi-queue tune.disable-fast-forward tune.disable-zero-copy-forwarding`;
 
-export const GLOBAL_KEYWORDS: Record<string, GlobalKeyword> = {
+export const GLOBAL_KEYWORDS: Keywords<LineSite> = {
   ...Object.fromEntries(WITHOUT_EFFECT.split(/\s+/).map((name) => [name, null])),
-  log: (words, { logTargets }) => logTargets.push(takeLogTarget(words)),
-  'log-tag': (words, global) => (global.logTag = words.take('the tag')),
+  ...GLOBAL_LOG_KEYWORDS,
   setenv: setEnv(true),
   presetenv: setEnv(false),
-  unsetenv: (words, { env }) => {
+  unsetenv: (
+    words,
+    {
+      whole: {
+        global: { env },
+      },
+    },
+  ) => {
     while (words.rest().length > 0) delete env[words.take('the name')];
   },
-  'tune.http.maxhdr': (words, global) => (global.maxHeaders = Number(words.take('the number'))),
-  'tune.bufsize': (words, global) => (global.maxHeadBytes = Number(words.take('the size'))),
-  'stats timeout': (words, global) => void (global.cliTimeout = takeTime(words)),
-  'stats socket': (words, { cliSockets }) => {
+  'tune.http.maxhdr': onGlobal(
+    (words, global) => (global.maxHeaders = Number(words.take('the number'))),
+  ),
+  'tune.bufsize': onGlobal(
+    (words, global) => (global.maxHeadBytes = Number(words.take('the size'))),
+  ),
+  'stats timeout': onGlobal((words, global) => (global.cliTimeout = takeTime(words))),
+  'stats socket': (
+    words,
+    {
+      whole: {
+        global: { cliSockets },
+      },
+    },
+  ) => {
     const socket: CliSocket = {
       address: addressesOf(words.take('the address'))[0],
       level: 'operator',

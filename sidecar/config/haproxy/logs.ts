@@ -1,7 +1,18 @@
-// The `log` line, which `global` and proxies both have.
-import type { LogHeader, LogTarget } from '../../model/generated/types.js';
+// The keywords and sections for logs.
+import type { Log, LogHeader, LogTarget } from '../../model/generated/types.js';
 import type { Words } from '../../rules/keyword.js';
 import { parseBounded } from '../../rules/sample.js';
+import { textOf } from './lines.js';
+import {
+  setting,
+  switches,
+  type Keywords,
+  type LineSite,
+  type Proxy,
+  type ProxySite,
+  type SectionKind,
+  type Whole,
+} from './proxy.js';
 import { addressesOf, takeKeyword } from './values.js';
 
 const HEADERS: Record<string, LogHeader> = {
@@ -43,4 +54,63 @@ export function takeLogTarget(words: Words): LogTarget {
   if (words.rest().length > 0) target.level = words.take('the level');
   if (words.rest().length > 0) target.severest = words.take('the level');
   return target;
+}
+
+export interface GlobalLog {
+  readonly targets: LogTarget[];
+  tag?: string;
+}
+
+export interface ProxyLog {
+  targets: (LogTarget | 'global')[];
+  tag?: string;
+  format?: string;
+}
+
+export function newGlobalLog(): GlobalLog {
+  return { targets: [] };
+}
+
+export function newProxyLog(): ProxyLog {
+  return { targets: [] };
+}
+
+export const LOG_SECTIONS: Record<string, SectionKind> = {};
+
+export const GLOBAL_LOG_KEYWORDS: Keywords<LineSite> = {
+  log: (words, { whole }) => whole.global.log.targets.push(takeLogTarget(words)),
+  'log-tag': (words, { whole }) => (whole.global.log.tag = words.take('the tag')),
+};
+
+export const logKeywords: Keywords<ProxySite> = {
+  log: setting(({ log }, words) =>
+    log.targets.push(words.accept('global') ? 'global' : takeLogTarget(words)),
+  ),
+  'no log': setting(({ log }) => (log.targets = [])),
+  'log-tag': setting(({ log }, words) => (log.tag = words.take('the tag'))),
+  'log-format': setting(({ log }, words) => (log.format = textOf(words.take('the format')))),
+  'option httplog': setting(
+    ({ log }, words) => (log.format = words.accept('clf') ? 'clf' : 'httplog'),
+  ),
+  'option tcplog': setting(({ log }) => (log.format = 'tcplog')),
+  ...switches(['dontlognull', 'dontlog-normal', 'log-separate-errors']),
+};
+
+export function logOf(
+  { settings: { log, mode, options } }: Proxy,
+  { global }: Whole,
+): Log | undefined {
+  const targets = [...new Set(log.targets)].flatMap((target) =>
+    target === 'global' ? global.log.targets : target,
+  );
+  if (targets.length === 0) return undefined;
+  const { format = `Connect from %ci:%cp to %fi:%fp (%f/${mode.toUpperCase()})` } = log;
+  return {
+    tag: log.tag ?? global.log.tag ?? 'haproxy',
+    targets,
+    format: format === 'httplog' ? `${mode}log` : format,
+    skipEmpty: options.dontlognull,
+    errorsOnly: options['dontlog-normal'],
+    raiseErrors: options['log-separate-errors'],
+  };
 }

@@ -3,23 +3,25 @@ import { readFileSync, statSync } from 'node:fs';
 import { MUX_FIELDS } from '../../rules/actions/headers.js';
 import type { Words } from '../../rules/keyword.js';
 import { parseBounded } from '../../rules/sample.js';
+import { resolvePath } from './global.js';
 import { textOf } from './lines.js';
+import type { LineSite, SectionKind } from './proxy.js';
 
 const MAX_FILE_BYTES = 30_000;
 
 /** By status: the arguments of a `return`, of which none at all means "send nothing". */
 export type Pages = Map<number, string[]>;
 
-function readSmall(word: string): string {
-  const file = textOf(word);
+function readSmall(word: string, { whole, place }: LineSite): string {
+  const file = resolvePath(whole.global, textOf(word), place);
   if (statSync(file).size > MAX_FILE_BYTES)
     throw new Error(`${file} is larger than ${MAX_FILE_BYTES} bytes`);
   return readFileSync(file, 'latin1');
 }
 
 /** A file that holds a whole HTTP response, or nothing. */
-export function readErrorFile(word: string): string[] {
-  const text = readSmall(word);
+export function readErrorFile(word: string, site: LineSite): string[] {
+  const text = readSmall(word, site);
   if (text === '') return [];
   const end = /\r?\n\r?\n|\r?\n?$/.exec(text) as RegExpExecArray;
   const [first, ...lines] = text.slice(0, end.index).split(/\r?\n/);
@@ -58,7 +60,7 @@ const VALUES_TAKEN: Record<string, number | undefined> = { hdr: 2, 'default-erro
 export function takeReply(
   words: Words,
   defaultStatus: number,
-  sections: ReadonlyMap<string, Pages>,
+  site: LineSite,
 ): { status: number; options: string[]; page?: string[] } {
   const options: string[] = [];
   let status = defaultStatus;
@@ -69,17 +71,26 @@ export function takeReply(
       words.take(`the value of "${option}"`),
     );
     if (option === 'status' || option === 'deny_status') status = parseBounded(values[0], 200, 599);
-    else if (option === 'errorfile') findPage = () => readErrorFile(values[0]);
+    else if (option === 'errorfile') findPage = () => readErrorFile(values[0], site);
     else if (option === 'errorfiles')
       findPage = () =>
-        pagesNamed(values[0], sections).get(status) ?? [
+        pagesNamed(values[0], site.whole.errorSections).get(status) ?? [
           'status',
           String(status),
           'default-errorfiles',
         ];
     else if (option.endsWith('file'))
-      options.push(option.replace(/file$/, 'string'), readSmall(values[0]));
+      options.push(option.replace(/file$/, 'string'), readSmall(values[0], site));
     else options.push(option, ...values);
   }
   return { status, options, page: findPage() };
 }
+
+export const errorSection: SectionKind = (header, { whole }) => {
+  const pages: Pages = new Map();
+  whole.errorSections.set(header.take("the section's name"), pages);
+  return {
+    errorfile: (words, site) =>
+      pages.set(takeStatus(words), readErrorFile(words.take('the file'), site)),
+  };
+};

@@ -1,57 +1,75 @@
 // Makes resources of the proxies that a haproxy.cfg has gathered, with HAProxy's defaults spelled out.
-import type { Cluster, Listener, Log, Route } from '../../model/generated/types.js';
-import type { FieldPath, Kind, Resource } from '../../model/resource.js';
+import type { Cluster, ErrorPage, Listener, Route } from '../../model/generated/types.js';
+import type { Resource } from '../../model/resource.js';
 import { joinWords } from '../../rules/syntax.js';
-import type { Global } from './global.js';
-import { RULE_LISTS, type Placed, type Proxy, type RuleList } from './proxy.js';
-
-type Lists = Record<string, Placed<unknown>[] | undefined>;
+import { logOf } from './logs.js';
+import { RULE_LISTS, type Placed, type Proxy, type RuleList, type Whole } from './proxy.js';
+import { resourceOf } from './resource.js';
 
 const FRONT_ONLY: readonly RuleList[] = ['tcpRequestConnection', 'tcpRequestSession'];
+const HTTP_ONLY = ['forwardedFor', 'originalTo', 'forwarded', 'serverNameHeader'];
 
-/** Unset fields and empty lists are left out, as in a spec from any other source. */
-function resource(
-  kind: Kind,
-  place: string,
-  fields: Listener | Cluster,
-  lists: Lists = {},
-): Resource {
-  const values = Object.entries(lists).map(([key, list]) => [key, list?.map(({ value }) => value)]);
-  const entries = [...Object.entries(fields), ...values].filter(
-    ([, value]) => value !== undefined && value?.length !== 0,
-  );
-  const locate = ([key, index]: FieldPath): string => lists[key]?.[Number(index)]?.place ?? place;
-  return { kind, name: fields.name, spec: Object.fromEntries(entries), locate } as Resource;
+function monitorRules({ settings: { monitorUri }, rules, place }: Proxy): Placed<string>[] {
+  if (monitorUri === undefined) return [];
+  const answers = [
+    'set-log-level silent',
+    ...(rules.monitorFailures ?? []).map(
+      ({ value }) => `return status 503 default-errorfiles ${value}`,
+    ),
+    'return status 200 default-errorfiles',
+  ];
+  const skip = `skip ${answers.length} unless { ${monitorUri.startsWith('/') ? 'path' : 'url'} -- ${joinWords([monitorUri])} }`;
+  return [skip, ...answers].map((value) => ({ value, place }));
 }
 
+/** Some options are rules here, in the place where HAProxy acts on them. */
 function rulesOf(proxy: Proxy, list: RuleList): Placed<string>[] {
-  const own = [...(proxy.rules[list] ?? []), ...(list === 'httpRequest' ? proxy.redirects : [])];
-  return [...(proxy.defaults?.rules[list] ?? []), ...own];
+  const { settings, place, kind } = proxy;
+  const { options, times, mode } = settings;
+  if (mode === 'tcp' && list.startsWith('http')) return [];
+  const rules = [...(proxy.defaults?.rules[list] ?? []), ...(proxy.rules[list] ?? [])];
+  if (list === 'httpAfterResponse' && options.httpclose && kind === 'backend') {
+    return [{ value: 'set-header connection close', place }, ...rules];
+  }
+  if (list !== 'httpRequest') return rules;
+  const buffering = options['http-buffer-request']
+    ? [{ value: `wait-for-body time ${times['http-request'] ?? 0}`, place }]
+    : [];
+  return [
+    ...(kind === 'backend' ? [] : monitorRules(proxy)),
+    ...buffering,
+    ...rules,
+    ...(proxy.rules.redirects ?? []),
+  ];
 }
 
-function sharedFields({ name, settings }: Proxy): Listener & Cluster {
-  if (settings.mode === 'tcp') return { name };
-  const errorPages = [...settings.pages].map(([status, reply]) =>
-    reply.length === 0 ? { status } : { status, reply: joinWords(reply) },
-  );
-  return { name, errorPages, forwardedFor: settings.forwardedFor, originalTo: settings.originalTo };
+/** The fields that listeners and clusters both have, and those of `own` that the mode has a use for. */
+function sharedFields<T extends object>(
+  { name, id, settings }: Proxy,
+  own: T,
+): T & { name: string } {
+  const http = settings.mode === 'http';
+  const errorPages = [...settings.pages].map(([status, reply]): ErrorPage => ({
+    status,
+    reply: joinWords(reply),
+  }));
+  const fields = Object.entries(own).filter(([key]) => http || !HTTP_ONLY.includes(key));
+  return { ...(Object.fromEntries(fields) as T), name, id, errorPages: http ? errorPages : [] };
 }
 
-function logOf({ settings: { log, logTargets, mode } }: Proxy, global: Global): Log | undefined {
-  const targets = [...new Set(logTargets)].flatMap((target) =>
-    target === 'global' ? global.logTargets : target,
-  );
-  if (targets.length === 0) return undefined;
-  const { format = `Connect from %ci:%cp to %fi:%fp (%f/${mode.toUpperCase()})` } = log;
-  const tag = log.tag ?? global.logTag ?? 'haproxy';
-  return { ...log, tag, targets, format: format === 'httplog' ? `${mode}log` : format };
+/** Several `force-be-switch` lines are alternatives. */
+function forceOf({ rules: { forces = [] }, place }: Proxy, whole: Whole): string | undefined {
+  if (forces.length < 2) return forces[0]?.value;
+  if (forces.some(({ value }) => !value.startsWith('if ')))
+    whole.problems.push(`${place}  several force-be-switch lines must each use "if"`);
+  return `if ${forces.map(({ value }) => value.slice(3)).join(' or ')}`;
 }
 
-function listenerOf(proxy: Proxy, global: Global): Resource {
+function listenerOf(proxy: Proxy, whole: Whole): Resource {
   const { kind, name, settings, place } = proxy;
-  const { mode, times, backlog, abortOnClose, defaultBackend } = settings;
+  const { global } = whole;
+  const { mode, times, backlog, options, defaultBackend } = settings;
   const request = times['http-request'] ?? times.client ?? 0;
-  const halfClose = abortOnClose === undefined ? {} : { halfClose: Number(abortOnClose) };
   const routes = proxy.switches.map(
     ({ value: { backend, condition }, place: at }): Placed<Route> => {
       const target = backend.includes('%') ? { clusterFormat: backend } : { cluster: backend };
@@ -60,7 +78,7 @@ function listenerOf(proxy: Proxy, global: Global): Resource {
   );
   const lists = Object.values(RULE_LISTS).filter((list) => list !== 'tcpResponseContent');
   const listener: Listener = {
-    ...sharedFields(proxy),
+    ...sharedFields(proxy, settings.listener),
     mode,
     defaultCluster: defaultBackend?.value ?? (kind === 'listen' ? name : undefined),
     timeouts: {
@@ -68,65 +86,69 @@ function listenerOf(proxy: Proxy, global: Global): Resource {
       request,
       keepAlive: times['http-keep-alive'] ?? request,
       drain: 0,
-      ...halfClose,
+      halfClose: options.abortonclose === undefined ? undefined : Number(options.abortonclose),
+      inspect: times.inspect,
+      tarpit: times.tarpit ?? times.connect,
+      clientFin: times['client-fin'],
     },
     maxHeadBytes: global.maxHeadBytes ?? 16_384,
     maxHeaders: global.maxHeaders ?? 101,
-    log: logOf(proxy, global),
+    maxRequests: options.httpclose ? 1 : 0,
+    headerCase: options['h1-case-adjust-bogus-client'] ? global.headerCase : [],
+    allowUnsafeTargets:
+      options['accept-unsafe-violations-in-http-request'] ?? options['accept-invalid-http-request'],
+    forceCluster: forceOf(proxy, whole),
+    log: logOf(proxy, whole),
     allowMissingHost: true,
+    htmlErrors: true,
     unroutedStatus: 503,
   };
-  return resource('listener', place, listener, {
-    binds: proxy.binds.map(({ value: address, place: at }) => ({
-      value: backlog ? { address, backlog } : { address },
-      place: at,
-    })),
+  if (listener.uniqueId?.format === undefined) delete listener.uniqueId;
+  return resourceOf('listener', place, listener, {
+    binds: proxy.binds.map(({ value, place: at }) => ({ value: { backlog, ...value }, place: at })),
     routes,
     ...Object.fromEntries(lists.map((list) => [list, rulesOf(proxy, list)])),
   });
 }
 
-/** Rules that a listener has run, being those of the same `listen` or the same defaults, must not run again. */
+/** The rules of a `listen` run in its listener, and must not run again in its cluster. */
 function clusterRules(proxy: Proxy, list: RuleList, users: readonly Proxy[]): Placed<string>[] {
   const rules = rulesOf(proxy, list);
-  if (list === 'acls' || list === 'tcpResponseContent') return rules;
-  if (proxy.kind === 'listen' && users.every((user) => user === proxy)) return [];
-  const skip = (count: number, listeners: readonly Proxy[]): Placed<string>[] => {
-    if (count === 0 || listeners.length === 0) return [];
-    return [
-      {
-        value: `skip ${count} if { fe_name -- ${listeners.map(({ name }) => name).join(' ')} }`,
-        place: proxy.place,
-      },
-    ];
-  };
-  const siblings = users.filter(({ defaults }) => defaults === proxy.defaults);
-  const rest = [...skip(proxy.defaults?.rules[list]?.length ?? 0, siblings), ...rules];
-  return [...skip(rest.length, proxy.kind === 'listen' ? [proxy] : []), ...rest];
+  if (list === 'acls' || list === 'tcpResponseContent' || !users.includes(proxy)) return rules;
+  if (rules.length === 0 || users.length === 1) return [];
+  return [
+    { value: `skip ${rules.length} if { fe_name -- ${proxy.name} }`, place: proxy.place },
+    ...rules,
+  ];
 }
 
-function clusterOf(proxy: Proxy, users: readonly Proxy[]): Resource {
-  const { times, retries, serverClose } = proxy.settings;
+/** `users` are the frontends that can send to it. */
+export function clusterOf(proxy: Proxy, users: readonly Proxy[], { global }: Whole): Resource {
+  const { times, options, disabled, cluster: own } = proxy.settings;
+  const closes = [proxy, ...users].some(
+    ({ settings }) => settings.options['http-server-close'] || settings.options.httpclose,
+  );
   const cluster: Cluster = {
-    ...sharedFields(proxy),
+    retry: { retries: 3 },
+    ...sharedFields(proxy, own),
+    state: disabled ? 'disabled' : undefined,
     timeouts: {
       connect: times.connect ?? 0,
       server: times.server ?? 0,
       tunnel: times.tunnel ?? times.server ?? 0,
+      inspect: times.inspect,
+      responseInspect: times['response-inspect'],
+      tarpit: times.tarpit ?? times.connect,
+      serverFin: times['server-fin'],
     },
-    retry: { retries },
-    pool:
-      serverClose || users.some(({ settings }) => settings.serverClose)
-        ? { maxIdle: 0 }
-        : undefined,
+    pool: closes ? { maxIdle: 0 } : undefined,
+    headerCase: options['h1-case-adjust-bogus-server'] ? global.headerCase : [],
   };
   const lists = Object.values(RULE_LISTS).filter((list) => !FRONT_ONLY.includes(list));
-  return resource(
-    'cluster',
-    proxy.place,
-    cluster,
-    Object.fromEntries(lists.map((list) => [list, clusterRules(proxy, list, users)])),
-  );
+  return resourceOf('cluster', proxy.place, cluster, {
+    ...Object.fromEntries(lists.map((list) => [list, clusterRules(proxy, list, users)])),
+    useServer: proxy.rules.useServer,
+  });
 }
 
 function names(frontend: Proxy, { name }: Proxy): boolean {
@@ -137,50 +159,76 @@ function names(frontend: Proxy, { name }: Proxy): boolean {
 }
 
 /** What the resources could not show, and would so be lost without a word. */
-function misfits(proxy: Proxy, frontends: readonly Proxy[]): string[] {
-  const { kind, name, settings, place } = proxy;
-  const unheard = Object.values(RULE_LISTS).filter((list) => {
-    if (list === 'acls') return false;
-    if (list === 'tcpResponseContent') return kind === 'frontend' || settings.mode === 'tcp';
-    return kind === 'backend' && (FRONT_ONLY.includes(list) || settings.mode === 'tcp');
-  });
-  const strangers =
-    kind === 'frontend'
-      ? []
-      : frontends.filter((one) => names(one, proxy) && one.settings.mode !== settings.mode);
+function reportMisfits(
+  proxy: Proxy,
+  frontends: readonly Proxy[],
+  { problems, notices }: Whole,
+): void {
+  const { kind, name, settings, place, defaults, rules, servers } = proxy;
+  for (const list of Object.values(RULE_LISTS)) {
+    const misplaced =
+      kind === 'backend'
+        ? FRONT_ONLY.includes(list)
+        : kind === 'frontend' && list === 'tcpResponseContent';
+    for (const rule of [...(defaults?.rules[list] ?? []), ...(rules[list] ?? [])]) {
+      if (misplaced) problems.push(`${rule.place}  this rule has no place in a ${kind}`);
+      else if (settings.mode === 'tcp' && list.startsWith('http'))
+        problems.push(`${rule.place}  this rule needs mode http`);
+    }
+  }
+  if (settings.mode === 'tcp' && settings.monitorUri !== undefined && kind !== 'backend')
+    notices.push(`${place}  monitor-uri has no effect in mode tcp`);
+  for (const one of kind === 'frontend' ? [] : frontends) {
+    if (names(one, proxy) && one.settings.mode !== settings.mode)
+      problems.push(`${one.place}  "${one.name}" sends to "${name}", whose mode is another`);
+  }
   const aclNames = (one: Proxy | null): string[] =>
     one?.rules.acls?.map(({ value }) => value.split(' ')[0]) ?? [];
-  const clashes = aclNames(proxy).filter((acl) => aclNames(proxy.defaults).includes(acl));
-  return [
-    ...unheard
-      .flatMap((list) => rulesOf(proxy, list))
-      .map((rule) => `${rule.place}  this rule is not supported in a ${settings.mode} ${kind}`),
-    ...strangers.map(
-      (one) => `${one.place}  "${one.name}" sends to "${name}", whose mode is another`,
-    ),
-    ...clashes.map((acl) => `${place}  the ACL "${acl}" is defined both here and in the defaults`),
-  ];
+  for (const acl of aclNames(proxy).filter((one) => aclNames(defaults).includes(one))) {
+    problems.push(`${place}  the ACL "${acl}" is defined both here and in the defaults`);
+  }
+  for (const rule of rules.useServer ?? []) {
+    const [target] = rule.value.split(' ');
+    if (!target.includes('%') && !servers.some(({ value }) => value.name === `${name}/${target}`))
+      problems.push(`${rule.place}  there is no server "${target}"`);
+  }
 }
 
-export function resourcesOf(
-  proxies: readonly Proxy[],
-  global: Global,
-  problems: string[],
-): Resource[] {
+export function resourcesOf(whole: Whole): Resource[] {
+  const { proxies, global } = whole;
+  const taken = new Set(proxies.map(({ id }) => id));
+  let id = 0;
+  for (const proxy of proxies.filter((one) => one.id === 0)) {
+    while (taken.has(++id));
+    proxy.id = id;
+  }
   const frontends = proxies.filter(
-    ({ kind, binds }) => kind === 'frontend' || (kind === 'listen' && binds.length > 0),
+    ({ kind, binds, settings }) =>
+      !settings.disabled && (kind === 'frontend' || (kind === 'listen' && binds.length > 0)),
   );
   const isDynamic = ({ switches }: Proxy): boolean =>
     switches.some(({ value }) => value.backend.includes('%'));
-  return proxies.flatMap((proxy) => {
-    problems.push(...misfits(proxy, frontends));
-    const listener = frontends.includes(proxy) ? [listenerOf(proxy, global)] : [];
+  const settings =
+    global.variables.length === 0
+      ? []
+      : [
+          resourceOf(
+            'settings',
+            global.variables[0].place,
+            { name: 'global' },
+            { variables: global.variables },
+          ),
+        ];
+  const ofProxy = (proxy: Proxy): Resource[] => {
+    reportMisfits(proxy, frontends, whole);
+    const listener = frontends.includes(proxy) ? [listenerOf(proxy, whole)] : [];
     if (proxy.kind === 'frontend') return listener;
     const users = frontends.filter((one) => one === proxy || names(one, proxy) || isDynamic(one));
     return [
       ...listener,
-      clusterOf(proxy, users),
-      ...proxy.servers.map(({ value, place }) => resource('server', place, value)),
+      clusterOf(proxy, users, whole),
+      ...proxy.servers.map(({ value, place }) => resourceOf('server', place, value)),
     ];
-  });
+  };
+  return [...settings, ...proxies.flatMap(ofProxy)];
 }

@@ -1,20 +1,41 @@
 // Reads haproxy.cfg files, section by section, into the resources of the one model.
 import { messageOf } from '../../base/diagnostics.js';
+import type { Mode } from '../../model/generated/types.js';
 import type { Resource } from '../../model/resource.js';
 import { Words } from '../../rules/keyword.js';
-import { GLOBAL_KEYWORDS, type CliSocket, type Global } from './global.js';
+import { GLOBAL_KEYWORDS, newGlobal, type Global } from './global.js';
+import { bindKeywords } from './keywords/binds.js';
+import { generalKeywords } from './keywords/general.js';
+import { ruleKeywords } from './keywords/rules.js';
+import { serverKeywords } from './keywords/servers.js';
 import { linesOf, textOf, type Line } from './lines.js';
-import { PROXY_KEYWORDS, type Inherited, type Proxy } from './proxy.js';
-import { readErrorFile, takeStatus, type Pages } from './replies.js';
-import { resourcesOf } from './resources.js';
+import { LOG_SECTIONS, logKeywords, newProxyLog } from './logs.js';
+import { patternSetsOf } from './pattern-files.js';
+import type { Inherited, Keywords, Proxy, ProxySite, SectionKind, Whole } from './proxy.js';
+import { errorSection } from './replies.js';
+import { clusterOf, resourcesOf } from './resources.js';
+import { userSection } from './users.js';
 import { takeKeyword } from './values.js';
 
+export const PROXY_KEYWORDS: Keywords<ProxySite> = {
+  ...generalKeywords,
+  ...ruleKeywords,
+  ...bindKeywords,
+  ...serverKeywords,
+  ...logKeywords,
+};
+export const SECTION_KINDS: Record<string, SectionKind> = {
+  'http-errors': errorSection,
+  userlist: userSection,
+  ...LOG_SECTIONS,
+};
+
 const PROXY_KINDS = ['defaults', 'frontend', 'backend', 'listen'] as const;
-const REFUSED_SECTIONS =
-  'acme cache crt-store fcgi-app log-forward log-profile mailers peers program resolvers ring traces userlist'.split(
+const MANUAL_SECTIONS =
+  'acme cache crt-store fcgi-app healthcheck log-forward log-profile mailers peers program resolvers ring traces'.split(
     ' ',
   );
-const SECTIONS = ['global', 'http-errors', ...PROXY_KINDS, ...REFUSED_SECTIONS];
+const SECTIONS = ['global', ...PROXY_KINDS, ...Object.keys(SECTION_KINDS), ...MANUAL_SECTIONS];
 
 interface Section {
   readonly header: Line;
@@ -24,57 +45,91 @@ interface Section {
 export interface Translation {
   readonly resources: Resource[];
   readonly notices: string[];
-  readonly cliSockets: CliSocket[];
+  readonly global: Global;
+  /** The cluster of an empty backend that inherits from named defaults; undefined if there are none such. */
+  newCluster(name: string, defaults: string, mode?: Mode): Resource | undefined;
+}
+
+function newProxy(kind: Proxy['kind'], name: string, place: string, defaults: Proxy | null): Proxy {
+  const blank: Inherited = {
+    mode: 'tcp',
+    listener: {},
+    cluster: {},
+    server: {},
+    times: {},
+    options: {},
+    disabled: false,
+    pages: new Map(),
+    log: newProxyLog(),
+  };
+  const settings = structuredClone(defaults?.settings ?? blank);
+  return {
+    kind,
+    name,
+    place,
+    id: 0,
+    defaults,
+    settings,
+    rules: {},
+    binds: [],
+    switches: [],
+    servers: [],
+  };
 }
 
 class Translator {
-  readonly notices: string[] = [];
-  readonly global: Global = { env: { ...process.env }, cliSockets: [], logTargets: [] };
-  readonly proxies: Proxy[] = [];
-  readonly withoutEffect = new Set<string>();
-  private readonly errorSections = new Map<string, Pages>();
-  private readonly defaults: Proxy[] = [];
+  readonly whole: Whole;
+  readonly defaults: Proxy[] = [];
 
-  constructor(private readonly problems: string[]) {}
+  constructor(problems: string[]) {
+    this.whole = {
+      global: newGlobal(),
+      errorSections: new Map(),
+      proxies: [],
+      notices: [],
+      withoutEffect: new Set(),
+      problems,
+      finishers: [],
+    };
+  }
 
   /** Global keywords are read at once, since they can set variables for the lines that follow. */
   split(file: string, text: string): Section[] {
+    const { global, problems, notices } = this.whole;
     const sections: Section[] = [];
-    for (const line of linesOf(file, text, this.global.env, this.problems, this.notices)) {
+    for (const line of linesOf(file, text, global.env, problems, notices)) {
       const section = sections.at(-1);
       if (SECTIONS.includes(line.words[0])) sections.push({ header: line, lines: [] });
       else if (section === undefined)
-        this.problems.push(`${line.place}  "${line.words[0]}" stands before any section`);
-      else if (section.header.words[0] === 'global')
-        this.readKeyword(line, GLOBAL_KEYWORDS, this.global);
+        problems.push(`${line.place}  "${line.words[0]}" stands before any section`);
+      else if (section.header.words[0] === 'global') this.readLines([line], GLOBAL_KEYWORDS, {});
       else section.lines.push(line);
     }
     return sections;
   }
 
-  /** A proxy may name an http-errors section that comes after it. */
+  /** Proxies come last, since they may name a section that stands after them. */
   read(sections: readonly Section[]): void {
-    for (const { header, lines } of sections.filter(
-      (one) => one.header.words[0] === 'http-errors',
-    )) {
-      const pages: Pages = new Map();
-      const errorfile = (words: Words): unknown =>
-        pages.set(takeStatus(words), readErrorFile(words.take('the file')));
-      this.errorSections.set(header.words[1], pages);
-      for (const line of lines) this.readKeyword(line, { errorfile }, undefined);
+    const { whole } = this;
+    const kindOf = ({ header }: Section): Proxy['kind'] | undefined =>
+      PROXY_KINDS.find((one) => one === header.words[0]);
+    for (const { header, lines } of sections.filter((one) => kindOf(one) === undefined)) {
+      this.attempt(header, (words) => {
+        const name = words.take('the kind');
+        if (name === 'global') return;
+        if (!Object.hasOwn(SECTION_KINDS, name))
+          throw new Error(`${name} sections are not supported`);
+        this.readLines(lines, SECTION_KINDS[name](words, { whole, place: header.place }), {});
+      });
     }
-    for (const { header, lines } of sections) {
-      const kind = PROXY_KINDS.find((one) => one === header.words[0]);
-      if (REFUSED_SECTIONS.includes(header.words[0])) {
-        this.problems.push(`${header.place}  ${header.words[0]} sections are not supported`);
-      } else if (kind !== undefined) {
-        this.attempt(header, (words) => {
-          const proxy = this.openProxy(kind, words, header.place);
-          const { errorSections } = this;
-          for (const line of lines)
-            this.readKeyword(line, PROXY_KEYWORDS, { proxy, place: line.place, errorSections });
+    for (const section of sections) {
+      const kind = kindOf(section);
+      if (kind === undefined) continue;
+      this.attempt(section.header, (words) => {
+        this.readLines(section.lines, PROXY_KEYWORDS, {
+          proxy: this.openProxy(kind, words, section.header.place),
         });
-      }
+      });
     }
   }
 
@@ -90,47 +145,32 @@ class Translator {
       parentName === null ? last : this.defaults.findLast((one) => one.name === parentName);
     if (parentName !== null && defaults === undefined)
       throw new Error(`there is no defaults section "${parentName}"`);
-    if (kind === 'defaults' && Object.keys(defaults?.rules ?? {}).length > 0) {
-      throw new Error('defaults cannot inherit from defaults that have rules');
+    if (Object.keys(defaults?.rules ?? {}).some((list) => list !== 'acls' || kind === 'defaults')) {
+      const mixed = this.whole.proxies.some(
+        (other) => other.defaults === defaults && other.kind !== kind,
+      );
+      if (mixed || !kind.endsWith('end'))
+        throw new Error('defaults that have rules can serve only frontends, or only backends');
     }
-    const blank: Inherited = {
-      mode: 'tcp',
-      times: {},
-      retries: 3,
-      serverClose: false,
-      serverDefaults: {},
-      pages: new Map(),
-      log: {},
-      logTargets: [],
-    };
-    const settings = structuredClone(defaults?.settings ?? blank);
-    const proxy = {
-      kind,
-      name,
-      place,
-      defaults: defaults ?? null,
-      settings,
-      rules: {},
-      redirects: [],
-      binds: [],
-      switches: [],
-      servers: [],
-    };
-    (kind === 'defaults' ? this.defaults : this.proxies).push(proxy);
+    const proxy = newProxy(kind, name, place, defaults ?? null);
+    (kind === 'defaults' ? this.defaults : this.whole.proxies).push(proxy);
     return proxy;
   }
 
-  private readKeyword<C>(
-    line: Line,
-    table: Record<string, ((words: Words, context: C) => unknown) | null>,
+  private readLines<C>(
+    lines: readonly Line[],
+    table: Keywords<C & { whole: Whole; place: string }>,
     context: C,
   ): void {
-    this.attempt(line, (words) => {
-      const [name, apply] = takeKeyword(table, words);
-      if (apply !== null) return void apply(words, context);
-      this.withoutEffect.add(name);
-      while (words.rest().length > 0) words.take('');
-    });
+    const { whole } = this;
+    for (const line of lines) {
+      this.attempt(line, (words) => {
+        const [name, apply] = takeKeyword(table, words);
+        if (apply !== null) return void apply(words, { ...context, whole, place: line.place });
+        whole.withoutEffect.add(name);
+        words.takeRest();
+      });
+    }
   }
 
   private attempt({ words: all, place }: Line, work: (words: Words) => void): void {
@@ -139,7 +179,7 @@ class Translator {
       work(words);
       if (words.rest().length > 0) throw new Error(`unexpected "${words.rest()[0]}"`);
     } catch (error) {
-      this.problems.push(`${place}  ${messageOf(error)}`);
+      this.whole.problems.push(`${place}  ${messageOf(error)}`);
     }
   }
 }
@@ -150,10 +190,30 @@ export function translate(
   problems: string[],
 ): Translation {
   const translator = new Translator(problems);
+  const { whole } = translator;
+  const { global, notices, withoutEffect } = whole;
   translator.read(files.flatMap(({ file, text }) => translator.split(file, text)));
-  const { proxies, global, notices, withoutEffect } = translator;
+  const resources = [...whole.finishers, () => resourcesOf(whole)].flatMap((finish) => {
+    try {
+      return finish();
+    } catch (error) {
+      problems.push(messageOf(error));
+      return [];
+    }
+  });
   if (withoutEffect.size > 0)
     notices.push(`accepted, and without effect here: ${[...withoutEffect].join(', ')}`);
-  const cliSockets = global.cliSockets.map((socket) => ({ ...socket, timeout: global.cliTimeout }));
-  return { resources: resourcesOf(proxies, global, problems), notices, cliSockets };
+  const newCluster: Translation['newCluster'] = (name, from, mode) => {
+    const defaults = translator.defaults.findLast((one) => one.name === from);
+    if (defaults === undefined) return undefined;
+    const proxy = newProxy('backend', name, defaults.place, defaults);
+    proxy.settings.mode = mode ?? proxy.settings.mode;
+    return clusterOf(proxy, [], whole);
+  };
+  return {
+    resources: [...patternSetsOf(resources, whole), ...resources],
+    notices,
+    global,
+    newCluster,
+  };
 }

@@ -59,3 +59,33 @@ export function takeKeyword<T>(table: Record<string, T>, words: Words): [name: s
 export function takeOptions(words: Words, options: Record<string, () => unknown>): void {
   while (words.rest().length > 0) takeKeyword(options, words)[1]();
 }
+
+/** The options of a line. A number marks one without effect here, and says how many words follow it. */
+export type LineOptions<T, S> = Record<
+  string,
+  ((words: Words, target: T, site: S) => unknown) | number
+>;
+
+export function takeLineOptions<T, S extends { whole: { withoutEffect: Set<string> } }>(
+  words: Words,
+  options: LineOptions<T, S>,
+  target: T,
+  site: S,
+): void {
+  while (words.rest().length > 0) {
+    const [name, option] = takeKeyword(options, words);
+    if (typeof option !== 'number') {
+      option(words, target, site);
+      continue;
+    }
+    site.whole.withoutEffect.add(name);
+    for (let taken = 0; taken < option; taken++) words.take(`the value of "${name}"`);
+  }
+}
+
+export function oneOf<T extends string>(words: Words, choices: readonly T[]): T {
+  const word = words.take('the value') as T;
+  if (!choices.includes(word))
+    throw new Error(`"${word}" is not supported; there is ${choices.join(', ')}`);
+  return word;
+}

@@ -5,6 +5,7 @@ import type { Log, LogHeader, LogTarget, Mode } from '../../model/generated/type
 import { FieldError, within } from '../../model/resource.js';
 import { parseAddress } from '../../net/address.js';
 import { toByteString } from '../../net/latin1.js';
+import type { RuleContext, Site } from '../../rules/context.js';
 import { parseBounded } from '../../rules/sample.js';
 import type { Filter, FilterHooks } from '../../stream/filter.js';
 import type { LogOutput } from '../../stream/listener.js';
@@ -128,6 +129,7 @@ export class LogFilter implements Filter {
   constructor(
     private readonly spec: Log,
     mode: Mode,
+    site: Site,
   ) {
     const { format = `${mode}log`, tag = 'pillion', targets = [] } = spec;
     if (!/^[!-~]{1,48}$/.test(tag))
@@ -136,7 +138,7 @@ export class LogFilter implements Filter {
     const text = Object.hasOwn(NAMED_FORMATS, format)
       ? NAMED_FORMATS[format]
       : toByteString(format);
-    this.format = within(['format'], () => compileLogFormat(text));
+    this.format = within(['format'], () => compileLogFormat(text, site));
     this.targets = targets.map((target, index) =>
       within(['targets', index], () => compileTarget(target, tag)),
     );
@@ -144,6 +146,10 @@ export class LogFilter implements Filter {
 
   attach(stream: Stream): FilterHooks {
     return new Entry(stream, this);
+  }
+
+  writeNow(context: RuleContext): void {
+    this.write(new Entry(context as Stream, this));
   }
 
   write(ended: Ended): void {

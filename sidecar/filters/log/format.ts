@@ -1,4 +1,5 @@
 // Compiles a log format into a function that makes one line, which no sample can split.
+import type { Site } from '../../rules/context.js';
 import { compileExpression } from '../../rules/expression.js';
 import { callsOf, parseFormat, type FormatItem } from '../../rules/format.js';
 import { toText, type Sample } from '../../rules/sample.js';
@@ -64,11 +65,11 @@ function jsonPiece(read: Item, name: string): Piece {
   };
 }
 
-export function compileLogFormat(text: string): Piece {
+export function compileLogFormat(text: string, site: Site): Piece {
   const items = logItems();
   const reader = (item: FormatItem): Item => {
     if (Object.hasOwn(items, item.alias)) return items[item.alias];
-    const read = compileExpression(callsOf(item), 'after-response').one;
+    const read = compileExpression(callsOf(item), site).one;
     return ({ stream }) => read(stream);
   };
   const pieces: Piece[] = [];

@@ -2,10 +2,24 @@
 import type { Socket } from '../../net/socket.js';
 import { Connection } from '../connection.js';
 import type { Headers } from '../headers.js';
+import type { RequestHead, ResponseHead } from '../message.js';
+import type { HeaderCase } from '../mux.js';
 import { BodyReader } from './body-reader.js';
 import { Framing } from './framing.js';
 import { HeadReader } from './head-reader.js';
 import { serializeLastChunk, type BodyFraming } from './serialize.js';
+
+const MAX_EVIDENCE = 4096;
+
+export function evidenceOf(buffer: Buffer, start: number, end: number): Buffer {
+  return Buffer.from(buffer.subarray(start, Math.min(end, start + MAX_EVIDENCE)));
+}
+
+/** The peer's own Connection field is gone by now, so one that says this comes from a rule or a filter. */
+export function asksToClose({ headers }: RequestHead | ResponseHead): boolean {
+  const value = headers.get('connection');
+  return value !== undefined && /\bclose\b/i.test(value);
+}
 
 export abstract class H1Connection extends Connection {
   bytesSent = 0;
@@ -45,6 +59,11 @@ export abstract class H1Connection extends Connection {
     if (this.outgoing === 'chunked') this.sendText(serializeLastChunk(trailers));
     else if (this.outgoing === 'close') this.socket.shutdown();
     this.outgoing = 'none';
+  }
+
+  protected sendHeadText(text: string, spellings: HeaderCase): void {
+    if (spellings === null) this.sendText(text);
+    else this.sendText(text.replace(/(?<=\n)[^:\r]+/g, (name) => spellings.get(name) ?? name));
   }
 
   protected sendText(latin1: string): void {

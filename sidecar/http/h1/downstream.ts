@@ -1,10 +1,10 @@
 // The mux for a client's HTTP/1 connection: one request at a time, in order.
-import type { Socket } from '../../net/socket.js';
 import { Failure } from '../failure.js';
 import type { Headers } from '../headers.js';
 import { isBodiless, UNKNOWN_LENGTH, type RequestHead, type ResponseHead } from '../message.js';
 import type { Downstream, DownstreamConnection, DownstreamEvents, DownstreamHost } from '../mux.js';
-import { H1Connection } from './connection.js';
+import type { Session } from '../session.js';
+import { asksToClose, evidenceOf, H1Connection } from './connection.js';
 import { CR, LF } from './head-parser.js';
 import type { Parse } from './head-reader.js';
 import { serializeInterim, serializeResponse, type BodyFraming } from './serialize.js';
@@ -47,10 +47,14 @@ export class H1Downstream extends H1Connection implements Downstream, Downstream
   private unreadInput = false;
 
   constructor(
-    socket: Socket,
+    readonly session: Session,
     private readonly host: DownstreamHost,
   ) {
-    super(socket);
+    super(session.socket);
+  }
+
+  get streams(): DownstreamEvents[] {
+    return this.stream === null ? [] : [this.stream];
   }
 
   start(): void {
@@ -83,6 +87,7 @@ export class H1Downstream extends H1Connection implements Downstream, Downstream
       }
     } catch (error) {
       if (!(error instanceof Failure)) throw error;
+      error.evidence = evidenceOf(buffer, at, end);
       this.fail(error);
     }
   }
@@ -128,7 +133,8 @@ export class H1Downstream extends H1Connection implements Downstream, Downstream
 
   sendInterim(head: ResponseHead): void {
     if (head.status === 100) this.expectsContinue = false;
-    if (!this.legacy) this.sendText(serializeInterim(head, '1.1'));
+    if (!this.legacy)
+      this.sendHeadText(serializeInterim(head, '1.1'), this.host.settings.headerCase);
     this.touch();
   }
 
@@ -136,11 +142,13 @@ export class H1Downstream extends H1Connection implements Downstream, Downstream
     if (head.tunnel) return this.openTunnel(head);
     const outgoing = this.chooseFraming(head);
     // Whether a body that was never asked for will follow is anybody's guess.
-    if (this.draining || outgoing === 'close' || this.expectsContinue) this.keepAlive = false;
+    if (this.draining || outgoing === 'close' || this.expectsContinue || asksToClose(head))
+      this.keepAlive = false;
     this.expectsContinue = false;
     this.outgoing = outgoing;
     this.owed = head.bodyLength;
-    this.sendText(serializeResponse(head, this.legacy ? '1.0' : '1.1', outgoing, this.keepAlive));
+    const text = serializeResponse(head, this.legacy ? '1.0' : '1.1', outgoing, this.keepAlive);
+    this.sendHeadText(text, this.host.settings.headerCase);
   }
 
   end(trailers: Headers | null): void {
@@ -203,7 +211,8 @@ export class H1Downstream extends H1Connection implements Downstream, Downstream
     this.method = head.method;
     this.framing.readRequest(head, this.host.settings.requiresHost);
     this.legacy = head.version === '1.0';
-    this.keepAlive = this.framing.keepAlive;
+    this.keepAlive =
+      this.framing.keepAlive && this.session.streams + 1 < this.host.settings.maxRequests;
     const hasBody = head.bodyLength !== 0;
     if (hasBody) {
       this.body.begin(head.bodyLength, this.framing.chunked);
@@ -249,7 +258,10 @@ export class H1Downstream extends H1Connection implements Downstream, Downstream
   }
 
   private openTunnel(head: ResponseHead): void {
-    this.sendText(serializeInterim(head, this.legacy ? '1.0' : '1.1'));
+    this.sendHeadText(
+      serializeInterim(head, this.legacy ? '1.0' : '1.1'),
+      this.host.settings.headerCase,
+    );
     this.input = Input.Tunnel;
     this.outgoing = 'close';
     this.keepAlive = false;

@@ -30,6 +30,19 @@ function withoutDefaultPort(authority: string, port: string | undefined): string
   return (bare ? authority.slice(0, -port.length) : authority.replace(/:$/, '')).toLowerCase();
 }
 
+/** RFC 3986, section 6.2.3: no default or empty port, and no empty path, so that rules see one spelling. */
+function normalizeAbsolute(head: RequestHead, pathStart: number, port: string | undefined): void {
+  if (port === undefined) return;
+  const { target, headers, method } = head;
+  const bare = (text: string): string =>
+    text.endsWith(port) ? text.slice(0, -port.length) : text.replace(/:$/, '');
+  const rest = target.slice(pathStart);
+  const slash = rest.startsWith('/') || (rest === '' && method === 'OPTIONS') ? '' : '/';
+  head.target = bare(target.slice(0, pathStart)) + slash + rest;
+  const at = headers.fields.findIndex((name, index) => index % 2 === 0 && name === 'host') + 1;
+  headers.fields[at] = bare(headers.fields[at]);
+}
+
 /** Reads a head's framing and connection fields, and takes out those meant for this hop alone. */
 export class Framing {
   /** The body comes in chunks. */
@@ -169,6 +182,7 @@ export class Framing {
       const absolute = ABSOLUTE_TARGET.exec(target);
       if (absolute === null) throw malformed('invalid request target');
       this.matchHost(head, absolute[2], DEFAULT_PORTS[absolute[1].toLowerCase()]);
+      normalizeAbsolute(head, absolute[0].length, DEFAULT_PORTS[absolute[1].toLowerCase()]);
     }
   }
 

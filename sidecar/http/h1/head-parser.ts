@@ -18,6 +18,7 @@ const COLON = 0x3a;
 const TOKEN = 1;
 export const VALUE = 2;
 const TARGET = 4;
+const UNSAFE_TARGET = 8;
 
 /** For each byte, where it is allowed. A fragment has no place in a request target. */
 export const BYTE_CLASS = Uint8Array.from({ length: 256 }, (_, byte) => {
@@ -26,7 +27,8 @@ export const BYTE_CLASS = Uint8Array.from({ length: 256 }, (_, byte) => {
   return (
     (isToken(character) ? TOKEN : 0) |
     (isFieldValue(character) ? VALUE : 0) |
-    (inTarget ? TARGET : 0)
+    (inTarget ? TARGET : 0) |
+    (byte > SPACE && byte !== 0x7f ? UNSAFE_TARGET : 0)
   );
 });
 
@@ -94,7 +96,12 @@ export class HeadParser {
     const methodEnd = skip(buffer, start, end, TOKEN);
     if (methodEnd === end) return null;
     if (methodEnd === start || buffer[methodEnd] !== SPACE) throw malformed('invalid method');
-    const targetEnd = skip(buffer, methodEnd + 1, end, TARGET);
+    const targetEnd = skip(
+      buffer,
+      methodEnd + 1,
+      end,
+      limits.unsafeTargets ? UNSAFE_TARGET : TARGET,
+    );
     if (targetEnd === end) return null;
     if (targetEnd === methodEnd + 1 || buffer[targetEnd] !== SPACE) {
       throw malformed('invalid request target');

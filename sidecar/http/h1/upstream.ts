@@ -10,7 +10,7 @@ import type {
   UpstreamEvents,
   UpstreamHost,
 } from '../mux.js';
-import { H1Connection } from './connection.js';
+import { asksToClose, evidenceOf, H1Connection } from './connection.js';
 import { malformed } from './head-parser.js';
 import type { Parse } from './head-reader.js';
 import { serializeRequest } from './serialize.js';
@@ -72,11 +72,11 @@ export class H1Upstream extends H1Connection implements Upstream, UpstreamConnec
     this.upgradeAsked = head.upgrade !== '';
     this.expectsContinue = head.bodyLength !== 0 && head.headers.has('expect');
     this.requestEnded = this.answered = false;
-    this.keepAlive = this.reusable;
+    this.keepAlive = this.reusable && !asksToClose(head);
     this.outgoing = head.bodyLength === UNKNOWN_LENGTH ? 'chunked' : 'length';
     this.owed = head.bodyLength;
     this.writtenIn = this.socket.driver.round;
-    this.sendText(serializeRequest(head, this.keepAlive));
+    this.sendHeadText(serializeRequest(head, this.keepAlive), this.host.headerCase);
   }
 
   override data(buffer: Buffer, start: number, end: number): void {
@@ -125,7 +125,7 @@ export class H1Upstream extends H1Connection implements Upstream, UpstreamConnec
       }
     } catch (error) {
       if (!(error instanceof Failure)) throw error;
-      this.fail('bad_response', error.detail);
+      this.fail('bad_response', error.detail, evidenceOf(buffer, at, end));
     }
   }
 
@@ -215,9 +215,10 @@ export class H1Upstream extends H1Connection implements Upstream, UpstreamConnec
     return this.writtenIn === this.socket.driver.round ? 'unsent' : 'unanswered';
   }
 
-  private fail(kind: FailureKind, detail: string): void {
+  private fail(kind: FailureKind, detail: string, evidence: Buffer | null = null): void {
     const events = this.events;
     const failure = new Failure(kind, detail, this.progress);
+    failure.evidence = evidence;
     this.abort();
     events?.onServerFailure(failure);
   }

@@ -428,8 +428,47 @@ static napi_value js_create(napi_env env, napi_callback_info info) {
   return methods;
 }
 
+// ---- What Node lacks, for any fd
+
+static napi_value js_get_option(napi_env env, napi_callback_info info) {
+  call_t call = begin(env, info);
+  size_t size = 0;
+  void *value = array_arg(&call, 3, &size);
+  socklen_t length = (socklen_t)size;
+  int failed = getsockopt(int_arg(&call, 0), int_arg(&call, 1), int_arg(&call, 2), value, &length);
+  return outcome(env, failed ? -1 : (long)length);
+}
+
+static napi_value js_set_option(napi_env env, napi_callback_info info) {
+  call_t call = begin(env, info);
+  size_t size = 0;
+  void *value = array_arg(&call, 3, &size);
+  return outcome(env, setsockopt(int_arg(&call, 0), int_arg(&call, 1), int_arg(&call, 2), value,
+                                 (socklen_t)size));
+}
+
+static napi_value js_open_datagram(napi_env env, napi_callback_info info) {
+  (void)info;
+  return outcome(env, socket(AF_UNIX, SOCK_DGRAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0));
+}
+
+static napi_value js_send_datagram(napi_env env, napi_callback_info info) {
+  call_t call = begin(env, info);
+  address_t address;
+  socklen_t length = address_args(&call, &address);
+  size_t size = 0;
+  void *bytes = array_arg(&call, 4, &size);
+  return outcome(env, sendto(int_arg(&call, 3), bytes, size, MSG_NOSIGNAL, &address.any, length));
+}
+
 NAPI_MODULE_INIT() {
-  napi_property_descriptor create = {.utf8name = "create", .method = js_create};
-  napi_define_properties(env, exports, 1, &create);
+  napi_property_descriptor table[] = {
+      {.utf8name = "create", .method = js_create},
+      {.utf8name = "getOption", .method = js_get_option},
+      {.utf8name = "setOption", .method = js_set_option},
+      {.utf8name = "openDatagram", .method = js_open_datagram},
+      {.utf8name = "sendDatagram", .method = js_send_datagram},
+  };
+  napi_define_properties(env, exports, sizeof table / sizeof *table, table);
   return exports;
 }

@@ -46,7 +46,7 @@ export interface Loop {
   stop(): void;
 }
 
-interface Addon {
+export interface Addon {
   /** Reads land in the first `readSize` bytes of `arena`. The caller keeps the arrays alive. */
   create(
     arena: Buffer,
@@ -55,6 +55,12 @@ interface Addon {
     segments: Int32Array,
     onEvents: (count: number) => void,
   ): Loop;
+  /** Fills `value`, and returns how many bytes it got. */
+  getOption(fd: number, level: number, name: number, value: Buffer): number;
+  setOption(fd: number, level: number, name: number, value: Buffer): number;
+  /** An unbound Unix datagram socket that never blocks. */
+  openDatagram(): number;
+  sendDatagram(family: number, path: string, port: 0, fd: number, bytes: Buffer): number;
 }
 
 export function loadAddon(): Addon {

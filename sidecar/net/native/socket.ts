@@ -17,7 +17,6 @@ export class NativeSocket extends Socket implements Chain {
 
   constructor(
     private readonly native: NativeDriver,
-    /** Negative once the socket is closed. */
     public fd: number,
     private watching: Watch,
     readonly remote: Endpoint,

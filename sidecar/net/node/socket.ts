@@ -44,6 +44,10 @@ export class NodeSocket extends Socket {
     return socket;
   }
 
+  get fd(): number {
+    return (this.raw as { _handle?: { fd: number } | null })._handle?.fd ?? -1;
+  }
+
   get local(): Endpoint {
     return (this.knownLocal ??= endpointOf(this.raw.localAddress, this.raw.localPort));
   }

@@ -1,16 +1,26 @@
 // Actions that edit header fields.
 import { Regex } from '../../base/regex.js';
-import { isFieldValue, isToken, trimBlanks, type Headers } from '../../http/headers.js';
+import {
+  isToken,
+  splitValues,
+  toFieldValue,
+  trimBlanks,
+  type Headers,
+} from '../../http/headers.js';
 import { Outcome, type Phase, type RuleContext } from '../context.js';
-import { splitValues } from '../fetches/http.js';
-import { compileFormat, type Format } from '../format.js';
+import type { Format } from '../format.js';
 import type { Action, Words } from '../keyword.js';
-import { METHODS } from '../patterns.js';
+import { compileMatcher } from '../patterns/methods.js';
 
-const HTTP_PHASES: readonly Phase[] = ['request', 'response', 'after-response'];
-export const ANY_PHASE: readonly Phase[] = ['connection', ...HTTP_PHASES];
+export const HTTP_PHASES: readonly Phase[] = ['request', 'response', 'after-response'];
+export const ANY_PHASE: readonly Phase[] = [
+  'connection',
+  'content',
+  'response-content',
+  ...HTTP_PHASES,
+];
 const MAX_REWRITE_BYTES = 256 * 1024;
-/** The muxes write these themselves, so an edit would be lost. */
+/** The muxes write these themselves. */
 export const MUX_FIELDS = new Set([
   'connection',
   'content-length',
@@ -22,10 +32,15 @@ export const MUX_FIELDS = new Set([
 ]);
 
 export function takeFieldName(words: Words): string {
-  const name = words.take('the header name').toLowerCase();
+  return checkFieldName(words.take('the header name'));
+}
+
+/** Returns it in lower case. */
+export function checkFieldName(text: string): string {
+  const name = text.toLowerCase();
   if (!isToken(name)) throw new Error(`"${name}" is not a header name`);
-  if (MUX_FIELDS.has(name))
-    throw new Error(`"${name}" is written by the proxy itself, and rules cannot edit it`);
+  if (name === 'content-length' || name === 'transfer-encoding')
+    throw new Error(`"${name}" frames the message, so rules cannot edit it`);
   return name;
 }
 
@@ -36,9 +51,8 @@ export function bounded(text: string): string {
   return text;
 }
 
-/** Control characters become spaces, so that no sample can split a header. */
-export function toFieldValue(text: string): string {
-  return isFieldValue(bounded(text)) ? text : text.replace(/[^\t -~\x80-\xff]/g, ' ');
+export function fieldValueOf(text: string): string {
+  return toFieldValue(bounded(text));
 }
 
 type Edit = (headers: Headers, context: RuleContext) => void;
@@ -54,8 +68,8 @@ function editor(
     args,
     summary,
     phases: HTTP_PHASES,
-    compile(words, { phase }) {
-      const edit = compile(words, () => compileFormat(words.take('the format'), phase));
+    compile(words, { phase, format }) {
+      const edit = compile(words, () => format(words.take('the format')));
       return (context) => {
         const message = phase === 'request' ? context.request : context.response;
         if (message !== null) edit(message.headers, context);
@@ -75,7 +89,7 @@ function replacer(action: string, summary: string, split: (line: string) => stri
       const rewrite = (item: string): string => regex.rewrite(trimBlanks(item), template) ?? item;
       for (let i = 0; i < fields.length; i += 2) {
         if (fields[i] === name)
-          fields[i + 1] = toFieldValue(
+          fields[i + 1] = fieldValueOf(
             split(fields[i + 1])
               .map(rewrite)
               .join(','),
@@ -93,8 +107,10 @@ export const headerActions: Action[] = [
       verb === 'add' ? 'Adds a field.' : 'Replaces every field of that name by one.',
       (words, takeFormat) => {
         const name = takeFieldName(words);
+        if (name === 'keep-alive' || name === 'proxy-connection')
+          throw new Error(`"${name}" is never sent on`);
         const format = takeFormat();
-        return (headers, context) => headers[verb](name, toFieldValue(format(context)));
+        return (headers, context) => headers[verb](name, fieldValueOf(format(context)));
       },
     ),
   ),
@@ -112,7 +128,7 @@ export const headerActions: Action[] = [
       );
       if (!['str', 'beg', 'end', 'sub', 'reg'].includes(method))
         throw new Error(`del-header cannot match by "${method}"`);
-      const matches = METHODS[method]([pattern], true);
+      const matches = compileMatcher(method, [pattern], true);
       return (headers) => headers.removeIf(matches);
     },
   ),

@@ -1,5 +1,5 @@
 // The normalize-uri action, which brings equivalent request targets to one spelling.
-import { didYouMean } from '../../base/suggest.js';
+import { lookUp } from '../../base/suggest.js';
 import { Failure } from '../../http/failure.js';
 import type { RequestHead } from '../../http/message.js';
 import { Outcome } from '../context.js';
@@ -49,6 +49,14 @@ function byName(a: string, b: string): number {
 }
 
 const NORMALIZERS: Record<string, (words: Words) => Normalizer> = {
+  'fragment-encode': () => (path, query) => [
+    path.replaceAll('#', '%23'),
+    query?.replaceAll('#', '%23'),
+  ],
+  'fragment-strip': () => (path, query) => [
+    path.split('#', 1)[0],
+    path.includes('#') ? undefined : query?.split('#', 1)[0],
+  ],
   'path-merge-slashes': () => onPath((path) => path.replace(/\/{2,}/g, '/')),
   'path-strip-dot': () => onPath((path) => path.replace(/(?<=\/)\.(?:\/|$)/g, '')),
   'path-strip-dotdot': (words) => {
@@ -66,13 +74,7 @@ export const normalizeUri: Action = {
   summary: 'Rewrites the target in one standard way. `strict` answers 400 to a broken escape.',
   phases: ['request'],
   compile(words) {
-    const name = words.take('the normalizer');
-    if (!Object.hasOwn(NORMALIZERS, name)) {
-      throw new Error(
-        `unknown or unsupported normalizer "${name}"${didYouMean(name, Object.keys(NORMALIZERS))}`,
-      );
-    }
-    const normalize = NORMALIZERS[name](words);
+    const normalize = lookUp(NORMALIZERS, words.take('the normalizer'), 'normalizer')(words);
     return (context) => {
       const request = context.request as RequestHead;
       if (request.path === '') return Outcome.Next;

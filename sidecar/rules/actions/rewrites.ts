@@ -1,28 +1,24 @@
 // Actions that change the request line, the status, the client's address and variables.
-import { STATUS_CODES } from 'node:http';
 import { Regex } from '../../base/regex.js';
 import { isToken } from '../../http/headers.js';
-import type { RequestHead } from '../../http/message.js';
-import { ipEndpoint } from '../../net/address.js';
+import { reasonFor, type RequestHead } from '../../http/message.js';
+import { ipEndpoint, type Endpoint } from '../../net/address.js';
 import { Outcome, type RuleContext, type Step } from '../context.js';
 import { percentEncode } from '../converters/encoding.js';
-import { compileExpression } from '../expression.js';
-import { compileFormat } from '../format.js';
 import type { Action, ActionSite, Read, Words } from '../keyword.js';
-import { parseBounded, toIp } from '../sample.js';
-import { parseCalls } from '../syntax.js';
+import { parseBounded, toInt, toIp, type Sample } from '../sample.js';
 import { unsetVariable, writeVariable } from '../variables.js';
-import { ANY_PHASE, bounded, toFieldValue } from './headers.js';
+import { ANY_PHASE, bounded, fieldValueOf } from './headers.js';
 
-function andGoOn(effect: (context: RuleContext) => void): Step {
+export function andGoOn(effect: (context: RuleContext) => void): Step {
   return (context) => {
     effect(context);
     return Outcome.Next;
   };
 }
 
-function takeExpression(words: Words, { phase }: ActionSite): Read {
-  return compileExpression(parseCalls(words.take('the expression')), phase).one;
+export function takeExpression(words: Words, site: ActionSite): Read {
+  return site.expression(words.take('the expression'));
 }
 
 /** Where each part lies in the request target. */
@@ -35,7 +31,10 @@ const PARTS = {
 /** What cannot stand in a target is percent-encoded, and Host follows an absolute one. */
 function setTarget(request: RequestHead, text: string): void {
   if (request.method === 'CONNECT') return;
-  const target = bounded(text).replace(/[^!"$-~]/g, percentEncode);
+  const target = bounded(text).replace(
+    request.target.includes('#') ? /[^!-~]/g : /[^!"$-~]/g,
+    percentEncode,
+  );
   const authority = /^[a-z][a-z\d+.-]*:\/\/(?:[^/?@]*@)?([^/?]+)/i.exec(target)?.[1];
   if (authority === undefined && target !== '*' && !target.startsWith('/')) {
     throw new Error('a rule made a request target that is neither a path nor an absolute URI');
@@ -49,15 +48,15 @@ function onRequest(
   name: string,
   args: string,
   summary: string,
-  compile: (words: Words) => (request: RequestHead, context: RuleContext) => void,
+  compile: (words: Words, site: ActionSite) => (request: RequestHead, context: RuleContext) => void,
 ): Action {
   return {
     names: [name],
     args,
     summary,
     phases: ['request'],
-    compile(words) {
-      const edit = compile(words);
+    compile(words, site) {
+      const edit = compile(words, site);
       return andGoOn((context) => edit(context.request as RequestHead, context));
     },
   };
@@ -66,9 +65,9 @@ function onRequest(
 function targetActions(part: keyof typeof PARTS): Action[] {
   const what = { path: 'path', pathq: 'path and query', uri: 'whole target' }[part];
   const build = (verb: string, usage: string, summary: string): Action =>
-    onRequest(`${verb}-${part}`, usage, summary, (words) => {
+    onRequest(`${verb}-${part}`, usage, summary, (words, site) => {
       const regex = verb === 'replace' ? new Regex(words.take('the regular expression')) : null;
-      const format = compileFormat(words.take('the format'), 'request');
+      const format = site.format(words.take('the format'));
       return (request, context) => {
         const { target } = request;
         const [start, end] = PARTS[part](request);
@@ -100,53 +99,77 @@ function variableSetter(
     names: [name],
     args: `(NAME[,CONDITION...]) ${args}`,
     summary: 'Sets a variable, if there is a sample and the conditions hold.',
-    phases: ANY_PHASE,
+    phases: ['process', ...ANY_PHASE],
     compile(words, site) {
+      if (site.phase === 'process' && !site.args[0]?.startsWith('proc.'))
+        throw new Error('only the scope "proc" exists here');
       const write = writeVariable(site.args);
       const read = takeValue(words, site);
-      return andGoOn((context) => {
+      return (context) => {
         const sample = read(context);
         if (sample !== undefined) write(context, sample);
-      });
+        return Outcome.Next;
+      };
     },
   };
 }
 
-function addressSetter(name: string, key: 'source' | 'destination'): Action {
-  return {
-    names: [name],
+function addressSetters(name: string, key: 'source' | 'destination'): Action[] {
+  const setter = (
+    suffix: string,
+    what: string,
+    change: (old: Endpoint, sample: Sample) => Endpoint,
+  ): Action => ({
+    names: [name + suffix],
     args: 'EXPRESSION',
-    summary: `Sets the ${key} address that rules, logs and headers see, for this request alone.`,
-    phases: ['request'],
+    summary: `Sets the ${key} ${what}: for the connection in connection rules, and else for this stream alone.`,
+    phases: ['connection', 'content', 'request'],
     compile(words, site) {
       const read = takeExpression(words, site);
       return andGoOn((context) => {
-        const address = toIp(read(context) ?? '');
-        if (address !== undefined) context[key] = ipEndpoint(address.toString(), context[key].port);
+        const sample = read(context);
+        if (sample !== undefined) context[key] = change(context[key], sample);
       });
     },
-  };
+  });
+  return [
+    setter('', 'address', (old, sample) => {
+      const address = toIp(sample);
+      return address === undefined ? old : ipEndpoint(address.toString(), old.port);
+    }),
+    setter('-port', 'port', (old, sample) =>
+      ipEndpoint(
+        old.family === 'unix' ? '0.0.0.0' : old.host,
+        Number(BigInt(toInt(sample) ?? old.port) & 0xffffn),
+      ),
+    ),
+  ];
 }
 
 export const rewriteActions: Action[] = [
   ...(['path', 'pathq', 'uri'] as const).flatMap(targetActions),
-  onRequest('set-query', 'FORMAT', 'Sets what follows the question mark.', (words) => {
-    const format = compileFormat(words.take('the format'), 'request');
+  onRequest('set-query', 'FORMAT', 'Sets what follows the question mark.', (words, site) => {
+    const format = site.format(words.take('the format'));
     return (request, context) => {
       const query = format(context);
       const marked = query !== '' || request.query !== undefined;
       if (marked) setTarget(request, `${request.target.split('?', 1)[0]}?${query}`);
     };
   }),
-  onRequest('set-method', 'FORMAT', 'Sets the method, other than to or from CONNECT.', (words) => {
-    const format = compileFormat(words.take('the format'), 'request');
-    return (request, context) => {
-      const method = format(context);
-      if (!isToken(method) || [method, request.method].includes('CONNECT'))
-        throw new Error('a rule cannot set that method');
-      request.method = method;
-    };
-  }),
+  onRequest(
+    'set-method',
+    'FORMAT',
+    'Sets the method, other than to or from CONNECT.',
+    (words, site) => {
+      const format = site.format(words.take('the format'));
+      return (request, context) => {
+        const method = format(context);
+        if (!isToken(method) || [method, request.method].includes('CONNECT'))
+          throw new Error('a rule cannot set that method');
+        request.method = method;
+      };
+    },
+  ),
   {
     names: ['set-status'],
     args: 'CODE [reason TEXT]',
@@ -155,19 +178,17 @@ export const rewriteActions: Action[] = [
     compile(words) {
       const status = parseBounded(words.take('the status'), 200, 999);
       const reason = words.accept('reason')
-        ? toFieldValue(words.take('the reason'))
-        : (STATUS_CODES[status] ?? 'Other');
+        ? fieldValueOf(words.take('the reason'))
+        : reasonFor(status);
       return andGoOn(({ response }) => {
         if (response?.tunnel === false) Object.assign(response, { status, reason });
       });
     },
   },
-  addressSetter('set-src', 'source'),
-  addressSetter('set-dst', 'destination'),
+  ...addressSetters('set-src', 'source'),
+  ...addressSetters('set-dst', 'destination'),
   variableSetter('set-var', 'EXPRESSION', takeExpression),
-  variableSetter('set-var-fmt', 'FORMAT', (words, { phase }) =>
-    compileFormat(words.take('the format'), phase),
-  ),
+  variableSetter('set-var-fmt', 'FORMAT', (words, site) => site.format(words.take('the format'))),
   {
     names: ['unset-var'],
     args: '(NAME)',

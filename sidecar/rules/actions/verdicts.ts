@@ -1,16 +1,17 @@
 // Actions that end a rule set: by letting the stream pass, answering it, or cutting it off.
-import { STATUS_CODES } from 'node:http';
-import { didYouMean } from '../../base/suggest.js';
-import { Failure } from '../../http/failure.js';
-import { Headers } from '../../http/headers.js';
-import { ResponseHead, type RequestHead } from '../../http/message.js';
+import { lookUp } from '../../base/suggest.js';
+import { Failure, type FailureKind } from '../../http/failure.js';
+import { ownHead, type RequestHead } from '../../http/message.js';
 import { Outcome, type Page, type Phase, type RuleContext, type Step } from '../context.js';
-import { compileFormat, type Format } from '../format.js';
+import type { Format } from '../format.js';
 import type { Action, ActionSite, Words } from '../keyword.js';
 import { parseBounded } from '../sample.js';
-import { ANY_PHASE, bounded, takeFieldName, toFieldValue } from './headers.js';
+import { keepWaiting } from './waits.js';
+import { SocketOptions } from '../../net/socket-options.js';
+import { ANY_PHASE, bounded, takeFieldName, fieldValueOf } from './headers.js';
 
 const BEFORE_SENDING: readonly Phase[] = ['request', 'response'];
+const CLOSING = ANY_PHASE.filter((phase) => phase !== 'after-response');
 const REDIRECT_CODES = ['301', '302', '303', '307', '308'];
 
 function andStop(effect: (context: RuleContext) => void): Step {
@@ -20,21 +21,9 @@ function andStop(effect: (context: RuleContext) => void): Step {
   };
 }
 
-function headOf(status: number, fields: string[]): ResponseHead {
-  return new ResponseHead(status, STATUS_CODES[status] ?? 'Other', '1.1', new Headers(fields));
-}
-
 /** Reads options in any order, up to the rule's condition. */
 function readOptions(words: Words, options: Record<string, () => unknown>): void {
-  while (!words.atCondition) {
-    const option = words.take('an option');
-    if (!Object.hasOwn(options, option)) {
-      throw new Error(
-        `unknown or unsupported option "${option}"${didYouMean(option, Object.keys(options))}`,
-      );
-    }
-    options[option]();
-  }
+  while (!words.atCondition) lookUp(options, words.take('an option'), 'option')();
 }
 
 interface Answer {
@@ -44,7 +33,7 @@ interface Answer {
   readonly wantsErrorPage: boolean;
 }
 
-function readAnswer(words: Words, phase: Phase, defaultStatus: number): Answer {
+function readAnswer(words: Words, site: ActionSite, defaultStatus: number): Answer {
   const fields: [name: string, value: Format][] = [];
   const reply: { status: number; reason?: string; body?: Format; standard?: true } = {
     status: defaultStatus,
@@ -58,18 +47,18 @@ function readAnswer(words: Words, phase: Phase, defaultStatus: number): Answer {
   readOptions(words, {
     status: takeStatus,
     deny_status: takeStatus,
-    reason: () => (reply.reason = toFieldValue(words.take('the reason'))),
+    reason: () => (reply.reason = fieldValueOf(words.take('the reason'))),
     'default-errorfiles': () => (reply.standard = true),
     'content-type': () => fields.push(['content-type', literal(words.take('the content type'))]),
     string: () => (reply.body = literal(words.take('the text'))),
-    'lf-string': () => (reply.body = compileFormat(words.take('the format'), phase)),
-    hdr: () => fields.push([takeFieldName(words), compileFormat(words.take('the format'), phase)]),
+    'lf-string': () => (reply.body = site.format(words.take('the format'))),
+    hdr: () => fields.push([takeFieldName(words), site.format(words.take('the format'))]),
   });
   const { status, reason, body, standard = false } = reply;
   const page: Page = (context, failure) => {
-    const head = headOf(
+    const head = ownHead(
       status,
-      fields.flatMap(([name, value]) => [name, toFieldValue(value(context))]),
+      fields.flatMap(([name, value]) => [name, fieldValueOf(value(context))]),
     );
     head.headers.removeIf((_, value) => value === '');
     head.reason = reason ?? head.reason;
@@ -80,40 +69,59 @@ function readAnswer(words: Words, phase: Phase, defaultStatus: number): Answer {
 }
 
 function emptyPage(status: number): Page {
-  return (context, failure) => context.respond(headOf(status, []), undefined, failure);
+  return (context, failure) => context.respond(ownHead(status, []), undefined, failure);
 }
 
 /** An error page, from the arguments of a `return`. */
-export function compilePage(words: Words, defaultStatus: number): Page {
-  const { status, page, wantsErrorPage } = readAnswer(words, 'after-response', defaultStatus);
+export function compilePage(words: Words, site: ActionSite, defaultStatus: number): Page {
+  const { status, page, wantsErrorPage } = readAnswer(words, site, defaultStatus);
   if (wantsErrorPage || words.rest().length > 0)
     throw new Error('an error page takes neither a condition nor "default-errorfiles"');
   return page ?? emptyPage(status);
 }
 
-function compileDeny(words: Words, { phase, label }: ActionSite): Step {
-  const { status, page } = readAnswer(words, phase, phase === 'request' ? 403 : 502);
-  const failure = new Failure('denied', label, 'answered', status);
+function compileDeny(words: Words, site: ActionSite, usual: number, kind: FailureKind): Step {
+  const { status, page } = readAnswer(words, site, usual);
+  const failure = new Failure(kind, site.label, 'answered', status);
   return andStop((context) => (page === null ? context.fail(failure) : page(context, failure)));
 }
 
-function compileReturn(words: Words, { phase }: ActionSite): Step {
-  const { status, page, wantsErrorPage } = readAnswer(words, phase, 200);
+function compileReturn(words: Words, site: ActionSite): Step {
+  const { status, page, wantsErrorPage } = readAnswer(words, site, 200);
   return andStop(
     wantsErrorPage ? (context) => context.respondWithPage(status) : (page ?? emptyPage(status)),
   );
 }
 
-function compileRedirect(words: Words, { phase }: ActionSite): Step {
+function compileRedirect(words: Words, site: ActionSite): Step {
+  const { phase } = site;
   const kind = words.take('"location", "prefix" or "scheme"');
   if (!(phase === 'request' ? ['location', 'prefix', 'scheme'] : ['location']).includes(kind)) {
     throw new Error(`a ${phase} rule cannot redirect by "${kind}"`);
   }
-  const format = compileFormat(words.take('the format'), phase);
-  const options = { code: '302', dropQuery: false, appendSlash: false, ignoreEmpty: false };
+  const format = site.format(words.take('the format'));
+  const options = {
+    code: '302',
+    dropQuery: false,
+    appendSlash: false,
+    ignoreEmpty: false,
+    keepQuery: false,
+  };
+  const cookies: Format[] = [];
+  const withPath = (cookie: string): string => `${cookie.replace(/;$/, '')}; path=/;`;
+  const addCookie = (text: string): unknown => cookies.push(() => text);
   readOptions(words, {
     code: () => (options.code = words.take('the code')),
     'drop-query': () => (options.dropQuery = true),
+    'keep-query': () => (options.keepQuery = true),
+    'set-cookie': () => addCookie(withPath(words.take('the cookie'))),
+    'set-cookie-fmt': () => {
+      const cookie = site.format(words.take('the format'));
+      cookies.push((context) =>
+        cookie(context).includes(';') ? cookie(context) : withPath(cookie(context)),
+      );
+    },
+    'clear-cookie': () => addCookie(`${withPath(words.take('the cookie'))} Max-Age=0;`),
     'append-slash': () => (options.appendSlash = true),
     'ignore-empty': () => (options.ignoreEmpty = true),
   });
@@ -122,7 +130,11 @@ function compileRedirect(words: Words, { phase }: ActionSite): Step {
   const caching = ['301', '308'].includes(options.code) ? [] : ['cache-control', 'no-cache'];
 
   const locate = (given: string, { authority, path, query }: RequestHead): string => {
-    if (kind === 'location') return given;
+    if (kind === 'location') {
+      return options.keepQuery && query
+        ? `${given}${given.includes('?') ? '&' : '?'}${query}`
+        : given;
+    }
     const front = kind === 'scheme' ? `${given}://${authority}` : given === '/' ? '' : given;
     const rest = (path || '/') + (query === undefined || options.dropQuery ? '' : `?${query}`);
     return front + rest + (options.appendSlash && !rest.endsWith('/') ? '/' : '');
@@ -130,7 +142,10 @@ function compileRedirect(words: Words, { phase }: ActionSite): Step {
   return (context) => {
     const location = locate(format(context), context.request as RequestHead);
     if (location === '' && options.ignoreEmpty) return Outcome.Next;
-    context.respond(headOf(Number(options.code), ['location', toFieldValue(location), ...caching]));
+    const set = cookies.flatMap((cookie) => ['set-cookie', fieldValueOf(cookie(context))]);
+    context.respond(
+      ownHead(Number(options.code), ['location', fieldValueOf(location), ...caching, ...set]),
+    );
     return Outcome.Stop;
   };
 }
@@ -152,7 +167,38 @@ export const verdictActions: Action[] = [
     summary:
       'Refuses: a request with 403 by default, and a response with 502. `deny_status` is `status`.',
     phases: BEFORE_SENDING,
-    compile: compileDeny,
+    compile: (words, site) =>
+      compileDeny(words, site, site.phase === 'request' ? 403 : 502, 'denied'),
+  },
+  {
+    names: ['tarpit'],
+    args: ANSWER_ARGS,
+    summary: 'Holds the request for the tarpit timeout, and then refuses it, with 500 by default.',
+    phases: ['request'],
+    compile(words, site) {
+      const deny = compileDeny(words, site, 500, 'tarpitted');
+      return (context) =>
+        keepWaiting(context, context.timeout('tarpit') ?? 0) ? Outcome.Wait : deny(context);
+    },
+  },
+  {
+    names: ['silent-drop'],
+    args: '[rst-ttl HOPS]',
+    summary: 'Forgets the connection without telling the client. It needs the native addon.',
+    phases: CLOSING,
+    compile(words, { label }) {
+      const hops = words.accept('rst-ttl') ? parseBounded(words.take('the hops'), 1, 255) : null;
+      const options = new SocketOptions('silent-drop');
+      return andStop((context) => {
+        const { socket } = context.session;
+        // Repair mode sends nothing, but needs CAP_NET_ADMIN. A reset that dies on its way is next best.
+        if (hops !== null || !options.set(socket, 'tcpRepair', 1)) {
+          options.set(socket, socket.remote.family === 'ipv6' ? 'hopLimit' : 'ttl', hops ?? 1);
+        }
+        socket.reset();
+        context.fail(new Failure('denied', label, 'answered', 0));
+      });
+    },
   },
   {
     names: ['return'],
@@ -163,16 +209,16 @@ export const verdictActions: Action[] = [
   },
   {
     names: ['redirect'],
-    args: 'location|prefix|scheme FORMAT [code CODE] [drop-query] [append-slash] [ignore-empty]',
+    args: 'location|prefix|scheme FORMAT [code CODE] [drop-query] [keep-query] [append-slash] [ignore-empty] [set-cookie|set-cookie-fmt|clear-cookie COOKIE]',
     summary: 'Redirects, with 302 by default.',
     phases: BEFORE_SENDING,
     compile: compileRedirect,
   },
   {
-    names: ['reject'],
+    names: ['reject', 'close'],
     args: '',
     summary: 'Closes the connection with no answer.',
-    phases: ['connection', 'request', 'response'],
+    phases: CLOSING,
     compile: (_, { label }) =>
       andStop((context) => context.fail(new Failure('denied', label, 'answered', 0))),
   },
@@ -195,12 +241,9 @@ export const verdictActions: Action[] = [
       const realm = words.accept('realm') ? words.take('the realm') : null;
       const failure = new Failure('denied', label, 'answered', 401);
       return andStop((context) => {
-        const quoted = toFieldValue(realm ?? context.listener.name).replace(/["\\]/g, '\\$&');
-        context.respond(
-          headOf(401, ['www-authenticate', `Basic realm="${quoted}"`]),
-          undefined,
-          failure,
-        );
+        const quoted = fieldValueOf(realm ?? context.listener.name).replace(/["\\]/g, '\\$&');
+        context.state.challenge = `Basic realm="${quoted}"`;
+        context.fail(failure);
       });
     },
   },

@@ -1,6 +1,6 @@
 // Converters on integers, which saturate at 64 bits, and on addresses.
 import type { Converter } from '../keyword.js';
-import { parseMask } from '../patterns.js';
+import { parseMask } from '../patterns/indexes.js';
 import { clampInt, parseInteger, toInt, toIp, type Sample, type SampleType } from '../sample.js';
 import { constantOrVariable } from '../variables.js';
 

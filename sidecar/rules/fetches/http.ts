@@ -1,26 +1,9 @@
 // Fetches that read a request or a response.
-import { trimBlanks, type Headers } from '../../http/headers.js';
+import { splitValues, trimBlanks, type Headers } from '../../http/headers.js';
 import type { RequestHead } from '../../http/message.js';
 import type { Phase, RuleContext } from '../context.js';
 import type { Fetch } from '../keyword.js';
 import { parseInteger, toInt, toIp, type Sample, type SampleType } from '../sample.js';
-
-/** The items of a list-valued field. A comma within quotes separates nothing. */
-export function splitValues(value: string): string[] {
-  if (!value.includes(',')) return [value];
-  const items: string[] = [];
-  let start = 0;
-  let quoted = false;
-  for (let at = 0; at < value.length; at++) {
-    if (value[at] === '"') quoted = !quoted;
-    else if (quoted && value[at] === '\\') at++;
-    else if (!quoted && value[at] === ',') {
-      items.push(value.slice(start, at));
-      start = at + 1;
-    }
-  }
-  return [...items, value.slice(start)];
-}
 
 function fieldValues(headers: Headers | undefined, name: string): string[] {
   if (headers === undefined) return [];
@@ -124,7 +107,7 @@ function valuesOf(
     type,
     needsResponse,
     summary: `One ${what}.`,
-    compile(given, phase) {
+    compile(given, { phase }) {
       const list = family.source(given, phase);
       const { index, only } = family.pick(given);
       const one = (context: RuleContext): Sample | undefined => {
@@ -147,7 +130,7 @@ function countOf({ names, what, source, needsResponse }: Family): Fetch {
     type: 'int',
     needsResponse,
     summary: `Counts each ${what}.`,
-    compile(args, phase) {
+    compile(args, { phase }) {
       const list = source(args, phase);
       return (context) => list(context).length;
     },

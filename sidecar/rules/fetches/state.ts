@@ -22,6 +22,7 @@ function constant(
     args: type === 'str' ? '[value]' : 'value',
     type,
     summary: 'A constant.',
+    standalone: true,
     compile([text = '']) {
       const value = parse(text);
       if (value === undefined) throw new Error(`"${text}" is not a value for ${name}()`);
@@ -78,7 +79,7 @@ export const stateFetches: Fetch[] = [
   ...addressAndPort(
     'fc_src',
     "of the socket's peer, whatever rules have set",
-    ({ socket }) => socket.remote,
+    ({ session }) => session.socket.remote,
   ),
   ...addressAndPort('dst', 'that the client connected to', ({ destination }) => destination),
   plain('fe_name', 'str', "The listener's name.", ({ listener }) => toByteString(listener.name)),

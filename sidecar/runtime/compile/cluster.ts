@@ -1,22 +1,43 @@
 // Turns Cluster and Server resources into the settings that upstream/ works with.
 import type * as spec from '../../model/generated/types.js';
-import { FieldError, splitServerName, within } from '../../model/resource.js';
+import { FieldError, splitServerName, within, type ResourceOf } from '../../model/resource.js';
 import { parseAddress } from '../../net/address.js';
 import type { ClusterSettings } from '../../upstream/cluster.js';
 import type { ServerSettings } from '../../upstream/server.js';
-import { checkName, inRange, required, timeout } from './fields.js';
-import { compileRules } from './rules.js';
+import {
+  checkName,
+  headerCase,
+  headerName,
+  inRange,
+  optionalTimeout,
+  required,
+  timeout,
+} from './fields.js';
+import { Language } from './rules.js';
 
-export function compileCluster(cluster: spec.Cluster): ClusterSettings {
+export function compileCluster(resource: ResourceOf<'cluster'>): ClusterSettings {
+  const cluster = resource.spec;
   const { name, timeouts, retry, pool } = cluster;
   checkName(['name'], name);
+  const language = new Language(resource);
+  const rules = language.ruleSets();
+  language.finish();
+  const { serverNameHeader } = cluster;
   return {
+    id: cluster.id ?? 0,
+    state: cluster.state ?? 'published',
+    needs: language.needs,
+    headerCase: headerCase(cluster.headerCase),
+    serverNameHeader:
+      serverNameHeader === undefined ? null : headerName(['serverNameHeader'], serverNameHeader),
+    tarpitTimeout: timeout(['timeouts', 'tarpit'], timeouts?.tarpit, 5000),
+    serverFinTimeout: optionalTimeout(['timeouts', 'serverFin'], timeouts?.serverFin),
     connectTimeout: timeout(['timeouts', 'connect'], timeouts?.connect, 5000),
     serverTimeout: timeout(['timeouts', 'server'], timeouts?.server, 60_000),
     tunnelTimeout: timeout(['timeouts', 'tunnel'], timeouts?.tunnel, 3_600_000),
     retries: inRange(['retry', 'retries'], retry?.retries ?? 2, 0, 100),
     retryDelay: 25,
-    rules: compileRules(cluster, `clusters[${name}]`),
+    rules,
     maxIdle: inRange(['pool', 'maxIdle'], pool?.maxIdle ?? 1024, 0, 1_000_000),
     idleTimeout: timeout(['pool', 'idleTimeout'], pool?.idleTimeout, 30_000),
   };
@@ -31,6 +52,7 @@ export function compileServer(server: spec.Server): ServerSettings {
     throw new FieldError(['address'], 'a server needs a port other than 0');
   }
   return {
+    id: server.id ?? 0,
     address,
     weight: inRange(['weight'], server.weight ?? 1, 0, 65_535),
     state: server.state ?? 'ready',

@@ -1,4 +1,6 @@
 // Checks and defaults for the kinds of field that many resources have.
+import { isToken } from '../../http/headers.js';
+import type { HeaderCase } from '../../http/mux.js';
 import { FieldError, type FieldPath } from '../../model/resource.js';
 
 const MAX_DURATION = 2 ** 31 - 1;
@@ -32,4 +34,20 @@ export function checkName(field: FieldPath, value: string | undefined): string {
     throw new FieldError(field, `"${name}" has white space, a slash or a control character`);
   }
   return name;
+}
+
+/** As `timeout`, for one whose absence means something of its own. */
+export function optionalTimeout(field: FieldPath, value: number | undefined): number | null {
+  return value === undefined ? null : timeout(field, value, 0);
+}
+
+export function headerName(field: FieldPath, name: string): string {
+  if (!isToken(name)) throw new FieldError(field, `"${name}" is not a header name`);
+  return name.toLowerCase();
+}
+
+export function headerCase(names: readonly string[] | undefined): HeaderCase {
+  return names
+    ? new Map(names.map((name, index) => [headerName(['headerCase', index], name), name]))
+    : null;
 }

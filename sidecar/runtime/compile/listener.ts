@@ -1,20 +1,26 @@
 // Turns a Listener resource into the settings that streams work with.
-import { createRequire } from 'node:module';
-import type * as Logs from '../../filters/log/filter.js';
 import { MAX_HEADERS } from '../../http/h1/head-parser.js';
+import type { BindIdentity } from '../../http/session.js';
 import type * as spec from '../../model/generated/types.js';
-import { FieldError, within, type FieldPath } from '../../model/resource.js';
+import {
+  FieldError,
+  within,
+  type FieldPath,
+  type Need,
+  type ResourceOf,
+} from '../../model/resource.js';
 import { formatAddress, parseAddress, UNNAMED, type Address } from '../../net/address.js';
-import type { RuleCompiler } from '../../rules/compile.js';
 import type { Filter } from '../../stream/filter.js';
 import type { ListenerSettings } from '../../stream/listener.js';
 import { Router } from '../../stream/router.js';
 import { RulesFilter } from '../../stream/rules-filter.js';
-import { checkName, inRange, required, timeout } from './fields.js';
+import { checkName, headerCase, inRange, optionalTimeout, required, timeout } from './fields.js';
+import { compileLog } from './log.js';
 import { compileRoute } from './route.js';
-import { compileRules, ruleCompiler } from './rules.js';
+import { Language } from './rules.js';
 
-export interface BindSettings {
+export interface BindSettings extends BindIdentity {
+  readonly fileMode: number | undefined;
   readonly address: Address;
   readonly backlog: number;
   /** An inherited socket to use, in place of `address`. */
@@ -28,6 +34,8 @@ export interface CompiledListener {
   readonly binds: readonly BindSettings[];
   /** The clusters that it can send to, each with a field that names it. */
   readonly clusters: ReadonlyMap<string, FieldPath>;
+  /** The other resources that it names. */
+  readonly needs: readonly Need[];
 }
 
 export function compileBinds({ name, binds = [] }: spec.Listener): BindSettings[] {
@@ -43,7 +51,18 @@ export function compileBinds({ name, binds = [] }: spec.Listener): BindSettings[
       const key = inherited?.[0] ?? formatAddress(address) + (anyPort ? ` ${name} ${index}` : '');
       if (keys.has(key)) throw new FieldError(['address'], `${key} is given twice`);
       keys.add(key);
-      return { address, fd, key, backlog: inRange(['backlog'], bind.backlog ?? 4096, 1, 1 << 20) };
+      if (!/^[0-7]{3,4}$/.test(bind.fileMode ?? '600'))
+        throw new FieldError(['fileMode'], 'must be three or four octal digits');
+      const fileMode = bind.fileMode === undefined ? undefined : parseInt(bind.fileMode, 8);
+      return {
+        address,
+        fd,
+        key,
+        fileMode,
+        name: bind.name ?? '',
+        id: bind.id ?? index + 1,
+        backlog: inRange(['backlog'], bind.backlog ?? 4096, 1, 1 << 20),
+      };
     }),
   );
 }
@@ -62,47 +81,52 @@ function namedClusters({ routes = [], defaultCluster }: spec.Listener): Map<stri
   return names;
 }
 
-function logFilters({ log }: spec.Listener, mode: spec.Mode): Filter[] {
-  if (log === undefined) return [];
-  const { LogFilter } = createRequire(import.meta.url)(
-    '../../filters/log/filter.js',
-  ) as typeof Logs;
-  return [within(['log'], () => new LogFilter(log, mode))];
-}
-
 export function compileListener(
-  listener: spec.Listener,
+  resource: ResourceOf<'listener'>,
   filters: readonly Filter[],
 ): CompiledListener {
+  const listener = resource.spec;
   checkName(['name'], listener.name);
   const { mode = 'http', timeouts = {} } = listener;
   const wait = (key: keyof spec.ListenerTimeouts, fallback: number): number =>
     timeout(['timeouts', key], timeouts[key], fallback);
-  const owner = `listeners[${listener.name}]`;
-  const rules = compileRules(listener, owner);
+  const language = new Language(resource);
+  const rules = language.ruleSets();
   const httpOnly = Object.keys(listener).find((key) => /^(http|forwardedFor|originalTo)/.test(key));
   if (mode === 'tcp' && httpOnly !== undefined) throw new FieldError([httpOnly], 'needs mode http');
-  let compiler: RuleCompiler | undefined;
-  const language = (): RuleCompiler => (compiler ??= ruleCompiler(listener, owner));
   const routes = (listener.routes ?? []).map((route, index) =>
-    within(['routes', index], () => compileRoute(route, mode, language)),
+    within(['routes', index], () => compileRoute(route, mode, language, index)),
   );
+  const { forceCluster } = listener;
+  const force =
+    forceCluster === undefined ? null : language.compiler.condition(['forceCluster'], forceCluster);
+  const log = compileLog(listener, language);
+  language.finish();
   const binds = compileBinds(listener);
   if (binds.length === 0) throw new FieldError(['binds'], 'a listener needs at least one address');
   return {
     binds,
     clusters: namedClusters(listener),
+    needs: language.needs,
     settings: {
+      id: listener.id ?? 0,
+      log,
+      htmlErrors: listener.htmlErrors === true,
+      unsafeTargets: listener.allowUnsafeTargets === true,
+      headerCase: headerCase(listener.headerCase),
+      maxRequests: listener.maxRequests ?? Infinity,
+      tarpitTimeout: wait('tarpit', 5000),
+      clientFinTimeout: optionalTimeout(['timeouts', 'clientFin'], timeouts.clientFin),
       mode,
       rules,
       unroutedStatus: inRange(['unroutedStatus'], listener.unroutedStatus ?? 404, 400, 599),
       requiresHost: listener.allowMissingHost !== true,
       filters: [
         ...filters,
-        ...logFilters(listener, mode),
+        ...(log === null ? [] : [log]),
         ...(rules === null ? [] : [new RulesFilter(rules)]),
       ],
-      router: new Router(routes, listener.defaultCluster),
+      router: new Router(routes, listener.defaultCluster, force),
       clientTimeout: wait('client', mode === 'tcp' ? 3_600_000 : 60_000),
       requestTimeout: wait('request', 10_000),
       keepAliveTimeout: wait('keepAlive', 300_000),

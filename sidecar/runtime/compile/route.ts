@@ -5,9 +5,9 @@ import type { RequestHead } from '../../http/message.js';
 import type * as spec from '../../model/generated/types.js';
 import { FieldError, within } from '../../model/resource.js';
 import { toByteString } from '../../net/latin1.js';
-import type { RuleCompiler } from '../../rules/compile.js';
 import { Route, type RequestTest, type Share } from '../../stream/router.js';
 import { checkName, inRange, required } from './fields.js';
+import type { Language } from './rules.js';
 
 type TextTest = (text: string) => boolean;
 
@@ -133,7 +133,8 @@ function compileShares({ cluster, clusters = [], clusterFormat }: spec.Route): S
 export function compileRoute(
   route: spec.Route,
   mode: spec.Mode,
-  language: () => RuleCompiler,
+  language: Language,
+  index: number,
 ): Route {
   const match = route.match ?? {};
   const tests = within(['match'], () => compileMatch(match));
@@ -146,11 +147,11 @@ export function compileRoute(
   const holds =
     condition === undefined
       ? null
-      : within(['match', 'condition'], () => language().condition(condition));
+      : language.compiler.condition(['routes', index, 'match', 'condition'], condition);
   const { clusterFormat } = route;
   const format =
     clusterFormat === undefined
       ? null
-      : within(['clusterFormat'], () => language().format(clusterFormat));
+      : language.compiler.format(['routes', index, 'clusterFormat'], clusterFormat);
   return new Route(route.name ?? '', pattern, tests, holds, format, compileShares(route));
 }

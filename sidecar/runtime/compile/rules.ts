@@ -1,19 +1,55 @@
 // Loads the rule language for the first resource that uses it.
 import { createRequire } from 'node:module';
+import type { Need } from '../../model/resource.js';
 import type * as Rules from '../../rules/compile.js';
 import type { RuleSets } from '../../rules/context.js';
 
-export function ruleCompiler(source: Rules.RuleSource, owner: string): Rules.RuleCompiler {
-  const { RuleCompiler } = createRequire(import.meta.url)('../../rules/compile.js') as typeof Rules;
-  return new RuleCompiler(source, owner);
+/** Imports a module of the sidecar at its first use. The path is from the sidecar's root. */
+export function loadPart<T>(path: string): T {
+  return createRequire(import.meta.url)(`../../${path}`) as T;
 }
 
-const RULE_FIELD = /^(acls|http|tcp|errorPages|forwardedFor|originalTo)/;
+const RULE_FIELDS = [
+  'acls',
+  'tcpRequestConnection',
+  'tcpRequestSession',
+  'tcpRequestContent',
+  'tcpResponseContent',
+  'httpRequest',
+  'httpResponse',
+  'httpAfterResponse',
+  'errorPages',
+  'forwardedFor',
+  'originalTo',
+  'forwarded',
+  'captures',
+  'uniqueId',
+  'useServer',
+] as const;
 
-/** Null if the resource has nothing that needs the rule language. */
-export function compileRules(source: Rules.RuleSource, owner: string): RuleSets | null {
-  const used = Object.entries(source).some(
-    ([key, value]) => value !== undefined && RULE_FIELD.test(key),
-  );
-  return used ? ruleCompiler(source, owner).ruleSets() : null;
+/** The rule language, for one resource. */
+export class Language {
+  readonly needs: Need[] = [];
+  private loaded: Rules.RuleCompiler | null = null;
+
+  constructor(private readonly source: Rules.RuleSource) {}
+
+  get compiler(): Rules.RuleCompiler {
+    return (this.loaded ??= new (loadPart<typeof Rules>('rules/compile.js').RuleCompiler)(
+      this.source,
+      this.needs,
+    ));
+  }
+
+  /** Null if the resource has no rules. */
+  ruleSets(): RuleSets | null {
+    return RULE_FIELDS.some((key) => this.source.spec[key] !== undefined)
+      ? this.compiler.ruleSets()
+      : null;
+  }
+
+  /** Throws the faults of all that has been compiled. */
+  finish(): void {
+    this.loaded?.finish();
+  }
 }

@@ -1,4 +1,4 @@
-// Adds the headers that tell a server of the client's addresses.
+// The last changes to a request, once every rule and filter has had it.
 import type { Headers } from '../http/headers.js';
 import type { Endpoint } from '../net/address.js';
 import type { AddressRule, RuleContext, RuleSets } from '../rules/context.js';
@@ -16,13 +16,18 @@ function add(
   if (!(rules.every((rule) => rule.ifNone) && headers.has(name))) headers.add(name, host);
 }
 
-export function addAddressHeaders(
+export function finishRequest(
   context: RuleContext,
   listener: RuleSets | null,
   cluster: RuleSets | null,
 ): void {
-  const headers = context.request?.headers;
-  if (headers === undefined) return;
+  const { request } = context;
+  if (request === null) return;
+  const { headers } = request;
+  if (request.upgrade !== '' && !(headers.has('upgrade') && headers.has('connection')))
+    request.upgrade = '';
+  if (listener !== null) for (const change of listener.finishRequest) change(context);
+  if (cluster !== null) for (const change of cluster.finishRequest) change(context);
   if (listener?.forwardedFor ?? cluster?.forwardedFor) {
     add(headers, 'x-forwarded-for', context.source, [
       listener?.forwardedFor,

@@ -1,0 +1,111 @@
+// The keywords of proxies that set a mode, a time, or what is added to messages.
+import type { AddressHeader, Forwarded } from '../../../model/generated/types.js';
+import { parseBounded } from '../../../rules/sample.js';
+import { textOf } from '../lines.js';
+import {
+  only,
+  setting,
+  switches,
+  type Keywords,
+  type ProxyKeyword,
+  type ProxySite,
+} from '../proxy.js';
+import { oneOf, takeOptions, takeTime } from '../values.js';
+
+const TIMEOUTS = {
+  client: 'frontend',
+  'client-fin': 'frontend',
+  server: 'backend',
+  'server-fin': 'backend',
+  connect: 'backend',
+  tunnel: 'backend',
+  tarpit: undefined,
+  'http-request': undefined,
+  'http-keep-alive': undefined,
+} as const;
+
+const INERT_OPTIONS = `splice-auto splice-request splice-response tcp-smart-accept tcp-smart-connect
+  http-no-delay contstats socket-stats independent-streams disable-h2-upgrade redispatch`.split(
+  /\s+/,
+);
+
+const WITHOUT_EFFECT = [
+  'description',
+  'guid',
+  'timeout queue',
+  'timeout check',
+  ...INERT_OPTIONS.flatMap((name) => [`option ${name}`, `no option ${name}`]),
+];
+
+function addressHeader(key: 'forwardedFor' | 'originalTo'): ProxyKeyword {
+  return setting(({ listener, cluster }, words) => {
+    const header: AddressHeader = (listener[key] = cluster[key] = {});
+    takeOptions(words, {
+      except: () => (header.except = [words.take('the network')]),
+      header: () => (header.header = words.take('the name')),
+      ...(key === 'forwardedFor' && { 'if-none': () => (header.ifNone = true) }),
+    });
+  });
+}
+
+const FORWARDED = {
+  host: ['host', 'req.fhdr(host)'],
+  by: ['by', 'dst'],
+  by_port: ['byPort', 'dst_port'],
+  for: ['for', 'src'],
+  for_port: ['forPort', 'src_port'],
+} as const;
+
+const forwarded = setting(({ cluster }, words) => {
+  const header: Forwarded = (cluster.forwarded =
+    words.rest().length === 0 ? { proto: true, for: 'src' } : {});
+  const parameters = Object.entries(FORWARDED).flatMap(([name, [key, usual]]) => [
+    [name, () => (header[key] = usual)],
+    [`${name}-expr`, () => (header[key] = textOf(words.take('the expression')))],
+  ]);
+  takeOptions(words, { proto: () => (header.proto = true), ...Object.fromEntries(parameters) });
+}, 'backend');
+
+export const generalKeywords: Keywords<ProxySite> = {
+  ...Object.fromEntries(WITHOUT_EFFECT.map((name) => [name, null])),
+  ...Object.fromEntries(
+    Object.entries(TIMEOUTS).map(([name, side]) => [
+      `timeout ${name}`,
+      setting(({ times }, words) => (times[name] = takeTime(words)), side),
+    ]),
+  ),
+  ...switches([
+    'abortonclose',
+    'http-buffer-request',
+    'http-server-close',
+    'httpclose',
+    'h1-case-adjust-bogus-client',
+    'h1-case-adjust-bogus-server',
+    'accept-unsafe-violations-in-http-request',
+    'accept-invalid-http-request',
+  ]),
+  'option http-keep-alive': setting(
+    ({ options }) => (options['http-server-close'] = options.httpclose = false),
+  ),
+  mode: setting((settings, words) => (settings.mode = oneOf(words, ['http', 'tcp'] as const))),
+  id: only(
+    ['frontend', 'backend', 'listen'],
+    (words, { proxy }) => (proxy.id = parseBounded(words.take('the id'), 1, 2 ** 31 - 1)),
+  ),
+  disabled: setting((settings) => (settings.disabled = true)),
+  enabled: setting((settings) => (settings.disabled = false)),
+  'option forwardfor': addressHeader('forwardedFor'),
+  'option originalto': addressHeader('originalTo'),
+  'option forwarded': forwarded,
+  'no option forwarded': setting(({ cluster }) => delete cluster.forwarded),
+  'unique-id-format': setting(
+    ({ listener }, words) => ((listener.uniqueId ??= {}).format = textOf(words.take('the format'))),
+  ),
+  'unique-id-header': setting(
+    ({ listener }, words) => ((listener.uniqueId ??= {}).header = words.take('the name')),
+  ),
+  'http-send-name-header': setting(
+    ({ cluster }, words) => (cluster.serverNameHeader = words.take('the name')),
+    'backend',
+  ),
+};

@@ -1,0 +1,189 @@
+// The keywords of proxies that become rules, routes and error pages.
+import type { Capture } from '../../../model/generated/types.js';
+import { Words } from '../../../rules/keyword.js';
+import { parseBounded } from '../../../rules/sample.js';
+import { joinWords } from '../../../rules/syntax.js';
+import { textOf } from '../lines.js';
+import {
+  only,
+  RULE_LISTS,
+  setting,
+  type Keywords,
+  type Proxy,
+  type ProxyKeyword,
+  type ProxySite,
+  type RuleList,
+} from '../proxy.js';
+import { pagesNamed, readErrorFile, takeReply, takeStatus } from '../replies.js';
+import { oneOf, takeTime } from '../values.js';
+
+const FRONT: readonly Proxy['kind'][] = ['frontend', 'listen'];
+
+function takeLength(words: Words): number {
+  if (!words.accept('len')) throw new Error('"len" is missing');
+  return parseBounded(words.take('the length'), 1, 16_384);
+}
+
+/** Returns the slot's number. */
+function addCapture({ settings: { listener } }: Proxy, capture: Capture): number {
+  (listener.captures ??= []).push(capture);
+  return (
+    listener.captures.filter(({ response, cookie }) => response === capture.response && !cookie)
+      .length - 1
+  );
+}
+
+function sideOf(word: string): Capture {
+  return word === 'response' ? { response: true } : {};
+}
+
+function takeRule(list: RuleList, words: Words, site: ProxySite): string[] {
+  const [first, second, third] = words.rest();
+  // Slots are numbered in the order of the file, across all the keywords that make them.
+  if (first === 'capture' && third === 'len' && site.proxy.kind !== 'backend') {
+    const rest = new Words(words.takeRest().slice(2));
+    const slot = addCapture(site.proxy, {
+      length: takeLength(rest),
+      ...sideOf(/Response/.test(list) ? 'response' : ''),
+    });
+    return [first, second, 'id', String(slot), ...rest.rest()];
+  }
+  const action = list.startsWith('http')
+    ? ['deny', 'return', 'tarpit'].find((name) => words.accept(name))
+    : undefined;
+  if (action === undefined) return words.takeRest();
+  const usual = { return: 200, tarpit: 500 }[action] ?? (list === 'httpRequest' ? 403 : 502);
+  const { status, options, page } = takeReply(words, usual, site);
+  const own = [...(status === usual ? [] : ['status', String(status)]), ...options];
+  return [...(page?.length === 0 ? ['reject'] : [action, ...(page ?? own)]), ...words.takeRest()];
+}
+
+function needName({ kind, name }: Proxy): void {
+  if (kind === 'defaults' && name === '')
+    throw new Error('this needs a defaults section with a name');
+}
+
+function gather(
+  list: keyof Proxy['rules'],
+  take: (words: Words, site: ProxySite) => string[],
+): ProxyKeyword {
+  return (words, site) => {
+    needName(site.proxy);
+    (site.proxy.rules[list] ??= []).push({
+      value: joinWords(take(words, site)),
+      place: site.place,
+    });
+  };
+}
+
+function delay(name: string): ProxyKeyword {
+  return (words, { proxy }) => {
+    needName(proxy);
+    proxy.settings.times[name] = takeTime(words);
+  };
+}
+
+function headerCapture(side: string): ProxyKeyword {
+  return only(FRONT, (words, { proxy }) =>
+    addCapture(proxy, {
+      header: words.take('the header name'),
+      length: takeLength(words),
+      ...sideOf(side),
+    }),
+  );
+}
+
+export const ruleKeywords: Keywords<ProxySite> = {
+  ...Object.fromEntries(
+    Object.entries(RULE_LISTS).map(([name, list]) => [
+      name,
+      gather(list, (words, site) => takeRule(list, words, site)),
+    ]),
+  ),
+  'tcp-request inspect-delay': delay('inspect'),
+  'tcp-response inspect-delay': delay('response-inspect'),
+  'use-server': only(
+    ['backend', 'listen'],
+    gather('useServer', (words) => words.takeRest()),
+  ),
+  'force-be-switch': only(
+    FRONT,
+    gather('forces', (words) => words.takeRest()),
+  ),
+  'monitor fail': only(
+    FRONT,
+    gather('monitorFailures', (words) => words.takeRest()),
+  ),
+  'monitor-uri': setting(
+    (settings, words) => (settings.monitorUri = words.take('the path')),
+    'frontend',
+  ),
+  redirect: only(
+    ['frontend', 'backend', 'listen'],
+    // Unlike that of http-request's redirect, this target is no format.
+    gather('redirects', (words) => [
+      'redirect',
+      words.take('the kind of redirect'),
+      words.take('the target').replaceAll('%', '%%'),
+      ...words.takeRest(),
+    ]),
+  ),
+  'capture request header': headerCapture('request'),
+  'capture response header': headerCapture('response'),
+  'capture cookie': only(FRONT, (words, { proxy }) =>
+    addCapture(proxy, { cookie: words.take('the name'), length: takeLength(words) }),
+  ),
+  'declare capture': only(FRONT, (words, { proxy }) => {
+    addCapture(proxy, {
+      ...sideOf(oneOf(words, ['request', 'response'])),
+      length: takeLength(words),
+    });
+  }),
+  errorfile: (words, site) =>
+    site.proxy.settings.pages.set(takeStatus(words), readErrorFile(words.take('the file'), site)),
+  errorfiles: (words, { proxy, whole }) => {
+    const pages = pagesNamed(words.take('the section'), whole.errorSections);
+    const wanted = words.takeRest().map(Number);
+    for (const [status, page] of pages) {
+      if (wanted.length === 0 || wanted.includes(status)) proxy.settings.pages.set(status, page);
+    }
+  },
+  ...Object.fromEntries(
+    Object.entries({ errorloc: '302', errorloc302: '302', errorloc303: '303' }).map(
+      ([name, code]) => [
+        name,
+        setting(({ pages }, words) => {
+          const status = takeStatus(words);
+          const location = words.take('the URL').replaceAll('%', '%%');
+          pages.set(status, [
+            'status',
+            code,
+            'hdr',
+            'cache-control',
+            'no-cache',
+            'hdr',
+            'location',
+            location,
+          ]);
+        }),
+      ],
+    ),
+  ),
+  'http-error': (words, site) => {
+    if (words.rest()[0] !== 'status') throw new Error('"status" must come first');
+    const { status, options, page } = takeReply(words, 0, site);
+    const reply = page ?? ['status', String(status), ...options];
+    if (reply.includes('default-errorfiles')) site.proxy.settings.pages.delete(status);
+    else site.proxy.settings.pages.set(status, reply);
+  },
+  default_backend: only(['defaults', ...FRONT], (words, { proxy, place }) => {
+    proxy.settings.defaultBackend = { value: textOf(words.take('the backend')), place };
+  }),
+  use_backend: only(FRONT, (words, { proxy, place }) => {
+    const value = {
+      backend: textOf(words.take('the backend')),
+      condition: joinWords(words.takeRest()),
+    };
+    proxy.switches.push({ value, place });
+  }),
+};

@@ -1,0 +1,48 @@
+// The `server` line and its options, and the keywords on how servers are chosen and reached.
+import type { Server } from '../../../model/generated/types.js';
+import type { Words } from '../../../rules/keyword.js';
+import { parseBounded } from '../../../rules/sample.js';
+import { textOf } from '../lines.js';
+import { only, setting, type Keywords, type LineSite, type ProxySite } from '../proxy.js';
+import { addressesOf, oneOf, takeLineOptions, type LineOptions } from '../values.js';
+
+export const SERVER_OPTIONS: LineOptions<Server, LineSite> = {
+  weight: (words, server) => (server.weight = parseBounded(words.take('the weight'), 0, 256)),
+  id: (words, server) => (server.id = parseBounded(words.take('the id'), 1, 2 ** 31 - 1)),
+  disabled: (_, server) => (server.state = 'maint'),
+  enabled: (_, server) => delete server.state,
+  guid: 1,
+};
+
+/** The address and the options of a `server` line, or of the CLI's `add server`. */
+export function takeServer(words: Words, base: Server, site: LineSite): Server {
+  const [address, ...more] = addressesOf(words.take('the address'));
+  if (more.length > 0) throw new Error('a server has one port, not a range');
+  const server = { ...structuredClone(base), address };
+  takeLineOptions(words, SERVER_OPTIONS, server, site);
+  return server;
+}
+
+function addServer(name: string, words: Words, site: ProxySite): void {
+  const { proxy, place } = site;
+  proxy.servers.push({
+    value: takeServer(words, { name: `${proxy.name}/${name}`, ...proxy.settings.server }, site),
+    place,
+  });
+}
+
+export const serverKeywords: Keywords<ProxySite> = {
+  balance: setting((_, words) => oneOf(words, ['roundrobin']), 'backend'),
+  'http-reuse': setting((_, words) => oneOf(words, ['always']), 'backend'),
+  retries: setting(
+    ({ cluster }, words) =>
+      (cluster.retry = { retries: parseBounded(words.take('the number'), 0, 100) }),
+    'backend',
+  ),
+  'default-server': (words, site) =>
+    takeLineOptions(words, SERVER_OPTIONS, site.proxy.settings.server, site),
+  server: only(['backend', 'listen'], (words, site) =>
+    addServer(textOf(words.take('the name')), words, site),
+  ),
+  dispatch: only(['backend', 'listen'], (words, site) => addServer('dispatch', words, site)),
+};

@@ -1,0 +1,58 @@
+// Reads the map and ACL files that rules name into pattern sets.
+import { existsSync, readFileSync, statSync } from 'node:fs';
+import { messageOf } from '../../base/diagnostics.js';
+import type { PatternSet } from '../../model/generated/types.js';
+import type { Resource } from '../../model/resource.js';
+import { needsOf } from '../../runtime/check.js';
+import { decodeText, MAX_FILE_BYTES } from '../text.js';
+import { resolvePath } from './global.js';
+import type { Whole } from './proxy.js';
+
+function parse(text: string, asMap: boolean): PatternSet {
+  const lines = text
+    .split('\n')
+    .map((line) => line.replace(/^[ \t]+/, ''))
+    .filter((line) => line !== '' && !line.startsWith('#'));
+  if (lines.length === 0) return {};
+  if (!asMap) return { patterns: lines };
+  const entries = lines.map((line) => {
+    const [key] = line.split(/[ \t]/, 1);
+    const value = line.slice(key.length).trim();
+    return value === '' ? { key } : { key, value };
+  });
+  return { entries };
+}
+
+/** A `virt@` set has no file, and an `opt@` one may have none. */
+function read(name: string, place: string, { global }: Whole): string {
+  const file = resolvePath(global, name.replace(/^opt@/, ''), place);
+  if (name.startsWith('virt@') || (name.startsWith('opt@') && !existsSync(file))) return '';
+  if (statSync(file).size > MAX_FILE_BYTES)
+    throw new Error(`it is larger than ${MAX_FILE_BYTES} bytes`);
+  return decodeText(readFileSync(file));
+}
+
+export function patternSetsOf(resources: readonly Resource[], whole: Whole): Resource[] {
+  const uses = new Map<string, { place: string; asMap: boolean }>();
+  for (const resource of resources) {
+    for (const { kind, name, field, asMap = false } of needsOf(resource)) {
+      if (kind === 'patternSet' && (asMap || !uses.has(name)))
+        uses.set(name, { place: resource.locate?.(field) ?? '', asMap });
+    }
+  }
+  return [...uses].flatMap(([name, { place, asMap }]): Resource[] => {
+    try {
+      return [
+        {
+          kind: 'patternSet',
+          name,
+          spec: { name, ...parse(read(name, place, whole), asMap) },
+          locate: () => place,
+        },
+      ];
+    } catch (error) {
+      whole.problems.push(`${place}  ${name} cannot be read: ${messageOf(error)}`);
+      return [];
+    }
+  });
+}

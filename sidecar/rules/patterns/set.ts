@@ -1,0 +1,113 @@
+// A map or a list of patterns, with an index for each way in which rules match against it.
+import { messageOf } from '../../base/diagnostics.js';
+import type * as spec from '../../model/generated/types.js';
+import { within } from '../../model/resource.js';
+import { toByteString } from '../../net/latin1.js';
+import { Buckets, type Entry, type Index } from './indexes.js';
+import { createIndex } from './methods.js';
+
+/** Rules can add what clients send, so a set has a limit. An entry counts as its text and this much more. */
+const ENTRY_OVERHEAD = 64;
+const MAX_BYTES = 256 * 1024 * 1024;
+
+/** One way of matching against a set. */
+export class Lookup {
+  readonly key: string;
+
+  constructor(
+    readonly method: string,
+    readonly ignoreCase: boolean,
+    /** For a map: throws if the value is not of the type that the rule expects. */
+    readonly values: { readonly type: string; check(value: string): unknown } | null,
+  ) {
+    this.key = `${method} ${ignoreCase} ${values?.type}`;
+  }
+}
+
+function sizeOf({ key, value }: Pick<Entry, 'key' | 'value'>): number {
+  return key.length + value.length + ENTRY_OVERHEAD;
+}
+
+/** A slice of a request's head would keep the whole head in memory. */
+function detached(text: string): string {
+  return Buffer.from(text, 'latin1').toString('latin1');
+}
+
+/** Keys and values have one character for each byte. A change that throws has changed nothing. */
+export class PatternSet {
+  /** In their order. */
+  readonly entries = new Set<Entry>();
+  readonly indexes = new Map<string, { readonly lookup: Lookup; readonly index: Index }>();
+  private readonly byKey = new Buckets<string>();
+  private bytes = 0;
+  private lastId = 0;
+
+  static from({ patterns = [], entries = [] }: spec.PatternSet): PatternSet {
+    const set = new PatternSet();
+    const add = (key = '', value = ''): void => set.add(toByteString(key), toByteString(value));
+    within(['patterns'], () => patterns.forEach((pattern) => add(pattern)));
+    within(['entries'], () => entries.forEach(({ key, value }) => add(key, value)));
+    return set;
+  }
+
+  /** Builds it at its first use. Throws if an entry does not fit. */
+  index(lookup: Lookup): Index {
+    const known = this.indexes.get(lookup.key);
+    if (known !== undefined) return known.index;
+    const index = createIndex(lookup.method, lookup.ignoreCase);
+    for (const entry of this.entries) {
+      try {
+        lookup.values?.check(entry.value);
+        index.add(entry);
+      } catch (error) {
+        throw new Error(`entry ${entry.id}: ${messageOf(error)}`, { cause: error });
+      }
+    }
+    this.indexes.set(lookup.key, { lookup, index });
+    return index;
+  }
+
+  /** The entries whose key is exactly this text. */
+  withKey(key: string): Entry[] {
+    return this.byKey.all(key);
+  }
+
+  add(key: string, value: string): void {
+    const entry = { id: this.lastId + 1, key: detached(key), value: detached(value) };
+    this.admit(value, sizeOf(entry));
+    const done: Index[] = [];
+    try {
+      for (const { index } of this.indexes.values()) {
+        index.add(entry);
+        done.push(index);
+      }
+    } catch (error) {
+      for (const index of done) index.remove(entry);
+      throw error;
+    }
+    this.lastId++;
+    this.bytes += sizeOf(entry);
+    this.entries.add(entry);
+    this.byKey.add(entry.key, entry);
+  }
+
+  setValue(entry: Entry, value: string): void {
+    const growth = value.length - entry.value.length;
+    this.admit(value, growth);
+    this.bytes += growth;
+    entry.value = detached(value);
+  }
+
+  remove(entry: Entry): void {
+    if (!this.entries.delete(entry)) return;
+    this.bytes -= sizeOf(entry);
+    this.byKey.remove(entry.key, entry);
+    for (const { index } of this.indexes.values()) index.remove(entry);
+  }
+
+  private admit(value: string, growth: number): void {
+    if (this.bytes + growth > MAX_BYTES)
+      throw new Error(`a pattern set can hold at most ${MAX_BYTES} bytes`);
+    for (const { lookup } of this.indexes.values()) lookup.values?.check(value);
+  }
+}

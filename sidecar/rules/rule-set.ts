@@ -1,0 +1,51 @@
+// Runs a list of rules, which may stop half-way to wait for payload.
+import { Truth, type Question } from './conditions.js';
+import { Outcome, type Direction, type RuleContext, type RulePlace, type Step } from './context.js';
+
+export interface Rule {
+  readonly step: Step;
+  readonly condition: Question | null;
+  readonly place: RulePlace;
+}
+
+/** In `resumeAt`: the rule's condition has held, and it is its action that waits. */
+const IN_ACTION = 0.5;
+
+export function ruleSetOf(rules: readonly Rule[]): Step {
+  if (rules.length === 0) return () => Outcome.Next;
+  return (context: RuleContext) => {
+    const { state } = context;
+    const { resumeAt } = state;
+    let outcome = Outcome.Next;
+    state.resumeAt = 0;
+    for (let i = Math.floor(resumeAt); i < rules.length && outcome === Outcome.Next; i++) {
+      const { step, condition, place } = rules[i];
+      const truth =
+        condition === null || resumeAt === i + IN_ACTION ? Truth.Yes : condition(context);
+      if (truth === Truth.No) continue;
+      // Set first, since the action may end the stream, and have it logged, before it returns.
+      const before = state.lastRule;
+      state.lastRule = place;
+      const result = truth === Truth.NotYet ? Outcome.Wait : step(context);
+      if (result === Outcome.Wait) state.resumeAt = truth === Truth.Yes ? i + IN_ACTION : i;
+      if (result !== Outcome.Allow && result !== Outcome.Stop) state.lastRule = before;
+      if (result < 0) i -= result;
+      else outcome = result;
+    }
+    if (state.hints !== null) context.sendHints();
+    return outcome;
+  };
+}
+
+/** Lets content rules wait this long in all, while there can be more payload. */
+export function inspecting(rules: Step, direction: Direction, delay: number): Step {
+  return (context) => {
+    const { state, clock } = context;
+    if (state.deadline < 0) state.deadline = clock.now + delay;
+    context.mayWait = clock.now < state.deadline && !context.payload(direction).complete;
+    const outcome = rules(context);
+    context.mayWait = false;
+    if (outcome !== Outcome.Wait) state.deadline = -1;
+    return outcome;
+  };
+}

@@ -1,0 +1,82 @@
+// What rules can read of the layers above them. The classes there fit these shapes as they are.
+import type { Counters } from '../base/counters.js';
+import type { Diagnostics } from '../base/diagnostics.js';
+import type { Address } from '../net/address.js';
+import type { Socket } from '../net/socket.js';
+import type { RuleContext } from './context.js';
+import type { PatternSet } from './patterns/set.js';
+import type { Sample } from './sample.js';
+import type { UserList } from './users.js';
+
+export type Variables = Map<string, Sample>;
+
+/** What the listeners of one engine have in common. */
+export interface EngineView {
+  /** Open connections of clients. */
+  readonly connections: number;
+  readonly stopping: boolean;
+  readonly processVariables: Variables;
+  readonly patternSets: ReadonlyMap<string, PatternSet>;
+  readonly userLists: ReadonlyMap<string, UserList>;
+  readonly clusters: ReadonlyMap<string, ClusterView>;
+  readonly listeners: ReadonlyMap<string, { readonly listener: ListenerView }>;
+}
+
+export interface ListenerView {
+  readonly name: string;
+  readonly shared: EngineView;
+  readonly counters: Counters;
+  readonly diagnostics: Diagnostics;
+  readonly settings: {
+    readonly id: number;
+    readonly clientTimeout: number;
+    readonly tarpitTimeout: number;
+    readonly router: { readonly defaultCluster: string | undefined };
+    readonly log: TrafficLog | null;
+  };
+}
+
+export interface TrafficLog {
+  /** Writes a line now, for a `do-log` rule. `origin` names its rule set, as in "http-req". */
+  writeNow(context: RuleContext, origin: string, profile: string | undefined): void;
+}
+
+export interface ClusterView {
+  readonly name: string;
+  /** Null until the first stream. */
+  readonly counters: Counters | null;
+  readonly servers: ReadonlyMap<string, ServerView>;
+  /** How many servers can take a stream. */
+  readonly usableServers: number;
+  readonly settings: {
+    readonly id: number;
+    readonly connectTimeout: number;
+    readonly serverTimeout: number;
+    readonly tunnelTimeout: number;
+    readonly tarpitTimeout: number;
+  };
+}
+
+export interface ServerView {
+  readonly name: string;
+  readonly id: number;
+  readonly counters: Counters | null;
+  /** It is neither in maintenance nor down. */
+  readonly up: boolean;
+  readonly settings: { readonly address: Address; readonly weight: number };
+}
+
+/** Times are the clock's, or -1 until they happen. */
+export interface AttemptView {
+  readonly number: number;
+  readonly previous: AttemptView | null;
+  readonly server: ServerView;
+  readonly reused: boolean;
+  readonly startedAt: number;
+  readonly connectedAt: number;
+  readonly respondedAt: number;
+  /** The status that the server gave, or 0. */
+  readonly status: number;
+  /** Null until it is connected. */
+  readonly socket: Socket | null;
+}

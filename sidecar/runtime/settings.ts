@@ -1,0 +1,57 @@
+// Runs the Settings resource.
+import type { Clock } from '../base/clock.js';
+import { describeKey, FieldError, type Need, type ResourceOf } from '../model/resource.js';
+import type { RuleContext, Step } from '../rules/context.js';
+import { RuleState } from '../rules/context.js';
+import type { Shared } from '../stream/listener.js';
+import { Language } from './compile/rules.js';
+import { prepareNeeds, type Shelves } from './library.js';
+import type { KindRunner } from './store.js';
+
+export interface CompiledSettings {
+  readonly setVariables: Step | null;
+  readonly needs: readonly Need[];
+}
+
+export function compileSettings(resource: ResourceOf<'settings'>): CompiledSettings {
+  if (resource.name !== 'global') throw new FieldError(['name'], 'must be "global"');
+  const language = new Language(resource);
+  const setVariables = resource.spec.variables ? language.compiler.processRules() : null;
+  language.finish();
+  return { setVariables, needs: language.needs };
+}
+
+/** All that an expression of the phase `process` can read. */
+export function processContext(shared: Shared, clock: Clock): RuleContext {
+  const context = {
+    clock,
+    listener: { shared },
+    state: new RuleState(),
+    response: null,
+    attempt: null,
+  };
+  return context as unknown as RuleContext;
+}
+
+export class SettingsRunner implements KindRunner<'settings'> {
+  constructor(
+    private readonly shared: Shared,
+    private readonly shelves: Shelves,
+    private readonly clock: Clock,
+  ) {}
+
+  check(resource: ResourceOf<'settings'>): void {
+    compileSettings(resource);
+  }
+
+  put(resource: ResourceOf<'settings'>): void {
+    const { setVariables, needs } = compileSettings(resource);
+    const [missing] = prepareNeeds(needs, this.shelves);
+    if (missing !== undefined)
+      throw new FieldError(missing.field, `there is no ${describeKey(missing)}`);
+    setVariables?.(processContext(this.shared, this.clock));
+  }
+
+  /** Variables keep their values. */
+  remove(): void {}
+}

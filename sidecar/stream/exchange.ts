@@ -1,0 +1,107 @@
+// What is known of a stream, and what rules have set on it, apart from how its messages move.
+import type { Clock } from '../base/clock.js';
+import type { Failure } from '../http/failure.js';
+import type { RequestHead, ResponseHead } from '../http/message.js';
+import type { Session } from '../http/session.js';
+import type { Endpoint } from '../net/address.js';
+import {
+  RuleState,
+  type CaptureLengths,
+  type Direction,
+  type Payload,
+  type RuleContext,
+  type TimeoutName,
+} from '../rules/context.js';
+import type { Cluster } from '../upstream/cluster.js';
+import type { ServerAttempt } from './attempt.js';
+import type { Listener, ListenerSettings } from './listener.js';
+import type { Route } from './router.js';
+
+export abstract class Exchange implements RuleContext {
+  readonly clock: Clock;
+  readonly id: number;
+  readonly settings: ListenerSettings;
+  readonly openedAt: number;
+  readonly originalMethod: string;
+  readonly originalTarget: string;
+  response: ResponseHead | null = null;
+  route: Route | null = null;
+  cluster: Cluster | null = null;
+  attempt: ServerAttempt | null = null;
+  failure: Failure | null = null;
+  source: Endpoint;
+  ownResponse = false;
+  wantsMore = false;
+  mayWait = false;
+  /** Null until a rule runs. */
+  ruleState: RuleState | null = null;
+  /** From `set-dst`. */
+  givenDestination: Endpoint | null = null;
+
+  constructor(
+    readonly listener: Listener,
+    readonly session: Session,
+    readonly request: RequestHead | null,
+    readonly mode: 'http' | 'tcp',
+    readonly startedAt: number,
+  ) {
+    this.clock = session.socket.driver.clock;
+    this.id = listener.shared.streams;
+    this.openedAt = this.clock.now;
+    this.settings = listener.settings;
+    this.source = session.source;
+    this.originalMethod = request === null ? '' : request.method;
+    this.originalTarget = request === null ? '' : request.target;
+  }
+
+  abstract get bytesReceived(): number;
+  abstract get bytesSent(): number;
+  abstract payload(direction: Direction): Payload;
+  abstract sendInterim(head: ResponseHead): void;
+  abstract sendHints(): void;
+  abstract respond(head: ResponseHead, body?: Buffer, failure?: Failure): void;
+  abstract respondWithPage(status: number): void;
+  abstract fail(failure: Failure): void;
+
+  get state(): RuleState {
+    return (this.ruleState ??= new RuleState());
+  }
+
+  get destination(): Endpoint {
+    return this.givenDestination ?? this.session.destination;
+  }
+
+  set destination(endpoint: Endpoint) {
+    this.givenDestination = endpoint;
+  }
+
+  get captureLengths(): CaptureLengths | undefined {
+    return this.settings.rules?.captureLengths;
+  }
+
+  get uniqueId(): string | undefined {
+    const make = this.settings.rules?.makeUniqueId;
+    if (make && this.state.uniqueId === undefined) {
+      // The format may itself ask for the identifier.
+      this.state.uniqueId = '';
+      this.state.uniqueId = make(this);
+    }
+    return this.ruleState?.uniqueId;
+  }
+
+  timeout(name: TimeoutName): number | undefined {
+    const own = this.ruleState?.timeouts?.[name];
+    if (own !== undefined) return own;
+    const cluster = this.cluster?.settings;
+    if (name === 'server') return cluster?.serverTimeout;
+    if (name === 'connect') return cluster?.connectTimeout;
+    if (name === 'tunnel') return cluster?.tunnelTimeout;
+    return name === 'client'
+      ? this.settings.clientTimeout
+      : (cluster ?? this.settings).tarpitTimeout;
+  }
+
+  setTimeout(name: TimeoutName, milliseconds: number): void {
+    (this.state.timeouts ??= {})[name] = milliseconds;
+  }
+}
