@@ -56,6 +56,8 @@ export interface HeadLimits {
   readonly maxHeaders: number;
   /** A request target may have "#" and bytes above 127. */
   readonly unsafeTargets?: boolean;
+  /** A request may lack Host, and have several spaces between the parts of its first line. */
+  readonly lenient?: boolean;
 }
 
 /** How to spell field names in HTTP/1, by their lower-case form. */
@@ -66,7 +68,6 @@ export interface DownstreamSettings extends HeadLimits {
   readonly clientTimeout: number;
   readonly requestTimeout: number;
   readonly keepAliveTimeout: number;
-  readonly requiresHost: boolean;
   readonly maxRequests: number;
   readonly headerCase: HeaderCase;
 }

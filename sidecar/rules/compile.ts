@@ -101,7 +101,11 @@ export class RuleCompiler {
 
   /** Where an expression in this field stands. */
   site(field: FieldPath, phase: Phase): Site {
-    return { phase, need: (need) => void this.needs.push({ ...need, field }) };
+    return {
+      phase,
+      local: this.source.locate !== undefined,
+      need: (need) => void this.needs.push({ ...need, field }),
+    };
   }
 
   processRules(): Step {

@@ -114,6 +114,8 @@ export type Phase =
 /** Where an expression stands. */
 export interface Site {
   readonly phase: Phase;
+  /** It comes from the sidecar's own files or CLI, not from a control plane. */
+  readonly local: boolean;
   /** Says that it uses another resource. */
   need(need: Omit<Need, 'field'>): void;
 }

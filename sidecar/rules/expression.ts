@@ -36,7 +36,8 @@ export interface Expression {
   readonly all: ReadAll | null;
 }
 
-function checkPhase(fetch: Fetch, name: string, { phase }: Site): void {
+function checkPhase(fetch: Fetch, name: string, { phase, local }: Site): void {
+  if (fetch.local && !local) throw new Error(`only the sidecar's own files can use "${name}"`);
   if (phase === 'process' && !fetch.standalone) throw new Error(`"${name}" needs a stream`);
   if (fetch.needsResponse && directionOf(phase) === 'request')
     throw new Error(`"${name}" needs a response`);

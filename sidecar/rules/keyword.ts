@@ -22,6 +22,8 @@ export interface Fetch extends Keyword {
   readonly needsHttp?: boolean;
   /** It reads nothing of a stream, so it can be used where there is none. */
   readonly standalone?: boolean;
+  /** It reveals something of this machine, so only the sidecar's own files may use it. */
+  readonly local?: boolean;
   /** `all` gives every occurrence, for a condition to try in turn. */
   compile(args: readonly string[], site: Site): Read | { one: Read; all: ReadAll };
 }

@@ -38,6 +38,8 @@ test('rules of named defaults, and of a listen section, run once and first', asy
   const { seen } = await serve(
     t,
     `
+    defaults plain
+      mode http
     defaults base
       mode http
       http-request add-header via-rule base
@@ -45,13 +47,13 @@ test('rules of named defaults, and of a listen section, run once and first', asy
       bind 127.0.0.1:0
       http-request add-header via-rule outer
       default_backend both
-    listen both
+    listen both from plain
       bind 127.0.0.1:0
       http-request add-header via-rule both
       server a ORIGIN`,
   );
   t.is((await seen('outer'))['via-rule'], 'base, outer, both');
-  t.is((await seen('both'))['via-rule'], 'base, both');
+  t.is((await seen('both'))['via-rule'], 'both');
 });
 
 test('quotes, variables and conditional blocks', async (t) => {

@@ -78,7 +78,7 @@ for (const protocol of ['delta', 'sotw']) {
     const rejectionsAfter = async (...clusters) => {
       stub.apply({ clusters });
       await stub.whenSettled();
-      return stub.status().sidecars[0].kinds[0].rejections;
+      return stub.status().sidecars[0].kinds.find(({ kind }) => kind === 'cluster').rejections;
     };
     const refusal = ['clusters[bad].retry.retries: must be a whole number from 0 to 100, not 101'];
     t.deepEqual(
@@ -145,7 +145,10 @@ test('a cluster is not withdrawn from under a listener whose update was refused'
   stub.apply({ ...cluster('new'), listeners: listener('typo', 'new') });
   stub.delete({ kind: 'cluster', names: ['old'] });
   stub.delete({ kind: 'server', names: ['old/a'] });
-  await until(() => stub.status().sidecars[0].kinds[2].rejections.length > 0);
+  await until(
+    () =>
+      stub.status().sidecars[0].kinds.find(({ kind }) => kind === 'listener').rejections.length > 0,
+  );
   stub.apply({ clusters: [{ name: 'marker' }] });
   await until(() => names().includes('marker'));
   t.deepEqual(names(), ['old', 'new', 'marker', 'old/a', 'new/a', 'in']);

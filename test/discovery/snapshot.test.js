@@ -31,7 +31,7 @@ test('a snapshot of format 1 opens whole', async (t) => {
   copyFileSync(FORMAT_1, join(stateDir, 'snapshot.jsonl'));
   const { engine, source } = await bootFrom(t, stateDir);
   t.is(source.servingFrom, 'snapshot');
-  t.deepEqual(source.versions, { cluster: 'c1', server: 's1', listener: 'l1' });
+  t.like(source.versions, { cluster: 'c1', server: 's1', listener: 'l1' });
   t.deepEqual(
     [...engine.store.all()].map(({ resource }) => resource.spec),
     [

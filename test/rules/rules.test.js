@@ -134,7 +134,7 @@ test('a bad rule is refused with its place and cause', (t) => {
     ['set-header a %[scr]', /fetch "scr"; did you mean "src"/],
     ['set-header a %[src', /"]" is missing/],
     ['set-header a %[path,field(1)]', /write field\(index,delimiters/],
-    ['set-header content-length 5', /written by the proxy itself/],
+    ['set-header content-length 5', /frames the message/],
     ['set-status 200', /cannot be used in request rules/],
     ['set-var(foo) src', /"foo" is not a variable/],
     ['deny if nobody', /no ACL "nobody"/],

@@ -99,7 +99,7 @@ function listenerOf(proxy: Proxy, whole: Whole): Resource {
       options['accept-unsafe-violations-in-http-request'] ?? options['accept-invalid-http-request'],
     forceCluster: forceOf(proxy, whole),
     log: logOf(proxy, whole),
-    allowMissingHost: true,
+    lenientRequests: true,
     htmlErrors: true,
     unroutedStatus: 503,
   };

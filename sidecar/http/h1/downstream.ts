@@ -97,7 +97,7 @@ export class H1Downstream extends H1Connection implements Downstream, Downstream
     if (this.input === Input.Head) this.fail(new Failure('bad_request', 'closed within the head'));
     else if (this.stream === null) this.close();
     else if (this.input === Input.Body)
-      this.fail(new Failure('client_aborted', 'closed within the body'));
+      this.fail(new Failure('client_aborted', 'closed within the body', 'answered', 400));
     else if (this.input === Input.Tunnel) this.stream.onClientEnd(null);
     else this.stream.onClientShutdown();
   }
@@ -209,7 +209,7 @@ export class H1Downstream extends H1Connection implements Downstream, Downstream
 
   private openStream(head: RequestHead): void {
     this.method = head.method;
-    this.framing.readRequest(head, this.host.settings.requiresHost);
+    this.framing.readRequest(head, this.host.settings.lenient !== true);
     this.legacy = head.version === '1.0';
     this.keepAlive =
       this.framing.keepAlive && this.session.streams + 1 < this.host.settings.maxRequests;

@@ -19,6 +19,7 @@ const TOKEN = 1;
 export const VALUE = 2;
 const TARGET = 4;
 const UNSAFE_TARGET = 8;
+const BLANK = 16;
 
 /** For each byte, where it is allowed. A fragment has no place in a request target. */
 export const BYTE_CLASS = Uint8Array.from({ length: 256 }, (_, byte) => {
@@ -28,6 +29,7 @@ export const BYTE_CLASS = Uint8Array.from({ length: 256 }, (_, byte) => {
     (isToken(character) ? TOKEN : 0) |
     (isFieldValue(character) ? VALUE : 0) |
     (inTarget ? TARGET : 0) |
+    (byte === SPACE ? BLANK : 0) |
     (byte > SPACE && byte !== 0x7f ? UNSAFE_TARGET : 0)
   );
 });
@@ -96,24 +98,22 @@ export class HeadParser {
     const methodEnd = skip(buffer, start, end, TOKEN);
     if (methodEnd === end) return null;
     if (methodEnd === start || buffer[methodEnd] !== SPACE) throw malformed('invalid method');
-    const targetEnd = skip(
-      buffer,
-      methodEnd + 1,
-      end,
-      limits.unsafeTargets ? UNSAFE_TARGET : TARGET,
-    );
+    const lenient = limits.lenient === true;
+    const targetStart = lenient ? skip(buffer, methodEnd, end, BLANK) : methodEnd + 1;
+    const targetEnd = skip(buffer, targetStart, end, limits.unsafeTargets ? UNSAFE_TARGET : TARGET);
     if (targetEnd === end) return null;
-    if (targetEnd === methodEnd + 1 || buffer[targetEnd] !== SPACE) {
+    if (targetEnd === targetStart || buffer[targetEnd] !== SPACE) {
       throw malformed('invalid request target');
     }
-    const version = readVersion(buffer, targetEnd + 1, end);
+    const versionStart = lenient ? skip(buffer, targetEnd, end, BLANK) : targetEnd + 1;
+    const version = readVersion(buffer, versionStart, end);
     if (version === null) return null;
-    const at = skipLineEnd(buffer, targetEnd + 1 + VERSION_LENGTH, end, false, 'the request line');
+    const at = skipLineEnd(buffer, versionStart + VERSION_LENGTH, end, false, 'the request line');
     if (at === INCOMPLETE || !this.markFields(buffer, at, end, limits, false)) return null;
 
     const text = readLatin1(buffer, start, this.next);
     const method = text.startsWith('GET ') ? 'GET' : text.slice(0, methodEnd - start);
-    const target = text.slice(methodEnd + 1 - start, targetEnd - start);
+    const target = text.slice(targetStart - start, targetEnd - start);
     return new RequestHead(method, target, version, this.cutFields(buffer, text, start));
   }
 

@@ -120,7 +120,7 @@ export function compileListener(
       mode,
       rules,
       unroutedStatus: inRange(['unroutedStatus'], listener.unroutedStatus ?? 404, 400, 599),
-      requiresHost: listener.allowMissingHost !== true,
+      lenient: listener.lenientRequests === true,
       filters: [
         ...filters,
         ...(log === null ? [] : [log]),
