@@ -160,8 +160,11 @@ export class LogFilter implements Filter {
       (stream.attempt?.number ?? 1) > 1 ||
       (stream.response?.status ?? 0) >= 500;
     if ((errorsOnly && !wrong) || (skipEmpty && stream.bytesReceived === 0)) return;
+    const given = stream.ruleState?.logLevel ?? null;
+    if (given === 'silent') return;
+    const usual = raiseErrors && wrong ? ERROR_LEVEL : USUAL_LEVEL;
     const line = this.format(ended);
     for (const send of this.targets)
-      send(stream, raiseErrors && wrong ? ERROR_LEVEL : USUAL_LEVEL, line);
+      send(stream, given === null ? usual : LEVELS.indexOf(given), line);
   }
 }

@@ -8,9 +8,9 @@ import { logItems, type Ended, type Item } from './items.js';
 const CONNECTIONS = '%ac/%fc/%bc/%sc/%rc %sq/%bq';
 
 export const NAMED_FORMATS: Record<string, string> = {
-  httplog: `%ci:%cp [%tr] %ft %b/%s %TR/%Tw/%Tc/%Tr/%Ta %ST %B %CC %CS %tsc ${CONNECTIONS} %{+Q}r`,
+  httplog: `%ci:%cp [%tr] %ft %b/%s %TR/%Tw/%Tc/%Tr/%Ta %ST %B %CC %CS %tsc ${CONNECTIONS} %hr %hs %{+Q}r`,
   tcplog: `%ci:%cp [%t] %ft %b/%s %Tw/%Tc/%Tt %B %ts ${CONNECTIONS}`,
-  clf: '%{+Q}o %{-Q}ci - - [%{-Q}trg] %r %ST %B "" "" %cp %{-Q}ms %ft %b %s %TR %Tw %Tc %Tr %Ta %tsc %ac %fc %bc %sc %rc %sq %bq %CC %CS',
+  clf: '%{+Q}o %{-Q}ci - - [%{-Q}trg] %r %ST %B "" "" %cp %{-Q}ms %ft %b %s %TR %Tw %Tc %Tr %Ta %tsc %ac %fc %bc %sc %rc %sq %bq %CC %CS %hrl %hsl',
 };
 
 type Piece = (ended: Ended) => string;
@@ -50,6 +50,23 @@ function textPiece(read: Item, flags: ReadonlySet<string>): Piece {
   };
 }
 
+/** Nothing if the listener has no slots, and then not the space after it either. */
+function capturesPiece(alias: string, flags: ReadonlySet<string>, after: string): Piece {
+  const direction = alias[1] === 'r' ? 'request' : 'response';
+  const quote = flags.has('Q') ? '"' : '';
+  const encode = (text: string): string =>
+    text.replace(/[^ -~]|["#{|}]/g, (one) => `#${hex(one, 2)}`);
+  return ({ stream }) => {
+    const slots = stream.captureLengths?.[direction];
+    if (slots === undefined || slots.length === 0) return '';
+    const texts = slots.map((_, slot) =>
+      encode(stream.ruleState?.captures?.[direction][slot] ?? ''),
+    );
+    if (!alias.endsWith('l')) return `${quote}{${texts.join('|')}}${quote}${after}`;
+    return texts.map((text) => quote + text + quote || '-').join(' ') + after;
+  };
+}
+
 function jsonText(text: string): string {
   return JSON.stringify(text).replace(/[^ -~]/g, (one) => `\\u${hex(one, 4)}`);
 }
@@ -77,7 +94,8 @@ export function compileLogFormat(text: string, site: Site): Piece {
   let flags = new Set<string>();
   /** The text so far ends in a space, or is empty, so that a further space would be one too many. */
   let spaced = true;
-  for (const part of parseFormat(text)) {
+  const parts = parseFormat(text);
+  for (const [index, part] of parts.entries()) {
     if (typeof part === 'string') {
       const literal: string = part.replace(/[\0- ]+/g, ' ').replace(spaced ? /^ / : /^$/, '');
       if (literal === '') continue;
@@ -87,8 +105,11 @@ export function compileLogFormat(text: string, site: Site): Piece {
       flags = applyFlags(flags, part.flags);
     } else if (flags.has('json')) {
       if (part.name !== '') members.push(jsonPiece(reader(part), part.name));
-    } else if (part.alias !== 'hr' && part.alias !== 'hs') {
-      // Those two list captured headers, of which there are none.
+    } else if (/^h[rs]l?$/.test(part.alias)) {
+      const next = parts[index + 1];
+      spaced = typeof next === 'string' && next.startsWith(' ');
+      pieces.push(capturesPiece(part.alias, applyFlags(flags, part.flags), spaced ? ' ' : ''));
+    } else {
       if (part.flags.includes('+json'))
         throw new Error('+json is supported only for the whole line, as %{+json}o');
       pieces.push(textPiece(reader(part), applyFlags(flags, part.flags)));

@@ -27,6 +27,7 @@ function firstAttempt(attempt: ServerAttempt): ServerAttempt {
 /** Who ended the stream, and in which phase: Request, Connect, Headers or Data. */
 function terminationState({ failure, attempt, mode, ownResponse }: Stream): string {
   if (failure === null && !ownResponse) return '--';
+  if (failure?.kind === 'tarpitted') return 'PT';
   const flag = failure?.flag ?? 'L';
   if (attempt === null) return flag + (flag === 'S' ? 'C' : 'R');
   if (attempt.connectedAt < 0) return `${flag}C`;
@@ -101,10 +102,12 @@ export function logItems(): Record<string, Item> {
     HQ: (ended) =>
       ended.target.includes('?') ? ended.target.slice(ended.target.indexOf('?')) : null,
     HV: ofRequest(({ stream }) => `HTTP/${stream.request?.version}`),
-    // There are no queues, and nothing is captured.
+    // There are no queues.
     sq: () => 0,
     bq: () => 0,
-    CC: () => undefined,
-    CS: () => undefined,
+    CC: ({ stream }) => stream.ruleState?.cookies?.request,
+    CS: ({ stream }) => stream.ruleState?.cookies?.response,
+    ID: ({ stream }) => stream.uniqueId,
+    rt: ({ stream }) => stream.id,
   };
 }
