@@ -5,6 +5,61 @@ export const DURATION_BOUNDS: readonly number[] = [
   1, 2.5, 5, 10, 25, 50, 100, 250, 500, 1000, 2500, 5000, 10_000,
 ];
 
+/** Events in the last second: those of this second, and a fading share of those of the one before. */
+export class Rate {
+  /** The most in any one second. */
+  max = 0;
+  private second = 0;
+  private current = 0;
+  private previous = 0;
+
+  add(now: number): void {
+    const second = (now / 1000) | 0;
+    if (second !== this.second) {
+      this.previous = second === this.second + 1 ? this.current : 0;
+      this.current = 0;
+      this.second = second;
+    }
+    if (++this.current > this.max) this.max = this.current;
+  }
+
+  read(now: number): number {
+    const age = now / 1000 - this.second;
+    if (age < 1) return this.current + Math.floor(this.previous * (1 - age));
+    return age < 2 ? Math.floor(this.current * (2 - age)) : 0;
+  }
+}
+
+const TIMING_WINDOW = 1024;
+
+/** The greatest of some durations, and a moving mean of about the last 1,024, in milliseconds. */
+export class Timing {
+  max = 0;
+  mean = 0;
+  private samples = 0;
+
+  add(duration: number): void {
+    if (this.samples < TIMING_WINDOW) this.samples++;
+    this.mean += (duration - this.mean) / this.samples;
+    if (duration > this.max) this.max = duration;
+  }
+}
+
+/** The plain numbers that only ever grow. */
+const TOTALS = [
+  'connections',
+  'streams',
+  'retries',
+  'redispatches',
+  'reuses',
+  'deniedConnections',
+  'deniedSessions',
+  'deniedRequests',
+  'deniedResponses',
+  'bytesReceived',
+  'bytesSent',
+] as const;
+
 export class Counters {
   /** Connections accepted (listener) or established (cluster, server), and those open now. */
   connections = 0;
@@ -14,6 +69,25 @@ export class Counters {
   activeStreams = 0;
   /** Attempts after a stream's first. */
   retries = 0;
+  /** The retries that went to another server. */
+  redispatches = 0;
+  /** Attempts on a connection from the pool. */
+  reuses = 0;
+  deniedConnections = 0;
+  deniedSessions = 0;
+  deniedRequests = 0;
+  deniedResponses = 0;
+  maxConnections = 0;
+  maxStreams = 0;
+  /** Only a listener's connections have a rate. */
+  readonly connectionRate = new Rate();
+  readonly streamRate = new Rate();
+  /** -1 until the first. */
+  lastStreamAt = -1;
+  /** Of a cluster's or a server's streams that got a connection. */
+  readonly connectTime = new Timing();
+  readonly responseTime = new Timing();
+  readonly totalTime = new Timing();
   /** Bytes from and to clients, counted when a stream ends. */
   bytesReceived = 0;
   bytesSent = 0;
@@ -24,10 +98,13 @@ export class Counters {
   durationSum = 0;
   /** By kind of failure; null until the first. */
   failures: Map<string, number> | null = null;
+  private baseline: Counters | null = null;
 
-  begin(): void {
+  begin(now: number): void {
     this.streams++;
-    this.activeStreams++;
+    if (++this.activeStreams > this.maxStreams) this.maxStreams = this.activeStreams;
+    this.streamRate.add(now);
+    this.lastStreamAt = now;
   }
 
   /** `status` is 0 when there was no response. */
@@ -45,5 +122,34 @@ export class Counters {
   countFailure(kind: string): void {
     this.failures ??= new Map();
     this.failures.set(kind, (this.failures.get(kind) ?? 0) + 1);
+  }
+
+  clearMaxima(): void {
+    this.maxConnections = this.maxStreams = 0;
+    this.connectionRate.max = this.streamRate.max = 0;
+    this.connectTime.max = this.responseTime.max = this.totalTime.max = 0;
+  }
+
+  /** Only `sinceCleared` shows it: to Prometheus, a total that falls is a restart. */
+  clearTotals(): void {
+    this.baseline = this.less(null);
+  }
+
+  /** For reading only. */
+  sinceCleared(): Counters {
+    return this.baseline === null ? this : this.less(this.baseline);
+  }
+
+  private less(base: Counters | null): Counters {
+    const failures = [...(this.failures ?? [])].map(
+      ([kind, count]) => [kind, count - (base?.failures?.get(kind) ?? 0)] as const,
+    );
+    const copy: Counters = Object.assign(new Counters(), this, {
+      baseline: null,
+      responses: this.responses.map((count, index) => count - (base?.responses[index] ?? 0)),
+      failures: new Map(failures),
+    });
+    for (const total of TOTALS) copy[total] -= base?.[total] ?? 0;
+    return copy;
   }
 }

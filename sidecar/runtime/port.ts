@@ -111,13 +111,14 @@ export class Port implements DownstreamHost {
     const { counters, settings } = this.owner;
     counters.connections++;
     const session = new Session(socket, this.bind);
+    counters.connectionRate.add(session.acceptedAt);
     const { rules } = settings;
-    if (
-      rules !== null &&
-      !(admit(this.owner, rules.connection, session) && admit(this.owner, rules.session, session))
-    )
-      return;
-    counters.activeConnections++;
+    if (rules !== null) {
+      if (!admit(this.owner, rules.connection, session)) return void counters.deniedConnections++;
+      if (!admit(this.owner, rules.session, session)) return void counters.deniedSessions++;
+    }
+    if (++counters.activeConnections > counters.maxConnections)
+      counters.maxConnections = counters.activeConnections;
     this.owner.shared.connections++;
     const connection =
       settings.mode === 'tcp' ? new RawDownstream(session, this) : new H1Downstream(session, this);

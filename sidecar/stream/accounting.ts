@@ -1,13 +1,44 @@
-// Counts a stream that has ended.
+// Counts retries, and streams that have ended.
+import type { Counters } from '../base/counters.js';
+import type { Server } from '../upstream/server.js';
+import type { ServerAttempt } from './attempt.js';
 import type { Exchange } from './exchange.js';
 
+export function countRetry(from: Server, to: Server): void {
+  for (const counters of [from.liveCounters, from.cluster.liveCounters]) {
+    counters.retries++;
+    if (to !== from) counters.redispatches++;
+  }
+}
+
+function countTimes(counters: Counters, attempt: ServerAttempt, duration: number): void {
+  counters.connectTime.add(attempt.connectedAt - attempt.startedAt);
+  if (attempt.respondedAt >= 0)
+    counters.responseTime.add(attempt.respondedAt - attempt.connectedAt);
+  counters.totalTime.add(duration);
+}
+
+function countDenial({ listener, cluster, attempt }: Exchange): void {
+  for (const counters of [listener.counters, cluster?.counters, attempt?.server.counters]) {
+    if (counters) counters[attempt === null ? 'deniedRequests' : 'deniedResponses']++;
+  }
+}
+
 export function account(stream: Exchange): void {
-  const { listener, cluster, failure, clock, bytesReceived, bytesSent } = stream;
+  const { listener, cluster, attempt, failure, clock, bytesReceived, bytesSent } = stream;
   const status = stream.response?.status ?? 0;
   const duration = clock.now - stream.startedAt;
   listener.counters.end(status, duration, bytesReceived, bytesSent);
   cluster?.liveCounters.end(status, duration, bytesReceived, bytesSent);
+  if (attempt !== null && attempt.connectedAt >= 0) {
+    const counters = attempt.server.liveCounters;
+    counters.bytesReceived += bytesReceived;
+    counters.bytesSent += bytesSent;
+    countTimes(counters, attempt, duration);
+    countTimes(attempt.server.cluster.liveCounters, attempt, duration);
+  }
   if (failure === null) return;
+  if (failure.kind === 'denied' || failure.kind === 'tarpitted') countDenial(stream);
   listener.counters.countFailure(failure.kind);
   cluster?.liveCounters.countFailure(failure.kind);
   if (failure.evidence === null) return;

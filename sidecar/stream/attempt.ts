@@ -32,7 +32,7 @@ export class ServerAttempt implements Attempt, DialEvents, UpstreamEvents {
   ) {
     this.number = previous === null ? 1 : previous.number + 1;
     this.startedAt = stream.clock.now;
-    server.liveCounters.begin();
+    server.liveCounters.begin(this.startedAt);
   }
 
   /** The servers that this attempt and those before it could not connect to. */
@@ -71,6 +71,10 @@ export class ServerAttempt implements Attempt, DialEvents, UpstreamEvents {
     this.dial?.cancel();
     const counters = this.server.liveCounters;
     counters.end(this.status, this.stream.clock.now - this.startedAt, 0, 0);
+    if (this.reused) {
+      counters.reuses++;
+      this.server.cluster.liveCounters.reuses++;
+    }
     if (this.failure?.side === 'server') counters.countFailure(this.failure.kind);
     if (clean) upstream?.release();
     else upstream?.abort();

@@ -9,7 +9,7 @@ import { toByteString } from '../net/latin1.js';
 import type { Direction, Payload, TimeoutName } from '../rules/context.js';
 import type { Cluster } from '../upstream/cluster.js';
 import type { Server } from '../upstream/server.js';
-import { account } from './accounting.js';
+import { account, countRetry } from './accounting.js';
 import { ServerAttempt } from './attempt.js';
 import { Exchange } from './exchange.js';
 import { FilterChain } from './filter-chain.js';
@@ -66,7 +66,7 @@ export class Stream
     this.tunnel = mode === 'tcp';
     this.incoming = this.outgoing = this.newFlow();
     listener.shared.streams++;
-    listener.counters.begin();
+    listener.counters.begin(this.clock.now);
     downstream.session.streams++;
   }
 
@@ -166,7 +166,7 @@ export class Stream
       return false;
     }
     this.cluster = cluster;
-    cluster.liveCounters.begin();
+    cluster.liveCounters.begin(this.clock.now);
     const rules = cluster.settings.rules;
     if (rules !== null) (this.filters ??= new FilterChain(this)).attach([new RulesFilter(rules)]);
     return true;
@@ -201,10 +201,7 @@ export class Stream
     if (mayWait && unreachable?.includes(server)) {
       return this.wakeAfter(cluster.settings.retryDelay, () => this.startAttempt(fresh, false));
     }
-    if (previous !== null) {
-      cluster.liveCounters.retries++;
-      previous.server.liveCounters.retries++;
-    }
+    if (previous !== null) countRetry(previous.server, server);
     const attempt = (this.attempt = new ServerAttempt(this, server, previous));
     const { serverNameHeader } = cluster.settings;
     if (serverNameHeader !== null)

@@ -12,10 +12,12 @@ export interface CliSession {
   readonly closed: boolean;
 }
 
+export type Reply = Iterable<string> | AsyncIterable<string>;
+
 export interface Command {
   readonly usage: string;
   readonly summary: string;
   readonly level: CliLevel;
   /** Gives the reply's lines. What it throws is the reply too. */
-  run(words: Words, session: CliSession): Iterable<string> | Promise<Iterable<string>>;
+  run(words: Words, session: CliSession): Reply | Promise<Reply>;
 }

@@ -10,7 +10,7 @@ import { parseAddress } from '../../net/address.js';
 import { Words } from '../../rules/keyword.js';
 import type { Engine } from '../../runtime/engine.js';
 import type { AdminServer } from '../http.js';
-import type { CliSession, Command } from './command.js';
+import type { CliSession, Command, Reply } from './command.js';
 import { reportCommands } from './reports.js';
 import { serverCommands } from './servers.js';
 
@@ -115,7 +115,7 @@ class Connection implements CliSession {
     if (pending !== '') yield pending;
   }
 
-  private async run(words: Words): Promise<Iterable<string>> {
+  private async run(words: Words): Promise<Reply> {
     // The client is not the silent one while it waits for us.
     this.socket.setTimeout(0);
     try {
@@ -131,9 +131,9 @@ class Connection implements CliSession {
   }
 
   /** Lines are made only as fast as the client reads them. One blank line ends the reply. */
-  private async reply(lines: Iterable<string>): Promise<void> {
+  private async reply(lines: Reply): Promise<void> {
     let count = 0;
-    for (const line of lines) {
+    for await (const line of lines) {
       if (this.closed) return;
       await new Promise((resolve) => this.socket.write(`${printable(line)}\n`, resolve));
       if (++count % LINES_PER_TURN === 0) await nextTurn();
