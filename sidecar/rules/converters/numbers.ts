@@ -3,6 +3,7 @@ import type { Converter } from '../keyword.js';
 import { parseMask } from '../patterns/indexes.js';
 import { clampInt, parseInteger, toInt, toIp, type Sample, type SampleType } from '../sample.js';
 import { constantOrVariable } from '../variables.js';
+import { onInteger } from './inputs.js';
 
 function unary(
   name: string,
@@ -10,11 +11,7 @@ function unary(
   summary: string,
   operate: (value: bigint) => Sample,
 ): Converter {
-  const convert = (sample: Sample): Sample | undefined => {
-    const value = toInt(sample);
-    return value === undefined ? undefined : operate(BigInt(value));
-  };
-  return { names: [name], args: '', type, summary, compile: () => convert };
+  return onInteger(name, '', type, summary, () => operate);
 }
 
 function binary(

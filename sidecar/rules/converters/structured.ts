@@ -1,9 +1,9 @@
 // Converters that read and write lists, parameters and JSON strings.
-import { percentDecode } from './encoding.js';
 import type { Converter } from '../keyword.js';
 import { toText } from '../sample.js';
 import { readVariable } from '../variables.js';
-import { onText } from './text.js';
+import { onText } from './inputs.js';
+import { jsonQuery } from './json-query.js';
 
 const JSON_ESCAPES: Record<string, string> = {
   '"': '"',
@@ -23,16 +23,56 @@ function escapeJson(text: string): string {
   );
 }
 
-/** The decodings whose name has an "s" drop invalid bytes. The others give no sample for them. */
+/** A lead byte with as many continuation bytes as it announces, or any other byte above ASCII. */
+const SEQUENCE =
+  /[\xc0-\xdf][\x80-\xbf]|[\xe0-\xef][\x80-\xbf]{2}|[\xf0-\xf7][\x80-\xbf]{3}|[\x80-\xff]/g;
+
+/** Only what one \u escape can hold counts as a character. */
+function decodeSequence(sequence: string, allowsOverlong: boolean): string | undefined {
+  if (sequence.length === 1) return undefined;
+  let code = sequence.charCodeAt(0) & (0x7f >> sequence.length);
+  for (let i = 1; i < sequence.length; i++) code = (code << 6) | (sequence.charCodeAt(i) & 0x3f);
+  if (code >= 0xfffe || (code >= 0xd800 && code <= 0xdfff)) return undefined;
+  const character = String.fromCharCode(code);
+  return allowsOverlong || Buffer.byteLength(character) === sequence.length ? character : undefined;
+}
+
 function compileJson(encoding: string): (text: string) => string | undefined {
-  if (!['ascii', 'utf8', 'utf8s', 'utf8p', 'utf8ps'].includes(encoding))
-    throw new Error(`unknown input code "${encoding}"`);
-  if (encoding === 'ascii') return escapeJson;
+  if (encoding === '' || encoding === 'ascii') return escapeJson;
+  if (!/^utf8p?s?$/.test(encoding)) throw new Error(`unknown input code "${encoding}"`);
+  const allowsOverlong = encoding.includes('p');
+  const dropsErrors = encoding.endsWith('s');
   return (text) => {
-    const decoded = Buffer.from(text, 'latin1').toString('utf8');
-    if (encoding.endsWith('s')) return escapeJson(decoded.replaceAll('\ufffd', ''));
-    return decoded.includes('\ufffd') ? undefined : escapeJson(decoded);
+    let sound = true;
+    const decoded = text.replace(SEQUENCE, (sequence) => {
+      const character = decodeSequence(sequence, allowsOverlong);
+      sound &&= character !== undefined;
+      return character ?? '';
+    });
+    return sound || dropsErrors ? escapeJson(decoded) : undefined;
   };
+}
+
+/** The weight of one entry of Accept-Language, from what follows its range. */
+function weightOf(parameter: string | undefined): number {
+  const weight = /^q=([01](?:\.\d*)?)$/i.exec(parameter?.trim() ?? '');
+  return weight === null ? 1 : Math.min(Number(weight[1]), 1);
+}
+
+function chooseLanguage(accepted: string, offered: readonly string[]): string | undefined {
+  let best: string | undefined;
+  let bestWeight = 0;
+  for (const entry of accepted.split(',')) {
+    const [padded, parameter] = entry.split(';', 2);
+    const range = padded.trim();
+    const language =
+      offered.find((one) => range === one) ?? offered.find((one) => range.startsWith(`${one}-`));
+    const weight = weightOf(parameter);
+    if (language === undefined || weight <= bestWeight) continue;
+    best = language;
+    bestWeight = weight;
+  }
+  return best;
 }
 
 export const structuredConverters: Converter[] = [
@@ -40,8 +80,19 @@ export const structuredConverters: Converter[] = [
     'json',
     '[input-code]',
     'str',
-    'Escapes text for use inside a JSON string.',
+    'Escapes text for use inside a JSON string. The code is ascii or utf8; after utf8, "p" mends overlong forms and "s" drops errors.',
     ([encoding = 'ascii']) => compileJson(encoding),
+  ),
+  jsonQuery,
+  onText(
+    'language',
+    'languages[,default]',
+    'str',
+    'Of languages like "en;fr", the one that an Accept-Language value weighs highest.',
+    ([languages, fallback]) => {
+      const offered = languages.split(';').filter((language) => language !== '');
+      return (text) => chooseLanguage(text, offered) ?? fallback;
+    },
   ),
   onText(
     'add_item',
@@ -61,16 +112,15 @@ export const structuredConverters: Converter[] = [
     'param',
     'name[,delimiter]',
     'str',
-    'The value of the first parameter of this name, not decoded.',
+    'The value of the first parameter of this name. Neither name nor value is decoded.',
     ([name, given = '&']) => {
       const delimiter = /^0x[\da-f]{2}$/i.test(given) ? String.fromCharCode(Number(given)) : given;
       if (delimiter.length !== 1) throw new Error('the delimiter of param is one character');
-      return (text) => {
-        const pair = text
+      return (text) =>
+        text
           .split(delimiter)
-          .find((one) => percentDecode(one.split('=', 1)[0], true) === name);
-        return pair?.slice(pair.split('=', 1)[0].length + 1);
-      };
+          .find((pair) => pair === name || pair.startsWith(`${name}=`))
+          ?.slice(name.length + 1);
     },
   ),
 ];

@@ -1,10 +1,11 @@
 // Converters that cut, join and compare text.
 import { Regex } from '../../base/regex.js';
-import { convertersOn, type Converter } from '../keyword.js';
+import type { Converter } from '../keyword.js';
 import { lowerAscii, parseBounded, toBool, toBytes, toInt, toText } from '../sample.js';
 import { constantOrVariable, readVariable } from '../variables.js';
+import { onText } from './inputs.js';
 
-export const onText = convertersOn(toText);
+export { onText };
 
 const LARGEST = 2 ** 31;
 
@@ -72,11 +73,35 @@ export const textConverters: Converter[] = [
   trimmer('ltrim', true),
   trimmer('rtrim', false),
   onText(
+    'cut_crlf',
+    '',
+    'str',
+    'Up to the first CR or LF.',
+    () => (text) => text.split(/[\r\n]/, 1)[0],
+  ),
+  onText(
+    'reverse',
+    '',
+    'str',
+    'With its bytes in reverse order.',
+    () => (text) => toBytes(text).reverse().toString('latin1'),
+  ),
+  onText(
+    'reverse_dom',
+    '',
+    'str',
+    "A domain's labels in reverse order, without a final dot. An empty label gives no sample.",
+    () => (text) => {
+      const labels = text.replace(/\.$/, '').split('.');
+      return labels.includes('') ? undefined : labels.reverse().join('.');
+    },
+  ),
+  onText(
     'concat',
-    'text[,variable][,text]',
+    '[text][,variable][,text]',
     'str',
     'Appends text, a variable, and more text.',
-    ([before, name = '', after = '']) => {
+    ([before = '', name = '', after = '']) => {
       const read = name === '' ? null : readVariable(name);
       return (text, context) => text + before + toText(read?.(context) ?? '') + after;
     },
@@ -133,7 +158,8 @@ export const textConverters: Converter[] = [
     names: ['bytes'],
     args: 'offset[,length]',
     type: 'bin',
-    summary: 'A part of the bytes.',
+    summary:
+      'A part of the bytes. Either argument may be a variable; a negative one gives empty bytes.',
     compile([offset, length = String(LARGEST)]) {
       const readStart = constantOrVariable(offset, (text) => parseBounded(text, 0, LARGEST));
       const readLength = constantOrVariable(length, (text) => parseBounded(text, 1, LARGEST));
@@ -141,9 +167,10 @@ export const textConverters: Converter[] = [
         const [start, count] = [readStart, readLength].map((read) =>
           Number(toInt(read(context) ?? '')),
         );
-        return start >= 0 && count >= 0
-          ? toBytes(sample).subarray(start, start + count)
-          : undefined;
+        if (Number.isNaN(start + count)) return undefined;
+        return start < 0 || count < 0
+          ? Buffer.alloc(0)
+          : toBytes(sample).subarray(start, start + count);
       };
     },
   },

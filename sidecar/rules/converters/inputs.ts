@@ -1,0 +1,29 @@
+// Makers of converters, one for each type that an input is cast to.
+import { convertersOn, type Converter, type Convert } from '../keyword.js';
+import { toBytes, toInt, toText, type Sample, type SampleType } from '../sample.js';
+
+export const onText = convertersOn(toText);
+export const onBytes = convertersOn(toBytes);
+
+/** An input that is no integer gives no sample. */
+export function onInteger(
+  name: string,
+  args: string,
+  type: SampleType,
+  summary: string,
+  compile: (args: readonly string[]) => (value: bigint) => Sample | undefined,
+): Converter {
+  return {
+    names: [name],
+    args,
+    type,
+    summary,
+    compile(given): Convert {
+      const convert = compile(given);
+      return (sample) => {
+        const value = toInt(sample);
+        return value === undefined ? undefined : convert(BigInt(value));
+      };
+    },
+  };
+}
