@@ -1,8 +1,13 @@
 import { execFileSync } from 'node:child_process';
 import test from 'ava';
 import fc from 'fast-check';
+import { Diagnostics } from '#sidecar/base/diagnostics.js';
 import { Ip } from '#sidecar/net/ip.js';
 import { allConverters } from '#sidecar/rules/converters/index.js';
+import { compileExpression } from '#sidecar/rules/expression.js';
+import { parseCalls } from '#sidecar/rules/syntax.js';
+import { startProxy } from '#support/engine.js';
+import { send, startOrigin } from '#support/origin.js';
 import { compileChain, fixMessage, hex, MQTT, mqttPacket } from '#support/samples.js';
 
 process.env.TZ = 'America/New_York';
@@ -324,6 +329,35 @@ table('packet headers are taken apart', [
   ['eth.proto', hex(ETHERNET).subarray(0, 21)],
 ]);
 
+test('when keeps a sample by how its stream went', async (t) => {
+  const origin = await startOrigin(t, ({ url }, response) =>
+    response.writeHead(Number(url.slice(1))).end(),
+  );
+  const marks = ['error', 'normal', 'forwarded', '!stopping'].map(
+    (name) => `%[str(${name}),when(${name})]`,
+  );
+  const { port } = await startProxy(t, [origin.address], {
+    listener: {
+      httpRequest: ['deny if { path /private }'],
+      httpAfterResponse: [`set-header went ${marks.join('/')}`],
+    },
+  });
+  const went = async (path) => (await send(port, { path })).headers.went;
+  t.is(await went('/200'), '/normal/forwarded/!stopping');
+  t.is(await went('/500'), 'error//forwarded/!stopping');
+  t.is(await went('/private'), 'error///!stopping');
+});
+
+test('debug shows a sample and passes it on', (t) => {
+  const messages = [];
+  const diagnostics = new Diagnostics((level, part, message) => messages.push(message));
+  const { one } = compileExpression(parseCalls('int(4),debug(size,stderr),add(1)'), {
+    phase: 'request',
+  });
+  t.is(one({ listener: { diagnostics } }), 5);
+  t.deepEqual(messages, ['size: <4>']);
+});
+
 test('bad arguments are refused with their cause', (t) => {
   const block = base64('00'.repeat(16));
   for (const [chain, message] of Object.entries({
@@ -342,6 +376,8 @@ test('bad arguments are refused with their cause', (t) => {
     'protobuf(1,string)': /unknown field type "string"/,
     'fix_tag_value(Price)': /unknown FIX tag "Price"/,
     'mqtt_field_value(connack,username)': /connack has no "username"/,
+    'when(acl,slow)': /unsupported condition "acl"/,
+    'debug(here)': /unsupported destination "buf0"/,
     'rfc7239_field(port)': /for, by, host or proto/,
   }))
     t.throws(() => compileChain(chain), { message }, chain);
@@ -353,7 +389,7 @@ test('no input makes a converter throw', (t) => {
     protobuf(5,sint64) ungrpc(2.1) fix_tag_value(56) mqtt_field_value(1,17) rfc7239_field(for) ip.fp(7)
     aes_gcm_dec(128,txn.in,txn.in,txn.in,txn.in) aes_gcm_enc(128,txn.in,txn.in,txn.tag)
     aes_cbc_dec(128,txn.in,txn.in) hmac(sha1,txn.in) secure_memcmp(txn.in) bytes(txn.in,txn.in)`;
-  const plain = allConverters.filter(({ args }) => /^(\[|$)/.test(args));
+  const plain = allConverters.filter(({ args, type }) => type !== 'same' && /^(\[|$)/.test(args));
   const chains = [...plain.map(({ names }) => names[0]), ...withArguments.split(/\s+/)];
   const converters = chains.map(compileChain);
   const sound = [

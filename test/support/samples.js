@@ -6,13 +6,22 @@ import { ManualClock } from './manual-clock.js';
 
 /** A function from a sample, and other txn variables, to the result of a chain of converters. */
 export function compileChain(chain) {
-  const { one } = compileExpression(parseCalls(`var(txn.in),${chain}`), 'request');
+  const { one } = compileExpression(parseCalls(`var(txn.in),${chain}`), { phase: 'request' });
   return (input, others = {}) => {
     const entries = Object.entries({ in: input, ...others });
     const variables = new Map(entries.map(([name, value]) => [`txn.${name}`, value]));
-    const context = { clock: new ManualClock(), variables, response: null, wantsMore: false };
+    const context = {
+      clock: new ManualClock(),
+      state: { variables },
+      response: null,
+      wantsMore: false,
+    };
     const sample = one(context);
-    return { text: sample === undefined ? undefined : toText(sample), ...context };
+    return {
+      text: sample === undefined ? undefined : toText(sample),
+      variables,
+      wantsMore: context.wantsMore,
+    };
   };
 }
 

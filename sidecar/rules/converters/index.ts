@@ -1,4 +1,4 @@
-// Every converter that needs nothing but its input and variables.
+// Every converter that needs no other resource.
 import type { Converter } from '../keyword.js';
 import { binaryConverters } from './binary.js';
 import { cryptoConverters } from './crypto.js';
@@ -13,6 +13,7 @@ import { packetConverters } from './packets.js';
 import { protobufConverters } from './protobuf.js';
 import { structuredConverters } from './structured.js';
 import { textConverters } from './text.js';
+import { troubleshootingConverters } from './troubleshooting.js';
 import { verifyErrorName } from './x509.js';
 
 export const allConverters: Converter[] = [
@@ -30,4 +31,5 @@ export const allConverters: Converter[] = [
   ...mqttConverters,
   ...packetConverters,
   verifyErrorName,
+  ...troubleshootingConverters,
 ];

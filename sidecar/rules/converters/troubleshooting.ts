@@ -1,0 +1,65 @@
+// Converters that pass a sample on unchanged, to show it or to keep it for streams that went wrong.
+import type { Condition, RuleContext, Site } from '../context.js';
+import type { Converter } from '../keyword.js';
+import { toText } from '../sample.js';
+
+const MAX_SHOWN_BYTES = 1024;
+
+export function wentWrong(stream: Pick<RuleContext, 'failure' | 'attempt' | 'response'>): boolean {
+  return (
+    stream.failure !== null ||
+    (stream.attempt?.number ?? 1) > 1 ||
+    (stream.response?.status ?? 0) >= 500
+  );
+}
+
+const CONDITIONS: Record<string, Condition> = {
+  error: wentWrong,
+  normal: (context) => !wentWrong(context),
+  forwarded: ({ attempt }) => attempt !== null && attempt.connectedAt >= 0,
+  stopping: ({ listener }) => listener.shared.stopping,
+};
+
+function needStream(name: string, { phase }: Site): void {
+  if (phase === 'process') throw new Error(`"${name}" needs a stream`);
+}
+
+export const troubleshootingConverters: Converter[] = [
+  {
+    names: ['when'],
+    args: 'condition[,argument]',
+    type: 'same',
+    summary:
+      'The sample, if the condition holds: error, normal, forwarded or stopping, perhaps after "!". Other conditions are refused.',
+    compile([given, argument], site) {
+      needStream('when', site);
+      const negated = given.startsWith('!');
+      const name = given.slice(Number(negated));
+      if (!Object.hasOwn(CONDITIONS, name)) {
+        const known = Object.keys(CONDITIONS).join(', ');
+        throw new Error(`unknown or unsupported condition "${name}"; when has ${known}`);
+      }
+      if (argument !== undefined) throw new Error(`the condition "${name}" takes no argument`);
+      const holds = CONDITIONS[name];
+      return (sample, context) => (holds(context) === negated ? undefined : sample);
+    },
+  },
+  {
+    names: ['debug'],
+    args: '[prefix][,destination]',
+    type: 'same',
+    summary: `Shows up to ${MAX_SHOWN_BYTES} bytes of the sample in the sidecar's own messages, and passes it on. The destination must be stderr.`,
+    compile([prefix, destination = 'buf0'], site) {
+      needStream('debug', site);
+      if (destination !== 'stderr')
+        throw new Error(`unsupported destination "${destination}"; write debug(prefix,stderr)`);
+      return (sample, { listener }) => {
+        const shown = Buffer.isBuffer(sample)
+          ? sample.toString('latin1', 0, MAX_SHOWN_BYTES)
+          : toText(sample).slice(0, MAX_SHOWN_BYTES);
+        listener.diagnostics.info('rules', `${prefix || 'debug'}: <${shown}>`);
+        return sample;
+      };
+    },
+  },
+];
