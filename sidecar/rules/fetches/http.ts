@@ -1,225 +1,191 @@
-// Fetches that read a request or a response.
-import { splitValues, trimBlanks, type Headers } from '../../http/headers.js';
-import type { RequestHead } from '../../http/message.js';
-import type { Phase, RuleContext } from '../context.js';
+// Fetches of a request's or a response's first line, and of its head and body as a whole.
+import { UNKNOWN_LENGTH, type RequestHead, type ResponseHead } from '../../http/message.js';
+import { Ip } from '../../net/ip.js';
+import type { Direction, RuleContext } from '../context.js';
 import type { Fetch } from '../keyword.js';
-import { parseInteger, toInt, toIp, type Sample, type SampleType } from '../sample.js';
-
-function fieldValues(headers: Headers | undefined, name: string): string[] {
-  if (headers === undefined) return [];
-  return name === '' ? headers.fields.filter((_, index) => index % 2 === 1) : headers.getAll(name);
-}
-
-/** The values in `name=value` pairs that have this name, or any name for ''. */
-function valuesNamed(
-  pairs: readonly string[],
-  name: string,
-  decode: (text: string) => string,
-): string[] {
-  return pairs.flatMap((pair) => {
-    const mark = pair.indexOf('=');
-    return mark >= 0 && (name === '' || decode(pair.slice(0, mark)) === name)
-      ? [decode(pair.slice(mark + 1))]
-      : [];
-  });
-}
-
-type List = (context: RuleContext) => string[];
-type Source = (args: readonly string[], phase: Phase) => List;
-type Side = 'req' | 'res' | 'either';
-
-/** Something that may occur several times. `pick` gives the index of the one that stands for all. */
-interface Family {
-  names: string[];
-  args: string;
-  what: string;
-  source: Source;
-  needsResponse: boolean;
-  pick(args: readonly string[]): { index: number; only: boolean };
-}
-
-function headerFamily(side: Side, names: string[], whole: boolean): Family {
-  const message = { req: 'a request', res: 'a response', either: "this phase's" }[side];
-  return {
-    names,
-    args: '[name][,occurrence]',
-    what: `${whole ? 'whole line' : 'comma-separated value'} of ${message} header`,
-    needsResponse: side === 'res',
-    source([given = ''], phase) {
-      const name = given.toLowerCase();
-      const key =
-        side === 'req' || (side === 'either' && phase === 'request') ? 'request' : 'response';
-      return (context) => {
-        const lines = fieldValues(context[key]?.headers, name);
-        return whole || !lines.some((line) => line.includes(','))
-          ? lines
-          : lines.flatMap(splitValues).map(trimBlanks);
-      };
-    },
-    pick([, occurrence]) {
-      const number = Number(parseInteger(occurrence ?? '0'));
-      return { index: number > 0 ? number - 1 : number || -1, only: number !== 0 };
-    },
-  };
-}
-
-function cookieFamily(side: Side, names: string[]): Family {
-  const pairs: List =
-    side === 'req'
-      ? ({ request }) => fieldValues(request?.headers, 'cookie').flatMap((line) => line.split(';'))
-      : ({ response }) =>
-          fieldValues(response?.headers, 'set-cookie').flatMap((line) => line.split(';'));
-  return {
-    names,
-    args: '[name]',
-    what: `value of a cookie that is ${side === 'req' ? 'sent' : 'set'}`,
-    needsResponse: side === 'res',
-    source:
-      ([name = '']) =>
-      (context) =>
-        valuesNamed(pairs(context), name, trimBlanks),
-    pick: ([name = '']) => ({ index: name === '' ? 0 : -1, only: false }),
-  };
-}
-
-const parameters: Family = {
-  names: ['urlp', 'url_param'],
-  args: '[name]',
-  what: 'value of a query parameter, not decoded',
-  needsResponse: false,
-  source:
-    ([name = '']) =>
-    ({ request }) =>
-      valuesNamed(request?.query?.split(/[&;]/) ?? [], name, (text) => text),
-  pick: () => ({ index: 0, only: false }),
-};
-
-function valuesOf(
-  family: Family,
-  suffix: string,
-  type: SampleType,
-  cast: (text: string) => Sample | undefined,
-): Fetch {
-  const { names, args, what, needsResponse } = family;
-  return {
-    names: names.map((name) => name + suffix),
-    args,
-    type,
-    needsResponse,
-    summary: `One ${what}.`,
-    compile(given, { phase }) {
-      const list = family.source(given, phase);
-      const { index, only } = family.pick(given);
-      const one = (context: RuleContext): Sample | undefined => {
-        const text = list(context).at(index);
-        return text === undefined ? undefined : cast(text);
-      };
-      if (only) return one;
-      return {
-        one,
-        all: type === 'str' ? list : (context) => list(context).flatMap((text) => cast(text) ?? []),
-      };
-    },
-  };
-}
-
-function countOf({ names, what, source, needsResponse }: Family): Fetch {
-  return {
-    names: names.map((name) => `${name}_cnt`),
-    args: '[name]',
-    type: 'int',
-    needsResponse,
-    summary: `Counts each ${what}.`,
-    compile(args, { phase }) {
-      const list = source(args, phase);
-      return (context) => list(context).length;
-    },
-  };
-}
+import type { Sample, SampleType } from '../sample.js';
+import { choose, marked, plain } from './define.js';
 
 function ofRequest(
-  name: string,
+  names: string,
+  type: SampleType,
   summary: string,
-  read: (request: RequestHead) => string | undefined,
+  read: (request: RequestHead, context: RuleContext) => Sample | undefined,
 ): Fetch {
-  return {
-    names: [name],
-    args: '',
-    type: 'str',
-    summary,
-    compile:
-      () =>
-      ({ request }) =>
-        request === null ? undefined : read(request),
-  };
+  return plain(names, type, summary, (context) =>
+    context.request === null ? undefined : read(context.request, context),
+  );
 }
 
 const pathAndQuery = (request: RequestHead): string => request.target.slice(request.pathStart);
-const listHeaders = [
-  headerFamily('req', ['req.hdr'], false),
-  headerFamily('res', ['res.hdr', 'shdr'], false),
-  headerFamily('either', ['hdr'], false),
-];
-const wholeHeaders = [
-  headerFamily('req', ['req.fhdr'], true),
-  headerFamily('res', ['res.fhdr'], true),
-];
-const cookies = [
-  cookieFamily('req', ['req.cook', 'cook']),
-  cookieFamily('res', ['res.cook', 'scook']),
-];
 
-export const httpFetches: Fetch[] = [
-  ofRequest('method', 'The method.', ({ method }) => method),
-  ofRequest('url', 'The request target, as sent.', ({ target }) => target),
-  ofRequest('path', 'The path, without the query.', ({ path }) => path || undefined),
-  ofRequest('pathq', 'The path with the query.', (request) => pathAndQuery(request) || undefined),
-  ofRequest('query', 'What follows the question mark.', ({ query }) => query),
-  ofRequest('base', 'Host and the path.', ({ authority, path }) => authority + path),
+/** Of an absolute target whose host is an address. */
+function urlEndpoint({ target }: RequestHead): { ip: Ip; port: number } | undefined {
+  const parts = /^http(s?):\/\/(?:\[([^\]]*)\]|([\d.]+))(?::(\d{1,5}))?(?:[/?]|$)/i.exec(target);
+  if (parts === null) return undefined;
+  const [, secure, v6, v4, digits] = parts;
+  const ip = Ip.parse(v6 ?? v4);
+  const port = Number(digits ?? (secure === '' ? 80 : 443));
+  return ip === undefined || port > 65535 ? undefined : { ip, port };
+}
+
+const requestLine: Fetch[] = [
+  ofRequest('method', 'str', 'The method.', ({ method }) => method),
+  ofRequest('url', 'str', 'The request target, as sent.', ({ target }) => target),
+  ofRequest(
+    'url_ip',
+    'ip',
+    'The host of an absolute target, if it is an address.',
+    (request) => urlEndpoint(request)?.ip,
+  ),
+  ofRequest(
+    'url_port',
+    'int',
+    'The port of such a target.',
+    (request) => urlEndpoint(request)?.port,
+  ),
+  ofRequest('path', 'str', 'The path, without the query.', ({ path }) => path || undefined),
+  ofRequest(
+    'pathq',
+    'str',
+    'The path with the query.',
+    (request) => pathAndQuery(request) || undefined,
+  ),
+  {
+    names: ['query'],
+    args: '[option]',
+    type: 'str',
+    summary: 'What follows the question mark. `with_qm` keeps the mark, if anything follows it.',
+    compile([option = '']) {
+      const mark = choose('option', option, { '': '', with_qm: '?' });
+      return ({ request }) => {
+        const query = request?.query;
+        return query && mark + query;
+      };
+    },
+  },
+  ofRequest('base', 'str', 'Host and the path.', ({ authority, path }) => authority + path),
   ofRequest(
     'baseq',
+    'str',
     'Host, the path and the query.',
     (request) => request.authority + pathAndQuery(request),
   ),
-  ofRequest('req.ver', 'The request\'s version, as in "1.1".', ({ version }) => version),
-  {
-    names: ['req.proto_http'],
-    args: '',
-    type: 'bool',
-    summary: 'There is an HTTP request.',
-    compile:
-      () =>
-      ({ request }) =>
-        request !== null,
-  },
-  {
-    names: ['status'],
-    args: '',
-    type: 'int',
-    needsResponse: true,
-    summary: "The response's status.",
-    compile:
-      () =>
-      ({ response }) =>
-        response?.status,
-  },
-  {
-    names: ['res.ver'],
-    args: '',
-    type: 'str',
-    needsResponse: true,
-    summary: "The response's version.",
-    compile:
-      () =>
-      ({ response }) =>
-        response?.version,
-  },
-  ...[...listHeaders, ...wholeHeaders, ...cookies, parameters].map((family) =>
-    valuesOf(family, '', 'str', (text) => text),
+  ofRequest(
+    'req.ver req_ver',
+    'str',
+    'The request\'s version, as in "1.1".',
+    ({ version }) => version,
   ),
-  ...[...listHeaders, ...cookies, parameters].map((family) =>
-    valuesOf(family, '_val', 'int', toInt),
+  ofRequest(
+    'capture.req.method',
+    'str',
+    'The method before any rule changed it.',
+    (_, { originalMethod }) => originalMethod,
   ),
-  ...listHeaders.map((family) => valuesOf(family, '_ip', 'ip', toIp)),
-  ...[...listHeaders, ...wholeHeaders, ...cookies].map(countOf),
+  ofRequest(
+    'capture.req.uri',
+    'str',
+    'The request target before any rule changed it.',
+    (_, { originalTarget }) => originalTarget,
+  ),
+  ofRequest(
+    'capture.req.ver',
+    'str',
+    'The request\'s version, as in "HTTP/1.1".',
+    ({ version }) => `HTTP/${version}`,
+  ),
+  ofRequest('fc_http_major', 'int', "The major version of the client's HTTP.", ({ version }) =>
+    Number(version[0]),
+  ),
+  ofRequest(
+    'http_first_req',
+    'bool',
+    "It is its connection's first request.",
+    (_, { session }) => session.streams === 1,
+  ),
+];
+
+const statusLine: Fetch[] = [
+  plain('status txn.status', 'int', "The response's status.", ({ response }) => response?.status),
+  plain(
+    'server_status',
+    'int',
+    'The status that the server gave, whatever the client gets.',
+    ({ attempt }) => attempt?.status || undefined,
+  ),
+  plain('res.ver resp_ver', 'str', "The response's version.", ({ response }) => response?.version),
+  plain('capture.res.ver', 'str', 'The response\'s version, as in "HTTP/1.1".', ({ response }) =>
+    response === null ? undefined : `HTTP/${response.version}`,
+  ),
+];
+
+/** A string of SPOE: its length as a variable-length integer, and its bytes. */
+function counted(text: string): string {
+  let rest = text.length;
+  if (rest < 0xf0) return String.fromCharCode(rest) + text;
+  const bytes = [(rest & 0xff) | 0xf0];
+  for (rest = (rest - 0xf0) >> 4; rest >= 0x80; rest = (rest - 0x80) >> 7) {
+    bytes.push((rest & 0xff) | 0x80);
+  }
+  return String.fromCharCode(...bytes, rest) + text;
+}
+
+function wholeMessage(direction: Direction): Fetch[] {
+  const fetch = (
+    name: string,
+    type: SampleType,
+    summary: string,
+    read: (head: RequestHead | ResponseHead, context: RuleContext) => Sample,
+  ): Fetch =>
+    plain(`${direction.slice(0, 3)}.${name}`, type, summary, (context) => {
+      const head = context[direction];
+      return head === null ? undefined : read(head, context);
+    });
+  const body = (context: RuleContext): Buffer => {
+    const { bytes, complete } = context.payload(direction);
+    if (!complete) context.wantsMore = true;
+    return bytes;
+  };
+  return [
+    fetch(
+      'hdrs',
+      'str',
+      `The ${direction}'s header lines, and the empty line after them.`,
+      ({ headers }) => {
+        const parts = headers.fields.map((text, index) => text + (index % 2 === 0 ? ': ' : '\r\n'));
+        return `${parts.join('')}\r\n`;
+      },
+    ),
+    fetch(
+      'hdrs_bin',
+      'bin',
+      `The ${direction}'s header names and values, each after its length, as SPOE has them.`,
+      ({ headers }) => Buffer.from([...headers.fields, '', ''].map(counted).join(''), 'latin1'),
+    ),
+    // A copy, since a variable may outlive the buffer.
+    fetch('body', 'bin', `As much of the ${direction}'s body as is held.`, (_, context) =>
+      Buffer.from(body(context)),
+    ),
+    fetch(
+      'body_len',
+      'int',
+      `The length of \`${direction.slice(0, 3)}.body\`.`,
+      (_, context) => body(context).length,
+    ),
+    fetch(
+      'body_size',
+      'int',
+      `The announced length of the ${direction}'s body, or else as much as is held.`,
+      ({ bodyLength }, context) =>
+        bodyLength === UNKNOWN_LENGTH ? body(context).length : bodyLength,
+    ),
+  ];
+}
+
+export const httpFetches: Fetch[] = [
+  ...requestLine,
+  ...wholeMessage('request'),
+  ofRequest('req.proto_http req_proto_http', 'bool', 'There is an HTTP request.', () => true),
+  ...marked({ needsResponse: true }, [...statusLine, ...wholeMessage('response')]),
 ];

@@ -1,12 +1,21 @@
 // Every fetch, family by family.
-import type { Converter, Fetch } from '../keyword.js';
+import type { Fetch } from '../keyword.js';
+import { connectionFetches } from './connection.js';
+import { marked } from './define.js';
+import { fieldFetches } from './fields.js';
 import { httpFetches } from './http.js';
-import { stateFetches } from './state.js';
+import { payloadFetches } from './payload.js';
+import { processFetches } from './process.js';
+import { resourceFetches } from './resources.js';
+import { streamFetches } from './stream.js';
+
+export { engineConverters } from './resources.js';
 
 export const allFetches: Fetch[] = [
-  ...httpFetches.map((fetch) => ({ ...fetch, needsHttp: true })),
-  ...stateFetches,
+  ...marked({ needsHttp: true }, [...httpFetches, ...fieldFetches]),
+  ...payloadFetches,
+  ...connectionFetches,
+  ...resourceFetches,
+  ...streamFetches,
+  ...processFetches,
 ];
-
-/** Converters that look a name up in the engine. */
-export const engineConverters: Converter[] = [];

@@ -1,0 +1,147 @@
+// Fetches of listeners, clusters and servers: the stream's own, or any by name.
+import { toByteString } from '../../net/latin1.js';
+import type { RuleContext } from '../context.js';
+import { convertersOn, type Converter, type Fetch } from '../keyword.js';
+import { toText, type Sample, type SampleType } from '../sample.js';
+import type { ClusterView, ListenerView, ServerView } from '../views.js';
+import { marked, plain } from './define.js';
+
+/** Names are looked up at each use, since what they name may come and go. '' is the stream's own. */
+type Find<T> = (name: string, context: RuleContext) => T | undefined;
+
+const findListener: Find<ListenerView> = (name, { listener }) =>
+  name === '' ? listener : listener.shared.listeners.get(name)?.listener;
+
+/** A `listen` section is a listener and a cluster of one name, and its rules run before the choice. */
+const findCluster: Find<ClusterView> = (name, { cluster, listener }) =>
+  name === '' && cluster !== null ? cluster : listener.shared.clusters.get(name || listener.name);
+
+const findServer: Find<ServerView> = (name, context) => {
+  const slash = name.indexOf('/');
+  return findCluster(name.slice(0, Math.max(slash, 0)), context)?.servers.get(
+    name.slice(slash + 1),
+  );
+};
+
+function fromBytes(name: string): string {
+  return /[^ -~]/.test(name) ? Buffer.from(name, 'latin1').toString('utf8') : name;
+}
+
+function fetchesOf<T>(args: string, find: Find<T>) {
+  return (
+    names: string,
+    type: SampleType,
+    summary: string,
+    read: (found: T, now: number) => Sample,
+  ): Fetch => ({
+    names: names.split(' '),
+    args,
+    type,
+    summary,
+    compile([given = '']) {
+      const name = fromBytes(given);
+      return (context) => {
+        const found = find(name, context);
+        return found === undefined ? undefined : read(found, context.clock.now);
+      };
+    },
+  });
+}
+
+const ofListener = fetchesOf('[listener]', findListener);
+const ofCluster = fetchesOf('[cluster]', findCluster);
+const ofServer = fetchesOf('server', findServer);
+
+export const resourceFetches: Fetch[] = [
+  plain('fe_name', 'str', "The listener's name.", ({ listener }) => toByteString(listener.name)),
+  plain('fe_id', 'int', "The listener's number.", ({ listener }) => listener.settings.id),
+  plain('fe_defbe', 'str', "The name of the listener's default cluster.", ({ listener }) => {
+    const name = listener.settings.router.defaultCluster;
+    return name === undefined ? undefined : toByteString(name);
+  }),
+  ofListener(
+    'fe_conn',
+    'int',
+    "A listener's open connections.",
+    ({ counters }) => counters.activeConnections,
+  ),
+  plain(
+    'be_name',
+    'str',
+    "The cluster's name, or the listener's until one is chosen.",
+    ({ cluster, listener }) => toByteString((cluster ?? listener).name),
+  ),
+  plain(
+    'be_id',
+    'int',
+    "The cluster's number, or the listener's until one is chosen.",
+    ({ cluster, listener }) => (cluster ?? listener).settings.id,
+  ),
+  ofCluster(
+    'be_conn',
+    'int',
+    "A cluster's streams in flight.",
+    ({ counters }) => counters?.activeStreams ?? 0,
+  ),
+  ofCluster(
+    'nbsrv',
+    'int',
+    "How many of a cluster's servers can take a stream.",
+    ({ usableServers }) => usableServers,
+  ),
+  ...marked({ needsResponse: true }, [
+    plain('srv_name', 'str', "The server's name.", ({ attempt }) =>
+      attempt === null ? undefined : toByteString(attempt.server.name),
+    ),
+    plain(
+      'srv_id',
+      'int',
+      "The server's number in its cluster.",
+      ({ attempt }) => attempt?.server.id,
+    ),
+  ]),
+  ofServer(
+    'srv_conn',
+    'int',
+    'The streams in flight to a server, named as `cluster/server` or within this cluster.',
+    ({ counters }) => counters?.activeStreams ?? 0,
+  ),
+  ofServer('srv_is_up', 'bool', 'A server is neither down nor in maintenance.', ({ up }) => up),
+  ofServer(
+    'srv_weight srv_uweight',
+    'int',
+    "A server's weight.",
+    ({ settings }) => settings.weight,
+  ),
+];
+
+const onName = convertersOn((sample) => fromBytes(toText(sample)));
+
+/** Converters that look a name up in the engine. */
+export const engineConverters: Converter[] = [
+  onName(
+    'nbsrv',
+    '',
+    'int',
+    'How many servers of the cluster of this name can take a stream.',
+    () =>
+      (name, { listener }) =>
+        listener.shared.clusters.get(name)?.usableServers,
+  ),
+  onName(
+    'srv_is_up',
+    '',
+    'bool',
+    'The server of this name is neither down nor in maintenance.',
+    () => (name, context) => findServer(name, context)?.up,
+  ),
+  onName(
+    'fe_exists',
+    '',
+    'bool',
+    'There is a listener of this name.',
+    () =>
+      (name, { listener }) =>
+        listener.shared.listeners.has(name),
+  ),
+];
