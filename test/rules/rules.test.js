@@ -4,21 +4,9 @@ import http from 'node:http';
 import test from 'ava';
 import { describeRejection } from '#sidecar/model/resource.js';
 import { checkResources } from '#sidecar/runtime/check.js';
-import { resources, startProxy } from '#support/engine.js';
-import { send, startOrigin } from '#support/origin.js';
-
-/** The origin answers with the target and the header fields that it got. */
-async function startRules(t, listener, cluster) {
-  const origin = await startOrigin(t, ({ url, headers }, response) =>
-    response.end(JSON.stringify({ url, ...headers })),
-  );
-  const proxy = await startProxy(t, [origin.address], { listener, cluster });
-  return {
-    ...proxy,
-    origin,
-    seen: async (options) => JSON.parse((await send(proxy.port, options)).body),
-  };
-}
+import { resources } from '#support/engine.js';
+import { send } from '#support/origin.js';
+import { startRules } from '#support/rules.js';
 
 async function valueOf(t, expression, options) {
   const { seen } = await startRules(t, { httpRequest: [`set-header x <%[${expression}]>`] });
