@@ -1,4 +1,5 @@
 // One line of JSON for each stream. The query is left out, as it often holds secrets.
+import { dateWriter } from '../base/dates.js';
 import { formatAddress } from '../net/address.js';
 import type { Filter, FilterHooks, FilterStream } from '../stream/filter.js';
 import type { LineWriter } from '../telemetry/line-writer.js';
@@ -19,8 +20,7 @@ function elapsed(key: string, from: number, to: number): string {
 
 export class AccessLog implements Filter, FilterHooks {
   readonly name = 'access-log';
-  private second = -1;
-  private secondText = '';
+  private readonly timestamp = dateWriter('utc');
 
   constructor(private readonly writer: LineWriter) {}
 
@@ -53,14 +53,5 @@ export class AccessLog implements Filter, FilterHooks {
     if (failure !== null) line += text('failure', failure.kind) + text('detail', failure.detail);
     if (trace !== null) line += text('trace_id', trace.traceId) + text('span_id', trace.spanId);
     this.writer.write(`${line}}\n`);
-  }
-
-  private timestamp(milliseconds: number): string {
-    const second = Math.floor(milliseconds / 1000);
-    if (second !== this.second) {
-      this.second = second;
-      this.secondText = new Date(second * 1000).toISOString().slice(0, -4);
-    }
-    return `${this.secondText}${String(Math.floor(milliseconds % 1000)).padStart(3, '0')}Z`;
   }
 }

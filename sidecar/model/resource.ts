@@ -10,8 +10,10 @@ export interface Specs {
   settings: spec.Settings;
   patternSet: spec.PatternSet;
   userList: spec.UserList;
+  ring: spec.Ring;
   cluster: spec.Cluster;
   server: spec.Server;
+  logForwarder: spec.LogForwarder;
   listener: spec.Listener;
 }
 
@@ -22,8 +24,10 @@ export const KINDS: Record<Kind, { message: string; plural: string }> = {
   patternSet: { message: 'PatternSet', plural: 'patternSets' },
   userList: { message: 'UserList', plural: 'userLists' },
   settings: { message: 'Settings', plural: 'settings' },
+  ring: { message: 'Ring', plural: 'rings' },
   cluster: { message: 'Cluster', plural: 'clusters' },
   server: { message: 'Server', plural: 'servers' },
+  logForwarder: { message: 'LogForwarder', plural: 'logForwarders' },
   listener: { message: 'Listener', plural: 'listeners' },
 };
 

@@ -1,37 +1,22 @@
 // Format strings: text with %[expression] and %alias in it.
 import type { RuleContext, Site } from './context.js';
 import { compileExpression } from './expression.js';
-import { toText } from './sample.js';
+import { aliasItem, type Item, type LogMoment } from './formats/aliases.js';
+import { encodedLine, encodedPiece } from './formats/encodings.js';
+import { capturesPiece, textPiece, type Flags, type Piece } from './formats/text.js';
 import { readCalls, type Call } from './syntax.js';
 
 export type Format = (context: RuleContext) => string;
 
 /** `%(name){flags}alias`, or the same with an expression in place of the alias. */
-export interface FormatItem {
+interface FormatItem {
   readonly name: string;
   readonly flags: readonly string[];
   readonly alias: string;
   readonly calls: readonly Call[] | null;
 }
 
-/** The aliases that stand for an expression. Logs have more. */
-const ALIASES: Record<string, string> = {
-  ci: 'src',
-  cp: 'src_port',
-  fi: 'dst',
-  fp: 'dst_port',
-  f: 'fe_name',
-  b: 'be_name',
-  s: 'srv_name',
-  ST: 'status',
-  HM: 'method',
-  HU: 'url',
-  HPO: 'path',
-  H: 'hostname',
-  pid: 'pid',
-};
-
-export function parseFormat(text: string): (string | FormatItem)[] {
+function parseFormat(text: string): (string | FormatItem)[] {
   const parts: (string | FormatItem)[] = [];
   for (let at = 0; at < text.length;) {
     const [literal] = /^(?:[^%]|%%)*/.exec(text.slice(at)) as string[];
@@ -56,21 +41,82 @@ export function parseFormat(text: string): (string | FormatItem)[] {
   return parts;
 }
 
-export function callsOf({ alias, calls }: FormatItem): readonly Call[] {
-  if (calls !== null) return calls;
-  if (Object.hasOwn(ALIASES, alias)) return [{ name: ALIASES[alias], args: [] }];
-  throw new Error(`unknown or unsupported format item "%${alias}"; a percent sign is written "%%"`);
+function applyFlags(current: Flags, flags: readonly string[]): Flags {
+  const result = new Set(current);
+  for (const flag of flags) {
+    const [, sign, name] = /^([+-]?)(Q|E|X|M|bin|json|cbor)$/.exec(flag) ?? [];
+    if (name === undefined)
+      throw new Error(`unknown format flag "${flag}"; there is Q, E, X, M, bin, json and cbor`);
+    // HAProxy's own TCP CLF format has a flag with no sign, which does nothing there.
+    if (sign === '+') result.add(name);
+    else if (sign === '-') result.delete(name);
+  }
+  if (result.has('json') && result.has('cbor')) throw new Error('+json and +cbor exclude each other');
+  return result;
 }
 
-/** For anything but a log. An expression with no sample adds nothing. */
-export function compileFormat(text: string, site: Site): Format {
-  const pieces = parseFormat(text).map((part): Format => {
-    if (typeof part === 'string') return () => part;
-    if (part.flags.length > 0)
-      throw new Error(`the flag "${part.flags[0]}" is supported only in logs`);
-    const read = compileExpression(callsOf(part), site).one;
-    return (context) => toText(read(context) ?? '');
-  });
-  if (pieces.length === 1) return pieces[0];
-  return (context) => pieces.reduce((result, piece) => result + piece(context), '');
+const isEncoded = (flags: Flags): boolean => flags.has('json') || flags.has('cbor');
+
+function join(pieces: readonly (string | Piece)[]): Format {
+  const [only] = pieces;
+  if (pieces.length === 1) return typeof only === 'string' ? () => only : only;
+  return (context) => {
+    let line = '';
+    for (let i = 0; i < pieces.length; i++) {
+      const piece = pieces[i];
+      line += typeof piece === 'string' ? piece : piece(context);
+    }
+    return line;
+  };
+}
+
+/**
+ * With `log` it makes a log's line: spaces are merged, a missing sample is a dash, and no sample can
+ * split the line. Otherwise text is kept as it is, and a missing sample adds nothing.
+ */
+export function compileFormat(text: string, site: Site, log: LogMoment | null = null): Format {
+  const itemOf = ({ alias, calls }: FormatItem): Item =>
+    calls === null
+      ? aliasItem(alias, site, log)
+      : { kind: 'sample', read: compileExpression(calls, site).one };
+  const parts = parseFormat(text);
+  const pieces: (string | Piece)[] = [];
+  const members: [name: string, value: Piece][] = [];
+  let common: Flags = new Set(log === null ? [] : ['M']);
+  /** The text so far ends in a space, or is empty, so that a further space would be one too many. */
+  let spaced = true;
+  for (const [index, part] of parts.entries()) {
+    if (typeof part === 'string') {
+      const literal: string =
+        log === null ? part : part.replace(/[\0- ]+/g, ' ').replace(spaced ? /^ / : /^$/, '');
+      if (literal === '') continue;
+      pieces.push(literal);
+      spaced = literal.endsWith(' ');
+      continue;
+    }
+    if (part.alias === 'o') {
+      common = applyFlags(common, part.flags);
+      continue;
+    }
+    // An item cannot choose +bin, or leave the encoding of the whole.
+    const fixed = isEncoded(common) ? /^.(bin|json|cbor)$/ : /^.bin$/;
+    const flags = applyFlags(common, part.flags.filter((flag) => !fixed.test(flag)));
+    const item = itemOf(part);
+    const [name, type] = part.name.split(':');
+    if (![undefined, 'str', 'sint', 'bool'].includes(type))
+      throw new Error(`the type in "%(${part.name})" must be str, sint or bool`);
+    const next = parts[index + 1];
+    spaced = false;
+    if (isEncoded(common)) {
+      if (name !== '') members.push([name, encodedPiece(item, flags, type)]);
+    } else if (isEncoded(flags)) {
+      pieces.push(encodedPiece(item, flags, type));
+    } else if (item.kind === 'captures' || item.kind === 'list') {
+      spaced = log !== null && typeof next === 'string' && next.startsWith(' ');
+      pieces.push(capturesPiece(item, flags, spaced ? ' ' : ''));
+    } else {
+      pieces.push(textPiece(item, flags, log !== null));
+    }
+  }
+  return join(isEncoded(common) ? encodedLine(members, common) : pieces);
 }

@@ -14,6 +14,7 @@ import {
 import { Shared } from '../stream/listener.js';
 import { compileCluster, compileServer } from './compile/cluster.js';
 import { compileListener } from './compile/listener.js';
+import { compileLogForwarder } from './compile/log.js';
 import { prepareNeeds } from './library.js';
 import { compileSettings } from './settings.js';
 import { createShelves } from './shelves.js';
@@ -72,6 +73,8 @@ export function checkResources(
         needCluster(['name'], splitServerName(resource.name)[0]);
       } else if (resource.kind === 'settings') {
         meet(compileSettings(resource).needs);
+      } else if (resource.kind === 'logForwarder') {
+        meet(compileLogForwarder(resource).needs);
       } else if (resource.kind !== 'listener') {
         void (shelves[resource.kind] as KindRunner<Kind>).put(resource, { source: 'file' });
       } else {

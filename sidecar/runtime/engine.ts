@@ -8,6 +8,7 @@ import type { Filter } from '../stream/filter.js';
 import { Shared } from '../stream/listener.js';
 import { Clusters } from './clusters.js';
 import { Listeners } from './listeners.js';
+import { LogForwarders } from './log-forwarders.js';
 import type { User } from './library.js';
 import { SettingsRunner } from './settings.js';
 import { createShelves } from './shelves.js';
@@ -26,6 +27,7 @@ export class Engine implements ResourceSink {
   readonly diagnostics: Diagnostics;
   readonly clusters: Clusters;
   readonly listeners: Listeners;
+  readonly logForwarders: LogForwarders;
   readonly store: Store;
   readonly shared = new Shared();
   private closed: Promise<void> | null = null;
@@ -40,17 +42,19 @@ export class Engine implements ResourceSink {
     const shelves = createShelves(shared, () => this.users());
     const settle = async (): Promise<void> => {
       this.clusters.warm();
+      await this.logForwarders.settle();
       await this.listeners.settle();
       this.clusters.settle();
       for (const shelf of Object.values(shelves)) shelf.settle();
     };
-    this.clusters = new Clusters(driver, shared.clusters, shelves, (name) =>
-      this.listeners.names(name),
-    );
+    // A log needs a cluster as it would a ring.
+    const named = { ...shelves, cluster: { items: shared.clusters } };
+    this.clusters = new Clusters(driver, shared.clusters, shelves, (name) => this.isNamed(name));
+    this.logForwarders = new LogForwarders(driver, shared, named);
     this.listeners = new Listeners(
       driver,
       shared,
-      shelves,
+      named,
       this.clusters,
       filters,
       () => void this.store.inTurn(settle),
@@ -60,6 +64,7 @@ export class Engine implements ResourceSink {
       settings: new SettingsRunner(shared, shelves, this.clock),
       cluster: this.clusters.clusterRunner,
       server: this.clusters.serverRunner,
+      logForwarder: this.logForwarders,
       listener: this.listeners,
     };
     this.store = new Store(runners, settle, this.clock, this.diagnostics);
@@ -100,7 +105,17 @@ export class Engine implements ResourceSink {
   /** The resources in force that name others. */
   *users(): Generator<User> {
     yield* this.clusters.users();
+    yield* this.logForwarders.users();
     yield* this.listeners.users();
+  }
+
+  private isNamed(cluster: string): boolean {
+    const logsTo = ({ needs }: User): boolean =>
+      needs.some(({ kind, name }) => kind === 'cluster' && name === cluster);
+    return (
+      this.listeners.names(cluster) ||
+      [...this.listeners.users(), ...this.logForwarders.users()].some(logsTo)
+    );
   }
 
   /** Stops accepting, lets streams finish for up to `deadline` ms, and then ends the rest. */
@@ -109,6 +124,7 @@ export class Engine implements ResourceSink {
     return (this.closed ??= this.store.inTurn(async () => {
       const drained = (async (): Promise<void> => {
         await this.listeners.close();
+        this.logForwarders.close();
         this.clusters.close();
         await this.driver.whenEmpty();
       })();
@@ -119,6 +135,7 @@ export class Engine implements ResourceSink {
         });
       }
       this.listeners.ports.killAll('the sidecar is stopping');
+      this.logForwarders.close();
       this.clusters.close();
       this.driver.close();
     }));

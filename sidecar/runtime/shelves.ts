@@ -1,14 +1,17 @@
 // Each kind of resource that others name, with how it is compiled and where streams find it.
 import type * as Patterns from '../rules/patterns/set.js';
 import type * as Users from '../rules/users.js';
-import type { Shared } from '../stream/listener.js';
+import type { RingSettings, Shared } from '../stream/listener.js';
+import type { Ring } from '../telemetry/ring.js';
 import { checkName, required } from './compile/fields.js';
+import { compileRing } from './compile/log.js';
 import { loadPart } from './compile/rules.js';
 import { Shelf, type User } from './library.js';
 
 export interface AllShelves {
   readonly patternSet: Shelf<'patternSet', Patterns.PatternSet>;
   readonly userList: Shelf<'userList', Users.UserList>;
+  readonly ring: Shelf<'ring', RingSettings>;
 }
 
 export function createShelves(shared: Shared, users: () => Iterable<User>): AllShelves {
@@ -22,6 +25,10 @@ export function createShelves(shared: Shared, users: () => Iterable<User>): AllS
       },
       users,
     ),
+    ring: new Shelf('ring', shared.rings, compileRing, users, (next, old) => {
+      const running = shared.outputs.get(`ring:${(next ?? old)?.name}`) as Ring | undefined;
+      running?.configure(next);
+    }),
     userList: new Shelf(
       'userList',
       shared.userLists,

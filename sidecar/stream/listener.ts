@@ -2,7 +2,8 @@
 import { Counters } from '../base/counters.js';
 import type { Diagnostics } from '../base/diagnostics.js';
 import type { DownstreamSettings } from '../http/mux.js';
-import type { Mode } from '../model/generated/types.js';
+import type { LogHeader, Mode } from '../model/generated/types.js';
+import type { Address } from '../net/address.js';
 import type { RuleSets } from '../rules/context.js';
 import type { PatternSet } from '../rules/patterns/set.js';
 import type { UserList } from '../rules/users.js';
@@ -35,6 +36,22 @@ export interface LogOutput {
   flush(): Promise<void>;
 }
 
+export interface LogConnection {
+  readonly address: Address;
+  readonly octetCounting: boolean;
+  readonly connectTimeout: number;
+  readonly idleTimeout: number;
+}
+
+export interface RingSettings {
+  readonly name: string;
+  readonly description: string;
+  readonly header: LogHeader;
+  readonly maxLength: number;
+  readonly size: number;
+  readonly servers: readonly LogConnection[];
+}
+
 /** What the listeners of one engine have in common. */
 export class Shared implements EngineView {
   connections = 0;
@@ -43,6 +60,7 @@ export class Shared implements EngineView {
   stopping = false;
   /** By address. Each is opened by its first line. */
   readonly outputs = new Map<string, LogOutput>();
+  readonly rings = new Map<string, RingSettings>();
   readonly processVariables: Variables = new Map();
   readonly patternSets = new Map<string, PatternSet>();
   readonly userLists = new Map<string, UserList>();
@@ -52,6 +70,8 @@ export class Shared implements EngineView {
 
 export class Listener {
   readonly counters = new Counters();
+  /** How many times its log has written. */
+  logged = 0;
   lastError: ProtocolError | null = null;
 
   constructor(

@@ -15,9 +15,9 @@ export class LineWriter implements TimerOwner {
   private lines = 0;
   private readonly timer: Timer;
 
-  /** `target` is "stdout", "stderr" or a path. Throws if that cannot be opened. */
+  /** `target` is "stdout", "stderr", a path or an fd. Throws if that cannot be opened. */
   constructor(
-    private readonly target: string,
+    private readonly target: string | number,
     clock: Clock,
     private readonly diagnostics: Diagnostics,
   ) {
@@ -43,7 +43,7 @@ export class LineWriter implements TimerOwner {
 
   /** Opens the file anew, after it has been rotated or a write has failed. */
   reopen(): void {
-    if (this.standardStream !== null) return;
+    if (this.standardStream !== null || typeof this.target === 'number') return;
     try {
       const old = this.output;
       this.output = this.open();
@@ -65,8 +65,12 @@ export class LineWriter implements TimerOwner {
   }
 
   private open(): Writable {
+    const { target } = this;
     const output =
-      this.standardStream ?? createWriteStream('', { fd: openSync(this.target, 'a', 0o640) });
+      this.standardStream ??
+      (typeof target === 'number'
+        ? createWriteStream('', { fd: target, autoClose: false })
+        : createWriteStream('', { fd: openSync(target, 'a', 0o640) }));
     let reported = false;
     return output.on('error', (error: Error) => {
       if (!reported)

@@ -1,83 +1,108 @@
-// Sends log lines over the network. What cannot be sent at once waits within a limit, or is dropped.
-import dgram from 'node:dgram';
-import net from 'node:net';
-import type { Clock } from '../base/clock.js';
-import type { Diagnostics } from '../base/diagnostics.js';
-import { formatAddress, type Address } from '../net/address.js';
-import type { LogOutput } from '../stream/listener.js';
+// A syslog message, and the headers that it is written with and read from.
+import { hostname } from 'node:os';
+import { dateWriter, MONTHS } from '../base/dates.js';
+import type { LogHeader } from '../model/generated/types.js';
 
-const MAX_UNSENT_BYTES = 1024 * 1024;
-const MAX_UNSENT_DATAGRAMS = 1024;
-const RECONNECT_DELAY = 1000;
-const IDLE_TIMEOUT = 60_000;
+/** A field that the message lacks is empty. */
+export interface Message {
+  level: number;
+  /** -1 leaves it to the target. */
+  facility: number;
+  /** Milliseconds since 1970. */
+  time: number;
+  /** The time as a sender wrote it in an RFC 5424 header. */
+  isoTime: string;
+  hostname: string;
+  tag: string;
+  pid: string;
+  id: string;
+  structuredData: string;
+  text: string;
+}
 
-export class DatagramOutput implements LogOutput {
-  dropped = 0;
-  private unsent = 0;
-  private onSent: (() => void) | null = null;
-  private readonly socket: dgram.Socket;
+const NOTICE = 5;
+const MAX_PRIORITY = 191;
+const RFC5424 = /^1 (\S+) (\S+) (\S+) (\S+) (\S+) (-|(?:\[(?:[^\\\]]|\\.)*])+)(?: |$)/;
+const RFC3164 = /^([A-Z][a-z]{2}) ([ \d]\d) (\d\d):(\d\d):(\d\d) /;
+const HOST = /^([^\s[]*[^\s:[]) /;
+const TAG = /^([^\s:[]+)(?:\[([^\s\]]*)])?: ?/;
 
-  constructor(private readonly address: Address) {
-    this.socket = dgram.createSocket(address.family === 'ipv6' ? 'udp6' : 'udp4').unref();
-    this.socket.on('error', () => {});
-  }
-
-  write(line: string): void {
-    if (this.unsent >= MAX_UNSENT_DATAGRAMS) return void this.dropped++;
-    this.unsent++;
-    this.socket.send(Buffer.from(line, 'latin1'), this.address.port, this.address.host, this.sent);
-  }
-
-  flush(): Promise<void> {
-    return new Promise((resolve) => (this.unsent === 0 ? resolve() : (this.onSent = resolve)));
-  }
-
-  private readonly sent = (error: Error | null): void => {
-    if (error) this.dropped++;
-    if (--this.unsent === 0) this.onSent?.();
+export function newMessage(time: number, text: string): Message {
+  return {
+    level: NOTICE,
+    facility: -1,
+    time,
+    isoTime: '',
+    hostname: '',
+    tag: '',
+    pid: '',
+    id: '',
+    structuredData: '',
+    text,
   };
 }
 
-/** Lines end with a newline. It connects when there is something to send. */
-export class StreamOutput implements LogOutput {
-  dropped = 0;
-  private socket: net.Socket | null = null;
-  private failedAt = -Infinity;
+/** Moves what the pattern matches out of the message's text. */
+function take(message: Message, pattern: RegExp): string[] | null {
+  const parts = pattern.exec(message.text);
+  if (parts !== null) message.text = message.text.slice(parts[0].length);
+  return parts && parts.slice(1);
+}
 
-  constructor(
-    private readonly address: Address,
-    private readonly clock: Clock,
-    private readonly diagnostics: Diagnostics,
-  ) {}
+/** RFC 3164 has no year, so it is the one that puts the date nearest to now. */
+function localTime([month, ...rest]: string[], now: number): number {
+  const [day, hours, minutes, seconds] = rest.map(Number);
+  const today = new Date(now);
+  const index = MONTHS.indexOf(month);
+  const year = today.getFullYear() + Math.round((today.getMonth() - index) / 12);
+  return index < 0 ? now : new Date(year, index, day, hours, minutes, seconds).getTime();
+}
 
-  write(line: string): void {
-    if (!this.socket?.writable && this.clock.now - this.failedAt >= RECONNECT_DELAY) this.connect();
-    if (!this.socket?.writable || this.socket.writableLength > MAX_UNSENT_BYTES) this.dropped++;
-    else this.socket.write(line, 'latin1', this.sent);
+/** Whatever is no header stays in the text. */
+export function parseMessage(now: number, text: string): Message {
+  const message = newMessage(now, text);
+  const priority = Number(/^<(\d{1,3})>/.exec(text)?.[1]);
+  if (!(priority <= MAX_PRIORITY)) return message;
+  message.text = text.slice(text.indexOf('>') + 1);
+  message.facility = priority >> 3;
+  message.level = priority & 7;
+  const fields = take(message, RFC5424)?.map((field) => (field === '-' ? '' : field));
+  if (fields !== undefined) {
+    [, message.hostname, message.tag, message.pid, message.id, message.structuredData] = fields;
+    const time = /^\d{4}-\d\d-\d\dT/.test(fields[0]) ? Date.parse(fields[0]) : NaN;
+    if (time >= 0) Object.assign(message, { time, isoTime: fields[0] });
+    return message;
   }
+  const date = take(message, RFC3164);
+  if (date === null) return message;
+  message.time = localTime(date, now);
+  [message.hostname] = take(message, HOST) ?? [''];
+  [message.tag, message.pid = ''] = take(message, TAG) ?? [''];
+  return message;
+}
 
-  flush(): Promise<void> {
-    return new Promise((resolve) =>
-      this.socket?.writable ? this.socket.write('', () => resolve()) : resolve(),
-    );
+export type Header = (message: Message, facility: number, level: number) => string;
+
+export function compileHeader(form: LogHeader): Header {
+  if (form === 'raw') return () => '';
+  if (form === 'short') return (_, __, level) => `<${level}>`;
+  if (form === 'priority') return (_, facility, level) => `<${facility * 8 + level}>`;
+  if (form === 'local' || form === 'rfc3164') {
+    const date = dateWriter('syslog');
+    const machine = hostname();
+    return ({ time, hostname: name, tag, pid }, facility, level) => {
+      const host = form === 'local' ? '' : `${name || machine} `;
+      const program = tag === '' ? '' : pid === '' ? `${tag}: ` : `${tag}[${pid}]: `;
+      return `<${facility * 8 + level}>${date(time)} ${host}${program}`;
+    };
   }
-
-  private readonly sent = (error?: Error | null): void => {
-    if (error) this.dropped++;
+  const iso = dateWriter('iso');
+  const date = ({ isoTime, time }: Message): string => isoTime || iso(time);
+  if (form === 'iso') return (message) => `${date(message)} `;
+  if (form === 'timed') return (message, _, level) => `<${level}>${date(message)} `;
+  return (message, facility, level) => {
+    const { hostname: name, tag, pid, id, structuredData } = message;
+    const origin = `${name || '-'} ${tag || '-'} ${pid || '-'} ${id || '-'}`;
+    return `<${facility * 8 + level}>1 ${date(message)} ${origin} ${structuredData || '-'} `;
   };
-
-  private connect(): void {
-    const { family, host, port } = this.address;
-    const socket = (this.socket = net.connect(family === 'unix' ? { path: host } : { host, port }));
-    socket
-      .unref()
-      .resume()
-      .setTimeout(IDLE_TIMEOUT, () => socket.destroy());
-    socket.on('connect', () => (this.failedAt = -Infinity));
-    socket.on('error', ({ message }) => {
-      if (this.failedAt < 0)
-        this.diagnostics.warn('log', `cannot send to ${formatAddress(this.address)}: ${message}`);
-      this.failedAt = this.clock.tick();
-    });
-  }
 }

@@ -2,13 +2,20 @@
 import { Counters } from '../base/counters.js';
 import type { Failure } from '../http/failure.js';
 import type { HeaderCase } from '../http/mux.js';
-import type { ClusterState } from '../model/generated/types.js';
+import type { ClusterState, LogBalance } from '../model/generated/types.js';
 import type { Need } from '../model/resource.js';
 import type { Endpoint } from '../net/address.js';
 import type { Driver } from '../net/driver.js';
-import type { RuleSets } from '../rules/context.js';
+import type { RuleContext, RuleSets } from '../rules/context.js';
+import type { Sample } from '../rules/sample.js';
 import { RoundRobin } from './round-robin.js';
 import { Server, type ServerSettings } from './server.js';
+
+export interface LogBalancing {
+  readonly balance: LogBalance;
+  readonly consistent: boolean;
+  readonly keyOf: (line: string, context: RuleContext) => Sample | undefined;
+}
 
 /** Times are in milliseconds, or Infinity. */
 export interface ClusterSettings {
@@ -30,6 +37,7 @@ export interface ClusterSettings {
   readonly maxIdle: number;
   readonly idleTimeout: number;
   readonly rules: RuleSets | null;
+  readonly log: LogBalancing | null;
 }
 
 /** The last malformed message that a listener or a cluster has met. */
@@ -50,6 +58,9 @@ export class Cluster {
   /** Null until the first stream. */
   counters: Counters | null = null;
   readonly createdAt: number;
+  /** Goes up with each change to its servers. */
+  revision = 0;
+  private backups = 0;
   private lastServerId = 0;
   private readonly balancer = new RoundRobin();
 
@@ -66,12 +77,12 @@ export class Cluster {
   }
 
   get usableServers(): number {
-    return this.balancer.size;
+    return this.balancer.size || this.backups;
   }
 
   /** Prefers a server that is not in `avoid`. Null when none is usable. */
   pick(avoid: readonly Server[] | null): Server | null {
-    return this.balancer.pick(avoid);
+    return this.balancer.pick(avoid) ?? this.firstBackup();
   }
 
   putServer(name: string, settings: ServerSettings): void {
@@ -79,8 +90,15 @@ export class Cluster {
     if (server === undefined) {
       this.lastServerId = Math.max(this.lastServerId + Number(settings.id === 0), settings.id);
       this.servers.set(name, (server = new Server(this, name, settings, this.lastServerId)));
-    } else server.update(settings);
-    this.balancer.setWeight(server, settings.state === 'ready' ? settings.weight : 0);
+    } else {
+      this.countBackup(server, -1);
+      server.update(settings);
+    }
+    const usable = settings.state === 'ready' && settings.weight > 0;
+    this.revision++;
+    server.usableSince = usable ? server.usableSince || this.revision : 0;
+    this.countBackup(server, 1);
+    this.balancer.setWeight(server, usable && !settings.backup ? settings.weight : 0);
   }
 
   /** What the server has in flight goes on. */
@@ -88,11 +106,23 @@ export class Cluster {
     const server = this.servers.get(name);
     if (server === undefined) return;
     this.servers.delete(name);
+    this.revision++;
+    this.countBackup(server, -1);
     this.balancer.setWeight(server, 0);
     server.retire();
   }
 
   retire(): void {
     for (const name of this.servers.keys()) this.removeServer(name);
+  }
+
+  private countBackup({ settings, usableSince }: Server, step: number): void {
+    if (settings.backup && usableSince > 0) this.backups += step;
+  }
+
+  private firstBackup(): Server | null {
+    if (this.backups === 0) return null;
+    for (const server of this.servers.values()) if (server.usableSince > 0) return server;
+    return null;
   }
 }

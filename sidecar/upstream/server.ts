@@ -1,6 +1,6 @@
 // A server: its settings, and the pool and counters that it has once it is used.
 import { Counters } from '../base/counters.js';
-import type { ServerState } from '../model/generated/types.js';
+import type { LogTransport, ServerState } from '../model/generated/types.js';
 import { formatAddress, type Address } from '../net/address.js';
 import type { Cluster } from './cluster.js';
 import { Pool } from './pool.js';
@@ -11,11 +11,15 @@ export interface ServerSettings {
   readonly address: Address;
   readonly weight: number;
   readonly state: ServerState;
+  readonly backup: boolean;
+  readonly logTransport: LogTransport;
 }
 
 export class Server {
   /** Null until the first attempt. */
   counters: Counters | null = null;
+  /** Its cluster's revision when it last became usable, or 0 while it is not. */
+  usableSince = 0;
   private currentPool: Pool | null = null;
   private retired = false;
 

@@ -1,114 +1,129 @@
 // The keywords and sections for logs.
-import type { Log, LogHeader, LogTarget } from '../../model/generated/types.js';
-import type { Words } from '../../rules/keyword.js';
-import { parseBounded } from '../../rules/sample.js';
+import { hostname } from 'node:os';
+import type { Log, LogProfile, LogTarget } from '../../model/generated/types.js';
+import type { Resource } from '../../model/resource.js';
+import { Words } from '../../rules/keyword.js';
+import { splitWords } from '../../rules/syntax.js';
 import { textOf } from './lines.js';
+import type { LogBackend } from './logs/backends.js';
+import { forwardSection, profileSection, ringSection } from './logs/sections.js';
+import { takeLogTarget, takeTargetLine, targetsOf, type TargetLine } from './logs/targets.js';
 import {
+  RULE_LISTS,
   setting,
   switches,
   type Keywords,
   type LineSite,
+  type Placed,
   type Proxy,
   type ProxySite,
   type SectionKind,
   type Whole,
 } from './proxy.js';
-import { addressesOf, takeKeyword } from './values.js';
+import { oneOf } from './values.js';
 
-const HEADERS: Record<string, LogHeader> = {
-  local: 'local',
-  rfc3164: 'rfc3164',
-  rfc5424: 'rfc5424',
-  short: 'short',
-  raw: 'raw',
-};
-const STANDARD: Record<string, string> = {
-  stdout: 'stdout',
-  stderr: 'stderr',
-  'fd@1': 'stdout',
-  'fd@2': 'stderr',
-};
+export { takeLogTarget };
 
-function targetAddress(word: string): string {
-  if (Object.hasOwn(STANDARD, word)) return STANDARD[word];
-  const stream = /^(tcp[46]?|uxst)@/.test(word);
-  const plain = word.replace(/^udp([46]?)@/, 'tcp$1@');
-  const [address] = addressesOf(/\/|:\d+$/.test(plain) ? plain : `${plain}:514`);
-  if (!address.startsWith('unix:')) return `${stream ? 'tcp' : 'udp'}:${address}`;
-  if (!stream)
-    throw new Error(
-      'logging to a Unix datagram socket is not supported; use stdout, UDP, tcp@ or uxst@',
-    );
-  return address;
-}
-
-export function takeLogTarget(words: Words): LogTarget {
-  const target: LogTarget = { address: targetAddress(words.take('the target')), header: 'local' };
-  for (;;) {
-    if (words.accept('len')) target.maxLength = parseBounded(words.take('the length'), 80, 65_535);
-    else if (words.accept('format')) target.header = takeKeyword(HEADERS, words)[1];
-    else if (words.accept('sample')) target.sample = words.take('the sampling');
-    else break;
-  }
-  target.facility = words.take('the facility');
-  if (words.rest().length > 0) target.level = words.take('the level');
-  if (words.rest().length > 0) target.severest = words.take('the level');
-  return target;
-}
+const STEPS = ['accept', 'request', 'connect', 'response', 'close'];
 
 export interface GlobalLog {
-  readonly targets: LogTarget[];
+  readonly targets: Placed<LogTarget>[];
+  readonly profiles: Map<string, LogProfile>;
   tag?: string;
+  hostname?: string;
 }
 
-export interface ProxyLog {
-  targets: (LogTarget | 'global')[];
+export interface ProxyLog extends LogBackend {
+  targets: TargetLine[];
   tag?: string;
   format?: string;
+  structuredData?: string;
+  errorFormat?: string;
+  steps?: string[];
 }
 
 export function newGlobalLog(): GlobalLog {
-  return { targets: [] };
+  return { targets: [], profiles: new Map() };
 }
 
 export function newProxyLog(): ProxyLog {
-  return { targets: [] };
+  return { targets: [], isBackend: false };
 }
 
-export const LOG_SECTIONS: Record<string, SectionKind> = {};
+export const LOG_SECTIONS: Record<string, SectionKind> = {
+  ring: ringSection,
+  'log-forward': forwardSection,
+  'log-profile': profileSection,
+};
 
 export const GLOBAL_LOG_KEYWORDS: Keywords<LineSite> = {
-  log: (words, { whole }) => whole.global.log.targets.push(takeLogTarget(words)),
+  log: (words, { whole, place }) =>
+    whole.global.log.targets.push({ value: takeLogTarget(words), place }),
+  'no log': (_, { whole }) => whole.global.log.targets.splice(0),
   'log-tag': (words, { whole }) => (whole.global.log.tag = words.take('the tag')),
+  'log-send-hostname': (words, { whole }) =>
+    (whole.global.log.hostname = words.rest().length > 0 ? words.take('the name') : hostname()),
 };
+
+function takeSteps(words: Words): string[] {
+  const names = words.take('the steps').split(',');
+  for (const name of names) oneOf(new Words([name]), [...STEPS, 'all']);
+  return names.includes('all') ? STEPS : names;
+}
+
+const takeFormat = (words: Words): string => textOf(words.take('the format'));
 
 export const logKeywords: Keywords<ProxySite> = {
-  log: setting(({ log }, words) =>
-    log.targets.push(words.accept('global') ? 'global' : takeLogTarget(words)),
-  ),
+  log: (words, { proxy, place }) => proxy.settings.log.targets.push(takeTargetLine(words, place)),
   'no log': setting(({ log }) => (log.targets = [])),
   'log-tag': setting(({ log }, words) => (log.tag = words.take('the tag'))),
-  'log-format': setting(({ log }, words) => (log.format = textOf(words.take('the format')))),
-  'option httplog': setting(
-    ({ log }, words) => (log.format = words.accept('clf') ? 'clf' : 'httplog'),
-  ),
-  'option tcplog': setting(({ log }) => (log.format = 'tcplog')),
-  ...switches(['dontlognull', 'dontlog-normal', 'log-separate-errors']),
+  'log-format': setting(({ log }, words) => (log.format = takeFormat(words)), 'frontend'),
+  'log-format-sd': setting(({ log }, words) => (log.structuredData = takeFormat(words)), 'frontend'),
+  'error-log-format': setting(({ log }, words) => (log.errorFormat = takeFormat(words)), 'frontend'),
+  'log-steps': setting(({ log }, words) => (log.steps = takeSteps(words)), 'frontend'),
+  'option httplog': setting(({ log }, words) => (log.format = words.accept('clf') ? 'clf' : 'httplog')),
+  'option tcplog': setting(({ log }, words) => (log.format = words.accept('clf') ? 'tcpclf' : 'tcplog')),
+  ...switches(['dontlognull', 'dontlog-normal', 'log-separate-errors', 'logasap']),
 };
 
-export function logOf(
-  { settings: { log, mode, options } }: Proxy,
-  { global }: Whole,
-): Log | undefined {
-  const targets = [...new Set(log.targets)].flatMap((target) =>
-    target === 'global' ? global.log.targets : target,
-  );
+/** The profiles that `do-log` rules name. A backend's rules write to the log of any frontend. */
+function profilesOfRules(frontend: Proxy, { proxies, global, problems }: Whole): string[] {
+  const owners = proxies.filter((one) => one === frontend || one.kind !== 'frontend');
+  const rules = owners
+    .flatMap((one) => [one, one.defaults])
+    .flatMap((one) => Object.values(RULE_LISTS).flatMap((list) => one?.rules[list] ?? []));
+  return rules
+    .filter(({ value }) => value.startsWith('do-log profile '))
+    .map(({ value, place }) => {
+      const name = splitWords(value)[2];
+      const problem = `${place}  there is no log-profile "${name}"`;
+      if (!global.log.profiles.has(name) && !problems.includes(problem)) problems.push(problem);
+      return name;
+    });
+}
+
+export function logOf(proxy: Proxy, whole: Whole): Log | undefined {
+  const { log, mode, options } = proxy.settings;
+  const shared = whole.global.log;
+  const header = shared.hostname === undefined ? 'local' : 'rfc3164';
+  const targets = targetsOf(log.targets, header, whole).map(({ value }) => value);
   if (targets.length === 0) return undefined;
+  const named = new Set([
+    ...targets.map(({ profile }) => profile),
+    ...(shared.profiles.size > 0 || whole.proxies.length > 0 ? profilesOfRules(proxy, whole) : []),
+  ]);
   const { format = `Connect from %ci:%cp to %fi:%fp (%f/${mode.toUpperCase()})` } = log;
+  const inTcp: Record<string, string | undefined> = { httplog: 'tcplog', clf: 'tcpclf' };
   return {
-    tag: log.tag ?? global.log.tag ?? 'haproxy',
+    tag: log.tag ?? shared.tag ?? 'haproxy',
+    hostname: shared.hostname,
     targets,
-    format: format === 'httplog' ? `${mode}log` : format,
+    format: mode === 'tcp' && Object.hasOwn(inTcp, format) ? inTcp[format] : format,
+    structuredData: log.structuredData,
+    errorFormat: log.errorFormat,
+    steps: log.steps ?? (log.format === undefined ? ['accept'] : undefined),
+    early: options.logasap,
+    profiles: [...shared.profiles.values()].filter(({ name }) => named.has(name)),
     skipEmpty: options.dontlognull,
     errorsOnly: options['dontlog-normal'],
     raiseErrors: options['log-separate-errors'],

@@ -1,170 +1,158 @@
-// A listener's traffic log: decides which streams are logged, and gives each target its line.
-import { hostname } from 'node:os';
-import { didYouMean } from '../../base/suggest.js';
-import type { Log, LogHeader, LogTarget, Mode } from '../../model/generated/types.js';
+// A listener's traffic log: decides when a stream is logged, and gives each target its line.
+import type { Log, Mode } from '../../model/generated/types.js';
 import { FieldError, within } from '../../model/resource.js';
-import { parseAddress } from '../../net/address.js';
-import { toByteString } from '../../net/latin1.js';
 import type { RuleContext, Site } from '../../rules/context.js';
-import { parseBounded } from '../../rules/sample.js';
-import type { Filter, FilterHooks } from '../../stream/filter.js';
-import type { LogOutput } from '../../stream/listener.js';
+import type { LogMoment } from '../../rules/formats/aliases.js';
+import { LOG_LEVELS } from '../../rules/sample.js';
+import type { TrafficLog } from '../../rules/views.js';
+import type { Exchange } from '../../stream/exchange.js';
+import { Verdict, type Filter, type FilterHooks } from '../../stream/filter.js';
 import type { Stream } from '../../stream/stream.js';
-import { LineWriter } from '../../telemetry/line-writer.js';
-import { DatagramOutput, StreamOutput } from '../../telemetry/syslog.js';
-import { dateWriter } from './dates.js';
-import { compileLogFormat, NAMED_FORMATS } from './format.js';
-import type { Ended } from './items.js';
+import type { LogHost } from '../../telemetry/ring.js';
+import { newMessage } from '../../telemetry/syslog.js';
+import { checkHeaderField, LayoutCompiler, STREAM_STEPS, type Layout, type Layouts } from './layouts.js';
+import { numberOf, Target } from './target.js';
 
-const LEVELS = 'emerg alert crit err warning notice info debug'.split(' ');
-const FACILITIES = [
-  ...'kern user mail daemon auth syslog lpr news uucp cron auth2 ftp ntp audit alert cron2'.split(
-    ' ',
-  ),
-  ...Array.from({ length: 8 }, (_, index) => `local${index}`),
-];
-const ERROR_LEVEL = LEVELS.indexOf('err');
-const USUAL_LEVEL = LEVELS.indexOf('info');
+const ERROR_LEVEL = LOG_LEVELS.indexOf('err');
+const USUAL_LEVEL = LOG_LEVELS.indexOf('info');
 
-function numberOf(field: string, word: string, words: readonly string[]): number {
-  if (!words.includes(word))
-    throw new FieldError([field], `unknown value "${word}"${didYouMean(word, words)}`);
-  return words.indexOf(word);
+/** What %OG says. A rule set's step is its own origin. */
+const ORIGINS: Record<string, string | undefined> = {
+  ...Object.fromEntries(STREAM_STEPS.map((step) => [step, `txn_${step}`])),
+  error: 'sess_error',
+};
+
+function wentWrong({ failure, attempt, response }: Exchange): boolean {
+  return failure !== null || (attempt?.number ?? 1) > 1 || (response?.status ?? 0) >= 500;
 }
 
-function compileHeader(
-  form: LogHeader,
-  facility: number,
-  tag: string,
-): (level: number, time: number) => string {
-  if (form === 'raw') return () => '';
-  if (form === 'short') return (level) => `<${level}>`;
-  if (form === 'rfc5424') {
-    const origin = `${hostname()} ${tag} ${process.pid} - - `;
-    return (level, time) => `<${facility * 8 + level}>1 ${new Date(time).toISOString()} ${origin}`;
-  }
-  const date = dateWriter('syslog');
-  const origin = `${form === 'rfc3164' ? `${hostname()} ` : ''}${tag}[${process.pid}]: `;
-  return (level, time) => `<${facility * 8 + level}>${date(time)} ${origin}`;
-}
+const lacksRequest = ({ mode, request }: Stream): boolean => mode === 'http' && request === null;
 
-/** Returns whether to send the next line. */
-function compileSampling(text: string): () => boolean {
-  const parts = /^(\d+(?:-\d+)?(?:,\d+(?:-\d+)?)*):(\d+)$/.exec(text);
-  if (parts === null) throw new Error(`"${text}" must be ranges and a size, as in "1,4-5:10"`);
-  const size = parseBounded(parts[2], 1, 2 ** 31);
-  const ranges = parts[1]
-    .split(',')
-    .map((range) => range.split('-').map((end) => parseBounded(end, 1, size)));
-  let place = 0;
-  return () => {
-    place = (place % size) + 1;
-    return ranges.some(([first, last = first]) => place >= first && place <= last);
-  };
-}
-
-function compileOpener(address: string): (stream: Stream) => LogOutput {
-  if (address === 'stdout' || address === 'stderr')
-    return ({ clock, listener }) => new LineWriter(address, clock, listener.diagnostics);
-  if (!/^(udp|tcp|unix):/.test(address))
-    throw new Error('must be stdout or stderr, or start with udp:, tcp: or unix:');
-  const where = parseAddress(address.replace(/^(udp|tcp):/, ''));
-  if (
-    address.startsWith('unix:') !== (where.family === 'unix') ||
-    (where.family !== 'unix' && where.port === 0)
-  ) {
-    throw new Error(`"${address}" needs a host, and a port other than 0`);
-  }
-  if (address.startsWith('udp:')) return () => new DatagramOutput(where);
-  return ({ clock, listener }) => new StreamOutput(where, clock, listener.diagnostics);
-}
-
-type Send = (stream: Stream, level: number, line: string) => void;
-
-function compileTarget(target: LogTarget, tag: string): Send {
-  const { address = '', maxLength = 1024, sample } = target;
-  const open = within(['address'], () => compileOpener(address));
-  const facility = numberOf('facility', target.facility ?? 'local0', FACILITIES);
-  const mildest = numberOf('level', target.level ?? 'debug', LEVELS);
-  const severest = numberOf('severest', target.severest ?? 'emerg', LEVELS);
-  const header = compileHeader(
-    target.header ?? (address.startsWith('std') ? 'raw' : 'local'),
-    facility,
-    tag,
-  );
-  const isChosen = sample === undefined ? null : within(['sample'], () => compileSampling(sample));
-  within(['maxLength'], () => parseBounded(String(maxLength), 80, 65_535));
-  return (stream, level, line) => {
-    if (level > mildest || isChosen?.() === false) return;
-    const { outputs } = stream.listener.shared;
-    let output = outputs.get(address);
-    if (output === undefined) outputs.set(address, (output = open(stream)));
-    const text = header(Math.max(level, severest), stream.clock.epoch + stream.clock.now) + line;
-    output.write(`${text.length < maxLength ? text : text.slice(0, maxLength - 1)}\n`);
-  };
-}
-
-class Entry implements Ended, FilterHooks {
-  readonly method: string;
-  readonly target: string;
+/** The hooks of one stream, for a log that writes before the end. */
+class Steps implements FilterHooks {
+  private written = false;
 
   constructor(
-    readonly stream: Stream,
     private readonly log: LogFilter,
-  ) {
-    this.method = stream.request?.method ?? '';
-    this.target = stream.request?.target ?? '';
+    private readonly steps: ReadonlySet<string>,
+    /** The end is logged if no step was reached. */
+    private readonly early: boolean,
+  ) {}
+
+  onRequest(stream: Stream): Verdict {
+    this.reach(stream, 'accept');
+    if (stream.mode === 'http') this.reach(stream, 'request');
+    return Verdict.Continue;
   }
 
-  onEnd(): void {
-    this.log.write(this);
+  onConnect(stream: Stream): void {
+    this.reach(stream, 'connect');
+  }
+
+  onResponse(stream: Stream): Verdict {
+    if (stream.mode === 'http') this.reach(stream, 'response');
+    return Verdict.Continue;
+  }
+
+  onEnd(stream: Stream): void {
+    if (this.steps.has('close') || lacksRequest(stream) || (this.early && !this.written))
+      this.log.onEnd(stream);
+  }
+
+  private reach(stream: Stream, step: string): void {
+    if (!this.steps.has(step)) return;
+    this.written = true;
+    this.log.writeStep(stream, step, this.early);
   }
 }
 
-export class LogFilter implements Filter {
+export class LogFilter implements Filter, FilterHooks, TrafficLog {
   readonly name = 'log';
-  private readonly format: (ended: Ended) => string;
-  private readonly targets: Send[];
+  private readonly moment: LogMoment = { origin: '', early: false, count: 0 };
+  /** One for all lines, as targets keep nothing of it. */
+  private readonly message = newMessage(0, '');
+  private readonly profiles = new Map<string, Layouts>();
+  private readonly targets: { readonly target: Target; readonly layouts: Layouts }[];
+  /** Null when only the end is logged. */
+  private readonly steps: ReadonlySet<string> | null;
+  private readonly early: boolean;
+  private host: LogHost | null = null;
 
   constructor(
     private readonly spec: Log,
     mode: Mode,
     site: Site,
   ) {
-    const { format = `${mode}log`, tag = 'pillion', targets = [] } = spec;
-    if (!/^[!-~]{1,48}$/.test(tag))
-      throw new FieldError(['tag'], 'must be 1 to 48 printable characters, with no space');
+    const { targets = [], profiles = [], steps, hostname } = spec;
     if (targets.length === 0) throw new FieldError(['targets'], 'a log needs at least one');
-    const text = Object.hasOwn(NAMED_FORMATS, format)
-      ? NAMED_FORMATS[format]
-      : toByteString(format);
-    this.format = within(['format'], () => compileLogFormat(text, site));
+    steps?.forEach((step, index) => within(['steps', index], () => numberOf(step, STREAM_STEPS)));
+    this.early = spec.early === true && steps === undefined;
+    const chosen = this.early ? [mode === 'tcp' ? 'connect' : 'response'] : steps;
+    this.steps = chosen === undefined ? null : new Set(chosen);
+    this.message.pid = String(process.pid);
+    if (hostname !== undefined) this.message.hostname = checkHeaderField('hostname', hostname, 255);
+
+    const compiler = new LayoutCompiler(spec, mode, site, this.moment);
+    profiles.forEach((profile, index) =>
+      within(['profiles', index], () => {
+        const { name = '' } = profile;
+        if (name === '' || this.profiles.has(name))
+          throw new FieldError(['name'], 'each profile needs a name of its own');
+        this.profiles.set(name, compiler.profile(profile));
+      }),
+    );
     this.targets = targets.map((target, index) =>
-      within(['targets', index], () => compileTarget(target, tag)),
+      within(['targets', index], () => {
+        const { profile } = target;
+        const layouts = profile === undefined ? compiler.own : this.profiles.get(profile);
+        if (layouts === undefined)
+          throw new FieldError(['profile'], `the log has no profile "${profile}"`);
+        const header = hostname === undefined ? 'local' : 'rfc3164';
+        return { target: new Target(target, header, site), layouts };
+      }),
     );
   }
 
-  attach(stream: Stream): FilterHooks {
-    return new Entry(stream, this);
+  attach(): FilterHooks {
+    return this.steps === null ? this : new Steps(this, this.steps, this.early);
   }
 
-  writeNow(context: RuleContext): void {
-    this.write(new Entry(context as Stream, this));
+  onEnd(stream: Stream): void {
+    if (this.spec.skipEmpty && stream.bytesReceived === 0) return;
+    this.writeStep(stream, lacksRequest(stream) ? 'error' : 'close', false);
   }
 
-  write(ended: Ended): void {
-    const { stream } = ended;
-    const { errorsOnly, skipEmpty, raiseErrors } = this.spec;
-    const wrong =
-      stream.failure !== null ||
-      (stream.attempt?.number ?? 1) > 1 ||
-      (stream.response?.status ?? 0) >= 500;
-    if ((errorsOnly && !wrong) || (skipEmpty && stream.bytesReceived === 0)) return;
+  writeStep(stream: Exchange, step: string, early: boolean): void {
+    if (!this.spec.errorsOnly || wentWrong(stream)) this.write(stream, step, early, undefined);
+  }
+
+  writeNow(context: RuleContext, origin: string, profile: string | undefined): void {
+    const layouts = profile === undefined ? undefined : this.profiles.get(profile);
+    this.write(context as Exchange, origin, false, layouts);
+  }
+
+  private write(stream: Exchange, step: string, early: boolean, chosen: Layouts | undefined): void {
     const given = stream.ruleState?.logLevel ?? null;
     if (given === 'silent') return;
-    const usual = raiseErrors && wrong ? ERROR_LEVEL : USUAL_LEVEL;
-    const line = this.format(ended);
-    for (const send of this.targets)
-      send(stream, given === null ? usual : LEVELS.indexOf(given), line);
+    const { moment, message, targets } = this;
+    const { clock, listener } = stream;
+    const host = (this.host ??= { clock, shared: listener.shared, diagnostics: listener.diagnostics });
+    moment.origin = ORIGINS[step] ?? step;
+    moment.early = early;
+    moment.count = listener.logged++;
+    message.time = clock.epoch + clock.now;
+    if (given !== null) message.level = LOG_LEVELS.indexOf(given);
+    else message.level = this.spec.raiseErrors && wentWrong(stream) ? ERROR_LEVEL : USUAL_LEVEL;
+
+    let last: Layout | null = null;
+    for (const { target, layouts } of targets) {
+      const layout = (chosen ?? layouts)[step];
+      if (layout === null || !target.takes(message.level)) continue;
+      if (layout.format !== last?.format) message.text = layout.format(stream);
+      message.structuredData = layout.structuredData?.(stream) ?? '';
+      message.tag = layout.tag;
+      last = layout;
+      target.send(host, message);
+    }
   }
 }

@@ -13,6 +13,7 @@ import {
   required,
   timeout,
 } from './fields.js';
+import { compileLogBalancing } from './log.js';
 import { Language } from './rules.js';
 
 export function compileCluster(resource: ResourceOf<'cluster'>): ClusterSettings {
@@ -21,6 +22,7 @@ export function compileCluster(resource: ResourceOf<'cluster'>): ClusterSettings
   checkName(['name'], name);
   const language = new Language(resource);
   const rules = language.ruleSets();
+  const log = compileLogBalancing(cluster, language);
   language.finish();
   const { serverNameHeader } = cluster;
   return {
@@ -38,6 +40,7 @@ export function compileCluster(resource: ResourceOf<'cluster'>): ClusterSettings
     retries: inRange(['retry', 'retries'], retry?.retries ?? 2, 0, 100),
     retryDelay: 25,
     rules,
+    log,
     maxIdle: inRange(['pool', 'maxIdle'], pool?.maxIdle ?? 1024, 0, 1_000_000),
     idleTimeout: timeout(['pool', 'idleTimeout'], pool?.idleTimeout, 30_000),
   };
@@ -56,5 +59,7 @@ export function compileServer(server: spec.Server): ServerSettings {
     address,
     weight: inRange(['weight'], server.weight ?? 1, 0, 65_535),
     state: server.state ?? 'ready',
+    backup: server.backup === true,
+    logTransport: server.logTransport ?? 'newline',
   };
 }

@@ -1,0 +1,73 @@
+// Reads a target's address, and opens what it names. An engine has one output for each address.
+import { fstatSync } from 'node:fs';
+import { messageOf } from '../../base/diagnostics.js';
+import type { LogTransport } from '../../model/generated/types.js';
+import { formatAddress, parseAddress, type Address } from '../../net/address.js';
+import { loadAddon } from '../../net/native/addon.js';
+import type { LogOutput } from '../../stream/listener.js';
+import { DatagramOutput } from '../../telemetry/datagrams.js';
+import { LineWriter } from '../../telemetry/line-writer.js';
+import type { LogHost } from '../../telemetry/ring.js';
+import { StreamOutput } from '../../telemetry/sender.js';
+
+export type Opener = (host: LogHost) => LogOutput;
+
+export function sharedOutput<T extends LogOutput>(host: LogHost, key: string, make: () => T): T {
+  const { outputs } = host.shared;
+  if (!outputs.has(key)) outputs.set(key, make());
+  return outputs.get(key) as T;
+}
+
+export function openSocket(host: LogHost, address: Address, transport: LogTransport): LogOutput {
+  const { clock, diagnostics } = host;
+  const octetCounting = transport === 'octet_counting';
+  const settings = { address, octetCounting, connectTimeout: 5000, idleTimeout: 60_000 };
+  return sharedOutput(host, `${transport} ${formatAddress(address)}`, () =>
+    transport === 'datagram'
+      ? new DatagramOutput(address, clock, diagnostics)
+      : new StreamOutput(settings, clock, diagnostics),
+  );
+}
+
+export function checkUnixDatagrams(): void {
+  try {
+    loadAddon();
+  } catch (error) {
+    throw new Error(`a Unix datagram socket needs the native addon, and ${messageOf(error)}`, {
+      cause: error,
+    });
+  }
+}
+
+function inheritedFd(text: string, local: boolean): number {
+  if (!local) throw new Error("only the sidecar's own files can name an fd");
+  if (!/^\d{1,6}$/.test(text)) throw new Error(`"${text}" is not the number of an fd`);
+  try {
+    fstatSync(Number(text));
+  } catch (error) {
+    throw new Error(`fd ${text} is not open`, { cause: error });
+  }
+  return Number(text);
+}
+
+/** For any address but a ring's or a cluster's. `local`: it is from one of the sidecar's own files. */
+export function compileOpener(address: string, local: boolean): Opener {
+  const [, scheme, rest] = /^(udp|tcp|unix|unixgram|fd):(.*)$/s.exec(address) ?? [];
+  if (address === 'stdout' || address === 'stderr' || scheme === 'fd') {
+    const target = scheme === 'fd' ? inheritedFd(rest, local) : address;
+    return (host) =>
+      sharedOutput(host, address, () => new LineWriter(target, host.clock, host.diagnostics));
+  }
+  if (scheme === undefined) {
+    throw new Error(
+      'must be stdout or stderr, or start with udp:, tcp:, unix:, unixgram:, ring:, cluster: or fd:',
+    );
+  }
+  const unix = scheme.startsWith('unix');
+  const where = parseAddress(unix ? `unix:${rest}` : rest);
+  if (!unix && where.port === 0)
+    throw new Error(`"${address}" needs a host, and a port other than 0`);
+  if (scheme === 'unixgram') checkUnixDatagrams();
+  const transport = scheme === 'udp' || scheme === 'unixgram' ? 'datagram' : 'newline';
+  return (host) => openSocket(host, where, transport);
+}
