@@ -45,7 +45,11 @@ function withFraction(before: (date: Date) => string, after: (date: Date) => str
 const isoSeconds = (date: Date): string => date.toISOString().slice(0, 19);
 
 const WRITERS = {
-  plain: () => withFraction((date) => common(asLocal(date)), () => ''),
+  plain: () =>
+    withFraction(
+      (date) => common(asLocal(date)),
+      () => '',
+    ),
   gmt: () => eachSecond((date) => `${common(date)} +0000`),
   zoned: () => eachSecond((date) => `${common(asLocal(date))} ${zone(date)}`),
   syslog: () =>

@@ -51,7 +51,8 @@ function applyFlags(current: Flags, flags: readonly string[]): Flags {
     if (sign === '+') result.add(name);
     else if (sign === '-') result.delete(name);
   }
-  if (result.has('json') && result.has('cbor')) throw new Error('+json and +cbor exclude each other');
+  if (result.has('json') && result.has('cbor'))
+    throw new Error('+json and +cbor exclude each other');
   return result;
 }
 
@@ -100,7 +101,10 @@ export function compileFormat(text: string, site: Site, log: LogMoment | null = 
     }
     // An item cannot choose +bin, or leave the encoding of the whole.
     const fixed = isEncoded(common) ? /^.(bin|json|cbor)$/ : /^.bin$/;
-    const flags = applyFlags(common, part.flags.filter((flag) => !fixed.test(flag)));
+    const flags = applyFlags(
+      common,
+      part.flags.filter((flag) => !fixed.test(flag)),
+    );
     const item = itemOf(part);
     const [name, type] = part.name.split(':');
     if (![undefined, 'str', 'sint', 'bool'].includes(type))
@@ -111,7 +115,7 @@ export function compileFormat(text: string, site: Site, log: LogMoment | null = 
       if (name !== '') members.push([name, encodedPiece(item, flags, type)]);
     } else if (isEncoded(flags)) {
       pieces.push(encodedPiece(item, flags, type));
-    } else if (item.kind === 'captures' || item.kind === 'list') {
+    } else if ('slots' in item) {
       spaced = log !== null && typeof next === 'string' && next.startsWith(' ');
       pieces.push(capturesPiece(item, flags, spaced ? ' ' : ''));
     } else {

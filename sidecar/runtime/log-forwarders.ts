@@ -50,7 +50,8 @@ export class LogForwarders implements KindRunner<'logForwarder'> {
     }
     // A forwarder that is being renamed must let go of its addresses first.
     for (const key of remove) {
-      const open = key.kind === 'logForwarder' ? this.serving.get(key.name)?.inlets.open : undefined;
+      const open =
+        key.kind === 'logForwarder' ? this.serving.get(key.name)?.inlets.open : undefined;
       if (version.inlets.some((inlet) => open?.has(inlet.key))) this.remove(key.name);
     }
     await this.activate(name, version);

@@ -5,8 +5,9 @@ import test from 'ava';
 import { describeRejection } from '#sidecar/model/resource.js';
 import { checkResources } from '#sidecar/runtime/check.js';
 import { resources, startProxy } from '#support/engine.js';
+import { ManualClock } from '#support/manual-clock.js';
 import { freePort, listen, send, startOrigin } from '#support/origin.js';
-import { OK, Peer, startScripted, until } from '#support/wire.js';
+import { OK, Peer, startScripted } from '#support/wire.js';
 
 async function startSyslog(t) {
   const socket = dgram.createSocket('udp4');
@@ -93,23 +94,28 @@ test('sampling, levels and the length choose and cut lines', async (t) => {
     t.is(await next(), `<3>${expected}\n`);
 });
 
-test('lines go over TCP, and those for an absent reader are counted while traffic goes on', async (t) => {
+test('lines go over TCP, and those for an absent reader wait, and are then counted, while traffic goes on', async (t) => {
   const reader = await listen(t, net.createServer());
   const absent = `tcp:127.0.0.1:${await freePort()}`;
   const log = {
     format: '%ST',
     targets: [{ address: `tcp:${reader.address}`, header: 'rfc5424' }, { address: absent }],
   };
+  const clock = new ManualClock();
   const { port, engine } = await startProxy(t, [(await startOrigin(t)).address], {
+    clock,
     listener: { log },
   });
   const connected = once(reader.server, 'connection');
   for (let i = 0; i < 3; i++) t.is((await send(port)).status, 200);
   t.regex(
     await new Peer((await connected)[0]).through('\n'),
-    /^<134>1 \d{4}-\S+Z \S+ pillion \d+ - - 200\n$/,
+    /^<134>1 \d{4}-\S+\.\d{6}[+-]\d\d:\d\d - pillion \d+ - - 200\n$/,
   );
-  await until(() => engine.listeners.shared.outputs.get(absent).dropped === 3);
+  const dropped = () => [...engine.shared.outputs.values()].map((output) => output.dropped);
+  t.deepEqual(dropped(), [0, 0]);
+  clock.advance(60_000);
+  t.deepEqual(dropped(), [0, 3]);
 });
 
 test('a bad log is refused with its field', (t) => {

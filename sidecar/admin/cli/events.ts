@@ -26,7 +26,7 @@ async function* follow(
   session: CliSession,
 ): AsyncGenerator<string> {
   const end = waits ? Infinity : backlog.end;
-  for (let next = start; next < end && !session.closed && !session.engine.closing; ) {
+  for (let next = start; next < end && !session.closed && !session.engine.closing;) {
     if (next < backlog.first) {
       const missed = backlog.first - next;
       next = backlog.first;
@@ -49,7 +49,7 @@ function* listRings({ engine: { shared } }: CliSession): Generator<string> {
 
 export const eventCommands: Record<string, Command> = {
   'show events': {
-    usage: '[RING] [-w] [-n] [-0]',
+    usage: '[RING] [-w] [-n]',
     summary: "List the rings, or show one's lines: -w waits for more, and -n skips those it has.",
     level: 'operator',
     async run(words, session) {
@@ -57,7 +57,8 @@ export const eventCommands: Record<string, Command> = {
       if (name === undefined) return listRings(session);
       if (!session.engine.shared.rings.has(name)) throw new Error('No such event sink.');
       const unknown = options.find((option) => !/^-[wn0]+$/.test(option));
-      if (unknown !== undefined) throw new Error(`Unknown option "${unknown}"; there is -w, -n and -0.`);
+      if (unknown !== undefined)
+        throw new Error(`Unknown option "${unknown}"; there is -w and -n.`);
       const has = (letter: string): boolean => options.join('').includes(letter);
       const { Ring } = await import('../../telemetry/ring.js');
       const { backlog } = Ring.open(session.engine, name);

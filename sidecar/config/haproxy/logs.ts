@@ -1,7 +1,6 @@
 // The keywords and sections for logs.
 import { hostname } from 'node:os';
 import type { Log, LogProfile, LogTarget } from '../../model/generated/types.js';
-import type { Resource } from '../../model/resource.js';
 import { Words } from '../../rules/keyword.js';
 import { splitWords } from '../../rules/syntax.js';
 import { textOf } from './lines.js';
@@ -78,11 +77,21 @@ export const logKeywords: Keywords<ProxySite> = {
   'no log': setting(({ log }) => (log.targets = [])),
   'log-tag': setting(({ log }, words) => (log.tag = words.take('the tag'))),
   'log-format': setting(({ log }, words) => (log.format = takeFormat(words)), 'frontend'),
-  'log-format-sd': setting(({ log }, words) => (log.structuredData = takeFormat(words)), 'frontend'),
-  'error-log-format': setting(({ log }, words) => (log.errorFormat = takeFormat(words)), 'frontend'),
+  'log-format-sd': setting(
+    ({ log }, words) => (log.structuredData = takeFormat(words)),
+    'frontend',
+  ),
+  'error-log-format': setting(
+    ({ log }, words) => (log.errorFormat = takeFormat(words)),
+    'frontend',
+  ),
   'log-steps': setting(({ log }, words) => (log.steps = takeSteps(words)), 'frontend'),
-  'option httplog': setting(({ log }, words) => (log.format = words.accept('clf') ? 'clf' : 'httplog')),
-  'option tcplog': setting(({ log }, words) => (log.format = words.accept('clf') ? 'tcpclf' : 'tcplog')),
+  'option httplog': setting(
+    ({ log }, words) => (log.format = words.accept('clf') ? 'clf' : 'httplog'),
+  ),
+  'option tcplog': setting(
+    ({ log }, words) => (log.format = words.accept('clf') ? 'tcpclf' : 'tcplog'),
+  ),
   ...switches(['dontlognull', 'dontlog-normal', 'log-separate-errors', 'logasap']),
 };
 
@@ -110,7 +119,7 @@ export function logOf(proxy: Proxy, whole: Whole): Log | undefined {
   if (targets.length === 0) return undefined;
   const named = new Set([
     ...targets.map(({ profile }) => profile),
-    ...(shared.profiles.size > 0 || whole.proxies.length > 0 ? profilesOfRules(proxy, whole) : []),
+    ...profilesOfRules(proxy, whole),
   ]);
   const { format = `Connect from %ci:%cp to %fi:%fp (%f/${mode.toUpperCase()})` } = log;
   const inTcp: Record<string, string | undefined> = { httplog: 'tcplog', clf: 'tcpclf' };

@@ -3,6 +3,7 @@ import type { Cluster, ErrorPage, Listener, Route } from '../../model/generated/
 import type { Resource } from '../../model/resource.js';
 import { joinWords } from '../../rules/syntax.js';
 import { logOf } from './logs.js';
+import { logBalancingOf, reportLogMisfits } from './logs/backends.js';
 import { RULE_LISTS, type Placed, type Proxy, type RuleList, type Whole } from './proxy.js';
 import { resourceOf } from './resource.js';
 
@@ -141,6 +142,7 @@ export function clusterOf(proxy: Proxy, users: readonly Proxy[], { global }: Who
       tarpit: times.tarpit ?? times.connect,
       serverFin: times['server-fin'],
     },
+    log: logBalancingOf(proxy),
     pool: closes ? { maxIdle: 0 } : undefined,
     headerCase: options['h1-case-adjust-bogus-server'] ? global.headerCase : [],
   };
@@ -179,7 +181,7 @@ function reportMisfits(
   if (settings.mode === 'tcp' && settings.monitorUri !== undefined && kind !== 'backend')
     notices.push(`${place}  monitor-uri has no effect in mode tcp`);
   for (const one of kind === 'frontend' ? [] : frontends) {
-    if (names(one, proxy) && one.settings.mode !== settings.mode)
+    if (names(one, proxy) && (one.settings.mode !== settings.mode || settings.log.isBackend))
       problems.push(`${one.place}  "${one.name}" sends to "${name}", whose mode is another`);
   }
   const aclNames = (one: Proxy | null): string[] =>
@@ -221,6 +223,7 @@ export function resourcesOf(whole: Whole): Resource[] {
         ];
   const ofProxy = (proxy: Proxy): Resource[] => {
     reportMisfits(proxy, frontends, whole);
+    reportLogMisfits(proxy, whole);
     const listener = frontends.includes(proxy) ? [listenerOf(proxy, whole)] : [];
     if (proxy.kind === 'frontend') return listener;
     const users = frontends.filter((one) => one === proxy || names(one, proxy) || isDynamic(one));

@@ -10,7 +10,13 @@ import { Verdict, type Filter, type FilterHooks } from '../../stream/filter.js';
 import type { Stream } from '../../stream/stream.js';
 import type { LogHost } from '../../telemetry/ring.js';
 import { newMessage } from '../../telemetry/syslog.js';
-import { checkHeaderField, LayoutCompiler, STREAM_STEPS, type Layout, type Layouts } from './layouts.js';
+import {
+  checkHeaderField,
+  LayoutCompiler,
+  STREAM_STEPS,
+  type Layout,
+  type Layouts,
+} from './layouts.js';
 import { numberOf, Target } from './target.js';
 
 const ERROR_LEVEL = LOG_LEVELS.indexOf('err');
@@ -136,7 +142,11 @@ export class LogFilter implements Filter, FilterHooks, TrafficLog {
     if (given === 'silent') return;
     const { moment, message, targets } = this;
     const { clock, listener } = stream;
-    const host = (this.host ??= { clock, shared: listener.shared, diagnostics: listener.diagnostics });
+    const host = (this.host ??= {
+      clock,
+      shared: listener.shared,
+      diagnostics: listener.diagnostics,
+    });
     moment.origin = ORIGINS[step] ?? step;
     moment.early = early;
     moment.count = listener.logged++;

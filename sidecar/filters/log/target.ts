@@ -11,7 +11,9 @@ import { ClusterOutput } from './balancer.js';
 import { compileOpener, sharedOutput, type Opener } from './outputs.js';
 
 const FACILITIES = [
-  ...'kern user mail daemon auth syslog lpr news uucp cron auth2 ftp ntp audit alert cron2'.split(' '),
+  ...'kern user mail daemon auth syslog lpr news uucp cron auth2 ftp ntp audit alert cron2'.split(
+    ' ',
+  ),
   ...Array.from({ length: 8 }, (_, index) => `local${index}`),
 ];
 
@@ -81,9 +83,13 @@ export class Target {
     if (this.ringName !== null) this.follow(host.shared.rings.get(this.ringName));
     const { maxLength } = this;
     const facility = message.facility < 0 ? this.facility : message.facility;
-    const line = this.header(message, facility, Math.max(message.level, this.severest)) + message.text;
+    const line =
+      this.header(message, facility, Math.max(message.level, this.severest)) + message.text;
     this.output ??= this.open(host);
-    this.output.write(`${line.length < maxLength ? line : line.slice(0, maxLength - 1)}\n`, message.text);
+    this.output.write(
+      `${line.length < maxLength ? line : line.slice(0, maxLength - 1)}\n`,
+      message.text,
+    );
   }
 
   /** A ring's own header and length apply, and may change while the target stays. */

@@ -161,7 +161,9 @@ export function aliasItem(alias: string, site: Site, log: LogMoment | null): Ite
   if (Object.hasOwn(FETCHED, alias))
     return text(compileExpression([{ name: FETCHED[alias], args: [] }], site).one);
   if (!Object.hasOwn(ITEMS, alias))
-    throw new Error(`unknown or unsupported format item "%${alias}"; a percent sign is written "%%"`);
+    throw new Error(
+      `unknown or unsupported format item "%${alias}"; a percent sign is written "%%"`,
+    );
   const item = ITEMS[alias];
   return log !== null && TOTALS.includes(alias)
     ? { ...(item as ValueItem), plus: () => log.early }

@@ -36,7 +36,9 @@ function cbor(value: Value): string {
   if (Array.isArray(value)) return cborHead(Major.Array, value.length) + value.map(cbor).join('');
   if (Buffer.isBuffer(value)) return cborHead(Major.Bytes, value.length) + value.toString('latin1');
   if (typeof value === 'string') return cborHead(Major.Text, value.length) + value;
-  return value < 0 ? cborHead(Major.Negative, -1n - BigInt(value)) : cborHead(Major.Unsigned, value);
+  return value < 0
+    ? cborHead(Major.Negative, -1n - BigInt(value))
+    : cborHead(Major.Unsigned, value);
 }
 
 /** CBOR is written in hex, unless the format has +bin. */

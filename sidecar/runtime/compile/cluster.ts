@@ -1,4 +1,5 @@
 // Turns Cluster and Server resources into the settings that upstream/ works with.
+import type * as Outputs from '../../filters/log/outputs.js';
 import type * as spec from '../../model/generated/types.js';
 import { FieldError, splitServerName, within, type ResourceOf } from '../../model/resource.js';
 import { parseAddress } from '../../net/address.js';
@@ -14,7 +15,7 @@ import {
   timeout,
 } from './fields.js';
 import { compileLogBalancing } from './log.js';
-import { Language } from './rules.js';
+import { Language, loadPart } from './rules.js';
 
 export function compileCluster(resource: ResourceOf<'cluster'>): ClusterSettings {
   const cluster = resource.spec;
@@ -53,6 +54,10 @@ export function compileServer(server: spec.Server): ServerSettings {
   const address = within(['address'], () => parseAddress(required([], server.address)));
   if (address.family !== 'unix' && address.port === 0) {
     throw new FieldError(['address'], 'a server needs a port other than 0');
+  }
+  if (address.family === 'unix' && server.logTransport === 'datagram') {
+    const { checkUnixDatagrams } = loadPart<typeof Outputs>('filters/log/outputs.js');
+    within(['address'], checkUnixDatagrams);
   }
   return {
     id: server.id ?? 0,

@@ -4,7 +4,13 @@ import type * as Logs from '../../filters/log/filter.js';
 import type { InletAddress, InletSettings } from '../../filters/log/inlets.js';
 import type * as Relays from '../../filters/log/relay.js';
 import type { Cluster, Listener } from '../../model/generated/types.js';
-import { FieldError, within, type FieldPath, type Need, type ResourceOf } from '../../model/resource.js';
+import {
+  FieldError,
+  within,
+  type FieldPath,
+  type Need,
+  type ResourceOf,
+} from '../../model/resource.js';
 import { formatAddress, parseAddress } from '../../net/address.js';
 import type { RingSettings } from '../../stream/listener.js';
 import type { LogBalancing } from '../../upstream/cluster.js';
@@ -48,7 +54,12 @@ export function compileRing({ spec }: ResourceOf<'ring'>): RingSettings {
         const address = parseAddress(required([], server.address));
         if (address.family !== 'unix' && address.port === 0)
           throw new Error('a server needs a port other than 0');
-        return { address, octetCounting: server.octetCounting === true, connectTimeout, idleTimeout };
+        return {
+          address,
+          octetCounting: server.octetCounting === true,
+          connectTimeout,
+          idleTimeout,
+        };
       }),
     ),
   };
@@ -60,7 +71,10 @@ export interface CompiledForwarder extends InletSettings {
   readonly inlets: readonly (InletAddress & { readonly field: FieldPath })[];
 }
 
-export function compileLogForwarder({ spec, locate }: ResourceOf<'logForwarder'>): CompiledForwarder {
+export function compileLogForwarder({
+  spec,
+  locate,
+}: ResourceOf<'logForwarder'>): CompiledForwarder {
   const name = checkName(['name'], spec.name);
   const streams = compileBinds({ name, binds: spec.binds }).map((bind, index) => {
     const field = ['binds', index, 'address'];
@@ -78,7 +92,8 @@ export function compileLogForwarder({ spec, locate }: ResourceOf<'logForwarder'>
     return { key, address, backlog: 0, datagrams: true, field };
   });
   const inlets = [...streams, ...datagrams];
-  if (inlets.length === 0) throw new FieldError(['binds'], 'a forwarder needs at least one address');
+  if (inlets.length === 0)
+    throw new FieldError(['binds'], 'a forwarder needs at least one address');
   const { Relay } = loadPart<typeof Relays>('filters/log/relay.js');
   const relay = new Relay(spec, locate !== undefined);
   return {

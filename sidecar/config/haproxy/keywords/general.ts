@@ -87,7 +87,11 @@ export const generalKeywords: Keywords<ProxySite> = {
   'option http-keep-alive': setting(
     ({ options }) => (options['http-server-close'] = options.httpclose = false),
   ),
-  mode: setting((settings, words) => (settings.mode = oneOf(words, ['http', 'tcp'] as const))),
+  mode: setting((settings, words) => {
+    const mode = oneOf(words, ['http', 'tcp', 'log'] as const);
+    settings.log.isBackend = mode === 'log';
+    settings.mode = mode === 'log' ? 'tcp' : mode;
+  }),
   id: only(
     ['frontend', 'backend', 'listen'],
     (words, { proxy }) => (proxy.id = parseBounded(words.take('the id'), 1, 2 ** 31 - 1)),

@@ -3,6 +3,8 @@ import type { Server } from '../../../model/generated/types.js';
 import type { Words } from '../../../rules/keyword.js';
 import { parseBounded } from '../../../rules/sample.js';
 import { textOf } from '../lines.js';
+import { takeBalance, takeHashType, takeLogProto } from '../logs/backends.js';
+import { socketKindOf } from '../logs/targets.js';
 import { only, setting, type Keywords, type LineSite, type ProxySite } from '../proxy.js';
 import { addressesOf, oneOf, takeLineOptions, type LineOptions } from '../values.js';
 
@@ -11,14 +13,19 @@ export const SERVER_OPTIONS: LineOptions<Server, LineSite> = {
   id: (words, server) => (server.id = parseBounded(words.take('the id'), 1, 2 ** 31 - 1)),
   disabled: (_, server) => (server.state = 'maint'),
   enabled: (_, server) => delete server.state,
+  backup: (_, server) => (server.backup = true),
+  'no-backup': (_, server) => delete server.backup,
+  'log-proto': takeLogProto,
   guid: 1,
 };
 
 /** The address and the options of a `server` line, or of the CLI's `add server`. */
 export function takeServer(words: Words, base: Server, site: LineSite): Server {
-  const [address, ...more] = addressesOf(words.take('the address'));
+  const [kind, rest] = socketKindOf(words.take('the address'));
+  const [address, ...more] = addressesOf(rest);
   if (more.length > 0) throw new Error('a server has one port, not a range');
   const server = { ...structuredClone(base), address };
+  if (kind === 'dgram') server.logTransport = 'datagram';
   takeLineOptions(words, SERVER_OPTIONS, server, site);
   return server;
 }
@@ -32,7 +39,8 @@ function addServer(name: string, words: Words, site: ProxySite): void {
 }
 
 export const serverKeywords: Keywords<ProxySite> = {
-  balance: setting((_, words) => oneOf(words, ['roundrobin']), 'backend'),
+  balance: setting(takeBalance, 'backend'),
+  'hash-type': setting(takeHashType, 'backend'),
   'http-reuse': setting((_, words) => oneOf(words, ['always']), 'backend'),
   retries: setting(
     ({ cluster }, words) =>

@@ -30,7 +30,8 @@ export function takeHashType({ log }: Inherited, words: Words): void {
 
 export function takeLogProto(words: Words, server: Server): void {
   const counted = oneOf(words, ['legacy', 'octet-count']) === 'octet-count';
-  if (server.logTransport !== 'datagram') server.logTransport = counted ? 'octet_counting' : undefined;
+  if (server.logTransport !== 'datagram')
+    server.logTransport = counted ? 'octet_counting' : undefined;
 }
 
 export function logBalancingOf({ settings: { log } }: Proxy): LogBalancing | undefined {

@@ -39,7 +39,11 @@ export const ringSection: SectionKind = (header, { whole, place }) => {
 };
 
 export const forwardSection: SectionKind = (header, { whole, place }) => {
-  const forwarder: spec.LogForwarder = { name: takeName(header), maxConnections: 10, clientTimeout: 0 };
+  const forwarder: spec.LogForwarder = {
+    name: takeName(header),
+    maxConnections: 10,
+    clientTimeout: 0,
+  };
   const binds: Placed<spec.Bind>[] = [];
   const datagramBinds: Placed<string>[] = [];
   const lines: TargetLine[] = [];
@@ -57,7 +61,8 @@ export const forwardSection: SectionKind = (header, { whole, place }) => {
       const addresses = words.take('the address').split(',').flatMap(addressesOf);
       const bind: spec.Bind = {};
       takeLineOptions(words, BIND_OPTIONS, bind, site);
-      for (const address of addresses) binds.push({ value: { address, ...bind }, place: site.place });
+      for (const address of addresses)
+        binds.push({ value: { address, ...bind }, place: site.place });
     },
     'dgram-bind': (words, site) => {
       for (const word of words.take('the address').split(',')) {
@@ -73,7 +78,8 @@ export const forwardSection: SectionKind = (header, { whole, place }) => {
     'no option assume-rfc6587-ntf': () => delete forwarder.newlineFraming,
     'option dont-parse-log': () => (forwarder.unparsed = true),
     'no option dont-parse-log': () => delete forwarder.unparsed,
-    'option host': (words) => (forwarder.host = oneOf(words, ['replace', 'fill', 'keep', 'append'] as const)),
+    'option host': (words) =>
+      (forwarder.host = oneOf(words, ['replace', 'fill', 'keep', 'append'] as const)),
   };
 };
 

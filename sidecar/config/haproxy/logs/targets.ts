@@ -6,7 +6,16 @@ import { textOf } from '../lines.js';
 import type { Placed, Whole } from '../proxy.js';
 import { addressesOf, oneOf } from '../values.js';
 
-const HEADERS = ['local', 'rfc3164', 'rfc5424', 'priority', 'short', 'timed', 'iso', 'raw'] as const;
+const HEADERS = [
+  'local',
+  'rfc3164',
+  'rfc5424',
+  'priority',
+  'short',
+  'timed',
+  'iso',
+  'raw',
+] as const;
 const STANDARD: Record<string, string> = {
   stdout: 'stdout',
   stderr: 'stderr',
@@ -34,7 +43,9 @@ function targetAddress(word: string): string {
   const [, prefix, name] = /^(ring|backend|fd)@(.*)$/s.exec(textOf(word)) ?? [];
   if (prefix !== undefined) return `${prefix === 'backend' ? 'cluster' : prefix}:${name}`;
   const [kind, rest] = socketKindOf(word);
-  const [address, ...more] = addressesOf(/\/|^(unix|uxst|abnsz)@|:[\d-]+$/.test(rest) ? rest : `${rest}:514`);
+  const [address, ...more] = addressesOf(
+    /\/|^(unix|uxst|abnsz)@|:[\d-]+$/.test(rest) ? rest : `${rest}:514`,
+  );
   if (more.length > 0) throw new Error('a target has one port, not a range');
   if (!address.startsWith('unix:')) return `${kind === 'stream' ? 'tcp' : 'udp'}:${address}`;
   return kind === 'stream' ? address : address.replace('unix', 'unixgram');
@@ -65,7 +76,9 @@ export function targetsOf(
   usual: LogHeader,
   { global, proxies, problems }: Whole,
 ): Placed<LogTarget>[] {
-  const targets = [...new Set(lines)].flatMap((line) => (line === 'global' ? global.log.targets : line));
+  const targets = [...new Set(lines)].flatMap((line) =>
+    line === 'global' ? global.log.targets : line,
+  );
   return targets.map(({ value, place }) => {
     const report = (problem: string): void => {
       if (!problems.includes(`${place}  ${problem}`)) problems.push(`${place}  ${problem}`);
