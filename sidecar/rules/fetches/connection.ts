@@ -1,5 +1,6 @@
 // Fetches of the two connections: their addresses, and what the kernel has measured on them.
 import { networkInterfaces } from 'node:os';
+import { lookUp } from '../../base/suggest.js';
 import type { Endpoint } from '../../net/address.js';
 import { Ip } from '../../net/ip.js';
 import { toByteString } from '../../net/latin1.js';
@@ -8,7 +9,7 @@ import type { Socket } from '../../net/socket.js';
 import type { RuleContext } from '../context.js';
 import type { Fetch, Read } from '../keyword.js';
 import type { Sample } from '../sample.js';
-import { choose, marked, plain } from './define.js';
+import { marked, plain } from './define.js';
 
 type EndpointOf = (context: RuleContext) => Endpoint | undefined;
 type SocketOf = (context: RuleContext) => Socket | null | undefined;
@@ -90,7 +91,7 @@ function tcpTimes(prefix: string, peer: string, socketOf: SocketOf): Fetch[] {
     type: 'int',
     summary: `The ${field === 'rtt' ? '' : 'variance of the '}round-trip time to the ${peer}, in \`ms\` (the default) or \`us\`.`,
     compile: ([unit = 'ms']) =>
-      tcpInfo(`${prefix}_${field}`, socketOf, offset, choose('unit', unit, { ms: 1000, us: 1 })),
+      tcpInfo(`${prefix}_${field}`, socketOf, offset, lookUp({ ms: 1000, us: 1 }, unit, 'unit')),
   }));
 }
 

@@ -1,4 +1,5 @@
 // What the families of fetches are built from.
+import { lookUp } from '../../base/suggest.js';
 import type { Fetch, Read } from '../keyword.js';
 import type { SampleType } from '../sample.js';
 
@@ -13,17 +14,13 @@ export function marked(marks: Marks, fetches: readonly Fetch[]): Fetch[] {
   return fetches.map((fetch) => ({ ...fetch, ...marks }));
 }
 
-/** The value that an argument stands for. */
-export function choose<T>(what: string, word: string, choices: Record<string, T>): T {
-  if (Object.hasOwn(choices, word)) return choices[word];
-  const known = Object.keys(choices).filter((choice) => choice !== '');
-  throw new Error(
-    `the ${what} can be ${known.map((one) => `"${one}"`).join(' or ')}, not "${word}"`,
-  );
+/** A resource's name, from the bytes that a rule or a sample has. */
+export function fromBytes(name: string): string {
+  return /[^ -~]/.test(name) ? Buffer.from(name, 'latin1').toString('utf8') : name;
 }
 
 /** Returns what turns milliseconds into whole units. */
-export function dateIn(unit = ''): (milliseconds: number) => number {
-  const microseconds = choose('unit', unit, { '': 1e6, s: 1e6, ms: 1e3, us: 1 });
+export function dateIn(unit = 's'): (milliseconds: number) => number {
+  const microseconds = lookUp({ s: 1e6, ms: 1e3, us: 1 }, unit, 'unit');
   return (milliseconds) => Math.floor((milliseconds * 1000) / microseconds);
 }

@@ -1,11 +1,11 @@
 // Fetches of what a message can have several of: header fields, cookies and parameters.
+import { lookUp } from '../../base/suggest.js';
 import { splitValues, trimBlanks, type Headers } from '../../http/headers.js';
 import { Ip } from '../../net/ip.js';
 import { readLatin1 } from '../../net/latin1.js';
 import type { Direction, Phase, RuleContext } from '../context.js';
 import { directionOf, type Fetch } from '../keyword.js';
 import { lowerAscii, parseInteger, toInt, type Sample, type SampleType } from '../sample.js';
-import { choose } from './define.js';
 
 type List = (context: RuleContext) => string[];
 type Pair = readonly [name: string, value: string];
@@ -98,7 +98,7 @@ function cookieFamily(side: Side, names: string[]): Family {
 }
 
 function parameters(name: string, flag: string, texts: List): List {
-  const ignoreCase = choose('flag', flag, { '': false, i: true });
+  const ignoreCase = flag !== '' && lookUp({ i: true }, flag, 'flag');
   const wanted = ignoreCase ? lowerAscii(name) : name;
   return (context) => valuesNamed(toPairs(texts(context)), wanted, ignoreCase);
 }

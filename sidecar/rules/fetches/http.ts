@@ -1,10 +1,12 @@
 // Fetches of a request's or a response's first line, and of its head and body as a whole.
+import { lookUp } from '../../base/suggest.js';
 import { UNKNOWN_LENGTH, type RequestHead, type ResponseHead } from '../../http/message.js';
 import { Ip } from '../../net/ip.js';
 import type { Direction, RuleContext } from '../context.js';
-import type { Fetch } from '../keyword.js';
-import type { Sample, SampleType } from '../sample.js';
-import { choose, marked, plain } from './define.js';
+import { hashConverters } from '../converters/hashes.js';
+import type { Converter, Fetch, Read } from '../keyword.js';
+import { toBytes, type Sample, type SampleType } from '../sample.js';
+import { marked, plain } from './define.js';
 
 function ofRequest(
   names: string,
@@ -18,6 +20,8 @@ function ofRequest(
 }
 
 const pathAndQuery = (request: RequestHead): string => request.target.slice(request.pathStart);
+const base = ({ authority, path }: RequestHead): string => authority + path;
+const baseAndQuery = (request: RequestHead): string => request.authority + pathAndQuery(request);
 
 /** Of an absolute target whose host is an address. */
 function urlEndpoint({ target }: RequestHead): { ip: Ip; port: number } | undefined {
@@ -57,20 +61,15 @@ const requestLine: Fetch[] = [
     type: 'str',
     summary: 'What follows the question mark. `with_qm` keeps the mark, if anything follows it.',
     compile([option = '']) {
-      const mark = choose('option', option, { '': '', with_qm: '?' });
+      const mark = option && lookUp({ with_qm: '?' }, option, 'option');
       return ({ request }) => {
         const query = request?.query;
         return query && mark + query;
       };
     },
   },
-  ofRequest('base', 'str', 'Host and the path.', ({ authority, path }) => authority + path),
-  ofRequest(
-    'baseq',
-    'str',
-    'Host, the path and the query.',
-    (request) => request.authority + pathAndQuery(request),
-  ),
+  ofRequest('base', 'str', 'Host and the path.', base),
+  ofRequest('baseq', 'str', 'Host, the path and the query.', baseAndQuery),
   ofRequest(
     'req.ver req_ver',
     'str',
@@ -105,6 +104,37 @@ const requestLine: Fetch[] = [
     (_, { session }) => session.streams === 1,
   ),
 ];
+
+const sdbm = hashConverters.find(({ names }) => names.includes('sdbm')) as Converter;
+
+function hashOf(name: string, what: string, read: (request: RequestHead) => string): Fetch[] {
+  const alone: Fetch = {
+    names: [name],
+    args: '',
+    type: 'int',
+    summary: `The same as \`${what},sdbm(1)\`.`,
+    compile(_, site) {
+      const hash = sdbm.compile(['1'], site);
+      return (context) =>
+        context.request === null ? undefined : hash(read(context.request), context);
+    },
+  };
+  const withSource: Fetch = {
+    names: [`${name}+src`],
+    args: '',
+    type: 'bin',
+    summary: `The four bytes of \`${name}\`, and then the client's address.`,
+    compile(_, site) {
+      const hash = alone.compile([], site) as Read;
+      return (context) => {
+        const number = hash(context);
+        if (number === undefined || context.source.family === 'unix') return undefined;
+        return Buffer.concat([toBytes(number).subarray(4), new Ip(context.source.host).bytes]);
+      };
+    },
+  };
+  return [alone, withSource];
+}
 
 const statusLine: Fetch[] = [
   plain('status txn.status', 'int', "The response's status.", ({ response }) => response?.status),
@@ -163,9 +193,8 @@ function wholeMessage(direction: Direction): Fetch[] {
       `The ${direction}'s header names and values, each after its length, as SPOE has them.`,
       ({ headers }) => Buffer.from([...headers.fields, '', ''].map(counted).join(''), 'latin1'),
     ),
-    // A copy, since a variable may outlive the buffer.
     fetch('body', 'bin', `As much of the ${direction}'s body as is held.`, (_, context) =>
-      Buffer.from(body(context)),
+      body(context),
     ),
     fetch(
       'body_len',
@@ -185,7 +214,8 @@ function wholeMessage(direction: Direction): Fetch[] {
 
 export const httpFetches: Fetch[] = [
   ...requestLine,
+  ...hashOf('base32', 'base', base),
+  ...hashOf('url32', 'baseq', baseAndQuery),
   ...wholeMessage('request'),
-  ofRequest('req.proto_http req_proto_http', 'bool', 'There is an HTTP request.', () => true),
   ...marked({ needsResponse: true }, [...statusLine, ...wholeMessage('response')]),
 ];

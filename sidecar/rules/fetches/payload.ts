@@ -1,4 +1,7 @@
 // Fetches of a TCP session's raw bytes, and of the protocols that can be told from their start.
+import { Failure } from '../../http/failure.js';
+import { HeadParser } from '../../http/h1/head-parser.js';
+import type { HeadLimits } from '../../http/mux.js';
 import { readLatin1 } from '../../net/latin1.js';
 import type { Direction, RuleContext } from '../context.js';
 import { directionOf, type Fetch, type Read } from '../keyword.js';
@@ -27,9 +30,8 @@ export function inPayload<T>(
 const MAX_OFFSET = 2 ** 31 - 1;
 const parseOffset = (text: string): number => parseBounded(text, 0, MAX_OFFSET);
 
-/** A copy, since a variable may outlive the buffer. */
 function block(bytes: Buffer, start: number, length: number): Buffer | typeof MORE {
-  return start + length > bytes.length ? MORE : Buffer.from(bytes.subarray(start, start + length));
+  return start + length > bytes.length ? MORE : bytes.subarray(start, start + length);
 }
 
 function fixedBlock([offset, size]: readonly string[]): Parse<Sample> {
@@ -79,6 +81,21 @@ function lengthOf(direction: Direction): Read {
     return head + context.payload(direction).bytes.length;
   };
 }
+
+/** The bytes are bounded already, by what a stream holds. */
+const HEAD_LIMITS: HeadLimits = { maxHeadBytes: Infinity, maxHeaders: 1000, lenient: true };
+const HTTP2_PREFACE = 'PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n';
+
+const startsWithHttp = inPayload('request', (bytes) => {
+  const start = readLatin1(bytes, 0, Math.min(bytes.length, HTTP2_PREFACE.length));
+  if (HTTP2_PREFACE.startsWith(start)) return start === HTTP2_PREFACE || MORE;
+  try {
+    return new HeadParser().request(bytes, 0, bytes.length, HEAD_LIMITS) !== null || MORE;
+  } catch (error) {
+    if (error instanceof Failure) return false;
+    throw error;
+  }
+});
 
 /** The cookie follows the 11 bytes of the TPKT and X.224 headers. */
 const RDP_COOKIE_START = 11;
@@ -136,6 +153,12 @@ function distcc(
 
 export const payloadFetches: Fetch[] = [
   plain('req.len req_len', 'int', "How many of the client's bytes are held.", lengthOf('request')),
+  plain(
+    'req.proto_http req_proto_http',
+    'bool',
+    "There is an HTTP request, or a TCP session's bytes start with the head of one or with HTTP/2's preface.",
+    (context) => context.request !== null || startsWithHttp(context),
+  ),
   ...blocks('req.', "the client's", 'request'),
   ...marked({ needsResponse: true }, [
     plain('res.len', 'int', "How many of the server's bytes are held.", lengthOf('response')),

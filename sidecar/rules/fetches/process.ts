@@ -1,13 +1,14 @@
 // Fetches of constants, of the time, of random values, and of the process.
 import { randomInt, randomUUID } from 'node:crypto';
 import { hostname } from 'node:os';
+import { lookUp } from '../../base/suggest.js';
 import { isToken } from '../../http/headers.js';
 import { Ip } from '../../net/ip.js';
 import { toByteString } from '../../net/latin1.js';
 import type { RuleContext } from '../context.js';
 import type { Fetch } from '../keyword.js';
 import { parseBounded, parseHex, parseInteger, type Sample, type SampleType } from '../sample.js';
-import { choose, dateIn, marked, plain } from './define.js';
+import { dateIn, marked, plain } from './define.js';
 
 function constant(
   name: string,
@@ -83,7 +84,7 @@ const standalone: Fetch[] = [
     type: 'str',
     summary: 'A UUID: of version 4, which is random, or 7, which sorts by time.',
     compile: ([version = '4']) =>
-      choose('version', version, { 4: () => randomUUID(), 7: timedUuid }),
+      lookUp({ 4: () => randomUUID(), 7: timedUuid }, version, 'version'),
   },
   {
     names: ['rand'],

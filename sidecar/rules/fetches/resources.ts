@@ -4,7 +4,7 @@ import type { RuleContext } from '../context.js';
 import { convertersOn, type Converter, type Fetch } from '../keyword.js';
 import { toText, type Sample, type SampleType } from '../sample.js';
 import type { ClusterView, ListenerView, ServerView } from '../views.js';
-import { marked, plain } from './define.js';
+import { fromBytes, marked, plain } from './define.js';
 
 /** Names are looked up at each use, since what they name may come and go. '' is the stream's own. */
 type Find<T> = (name: string, context: RuleContext) => T | undefined;
@@ -22,10 +22,6 @@ const findServer: Find<ServerView> = (name, context) => {
     name.slice(slash + 1),
   );
 };
-
-function fromBytes(name: string): string {
-  return /[^ -~]/.test(name) ? Buffer.from(name, 'latin1').toString('utf8') : name;
-}
 
 function fetchesOf<T>(args: string, find: Find<T>) {
   return (
@@ -65,6 +61,12 @@ export const resourceFetches: Fetch[] = [
     "A listener's open connections.",
     ({ counters }) => counters.activeConnections,
   ),
+  ofListener('fe_sess_rate', 'int', "A listener's new connections a second.", ({ counters }, now) =>
+    counters.connectionRate.read(now),
+  ),
+  ofListener('fe_req_rate', 'int', "A listener's new streams a second.", ({ counters }, now) =>
+    counters.streamRate.read(now),
+  ),
   plain(
     'be_name',
     'str',
@@ -82,6 +84,12 @@ export const resourceFetches: Fetch[] = [
     'int',
     "A cluster's streams in flight.",
     ({ counters }) => counters?.activeStreams ?? 0,
+  ),
+  ofCluster(
+    'be_sess_rate',
+    'int',
+    "A cluster's new streams a second.",
+    ({ counters }, now) => counters?.streamRate.read(now) ?? 0,
   ),
   ofCluster(
     'nbsrv',
@@ -105,6 +113,12 @@ export const resourceFetches: Fetch[] = [
     'int',
     'The streams in flight to a server, named as `cluster/server` or within this cluster.',
     ({ counters }) => counters?.activeStreams ?? 0,
+  ),
+  ofServer(
+    'srv_sess_rate',
+    'int',
+    'Attempts a second at a server.',
+    ({ counters }, now) => counters?.streamRate.read(now) ?? 0,
   ),
   ofServer('srv_is_up', 'bool', 'A server is neither down nor in maintenance.', ({ up }) => up),
   ofServer(
