@@ -2,7 +2,7 @@
 import test from 'ava';
 import { FETCHES } from '#sidecar/rules/expression.js';
 import { DRIVERS, resources, startEngine, startProxy } from '#support/engine.js';
-import { clientHello, join, SERVER_HELLO } from '#support/hello.js';
+import { clientHello, helloWith, join, SERVER_HELLO } from '#support/hello.js';
 import { freePort, send, startOrigin } from '#support/origin.js';
 import { GET, OK, startScripted, until } from '#support/wire.js';
 
@@ -55,6 +55,17 @@ test('reads names of cookies, parameters in any case, and the query with its mar
       },
     },
   ));
+
+test("base32+src is the hash and then the client's address", (t) => {
+  const context = {
+    request: { authority: 'a', path: '/b' },
+    source: { family: 'ipv4', host: '10.0.0.1' },
+  };
+  const [hash, both] = ['base32', 'base32+src'].map((name) =>
+    FETCHES.get(name).compile([], {})(context),
+  );
+  t.is(both.toString('hex'), `${hash.toString(16).padStart(8, '0')}0a000001`);
+});
 
 test('looks clusters and servers up by name, and gives nothing for those that are absent', (t) =>
   check(t, {
@@ -159,6 +170,13 @@ const STARTS = {
   'req.ssl_sni shop.example': await clientHello({ servername: 'shop.example' }),
   'req.ssl_alpn acme-tls/1': await clientHello({ ALPNProtocols: ['h2', 'acme-tls/1'] }),
   'req.ssl_keyshare_groups 0017': await clientHello({ ecdhCurve: 'P-256' }),
+  'req.ssl_supported_groups 0018': await clientHello({ ecdhCurve: 'P-384' }),
+  'req.ssl_sigalgs 0403': await clientHello({ sigalgs: 'ecdsa_secp256r1_sha256' }),
+  'req.ssl_cipherlist 1301': helloWith(),
+  'req.ssl_ec_ext': await clientHello(),
+  'req.ssl_ver 3.3': helloWith(),
+  'req.ssl_ver 2.0': join('801c010002000300000010'),
+  'req.payload_lv(0,1,2) 6162': join('02ff6162'),
   'req.payload_lv(0,1) 6162': join('026162'),
   'req.rdp_cookie_cnt(user) eq 1': Buffer.from('01234567890Cookie: user=a\r\n'),
   'distcc_param(ARGC) 2': Buffer.from('DIST00000001ARGC00000002'),

@@ -49,7 +49,10 @@ export const authFetches: Fetch[] = [
     summary: 'The Basic credentials are those of a user in the list.',
     compile([name], site) {
       const groupsOf = useList(name, site);
-      return (context) => groupsOf(context) !== undefined;
+      return (context) => {
+        if (groupsOf(context) !== undefined) return true;
+        return context.request?.headers.has('authorization') ? false : undefined;
+      };
     },
   },
   {

@@ -85,8 +85,8 @@ const requestLine: Fetch[] = [
   ofRequest(
     'capture.req.uri',
     'str',
-    'The request target before any rule changed it.',
-    (_, { originalTarget }) => originalTarget,
+    'The path and query before any rule changed them.',
+    (_, { originalTarget }) => originalTarget.replace(/^[^/]*:\/\/[^/?]*/, ''),
   ),
   ofRequest(
     'capture.req.ver',
