@@ -22,6 +22,8 @@ export type Address = Endpoint | NamedAddress;
 export const UNNAMED: Endpoint = { family: 'unix', host: '', port: 0 };
 
 const MAX_PATH_BYTES = 107;
+/** The whole of `sun_path`. The kernel counts trailing zeros as part of an abstract name. */
+const PADDED_BYTES = 108;
 const HOST_NAME = /^(?=.{1,253}$)(?![\d.]+$)[\w-]{1,63}(\.[\w-]{1,63})*\.?$/;
 
 export function ipEndpoint(host: string, port: number): Endpoint {
@@ -40,8 +42,21 @@ function parsePath(path: string): Endpoint {
   return { family: 'unix', host: path.replace(/^@/, '\0'), port: 0 };
 }
 
+/** An abstract name filled up with zeros, as HAProxy's abns@ has it. */
+function parsePadded(name: string): Endpoint {
+  const { host } = parsePath(`@${name}`);
+  const padding = '\0'.repeat(PADDED_BYTES - Buffer.byteLength(host));
+  return { family: 'unix', host: host + padding, port: 0 };
+}
+
+/** Null unless the address is a Unix socket that has a file. */
+export function fileOf({ family, host }: Address): string | null {
+  return family === 'unix' && /^[^\0]/.test(host) ? host : null;
+}
+
 /** Throws an error that says what is wrong. An empty or "*" host is every IPv4 address. */
 export function parseAddress(text: string): Address {
+  if (text.startsWith('unix:abns@')) return parsePadded(text.slice(10));
   if (text.startsWith('unix:')) return parsePath(text.slice(5));
   if (text.startsWith('/')) return parsePath(text);
 
@@ -66,6 +81,7 @@ export function parseAddress(text: string): Address {
 }
 
 export function formatAddress({ family, host, port }: Address): string {
+  if (family === 'unix' && host.endsWith('\0')) return `unix:abns@${host.replaceAll('\0', '')}`;
   if (family === 'unix') return `unix:${host.replace('\0', '@')}`;
   return family === 'ipv6' ? `[${host}]:${port}` : `${host}:${port}`;
 }

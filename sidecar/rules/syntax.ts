@@ -9,6 +9,9 @@ interface Piece {
   end: number;
 }
 
+/** `${NAME}`, with `[*]` or `-default` after the name, or `$NAME`. */
+const VARIABLE = /^\$(?:\{(\.?[a-z_]\w*)(\[\*])?(?:-([^}]*))?}|(\.?[a-z_]\w*))/i;
+
 /** A backslash before a character that is not `escapable` stands for itself, as expressions need. */
 function readEscape(line: string, at: number, escapable: string): Piece {
   const next = line[at + 1];
@@ -26,7 +29,9 @@ function readQuoted(
   stops: string,
   escapable: string,
   env?: Environment,
-): Piece {
+): Piece & { before: string[] | null } {
+  // The words that a list variable has ended. Null if there is no such variable.
+  let before: string[] | null = null;
   let text = '';
   let quote = '';
   let at = start;
@@ -39,10 +44,18 @@ function readQuoted(
       continue;
     }
     if (character === '$' && quote === '"' && env !== undefined) {
-      const variable = /^\$(?:\{(\.?[a-z_]\w*)(?:-([^}]*))?}|([a-z_]\w*))/i.exec(line.slice(at));
+      const variable = VARIABLE.exec(line.slice(at));
       if (variable === null)
         throw new Error('"$" starts no variable here; write "\\$" for the sign itself');
-      text += env(variable[1] ?? variable[3]) ?? variable[2] ?? '';
+      const [, braced, list, fallback = '', bare] = variable;
+      const value = env(braced ?? bare) ?? fallback;
+      const [first, ...more] = list === undefined ? [value] : value.split(/[ \t\r\n]+/);
+      if (list !== undefined) before ??= [];
+      text += first;
+      for (const next of more) {
+        before?.push(text);
+        text = next;
+      }
       at += variable[0].length;
       continue;
     }
@@ -52,7 +65,7 @@ function readQuoted(
     at++;
   }
   if (quote !== '') throw new Error(`a ${quote} is not closed`);
-  return { text, end: at };
+  return { text, end: at, before };
 }
 
 /** With `env`, variables between double quotes are expanded. */
@@ -63,8 +76,9 @@ export function splitWords(line: string, env?: Environment): string[] {
     if (blanks.includes(line[at])) {
       at++;
     } else {
-      const word = readQuoted(line, at, `${blanks}#`, ` #\\'"nrtx`, env);
-      words.push(word.text);
+      const word = readQuoted(line, at, `${blanks}#`, ` \t#\\'"nrtx`, env);
+      if (word.before === null) words.push(word.text);
+      else words.push(...[...word.before, word.text].filter((text) => text !== ''));
       at = word.end;
     }
   }

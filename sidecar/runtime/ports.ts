@@ -3,10 +3,12 @@ import type { Timer } from '../base/clock.js';
 import { FieldError, type FieldPath } from '../model/resource.js';
 import { messageOf } from '../base/diagnostics.js';
 import type { DownstreamConnection } from '../http/mux.js';
+import { fileOf } from '../net/address.js';
 import type { Driver } from '../net/driver.js';
 import type { Listener } from '../stream/listener.js';
 import type { BindSettings } from './compile/listener.js';
 import { Port } from './port.js';
+import { identityOf, spareIfReplaced } from './socket-files.js';
 
 /** Whether the update under way takes this address from the listener that has it. */
 export type Vacating = (owner: string, key: string) => boolean;
@@ -20,6 +22,9 @@ export class Ports {
   /** Those that listen, and those that only have connections left. */
   private readonly inUse = new Map<Listener, Set<Port>>();
   private readonly deadlines = new Map<Listener, Timer>();
+  private paused: Port[] = [];
+  /** Which file each Unix socket made, since a successor may put its own at that path. */
+  private readonly files = new WeakMap<Port, string | null>();
   private onNoneInUse: (() => void) | null = null;
 
   constructor(private readonly driver: Driver) {}
@@ -67,6 +72,7 @@ export class Ports {
       for (const port of displaced) await this.reopen(port);
       throw error;
     }
+    this.paused = this.paused.filter((port) => port.listener !== listener);
     for (const port of opened) this.listening.set(port.bind.key, port);
     for (const port of this.of(binds))
       if (port.listener !== listener) this.transfer(port, listener);
@@ -81,6 +87,7 @@ export class Ports {
 
   /** Closes the listener's sockets. Its connections get `deadline` ms to finish. */
   retire(listener: Listener, deadline: number): void {
+    this.paused = this.paused.filter((port) => port.listener !== listener);
     for (const port of this.unwanted(listener, [])) this.close(port);
     this.drain(listener);
     const ports = this.inUse.get(listener);
@@ -92,9 +99,29 @@ export class Ports {
 
   /** Retires every listener, and resolves when the last connection has gone. */
   retireAll(): Promise<void> {
+    this.paused = [];
     for (const listener of this.inUse.keys()) this.retire(listener, Infinity);
     if (this.inUse.size === 0) return Promise.resolve();
     return new Promise((resolve) => (this.onNoneInUse = resolve));
+  }
+
+  /**
+   * Frees the addresses for another process; connections go on. An inherited socket, or one on a
+   * port of the kernel's choice, could not be had again, and a socket file can be replaced as it is.
+   */
+  pause(): void {
+    for (const port of this.listening.values()) {
+      const { address, fd } = port.bind;
+      const stays = address.family === 'unix' ? fileOf(address) !== null : address.port === 0;
+      if (fd === undefined && !stays) this.paused.push(this.close(port));
+    }
+  }
+
+  /** An address that cannot be had stays paused, for the next call. */
+  async resume(): Promise<void> {
+    const closed = (): Port[] => this.paused.filter(({ bind }) => !this.listening.has(bind.key));
+    for (const port of closed()) await this.reopen(port);
+    this.paused = closed();
   }
 
   /** Every client's connection, those of deleted listeners included. */
@@ -140,6 +167,8 @@ export class Ports {
     } catch (error) {
       throw new FieldError(addressField(index), messageOf(error));
     }
+    const file = fileOf(bind.address);
+    if (file !== null) this.files.set(port, identityOf(file));
     this.remember(port);
     return port;
   }
@@ -156,7 +185,16 @@ export class Ports {
 
   private close(port: Port): Port {
     this.listening.delete(port.bind.key);
-    port.close();
+    const file = fileOf(port.bind.address);
+    const restore = file === null ? null : spareIfReplaced(file, this.files.get(port) ?? null);
+    try {
+      port.close();
+    } catch (error) {
+      // Without its privileges the process may be unable to remove the file. The rest must go on.
+      this.driver.diagnostics.debug('listener', `${port.listener.name}: ${messageOf(error)}`);
+      port.close();
+    }
+    restore?.();
     return port;
   }
 

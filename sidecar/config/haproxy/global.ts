@@ -1,38 +1,43 @@
-// The keywords of the `global` section.
-import type { Words } from '../../rules/keyword.js';
-import { textOf } from './lines.js';
+// The `global` section: what it gathers, and its keywords.
+import { parseBounded, parseSize } from '../../rules/sample.js';
+import { environmentKeywords } from './global/environment.js';
+import { headerCaseKeywords } from './global/header-case.js';
+import { onGlobal } from './global/keyword.js';
+import { pathKeywords, type DefaultPath } from './global/paths.js';
+import { processKeywords, type ProcessSettings } from './global/process.js';
+import { socketKeywords, type CliSocket, type UnixBind } from './global/sockets.js';
+import { startingEnvironment } from './launch.js';
 import { GLOBAL_LOG_KEYWORDS, newGlobalLog, type GlobalLog } from './logs.js';
 import type { Keywords, LineSite, Placed } from './proxy.js';
-import { addressesOf, takeOptions, takeTime } from './values.js';
 
-export const CLI_LEVELS = ['user', 'operator', 'admin'] as const;
-export type CliLevel = (typeof CLI_LEVELS)[number];
-
-export interface CliSocket {
-  address: string;
-  level: CliLevel;
-  /** Of a socket file. */
-  mode?: number;
-  /** How long a client may be silent, in milliseconds. */
-  timeout?: number;
-}
+export { resolvePath } from './global/paths.js';
+export { CLI_LEVELS, type CliLevel, type CliSocket } from './global/sockets.js';
 
 export interface Global {
   readonly env: NodeJS.ProcessEnv;
+  readonly process: ProcessSettings;
+  readonly defaultPaths: DefaultPath[];
+  readonly unixBind: UnixBind;
   readonly cliSockets: CliSocket[];
   readonly log: GlobalLog;
   /** `set-var` rules for the Settings resource. */
   readonly variables: Placed<string>[];
   /** Field names as `h1-case-adjust` spells them. */
   readonly headerCase: string[];
+  /** The place of the last `h1-case-adjust-file`. */
+  headerCaseFileAt?: string;
   cliTimeout?: number;
+  cliMaxClients?: number;
   maxHeaders?: number;
   maxHeadBytes?: number;
 }
 
 export function newGlobal(): Global {
   return {
-    env: { ...process.env },
+    env: startingEnvironment(),
+    process: {},
+    defaultPaths: [],
+    unixBind: {},
     cliSockets: [],
     log: newGlobalLog(),
     variables: [],
@@ -40,83 +45,62 @@ export function newGlobal(): Global {
   };
 }
 
-/** Where a file that the line at `place` names is. */
-export function resolvePath(_global: Global, file: string, _place: string): string {
-  return file;
-}
+/** They tune threads, pollers, memory, descriptors and debugging aids that Pillion does not have. */
+const WITHOUT_EFFECT = `
+  nbthread thread-groups thread-group thread-hard-limit max-threads-per-group cpu-affinity cpu-map
+  cpu-policy cpu-set numa-cpu-mapping mworker-max-reloads
+  busy-polling noepoll noevports nokqueue nopoll noreuseport nosplice noktls maxpipes
+  ulimit-n fd-hard-limit prealloc-fd strict-limits no-memory-trimming
+  expose-deprecated-directives expose-experimental-directives
+  insecure-fork-wanted insecure-setuid-wanted
+  set-dumpable debug.counters profiling.memory profiling.tasks warn-blocked-traffic-after
+  tune.applet.zero-copy-forwarding tune.buffers.limit tune.buffers.reserve tune.bufsize.small
+  tune.defaults.purge tune.disable-fast-forward tune.disable-zero-copy-forwarding
+  tune.epoll.mask-events tune.events.max-events-at-once tune.fd.edge-triggered
+  tune.h1.zero-copy-fwd-recv tune.h1.zero-copy-fwd-send tune.idle-pool.shared tune.idletimer
+  tune.listener.default-shards tune.listener.multi-queue tune.max-rules-at-once tune.maxaccept
+  tune.maxpollevents tune.maxrewrite tune.memory.hot-size tune.pattern.cache-size tune.pipesize
+  tune.pool-high-fd-ratio tune.pool-low-fd-ratio tune.pt.zero-copy-forwarding
+  tune.rcvbuf.backend tune.rcvbuf.client tune.rcvbuf.frontend tune.rcvbuf.server tune.recv_enough
+  tune.renice.runtime tune.renice.startup tune.ring.queues tune.runqueue-depth
+  tune.sched.low-latency tune.sndbuf.backend tune.sndbuf.client tune.sndbuf.frontend
+  tune.sndbuf.server tune.takeover-other-tg-connections`;
+const NEGATED = 'busy-polling numa-cpu-mapping set-dumpable strict-limits'.split(' ');
 
-type GlobalKeyword = (words: Words, site: LineSite) => unknown;
+/** Keywords that cannot be had, with what to do instead. */
+export const GLOBAL_REFUSALS: Record<string, string> = {
+  chroot:
+    "Node loads code as it runs; confine it with a container, or with systemd's RootDirectory=",
+  setcap: "give capabilities with systemd's AmbientCapabilities=, or the container's own settings",
+  nbproc: 'HAProxy 3.4 does not have it either; remove the line',
+};
 
-function onGlobal(set: (words: Words, global: Global) => unknown): GlobalKeyword {
-  return (words, { whole }) => set(words, whole.global);
-}
-
-function setEnv(overwrite: boolean): GlobalKeyword {
-  return (
-    words,
-    {
-      whole: {
-        global: { env },
-      },
-    },
-  ) => {
-    const [name, value] = [words.take('the name'), textOf(words.take('the value'))];
-    if (overwrite || env[name] === undefined) env[name] = value;
+function refusal(name: string, advice: string): () => never {
+  return () => {
+    throw new Error(`"${name}" is not supported: ${advice}`);
   };
 }
 
-const WITHOUT_EFFECT = `nbthread thread-groups thread-group cpu-map cpu-policy daemon master-worker nosplice noepoll
-  nopoll nokqueue busy-polling maxpipes expose-experimental-directives tune.maxrewrite tune.maxaccept
-  tune.maxpollevents tune.pipesize tune.runqueue-depth tune.idle-pool.shared tune.buffers.limit
-  tune.buffers.reserve tune.listener.multi-queue tune.disable-fast-forward tune.disable-zero-copy-forwarding`;
-
 export const GLOBAL_KEYWORDS: Keywords<LineSite> = {
-  ...Object.fromEntries(WITHOUT_EFFECT.split(/\s+/).map((name) => [name, null])),
+  ...Object.fromEntries(
+    WITHOUT_EFFECT.trim()
+      .split(/\s+/)
+      .map((name) => [name, null]),
+  ),
+  ...Object.fromEntries(NEGATED.map((name) => [`no ${name}`, null])),
+  ...Object.fromEntries(
+    Object.entries(GLOBAL_REFUSALS).map(([name, advice]) => [name, refusal(name, advice)]),
+  ),
   ...GLOBAL_LOG_KEYWORDS,
-  setenv: setEnv(true),
-  presetenv: setEnv(false),
-  unsetenv: (
-    words,
-    {
-      whole: {
-        global: { env },
-      },
-    },
-  ) => {
-    while (words.rest().length > 0) delete env[words.take('the name')];
-  },
+  ...environmentKeywords,
+  ...headerCaseKeywords,
+  ...pathKeywords,
+  ...processKeywords,
+  ...socketKeywords,
   'tune.http.maxhdr': onGlobal(
-    (words, global) => (global.maxHeaders = Number(words.take('the number'))),
+    (words, global) => (global.maxHeaders = parseBounded(words.take('the number'), 1, 32_767)),
   ),
   'tune.bufsize': onGlobal(
-    (words, global) => (global.maxHeadBytes = Number(words.take('the size'))),
+    (words, global) => (global.maxHeadBytes = parseSize(words.take('the size'))),
   ),
-  'stats timeout': onGlobal((words, global) => (global.cliTimeout = takeTime(words))),
-  'stats socket': (
-    words,
-    {
-      whole: {
-        global: { cliSockets },
-      },
-    },
-  ) => {
-    const socket: CliSocket = {
-      address: addressesOf(words.take('the address'))[0],
-      level: 'operator',
-    };
-    takeOptions(words, {
-      level: () => {
-        const level = CLI_LEVELS.find((one) => words.accept(one));
-        if (level === undefined)
-          throw new Error(`the level must be one of ${CLI_LEVELS.join(', ')}`);
-        socket.level = level;
-      },
-      mode: () => {
-        const mode = words.take('the mode');
-        if (!/^[0-7]{3,4}$/.test(mode)) throw new Error(`the mode "${mode}" is not octal`);
-        socket.mode = parseInt(mode, 8);
-      },
-    });
-    cliSockets.push(socket);
-  },
 };

@@ -2,7 +2,13 @@
 import { messageOf } from '../../base/diagnostics.js';
 import { toByteString } from '../../net/latin1.js';
 import { splitWords, type Environment } from '../../rules/syntax.js';
+import { launch } from './launch.js';
 import { evaluate } from './predicates.js';
+
+/** Every word that starts a section, supported or not. */
+export const SECTION_NAMES = `global defaults frontend backend listen acme cache crt-store fcgi-app
+  healthcheck http-errors log-forward log-profile mailers peers program resolvers ring traces
+  userlist`.split(/\s+/);
 
 export interface Line {
   /** One character for each byte, as in rules. */
@@ -13,6 +19,16 @@ export interface Line {
 /** A word as ordinary text, for a name or a path. */
 export function textOf(word: string): string {
   return Buffer.from(word, 'latin1').toString('utf8');
+}
+
+/** A notice that is no warning, so that `zero-warning` lets it pass. */
+export function note(place: string, text: string): string {
+  return `${place}  note: ${text}`;
+}
+
+/** A warning is about one line. The list of keywords without effect is not. */
+export function isWarning(notice: string): boolean {
+  return /^.*?:\d+ {2}(note: )?/.exec(notice)?.[0].endsWith('  ') ?? false;
 }
 
 /** `taken`: lines count. `open`: a later branch may. `done`: none will. `last` follows an `.else`. */
@@ -42,13 +58,20 @@ function followDirective(
     block.last = directive === '.else';
     if (directive === '.endif') blocks.pop();
     else block.state = block.state === 'open' ? decide() : 'done';
-  } else if (active && directive === '.alert') {
-    throw new Error(textOf(rest.join(' ')));
-  } else if (active && (directive === '.warning' || directive === '.notice')) {
-    notices.push(`${place}  ${textOf(rest.join(' '))}`);
-  } else if (active && directive !== '.diag') {
-    throw new Error(`unknown directive "${directive}"`);
+    if (directive !== '.elif' && rest.length > 0)
+      throw new Error(`unexpected "${rest[0]}" after ${directive}`);
+  } else if (active) {
+    report(directive, textOf(rest.join(' ')), place, notices);
   }
+}
+
+function report(directive: string, message: string, place: string, notices: string[]): void {
+  if (!['.alert', '.warning', '.notice', '.diag'].includes(directive))
+    throw new Error(`unknown directive "${directive}"`);
+  if (message === '') throw new Error(`${directive} needs a message`);
+  if (directive === '.alert') throw new Error(message);
+  if (directive === '.warning') notices.push(`${place}  ${message}`);
+  else if (directive === '.notice' || launch()?.diagnose) notices.push(note(place, message));
 }
 
 /** Lazy, so that a `setenv` counts for the lines after it. */
@@ -60,17 +83,28 @@ export function* linesOf(
   notices: string[],
 ): Generator<Line> {
   const blocks: Block[] = [];
+  let section = '';
+  variables.HAPROXY_CFGFILES = [variables.HAPROXY_CFGFILES ?? [], file].flat().join(';');
   for (const [index, raw] of text.split('\n').entries()) {
     const place = `${file}:${index + 1}`;
+    const pseudo: NodeJS.ProcessEnv = {
+      '.FILE': file,
+      '.LINE': String(index + 1),
+      '.SECTION': section,
+    };
     const env: Environment = (name) => {
-      const value =
-        name === '.FILE' ? file : name === '.LINE' ? String(index + 1) : variables[name];
+      const value = name.startsWith('.') ? pseudo[name] : variables[name];
       return typeof value === 'string' ? toByteString(value) : undefined;
     };
     try {
       const line = { words: splitWords(toByteString(raw), env), place };
-      if (line.words[0]?.startsWith('.')) followDirective(line, blocks, env, notices);
-      else if (line.words.length > 0 && blocks.every(({ state }) => state === 'taken')) yield line;
+      const [first, name = 'from'] = line.words;
+      if (first?.startsWith('.')) {
+        followDirective(line, blocks, env, notices);
+      } else if (first !== undefined && blocks.every(({ state }) => state === 'taken')) {
+        if (SECTION_NAMES.includes(first)) section = name === 'from' ? first : textOf(name);
+        yield line;
+      }
     } catch (error) {
       problems.push(`${place}  ${messageOf(error)}`);
     }

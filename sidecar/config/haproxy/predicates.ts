@@ -1,34 +1,68 @@
 // The conditions of `.if` and of `-cc`.
-import type { Environment } from '../../rules/syntax.js';
+import { didYouMean } from '../../base/suggest.js';
+import { readCalls, type Environment } from '../../rules/syntax.js';
 
 export const HAPROXY_VERSION = '3.4.0';
-/** Those of HAProxy's build features that Pillion has. */
-export const FEATURES = ['GETADDRINFO'];
+/** Those of HAProxy's build features that Pillion has. PCRE2 stands for the syntax that RE2 shares. */
+export const FEATURES = [
+  ...(process.platform === 'linux' ? ['EPOLL'] : []),
+  'GETADDRINFO',
+  'LIBCRYPT',
+  'PCRE2',
+];
+const RUN_TIME_OPTIONS = ['EPOLL', 'GETADDRINFO'];
 
-/** Negative if ours is older than `other`. A development version precedes its release. */
-function compareVersion(other: string): number {
-  const parts = /^(\d+)(?:\.(\d+))?(?:\.(\d+))?(-(?:dev|pre|rc))?/.exec(other);
+/** Negative if `ours` is the older. A development version precedes its release. */
+function compareVersions(ours: string, other: string): number {
+  const parts = /^v?(\d+)(?:\.(\d+))?(?:\.(\d+))?(-(?:dev|pre|rc))?/.exec(other);
   if (parts === null) throw new Error(`"${other}" is not a version`);
-  const differences = HAPROXY_VERSION.split('.').map(
-    (ours, index) => Number(ours) - Number(parts[index + 1] ?? 0),
-  );
+  const differences = ours
+    .split('.', 3)
+    .map((part, index) => parseInt(part) - Number(parts[index + 1] ?? 0));
   return differences.find((difference) => difference !== 0) ?? (parts[4] === undefined ? 0 : 1);
 }
 
-const PREDICATES: Record<string, (args: string[], env: Environment) => boolean> = {
-  defined: ([name], env) => env(name) !== undefined,
-  feature: ([name]) => FEATURES.includes(name),
-  enabled: ([name]) => FEATURES.includes(name),
-  streq: ([a, b = '']) => a === b,
-  strneq: ([a, b = '']) => a !== b,
-  strstr: ([a, b = '']) => a.includes(b),
-  version_atleast: ([version]) => compareVersion(version) >= 0,
-  version_before: ([version]) => compareVersion(version) < 0,
+/** Node has OpenSSL, but that counts only once a configuration can use TLS. */
+const hasTls = (): boolean => FEATURES.includes('OPENSSL');
+const compareTls = (version: string): number => compareVersions(process.versions.openssl, version);
+
+type Predicate = [count: number, test: (args: readonly string[], env: Environment) => boolean];
+
+const PREDICATES: Record<string, Predicate> = {
+  defined: [1, ([name], env) => env(name) !== undefined],
+  feature: [1, ([name]) => FEATURES.includes(name)],
+  enabled: [1, ([name]) => RUN_TIME_OPTIONS.includes(name) && FEATURES.includes(name)],
+  streq: [2, ([a, b]) => a === b],
+  strneq: [2, ([a, b]) => a !== b],
+  strstr: [2, ([a, b]) => a.includes(b)],
+  version_atleast: [1, ([version]) => compareVersions(HAPROXY_VERSION, version) >= 0],
+  version_before: [1, ([version]) => compareVersions(HAPROXY_VERSION, version) < 0],
+  openssl_version_atleast: [1, ([version]) => compareTls(version) >= 0 && hasTls()],
+  openssl_version_before: [1, ([version]) => compareTls(version) < 0 && hasTls()],
+  ssllib_name_startswith: [1, ([name]) => 'OpenSSL'.startsWith(name) && hasTls()],
+  // Node is never linked with AWS-LC.
+  awslc_api_atleast: [1, () => false],
+  awslc_api_before: [1, () => false],
 };
+
+function test(token: string, env: Environment): boolean {
+  if (/^-?\d+$/.test(token)) return Number(token) !== 0;
+  if (!/^\w/.test(token))
+    throw new Error(token === '' ? 'the condition ends too soon' : `unexpected "${token}"`);
+  const [{ name, args }] = readCalls(token, 0).calls;
+  if (!Object.hasOwn(PREDICATES, name))
+    throw new Error(`unknown predicate "${name}"${didYouMean(name, Object.keys(PREDICATES))}`);
+  const [count, holds] = PREDICATES[name];
+  if (args.length !== count)
+    throw new Error(`${name} takes ${count === 1 ? 'one argument' : 'two arguments'}`);
+  return holds(args, env);
+}
+
+const TOKEN = /\w+\((?:\\.|"(?:\\.|[^"\\])*"|'[^']*'|[^)"'\\])*\)|&&|\|\||-?\w+|\S/g;
 
 /** "!" binds most tightly, then "&&", then "||". An empty condition is false. */
 export function evaluate(text: string, env: Environment): boolean {
-  const tokens = text.match(/\w+\([^()]*\)|&&|\|\||-?\w+|\S/g) ?? [];
+  const tokens = text.match(TOKEN) ?? [];
   let at = 0;
   const accept = (token: string): boolean => tokens[at] === token && ++at > 0;
   const chain = (operator: string, operand: () => boolean): boolean[] => {
@@ -44,12 +78,7 @@ export function evaluate(text: string, env: Environment): boolean {
       if (!accept(')')) throw new Error(`")" is missing in "${text}"`);
       return value;
     }
-    const token = tokens[at++] ?? '';
-    if (/^-?\d+$/.test(token)) return Number(token) !== 0;
-    const [, name = '', args = ''] = /^(\w+)\((.*)\)$/.exec(token) ?? [];
-    if (!Object.hasOwn(PREDICATES, name))
-      throw new Error(`unknown or unsupported predicate "${token}"`);
-    return PREDICATES[name](args.split(','), env);
+    return test(tokens[at++] ?? '', env);
   };
   const value = tokens.length > 0 && anyOf();
   if (at < tokens.length) throw new Error(`unexpected "${tokens[at]}" in "${text}"`);

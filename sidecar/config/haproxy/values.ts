@@ -1,4 +1,5 @@
 // HAProxy's forms of addresses and times, and the lookup of keywords.
+import { isIP } from 'node:net';
 import { didYouMean } from '../../base/suggest.js';
 import { parseDuration } from '../../model/duration.js';
 import type { Words } from '../../rules/keyword.js';
@@ -6,33 +7,54 @@ import { textOf } from './lines.js';
 
 const MAX_RANGE = 4096;
 
-/** A number with no unit is in milliseconds. */
+/** In whole milliseconds, rounded up. A number with no unit is in milliseconds. */
 export function takeTime(words: Words): number {
   const text = words.take('the time');
-  const time = parseDuration(/^\d+$/.test(text) ? `${text}ms` : text);
+  const parts = /^(\d+)(us|ms|s|m|h|d)?$/.exec(text);
+  if (parts === null)
+    throw new Error(`"${text}" is not a time; give a whole number, and us, ms, s, m, h or d`);
+  const time = Math.ceil(parseDuration(parts[1] + (parts[2] ?? 'ms')));
   if (time >= 2 ** 31) throw new Error(`${text} is longer than 24.8 days`);
   return time;
 }
 
-/** In the model's form. A range of ports gives one address for each. */
-export function addressesOf(word: string): string[] {
-  const [, prefix, rest] = /^(?:([a-z\d]+)@)?(.*)$/s.exec(textOf(word)) as (string | undefined)[];
-  if (prefix === 'fd') return [`fd:${rest}`];
-  if (prefix === 'abnsz') return [`unix:@${rest}`];
-  if (prefix === 'unix' || prefix === 'uxst' || (prefix === undefined && rest?.startsWith('/')))
-    return [`unix:${rest}`];
-  if (prefix !== undefined && !/^(ip|ipv[46]|tcp[46]?)$/.test(prefix))
-    throw new Error(`addresses of the form ${prefix}@ are not supported`);
-  const parts = /^\[?(.*?)]?:(\d+)(?:-(\d+))?$/.exec(rest ?? '');
-  if (parts === null) throw new Error(`"${rest}" needs a port`);
-  const host = prefix?.endsWith('6') && /^\*?$/.test(parts[1]) ? '::' : parts[1];
-  const count = Number(parts[3] ?? parts[2]) - Number(parts[2]) + 1;
+/** `version` is "4" or "6" where a prefix demands one. */
+function hostOf(text: string, version: string): string {
+  const host = text.replace(/^\[(.*)]$/, '$1');
+  if (/^\*?$/.test(host)) return version === '6' ? '[::]' : host;
+  // A name stands for its IPv4 address where it has one, so it cannot be held to IPv6.
+  if (version !== '' && String(isIP(host) || 4) !== version)
+    throw new Error(`"${host}" is not an IPv${version} address`);
+  return host.includes(':') ? `[${host}]` : host;
+}
+
+function ipAddressesOf(text: string, version: string): string[] {
+  if (/:[+-]\d+$/.test(text)) throw new Error(`the port of "${text}" cannot be an offset`);
+  const parts = /^(.*):(\d+)(?:-(\d+))?$/.exec(text);
+  if (parts === null) throw new Error(`"${text}" needs a port`);
+  const host = hostOf(parts[1], version);
+  const first = Number(parts[2]);
+  const count = Number(parts[3] ?? first) - first + 1;
   if (count < 1 || count > MAX_RANGE)
     throw new Error(`a range can have from 1 to ${MAX_RANGE} ports`);
-  return Array.from(
-    { length: count },
-    (_, step) => `${host.includes(':') ? `[${host}]` : host}:${Number(parts[2]) + step}`,
-  );
+  return Array.from({ length: count }, (_, step) => `${host}:${first + step}`);
+}
+
+/** In the model's form. A range of ports gives one address for each. */
+export function addressesOf(word: string): string[] {
+  const parts = /^(?:(?:stream\+)?([a-z\d+]+)@)?(.*)$/s.exec(textOf(word)) as RegExpExecArray;
+  const rest = parts[2];
+  const prefix = parts[1] ?? (rest.startsWith('/') ? 'unix' : 'ip');
+  if (prefix === 'fd') {
+    if (!/^\d+$/.test(rest)) throw new Error(`"${rest}" is not the number of a file descriptor`);
+    return [`fd:${rest}`];
+  }
+  if (prefix === 'abns') return [`unix:abns@${rest}`];
+  if (prefix === 'abnsz') return [`unix:@${rest}`];
+  if (prefix === 'unix' || prefix === 'uxst')
+    return [/^(abns)?@/.test(rest) ? `unix:./${rest}` : `unix:${rest}`];
+  if (/^(ip|ipv[46]|tcp[46]?)$/.test(prefix)) return ipAddressesOf(rest, prefix.replace(/\D/g, ''));
+  throw new Error(`addresses of the form ${prefix}@ are not supported here`);
 }
 
 /** Takes the longest keyword of the table that the words start with. */

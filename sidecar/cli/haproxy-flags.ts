@@ -1,0 +1,69 @@
+// Reads HAProxy's command line, whose flags no parser library would take: -sf 1 2 3, -db, -Ws.
+
+const SWITCHES = [
+  '-c',
+  '-d',
+  '-db',
+  '-dD',
+  '-dW',
+  '-D',
+  '-q',
+  '-v',
+  '-vv',
+  '-V',
+  '-W',
+  '-Ws',
+] as const;
+const WITH_VALUE = ['-f', '-cc', '-p', '-C', '-L'] as const;
+const WITH_PIDS = ['-sf', '-st'] as const;
+
+export interface HaproxyFlags {
+  readonly switches: Set<(typeof SWITCHES)[number]>;
+  /** The last that was given of each. */
+  readonly values: Partial<Record<(typeof WITH_VALUE)[number], string>>;
+  readonly config: string[];
+  readonly oldPids: number[];
+  /** What the old processes get once this one serves. */
+  oldSignal: 'SIGUSR1' | 'SIGTERM';
+}
+
+function parsePid(text: string): number {
+  // To kill(), 0 would mean the whole process group.
+  if (!/^[1-9]\d{0,8}$/.test(text)) throw new Error(`"${text}" is not a process id`);
+  return Number(text);
+}
+
+export function parseFlags(given: readonly string[]): HaproxyFlags {
+  const flags: HaproxyFlags = {
+    switches: new Set(),
+    values: {},
+    config: [],
+    oldPids: [],
+    oldSignal: 'SIGUSR1',
+  };
+  const args = [...given];
+  while (args.length > 0) {
+    const name = args.shift();
+    const plain = SWITCHES.find((one) => one === name);
+    const valued = WITH_VALUE.find((one) => one === name);
+    if (plain !== undefined) {
+      flags.switches.add(plain);
+    } else if (valued !== undefined) {
+      const value = args.shift();
+      if (value === undefined) throw new Error(`${name} needs a value`);
+      if (valued === '-f') flags.config.push(value);
+      else flags.values[valued] = value;
+    } else if (WITH_PIDS.some((one) => one === name)) {
+      flags.oldSignal = name === '-sf' ? 'SIGUSR1' : 'SIGTERM';
+      // A quoted "$(cat pidfile)" is one argument, and may be empty.
+      while (args.length > 0 && !args[0].startsWith('-'))
+        flags.oldPids.push(...(args.shift()?.match(/\S+/g) ?? []).map(parsePid));
+    } else if (name === '--') {
+      flags.config.push(...args.splice(0));
+    } else {
+      const known = [...WITH_VALUE, ...WITH_PIDS, ...SWITCHES].join(' ');
+      throw new Error(`the flag ${name} is not supported; there are ${known}`);
+    }
+  }
+  return flags;
+}
