@@ -3,7 +3,9 @@ import { ACTIONS } from '#sidecar/rules/compile.js';
 import { PREDEFINED } from '#sidecar/rules/conditions.js';
 import { CONVERTERS, FETCHES } from '#sidecar/rules/expression.js';
 
-import { GLOBAL_KEYWORDS } from '#sidecar/config/haproxy/global.js';
+import { GLOBAL_KEYWORDS, GLOBAL_REFUSALS } from '#sidecar/config/haproxy/global.js';
+import { BIND_OPTIONS } from '#sidecar/config/haproxy/keywords/binds.js';
+import { SERVER_OPTIONS } from '#sidecar/config/haproxy/keywords/servers.js';
 import { PROXY_KEYWORDS } from '#sidecar/config/haproxy/translate.js';
 
 const code = (text) => `\`${text}\``;
@@ -44,18 +46,20 @@ section(
   Object.entries(PREDEFINED).map((pair) => pair.map(code)),
 );
 
-const listed = (table, inert) =>
+const supported = (table) =>
   Object.keys(table)
-    .filter((name) => (table[name] === null) === inert)
+    .filter((name) => typeof table[name] === 'function' && !/^(no|default) option /.test(name))
+    .filter((name) => table !== GLOBAL_KEYWORDS || !Object.hasOwn(GLOBAL_REFUSALS, name))
     .sort()
     .map(code)
     .join(', ');
 section(
   'haproxy.cfg',
-  ['Section', 'Supported', 'Accepted, without effect'],
-  Object.entries({ global: GLOBAL_KEYWORDS, proxies: PROXY_KEYWORDS }).map(([name, table]) => [
-    name,
-    listed(table, false),
-    listed(table, true),
-  ]),
+  ['Place', 'Supported ([the others](compatibility.md))'],
+  Object.entries({
+    global: GLOBAL_KEYWORDS,
+    proxies: PROXY_KEYWORDS,
+    'bind lines': BIND_OPTIONS,
+    'server lines': SERVER_OPTIONS,
+  }).map(([name, table]) => [name, supported(table)]),
 );
