@@ -33,8 +33,9 @@ export async function readConfiguration({ config, switches }: HaproxyFlags): Pro
   if (fatal.length > 0) throw new Error(fatal.join('\n'));
   const listeners = resources.flatMap((one) => (one.kind === 'listener' ? one.spec : []));
   const binds = listeners.flatMap((listener) => listener.binds ?? []);
+  const specs = resources.filter(({ kind }) => kind !== 'patternSet').map(({ spec }) => spec);
   // Binds, log targets and CLI sockets all write a descriptor in this one way.
-  const named = JSON.stringify([listeners, global.cliSockets]).matchAll(/"address":"fd:(\d+)"/g);
+  const named = JSON.stringify([specs, global.cliSockets]).matchAll(/"address":"fd:(\d+)"/g);
   return {
     global,
     notices,
