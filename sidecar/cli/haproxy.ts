@@ -89,7 +89,7 @@ async function run(flags: HaproxyFlags, report: Report | null): Promise<void> {
   if (!isQuiet(flags, reading))
     for (const notice of reading.notices) console.error(`pillion: ${printable(notice)}`);
   if (!switches.has('-c')) await startDaemon(startedIn, reading.fds);
-  else if (switches.has('-V')) console.log('The configuration is valid.');
+  else if (switches.has('-V')) console.log('Configuration file is valid');
 }
 
 export async function runAsHaproxy(args: readonly string[], version: string): Promise<void> {

@@ -45,7 +45,7 @@ const bodyAt = async (port, options) => (await send(port, options)).body;
 test('-C and -- find files, and -dW minds warnings but not notes', async (t) => {
   const folder = dirname(config(t, { global: 'nbthread 2\n.notice hello\n.diag look' }));
   const checked = await pillion('-c', '-V', '-dW', '-dD', '-C', folder, '--', 'a.cfg');
-  t.like(checked, { code: 0, stdout: 'The configuration is valid.\n' });
+  t.like(checked, { code: 0, stdout: 'Configuration file is valid\n' });
   t.regex(checked.stderr, /hello.*look.*nbthread/s);
   t.like(await pillion('-q', '-c', '-f', folder), { code: 0, stderr: '' });
   const strict = await pillion('-c', '-f', config(t, { global: 'zero-warning\n.warning mind' }));
