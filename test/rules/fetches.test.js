@@ -175,7 +175,7 @@ const STARTS = {
   'req.ssl_cipherlist 1301': helloWith(),
   'req.ssl_ec_ext': await clientHello(),
   'req.ssl_ver 3.3': helloWith(),
-  'req.ssl_ver 2.0': join('801c010002000300000010'),
+  'req.ssl_ver 3.1': join('801c010301000300000010'),
   'req.payload_lv(0,1,2) 6162': join('02ff6162'),
   'req.payload_lv(0,1) 6162': join('026162'),
   'req.rdp_cookie_cnt(user) eq 1': Buffer.from('01234567890Cookie: user=a\r\n'),

@@ -51,7 +51,7 @@ export const authFetches: Fetch[] = [
       const groupsOf = useList(name, site);
       return (context) => {
         if (groupsOf(context) !== undefined) return true;
-        return context.request?.headers.has('authorization') ? false : undefined;
+        return loginOf(context) === undefined ? undefined : false;
       };
     },
   },
