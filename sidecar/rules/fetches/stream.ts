@@ -1,6 +1,7 @@
 // Fetches of the stream itself: its timeouts, its timers, and what has happened to it.
 import { toByteString } from '../../net/latin1.js';
 import type { RuleContext, TimeoutName } from '../context.js';
+import { readyAt, terminationState, TIMERS } from '../formats/timeline.js';
 import type { Fetch } from '../keyword.js';
 import type { AttemptView } from '../views.js';
 import { dateIn, marked, plain } from './define.js';
@@ -39,29 +40,22 @@ const timeouts: Fetch[] = [
   ),
 ];
 
-function firstOf(attempt: AttemptView): AttemptView {
-  return attempt.previous === null ? attempt : firstOf(attempt.previous);
-}
+/** Each is the log format's timer of that alias. */
+const TIMER_NAMES: readonly [name: string, alias: string, what: string][] = [
+  ['fc.timer.handshake', 'Th', 'from accepting the connection until it was ready'],
+  ['req.timer.idle', 'Ti', 'that the connection was idle before the request'],
+  ['req.timer.hdr', 'TR', "from the request's first byte to the end of its head"],
+  ['req.timer.tq', 'Tq', "from `accept_date` to the end of the request's head"],
+  ['req.timer.queue', 'Tw', 'spent waiting for a server to be free'],
+  ['bc.timer.connect', 'Tc', 'to connect to a server, with retries'],
+  ['res.timer.hdr', 'Tr', "from connecting to the end of the response's head"],
+  ['res.timer.data', 'Td', "since the response's head, or in TCP since connecting"],
+  ['txn.timer.total', 'Ta', "since the request's first byte"],
+  ['txn.timer.user', 'Tu', 'since `accept_date`, less the idle time'],
+  ['fc.timer.total', 'Tt', 'since `accept_date`'],
+];
 
-const ready: Time = ({ session }) => session.idleSince;
-const started: Time = ({ startedAt }) => startedAt;
-const opened: Time = ({ request, openedAt }) => (request === null ? undefined : openedAt);
-const dialled: Time = ({ attempt }) => (attempt === null ? undefined : firstOf(attempt).startedAt);
-const connected: Time = ({ attempt }) => attempt?.connectedAt;
-const responded: Time = ({ attempt }) => attempt?.respondedAt;
-const relaying: Time = (context) => (context.mode === 'tcp' ? connected : responded)(context);
-const now: Time = ({ clock }) => clock.now;
-
-function timer(names: string, what: string, from: Time, to: Time): Fetch {
-  return plain(names, 'int', `Milliseconds ${what}; -1 if it did not come to that.`, (context) => {
-    const start = from(context) ?? -1;
-    const end = to(context) ?? -1;
-    // A pipelined request can begin before the one ahead of it has ended.
-    return start < 0 || end < 0 ? -1 : Math.max(0, Math.floor(end - start));
-  });
-}
-
-function date(name: string, when: string, read: Time): Fetch {
+function date(name: string, when: string, read: (context: RuleContext) => number): Fetch {
   return {
     names: [name],
     args: '[unit]',
@@ -69,37 +63,22 @@ function date(name: string, when: string, read: Time): Fetch {
     summary: `When ${when}, in \`s\` (the default), \`ms\` or \`us\` since 1970.`,
     compile([unit]) {
       const inUnits = dateIn(unit);
-      return (context) => inUnits(context.clock.epoch + (read(context) as number));
+      return (context) => inUnits(context.clock.epoch + read(context));
     },
   };
 }
 
 const timers: Fetch[] = [
-  date('accept_date', 'the connection was accepted, or its last stream ended', ready),
-  date('request_date', "the request's first byte came", started),
-  timer('req.timer.idle', 'that the connection was idle before the request', ready, started),
-  timer('req.timer.hdr', "from the request's first byte to the end of its head", started, opened),
-  timer('req.timer.tq', "from `accept_date` to the end of the request's head", ready, opened),
-  timer('bc.timer.connect', 'to connect to a server, with retries', dialled, connected),
-  timer('res.timer.hdr', "from connecting to the end of the response's head", connected, responded),
-  timer('res.timer.data', "since the response's head; in TCP, since connecting", relaying, now),
-  timer('txn.timer.total txn.timer.user', "since the request's first byte", started, now),
-  timer('fc.timer.total', 'since `accept_date`', ready, now),
+  date('accept_date', 'the connection was accepted, or its last stream ended', readyAt),
+  date('request_date', "the request's first byte came", ({ startedAt }) => startedAt),
+  ...TIMER_NAMES.map(([name, alias, what]) =>
+    plain(name, 'int', `Milliseconds ${what}; -1 if it did not come to that.`, TIMERS[alias]),
+  ),
 ];
 
 function redispatched(attempt: AttemptView | null): boolean {
   if (attempt === null || attempt.previous === null) return false;
   return attempt.server !== attempt.previous.server || redispatched(attempt.previous);
-}
-
-/** Who ended the stream, and in which phase: Request, Tarpit, Connect, Headers or Data. */
-export function terminationState({ failure, attempt, mode, ownResponse }: RuleContext): string {
-  if (failure === null && !ownResponse) return '--';
-  if (failure?.kind === 'tarpitted') return 'PT';
-  const flag = failure?.flag ?? 'L';
-  if (attempt === null) return flag + (flag === 'S' ? 'C' : 'R');
-  if (attempt.connectedAt < 0) return `${flag}C`;
-  return flag + (mode === 'http' && (attempt.respondedAt < 0 || ownResponse) ? 'H' : 'D');
 }
 
 export const streamFetches: Fetch[] = [
