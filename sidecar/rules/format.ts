@@ -88,8 +88,10 @@ export function compileFormat(text: string, site: Site, log: LogMoment | null = 
   let spaced = true;
   for (const [index, part] of parts.entries()) {
     if (typeof part === 'string') {
-      const literal: string =
-        log === null ? part : part.replace(/[\0- ]+/g, ' ').replace(spaced ? /^ / : /^$/, '');
+      const merged = log === null ? part : part.replace(/[\0- ]+/g, ' ');
+      // Outside logs, only the space that sets off an opening %o is dropped.
+      const trims: boolean = spaced && (log !== null || (index > 0 && pieces.length === 0));
+      const literal: string = trims ? merged.replace(/^ /, '') : merged;
       if (literal === '') continue;
       pieces.push(literal);
       spaced = literal.endsWith(' ');

@@ -2,6 +2,7 @@
 import { Counters } from '../base/counters.js';
 import type { Diagnostics } from '../base/diagnostics.js';
 import type { DownstreamSettings } from '../http/mux.js';
+import type { Session } from '../http/session.js';
 import type { LogHeader, Mode } from '../model/generated/types.js';
 import type { Address } from '../net/address.js';
 import type { RuleSets } from '../rules/context.js';
@@ -16,7 +17,7 @@ import type { Router } from './router.js';
 export interface ListenerSettings extends DownstreamSettings {
   readonly id: number;
   readonly mode: Mode;
-  readonly log: TrafficLog | null;
+  readonly log: ListenerLog | null;
   readonly htmlErrors: boolean;
   readonly tarpitTimeout: number;
   /** Null leaves the tunnel timeout in force. */
@@ -27,6 +28,11 @@ export interface ListenerSettings extends DownstreamSettings {
   readonly filters: readonly Filter[];
   readonly halfCloseTimeout: number;
   readonly drainTimeout: number;
+}
+
+export interface ListenerLog extends TrafficLog {
+  /** A connection has ended. One that had no stream gets a line of its own. */
+  onClosed(listener: Listener, session: Session): void;
 }
 
 export interface LogOutput {

@@ -1,12 +1,13 @@
 // A listener's traffic log: decides when a stream is logged, and gives each target its line.
+import type { Session } from '../../http/session.js';
 import type { Log, Mode } from '../../model/generated/types.js';
 import { FieldError, within } from '../../model/resource.js';
 import type { RuleContext, Site } from '../../rules/context.js';
 import type { LogMoment } from '../../rules/formats/aliases.js';
 import { LOG_LEVELS } from '../../rules/sample.js';
-import type { TrafficLog } from '../../rules/views.js';
 import type { Exchange } from '../../stream/exchange.js';
 import { Verdict, type Filter, type FilterHooks } from '../../stream/filter.js';
+import type { Listener, ListenerLog } from '../../stream/listener.js';
 import type { Stream } from '../../stream/stream.js';
 import type { LogHost } from '../../telemetry/ring.js';
 import { newMessage } from '../../telemetry/syslog.js';
@@ -17,6 +18,7 @@ import {
   type Layout,
   type Layouts,
 } from './layouts.js';
+import { SilentExchange } from './silent.js';
 import { numberOf, Target } from './target.js';
 
 const ERROR_LEVEL = LOG_LEVELS.indexOf('err');
@@ -72,7 +74,7 @@ class Steps implements FilterHooks {
   }
 }
 
-export class LogFilter implements Filter, FilterHooks, TrafficLog {
+export class LogFilter implements Filter, FilterHooks, ListenerLog {
   readonly name = 'log';
   private readonly moment: LogMoment = { origin: '', early: false, count: 0 };
   /** One for all lines, as targets keep nothing of it. */
@@ -126,6 +128,11 @@ export class LogFilter implements Filter, FilterHooks, TrafficLog {
   onEnd(stream: Stream): void {
     if (this.spec.skipEmpty && stream.bytesReceived === 0) return;
     this.writeStep(stream, lacksRequest(stream) ? 'error' : 'close', false);
+  }
+
+  onClosed(listener: Listener, session: Session): void {
+    if (session.streams > 0 || listener.settings.mode !== 'http' || this.spec.skipEmpty) return;
+    this.writeStep(new SilentExchange(listener, session), 'error', false);
   }
 
   writeStep(stream: Exchange, step: string, early: boolean): void {

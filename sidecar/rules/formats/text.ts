@@ -42,7 +42,7 @@ function escaper(flags: Flags, inLog: boolean): (text: string) => string {
 
 export function textPiece(given: ValueItem, flags: Flags, inLog: boolean): Piece {
   const { kind, read, digits, plus } = inHex(given, flags);
-  const missing = flags.has('M') ? '-' : '';
+  const missing = flags.has('Q') ? '""' : flags.has('M') ? '-' : '';
   if (digits !== undefined) return (context) => String(read(context)).padStart(digits, '0');
   if (plus !== undefined) return (context) => (plus(context) ? '+' : '') + String(read(context));
   if (kind === 'number' || kind === 'word') return (context) => String(read(context) ?? missing);
