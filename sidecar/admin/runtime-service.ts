@@ -1,31 +1,37 @@
 // The gRPC RuntimeService: changes to one sidecar's servers, as an overlay on its other sources.
 import grpc from '@grpc/grpc-js';
 import type * as api from '../model/generated/types.js';
-import { describeRejection, splitServerName, type Update } from '../model/resource.js';
+import { splitServerName } from '../model/resource.js';
 import { addUnaryService, bindServer, CHANNEL_OPTIONS, RpcError } from '../model/rpc.js';
 import { parseAddress } from '../net/address.js';
 import type { Engine } from '../runtime/engine.js';
+import { addServer, changeServer, deleteServer, findCluster, Refusal } from './edits.js';
 import type { AdminServer } from './http.js';
+
+/** Gives a refusal its status, and the name that it is about. */
+async function about(name: string, work: () => unknown): Promise<object> {
+  try {
+    await work();
+    return {};
+  } catch (error) {
+    if (!(error instanceof Refusal)) throw error;
+    throw new RpcError(
+      error.code,
+      error.code === 'INVALID_ARGUMENT' ? error.message : `${name}: ${error.message}`,
+    );
+  }
+}
 
 class RuntimeService {
   constructor(private readonly engine: Engine) {}
 
   add({ server = {} }: api.AddServerRequest): Promise<object> {
     const { name = '' } = server;
-    return this.edit(() => {
-      const [cluster] = splitServerName(name);
-      if (cluster !== '') this.needCluster(cluster);
-      if (this.engine.store.get('server', name))
-        throw new RpcError('ALREADY_EXISTS', `there is a server "${name}"`);
-      return { put: [{ kind: 'server', name, spec: { ...server, name } }] };
-    });
+    return about(name, () => addServer(this.engine, name, () => server));
   }
 
   delete({ name = '' }: api.DeleteServerRequest): Promise<object> {
-    return this.edit(() => {
-      this.needServer(name);
-      return { remove: [{ kind: 'server', name }] };
-    });
+    return about(name, () => deleteServer(this.engine, name));
   }
 
   set<K extends 'state' | 'weight'>(
@@ -34,13 +40,11 @@ class RuntimeService {
   ): Promise<object> {
     const { name = '', [key]: value } = request;
     if (value === undefined) throw new RpcError('INVALID_ARGUMENT', `${key} is required`);
-    return this.edit(() => ({
-      put: [{ kind: 'server', name, spec: { ...this.needServer(name), [key]: value } }],
-    }));
+    return about(name, () => changeServer(this.engine, name, () => ({ [key]: value })));
   }
 
-  list({ cluster }: api.ListServersRequest): api.ListServersResponse {
-    if (cluster !== undefined) this.needCluster(cluster);
+  async list({ cluster }: api.ListServersRequest): Promise<api.ListServersResponse> {
+    if (cluster !== undefined) await about(cluster, () => findCluster(this.engine, cluster));
     const servers = [...this.engine.store.all()].flatMap(({ source, resource }) => {
       const [owner, name] = splitServerName(resource.name);
       const live =
@@ -54,24 +58,6 @@ class RuntimeService {
       return [{ server: { ...resource.spec, weight, state }, source, ...load }];
     });
     return { servers };
-  }
-
-  private needCluster(name: string): void {
-    if (!this.engine.clusters.live(name))
-      throw new RpcError('NOT_FOUND', `there is no cluster "${name}"`);
-  }
-
-  private needServer(name: string): api.Server {
-    const server = this.engine.store.get('server', name);
-    if (server === undefined) throw new RpcError('NOT_FOUND', `there is no server "${name}"`);
-    return server.spec;
-  }
-
-  private async edit(change: () => Pick<Update, 'put' | 'remove'>): Promise<object> {
-    const [rejection] = await this.engine.store.edit(() => ({ source: 'runtime', ...change() }));
-    if (rejection !== undefined)
-      throw new RpcError('INVALID_ARGUMENT', describeRejection(rejection));
-    return {};
   }
 }
 

@@ -3,6 +3,33 @@
 export const LEVELS = ['debug', 'info', 'warn', 'error'] as const;
 export type Level = (typeof LEVELS)[number];
 
+/** The areas that speak, each of which can be given a level of its own. */
+export const PARTS: readonly string[] =
+  'admin cli config filter listener log net rules runtime sidecar snapshot tracing xds'.split(' ');
+
+export interface Levels {
+  readonly level: Level;
+  readonly parts: ReadonlyMap<string, Level>;
+}
+
+/** Reads a list such as "warn,xds=debug". */
+export function parseLevels(text: string): Levels {
+  let general: Level = 'info';
+  const parts = new Map<string, Level>();
+  for (const item of text.split(',')) {
+    const equals = item.indexOf('=');
+    const word = item.slice(equals + 1);
+    const level = LEVELS.find((one) => one === word);
+    if (level === undefined)
+      throw new Error(`"${word}" is not a level; there is ${LEVELS.join(', ')}`);
+    const part = equals < 0 ? null : item.slice(0, equals);
+    if (part === null) general = level;
+    else if (PARTS.includes(part)) parts.set(part, level);
+    else throw new Error(`"${part}" is not a part; there is ${PARTS.join(', ')}`);
+  }
+  return { level: general, parts };
+}
+
 export type DiagnosticSink = (level: Level, part: string, message: string) => void;
 
 /** While this much waits for a slow reader of standard error, further messages are dropped. */
@@ -21,12 +48,19 @@ const standardErrorSink: DiagnosticSink = (level, part, message) => {
 };
 
 export class Diagnostics {
+  /** For the parts that do not follow `level`. */
+  readonly partLevels = new Map<string, Level>();
+
   constructor(
     private readonly sink: DiagnosticSink = standardErrorSink,
     public level: Level = 'info',
   ) {}
 
-  /** `part` names the area that speaks: "xds", "config", "listener". */
+  levelOf(part: string): Level {
+    return this.partLevels.get(part) ?? this.level;
+  }
+
+  /** `part` is one of PARTS. */
   debug(part: string, message: string): void {
     this.emit('debug', part, message);
   }
@@ -44,7 +78,8 @@ export class Diagnostics {
   }
 
   private emit(level: Level, part: string, message: string): void {
-    if (LEVELS.indexOf(level) >= LEVELS.indexOf(this.level)) this.sink(level, part, message);
+    if (LEVELS.indexOf(level) >= LEVELS.indexOf(this.levelOf(part)))
+      this.sink(level, part, message);
   }
 }
 

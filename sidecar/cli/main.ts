@@ -1,16 +1,14 @@
 // The `pillion` command. Each command loads its own code, so that it pays for no other's.
-import { readFileSync } from 'node:fs';
 import { Command } from 'commander';
 import { messageOf, printable } from '../base/diagnostics.js';
+import { readManifest } from '../base/manifest.js';
 import type { Role } from '../config/file-source.js';
 import type { Resource } from '../model/resource.js';
 import { registerControl } from './control.js';
 import { flag } from './flags.js';
 import { registerRun } from './run.js';
 
-const manifest = JSON.parse(
-  readFileSync(new URL('../../../package.json', import.meta.url), 'utf8'),
-);
+const manifest = readManifest();
 
 async function load(paths: string[], role: Role): Promise<Resource[]> {
   const { loadChecked } = await import('../config/file-source.js');
@@ -43,12 +41,16 @@ program
 program
   .command('ctl <command...>')
   .description('send a command to the runtime CLI, as in: pillion ctl "show stat"')
-  .addOption(flag('--cli-socket <path>', "the sidecar's socket").makeOptionMandatory())
-  .action(async (words: string[], { cliSocket }) => {
-    const { connect } = await import('node:net');
-    for await (const chunk of connect(cliSocket).end(`${words.join(' ')}\n`))
-      process.stdout.write(chunk);
-  });
+  .addOption(
+    flag(
+      '--cli-socket <address>',
+      "the sidecar's socket: a path, or host:port",
+    ).makeOptionMandatory(),
+  )
+  .addHelpText('after', '\nA command that ends in "<<" takes standard input as its payload.')
+  .action(async (words: string[], { cliSocket }) =>
+    (await import('./ctl.js')).ctl(cliSocket, words.join(' ')),
+  );
 program
   .addHelpText('after', "\nHAProxy's own flags work too: pillion -f haproxy.cfg [-c] ...")
   .command('demo')

@@ -1,7 +1,7 @@
 // `pillion run`: its flags, and the signals that it answers.
 import { hostname } from 'node:os';
 import type { Command } from 'commander';
-import { Diagnostics, LEVELS, type Level } from '../base/diagnostics.js';
+import { Diagnostics, parseLevels, type Levels } from '../base/diagnostics.js';
 import type { XdsProtocol } from '../model/ads.js';
 import { parseDuration } from '../model/duration.js';
 import type { DriverName } from '../net/driver.js';
@@ -26,7 +26,7 @@ interface RunFlags {
   accessLog?: string;
   cliSocket?: string;
   drainTimeout: number;
-  logLevel: Level;
+  logLevel: Levels;
 }
 
 function parseLabel(label: string): string[] {
@@ -61,7 +61,8 @@ async function run(flags: RunFlags): Promise<void> {
     throw new Error('there is nothing to serve; give --config, --control, or both');
   }
   const stopping = stopSignal();
-  const diagnostics = new Diagnostics(undefined, flags.logLevel);
+  const diagnostics = new Diagnostics(undefined, flags.logLevel.level);
+  for (const [part, level] of flags.logLevel.parts) diagnostics.partLevels.set(part, level);
   if (control === undefined && flags.stateDir !== undefined) {
     diagnostics.warn('sidecar', '--state-dir has no effect without --control');
   }
@@ -107,7 +108,9 @@ export function registerRun(program: Command): void {
     flag('--drain-timeout <duration>', 'how long streams may go on after SIGTERM')
       .argParser(parsedBy(parseDuration))
       .default(25_000, '25s'),
-    flag('--log-level <level>', "for the sidecar's own messages").choices(LEVELS).default('info'),
+    flag('--log-level <levels>', "for the sidecar's own messages, as in: warn,xds=debug")
+      .argParser(parsedBy(parseLevels))
+      .default(parseLevels('info'), 'info'),
   ]) {
     command.addOption(option);
   }

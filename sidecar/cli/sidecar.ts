@@ -154,8 +154,12 @@ export class Sidecar implements SidecarView {
     const global = this.files?.haproxy?.global;
     const declared =
       global?.cliSockets.map((socket) => ({ ...socket, timeout: global.cliTimeout })) ?? [];
-    for (const socket of [...own, ...declared]) {
-      keep('cli', await (await import('../admin/cli/socket.js')).startCli(engine, socket));
+    const sockets = [...own, ...declared];
+    if (sockets.length > 0) {
+      const { CliHost } = await import('../admin/cli/command.js');
+      const { startCli } = await import('../admin/cli/socket.js');
+      const host = new CliHost(nodeId, () => this.files?.haproxy ?? null);
+      for (const socket of sockets) keep('cli', await startCli(engine, socket, host));
     }
     this.phase = 'warming';
   }

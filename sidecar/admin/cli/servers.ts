@@ -1,151 +1,157 @@
-// CLI commands that change servers, as an overlay on the sidecar's other sources.
-import { addressesOf, takeKeyword, takeOptions, takeTime } from '../../config/haproxy/values.js';
+// CLI commands that add, change and delete servers.
+import { newGlobal } from '../../config/haproxy/global.js';
+import { takeServer } from '../../config/haproxy/keywords/servers.js';
+import type { Whole } from '../../config/haproxy/proxy.js';
+import { addressesOf, oneOf, takeKeyword } from '../../config/haproxy/values.js';
 import type * as spec from '../../model/generated/types.js';
-import { splitServerName, type Update } from '../../model/resource.js';
-import { formatAddress, parseAddress } from '../../net/address.js';
+import { formatAddress, parseAddress, type Address } from '../../net/address.js';
 import type { Words } from '../../rules/keyword.js';
 import { parseBounded } from '../../rules/sample.js';
 import type { Engine } from '../../runtime/engine.js';
-import type { Cluster } from '../../upstream/cluster.js';
 import type { Server } from '../../upstream/server.js';
-import type { CliSession, Command } from './command.js';
+import { addServer, changeServer, deleteServer, initialWeight } from '../edits.js';
+import { endOf, message, type CliSession, type Command, type Commands } from './command.js';
+import { takeLiveServer, takeServerName } from './names.js';
 
-const POLL_INTERVAL = 10;
+const MAX_WEIGHT = 256;
 
-// The replies that scripts match on are worded as HAProxy's are.
-function findCluster(engine: Engine, name: string): Cluster {
-  const cluster = engine.clusters.live(name);
-  if (cluster === undefined) throw new Error('No such backend.');
-  return cluster;
+interface Change {
+  readonly fields: spec.Server;
+  readonly reply?: string;
 }
 
-function takeName(words: Words): string {
-  const [name = ''] = words.rest();
-  if (splitServerName(name).includes('')) throw new Error("Require 'backend/server'.");
-  return words.take('');
+type Setting = (words: Words, server: Server, engine: Engine) => Change;
+
+function takeWeight(words: Words, server: Server, engine: Engine): Change {
+  const text = words.take('the weight');
+  const initial = initialWeight(engine, server);
+  // A pushed server may be heavier than HAProxy's can, and must be able to return to its weight.
+  const most = Math.max(MAX_WEIGHT, initial);
+  if (!text.endsWith('%')) return { fields: { weight: parseBounded(text, 0, most) } };
+  const percent = parseBounded(text.slice(0, -1), 0, 2 ** 31 - 1);
+  return { fields: { weight: Math.min(Math.floor((initial * percent) / 100), most) } };
 }
 
-function findServer(engine: Engine, name: string): Server {
-  const [cluster, own] = splitServerName(name);
-  const server = findCluster(engine, cluster).servers.get(own);
-  if (server === undefined) throw new Error('No such server.');
-  return server;
-}
-
-async function edit(engine: Engine, change: () => Pick<Update, 'put' | 'remove'>): Promise<void> {
-  const [rejection] = await engine.store.edit(() => ({ source: 'runtime', ...change() }));
-  if (rejection !== undefined) throw new Error(`${rejection.field.join('.')}: ${rejection.reason}`);
-}
-
-/** A command that sets fields of the server that its first word names. */
-function setter(
-  usage: string,
-  summary: string,
-  read: (words: Words, server: Server) => spec.Server,
-): Command {
-  const run = async (words: Words, { engine }: CliSession): Promise<string[]> => {
-    const name = takeName(words);
-    await edit(engine, () => {
-      const fields = read(words, findServer(engine, name));
-      takeOptions(words, {});
-      return {
-        put: [
-          { kind: 'server', name, spec: { ...engine.store.get('server', name)?.spec, ...fields } },
-        ],
-      };
-    });
-    return [];
+function moveTo(old: Address, host: string, port: string | null): Change {
+  if (old.family === 'unix' && port === null) throw new Error('This server has no port to keep.');
+  const next = parseAddress(
+    addressesOf(`${host}:${port === null ? old.port : parseBounded(port, 1, 65_535)}`)[0],
+  );
+  const changes = [
+    next.host === old.host
+      ? 'no need to change the addr'
+      : `IP changed from '${old.host}' to '${next.host}'`,
+  ];
+  if (port !== null) {
+    changes.push(
+      next.port === old.port
+        ? 'no need to change the port'
+        : `port changed from '${old.port}' to '${next.port}'`,
+    );
+  }
+  return {
+    fields: { address: formatAddress(next) },
+    reply: `${changes.join(', ')} by 'stats socket command'`,
   };
-  return { usage: `BACKEND/SERVER ${usage}`, summary, level: 'admin', run };
 }
 
-function takeWeight(words: Words): spec.Server {
-  return { weight: parseBounded(words.take('the weight'), 0, 256) };
-}
-
-const SETTABLE: Record<string, (words: Words, server: Server) => spec.Server> = {
+/** What `set server` can set. */
+const SETTINGS: Record<string, Setting> = {
   weight: takeWeight,
   state: (words) => ({
-    state: takeKeyword({ ready: 0, drain: 0, maint: 0 }, words)[0] as spec.ServerState,
+    fields: { state: oneOf<spec.ServerState>(words, ['ready', 'drain', 'maint']) },
   }),
-  addr: (words, { settings }) => {
+  addr(words, { settings }) {
     const host = words.take('the address');
-    const port = words.accept('port') ? words.take('the port') : settings.address.port;
-    return { address: formatAddress(parseAddress(addressesOf(`${host}:${port}`)[0])) };
+    return moveTo(settings.address, host, words.accept('port') ? words.take('the port') : null);
   },
 };
 
-/** Idle connections alone do not keep a server. */
-function isBusy(server: Server): boolean {
+function setter(usage: string, summary: string, read: Setting): Command {
+  return {
+    usage: `BACKEND/SERVER ${usage}`.trim(),
+    summary,
+    level: 'admin',
+    async run(words, { engine }) {
+      let reply: string | undefined;
+      await changeServer(engine, takeServerName(words, engine), (server) => {
+        const change = read(words, server, engine);
+        endOf(words);
+        reply = change.reply;
+        return change.fields;
+      });
+      return reply === undefined ? [] : message(reply);
+    },
+  };
+}
+
+/** As on a `server` line, but with nothing from `default-server`. */
+function takeNewServer(words: Words, name: string, { host }: CliSession): spec.Server {
+  if (words.rest().length === 0)
+    throw new Error("'server' expects <name> and <addr>[:<port>] as arguments.");
+  const global = host.haproxy()?.global ?? newGlobal();
+  const whole: Partial<Whole> = { global, problems: [], notices: [], withoutEffect: new Set() };
+  const server = takeServer(words, { name }, { whole: whole as Whole, place: 'add server' });
+  if (whole.problems?.length) throw new Error(whole.problems.join('\n'));
+  return { ...server, state: 'maint' };
+}
+
+/** Throws if it is not in maintenance. Idle connections alone do not keep a server. */
+export function isServerBusy(server: Server): boolean {
   if (server.settings.state !== 'maint')
     throw new Error('Only servers in maintenance mode can be deleted.');
   return (server.counters?.activeStreams ?? 0) > 0;
 }
 
-async function wait(words: Words, session: CliSession): Promise<string[]> {
-  const { engine } = session;
-  const deadline = engine.clock.tick() + takeTime(words);
-  const name = words.accept('srv-removable') || words.accept('srv-unused') ? takeName(words) : null;
-  takeOptions(words, {});
-  while (!session.closed) {
-    if (name !== null && !isBusy(findServer(engine, name))) return ['Done.'];
-    const left = deadline - engine.clock.tick();
-    if (left <= 0) return [name === null ? 'Done.' : 'Wait delay expired.'];
-    await new Promise<void>((resolve) =>
-      engine.clock.after(Math.min(left, POLL_INTERVAL), resolve),
-    );
-  }
-  return [];
-}
-
-export const serverCommands: Record<string, Command> = {
-  'enable server': setter('', 'takes a server out of maintenance', () => ({ state: 'ready' })),
-  'disable server': setter('', 'puts a server in maintenance', () => ({ state: 'maint' })),
-  'set weight': setter('WEIGHT', "changes a server's weight", takeWeight),
+export const serverCommands: Commands = {
+  'enable server': setter('', 'takes a server out of maintenance', () => ({
+    fields: { state: 'ready' },
+  })),
+  'disable server': setter('', 'puts a server in maintenance', () => ({
+    fields: { state: 'maint' },
+  })),
+  'set weight': setter('WEIGHT[%]', "changes a server's weight", takeWeight),
   'set server': setter(
-    'state STATE|weight WEIGHT|addr HOST [port PORT]',
+    `${Object.keys(SETTINGS).join('|')} VALUE`,
     'changes a server',
-    (words, server) => takeKeyword(SETTABLE, words)[1](words, server),
+    (words, server, engine) => {
+      if (words.rest().length === 0)
+        throw new Error(`give one of ${Object.keys(SETTINGS).join(', ')}`);
+      return takeKeyword(SETTINGS, words)[1](words, server, engine);
+    },
   ),
+  'get weight': {
+    usage: 'BACKEND/SERVER',
+    summary: "a server's weight, and the one that it began with",
+    level: 'user',
+    run(words, { engine }) {
+      const server = takeLiveServer(words, engine);
+      endOf(words);
+      return [`${server.settings.weight} (initial ${initialWeight(engine, server)})`];
+    },
+  },
   'add server': {
-    usage: 'BACKEND/SERVER ADDRESS [weight WEIGHT]',
+    usage: 'BACKEND/SERVER ADDRESS [OPTION]...',
     summary: 'adds a server, in maintenance',
     level: 'admin',
-    async run(words: Words, { engine }: CliSession): Promise<string[]> {
-      const name = takeName(words);
-      await edit(engine, () => {
-        findCluster(engine, splitServerName(name)[0]);
-        if (engine.store.get('server', name))
-          throw new Error('Already exists a server with the same name in backend.');
-        const server: spec.Server = {
-          name,
-          address: addressesOf(words.take('the address'))[0],
-          state: 'maint',
-        };
-        takeOptions(words, { weight: () => Object.assign(server, takeWeight(words)) });
-        return { put: [{ kind: 'server', name, spec: server }] };
-      });
-      return ['New server registered.'];
+    async run(words, session) {
+      const name = takeServerName(words, session.engine);
+      await addServer(session.engine, name, () => takeNewServer(words, name, session));
+      return message('New server registered.');
     },
   },
   'del server': {
     usage: 'BACKEND/SERVER',
     summary: 'deletes a server that is in maintenance and has nothing in flight',
     level: 'admin',
-    async run(words: Words, { engine }: CliSession): Promise<string[]> {
-      const name = takeName(words);
-      await edit(engine, () => {
-        if (isBusy(findServer(engine, name)))
+    async run(words, { engine }) {
+      const name = takeServerName(words, engine);
+      endOf(words);
+      await deleteServer(engine, name, (server) => {
+        if (isServerBusy(server))
           throw new Error('Server still has connections attached to it, cannot remove it.');
-        return { remove: [{ kind: 'server', name }] };
       });
-      return ['Server deleted.'];
+      return message('Server deleted.');
     },
-  },
-  wait: {
-    usage: 'TIME [srv-removable BACKEND/SERVER]',
-    summary: 'waits that long, or until the server can be deleted',
-    level: 'admin',
-    run: wait,
   },
 };

@@ -9,6 +9,8 @@ import { createIndex } from './methods.js';
 /** Rules can add what clients send, so a set has a limit. An entry counts as its text and this much more. */
 const ENTRY_OVERHEAD = 64;
 const MAX_BYTES = 256 * 1024 * 1024;
+/** Prepared versions that have entries. Each can be as large as a set. */
+const MAX_DRAFTS = 4;
 
 /** One way of matching against a set. */
 export class Lookup {
@@ -36,15 +38,21 @@ function detached(text: string): string {
 /** Keys and values have one character for each byte. A change that throws has changed nothing. */
 export class PatternSet {
   /** In their order. */
-  readonly entries = new Set<Entry>();
-  readonly indexes = new Map<string, { readonly lookup: Lookup; readonly index: Index }>();
-  private readonly byKey = new Buckets<string>();
+  entries = new Set<Entry>();
+  indexes = new Map<string, { readonly lookup: Lookup; readonly index: Index }>();
+  /** The version in force, and the latest that was prepared. */
+  version = 0;
+  nextVersion = 0;
+  private readonly drafts = new Map<number, PatternSet>();
+  private byKey = new Buckets<string>();
   private bytes = 0;
-  private lastId = 0;
+
+  /** Versions share `ids`, so that a reference to an old entry never finds a new one. */
+  constructor(private readonly ids = { last: 0 }) {}
 
   static from({ patterns = [], entries = [] }: spec.PatternSet): PatternSet {
     const set = new PatternSet();
-    const add = (key = '', value = ''): void => set.add(toByteString(key), toByteString(value));
+    const add = (key = '', value = ''): Entry => set.add(toByteString(key), toByteString(value));
     within(['patterns'], () => patterns.forEach((pattern) => add(pattern)));
     within(['entries'], () => entries.forEach(({ key, value }) => add(key, value)));
     return set;
@@ -72,8 +80,8 @@ export class PatternSet {
     return this.byKey.all(key);
   }
 
-  add(key: string, value: string): void {
-    const entry = { id: this.lastId + 1, key: detached(key), value: detached(value) };
+  add(key: string, value: string): Entry {
+    const entry = { id: this.ids.last + 1, key: detached(key), value: detached(value) };
     this.admit(value, sizeOf(entry));
     const done: Index[] = [];
     try {
@@ -85,10 +93,11 @@ export class PatternSet {
       for (const index of done) index.remove(entry);
       throw error;
     }
-    this.lastId++;
+    this.ids.last++;
     this.bytes += sizeOf(entry);
     this.entries.add(entry);
     this.byKey.add(entry.key, entry);
+    return entry;
   }
 
   setValue(entry: Entry, value: string): void {
@@ -103,6 +112,70 @@ export class PatternSet {
     this.bytes -= sizeOf(entry);
     this.byKey.remove(entry.key, entry);
     for (const { index } of this.indexes.values()) index.remove(entry);
+  }
+
+  /** With those of prepared versions. */
+  get totalEntries(): number {
+    return [...this.drafts.values()].reduce(
+      (sum, draft) => sum + draft.entries.size,
+      this.entries.size,
+    );
+  }
+
+  prepare(): number {
+    return ++this.nextVersion;
+  }
+
+  /** A version to read. There is none for a prepared one that is still empty. */
+  peek(version = this.version): PatternSet | undefined {
+    return version === this.version ? this : this.drafts.get(version);
+  }
+
+  /** A version to add to. */
+  open(version = this.version): PatternSet {
+    const known = this.peek(version);
+    if (known !== undefined) return known;
+    this.checkPrepared(version);
+    if (this.drafts.size >= MAX_DRAFTS) {
+      throw new Error(
+        `versions ${[...this.drafts.keys()].join(', ')} are being filled; first commit or clear one`,
+      );
+    }
+    const draft = this.withIndexes(new PatternSet(this.ids));
+    this.drafts.set(version, draft);
+    return draft;
+  }
+
+  clear(version = this.version): void {
+    if (version === this.version) this.become(new PatternSet(this.ids));
+    else this.drafts.delete(version);
+  }
+
+  /** Its indexes were built as it was filled, so this takes no time. Earlier versions go. */
+  commit(version: number): void {
+    this.checkPrepared(version);
+    this.become(this.drafts.get(version) ?? new PatternSet(this.ids));
+    this.version = version;
+    for (const other of this.drafts.keys()) if (other <= version) this.drafts.delete(other);
+  }
+
+  private checkPrepared(version: number): void {
+    if (version <= this.version || version > this.nextVersion)
+      throw new Error('Version number out of range.');
+  }
+
+  /** Makes another set fit for every use of this one. */
+  private withIndexes(other: PatternSet): PatternSet {
+    for (const { lookup } of this.indexes.values()) other.index(lookup);
+    return other;
+  }
+
+  private become(other: PatternSet): void {
+    const { entries, indexes, byKey, bytes } = this.withIndexes(other);
+    this.entries = entries;
+    this.indexes = indexes;
+    this.byKey = byKey;
+    this.bytes = bytes;
   }
 
   private admit(value: string, growth: number): void {

@@ -1,0 +1,40 @@
+// The table of all CLI commands. A feature adds its own table to it.
+import { backendCommands } from './backends.js';
+import { permits, type Commands } from './command.js';
+import { errorCommands } from './errors.js';
+import { infoCommands } from './info.js';
+import { patternCommands } from './patterns.js';
+import { preferenceCommands } from './preferences.js';
+import { processCommands } from './process.js';
+import { serverReportCommands } from './server-reports.js';
+import { serverCommands } from './servers.js';
+import { statCommands } from './stat.js';
+import { streamCommands } from './streams.js';
+import { waitCommands } from './wait.js';
+
+export const COMMANDS: Commands = {
+  ...backendCommands,
+  ...errorCommands,
+  ...infoCommands,
+  ...patternCommands,
+  ...preferenceCommands,
+  ...processCommands,
+  ...serverCommands,
+  ...serverReportCommands,
+  ...statCommands,
+  ...streamCommands,
+  ...waitCommands,
+  help: {
+    usage: '[PREFIX]',
+    summary: 'lists the commands, or those that start so',
+    level: 'user',
+    run(words, session) {
+      const prefix = words.takeRest().join(' ');
+      const lines = Object.entries(COMMANDS)
+        .filter(([name, { level }]) => name.startsWith(prefix) && permits(session, level))
+        .map(([name, { usage, summary }]) => `  ${`${name} ${usage}`.padEnd(39)} : ${summary}`);
+      if (lines.length === 0) throw new Error(`No command at this level starts with "${prefix}".`);
+      return ['The following commands are valid at this level:', ...lines.sort()];
+    },
+  },
+};
