@@ -64,7 +64,8 @@ test('commands get the same replies', async (t) => {
     const [ours, theirs] = (await both(line)).map((reply) =>
       reply.replace(/^0x[\da-f]+ /gm, 'REF '),
     );
-    t.is(ours, theirs, line);
+    // HAProxy 2.6 omits the blank line after a variable, against its own manual.
+    t.is(ours.replace(/^(proc\..*\n)\n/gm, '$1'), theirs, line);
   }
 });
 

@@ -2,6 +2,7 @@
 import { backendCommands } from './backends.js';
 import { permits, type Commands } from './command.js';
 import { errorCommands } from './errors.js';
+import { eventCommands } from './events.js';
 import { infoCommands } from './info.js';
 import { patternCommands } from './patterns.js';
 import { preferenceCommands } from './preferences.js';
@@ -15,6 +16,7 @@ import { waitCommands } from './wait.js';
 export const COMMANDS: Commands = {
   ...backendCommands,
   ...errorCommands,
+  ...eventCommands,
   ...infoCommands,
   ...patternCommands,
   ...preferenceCommands,

@@ -1,5 +1,5 @@
 // The CLI's `show errors`: the last malformed message of each listener and cluster.
-import { dateWriter, pad } from '../../filters/log/dates.js';
+import { dateWriter, pad } from '../../base/dates.js';
 import { formatAddress } from '../../net/address.js';
 import type { ProtocolError } from '../../upstream/cluster.js';
 import { endOf, type Commands } from './command.js';

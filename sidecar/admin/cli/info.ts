@@ -2,7 +2,7 @@
 import type { Counters } from '../../base/counters.js';
 import { readManifest } from '../../base/manifest.js';
 import { takeOptions } from '../../config/haproxy/values.js';
-import { pad } from '../../filters/log/dates.js';
+import { pad } from '../../base/dates.js';
 import type { CliSession, Commands } from './command.js';
 import {
   description,
