@@ -59,7 +59,7 @@ test('commands get the same replies', async (t) => {
     'experimental-mode on; set var proc.x bin(0aff); get var proc.x; set var proc.t bool(1); get var proc.t',
     'set severity-output number; show cli level; get weight app/x',
     'show env PATH; show env NO_SUCH_VARIABLE; shutdown session 0xfffff',
-    `prompt\nadd acl ${acl} <<\n/y\n\nshow cli level\nquit`,
+    `prompt\nadd map ${map} <<\n/y z\n\nshow cli level\nquit`,
   ]) {
     const [ours, theirs] = (await both(line)).map((reply) =>
       reply.replace(/^0x[\da-f]+ /gm, 'REF '),
