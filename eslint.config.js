@@ -43,7 +43,10 @@ export default typescript.config(
   },
   // A keyword's compile step takes its types from the keyword's interface.
   {
-    files: ['sidecar/rules/{fetches,converters,actions}/**', 'sidecar/rules/variables.ts'],
+    files: [
+      'sidecar/rules/{fetches,converters,actions}/**',
+      'sidecar/rules/{variables,captures,patterns/keywords}.ts',
+    ],
     rules: { '@typescript-eslint/explicit-module-boundary-types': 'off' },
   },
   ...layers

@@ -35,7 +35,8 @@ export const PREDEFINED: Record<string, string> = {
 };
 
 /** A fetch's name with a match method joined to it. */
-const WITH_METHOD = /^(base|path|url|urlp|s?hdr|s?cook)_(beg|dir|dom|end|len|reg|sub)$/;
+const WITH_METHOD =
+  /^(base|path|url|urlp|url_param|(?:s|req\.|res\.)?(?:hdr|cook))_(beg|dir|dom|end|len|reg|sub)$/;
 
 type Test = (sample: Sample, context: RuleContext) => boolean;
 
@@ -88,7 +89,7 @@ function compileAcl(line: readonly string[], site: Site): Condition {
   const [first, ...converters] = parseCalls(words.take("the ACL's fetch"));
   const joined = FETCHES.has(first.name) ? null : WITH_METHOD.exec(first.name);
   const { type, one, all } = compileExpression(
-    [{ ...first, name: joined?.[1] ?? first.name }, ...converters],
+    [{ ...first, name: joined?.[1].replace(/^hdr$/, 'req.hdr') ?? first.name }, ...converters],
     site,
   );
   const own = converters.length === 0 ? OWN_METHODS[first.name] : undefined;

@@ -35,6 +35,8 @@ export class RuleState {
   uniqueId: string | undefined = undefined;
   /** The last rule that ended a rule set. */
   lastRule: RulePlace | null = null;
+  /** The rule that is acting. It becomes the last rule if it ends the stream. */
+  running: RulePlace | null = null;
   /** From `set-timeout`. */
   timeouts: Partial<Record<TimeoutName, number>> | null = null;
   /** From `set-log-level`: a syslog level's name, or "silent". */
@@ -93,7 +95,7 @@ export interface RuleContext {
   sendHints(): void;
   /** `failure` says that this answer is a refusal. */
   respond(head: ResponseHead, body?: Buffer, failure?: Failure): void;
-  /** Answers with the error page for this status, or an empty response if there is none. */
+  /** Answers with the error page for this status, or with the standard one. */
   respondWithPage(status: number): void;
   fail(failure: Failure): void;
 }

@@ -23,15 +23,14 @@ export function ruleSetOf(rules: readonly Rule[]): Step {
       const truth =
         condition === null || resumeAt === i + IN_ACTION ? Truth.Yes : condition(context);
       if (truth === Truth.No) continue;
-      // Set first, since the action may end the stream, and have it logged, before it returns.
-      const before = state.lastRule;
-      state.lastRule = place;
+      state.running = place;
       const result = truth === Truth.NotYet ? Outcome.Wait : step(context);
       if (result === Outcome.Wait) state.resumeAt = truth === Truth.Yes ? i + IN_ACTION : i;
-      if (result !== Outcome.Allow && result !== Outcome.Stop) state.lastRule = before;
+      if (result === Outcome.Allow) state.lastRule = place;
       if (result < 0) i -= result;
       else outcome = result;
     }
+    state.running = null;
     if (state.hints !== null) context.sendHints();
     return outcome;
   };
@@ -42,7 +41,10 @@ export function inspecting(rules: Step, direction: Direction, delay: number): St
   return (context) => {
     const { state, clock } = context;
     if (state.deadline < 0) state.deadline = clock.now + delay;
-    context.mayWait = clock.now < state.deadline && !context.payload(direction).complete;
+    // The end of an HTTP message is not the end of its connection, so it does not cut the delay short.
+    context.mayWait =
+      clock.now < state.deadline &&
+      (context.mode === 'http' || !context.payload(direction).complete);
     const outcome = rules(context);
     context.mayWait = false;
     if (outcome !== Outcome.Wait) state.deadline = -1;

@@ -106,7 +106,7 @@ export function readCalls(text: string, start: number): { calls: Call[]; end: nu
   const calls: Call[] = [];
   let at = start - 1;
   do {
-    const [name] = /^[\w.-]*/.exec(text.slice(++at)) as string[];
+    const [name] = /^[\w.+-]*/.exec(text.slice(++at)) as string[];
     if (name === '') throw new Error(`a name is missing in "${text}"`);
     const args: string[] = [];
     at += name.length;

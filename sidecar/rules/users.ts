@@ -2,10 +2,9 @@
 import { isUtf8 } from 'node:buffer';
 import { createHmac, randomBytes, timingSafeEqual } from 'node:crypto';
 import { createRequire } from 'node:module';
-import { fileURLToPath } from 'node:url';
 import type * as Bcrypt from 'bcryptjs';
-import type * as ShaCrypt from 'unixcrypt';
 import type { Clock } from '../base/clock.js';
+import { shaCrypt } from '../base/sha-crypt.js';
 import type * as spec from '../model/generated/types.js';
 import { FieldError, within } from '../model/resource.js';
 import { toByteString } from '../net/latin1.js';
@@ -18,7 +17,7 @@ const MAX_PASSWORD_BYTES = 256;
 const FAILURE_SHARE = 0.05;
 const FAILURE_BURST = 250;
 
-const SHA_CRYPT = /^\$(?:5|(6))\$(?:rounds=([1-9]\d*)\$)?[./a-z\d]{0,16}\$([./a-z\d]+)$/i;
+const SHA_CRYPT = /^\$(?:5|(6))\$(?:rounds=([1-9]\d*)\$)?([./a-z\d]{0,16})\$([./a-z\d]+)$/i;
 const BCRYPT = /^\$2[aby]\$(\d\d)\$[./A-Za-z\d]{53}$/;
 const OTHER_SCHEMES: readonly [RegExp, string][] = [
   [/^\$1\$/, 'MD5-crypt'],
@@ -33,21 +32,22 @@ const OTHER_SCHEMES: readonly [RegExp, string][] = [
 
 type Verify = (password: string) => boolean;
 
-/** By its file, since unixcrypt names no entry for `require`. */
-function load<T>(name: string): T {
-  return createRequire(import.meta.url)(fileURLToPath(import.meta.resolve(name))) as T;
-}
-
-/** unixcrypt refuses a right password whose length is a multiple of the digest's: 32 bytes for $5$, 64 for $6$. */
-function shaCrypt(hash: string): Verify {
-  const [, is512, rounds = '5000', digest = ''] = SHA_CRYPT.exec(hash) ?? [];
+function shaVerifier(hash: string): Verify {
+  const [, is512, rounds = '5000', salt, digest = ''] = SHA_CRYPT.exec(hash) ?? [];
   if (digest.length !== (is512 ? 86 : 43)) throw new Error('the SHA-crypt hash is malformed');
   if (Number(rounds) < 1000 || Number(rounds) > MAX_ROUNDS)
     throw new Error(
       `the hash must have from 1000 to ${MAX_ROUNDS} rounds, as traffic waits for it`,
     );
-  const { verify } = load<typeof ShaCrypt>('unixcrypt');
-  return (password) => verify(password, hash);
+  return (password) => {
+    const actual = shaCrypt(
+      is512 ? 'sha512' : 'sha256',
+      Buffer.from(password),
+      Buffer.from(salt),
+      Number(rounds),
+    );
+    return timingSafeEqual(Buffer.from(actual), Buffer.from(digest));
+  };
 }
 
 function bcrypt(hash: string): Verify {
@@ -55,13 +55,13 @@ function bcrypt(hash: string): Verify {
   if (cost === undefined) throw new Error('the bcrypt hash is malformed');
   if (Number(cost) < 4 || Number(cost) > MAX_COST)
     throw new Error(`the hash must have a cost from 4 to ${MAX_COST}, as traffic waits for it`);
-  const { compareSync } = load<typeof Bcrypt>('bcryptjs');
+  const { compareSync } = createRequire(import.meta.url)('bcryptjs') as typeof Bcrypt;
   return (password) => compareSync(password, hash);
 }
 
 /** No message quotes the hash, which may be a password in the wrong field. */
 function verifierOf(hash: string): Verify {
-  if (/^\$[56]\$/.test(hash)) return shaCrypt(hash);
+  if (/^\$[56]\$/.test(hash)) return shaVerifier(hash);
   if (/^\$2[aby]\$/.test(hash)) return bcrypt(hash);
   const scheme = OTHER_SCHEMES.find(([pattern]) => pattern.test(hash))?.[1];
   const fault = scheme === undefined ? 'this is no known hash' : `${scheme} is not supported`;

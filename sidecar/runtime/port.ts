@@ -101,6 +101,7 @@ export class Port implements DownstreamHost {
   }
 
   onClosed(connection: DownstreamConnection): void {
+    this.settings.log?.onClosed(this.owner, connection.session);
     this.connections.delete(connection);
     this.owner.counters.activeConnections--;
     this.owner.shared.connections--;

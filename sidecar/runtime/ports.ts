@@ -187,13 +187,7 @@ export class Ports {
     this.listening.delete(port.bind.key);
     const file = fileOf(port.bind.address);
     const restore = file === null ? null : spareIfReplaced(file, this.files.get(port) ?? null);
-    try {
-      port.close();
-    } catch (error) {
-      // Without its privileges the process may be unable to remove the file. The rest must go on.
-      this.driver.diagnostics.debug('listener', `${port.listener.name}: ${messageOf(error)}`);
-      port.close();
-    }
+    port.close();
     restore?.();
     return port;
   }

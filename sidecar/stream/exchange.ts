@@ -89,6 +89,12 @@ export abstract class Exchange implements RuleContext {
     return this.ruleState?.uniqueId;
   }
 
+  /** The stream is being ended: by a rule, if one is acting. */
+  protected blameRule(): void {
+    const state = this.ruleState;
+    if (state?.running) state.lastRule = state.running;
+  }
+
   timeout(name: TimeoutName): number | undefined {
     const own = this.ruleState?.timeouts?.[name];
     if (own !== undefined) return own;

@@ -17,7 +17,7 @@ import type { BodyTransform, FilterStream, TraceIds } from './filter.js';
 import { finishRequest } from './finish-request.js';
 import { Flow, NO_PAYLOAD } from './flow.js';
 import type { Listener } from './listener.js';
-import { pageFor, sendFailure } from './replies.js';
+import { pageFor, sendFailure, standardPage } from './replies.js';
 import { RulesFilter } from './rules-filter.js';
 
 enum Phase {
@@ -126,6 +126,12 @@ export class Stream
 
   onClientFailure(failure: Failure): void {
     if (this.request === null && this.mode === 'http') this.attachFilters();
+    if (this.phase === Phase.Request && this.onWake !== null && failure.kind === 'client_aborted') {
+      // The payload that rules wait for is now all there is. They judge it, so that leaving evades none.
+      this.failure = failure;
+      this.incoming.ended = true;
+      this.onTimer();
+    }
     this.fail(failure);
   }
 
@@ -139,6 +145,7 @@ export class Stream
     if (this.filters?.runRequest() === false) return;
     if (this.cluster === null && (!this.chooseCluster() || this.filters?.runRequest() === false))
       return;
+    if (this.failure !== null) return;
     const filters = this.filters;
     this.phase = Phase.Attempt;
     try {
@@ -388,6 +395,7 @@ export class Stream
   respond(head: ResponseHead, body: Buffer = NO_PAYLOAD.bytes, failure?: Failure): void {
     if (this.phase >= Phase.Relay) return;
     if (failure !== undefined) this.failure = failure;
+    this.blameRule();
     if (this.mode === 'tcp') return this.finish(true);
     this.sendHints();
     const challenge = this.ruleState?.challenge ?? null;
@@ -415,6 +423,7 @@ export class Stream
       return this.finish(true);
     }
     this.failure = failure;
+    this.blameRule();
     const page = pageFor(this, failure.status);
     if (this.phase < Phase.Relay && this.mode === 'http' && failure.status !== 0 && page !== null) {
       sendFailure(this, failure, page);
@@ -427,7 +436,8 @@ export class Stream
   respondWithPage(status: number): void {
     const page = pageFor(this, status);
     if (page === null) this.fail(new Failure('denied', 'an empty error page', 'answered', status));
-    else if (page === undefined) this.respond(ownHead(status));
+    else if (page === undefined && status < 400) this.respond(ownHead(status));
+    else if (page === undefined) this.respond(...standardPage(this, status, 'by a rule'));
     else page(this);
   }
 

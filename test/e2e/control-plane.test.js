@@ -119,7 +119,7 @@ test('status shows who refused what and why, while all else serves', async (t) =
   await sidecar.printed(/rejected/);
   t.regex(
     await control('status'),
-    /^web-1 \(delta, zone=a\)\n(?:.* 0 +ACK\n)* +cluster +1 +ACK\n.*\n +listener +2 +NACK\n +listeners\[taken].binds\[0].address: .*in use/,
+    /^web-1 \(delta, zone=a\)\n(?:.* 0 +ACK\n)* +cluster +1 +ACK\n(?:.*ACK\n)* +listener +2 +NACK\n +listeners\[taken].binds\[0].address: .*in use/,
   );
   t.is((await send(await sidecar.portOf('in'))).body, 'ok');
   await control('delete', 'listener', 'taken');

@@ -162,7 +162,7 @@ for (const [name, listener] of Object.entries(CONFIGURATIONS)) {
     ];
     const haproxy = startProgram(t, ['haproxy', '-db', '-f', scratchFile(t, config.join('\n'))]);
     await until(async () => {
-      if (haproxy.output().includes('Fatal')) throw new Error(haproxy.output());
+      if (haproxy.output().includes('ALERT')) throw new Error(haproxy.output());
       return send(theirs).catch(() => false);
     });
     const { port: ours } = await startProxy(t, [origin.address], { listener });

@@ -79,7 +79,7 @@ test('stops hashing for a while after many wrong passwords, but not for other us
   t.deepEqual(list.authenticate('bcrypt', RIGHT, clock), []);
 });
 
-test.failing('takes a SHA-crypt password that is as long as the digest', (t) => {
+test('takes a SHA-crypt password that is as long as the digest', (t) => {
   const list = new UserList({ users: [{ name: 'a', password: HASH_OF_32_BYTES }] });
   t.deepEqual(list.authenticate('a', '0123456789abcdef'.repeat(2), slowClock()), []);
 });

@@ -26,7 +26,10 @@ async function* follow(
   session: CliSession,
 ): AsyncGenerator<string> {
   const end = waits ? Infinity : backlog.end;
-  for (let next = start; next < end && !session.closed && !session.engine.closing;) {
+  for (
+    let next = start;
+    next < end && !(waits && session.interrupted) && !session.closed && !session.engine.closing;
+  ) {
     if (next < backlog.first) {
       const missed = backlog.first - next;
       next = backlog.first;

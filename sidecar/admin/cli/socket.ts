@@ -15,14 +15,14 @@ const IDLE_TIMEOUT = 10_000;
 
 export async function startCli(
   engine: Engine,
-  { address, level, mode = 0o600, timeout = IDLE_TIMEOUT }: CliSocket,
+  { address, level, mode = 0o600, timeout = IDLE_TIMEOUT, maxClients = MAX_CLIENTS }: CliSocket,
   host = new CliHost(),
 ): Promise<AdminServer> {
   const server = net.createServer({ allowHalfOpen: true }, (socket) => {
     socket.on('error', () => {});
     new Connection(engine, host, level, socket, timeout).serve().catch(() => socket.destroy());
   });
-  server.maxConnections = MAX_CLIENTS;
+  server.maxConnections = maxClients;
   try {
     const where = address.startsWith('fd:') ? null : parseAddress(address);
     const path = where?.family === 'unix' && where.host[0] !== '\0' ? where.host : null;

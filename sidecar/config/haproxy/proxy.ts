@@ -27,6 +27,8 @@ export type RuleList = (typeof RULE_LISTS)[keyof typeof RULE_LISTS];
 /** What a section takes over from its defaults. */
 export interface Inherited {
   mode: spec.Mode;
+  /** A `mode` line has said so. */
+  hasMode?: boolean;
   /** Fields that go into the resources as they are. */
   listener: spec.Listener;
   cluster: spec.Cluster;

@@ -8,7 +8,7 @@ import { bindKeywords } from './keywords/binds.js';
 import { generalKeywords } from './keywords/general.js';
 import { ruleKeywords } from './keywords/rules.js';
 import { serverKeywords } from './keywords/servers.js';
-import { linesOf, textOf, type Line } from './lines.js';
+import { linesOf, SECTION_NAMES, textOf, type Line } from './lines.js';
 import { LOG_SECTIONS, logKeywords, newProxyLog } from './logs.js';
 import { patternSetsOf } from './pattern-files.js';
 import type { Inherited, Keywords, Proxy, ProxySite, SectionKind, Whole } from './proxy.js';
@@ -31,11 +31,6 @@ export const SECTION_KINDS: Record<string, SectionKind> = {
 };
 
 const PROXY_KINDS = ['defaults', 'frontend', 'backend', 'listen'] as const;
-const MANUAL_SECTIONS =
-  'acme cache crt-store fcgi-app healthcheck log-forward log-profile mailers peers program resolvers ring traces'.split(
-    ' ',
-  );
-const SECTIONS = ['global', ...PROXY_KINDS, ...Object.keys(SECTION_KINDS), ...MANUAL_SECTIONS];
 
 interface Section {
   readonly header: Line;
@@ -99,7 +94,7 @@ class Translator {
     const sections: Section[] = [];
     for (const line of linesOf(file, text, global.env, problems, notices)) {
       const section = sections.at(-1);
-      if (SECTIONS.includes(line.words[0])) sections.push({ header: line, lines: [] });
+      if (SECTION_NAMES.includes(line.words[0])) sections.push({ header: line, lines: [] });
       else if (section === undefined)
         problems.push(`${line.place}  "${line.words[0]}" stands before any section`);
       else if (section.header.words[0] === 'global') this.readLines([line], GLOBAL_KEYWORDS, {});
@@ -206,6 +201,8 @@ export function translate(
   const newCluster: Translation['newCluster'] = (name, from, mode) => {
     const defaults = translator.defaults.findLast((one) => one.name === from);
     if (defaults === undefined) return undefined;
+    if (mode === undefined && !defaults.settings.hasMode)
+      throw new Error('Mode is required, as these defaults have none.');
     const proxy = newProxy('backend', name, defaults.place, defaults);
     proxy.settings.mode = mode ?? proxy.settings.mode;
     return clusterOf(proxy, [], whole);

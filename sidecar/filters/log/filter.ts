@@ -2,6 +2,7 @@
 import type { Session } from '../../http/session.js';
 import type { Log, Mode } from '../../model/generated/types.js';
 import { FieldError, within } from '../../model/resource.js';
+import { wentWrong } from '../../rules/converters/troubleshooting.js';
 import type { RuleContext, Site } from '../../rules/context.js';
 import type { LogMoment } from '../../rules/formats/aliases.js';
 import { LOG_LEVELS } from '../../rules/sample.js';
@@ -29,10 +30,6 @@ const ORIGINS: Record<string, string | undefined> = {
   ...Object.fromEntries(STREAM_STEPS.map((step) => [step, `txn_${step}`])),
   error: 'sess_error',
 };
-
-function wentWrong({ failure, attempt, response }: Exchange): boolean {
-  return failure !== null || (attempt?.number ?? 1) > 1 || (response?.status ?? 0) >= 500;
-}
 
 const lacksRequest = ({ mode, request }: Stream): boolean => mode === 'http' && request === null;
 

@@ -94,7 +94,8 @@ export class H1Downstream extends H1Connection implements Downstream, Downstream
 
   onEnd(): void {
     this.clientEnded = true;
-    if (this.input === Input.Head) this.fail(new Failure('bad_request', 'closed within the head'));
+    if (this.input === Input.Head)
+      this.fail(new Failure('client_aborted', 'closed within the head', 'answered', 400));
     else if (this.stream === null) this.close();
     else if (this.input === Input.Body)
       this.fail(new Failure('client_aborted', 'closed within the body', 'answered', 400));

@@ -7,6 +7,7 @@ import { malformed } from './head-parser.js';
 const ABSOLUTE_TARGET = /^([a-z][a-z\d+.-]*):\/\/(?:[^/?@]*@)?([^/?]+)/i;
 const CONNECT_TARGET = /^(\[[\da-f:.]+\]|[^/?@:[\]]+):\d+$/i;
 const HOST = /^[\w.~%!$&'()*+;=:[\]-]*$/;
+const WEB_PORT = /:(80|443)$/;
 const DEFAULT_PORTS: Record<string, string | undefined> = { http: ':80', https: ':443' };
 /** Naming these in Connection must not take them from the next hop. */
 const END_TO_END = new Set(['host', 'content-length', 'transfer-encoding', 'upgrade', 'te']);
@@ -38,9 +39,14 @@ function normalizeAbsolute(head: RequestHead, pathStart: number, port: string | 
     text.endsWith(port) ? text.slice(0, -port.length) : text.replace(/:$/, '');
   const rest = target.slice(pathStart);
   const slash = rest.startsWith('/') || (rest === '' && method === 'OPTIONS') ? '' : '/';
-  head.target = bare(target.slice(0, pathStart)) + slash + rest;
-  const at = headers.fields.findIndex((name, index) => index % 2 === 0 && name === 'host') + 1;
-  headers.fields[at] = bare(headers.fields[at]);
+  const origin = bare(target.slice(0, pathStart));
+  head.target = origin + slash + rest;
+  if (origin.length < pathStart) editHost(headers, bare);
+}
+
+function editHost({ fields }: Headers, edit: (host: string) => string): void {
+  const at = fields.findIndex((name, index) => index % 2 === 0 && name === 'host') + 1;
+  fields[at] = edit(fields[at]);
 }
 
 /** Reads a head's framing and connection fields, and takes out those meant for this hop alone. */
@@ -177,7 +183,8 @@ export class Framing {
     if (method === 'CONNECT') {
       if (!CONNECT_TARGET.test(target)) throw malformed('CONNECT needs host:port');
       if (head.bodyLength !== 0) throw malformed('CONNECT with a body');
-      this.matchHost(head, target, target.slice(target.lastIndexOf(':')));
+      this.matchHost(head, target, WEB_PORT.exec(target)?.[0]);
+      editHost(headers, (text) => text.replace(WEB_PORT, ''));
     } else if (target.charCodeAt(0) !== 0x2f && !(target === '*' && method === 'OPTIONS')) {
       const absolute = ABSOLUTE_TARGET.exec(target);
       if (absolute === null) throw malformed('invalid request target');

@@ -111,7 +111,7 @@ static napi_value close_and_fail(napi_env env, int fd) {
 
 // Reads (family, host, port) from the first three arguments. Returns the length, or 0 if invalid.
 static socklen_t address_args(const call_t *call, address_t *address) {
-  char host[sizeof address->un.sun_path];
+  char host[sizeof address->un.sun_path + 1];
   size_t length = 0;
   napi_get_value_string_utf8(call->env, call->args[1], host, sizeof host, &length);
   uint16_t port = htons((uint16_t)int_arg(call, 2));

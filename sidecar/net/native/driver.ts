@@ -1,7 +1,7 @@
 // The native socket driver: one call from the addon for a batch of reads, one back for the writes.
 import { rmSync } from 'node:fs';
 import type { Clock } from '../../base/clock.js';
-import type { Diagnostics } from '../../base/diagnostics.js';
+import { messageOf, type Diagnostics } from '../../base/diagnostics.js';
 import { formatAddress, ipEndpoint, UNNAMED, type Endpoint } from '../address.js';
 import { Driver, type ListeningSocket, type ListenOptions } from '../driver.js';
 import { readLatin1 } from '../latin1.js';
@@ -91,7 +91,7 @@ export class NativeDriver extends Driver {
       this.acceptors.delete(fd);
       // Another process may hold an inherited socket too, which would keep it in the epoll set.
       this.loop.watch(fd, Watch.Accept, Watch.Nothing);
-      if (named && host[0] !== '\0') rmSync(host, { force: true });
+      if (named && host[0] !== '\0') this.removeFile(host);
       // Outside a batch the port is freed at once, so that it can be bound again straight away.
       if (this.inBatch) this.closeSoon(fd, false);
       else this.loop.close(fd, 0);
@@ -114,6 +114,15 @@ export class NativeDriver extends Driver {
     for (let i = 0; i < closing.length; i += 2)
       this.loop.close(closing[i], closing[i + 1] as 0 | 1);
     closing.length = 0;
+  }
+
+  /** Without its privileges the process may be unable to, and the socket must still close. */
+  private removeFile(path: string): void {
+    try {
+      rmSync(path, { force: true });
+    } catch (error) {
+      this.diagnostics.debug('net', messageOf(error));
+    }
   }
 
   private register(socket: NativeSocket): void {

@@ -94,12 +94,8 @@ function compileReturn(words: Words, site: ActionSite): Step {
 }
 
 function compileRedirect(words: Words, site: ActionSite): Step {
-  const { phase } = site;
-  const kind = words.take('"location", "prefix" or "scheme"');
-  if (!(phase === 'request' ? ['location', 'prefix', 'scheme'] : ['location']).includes(kind)) {
-    throw new Error(`a ${phase} rule cannot redirect by "${kind}"`);
-  }
-  const format = site.format(words.take('the format'));
+  const kinds = site.phase === 'request' ? ['location', 'prefix', 'scheme'] : ['location'];
+  const targets: [kind: string, format: Format][] = [];
   const options = {
     code: '302',
     dropQuery: false,
@@ -111,6 +107,9 @@ function compileRedirect(words: Words, site: ActionSite): Step {
   const withPath = (cookie: string): string => `${cookie.replace(/;$/, '')}; path=/;`;
   const addCookie = (text: string): unknown => cookies.push(() => text);
   readOptions(words, {
+    ...Object.fromEntries(
+      kinds.map((one) => [one, () => targets.push([one, site.format(words.take('the format'))])]),
+    ),
     code: () => (options.code = words.take('the code')),
     'drop-query': () => (options.dropQuery = true),
     'keep-query': () => (options.keepQuery = true),
@@ -125,6 +124,8 @@ function compileRedirect(words: Words, site: ActionSite): Step {
     'append-slash': () => (options.appendSlash = true),
     'ignore-empty': () => (options.ignoreEmpty = true),
   });
+  if (targets.length !== 1) throw new Error(`give one of ${kinds.join(', ')}`);
+  const [[kind, format]] = targets;
   if (!REDIRECT_CODES.includes(options.code))
     throw new Error(`the code must be one of ${REDIRECT_CODES.join(', ')}`);
   const caching = ['301', '308'].includes(options.code) ? [] : ['cache-control', 'no-cache'];

@@ -89,6 +89,7 @@ export const generalKeywords: Keywords<ProxySite> = {
   ),
   mode: setting((settings, words) => {
     const mode = oneOf(words, ['http', 'tcp', 'log'] as const);
+    settings.hasMode = true;
     settings.log.isBackend = mode === 'log';
     settings.mode = mode === 'log' ? 'tcp' : mode;
   }),

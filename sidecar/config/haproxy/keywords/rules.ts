@@ -69,6 +69,10 @@ function gather(
 ): ProxyKeyword {
   return (words, site) => {
     needName(site.proxy);
+    const bare =
+      site.proxy.kind === 'defaults' ? /\bsrv_\w+\([^/)]+\)/.exec(words.rest().join(' ')) : null;
+    if (bare !== null)
+      throw new Error(`in defaults, ${bare[0]} must name the server's backend too`);
     (site.proxy.rules[list] ??= []).push({
       value: joinWords(take(words, site)),
       place: site.place,
@@ -121,12 +125,14 @@ export const ruleKeywords: Keywords<ProxySite> = {
   redirect: only(
     ['frontend', 'backend', 'listen'],
     // Unlike that of http-request's redirect, this target is no format.
-    gather('redirects', (words) => [
-      'redirect',
-      words.take('the kind of redirect'),
-      words.take('the target').replaceAll('%', '%%'),
-      ...words.takeRest(),
-    ]),
+    gather('redirects', (words) => {
+      const all = words.takeRest();
+      const target = all.findIndex((word) => /^(location|prefix|scheme)$/.test(word)) + 1;
+      return [
+        'redirect',
+        ...all.map((word, at) => (at === target ? word.replaceAll('%', '%%') : word)),
+      ];
+    }),
   ),
   'capture request header': headerCapture('request'),
   'capture response header': headerCapture('response'),
