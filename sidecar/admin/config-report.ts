@@ -4,13 +4,14 @@ import { KIND_ORDER, KINDS, snakeCase } from '../model/resource.js';
 import { formatAddress } from '../net/address.js';
 import type { SidecarView } from './sidecar-view.js';
 
-const SECRET_FIELDS = new Set(['password', 'insecurePassword']);
+const SECRET_FIELDS = new Set(['password', 'insecurePassword', 'privateKey', 'md5Password']);
 /** Converters whose arguments may hold a key. */
 const KEYED_CALL = /\b(hmac|aes_\w+)\([^)]*\)/g;
 
 function redacted(spec: object): object {
   const hide = (key: string, value: unknown): unknown => {
     if (SECRET_FIELDS.has(key)) return '[redacted]';
+    if (typeof value === 'string' && value.includes('PRIVATE KEY-----')) return '[redacted]';
     return typeof value === 'string' ? value.replace(KEYED_CALL, '$1([redacted])') : value;
   };
   return JSON.parse(JSON.stringify(spec, hide));

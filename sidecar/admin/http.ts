@@ -2,6 +2,7 @@
 import { once } from 'node:events';
 import http from 'node:http';
 import { isIP, type AddressInfo } from 'node:net';
+import { loadPart } from '../base/load.js';
 import { messageOf } from '../base/diagnostics.js';
 import { formatAddress, ipEndpoint, parseAddress } from '../net/address.js';
 import { configReport } from './config-report.js';
@@ -31,7 +32,8 @@ const PAGES: Record<
     return reason === null ? { body: 'ready\n' } : { status: 503, body: `not ready: ${reason}\n` };
   },
   '/metrics': async (sidecar) => {
-    const { METRICS_CONTENT_TYPE, renderMetrics } = await import('./metrics.js');
+    const { METRICS_CONTENT_TYPE, renderMetrics } =
+      loadPart<typeof import('./metrics.js')>('admin/metrics.js');
     return { type: METRICS_CONTENT_TYPE, body: await renderMetrics(sidecar) };
   },
   '/config': async (sidecar, request) => {

@@ -25,6 +25,7 @@ interface RunFlags {
   io?: DriverName;
   accessLog?: string;
   cliSocket?: string;
+  secretDir?: string[];
   drainTimeout: number;
   logLevel: Levels;
 }
@@ -69,7 +70,17 @@ async function run(flags: RunFlags): Promise<void> {
   const admin = flags.admin === 'off' ? undefined : flags.admin;
   const { Sidecar } = await import('./sidecar.js');
   const sidecar = await Sidecar.start(
-    { nodeId, config, control, admin, runtime, io, accessLog, cliSocket },
+    {
+      nodeId,
+      config,
+      control,
+      admin,
+      runtime,
+      io,
+      accessLog,
+      cliSocket,
+      secretFolders: flags.secretDir,
+    },
     diagnostics,
   );
   process.on('SIGHUP', () => sidecar.reload());
@@ -103,6 +114,7 @@ export function registerRun(program: Command): void {
     ),
     flag('--runtime <address>', 'serve the gRPC RuntimeService, on loopback or a Unix socket'),
     flag('--cli-socket <path>', 'serve the runtime CLI on this Unix socket'),
+    listFlag('--secret-dir <folder>', 'lets pushed secrets name files under this folder'),
     flag('--io <driver>', 'the socket driver; native where it loads').choices(['native', 'node']),
     flag('--access-log <target>', 'write JSON lines to stdout, stderr or a file'),
     flag('--drain-timeout <duration>', 'how long streams may go on after SIGTERM')

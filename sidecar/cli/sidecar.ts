@@ -1,4 +1,5 @@
 // Puts a running sidecar together, loading only the parts that it is asked for, and takes it apart.
+import { loadPart } from '../base/load.js';
 import type { AdminServer } from '../admin/http.js';
 import type { SidecarView } from '../admin/sidecar-view.js';
 import { SystemClock } from '../base/clock.js';
@@ -24,6 +25,7 @@ export interface SidecarOptions {
   readonly io?: DriverName;
   readonly accessLog?: string;
   readonly cliSocket?: string;
+  readonly secretFolders?: readonly string[];
   /** False reads the files again only when asked. */
   readonly watch?: boolean;
 }
@@ -54,20 +56,32 @@ export class Sidecar implements SidecarView {
     let telemetry: Telemetry | null = null;
     let accessLog: LineWriter | null = null;
     if (tracingRequested(process.env)) {
-      telemetry = await (
-        await import('../telemetry/otel.js')
+      telemetry = await loadPart<typeof import('../telemetry/otel.js')>(
+        'telemetry/otel.js',
       ).Telemetry.start(options.nodeId, diagnostics);
-      filters.push(new (await import('../filters/tracing/filter.js')).TracingFilter(telemetry));
+      filters.push(
+        new (loadPart<typeof import('../filters/tracing/filter.js')>(
+          'filters/tracing/filter.js',
+        ).TracingFilter)(telemetry),
+      );
     }
     if (options.accessLog !== undefined) {
-      accessLog = new (await import('../telemetry/line-writer.js')).LineWriter(
-        options.accessLog,
-        clock,
-        diagnostics,
+      accessLog = new (loadPart<typeof import('../telemetry/line-writer.js')>(
+        'telemetry/line-writer.js',
+      ).LineWriter)(options.accessLog, clock, diagnostics);
+      filters.push(
+        new (loadPart<typeof import('../filters/access-log.js')>(
+          'filters/access-log.js',
+        ).AccessLog)(accessLog),
       );
-      filters.push(new (await import('../filters/access-log.js')).AccessLog(accessLog));
     }
-    const engine = await Engine.create({ io: options.io, clock, diagnostics, filters });
+    const engine = await Engine.create({
+      io: options.io,
+      clock,
+      diagnostics,
+      filters,
+      secretFolders: options.secretFolders,
+    });
     const sidecar = new Sidecar(options.nodeId, engine, telemetry, accessLog);
     try {
       await sidecar.open(options);
@@ -129,9 +143,13 @@ export class Sidecar implements SidecarView {
       engine.diagnostics.info(part, `listening on ${server.address}`);
     };
     if (admin !== undefined)
-      keep('admin', await (await import('../admin/http.js')).startAdmin(this, admin));
+      keep(
+        'admin',
+        await loadPart<typeof import('../admin/http.js')>('admin/http.js').startAdmin(this, admin),
+      );
     if (config.length > 0) {
-      const { FileSource } = await import('../config/file-source.js');
+      const { FileSource } =
+        loadPart<typeof import('../config/file-source.js')>('config/file-source.js');
       this.files = new FileSource(
         config,
         engine,
@@ -141,12 +159,16 @@ export class Sidecar implements SidecarView {
       await this.files.start(watch);
     }
     if (control !== undefined) {
-      const { ControlSource } = await import('../discovery/control-source.js');
+      const { ControlSource } = loadPart<typeof import('../discovery/control-source.js')>(
+        'discovery/control-source.js',
+      );
       this.control = new ControlSource(engine, { ...control, nodeId });
       await this.control.start();
     }
     if (runtime !== undefined) {
-      const { startRuntimeService } = await import('../admin/runtime-service.js');
+      const { startRuntimeService } = loadPart<typeof import('../admin/runtime-service.js')>(
+        'admin/runtime-service.js',
+      );
       keep('runtime', await startRuntimeService(engine, runtime));
     }
     const own =
@@ -156,8 +178,9 @@ export class Sidecar implements SidecarView {
       global?.cliSockets.map((socket) => ({ ...socket, timeout: global.cliTimeout })) ?? [];
     const sockets = [...own, ...declared];
     if (sockets.length > 0) {
-      const { CliHost } = await import('../admin/cli/command.js');
-      const { startCli } = await import('../admin/cli/socket.js');
+      const { CliHost } =
+        loadPart<typeof import('../admin/cli/command.js')>('admin/cli/command.js');
+      const { startCli } = loadPart<typeof import('../admin/cli/socket.js')>('admin/cli/socket.js');
       const host = new CliHost(nodeId, () => this.files?.haproxy ?? null);
       for (const socket of sockets) keep('cli', await startCli(engine, socket, host));
     }

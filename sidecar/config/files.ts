@@ -1,6 +1,7 @@
 // Reads configuration from files and folders.
 import { readdir, stat } from 'node:fs/promises';
 import { join } from 'node:path';
+import { loadPart } from '../base/load.js';
 import { messageOf } from '../base/diagnostics.js';
 import type { Selector } from '../model/generated/types.js';
 import { describeRejection, FieldError, rejectionOf, type Resource } from '../model/resource.js';
@@ -81,7 +82,10 @@ export async function loadFiles(paths: readonly string[]): Promise<LoadedFiles> 
   const translated =
     haproxyFiles.length === 0
       ? null
-      : (await import('./haproxy/translate.js')).translate(haproxyFiles, problems);
+      : loadPart<typeof import('./haproxy/translate.js')>('config/haproxy/translate.js').translate(
+          haproxyFiles,
+          problems,
+        );
   if (translated !== null)
     documents.push({ resources: translated.resources, place: haproxyFiles[0].file });
   findDuplicates(documents, problems);

@@ -25,6 +25,8 @@ const TRAITS = {
   no_server: { side: 'proxy', status: 503, flag: 'S' },
   connect_failed: { side: 'server', status: 503, flag: 'S' },
   connect_timeout: { side: 'server', status: 503, flag: 's' },
+  tls_failed: { side: 'server', status: 503, flag: 'S' },
+  deadline_exceeded: { side: 'proxy', status: 504, flag: 's' },
   server_closed: { side: 'server', status: 502, flag: 'S' },
   server_timeout: { side: 'server', status: 504, flag: 's' },
   bad_response: { side: 'server', status: 502, flag: 'P' },
@@ -37,9 +39,10 @@ export type FailureKind = keyof typeof TRAITS;
 
 /**
  * What a server can have seen of a failed attempt. `unsent`: nothing, so any request may be sent
- * again. `unanswered`: perhaps all, but no byte came back. `answered`: it began to respond.
+ * again. `unanswered`: perhaps all, but no byte came back. `answered`: it began to respond. `refused`: it has
+ * said that it did nothing with the request.
  */
-export type Progress = 'unsent' | 'unanswered' | 'answered';
+export type Progress = 'refused' | 'unsent' | 'unanswered' | 'answered';
 
 export class Failure {
   /** For a malformed message: the start of the read in which that showed. Only the CLI shows it. */

@@ -2,6 +2,9 @@
 
 /** Names are lower-case. Names and values are Latin-1 strings: one character for each byte. */
 export class Headers {
+  /** The names of fields that came marked as not to be put in a compression table. */
+  sensitive: string[] | null = null;
+
   /** Name, value, name, value... Loop over this on hot paths. */
   constructor(readonly fields: string[] = []) {}
 
@@ -54,7 +57,7 @@ export class Headers {
   }
 
   clone(): Headers {
-    return new Headers(this.fields.slice());
+    return Object.assign(new Headers(this.fields.slice()), { sensitive: this.sensitive });
   }
 }
 
@@ -99,4 +102,20 @@ export function splitValues(value: string): string[] {
     }
   }
   return [...items, value.slice(start)];
+}
+
+/** The fields that are about one connection, which each mux writes for itself. */
+export function isHopByHop(name: string): boolean {
+  return (
+    name === 'connection' ||
+    name === 'transfer-encoding' ||
+    name === 'keep-alive' ||
+    name === 'upgrade' ||
+    name === 'proxy-connection'
+  );
+}
+
+/** Of a TE field, which says nothing else that can be passed on. */
+export function wantsTrailers(value: string): boolean {
+  return value === 'trailers' || /(^|[ \t,])trailers($|[ \t,])/i.test(value);
 }

@@ -2,12 +2,23 @@
 import { STATUS_CODES } from 'node:http';
 import { Headers } from './headers.js';
 
-export type HttpVersion = '1.0' | '1.1';
+export type HttpVersion = '1.0' | '1.1' | '2.0';
 
 /** The `bodyLength` of a body whose end is known only when it comes. */
 export const UNKNOWN_LENGTH = -1;
 
 const IDEMPOTENT_METHODS = new Set(['GET', 'HEAD', 'OPTIONS', 'TRACE', 'PUT', 'DELETE']);
+
+const CONNECT_TARGET = /^(\[[\da-f:.]+\]|[^/?@:[\]]+):\d+$/i;
+const HOST = /^[\w.~%!$&'()*+;=:[\]-]*$/;
+
+export function isAuthority(text: string): boolean {
+  return HOST.test(text);
+}
+
+export function isConnectTarget(text: string): boolean {
+  return CONNECT_TARGET.test(text);
+}
 
 export class RequestHead {
   /**
@@ -17,6 +28,8 @@ export class RequestHead {
   bodyLength = 0;
   /** The protocols that the client asks to switch to, or ''. */
   upgrade = '';
+  /** As HTTP/2 gives it, or ''. */
+  scheme = '';
 
   constructor(
     public method: string,

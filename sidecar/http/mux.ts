@@ -3,6 +3,7 @@
 // A stream sees heads, data and ends. In a TCP session, and in a tunnel once its response head has
 // passed, data is opaque and an end is a half-close. After `release` or `abort`, and after reporting
 // a server's failure, a mux calls the stream no more.
+import type { Protocol } from '../model/generated/types.js';
 import type { Socket } from '../net/socket.js';
 import type { Failure } from './failure.js';
 import type { Headers } from './headers.js';
@@ -34,6 +35,10 @@ export interface Downstream extends StreamEnd {
   readonly startedAt: number;
   readonly bytesReceived: number;
   readonly bytesSent: number;
+  /** Why this response cannot be given to this client; null if it can. */
+  refusal?(head: ResponseHead): string | null;
+  /** Ends this TCP session, and has HTTP spoken on its connection, starting with these bytes. */
+  switchToHttp?(protocol: Protocol | undefined, bytes: Buffer): void;
   sendInterim(head: ResponseHead): void;
   sendHead(head: ResponseHead): void;
 }
@@ -60,6 +65,15 @@ export interface HeadLimits {
   readonly lenient?: boolean;
 }
 
+export const RESPONSE_LIMITS: HeadLimits = { maxHeadBytes: 256 * 1024, maxHeaders: 1024 };
+
+export interface Http2Settings {
+  readonly maxStreams: number;
+  readonly streamWindow: number;
+  readonly maxGlitches: number;
+  readonly pingInterval: number;
+}
+
 /** How to spell field names in HTTP/1, by their lower-case form. */
 export type HeaderCase = ReadonlyMap<string, string> | null;
 
@@ -69,6 +83,7 @@ export interface DownstreamSettings extends HeadLimits {
   readonly requestTimeout: number;
   readonly keepAliveTimeout: number;
   readonly maxRequests: number;
+  readonly http2: Http2Settings;
   readonly headerCase: HeaderCase;
 }
 
@@ -78,6 +93,8 @@ export interface DownstreamHost {
   readonly settings: DownstreamSettings;
   /** `request` is null for a TCP session, and for a request that failed before it had a head. */
   openStream(downstream: Downstream, request: RequestHead | null, tcp: boolean): DownstreamEvents;
+  /** Puts another mux in this one's place, which is to read these bytes first. */
+  replace(connection: DownstreamConnection, protocol: Protocol | undefined, bytes: Buffer): void;
   onClosed(connection: DownstreamConnection): void;
 }
 
@@ -112,6 +129,10 @@ export interface UpstreamEvents {
 
 /** What a server's connection belongs to. */
 export interface UpstreamHost {
+  readonly http2: Http2Settings;
+  /** For a request that has no scheme of its own. */
+  readonly defaultScheme: string;
+  readonly maxReuse: number;
   readonly headerCase: HeaderCase;
   /** Offers a connection for later requests. Returns how long it may stay idle; 0 closes it. */
   onIdle(connection: UpstreamConnection): number;
@@ -120,7 +141,14 @@ export interface UpstreamHost {
 
 export interface UpstreamConnection {
   readonly socket: Socket;
+  host: UpstreamHost;
+  /** It carries several streams at once. */
+  readonly multiplexed: boolean;
+  /** It has room for another stream. */
+  readonly available: boolean;
+  /** How many streams it has been given. */
+  readonly uses: number;
   open(events: UpstreamEvents): Upstream;
-  /** Closes a connection that is idle. */
+  /** Closes it once it is idle. */
   close(): void;
 }

@@ -1,4 +1,5 @@
 // The muxes for TCP mode: a connection is one stream of opaque bytes.
+import type { Protocol } from '../model/generated/types.js';
 import type { Socket } from '../net/socket.js';
 import { Connection } from './connection.js';
 import { Failure } from './failure.js';
@@ -57,6 +58,7 @@ export class RawDownstream extends RawConnection implements Downstream, Downstre
 
   start(): void {
     this.setTimeout(this.host.settings.clientTimeout);
+    this.socket.resume();
     this.stream = this.host.openStream(this, null, true);
     this.stream.onStart();
   }
@@ -69,6 +71,12 @@ export class RawDownstream extends RawConnection implements Downstream, Downstre
   }
 
   sendInterim(): void {}
+
+  switchToHttp(protocol: Protocol | undefined, bytes: Buffer): void {
+    this.stream = null;
+    this.timer.cancel();
+    this.host.replace(this, protocol, bytes);
+  }
 
   release(): void {
     this.stream = null;
@@ -106,16 +114,23 @@ export class RawDownstream extends RawConnection implements Downstream, Downstre
 }
 
 export class RawUpstream extends RawConnection implements Upstream, UpstreamConnection {
+  readonly multiplexed = false;
+  uses = 0;
   private events: UpstreamEvents | null = null;
 
   constructor(
     socket: Socket,
-    private readonly host: UpstreamHost,
+    public host: UpstreamHost,
   ) {
     super(socket);
   }
 
+  get available(): boolean {
+    return this.uses === 0;
+  }
+
   open(events: UpstreamEvents): Upstream {
+    this.uses++;
     this.events = events;
     return this;
   }

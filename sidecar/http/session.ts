@@ -1,5 +1,6 @@
 // What is known of a client's connection, whatever its protocol, and is shared by its streams.
 import type { Endpoint } from '../net/address.js';
+import type { ProxyHeader } from '../net/proxy-protocol.js';
 import type { Socket } from '../net/socket.js';
 
 export interface BindIdentity {
@@ -7,24 +8,44 @@ export interface BindIdentity {
   readonly id: number;
 }
 
+export interface SessionWatcher {
+  onGlitch?(): void;
+  onClose(): void;
+}
+
 export class Session {
   readonly acceptedAt: number;
   /** The client, which is the socket's peer unless a rule or a PROXY header has said otherwise. */
   source: Endpoint;
+  /** What connection rules have made of the socket's own addresses. */
+  connectionSource: Endpoint;
+  connectionDestination: Endpoint | null = null;
   /** How many streams it has begun. */
   streams = 0;
   /** When its last stream ended, or else when it was ready for its first. */
   idleSince: number;
   /** The rule language's variables of the scope "sess". */
   variables: Map<string, unknown> | null = null;
-  private givenDestination: Endpoint | null = null;
+  /** How often the client has broken its protocol. */
+  glitches = 0;
+  /** A rule has asked for a PROXY header on this connection. */
+  expectsProxy = false;
+  proxyHeader: ProxyHeader | null = null;
+  /** Its connections to servers are its alone, as it has logged in on them. */
+  pinned = false;
+  /** Where the connections to servers that are its alone are kept. */
+  lanes: Set<unknown> | null = null;
+  /** Null unless something waits for the connection to close. */
+  watchers: SessionWatcher[] | null = null;
+  givenDestination: Endpoint | null = null;
 
   constructor(
-    readonly socket: Socket,
+    /** After a TLS handshake it is another. */
+    public socket: Socket,
     readonly bind: BindIdentity,
   ) {
     this.acceptedAt = this.idleSince = socket.driver.clock.now;
-    this.source = socket.remote;
+    this.source = this.connectionSource = socket.remote;
   }
 
   /** Asking the kernel costs a call, so that waits until somebody wants to know. */
@@ -34,5 +55,20 @@ export class Session {
 
   set destination(endpoint: Endpoint) {
     this.givenDestination = endpoint;
+  }
+
+  watch(watcher: SessionWatcher): void {
+    (this.watchers ??= []).push(watcher);
+  }
+
+  addGlitch(): void {
+    this.glitches++;
+    for (const watcher of this.watchers ?? []) watcher.onGlitch?.();
+  }
+
+  close(): void {
+    const { watchers } = this;
+    this.watchers = null;
+    if (watchers !== null) for (const watcher of watchers) watcher.onClose();
   }
 }

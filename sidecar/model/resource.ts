@@ -11,6 +11,7 @@ export interface Specs {
   patternSet: spec.PatternSet;
   userList: spec.UserList;
   ring: spec.Ring;
+  secret: spec.Secret;
   cluster: spec.Cluster;
   server: spec.Server;
   logForwarder: spec.LogForwarder;
@@ -22,6 +23,7 @@ export type Kind = keyof Specs;
 /** Each kind's message, and its key in files and in ApplyRequest. A kind may name only those before it. */
 export const KINDS: Record<Kind, { message: string; plural: string }> = {
   patternSet: { message: 'PatternSet', plural: 'patternSets' },
+  secret: { message: 'Secret', plural: 'secrets' },
   userList: { message: 'UserList', plural: 'userLists' },
   settings: { message: 'Settings', plural: 'settings' },
   ring: { message: 'Ring', plural: 'rings' },

@@ -2,9 +2,11 @@
 import { lstat, unlink } from 'node:fs/promises';
 import type { Clock } from '../base/clock.js';
 import type { Diagnostics } from '../base/diagnostics.js';
+import { Throttle } from '../base/throttle.js';
 import type { Endpoint } from './address.js';
 import { BufferPool } from './byte-queue.js';
 import { NO_HANDLER, type Socket, type SocketHandler } from './socket.js';
+import { WriteStage } from './write-stage.js';
 
 export type DriverName = 'native' | 'node';
 
@@ -16,7 +18,18 @@ export interface ListenOptions {
   onAccept(socket: Socket): void;
 }
 
+/** A level, a name and a value, as setsockopt(2) takes them. */
+export type RawOption = readonly [level: number, name: number, value: Buffer];
+
+export interface ConnectOptions {
+  /** The local address. */
+  readonly source: Endpoint | null;
+  /** Only the native driver can set these before it connects. */
+  readonly options: readonly RawOption[];
+}
+
 export interface ListeningSocket {
+  readonly fd: number;
   /** With the port that the kernel chose, if 0 was asked for. */
   readonly local: Endpoint;
   close(): void;
@@ -29,6 +42,9 @@ export abstract class Driver {
   readonly sockets = new Set<Socket>();
   /** Goes up whenever writes are flushed: what was written under the current number has not left. */
   round = 0;
+  /** For what peers do wrong. */
+  readonly complaints: Throttle;
+  private knownStage: WriteStage | null = null;
   private queue: Socket[] = [];
   /** `settle` is sure to run soon. */
   protected settleDue = false;
@@ -37,14 +53,20 @@ export abstract class Driver {
   constructor(
     readonly clock: Clock,
     readonly diagnostics: Diagnostics,
-  ) {}
+  ) {
+    this.complaints = new Throttle(clock, diagnostics);
+  }
 
   /** The handler hears `onConnect` or `onError`, never before this returns. */
-  abstract connect(endpoint: Endpoint, handler: SocketHandler): Socket;
+  abstract connect(endpoint: Endpoint, handler: SocketHandler, options?: ConnectOptions): Socket;
   protected abstract bind(endpoint: Endpoint, options: ListenOptions): Promise<ListeningSocket>;
   /** Runs before each round of `Socket.settle`, for work that is cheaper done for all at once. */
   protected beforeRound(): void {}
   protected afterSettle(): void {}
+
+  get stage(): WriteStage {
+    return (this.knownStage ??= new WriteStage());
+  }
 
   /** Rejects with an error whose `code` is like "EADDRINUSE". */
   async listen(endpoint: Endpoint, options: ListenOptions): Promise<ListeningSocket> {
@@ -101,6 +123,7 @@ export abstract class Driver {
   protected settle(): void {
     this.settleDue = true;
     while (this.queue.length > 0) {
+      this.knownStage?.flush();
       const sockets = this.queue;
       this.queue = [];
       for (let i = 0; i < sockets.length; i++) sockets[i].scheduled = false;

@@ -1,8 +1,10 @@
 // A stream socket as the layers above see it, with all that the two drivers have in common.
+import type net from 'node:net';
 import { Timer, type TimerOwner } from '../base/clock.js';
 import type { Endpoint } from './address.js';
 import { ByteQueue } from './byte-queue.js';
 import type { Driver } from './driver.js';
+import type { TlsInfo } from './tls/info.js';
 
 /** Only `onBlocked` can be called from inside one of the socket's own methods. */
 export interface SocketHandler {
@@ -83,6 +85,13 @@ export abstract class Socket implements TimerOwner {
   protected abstract setReading(reading: boolean): void;
   protected abstract sendFin(): void;
   protected abstract release(reset: boolean): void;
+  /** After this, `release` must leave the connection open. */
+  protected abstract toNode(): net.Socket;
+
+  /** Null for plain text. */
+  get tls(): TlsInfo | null {
+    return null;
+  }
 
   protected get open(): boolean {
     return this.state === State.Open;
@@ -111,6 +120,27 @@ export abstract class Socket implements TimerOwner {
     if (this.state !== State.Open) return;
     if (this.held?.buffer === buffer) this.held.start = start;
     else this.hold(buffer, start, end);
+  }
+
+  /** Pauses, and puts bytes before whatever else is to come, for a new handler to read. */
+  pushBack(bytes: Buffer): void {
+    this.paused = true;
+    if (this.state !== State.Open) return;
+    const held = (this.held ??= new ByteQueue(this.driver.buffers));
+    const all = Buffer.concat([bytes, held.buffer.subarray(held.start, held.end)]);
+    held.start = held.end = 0;
+    held.append(all, 0, all.length);
+    if (this.peerEnded) this.heldEnding ??= '';
+  }
+
+  /** Ends this object, and gives the connection to Node with what it had read. Nothing may be unsent. */
+  surrender(): net.Socket {
+    const { held } = this;
+    const raw = this.toNode();
+    if (held !== null && held.length > 0)
+      raw.unshift(Buffer.from(held.buffer.subarray(held.start, held.end)));
+    this.destroy(false);
+    return raw;
   }
 
   /** Sends a FIN after all that was written. Reading goes on. */
@@ -223,7 +253,7 @@ export abstract class Socket implements TimerOwner {
       if (this.paused) return;
       const start = held.start;
       held.start = held.end;
-      this.handler.onData(held.buffer, start, held.end);
+      if (start < held.end) this.handler.onData(held.buffer, start, held.end);
       if (held.length > 0) return;
       held.release();
       this.held = null;

@@ -3,6 +3,7 @@ import type { Clock } from '../base/clock.js';
 import type { Failure } from '../http/failure.js';
 import type { RequestHead, ResponseHead } from '../http/message.js';
 import type { Session } from '../http/session.js';
+import type { Protocol } from '../model/generated/types.js';
 import type { Need } from '../model/resource.js';
 import type { Endpoint } from '../net/address.js';
 import type { AttemptView, ClusterView, ListenerView, ServerView, Variables } from './views.js';
@@ -43,6 +44,8 @@ export class RuleState {
   logLevel: string | null = null;
   /** The WWW-Authenticate value for the error page that is on its way. */
   challenge: string | null = null;
+  /** For packets to the server. */
+  serverMarks: { mark?: number; tos?: number } | null = null;
   /** The fields of a 103 that `early-hint` rules are building. */
   hints: string[] | null = null;
   /** An after-response rule has ended the rules of that phase. */
@@ -81,6 +84,8 @@ export interface RuleContext {
   /** True only while content rules run, and their time to inspect has not run out. */
   mayWait: boolean;
   readonly uniqueId: string | undefined;
+  /** The grpc-status that the client has been given, or -1. */
+  readonly grpcStatus: number;
   /** The most bytes of each of the listener's capture slots. */
   readonly captureLengths: CaptureLengths | undefined;
   /** The request line as it came, before any rule rewrote it. */
@@ -90,6 +95,8 @@ export interface RuleContext {
   /** The one in force, in milliseconds or Infinity; undefined until a cluster gives it. */
   timeout(name: TimeoutName): number | undefined;
   setTimeout(name: TimeoutName, milliseconds: number): void;
+  /** Ends a TCP session, and has its connection served as HTTP. */
+  switchToHttp(protocol: Protocol | undefined): void;
   sendInterim(head: ResponseHead): void;
   /** Sends the 103 that rules have built. */
   sendHints(): void;

@@ -13,6 +13,7 @@ import {
   type ReadAll,
 } from './keyword.js';
 import type { Sample, SampleType } from './sample.js';
+import { withSniffedRequest } from './sniffing.js';
 import type { Call } from './syntax.js';
 import { variableConverters, variableFetches } from './variables.js';
 
@@ -41,8 +42,15 @@ function checkPhase(fetch: Fetch, name: string, { phase, local }: Site): void {
   if (phase === 'process' && !fetch.standalone) throw new Error(`"${name}" needs a stream`);
   if (fetch.needsResponse && directionOf(phase) === 'request')
     throw new Error(`"${name}" needs a response`);
-  if (fetch.needsHttp && (phase === 'connection' || phase === 'content'))
+  if (fetch.needsHttp && phase === 'connection')
     throw new Error(`"${name}" needs an HTTP message, and there is none here`);
+}
+
+function sniffing({ one, all }: Omit<Expression, 'type'>): Omit<Expression, 'type'> {
+  return {
+    one: (context) => one(withSniffedRequest(context)),
+    all: all && ((context) => all(withSniffedRequest(context))),
+  };
 }
 
 export function compileExpression([first, ...rest]: readonly Call[], site: Site): Expression {
@@ -50,7 +58,8 @@ export function compileExpression([first, ...rest]: readonly Call[], site: Site)
   checkArity(fetch, first.args);
   checkPhase(fetch, first.name, site);
   const compiled = fetch.compile(first.args, site);
-  const { one, all } = typeof compiled === 'function' ? { one: compiled, all: null } : compiled;
+  const reads = typeof compiled === 'function' ? { one: compiled, all: null } : compiled;
+  const { one, all } = fetch.needsHttp && site.phase === 'content' ? sniffing(reads) : reads;
   let type = fetch.type;
   if (rest.length === 0) return { type, one, all };
 

@@ -62,7 +62,7 @@ export function convertersOn<T>(cast: (sample: Sample) => T): ConverterMaker<T> 
 export class Words {
   private next = 0;
 
-  constructor(private readonly words: readonly string[]) {}
+  constructor(private words: readonly string[]) {}
 
   /** Nothing is left but, perhaps, the condition. */
   get atCondition(): boolean {
@@ -79,6 +79,12 @@ export class Words {
     if (this.words[this.next] !== word) return false;
     this.next++;
     return true;
+  }
+
+  /** Makes two words of a next one like `name(argument)`. */
+  splitArgument(): void {
+    const parts = /^([\w-]+)\((.*)\)$/.exec(this.words[this.next] ?? '');
+    if (parts !== null) this.words = this.words.toSpliced(this.next, 1, parts[1], parts[2]);
   }
 
   takeRest(): string[] {

@@ -24,6 +24,7 @@ import type { KindRunner } from './store.js';
 export function needsOf(resource: Resource): readonly Need[] {
   try {
     if (resource.kind === 'cluster') return compileCluster(resource).needs;
+    if (resource.kind === 'server') return compileServer(resource).needs;
     if (resource.kind === 'settings') return compileSettings(resource).needs;
     return resource.kind === 'listener' ? compileListener(resource, []).needs : [];
   } catch {
@@ -69,7 +70,7 @@ export function checkResources(
       if (resource.kind === 'cluster') {
         meet(compileCluster(resource).needs);
       } else if (resource.kind === 'server') {
-        compileServer(resource.spec);
+        meet(compileServer(resource).needs);
         needCluster(['name'], splitServerName(resource.name)[0]);
       } else if (resource.kind === 'settings') {
         meet(compileSettings(resource).needs);

@@ -1,7 +1,8 @@
 // Runs the Cluster and Server resources, in whatever order they arrive and leave.
 import type { Timer } from '../base/clock.js';
-import { splitServerName } from '../model/resource.js';
+import { splitServerName, type Need } from '../model/resource.js';
 import type { Driver } from '../net/driver.js';
+import type { Shared } from '../stream/listener.js';
 import { Cluster, type ClusterSettings } from '../upstream/cluster.js';
 import type { ServerSettings } from '../upstream/server.js';
 import { compileCluster, compileServer } from './compile/cluster.js';
@@ -12,6 +13,9 @@ import type { KindRunner } from './store.js';
 const REMOVAL_GRACE = 5000;
 
 export class Clusters {
+  readonly running: Map<string, Cluster>;
+  /** By name, the needs of those servers that have any. */
+  private readonly serverNeeds = new Map<string, readonly Need[]>();
   /** The servers of clusters that are deleted, or not here yet. */
   private readonly parked = new Map<string, Map<string, ServerSettings>>();
   /** Deleted clusters in their grace. They go on with the servers that they had. */
@@ -21,10 +25,12 @@ export class Clusters {
 
   constructor(
     private readonly driver: Driver,
-    readonly running: Map<string, Cluster>,
+    private readonly shared: Shared,
     private readonly shelves: Shelves,
     private readonly isNamed: (cluster: string) => boolean,
-  ) {}
+  ) {
+    this.running = shared.clusters;
+  }
 
   readonly clusterRunner: KindRunner<'cluster'> = {
     check: (resource) => void compileCluster(resource),
@@ -34,8 +40,9 @@ export class Clusters {
       const complete = prepareNeeds(settings.needs, this.shelves).length === 0;
       this.warming.delete(name);
       const known = this.live(name);
-      const cluster = this.running.get(name) ?? new Cluster(name, settings, this.driver);
-      if (complete || known === undefined) cluster.settings = settings;
+      const cluster =
+        this.running.get(name) ?? new Cluster(name, settings, this.driver, this.shared.secrets);
+      if (complete || known === undefined) cluster.update(settings);
       else this.warming.set(name, settings);
       if (known === undefined) this.admit(cluster);
     },
@@ -53,9 +60,13 @@ export class Clusters {
   };
 
   readonly serverRunner: KindRunner<'server'> = {
-    check: ({ spec }) => void compileServer(spec),
-    put: ({ name, spec }) => {
-      const settings = compileServer(spec);
+    check: (resource) => void compileServer(resource),
+    put: (resource) => {
+      const { name } = resource;
+      const settings = compileServer(resource);
+      prepareNeeds(settings.needs, this.shelves);
+      if (settings.needs.length > 0) this.serverNeeds.set(name, settings.needs);
+      else this.serverNeeds.delete(name);
       const [owner, server] = splitServerName(name);
       const cluster = this.live(owner);
       if (cluster !== undefined) cluster.putServer(server, settings);
@@ -63,6 +74,7 @@ export class Clusters {
     },
     remove: (name) => {
       const [owner, server] = splitServerName(name);
+      this.serverNeeds.delete(name);
       this.live(owner)?.removeServer(server);
       this.parked.get(owner)?.delete(server);
       if (this.parked.get(owner)?.size === 0) this.parked.delete(owner);
@@ -79,13 +91,14 @@ export class Clusters {
       if (settings.needs.length > 0) yield { kind: 'cluster', name, needs: settings.needs };
     }
     for (const [name, { needs }] of this.warming) yield { kind: 'cluster', name, needs };
+    for (const [name, needs] of this.serverNeeds) yield { kind: 'server', name, needs };
   }
 
   /** Puts in force the versions that have nothing left to wait for. */
   warm(): void {
     for (const [name, settings] of this.warming) {
       if (prepareNeeds(settings.needs, this.shelves).length > 0) continue;
-      (this.running.get(name) as Cluster).settings = settings;
+      this.running.get(name)?.update(settings);
       this.warming.delete(name);
     }
   }

@@ -11,7 +11,7 @@ import { Listeners } from './listeners.js';
 import { LogForwarders } from './log-forwarders.js';
 import type { User } from './library.js';
 import { SettingsRunner } from './settings.js';
-import { createShelves } from './shelves.js';
+import { createShelves, type AllShelves } from './shelves.js';
 import { Store } from './store.js';
 
 export interface EngineOptions {
@@ -20,6 +20,8 @@ export interface EngineOptions {
   diagnostics?: Diagnostics;
   /** They take part in every stream of every listener. */
   filters?: readonly Filter[];
+  /** Where the files of pushed secrets may be. */
+  secretFolders?: readonly string[];
 }
 
 export class Engine implements ResourceSink {
@@ -30,16 +32,23 @@ export class Engine implements ResourceSink {
   readonly logForwarders: LogForwarders;
   readonly store: Store;
   readonly shared = new Shared();
+  private readonly shelves: AllShelves;
   private closed: Promise<void> | null = null;
 
   private constructor(
     readonly driver: Driver,
     filters: readonly Filter[],
+    secretFolders: readonly string[],
   ) {
     this.clock = driver.clock;
     this.diagnostics = driver.diagnostics;
     const { shared } = this;
-    const shelves = createShelves(shared, () => this.users());
+    const shelves = (this.shelves = createShelves(
+      shared,
+      () => this.users(),
+      driver,
+      secretFolders,
+    ));
     const settle = async (): Promise<void> => {
       this.clusters.warm();
       await this.logForwarders.settle();
@@ -49,7 +58,7 @@ export class Engine implements ResourceSink {
     };
     // A log needs a cluster as it would a ring.
     const named = { ...shelves, cluster: { items: shared.clusters } };
-    this.clusters = new Clusters(driver, shared.clusters, shelves, (name) => this.isNamed(name));
+    this.clusters = new Clusters(driver, shared, shelves, (name) => this.isNamed(name));
     this.logForwarders = new LogForwarders(driver, shared, named);
     this.listeners = new Listeners(
       driver,
@@ -77,7 +86,11 @@ export class Engine implements ResourceSink {
       diagnostics = new Diagnostics(),
       filters = [],
     } = options;
-    return new Engine(await createDriver(io, clock, diagnostics), filters);
+    return new Engine(
+      await createDriver(io, clock, diagnostics),
+      filters,
+      options.secretFolders ?? [],
+    );
   }
 
   get closing(): boolean {
@@ -137,6 +150,7 @@ export class Engine implements ResourceSink {
       this.listeners.ports.killAll('the sidecar is stopping');
       this.logForwarders.close();
       this.clusters.close();
+      this.shelves.secret.close();
       this.driver.close();
     }));
   }

@@ -34,6 +34,12 @@ export class Shelf<K extends Kind, T> implements KindRunner<K> {
   }
 
   put(resource: ResourceOf<K>): void {
+    this.reload(resource);
+    this.deleted.delete(resource.name);
+  }
+
+  /** Compiles it again. One that is deleted stays so. */
+  protected reload(resource: ResourceOf<K>): void {
     const { name } = resource;
     const item = this.compile(resource);
     for (const [user, need] of this.uses(name)) {
@@ -47,7 +53,6 @@ export class Shelf<K extends Kind, T> implements KindRunner<K> {
     }
     this.onChange(item, this.items.get(name));
     this.items.set(name, item);
-    this.deleted.delete(name);
   }
 
   remove(name: string): void {

@@ -147,7 +147,13 @@ export class Listeners implements KindRunner<'listener'> {
       const [lacking] = prepareNeeds(cluster.settings.needs, this.shelves);
       if (lacking !== undefined) return `${describeKey(lacking)} of cluster "${name}"`;
       const young = this.driver.clock.now - cluster.createdAt < FIRST_SERVER_WAIT;
-      if (cluster.servers.size === 0 && cluster.settings.state === 'published' && young && !complete) return `a server of cluster "${name}"`;
+      if (
+        cluster.servers.size === 0 &&
+        cluster.settings.state === 'published' &&
+        young &&
+        !complete
+      )
+        return `a server of cluster "${name}"`;
     }
     return null;
   }

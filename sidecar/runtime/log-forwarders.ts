@@ -1,4 +1,5 @@
 // Runs the LogForwarder resources. A new version takes over the sockets once its targets are there.
+import { loadPart } from '../base/load.js';
 import { messageOf } from '../base/diagnostics.js';
 import type { Inlet, Inlets } from '../filters/log/inlets.js';
 import { describeKey, FieldError, type ResourceOf, type Update } from '../model/resource.js';
@@ -81,7 +82,7 @@ export class LogForwarders implements KindRunner<'logForwarder'> {
   /** Opens every new socket before it closes an old one, or throws and changes nothing. */
   private async activate(name: string, version: CompiledForwarder): Promise<void> {
     const { driver, shared } = this;
-    const { Inlets } = await import('../filters/log/inlets.js');
+    const { Inlets } = loadPart<typeof import('../filters/log/inlets.js')>('filters/log/inlets.js');
     const host = { shared, clock: driver.clock, diagnostics: driver.diagnostics };
     const deliver: Inlets['deliver'] = (text, sender) => version.relay.pass(host, text, sender);
     const inlets = this.serving.get(name)?.inlets ?? new Inlets(driver, version, deliver);

@@ -1,12 +1,16 @@
 // A listening socket, and the connections that came through it.
 import { lookup } from 'node:dns/promises';
 import { chmodSync } from 'node:fs';
+import { loadPart } from '../base/load.js';
 import { Failure } from '../http/failure.js';
 import { H1Downstream } from '../http/h1/downstream.js';
 import type { RequestHead } from '../http/message.js';
 import type { Downstream, DownstreamConnection, DownstreamHost } from '../http/mux.js';
+import type * as Http2 from '../http/h2/index.js';
 import { RawDownstream } from '../http/raw.js';
 import { Session } from '../http/session.js';
+import type { Mode, Protocol } from '../model/generated/types.js';
+import { rawOptions, SocketOptions } from '../net/socket-options.js';
 import { ipEndpoint, UNNAMED, type Address, type Endpoint } from '../net/address.js';
 import type { Driver, ListeningSocket } from '../net/driver.js';
 import type { Socket } from '../net/socket.js';
@@ -14,6 +18,7 @@ import { admit } from '../stream/admission.js';
 import type { Listener, ListenerSettings } from '../stream/listener.js';
 import { Stream } from '../stream/stream.js';
 import type { BindSettings } from './compile/listener.js';
+import type * as Handshakes from './handshake.js';
 
 const BIND_ERRORS: Record<string, string | undefined> = {
   EADDRINUSE: 'the address is in use',
@@ -34,6 +39,8 @@ export class Port implements DownstreamHost {
   /** Where it listens, or last listened. */
   local = UNNAMED;
   readonly connections = new Set<DownstreamConnection>();
+  /** It is closed for good, and what was still shaking hands must drain too. */
+  private draining = false;
   private socket: ListeningSocket | null = null;
 
   constructor(
@@ -70,6 +77,11 @@ export class Port implements DownstreamHost {
   rebind(bind: BindSettings): void {
     this.bind = bind;
     const { family, host } = bind.address;
+    if (bind.socket !== undefined && this.socket !== null)
+      new SocketOptions('a socket option').apply(
+        this.socket.fd,
+        rawOptions(bind.socket, this.local, true),
+      );
     if (bind.fileMode !== undefined && family === 'unix' && /^[^\0]/.test(host))
       chmodSync(host, bind.fileMode);
   }
@@ -89,6 +101,7 @@ export class Port implements DownstreamHost {
   }
 
   drain(): void {
+    this.draining = this.socket === null;
     for (const connection of this.connections) connection.drain();
   }
 
@@ -103,27 +116,73 @@ export class Port implements DownstreamHost {
   onClosed(connection: DownstreamConnection): void {
     this.settings.log?.onClosed(this.owner, connection.session);
     this.connections.delete(connection);
+    connection.session.close();
     this.owner.counters.activeConnections--;
     this.owner.shared.connections--;
     if (this.socket === null && this.connections.size === 0) this.onUnused(this);
   }
 
+  /** Gives a connection that has finished its handshakes a mux, if the session rules let it in. */
+  serve(handshake: DownstreamConnection): void {
+    const { session } = handshake;
+    session.idleSince = session.socket.driver.clock.now;
+    if (!this.passesSessionRules(session)) return this.onClosed(handshake);
+    this.connections.delete(handshake);
+    this.startMux(session, this.settings.mode, this.bind.protocol);
+  }
+
+  replace(old: DownstreamConnection, protocol: Protocol | undefined, bytes: Buffer): void {
+    this.connections.delete(old);
+    old.session.socket.pushBack(bytes);
+    this.startMux(old.session, 'http', protocol);
+  }
+
   private accept(socket: Socket): void {
-    const { counters, settings } = this.owner;
+    const { owner, bind } = this;
+    const {
+      counters,
+      settings: { rules, mode },
+    } = owner;
+    const session = new Session(socket, bind);
     counters.connections++;
-    const session = new Session(socket, this.bind);
     counters.connectionRate.add(session.acceptedAt);
-    const { rules } = settings;
-    if (rules !== null) {
-      if (!admit(this.owner, rules.connection, session)) return void counters.deniedConnections++;
-      if (!admit(this.owner, rules.session, session)) return void counters.deniedSessions++;
+    if (rules !== null && !admit(owner, rules.connection, session)) {
+      counters.deniedConnections++;
+      return session.close();
     }
+    session.connectionSource = session.source;
+    session.connectionDestination = session.givenDestination;
+    const ready = bind.tls === null && !bind.acceptProxy && !session.expectsProxy;
+    if (ready && !this.passesSessionRules(session)) return session.close();
     if (++counters.activeConnections > counters.maxConnections)
       counters.maxConnections = counters.activeConnections;
-    this.owner.shared.connections++;
-    const connection =
-      settings.mode === 'tcp' ? new RawDownstream(session, this) : new H1Downstream(session, this);
+    owner.shared.connections++;
+    if (ready) this.startMux(session, mode, bind.protocol);
+    else
+      this.start(
+        new (loadPart<typeof Handshakes>('runtime/handshake.js').Handshake)(session, this),
+      );
+  }
+
+  private passesSessionRules(session: Session): boolean {
+    const { rules } = this.settings;
+    if (rules === null || admit(this.owner, rules.session, session)) return true;
+    this.owner.counters.deniedSessions++;
+    return false;
+  }
+
+  private startMux(session: Session, mode: Mode, given: Protocol | undefined): void {
+    const alpn = session.socket.tls?.alpn;
+    const protocol = given ?? (alpn === 'h2' ? 'http2' : alpn ? 'http1' : undefined);
+    if (mode === 'tcp') this.start(new RawDownstream(session, this));
+    else if (protocol === 'http2')
+      this.start(new (loadPart<typeof Http2>('http/h2/index.js').H2Downstream)(session, this));
+    else this.start(new H1Downstream(session, this, protocol === undefined ? '' : null));
+  }
+
+  private start(connection: DownstreamConnection): void {
     this.connections.add(connection);
     connection.start();
+    if (this.draining && this.connections.has(connection)) connection.drain();
   }
 }

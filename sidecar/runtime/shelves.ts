@@ -1,21 +1,31 @@
 // Each kind of resource that others name, with how it is compiled and where streams find it.
+import { loadPart } from '../base/load.js';
+import type { Driver } from '../net/driver.js';
 import type * as Patterns from '../rules/patterns/set.js';
 import type * as Users from '../rules/users.js';
 import type { RingSettings, Shared } from '../stream/listener.js';
 import type { Ring } from '../telemetry/ring.js';
 import { checkName, required } from './compile/fields.js';
 import { compileRing } from './compile/log.js';
-import { loadPart } from './compile/rules.js';
 import { Shelf, type User } from './library.js';
+import { SecretShelf } from './secrets.js';
 
 export interface AllShelves {
   readonly patternSet: Shelf<'patternSet', Patterns.PatternSet>;
   readonly userList: Shelf<'userList', Users.UserList>;
+  readonly secret: SecretShelf;
   readonly ring: Shelf<'ring', RingSettings>;
 }
 
-export function createShelves(shared: Shared, users: () => Iterable<User>): AllShelves {
+/** Without a driver they only check. */
+export function createShelves(
+  shared: Shared,
+  users: () => Iterable<User>,
+  driver: Driver | null = null,
+  secretFolders: readonly string[] = [],
+): AllShelves {
   return {
+    secret: new SecretShelf(shared.secrets, users, driver, secretFolders),
     patternSet: new Shelf(
       'patternSet',
       shared.patternSets,

@@ -19,6 +19,8 @@ class Admission extends Exchange {
 
   sendHints(): void {}
 
+  switchToHttp(): void {}
+
   respond(): void {
     this.fail();
   }

@@ -3,6 +3,7 @@ import type { Clock } from '../base/clock.js';
 import type { Failure } from '../http/failure.js';
 import type { RequestHead, ResponseHead } from '../http/message.js';
 import type { Session } from '../http/session.js';
+import type { Protocol } from '../model/generated/types.js';
 import type { Endpoint } from '../net/address.js';
 import {
   RuleState,
@@ -31,6 +32,7 @@ export abstract class Exchange implements RuleContext {
   failure: Failure | null = null;
   source: Endpoint;
   ownResponse = false;
+  grpcStatus = -1;
   wantsMore = false;
   mayWait = false;
   /** Null until a rule runs. */
@@ -58,6 +60,7 @@ export abstract class Exchange implements RuleContext {
   abstract get bytesSent(): number;
   abstract payload(direction: Direction): Payload;
   abstract sendInterim(head: ResponseHead): void;
+  abstract switchToHttp(protocol: Protocol | undefined): void;
   abstract sendHints(): void;
   abstract respond(head: ResponseHead, body?: Buffer, failure?: Failure): void;
   abstract respondWithPage(status: number): void;

@@ -93,6 +93,9 @@ export interface FilterStream {
   /** Bytes from and to the client so far, heads and framing included. */
   readonly bytesReceived: number;
   readonly bytesSent: number;
+  /** It is a gRPC call, and the grpc-status that its client has been given, or -1. */
+  readonly grpc: boolean;
+  readonly grpcStatus: number;
   /** Set by the tracing filter, for logs to refer to. */
   trace: TraceIds | null;
 

@@ -3,8 +3,9 @@ import { Counters } from '../base/counters.js';
 import type { Diagnostics } from '../base/diagnostics.js';
 import type { DownstreamSettings } from '../http/mux.js';
 import type { Session } from '../http/session.js';
-import type { LogHeader, Mode } from '../model/generated/types.js';
+import type { ClientCertHeader, LogHeader, Mode } from '../model/generated/types.js';
 import type { Address } from '../net/address.js';
+import { Secrets } from '../net/tls/secrets.js';
 import type { RuleSets } from '../rules/context.js';
 import type { PatternSet } from '../rules/patterns/set.js';
 import type { UserList } from '../rules/users.js';
@@ -19,6 +20,10 @@ export interface ListenerSettings extends DownstreamSettings {
   readonly mode: Mode;
   readonly log: ListenerLog | null;
   readonly htmlErrors: boolean;
+  readonly clientCertHeader: ClientCertHeader;
+  readonly handshakeTimeout: number;
+  /** How long a TCP client has to show that it speaks TLS, on a port that takes plain text too. */
+  readonly sniffTimeout: number;
   readonly tarpitTimeout: number;
   /** Null leaves the tunnel timeout in force. */
   readonly clientFinTimeout: number | null;
@@ -69,6 +74,7 @@ export class Shared implements EngineView {
   readonly rings = new Map<string, RingSettings>();
   readonly processVariables: Variables = new Map();
   readonly patternSets = new Map<string, PatternSet>();
+  readonly secrets = new Secrets();
   readonly userLists = new Map<string, UserList>();
   readonly clusters = new Map<string, Cluster>();
   readonly listeners = new Map<string, { readonly listener: Listener }>();

@@ -3,19 +3,30 @@ import { Timer, type TimerOwner } from '../base/clock.js';
 import { messageOf } from '../base/diagnostics.js';
 import { Failure } from '../http/failure.js';
 import type { Headers } from '../http/headers.js';
-import { ownHead, type RequestHead, type ResponseHead } from '../http/message.js';
+import { ownHead, UNKNOWN_LENGTH, type RequestHead, type ResponseHead } from '../http/message.js';
 import type { BodySink, Downstream, DownstreamEvents, Upstream } from '../http/mux.js';
+import type { Protocol } from '../model/generated/types.js';
 import { toByteString } from '../net/latin1.js';
 import type { Direction, Payload, TimeoutName } from '../rules/context.js';
 import type { Cluster } from '../upstream/cluster.js';
 import type { Server } from '../upstream/server.js';
 import { account, countRetry } from './accounting.js';
 import { ServerAttempt } from './attempt.js';
+import { forwardClientCert } from './client-cert.js';
 import { Exchange } from './exchange.js';
 import { FilterChain } from './filter-chain.js';
 import type { BodyTransform, FilterStream, TraceIds } from './filter.js';
 import { finishRequest } from './finish-request.js';
 import { Flow, NO_PAYLOAD } from './flow.js';
+import {
+  failureTrailers,
+  GrpcStatus,
+  isGrpc,
+  readStatus,
+  readTimeout,
+  toTrailersOnly,
+  writeTimeout,
+} from './grpc.js';
 import type { Listener } from './listener.js';
 import { pageFor, sendFailure, standardPage } from './replies.js';
 import { RulesFilter } from './rules-filter.js';
@@ -39,6 +50,9 @@ export class Stream
   implements FilterStream, DownstreamEvents, BodySink, TimerOwner
 {
   trace: TraceIds | null = null;
+  /** It is a gRPC call. */
+  grpc = false;
+  private deadline: Timer | null = null;
   private phase = Phase.Request;
   private filters: FilterChain | null = null;
   /** The client's payload as it comes, and as it goes to a server. They differ only under a transform. */
@@ -89,6 +103,12 @@ export class Stream
   // ---- The request
 
   onStart(): void {
+    const { request, settings } = this;
+    if (request !== null) {
+      if (settings.clientCertHeader !== 'keep')
+        forwardClientCert(request, this.session.socket.tls, settings.clientCertHeader);
+      if (isGrpc(request)) this.beginCall(request);
+    }
     this.attachFilters();
     if (!this.over) this.runRequest();
   }
@@ -135,6 +155,30 @@ export class Stream
     this.fail(failure);
   }
 
+  private beginCall(request: RequestHead): void {
+    const timeout = readTimeout(request);
+    this.grpc = true;
+    if (timeout === Infinity) return;
+    this.deadline = new Timer(this.clock, {
+      onTimer: () => this.fail(new Failure('deadline_exceeded', 'grpc-timeout has passed')),
+    });
+    this.deadline.start(timeout);
+  }
+
+  switchToHttp(protocol: Protocol | undefined): void {
+    const bytes = Buffer.from(this.incoming.payload.bytes);
+    this.phase = Phase.Over;
+    this.timer?.cancel();
+    this.incoming.forget();
+    // It never was a session of its own: its requests are what is counted and logged.
+    this.listener.counters.streams--;
+    this.listener.counters.activeStreams--;
+    this.session.streams--;
+    this.state.logLevel = 'silent';
+    this.filters?.onEnd();
+    this.downstream.switchToHttp?.(protocol, bytes);
+  }
+
   private attachFilters(): void {
     if (this.settings.filters.length === 0) return;
     this.filters = new FilterChain(this);
@@ -170,6 +214,10 @@ export class Stream
     const cluster = this.consult(this.settings.router);
     if (cluster instanceof Failure) {
       this.fail(cluster);
+      return false;
+    }
+    if (this.mode === 'tcp' && cluster.settings.mode === 'http') {
+      this.switchToHttp(undefined);
       return false;
     }
     this.cluster = cluster;
@@ -222,7 +270,15 @@ export class Stream
     if (this.over) return;
     if (this.request !== null) {
       upstream.setTimeout(this.timeout('server') as number);
+      if (this.deadline !== null)
+        writeTimeout(this.request, this.deadline.deadline - this.clock.now);
+      // A streaming call may rightly be silent for long.
+      if (this.grpc)
+        this.downstream.setTimeout(
+          this.ruleState?.timeouts?.client ?? (this.timeout('tunnel') as number),
+        );
       upstream.sendHead(this.request);
+      if (attempt.ended) return;
     } else {
       this.phase = Phase.Response;
       this.useTunnelTimeout(upstream);
@@ -230,7 +286,7 @@ export class Stream
       if (this.over) return;
     }
     this.downstream.resume();
-    this.outgoing.open(upstream, attempt.reused);
+    this.outgoing.open(upstream, attempt.reused || attempt.multiplexed);
   }
 
   onAttemptFailure(attempt: ServerAttempt, failure: Failure): void {
@@ -279,6 +335,12 @@ export class Stream
   }
 
   onResponseHead(head: ResponseHead): void {
+    const refusal = this.downstream.refusal?.(head) ?? null;
+    if (refusal !== null) return this.fail(new Failure('bad_response', refusal));
+    if (this.grpc && head.bodyLength !== 0)
+      this.attempt?.upstream?.setTimeout(
+        this.ruleState?.timeouts?.server ?? (this.timeout('tunnel') as number),
+      );
     this.phase = Phase.Response;
     this.response = head;
     this.outgoing.forget();
@@ -338,6 +400,7 @@ export class Stream
 
   end(trailers: Headers | null): void {
     if (this.phase !== Phase.Relay) return;
+    if (this.grpc) this.grpcStatus = readStatus(trailers ?? this.response?.headers ?? null);
     this.downstream.end(trailers);
     this.phase = Phase.Answered;
     this.finishIfComplete();
@@ -409,8 +472,10 @@ export class Stream
     // These hooks may answer or throw in turn, and what comes of that is sent without them.
     if (!replacesOwn) this.filters?.onSend();
     if (this.over) return;
+    if (this.grpc && head.status !== 200) toTrailersOnly(head, this.failure);
+    if (this.grpc) this.grpcStatus = readStatus(head.headers);
     this.downstream.sendHead(head);
-    this.downstream.data(body, 0, body.length);
+    this.downstream.data(body, 0, head.bodyLength);
     this.downstream.end(null);
     this.finish(true);
   }
@@ -427,7 +492,17 @@ export class Stream
     const page = pageFor(this, failure.status);
     if (this.phase < Phase.Relay && this.mode === 'http' && failure.status !== 0 && page !== null) {
       sendFailure(this, failure, page);
+    } else if (
+      this.grpc &&
+      this.phase === Phase.Relay &&
+      failure.side !== 'client' &&
+      this.response?.bodyLength === UNKNOWN_LENGTH
+    ) {
+      this.endAttempt(failure, false);
+      this.end(failureTrailers(failure.status, failure));
     } else {
+      if (this.grpc)
+        this.grpcStatus = failure.side === 'client' ? GrpcStatus.Cancelled : GrpcStatus.Internal;
       if (this.phase < Phase.Relay) this.response = null;
       this.finish(this.mode === 'tcp' && this.phase < Phase.Relay);
     }
@@ -454,6 +529,7 @@ export class Stream
     this.timer?.cancel();
     this.onWake = null;
     this.shutdownTimer?.cancel();
+    this.deadline?.cancel();
     this.endAttempt(this.failure, false);
     this.incoming.close();
     this.outgoing.close();

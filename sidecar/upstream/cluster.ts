@@ -1,14 +1,16 @@
 // A cluster: its servers and what is known of them, which outlive any one version of its settings.
 import { Counters } from '../base/counters.js';
 import type { Failure } from '../http/failure.js';
-import type { HeaderCase } from '../http/mux.js';
-import type { ClusterState, LogBalance } from '../model/generated/types.js';
+import type { HeaderCase, Http2Settings } from '../http/mux.js';
+import type { ClusterState, LogBalance, Mode } from '../model/generated/types.js';
 import type { Need } from '../model/resource.js';
 import type { Endpoint } from '../net/address.js';
 import type { Driver } from '../net/driver.js';
 import type { RuleContext, RuleSets } from '../rules/context.js';
 import type { Sample } from '../rules/sample.js';
+import type { Secrets } from '../net/tls/secrets.js';
 import { RoundRobin } from './round-robin.js';
+import type { PoolSettings, Transport } from './transport.js';
 import { Server, type ServerSettings } from './server.js';
 
 export interface LogBalancing {
@@ -20,6 +22,7 @@ export interface LogBalancing {
 /** Times are in milliseconds, or Infinity. */
 export interface ClusterSettings {
   readonly id: number;
+  readonly mode: Mode | undefined;
   readonly state: ClusterState;
   readonly tarpitTimeout: number;
   /** Null leaves the tunnel timeout in force. */
@@ -34,8 +37,9 @@ export interface ClusterSettings {
   readonly retries: number;
   /** The wait before connecting again to a server that has just failed. */
   readonly retryDelay: number;
-  readonly maxIdle: number;
-  readonly idleTimeout: number;
+  readonly pool: PoolSettings;
+  readonly transport: Transport;
+  readonly http2: Http2Settings;
   readonly rules: RuleSets | null;
   readonly log: LogBalancing | null;
 }
@@ -68,6 +72,7 @@ export class Cluster {
     readonly name: string,
     public settings: ClusterSettings,
     readonly driver: Driver,
+    readonly secrets: Secrets,
   ) {
     this.createdAt = driver.clock.now;
   }
@@ -78,6 +83,11 @@ export class Cluster {
 
   get usableServers(): number {
     return this.balancer.size || this.backups;
+  }
+
+  update(settings: ClusterSettings): void {
+    this.settings = settings;
+    for (const server of this.servers.values()) server.refresh();
   }
 
   /** Prefers a server that is not in `avoid`. Null when none is usable. */

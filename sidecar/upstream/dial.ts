@@ -1,74 +1,117 @@
-// Opens one connection to a server: resolves, connects within the timeout, and adds the mux.
+// Opens one connection to a server within the timeout, adds its mux, and gives it to those who wait.
+import { loadPart } from '../base/load.js';
 import { Timer, type TimerOwner } from '../base/clock.js';
-import { Failure, type FailureKind } from '../http/failure.js';
+import { Failure } from '../http/failure.js';
 import { H1Upstream } from '../http/h1/upstream.js';
+import type * as Http2 from '../http/h2/index.js';
 import type { UpstreamConnection } from '../http/mux.js';
 import { RawUpstream } from '../http/raw.js';
-import type { Endpoint } from '../net/address.js';
-import { NO_HANDLER, type Socket } from '../net/socket.js';
-import type { Pool } from './pool.js';
+import type { Socket } from '../net/socket.js';
+import type { Lane } from './lane.js';
+import { Link, type LinkEvents } from './link.js';
 
-/** Neither is called from within the constructor. */
+/** None is called from within the constructor. */
 export interface DialEvents {
   onDialed(connection: UpstreamConnection): void;
+  /** The connection has come, and has no room for this stream. */
+  onDialFull(): void;
   onDialFailure(failure: Failure): void;
 }
 
-export class Dial implements TimerOwner {
+export class Dial implements TimerOwner, LinkEvents {
+  /** Several, if the connection is expected to carry them all. */
+  readonly waiters = new Set<DialEvents>();
   private readonly timer: Timer;
-  private socket: Socket | null = null;
+  private readonly link: Link;
+  /** An HTTP/2 connection whose server has not yet sent its settings. */
+  private greeting: UpstreamConnection | null = null;
 
   constructor(
-    private readonly pool: Pool,
+    private readonly lane: Lane,
     private readonly tcp: boolean,
-    private readonly events: DialEvents,
     timeout: number,
   ) {
-    const cluster = pool.server.cluster;
-    this.timer = new Timer(cluster.driver.clock, this);
+    const { target, transport, server } = lane.pool;
+    const { driver, secrets } = server.cluster;
+    this.timer = new Timer(driver.clock, this);
     this.timer.start(timeout);
-    pool.target.resolve(this.onResolved);
+    this.link = new Link({ driver, secrets, target, transport, leg: lane.leg, opaque: tcp }, this);
+    this.link.start();
   }
 
-  cancel(): void {
-    this.timer.cancel();
-    this.pool.target.cancel(this.onResolved);
-    this.socket?.reset();
+  leave(waiter: DialEvents): void {
+    if (this.waiters.delete(waiter) && this.waiters.size === 0) this.cancel();
   }
 
   onTimer(): void {
-    this.fail('connect_timeout', this.socket === null ? 'no answer from DNS' : 'ETIMEDOUT');
-  }
-
-  private readonly onResolved = (): void => {
-    const { endpoints, error } = this.pool.target;
-    if (endpoints.length === 0) this.fail('connect_failed', error);
-    else this.connect(endpoints);
-  };
-
-  private connect([endpoint, ...others]: readonly Endpoint[]): void {
-    const socket = this.pool.server.cluster.driver.connect(endpoint, {
-      ...NO_HANDLER,
-      onConnect: () => this.finish(socket, endpoint),
-      onError: (code) =>
-        others.length > 0 ? this.connect(others) : this.fail('connect_failed', code),
-    });
-    this.socket = socket;
-  }
-
-  private finish(socket: Socket, endpoint: Endpoint): void {
-    const pool = this.pool;
-    this.timer.cancel();
-    pool.target.prefer(endpoint);
-    pool.onOpened();
-    const reusable = pool.server.cluster.settings.maxIdle > 0;
-    this.events.onDialed(
-      this.tcp ? new RawUpstream(socket, pool) : new H1Upstream(socket, pool, reusable),
+    this.onLinkFailure(
+      new Failure('connect_timeout', `ETIMEDOUT, waiting for ${this.link.stage}`, 'unsent'),
     );
   }
 
-  private fail(kind: FailureKind, detail: string): void {
+  onLinkFailure(failure: Failure): void {
+    const { server } = this.lane.pool;
+    if (failure.kind === 'tls_failed')
+      server.cluster.driver.complaints.warn(
+        'tls',
+        `${server.cluster.name}/${server.name}: ${failure.detail}`,
+      );
     this.cancel();
-    this.events.onDialFailure(new Failure(kind, detail, 'unsent'));
+    for (const waiter of this.waiters) {
+      this.waiters.delete(waiter);
+      waiter.onDialFailure(failure);
+    }
+  }
+
+  onLinked(socket: Socket): void {
+    const { lane } = this;
+    const http2 =
+      !this.tcp && (lane.protocol ?? (socket.tls?.alpn === 'h2' ? 'http2' : 'http1')) === 'http2';
+    lane.onOpened(http2);
+    socket.resume();
+    if (!http2)
+      return this.share(
+        this.tcp
+          ? new RawUpstream(socket, lane)
+          : new H1Upstream(socket, lane, lane.pool.settings.maxIdle > 0),
+      );
+    this.link.stage = "the server's HTTP/2 settings";
+    this.greeting = new (loadPart<typeof Http2>('http/h2/index.js').H2Upstream)(
+      socket,
+      lane,
+      (problem) => {
+        const connection = this.greeting;
+        this.greeting = null;
+        if (connection === null) return;
+        if (problem === null && connection.available) this.share(connection);
+        else
+          this.onLinkFailure(
+            new Failure(
+              'connect_failed',
+              `no HTTP/2: ${problem ?? 'the server allows no streams'}`,
+              'unsent',
+            ),
+          );
+      },
+    );
+  }
+
+  private share(connection: UpstreamConnection): void {
+    this.timer.cancel();
+    this.lane.onDialEnd(this, connection);
+    for (const waiter of this.waiters) {
+      this.waiters.delete(waiter);
+      if (connection.available) waiter.onDialed(connection);
+      else waiter.onDialFull();
+    }
+  }
+
+  private cancel(): void {
+    const { greeting } = this;
+    this.greeting = null;
+    this.timer.cancel();
+    this.link.cancel();
+    greeting?.close();
+    this.lane.onDialEnd(this, null);
   }
 }

@@ -1,51 +1,54 @@
-// The connections to one address of a server.
-import type { HeaderCase, UpstreamConnection, UpstreamHost } from '../http/mux.js';
-import { Target } from './target.js';
+// The connections to one address of a server, by one transport.
+import type { Session } from '../http/session.js';
+import type { Protocol } from '../model/generated/types.js';
+import { Lane } from './lane.js';
 import type { Server } from './server.js';
+import { Target } from './target.js';
+import { USUAL_LEG, type Leg, type PoolSettings, type Transport } from './transport.js';
 
-export class Pool implements UpstreamHost {
+export class Pool {
   readonly target: Target;
-  /** The last is the most recently used. Taking that one lets the surplus time out. */
-  private readonly idle: UpstreamConnection[] = [];
+  /** For the streams that ask for nothing of their own. */
+  readonly usual = new Lane(this, '', USUAL_LEG);
+  /** The others, by key, for as long as they have a connection. */
+  readonly lanes = new Map<string, Lane>();
+  /** Idle HTTP/1 connections. */
+  size = 0;
+  /** What ALPN settled on last, or would if the server took our first offer. */
+  expectedProtocol: Protocol;
+  private readonly sessions = new WeakMap<Session, string>();
+  private lastSession = 0;
 
-  constructor(readonly server: Server) {
+  constructor(
+    readonly server: Server,
+    public transport: Transport,
+    public settings: PoolSettings,
+  ) {
     this.target = new Target(server.settings.address, server.cluster.driver.clock);
+    this.expectedProtocol = transport.tls?.terms.ALPNProtocols?.[0] === 'h2' ? 'http2' : 'http1';
   }
 
-  get headerCase(): HeaderCase {
-    return this.server.cluster.settings.headerCase;
+  lane(key: string, leg: Leg): Lane {
+    let lane = this.lanes.get(key);
+    if (lane === undefined) this.lanes.set(key, (lane = new Lane(this, key, leg)));
+    return lane;
   }
 
-  get size(): number {
-    return this.idle.length;
-  }
-
-  take(): UpstreamConnection | undefined {
-    return this.idle.pop();
+  /** One whose connections serve a single client's, and close with it. */
+  privateLane(session: Session, key: string, leg: Leg): Lane {
+    let owner = this.sessions.get(session);
+    if (owner === undefined) this.sessions.set(session, (owner = `${++this.lastSession}#`));
+    const ownKey = owner + key;
+    const owned = (session.lanes ??= new Set()) as Set<Lane>;
+    const lane = this.lane(ownKey, leg);
+    if (owned.size === 0) session.watch({ onClose: () => owned.forEach((one) => one.close()) });
+    if (!owned.has(lane))
+      for (const old of owned) if (old.pool.lanes.get(old.key) !== old) owned.delete(old);
+    owned.add(lane);
+    return lane;
   }
 
   closeIdle(): void {
-    for (const connection of this.idle.splice(0)) connection.close();
-  }
-
-  onOpened(): void {
-    for (const counters of [this.server.liveCounters, this.server.cluster.liveCounters]) {
-      counters.connections++;
-      counters.activeConnections++;
-    }
-  }
-
-  onIdle(connection: UpstreamConnection): number {
-    const settings = this.server.cluster.settings;
-    if (this.idle.length >= settings.maxIdle || !this.server.wants(this)) return 0;
-    this.idle.push(connection);
-    return settings.idleTimeout;
-  }
-
-  onClosed(connection: UpstreamConnection): void {
-    const index = this.idle.indexOf(connection);
-    if (index >= 0) this.idle.splice(index, 1);
-    this.server.liveCounters.activeConnections--;
-    this.server.cluster.liveCounters.activeConnections--;
+    for (const lane of [this.usual, ...this.lanes.values()]) lane.close();
   }
 }

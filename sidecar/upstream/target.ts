@@ -2,11 +2,13 @@
 import { lookup } from 'node:dns';
 import type { Clock } from '../base/clock.js';
 import { ipEndpoint, type Address, type Endpoint } from '../net/address.js';
+import type { SessionSlot } from '../net/tls/connector.js';
 
 /** After this long an answer is asked for again. It stays in use until a new one comes. */
 const REFRESH_AFTER = 10_000;
 
-export class Target {
+export class Target implements SessionSlot {
+  session: SessionSlot['session'] = null;
   /** In the order to try them. Empty until a host name has been resolved. */
   endpoints: readonly Endpoint[];
   /** The code of the last failed lookup. */
@@ -16,7 +18,7 @@ export class Target {
   private waiting: Set<() => void> | null = null;
 
   constructor(
-    private readonly address: Address,
+    readonly address: Address,
     private readonly clock: Clock,
   ) {
     this.endpoints = address.family === 'name' ? [] : [address];

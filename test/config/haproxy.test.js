@@ -128,7 +128,7 @@ test('all faults are reported together, with their lines, and idle tuning gets o
     'nbthread 4',
     'nosplice',
     'listen in',
-    'bind :1 ssl',
+    'bind :1 sideways',
     'timeout sever 1s',
     'timeout client 25d',
     'server a b:1',
@@ -141,7 +141,7 @@ test('all faults are reported together, with their lines, and idle tuning gets o
     problems.map((line) => line.replace(/ at .*/, '')),
     [
       '11  this .if has no .endif',
-      '5  unknown or unsupported keyword "ssl"',
+      '5  unknown or unsupported keyword "sideways"',
       '6  unknown or unsupported keyword "timeout sever"; did you mean "timeout server"?',
       '7  25d is longer than 24.8 days',
       '10  unexpected "extra"',
@@ -150,7 +150,7 @@ test('all faults are reported together, with their lines, and idle tuning gets o
   );
   t.deepEqual(notices, ['accepted, and without effect here: nbthread, nosplice']);
   t.regex(
-    (await load(t, 'listen in\nbind :1\ntcp-request content reject if { path / }')).problems[0],
+    (await load(t, 'listen in\nbind :1\ntcp-request connection reject if { path / }')).problems[0],
     /^3 .*needs an HTTP message/,
   );
 });

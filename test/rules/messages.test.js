@@ -94,7 +94,7 @@ test("a connection rule's set-src holds for every request of that connection", a
     tcpRequestConnection: ['set-src ipv4(192.0.2.7)', 'set-src-port int(7)'],
     httpRequest: ['set-header x "%[src]:%[src_port] %[fc_src]"'],
   };
-  t.is((await (await startRules(t, listener)).seen()).x, '192.0.2.7:7 127.0.0.1');
+  t.is((await (await startRules(t, listener)).seen()).x, '192.0.2.7:7 192.0.2.7');
 });
 
 test('a challenge uses the error page, and a redirect can set a cookie and keep the query', async (t) => {

@@ -1,4 +1,5 @@
 // The command that reads rings.
+import { loadPart } from '../../base/load.js';
 import type { Clock } from '../../base/clock.js';
 import type { Backlog } from '../../telemetry/backlog.js';
 import type { CliSession, Command } from './command.js';
@@ -63,7 +64,7 @@ export const eventCommands: Record<string, Command> = {
       if (unknown !== undefined)
         throw new Error(`Unknown option "${unknown}"; there is -w and -n.`);
       const has = (letter: string): boolean => options.join('').includes(letter);
-      const { Ring } = await import('../../telemetry/ring.js');
+      const { Ring } = loadPart<typeof import('../../telemetry/ring.js')>('telemetry/ring.js');
       const { backlog } = Ring.open(session.engine, name);
       const lines = follow(backlog, has('n') ? backlog.end : backlog.first, has('w'), session);
       if (has('0')) throw new Error('-0 is not supported: replies are lines of text.');

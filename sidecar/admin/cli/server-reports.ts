@@ -57,7 +57,7 @@ const CONNECTIONS: Table = {
   need_est: null,
   unsafe_nb: null,
   safe_nb: null,
-  idle_lim: ({ cluster }) => cluster.settings.maxIdle,
+  idle_lim: ({ cluster }) => cluster.settings.pool.maxIdle,
   idle_cur: ({ idleConnections }) => idleConnections,
   'idle_per_thr[1]': ({ idleConnections }) => idleConnections,
 };

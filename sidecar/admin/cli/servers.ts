@@ -1,5 +1,6 @@
 // CLI commands that add, change and delete servers.
 import { newGlobal } from '../../config/haproxy/global.js';
+import { finishTransport } from '../../config/haproxy/keywords/transport.js';
 import { takeServer } from '../../config/haproxy/keywords/servers.js';
 import type { Whole } from '../../config/haproxy/proxy.js';
 import { addressesOf, oneOf, takeKeyword } from '../../config/haproxy/values.js';
@@ -86,14 +87,15 @@ function setter(usage: string, summary: string, read: Setting): Command {
 }
 
 /** As on a `server` line, but with nothing from `default-server`. */
-function takeNewServer(words: Words, name: string, { host }: CliSession): spec.Server {
+function takeNewServer(words: Words, name: string, { host, engine }: CliSession): spec.Server {
   if (words.rest().length === 0)
     throw new Error("'server' expects <name> and <addr>[:<port>] as arguments.");
   const global = host.haproxy()?.global ?? newGlobal();
   const whole: Partial<Whole> = { global, problems: [], notices: [], withoutEffect: new Set() };
   const server = takeServer(words, { name }, { whole: whole as Whole, place: 'add server' });
   if (whole.problems?.length) throw new Error(whole.problems.join('\n'));
-  return { ...server, state: 'maint' };
+  const cluster = engine.store.get('cluster', name.split('/')[0])?.spec ?? {};
+  return { ...finishTransport(server, cluster), state: 'maint' };
 }
 
 /** Throws if it is not in maintenance. Idle connections alone do not keep a server. */

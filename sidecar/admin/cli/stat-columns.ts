@@ -274,7 +274,7 @@ export const COLUMNS: Record<string, Column | undefined> = {
   ),
   srv_icur: column('MGP:u32', 'Idle connections', { S: (_, server) => server.idleConnections }),
   src_ilim: column('CLP:u32', 'The limit on idle connections', {
-    S: (_, { cluster }) => cluster.settings.maxIdle,
+    S: (_, { cluster }) => cluster.settings.pool.maxIdle,
   }),
   eint: total('Internal errors', { F: failures('internal_error'), B: failures('internal_error') }),
   used_conn_cur: column('MGP:u32', 'Connections in use', {

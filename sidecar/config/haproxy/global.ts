@@ -1,4 +1,5 @@
 // The `global` section: what it gathers, and its keywords.
+import type { Http2 } from '../../model/generated/types.js';
 import { parseBounded, parseSize } from '../../rules/sample.js';
 import { environmentKeywords } from './global/environment.js';
 import { headerCaseKeywords } from './global/header-case.js';
@@ -6,6 +7,7 @@ import { onGlobal } from './global/keyword.js';
 import { pathKeywords, type DefaultPath } from './global/paths.js';
 import { processKeywords, type ProcessSettings } from './global/process.js';
 import { socketKeywords, type CliSocket, type UnixBind } from './global/sockets.js';
+import { http2Keywords } from './keywords/transport.js';
 import { startingEnvironment } from './launch.js';
 import { GLOBAL_LOG_KEYWORDS, newGlobalLog, type GlobalLog } from './logs.js';
 import type { Keywords, LineSite, Placed } from './proxy.js';
@@ -26,6 +28,8 @@ export interface Global {
   readonly headerCase: string[];
   /** The place of the last `h1-case-adjust-file`. */
   headerCaseFileAt?: string;
+  /** For clients' connections, and for those to servers. */
+  readonly http2: Record<'fe' | 'be', Http2>;
   cliTimeout?: number;
   cliMaxClients?: number;
   maxHeaders?: number;
@@ -42,6 +46,7 @@ export function newGlobal(): Global {
     log: newGlobalLog(),
     variables: [],
     headerCase: [],
+    http2: { fe: {}, be: {} },
   };
 }
 
@@ -94,6 +99,7 @@ export const GLOBAL_KEYWORDS: Keywords<LineSite> = {
   ...GLOBAL_LOG_KEYWORDS,
   ...environmentKeywords,
   ...headerCaseKeywords,
+  ...http2Keywords,
   ...pathKeywords,
   ...processKeywords,
   ...socketKeywords,

@@ -5,7 +5,7 @@ import { readCalls, type Environment } from '../../rules/syntax.js';
 export const HAPROXY_VERSION = '3.4.0';
 /** Those of HAProxy's build features that Pillion has. PCRE2 stands for the syntax that RE2 shares. */
 export const FEATURES = [
-  ...(process.platform === 'linux' ? ['EPOLL'] : []),
+  ...(process.platform === 'linux' ? ['EPOLL', 'HAVE_WORKING_TCP_MD5SIG', 'TPROXY'] : []),
   'GETADDRINFO',
   'LIBCRYPT',
   'PCRE2',

@@ -1,14 +1,37 @@
 // Makes resources of the proxies that a haproxy.cfg has gathered, with HAProxy's defaults spelled out.
-import type { Cluster, ErrorPage, Listener, Route } from '../../model/generated/types.js';
+import type {
+  Cluster,
+  ErrorPage,
+  Listener,
+  Route,
+  Transport,
+} from '../../model/generated/types.js';
 import type { Resource } from '../../model/resource.js';
 import { joinWords } from '../../rules/syntax.js';
 import { logOf } from './logs.js';
+import { finishTransport, keepaliveOf } from './keywords/transport.js';
 import { logBalancingOf, reportLogMisfits } from './logs/backends.js';
 import { RULE_LISTS, type Placed, type Proxy, type RuleList, type Whole } from './proxy.js';
 import { resourceOf } from './resource.js';
 
 const FRONT_ONLY: readonly RuleList[] = ['tcpRequestConnection', 'tcpRequestSession'];
 const HTTP_ONLY = ['forwardedFor', 'originalTo', 'forwarded', 'serverNameHeader'];
+
+function ifAny<T extends object>(fields: T): T | undefined {
+  return Object.keys(fields).length > 0 ? fields : undefined;
+}
+
+function transportOf({ settings }: Proxy): Transport | undefined {
+  const { transport } = settings.cluster;
+  const socket = ifAny({ ...keepaliveOf(settings, 'srv'), ...transport?.socket });
+  return socket === undefined ? transport : { ...transport, socket };
+}
+
+function switchesMode({ rules, defaults }: Proxy): boolean {
+  return [rules, defaults?.rules].some((one) =>
+    one?.tcpRequestContent?.some(({ value }) => value.startsWith('switch-mode')),
+  );
+}
 
 function monitorRules({ settings: { monitorUri }, rules, place }: Proxy): Placed<string>[] {
   if (monitorUri === undefined) return [];
@@ -27,7 +50,7 @@ function monitorRules({ settings: { monitorUri }, rules, place }: Proxy): Placed
 function rulesOf(proxy: Proxy, list: RuleList): Placed<string>[] {
   const { settings, place, kind } = proxy;
   const { options, times, mode } = settings;
-  if (mode === 'tcp' && list.startsWith('http')) return [];
+  if (mode === 'tcp' && list.startsWith('http') && !switchesMode(proxy)) return [];
   const rules = [...(proxy.defaults?.rules[list] ?? []), ...(proxy.rules[list] ?? [])];
   if (list === 'httpAfterResponse' && options.httpclose && kind === 'backend') {
     return [{ value: 'set-header connection close', place }, ...rules];
@@ -91,6 +114,7 @@ function listenerOf(proxy: Proxy, whole: Whole): Resource {
       inspect: times.inspect,
       tarpit: times.tarpit ?? times.connect,
       clientFin: times['client-fin'],
+      handshake: times['client-hs'] ?? times.client ?? 0,
     },
     maxHeadBytes: global.maxHeadBytes ?? 16_384,
     maxHeaders: global.maxHeaders ?? 101,
@@ -102,11 +126,22 @@ function listenerOf(proxy: Proxy, whole: Whole): Resource {
     log: logOf(proxy, whole),
     lenientRequests: true,
     htmlErrors: true,
+    clientCertHeader: 'keep',
+    http2: mode === 'http' ? ifAny(global.http2.fe) : undefined,
     unroutedStatus: 503,
   };
   if (listener.uniqueId?.format === undefined) delete listener.uniqueId;
   return resourceOf('listener', place, listener, {
-    binds: proxy.binds.map(({ value, place: at }) => ({ value: { backlog, ...value }, place: at })),
+    binds: proxy.binds.map(({ value, place: at }) => ({
+      value: {
+        backlog,
+        protocol:
+          mode === 'http' && options['disable-h2-upgrade'] && !value.tls ? 'http1' : undefined,
+        ...value,
+        socket: ifAny({ ...keepaliveOf(settings, 'cli'), ...value.socket }),
+      },
+      place: at,
+    })),
     routes,
     ...Object.fromEntries(lists.map((list) => [list, rulesOf(proxy, list)])),
   });
@@ -143,7 +178,10 @@ export function clusterOf(proxy: Proxy, users: readonly Proxy[], { global }: Who
       serverFin: times['server-fin'],
     },
     log: logBalancingOf(proxy),
-    pool: closes ? { maxIdle: 0 } : undefined,
+    mode: proxy.settings.log.isBackend ? undefined : proxy.settings.mode,
+    pool: { reuse: 'safe', ...own.pool, ...(closes && { maxIdle: 0 }) },
+    transport: transportOf(proxy),
+    http2: ifAny(global.http2.be),
     headerCase: options['h1-case-adjust-bogus-server'] ? global.headerCase : [],
   };
   const lists = Object.values(RULE_LISTS).filter((list) => !FRONT_ONLY.includes(list));
@@ -174,14 +212,17 @@ function reportMisfits(
         : kind === 'frontend' && list === 'tcpResponseContent';
     for (const rule of [...(defaults?.rules[list] ?? []), ...(rules[list] ?? [])]) {
       if (misplaced) problems.push(`${rule.place}  this rule has no place in a ${kind}`);
-      else if (settings.mode === 'tcp' && list.startsWith('http'))
+      else if (settings.mode === 'tcp' && list.startsWith('http') && !switchesMode(proxy))
         problems.push(`${rule.place}  this rule needs mode http`);
     }
   }
   if (settings.mode === 'tcp' && settings.monitorUri !== undefined && kind !== 'backend')
     notices.push(`${place}  monitor-uri has no effect in mode tcp`);
   for (const one of kind === 'frontend' ? [] : frontends) {
-    if (names(one, proxy) && (one.settings.mode !== settings.mode || settings.log.isBackend))
+    if (
+      names(one, proxy) &&
+      ((one.settings.mode === 'http' && settings.mode === 'tcp') || settings.log.isBackend)
+    )
       problems.push(`${one.place}  "${one.name}" sends to "${name}", whose mode is another`);
   }
   const aclNames = (one: Proxy | null): string[] =>
@@ -227,10 +268,18 @@ export function resourcesOf(whole: Whole): Resource[] {
     const listener = frontends.includes(proxy) ? [listenerOf(proxy, whole)] : [];
     if (proxy.kind === 'frontend') return listener;
     const users = frontends.filter((one) => one === proxy || names(one, proxy) || isDynamic(one));
+    const anywhere = {
+      value: { name: `${proxy.name}/transparent`, address: '0.0.0.0:0' },
+      place: proxy.place,
+    };
+    const servers =
+      proxy.settings.options.transparent && proxy.servers.length === 0 ? [anywhere] : proxy.servers;
     return [
       ...listener,
       clusterOf(proxy, users, whole),
-      ...proxy.servers.map(({ value, place }) => resourceOf('server', place, value)),
+      ...servers.map(({ value, place }) =>
+        resourceOf('server', place, finishTransport(value, { transport: transportOf(proxy) })),
+      ),
     ];
   };
   return [...settings, ...proxies.flatMap(ofProxy)];

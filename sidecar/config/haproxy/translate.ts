@@ -8,6 +8,7 @@ import { bindKeywords } from './keywords/binds.js';
 import { generalKeywords } from './keywords/general.js';
 import { ruleKeywords } from './keywords/rules.js';
 import { serverKeywords } from './keywords/servers.js';
+import { transportKeywords } from './keywords/transport.js';
 import { linesOf, SECTION_NAMES, textOf, type Line } from './lines.js';
 import { LOG_SECTIONS, logKeywords, newProxyLog } from './logs.js';
 import { patternSetsOf } from './pattern-files.js';
@@ -22,6 +23,7 @@ export const PROXY_KEYWORDS: Keywords<ProxySite> = {
   ...ruleKeywords,
   ...bindKeywords,
   ...serverKeywords,
+  ...transportKeywords,
   ...logKeywords,
 };
 export const SECTION_KINDS: Record<string, SectionKind> = {

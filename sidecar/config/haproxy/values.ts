@@ -95,6 +95,7 @@ export function takeLineOptions<T, S extends { whole: { withoutEffect: Set<strin
   site: S,
 ): void {
   while (words.rest().length > 0) {
+    words.splitArgument();
     const [name, option] = takeKeyword(options, words);
     if (typeof option !== 'number') {
       option(words, target, site);

@@ -25,6 +25,8 @@ export class SilentExchange extends Exchange {
 
   sendHints(): void {}
 
+  switchToHttp(): void {}
+
   respond(): void {}
 
   respondWithPage(): void {}

@@ -27,6 +27,8 @@ enum Input {
 /** A draining connection is closed once idle this long. A busy one is told in a response instead. */
 const DRAIN_GRACE = 500;
 
+const PREFACE_START = 'PRI ';
+
 const parseRequest: Parse<RequestHead> = (parser, buffer, start, end, limits) =>
   parser.request(buffer, start, end, limits);
 
@@ -49,6 +51,8 @@ export class H1Downstream extends H1Connection implements Downstream, Downstream
   constructor(
     readonly session: Session,
     private readonly host: DownstreamHost,
+    /** What has come of HTTP/2's preface; null once the client is known not to speak that. */
+    private preface: string | null,
   ) {
     super(session.socket);
   }
@@ -74,6 +78,7 @@ export class H1Downstream extends H1Connection implements Downstream, Downstream
   }
 
   onData(buffer: Buffer, start: number, end: number): void {
+    if (this.preface !== null) return this.detect(this.preface, buffer, start, end);
     let at = start;
     try {
       while (at < end) {
@@ -175,6 +180,28 @@ export class H1Downstream extends H1Connection implements Downstream, Downstream
     const visible = this.outgoing === 'chunked' || (this.outgoing === 'length' && this.owed > 0);
     if (!visible || this.socket.blocked) this.socket.reset();
     this.close();
+  }
+
+  /** No HTTP/1 request has the method PRI, so those letters and a space tell the two apart. */
+  private detect(seen: string, buffer: Buffer, start: number, end: number): void {
+    this.preface = null;
+    if (seen === '' && buffer[start] !== PREFACE_START.charCodeAt(0))
+      return this.onData(buffer, start, end);
+    const bytes = Buffer.concat([Buffer.from(seen), buffer.subarray(start, end)]);
+    const text = bytes.toString('latin1', 0, PREFACE_START.length);
+    if (text === PREFACE_START) {
+      this.input = Input.Closed;
+      this.timer.cancel();
+      this.host.replace(this, 'http2', bytes);
+    } else if (PREFACE_START.startsWith(text)) {
+      this.preface = text;
+      if (seen === '') this.timer.start(this.host.settings.requestTimeout);
+    } else if (seen === '') {
+      this.onData(buffer, start, end);
+    } else {
+      this.socket.pushBack(bytes);
+      this.socket.resume();
+    }
   }
 
   private awaitRequest(): void {

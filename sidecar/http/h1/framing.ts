@@ -1,12 +1,17 @@
 // What an HTTP/1 head says about its body and its connection (RFC 9112, sections 3, 6 and 9).
 import { Failure } from '../failure.js';
 import { trimBlanks, type Headers } from '../headers.js';
-import { isBodiless, UNKNOWN_LENGTH, type RequestHead, type ResponseHead } from '../message.js';
+import {
+  isAuthority,
+  isBodiless,
+  isConnectTarget,
+  UNKNOWN_LENGTH,
+  type RequestHead,
+  type ResponseHead,
+} from '../message.js';
 import { malformed } from './head-parser.js';
 
 const ABSOLUTE_TARGET = /^([a-z][a-z\d+.-]*):\/\/(?:[^/?@]*@)?([^/?]+)/i;
-const CONNECT_TARGET = /^(\[[\da-f:.]+\]|[^/?@:[\]]+):\d+$/i;
-const HOST = /^[\w.~%!$&'()*+;=:[\]-]*$/;
 const WEB_PORT = /:(80|443)$/;
 const DEFAULT_PORTS: Record<string, string | undefined> = { http: ':80', https: ':443' };
 /** Naming these in Connection must not take them from the next hop. */
@@ -177,14 +182,14 @@ export class Framing {
     const { method, target, headers } = head;
     const host = headers.get('host');
     if (this.hosts > 1) throw malformed('more than one Host');
-    if (host === undefined ? requiresHost && head.version === '1.1' : !HOST.test(host)) {
+    if (host === undefined ? requiresHost && head.version === '1.1' : !isAuthority(host)) {
       throw malformed('missing or invalid Host');
     }
     if (method === 'CONNECT') {
-      if (!CONNECT_TARGET.test(target)) throw malformed('CONNECT needs host:port');
+      if (!isConnectTarget(target)) throw malformed('CONNECT needs host:port');
       if (head.bodyLength !== 0) throw malformed('CONNECT with a body');
       this.matchHost(head, target, WEB_PORT.exec(target)?.[0]);
-      editHost(headers, (text) => text.replace(WEB_PORT, ''));
+      if (!requiresHost) editHost(headers, (text) => text.replace(WEB_PORT, ''));
     } else if (target.charCodeAt(0) !== 0x2f && !(target === '*' && method === 'OPTIONS')) {
       const absolute = ABSOLUTE_TARGET.exec(target);
       if (absolute === null) throw malformed('invalid request target');

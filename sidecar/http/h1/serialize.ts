@@ -1,5 +1,5 @@
 // Writes HTTP/1 heads. The fields that frame a message or govern a connection are always our own.
-import type { Headers } from '../headers.js';
+import { isHopByHop, wantsTrailers, type Headers } from '../headers.js';
 import {
   UNKNOWN_LENGTH,
   type HttpVersion,
@@ -10,7 +10,6 @@ import {
 /** As `length`: pass Content-Length as it is, since it describes a body that is not sent. */
 const ANNOUNCED = -2;
 const CHUNKED = 'transfer-encoding: chunked\r\n';
-const TRAILERS_TOKEN = /(^|[ \t,])trailers($|[ \t,])/i;
 
 function writeFields(headers: Headers, length: number): string {
   const fields = headers.fields;
@@ -23,14 +22,8 @@ function writeFields(headers: Headers, length: number): string {
       length = UNKNOWN_LENGTH;
       lengthDue = false;
     } else if (name === 'te') {
-      if (TRAILERS_TOKEN.test(fields[i + 1])) text += 'te: trailers\r\n';
-    } else if (
-      name !== 'connection' &&
-      name !== 'transfer-encoding' &&
-      name !== 'keep-alive' &&
-      name !== 'upgrade' &&
-      name !== 'proxy-connection'
-    ) {
+      if (wantsTrailers(fields[i + 1])) text += 'te: trailers\r\n';
+    } else if (!isHopByHop(name)) {
       text += name + ': ' + fields[i + 1] + '\r\n';
     }
   }
@@ -44,7 +37,7 @@ function connectionField(version: HttpVersion, keepAlive: boolean): string {
 
 export function serializeRequest(head: RequestHead, keepAlive: boolean): string {
   const chunked = head.bodyLength === UNKNOWN_LENGTH;
-  const version = chunked ? '1.1' : head.version;
+  const version = head.version === '1.0' && !chunked ? '1.0' : '1.1';
   const text =
     `${head.method} ${head.target}${version === '1.1' ? ' HTTP/1.1\r\n' : ' HTTP/1.0\r\n'}` +
     writeFields(head.headers, head.bodyLength) +

@@ -3,12 +3,12 @@ import type { Socket } from '../../net/socket.js';
 import { Failure, type FailureKind, type Progress } from '../failure.js';
 import type { Headers } from '../headers.js';
 import { UNKNOWN_LENGTH, type RequestHead, type ResponseHead } from '../message.js';
-import type {
-  HeadLimits,
-  Upstream,
-  UpstreamConnection,
-  UpstreamEvents,
-  UpstreamHost,
+import {
+  RESPONSE_LIMITS,
+  type Upstream,
+  type UpstreamConnection,
+  type UpstreamEvents,
+  type UpstreamHost,
 } from '../mux.js';
 import { asksToClose, evidenceOf, H1Connection } from './connection.js';
 import { malformed } from './head-parser.js';
@@ -25,12 +25,12 @@ enum Input {
   Closed,
 }
 
-const RESPONSE_LIMITS: HeadLimits = { maxHeadBytes: 256 * 1024, maxHeaders: 1024 };
-
 const parseResponse: Parse<ResponseHead> = (parser, buffer, start, end, limits) =>
   parser.response(buffer, start, end, limits);
 
 export class H1Upstream extends H1Connection implements Upstream, UpstreamConnection {
+  readonly multiplexed = false;
+  uses = 0;
   private input = Input.Idle;
   private events: UpstreamEvents | null = null;
   private method = '';
@@ -45,14 +45,19 @@ export class H1Upstream extends H1Connection implements Upstream, UpstreamConnec
 
   constructor(
     socket: Socket,
-    private readonly host: UpstreamHost,
+    public host: UpstreamHost,
     /** False asks the server to close after its response. */
     private readonly reusable: boolean,
   ) {
     super(socket);
   }
 
+  get available(): boolean {
+    return this.events === null && this.input === Input.Idle;
+  }
+
   open(events: UpstreamEvents): Upstream {
+    this.uses++;
     this.events = events;
     return this;
   }
@@ -72,7 +77,7 @@ export class H1Upstream extends H1Connection implements Upstream, UpstreamConnec
     this.upgradeAsked = head.upgrade !== '';
     this.expectsContinue = head.bodyLength !== 0 && head.headers.has('expect');
     this.requestEnded = this.answered = false;
-    this.keepAlive = this.reusable && !asksToClose(head);
+    this.keepAlive = this.reusable && this.uses <= this.host.maxReuse && !asksToClose(head);
     this.outgoing = head.bodyLength === UNKNOWN_LENGTH ? 'chunked' : 'length';
     this.owed = head.bodyLength;
     this.writtenIn = this.socket.driver.round;

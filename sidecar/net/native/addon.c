@@ -288,7 +288,8 @@ static napi_value js_connect(napi_env env, napi_callback_info info) {
   call_t call = begin(env, info);
   address_t address;
   socklen_t length = address_args(&call, &address);
-  int fd = open_socket(&address, length);
+  int prepared = int_arg(&call, 3);
+  int fd = prepared >= 0 ? prepared : open_socket(&address, length);
   if (fd < 0) return outcome(env, fd);
   if ((connect(fd, &address.any, length) < 0 && errno != EINPROGRESS) ||
       watch(call.loop, fd, 0, WATCH_CONNECT) < 0) {
@@ -447,6 +448,20 @@ static napi_value js_set_option(napi_env env, napi_callback_info info) {
                                  (socklen_t)size));
 }
 
+static napi_value js_open_stream(napi_env env, napi_callback_info info) {
+  call_t call = begin(env, info);
+  address_t address;
+  socklen_t length = address_args(&call, &address);
+  return outcome(env, open_socket(&address, length));
+}
+
+static napi_value js_bind(napi_env env, napi_callback_info info) {
+  call_t call = begin(env, info);
+  address_t address;
+  socklen_t length = address_args(&call, &address);
+  return outcome(env, bind(int_arg(&call, 3), &address.any, length));
+}
+
 static napi_value js_open_datagram(napi_env env, napi_callback_info info) {
   (void)info;
   return outcome(env, socket(AF_UNIX, SOCK_DGRAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0));
@@ -466,6 +481,8 @@ NAPI_MODULE_INIT() {
       {.utf8name = "create", .method = js_create},
       {.utf8name = "getOption", .method = js_get_option},
       {.utf8name = "setOption", .method = js_set_option},
+      {.utf8name = "openStream", .method = js_open_stream},
+      {.utf8name = "bind", .method = js_bind},
       {.utf8name = "openDatagram", .method = js_open_datagram},
       {.utf8name = "sendDatagram", .method = js_send_datagram},
   };

@@ -35,7 +35,8 @@ export interface Loop {
   listen(family: number, host: string, port: number, backlog: number): number;
   /** Listens on an inherited socket. */
   adopt(fd: number, backlog: number): number;
-  connect(family: number, host: string, port: number): number;
+  /** `fd` is a socket from `openStream`, or -1. */
+  connect(family: number, host: string, port: number, fd: number): number;
   watch(fd: number, before: Watch, after: Watch): number;
   /** Sends the chains among the first `count` segments; see write-batch.ts. */
   flush(count: number): void;
@@ -58,6 +59,9 @@ export interface Addon {
   /** Fills `value`, and returns how many bytes it got. */
   getOption(fd: number, level: number, name: number, value: Buffer): number;
   setOption(fd: number, level: number, name: number, value: Buffer): number;
+  /** A socket that could be connected to that address. */
+  openStream(family: number, host: string, port: number): number;
+  bind(family: number, host: string, port: number, fd: number): number;
   /** An unbound Unix datagram socket that never blocks. */
   openDatagram(): number;
   sendDatagram(family: number, path: string, port: 0, fd: number, bytes: Buffer): number;

@@ -3,7 +3,7 @@ import { rmSync } from 'node:fs';
 import type { Clock } from '../../base/clock.js';
 import { messageOf, type Diagnostics } from '../../base/diagnostics.js';
 import { formatAddress, ipEndpoint, UNNAMED, type Endpoint } from '../address.js';
-import { Driver, type ListeningSocket, type ListenOptions } from '../driver.js';
+import { Driver, type ConnectOptions, type ListeningSocket, type ListenOptions } from '../driver.js';
 import { readLatin1 } from '../latin1.js';
 import type { Socket, SocketHandler } from '../socket.js';
 import {
@@ -33,6 +33,7 @@ export class NativeDriver extends Driver {
   readonly name = 'native';
   readonly batch = new WriteBatch();
   readonly loop: Loop;
+  private readonly addon = loadAddon();
   private readonly events = new Int32Array(MAX_EVENTS * EVENT_SIZE);
   private readonly byFd: (NativeSocket | null)[] = [];
   private readonly acceptors = new Map<number, Acceptor>();
@@ -46,11 +47,11 @@ export class NativeDriver extends Driver {
     super(clock, diagnostics);
     const { arena, segments } = this.batch;
     const onEvents = (count: number): void => this.onEvents(count);
-    this.loop = loadAddon().create(arena, READ_SIZE, this.events, segments, onEvents);
+    this.loop = this.addon.create(arena, READ_SIZE, this.events, segments, onEvents);
   }
 
-  connect(endpoint: Endpoint, handler: SocketHandler): Socket {
-    const fd = this.loop.connect(FAMILIES[endpoint.family], endpoint.host, endpoint.port);
+  connect(endpoint: Endpoint, handler: SocketHandler, options?: ConnectOptions): Socket {
+    const fd = options === undefined ? this.loop.connect(FAMILIES[endpoint.family], endpoint.host, endpoint.port, -1) : this.connectWith(endpoint, options);
     const socket = new NativeSocket(this, fd, Watch.Connect, endpoint, null);
     socket.handler = handler;
     if (fd >= 0) this.register(socket);
@@ -66,6 +67,11 @@ export class NativeDriver extends Driver {
   enlist(socket: NativeSocket): void {
     this.writers.push(socket);
     this.schedule(socket);
+  }
+
+  /** Hears no more of the fd, and leaves it open. */
+  disown(fd: number): void {
+    this.byFd[fd] = null;
   }
 
   closeSoon(fd: number, reset: boolean): void {
@@ -96,7 +102,7 @@ export class NativeDriver extends Driver {
       if (this.inBatch) this.closeSoon(fd, false);
       else this.loop.close(fd, 0);
     };
-    return { local, close };
+    return { fd, local, close };
   }
 
   protected override beforeRound(): void {
@@ -123,6 +129,18 @@ export class NativeDriver extends Driver {
     } catch (error) {
       this.diagnostics.debug('net', messageOf(error));
     }
+  }
+
+  private connectWith({ family, host, port }: Endpoint, { source, options }: ConnectOptions): number {
+    const { addon } = this;
+    const fd = addon.openStream(FAMILIES[family], host, port);
+    if (fd < 0) return fd;
+    const results = options.map((option) => addon.setOption(fd, ...option));
+    if (source !== null) results.push(addon.bind(FAMILIES[source.family], source.host, source.port, fd));
+    const error = results.find((result) => result < 0);
+    if (error === undefined) return this.loop.connect(FAMILIES[family], host, port, fd);
+    this.loop.close(fd, 0);
+    return error;
   }
 
   private register(socket: NativeSocket): void {

@@ -1,4 +1,5 @@
 // A socket of the native driver.
+import net from 'node:net';
 import { UNNAMED, type Endpoint } from '../address.js';
 import { ByteQueue } from '../byte-queue.js';
 import { Socket, WRITE_HIGH_WATER } from '../socket.js';
@@ -92,6 +93,14 @@ export class NativeSocket extends Socket implements Chain {
 
   protected sendFin(): void {
     this.native.loop.shutdown(this.fd);
+  }
+
+  protected toNode(): net.Socket {
+    const { fd } = this;
+    this.watch(Watch.Nothing);
+    this.native.disown(fd);
+    this.fd = -1;
+    return new net.Socket({ fd, allowHalfOpen: true, readable: true, writable: true });
   }
 
   protected release(reset: boolean): void {

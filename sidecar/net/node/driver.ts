@@ -3,9 +3,14 @@ import { once } from 'node:events';
 import net from 'node:net';
 import { messageOf } from '../../base/diagnostics.js';
 import { formatAddress, ipEndpoint, type Endpoint } from '../address.js';
-import { Driver, type ListeningSocket, type ListenOptions } from '../driver.js';
+import {
+  Driver,
+  type ConnectOptions,
+  type ListeningSocket,
+  type ListenOptions,
+} from '../driver.js';
 import type { Socket, SocketHandler } from '../socket.js';
-import { NodeSocket } from './socket.js';
+import { fdOf, NodeSocket } from './socket.js';
 
 const READ_SIZE = 64 * 1024;
 
@@ -21,7 +26,7 @@ export class NodeDriver extends Driver {
   readonly name = 'node';
   private readonly readBuffer = Buffer.allocUnsafeSlow(READ_SIZE);
 
-  connect(endpoint: Endpoint, handler: SocketHandler): Socket {
+  connect(endpoint: Endpoint, handler: SocketHandler, options?: ConnectOptions): Socket {
     const buffer = this.readBuffer;
     const callback = (length: number): boolean => {
       socket.onRead(buffer, length);
@@ -29,12 +34,16 @@ export class NodeDriver extends Driver {
     };
     const raw = net.connect({
       ...target(endpoint),
+      localAddress: options?.source?.host,
+      localPort: options?.source?.port,
       allowHalfOpen: true,
       noDelay: true,
       onread: { buffer, callback },
     });
     const socket = new NodeSocket(this, raw, endpoint, null);
     socket.handler = handler;
+    if (options !== undefined && options.options.length > 0)
+      raw.destroy(Object.assign(new Error(), { code: 'socket options need --io native' }));
     raw.once('connect', () => socket.guard(() => socket.handler.onConnect()));
     return socket;
   }
@@ -56,6 +65,6 @@ export class NodeDriver extends Driver {
     server.on('error', (error) => {
       this.diagnostics.warn('net', `cannot accept on ${formatAddress(local)}: ${messageOf(error)}`);
     });
-    return { local, close: () => void server.close() };
+    return { fd: fdOf(server), local, close: () => void server.close() };
   }
 }

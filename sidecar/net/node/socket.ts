@@ -13,7 +13,14 @@ function endpointOf(host: string | undefined, port: number | undefined): Endpoin
   return host === undefined ? UNNAMED : ipEndpoint(host, port ?? 0);
 }
 
+export function fdOf(owner: net.Socket | net.Server): number {
+  return (owner as { _handle?: { fd: number } | null })._handle?.fd ?? -1;
+}
+
 export class NodeSocket extends Socket {
+  /** How much Node may hold unsent before the socket counts as blocked. */
+  protected readonly slack: number = 0;
+  private handedOver = false;
   private text = '';
   /** Once there are any, later text joins them too, which keeps the order. */
   private bytes: ByteQueue | null = null;
@@ -22,7 +29,7 @@ export class NodeSocket extends Socket {
 
   constructor(
     driver: Driver,
-    private readonly raw: net.Socket,
+    protected readonly raw: net.Socket,
     readonly remote: Endpoint,
     private knownLocal: Endpoint | null,
   ) {
@@ -45,7 +52,7 @@ export class NodeSocket extends Socket {
   }
 
   get fd(): number {
-    return (this.raw as { _handle?: { fd: number } | null })._handle?.fd ?? -1;
+    return fdOf(this.raw);
   }
 
   get local(): Endpoint {
@@ -105,7 +112,7 @@ export class NodeSocket extends Socket {
     if (raw.destroyed) return;
     if (bytes !== null) raw.write(bytes.buffer.subarray(0, bytes.end), () => bytes.release());
     else if (text !== '') raw.write(text, 'latin1');
-    if (raw.writableLength > 0 && !this.awaitingDrain) this.awaitDrain();
+    if (raw.writableLength > this.slack && !this.awaitingDrain) this.awaitDrain();
   }
 
   protected setReading(reading: boolean): void {
@@ -119,7 +126,13 @@ export class NodeSocket extends Socket {
     this.raw.end();
   }
 
+  protected toNode(): net.Socket {
+    this.handedOver = true;
+    return this.raw.removeAllListeners('data').pause();
+  }
+
   protected release(reset: boolean): void {
+    if (this.handedOver) return;
     const raw = this.raw;
     // Node can reset only an established TCP socket that it has not begun to shut down.
     const resettable = this.remote.family !== 'unix' && !raw.connecting && raw.writable;

@@ -1,10 +1,32 @@
 // Actions that tell somebody something: the client, the log, or the network.
-import { didYouMean } from '../../base/suggest.js';
+import { didYouMean, lookUp } from '../../base/suggest.js';
 import { SocketOptions } from '../../net/socket-options.js';
-import type { Action } from '../keyword.js';
+import { Outcome } from '../context.js';
+import type { Action, ActionSite, Read, Words } from '../keyword.js';
 import { LOG_LEVELS, toInt } from '../sample.js';
 import { ANY_PHASE, fieldValueOf, takeFieldName } from './headers.js';
 import { andGoOn } from './rewrites.js';
+
+function takeNumber(words: Words, site: ActionSite): Read {
+  const text = words.take('the value');
+  return /^(\d+|0x[\da-f]+)$/i.test(text) ? () => Number(text) : site.expression(text);
+}
+
+function serverMarker(kind: 'mark' | 'tos'): Action {
+  return {
+    names: [`set-bc-${kind}`],
+    args: 'NUMBER|EXPRESSION',
+    summary: `Sets the ${kind === 'mark' ? 'netfilter mark' : 'TOS byte'} of packets to the server. It needs the native driver.`,
+    phases: ['content', 'request'],
+    compile(words, site) {
+      const read = takeNumber(words, site);
+      return andGoOn((context) => {
+        const value = toInt(read(context) ?? '');
+        if (value !== undefined) (context.state.serverMarks ??= {})[kind] = Number(value);
+      });
+    },
+  };
+}
 
 function packetMarker(names: string[], kind: 'mark' | 'tos'): Action {
   return {
@@ -13,8 +35,7 @@ function packetMarker(names: string[], kind: 'mark' | 'tos'): Action {
     summary: `Sets the ${kind === 'mark' ? 'netfilter mark' : 'TOS byte'} of packets to the client. It needs the native addon.`,
     phases: ANY_PHASE,
     compile(words, site) {
-      const text = words.take('the value');
-      const read = /^(\d+|0x[\da-f]+)$/i.test(text) ? () => Number(text) : site.expression(text);
+      const read = takeNumber(words, site);
       const options = new SocketOptions(names[0]);
       return andGoOn((context) => {
         const { socket } = context.session;
@@ -63,6 +84,36 @@ export const signalActions: Action[] = [
       return andGoOn((context) =>
         context.listener.settings.log?.writeNow(context, origin, profile),
       );
+    },
+  },
+  serverMarker('mark'),
+  serverMarker('tos'),
+  {
+    names: ['expect-proxy'],
+    args: 'layer4',
+    summary: 'Has this connection start with a header of the PROXY protocol.',
+    phases: ['connection'],
+    compile(words, { origin }) {
+      if (!words.accept('layer4') || origin !== 'tcp-req-conn')
+        throw new Error('write "expect-proxy layer4", in connection rules');
+      return andGoOn(({ session }) => (session.expectsProxy = true));
+    },
+  },
+  {
+    names: ['switch-mode'],
+    args: 'http [proto h1|h2]',
+    summary: "Serves a TCP listener's connection as HTTP from here on, its rules included.",
+    phases: ['content'],
+    compile(words) {
+      if (!words.accept('http')) throw new Error('the only mode to switch to is http');
+      const protocol = words.accept('proto')
+        ? lookUp({ h1: 'http1', h2: 'http2' } as const, words.take('the protocol'), 'protocol')
+        : undefined;
+      return (context) => {
+        if (context.mode === 'http') return Outcome.Next;
+        context.switchToHttp(protocol);
+        return Outcome.Stop;
+      };
     },
   },
   packetMarker(['set-fc-mark', 'set-mark'], 'mark'),

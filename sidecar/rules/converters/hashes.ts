@@ -1,4 +1,5 @@
 // Converters that hash bytes to an integer. None of them resists an attacker.
+import { crc32c } from '../../base/crc32c.js';
 import { createRequire } from 'node:module';
 import { crc32 } from 'node:zlib';
 import type * as XxHash from '@node-rs/xxhash';
@@ -7,22 +8,6 @@ import { clampInt, parseInteger } from '../sample.js';
 import { onBytes } from './inputs.js';
 
 type Hash32 = (bytes: Buffer) => number;
-
-const CASTAGNOLI = 0x82f63b78;
-
-function makeCrc32c(): Hash32 {
-  const table = Int32Array.from({ length: 256 }, (_, byte) => {
-    let remainder = byte;
-    for (let bit = 0; bit < 8; bit++)
-      remainder = (remainder >>> 1) ^ (remainder & 1 ? CASTAGNOLI : 0);
-    return remainder;
-  });
-  return (bytes) => {
-    let crc = -1;
-    for (let i = 0; i < bytes.length; i++) crc = (crc >>> 8) ^ table[(crc ^ bytes[i]) & 0xff];
-    return ~crc >>> 0;
-  };
-}
 
 function polynomialHash(start: number, factor: number): Hash32 {
   return (bytes) => {
@@ -87,7 +72,7 @@ function xxHash(
 
 export const hashConverters: Converter[] = [
   hash32('crc32', () => crc32),
-  hash32('crc32c', makeCrc32c),
+  hash32('crc32c', () => crc32c),
   hash32('djb2', () => polynomialHash(5381, 33)),
   hash32('sdbm', () => polynomialHash(0, 65599)),
   hash32('wt6', () => wt6),

@@ -117,13 +117,13 @@ export const connectionFetches: Fetch[] = [
   ...clientSide('dst', 'that the client connected to', ({ destination }) => destination),
   ...clientSide(
     'fc_src',
-    "of the socket's peer, whatever rules have set",
-    ({ session }) => session.socket.remote,
+    "of the socket's peer, which only connection rules change",
+    ({ session }) => session.connectionSource,
   ),
   ...clientSide(
     'fc_dst',
     "of the socket's own end, whatever rules have set",
-    ({ session }) => session.socket.local,
+    ({ session }) => session.connectionDestination ?? session.socket.local,
   ),
   plain(
     'so_id',

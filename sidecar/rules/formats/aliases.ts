@@ -69,8 +69,13 @@ function ofRequest(read: (target: string, context: Context) => string | null): V
 function captured(kind: CapturesItem['kind'], direction: Direction): CapturesItem {
   return {
     kind,
-    slots: ({ captureLengths, ruleState }) => {
-      if (captureLengths === undefined || captureLengths[direction].length === 0) return null;
+    slots: ({ captureLengths, ruleState, request, mode }) => {
+      if (
+        captureLengths === undefined ||
+        (request === null && mode === 'http') ||
+        captureLengths[direction].length === 0
+      )
+        return null;
       return captureLengths[direction].map((_, slot) => ruleState?.captures?.[direction][slot]);
     },
   };

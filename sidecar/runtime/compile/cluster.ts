@@ -1,6 +1,6 @@
 // Turns Cluster and Server resources into the settings that upstream/ works with.
+import { loadPart } from '../../base/load.js';
 import type * as Outputs from '../../filters/log/outputs.js';
-import type * as spec from '../../model/generated/types.js';
 import { FieldError, splitServerName, within, type ResourceOf } from '../../model/resource.js';
 import { parseAddress } from '../../net/address.js';
 import type { ClusterSettings } from '../../upstream/cluster.js';
@@ -15,19 +15,26 @@ import {
   timeout,
 } from './fields.js';
 import { compileLogBalancing } from './log.js';
-import { Language, loadPart } from './rules.js';
+import { Language } from './rules.js';
+import { compileHttp2, compilePool, compileTransport, USUAL_POOL } from './transport.js';
+import { PLAIN } from '../../upstream/transport.js';
+
+const NO_CHANGES = {};
 
 export function compileCluster(resource: ResourceOf<'cluster'>): ClusterSettings {
   const cluster = resource.spec;
-  const { name, timeouts, retry, pool } = cluster;
+  const { name, timeouts, retry } = cluster;
   checkName(['name'], name);
   const language = new Language(resource);
   const rules = language.ruleSets();
   const log = compileLogBalancing(cluster, language);
+  const transport = cluster.transport ? compileTransport(cluster.transport, language) : PLAIN;
+  const pool = { ...USUAL_POOL, ...compilePool(cluster.pool, language) };
   language.finish();
   const { serverNameHeader } = cluster;
   return {
     id: cluster.id ?? 0,
+    mode: cluster.mode,
     state: cluster.state ?? 'published',
     needs: language.needs,
     headerCase: headerCase(cluster.headerCase),
@@ -42,19 +49,25 @@ export function compileCluster(resource: ResourceOf<'cluster'>): ClusterSettings
     retryDelay: 25,
     rules,
     log,
-    maxIdle: inRange(['pool', 'maxIdle'], pool?.maxIdle ?? 1024, 0, 1_000_000),
-    idleTimeout: timeout(['pool', 'idleTimeout'], pool?.idleTimeout, 30_000),
+    transport,
+    pool,
+    http2: compileHttp2(cluster.http2),
   };
 }
 
-export function compileServer(server: spec.Server): ServerSettings {
+export function compileServer(resource: ResourceOf<'server'>): ServerSettings {
+  const server = resource.spec;
   const parts = splitServerName(required(['name'], server.name));
   if (parts.includes('')) throw new FieldError(['name'], 'must have the form "cluster/name"');
   for (const part of parts) checkName(['name'], part);
   const address = within(['address'], () => parseAddress(required([], server.address)));
-  if (address.family !== 'unix' && address.port === 0) {
-    throw new FieldError(['address'], 'a server needs a port other than 0');
+  if (address.family === 'name' && address.port === 0) {
+    throw new FieldError(['address'], 'a host name needs a port other than 0');
   }
+  const language = new Language({ ...resource, spec: { name: server.name } });
+  const transport = server.transport ? compileTransport(server.transport, language) : null;
+  const pool = server.pool ? compilePool(server.pool, language) : NO_CHANGES;
+  language.finish();
   if (address.family === 'unix' && server.logTransport === 'datagram') {
     const { checkUnixDatagrams } = loadPart<typeof Outputs>('filters/log/outputs.js');
     within(['address'], checkUnixDatagrams);
@@ -62,6 +75,13 @@ export function compileServer(server: spec.Server): ServerSettings {
   return {
     id: server.id ?? 0,
     address,
+    fixedAddress:
+      address.family === 'unix' ||
+      (address.port !== 0 && !['0.0.0.0', '::'].includes(address.host)),
+    portOffset: inRange(['portOffset'], server.portOffset ?? 0, 0, 65_535),
+    transport,
+    pool,
+    needs: language.needs,
     weight: inRange(['weight'], server.weight ?? 1, 0, 65_535),
     state: server.state ?? 'ready',
     backup: server.backup === true,

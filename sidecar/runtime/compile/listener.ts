@@ -10,7 +10,9 @@ import {
   type ResourceOf,
 } from '../../model/resource.js';
 import { formatAddress, parseAddress, UNNAMED, type Address } from '../../net/address.js';
+import type { TlsAcceptor } from '../../net/tls/acceptor.js';
 import type { Filter } from '../../stream/filter.js';
+import { HelloFilter } from '../../stream/hello-filter.js';
 import type { ListenerSettings } from '../../stream/listener.js';
 import { Router } from '../../stream/router.js';
 import { RulesFilter } from '../../stream/rules-filter.js';
@@ -18,9 +20,16 @@ import { checkName, headerCase, inRange, optionalTimeout, required, timeout } fr
 import { compileLog } from './log.js';
 import { compileRoute } from './route.js';
 import { Language } from './rules.js';
+import { compileAcceptor, compileHttp2 } from './transport.js';
+
+const HELLO_WAIT = 5000;
 
 export interface BindSettings extends BindIdentity {
   readonly fileMode: number | undefined;
+  readonly tls: TlsAcceptor | null;
+  readonly acceptProxy: boolean;
+  readonly protocol: spec.Protocol | undefined;
+  readonly socket: spec.SocketSettings | undefined;
   readonly address: Address;
   readonly backlog: number;
   /** An inherited socket to use, in place of `address`. */
@@ -38,7 +47,7 @@ export interface CompiledListener {
   readonly needs: readonly Need[];
 }
 
-export function compileBinds({ name, binds = [] }: spec.Listener): BindSettings[] {
+export function compileBinds({ name, binds = [], mode, timeouts }: spec.Listener): BindSettings[] {
   const keys = new Set<string>();
   return binds.map((bind, index) =>
     within(['binds', index], () => {
@@ -54,7 +63,19 @@ export function compileBinds({ name, binds = [] }: spec.Listener): BindSettings[
       if (!/^[0-7]{3,4}$/.test(bind.fileMode ?? '600'))
         throw new FieldError(['fileMode'], 'must be three or four octal digits');
       const fileMode = bind.fileMode === undefined ? undefined : parseInt(bind.fileMode, 8);
+      if (mode === 'tcp' && bind.protocol !== undefined)
+        throw new FieldError(['protocol'], 'needs mode http');
+      if (mode === 'tcp' && bind.tls?.allowPlaintext && !timeouts?.inspect) {
+        throw new FieldError(
+          ['tls', 'allowPlaintext'],
+          'needs timeouts.inspect in TCP mode, as it delays a server that speaks first',
+        );
+      }
       return {
+        tls: compileAcceptor(bind, mode !== 'tcp', ['binds', index]),
+        acceptProxy: bind.acceptProxy === true,
+        protocol: bind.protocol,
+        socket: bind.socket,
         address,
         fd,
         key,
@@ -93,10 +114,17 @@ export function compileListener(
   const language = new Language(resource);
   const rules = language.ruleSets();
   const httpOnly = Object.keys(listener).find((key) => /^(http|forwardedFor|originalTo)/.test(key));
-  if (mode === 'tcp' && httpOnly !== undefined) throw new FieldError([httpOnly], 'needs mode http');
+  const speaksHttp =
+    mode === 'http' ||
+    listener.tcpRequestContent?.some((rule) => rule.startsWith('switch-mode')) === true;
+  if (!speaksHttp && httpOnly !== undefined) throw new FieldError([httpOnly], 'needs mode http');
   const routes = (listener.routes ?? []).map((route, index) =>
-    within(['routes', index], () => compileRoute(route, mode, language, index)),
+    within(['routes', index], () =>
+      compileRoute(route, speaksHttp ? 'http' : mode, language, index),
+    ),
   );
+  const readsHello =
+    !speaksHttp && listener.routes?.some(({ match }) => match?.hosts ?? match?.alpn) === true;
   const { forceCluster } = listener;
   const force =
     forceCluster === undefined ? null : language.compiler.condition(['forceCluster'], forceCluster);
@@ -107,10 +135,14 @@ export function compileListener(
   return {
     binds,
     clusters: namedClusters(listener),
-    needs: language.needs,
+    needs: [...language.needs, ...binds.flatMap(({ tls }) => tls?.needs ?? [])],
     settings: {
       id: listener.id ?? 0,
       log,
+      http2: compileHttp2(listener.http2),
+      clientCertHeader: listener.clientCertHeader ?? 'set',
+      handshakeTimeout: wait('handshake', 10_000),
+      sniffTimeout: timeouts.inspect ?? 0,
       htmlErrors: listener.htmlErrors === true,
       unsafeTargets: listener.allowUnsafeTargets === true,
       headerCase: headerCase(listener.headerCase),
@@ -125,6 +157,7 @@ export function compileListener(
         ...filters,
         ...(log === null ? [] : [log]),
         ...(rules === null ? [] : [new RulesFilter(rules)]),
+        ...(readsHello ? [new HelloFilter(timeouts.inspect ?? HELLO_WAIT)] : []),
       ],
       router: new Router(routes, listener.defaultCluster, force),
       clientTimeout: wait('client', mode === 'tcp' ? 3_600_000 : 60_000),

@@ -1,4 +1,5 @@
 // Compiles logs, rings and log forwarders, loading their code only if there is one.
+import { loadPart } from '../../base/load.js';
 import type * as Balancer from '../../filters/log/balancer.js';
 import type * as Logs from '../../filters/log/filter.js';
 import type { InletAddress, InletSettings } from '../../filters/log/inlets.js';
@@ -16,7 +17,7 @@ import type { RingSettings } from '../../stream/listener.js';
 import type { LogBalancing } from '../../upstream/cluster.js';
 import { checkName, inRange, required, timeout } from './fields.js';
 import { compileBinds } from './listener.js';
-import { loadPart, type Language } from './rules.js';
+import { type Language } from './rules.js';
 
 const MAX_RING_SERVERS = 64;
 

@@ -5,6 +5,8 @@ import type { RequestHead } from '../../http/message.js';
 import type * as spec from '../../model/generated/types.js';
 import { FieldError, within } from '../../model/resource.js';
 import { toByteString } from '../../net/latin1.js';
+import { parseHello, type Hello } from '../../net/tls/hello.js';
+import type { Condition, RuleContext } from '../../rules/context.js';
 import { Route, type RequestTest, type Share } from '../../stream/router.js';
 import { checkName, inRange, required } from './fields.js';
 import type { Language } from './rules.js';
@@ -27,11 +29,32 @@ function compileHost(entry: string): TextTest {
     subject(authority).length > suffix.length && subject(authority).endsWith(suffix);
 }
 
-function compileHosts(entries: string[]): RequestTest {
-  const tests = entries.map((entry, index) => within([index], () => compileHost(entry)));
-  return (request) => {
-    const authority = request.authority.toLowerCase();
+function compileHosts(entries: string[]): TextTest {
+  const tests = entries.map((entry, index) => within(['hosts', index], () => compileHost(entry)));
+  return (text) => {
+    const authority = text.toLowerCase();
     return tests.some((test) => test(authority));
+  };
+}
+
+/** Our own TLS's, or else what the hello in a TCP session's payload asks for. */
+function namesOf(context: RuleContext): Pick<Hello, 'serverName' | 'alpn'> | null {
+  const { tls } = context.session.socket;
+  if (tls !== null) return { serverName: tls.sni, alpn: [tls.alpn] };
+  const hello = context.mode === 'tcp' ? parseHello(context.payload('request').bytes) : 'invalid';
+  return typeof hello === 'string' ? null : hello;
+}
+
+function compileHelloTest({ hosts, alpn }: spec.RouteMatch, mode: spec.Mode): Condition | null {
+  const isHost = hosts && mode === 'tcp' ? compileHosts(hosts) : null;
+  if (isHost === null && alpn === undefined) return null;
+  return (context) => {
+    const names = namesOf(context);
+    return (
+      names !== null &&
+      (isHost?.(names.serverName ?? '') ?? true) &&
+      (alpn?.some((one) => names.alpn.includes(one)) ?? true)
+    );
   };
 }
 
@@ -101,10 +124,11 @@ function compileMatch(match: spec.RouteMatch): RequestTest[] {
     if (isToken(method) && method === method.toUpperCase()) return;
     throw new FieldError(['methods', index], `"${method}" is not an upper-case method name`);
   });
+  const isHost = hosts.length > 0 ? compileHosts(hosts) : null;
   const tests: (RequestTest | null)[] = [
     compilePath(match),
     methods.length > 0 ? (request) => methods.includes(request.method) : null,
-    hosts.length > 0 ? within(['hosts'], () => compileHosts(hosts)) : null,
+    isHost && ((request) => isHost(request.authority)),
     ...headers.map((header, index) => within(['headers', index], () => compileHeader(header))),
     ...query.map((parameter, index) => within(['query', index], () => compileParameter(parameter))),
   ];
@@ -137,7 +161,10 @@ export function compileRoute(
   index: number,
 ): Route {
   const match = route.match ?? {};
-  const tests = within(['match'], () => compileMatch(match));
+  const tests = within(['match'], () =>
+    compileMatch(mode === 'tcp' ? { ...match, hosts: [] } : match),
+  );
+  const ofHello = within(['match'], () => compileHelloTest(match, mode));
   if (mode === 'tcp' && tests.length > 0) {
     throw new FieldError(['match'], 'a TCP listener has no requests to match; use mode http');
   }
@@ -153,5 +180,12 @@ export function compileRoute(
     clusterFormat === undefined
       ? null
       : language.compiler.format(['routes', index, 'clusterFormat'], clusterFormat);
-  return new Route(route.name ?? '', pattern, tests, holds, format, compileShares(route));
+  return new Route(
+    route.name ?? '',
+    pattern,
+    tests,
+    ofHello && holds ? (context) => ofHello(context) && holds(context) : (ofHello ?? holds),
+    format,
+    compileShares(route),
+  );
 }

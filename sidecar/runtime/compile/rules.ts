@@ -1,13 +1,8 @@
 // Loads the rule language for the first resource that uses it.
-import { createRequire } from 'node:module';
+import { loadPart } from '../../base/load.js';
 import type { Need } from '../../model/resource.js';
 import type * as Rules from '../../rules/compile.js';
 import type { RuleSets } from '../../rules/context.js';
-
-/** Imports a module of the sidecar at its first use. The path is from the sidecar's root. */
-export function loadPart<T>(path: string): T {
-  return createRequire(import.meta.url)(`../../${path}`) as T;
-}
 
 const RULE_FIELDS = [
   'acls',

@@ -5,10 +5,12 @@ import { parseBounded } from '../../../rules/sample.js';
 import { textOf } from '../lines.js';
 import { only, setting, type Keywords, type LineSite, type ProxySite } from '../proxy.js';
 import { addressesOf, takeLineOptions, type LineOptions } from '../values.js';
+import { BIND_TRANSPORT_OPTIONS } from './transport.js';
 
 const takeBacklog = (words: Words): number => parseBounded(words.take('the number'), 1, 1 << 20);
 
 export const BIND_OPTIONS: LineOptions<Bind, LineSite> = {
+  ...BIND_TRANSPORT_OPTIONS,
   name: (words, bind) => (bind.name = textOf(words.take('the name'))),
   id: (words, bind) => (bind.id = parseBounded(words.take('the id'), 1, 2 ** 31 - 1)),
   mode: (words, bind) => (bind.fileMode = words.take('the mode')),

@@ -15,6 +15,7 @@ import { oneOf, takeOptions, takeTime } from '../values.js';
 const TIMEOUTS = {
   client: 'frontend',
   'client-fin': 'frontend',
+  'client-hs': 'frontend',
   server: 'backend',
   'server-fin': 'backend',
   connect: 'backend',
@@ -25,9 +26,7 @@ const TIMEOUTS = {
 } as const;
 
 const INERT_OPTIONS = `splice-auto splice-request splice-response tcp-smart-accept tcp-smart-connect
-  http-no-delay contstats socket-stats independent-streams disable-h2-upgrade redispatch`.split(
-  /\s+/,
-);
+  http-no-delay contstats socket-stats independent-streams redispatch`.split(/\s+/);
 
 const WITHOUT_EFFECT = [
   'description',
@@ -79,6 +78,7 @@ export const generalKeywords: Keywords<ProxySite> = {
     'http-buffer-request',
     'http-server-close',
     'httpclose',
+    'disable-h2-upgrade',
     'h1-case-adjust-bogus-client',
     'h1-case-adjust-bogus-server',
     'accept-unsafe-violations-in-http-request',

@@ -6,9 +6,11 @@ import { textOf } from '../lines.js';
 import { takeBalance, takeHashType, takeLogProto } from '../logs/backends.js';
 import { socketKindOf } from '../logs/targets.js';
 import { only, setting, type Keywords, type LineSite, type ProxySite } from '../proxy.js';
-import { addressesOf, oneOf, takeLineOptions, type LineOptions } from '../values.js';
+import { addressesOf, takeLineOptions, type LineOptions } from '../values.js';
+import { SERVER_TRANSPORT_OPTIONS } from './transport.js';
 
 export const SERVER_OPTIONS: LineOptions<Server, LineSite> = {
+  ...SERVER_TRANSPORT_OPTIONS,
   weight: (words, server) => (server.weight = parseBounded(words.take('the weight'), 0, 256)),
   id: (words, server) => (server.id = parseBounded(words.take('the id'), 1, 2 ** 31 - 1)),
   disabled: (_, server) => (server.state = 'maint'),
@@ -19,12 +21,31 @@ export const SERVER_OPTIONS: LineOptions<Server, LineSite> = {
   guid: 1,
 };
 
+/** With no port, or with an offset for one, a server is reached on the port that the client came to. */
+function serverAddressOf(
+  word: string,
+  { whole }: LineSite,
+): { addresses: string[]; offset: number } {
+  const text = word.replace(/\$\{(\w+)}/g, (_, name: string) => whole.global.env?.[name] ?? '');
+  const isPath = /^(\/|(fd|abnsz?|unix|uxst)@)/.test(text);
+  const [, host, offset = '0'] =
+    /^(.*):([+-]\d+)?$/.exec(text) ?? /^([^:]*|\[.*])$/.exec(text) ?? [];
+  return {
+    addresses: addressesOf(isPath || host === undefined ? text : `${host}:0`),
+    offset: Number(offset) & 0xffff,
+  };
+}
+
 /** The address and the options of a `server` line, or of the CLI's `add server`. */
 export function takeServer(words: Words, base: Server, site: LineSite): Server {
   const [kind, rest] = socketKindOf(words.take('the address'));
-  const [address, ...more] = addressesOf(rest);
+  const {
+    addresses: [address, ...more],
+    offset,
+  } = serverAddressOf(rest, site);
   if (more.length > 0) throw new Error('a server has one port, not a range');
   const server = { ...structuredClone(base), address };
+  if (offset !== 0) server.portOffset = offset;
   if (kind === 'dgram') server.logTransport = 'datagram';
   takeLineOptions(words, SERVER_OPTIONS, server, site);
   return server;
@@ -41,7 +62,6 @@ function addServer(name: string, words: Words, site: ProxySite): void {
 export const serverKeywords: Keywords<ProxySite> = {
   balance: setting(takeBalance, 'backend'),
   'hash-type': setting(takeHashType, 'backend'),
-  'http-reuse': setting((_, words) => oneOf(words, ['always']), 'backend'),
   retries: setting(
     ({ cluster }, words) =>
       (cluster.retry = { retries: parseBounded(words.take('the number'), 0, 100) }),

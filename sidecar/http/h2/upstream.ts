@@ -1,0 +1,119 @@
+// The mux for an HTTP/2 connection to a server, which carries many requests at once.
+import type { Socket } from '../../net/socket.js';
+import {
+  RESPONSE_LIMITS,
+  type Upstream,
+  type UpstreamConnection,
+  type UpstreamEvents,
+  type UpstreamHost,
+} from '../mux.js';
+import { H2Connection } from './connection.js';
+import { codeName, ErrorCode, MAX_31_BITS, PREFACE, protocolError, Setting } from './frames.js';
+import { ServerStream } from './server-stream.js';
+
+export class H2Upstream extends H2Connection<ServerStream> implements UpstreamConnection {
+  readonly multiplexed = true;
+  allowsUpgrades = false;
+  uses = 0;
+  private peerMaxStreams = Infinity;
+  /** It takes no more streams, and closes after its last. */
+  private finishing = false;
+
+  /** `onReady` is called once: with null when the server's settings have come, or else with why not. */
+  constructor(
+    socket: Socket,
+    public host: UpstreamHost,
+    private onReady: ((problem: string | null) => void) | null,
+  ) {
+    super(socket, host.http2, RESPONSE_LIMITS.maxHeadBytes);
+    socket.writeText(PREFACE);
+    this.writer.settings(0, [
+      [Setting.EnablePush, 0],
+      [Setting.StreamWindow, this.settings.streamWindow],
+    ]);
+  }
+
+  get available(): boolean {
+    return (
+      this.alive &&
+      !this.finishing &&
+      this.byId.size < Math.min(this.peerMaxStreams, this.settings.maxStreams)
+    );
+  }
+
+  protected get lastAccepted(): number {
+    return 0;
+  }
+
+  open(events: UpstreamEvents): Upstream {
+    this.deadline = Infinity;
+    if (++this.uses > this.host.maxReuse) this.finishing = true;
+    return new ServerStream(this, events);
+  }
+
+  /** Gives a stream its id, as it sends its head. */
+  enter(stream: ServerStream): number {
+    this.lastStream += this.lastStream === 0 ? 1 : 2;
+    if (this.lastStream === MAX_31_BITS) this.finishing = true;
+    this.byId.set(this.lastStream, stream);
+    return this.lastStream;
+  }
+
+  onAnswered(): void {
+    this.glitches.forgive();
+  }
+
+  close(): void {
+    this.finishing = true;
+    if (this.byId.size === 0) this.goAway(ErrorCode.NO_ERROR, '');
+  }
+
+  override onSettings(buffer: Buffer, start: number, end: number): void {
+    super.onSettings(buffer, start, end);
+    this.report(null);
+    if (this.byId.size === 0 && this.alive) this.onNoStreams();
+  }
+
+  onGoAway(lastStream: number, code: number): void {
+    this.finishing = true;
+    for (const stream of [...this.byId.values()]) {
+      if (stream.id <= lastStream || stream.gone) continue;
+      this.remove(stream, null);
+      stream.onLost('reset', `GOAWAY with ${codeName(code)}`, ErrorCode.REFUSED_STREAM);
+    }
+    this.onWaste();
+    this.close();
+  }
+
+  protected onNewStream(): void {
+    throw protocolError('headers on a stream that was never opened');
+  }
+
+  protected onSetting(setting: Setting, value: number): void {
+    if (setting === Setting.MaxStreams) this.peerMaxStreams = value;
+    else if (setting === Setting.ExtendedConnect) this.allowsUpgrades = value === 1;
+    else if (setting === Setting.EnablePush && value !== 0)
+      throw protocolError('a server that asks for pushes');
+  }
+
+  protected onNoStreams(): void {
+    const idleTime = this.finishing ? 0 : this.host.onIdle(this);
+    if (idleTime === 0) this.close();
+    else this.deadline = this.wakeWithin(idleTime);
+  }
+
+  protected onDeadline(): void {
+    this.close();
+  }
+
+  protected onClosed(detail: string): void {
+    this.host.onClosed(this);
+    this.report(detail);
+  }
+
+  private report(problem: string | null): void {
+    const { onReady } = this;
+    this.onReady = null;
+    onReady?.(problem);
+  }
+}

@@ -1,0 +1,181 @@
+// TLS towards clients: chooses a certificate by the client's hello, shakes hands, and checks the client.
+import type net from 'node:net';
+import tls from 'node:tls';
+import type { ClientAuth, ListenerTls } from '../../model/generated/types.js';
+import { FieldError, within, type FieldPath, type Need } from '../../model/resource.js';
+import type { Socket } from '../socket.js';
+import { compileTerms, describeTlsError, FromSecrets, secretNeeds } from './context.js';
+import type { Hello } from './hello.js';
+import { checkIdPatterns, describeCertificate, idMismatch } from './identity.js';
+import { TlsInfo } from './info.js';
+import type { Secrets } from './secrets.js';
+import { TlsSocket, type HandshakeEvents, type TlsHandshake } from './socket.js';
+
+type Outcome = (socket: tls.TLSSocket, error: Error | null) => void;
+
+interface Choice {
+  readonly secret: string;
+  readonly names: readonly string[] | undefined;
+  readonly auth: ClientAuth;
+  readonly server: FromSecrets<tls.Server>;
+}
+
+const UNRECOGNIZED_NAME = '\x15\x03\x03\x00\x02\x02\x70';
+/** The low byte of a signature scheme that is ECDSA. */
+const ECDSA = 3;
+
+function wildcardOf(name: string): string {
+  return name.replace(/^[^.]+(?=\.)/, '*');
+}
+
+/** Why the client must not come in; null if it may. */
+function refusal(
+  socket: tls.TLSSocket,
+  info: TlsInfo,
+  { ca, optional, allowedIds }: ClientAuth,
+): string | null {
+  const certificate = info.peerCertificate;
+  if (ca === undefined || (certificate === undefined && optional)) return null;
+  if (certificate === undefined) return 'the client has no certificate';
+  if (!socket.authorized)
+    return `the client's certificate for ${describeCertificate(certificate)} is refused: ${socket.authorizationError}`;
+  const mismatch = allowedIds === undefined ? null : idMismatch(certificate, allowedIds);
+  return mismatch && `the client's certificate is refused: ${mismatch}`;
+}
+
+export class TlsAcceptor {
+  readonly needs: Need[] = [];
+  readonly allowsPlaintext: boolean;
+  private readonly choices: Choice[];
+  /** By the socket under each handshake. */
+  private readonly pending = new WeakMap<net.Socket, Outcome>();
+  private index: { version: number; byName: Map<string, Choice[]> } | null = null;
+
+  /** `field` is where the spec stands in its resource. */
+  constructor(
+    private readonly spec: ListenerTls,
+    usualAlpn: readonly string[],
+    field: FieldPath,
+  ) {
+    const { certificates = [] } = spec;
+    if (certificates.length === 0) throw new FieldError(['certificates'], 'TLS needs at least one');
+    this.allowsPlaintext = spec.allowPlaintext === true;
+    this.choices = certificates.map(({ secret, serverNames, clientAuth, options }, index) => {
+      const here = ['certificates', index];
+      const authField = clientAuth ? [...here, 'clientAuth'] : ['clientAuth'];
+      const auth = clientAuth ?? spec.clientAuth ?? {};
+      if (secret === undefined) throw new FieldError([...here, 'secret'], 'is required');
+      if (auth.ca === undefined && Object.keys(auth).length > 0)
+        throw new FieldError([...authField, 'ca'], 'is required');
+      within([...authField, 'allowedIds'], () => checkIdPatterns(auth.allowedIds ?? []));
+      const terms = within(options ? [...here, 'options'] : ['options'], () =>
+        compileTerms({ ...spec.options, ...options }, usualAlpn),
+      );
+      const names = { certificate: secret, ca: auth.ca, crl: auth.crl };
+      this.needs.push(
+        ...secretNeeds(names, (part) => [
+          ...field,
+          ...(part === 'certificate' ? [...here, 'secret'] : [...authField, part]),
+        ]),
+      );
+      const server = new FromSecrets(names, (material) =>
+        this.createServer({
+          ...terms,
+          ...material,
+          ca: material.ca ?? [],
+          requestCert: auth.ca !== undefined,
+        }),
+      );
+      return { secret, names: serverNames?.map((name) => name.toLowerCase()), auth, server };
+    });
+  }
+
+  /** The socket must hold its hello, unread. Throws, having closed it, if no certificate fits. */
+  accept(
+    socket: Socket,
+    hello: Hello | null,
+    secrets: Secrets,
+    events: HandshakeEvents,
+  ): TlsHandshake {
+    const sni = hello?.serverName?.toLowerCase() ?? '';
+    const choice = this.choose(sni, hello, secrets);
+    if (choice === undefined) {
+      socket.writeText(UNRECOGNIZED_NAME);
+      socket.linger();
+      throw new Error(sni === '' ? 'the client named no server' : `no certificate is for "${sni}"`);
+    }
+    const { driver, remote, local } = socket;
+    const server = choice.server.get(secrets, driver.clock.now);
+    const [own] = secrets.need(choice.secret).chain;
+    const plain = socket.surrender().on('error', () => {});
+    this.pending.set(plain, (secure, error) => {
+      driver.clock.tick();
+      if (error !== null) return events.onHandshakeFailure(describeTlsError(error));
+      const peer = choice.auth.ca === undefined ? undefined : secure.getPeerX509Certificate();
+      const info = new TlsInfo(secure, sni, own, peer, peer !== undefined && secure.authorized);
+      const reason = refusal(secure, info, choice.auth);
+      info.hello = hello;
+      if (reason === null)
+        return events.onSecure(new TlsSocket({ driver, plain, remote, local }, info));
+      secure.destroy();
+      events.onHandshakeFailure(reason);
+    });
+    server.emit('connection', plain);
+    return {
+      cancel: () => {
+        this.pending.delete(plain);
+        plain.destroy();
+      },
+    };
+  }
+
+  /** It never listens: it is only Node's public way to shake hands on a given socket. */
+  private createServer(options: tls.TlsOptions): tls.Server {
+    const finish: Outcome = (secure, error) => {
+      const plain = (secure as unknown as { _parent: net.Socket })._parent;
+      const outcome = this.pending.get(plain);
+      this.pending.delete(plain);
+      if (error !== null || outcome === undefined) secure.destroy();
+      outcome?.(secure, error);
+    };
+    // The client's certificate is judged here and not by Node, so that the log can say what was wrong.
+    return tls
+      .createServer({ ...options, rejectUnauthorized: false, handshakeTimeout: 2 ** 31 - 1 })
+      .on('secureConnection', (secure) => finish(secure, null))
+      .on('tlsClientError', (error, secure) => finish(secure, error));
+  }
+
+  /** An exact name before a wildcard, and ECDSA before RSA for a client that has it. */
+  private choose(sni: string, hello: Hello | null, secrets: Secrets): Choice | undefined {
+    const byName = this.byName(secrets);
+    const wildcards =
+      byName.get(wildcardOf(sni))?.filter(({ names }) => !names?.includes(`!${sni}`)) ?? [];
+    const named = [...(byName.get(sni) ?? []), ...wildcards];
+    const candidates =
+      named.length > 0
+        ? named
+        : (byName.get('*') ?? (this.spec.strictSni ? [] : [this.choices[0]]));
+    if (candidates.length < 2) return candidates[0];
+    const schemes = hello?.signatureAlgorithms;
+    const hasEcdsa = schemes?.some((byte, at) => at % 2 === 1 && byte === ECDSA) ?? false;
+    const isEcdsa = ({ secret }: Choice): boolean =>
+      secrets.need(secret).chain[0].publicKey.asymmetricKeyType === 'ec';
+    const exact = byName.get(sni) ?? candidates;
+    return (
+      exact.find((one) => isEcdsa(one) === hasEcdsa) ??
+      candidates.find((one) => hasEcdsa || !isEcdsa(one)) ??
+      candidates[0]
+    );
+  }
+
+  private byName(secrets: Secrets): Map<string, Choice[]> {
+    if (this.index?.version === secrets.version) return this.index.byName;
+    const byName = new Map<string, Choice[]>();
+    for (const choice of this.choices) {
+      for (const name of new Set(choice.names ?? secrets.need(choice.secret).serverNames))
+        byName.set(name, [...(byName.get(name) ?? []), choice]);
+    }
+    this.index = { version: secrets.version, byName };
+    return byName;
+  }
+}

@@ -1,0 +1,146 @@
+// TLS towards a server: shakes hands, checks the server, and resumes sessions.
+import type { X509Certificate } from 'node:crypto';
+import { isIP } from 'node:net';
+import tls from 'node:tls';
+import type { ServerTls } from '../../model/generated/types.js';
+import { FieldError, within, type FieldPath, type Need } from '../../model/resource.js';
+import type { Socket } from '../socket.js';
+import { compileTerms, describeTlsError, FromSecrets, secretNeeds, type Terms } from './context.js';
+import { checkIdPatterns, describeCertificate, idMismatch } from './identity.js';
+import { TlsInfo } from './info.js';
+import type { Secrets } from './secrets.js';
+import { TlsSocket, type HandshakeEvents, type TlsHandshake } from './socket.js';
+
+/** The last session with one server. Node shows no certificate on a resumed one, so that is kept too. */
+export interface SessionSlot {
+  session: {
+    context: tls.SecureContext;
+    sni: string;
+    ticket: Buffer;
+    peer: X509Certificate | undefined;
+  } | null;
+}
+
+export interface TlsTarget {
+  /** '' asks for no name. */
+  readonly sni: string;
+  /** The host of the server's address. */
+  readonly host: string;
+  /** In place of the usual offer. */
+  readonly alpn: readonly string[] | undefined;
+  /** Sent in plain text first. */
+  readonly prefix: Buffer | null;
+  readonly slot: SessionSlot;
+}
+
+export class TlsConnector {
+  readonly needs: Need[];
+  readonly terms: Terms;
+  private readonly context: FromSecrets<tls.SecureContext>;
+
+  /** `field` is where the spec stands in its resource. */
+  constructor(
+    private readonly spec: ServerTls,
+    usualAlpn: readonly string[],
+    field: FieldPath,
+  ) {
+    within(['allowedIds'], () => checkIdPatterns(spec.allowedIds ?? []));
+    if (spec.verify === 'none' && (spec.allowedIds ?? spec.verifyHost) !== undefined)
+      throw new FieldError(['verify'], 'cannot be none if a name or an id is to be checked');
+    this.terms = within(['options'], () => compileTerms(spec.options ?? {}, usualAlpn));
+    this.needs = secretNeeds(spec, (part) => [...field, part]);
+    this.context = new FromSecrets(spec, (material) =>
+      tls.createSecureContext({ ...this.terms, ...material }),
+    );
+  }
+
+  /** Its ALPN offer is configured, and not just the usual one for HTTP. */
+  get namesProtocols(): boolean {
+    return this.spec.options?.alpn !== undefined;
+  }
+
+  /** Throws, leaving the socket as it was, if a secret is missing. */
+  connect(
+    socket: Socket,
+    target: TlsTarget,
+    secrets: Secrets,
+    events: HandshakeEvents,
+  ): TlsHandshake {
+    const { driver, remote, local } = socket;
+    const { sni, slot, prefix } = target;
+    const { certificate, verify, options } = this.spec;
+    const context = this.context.get(secrets, driver.clock.now);
+    const own = certificate === undefined ? undefined : secrets.need(certificate).chain[0];
+    const old = slot.session?.context === context && slot.session.sni === sni ? slot.session : null;
+    const plain = socket.surrender().on('error', () => {});
+    if (prefix !== null) plain.write(prefix);
+    const secure = tls.connect({
+      socket: plain,
+      secureContext: context,
+      servername: sni,
+      session: old?.ticket,
+      ALPNProtocols: target.alpn ? [...target.alpn] : this.terms.ALPNProtocols,
+      rejectUnauthorized: false,
+      checkServerIdentity: () => undefined,
+    });
+
+    let state: 'shaking' | 'secure' | 'over' = 'shaking';
+    let peer: X509Certificate | undefined;
+    const cancel = (): void => {
+      state = 'over';
+      secure.destroy();
+    };
+    const fail = (reason: string): void => {
+      if (state !== 'shaking') return;
+      cancel();
+      slot.session = null;
+      driver.clock.tick();
+      events.onHandshakeFailure(reason);
+    };
+    secure.on('error', (error) => fail(describeTlsError(error)));
+    secure.on('session', (ticket) => {
+      if (state === 'secure' && !options?.noResumption)
+        slot.session = { context, sni, ticket, peer };
+    });
+    secure.once('secureConnect', () => {
+      if (state !== 'shaking') return;
+      const resumed = secure.isSessionReused();
+      peer = resumed ? old?.peer : secure.getPeerX509Certificate();
+      const reason = verify === 'none' ? null : this.refusal(secure, peer, target);
+      if (reason !== null) return fail(reason);
+      state = 'secure';
+      driver.clock.tick();
+      events.onSecure(
+        new TlsSocket(
+          { driver, plain, remote, local },
+          new TlsInfo(secure, sni, own, peer, verify !== 'none'),
+        ),
+      );
+    });
+    return { cancel };
+  }
+
+  /** Why this is not the server that we want; null if it is. */
+  private refusal(
+    secure: tls.TLSSocket,
+    peer: X509Certificate | undefined,
+    { sni, host }: TlsTarget,
+  ): string | null {
+    const { allowedIds, verifyHost, verify } = this.spec;
+    if (peer === undefined) return 'the server has no certificate';
+    const refused = (why: unknown): string =>
+      `the server's certificate for ${describeCertificate(peer)} is refused: ${why}`;
+    if (!secure.authorized) return refused(secure.authorizationError);
+    if (Date.parse(peer.validTo) < Date.now()) return refused('CERT_HAS_EXPIRED');
+    const mismatch = allowedIds === undefined ? null : idMismatch(peer, allowedIds);
+    if (mismatch !== null) return refused(mismatch);
+    const name =
+      verifyHost ?? (allowedIds === undefined ? sni || (verify === 'chain' ? '' : host) : '');
+    const fits =
+      name === '' ||
+      (isIP(name) === 0
+        ? peer.checkHost(name, { partialWildcards: false })
+        : peer.checkIP(name)) !== undefined;
+    return fits ? null : refused(`it is not for "${name}"`);
+  }
+}

@@ -1,0 +1,35 @@
+// What a finished handshake has settled, read from Node only when somebody asks.
+import type { X509Certificate } from 'node:crypto';
+import type { TLSSocket } from 'node:tls';
+import type { Hello } from './hello.js';
+
+export class TlsInfo {
+  /** The protocol that ALPN chose, or ''. */
+  readonly alpn: string;
+  readonly version: string;
+  readonly resumed: boolean;
+  /** For a client's connection: its hello. */
+  hello: Hello | null = null;
+  /** The peer, as x-forwarded-client-cert has it, once that has been worked out. */
+  description: string | null = null;
+  private knownCipher: string | null = null;
+
+  constructor(
+    readonly raw: TLSSocket,
+    /** The name that the client asked for, or ''. */
+    readonly sni: string,
+    readonly ownCertificate: X509Certificate | undefined,
+    readonly peerCertificate: X509Certificate | undefined,
+    /** The peer has a certificate, and it leads to a trusted authority. */
+    readonly verified: boolean,
+  ) {
+    this.alpn = raw.alpnProtocol || '';
+    this.version = raw.getProtocol() ?? '';
+    this.resumed = raw.isSessionReused();
+  }
+
+  /** As OpenSSL names it. */
+  get cipher(): string {
+    return (this.knownCipher ??= this.raw.getCipher()?.name ?? '');
+  }
+}

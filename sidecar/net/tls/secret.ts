@@ -1,0 +1,85 @@
+// A certificate with its key, and authorities to trust, checked and ready for contexts to be made of them.
+import { createPrivateKey, X509Certificate } from 'node:crypto';
+import { createSecureContext } from 'node:tls';
+import { messageOf } from '../../base/diagnostics.js';
+import { FieldError, within } from '../../model/resource.js';
+import { alternativeNames, commonName } from './identity.js';
+
+/** Each is PEM. */
+export interface SecretParts {
+  readonly certificateChain?: string;
+  readonly privateKey?: string;
+  readonly trustedCa?: string;
+  readonly crl?: string;
+}
+
+function blocks(pem: string | undefined, label: string): string[] {
+  return (
+    pem
+      ?.match(RegExp(`-----BEGIN ${label}-----[^]*?-----END ${label}-----`, 'g'))
+      ?.map((block) => `${block.replaceAll('\r', '')}\n`) ?? []
+  );
+}
+
+function certificatesOf(field: keyof SecretParts, pem: string | undefined): X509Certificate[] {
+  const found = blocks(pem, 'CERTIFICATE');
+  if (pem !== undefined && found.length === 0)
+    throw new FieldError([field], 'has no PEM certificate');
+  return within([field], () => found.map((block) => new X509Certificate(block)));
+}
+
+export class Secret {
+  /** Ours first. Empty in a secret that is only for trust. */
+  readonly chain: readonly X509Certificate[];
+  readonly key: string | undefined;
+  readonly authorities: readonly X509Certificate[];
+  readonly revocations: readonly string[];
+
+  /** Throws a FieldError, which never quotes the key. */
+  constructor(
+    readonly name: string,
+    { certificateChain, privateKey, trustedCa, crl }: SecretParts,
+  ) {
+    this.chain = certificatesOf('certificateChain', certificateChain);
+    this.authorities = certificatesOf('trustedCa', trustedCa);
+    this.revocations = blocks(crl, 'X509 CRL');
+    [this.key] = blocks(privateKey ?? certificateChain, '[A-Z ]*PRIVATE KEY');
+    if (crl !== undefined && this.revocations.length === 0)
+      throw new FieldError(['crl'], 'has no PEM revocation list');
+    if (crl !== undefined)
+      within(['crl'], () => createSecureContext({ crl: [...this.revocations] }));
+    if ((certificateChain ?? trustedCa ?? crl) === undefined)
+      throw new Error('give a certificate, authorities or a revocation list');
+    if (certificateChain !== undefined || privateKey !== undefined)
+      within(['privateKey'], () => this.checkKey());
+  }
+
+  /** The host names that its certificate is for, in lower case. */
+  get serverNames(): string[] {
+    const [leaf] = this.chain;
+    return [...alternativeNames(leaf, 'DNS'), commonName(leaf) ?? []]
+      .flat()
+      .map((name) => name.toLowerCase());
+  }
+
+  /** When the first of its certificates expires, in milliseconds since 1970; Infinity if it has none. */
+  get expiresAt(): number {
+    return (this.chain.length > 0 ? this.chain : this.authorities).reduce(
+      (first, { validTo }) => Math.min(first, Date.parse(validTo)),
+      Infinity,
+    );
+  }
+
+  private checkKey(): void {
+    if (this.chain.length === 0) throw new Error('needs a certificate');
+    if (this.key === undefined) throw new Error('there is no PEM private key');
+    if (this.key.includes('ENCRYPTED')) throw new Error('must not be encrypted');
+    if (!this.chain[0].checkPrivateKey(createPrivateKey(this.key)))
+      throw new Error('does not match the certificate');
+    try {
+      createSecureContext({ cert: this.chain.join(''), key: this.key });
+    } catch (error) {
+      throw new Error(`cannot be used: ${messageOf(error)}`, { cause: error });
+    }
+  }
+}

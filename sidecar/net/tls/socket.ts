@@ -1,0 +1,62 @@
+// A socket that speaks TLS, on node:tls, whichever driver it came from.
+import type net from 'node:net';
+import type { Endpoint } from '../address.js';
+import type { Driver } from '../driver.js';
+import { fdOf, NodeSocket } from '../node/socket.js';
+import type { TlsInfo } from './info.js';
+
+/** How long a closed socket may take to send what Node still holds, and its close_notify. */
+const CLOSE_TIMEOUT = 60_000;
+
+/** A handshake under way. It calls back once, never from within its start, and not after `cancel`. */
+export interface TlsHandshake {
+  cancel(): void;
+}
+
+export interface HandshakeEvents {
+  onSecure(socket: TlsSocket): void;
+  onHandshakeFailure(reason: string): void;
+}
+
+/** What a socket was before its handshake. */
+export interface Underlay {
+  readonly driver: Driver;
+  readonly plain: net.Socket;
+  readonly remote: Endpoint;
+  readonly local: Endpoint;
+}
+
+export class TlsSocket extends NodeSocket {
+  /** Node finishes no TLS write at once, so some unsent bytes are no sign of a slow peer. */
+  protected override readonly slack = 64 * 1024;
+  private readonly plain: net.Socket;
+
+  constructor(
+    { driver, plain, remote, local }: Underlay,
+    private readonly info: TlsInfo,
+  ) {
+    super(driver, info.raw, remote, local);
+    this.plain = plain;
+    info.raw.on('data', (chunk: Buffer) => this.onRead(chunk, chunk.length));
+  }
+
+  override get tls(): TlsInfo {
+    return this.info;
+  }
+
+  override get fd(): number {
+    return fdOf(this.plain);
+  }
+
+  protected override release(reset: boolean): void {
+    const { raw, plain } = this;
+    if (reset || raw.destroyed || raw.writableFinished) {
+      if (reset && this.remote.family !== 'unix' && !plain.destroyed && !raw.writableEnded)
+        plain.resetAndDestroy();
+      return void raw.destroy();
+    }
+    const timer = this.driver.clock.after(CLOSE_TIMEOUT, () => raw.destroy());
+    raw.once('close', () => timer.cancel()).once('finish', () => raw.destroy());
+    if (!raw.writableEnded) raw.end();
+  }
+}

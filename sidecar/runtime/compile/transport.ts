@@ -1,0 +1,119 @@
+// Turns transports, pools and the limits of HTTP/2 into their settings, loading TLS only where it is used.
+import { loadPart } from '../../base/load.js';
+import type { Http2Settings } from '../../http/mux.js';
+import type * as spec from '../../model/generated/types.js';
+import { FieldError, within, type FieldPath } from '../../model/resource.js';
+import { parseAddress, type Endpoint } from '../../net/address.js';
+import { rawOptions } from '../../net/socket-options.js';
+import type * as Acceptor from '../../net/tls/acceptor.js';
+import type * as Connector from '../../net/tls/connector.js';
+import { ALPN_NAMES } from '../../upstream/link.js';
+import type { PoolSettings, Transport } from '../../upstream/transport.js';
+import { inRange, timeout } from './fields.js';
+import type * as ProxyHeaders from './proxy-header.js';
+import { type Language } from './rules.js';
+
+export function compileHttp2({
+  maxStreams = 100,
+  streamWindow = 262_144,
+  maxGlitches = 1000,
+  pingInterval,
+}: spec.Http2 = {}): Http2Settings {
+  return within(['http2'], () => ({
+    maxStreams: inRange(['maxStreams'], maxStreams, 1, 10_000),
+    streamWindow: inRange(['streamWindow'], streamWindow, 65_535, 1 << 24),
+    maxGlitches,
+    pingInterval: timeout(['pingInterval'], pingInterval, Infinity),
+  }));
+}
+
+function usualAlpn(http: boolean, protocol: spec.Protocol | undefined): string[] {
+  if (!http) return [];
+  return protocol === undefined ? [ALPN_NAMES.http2, ALPN_NAMES.http1] : [ALPN_NAMES[protocol]];
+}
+
+export function compileAcceptor(
+  { tls, protocol }: spec.Bind,
+  http: boolean,
+  field: FieldPath,
+): Acceptor.TlsAcceptor | null {
+  if (tls === undefined) return null;
+  const { TlsAcceptor } = loadPart<typeof Acceptor>('net/tls/acceptor.js');
+  return within(['tls'], () => new TlsAcceptor(tls, usualAlpn(http, protocol), [...field, 'tls']));
+}
+
+function ipAddress(key: string, text: string | undefined): Endpoint | null {
+  const address = text === undefined ? null : within([key], () => parseAddress(text));
+  if (address?.family === 'name' || address?.family === 'unix')
+    throw new FieldError([key], 'must be an IP address and a port');
+  return address;
+}
+
+/** `field` is where it stands in its resource. It adds the secrets that it names to the language's needs. */
+export function compileTransport(
+  transport: spec.Transport,
+  language: Language,
+  field: FieldPath = ['transport'],
+): Transport {
+  const { protocol, tls, proxyHeader, socket } = transport;
+  return within(field, () => {
+    const Tls = tls && loadPart<typeof Connector>('net/tls/connector.js').TlsConnector;
+    const connector =
+      tls && Tls
+        ? within(['tls'], () => new Tls(tls, usualAlpn(true, protocol), [...field, 'tls']))
+        : null;
+    language.needs.push(...(connector?.needs ?? []));
+    const { scheme = tls ? 'https' : 'http' } = transport;
+    if (!/^[a-z][a-z\d+.-]*$/.test(scheme))
+      throw new FieldError(['scheme'], `"${scheme}" is not a scheme`);
+    if (socket) within(['socket'], () => rawOptions(socket, parseAddress(':0') as Endpoint, false));
+    const headers = proxyHeader && loadPart<typeof ProxyHeaders>('runtime/compile/proxy-header.js');
+    return {
+      identity: JSON.stringify(transport),
+      protocol,
+      upgradeProtocol: transport.upgradeProtocol,
+      scheme,
+      tls: connector,
+      sni: tls?.sni?.includes('%')
+        ? language.compiler.format([...field, 'tls', 'sni'], tls.sni)
+        : (tls?.sni ?? null),
+      proxyHeader:
+        proxyHeader && headers
+          ? within(['proxyHeader'], () =>
+              headers.compileProxyHeader(proxyHeader, language, [...field, 'proxyHeader']),
+            )
+          : null,
+      socks4: ipAddress('socks4', transport.socks4),
+      source: ipAddress('source', transport.source),
+      foreignSource:
+        transport.foreignSource === undefined
+          ? null
+          : language.compiler.format([...field, 'foreignSource'], transport.foreignSource),
+      socket: socket ?? null,
+    };
+  });
+}
+
+export const USUAL_POOL: PoolSettings = {
+  maxIdle: 1024,
+  idleTimeout: 30_000,
+  reuse: 'always',
+  maxReuse: Infinity,
+  key: null,
+};
+
+/** Only the fields that are set. */
+export function compilePool(
+  { maxIdle, idleTimeout, reuse, maxReuse, key }: spec.Pool = {},
+  language: Language,
+): Partial<PoolSettings> {
+  const settings = {
+    maxIdle: maxIdle && inRange(['pool', 'maxIdle'], maxIdle, 0, 1_000_000),
+    idleTimeout:
+      idleTimeout === undefined ? undefined : timeout(['pool', 'idleTimeout'], idleTimeout, 0),
+    reuse,
+    maxReuse,
+    key: key && language.compiler.format(['pool', 'key'], key),
+  };
+  return Object.fromEntries(Object.entries(settings).filter(([, value]) => value !== undefined));
+}

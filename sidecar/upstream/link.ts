@@ -1,0 +1,166 @@
+// Makes one socket to a server ready to speak on: resolves, connects, and goes through SOCKS4, PROXY and TLS.
+import { messageOf } from '../base/diagnostics.js';
+import { Failure, type FailureKind } from '../http/failure.js';
+import type { Protocol } from '../model/generated/types.js';
+import type { Endpoint } from '../net/address.js';
+import type { ConnectOptions, Driver } from '../net/driver.js';
+import { Ip } from '../net/ip.js';
+import { rawOptions } from '../net/socket-options.js';
+import { NO_HANDLER, type Socket } from '../net/socket.js';
+import type { TlsConnector } from '../net/tls/connector.js';
+import type { Secrets } from '../net/tls/secrets.js';
+import type { TlsHandshake } from '../net/tls/socket.js';
+import type { Target } from './target.js';
+import type { Leg, Transport } from './transport.js';
+
+const SOCKS_REPLY_SIZE = 8;
+const SOCKS_GRANTED = 0x5a;
+export const ALPN_NAMES: Record<Protocol, string> = { http1: 'http/1.1', http2: 'h2' };
+
+/** Neither is called from within `start`, nor after `cancel`. The socket may be paused. */
+export interface LinkEvents {
+  onLinked(socket: Socket): void;
+  onLinkFailure(failure: Failure): void;
+}
+
+export interface LinkPlan {
+  readonly driver: Driver;
+  readonly secrets: Secrets;
+  readonly target: Target;
+  readonly transport: Transport;
+  readonly leg: Leg;
+  /** What will be spoken is not HTTP, as far as we know. */
+  readonly opaque: boolean;
+}
+
+/** It has no timeout of its own. */
+export class Link {
+  /** What it is waiting for, in words. */
+  stage = 'an answer from DNS';
+  private socket: Socket | null = null;
+  private handshake: TlsHandshake | null = null;
+
+  constructor(
+    private readonly plan: LinkPlan,
+    private readonly events: LinkEvents,
+  ) {}
+
+  start(): void {
+    const { leg, target } = this.plan;
+    if (leg.destination === null) target.resolve(this.onResolved);
+    else this.connect([leg.destination]);
+  }
+
+  cancel(): void {
+    this.plan.target.cancel(this.onResolved);
+    this.handshake?.cancel();
+    this.socket?.reset();
+  }
+
+  private readonly onResolved = (): void => {
+    const { endpoints, error } = this.plan.target;
+    if (endpoints.length === 0) this.fail('connect_failed', error);
+    else this.connect(endpoints);
+  };
+
+  private connect([endpoint, ...others]: readonly Endpoint[]): void {
+    const { driver, transport, target } = this.plan;
+    const first = transport.socks4 ?? endpoint;
+    const onConnect = (): void => {
+      target.prefer(endpoint);
+      if (transport.socks4 === null) this.secure(socket);
+      else this.askSocks(socket, endpoint);
+    };
+    const onError = (code: string): void =>
+      others.length > 0 ? this.connect(others) : this.fail('connect_failed', code);
+    const socket = driver.connect(
+      first,
+      { ...NO_HANDLER, onConnect, onError },
+      this.connectOptions(first),
+    );
+    this.socket = socket;
+    this.stage = 'a connection';
+  }
+
+  private connectOptions(endpoint: Endpoint): ConnectOptions | undefined {
+    const {
+      transport: { source, socket },
+      leg,
+    } = this.plan;
+    if ((leg.source ?? source) === null && socket === null && leg.options.length === 0)
+      return undefined;
+    return {
+      source: leg.source ?? source,
+      options: [...(socket === null ? [] : rawOptions(socket, endpoint, false)), ...leg.options],
+    };
+  }
+
+  private askSocks(socket: Socket, { family, host, port }: Endpoint): void {
+    if (family !== 'ipv4')
+      return this.fail('connect_failed', 'SOCKS4 can reach only IPv4 addresses');
+    const request = Buffer.concat([
+      Buffer.of(4, 1, port >> 8, port),
+      new Ip(host).bytes,
+      Buffer.from('pillion\0'),
+    ]);
+    const reply: number[] = [];
+    const onData = (buffer: Buffer, start: number, end: number): void => {
+      const next = Math.min(end, start + SOCKS_REPLY_SIZE - reply.length);
+      if (reply.push(...buffer.subarray(start, next)) < SOCKS_REPLY_SIZE) return;
+      if (reply[1] !== SOCKS_GRANTED)
+        return this.fail('connect_failed', `the SOCKS4 proxy refused, with code ${reply[1]}`);
+      socket.pushBack(buffer.subarray(next, end));
+      this.secure(socket);
+    };
+    const onError = (code = 'closed'): void =>
+      this.fail('connect_failed', `the SOCKS4 proxy: ${code}`);
+    this.stage = 'the SOCKS4 proxy';
+    socket.handler = { ...NO_HANDLER, onData, onEnd: onError, onError };
+    socket.write(request, 0, request.length);
+  }
+
+  private secure(socket: Socket): void {
+    const {
+      transport: { tls },
+      leg: { prefix },
+    } = this.plan;
+    if (tls !== null) return this.shakeHands(socket, tls);
+    if (prefix !== null) socket.write(prefix, 0, prefix.length);
+    this.socket = null;
+    this.events.onLinked(socket);
+  }
+
+  private shakeHands(socket: Socket, tls: TlsConnector): void {
+    const { leg, target, transport, secrets } = this.plan;
+    const { family, host } = leg.destination ?? target.address;
+    const sni =
+      leg.sni ??
+      (typeof transport.sni === 'string' ? transport.sni : family === 'name' ? host : '');
+    const alpn =
+      this.plan.opaque && !tls.namesProtocols
+        ? []
+        : leg.protocol && tls.terms.ALPNProtocols && [ALPN_NAMES[leg.protocol]];
+    this.stage = 'the TLS handshake';
+    try {
+      this.handshake = tls.connect(
+        socket,
+        { sni, host, alpn, prefix: leg.prefix, slot: target },
+        secrets,
+        {
+          onSecure: (secure) => {
+            this.handshake = null;
+            secure.guard(() => this.events.onLinked(secure));
+          },
+          onHandshakeFailure: (reason) => this.fail('tls_failed', reason),
+        },
+      );
+    } catch (error) {
+      this.fail('tls_failed', messageOf(error));
+    }
+  }
+
+  private fail(kind: FailureKind, detail: string): void {
+    this.cancel();
+    this.events.onLinkFailure(new Failure(kind, detail, 'unsent'));
+  }
+}

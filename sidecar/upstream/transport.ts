@@ -1,0 +1,65 @@
+// How a server is reached, and what of that depends on the stream.
+import type { Protocol, Reuse, SocketSettings } from '../model/generated/types.js';
+import type { Endpoint } from '../net/address.js';
+import type { RawOption } from '../net/driver.js';
+import type { TlsConnector } from '../net/tls/connector.js';
+import type { RuleContext } from '../rules/context.js';
+
+export interface Transport {
+  /** Equal for two transports whose connections are interchangeable. */
+  readonly identity: string;
+  readonly protocol: Protocol | undefined;
+  readonly upgradeProtocol: Protocol | undefined;
+  readonly scheme: string;
+  readonly tls: TlsConnector | null;
+  /** A text, or how to get it from a stream; null for the server's host name. */
+  readonly sni: string | ((context: RuleContext) => string) | null;
+  /** A check, which speaks for no client, gives null. */
+  readonly proxyHeader: ((context: RuleContext | null) => Buffer) | null;
+  readonly socks4: Endpoint | null;
+  readonly source: Endpoint | null;
+  readonly foreignSource: ((context: RuleContext) => string) | null;
+  readonly socket: SocketSettings | null;
+}
+
+export const PLAIN: Transport = {
+  identity: '',
+  protocol: undefined,
+  upgradeProtocol: undefined,
+  scheme: 'http',
+  tls: null,
+  sni: null,
+  proxyHeader: null,
+  socks4: null,
+  source: null,
+  foreignSource: null,
+  socket: null,
+};
+
+export interface PoolSettings {
+  readonly maxIdle: number;
+  readonly idleTimeout: number;
+  readonly reuse: Reuse;
+  readonly maxReuse: number;
+  readonly key: ((context: RuleContext) => string) | null;
+}
+
+/** What one stream asks of its connection, beyond the transport. Only equal ones share connections. */
+export interface Leg {
+  /** In place of the server's address. */
+  readonly destination: Endpoint | null;
+  readonly source: Endpoint | null;
+  readonly sni: string | null;
+  readonly prefix: Buffer | null;
+  readonly protocol: Protocol | undefined;
+  readonly options: readonly RawOption[];
+}
+
+export const USUAL_LEG: Leg = {
+  destination: null,
+  source: null,
+  sni: null,
+  prefix: null,
+  protocol: undefined,
+  options: [],
+};
