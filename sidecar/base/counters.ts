@@ -30,6 +30,8 @@ export class Rate {
   }
 }
 
+const GRPC_STATUSES = 17;
+const GRPC_UNKNOWN = 2;
 const TIMING_WINDOW = 1024;
 
 /** The greatest of some durations, and a moving mean of about the last 1,024, in milliseconds. */
@@ -98,6 +100,8 @@ export class Counters {
   durationSum = 0;
   /** By kind of failure; null until the first. */
   failures: Map<string, number> | null = null;
+  /** gRPC calls that ended, indexed by status; null until the first. */
+  grpcStatuses: number[] | null = null;
   private baseline: Counters | null = null;
 
   begin(now: number): void {
@@ -122,6 +126,12 @@ export class Counters {
   countFailure(kind: string): void {
     this.failures ??= new Map();
     this.failures.set(kind, (this.failures.get(kind) ?? 0) + 1);
+  }
+
+  /** A status that gRPC does not define counts as UNKNOWN, so that a server cannot make up series. */
+  countGrpc(status: number): void {
+    this.grpcStatuses ??= new Array<number>(GRPC_STATUSES).fill(0);
+    this.grpcStatuses[status < GRPC_STATUSES ? status : GRPC_UNKNOWN]++;
   }
 
   clearMaxima(): void {

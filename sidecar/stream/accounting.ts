@@ -30,6 +30,7 @@ export function account(stream: Exchange): void {
   const duration = clock.now - stream.startedAt;
   listener.counters.end(status, duration, bytesReceived, bytesSent);
   cluster?.liveCounters.end(status, duration, bytesReceived, bytesSent);
+  if (stream.grpcStatus >= 0) cluster?.liveCounters.countGrpc(stream.grpcStatus);
   if (attempt !== null && attempt.connectedAt >= 0) {
     const counters = attempt.server.liveCounters;
     counters.bytesReceived += bytesReceived;
