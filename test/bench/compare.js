@@ -1,31 +1,27 @@
 // Puts the same requests through each proxy in turn, round after round, and reports the medians.
 import { readFileSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
-import { CONTENDERS, startContender, startSmallOrigin } from './contenders.js';
-import { runLoad, tryCommand } from './processes.js';
+import { CONTENDERS, startContender } from './contenders.js';
+import { tryCommand } from './processes.js';
 import { printTable, quantile } from './report.js';
+import { flood, h2load, startOrigin } from './traffic.js';
 
-const CONNECTIONS = 64;
 const FIXED_RATE = 1000;
 const FIXED_CONNECTIONS = 10;
 
-async function saturate(proxy, seconds) {
+async function saturate(proxy, traffic, folder, seconds) {
   const before = proxy.cpuMicroseconds();
-  const url = `http://127.0.0.1:${proxy.port}/api/items?page=2`;
-  const output = await runLoad(['wrk', '-t1', `-c${CONNECTIONS}`, `-d${seconds}s`, url]);
-  if (/Non-2xx|Socket errors/.test(output)) throw new Error(`requests failed:\n${output}`);
-  const requests = Number(/(\d+) requests in/.exec(output)[1]);
-  const rate = Number(/Requests\/sec:\s*([\d.]+)/.exec(output)[1]);
+  const { requests, rate } = await flood(proxy.port, traffic, folder, seconds);
   return { cpu: (proxy.cpuMicroseconds() - before) / requests, rate };
 }
 
-async function pace(proxy, seconds, folder) {
+async function pace(proxy, traffic, folder, seconds) {
   const log = join(folder, 'latencies.tsv');
   rmSync(log, { force: true });
   const before = proxy.cpuMicroseconds();
-  await runLoad([
-    ...['h2load', '--h1', `-c${FIXED_CONNECTIONS}`, `--rps=${FIXED_RATE / FIXED_CONNECTIONS}`],
-    ...[`-D${seconds}`, `--log-file=${log}`, `http://127.0.0.1:${proxy.port}/api/items?page=2`],
+  await h2load(proxy.port, traffic, folder, [
+    ...[`-c${FIXED_CONNECTIONS}`, `--rps=${FIXED_RATE / FIXED_CONNECTIONS}`],
+    ...[`-D${seconds}`, `--log-file=${log}`],
   ]);
   const cpu = proxy.cpuMicroseconds() - before;
   const lines = readFileSync(log, 'utf8').trim().split('\n');
@@ -78,26 +74,39 @@ function report(entries, absent) {
   );
 }
 
-/** `extras` names the families that take part, each with its addition to the plain configuration. */
-export async function compare(extras, { folder, rounds, seconds }) {
-  for (const program of ['wrk', 'nginx']) {
+/**
+ * `extras` names the families that take part, each with its addition to the plain configuration.
+ * `traffic` has the `links` that `startContender` takes, and `grpc` for unary calls.
+ */
+export async function compare(extras, { folder, rounds, seconds }, traffic = { links: [{}, {}] }) {
+  for (const program of [traffic.links[0].h2 ? 'h2load' : 'wrk', 'nginx']) {
     if (tryCommand([program, '-v']) === null) throw new Error(`this benchmark needs ${program}`);
   }
   const paced = tryCommand(['h2load', '--version']) !== null;
   if (!paced) console.log('h2load is absent, so nothing is measured at a fixed rate.\n');
   const invited = CONTENDERS.filter(({ family }) => family in extras);
-  const origin = await startSmallOrigin(folder);
+  const origin = await startOrigin(folder, traffic);
   const entries = [];
   for (const contender of invited.filter(({ version }) => version !== null)) {
-    const proxy = await startContender(contender, folder, origin.port, extras[contender.family]);
-    await saturate(proxy, 2);
+    const proxy = await startContender(
+      contender,
+      folder,
+      origin.port,
+      extras[contender.family],
+      traffic.links,
+    );
+    await saturate(proxy, traffic, folder, 2);
     entries.push({ contender, proxy, samples: [] });
   }
   for (let round = 0; round < rounds; round++) {
     for (const { proxy, samples } of round % 2 === 0 ? entries : entries.toReversed()) {
-      const full = await saturate(proxy, seconds);
+      const full = await saturate(proxy, traffic, folder, seconds);
       const memory = proxy.residentMegabytes();
-      samples.push({ ...full, memory, ...(paced ? await pace(proxy, seconds, folder) : {}) });
+      samples.push({
+        ...full,
+        memory,
+        ...(paced ? await pace(proxy, traffic, folder, seconds) : {}),
+      });
     }
   }
   for (const { proxy } of entries) await proxy.stop();

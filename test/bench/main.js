@@ -3,6 +3,7 @@ import { mkdtempSync, rmSync } from 'node:fs';
 import { availableParallelism, cpus, release, tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { parseArgs } from 'node:util';
+import { writePki } from '#support/peer-configs.js';
 import { compare } from './compare.js';
 import { CONTENDERS } from './contenders.js';
 import { largeBody } from './large-body.js';
@@ -21,6 +22,9 @@ const RULES = {
   http_response: ['set-header x-served-for %[var(txn.host)]', 'del-header server'],
 };
 
+const SIDECARS = { pillion: {}, haproxy: '', envoy: '' };
+const H2C = [{ h2: true }, { h2: true }];
+
 const BENCHMARKS = {
   http1: {
     title: 'HTTP/1.1 keep-alive, 64-byte body',
@@ -35,6 +39,26 @@ const BENCHMARKS = {
       const pillion = { ...RULES, log: { targets: [{ address: 'stdout' }] } };
       const haproxy = [...lines, 'option httplog', 'log stdout format raw local0'].join('\n');
       return compare({ pillion, haproxy }, options);
+    },
+  },
+  h2c: {
+    title: 'HTTP/2 in and out, without TLS, 64-byte body',
+    run: (options) => compare(SIDECARS, options, { links: H2C }),
+  },
+  grpc: {
+    title: 'Unary gRPC calls, 64-byte messages',
+    run: (options) => compare(SIDECARS, options, { links: H2C, grpc: true }),
+  },
+  tls: {
+    title: 'HTTP/1.1 keep-alive, TLS in and plain out',
+    run: async (options) =>
+      compare(SIDECARS, options, { links: [{ tls: await writePki(options.folder) }, {}] }),
+  },
+  'mtls-hop': {
+    title: 'HTTP/1.1 through two proxies with HTTP/2 and mutual TLS between them, added up',
+    run: async (options) => {
+      const hop = { h2: true, mutual: true, tls: await writePki(options.folder) };
+      return compare(SIDECARS, options, { links: [{}, hop, {}] });
     },
   },
   'large-body': { title: '1 GiB to a slow reader', run: largeBody },
