@@ -3,16 +3,17 @@ import { newGlobal } from '../../config/haproxy/global.js';
 import { finishTransport } from '../../config/haproxy/keywords/transport.js';
 import { takeServer } from '../../config/haproxy/keywords/servers.js';
 import type { Whole } from '../../config/haproxy/proxy.js';
+import { finishTls } from '../../config/haproxy/tls/servers.js';
 import { addressesOf, oneOf, takeKeyword } from '../../config/haproxy/values.js';
 import type * as spec from '../../model/generated/types.js';
 import { formatAddress, parseAddress, type Address } from '../../net/address.js';
 import type { Words } from '../../rules/keyword.js';
 import { parseBounded } from '../../rules/sample.js';
-import type { Engine } from '../../runtime/engine.js';
 import type { Server } from '../../upstream/server.js';
 import { addServer, changeServer, deleteServer, initialWeight } from '../edits.js';
 import { endOf, message, type CliSession, type Command, type Commands } from './command.js';
 import { takeLiveServer, takeServerName } from './names.js';
+import { takeTlsSwitch } from './server-tls.js';
 
 const MAX_WEIGHT = 256;
 
@@ -21,9 +22,9 @@ interface Change {
   readonly reply?: string;
 }
 
-type Setting = (words: Words, server: Server, engine: Engine) => Change;
+type Setting = (words: Words, server: Server, session: CliSession) => Change;
 
-function takeWeight(words: Words, server: Server, engine: Engine): Change {
+function takeWeight(words: Words, server: Server, { engine }: CliSession): Change {
   const text = words.take('the weight');
   const initial = initialWeight(engine, server);
   // A pushed server may be heavier than HAProxy's can, and must be able to return to its weight.
@@ -59,6 +60,7 @@ function moveTo(old: Address, host: string, port: string | null): Change {
 /** What `set server` can set. */
 const SETTINGS: Record<string, Setting> = {
   weight: takeWeight,
+  ssl: takeTlsSwitch,
   state: (words) => ({
     fields: { state: oneOf<spec.ServerState>(words, ['ready', 'drain', 'maint']) },
   }),
@@ -73,10 +75,11 @@ function setter(usage: string, summary: string, read: Setting): Command {
     usage: `BACKEND/SERVER ${usage}`.trim(),
     summary,
     level: 'admin',
-    async run(words, { engine }) {
+    async run(words, session) {
+      const { engine } = session;
       let reply: string | undefined;
       await changeServer(engine, takeServerName(words, engine), (server) => {
-        const change = read(words, server, engine);
+        const change = read(words, server, session);
         endOf(words);
         reply = change.reply;
         return change.fields;
@@ -90,11 +93,14 @@ function setter(usage: string, summary: string, read: Setting): Command {
 function takeNewServer(words: Words, name: string, { host, engine }: CliSession): spec.Server {
   if (words.rest().length === 0)
     throw new Error("'server' expects <name> and <addr>[:<port>] as arguments.");
-  const global = host.haproxy()?.global ?? newGlobal();
+  const configured = host.haproxy()?.global ?? newGlobal();
+  const global = { ...configured, tls: { ...configured.tls, running: engine.shared.secrets } };
   const whole: Partial<Whole> = { global, problems: [], notices: [], withoutEffect: new Set() };
-  const server = takeServer(words, { name }, { whole: whole as Whole, place: 'add server' });
-  if (whole.problems?.length) throw new Error(whole.problems.join('\n'));
+  const site = { whole: whole as Whole, place: 'add server' };
   const cluster = engine.store.get('cluster', name.split('/')[0])?.spec ?? {};
+  const mode = cluster.log ? 'log' : (cluster.mode ?? 'http');
+  const server = finishTls(takeServer(words, { name }, site), mode, site);
+  if (whole.problems?.length) throw new Error(whole.problems.join('\n'));
   return { ...finishTransport(server, cluster), state: 'maint' };
 }
 
@@ -116,10 +122,10 @@ export const serverCommands: Commands = {
   'set server': setter(
     `${Object.keys(SETTINGS).join('|')} VALUE`,
     'changes a server',
-    (words, server, engine) => {
+    (words, server, session) => {
       if (words.rest().length === 0)
         throw new Error(`give one of ${Object.keys(SETTINGS).join(', ')}`);
-      return takeKeyword(SETTINGS, words)[1](words, server, engine);
+      return takeKeyword(SETTINGS, words)[1](words, server, session);
     },
   ),
   'get weight': {

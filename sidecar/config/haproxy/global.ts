@@ -11,6 +11,7 @@ import { http2Keywords } from './keywords/transport.js';
 import { startingEnvironment } from './launch.js';
 import { GLOBAL_LOG_KEYWORDS, newGlobalLog, type GlobalLog } from './logs.js';
 import type { Keywords, LineSite, Placed } from './proxy.js';
+import { newGlobalTls, tlsKeywords, type GlobalTls } from './tls/global.js';
 
 export { resolvePath } from './global/paths.js';
 export { CLI_LEVELS, type CliLevel, type CliSocket } from './global/sockets.js';
@@ -22,6 +23,7 @@ export interface Global {
   readonly unixBind: UnixBind;
   readonly cliSockets: CliSocket[];
   readonly log: GlobalLog;
+  readonly tls: GlobalTls;
   /** `set-var` rules for the Settings resource. */
   readonly variables: Placed<string>[];
   /** Field names as `h1-case-adjust` spells them. */
@@ -44,6 +46,7 @@ export function newGlobal(): Global {
     unixBind: {},
     cliSockets: [],
     log: newGlobalLog(),
+    tls: newGlobalTls(),
     variables: [],
     headerCase: [],
     http2: { fe: {}, be: {} },
@@ -103,6 +106,7 @@ export const GLOBAL_KEYWORDS: Keywords<LineSite> = {
   ...pathKeywords,
   ...processKeywords,
   ...socketKeywords,
+  ...tlsKeywords,
   'tune.http.maxhdr': onGlobal(
     (words, global) => (global.maxHeaders = parseBounded(words.take('the number'), 1, 32_767)),
   ),

@@ -8,6 +8,7 @@ export const FEATURES = [
   ...(process.platform === 'linux' ? ['EPOLL', 'HAVE_WORKING_TCP_MD5SIG', 'TPROXY'] : []),
   'GETADDRINFO',
   'LIBCRYPT',
+  'OPENSSL',
   'PCRE2',
 ];
 const RUN_TIME_OPTIONS = ['EPOLL', 'GETADDRINFO'];
@@ -22,8 +23,6 @@ function compareVersions(ours: string, other: string): number {
   return differences.find((difference) => difference !== 0) ?? (parts[4] === undefined ? 0 : 1);
 }
 
-/** Node has OpenSSL, but that counts only once a configuration can use TLS. */
-const hasTls = (): boolean => FEATURES.includes('OPENSSL');
 const compareTls = (version: string): number => compareVersions(process.versions.openssl, version);
 
 type Predicate = [count: number, test: (args: readonly string[], env: Environment) => boolean];
@@ -37,9 +36,9 @@ const PREDICATES: Record<string, Predicate> = {
   strstr: [2, ([a, b]) => a.includes(b)],
   version_atleast: [1, ([version]) => compareVersions(HAPROXY_VERSION, version) >= 0],
   version_before: [1, ([version]) => compareVersions(HAPROXY_VERSION, version) < 0],
-  openssl_version_atleast: [1, ([version]) => compareTls(version) >= 0 && hasTls()],
-  openssl_version_before: [1, ([version]) => compareTls(version) < 0 && hasTls()],
-  ssllib_name_startswith: [1, ([name]) => 'OpenSSL'.startsWith(name) && hasTls()],
+  openssl_version_atleast: [1, ([version]) => compareTls(version) >= 0],
+  openssl_version_before: [1, ([version]) => compareTls(version) < 0],
+  ssllib_name_startswith: [1, ([name]) => 'OpenSSL'.startsWith(name)],
   // Node is never linked with AWS-LC.
   awslc_api_atleast: [1, () => false],
   awslc_api_before: [1, () => false],

@@ -13,6 +13,8 @@ import { finishTransport, keepaliveOf } from './keywords/transport.js';
 import { logBalancingOf, reportLogMisfits } from './logs/backends.js';
 import { RULE_LISTS, type Placed, type Proxy, type RuleList, type Whole } from './proxy.js';
 import { resourceOf } from './resource.js';
+import { secretsOf } from './tls/files.js';
+import { finishTls } from './tls/servers.js';
 
 const FRONT_ONLY: readonly RuleList[] = ['tcpRequestConnection', 'tcpRequestSession'];
 const HTTP_ONLY = ['forwardedFor', 'originalTo', 'forwarded', 'serverNameHeader'];
@@ -277,10 +279,12 @@ export function resourcesOf(whole: Whole): Resource[] {
     return [
       ...listener,
       clusterOf(proxy, users, whole),
-      ...servers.map(({ value, place }) =>
-        resourceOf('server', place, finishTransport(value, { transport: transportOf(proxy) })),
-      ),
+      ...servers.map(({ value, place }) => {
+        const { log, mode } = proxy.settings;
+        const server = finishTls(value, log.isBackend ? 'log' : mode, { whole, place });
+        return resourceOf('server', place, finishTransport(server, { transport: transportOf(proxy) }));
+      }),
     ];
   };
-  return [...settings, ...proxies.flatMap(ofProxy)];
+  return [...settings, ...secretsOf(whole), ...proxies.flatMap(ofProxy)];
 }

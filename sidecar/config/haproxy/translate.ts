@@ -15,6 +15,8 @@ import { patternSetsOf } from './pattern-files.js';
 import type { Inherited, Keywords, Proxy, ProxySite, SectionKind, Whole } from './proxy.js';
 import { errorSection } from './replies.js';
 import { clusterOf, resourcesOf } from './resources.js';
+import { storeSection } from './tls/global.js';
+import { certificateKeywords } from './tls/lists.js';
 import { userSection } from './users.js';
 import { takeKeyword } from './values.js';
 
@@ -22,11 +24,13 @@ export const PROXY_KEYWORDS: Keywords<ProxySite> = {
   ...generalKeywords,
   ...ruleKeywords,
   ...bindKeywords,
+  ...certificateKeywords,
   ...serverKeywords,
   ...transportKeywords,
   ...logKeywords,
 };
 export const SECTION_KINDS: Record<string, SectionKind> = {
+  'crt-store': storeSection,
   'http-errors': errorSection,
   userlist: userSection,
   ...LOG_SECTIONS,

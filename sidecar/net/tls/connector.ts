@@ -77,7 +77,8 @@ export class TlsConnector {
     const secure = tls.connect({
       socket: plain,
       secureContext: context,
-      servername: sni,
+      // RFC 6066 allows no address here. The certificate must still be for it.
+      servername: isIP(sni) === 0 ? sni : '',
       session: old?.ticket,
       ALPNProtocols: target.alpn ? [...target.alpn] : this.terms.ALPNProtocols,
       rejectUnauthorized: false,

@@ -1,9 +1,12 @@
 // The `bind` line and its options.
+import { messageOf } from '../../../base/diagnostics.js';
 import type { Bind } from '../../../model/generated/types.js';
 import type { Words } from '../../../rules/keyword.js';
 import { parseBounded } from '../../../rules/sample.js';
 import { textOf } from '../lines.js';
 import { only, setting, type Keywords, type LineSite, type ProxySite } from '../proxy.js';
+import { BIND_TLS_OPTIONS, listenerTlsOf, type BindTerms } from '../tls/binds.js';
+import { optionsOn } from '../tls/terms.js';
 import { addressesOf, takeLineOptions, type LineOptions } from '../values.js';
 import { BIND_TRANSPORT_OPTIONS } from './transport.js';
 
@@ -25,13 +28,35 @@ export const BIND_OPTIONS: LineOptions<Bind, LineSite> = {
   label: 1,
 };
 
+type Draft = Bind & { tlsTerms?: BindTerms };
+
+/** Only a frontend's bind can speak TLS. */
+export const FRONTEND_BIND_OPTIONS: LineOptions<Draft, LineSite> = {
+  ...BIND_OPTIONS,
+  ...optionsOn((bind: Draft) => (bind.tlsTerms ??= {}), BIND_TLS_OPTIONS),
+};
+
+function addBinds(words: Words, site: ProxySite): void {
+  const { proxy, place, whole } = site;
+  const addresses = words.take('the address').split(',').flatMap(addressesOf);
+  const draft: Draft = {};
+  takeLineOptions(words, FRONTEND_BIND_OPTIONS, draft, site);
+  const { tlsTerms, ...options } = draft;
+  const binds = addresses.map((address): Bind => ({ address, ...options }));
+  for (const value of binds) proxy.binds.push({ value, place });
+  if (tlsTerms === undefined) return;
+  whole.finishers.push(() => {
+    try {
+      const tls = listenerTlsOf(tlsTerms, site);
+      for (const bind of binds) bind.tls = tls;
+    } catch (error) {
+      whole.problems.push(`${place}  ${messageOf(error)}`);
+    }
+    return [];
+  });
+}
+
 export const bindKeywords: Keywords<ProxySite> = {
   backlog: setting((settings, words) => (settings.backlog = takeBacklog(words)), 'frontend'),
-  bind: only(['frontend', 'listen'], (words, site) => {
-    const addresses = words.take('the address').split(',').flatMap(addressesOf);
-    const bind: Bind = {};
-    takeLineOptions(words, BIND_OPTIONS, bind, site);
-    for (const address of addresses)
-      site.proxy.binds.push({ value: { address, ...bind }, place: site.place });
-  }),
+  bind: only(['frontend', 'listen'], addBinds),
 };

@@ -1,0 +1,109 @@
+// The TLS options of `bind`.
+import type { ClientAuth, ListenerTls, ServedCertificate } from '../../../model/generated/types.js';
+import type { Words } from '../../../rules/keyword.js';
+import { note, textOf } from '../lines.js';
+import type { LineSite, ProxySite } from '../proxy.js';
+import type { LineOptions } from '../values.js';
+import { bundleSecrets, folderSecrets, inOneBundle, under } from './files.js';
+import { CERTIFICATE_OPTIONS, readList, type ListEntry } from './lists.js';
+import { layOver, optionsOf, PROTOCOL_OPTIONS, type Terms } from './terms.js';
+
+export interface BindTerms extends Terms {
+  ssl?: boolean;
+  strictSni?: boolean;
+  entries?: ListEntry[];
+}
+
+export const BIND_DEFAULT_OPTIONS: LineOptions<BindTerms, LineSite> = {
+  ...PROTOCOL_OPTIONS,
+  'prefer-client-ciphers': (_, terms) => (terms.preferClientCiphers = true),
+  'strict-sni': (_, terms) => (terms.strictSni = true),
+  'no-strict-sni': (_, terms) => (terms.strictSni = false),
+};
+
+function takeCertificates(words: Words, site: LineSite): ListEntry[] {
+  const { lists, crtBase } = site.whole.global.tls;
+  const given = textOf(words.take('the file'));
+  const inFolder = folderSecrets(given, site);
+  const entries = (inFolder ?? bundleSecrets(given, site)).map((secret) => ({ secret }));
+  if (inFolder !== null) lists.set(under(crtBase, given), entries);
+  return entries;
+}
+
+function add(terms: BindTerms, entries: readonly ListEntry[]): void {
+  terms.entries = [...(terms.entries ?? []), ...entries];
+}
+
+export const BIND_TLS_OPTIONS: LineOptions<BindTerms, LineSite> = {
+  ...CERTIFICATE_OPTIONS,
+  ...BIND_DEFAULT_OPTIONS,
+  ssl: (_, terms) => (terms.ssl = true),
+  crt: (words, terms, site) => add(terms, takeCertificates(words, site)),
+  'default-crt': (words, terms, site) =>
+    add(
+      terms,
+      takeCertificates(words, site).map((entry) => ({ ...entry, isDefault: true })),
+    ),
+  'crt-list'(words, terms, site) {
+    const path = textOf(words.take('the file'));
+    const entries = readList(path, site);
+    site.whole.global.tls.lists.set(path, entries);
+    add(terms, entries);
+  },
+};
+
+function clientAuthOf({ verify = 'none', ca, crl }: Terms): ClientAuth | undefined {
+  if (verify === 'none') return undefined;
+  if (ca === undefined) throw new Error(`"verify ${verify}" needs a ca-file`);
+  return { ca, crl, optional: verify === 'optional' };
+}
+
+function servedOf({ secret, terms = {}, filters }: ListEntry, bind: Terms): ServedCertificate {
+  const all = layOver(bind, terms);
+  const ownAuth = (terms.verify ?? terms.ca ?? terms.crl) !== undefined;
+  return {
+    secret,
+    serverNames: filters?.length ? [...filters] : undefined,
+    clientAuth: ownAuth ? (clientAuthOf(all) ?? {}) : undefined,
+    options: optionsOf(terms) && optionsOf(all),
+  };
+}
+
+/** The first certificate, with the rest of its bundle, is a default beside those that are marked so. */
+function withDefaults(entries: readonly ListEntry[]): ListEntry[] {
+  const marked = (entry: ListEntry): boolean => entry.filters?.includes('*') ?? false;
+  const [first] = entries;
+  const isFirst = (entry: ListEntry): boolean =>
+    entry === first || (entry.line === undefined && inOneBundle(entry.secret, first.secret));
+  const defaults = entries.filter((entry) => entry.isDefault || marked(entry) || isFirst(entry));
+  if (defaults.length === 1) return [...entries];
+  return entries.flatMap((entry) =>
+    defaults.includes(entry) && !marked(entry) ? [entry, { ...entry, filters: ['*'] }] : [entry],
+  );
+}
+
+function withoutDefaults(entries: readonly ListEntry[]): ListEntry[] {
+  return entries
+    .filter(({ filters = [] }) => filters.length === 0 || filters.some((name) => name !== '*'))
+    .map((entry) => ({ ...entry, filters: entry.filters?.filter((name) => name !== '*') }));
+}
+
+/** Call it once the whole frontend has been read, as `ssl-f-use` may follow the `bind`. */
+export function listenerTlsOf(own: BindTerms, site: ProxySite): ListenerTls | undefined {
+  const { global, notices } = site.whole;
+  if (!own.ssl) {
+    if (Object.keys(own).length > 0)
+      notices.push(note(site.place, 'without "ssl", the TLS options of this bind have no effect'));
+    return undefined;
+  }
+  const terms = layOver(global.tls.bind, own);
+  const given = [...(own.entries ?? []), ...(global.tls.lists.get(`@${site.proxy.name}`) ?? [])];
+  if (given.length === 0) throw new Error('"ssl" needs a certificate: crt, crt-list or ssl-f-use');
+  const entries = terms.strictSni ? withoutDefaults(given) : withDefaults(given);
+  return {
+    certificates: entries.map((entry) => servedOf(entry, terms)),
+    clientAuth: clientAuthOf(terms),
+    options: optionsOf(terms),
+    strictSni: terms.strictSni,
+  };
+}

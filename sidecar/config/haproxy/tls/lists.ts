@@ -1,0 +1,74 @@
+// Certificates with options of their own: the lines of a crt-list, and `ssl-f-use`.
+import { messageOf } from '../../../base/diagnostics.js';
+import { Words } from '../../../rules/keyword.js';
+import { textOf } from '../lines.js';
+import { only, type Keywords, type LineSite, type ProxySite } from '../proxy.js';
+import { oneOf, takeLineOptions, type LineOptions } from '../values.js';
+import { bundleSecrets, fileAt, readSmallFile } from './files.js';
+import { TERM_OPTIONS, type Terms } from './terms.js';
+
+export interface ListEntry {
+  readonly secret: string;
+  readonly terms?: Terms;
+  /** The options as they were written, for the CLI to show. */
+  readonly text?: string;
+  readonly filters?: readonly string[];
+  /** From `default-crt`. */
+  readonly isDefault?: boolean;
+  readonly line?: number;
+}
+
+/** Those that both a `bind` and one of its certificates can have. */
+export const CERTIFICATE_OPTIONS: LineOptions<Terms, LineSite> = {
+  ...TERM_OPTIONS,
+  ecdhe: (words, terms) => (terms.ecdhe = words.take('the curve')),
+  verify: (words, terms) =>
+    (terms.verify = oneOf(words, ['none', 'optional', 'required'] as const)),
+};
+
+type EntryTerms = Terms & { crt?: string; key?: string };
+
+const ENTRY_OPTIONS: LineOptions<EntryTerms, LineSite> = {
+  ...CERTIFICATE_OPTIONS,
+  crt: (words, terms) => (terms.crt = textOf(words.take('the file'))),
+  key: (words, terms) => (terms.key = textOf(words.take('the file'))),
+  'ocsp-update': (words) => oneOf(words, ['off']),
+};
+
+function takeEntries(words: Words, file: string | undefined, site: LineSite): ListEntry[] {
+  const text = textOf(words.rest().join(' ')).replace(/^crt \S+ ?/, '');
+  const given: EntryTerms = { crt: file };
+  takeLineOptions(words, ENTRY_OPTIONS, given, site);
+  const { crt, key, ...terms } = given;
+  if (crt === undefined) throw new Error('give a crt');
+  return bundleSecrets(crt, site, key).map((secret) => ({ secret, terms, text }));
+}
+
+const wordsOf = (text = ''): string[] => text.match(/\S+/g) ?? [];
+
+function entriesOfLine(text: string, site: LineSite): ListEntry[] {
+  const parts = /^\s*([^\s[\]]+)\s*(?:\[([^[\]]*)])?([^[\]]*)$/.exec(text);
+  if (parts === null) throw new Error('expected a file, then [options], then names');
+  const entries = takeEntries(new Words(wordsOf(parts[2])), textOf(parts[1]), site);
+  return entries.map((entry) => ({ ...entry, filters: wordsOf(parts[3]) }));
+}
+
+export function readList(path: string, site: LineSite): ListEntry[] {
+  const lines = readSmallFile(fileAt(path, site)).toString('latin1').split('\n');
+  return lines.flatMap((text, index) => {
+    if (/^\s*(#|$)/.test(text)) return [];
+    try {
+      return entriesOfLine(text, site).map((entry) => ({ ...entry, line: index + 1 }));
+    } catch (error) {
+      throw new Error(`${path}:${index + 1}: ${messageOf(error)}`, { cause: error });
+    }
+  });
+}
+
+export const certificateKeywords: Keywords<ProxySite> = {
+  'ssl-f-use': only(['frontend', 'listen'], (words, site) => {
+    const { lists } = site.whole.global.tls;
+    const name = `@${site.proxy.name}`;
+    lists.set(name, [...(lists.get(name) ?? []), ...takeEntries(words, undefined, site)]);
+  }),
+};
