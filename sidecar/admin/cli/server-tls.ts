@@ -35,7 +35,7 @@ export function takeTlsSwitch(
   const tls = first.tls ?? session.host.haproxy()?.global.tls.turnedOff.get(fullName(server));
   if (tls === undefined) {
     throw new Error(
-      "'set server <srv> ssl' cannot be set: this server has no TLS settings; give its default-server \"ssl\".",
+      '\'set server <srv> ssl\' cannot be set: this server has no TLS settings; give its default-server "ssl".',
     );
   }
   return {

@@ -282,7 +282,11 @@ export function resourcesOf(whole: Whole): Resource[] {
       ...servers.map(({ value, place }) => {
         const { log, mode } = proxy.settings;
         const server = finishTls(value, log.isBackend ? 'log' : mode, { whole, place });
-        return resourceOf('server', place, finishTransport(server, { transport: transportOf(proxy) }));
+        return resourceOf(
+          'server',
+          place,
+          finishTransport(server, { transport: transportOf(proxy) }),
+        );
       }),
     ];
   };

@@ -69,7 +69,10 @@ export class TlsAcceptor {
         throw new FieldError([...authField, 'ca'], 'is required');
       within([...authField, 'allowedIds'], () => checkIdPatterns(auth.allowedIds ?? []));
       const terms = within(options ? [...here, 'options'] : ['options'], () =>
-        compileTerms({ ...spec.options, ...(options?.alpn && { noAlpn: false }), ...options }, usualAlpn),
+        compileTerms(
+          { ...spec.options, ...(options?.alpn && { noAlpn: false }), ...options },
+          usualAlpn,
+        ),
       );
       const names = { certificate: secret, ca: auth.ca, crl: auth.crl };
       this.needs.push(

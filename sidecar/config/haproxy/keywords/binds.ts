@@ -12,8 +12,17 @@ import { BIND_TRANSPORT_OPTIONS } from './transport.js';
 
 const takeBacklog = (words: Words): number => parseBounded(words.take('the number'), 1, 1 << 20);
 
+/** Only a line that can speak TLS has a place for its terms. */
+type Draft = Bind & { tlsTerms?: BindTerms };
+
+function termsOf({ tlsTerms }: Draft): BindTerms {
+  if (tlsTerms === undefined) throw new Error('only the bind of a frontend can have TLS options');
+  return tlsTerms;
+}
+
 export const BIND_OPTIONS: LineOptions<Bind, LineSite> = {
   ...BIND_TRANSPORT_OPTIONS,
+  ...optionsOn(termsOf, BIND_TLS_OPTIONS),
   name: (words, bind) => (bind.name = textOf(words.take('the name'))),
   id: (words, bind) => (bind.id = parseBounded(words.take('the id'), 1, 2 ** 31 - 1)),
   mode: (words, bind) => (bind.fileMode = words.take('the mode')),
@@ -28,23 +37,14 @@ export const BIND_OPTIONS: LineOptions<Bind, LineSite> = {
   label: 1,
 };
 
-type Draft = Bind & { tlsTerms?: BindTerms };
-
-/** Only a frontend's bind can speak TLS. */
-export const FRONTEND_BIND_OPTIONS: LineOptions<Draft, LineSite> = {
-  ...BIND_OPTIONS,
-  ...optionsOn((bind: Draft) => (bind.tlsTerms ??= {}), BIND_TLS_OPTIONS),
-};
-
 function addBinds(words: Words, site: ProxySite): void {
   const { proxy, place, whole } = site;
   const addresses = words.take('the address').split(',').flatMap(addressesOf);
-  const draft: Draft = {};
-  takeLineOptions(words, FRONTEND_BIND_OPTIONS, draft, site);
+  const draft = { tlsTerms: {} };
+  takeLineOptions(words, BIND_OPTIONS, draft as Draft, site);
   const { tlsTerms, ...options } = draft;
   const binds = addresses.map((address): Bind => ({ address, ...options }));
   for (const value of binds) proxy.binds.push({ value, place });
-  if (tlsTerms === undefined) return;
   whole.finishers.push(() => {
     try {
       const tls = listenerTlsOf(tlsTerms, site);

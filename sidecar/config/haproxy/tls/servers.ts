@@ -5,7 +5,14 @@ import { textOf } from '../lines.js';
 import type { LineSite } from '../proxy.js';
 import { oneOf, type LineOptions } from '../values.js';
 import { certificateSecret } from './files.js';
-import { layOver, optionsOf, optionsOn, PROTOCOL_OPTIONS, TERM_OPTIONS, type Terms } from './terms.js';
+import {
+  layOver,
+  optionsOf,
+  optionsOn,
+  PROTOCOL_OPTIONS,
+  TERM_OPTIONS,
+  type Terms,
+} from './terms.js';
 
 interface ServerTerms extends Terms {
   ssl?: boolean;
