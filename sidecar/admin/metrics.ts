@@ -111,6 +111,23 @@ export function renderMetrics(sidecar: SidecarView): Promise<string> {
     ]),
   );
 
+  scrape.add(
+    'cluster_grpc_calls_total',
+    'gRPC calls that have ended, by grpc-status.',
+    clusters.flatMap(({ name, liveCounters }) =>
+      (liveCounters.grpcStatuses ?? []).flatMap((count, status): Sample[] =>
+        count === 0 ? [] : [[{ cluster: name, status: String(status) }, count]],
+      ),
+    ),
+  );
+  scrape.add(
+    'certificate_expiry_seconds',
+    'Time until the first certificate of a secret expires; negative once it has.',
+    [...engine.shared.secrets.values()]
+      .map(({ name, expiresAt }): Sample => [{ secret: name }, (expiresAt - Date.now()) / 1000])
+      .filter(([, seconds]) => Number.isFinite(seconds)),
+  );
+
   scrape.add('ready', 'Whether /ready succeeds.', Number(sidecar.whyNotReady() === null));
   scrape.add(
     'warming_listeners',

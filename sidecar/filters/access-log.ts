@@ -39,6 +39,7 @@ export class AccessLog implements Filter, FilterHooks {
       text('authority', request?.authority) +
       text('path', request?.path) +
       (response === null ? '' : `,"status":${response.status}`) +
+      (stream.grpcStatus < 0 ? '' : `,"grpc_status":${stream.grpcStatus}`) +
       `,"bytes_received":${stream.bytesReceived},"bytes_sent":${stream.bytesSent}` +
       elapsed('duration_ms', stream.startedAt, clock.now) +
       text('route', stream.route?.name) +

@@ -49,7 +49,8 @@ export function compileForwarded(
     return text === undefined ? undefined : within([key], () => compile(text));
   };
   const parameters: ((context: RuleContext) => string)[] = [];
-  if (spec.proto) parameters.push(() => 'proto=http');
+  if (spec.proto)
+    parameters.push(({ session }) => (session.socket.tls ? 'proto=https' : 'proto=http'));
   const host = reader('host');
   if (host) parameters.push((context) => `host=${quoted(toText(host(context) ?? ''))}`);
   for (const key of ['by', 'for'] as const) {

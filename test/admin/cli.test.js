@@ -53,7 +53,7 @@ test('a level can only fall, takes the modes with it, and limits help', async (t
     t.is(await ask(`operator; ${command}`), '\nPermission denied\n\n');
   for (const command of ['show env', 'show sess', 'show errors', 'clear map m', 'get var proc.a'])
     t.is(await ask(`user; ${command}`), '\nPermission denied\n\n');
-  t.regex(await ask('help del s'), /:\n {2}del server .*\n\n$/);
+  t.regex(await ask('help del se'), /:\n {2}del server .*\n\n$/);
   t.notRegex(await ask('operator; help'), /del server/);
 });
 

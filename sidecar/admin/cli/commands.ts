@@ -7,6 +7,8 @@ import { infoCommands } from './info.js';
 import { patternCommands } from './patterns.js';
 import { preferenceCommands } from './preferences.js';
 import { processCommands } from './process.js';
+import { secretCommands } from './secrets.js';
+import { servedNameCommands } from './served-names.js';
 import { serverReportCommands } from './server-reports.js';
 import { serverCommands } from './servers.js';
 import { statCommands } from './stat.js';
@@ -21,6 +23,8 @@ export const COMMANDS: Commands = {
   ...patternCommands,
   ...preferenceCommands,
   ...processCommands,
+  ...secretCommands,
+  ...servedNameCommands,
   ...serverCommands,
   ...serverReportCommands,
   ...statCommands,

@@ -3,9 +3,6 @@ import { hostname } from 'node:os';
 import { NAMED_FORMATS } from '../../rules/formats/named.js';
 import { HAPROXY_VERSION } from './predicates.js';
 
-const TLS_LOG_ITEMS =
-  '%[fc_err]/%[ssl_fc_err,hex]/%[ssl_c_err]/%[ssl_c_ca_err]/%[ssl_fc_is_resumed] %[ssl_fc_sni]/%sslv/%sslc';
-
 export interface Launch {
   /** As the process was given it, so that a second reading does not see the first one's `setenv`. */
   readonly env: NodeJS.ProcessEnv;
@@ -36,7 +33,7 @@ export function startingEnvironment(): NodeJS.ProcessEnv {
     HAPROXY_LOCALPEER: declared?.localPeer ?? hostname(),
     HAPROXY_HTTP_LOG_FMT: NAMED_FORMATS.httplog,
     HAPROXY_HTTP_CLF_LOG_FMT: NAMED_FORMATS.clf,
-    HAPROXY_HTTPS_LOG_FMT: `${NAMED_FORMATS.httplog} ${TLS_LOG_ITEMS}`,
+    HAPROXY_HTTPS_LOG_FMT: NAMED_FORMATS.httpslog,
     HAPROXY_TCP_CLF_LOG_FMT: NAMED_FORMATS.tcpclf,
     HAPROXY_TCP_LOG_FMT: NAMED_FORMATS.tcplog,
   };

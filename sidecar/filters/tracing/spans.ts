@@ -11,8 +11,10 @@ import {
 import type { Failure } from '../../http/failure.js';
 import type { RequestHead } from '../../http/message.js';
 import { parseAddress } from '../../net/address.js';
+import type { RuleContext } from '../../rules/context.js';
 import type { Attempt, FilterHooks, FilterStream } from '../../stream/filter.js';
 import { injectParent } from './context.js';
+import { describeCall, describeCallStatus } from './grpc.js';
 
 const KNOWN_METHODS = new Set(
   'GET HEAD POST PUT DELETE CONNECT OPTIONS TRACE PATCH QUERY'.split(' '),
@@ -55,6 +57,8 @@ function describeOutcome(
 export class RequestSpans implements FilterHooks {
   private readonly server: Span;
   private client: Span | null = null;
+  /** When the attempt of a gRPC call ended, while its span waits to learn the status. */
+  private answeredAt = -1;
 
   constructor(
     private readonly tracer: Tracer,
@@ -69,7 +73,8 @@ export class RequestSpans implements FilterHooks {
     ));
     const { request, source } = stream;
     stream.trace = span.spanContext();
-    span.setAttribute('url.scheme', 'http');
+    const { tls } = (stream as FilterStream & Pick<RuleContext, 'session'>).session.socket;
+    span.setAttribute('url.scheme', tls === null ? 'http' : 'https');
     span.setAttribute('pillion.listener', stream.listener.name);
     if (source.family !== 'unix') span.setAttribute('client.address', source.host);
     if (request === null) return;
@@ -84,12 +89,14 @@ export class RequestSpans implements FilterHooks {
   }
 
   onAttempt(stream: FilterStream, attempt: Attempt): void {
+    this.endAnswered(stream, -1);
     const request = stream.request as RequestHead;
     const options = { kind: SpanKind.CLIENT, startTime: spanTime(stream, attempt.startedAt) };
     const span = this.tracer.startSpan('HTTP', options, trace.setSpan(ROOT_CONTEXT, this.server));
     const { family, host, port } = parseAddress(attempt.server.address);
     this.client = span;
     describeMethod(span, request, '');
+    if (stream.grpc) describeCall(span, request.path);
     span.setAttribute('url.full', `http://${request.authority}${request.path}`.slice(0, MAX_TEXT));
     span.setAttribute('server.address', host);
     if (family !== 'unix') span.setAttribute('server.port', port);
@@ -102,8 +109,8 @@ export class RequestSpans implements FilterHooks {
   onAttemptEnd(stream: FilterStream, attempt: Attempt): void {
     if (this.client === null) return;
     describeOutcome(this.client, attempt.status, 400, attempt.failure);
-    this.client.end(spanTime(stream, stream.clock.now));
-    this.client = null;
+    this.answeredAt = stream.clock.now;
+    if (!stream.grpc || attempt.failure !== null) this.endAnswered(stream, -1);
   }
 
   onEnd(stream: FilterStream): void {
@@ -113,7 +120,20 @@ export class RequestSpans implements FilterHooks {
     if (route?.pattern) span.setAttribute('http.route', route.pattern);
     if (route?.name) span.setAttribute('pillion.route', route.name);
     if (cluster !== null) span.setAttribute('pillion.cluster', cluster.name);
-    describeOutcome(span, stream.response?.status ?? 0, 500, stream.failure);
+    const { grpcStatus, failure, response } = stream;
+    if (stream.grpc) describeCall(span, stream.request?.path ?? '');
+    if (grpcStatus < 0) describeOutcome(span, response?.status ?? 0, 500, failure);
+    else describeCallStatus(span, 'server', grpcStatus, failure);
+    this.endAnswered(stream, failure === null ? grpcStatus : -1);
     span.end(spanTime(stream, stream.clock.now));
+  }
+
+  /** `grpcStatus` is the server's own, or -1. */
+  private endAnswered(stream: FilterStream, grpcStatus: number): void {
+    if (this.client === null || this.answeredAt < 0) return;
+    if (grpcStatus >= 0) describeCallStatus(this.client, 'client', grpcStatus, null);
+    this.client.end(spanTime(stream, this.answeredAt));
+    this.client = null;
+    this.answeredAt = -1;
   }
 }

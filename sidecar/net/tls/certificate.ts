@@ -43,3 +43,21 @@ export function keyAlgorithm({ publicKey }: X509Certificate): string {
   const { modulusLength, namedCurve } = publicKey.asymmetricKeyDetails ?? {};
   return `${publicKey.asymmetricKeyType?.toUpperCase()}${modulusLength ?? /\d{3}/.exec(namedCurve ?? '')?.[0] ?? ''}`;
 }
+
+const EXPLICIT_VERSION = 0xa0;
+
+function signedFields({ raw }: X509Certificate): DerItem[] {
+  return derItems(derItems(derItems(raw)[0].value)[0].value);
+}
+
+/** From 1 to 3. */
+export function versionOf(certificate: X509Certificate): number {
+  const [first] = signedFields(certificate);
+  return first.tag === EXPLICIT_VERSION ? derItems(first.value)[0].value[0] + 1 : 1;
+}
+
+/** Its start and its end, each as YYMMDDhhmmssZ, or with a year of four digits from 2050 on. */
+export function validityOf(certificate: X509Certificate): string[] {
+  const fields = signedFields(certificate).filter(({ tag }) => tag !== EXPLICIT_VERSION);
+  return derItems(fields[3].value).map(({ value }) => value.toString('latin1'));
+}

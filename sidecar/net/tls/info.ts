@@ -1,4 +1,4 @@
-// What a finished handshake has settled, read from Node only when somebody asks.
+// What a finished handshake has settled. It is read at once, as a log asks after the socket has closed.
 import type { X509Certificate } from 'node:crypto';
 import type { TLSSocket } from 'node:tls';
 import type { Hello } from './hello.js';
@@ -7,12 +7,13 @@ export class TlsInfo {
   /** The protocol that ALPN chose, or ''. */
   readonly alpn: string;
   readonly version: string;
+  /** As OpenSSL names it. */
+  readonly cipher: string;
   readonly resumed: boolean;
   /** For a client's connection: its hello. */
   hello: Hello | null = null;
   /** The peer, as x-forwarded-client-cert has it, once that has been worked out. */
   description: string | null = null;
-  private knownCipher: string | null = null;
 
   constructor(
     readonly raw: TLSSocket,
@@ -26,10 +27,6 @@ export class TlsInfo {
     this.alpn = raw.alpnProtocol || '';
     this.version = raw.getProtocol() ?? '';
     this.resumed = raw.isSessionReused();
-  }
-
-  /** As OpenSSL names it. */
-  get cipher(): string {
-    return (this.knownCipher ??= this.raw.getCipher()?.name ?? '');
+    this.cipher = raw.getCipher()?.name ?? '';
   }
 }

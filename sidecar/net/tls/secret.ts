@@ -4,6 +4,7 @@ import { createSecureContext } from 'node:tls';
 import { messageOf } from '../../base/diagnostics.js';
 import { FieldError, within } from '../../model/resource.js';
 import { alternativeNames, commonName } from './identity.js';
+import { pemBlocks } from './pem.js';
 
 /** Each is PEM. */
 export interface SecretParts {
@@ -13,16 +14,8 @@ export interface SecretParts {
   readonly crl?: string;
 }
 
-function blocks(pem: string | undefined, label: string): string[] {
-  return (
-    pem
-      ?.match(RegExp(`-----BEGIN ${label}-----[^]*?-----END ${label}-----`, 'g'))
-      ?.map((block) => `${block.replaceAll('\r', '')}\n`) ?? []
-  );
-}
-
 function certificatesOf(field: keyof SecretParts, pem: string | undefined): X509Certificate[] {
-  const found = blocks(pem, 'CERTIFICATE');
+  const found = pemBlocks(pem, 'CERTIFICATE');
   if (pem !== undefined && found.length === 0)
     throw new FieldError([field], 'has no PEM certificate');
   return within([field], () => found.map((block) => new X509Certificate(block)));
@@ -42,8 +35,8 @@ export class Secret {
   ) {
     this.chain = certificatesOf('certificateChain', certificateChain);
     this.authorities = certificatesOf('trustedCa', trustedCa);
-    this.revocations = blocks(crl, 'X509 CRL');
-    [this.key] = blocks(privateKey ?? certificateChain, '[A-Z ]*PRIVATE KEY');
+    this.revocations = pemBlocks(crl, 'X509 CRL');
+    [this.key] = pemBlocks(privateKey ?? certificateChain, '[A-Z ]*PRIVATE KEY');
     if (crl !== undefined && this.revocations.length === 0)
       throw new FieldError(['crl'], 'has no PEM revocation list');
     if (crl !== undefined)

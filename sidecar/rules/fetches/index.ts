@@ -1,6 +1,7 @@
 // Every fetch, family by family.
 import type { Fetch } from '../keyword.js';
 import { authFetches } from './auth.js';
+import { certificateFetches } from './certificates.js';
 import { connectionFetches } from './connection.js';
 import { marked } from './define.js';
 import { dumpFetch } from './dump.js';
@@ -11,6 +12,8 @@ import { payloadFetches } from './payload.js';
 import { processFetches } from './process.js';
 import { resourceFetches } from './resources.js';
 import { streamFetches } from './stream.js';
+import { tlsFetches } from './tls.js';
+import { transportFetches } from './transport.js';
 
 export { engineConverters } from './resources.js';
 
@@ -19,6 +22,9 @@ export const allFetches: Fetch[] = [
   ...payloadFetches,
   ...helloFetches,
   ...connectionFetches,
+  ...transportFetches,
+  ...tlsFetches,
+  ...certificateFetches,
   ...resourceFetches,
   ...streamFetches,
   ...processFetches,

@@ -1,11 +1,9 @@
 // Fetches of a TCP session's raw bytes, and of the protocols that can be told from their start.
-import { Failure } from '../../http/failure.js';
-import { HeadParser } from '../../http/h1/head-parser.js';
-import type { HeadLimits } from '../../http/mux.js';
 import { readLatin1 } from '../../net/latin1.js';
 import type { Direction, RuleContext } from '../context.js';
 import { directionOf, type Fetch, type Read } from '../keyword.js';
 import { lowerAscii, parseBounded, type Sample } from '../sample.js';
+import { sniffRequest } from '../sniffing.js';
 import { marked, plain } from './define.js';
 
 /** What a parser gives when the bytes end too soon to tell. */
@@ -82,19 +80,13 @@ function lengthOf(direction: Direction): Read {
   };
 }
 
-/** The bytes are bounded already, by what a stream holds. */
-const HEAD_LIMITS: HeadLimits = { maxHeadBytes: Infinity, maxHeaders: 1000, lenient: true };
 const HTTP2_PREFACE = 'PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n';
 
 const startsWithHttp = inPayload('request', (bytes) => {
   const start = readLatin1(bytes, 0, Math.min(bytes.length, HTTP2_PREFACE.length));
   if (HTTP2_PREFACE.startsWith(start)) return start === HTTP2_PREFACE || MORE;
-  try {
-    return new HeadParser().request(bytes, 0, bytes.length, HEAD_LIMITS) !== null || MORE;
-  } catch (error) {
-    if (error instanceof Failure) return false;
-    throw error;
-  }
+  const request = sniffRequest(bytes);
+  return request === 'incomplete' ? MORE : request !== 'invalid';
 });
 
 /** The cookie follows the 11 bytes of the TPKT and X.224 headers. */

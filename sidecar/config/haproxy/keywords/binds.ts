@@ -58,5 +58,6 @@ function addBinds(words: Words, site: ProxySite): void {
 
 export const bindKeywords: Keywords<ProxySite> = {
   backlog: setting((settings, words) => (settings.backlog = takeBacklog(words)), 'frontend'),
+  'option httpslog': setting(({ log }) => (log.format = 'httpslog')),
   bind: only(['frontend', 'listen'], addBinds),
 };

@@ -92,7 +92,8 @@ export function finishTls(draft: Server, mode: Mode | 'log', site: LineSite): Se
     if (mode === 'log' && terms.ssl) throw new Error('"ssl" is not supported in mode log');
     const tls = terms.prepared && mode !== 'log' ? serverTlsOf(draft, mode, site) : undefined;
     if (terms.ssl) return { ...server, transport: { ...server.transport, tls } };
-    if (terms.ssl === false) global.tls.turnedOff.set(server.name ?? '', tls);
+    if (terms.ssl === false && global.tls.running === undefined)
+      global.tls.turnedOff.set(server.name ?? '', tls);
   } catch (error) {
     problems.push(`${site.place}  ${messageOf(error)}`);
   }

@@ -1,0 +1,139 @@
+// Fetches of what the handshakes with the client and the server have settled.
+import type { Hello } from '../../net/tls/hello.js';
+import type { TlsInfo } from '../../net/tls/info.js';
+import type { RuleContext } from '../context.js';
+import type { Fetch } from '../keyword.js';
+import { parseBounded, type Sample, type SampleType } from '../sample.js';
+import { marked, plain } from './define.js';
+
+export type TlsOf = (context: RuleContext) => TlsInfo | null | undefined;
+
+export const clientTls: TlsOf = ({ session }) => session.socket.tls;
+export const serverTls: TlsOf = ({ attempt }) => attempt?.socket?.tls;
+
+type Row = [name: string, SampleType, summary: string, read: (tls: TlsInfo) => Sample | undefined];
+
+function fetchesOf(tlsOf: TlsOf, rows: readonly Row[]): Fetch[] {
+  return rows.map(([name, type, summary, read]) =>
+    plain(name, type, summary, (context) => {
+      const tls = tlsOf(context);
+      return tls ? read(tls) : undefined;
+    }),
+  );
+}
+
+function keySize({ cipher }: TlsInfo): number | undefined {
+  if (cipher.includes('CHACHA20')) return 256;
+  const bits = /(?:AES|ARIA|CAMELLIA)_?(128|256)/.exec(cipher)?.[1];
+  return bits === undefined ? undefined : Number(bits);
+}
+
+/** The first Finished message (RFC 5929), which is the server's on a resumed connection. */
+function uniqueId({ raw, resumed }: TlsInfo, weAreServer: boolean): Buffer | undefined {
+  return (resumed === weAreServer ? raw.getFinished() : raw.getPeerFinished()) ?? undefined;
+}
+
+function side(prefix: string, peer: string, tlsOf: TlsOf): Fetch[] {
+  const link = `the connection with the ${peer}`;
+  return [
+    plain(prefix, 'bool', `There is TLS on ${link}.`, (context) => Boolean(tlsOf(context))),
+    ...fetchesOf(tlsOf, [
+      [`${prefix}_protocol`, 'str', `The version of TLS on ${link}.`, (tls) => tls.version],
+      [`${prefix}_cipher`, 'str', `The cipher of ${link}.`, (tls) => tls.cipher],
+      [`${prefix}_alpn`, 'str', `What ALPN chose on ${link}.`, (tls) => tls.alpn || undefined],
+      [`${prefix}_sni`, 'str', `The name asked for on ${link}.`, (tls) => tls.sni || undefined],
+      [`${prefix}_is_resumed`, 'bool', `A session was resumed on ${link}.`, (tls) => tls.resumed],
+      [
+        `${prefix}_use_keysize ${prefix}_alg_keysize`,
+        'int',
+        `The bits of the key of ${link}.`,
+        keySize,
+      ],
+      [
+        `${prefix}_unique_id`,
+        'bin',
+        `The tls-unique binding of ${link}, while it is open.`,
+        (tls) => uniqueId(tls, peer === 'client'),
+      ],
+    ]),
+  ];
+}
+
+const POINT_FORMATS = 11;
+const SUPPORTED_VERSIONS = 43;
+
+function codesOf(numbers: readonly number[]): Buffer {
+  return Buffer.from(numbers.flatMap((code) => [code >> 8, code & 0xff]));
+}
+
+/** The values of RFC 8701, which a client picks at random. */
+function withoutGrease(list: Buffer): Buffer {
+  const codes = Array.from({ length: list.length >> 1 }, (_, at) => list.readUInt16BE(at * 2));
+  return codesOf(codes.filter((code) => code >> 8 !== (code & 0xff) || (code & 0xf) !== 0xa));
+}
+
+function offered(name: string, what: string, read: (hello: Hello) => Buffer | undefined): Fetch {
+  const asHex = name.endsWith('_hex');
+  return {
+    names: [name],
+    args: '[filter]',
+    type: asHex ? 'str' : 'bin',
+    summary: `The ${what} in the client's hello, two bytes each. A filter of 1 leaves GREASE out.`,
+    compile([filter = '0']) {
+      const filtered = parseBounded(filter, 0, 1) === 1;
+      return (context) => {
+        const hello = clientTls(context)?.hello;
+        const all = hello ? read(hello) : undefined;
+        const list = all && filtered ? withoutGrease(all) : all;
+        return asHex ? list?.toString('hex').toUpperCase() : list;
+      };
+    },
+  };
+}
+
+export const tlsFetches: Fetch[] = [
+  ...side('ssl_fc', 'client', clientTls),
+  ...marked({ needsResponse: true }, side('ssl_bc', 'server', serverTls)),
+  ...fetchesOf(clientTls, [
+    ['ssl_fc_has_sni', 'bool', 'The client asked for a name.', (tls) => tls.sni !== ''],
+    [
+      'ssl_c_used',
+      'bool',
+      "The client's session has a certificate.",
+      (tls) => tls.peerCertificate !== undefined,
+    ],
+    [
+      'ssl_fc_has_crt',
+      'bool',
+      'The client sent a certificate on this very connection, and did not resume a session.',
+      (tls) => tls.peerCertificate !== undefined && !tls.resumed,
+    ],
+    [
+      'ssl_c_verify ssl_c_err ssl_c_ca_err ssl_c_ca_err_depth ssl_fc_err',
+      'int',
+      'Always 0 with TLS, even without a certificate: a failed handshake or a bad certificate never gets as far as a rule.',
+      () => 0,
+    ],
+    ['ssl_fc_has_early', 'bool', 'Always false with TLS: early data is declined.', () => false],
+    [
+      'ssl_fc_protocol_hello_id',
+      'int',
+      "The version field of the client's hello.",
+      (tls) => tls.hello?.version,
+    ],
+    [
+      'ssl_fc_ecformats_bin',
+      'bin',
+      "The point formats in the client's hello.",
+      (tls) => tls.hello?.extensions.get(POINT_FORMATS)?.subarray(1),
+    ],
+  ]),
+  offered('ssl_fc_cipherlist_bin', 'ciphers', (hello) => hello.cipherSuites),
+  offered('ssl_fc_cipherlist_hex', 'ciphers', (hello) => hello.cipherSuites),
+  offered('ssl_fc_eclist_bin', 'groups', (hello) => hello.supportedGroups),
+  offered('ssl_fc_sigalgs_bin', 'signature algorithms', (hello) => hello.signatureAlgorithms),
+  offered('ssl_fc_extlist_bin', 'extensions', (hello) => codesOf([...hello.extensions.keys()])),
+  offered('ssl_fc_supported_versions_bin', 'versions', (hello) =>
+    hello.extensions.get(SUPPORTED_VERSIONS)?.subarray(1),
+  ),
+];
