@@ -1,5 +1,7 @@
 // What the proxy knows of gRPC: deadlines, statuses, and how to report a failure to a gRPC client.
 import type { Failure } from '../http/failure.js';
+import { ErrorCode } from '../http/h2/frames.js';
+import { ServerReset } from '../http/h2/reset.js';
 import { Headers } from '../http/headers.js';
 import type { RequestHead, ResponseHead } from '../http/message.js';
 
@@ -30,6 +32,14 @@ const BY_HTTP_STATUS: Record<number, GrpcStatus | undefined> = {
   502: GrpcStatus.Unavailable,
   503: GrpcStatus.Unavailable,
   504: GrpcStatus.DeadlineExceeded,
+};
+
+/** As a client would have read the server's reset. Any other code is an internal error. */
+const BY_RESET_CODE: Record<number, GrpcStatus | undefined> = {
+  [ErrorCode.REFUSED_STREAM]: GrpcStatus.Unavailable,
+  [ErrorCode.CANCEL]: GrpcStatus.Cancelled,
+  [ErrorCode.ENHANCE_YOUR_CALM]: GrpcStatus.ResourceExhausted,
+  [ErrorCode.INADEQUATE_SECURITY]: GrpcStatus.PermissionDenied,
 };
 
 const UNITS: Record<string, number> = { H: 3_600_000, M: 60_000, S: 1000, m: 1, u: 1e-3, n: 1e-6 };
@@ -69,9 +79,13 @@ export function statusFor(httpStatus: number): GrpcStatus {
 }
 
 export function failureTrailers(httpStatus: number, failure: Failure | null): Headers {
+  const status =
+    failure instanceof ServerReset
+      ? (BY_RESET_CODE[failure.code] ?? GrpcStatus.Internal)
+      : statusFor(httpStatus);
   return new Headers([
     'grpc-status',
-    String(statusFor(httpStatus)),
+    String(status),
     'grpc-message',
     `proxy: ${failure?.kind ?? `HTTP ${httpStatus}`}`,
   ]);

@@ -1,5 +1,5 @@
 import { createHash, randomBytes } from 'node:crypto';
-import { on, once } from 'node:events';
+import { once } from 'node:events';
 import { constants as codes } from 'node:http2';
 import net from 'node:net';
 import { text } from 'node:stream/consumers';
@@ -13,11 +13,11 @@ import {
   FramePeer,
   GET_FIELDS,
   H2C,
+  startFramed,
   startH2Origin,
   uint32s,
 } from '#support/h2.js';
-import { ManualClock } from '#support/manual-clock.js';
-import { listen, send, startOrigin } from '#support/origin.js';
+import { send, startOrigin } from '#support/origin.js';
 import { OK, Peer, startScripted, until } from '#support/wire.js';
 
 const POST_FIELDS = GET_FIELDS.with(1, 'POST');
@@ -32,20 +32,6 @@ const ECHOES = {
       stream.pipe(stream);
     }),
 };
-
-/** A proxy in front of a server that the test scripts frame by frame. */
-async function startFramed(t, io, options = {}) {
-  const origin = await listen(t, net.createServer());
-  const arrivals = on(origin.server, 'connection');
-  const clock = new ManualClock();
-  const proxy = await startProxy(t, [origin.address], { io, clock, cluster: H2C, ...options });
-  return {
-    ...proxy,
-    clock,
-    origin,
-    accept: async () => new FramePeer((await arrivals.next()).value[0], true),
-  };
-}
 
 for (const [protocol, startEcho] of Object.entries(ECHOES)) {
   testOnEachDriver(

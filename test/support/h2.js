@@ -1,10 +1,12 @@
 // HTTP/2 peers: Node's own, and a scripted one that reads and writes single frames.
-import { once } from 'node:events';
+import { on, once } from 'node:events';
 import http2 from 'node:http2';
 import net from 'node:net';
 import { buffer } from 'node:stream/consumers';
 import { PREFACE } from '#sidecar/http/h2/frames.js';
 import { HpackDecoder } from '#sidecar/http/h2/hpack-decoder.js';
+import { startProxy } from './engine.js';
+import { ManualClock } from './manual-clock.js';
 import { listen } from './origin.js';
 
 export const TYPES = [
@@ -140,4 +142,18 @@ export class FramePeer {
       }
     }
   }
+}
+
+/** A proxy in front of a server that the test scripts frame by frame. */
+export async function startFramed(t, io, options = {}) {
+  const origin = await listen(t, net.createServer());
+  const arrivals = on(origin.server, 'connection');
+  const clock = new ManualClock();
+  const proxy = await startProxy(t, [origin.address], { io, clock, cluster: H2C, ...options });
+  return {
+    ...proxy,
+    clock,
+    origin,
+    accept: async () => new FramePeer((await arrivals.next()).value[0], true),
+  };
 }

@@ -88,6 +88,7 @@ export class ClientStream extends H2Stream implements Downstream {
   }
 
   sendInterim(head: ResponseHead): void {
+    if (this.countInterim() && this.owner.socket.blocked) return;
     if (head.status === 100) this.expectsContinue = false;
     this.sendFields(
       appendFields([':status', String(head.status)], head.headers, UNKNOWN_LENGTH),

@@ -24,6 +24,9 @@ import type { H2Stream } from './stream.js';
 const CONNECTION_WINDOW = 16 * 1024 * 1024;
 /** How many streams that we have reset are remembered, so as to ignore their frames still on the way. */
 const REMEMBERED_RESETS = 1024;
+/** Some peers give credit for each read of their application's, however small. */
+const BYTES_PER_UPDATE = 256;
+const MAX_EARNED_UPDATES = 1 << 17;
 const MAX_SETTINGS = 32;
 const PING_PAYLOAD = Buffer.from('pillion?');
 
@@ -47,10 +50,12 @@ export abstract class H2Connection<S extends H2Stream = H2Stream>
   private readonly decoder = new HpackDecoder();
   private readonly timer: Timer;
   private resets: Set<number> | null = null;
+  /** Any closed stream up to this one may be one that we reset. */
+  private forgottenReset = 0;
   private receiveWindow = DEFAULT_WINDOW;
   /** The window is opened wide only once there is payload enough to need that. */
   private lowWindow = DEFAULT_WINDOW - MAX_FRAME;
-  /** Each frame that we send earns the peer a ping and two window updates, with which it paces us. */
+  /** Each frame that we send earns the peer a ping and some window updates, with which it paces us. */
   private earnedPing = true;
   private earnedUpdates = 2;
   private heardAt: number;
@@ -147,7 +152,7 @@ export abstract class H2Connection<S extends H2Stream = H2Stream>
     if (start === end && !ends) this.onWaste();
     const stream = this.find(id);
     if (stream !== undefined && !stream.inputEnded) stream.receive(buffer, start, end, size, ends);
-    else if (this.resets?.has(id) !== true)
+    else if (stream !== undefined || !this.wasReset(id))
       this.onStreamError(id, ErrorCode.STREAM_CLOSED, 'data on a closed stream');
   }
 
@@ -163,7 +168,7 @@ export abstract class H2Connection<S extends H2Stream = H2Stream>
     if (id > this.lastStream) return this.onNewStream(id, fields, ends, valid);
     const stream = this.find(id);
     if (stream === undefined) {
-      if (this.resets?.has(id) !== true)
+      if (!this.wasReset(id))
         throw new ConnectionError(ErrorCode.STREAM_CLOSED, 'headers on a closed stream');
     } else if (stream.inputEnded) {
       this.onStreamError(id, ErrorCode.STREAM_CLOSED, 'headers after the end of a stream');
@@ -246,13 +251,13 @@ export abstract class H2Connection<S extends H2Stream = H2Stream>
     sensitive: readonly string[] | null,
     flags: number,
   ): number {
-    this.earn();
+    this.earn(0);
     return this.writer.headers(id, list, sensitive, flags);
   }
 
   sendData(id: number, buffer: Buffer, start: number, end: number): void {
     this.sendWindow -= end - start;
-    this.earn();
+    this.earn(end - start);
     this.writer.data(id, buffer, start, end);
   }
 
@@ -311,8 +316,11 @@ export abstract class H2Connection<S extends H2Stream = H2Stream>
 
   protected sendReset(id: number, code: ErrorCode): void {
     const resets = (this.resets ??= new Set());
-    if (resets.add(id).size > REMEMBERED_RESETS)
-      resets.delete(resets.values().next().value as number);
+    if (resets.add(id).size > REMEMBERED_RESETS) {
+      const oldest = resets.values().next().value as number;
+      resets.delete(oldest);
+      this.forgottenReset = Math.max(this.forgottenReset, oldest);
+    }
     this.writer.reset(id, code);
   }
 
@@ -337,9 +345,14 @@ export abstract class H2Connection<S extends H2Stream = H2Stream>
     for (const stream of streams) stream.onLost(cause, detail, ErrorCode.NO_ERROR);
   }
 
-  private earn(): void {
+  private wasReset(id: number): boolean {
+    return id <= this.forgottenReset || this.resets?.has(id) === true;
+  }
+
+  private earn(bytes: number): void {
     this.earnedPing = true;
-    if (this.earnedUpdates < MAX_FRAME) this.earnedUpdates += 2;
+    if (this.earnedUpdates < MAX_EARNED_UPDATES)
+      this.earnedUpdates += 2 + ((bytes / BYTES_PER_UPDATE) | 0);
   }
 
   /** Undefined for one that is closed. Throws for one that was never opened. */

@@ -39,6 +39,21 @@ export function kindOfName(name: string): FieldKind {
   return KINDS.get(name) ?? (LOWER_TOKEN.test(name) ? FieldKind.Ordinary : FieldKind.Invalid);
 }
 
+export function isPadded(value: string): boolean {
+  return (
+    value !== '' && (value.charCodeAt(0) <= 0x20 || value.charCodeAt(value.length - 1) <= 0x20)
+  );
+}
+
+/** Unlike `trim`, it leaves the byte 0xa0, which may be part of a character. */
+export function unpadded(value: string): string {
+  let start = 0;
+  let end = value.length;
+  while (start < end && value.charCodeAt(start) <= 0x20) start++;
+  while (start < end && value.charCodeAt(end - 1) <= 0x20) end--;
+  return value.slice(start, end);
+}
+
 export class Field {
   /** As `nameKind`, unless the value is one that no field may have. */
   readonly kind: FieldKind;
@@ -50,9 +65,7 @@ export class Field {
     /** No hop may put it in a compression table. */
     readonly sensitive: boolean,
   ) {
-    const padded =
-      value !== '' && (value.charCodeAt(0) <= 0x20 || value.charCodeAt(value.length - 1) <= 0x20);
-    this.kind = padded || !isFieldValue(value) ? FieldKind.Invalid : nameKind;
+    this.kind = isPadded(value) || !isFieldValue(value) ? FieldKind.Invalid : nameKind;
   }
 
   /** As a table counts it. */

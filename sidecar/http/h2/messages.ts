@@ -11,7 +11,7 @@ import {
   UNKNOWN_LENGTH,
 } from '../message.js';
 import type { HeadLimits } from '../mux.js';
-import { FieldKind, type Field } from './fields.js';
+import { FieldKind, isPadded, unpadded, type Field } from './fields.js';
 
 const TARGET = /^\/[!"$-~]*$/;
 const UNSAFE_TARGET = /^\/[!-~\x80-\xff]*$/;
@@ -35,7 +35,8 @@ class Parts {
   length = UNKNOWN_LENGTH;
   readonly headers = new Headers();
 
-  constructor(list: readonly Field[]) {
+  /** It stops once it has more than `maxHeaders`. */
+  constructor(list: readonly Field[], maxHeaders: number) {
     let at = 0;
     while (
       at < list.length &&
@@ -46,7 +47,7 @@ class Parts {
     const { fields } = this.headers;
     if (this.authority !== undefined) fields.push('host', this.authority);
     let cookieAt = 0;
-    for (; at < list.length; at++) {
+    for (; at < list.length && fields.length <= 2 * maxHeaders; at++) {
       const { name, value, kind, sensitive } = list[at];
       if (sensitive && this.headers.sensitive?.includes(name) !== true)
         (this.headers.sensitive ??= []).push(name);
@@ -99,7 +100,7 @@ class Parts {
 }
 
 function sorted(list: readonly Field[] | null, limits: HeadLimits): Parts {
-  const parts = list === null ? null : new Parts(list);
+  const parts = list === null ? null : new Parts(list, limits.maxHeaders);
   if (parts !== null && parts.headers.count <= limits.maxHeaders) return parts;
   throw new Failure(
     'head_too_large',
@@ -194,7 +195,9 @@ export function appendFields(list: string[], { fields }: Headers, length: number
     } else if (name === 'te') {
       if (wantsTrailers(fields[i + 1])) list.push(name, 'trailers');
     } else if (name !== 'host' && !isHopByHop(name)) {
-      list.push(name, fields[i + 1]);
+      const value = fields[i + 1];
+      // A rule can leave space around a value. HTTP/1 ignores that, and HTTP/2 refuses the message.
+      list.push(name, isPadded(value) ? unpadded(value) : value);
     }
   }
   if (length > 0) list.push('content-length', String(length));

@@ -7,6 +7,7 @@ import { acceptValue } from '../websocket.js';
 import type { Field } from './fields.js';
 import { ErrorCode } from './frames.js';
 import { readResponse, readTrailers, requestFields } from './messages.js';
+import { ServerReset } from './reset.js';
 import { H2Stream } from './stream.js';
 import type { H2Upstream } from './upstream.js';
 
@@ -68,10 +69,10 @@ export class ServerStream extends H2Stream implements Upstream {
   /** HTTP/2 has no way to say that but to cancel, and the client may well be waiting for its answer. */
   shutdown(): void {}
 
-  /** A tunnel's last bytes stay on the connection until they have gone out. */
+  /** The last bytes of a tunnel, or of a request that was answered early, stay on the connection until they have gone out. */
   release(): void {
     this.events = null;
-    if (this.input !== Input.Tunnel || !this.hasQueue) this.leave(ErrorCode.CANCEL);
+    if (!this.hasQueue) this.leave(ErrorCode.CANCEL);
   }
 
   abort(): void {
@@ -91,6 +92,7 @@ export class ServerStream extends H2Stream implements Upstream {
       return this.violate(ErrorCode.PROTOCOL_ERROR, error.detail);
     }
     if (head.status < 200) {
+      if (this.countInterim()) this.owner.onWaste();
       this.input = Input.Head;
       if (head.status === 100) this.expectsContinue = false;
       return this.events?.onServerInterim(head);
@@ -113,11 +115,9 @@ export class ServerStream extends H2Stream implements Upstream {
         : code === ErrorCode.REFUSED_STREAM
           ? 'refused'
           : 'answered';
-    this.fail(
-      cause === 'violation' ? 'bad_response' : 'server_closed',
-      detail,
-      this.input === Input.Nothing ? unanswered : 'answered',
-    );
+    const progress = this.input === Input.Nothing ? unanswered : 'answered';
+    if (cause === 'reset') this.report(new ServerReset(detail, progress, code));
+    else this.fail(cause === 'violation' ? 'bad_response' : 'server_closed', detail, progress);
   }
 
   onSilence(): void {
@@ -160,8 +160,12 @@ export class ServerStream extends H2Stream implements Upstream {
   }
 
   private fail(kind: FailureKind, detail: string, progress: Progress): void {
+    this.report(new Failure(kind, detail, progress));
+  }
+
+  private report(failure: Failure): void {
     const { events } = this;
     this.abort();
-    events?.onServerFailure(new Failure(kind, detail, progress));
+    events?.onServerFailure(failure);
   }
 }

@@ -14,6 +14,9 @@ enum Output {
   Ended,
 }
 
+/** No window holds back interim responses, so more than this many on a stream are suspect. */
+const USUAL_INTERIMS = 8;
+
 export abstract class H2Stream {
   bytesSent = 0;
   bytesReceived = 0;
@@ -31,6 +34,7 @@ export abstract class H2Stream {
   private output = Output.Open;
   /** What has been received, and not given back to the peer's window. */
   private uncredited = 0;
+  private interims = 0;
   private timeout = Infinity;
   /** What the windows had no room for: at most what the source sends before it stops. */
   private queue: ByteQueue | null = null;
@@ -60,6 +64,11 @@ export abstract class H2Stream {
 
   protected get hasQueue(): boolean {
     return this.queue !== null;
+  }
+
+  /** Counts an interim response. Returns whether there have been unusually many. */
+  protected countInterim(): boolean {
+    return ++this.interims > USUAL_INTERIMS;
   }
 
   // ---- Sending

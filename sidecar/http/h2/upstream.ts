@@ -11,6 +11,12 @@ import { H2Connection } from './connection.js';
 import { codeName, ErrorCode, MAX_31_BITS, PREFACE, protocolError, Setting } from './frames.js';
 import { ServerStream } from './server-stream.js';
 
+/**
+ * Servers end a connection on which many streams are cancelled, and with it other clients' streams. One
+ * that has stopped reading would have the heads pile up. So we move to a new connection well before.
+ */
+const MAX_CANCELS = 200;
+
 export class H2Upstream extends H2Connection<ServerStream> implements UpstreamConnection {
   readonly multiplexed = true;
   allowsUpgrades = false;
@@ -18,6 +24,8 @@ export class H2Upstream extends H2Connection<ServerStream> implements UpstreamCo
   private peerMaxStreams = Infinity;
   /** It takes no more streams, and closes after its last. */
   private finishing = false;
+  /** Streams that we have reset, less one for each that has since ended without that. */
+  private cancels = 0;
 
   /** `onReady` is called once: with null when the server's settings have come, or else with why not. */
   constructor(
@@ -61,6 +69,12 @@ export class H2Upstream extends H2Connection<ServerStream> implements UpstreamCo
 
   onAnswered(): void {
     this.glitches.forgive();
+  }
+
+  override remove(stream: ServerStream, code: ErrorCode | null): void {
+    if (code !== null && ++this.cancels >= MAX_CANCELS) this.finishing = true;
+    else if (code === null && this.cancels > 0) this.cancels--;
+    super.remove(stream, code);
   }
 
   close(): void {
