@@ -3,7 +3,7 @@ import { EventEmitter, once } from 'node:events';
 import { join, relative } from 'node:path';
 import type { ControlStub } from '../../../control-stub/stub.js';
 import { stopSignal } from '../signals.js';
-import { get, Mesh, PILLION, serve, startStock } from './mesh.js';
+import { get, identityOf, Mesh, PILLION, serve, startStock } from './mesh.js';
 import { paint, TraceViewer } from './trace-viewer.js';
 
 const CLIENTS = 8;
@@ -89,7 +89,10 @@ export async function demo(exitAfterTour: boolean): Promise<void> {
     return process.exit(1);
   });
   const url = `http://${mesh.address('shop inbound')}/helmets`;
-  console.log('  you → [sidecar] shop → [sidecar] → [sidecar] stock');
+  console.log('  you → [sidecar] shop → [sidecar] ═ mTLS ═ [sidecar] stock');
+  console.log(
+    `  The hop is HTTP/2 over mutual TLS, from ${identityOf('shop')} to ${identityOf('stock')}.`,
+  );
 
   heading('2. One request, and its trace');
   // A first request opens the connections, so that the one on show is like any other.

@@ -11,6 +11,7 @@ import { text } from 'node:stream/consumers';
 import { fileURLToPath } from 'node:url';
 import { ControlStub } from '../../../control-stub/stub.js';
 import { Diagnostics } from '../../base/diagnostics.js';
+import { Authority } from './authority.js';
 
 export const PILLION = fileURLToPath(new URL('../../../../bin/pillion.js', import.meta.url));
 
@@ -30,12 +31,28 @@ export async function serve(handler: http.RequestListener): Promise<string> {
 }
 
 export function startStock(instance: string): Promise<string> {
-  return serve((_request, response) => response.end(`3 helmets in stock, says ${instance}\n`));
+  return serve(({ headers }, response) => {
+    const caller = /URI=([^;]+)/.exec(String(headers['x-forwarded-client-cert']))?.[1];
+    response.end(`3 helmets in stock, says ${instance} to ${caller ?? 'a stranger'}\n`);
+  });
 }
 
-function listener(name: string, cluster: string): string {
+export function identityOf(node: string): string {
+  return `spiffe://demo/${node}`;
+}
+
+/** With `caller`, it takes only mutual TLS, and only from that node. */
+function listener(name: string, cluster: string, caller?: string): string {
+  const tls =
+    caller === undefined
+      ? ''
+      : `
+        tls:
+          certificates: [{ secret: identity }]
+          client_auth: { ca: trust, allowed_ids: ["${identityOf(caller)}"] }`;
   return `  - name: ${name}
-    binds: [{ address: "127.0.0.1:0" }]
+    binds:
+      - address: "127.0.0.1:0"${tls}
     routes: [{ match: { path_prefix: / }, cluster: ${cluster} }]\n`;
 }
 
@@ -43,6 +60,21 @@ function cluster(name: string, server: string, address: string): string {
   return `  - name: ${name}
     servers:
       - { name: ${server}, address: "${address}" }\n`;
+}
+
+/** More of a cluster: its servers must prove to be that node. */
+function mutualTls(node: string): string {
+  return `    transport:
+      tls: { certificate: identity, ca: trust, allowed_ids: ["${identityOf(node)}"] }\n`;
+}
+
+async function secrets(authority: Authority, node: string): Promise<string> {
+  const issued = await authority.issue({ commonName: node, names: [identityOf(node)], days: 30 });
+  return `  - name: identity
+    certificate_chain: ${JSON.stringify(issued.certificateChain)}
+    private_key: ${JSON.stringify(issued.privateKey)}
+  - name: trust
+    trusted_ca: ${JSON.stringify(authority.pem)}\n`;
 }
 
 export class Mesh {
@@ -61,10 +93,13 @@ export class Mesh {
 
   async start(): Promise<ControlStub> {
     const stockApp = await startStock('stock-1');
+    const authority = await Authority.create('demo');
+    const shopSecrets = await secrets(authority, 'shop');
     this.describe(
       'stock',
-      listener('inbound', 'stock-app'),
+      listener('inbound', 'stock-app', 'shop'),
       cluster('stock-app', 'stock-1', stockApp),
+      await secrets(authority, 'stock'),
     );
     const stub = await ControlStub.start({
       config: [this.folder],
@@ -77,11 +112,13 @@ export class Mesh {
     const describeShop = stockReady.then(() => {
       const clusters =
         cluster('shop-app', 'shop-1', shopApp) +
-        cluster('stock', 'sidecar', this.address('stock inbound'));
+        cluster('stock', 'sidecar', this.address('stock inbound')) +
+        mutualTls('stock');
       this.describe(
         'shop',
         listener('inbound', 'shop-app') + listener('outbound', 'stock'),
         clusters,
+        shopSecrets,
       );
     });
     await Promise.all([describeShop, shopReady]);
@@ -108,8 +145,8 @@ export class Mesh {
     response.writeHead(answer.status).end(answer.body);
   }
 
-  private describe(node: string, listeners: string, clusters: string): void {
-    const yaml = `selector: { node_ids: [${node}] }\nlisteners:\n${listeners}clusters:\n${clusters}`;
+  private describe(node: string, listeners: string, clusters: string, secrets: string): void {
+    const yaml = `selector: { node_ids: [${node}] }\nlisteners:\n${listeners}clusters:\n${clusters}secrets:\n${secrets}`;
     writeFileSync(join(this.folder, `${node}.yaml`), yaml);
   }
 
