@@ -26,8 +26,10 @@ async function pace(proxy, traffic, folder, seconds) {
   const cpu = proxy.cpuMicroseconds() - before;
   const lines = readFileSync(log, 'utf8').trim().split('\n');
   const rows = lines.map((line) => line.split('\t'));
-  if (rows.some(([, status]) => status !== '200'))
-    throw new Error('requests failed at a fixed rate');
+  // h2load logs 0 for a status line with no reason, which is how HAProxy passes on an HTTP/2 response.
+  const failed = rows.find(([, status]) => status !== '200' && status !== '0');
+  if (failed)
+    throw new Error(`${proxy.name} failed a request at a fixed rate: "${failed.join(' ')}"`);
   const latencies = rows.map(([, , microseconds]) => Number(microseconds));
   return {
     pacedCpu: cpu / rows.length,

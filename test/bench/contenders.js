@@ -54,6 +54,7 @@ export async function startContender(contender, folder, origin, extra, links = [
   }
   const total = (measure) => () => proxies.reduce((sum, proxy) => sum + proxy[measure](), 0);
   return {
+    name: contender.name,
     port: proxies[0].port,
     cpuMicroseconds: total('cpuMicroseconds'),
     residentMegabytes: total('residentMegabytes'),
