@@ -4,7 +4,13 @@ import { KIND_ORDER, KINDS, snakeCase } from '../model/resource.js';
 import { formatAddress } from '../net/address.js';
 import type { SidecarView } from './sidecar-view.js';
 
-const SECRET_FIELDS = new Set(['password', 'insecurePassword', 'privateKey', 'md5Password']);
+const SECRET_FIELDS = new Set([
+  'password',
+  'insecurePassword',
+  'privateKey',
+  'dynamicKey',
+  'md5Password',
+]);
 /** Converters whose arguments may hold a key. */
 const KEYED_CALL = /\b(hmac|aes_\w+)\([^)]*\)/g;
 

@@ -26,6 +26,7 @@ interface RunFlags {
   accessLog?: string;
   cliSocket?: string;
   secretDir?: string[];
+  zone?: string;
   drainTimeout: number;
   logLevel: Levels;
 }
@@ -80,6 +81,7 @@ async function run(flags: RunFlags): Promise<void> {
       accessLog,
       cliSocket,
       secretFolders: flags.secretDir,
+      zone: flags.zone,
     },
     diagnostics,
   );
@@ -100,6 +102,7 @@ export function registerRun(program: Command): void {
     listFlag('--config <path>', 'a YAML or JSON file, or a folder of them; watched'),
     flag('--control <host:port>', 'the xDS control plane'),
     flag('--node-id <id>', "this sidecar's name").default(hostname(), 'the host name'),
+    flag('--zone <name>', 'where this sidecar runs, for clusters that prefer their own zone'),
     listFlag('--label <key=value>', 'tells the control plane what this sidecar is'),
     flag('--xds <variant>', 'delta, or state of the world')
       .choices(['delta', 'sotw'])

@@ -25,6 +25,7 @@ export interface SidecarOptions {
   readonly io?: DriverName;
   readonly accessLog?: string;
   readonly cliSocket?: string;
+  readonly zone?: string;
   readonly secretFolders?: readonly string[];
   /** False reads the files again only when asked. */
   readonly watch?: boolean;
@@ -81,6 +82,7 @@ export class Sidecar implements SidecarView {
       diagnostics,
       filters,
       secretFolders: options.secretFolders,
+      zone: options.zone,
     });
     const sidecar = new Sidecar(options.nodeId, engine, telemetry, accessLog);
     try {

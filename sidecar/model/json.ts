@@ -5,7 +5,7 @@ import { formatDuration, parseDuration } from './duration.js';
 import { FieldError, snakeCase, type FieldPath } from './resource.js';
 import { enumWords, fieldsOf, setField, type FieldSchema, type Spec } from './schema.js';
 
-const ZEROS: Record<string, unknown> = { string: '', bool: false, uint32: 0 };
+const ZEROS: Record<string, unknown> = { string: '', bool: false, uint32: 0, double: 0 };
 
 export type Report = (error: FieldError) => void;
 
@@ -37,6 +37,11 @@ function readScalar(field: FieldSchema, value: unknown): unknown {
   if (field.type === 'uint32') {
     if (/^\d+$/.test(String(value)) && Number(value) < 2 ** 32) return Number(value);
     throw new Error(`must be a whole number from 0 to ${2 ** 32 - 1}, not "${value}"`);
+  }
+  if (field.type === 'double') {
+    if (typeof value !== 'boolean' && value !== '' && Number.isFinite(Number(value)))
+      return Number(value);
+    throw new Error(`must be a number, not "${value}"`);
   }
   // YAML has already turned 1.10 into 1.1, and 010 into 10.
   if (typeof value !== 'string') throw new Error(`must be text; put ${value} in quotes`);

@@ -2,7 +2,7 @@
 import { descriptor } from './generated/pillion.js';
 import { snakeCase } from './resource.js';
 
-export type FieldType = 'string' | 'bool' | 'uint32' | 'duration' | 'enum' | 'message';
+export type FieldType = 'string' | 'bool' | 'uint32' | 'double' | 'duration' | 'enum' | 'message';
 
 export interface FieldSchema {
   /** In specs, and in files. */
@@ -34,7 +34,7 @@ export type Spec = Record<string, unknown>;
 const items: Record<string, Descriptor> = JSON.parse(descriptor).nested.pillion.nested.v1.nested;
 
 function typeOf(name: string): FieldType {
-  if (name === 'string' || name === 'bool' || name === 'uint32') return name;
+  if (name === 'string' || name === 'bool' || name === 'uint32' || name === 'double') return name;
   if (name === 'google.protobuf.Duration') return 'duration';
   if (!(name in items)) throw new Error(`the codecs do not support the protobuf type ${name}`);
   return items[name].values === undefined ? 'message' : 'enum';
@@ -71,7 +71,10 @@ export function enumWords(name: string): Map<number, string> {
 
 /** Sets a field, unless the value is one that protobuf cannot tell from an unset field. */
 export function setField(spec: Spec, field: FieldSchema, value: unknown): void {
-  const zero = value === '' || value === false || (value === 0 && field.type === 'uint32');
+  const zero =
+    value === '' ||
+    value === false ||
+    (value === 0 && (field.type === 'uint32' || field.type === 'double'));
   if (value === 'unspecified' && field.type === 'enum') delete spec[field.key];
   else if (zero && field.oneof === undefined) delete spec[field.key];
   else spec[field.key] = value;

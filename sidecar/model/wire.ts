@@ -5,9 +5,11 @@ import { FieldError, within } from './resource.js';
 import { enumWords, fieldsOf, methodsOf, setField, type FieldSchema, type Spec } from './schema.js';
 
 const VARINT = 0;
+const FIXED_64 = 1;
 const DELIMITED = 2;
 
 function wireType({ type }: FieldSchema): number {
+  if (type === 'double') return FIXED_64;
   return type === 'bool' || type === 'uint32' || type === 'enum' ? VARINT : DELIMITED;
 }
 
@@ -23,6 +25,8 @@ function writeValue(writer: protobuf.Writer, field: FieldSchema, value: unknown)
     writer.fork().uint32(0x08).int64(seconds).uint32(0x10).int32(nanos).ldelim();
   } else if (field.type === 'enum') {
     writer.uint32([...enumWords(field.typeName)].find(([, word]) => word === value)?.[0] ?? 0);
+  } else if (field.type === 'double') {
+    writer.double(value as number);
   } else {
     writer.uint32(Number(value));
   }
@@ -56,6 +60,8 @@ function readValue(reader: protobuf.Reader, field: FieldSchema): unknown {
       return (reader.bytes() as Buffer).toString('utf8');
     case 'bool':
       return reader.bool();
+    case 'double':
+      return reader.double();
     case 'uint32':
       return reader.uint32();
     case 'duration':

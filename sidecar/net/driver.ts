@@ -30,6 +30,8 @@ export interface ConnectOptions {
 
 export interface ListeningSocket {
   readonly fd: number;
+  /** Node's own sockets cannot do this. */
+  setAccepting?(accepting: boolean): void;
   /** With the port that the kernel chose, if 0 was asked for. */
   readonly local: Endpoint;
   close(): void;

@@ -4,6 +4,7 @@ import type { Cluster, Listener, Settings } from '../model/generated/types.js';
 import { FieldError, snakeCase, within, type FieldPath, type Need } from '../model/resource.js';
 import { toByteString } from '../net/latin1.js';
 import { checkFieldName, fieldValueOf, headerActions } from './actions/headers.js';
+import { dispatchActions } from './actions/dispatch.js';
 import { normalizeUri } from './actions/normalize.js';
 import { rewriteActions } from './actions/rewrites.js';
 import { signalActions } from './actions/signals.js';
@@ -25,7 +26,7 @@ import {
 import { compileExpression } from './expression.js';
 import { compileFormat, type Format } from './format.js';
 import { compileAddressHeader, compileForwarded } from './forwarding.js';
-import { directionOf, Registry, Words, type ActionSite } from './keyword.js';
+import { directionOf, Registry, Words, type ActionSite, type Read } from './keyword.js';
 import { patternActions } from './patterns/keywords.js';
 import { inspecting, ruleSetOf, type Rule } from './rule-set.js';
 import { parseBounded } from './sample.js';
@@ -37,6 +38,7 @@ export const ACTIONS = new Registry('action', [
   ...rewriteActions,
   ...waitActions,
   ...signalActions,
+  ...dispatchActions,
   ...patternActions,
   normalizeUri,
   captureAction,
@@ -96,6 +98,13 @@ export class RuleCompiler {
     return (
       this.attempt(field, () => compileFormat(toByteString(text), this.site(field, phase))) ??
       (() => '')
+    );
+  }
+
+  expression(field: FieldPath, text: string, phase = this.requestPhase): Read {
+    return (
+      this.attempt(field, () => this.actionSite(field, phase).expression(toByteString(text))) ??
+      (() => undefined)
     );
   }
 

@@ -9,7 +9,7 @@ import type { Endpoint } from '../net/address.js';
 import type { AttemptView, ClusterView, ListenerView, ServerView, Variables } from './views.js';
 
 export type Direction = 'request' | 'response';
-export type TimeoutName = 'client' | 'connect' | 'server' | 'tunnel' | 'tarpit';
+export type TimeoutName = 'client' | 'connect' | 'server' | 'tunnel' | 'tarpit' | 'queue';
 
 /** The start of a message's payload, or of a TCP session's, that is still held by the proxy. */
 export interface Payload {
@@ -20,6 +20,15 @@ export interface Payload {
 }
 
 export type CaptureLengths = Readonly<Record<Direction, readonly number[]>>;
+
+export interface Queued {
+  readonly since: number;
+  /** -1 while it waits. */
+  until: number;
+  /** How many were ahead of it in its server's queue, and in its cluster's. */
+  readonly atServer: number;
+  readonly atCluster: number;
+}
 
 export interface RulePlace {
   /** The file, or the resource and field for a rule that was pushed. */
@@ -44,6 +53,14 @@ export class RuleState {
   logLevel: string | null = null;
   /** The WWW-Authenticate value for the error page that is on its way. */
   challenge: string | null = null;
+  /** The stream's place in a queue: the lower class goes first, and the offset is added to its time of arrival. */
+  priorityClass = 0;
+  priorityOffset = 0;
+  /** From `set-retries` and `disable-l7-retry`. */
+  retries: number | null = null;
+  retriesSentRequest = true;
+  /** What a cookie has done, as the last two letters of a termination state. */
+  cookieFlags = '--';
   /** For packets to the server. */
   serverMarks: { mark?: number; tos?: number } | null = null;
   /** The fields of a 103 that `early-hint` rules are building. */
@@ -75,8 +92,12 @@ export interface RuleContext {
   /** The clock's time at the request's first byte, and when its head was whole. */
   readonly startedAt: number;
   readonly openedAt: number;
+  /** Null if it has not been queued. */
+  readonly queued: Queued | null;
   readonly bytesReceived: number;
   readonly bytesSent: number;
+  /** Only while a cluster chooses a server for a line of a log. */
+  logLine?: string;
   /** Made at its first use. */
   readonly state: RuleState;
   /** A fetch or converter sets this when more payload could change what it gives. */

@@ -48,16 +48,26 @@ export interface ClusterView {
   readonly servers: ReadonlyMap<string, ServerView>;
   /** How many servers can take a stream. */
   readonly usableServers: number;
+  /** Null until a stream has had to wait. */
+  readonly queue: { readonly length: number } | null;
   readonly settings: {
     readonly id: number;
     readonly connectTimeout: number;
     readonly serverTimeout: number;
     readonly tunnelTimeout: number;
     readonly tarpitTimeout: number;
+    readonly queue: { readonly timeout: number | null };
   };
 }
 
 export interface ServerView {
+  readonly usable: boolean;
+  /** Attempts in flight, and the most that there may be. */
+  readonly active: number;
+  readonly limit: number;
+  readonly queue: { readonly size: number } | null;
+  /** With slow start, and what its agent has said. */
+  readonly weight: number;
   readonly name: string;
   readonly id: number;
   readonly counters: Counters | null;

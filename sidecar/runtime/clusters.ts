@@ -41,7 +41,7 @@ export class Clusters {
       this.warming.delete(name);
       const known = this.live(name);
       const cluster =
-        this.running.get(name) ?? new Cluster(name, settings, this.driver, this.shared.secrets);
+        this.running.get(name) ?? new Cluster(name, settings, this.driver, this.shared);
       if (complete || known === undefined) cluster.update(settings);
       else this.warming.set(name, settings);
       if (known === undefined) this.admit(cluster);

@@ -22,6 +22,8 @@ export interface EngineOptions {
   filters?: readonly Filter[];
   /** Where the files of pushed secrets may be. */
   secretFolders?: readonly string[];
+  /** In place of the one in the settings. */
+  zone?: string;
 }
 
 export class Engine implements ResourceSink {
@@ -38,7 +40,7 @@ export class Engine implements ResourceSink {
   private constructor(
     readonly driver: Driver,
     filters: readonly Filter[],
-    secretFolders: readonly string[],
+    { secretFolders = [], zone }: EngineOptions,
   ) {
     this.clock = driver.clock;
     this.diagnostics = driver.diagnostics;
@@ -54,6 +56,7 @@ export class Engine implements ResourceSink {
       await this.logForwarders.settle();
       await this.listeners.settle();
       this.clusters.settle();
+      shared.gate.wake();
       for (const shelf of Object.values(shelves)) shelf.settle();
     };
     // A log needs a cluster as it would a ring.
@@ -70,7 +73,7 @@ export class Engine implements ResourceSink {
     );
     const runners = {
       ...shelves,
-      settings: new SettingsRunner(shared, shelves, this.clock),
+      settings: new SettingsRunner(shared, shelves, this.clock, zone),
       cluster: this.clusters.clusterRunner,
       server: this.clusters.serverRunner,
       logForwarder: this.logForwarders,
@@ -86,11 +89,7 @@ export class Engine implements ResourceSink {
       diagnostics = new Diagnostics(),
       filters = [],
     } = options;
-    return new Engine(
-      await createDriver(io, clock, diagnostics),
-      filters,
-      options.secretFolders ?? [],
-    );
+    return new Engine(await createDriver(io, clock, diagnostics), filters, options);
   }
 
   get closing(): boolean {

@@ -38,6 +38,7 @@ export class Handshake implements DownstreamConnection, SocketHandler, Handshake
 
   start(): void {
     this.timer.start(this.port.settings.handshakeTimeout);
+    this.session.socket.resume();
     this.advance();
   }
 

@@ -19,6 +19,7 @@ import type { Listener, ListenerSettings } from '../stream/listener.js';
 import { Stream } from '../stream/stream.js';
 import type { BindSettings } from './compile/listener.js';
 import type * as Handshakes from './handshake.js';
+import { Intake } from './intake.js';
 
 const BIND_ERRORS: Record<string, string | undefined> = {
   EADDRINUSE: 'the address is in use',
@@ -39,6 +40,7 @@ export class Port implements DownstreamHost {
   /** Where it listens, or last listened. */
   local = UNNAMED;
   readonly connections = new Set<DownstreamConnection>();
+  private readonly intake = new Intake(this);
   /** It is closed for good, and what was still shaking hands must drain too. */
   private draining = false;
   private socket: ListeningSocket | null = null;
@@ -62,7 +64,7 @@ export class Port implements DownstreamHost {
   async open(driver: Driver): Promise<void> {
     const { address, backlog, fd, key } = this.bind;
     try {
-      const onAccept = (socket: Socket): void => this.accept(socket);
+      const onAccept = (socket: Socket): void => this.intake.offer(socket);
       this.socket = await driver.listen(await resolve(address), { backlog, fd, onAccept });
       this.local = this.socket.local;
       this.rebind(this.bind);
@@ -86,8 +88,14 @@ export class Port implements DownstreamHost {
       chmodSync(host, bind.fileMode);
   }
 
+  /** Where the driver can, further clients then wait in the kernel's queue. */
+  setAccepting(accepting: boolean): void {
+    this.socket?.setAccepting?.(accepting);
+  }
+
   /** Stops accepting. Its connections go on. */
   close(): void {
+    this.intake.close();
     this.socket?.close();
     this.socket = null;
     if (this.connections.size === 0) this.onUnused(this);
@@ -119,6 +127,7 @@ export class Port implements DownstreamHost {
     connection.session.close();
     this.owner.counters.activeConnections--;
     this.owner.shared.connections--;
+    this.owner.shared.gate.wake();
     if (this.socket === null && this.connections.size === 0) this.onUnused(this);
   }
 
@@ -137,7 +146,7 @@ export class Port implements DownstreamHost {
     this.startMux(old.session, 'http', protocol);
   }
 
-  private accept(socket: Socket): void {
+  accept(socket: Socket): void {
     const { owner, bind } = this;
     const {
       counters,

@@ -1,9 +1,11 @@
 // Runs the Settings resource.
 import type { Clock } from '../base/clock.js';
+import type { Settings } from '../model/generated/types.js';
 import { describeKey, FieldError, type Need, type ResourceOf } from '../model/resource.js';
 import type { RuleContext, Step } from '../rules/context.js';
 import { RuleState } from '../rules/context.js';
 import type { Shared } from '../stream/listener.js';
+import { gateLimits } from './compile/fields.js';
 import { Language } from './compile/rules.js';
 import { prepareNeeds, type Shelves } from './library.js';
 import type { KindRunner } from './store.js';
@@ -38,7 +40,10 @@ export class SettingsRunner implements KindRunner<'settings'> {
     private readonly shared: Shared,
     private readonly shelves: Shelves,
     private readonly clock: Clock,
-  ) {}
+    private readonly ownZone: string | undefined,
+  ) {
+    this.use({});
+  }
 
   check(resource: ResourceOf<'settings'>): void {
     compileSettings(resource);
@@ -49,9 +54,20 @@ export class SettingsRunner implements KindRunner<'settings'> {
     const [missing] = prepareNeeds(needs, this.shelves);
     if (missing !== undefined)
       throw new FieldError(missing.field, `there is no ${describeKey(missing)}`);
+    this.use(resource.spec);
     setVariables?.(processContext(this.shared, this.clock));
   }
 
   /** Variables keep their values. */
-  remove(): void {}
+  remove(): void {
+    this.use({});
+  }
+
+  private use(settings: Settings): void {
+    const { shared } = this;
+    const zone = this.ownZone ?? settings.zone ?? '';
+    shared.limits = gateLimits(settings);
+    if (zone !== shared.zone) for (const cluster of shared.clusters.values()) cluster.rearrange();
+    shared.zone = zone;
+  }
 }

@@ -1,4 +1,5 @@
 // One try at a server: getting a connection, and passing what comes of it to the stream.
+import { Timer } from '../base/clock.js';
 import { messageOf } from '../base/diagnostics.js';
 import { Failure } from '../http/failure.js';
 import type { Headers } from '../http/headers.js';
@@ -12,17 +13,14 @@ import type { Attempt } from './filter.js';
 import { laneFor, takeConnection } from './lanes.js';
 import type { Stream } from './stream.js';
 
-/** What to do after a failed attempt. A replay takes a new connection, as the pool is suspect. */
-export type Recourse = 'give-up' | 'retry' | 'replay';
-
-/** Of those that reach a server, however often servers turn a request away. */
-const MAX_ATTEMPTS = 4;
-
 export class ServerAttempt implements Attempt, DialEvents, UpstreamEvents {
   readonly number: number;
   readonly startedAt: number;
   reused = false;
   multiplexed = false;
+  /** It failed in a way that lets the request go again for free. */
+  replayed = false;
+  private timer: Timer | null = null;
   connectedAt = -1;
   respondedAt = -1;
   status = 0;
@@ -40,27 +38,7 @@ export class ServerAttempt implements Attempt, DialEvents, UpstreamEvents {
     this.number = previous === null ? 1 : previous.number + 1;
     this.startedAt = stream.clock.now;
     server.liveCounters.begin(this.startedAt);
-  }
-
-  /** The servers that this attempt and those before it could not connect to. */
-  get unreachable(): Server[] {
-    const earlier = this.previous?.unreachable ?? [];
-    return this.connectedAt < 0 ? [...earlier, this.server] : earlier;
-  }
-
-  /** `whole`: the request could still be sent from its first byte. */
-  recourse(whole: boolean): Recourse {
-    if (this.connectedAt < 0) {
-      return this.unreachable.length <= this.server.cluster.settings.retries ? 'retry' : 'give-up';
-    }
-    if (this.number > MAX_ATTEMPTS + this.unreachable.length) return 'give-up';
-    if (whole && this.failure?.progress === 'refused') return 'replay';
-    // The server may have closed this idle connection as we wrote, so it never saw a whole request.
-    if (!this.reused || !whole || this.failure?.kind !== 'server_closed') return 'give-up';
-    const progress = this.failure.progress;
-    const safe =
-      progress === 'unsent' || (progress === 'unanswered' && this.stream.request?.idempotent);
-    return safe ? 'replay' : 'give-up';
+    server.addLoad(1);
   }
 
   /** `fresh` takes no idle HTTP/1 connection. */
@@ -101,8 +79,27 @@ export class ServerAttempt implements Attempt, DialEvents, UpstreamEvents {
     const counters = this.server.liveCounters;
     counters.end(this.status, this.stream.clock.now - this.startedAt, 0, 0);
     if (this.failure?.side === 'server') counters.countFailure(this.failure.kind);
+    this.timer?.cancel();
     if (clean) upstream?.release();
     else upstream?.abort();
+    if (this.failure?.side === 'server' && this.respondedAt < 0) this.report(0);
+    this.server.addLoad(-1);
+  }
+
+  /** The request has been sent whole, and the server has this long for its head. */
+  limitTo(timeout: number): void {
+    const failure = new Failure('server_timeout', 'the per-try timeout has passed', 'unanswered');
+    this.timer ??= new Timer(this.stream.clock, {
+      onTimer: () => this.stream.onAttemptFailure(this, failure),
+    });
+    this.timer.start(timeout);
+  }
+
+  private report(status: number): void {
+    const { server } = this;
+    // A connection that had gone stale in the pool says nothing about its server.
+    if (status === 0 && this.reused && this.failure?.kind === 'server_closed') return;
+    server.cluster.onOutcome(server, status, this.failure, this.stream.clock.now - this.startedAt);
   }
 
   onDialed(connection: UpstreamConnection): void {
@@ -111,7 +108,9 @@ export class ServerAttempt implements Attempt, DialEvents, UpstreamEvents {
     this.socket = connection.socket;
     this.multiplexed = connection.multiplexed;
     this.upstream = connection.open(this);
-    this.stream.onConnected(this, this.upstream);
+    if (this.stream.mode === 'tcp') this.report(-1);
+    if (this.ended) return;
+    this.stream.onConnected(this, this.upstream as Upstream);
   }
 
   onDialFailure(failure: Failure): void {
@@ -126,7 +125,9 @@ export class ServerAttempt implements Attempt, DialEvents, UpstreamEvents {
   onServerHead(head: ResponseHead): void {
     this.status = head.status;
     this.respondedAt = this.stream.clock.now;
-    this.stream.onResponseHead(head);
+    this.timer?.cancel();
+    this.report(head.status);
+    if (!this.ended) this.stream.onResponseHead(head);
   }
 
   onServerData(buffer: Buffer, start: number, end: number): void {

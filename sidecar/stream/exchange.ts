@@ -10,10 +10,12 @@ import {
   type CaptureLengths,
   type Direction,
   type Payload,
+  type Queued,
   type RuleContext,
   type TimeoutName,
 } from '../rules/context.js';
 import type { Cluster } from '../upstream/cluster.js';
+import type { Server } from '../upstream/server.js';
 import type { ServerAttempt } from './attempt.js';
 import type { Listener, ListenerSettings } from './listener.js';
 import type { Route } from './router.js';
@@ -33,6 +35,9 @@ export abstract class Exchange implements RuleContext {
   source: Endpoint;
   ownResponse = false;
   grpcStatus = -1;
+  queued: Queued | null = null;
+  /** The server that a cookie or a table says this client belongs on. */
+  preferred: Server | null = null;
   wantsMore = false;
   mayWait = false;
   /** Null until a rule runs. */
@@ -104,6 +109,7 @@ export abstract class Exchange implements RuleContext {
     const cluster = this.cluster?.settings;
     if (name === 'server') return cluster?.serverTimeout;
     if (name === 'connect') return cluster?.connectTimeout;
+    if (name === 'queue') return cluster && (cluster.queue.timeout ?? cluster.connectTimeout);
     if (name === 'tunnel') return cluster?.tunnelTimeout;
     return name === 'client'
       ? this.settings.clientTimeout

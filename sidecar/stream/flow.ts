@@ -4,7 +4,7 @@ import type { BodySink } from '../http/mux.js';
 import { ByteQueue, type BufferPool } from '../net/byte-queue.js';
 import type { Payload } from '../rules/context.js';
 
-/** Past this much, a waiting flow's source is paused, and a request can no longer be replayed. */
+/** Past this much, a waiting flow's source is paused. */
 export const FLOW_LIMIT = 64 * 1024;
 
 export const NO_PAYLOAD: Payload = { bytes: Buffer.alloc(0), complete: true };
@@ -13,6 +13,8 @@ export class Flow implements BodySink {
   ended = false;
   /** It still has every byte from the start, so it can be opened again. */
   whole = true;
+  /** How much it keeps of what it has passed on, so as to be opened again. */
+  replayLimit = FLOW_LIMIT;
   private sink: BodySink | null = null;
   private kept: ByteQueue | null = null;
   private trailers: Headers | null = null;
@@ -32,7 +34,8 @@ export class Flow implements BodySink {
   }
 
   data(buffer: Buffer, start: number, end: number): void {
-    if (this.sink !== null && (this.kept?.length ?? 0) + end - start > FLOW_LIMIT) this.forget();
+    if (this.sink !== null && (this.kept?.length ?? 0) + end - start > this.replayLimit)
+      this.forget();
     if (this.whole) (this.kept ??= new ByteQueue(this.pool)).append(buffer, start, end);
     this.sink?.data(buffer, start, end);
   }

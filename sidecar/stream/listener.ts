@@ -10,7 +10,8 @@ import type { RuleSets } from '../rules/context.js';
 import type { PatternSet } from '../rules/patterns/set.js';
 import type { UserList } from '../rules/users.js';
 import type { EngineView, TrafficLog, Variables } from '../rules/views.js';
-import type { Cluster, ProtocolError } from '../upstream/cluster.js';
+import type { Cluster, ProtocolError, ServerWatcher } from '../upstream/cluster.js';
+import { Gate, NO_LIMITS, type GateLimits } from './gate.js';
 import type { Filter } from './filter.js';
 import type { Router } from './router.js';
 
@@ -20,6 +21,7 @@ export interface ListenerSettings extends DownstreamSettings {
   readonly mode: Mode;
   readonly log: ListenerLog | null;
   readonly htmlErrors: boolean;
+  readonly limits: GateLimits;
   readonly clientCertHeader: ClientCertHeader;
   readonly handshakeTimeout: number;
   /** How long a TCP client has to show that it speaks TLS, on a port that takes plain text too. */
@@ -69,6 +71,10 @@ export class Shared implements EngineView {
   /** How many have begun. */
   streams = 0;
   stopping = false;
+  zone = '';
+  readonly serverWatchers: ServerWatcher[] = [];
+  readonly gate = new Gate();
+  limits = NO_LIMITS;
   /** By address. Each is opened by its first line. */
   readonly outputs = new Map<string, LogOutput>();
   readonly rings = new Map<string, RingSettings>();
@@ -82,6 +88,7 @@ export class Shared implements EngineView {
 
 export class Listener {
   readonly counters = new Counters();
+  readonly gate = new Gate();
   /** How many times its log has written. */
   logged = 0;
   lastError: ProtocolError | null = null;

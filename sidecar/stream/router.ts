@@ -1,8 +1,11 @@
 // Chooses a stream's route, and a cluster from that route.
+import { messageOf } from '../base/diagnostics.js';
 import { Failure } from '../http/failure.js';
 import type { RequestHead } from '../http/message.js';
 import type { Condition, RuleContext } from '../rules/context.js';
 import type { Cluster } from '../upstream/cluster.js';
+import type { RetrySettings } from '../upstream/retry.js';
+import type { Filter } from './filter.js';
 import type { Exchange } from './exchange.js';
 
 export type RequestTest = (request: RequestHead) => boolean;
@@ -25,6 +28,10 @@ export class Route {
     /** Gives the cluster's name, in place of shares. */
     readonly clusterFormat: ((context: RuleContext) => string) | null,
     readonly shares: readonly Share[],
+    readonly filters: readonly Filter[],
+    /** Each is null where the cluster's holds. */
+    readonly retry: RetrySettings | null,
+    readonly timeout: number | null,
   ) {
     this.credits = shares.map(() => 0);
     this.total = shares.reduce((sum, share) => sum + share.weight, 0);
@@ -61,6 +68,15 @@ export class Router {
 
   /** Sets the stream's route, and returns its cluster or why it has none. */
   choose(stream: Exchange): Cluster | Failure {
+    try {
+      return this.search(stream);
+    } catch (error) {
+      stream.listener.diagnostics.error('rules', messageOf(error));
+      return new Failure('internal_error', 'a condition threw');
+    }
+  }
+
+  private search(stream: Exchange): Cluster | Failure {
     const { routes } = this;
     const { clusters } = stream.listener.shared;
     for (let i = 0; i < routes.length; i++) {

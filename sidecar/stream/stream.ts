@@ -1,6 +1,5 @@
 // One request's, or one TCP session's, way from a client through filters and attempts to a server and back.
 import { Timer, type TimerOwner } from '../base/clock.js';
-import { messageOf } from '../base/diagnostics.js';
 import { Failure } from '../http/failure.js';
 import type { Headers } from '../http/headers.js';
 import { ownHead, UNKNOWN_LENGTH, type RequestHead, type ResponseHead } from '../http/message.js';
@@ -8,14 +7,21 @@ import type { BodySink, Downstream, DownstreamEvents, Upstream } from '../http/m
 import type { Protocol } from '../model/generated/types.js';
 import { toByteString } from '../net/latin1.js';
 import type { Direction, Payload, TimeoutName } from '../rules/context.js';
-import type { Cluster } from '../upstream/cluster.js';
 import type { Server } from '../upstream/server.js';
 import { account, countRetry } from './accounting.js';
 import { ServerAttempt } from './attempt.js';
 import { forwardClientCert } from './client-cert.js';
+import {
+  dispatch,
+  mayResend,
+  retriesFailure,
+  retriesResponse,
+  retrySettingsOf,
+  type Waiting,
+} from './dispatch.js';
 import { Exchange } from './exchange.js';
 import { FilterChain } from './filter-chain.js';
-import type { BodyTransform, FilterStream, TraceIds } from './filter.js';
+import type { BodyTransform, Filter, FilterStream, TraceIds } from './filter.js';
 import { finishRequest } from './finish-request.js';
 import { Flow, NO_PAYLOAD } from './flow.js';
 import {
@@ -29,7 +35,6 @@ import {
 } from './grpc.js';
 import type { Listener } from './listener.js';
 import { pageFor, sendFailure, standardPage } from './replies.js';
-import { RulesFilter } from './rules-filter.js';
 
 enum Phase {
   /** Filters have the request head. */
@@ -52,7 +57,14 @@ export class Stream
   trace: TraceIds | null = null;
   /** It is a gRPC call. */
   grpc = false;
+  /** A rule, a cookie or a hash chose its first server. */
+  bound = false;
+  /** Attempts after the first, less those that were free. */
+  retries = 0;
+  waiting: Waiting | null = null;
+  /** For the whole call, and for the response's head. */
   private deadline: Timer | null = null;
+  private headDeadline: Timer | null = null;
   private phase = Phase.Request;
   private filters: FilterChain | null = null;
   /** The client's payload as it comes, and as it goes to a server. They differ only under a transform. */
@@ -122,18 +134,24 @@ export class Stream
   onClientEnd(trailers: Headers | null): void {
     this.incoming.end(trailers);
     if (this.phase === Phase.Request) this.onTimer();
+    this.limitAttempt();
     const timeout = this.tunnel ? (this.cluster?.settings.serverFinTimeout ?? null) : null;
     if (timeout !== null) this.attempt?.upstream?.setTimeout(timeout);
     this.finishIfComplete();
   }
 
   onClientShutdown(): void {
-    this.shutdownTimer = this.clock.after(this.settings.halfCloseTimeout, () => {
-      const upstream = this.attempt?.upstream ?? null;
-      if (upstream === null || !this.outgoing.ended) return;
-      this.shutdownPassed = true;
-      upstream.shutdown();
-    });
+    this.shutdownTimer = this.clock.after(
+      this.cluster?.settings.halfCloseTimeout ?? this.settings.halfCloseTimeout,
+      () => {
+        const upstream = this.attempt?.upstream ?? null;
+        if (upstream === null && this.phase === Phase.Attempt)
+          return this.fail(new Failure('client_aborted', 'closed while waiting for a server'));
+        if (upstream === null || !this.outgoing.ended) return;
+        this.shutdownPassed = true;
+        upstream.shutdown();
+      },
+    );
   }
 
   onClientBlocked(): void {
@@ -158,11 +176,7 @@ export class Stream
   private beginCall(request: RequestHead): void {
     const timeout = readTimeout(request);
     this.grpc = true;
-    if (timeout === Infinity) return;
-    this.deadline = new Timer(this.clock, {
-      onTimer: () => this.fail(new Failure('deadline_exceeded', 'grpc-timeout has passed')),
-    });
-    this.deadline.start(timeout);
+    if (timeout !== Infinity) this.deadline = this.failAfter(timeout, 'grpc-timeout has passed');
   }
 
   switchToHttp(protocol: Protocol | undefined): void {
@@ -202,16 +216,17 @@ export class Stream
       this.outgoing = this.newFlow();
       const end = (trailers: Headers | null): void => {
         this.outgoing.end(trailers);
+        this.limitAttempt();
         this.finishIfComplete();
       };
       const data = this.outgoing.data.bind(this.outgoing);
       this.incoming.open(filters.pipe(filters.requestTransforms, { data, end }), false);
     }
-    if (!this.over) this.startAttempt(false);
+    if (!this.over) dispatch(this);
   }
 
   private chooseCluster(): boolean {
-    const cluster = this.consult(this.settings.router);
+    const cluster = this.settings.router.choose(this);
     if (cluster instanceof Failure) {
       this.fail(cluster);
       return false;
@@ -222,47 +237,38 @@ export class Stream
     }
     this.cluster = cluster;
     cluster.liveCounters.begin(this.clock.now);
-    const rules = cluster.settings.rules;
-    if (rules !== null) (this.filters ??= new FilterChain(this)).attach([new RulesFilter(rules)]);
-    return true;
+    const { route } = this;
+    const { filters, requestTimeout } = cluster.settings;
+    if (route !== null && route.filters.length > 0)
+      (this.filters ??= new FilterChain(this)).attach(route.filters);
+    if (filters.length > 0)
+      (this.filters ??= new FilterChain(this)).attach(filters as readonly Filter[]);
+    const timeout = route?.timeout ?? requestTimeout;
+    if (timeout !== Infinity && this.request !== null)
+      this.headDeadline = this.failAfter(timeout, 'the request timeout has passed');
+    return !this.over;
   }
 
-  /** Conditions run here outside any filter, and may throw as rules do. */
-  private consult<T>(chooser: { choose(stream: Stream): T }): T | Failure {
-    try {
-      return chooser.choose(this);
-    } catch (error) {
-      this.listener.diagnostics.error('rules', messageOf(error));
-      return new Failure('internal_error', 'a condition threw');
-    }
+  private failAfter(delay: number, detail: string): Timer {
+    const timer = new Timer(this.clock, {
+      onTimer: () => this.fail(new Failure('deadline_exceeded', detail)),
+    });
+    timer.start(delay);
+    return timer;
   }
 
   // ---- Attempts
 
-  private startAttempt(fresh: boolean, mayWait = true): void {
-    const cluster = this.cluster as Cluster;
+  startAttempt(server: Server): void {
     const previous = this.attempt;
-    const unreachable = previous === null ? null : previous.unreachable;
-    const choose = previous === null ? cluster.settings.rules?.chooseServer : null;
-    const server =
-      (choose ? (this.consult({ choose }) as Server | Failure | null) : null) ??
-      cluster.pick(unreachable);
-    if (server instanceof Failure) return this.fail(server);
-    if (server === null) {
-      return this.fail(
-        previous?.failure ?? new Failure('no_server', 'the cluster has no usable server'),
-      );
-    }
-    if (mayWait && unreachable?.includes(server)) {
-      return this.wakeAfter(cluster.settings.retryDelay, () => this.startAttempt(fresh, false));
-    }
+    const { serverNameHeader } = server.cluster.settings;
     if (previous !== null) countRetry(previous.server, server);
     const attempt = (this.attempt = new ServerAttempt(this, server, previous));
-    const { serverNameHeader } = cluster.settings;
     if (serverNameHeader !== null)
       this.request?.headers.set(serverNameHeader, toByteString(server.name));
     this.filters?.onAttempt(attempt);
-    if (!this.over) attempt.connect(fresh);
+    // After a connection has turned out stale, the rest of the pool is suspect.
+    if (!this.over) attempt.connect(previous !== null && previous.replayed);
   }
 
   onConnected(attempt: ServerAttempt, upstream: Upstream): void {
@@ -286,7 +292,28 @@ export class Stream
       if (this.over) return;
     }
     this.downstream.resume();
-    this.outgoing.open(upstream, attempt.reused || attempt.multiplexed);
+    const retry = retrySettingsOf(this);
+    const resendable =
+      retry.grpcStatuses.size > 0 || this.request?.bodyLength === 0 || mayResend(this, retry);
+    this.outgoing.replayLimit = retry.maxReplayBytes;
+    this.outgoing.open(
+      upstream,
+      this.request !== null && (attempt.reused || attempt.multiplexed || resendable),
+    );
+    this.limitAttempt();
+  }
+
+  private limitAttempt(): void {
+    const { attempt } = this;
+    if (
+      this.phase !== Phase.Attempt ||
+      attempt === null ||
+      attempt.upstream === null ||
+      !this.outgoing.ended
+    )
+      return;
+    const { perTryTimeout } = retrySettingsOf(this);
+    if (perTryTimeout !== Infinity) attempt.limitTo(perTryTimeout);
   }
 
   onAttemptFailure(attempt: ServerAttempt, failure: Failure): void {
@@ -298,13 +325,14 @@ export class Stream
       return this.finishIfComplete();
     }
     if (this.shutdownPassed && failure.kind === 'server_closed') {
-      return this.fail(new Failure('client_aborted', 'closed before the response'));
+      return this.fail(
+        new Failure('client_aborted', 'closed before the response', 'answered', 400),
+      );
     }
     this.endAttempt(failure, false);
-    const recourse =
-      this.phase === Phase.Attempt ? attempt.recourse(this.outgoing.whole) : 'give-up';
-    if (recourse === 'give-up') this.fail(failure);
-    else this.startAttempt(recourse === 'replay' || attempt.previous?.reused === true);
+    if (this.phase === Phase.Attempt && retriesFailure(this, attempt, failure, this.outgoing.whole))
+      dispatch(this);
+    else this.fail(failure);
   }
 
   private endAttempt(failure: Failure | null, clean: boolean): void {
@@ -335,6 +363,12 @@ export class Stream
   }
 
   onResponseHead(head: ResponseHead): void {
+    if (retriesResponse(this, head, this.outgoing.whole)) {
+      this.outgoing.close();
+      this.endAttempt(null, false);
+      return dispatch(this);
+    }
+    this.headDeadline?.cancel();
     const refusal = this.downstream.refusal?.(head) ?? null;
     if (refusal !== null) return this.fail(new Failure('bad_response', refusal));
     if (this.grpc && head.bodyLength !== 0)
@@ -428,7 +462,7 @@ export class Stream
     this.wakeAfter(deadline - this.clock.now, () => this.filters?.guard('rules', callback));
   }
 
-  private wakeAfter(delay: number, callback: () => void): void {
+  wakeAfter(delay: number, callback: () => void): void {
     this.onWake = callback;
     (this.timer ??= new Timer(this.clock, this)).start(delay);
   }
@@ -530,6 +564,8 @@ export class Stream
     this.onWake = null;
     this.shutdownTimer?.cancel();
     this.deadline?.cancel();
+    this.headDeadline?.cancel();
+    this.waiting?.cancel();
     this.endAttempt(this.failure, false);
     this.incoming.close();
     this.outgoing.close();

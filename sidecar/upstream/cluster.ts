@@ -2,22 +2,21 @@
 import { Counters } from '../base/counters.js';
 import type { Failure } from '../http/failure.js';
 import type { HeaderCase, Http2Settings } from '../http/mux.js';
-import type { ClusterState, LogBalance, Mode } from '../model/generated/types.js';
+import type { ClusterState, Mode } from '../model/generated/types.js';
 import type { Need } from '../model/resource.js';
 import type { Endpoint } from '../net/address.js';
 import type { Driver } from '../net/driver.js';
-import type { RuleContext, RuleSets } from '../rules/context.js';
-import type { Sample } from '../rules/sample.js';
+import type { Condition, RuleContext, RuleSets } from '../rules/context.js';
 import type { Secrets } from '../net/tls/secrets.js';
-import { RoundRobin } from './round-robin.js';
+import { NO_HASH, type BalanceSettings } from './balance/balancer.js';
+import { hashOf } from './balance/hashing.js';
+import { FAILURE_LATENCY } from './balance/latency.js';
+import { Tiers } from './balance/tiers.js';
+import { Outliers, type OutlierSettings } from './outliers.js';
+import { Queue, type QueueSettings } from './queue.js';
+import { RetryBudget, type RetrySettings } from './retry.js';
 import type { PoolSettings, Transport } from './transport.js';
-import { Server, type ServerSettings } from './server.js';
-
-export interface LogBalancing {
-  readonly balance: LogBalance;
-  readonly consistent: boolean;
-  readonly keyOf: (line: string, context: RuleContext) => Sample | undefined;
-}
+import { Down, Server, type ServerLimits, type ServerSettings } from './server.js';
 
 /** Times are in milliseconds, or Infinity. */
 export interface ClusterSettings {
@@ -34,14 +33,22 @@ export interface ClusterSettings {
   readonly connectTimeout: number;
   readonly serverTimeout: number;
   readonly tunnelTimeout: number;
-  readonly retries: number;
-  /** The wait before connecting again to a server that has just failed. */
-  readonly retryDelay: number;
+  readonly requestTimeout: number;
+  /** Null leaves the listener's in force. */
+  readonly halfCloseTimeout: number | null;
+  readonly retry: RetrySettings;
+  readonly balance: BalanceSettings;
+  readonly queue: QueueSettings;
+  readonly serverLimits: ServerLimits;
+  readonly outliers: OutlierSettings | null;
+  readonly forcesPersistence: Condition | null;
+  readonly ignoresPersistence: Condition | null;
+  /** They join each stream that comes here. What a filter is, only the layers above know. */
+  readonly filters: readonly { readonly name: string }[];
   readonly pool: PoolSettings;
   readonly transport: Transport;
   readonly http2: Http2Settings;
   readonly rules: RuleSets | null;
-  readonly log: LogBalancing | null;
 }
 
 /** The last malformed message that a listener or a cluster has met. */
@@ -56,59 +63,153 @@ export interface ProtocolError {
   readonly server: string | undefined;
 }
 
+/** Follows the servers of every cluster, or of one. */
+export interface ServerWatcher {
+  /**
+   * It is new, or its settings, its cluster's, its address or its state have changed. `reason` is null
+   * unless its `status` is among what has.
+   */
+  onServerChange(server: Server, reason: string | null): void;
+  onServerRemoved(server: Server): void;
+  /** An attempt at it has ended by its doing. `status` is 0 if it failed, and -1 for a TCP session. */
+  onOutcome?(server: Server, status: number, failure: Failure | null): void;
+}
+
+/** What the clusters of one engine have in common. */
+export interface ClusterHost {
+  readonly secrets: Secrets;
+  readonly zone: string;
+  readonly serverWatchers: readonly ServerWatcher[];
+}
+
+/** In an outage every stream asks why, so a large cluster is not gone through. */
+const MAX_DESCRIBED = 100;
+
 export class Cluster {
   lastError: ProtocolError | null = null;
   readonly servers = new Map<string, Server>();
   /** Null until the first stream. */
   counters: Counters | null = null;
   readonly createdAt: number;
-  /** Goes up with each change to its servers. */
+  /** Goes up whenever a server becomes usable. */
   revision = 0;
-  private backups = 0;
+  /** The attempts in flight at its servers. */
+  inFlight = 0;
+  /** Each is null until it is first needed. */
+  queue: Queue | null = null;
+  outliers: Outliers | null = null;
+  /** Those that follow this cluster alone, for as long as its present settings last. */
+  watchers: readonly ServerWatcher[] = [];
+  private budget: RetryBudget | null = null;
   private lastServerId = 0;
-  private readonly balancer = new RoundRobin();
+  /** Null until the first pick, so that a cluster which is never used costs little. */
+  private tiers: Tiers | null = null;
 
   constructor(
     readonly name: string,
     public settings: ClusterSettings,
     readonly driver: Driver,
-    readonly secrets: Secrets,
+    readonly host: ClusterHost,
   ) {
     this.createdAt = driver.clock.now;
+  }
+
+  get secrets(): Secrets {
+    return this.host.secrets;
   }
 
   get liveCounters(): Counters {
     return (this.counters ??= new Counters());
   }
 
+  get liveQueue(): Queue {
+    return (this.queue ??= new Queue(this));
+  }
+
   get usableServers(): number {
-    return this.balancer.size || this.backups;
+    return (this.tiers ?? this.arrange()).usable;
   }
 
   update(settings: ClusterSettings): void {
+    const rearranges = settings.balance.identity !== this.settings.balance.identity;
     this.settings = settings;
-    for (const server of this.servers.values()) server.refresh();
+    this.watchers = [];
+    if (rearranges) this.rearrange();
+    if (settings.outliers === null)
+      for (const server of this.outliers?.ejected ?? []) this.outliers?.restore(server);
+    for (const server of this.servers.values()) server.refresh('by its configuration');
   }
 
-  /** Prefers a server that is not in `avoid`. Null when none is usable. */
-  pick(avoid: readonly Server[] | null): Server | null {
-    return this.balancer.pick(avoid) ?? this.firstBackup();
+  /** Forgets how its servers were grouped. */
+  rearrange(): void {
+    this.tiers = null;
+    for (const server of this.servers.values()) server.seat = null;
   }
+
+  // ---- Choosing
+
+  /** NO_HASH unless it balances by a key, and the stream has one. */
+  hashFor(context: RuleContext): number {
+    const { keys } = this.settings.balance;
+    for (let i = 0; i < keys.length; i++) {
+      const key = keys[i](context);
+      if (key !== undefined && key !== '') return hashOf(key);
+    }
+    return NO_HASH;
+  }
+
+  /** Prefers a server that is not in `avoid`. Null when all are out or full; only a key's own may be full. */
+  pick(hash: number, avoid: readonly Server[] | null): Server | null {
+    const server = (this.tiers ?? this.arrange()).pick(hash, avoid);
+    if (
+      this.outliers === null ||
+      (server === null ? this.usableServers > 0 : avoid?.includes(server) !== true)
+    )
+      return server;
+    // One that failed a while ago is a better bet than one that has just failed, or than none.
+    const isSpare = (one: Server): boolean =>
+      one.down === Down.Ejected && one.state === 'ready' && !one.full && !avoid?.includes(one);
+    return [...this.outliers.ejected].find(isSpare) ?? server;
+  }
+
+  pickFree(): Server | null {
+    const server = this.pick(NO_HASH, null);
+    return server?.full === false ? server : null;
+  }
+
+  /** Why no server is usable, for logs and spans. */
+  describeOutage(): string {
+    const { size } = this.servers;
+    const counts = new Map<string, number>();
+    for (const { status } of size > MAX_DESCRIBED ? [] : this.servers.values())
+      counts.set(status, (counts.get(status) ?? 0) + 1);
+    const parts = [...counts].map(
+      ([status, count]) => `${count} ${status === 'ready' ? 'with no weight' : status}`,
+    );
+    return size === 0
+      ? 'the cluster has no servers'
+      : `the cluster has no usable server: ${parts.join(', ') || `all ${size} are out`}`;
+  }
+
+  /** Whether the budget has room for one more retry, which this then takes. */
+  mayRetry({ budget }: RetrySettings): boolean {
+    const { now } = this.driver.clock;
+    const { streams, streamRate } = this.liveCounters;
+    return (
+      budget === null ||
+      (this.budget ??= new RetryBudget()).take(budget, now, streams, streamRate.read(now))
+    );
+  }
+
+  // ---- Servers
 
   putServer(name: string, settings: ServerSettings): void {
     let server = this.servers.get(name);
     if (server === undefined) {
       this.lastServerId = Math.max(this.lastServerId + Number(settings.id === 0), settings.id);
       this.servers.set(name, (server = new Server(this, name, settings, this.lastServerId)));
-    } else {
-      this.countBackup(server, -1);
-      server.update(settings);
     }
-    const usable = settings.state === 'ready' && settings.weight > 0;
-    this.revision++;
-    server.usableSince = usable ? server.usableSince || this.revision : 0;
-    this.countBackup(server, 1);
-    this.balancer.setWeight(server, usable && !settings.backup ? settings.weight : 0);
+    server.update(settings);
   }
 
   /** What the server has in flight goes on. */
@@ -116,23 +217,55 @@ export class Cluster {
     const server = this.servers.get(name);
     if (server === undefined) return;
     this.servers.delete(name);
-    this.revision++;
-    this.countBackup(server, -1);
-    this.balancer.setWeight(server, 0);
     server.retire();
+    this.tiers?.remove(server);
+    this.outliers?.ejected.delete(server);
+    this.queue?.elastic.delete(server);
+    for (const watcher of [...this.host.serverWatchers, ...this.watchers])
+      watcher.onServerRemoved(server);
+    this.queue?.serve(server);
   }
 
   retire(): void {
     for (const name of this.servers.keys()) this.removeServer(name);
   }
 
-  private countBackup({ settings, usableSince }: Server, step: number): void {
-    if (settings.backup && usableSince > 0) this.backups += step;
+  onServerChange(server: Server, reason: string | null): void {
+    this.tiers?.place(server);
+    if (reason !== null)
+      this.driver.diagnostics[server.status === 'down' ? 'warn' : 'info'](
+        'cluster',
+        `${this.name}/${server.name} is ${server.status}: ${reason}`,
+      );
+    for (const watcher of this.host.serverWatchers) watcher.onServerChange(server, reason);
+    for (const watcher of this.watchers) watcher.onServerChange(server, reason);
+    this.queue?.serve(server);
   }
 
-  private firstBackup(): Server | null {
-    if (this.backups === 0) return null;
-    for (const server of this.servers.values()) if (server.usableSince > 0) return server;
-    return null;
+  onFullness(server: Server): void {
+    if (server.retired) return;
+    this.tiers?.place(server);
+    if (server.full && server.limits.minStreams < server.limits.maxStreams)
+      this.liveQueue.elastic.add(server);
+    else this.queue?.elastic.delete(server);
+  }
+
+  /** As for a ServerWatcher. `latency` runs to the response's head, or to a TCP session's connection. */
+  onOutcome(server: Server, status: number, failure: Failure | null, latency: number): void {
+    const { outliers, balance } = this.settings;
+    if (balance.method === 'peak_ewma')
+      server.latency.add(
+        status === 0 || status >= 500 ? Math.max(latency, FAILURE_LATENCY) : latency,
+        this.driver.clock.now,
+      );
+    if (outliers !== null) (this.outliers ??= new Outliers(this)).observe(server, status, outliers);
+    const watchers = this.host.serverWatchers;
+    for (let i = 0; i < watchers.length; i++) watchers[i].onOutcome?.(server, status, failure);
+  }
+
+  private arrange(): Tiers {
+    const tiers = (this.tiers = new Tiers(this.settings.balance, this.host.zone));
+    for (const server of this.servers.values()) tiers.place(server);
+    return tiers;
   }
 }

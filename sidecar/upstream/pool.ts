@@ -24,7 +24,7 @@ export class Pool {
     public transport: Transport,
     public settings: PoolSettings,
   ) {
-    this.target = new Target(server.settings.address, server.cluster.driver.clock);
+    this.target = new Target(server.target, server.cluster.driver.clock);
     this.expectedProtocol = transport.tls?.terms.ALPNProtocols?.[0] === 'h2' ? 'http2' : 'http1';
   }
 

@@ -1,8 +1,13 @@
-// A server: its settings, and the pool and counters that it has once it is used.
+// A server: its settings, its state and load, and the pool and counters that it has once it is used.
+import { Timer } from '../base/clock.js';
+import type { Heap } from '../base/heap.js';
 import { Counters } from '../base/counters.js';
 import type { LogTransport, ServerState } from '../model/generated/types.js';
 import type { Need } from '../model/resource.js';
-import { formatAddress, type Address } from '../net/address.js';
+import { formatAddress, type Address, type Endpoint } from '../net/address.js';
+import { PeakLatency } from './balance/latency.js';
+import type { Tier } from './balance/tiers.js';
+import type { Waiter } from './queue.js';
 import type { Cluster } from './cluster.js';
 import { Pool } from './pool.js';
 import type { PoolSettings, Transport } from './transport.js';
@@ -21,16 +26,73 @@ export interface ServerSettings {
   readonly weight: number;
   readonly state: ServerState;
   readonly backup: boolean;
+  readonly priority: number;
+  readonly zone: string;
+  readonly cookie: string | undefined;
+  /** Only those that it sets itself; null if none. */
+  readonly limits: Partial<ServerLimits> | null;
   readonly logTransport: LogTransport;
 }
+
+export interface ServerLimits {
+  /** Each is Infinity where there is no limit. */
+  readonly maxStreams: number;
+  readonly minStreams: number;
+  readonly maxQueue: number;
+  /** 0 for none. */
+  readonly slowStart: number;
+}
+
+/** The reasons, other than its state, for which a server can be out. Several may hold at once. */
+export enum Down {
+  Check = 1,
+  Agent = 2,
+  /** The server that it tracks is down. */
+  Tracked = 4,
+  Ejected = 8,
+  /** Its name has no address. */
+  Unresolved = 16,
+}
+
+/** What its agent, or the server that it tracks, has said. It lasts through updates of the resource. */
+export interface Overrides {
+  readonly state?: ServerState;
+  /** A factor. */
+  readonly weight?: number;
+  readonly maxStreams?: number;
+}
+
+const RAMP_STEPS = 20;
+const NO_OVERRIDES: Overrides = {};
 
 export class Server {
   /** Null until the first attempt. */
   counters: Counters | null = null;
   /** Its cluster's revision when it last became usable, or 0 while it is not. */
   usableSince = 0;
+  /** Bits of Down. */
+  down = 0;
+  overrides = NO_OVERRIDES;
+  /** The clock's time when `up` or `state` last changed. */
+  changedAt: number;
+  /** Attempts in flight. */
+  active = 0;
+  /** It has as many as it may. */
+  full = false;
+  /** The streams that wait for this very server; null until the first. */
+  queue: Heap<Waiter> | null = null;
+  /** Where its cluster's balancer has it. */
+  seat: { readonly tier: Tier; usable: boolean } | null = null;
+  limits: ServerLimits;
+  retired = false;
+  /** What a resolver has found for its host name. */
+  private resolved: Endpoint | null = null;
+  /** How far its slow start has come, in RAMP_STEPS. */
+  private ramp = RAMP_STEPS;
+  private rampTimer: Timer | null = null;
+  private knownLatency: PeakLatency | null = null;
   private currentPool: Pool | null = null;
-  private retired = false;
+  private reported = 'ready';
 
   constructor(
     readonly cluster: Cluster,
@@ -38,22 +100,80 @@ export class Server {
     readonly name: string,
     public settings: ServerSettings,
     private readonly assignedId: number,
-  ) {}
+  ) {
+    this.changedAt = cluster.driver.clock.now;
+    this.limits = cluster.settings.serverLimits;
+    this.reported = this.status;
+  }
 
   get id(): number {
     return this.settings.id || this.assignedId;
   }
 
+  /** The stricter of what the operator and the overrides say. */
+  get state(): ServerState {
+    const { state } = this.settings;
+    return state === 'maint' ||
+      this.overrides.state === undefined ||
+      this.overrides.state === 'ready'
+      ? state
+      : this.overrides.state;
+  }
+
+  /** It can serve a stream that asks for it. */
   get up(): boolean {
-    return this.settings.state !== 'maint';
+    return this.down === 0 && this.state !== 'maint' && !this.retired;
+  }
+
+  /** The balancer may choose it. */
+  get usable(): boolean {
+    return this.up && this.state === 'ready' && this.weight > 0;
+  }
+
+  get status(): ServerState | 'down' {
+    return this.down !== 0 && this.state !== 'maint' ? 'down' : this.state;
+  }
+
+  /** With the overrides and the slow start. */
+  get weight(): number {
+    return (this.settings.weight * (this.overrides.weight ?? 1) * this.ramp) / RAMP_STEPS;
+  }
+
+  get load(): number {
+    return this.active + (this.queue?.size ?? 0);
+  }
+
+  /** The most attempts that it may have in flight now. */
+  get limit(): number {
+    const { minStreams } = this.limits;
+    const most = this.overrides.maxStreams ?? this.limits.maxStreams;
+    if (most === Infinity) return most;
+    const { counters, settings } = this.cluster;
+    const elastic =
+      minStreams < most
+        ? Math.max(
+            minStreams,
+            most * Math.min(1, (counters?.activeStreams ?? 0) / settings.queue.fullLoad),
+          )
+        : most;
+    return Math.max(1, Math.floor((elastic * this.ramp) / RAMP_STEPS));
+  }
+
+  /** Where it is reached now. */
+  get target(): Address {
+    return this.resolved ?? this.settings.address;
   }
 
   get address(): string {
-    return formatAddress(this.settings.address);
+    return formatAddress(this.target);
   }
 
   get liveCounters(): Counters {
     return (this.counters ??= new Counters());
+  }
+
+  get latency(): PeakLatency {
+    return (this.knownLatency ??= new PeakLatency(this.cluster.driver.clock.now));
   }
 
   get pool(): Pool {
@@ -64,41 +184,117 @@ export class Server {
     return this.settings.transport ?? this.cluster.settings.transport;
   }
 
-  /** Follows a change of its own settings or its cluster's. Connections stay if they are still the right ones. */
-  refresh(): void {
-    const pool = this.currentPool;
-    if (pool?.transport.identity !== this.transport.identity) return this.dropPool();
-    pool.transport = this.transport;
-    pool.settings = this.poolSettings;
-  }
-
-  private get poolSettings(): PoolSettings {
-    return { ...this.cluster.settings.pool, ...this.settings.pool };
-  }
-
   get idleConnections(): number {
     return this.currentPool?.size ?? 0;
   }
 
   /** Whether a connection from this pool is worth keeping. */
   wants(pool: Pool): boolean {
-    return pool === this.currentPool && !this.retired && this.settings.state !== 'maint';
+    return pool === this.currentPool && this.up;
+  }
+
+  // ---- Load
+
+  /** An attempt begins, with 1, or ends, with -1. */
+  addLoad(change: number): void {
+    this.active += change;
+    this.cluster.inFlight += change;
+    this.onLoad();
+    if (change < 0) this.cluster.queue?.serve(this);
+  }
+
+  onLoad(): void {
+    this.seat?.tier.balancer.onLoad?.(this);
+    if (this.full === this.active >= this.limit) return;
+    this.full = !this.full;
+    this.cluster.onFullness(this);
+  }
+
+  // ---- Changes
+
+  /** `reason` is for the log, as in "Layer4 timeout". */
+  setDown(cause: Down, down: boolean, reason: string): void {
+    const before = this.down;
+    this.down = down ? before | cause : before & ~cause;
+    if (this.down !== before) this.refresh(reason);
+  }
+
+  override(changes: Overrides, reason: string): void {
+    this.overrides = { ...this.overrides, ...changes };
+    this.refresh(reason);
+  }
+
+  /** Null goes back to the address in its settings. */
+  resolveTo(endpoint: Endpoint | null): void {
+    this.resolved = endpoint;
+    this.refresh('its address has changed');
   }
 
   update(settings: ServerSettings): void {
-    const moved = formatAddress(settings.address) !== this.address;
+    if (formatAddress(settings.address) !== formatAddress(this.settings.address))
+      this.resolved = null;
     this.settings = settings;
-    if (moved || settings.state === 'maint') this.dropPool();
-    else this.refresh();
+    this.refresh('by its configuration');
+  }
+
+  /** Follows any change. Connections stay if they are still the right ones. */
+  refresh(reason: string): void {
+    const { cluster, status, reported } = this;
+    const own = this.settings.limits;
+    this.limits =
+      own === null ? cluster.settings.serverLimits : { ...cluster.settings.serverLimits, ...own };
+    this.refreshPool();
+    if (this.retired) return;
+    if (!this.usable) this.usableSince = 0;
+    else if (this.usableSince === 0) this.becomeUsable();
+    this.full = this.active >= this.limit;
+    if (status !== reported) this.changedAt = cluster.driver.clock.now;
+    this.reported = status;
+    cluster.onServerChange(this, status === reported ? null : reason);
   }
 
   retire(): void {
     this.retired = true;
-    this.dropPool();
+    this.rampTimer?.cancel();
+    this.refreshPool();
   }
 
-  private dropPool(): void {
-    this.currentPool?.closeIdle();
-    this.currentPool = null;
+  private get poolSettings(): PoolSettings {
+    return { ...this.cluster.settings.pool, ...this.settings.pool };
+  }
+
+  private refreshPool(): void {
+    const pool = this.currentPool;
+    if (pool === null) return;
+    if (
+      this.up &&
+      pool.transport.identity === this.transport.identity &&
+      formatAddress(pool.target.address) === this.address
+    ) {
+      pool.transport = this.transport;
+      pool.settings = this.poolSettings;
+    } else {
+      this.currentPool = null;
+      pool.closeIdle();
+    }
+  }
+
+  private becomeUsable(): void {
+    const { cluster } = this;
+    this.usableSince = ++cluster.revision;
+    if (
+      this.limits.slowStart === 0 ||
+      cluster.counters === null ||
+      cluster.settings.balance.method === 'static_rr'
+    )
+      return;
+    this.ramp = 1;
+    this.rampTimer ??= new Timer(cluster.driver.clock, { onTimer: () => this.climb() });
+    this.rampTimer.start(this.limits.slowStart / (RAMP_STEPS - 1));
+  }
+
+  private climb(): void {
+    if (++this.ramp < RAMP_STEPS) this.rampTimer?.start(this.limits.slowStart / (RAMP_STEPS - 1));
+    this.refresh('slow start');
   }
 }

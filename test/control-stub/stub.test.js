@@ -11,7 +11,7 @@ import { scratchFile } from '#support/files.js';
 import { until } from '#support/wire.js';
 
 const cluster = (retries) => `clusters: [{ name: app, retry: { retries: ${retries} } }]\n`;
-const retriesOf = ({ engine }) => engine.clusters.live('app')?.settings.retries;
+const retriesOf = ({ engine }) => engine.clusters.live('app')?.settings.retry.retries;
 
 /** A bare client. `next` gives a response's type, its names, and the names that it removes. */
 function openStream(t, stub, protocol) {

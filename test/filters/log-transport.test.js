@@ -91,7 +91,7 @@ test('show events -w follows a ring, says what it missed, and ends when the clie
   await t.throwsAsync(events(session, 'other'), { message: 'No such event sink.' });
 });
 
-async function startLogCluster(t, log) {
+async function startLogCluster(t, balancing) {
   const readers = { a: await startSyslog(t), b: await startSyslog(t), spare: await startSyslog(t) };
   const server = (name, state) => ({
     name: `logs/${name}`,
@@ -102,7 +102,11 @@ async function startLogCluster(t, log) {
   });
   const { push, portOf } = await startEngine(t);
   const servers = ['spare', 'a', 'b'].map((name) => server(name));
-  await push({ clusters: [{ name: 'logs', log }], servers, listeners: logging('cluster:logs') });
+  await push({
+    clusters: [{ name: 'logs', ...balancing }],
+    servers,
+    listeners: logging('cluster:logs'),
+  });
   return {
     set: (name, state) => push({ servers: [server(name, state)] }),
     async expect(path, name) {
@@ -126,9 +130,12 @@ test('a sticky log cluster stays with a server until it leaves, and uses its bac
 test('a log cluster takes turns, hashes a key, or draws among usable servers', async (t) => {
   const turns = await startLogCluster(t, undefined);
   for (const name of 'abab') await turns.expect('/', name);
-  const hashed = await startLogCluster(t, { balance: 'hash', hashKey: 'field(2,/),add(0)' });
+  const hashed = await startLogCluster(t, {
+    balance: 'hash',
+    hash: { keys: ['log.line,field(2,/),add(0)'], mapBased: true, serverKey: 'id' },
+  });
   for (const key of [3, 3, 8, 5]) await hashed.expect(`/${key}`, 'ab'[key % 2]);
-  for (const log of [{ balance: 'random' }, { balance: 'hash', consistent: true }]) {
+  for (const log of [{ balance: 'random' }, { balance: 'hash', hash: { keys: ['log.line'] } }]) {
     const drawn = await startLogCluster(t, log);
     await drawn.set('a', 'drain');
     for (const key of [1, 2, 3]) await drawn.expect(`/${key}`, 'b');
@@ -243,7 +250,7 @@ frontend web
   t.like(specs, {
     ring: { size: 4096, servers: [{ octetCounting: true }] },
     logForwarder: { host: 'keep', targets: [{ address: 'cluster:collectors' }] },
-    cluster: { log: { balance: 'hash', hashKey: 'field(1,:),djb2', consistent: true } },
+    cluster: { balance: 'hash', hash: { keys: ['log.line,field(1,:),djb2'], mapBased: undefined } },
     server: { logTransport: 'datagram' },
     listener: {
       log: { hostname: 'box', targets: [{ header: 'rfc3164' }], profiles: [{ name: 'brief' }] },
@@ -268,7 +275,6 @@ backend app
   t.deepEqual(problems, [
     '3  "app" needs mode log',
     '4  there is no log-profile "none"',
-    '5  balance sticky is supported only in mode log',
     '7  a datagram server needs mode log',
   ]);
 });

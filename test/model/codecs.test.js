@@ -16,6 +16,7 @@ function values(field) {
   const one = {
     string: () => fc.string({ unit: 'grapheme', maxLength: 5 }),
     bool: () => fc.boolean(),
+    double: () => fc.double({ min: 0.001, max: 100, noNaN: true }),
     uint32: () => fc.integer({ min: 0, max: 2 ** 32 - 1 }),
     duration: () => fc.nat().map((quarters) => quarters / 4),
     enum: () => fc.constantFrom(...enumWords(field.typeName).values()),

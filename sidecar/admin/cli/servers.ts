@@ -98,9 +98,13 @@ function takeNewServer(words: Words, name: string, { host, engine }: CliSession)
   const whole: Partial<Whole> = { global, problems: [], notices: [], withoutEffect: new Set() };
   const site = { whole: whole as Whole, place: 'add server' };
   const cluster = engine.store.get('cluster', name.split('/')[0])?.spec ?? {};
-  const mode = cluster.log ? 'log' : (cluster.mode ?? 'http');
+  const mode = cluster.mode ?? 'http';
   const server = finishTls(takeServer(words, { name }, site), mode, site);
   if (whole.problems?.length) throw new Error(whole.problems.join('\n'));
+  if (cluster.balance === 'static_rr' || cluster.hash?.mapBased)
+    throw new Error(`backend '${cluster.name}' uses a non dynamic load balancing method.`);
+  if (cluster.mode === 'tcp' && server.transport?.protocol)
+    throw new Error('MUX protocol is not usable for server.');
   return { ...finishTransport(server, cluster), state: 'maint' };
 }
 

@@ -1,5 +1,5 @@
 // The `global` section: what it gathers, and its keywords.
-import type { Http2 } from '../../model/generated/types.js';
+import type { Http2, Settings } from '../../model/generated/types.js';
 import { parseBounded, parseSize } from '../../rules/sample.js';
 import { environmentKeywords } from './global/environment.js';
 import { headerCaseKeywords } from './global/header-case.js';
@@ -7,6 +7,7 @@ import { onGlobal } from './global/keyword.js';
 import { pathKeywords, type DefaultPath } from './global/paths.js';
 import { processKeywords, type ProcessSettings } from './global/process.js';
 import { socketKeywords, type CliSocket, type UnixBind } from './global/sockets.js';
+import { limitKeywords } from './keywords/balance.js';
 import { http2Keywords } from './keywords/transport.js';
 import { startingEnvironment } from './launch.js';
 import { GLOBAL_LOG_KEYWORDS, newGlobalLog, type GlobalLog } from './logs.js';
@@ -32,6 +33,8 @@ export interface Global {
   headerCaseFileAt?: string;
   /** For clients' connections, and for those to servers. */
   readonly http2: Record<'fe' | 'be', Http2>;
+  /** Fields of the Settings resource. */
+  readonly settings: Settings;
   cliTimeout?: number;
   cliMaxClients?: number;
   maxHeaders?: number;
@@ -49,6 +52,7 @@ export function newGlobal(): Global {
     tls: newGlobalTls(),
     variables: [],
     headerCase: [],
+    settings: {},
     http2: { fe: {}, be: {} },
   };
 }
@@ -103,6 +107,7 @@ export const GLOBAL_KEYWORDS: Keywords<LineSite> = {
   ...environmentKeywords,
   ...headerCaseKeywords,
   ...http2Keywords,
+  ...limitKeywords,
   ...pathKeywords,
   ...processKeywords,
   ...socketKeywords,

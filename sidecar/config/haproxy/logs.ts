@@ -4,7 +4,6 @@ import type { Log, LogProfile, LogTarget } from '../../model/generated/types.js'
 import { Words } from '../../rules/keyword.js';
 import { splitWords } from '../../rules/syntax.js';
 import { textOf } from './lines.js';
-import type { LogBackend } from './logs/backends.js';
 import { forwardSection, profileSection, ringSection } from './logs/sections.js';
 import { takeLogTarget, takeTargetLine, targetsOf, type TargetLine } from './logs/targets.js';
 import {
@@ -32,7 +31,8 @@ export interface GlobalLog {
   hostname?: string;
 }
 
-export interface ProxyLog extends LogBackend {
+export interface ProxyLog {
+  isBackend: boolean;
   targets: TargetLine[];
   tag?: string;
   format?: string;

@@ -3,6 +3,7 @@ import type * as spec from '../../model/generated/types.js';
 import type { Resource } from '../../model/resource.js';
 import type { Words } from '../../rules/keyword.js';
 import type { Global } from './global.js';
+import type { Balancing } from './keywords/balance.js';
 import type { ProxyLog } from './logs.js';
 import type { Pages } from './replies.js';
 
@@ -42,6 +43,7 @@ export interface Inherited {
   monitorUri?: string;
   pages: Pages;
   log: ProxyLog;
+  balancing: Balancing;
 }
 
 export interface Proxy {
@@ -53,7 +55,16 @@ export interface Proxy {
   readonly settings: Inherited;
   /** Beside the rule sets: lines of other keywords that become rules, or fields like them. */
   readonly rules: Partial<
-    Record<RuleList | 'redirects' | 'monitorFailures' | 'useServer' | 'forces', Placed<string>[]>
+    Record<
+      | RuleList
+      | 'redirects'
+      | 'monitorFailures'
+      | 'useServer'
+      | 'forces'
+      | 'forcesPersistence'
+      | 'ignoresPersistence',
+      Placed<string>[]
+    >
   >;
   readonly binds: Placed<spec.Bind>[];
   readonly switches: Placed<{ backend: string; condition: string }>[];

@@ -9,8 +9,9 @@ import type {
 import type { Resource } from '../../model/resource.js';
 import { joinWords } from '../../rules/syntax.js';
 import { logOf } from './logs.js';
+import { balancingOf } from './keywords/balance.js';
 import { finishTransport, keepaliveOf } from './keywords/transport.js';
-import { logBalancingOf, reportLogMisfits } from './logs/backends.js';
+import { reportLogMisfits } from './logs/backends.js';
 import { RULE_LISTS, type Placed, type Proxy, type RuleList, type Whole } from './proxy.js';
 import { resourceOf } from './resource.js';
 import { secretsOf } from './tls/files.js';
@@ -83,12 +84,12 @@ function sharedFields<T extends object>(
   return { ...(Object.fromEntries(fields) as T), name, id, errorPages: http ? errorPages : [] };
 }
 
-/** Several `force-be-switch` lines are alternatives. */
-function forceOf({ rules: { forces = [] }, place }: Proxy, whole: Whole): string | undefined {
-  if (forces.length < 2) return forces[0]?.value;
-  if (forces.some(({ value }) => !value.startsWith('if ')))
-    whole.problems.push(`${place}  several force-be-switch lines must each use "if"`);
-  return `if ${forces.map(({ value }) => value.slice(3)).join(' or ')}`;
+/** Several lines of one keyword are alternatives. */
+function anyOf(lines: readonly Placed<string>[] = [], { problems }: Whole): string | undefined {
+  if (lines.length < 2) return lines[0]?.value;
+  for (const { place } of lines.filter(({ value }) => !value.startsWith('if ')))
+    problems.push(`${place}  several lines of this keyword must each use "if"`);
+  return `if ${lines.map(({ value }) => value.slice(3)).join(' or ')}`;
 }
 
 function listenerOf(proxy: Proxy, whole: Whole): Resource {
@@ -124,7 +125,7 @@ function listenerOf(proxy: Proxy, whole: Whole): Resource {
     headerCase: options['h1-case-adjust-bogus-client'] ? global.headerCase : [],
     allowUnsafeTargets:
       options['accept-unsafe-violations-in-http-request'] ?? options['accept-invalid-http-request'],
-    forceCluster: forceOf(proxy, whole),
+    forceCluster: anyOf(proxy.rules.forces, whole),
     log: logOf(proxy, whole),
     lenientRequests: true,
     htmlErrors: true,
@@ -161,14 +162,15 @@ function clusterRules(proxy: Proxy, list: RuleList, users: readonly Proxy[]): Pl
 }
 
 /** `users` are the frontends that can send to it. */
-export function clusterOf(proxy: Proxy, users: readonly Proxy[], { global }: Whole): Resource {
+export function clusterOf(proxy: Proxy, users: readonly Proxy[], whole: Whole): Resource {
+  const { global } = whole;
   const { times, options, disabled, cluster: own } = proxy.settings;
   const closes = [proxy, ...users].some(
     ({ settings }) => settings.options['http-server-close'] || settings.options.httpclose,
   );
   const cluster: Cluster = {
-    retry: { retries: 3 },
     ...sharedFields(proxy, own),
+    ...balancingOf(proxy, users),
     state: disabled ? 'disabled' : undefined,
     timeouts: {
       connect: times.connect ?? 0,
@@ -178,8 +180,10 @@ export function clusterOf(proxy: Proxy, users: readonly Proxy[], { global }: Who
       responseInspect: times['response-inspect'],
       tarpit: times.tarpit ?? times.connect,
       serverFin: times['server-fin'],
+      halfClose: options.abortonclose === undefined ? undefined : Number(options.abortonclose),
     },
-    log: logBalancingOf(proxy),
+    forcePersistence: options.persist ? 'if TRUE' : anyOf(proxy.rules.forcesPersistence, whole),
+    ignorePersistence: anyOf(proxy.rules.ignoresPersistence, whole),
     mode: proxy.settings.log.isBackend ? undefined : proxy.settings.mode,
     pool: { reuse: 'safe', ...own.pool, ...(closes && { maxIdle: 0 }) },
     transport: transportOf(proxy),
@@ -253,17 +257,11 @@ export function resourcesOf(whole: Whole): Resource[] {
   );
   const isDynamic = ({ switches }: Proxy): boolean =>
     switches.some(({ value }) => value.backend.includes('%'));
-  const settings =
-    global.variables.length === 0
-      ? []
-      : [
-          resourceOf(
-            'settings',
-            global.variables[0].place,
-            { name: 'global' },
-            { variables: global.variables },
-          ),
-        ];
+  const own = { name: 'global', ...global.settings };
+  const hasSettings = global.variables.length + Object.keys(global.settings).length > 0;
+  const settings = hasSettings
+    ? [resourceOf('settings', 'global', own, { variables: global.variables })]
+    : [];
   const ofProxy = (proxy: Proxy): Resource[] => {
     reportMisfits(proxy, frontends, whole);
     reportLogMisfits(proxy, whole);

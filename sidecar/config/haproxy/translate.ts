@@ -4,6 +4,7 @@ import type { Mode } from '../../model/generated/types.js';
 import type { Resource } from '../../model/resource.js';
 import { Words } from '../../rules/keyword.js';
 import { GLOBAL_KEYWORDS, newGlobal, type Global } from './global.js';
+import { balanceKeywords } from './keywords/balance.js';
 import { bindKeywords } from './keywords/binds.js';
 import { generalKeywords } from './keywords/general.js';
 import { ruleKeywords } from './keywords/rules.js';
@@ -23,6 +24,7 @@ import { takeKeyword } from './values.js';
 export const PROXY_KEYWORDS: Keywords<ProxySite> = {
   ...generalKeywords,
   ...ruleKeywords,
+  ...balanceKeywords,
   ...bindKeywords,
   ...certificateKeywords,
   ...serverKeywords,
@@ -62,6 +64,7 @@ function newProxy(kind: Proxy['kind'], name: string, place: string, defaults: Pr
     disabled: false,
     pages: new Map(),
     log: newProxyLog(),
+    balancing: {},
   };
   const settings = structuredClone(defaults?.settings ?? blank);
   return {

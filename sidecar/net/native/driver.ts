@@ -3,7 +3,12 @@ import { rmSync } from 'node:fs';
 import type { Clock } from '../../base/clock.js';
 import { messageOf, type Diagnostics } from '../../base/diagnostics.js';
 import { formatAddress, ipEndpoint, UNNAMED, type Endpoint } from '../address.js';
-import { Driver, type ConnectOptions, type ListeningSocket, type ListenOptions } from '../driver.js';
+import {
+  Driver,
+  type ConnectOptions,
+  type ListeningSocket,
+  type ListenOptions,
+} from '../driver.js';
 import { readLatin1 } from '../latin1.js';
 import type { Socket, SocketHandler } from '../socket.js';
 import {
@@ -27,6 +32,7 @@ interface Acceptor {
   readonly local: Endpoint;
   readonly options: ListenOptions;
   failing: boolean;
+  watch: Watch;
 }
 
 export class NativeDriver extends Driver {
@@ -51,7 +57,10 @@ export class NativeDriver extends Driver {
   }
 
   connect(endpoint: Endpoint, handler: SocketHandler, options?: ConnectOptions): Socket {
-    const fd = options === undefined ? this.loop.connect(FAMILIES[endpoint.family], endpoint.host, endpoint.port, -1) : this.connectWith(endpoint, options);
+    const fd =
+      options === undefined
+        ? this.loop.connect(FAMILIES[endpoint.family], endpoint.host, endpoint.port, -1)
+        : this.connectWith(endpoint, options);
     const socket = new NativeSocket(this, fd, Watch.Connect, endpoint, null);
     socket.handler = handler;
     if (fd >= 0) this.register(socket);
@@ -90,19 +99,24 @@ export class NativeDriver extends Driver {
     const named = family === 'unix' && inherited === undefined;
     if (fd < 0) throw Object.assign(new Error(errorCode(fd)), { code: errorCode(fd) });
     const local = named ? endpoint : localEndpoint(this.loop, fd);
-    const acceptor = { local, options, failing: false };
+    const acceptor = { local, options, failing: false, watch: Watch.Accept };
     this.acceptors.set(fd, acceptor);
     const close = (): void => {
       if (this.acceptors.get(fd) !== acceptor) return;
       this.acceptors.delete(fd);
       // Another process may hold an inherited socket too, which would keep it in the epoll set.
-      this.loop.watch(fd, Watch.Accept, Watch.Nothing);
+      this.watchAcceptor(fd, acceptor, false);
       if (named && host[0] !== '\0') this.removeFile(host);
       // Outside a batch the port is freed at once, so that it can be bound again straight away.
       if (this.inBatch) this.closeSoon(fd, false);
       else this.loop.close(fd, 0);
     };
-    return { fd, local, close };
+    return {
+      fd,
+      local,
+      close,
+      setAccepting: (accepting) => this.watchAcceptor(fd, acceptor, accepting),
+    };
   }
 
   protected override beforeRound(): void {
@@ -131,16 +145,26 @@ export class NativeDriver extends Driver {
     }
   }
 
-  private connectWith({ family, host, port }: Endpoint, { source, options }: ConnectOptions): number {
+  private connectWith(
+    { family, host, port }: Endpoint,
+    { source, options }: ConnectOptions,
+  ): number {
     const { addon } = this;
     const fd = addon.openStream(FAMILIES[family], host, port);
     if (fd < 0) return fd;
     const results = options.map((option) => addon.setOption(fd, ...option));
-    if (source !== null) results.push(addon.bind(FAMILIES[source.family], source.host, source.port, fd));
+    if (source !== null)
+      results.push(addon.bind(FAMILIES[source.family], source.host, source.port, fd));
     const error = results.find((result) => result < 0);
     if (error === undefined) return this.loop.connect(FAMILIES[family], host, port, fd);
     this.loop.close(fd, 0);
     return error;
+  }
+
+  private watchAcceptor(fd: number, acceptor: Acceptor, accepting: boolean): void {
+    const wanted = accepting ? Watch.Accept : Watch.Nothing;
+    if (wanted !== acceptor.watch) this.loop.watch(fd, acceptor.watch, wanted);
+    acceptor.watch = wanted;
   }
 
   private register(socket: NativeSocket): void {
@@ -207,9 +231,9 @@ export class NativeDriver extends Driver {
       this.diagnostics.warn('net', `cannot accept on ${address}: ${errorCode(errno)}`);
     }
     acceptor.failing = true;
-    this.loop.watch(fd, Watch.Accept, Watch.Nothing);
+    this.watchAcceptor(fd, acceptor, false);
     this.clock.after(ACCEPT_PAUSE, () => {
-      if (this.acceptors.get(fd) === acceptor) this.loop.watch(fd, Watch.Nothing, Watch.Accept);
+      if (this.acceptors.get(fd) === acceptor) this.watchAcceptor(fd, acceptor, true);
     });
   }
 }

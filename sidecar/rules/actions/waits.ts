@@ -6,7 +6,14 @@ import { Outcome, type RuleContext, type TimeoutName } from '../context.js';
 import { directionOf, type Action, type ActionSite, type Words } from '../keyword.js';
 import { parseSize, toInt } from '../sample.js';
 
-const TIMEOUTS: readonly TimeoutName[] = ['client', 'connect', 'server', 'tarpit', 'tunnel'];
+const TIMEOUTS: readonly TimeoutName[] = [
+  'client',
+  'connect',
+  'queue',
+  'server',
+  'tarpit',
+  'tunnel',
+];
 const LONGEST = 2 ** 31 - 1;
 
 /** Whether less than this time has passed since the rule first asked. */

@@ -44,6 +44,11 @@ function fetchesOf<T>(args: string, find: Find<T>) {
   });
 }
 
+function roomOf(servers: readonly ServerView[]): number {
+  const room = servers.reduce((sum, { limit, active }) => sum + Math.max(0, limit - active), 0);
+  return room === Infinity ? -1 : room;
+}
+
 const ofListener = fetchesOf('[listener]', findListener);
 const ofCluster = fetchesOf('[cluster]', findCluster);
 const ofServer = fetchesOf('server', findServer);
@@ -122,10 +127,59 @@ export const resourceFetches: Fetch[] = [
   ),
   ofServer('srv_is_up', 'bool', 'A server is neither down nor in maintenance.', ({ up }) => up),
   ofServer(
-    'srv_weight srv_uweight',
+    'srv_uweight srv_iweight',
     'int',
-    "A server's weight.",
+    "A server's weight, as it is set.",
     ({ settings }) => settings.weight,
+  ),
+  ofServer(
+    'srv_weight',
+    'int',
+    "A server's weight, with slow start and what its agent has said.",
+    ({ weight }) => Math.ceil(weight),
+  ),
+  ofServer(
+    'srv_queue',
+    'int',
+    'The streams that wait for this very server.',
+    ({ queue }) => queue?.size ?? 0,
+  ),
+  ofServer(
+    'srv_conn_free',
+    'int',
+    'How many more streams a server may take; -1 if it has no limit.',
+    (server) => roomOf([server]),
+  ),
+  ofCluster(
+    'be_conn_free connslots',
+    'int',
+    "How many more streams a cluster's usable servers may take; -1 if one has no limit.",
+    ({ servers }) => roomOf([...servers.values()].filter(({ usable }) => usable)),
+  ),
+  ofCluster(
+    'queue',
+    'int',
+    'The streams that wait in a cluster.',
+    ({ queue }) => queue?.length ?? 0,
+  ),
+  ofCluster(
+    'avg_queue',
+    'int',
+    'The streams that wait in a cluster, for each usable server.',
+    ({ queue, usableServers }) => Math.ceil((queue?.length ?? 0) / (usableServers || 0.5)),
+  ),
+  plain('prio_class', 'int', "The stream's class in a queue.", ({ state }) => state.priorityClass),
+  plain(
+    'prio_offset',
+    'int',
+    "The stream's offset in a queue.",
+    ({ state }) => state.priorityOffset,
+  ),
+  plain(
+    'log.line',
+    'str',
+    'In the hash key of a cluster that a log sends to: the line.',
+    ({ logLine }) => logLine,
   ),
 ];
 
@@ -148,6 +202,16 @@ export const engineConverters: Converter[] = [
     'bool',
     'The server of this name is neither down nor in maintenance.',
     () => (name, context) => findServer(name, context)?.up,
+  ),
+  onName(
+    'srv_queue',
+    '',
+    'int',
+    'The streams that wait for the server of this name.',
+    () => (name, context) => {
+      const server = findServer(name, context);
+      return server && (server.queue?.size ?? 0);
+    },
   ),
   onName(
     'fe_exists',

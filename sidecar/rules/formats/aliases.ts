@@ -120,7 +120,7 @@ const ITEMS: Record<string, Item> = {
   B: number(({ bytesSent }) => bytesSent),
   U: number(({ bytesReceived }) => bytesReceived),
   ts: word(terminationState),
-  tsc: word((context) => `${terminationState(context)}--`),
+  tsc: word((context) => terminationState(context) + (context.ruleState?.cookieFlags ?? '--')),
   ac: number(({ listener }) => listener.shared.connections),
   fc: number(({ listener }) => listener.counters.activeConnections),
   bc: number(({ cluster }) => cluster?.counters?.activeStreams ?? 0),
@@ -130,8 +130,8 @@ const ITEMS: Record<string, Item> = {
     plus: ({ attempt }) => attempt !== null && firstAttempt(attempt).server !== attempt.server,
   },
   // There are no queues.
-  sq: number(() => 0),
-  bq: number(() => 0),
+  sq: number(({ queued }) => queued?.atServer ?? 0),
+  bq: number(({ queued }) => queued?.atCluster ?? 0),
   rt: number(({ id }) => id, 4),
   ID: text(({ uniqueId }) => uniqueId),
   r: ofRequest(

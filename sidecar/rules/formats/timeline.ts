@@ -34,7 +34,10 @@ export const TIMERS: Record<string, Timer> = {
       : span(idleSince(context), context.startedAt),
   TR: ({ request, startedAt, openedAt }) => (request === null ? -1 : span(startedAt, openedAt)),
   Tq: (context) => (context.request === null ? -1 : span(readyAt(context), context.openedAt)),
-  Tw: ({ attempt }) => (attempt === null ? -1 : 0),
+  Tw: ({ attempt, queued, clock }) => {
+    if (queued !== null) return span(queued.since, queued.until < 0 ? clock.now : queued.until);
+    return attempt === null ? -1 : 0;
+  },
   Tc: ({ attempt }) =>
     attempt === null ? -1 : span(firstAttempt(attempt).startedAt, attempt.connectedAt),
   Tr: ({ attempt }) => (attempt === null ? -1 : span(attempt.connectedAt, attempt.respondedAt)),
@@ -47,11 +50,18 @@ export const TIMERS: Record<string, Timer> = {
   Tt: (context) => span(readyAt(context), context.clock.now),
 };
 
-/** Who ended the stream, and in which phase: Request, Tarpit, Connect, Headers or Data. */
-export function terminationState({ failure, attempt, mode, ownResponse }: RuleContext): string {
+/** Who ended the stream, and in which phase: Request, Tarpit, Queue, Connect, Headers or Data. */
+export function terminationState({
+  failure,
+  attempt,
+  mode,
+  ownResponse,
+  queued,
+}: RuleContext): string {
   if (failure === null && !ownResponse) return '--';
   if (failure?.kind === 'tarpitted') return 'PT';
   const flag = failure?.flag ?? 'L';
+  if (queued !== null && queued.until < 0) return `${flag}Q`;
   if (attempt === null) return flag + (flag === 'S' ? 'C' : 'R');
   if (attempt.connectedAt < 0) return `${flag}C`;
   // While a server is awaited, a client can time out only within its body.

@@ -14,7 +14,11 @@ import {
   required,
   timeout,
 } from './fields.js';
-import { compileLogBalancing } from './log.js';
+import { compileBalance, compileOutliers, compileQueue, NO_SERVER_LIMITS } from './balance.js';
+import { compileRetry, USUAL_RETRY } from './retry.js';
+import type * as Cookies from '../../filters/cookie.js';
+import type { Condition } from '../../rules/context.js';
+import { RulesFilter } from '../../stream/rules-filter.js';
 import { Language } from './rules.js';
 import { compileHttp2, compilePool, compileTransport, USUAL_POOL } from './transport.js';
 import { PLAIN } from '../../upstream/transport.js';
@@ -27,7 +31,20 @@ export function compileCluster(resource: ResourceOf<'cluster'>): ClusterSettings
   checkName(['name'], name);
   const language = new Language(resource);
   const rules = language.ruleSets();
-  const log = compileLogBalancing(cluster, language);
+  const balance = compileBalance(cluster, language);
+  const condition = (key: 'forcePersistence' | 'ignorePersistence'): Condition | null =>
+    cluster[key] === undefined ? null : language.compiler.condition([key], cluster[key]);
+  const [forcesPersistence, ignoresPersistence] = [
+    condition('forcePersistence'),
+    condition('ignorePersistence'),
+  ];
+  const { cookie } = cluster;
+  const cookies =
+    cookie &&
+    within(
+      ['cookie'],
+      () => new (loadPart<typeof Cookies>('filters/cookie.js').CookieFilter)(cookie),
+    );
   const transport = cluster.transport ? compileTransport(cluster.transport, language) : PLAIN;
   const pool = { ...USUAL_POOL, ...compilePool(cluster.pool, language) };
   language.finish();
@@ -45,10 +62,17 @@ export function compileCluster(resource: ResourceOf<'cluster'>): ClusterSettings
     connectTimeout: timeout(['timeouts', 'connect'], timeouts?.connect, 5000),
     serverTimeout: timeout(['timeouts', 'server'], timeouts?.server, 60_000),
     tunnelTimeout: timeout(['timeouts', 'tunnel'], timeouts?.tunnel, 3_600_000),
-    retries: inRange(['retry', 'retries'], retry?.retries ?? 2, 0, 100),
-    retryDelay: 25,
+    requestTimeout: timeout(['timeouts', 'request'], timeouts?.request, Infinity),
+    halfCloseTimeout: optionalTimeout(['timeouts', 'halfClose'], timeouts?.halfClose),
+    retry: retry === undefined ? USUAL_RETRY : compileRetry(retry),
+    balance,
+    queue: compileQueue(cluster.queue),
+    serverLimits: { ...NO_SERVER_LIMITS, ...cluster.serverLimits },
+    outliers: cluster.outliers === undefined ? null : compileOutliers(cluster.outliers),
+    forcesPersistence,
+    ignoresPersistence,
+    filters: [...(rules === null ? [] : [new RulesFilter(rules)]), ...(cookies ? [cookies] : [])],
     rules,
-    log,
     transport,
     pool,
     http2: compileHttp2(cluster.http2),
@@ -64,6 +88,8 @@ export function compileServer(resource: ResourceOf<'server'>): ServerSettings {
   if (address.family === 'name' && address.port === 0) {
     throw new FieldError(['address'], 'a host name needs a port other than 0');
   }
+  if (!/^[!#-+\--:<-[\]-{}]*$/.test(server.cookie ?? ''))
+    throw new FieldError(['cookie'], 'has a character that a cookie of ours cannot');
   const language = new Language({ ...resource, spec: { name: server.name } });
   const transport = server.transport ? compileTransport(server.transport, language) : null;
   const pool = server.pool ? compilePool(server.pool, language) : NO_CHANGES;
@@ -85,6 +111,10 @@ export function compileServer(resource: ResourceOf<'server'>): ServerSettings {
     weight: inRange(['weight'], server.weight ?? 1, 0, 65_535),
     state: server.state ?? 'ready',
     backup: server.backup === true,
+    priority: inRange(['priority'], server.priority ?? 0, 0, 127),
+    zone: server.zone ?? '',
+    cookie: server.cookie,
+    limits: server.limits ?? null,
     logTransport: server.logTransport ?? 'newline',
   };
 }

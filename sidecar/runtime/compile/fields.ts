@@ -2,6 +2,7 @@
 import { isToken } from '../../http/headers.js';
 import type { HeaderCase } from '../../http/mux.js';
 import { FieldError, type FieldPath } from '../../model/resource.js';
+import type { GateLimits } from '../../stream/gate.js';
 
 const MAX_DURATION = 2 ** 31 - 1;
 const MAX_NAME_LENGTH = 253;
@@ -50,4 +51,20 @@ export function headerCase(names: readonly string[] | undefined): HeaderCase {
   return names
     ? new Map(names.map((name, index) => [headerName(['headerCase', index], name), name]))
     : null;
+}
+
+export function gateLimits({
+  maxConnections = Infinity,
+  maxConnectionRate = Infinity,
+}: {
+  maxConnections?: number;
+  maxConnectionRate?: number;
+}): GateLimits {
+  return { maxConnections, maxRate: maxConnectionRate };
+}
+
+/** From 0 to 1. */
+export function share(field: FieldPath, percent: number): number {
+  if (percent >= 0 && percent <= 100) return percent / 100;
+  throw new FieldError(field, `must be from 0 to 100, not ${percent}`);
 }

@@ -16,7 +16,15 @@ import { HelloFilter } from '../../stream/hello-filter.js';
 import type { ListenerSettings } from '../../stream/listener.js';
 import { Router } from '../../stream/router.js';
 import { RulesFilter } from '../../stream/rules-filter.js';
-import { checkName, headerCase, inRange, optionalTimeout, required, timeout } from './fields.js';
+import {
+  checkName,
+  gateLimits,
+  headerCase,
+  inRange,
+  optionalTimeout,
+  required,
+  timeout,
+} from './fields.js';
 import { compileLog } from './log.js';
 import { compileRoute } from './route.js';
 import { Language } from './rules.js';
@@ -28,6 +36,7 @@ export interface BindSettings extends BindIdentity {
   readonly fileMode: number | undefined;
   readonly tls: TlsAcceptor | null;
   readonly acceptProxy: boolean;
+  readonly maxConnections: number;
   readonly protocol: spec.Protocol | undefined;
   readonly socket: spec.SocketSettings | undefined;
   readonly address: Address;
@@ -73,6 +82,7 @@ export function compileBinds({ name, binds = [], mode, timeouts }: spec.Listener
       }
       return {
         tls: compileAcceptor(bind, mode !== 'tcp', ['binds', index]),
+        maxConnections: bind.maxConnections ?? Infinity,
         acceptProxy: bind.acceptProxy === true,
         protocol: bind.protocol,
         socket: bind.socket,
@@ -139,6 +149,7 @@ export function compileListener(
     settings: {
       id: listener.id ?? 0,
       log,
+      limits: gateLimits(listener),
       http2: compileHttp2(listener.http2),
       clientCertHeader: listener.clientCertHeader ?? 'set',
       handshakeTimeout: wait('handshake', 10_000),

@@ -14,7 +14,6 @@ import {
 } from '../../model/resource.js';
 import { formatAddress, parseAddress } from '../../net/address.js';
 import type { RingSettings } from '../../stream/listener.js';
-import type { LogBalancing } from '../../upstream/cluster.js';
 import { checkName, inRange, required, timeout } from './fields.js';
 import { compileBinds } from './listener.js';
 import { type Language } from './rules.js';
@@ -29,12 +28,6 @@ export function compileLog(
   const { LogFilter } = loadPart<typeof Logs>('filters/log/filter.js');
   const site = language.compiler.site(['log'], 'after-response');
   return within(['log'], () => new LogFilter(log, mode, site));
-}
-
-export function compileLogBalancing({ log }: Cluster, language: Language): LogBalancing | null {
-  if (log === undefined) return null;
-  const { compileBalancing } = loadPart<typeof Balancer>('filters/log/balancer.js');
-  return within(['log'], () => compileBalancing(log, language.compiler.site(['log'], 'process')));
 }
 
 export function compileRing({ spec }: ResourceOf<'ring'>): RingSettings {

@@ -1,4 +1,8 @@
 // Turns a Route into tests on a request, and shares of clusters.
+import type * as Faults from '../../filters/fault.js';
+import type * as Mirrors from '../../filters/mirror.js';
+import type { Filter } from '../../stream/filter.js';
+import { loadPart } from '../../base/load.js';
 import { Regex } from '../../base/regex.js';
 import { isToken } from '../../http/headers.js';
 import type { RequestHead } from '../../http/message.js';
@@ -8,7 +12,8 @@ import { toByteString } from '../../net/latin1.js';
 import { parseHello, type Hello } from '../../net/tls/hello.js';
 import type { Condition, RuleContext } from '../../rules/context.js';
 import { Route, type RequestTest, type Share } from '../../stream/router.js';
-import { checkName, inRange, required } from './fields.js';
+import { checkName, inRange, optionalTimeout, required, share } from './fields.js';
+import { compileRetry } from './retry.js';
 import type { Language } from './rules.js';
 
 type TextTest = (text: string) => boolean;
@@ -154,6 +159,42 @@ function compileShares({ cluster, clusters = [], clusterFormat }: spec.Route): S
   return shares;
 }
 
+function compileFault({
+  delay = 0,
+  delayPercent = 100,
+  abortPercent = 100,
+  abortStatus,
+  abortGrpcStatus,
+}: spec.Fault): Filter {
+  if (!delay && !abortStatus && !abortGrpcStatus)
+    throw new Error('give a delay, or a status to abort with');
+  return new (loadPart<typeof Faults>('filters/fault.js').FaultFilter)({
+    delay,
+    delayShare: share(['delayPercent'], delayPercent),
+    abortShare: share(['abortPercent'], abortPercent),
+    status: abortStatus && inRange(['abortStatus'], abortStatus, 200, 599),
+    grpcStatus: abortGrpcStatus && inRange(['abortGrpcStatus'], abortGrpcStatus, 1, 16),
+  });
+}
+
+function compileMirror({ cluster, percent = 100, hostSuffix }: spec.Mirror): Filter {
+  if (!/^[\w.-]*$/.test(hostSuffix ?? ''))
+    throw new FieldError(['hostSuffix'], 'must fit in a host name');
+  const { MirrorFilter } = loadPart<typeof Mirrors>('filters/mirror.js');
+  return new MirrorFilter({
+    cluster: checkName(['cluster'], cluster),
+    share: share(['percent'], percent),
+    hostSuffix,
+  });
+}
+
+function compileFilters({ fault, mirrors = [] }: spec.Route): Filter[] {
+  const copiers = mirrors.map((mirror, index) =>
+    within(['mirrors', index], () => compileMirror(mirror)),
+  );
+  return fault === undefined ? copiers : [within(['fault'], () => compileFault(fault)), ...copiers];
+}
+
 export function compileRoute(
   route: spec.Route,
   mode: spec.Mode,
@@ -187,5 +228,8 @@ export function compileRoute(
     ofHello && holds ? (context) => ofHello(context) && holds(context) : (ofHello ?? holds),
     format,
     compileShares(route),
+    compileFilters(route),
+    route.retry === undefined ? null : compileRetry(route.retry),
+    optionalTimeout(['timeout'], route.timeout),
   );
 }

@@ -26,6 +26,8 @@ export const BIND_OPTIONS: LineOptions<Bind, LineSite> = {
   name: (words, bind) => (bind.name = textOf(words.take('the name'))),
   id: (words, bind) => (bind.id = parseBounded(words.take('the id'), 1, 2 ** 31 - 1)),
   mode: (words, bind) => (bind.fileMode = words.take('the mode')),
+  maxconn: (words, bind) =>
+    (bind.maxConnections = parseBounded(words.take('the number'), 0, 2 ** 31 - 1)),
   backlog: (words, bind) => (bind.backlog = takeBacklog(words)),
   // These say how many words follow. An IPv6 wildcard always takes IPv4 too, as `v4v6` asks.
   v4v6: 0,

@@ -19,6 +19,7 @@ const TIMEOUTS = {
   server: 'backend',
   'server-fin': 'backend',
   connect: 'backend',
+  queue: 'backend',
   tunnel: 'backend',
   tarpit: undefined,
   'http-request': undefined,
@@ -26,12 +27,11 @@ const TIMEOUTS = {
 } as const;
 
 const INERT_OPTIONS = `splice-auto splice-request splice-response tcp-smart-accept tcp-smart-connect
-  http-no-delay contstats socket-stats independent-streams redispatch`.split(/\s+/);
+  http-no-delay contstats socket-stats independent-streams`.split(/\s+/);
 
 const WITHOUT_EFFECT = [
   'description',
   'guid',
-  'timeout queue',
   'timeout check',
   ...INERT_OPTIONS.flatMap((name) => [`option ${name}`, `no option ${name}`]),
 ];

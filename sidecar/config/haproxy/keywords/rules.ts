@@ -114,6 +114,14 @@ export const ruleKeywords: Keywords<ProxySite> = {
     FRONT,
     gather('forces', (words) => words.takeRest()),
   ),
+  'force-persist': only(
+    ['backend', 'listen'],
+    gather('forcesPersistence', (words) => words.takeRest()),
+  ),
+  'ignore-persist': only(
+    ['backend', 'listen'],
+    gather('ignoresPersistence', (words) => words.takeRest()),
+  ),
   'monitor fail': only(
     FRONT,
     gather('monitorFailures', (words) => words.takeRest()),

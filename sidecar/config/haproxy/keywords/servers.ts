@@ -3,16 +3,18 @@ import type { Server } from '../../../model/generated/types.js';
 import type { Words } from '../../../rules/keyword.js';
 import { parseBounded } from '../../../rules/sample.js';
 import { textOf } from '../lines.js';
-import { takeBalance, takeHashType, takeLogProto } from '../logs/backends.js';
+import { takeLogProto } from '../logs/backends.js';
 import { socketKindOf } from '../logs/targets.js';
-import { only, setting, type Keywords, type LineSite, type ProxySite } from '../proxy.js';
+import { only, type Keywords, type LineSite, type ProxySite } from '../proxy.js';
 import { SERVER_TLS_OPTIONS } from '../tls/servers.js';
 import { addressesOf, takeLineOptions, type LineOptions } from '../values.js';
+import { SERVER_BALANCE_OPTIONS } from './balance.js';
 import { SERVER_TRANSPORT_OPTIONS } from './transport.js';
 
 export const SERVER_OPTIONS: LineOptions<Server, LineSite> = {
   ...SERVER_TRANSPORT_OPTIONS,
   ...SERVER_TLS_OPTIONS,
+  ...SERVER_BALANCE_OPTIONS,
   weight: (words, server) => (server.weight = parseBounded(words.take('the weight'), 0, 256)),
   id: (words, server) => (server.id = parseBounded(words.take('the id'), 1, 2 ** 31 - 1)),
   disabled: (_, server) => (server.state = 'maint'),
@@ -62,13 +64,6 @@ function addServer(name: string, words: Words, site: ProxySite): void {
 }
 
 export const serverKeywords: Keywords<ProxySite> = {
-  balance: setting(takeBalance, 'backend'),
-  'hash-type': setting(takeHashType, 'backend'),
-  retries: setting(
-    ({ cluster }, words) =>
-      (cluster.retry = { retries: parseBounded(words.take('the number'), 0, 100) }),
-    'backend',
-  ),
   'default-server': (words, site) =>
     takeLineOptions(words, SERVER_OPTIONS, site.proxy.settings.server, site),
   server: only(['backend', 'listen'], (words, site) =>

@@ -1,0 +1,212 @@
+// Finds a stream its server: by persistence or by the balancer, through a queue if need be, and again after a failure.
+import { Timer, type TimerOwner } from '../base/clock.js';
+import { messageOf } from '../base/diagnostics.js';
+import { Failure } from '../http/failure.js';
+import type { ResponseHead } from '../http/message.js';
+import { NO_HASH } from '../upstream/balance/balancer.js';
+import type { Cluster } from '../upstream/cluster.js';
+import type { Waiter } from '../upstream/queue.js';
+import { backoffOf, type RetrySettings } from '../upstream/retry.js';
+import type { Server } from '../upstream/server.js';
+import type { ServerAttempt } from './attempt.js';
+import { readStatus } from './grpc.js';
+import type { Stream } from './stream.js';
+
+/** Of requests that no server can have acted on, however often servers turn one away. */
+const MAX_REPLAYS = 4;
+/** Wider than any time of arrival with its offset, so that the class decides first. */
+const CLASS_SPAN = 2 ** 40;
+
+/** A stream's place in a queue. */
+export class Waiting implements Waiter, TimerOwner {
+  readonly key: number;
+  order = 0;
+  heapIndex = -1;
+  private readonly timer: Timer;
+
+  constructor(
+    private readonly stream: Stream,
+    readonly server: Server | null,
+  ) {
+    const { clock, ruleState } = stream;
+    this.key =
+      (ruleState?.priorityClass ?? 0) * CLASS_SPAN + clock.now + (ruleState?.priorityOffset ?? 0);
+    this.timer = new Timer(clock, this);
+  }
+
+  start(): void {
+    const { stream, server } = this;
+    const cluster = stream.cluster as Cluster;
+    const queue = cluster.liveQueue;
+    stream.queued = {
+      since: stream.clock.now,
+      until: -1,
+      atServer: server?.queue?.size ?? 0,
+      atCluster: server === null ? queue.common.size : 0,
+    };
+    if (!queue.add(this))
+      return stream.fail(new Failure('queue_full', `${queue.length} streams are waiting already`));
+    stream.waiting = this;
+    this.timer.start(stream.timeout('queue') as number);
+    for (const elastic of [...queue.elastic]) {
+      elastic.onLoad();
+      queue.serve(elastic);
+    }
+  }
+
+  cancel(): void {
+    this.timer.cancel();
+    this.stream.waiting = null;
+    this.stream.cluster?.queue?.remove(this);
+  }
+
+  onTimer(): void {
+    this.stream.fail(new Failure('queue_timeout', 'no server had room in time'));
+  }
+
+  onTurn(server: Server | null): void {
+    const { stream } = this;
+    this.cancel();
+    if (stream.queued !== null) stream.queued.until = stream.clock.now;
+    if (server === null) dispatch(stream);
+    else stream.startAttempt(server);
+  }
+}
+
+export function retrySettingsOf({ route, cluster }: Stream): RetrySettings {
+  return route?.retry ?? (cluster as Cluster).settings.retry;
+}
+
+function triedBy(attempt: ServerAttempt | null): Server[] {
+  return attempt === null ? [] : [...triedBy(attempt.previous), attempt.server];
+}
+
+/** The server that a rule or a cookie has named, if it can have the stream. */
+function ownServer(stream: Stream, { settings }: Cluster): Server | null {
+  const { preferred } = stream;
+  const persists =
+    preferred !== null &&
+    !preferred.retired &&
+    (preferred.up || settings.forcesPersistence?.(stream) === true);
+  const server = persists
+    ? preferred
+    : ((settings.rules?.chooseServer?.(stream) ?? null) as Server | null);
+  return server !== null && server.full && (server.queue?.size ?? 0) >= server.limits.maxQueue
+    ? null
+    : server;
+}
+
+function choose(stream: Stream, cluster: Cluster): Server | null {
+  const previous = stream.attempt;
+  if (previous === null) {
+    const own = ownServer(stream, cluster);
+    const hash = own === null ? cluster.hashFor(stream) : NO_HASH;
+    stream.bound = own !== null || hash !== NO_HASH;
+    const server = own ?? cluster.pick(hash, null);
+    return server?.full && (server.queue?.size ?? 0) >= server.limits.maxQueue
+      ? cluster.pickFree()
+      : server;
+  }
+  const stays =
+    stream.bound && (previous.replayed || stream.retries <= retrySettingsOf(stream).stay);
+  if (
+    stays &&
+    (previous.server.up || previous.server === stream.preferred) &&
+    !previous.server.retired
+  )
+    return previous.server;
+  return cluster.pick(cluster.hashFor(stream), triedBy(previous));
+}
+
+/** How long to wait before this server is tried, after the attempt before. */
+function delayBefore(stream: Stream, previous: ServerAttempt, server: Server): number {
+  const retry = retrySettingsOf(stream);
+  if (previous.replayed) return 0;
+  if (previous.connectedAt >= 0) return backoffOf(retry, stream.retries);
+  return triedBy(previous).includes(server)
+    ? (retry.reconnectDelay ?? backoffOf(retry, stream.retries))
+    : 0;
+}
+
+/** Starts the stream's next attempt, or queues it, or fails it. */
+export function dispatch(stream: Stream, waited = false): void {
+  const cluster = stream.cluster as Cluster;
+  const previous = stream.attempt;
+  let server: Server | null;
+  try {
+    server = choose(stream, cluster);
+  } catch (error) {
+    stream.listener.diagnostics.error('rules', messageOf(error));
+    return stream.fail(new Failure('internal_error', 'a condition threw'));
+  }
+  if (server === null && cluster.usableServers === 0) {
+    return stream.fail(previous?.failure ?? new Failure('no_server', cluster.describeOutage()));
+  }
+  const delay =
+    previous === null || server === null || waited ? 0 : delayBefore(stream, previous, server);
+  if (delay > 0) stream.wakeAfter(delay, () => dispatch(stream, true));
+  else if (server === null || server.full) new Waiting(stream, server).start();
+  else stream.startAttempt(server);
+}
+
+// ---- Retries
+
+/** Whether a request that a server has got may go to another, so that its body is worth keeping. */
+export function mayResend(stream: Stream, retry: RetrySettings): boolean {
+  const allowed = retry.nonIdempotent || stream.request?.idempotent === true;
+  return allowed && stream.ruleState?.retriesSentRequest !== false;
+}
+
+function takeRetry(stream: Stream, retry: RetrySettings, free: boolean): boolean {
+  if (stream.retries >= (stream.ruleState?.retries ?? retry.retries)) return false;
+  if (!free && !(stream.cluster as Cluster).mayRetry(retry)) return false;
+  stream.retries++;
+  return true;
+}
+
+/** `whole`: the request could still be sent from its first byte. */
+export function retriesFailure(
+  stream: Stream,
+  attempt: ServerAttempt,
+  { kind, progress }: Failure,
+  whole: boolean,
+): boolean {
+  const retry = retrySettingsOf(stream);
+  if (attempt.connectedAt < 0) return retry.onConnect && takeRetry(stream, retry, true);
+  if (!whole) return false;
+  // The server may have closed this idle connection as we wrote, so it never saw a whole request.
+  const stale =
+    attempt.reused &&
+    kind === 'server_closed' &&
+    (progress === 'unsent' || (progress === 'unanswered' && stream.request?.idempotent === true));
+  if ((stale || progress === 'refused') && attempt.number - stream.retries <= MAX_REPLAYS)
+    return (attempt.replayed = true);
+  const listed = retry.failures.has(
+    kind === 'server_closed' && progress === 'answered' ? 'bad_response' : kind,
+  );
+  const { usableServers, outliers } = stream.cluster as Cluster;
+  const untried =
+    usableServers + (outliers?.ejected.size ?? 0) >
+    new Set(triedBy(attempt).filter(({ usable }) => usable)).size;
+  return (
+    listed &&
+    (untried || !retry.elsewhereOnly) &&
+    mayResend(stream, retry) &&
+    takeRetry(stream, retry, false)
+  );
+}
+
+export function retriesResponse(stream: Stream, head: ResponseHead, whole: boolean): boolean {
+  const retry = retrySettingsOf(stream);
+  const byStatus =
+    retry.statuses.size > 0 && retry.statuses.has(head.status) && mayResend(stream, retry);
+  const byCode =
+    retry.grpcStatuses.size > 0 && stream.grpc && retry.grpcStatuses.has(readStatus(head.headers));
+  return (
+    (byStatus || byCode) &&
+    whole &&
+    !head.tunnel &&
+    (stream.cluster as Cluster).usableServers > 0 &&
+    takeRetry(stream, retry, false)
+  );
+}

@@ -1,0 +1,53 @@
+// Which failed attempts may be followed by another, and the budget that bounds them.
+import type { FailureKind } from '../http/failure.js';
+
+export interface RetrySettings {
+  readonly retries: number;
+  readonly onConnect: boolean;
+  /** After the request has been sent. */
+  readonly failures: ReadonlySet<FailureKind>;
+  /** Those are retried only while there is a server that the stream has not tried. */
+  readonly elsewhereOnly: boolean;
+  readonly statuses: ReadonlySet<number>;
+  readonly grpcStatuses: ReadonlySet<number>;
+  readonly nonIdempotent: boolean;
+  readonly perTryTimeout: number;
+  readonly backoff: number;
+  readonly maxBackoff: number;
+  readonly reconnectDelay: number | null;
+  readonly stay: number;
+  readonly budget: { readonly share: number; readonly perSecond: number } | null;
+  readonly maxReplayBytes: number;
+}
+
+/** `count` is 1 before the first retry. */
+export function backoffOf({ backoff, maxBackoff }: RetrySettings, count: number): number {
+  return Math.min(backoff * 2 ** (count - 1), maxBackoff) * (1 - Math.random() / 2);
+}
+
+const WINDOW_SECONDS = 10;
+
+/** It reads a cluster's count of streams, and so costs a stream nothing until one is retried. */
+export class RetryBudget {
+  /** For each recent second that had a retry: how many there were, and the count of streams before it. */
+  private readonly seconds: { second: number; retries: number; streams: number }[] = [];
+
+  /** `rate` is the streams of the last second, which stands in for a past that was not watched. */
+  take(
+    { share, perSecond }: NonNullable<RetrySettings['budget']>,
+    now: number,
+    streams: number,
+    rate: number,
+  ): boolean {
+    const { seconds } = this;
+    const second = Math.floor(now / 1000);
+    while (seconds.length > 0 && seconds[0].second <= second - WINDOW_SECONDS) seconds.shift();
+    if (seconds.at(-1)?.second !== second)
+      seconds.push({ second, retries: 0, streams: streams - rate });
+    const spent = seconds.reduce((sum, { retries }) => sum + retries, 0);
+    if (spent + 1 > (streams - seconds[0].streams) * share + perSecond * WINDOW_SECONDS)
+      return false;
+    seconds[seconds.length - 1].retries++;
+    return true;
+  }
+}
