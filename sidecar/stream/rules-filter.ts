@@ -38,6 +38,8 @@ export class RulesFilter implements Filter, FilterHooks {
 
   /** An `allow` in the cluster's rules, which come first, skips the listener's too. */
   onSend(stream: Stream): void {
+    // As in HAProxy, the answer to what could not be parsed as a request passes no rule.
+    if (stream.request === null) return;
     const { state } = stream;
     if (!state.responseAllowed)
       state.responseAllowed = this.rules.afterResponse(stream) === Outcome.Allow;

@@ -1,14 +1,14 @@
 // The CLI's `show servers state` and `show servers conn`.
 import { textOf } from '../../config/haproxy/lines.js';
-import type { Engine } from '../../runtime/engine.js';
 import type { Server } from '../../upstream/server.js';
 import { fullName, initialWeight } from '../edits.js';
-import { endOf, type Command, type Commands } from './command.js';
+import { endOf, type CliSession, type Command, type Commands } from './command.js';
 import type { Value } from './fields.js';
 import { clusterNamed } from './names.js';
+import { tlsUseOf } from './server-tls.js';
 
 /** In their order. One that is null, or reads undefined, is shown as "-". */
-type Table = Record<string, ((server: Server, engine: Engine) => Value) | null>;
+type Table = Record<string, ((server: Server, session: CliSession) => Value) | null>;
 
 const ADMIN_STATES = { ready: 0, maint: 1, drain: 8 };
 
@@ -16,7 +16,7 @@ function ipOf({ settings: { address } }: Server): Value {
   return address.family === 'ipv4' || address.family === 'ipv6' ? address.host : undefined;
 }
 
-/** The numbers that do not vary are this format's way to say that there is no check, agent or TLS. */
+/** The numbers that do not vary are this format's way to say that there is no check or agent. */
 const STATE: Table = {
   be_id: ({ cluster }) => cluster.settings.id,
   be_name: ({ cluster }) => cluster.name,
@@ -26,7 +26,7 @@ const STATE: Table = {
   srv_op_state: ({ up }) => (up ? 2 : 0),
   srv_admin_state: ({ settings }) => ADMIN_STATES[settings.state],
   srv_uweight: ({ settings }) => settings.weight,
-  srv_iweight: (server, engine) => initialWeight(engine, server),
+  srv_iweight: (server, { engine }) => initialWeight(engine, server),
   srv_time_since_last_change: null,
   srv_check_status: () => 1,
   srv_check_result: () => 0,
@@ -38,7 +38,7 @@ const STATE: Table = {
   srv_fqdn: ({ settings: { address } }) => (address.family === 'name' ? address.host : undefined),
   srv_port: ({ settings }) => settings.address.port,
   srvrecord: null,
-  srv_use_ssl: () => 0,
+  srv_use_ssl: tlsUseOf,
   srv_check_port: () => 0,
   srv_check_addr: null,
   srv_agent_addr: null,
@@ -67,7 +67,8 @@ function report(summary: string, table: Table, preamble: readonly string[]): Com
     usage: '[BACKEND]',
     summary,
     level: 'user',
-    *run(words, { engine }) {
+    *run(words, session) {
+      const { engine } = session;
       const name = words.rest().length === 0 ? null : textOf(words.take("the backend's name"));
       endOf(words);
       const clusters =
@@ -78,7 +79,7 @@ function report(summary: string, table: Table, preamble: readonly string[]): Com
       yield `# ${Object.keys(table).join(' ')}`;
       for (const server of clusters.flatMap(({ servers }) => [...servers.values()])) {
         yield Object.values(table)
-          .map((read) => read?.(server, engine) ?? '-')
+          .map((read) => read?.(server, session) ?? '-')
           .join(' ');
       }
     },
