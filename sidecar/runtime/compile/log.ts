@@ -4,7 +4,7 @@ import type * as Balancer from '../../filters/log/balancer.js';
 import type * as Logs from '../../filters/log/filter.js';
 import type { InletAddress, InletSettings } from '../../filters/log/inlets.js';
 import type * as Relays from '../../filters/log/relay.js';
-import type { Cluster, Listener } from '../../model/generated/types.js';
+import type { Listener } from '../../model/generated/types.js';
 import {
   FieldError,
   within,
