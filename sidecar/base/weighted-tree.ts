@@ -88,13 +88,4 @@ export class WeightedTree<T extends TreeItem> {
     }
     return undefined;
   }
-
-  /** The first item whose key is not below this one; past the last, the very first. */
-  from(key: number): T | undefined {
-    let best: T | undefined;
-    for (let node = this.root; node !== null; node = node.item.key < key ? node.right : node.left) {
-      if (node.item.key >= key) best = node.item;
-    }
-    return best ?? this.atWeight(0);
-  }
 }

@@ -7,6 +7,7 @@ import { writePki } from '#support/peer-configs.js';
 import { compare } from './compare.js';
 import { CONTENDERS } from './contenders.js';
 import { largeBody } from './large-body.js';
+import { manyServers } from './servers.js';
 
 const RULES = {
   http_request: [
@@ -61,6 +62,7 @@ const BENCHMARKS = {
       return compare(SIDECARS, options, { links: [{}, hop, {}] });
     },
   },
+  servers: { title: 'Microseconds for a server, among 10 and among 10,000', run: manyServers },
   'large-body': { title: '1 GiB to a slow reader', run: largeBody },
 };
 

@@ -1,6 +1,7 @@
 import test from 'ava';
 import fc from 'fast-check';
 import { WeightedTree } from '#sidecar/base/weighted-tree.js';
+import { Ring, RING_MASK } from '#sidecar/upstream/balance/ring.js';
 import { startEngine, startProxy } from '#support/engine.js';
 import { ManualClock } from '#support/manual-clock.js';
 import { send, startOrigin } from '#support/origin.js';
@@ -46,7 +47,7 @@ const HASHED = { balance: 'hash', hash: { keys: ['path'] } };
 
 test('the tree agrees with a sorted list', (t) => {
   const steps = fc.array(fc.tuple(fc.nat(40), fc.integer({ min: 1, max: 5 })), { maxLength: 80 });
-  const property = fc.property(steps, fc.nat(45), (changes, probe) => {
+  const property = fc.property(steps, (changes) => {
     const tree = new WeightedTree();
     const items = new Map();
     for (const [key, weight] of changes) {
@@ -59,7 +60,21 @@ test('the tree agrees with a sorted list', (t) => {
       Array.from({ length: tree.total }, (_, point) => tree.atWeight(point)),
       laidOut,
     );
-    t.is(tree.from(probe), sorted.find(({ key }) => key >= probe) ?? sorted[0]);
+  });
+  fc.assert(property, { seed: 5 });
+});
+
+test('the ring agrees with a sorted list, as it grows and shrinks', (t) => {
+  const key = fc.noBias(fc.nat(RING_MASK));
+  const keys = fc.uniqueArray(key, { maxLength: 200, size: 'max' });
+  const property = fc.property(keys, fc.nat(200), key, (added, removed, probe) => {
+    const ring = new Ring();
+    const points = added.map((key) => ({ key, owner: { name: 's' }, next: null }));
+    for (const point of points) ring.add(point);
+    for (const point of points.splice(0, removed)) ring.remove(point);
+    points.sort((a, b) => a.key - b.key);
+    for (const from of [probe, RING_MASK + 1, ...added.slice(-3)])
+      t.is(ring.from(from), points.find(({ key }) => key >= from) ?? points[0] ?? null);
   });
   fc.assert(property, { seed: 5 });
 });

@@ -4,16 +4,15 @@ import { Ip } from '../../net/ip.js';
 import { toBytes, type Sample } from '../../rules/sample.js';
 import type { Server } from '../server.js';
 import { NO_HASH, type BalanceSettings, type Balancer } from './balancer.js';
+import { Ring, RING_MASK, type RingPoint } from './ring.js';
 import { RoundRobin } from './round-robin.js';
 
 const POINTS_PER_WEIGHT = 16;
 const MAX_POINTS = 4096;
 /** Looking at several places and taking the nearest point evens the shares, as many more points would. */
 const PROBES = 4;
-/** The ring's keys stay small integers, which the engine need not allocate. */
-const RING_MASK = 0x3fffffff;
 
-interface Point extends TreeItem {
+interface Slot extends TreeItem {
   readonly server: Server;
 }
 
@@ -45,8 +44,8 @@ function placeOf(server: Server, { serverKey }: BalanceSettings): number {
   );
 }
 
-abstract class Hashing implements Balancer {
-  protected readonly tree = new WeightedTree<Point>();
+abstract class Hashing<Point> implements Balancer {
+  protected abstract readonly points: { add(point: Point): void; remove(point: Point): void };
   protected readonly members = new Map<
     Server,
     { place: number; weight: number; points: Point[] }
@@ -65,8 +64,8 @@ abstract class Hashing implements Balancer {
     const place = placeOf(server, this.settings);
     if ((old?.weight ?? 0) === weight && (old?.place ?? place) === place) return;
     const points = weight === 0 ? [] : this.pointsOf(server, place, weight);
-    for (const point of old?.points ?? []) this.tree.remove(point);
-    for (const point of points) this.tree.add(point);
+    for (const point of old?.points ?? []) this.points.remove(point);
+    for (const point of points) this.points.add(point);
     if (weight === 0) this.members.delete(server);
     else this.members.set(server, { place, weight, points });
     this.totalWeight += weight - (old?.weight ?? 0);
@@ -78,40 +77,44 @@ abstract class Hashing implements Balancer {
   }
 }
 
-export class MapHash extends Hashing {
-  protected pointsOf(server: Server, key: number, weight: number): Point[] {
+export class MapHash extends Hashing<Slot> {
+  protected readonly points = new WeightedTree<Slot>();
+
+  protected pointsOf(server: Server, key: number, weight: number): Slot[] {
     return [{ server, key, tie: server.name, weight: Math.ceil(weight) }];
   }
 
   protected find(hash: number, avoid: readonly Server[] | null): Server | undefined {
-    const server = this.tree.atWeight(hash % this.tree.total)?.server;
+    const server = this.points.atWeight(hash % this.points.total)?.server;
     return server && avoid?.includes(server) ? undefined : server;
   }
 }
 
-export class RingHash extends Hashing {
-  protected pointsOf(server: Server, place: number, weight: number): Point[] {
+export class RingHash extends Hashing<RingPoint<Server>> {
+  protected readonly points = new Ring<Server>();
+
+  protected pointsOf(server: Server, place: number, weight: number): RingPoint<Server>[] {
     const length = Math.min(Math.ceil(weight * POINTS_PER_WEIGHT), MAX_POINTS);
     const keys = new Set(Array.from({ length }, (_, index) => scatter(scatter(place, -2), index)));
-    return [...keys].map((key) => ({ server, key, tie: server.name, weight: 1 }));
+    return [...keys].map((key) => ({ key, owner: server, next: null }));
   }
 
   protected find(hash: number, avoid: readonly Server[] | null): Server | undefined {
-    const { tree } = this;
-    let point: Point | undefined;
+    const { points } = this;
+    let point: RingPoint<Server> | null = null;
     let nearest = Infinity;
     for (let probe = 0; probe < PROBES; probe++) {
       const key = scatter(hash, probe);
-      const found = tree.from(key);
-      const distance = found === undefined ? Infinity : (found.key - key) & RING_MASK;
+      const found = points.from(key);
+      const distance = found === null ? Infinity : (found.key - key) & RING_MASK;
       if (distance >= nearest) continue;
       point = found;
       nearest = distance;
     }
-    for (let steps = 0; point !== undefined && steps < MAX_POINTS; steps++) {
-      if (avoid?.includes(point.server) !== true && !this.isOverloaded(point.server))
-        return point.server;
-      point = tree.from(point.key + 1);
+    for (let steps = 0; point !== null && steps < MAX_POINTS; steps++) {
+      if (avoid?.includes(point.owner) !== true && !this.isOverloaded(point.owner))
+        return point.owner;
+      point = points.from(point.key + 1);
     }
     return undefined;
   }
