@@ -26,6 +26,7 @@ interface RunFlags {
   accessLog?: string;
   cliSocket?: string;
   secretDir?: string[];
+  checkCommandDir?: string[];
   zone?: string;
   drainTimeout: number;
   logLevel: Levels;
@@ -81,6 +82,7 @@ async function run(flags: RunFlags): Promise<void> {
       accessLog,
       cliSocket,
       secretFolders: flags.secretDir,
+      commandFolders: flags.checkCommandDir,
       zone: flags.zone,
     },
     diagnostics,
@@ -118,6 +120,7 @@ export function registerRun(program: Command): void {
     flag('--runtime <address>', 'serve the gRPC RuntimeService, on loopback or a Unix socket'),
     flag('--cli-socket <path>', 'serve the runtime CLI on this Unix socket'),
     listFlag('--secret-dir <folder>', 'lets pushed secrets name files under this folder'),
+    listFlag('--check-command-dir <folder>', 'lets pushed checks run programs under this folder'),
     flag('--io <driver>', 'the socket driver; native where it loads').choices(['native', 'node']),
     flag('--access-log <target>', 'write JSON lines to stdout, stderr or a file'),
     flag('--drain-timeout <duration>', 'how long streams may go on after SIGTERM')

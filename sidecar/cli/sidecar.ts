@@ -27,6 +27,7 @@ export interface SidecarOptions {
   readonly cliSocket?: string;
   readonly zone?: string;
   readonly secretFolders?: readonly string[];
+  readonly commandFolders?: readonly string[];
   /** False reads the files again only when asked. */
   readonly watch?: boolean;
 }
@@ -82,6 +83,7 @@ export class Sidecar implements SidecarView {
       diagnostics,
       filters,
       secretFolders: options.secretFolders,
+      commandFolders: options.commandFolders,
       zone: options.zone,
     });
     const sidecar = new Sidecar(options.nodeId, engine, telemetry, accessLog);

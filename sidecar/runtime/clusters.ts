@@ -1,6 +1,6 @@
 // Runs the Cluster and Server resources, in whatever order they arrive and leave.
 import type { Timer } from '../base/clock.js';
-import { splitServerName, type Need } from '../model/resource.js';
+import { splitServerName, type Need, type ResourceOf } from '../model/resource.js';
 import type { Driver } from '../net/driver.js';
 import type { Shared } from '../stream/listener.js';
 import { Cluster, type ClusterSettings } from '../upstream/cluster.js';
@@ -28,6 +28,8 @@ export class Clusters {
     private readonly shared: Shared,
     private readonly shelves: Shelves,
     private readonly isNamed: (cluster: string) => boolean,
+    /** Is told of each resource that has checks, before it is put in force. It may refuse it. */
+    private readonly admitChecks: (resource: ResourceOf<'cluster' | 'server'>) => void,
   ) {
     this.running = shared.clusters;
   }
@@ -37,6 +39,7 @@ export class Clusters {
     put: (resource) => {
       const { name } = resource;
       const settings = compileCluster(resource);
+      if (settings.checking !== null) this.admitChecks(resource);
       const complete = prepareNeeds(settings.needs, this.shelves).length === 0;
       this.warming.delete(name);
       const known = this.live(name);
@@ -64,6 +67,7 @@ export class Clusters {
     put: (resource) => {
       const { name } = resource;
       const settings = compileServer(resource);
+      if (settings.checking !== null) this.admitChecks(resource);
       prepareNeeds(settings.needs, this.shelves);
       if (settings.needs.length > 0) this.serverNeeds.set(name, settings.needs);
       else this.serverNeeds.delete(name);

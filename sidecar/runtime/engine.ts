@@ -1,11 +1,13 @@
 // The proxy as one object: give it resources, and it serves them.
 import { SystemClock, type Clock } from '../base/clock.js';
 import { Diagnostics } from '../base/diagnostics.js';
-import type { Rejection, Resource, ResourceSink, Update } from '../model/resource.js';
+import { loadPart } from '../base/load.js';
+import type { Rejection, Resource, ResourceOf, ResourceSink, Update } from '../model/resource.js';
 import { createDriver } from '../net/create-driver.js';
 import type { Driver, DriverName } from '../net/driver.js';
 import type { Filter } from '../stream/filter.js';
 import { Shared } from '../stream/listener.js';
+import type * as Checks from './checks.js';
 import { Clusters } from './clusters.js';
 import { Listeners } from './listeners.js';
 import { LogForwarders } from './log-forwarders.js';
@@ -22,6 +24,8 @@ export interface EngineOptions {
   filters?: readonly Filter[];
   /** Where the files of pushed secrets may be. */
   secretFolders?: readonly string[];
+  /** Where the programs of pushed checks may be. */
+  commandFolders?: readonly string[];
   /** In place of the one in the settings. */
   zone?: string;
 }
@@ -40,7 +44,7 @@ export class Engine implements ResourceSink {
   private constructor(
     readonly driver: Driver,
     filters: readonly Filter[],
-    { secretFolders = [], zone }: EngineOptions,
+    { secretFolders = [], commandFolders = [], zone }: EngineOptions,
   ) {
     this.clock = driver.clock;
     this.diagnostics = driver.diagnostics;
@@ -61,7 +65,18 @@ export class Engine implements ResourceSink {
     };
     // A log needs a cluster as it would a ring.
     const named = { ...shelves, cluster: { items: shared.clusters } };
-    this.clusters = new Clusters(driver, shared, shelves, (name) => this.isNamed(name));
+    let checks: Checks.Checks | undefined;
+    const admitChecks = (resource: ResourceOf<'cluster' | 'server'>): void => {
+      checks ??= new (loadPart<typeof Checks>('runtime/checks.js').Checks)(this, commandFolders);
+      checks.admit(resource);
+    };
+    this.clusters = new Clusters(
+      driver,
+      shared,
+      shelves,
+      (name) => this.isNamed(name),
+      admitChecks,
+    );
     this.logForwarders = new LogForwarders(driver, shared, named);
     this.listeners = new Listeners(
       driver,

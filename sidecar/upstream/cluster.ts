@@ -12,6 +12,7 @@ import { NO_HASH, type BalanceSettings } from './balance/balancer.js';
 import { hashOf } from './balance/hashing.js';
 import { FAILURE_LATENCY } from './balance/latency.js';
 import { Tiers } from './balance/tiers.js';
+import type { Checking } from './checks/settings.js';
 import { Outliers, type OutlierSettings } from './outliers.js';
 import { Queue, type QueueSettings } from './queue.js';
 import { RetryBudget, type RetrySettings } from './retry.js';
@@ -41,6 +42,7 @@ export interface ClusterSettings {
   readonly queue: QueueSettings;
   readonly serverLimits: ServerLimits;
   readonly outliers: OutlierSettings | null;
+  readonly checking: Checking | null;
   readonly forcesPersistence: Condition | null;
   readonly ignoresPersistence: Condition | null;
   /** They join each stream that comes here. What a filter is, only the layers above know. */

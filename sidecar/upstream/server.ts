@@ -7,6 +7,8 @@ import type { Need } from '../model/resource.js';
 import { formatAddress, type Address, type Endpoint } from '../net/address.js';
 import { PeakLatency } from './balance/latency.js';
 import type { Tier } from './balance/tiers.js';
+import type { Health } from './checks/health.js';
+import type { Checking } from './checks/settings.js';
 import type { Waiter } from './queue.js';
 import type { Cluster } from './cluster.js';
 import { Pool } from './pool.js';
@@ -32,6 +34,7 @@ export interface ServerSettings {
   /** Only those that it sets itself; null if none. */
   readonly limits: Partial<ServerLimits> | null;
   readonly logTransport: LogTransport;
+  readonly checking: Checking | null;
 }
 
 export interface ServerLimits {
@@ -85,6 +88,8 @@ export class Server {
   seat: { readonly tier: Tier; usable: boolean } | null = null;
   limits: ServerLimits;
   retired = false;
+  /** Null unless something follows its health. */
+  health: Health | null = null;
   /** What a resolver has found for its host name. */
   private resolved: Endpoint | null = null;
   /** How far its slow start has come, in RAMP_STEPS. */

@@ -1,5 +1,6 @@
 // The table of all CLI commands. A feature adds its own table to it.
 import { backendCommands } from './backends.js';
+import { checkCommands } from './checks.js';
 import { permits, type Commands } from './command.js';
 import { errorCommands } from './errors.js';
 import { eventCommands } from './events.js';
@@ -17,6 +18,7 @@ import { waitCommands } from './wait.js';
 
 export const COMMANDS: Commands = {
   ...backendCommands,
+  ...checkCommands,
   ...errorCommands,
   ...eventCommands,
   ...infoCommands,

@@ -1,6 +1,7 @@
 // CLI commands that add, change and delete servers.
 import { newGlobal } from '../../config/haproxy/global.js';
 import { finishTransport } from '../../config/haproxy/keywords/transport.js';
+import { finishChecks } from '../../config/haproxy/keywords/server-checks.js';
 import { takeServer } from '../../config/haproxy/keywords/servers.js';
 import type { Whole } from '../../config/haproxy/proxy.js';
 import { finishTls } from '../../config/haproxy/tls/servers.js';
@@ -11,6 +12,7 @@ import type { Words } from '../../rules/keyword.js';
 import { parseBounded } from '../../rules/sample.js';
 import type { Server } from '../../upstream/server.js';
 import { addServer, changeServer, deleteServer, initialWeight } from '../edits.js';
+import { CHECK_SETTINGS, withChecksPaused } from './checks.js';
 import { endOf, message, type CliSession, type Command, type Commands } from './command.js';
 import { takeLiveServer, takeServerName } from './names.js';
 import { takeTlsSwitch } from './server-tls.js';
@@ -22,7 +24,7 @@ interface Change {
   readonly reply?: string;
 }
 
-type Setting = (words: Words, server: Server, session: CliSession) => Change;
+export type Setting = (words: Words, server: Server, session: CliSession) => Change;
 
 function takeWeight(words: Words, server: Server, { engine }: CliSession): Change {
   const text = words.take('the weight');
@@ -61,6 +63,7 @@ function moveTo(old: Address, host: string, port: string | null): Change {
 const SETTINGS: Record<string, Setting> = {
   weight: takeWeight,
   ssl: takeTlsSwitch,
+  ...CHECK_SETTINGS,
   state: (words) => ({
     fields: { state: oneOf<spec.ServerState>(words, ['ready', 'drain', 'maint']) },
   }),
@@ -99,7 +102,8 @@ function takeNewServer(words: Words, name: string, { host, engine }: CliSession)
   const site = { whole: whole as Whole, place: 'add server' };
   const cluster = engine.store.get('cluster', name.split('/')[0])?.spec ?? {};
   const mode = cluster.mode ?? 'http';
-  const server = finishTls(takeServer(words, { name }, site), mode, site);
+  const checked = finishChecks(takeServer(words, { name }, site), cluster, site);
+  const server = withChecksPaused(finishTls(checked, mode, site), engine);
   if (whole.problems?.length) throw new Error(whole.problems.join('\n'));
   if (cluster.balance === 'static_rr' || cluster.hash?.mapBased)
     throw new Error(`backend '${cluster.name}' uses a non dynamic load balancing method.`);

@@ -8,6 +8,7 @@ import { pathKeywords, type DefaultPath } from './global/paths.js';
 import { processKeywords, type ProcessSettings } from './global/process.js';
 import { socketKeywords, type CliSocket, type UnixBind } from './global/sockets.js';
 import { limitKeywords } from './keywords/balance.js';
+import { GLOBAL_CHECK_KEYWORDS, type GlobalChecks } from './keywords/checks.js';
 import { http2Keywords } from './keywords/transport.js';
 import { startingEnvironment } from './launch.js';
 import { GLOBAL_LOG_KEYWORDS, newGlobalLog, type GlobalLog } from './logs.js';
@@ -35,6 +36,7 @@ export interface Global {
   readonly http2: Record<'fe' | 'be', Http2>;
   /** Fields of the Settings resource. */
   readonly settings: Settings;
+  checks?: GlobalChecks;
   cliTimeout?: number;
   cliMaxClients?: number;
   maxHeaders?: number;
@@ -104,6 +106,7 @@ export const GLOBAL_KEYWORDS: Keywords<LineSite> = {
     Object.entries(GLOBAL_REFUSALS).map(([name, advice]) => [name, refusal(name, advice)]),
   ),
   ...GLOBAL_LOG_KEYWORDS,
+  ...GLOBAL_CHECK_KEYWORDS,
   ...environmentKeywords,
   ...headerCaseKeywords,
   ...http2Keywords,

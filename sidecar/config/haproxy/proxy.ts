@@ -4,6 +4,7 @@ import type { Resource } from '../../model/resource.js';
 import type { Words } from '../../rules/keyword.js';
 import type { Global } from './global.js';
 import type { Balancing } from './keywords/balance.js';
+import type { ProxyChecks } from './keywords/checks.js';
 import type { ProxyLog } from './logs.js';
 import type { Pages } from './replies.js';
 
@@ -44,6 +45,7 @@ export interface Inherited {
   pages: Pages;
   log: ProxyLog;
   balancing: Balancing;
+  checks?: ProxyChecks;
 }
 
 export interface Proxy {

@@ -10,6 +10,8 @@ import type { Resource } from '../../model/resource.js';
 import { joinWords } from '../../rules/syntax.js';
 import { logOf } from './logs.js';
 import { balancingOf } from './keywords/balance.js';
+import { checkingOf } from './keywords/checks.js';
+import { finishChecks } from './keywords/server-checks.js';
 import { finishTransport, keepaliveOf } from './keywords/transport.js';
 import { reportLogMisfits } from './logs/backends.js';
 import { RULE_LISTS, type Placed, type Proxy, type RuleList, type Whole } from './proxy.js';
@@ -171,6 +173,7 @@ export function clusterOf(proxy: Proxy, users: readonly Proxy[], whole: Whole): 
   const cluster: Cluster = {
     ...sharedFields(proxy, own),
     ...balancingOf(proxy, users),
+    ...checkingOf(proxy, whole),
     state: disabled ? 'disabled' : undefined,
     timeouts: {
       connect: times.connect ?? 0,
@@ -274,12 +277,14 @@ export function resourcesOf(whole: Whole): Resource[] {
     };
     const servers =
       proxy.settings.options.transparent && proxy.servers.length === 0 ? [anywhere] : proxy.servers;
+    const cluster = clusterOf(proxy, users, whole);
     return [
       ...listener,
-      clusterOf(proxy, users, whole),
+      cluster,
       ...servers.map(({ value, place }) => {
         const { log, mode } = proxy.settings;
-        const server = finishTls(value, log.isBackend ? 'log' : mode, { whole, place });
+        const checked = finishChecks(value, cluster.spec as Cluster, { whole, place });
+        const server = finishTls(checked, log.isBackend ? 'log' : mode, { whole, place });
         return resourceOf(
           'server',
           place,

@@ -6,6 +6,7 @@ import { Words } from '../../rules/keyword.js';
 import { GLOBAL_KEYWORDS, newGlobal, type Global } from './global.js';
 import { balanceKeywords } from './keywords/balance.js';
 import { bindKeywords } from './keywords/binds.js';
+import { CHECK_SECTIONS, checkKeywords } from './keywords/checks.js';
 import { generalKeywords } from './keywords/general.js';
 import { ruleKeywords } from './keywords/rules.js';
 import { serverKeywords } from './keywords/servers.js';
@@ -30,12 +31,14 @@ export const PROXY_KEYWORDS: Keywords<ProxySite> = {
   ...serverKeywords,
   ...transportKeywords,
   ...logKeywords,
+  ...checkKeywords,
 };
 export const SECTION_KINDS: Record<string, SectionKind> = {
   'crt-store': storeSection,
   'http-errors': errorSection,
   userlist: userSection,
   ...LOG_SECTIONS,
+  ...CHECK_SECTIONS,
 };
 
 const PROXY_KINDS = ['defaults', 'frontend', 'backend', 'listen'] as const;

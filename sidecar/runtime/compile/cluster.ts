@@ -5,6 +5,8 @@ import { FieldError, splitServerName, within, type ResourceOf } from '../../mode
 import { parseAddress } from '../../net/address.js';
 import type { ClusterSettings } from '../../upstream/cluster.js';
 import type { ServerSettings } from '../../upstream/server.js';
+import type { Checking } from '../../upstream/checks/settings.js';
+import type * as Checks from './checks.js';
 import {
   checkName,
   headerCase,
@@ -24,6 +26,15 @@ import { compileHttp2, compilePool, compileTransport, USUAL_POOL } from './trans
 import { PLAIN } from '../../upstream/transport.js';
 
 const NO_CHANGES = {};
+
+function checkingOf(
+  resource: ResourceOf<'cluster' | 'server'>,
+  language: Language,
+): Checking | null {
+  if (!['check', 'agent', 'track', 'stateLog'].some((key) => Reflect.get(resource.spec, key)))
+    return null;
+  return loadPart<typeof Checks>('runtime/compile/checks.js').compileChecking(resource, language);
+}
 
 export function compileCluster(resource: ResourceOf<'cluster'>): ClusterSettings {
   const cluster = resource.spec;
@@ -47,6 +58,7 @@ export function compileCluster(resource: ResourceOf<'cluster'>): ClusterSettings
     );
   const transport = cluster.transport ? compileTransport(cluster.transport, language) : PLAIN;
   const pool = { ...USUAL_POOL, ...compilePool(cluster.pool, language) };
+  const checking = checkingOf(resource, language);
   language.finish();
   const { serverNameHeader } = cluster;
   return {
@@ -69,6 +81,7 @@ export function compileCluster(resource: ResourceOf<'cluster'>): ClusterSettings
     queue: compileQueue(cluster.queue),
     serverLimits: { ...NO_SERVER_LIMITS, ...cluster.serverLimits },
     outliers: cluster.outliers === undefined ? null : compileOutliers(cluster.outliers),
+    checking,
     forcesPersistence,
     ignoresPersistence,
     filters: [...(rules === null ? [] : [new RulesFilter(rules)]), ...(cookies ? [cookies] : [])],
@@ -93,6 +106,7 @@ export function compileServer(resource: ResourceOf<'server'>): ServerSettings {
   const language = new Language({ ...resource, spec: { name: server.name } });
   const transport = server.transport ? compileTransport(server.transport, language) : null;
   const pool = server.pool ? compilePool(server.pool, language) : NO_CHANGES;
+  const checking = checkingOf(resource, language);
   language.finish();
   if (address.family === 'unix' && server.logTransport === 'datagram') {
     const { checkUnixDatagrams } = loadPart<typeof Outputs>('filters/log/outputs.js');
@@ -116,5 +130,6 @@ export function compileServer(resource: ResourceOf<'server'>): ServerSettings {
     cookie: server.cookie,
     limits: server.limits ?? null,
     logTransport: server.logTransport ?? 'newline',
+    checking,
   };
 }

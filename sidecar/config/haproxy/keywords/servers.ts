@@ -9,12 +9,14 @@ import { only, type Keywords, type LineSite, type ProxySite } from '../proxy.js'
 import { SERVER_TLS_OPTIONS } from '../tls/servers.js';
 import { addressesOf, takeLineOptions, type LineOptions } from '../values.js';
 import { SERVER_BALANCE_OPTIONS } from './balance.js';
+import { SERVER_CHECK_OPTIONS } from './server-checks.js';
 import { SERVER_TRANSPORT_OPTIONS } from './transport.js';
 
 export const SERVER_OPTIONS: LineOptions<Server, LineSite> = {
   ...SERVER_TRANSPORT_OPTIONS,
   ...SERVER_TLS_OPTIONS,
   ...SERVER_BALANCE_OPTIONS,
+  ...SERVER_CHECK_OPTIONS,
   weight: (words, server) => (server.weight = parseBounded(words.take('the weight'), 0, 256)),
   id: (words, server) => (server.id = parseBounded(words.take('the id'), 1, 2 ** 31 - 1)),
   disabled: (_, server) => (server.state = 'maint'),

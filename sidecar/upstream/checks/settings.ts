@@ -1,0 +1,54 @@
+// What a cluster or a server says of checks, once compiled. Times are in milliseconds.
+import type * as spec from '../../model/generated/types.js';
+import type { RuleContext } from '../../rules/context.js';
+import type { Server } from '../server.js';
+import type { Transport } from '../transport.js';
+import type { CheckStatus } from './health.js';
+
+export interface Verdict {
+  readonly status: CheckStatus;
+  readonly code?: number;
+  readonly description?: string;
+}
+
+/** One run of a probe. */
+export interface Trial {
+  readonly server: Server;
+  readonly settings: CheckSettings;
+  /** Its first connection is made, so the time for an answer begins. */
+  onConnected(): void;
+  /** Called once, perhaps before the probe has returned, and never after `cancel`. */
+  onVerdict(verdict: Verdict): void;
+}
+
+export interface Running {
+  /** The verdict for a timeout at this moment. */
+  overdue(): Verdict;
+  cancel(): void;
+}
+
+export type Probe = (trial: Trial) => Running;
+
+type Compiled = 'transport' | 'scriptTls' | 'uniqueId';
+
+/** Only the fields that are set, so that a server's can be laid over its cluster's. */
+export interface CheckSettings extends Omit<spec.Check, Compiled> {
+  readonly probe?: Probe;
+  readonly transport?: Transport;
+  readonly scriptTls?: Transport;
+  readonly uniqueId?: (context: RuleContext) => string;
+}
+
+export interface StateLog {
+  readonly checks: boolean;
+  write(server: Server, level: 'emerg' | 'alert' | 'notice', text: string): void;
+}
+
+export interface Checking {
+  readonly check: CheckSettings | undefined;
+  readonly agent: spec.Agent | undefined;
+  /** A server's: the full name of the one that it follows. */
+  readonly track: string | undefined;
+  /** A cluster's. */
+  readonly log: StateLog | undefined;
+}
