@@ -12,6 +12,7 @@ export interface Specs {
   userList: spec.UserList;
   ring: spec.Ring;
   secret: spec.Secret;
+  resolver: spec.Resolver;
   cluster: spec.Cluster;
   server: spec.Server;
   logForwarder: spec.LogForwarder;
@@ -25,6 +26,7 @@ export const KINDS: Record<Kind, { message: string; plural: string }> = {
   patternSet: { message: 'PatternSet', plural: 'patternSets' },
   secret: { message: 'Secret', plural: 'secrets' },
   userList: { message: 'UserList', plural: 'userLists' },
+  resolver: { message: 'Resolver', plural: 'resolvers' },
   settings: { message: 'Settings', plural: 'settings' },
   ring: { message: 'Ring', plural: 'rings' },
   cluster: { message: 'Cluster', plural: 'clusters' },

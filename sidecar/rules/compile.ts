@@ -6,6 +6,7 @@ import { toByteString } from '../net/latin1.js';
 import { checkFieldName, fieldValueOf, headerActions } from './actions/headers.js';
 import { dispatchActions } from './actions/dispatch.js';
 import { normalizeUri } from './actions/normalize.js';
+import { resolveAction } from './actions/resolve.js';
 import { rewriteActions } from './actions/rewrites.js';
 import { signalActions } from './actions/signals.js';
 import { compilePage, verdictActions } from './actions/verdicts.js';
@@ -42,6 +43,7 @@ export const ACTIONS = new Registry('action', [
   ...patternActions,
   normalizeUri,
   captureAction,
+  resolveAction,
 ]);
 
 const MAX_RULE_LENGTH = 128 * 1024;

@@ -7,6 +7,7 @@ import { Cluster, type ClusterSettings } from '../upstream/cluster.js';
 import type { ServerSettings } from '../upstream/server.js';
 import { compileCluster, compileServer } from './compile/cluster.js';
 import { prepareNeeds, type Shelves, type User } from './library.js';
+import type { Resolvers } from './resolvers.js';
 import type { KindRunner } from './store.js';
 
 /** A deleted cluster that a listener still names goes on this long, for that listener's update to come. */
@@ -26,7 +27,7 @@ export class Clusters {
   constructor(
     private readonly driver: Driver,
     private readonly shared: Shared,
-    private readonly shelves: Shelves,
+    private readonly shelves: Shelves & { readonly resolver: Resolvers },
     private readonly isNamed: (cluster: string) => boolean,
     /** Is told of each resource that has checks, before it is put in force. It may refuse it. */
     private readonly admitChecks: (resource: ResourceOf<'cluster' | 'server'>) => void,
@@ -51,10 +52,9 @@ export class Clusters {
     },
     remove: (name) => {
       this.warming.delete(name);
-      const servers = [...(this.running.get(name)?.servers.values() ?? [])];
-      if (servers.length > 0) {
-        this.parked.set(name, new Map(servers.map((server) => [server.name, server.settings])));
-      }
+      const cluster = this.running.get(name);
+      const servers = cluster && this.shelves.resolver.declared(cluster);
+      if (servers !== undefined && servers.size > 0) this.parked.set(name, servers);
       this.leaving.set(
         name,
         this.driver.clock.after(REMOVAL_GRACE, () => this.drop(name)),
@@ -73,13 +73,14 @@ export class Clusters {
       else this.serverNeeds.delete(name);
       const [owner, server] = splitServerName(name);
       const cluster = this.live(owner);
-      if (cluster !== undefined) cluster.putServer(server, settings);
+      if (cluster !== undefined) this.shelves.resolver.putServer(cluster, server, settings);
       else this.parked.set(owner, (this.parked.get(owner) ?? new Map()).set(server, settings));
     },
     remove: (name) => {
       const [owner, server] = splitServerName(name);
       this.serverNeeds.delete(name);
-      this.live(owner)?.removeServer(server);
+      const cluster = this.live(owner);
+      if (cluster !== undefined) this.shelves.resolver.removeServer(cluster, server);
       this.parked.get(owner)?.delete(server);
       if (this.parked.get(owner)?.size === 0) this.parked.delete(owner);
     },
@@ -123,16 +124,18 @@ export class Clusters {
     this.parked.delete(name);
     this.leaving.get(name)?.cancel();
     this.leaving.delete(name);
-    for (const [server, settings] of servers) cluster.putServer(server, settings);
-    for (const server of cluster.servers.keys())
-      if (!servers.has(server)) cluster.removeServer(server);
+    const { resolver } = this.shelves;
+    for (const [server, settings] of servers) resolver.putServer(cluster, server, settings);
+    for (const server of resolver.declared(cluster).keys())
+      if (!servers.has(server)) resolver.removeServer(cluster, server);
     this.running.set(name, cluster);
   }
 
   private drop(name: string): void {
     this.leaving.get(name)?.cancel();
     this.leaving.delete(name);
-    this.running.get(name)?.retire();
+    const cluster = this.running.get(name);
+    if (cluster !== undefined) this.shelves.resolver.retire(cluster);
     this.running.delete(name);
   }
 }

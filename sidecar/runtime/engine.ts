@@ -57,6 +57,7 @@ export class Engine implements ResourceSink {
     ));
     const settle = async (): Promise<void> => {
       this.clusters.warm();
+      await shelves.resolver.warm();
       await this.logForwarders.settle();
       await this.listeners.settle();
       this.clusters.settle();
@@ -105,6 +106,10 @@ export class Engine implements ResourceSink {
       filters = [],
     } = options;
     return new Engine(await createDriver(io, clock, diagnostics), filters, options);
+  }
+
+  get resolvers(): AllShelves['resolver'] {
+    return this.shelves.resolver;
   }
 
   get closing(): boolean {
@@ -165,6 +170,7 @@ export class Engine implements ResourceSink {
       this.logForwarders.close();
       this.clusters.close();
       this.shelves.secret.close();
+      this.resolvers.close();
       this.driver.close();
     }));
   }

@@ -8,12 +8,14 @@ import type { Ring } from '../telemetry/ring.js';
 import { checkName, required } from './compile/fields.js';
 import { compileRing } from './compile/log.js';
 import { Shelf, type User } from './library.js';
+import { Resolvers } from './resolvers.js';
 import { SecretShelf } from './secrets.js';
 
 export interface AllShelves {
   readonly patternSet: Shelf<'patternSet', Patterns.PatternSet>;
   readonly userList: Shelf<'userList', Users.UserList>;
   readonly secret: SecretShelf;
+  readonly resolver: Resolvers;
   readonly ring: Shelf<'ring', RingSettings>;
 }
 
@@ -26,6 +28,7 @@ export function createShelves(
 ): AllShelves {
   return {
     secret: new SecretShelf(shared.secrets, users, driver, secretFolders),
+    resolver: new Resolvers(users, driver),
     patternSet: new Shelf(
       'patternSet',
       shared.patternSets,

@@ -9,6 +9,7 @@ import { PeakLatency } from './balance/latency.js';
 import type { Tier } from './balance/tiers.js';
 import type { Health } from './checks/health.js';
 import type { Checking } from './checks/settings.js';
+import type { FollowSettings } from './dns/settings.js';
 import type { Waiter } from './queue.js';
 import type { Cluster } from './cluster.js';
 import { Pool } from './pool.js';
@@ -34,6 +35,8 @@ export interface ServerSettings {
   /** Only those that it sets itself; null if none. */
   readonly limits: Partial<ServerLimits> | null;
   readonly logTransport: LogTransport;
+  /** Null unless it follows its host name. */
+  readonly dns: FollowSettings | null;
   readonly checking: Checking | null;
 }
 
@@ -108,6 +111,7 @@ export class Server {
   ) {
     this.changedAt = cluster.driver.clock.now;
     this.limits = cluster.settings.serverLimits;
+    if (settings.dns !== null) this.down = Down.Unresolved;
     this.reported = this.status;
   }
 
@@ -236,8 +240,8 @@ export class Server {
   }
 
   update(settings: ServerSettings): void {
-    if (formatAddress(settings.address) !== formatAddress(this.settings.address))
-      this.resolved = null;
+    const moves = formatAddress(settings.address) !== formatAddress(this.settings.address);
+    if (moves && settings.dns === null) this.resolved = null;
     this.settings = settings;
     this.refresh('by its configuration');
   }
@@ -274,7 +278,7 @@ export class Server {
     if (
       this.up &&
       pool.transport.identity === this.transport.identity &&
-      formatAddress(pool.target.address) === this.address
+      pool.target.standsFor(this.target)
     ) {
       pool.transport = this.transport;
       pool.settings = this.poolSettings;

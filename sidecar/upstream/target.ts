@@ -7,8 +7,20 @@ import type { SessionSlot } from '../net/tls/connector.js';
 /** After this long an answer is asked for again. It stays in use until a new one comes. */
 const REFRESH_AFTER = 10_000;
 
+/** An address that DNS has given for a name, which TLS goes on using. */
+export interface NamedEndpoint extends Endpoint {
+  readonly name?: string;
+}
+
+export function isSameTarget(one: Address, other: Address): boolean {
+  const sameName = (one as NamedEndpoint).name === (other as NamedEndpoint).name;
+  return sameName && one.host === other.host && one.port === other.port;
+}
+
 export class Target implements SessionSlot {
   session: SessionSlot['session'] = null;
+  /** What the server is known as. */
+  readonly address: Address;
   /** In the order to try them. Empty until a host name has been resolved. */
   endpoints: readonly Endpoint[];
   /** The code of the last failed lookup. */
@@ -18,16 +30,22 @@ export class Target implements SessionSlot {
   private waiting: Set<() => void> | null = null;
 
   constructor(
-    readonly address: Address,
+    private readonly given: Address,
     private readonly clock: Clock,
   ) {
-    this.endpoints = address.family === 'name' ? [] : [address];
+    const { name } = given as NamedEndpoint;
+    this.address = name === undefined ? given : { family: 'name', host: name, port: given.port };
+    this.endpoints = given.family === 'name' ? [] : [given];
+  }
+
+  standsFor(address: Address): boolean {
+    return isSameTarget(this.given, address);
   }
 
   /** Calls back, at once if it can, when `endpoints` is as good as it will get. */
   resolve(callback: () => void): void {
     const known = this.endpoints.length > 0;
-    const stale = this.address.family === 'name' && this.clock.now - this.askedAt > REFRESH_AFTER;
+    const stale = this.given.family === 'name' && this.clock.now - this.askedAt > REFRESH_AFTER;
     if (this.waiting === null && (stale || !known)) this.ask();
     if (known) callback();
     else this.waiting?.add(callback);

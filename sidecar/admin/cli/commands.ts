@@ -8,6 +8,7 @@ import { infoCommands } from './info.js';
 import { patternCommands } from './patterns.js';
 import { preferenceCommands } from './preferences.js';
 import { processCommands } from './process.js';
+import { resolverCommands } from './resolvers.js';
 import { secretCommands } from './secrets.js';
 import { servedNameCommands } from './served-names.js';
 import { serverReportCommands } from './server-reports.js';
@@ -25,6 +26,7 @@ export const COMMANDS: Commands = {
   ...patternCommands,
   ...preferenceCommands,
   ...processCommands,
+  ...resolverCommands,
   ...secretCommands,
   ...servedNameCommands,
   ...serverCommands,

@@ -15,6 +15,7 @@ import { addServer, changeServer, deleteServer, initialWeight } from '../edits.j
 import { CHECK_SETTINGS, withChecksPaused } from './checks.js';
 import { endOf, message, type CliSession, type Command, type Commands } from './command.js';
 import { takeLiveServer, takeServerName } from './names.js';
+import { checkDeclared, takeHostName } from './resolvers.js';
 import { takeTlsSwitch } from './server-tls.js';
 
 const MAX_WEIGHT = 256;
@@ -63,6 +64,7 @@ function moveTo(old: Address, host: string, port: string | null): Change {
 const SETTINGS: Record<string, Setting> = {
   weight: takeWeight,
   ssl: takeTlsSwitch,
+  fqdn: takeHostName,
   ...CHECK_SETTINGS,
   state: (words) => ({
     fields: { state: oneOf<spec.ServerState>(words, ['ready', 'drain', 'maint']) },
@@ -82,6 +84,7 @@ function setter(usage: string, summary: string, read: Setting): Command {
       const { engine } = session;
       let reply: string | undefined;
       await changeServer(engine, takeServerName(words, engine), (server) => {
+        checkDeclared(engine, server);
         const change = read(words, server, session);
         endOf(words);
         reply = change.reply;
@@ -164,6 +167,7 @@ export const serverCommands: Commands = {
       const name = takeServerName(words, engine);
       endOf(words);
       await deleteServer(engine, name, (server) => {
+        checkDeclared(engine, server);
         if (isServerBusy(server))
           throw new Error('Server still has connections attached to it, cannot remove it.');
       });

@@ -16,6 +16,7 @@ import { LOG_SECTIONS, logKeywords, newProxyLog } from './logs.js';
 import { patternSetsOf } from './pattern-files.js';
 import type { Inherited, Keywords, Proxy, ProxySite, SectionKind, Whole } from './proxy.js';
 import { errorSection } from './replies.js';
+import { impliedResolvers, resolverSection } from './resolvers.js';
 import { clusterOf, resourcesOf } from './resources.js';
 import { storeSection } from './tls/global.js';
 import { certificateKeywords } from './tls/lists.js';
@@ -36,6 +37,7 @@ export const PROXY_KEYWORDS: Keywords<ProxySite> = {
 export const SECTION_KINDS: Record<string, SectionKind> = {
   'crt-store': storeSection,
   'http-errors': errorSection,
+  resolvers: resolverSection,
   userlist: userSection,
   ...LOG_SECTIONS,
   ...CHECK_SECTIONS,
@@ -220,7 +222,7 @@ export function translate(
     return clusterOf(proxy, [], whole);
   };
   return {
-    resources: [...patternSetsOf(resources, whole), ...resources],
+    resources: [...patternSetsOf(resources, whole), ...impliedResolvers(resources), ...resources],
     notices,
     global,
     newCluster,

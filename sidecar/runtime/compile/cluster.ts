@@ -4,6 +4,7 @@ import type * as Outputs from '../../filters/log/outputs.js';
 import { FieldError, splitServerName, within, type ResourceOf } from '../../model/resource.js';
 import { parseAddress } from '../../net/address.js';
 import type { ClusterSettings } from '../../upstream/cluster.js';
+import type * as Dns from '../../upstream/dns/compile.js';
 import type { ServerSettings } from '../../upstream/server.js';
 import type { Checking } from '../../upstream/checks/settings.js';
 import type * as Checks from './checks.js';
@@ -97,13 +98,17 @@ export function compileServer(resource: ResourceOf<'server'>): ServerSettings {
   const parts = splitServerName(required(['name'], server.name));
   if (parts.includes('')) throw new FieldError(['name'], 'must have the form "cluster/name"');
   for (const part of parts) checkName(['name'], part);
-  const address = within(['address'], () => parseAddress(required([], server.address)));
-  if (address.family === 'name' && address.port === 0) {
+  const language = new Language({ ...resource, spec: { name: server.name } });
+  const text = required(['address'], server.address);
+  const { address, dns } =
+    server.dns === undefined
+      ? { address: within(['address'], () => parseAddress(text)), dns: null }
+      : loadPart<typeof Dns>('upstream/dns/compile.js').compileFollower(server, language.needs);
+  if (address.family === 'name' && address.port === 0 && dns === null) {
     throw new FieldError(['address'], 'a host name needs a port other than 0');
   }
   if (!/^[!#-+\--:<-[\]-{}]*$/.test(server.cookie ?? ''))
     throw new FieldError(['cookie'], 'has a character that a cookie of ours cannot');
-  const language = new Language({ ...resource, spec: { name: server.name } });
   const transport = server.transport ? compileTransport(server.transport, language) : null;
   const pool = server.pool ? compilePool(server.pool, language) : NO_CHANGES;
   const checking = checkingOf(resource, language);
@@ -115,7 +120,9 @@ export function compileServer(resource: ResourceOf<'server'>): ServerSettings {
   return {
     id: server.id ?? 0,
     address,
+    dns,
     fixedAddress:
+      dns !== null ||
       address.family === 'unix' ||
       (address.port !== 0 && !['0.0.0.0', '::'].includes(address.host)),
     portOffset: inRange(['portOffset'], server.portOffset ?? 0, 0, 65_535),

@@ -1,11 +1,12 @@
 // The `server` line and its options, and the keywords on how servers are chosen and reached.
 import type { Server } from '../../../model/generated/types.js';
-import type { Words } from '../../../rules/keyword.js';
+import { Words } from '../../../rules/keyword.js';
 import { parseBounded } from '../../../rules/sample.js';
 import { textOf } from '../lines.js';
 import { takeLogProto } from '../logs/backends.js';
 import { socketKindOf } from '../logs/targets.js';
 import { only, type Keywords, type LineSite, type ProxySite } from '../proxy.js';
+import { finishDns, SERVER_DNS_OPTIONS, takeSlotNames } from '../resolvers.js';
 import { SERVER_TLS_OPTIONS } from '../tls/servers.js';
 import { addressesOf, takeLineOptions, type LineOptions } from '../values.js';
 import { SERVER_BALANCE_OPTIONS } from './balance.js';
@@ -15,6 +16,7 @@ import { SERVER_TRANSPORT_OPTIONS } from './transport.js';
 export const SERVER_OPTIONS: LineOptions<Server, LineSite> = {
   ...SERVER_TRANSPORT_OPTIONS,
   ...SERVER_TLS_OPTIONS,
+  ...SERVER_DNS_OPTIONS,
   ...SERVER_BALANCE_OPTIONS,
   ...SERVER_CHECK_OPTIONS,
   weight: (words, server) => (server.weight = parseBounded(words.take('the weight'), 0, 256)),
@@ -54,7 +56,7 @@ export function takeServer(words: Words, base: Server, site: LineSite): Server {
   if (offset !== 0) server.portOffset = offset;
   if (kind === 'dgram') server.logTransport = 'datagram';
   takeLineOptions(words, SERVER_OPTIONS, server, site);
-  return server;
+  return finishDns(server);
 }
 
 function addServer(name: string, words: Words, site: ProxySite): void {
@@ -71,5 +73,10 @@ export const serverKeywords: Keywords<ProxySite> = {
   server: only(['backend', 'listen'], (words, site) =>
     addServer(textOf(words.take('the name')), words, site),
   ),
+  'server-template': only(['backend', 'listen'], (words, site) => {
+    const names = takeSlotNames(words);
+    const rest = words.takeRest();
+    for (const name of names) addServer(name, new Words(rest), site);
+  }),
   dispatch: only(['backend', 'listen'], (words, site) => addServer('dispatch', words, site)),
 };

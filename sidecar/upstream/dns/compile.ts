@@ -1,0 +1,181 @@
+// Turns Resolver resources, and the `dns` field of servers, into their settings.
+import { readFileSync, statSync } from 'node:fs';
+import { BlockList, isIP } from 'node:net';
+import type { Resolver, Server, ServerDns } from '../../model/generated/types.js';
+import { FieldError, within, type FieldPath, type Need } from '../../model/resource.js';
+import { formatAddress, parseAddress, type Address } from '../../net/address.js';
+import {
+  canonical,
+  isDomainName,
+  isService,
+  type FollowSettings,
+  type NameserverSettings,
+  type ResolverSettings,
+} from './settings.js';
+import {
+  MAX_NDOTS,
+  parseHosts,
+  parseNameserver,
+  parseResolvConf,
+  type ResolvConf,
+} from './system-files.js';
+
+const SYSTEM_RESOLV_CONF = '/etc/resolv.conf';
+const MAX_FILE_BYTES = 4 << 20;
+const MAX_NAMESERVERS = 16;
+const MAX_SEARCH = 32;
+const MAX_NETWORKS = 16;
+const LONGEST = 2 ** 31 - 1;
+const USUAL_HOLD = {
+  nx: 30_000,
+  refused: 30_000,
+  timeout: 30_000,
+  other: 30_000,
+  valid: 10_000,
+  obsolete: 0,
+};
+
+function bounded(field: FieldPath, value: number, least: number, most: number, unit = ''): number {
+  if (value >= least && value <= most) return value;
+  throw new FieldError(field, `must be from ${least} to ${most}${unit}, not ${value}`);
+}
+
+function atMost<T>(field: string, list: readonly T[], most: number): readonly T[] {
+  if (list.length > most) throw new FieldError([field], `can have at most ${most} entries`);
+  return list;
+}
+
+function readText(path: string): string {
+  const stats = statSync(path);
+  if (!stats.isFile() || stats.size > MAX_FILE_BYTES)
+    throw new Error(`${path} must be a file of at most ${MAX_FILE_BYTES} bytes`);
+  return readFileSync(path, 'latin1');
+}
+
+function nameserversOf(spec: Resolver, conf: ResolvConf): readonly NameserverSettings[] {
+  const byName = new Map<string, NameserverSettings>();
+  spec.nameservers?.forEach(({ name: given, address = '', tcp = false }, index) => {
+    const endpoint = parseNameserver(address);
+    if (endpoint === null)
+      throw new FieldError(['nameservers', index, 'address'], `"${address}" is not IP or IP:port`);
+    const name = given ?? formatAddress(endpoint);
+    if (byName.has(name)) throw new FieldError(['nameservers', index], `"${name}" is there twice`);
+    byName.set(name, { name, endpoint, tcp });
+  });
+  for (const endpoint of conf.nameservers) {
+    const name = formatAddress(endpoint);
+    if (!byName.has(name)) byName.set(name, { name, endpoint, tcp: false });
+  }
+  if (byName.size === 0)
+    throw new FieldError(['nameservers'], 'needs one, or a resolv_conf that has one');
+  return atMost('nameservers', [...byName.values()], MAX_NAMESERVERS);
+}
+
+function settingsOf(spec: Resolver, conf: ResolvConf): ResolverSettings {
+  const search = spec.search?.map((domain, index) => {
+    if (isDomainName(canonical(domain))) return canonical(domain);
+    throw new FieldError(['search', index], `"${domain}" is not a domain name`);
+  });
+  const hold = { ...USUAL_HOLD, ...spec.hold };
+  for (const [key, time] of Object.entries(hold)) bounded(['hold', key], time, 0, LONGEST, ' ms');
+  return {
+    name: spec.name ?? '',
+    nameservers: nameserversOf(spec, conf),
+    search: atMost('search', search ?? conf.search.slice(0, MAX_SEARCH), MAX_SEARCH),
+    ndots: bounded(['ndots'], spec.ndots ?? conf.ndots ?? 1, 0, MAX_NDOTS),
+    maxPayload: bounded(['maxPayload'], spec.maxPayload ?? 1232, 512, 65_535),
+    attempts: bounded(['attempts'], spec.attempts ?? 3, 1, 32),
+    attemptTimeout: bounded(['attemptTimeout'], spec.attemptTimeout ?? 1000, 1, LONGEST, ' ms'),
+    interval: bounded(['interval'], spec.interval ?? 5000, 1, LONGEST, ' ms'),
+    hold,
+    hosts: new Map(),
+  };
+}
+
+/** `local` says that it comes from the sidecar's own files. */
+export function compileResolver(spec: Resolver, local: boolean): ResolverSettings {
+  const path = spec.resolvConf;
+  if (path !== undefined && path !== SYSTEM_RESOLV_CONF && !local)
+    throw new FieldError(['resolvConf'], `a pushed resolver can name only ${SYSTEM_RESOLV_CONF}`);
+  const text = path === undefined ? '' : within(['resolvConf'], () => readText(path));
+  return settingsOf(spec, parseResolvConf(text));
+}
+
+/** As the C library does, it takes a missing file for an empty one, and then asks this machine. */
+export function systemResolver(
+  resolvConf = SYSTEM_RESOLV_CONF,
+  hosts = '/etc/hosts',
+): ResolverSettings {
+  const textOf = (path: string): string => {
+    try {
+      return readText(path);
+    } catch {
+      return '';
+    }
+  };
+  const conf = parseResolvConf(textOf(resolvConf));
+  conf.nameservers = conf.nameservers.slice(0, MAX_NAMESERVERS);
+  const nameservers = conf.nameservers.length === 0 ? [{ address: '127.0.0.1' }] : [];
+  return { ...settingsOf({ nameservers }, conf), hosts: parseHosts(textOf(hosts)) };
+}
+
+function networksOf(texts: readonly string[]): BlockList {
+  const networks = new BlockList();
+  atMost('preferNetworks', texts, MAX_NETWORKS).forEach((text, index) => {
+    const [, host = '', bits] = /^([^/]*)(?:\/(\d+))?$/.exec(text) ?? [];
+    const size = isIP(host) === 4 ? 32 : 128;
+    if (isIP(host) === 0 || Number(bits ?? size) > size)
+      throw new FieldError(['preferNetworks', index], `"${text}" is not a network`);
+    networks.addSubnet(host, Number(bits ?? size), size === 32 ? 'ipv4' : 'ipv6');
+  });
+  return networks;
+}
+
+function compileFollow(spec: ServerDns, name: string): FollowSettings {
+  const { follow = 'one', initialAddress = null, preferNetworks } = spec;
+  const refuse = (keys: readonly (keyof ServerDns)[], reason: string): void => {
+    const key = keys.find((one) => spec[one] !== undefined);
+    if (key !== undefined) throw new FieldError([key], `has no use ${reason}`);
+  };
+  if (initialAddress !== null && isIP(initialAddress) === 0)
+    throw new FieldError(['initialAddress'], `"${initialAddress}" is not an IP address`);
+  if (follow === 'all')
+    refuse(
+      ['askSystem', 'initialAddress', 'preferNetworks', 'allowDuplicates'],
+      'with follow: all',
+    );
+  if (follow === 'none') refuse(['resolver'], 'with follow: none');
+  if (isService(name)) refuse(['askSystem', 'initialAddress'], 'with an SRV name');
+  return {
+    resolver: spec.resolver ?? '',
+    name: name.toLowerCase(),
+    follow,
+    family: spec.family ?? 'prefer_ipv4',
+    networks: preferNetworks === undefined ? null : networksOf(preferNetworks),
+    allowDuplicates: spec.allowDuplicates === true,
+    srvWeight: spec.srvWeight ?? 'exact',
+    askSystem: spec.askSystem === true,
+    initialAddress,
+  };
+}
+
+/** The address of a server that has a `dns` field, and how it is followed. Adds its resolver to `needs`. */
+export function compileFollower(
+  server: Server,
+  needs: Need[],
+): { address: Address; dns: FollowSettings | null } {
+  const { address: text = '', dns: spec = {} } = server;
+  const whole = isService(text) && !text.includes(':') ? `${text}:0` : text;
+  const address = within(['address'], () => parseAddress(whole));
+  if (address.family !== 'name') return { address, dns: null };
+  const dns = within(['dns'], () => compileFollow(spec, address.host));
+  const neverUp = dns.follow === 'none' && !dns.askSystem && dns.initialAddress === null;
+  if (address.port === 0 && !isService(dns.name) && !neverUp)
+    throw new FieldError(['address'], 'a host name needs a port other than 0');
+  const own = (['id', 'cookie'] as const).find((key) => server[key] !== undefined);
+  if (dns.follow === 'all' && own !== undefined)
+    throw new FieldError([own], 'cannot be shared by the servers of follow: all');
+  if (dns.resolver !== '')
+    needs.push({ kind: 'resolver', name: dns.resolver, field: ['dns', 'resolver'] });
+  return { address, dns };
+}
