@@ -161,6 +161,13 @@ test('followers survive any order of arrival, and changes of kind', async (t) =>
   t.false(engine.resolvers.running.has('late'));
 });
 
+test("with no resolver named, the system's files are used", async (t) => {
+  const server = { name: 'app/s', address: 'localhost:80', dns: { follow: 'all', family: 'ipv4' } };
+  const proxy = await start(t, [], [server]);
+  t.deepEqual(proxy.up(), ['127.0.0.1:80']);
+  t.is(proxy.engine.resolvers.running.get('').nameservers[0].counters.sent, 0);
+});
+
 for (const set of ['httpRequest', 'tcpRequestContent']) {
   testOnEachDriver(
     `do-resolve waits, caches, and sets nothing on failure: ${set}`,

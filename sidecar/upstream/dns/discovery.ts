@@ -98,7 +98,8 @@ export class Discovery {
     const lookups: Promise<void>[] = [];
     for (const group of this.changedGroups) {
       if (this.closeIfEmpty(group)) continue;
-      if (group.watch === null) {
+      // A deleted cluster, in its grace, can outlast its resolver.
+      if (group.watch === null || group.watch.resolver.closed) {
         const resolver = this.resolverNamed(group.dns.resolver);
         if (resolver === undefined) continue;
         const { name, family } = group.dns;

@@ -121,10 +121,11 @@ export class Nameserver {
       if (reply === null) this.counters.invalid++;
       else onReply(reply);
     });
-    socket.on('connect', () => socket.send(query, (error) => error !== null && onError()));
+    const send = (): void => socket.send(query, (error) => error !== null && onError());
+    socket.on('connect', send);
     socket.connect(port, host);
     this.counters.sent++;
-    return () => void socket.close();
+    return () => void socket.off('connect', send).close();
   }
 
   private overTcp(query: Buffer, question: Question, onReply: OnReply): Cancel {
