@@ -1,12 +1,64 @@
-// Joins health checks to an engine.
-import type { ResourceOf } from '../model/resource.js';
+// Joins health checks to an engine, and decides which programs a pushed check may run.
+import { realpathSync } from 'node:fs';
+import { isAbsolute, join, resolve, sep } from 'node:path';
+import { Failure } from '../http/failure.js';
+import type { CommandProbe } from '../model/generated/types.js';
+import { FieldError, within, type ResourceOf } from '../model/resource.js';
+import { Stream } from '../stream/stream.js';
+import { HealthWatcher } from '../upstream/checks/watcher.js';
+import type { Cluster } from '../upstream/cluster.js';
+import type { Server } from '../upstream/server.js';
 import type { Engine } from './engine.js';
 
 export class Checks {
-  constructor(
-    readonly engine: Engine,
-    readonly commandFolders: readonly string[],
-  ) {}
+  /** Those whose streams, or whose backups' streams, are about to be ended. */
+  private readonly doomed = new Set<Server | Cluster>();
 
-  admit(_: ResourceOf<'cluster' | 'server'>): void {}
+  constructor(
+    private readonly engine: Engine,
+    private readonly commandFolders: readonly string[],
+  ) {
+    const { serverWatchers, clusters } = engine.shared;
+    serverWatchers.push(
+      new HealthWatcher(clusters, (server, whose) => this.doom(whose === 'own' ? server : server.cluster)),
+    );
+  }
+
+  /** Throws if the resource asks for more than its source is trusted with. */
+  admit({ spec, locate }: ResourceOf<'cluster' | 'server'>): void {
+    const command = spec.check?.command;
+    if (command !== undefined && locate === undefined)
+      within(['check', 'command'], () => this.admitCommand(command));
+  }
+
+  private admitCommand(command: CommandProbe): void {
+    for (const key of ['searchPath', 'keepEnvironment'] as const)
+      if (command[key]) throw new FieldError([key], "only the sidecar's own files can set it");
+    const { program = '' } = command;
+    const isAllowed = (locate: (path: string) => string): boolean =>
+      this.commandFolders.some((folder) => locate(program).startsWith(join(locate(folder), sep)));
+    // Checked before the file is touched, and again where its links lead.
+    within(['program'], () => {
+      if (!(isAbsolute(program) && isAllowed(resolve) && isAllowed(realpathSync.native)))
+        throw new Error(`${program} is not under a folder that --check-command-dir allows`);
+    });
+  }
+
+  /** It waits for a turn of its own, as a stream's failure may be the cause, and one pass then serves many. */
+  private doom(owner: Server | Cluster): void {
+    if (this.doomed.size === 0) this.engine.clock.after(0, () => this.endStreams());
+    this.doomed.add(owner);
+  }
+
+  private endStreams(): void {
+    const doomed = new Set(this.doomed);
+    this.doomed.clear();
+    for (const stream of [...this.engine.listeners.ports.connections()].flatMap(({ streams }) => streams)) {
+      if (!(stream instanceof Stream) || stream.over || stream.attempt === null) continue;
+      const { server } = stream.attempt;
+      if (doomed.has(server)) stream.fail(new Failure('killed', 'its server went down'));
+      else if (server.settings.backup && doomed.has(server.cluster))
+        stream.fail(new Failure('killed', 'it was on a backup, and another server came up'));
+    }
+  }
 }

@@ -88,4 +88,6 @@ export interface Health {
   readonly stopping: boolean;
   /** Takes over what a state file says. Without a check, `up` is the agent's word. */
   restore(saved: SavedHealth): void;
+  /** Holds until the next verdicts change it. */
+  force(which: 'check' | 'agent', state: 'up' | 'stopping' | 'down'): void;
 }

@@ -1,7 +1,9 @@
 // What a cluster or a server says of checks, once compiled. Times are in milliseconds.
 import type * as spec from '../../model/generated/types.js';
+import type { Address } from '../../net/address.js';
 import type { RuleContext } from '../../rules/context.js';
 import type { Server } from '../server.js';
+import type { Target } from '../target.js';
 import type { Transport } from '../transport.js';
 import type { CheckStatus } from './health.js';
 
@@ -9,12 +11,15 @@ export interface Verdict {
   readonly status: CheckStatus;
   readonly code?: number;
   readonly description?: string;
+  /** Its place in the script is not added to the description. */
+  readonly verbatim?: boolean;
 }
 
 /** One run of a probe. */
 export interface Trial {
   readonly server: Server;
   readonly settings: CheckSettings;
+  targetAt(address: Address): Target;
   /** Its first connection is made, so the time for an answer begins. */
   onConnected(): void;
   /** Called once, perhaps before the probe has returned, and never after `cancel`. */

@@ -1,13 +1,184 @@
-// The keywords on health checks.
-import type { Cluster } from '../../../model/generated/types.js';
-import type { Keywords, LineSite, Proxy, ProxySite, SectionKind, Whole } from '../proxy.js';
+// The keywords that say what a check asks: in a proxy, in a `healthcheck` section, and in `global`.
+import type { Check, Cluster, StateLog } from '../../../model/generated/types.js';
+import type { Words } from '../../../rules/keyword.js';
+import { parseBounded } from '../../../rules/sample.js';
+import { joinWords } from '../../../rules/syntax.js';
+import type { Global } from '../global.js';
+import { onGlobal } from '../global/keyword.js';
+import { textOf } from '../lines.js';
+import { targetsOf } from '../logs/targets.js';
+import { setting, switches, type Keywords, type LineSite, type Proxy, type ProxySite, type SectionKind, type Whole } from '../proxy.js';
+import { takeKeyword, takeOptions, takeTime } from '../values.js';
 
-export type ProxyChecks = object;
-export type GlobalChecks = object;
-export const checkKeywords: Keywords<ProxySite> = {};
-export const GLOBAL_CHECK_KEYWORDS: Keywords<LineSite> = {};
-export const CHECK_SECTIONS: Record<string, SectionKind> = {};
+export interface ProxyChecks {
+  /** What an option has chosen, still without its rules. */
+  probe?: Check;
+  /** The options of a `send` rule that `option httpchk` stands for. */
+  request?: string[];
+  httpRules?: string[][];
+  tcpRules?: string[][];
+  /** The section that the request and the rules are from. One that has any of its own inherits none. */
+  owner?: string;
+  drainOnNotFound?: boolean;
+  sendState?: boolean;
+  program?: string;
+  searchPath?: string;
+}
 
-export function checkingOf(_: Proxy, _whole: Whole): Cluster {
-  return {};
+export interface GlobalChecks {
+  readonly sections: Map<string, ProxyChecks>;
+  jitter?: number;
+  maxFirstDelay?: number;
+  commands?: 'clean' | 'preserve-env';
+}
+
+type Reader = (words: Words, checks: ProxyChecks, section: string) => unknown;
+
+export function globalChecks(global: Global): GlobalChecks {
+  return (global.checks ??= { sections: new Map() });
+}
+
+function own(checks: ProxyChecks, section: string): ProxyChecks {
+  if (checks.owner === section) return checks;
+  return Object.assign(checks, { owner: section, request: [], httpRules: [], tcpRules: [] });
+}
+
+function takeRequest(words: Words): string[] {
+  const given = words.takeRest();
+  if (given.length > 4) throw new Error(`unexpected "${given[4]}"`);
+  if (/[\r\n]/.test(given[2] ?? ''))
+    throw new Error('fields cannot follow the version; use "http-check send hdr"');
+  const options = given.length === 1 ? [['uri']] : [['meth'], ['uri'], ['ver'], ['hdr', 'host']];
+  return given.flatMap((word, index) => [...options[index], word]);
+}
+
+function takeUser(words: Words): string | undefined {
+  return words.accept('user') ? textOf(words.take('the name')) : undefined;
+}
+
+/** By the name of the option, which is also a `type` of a section. */
+const PROBES: Record<string, (...given: Parameters<Reader>) => Check> = {
+  httpchk(words, checks, section) {
+    own(checks, section).request = takeRequest(words);
+    return { http: {} };
+  },
+  'tcp-check': () => ({ tcp: {} }),
+  'ssl-hello-chk': () => ({ tlsHello: {} }),
+  'redis-check': () => ({ redis: {} }),
+  'ldap-check': () => ({ ldap: {} }),
+  'spop-check': () => ({ spop: {} }),
+  smtpchk: (words) => ({
+    smtp: words.rest().length < 2 ? {} : { hello: textOf(words.takeRest().join(' ')) },
+  }),
+  'pgsql-check': (words) => ({ postgres: { user: takeUser(words) } }),
+  'mysql-check'(words) {
+    const mysql = { user: takeUser(words), oldProtocol: false };
+    takeOptions(words, { 'pre-41': () => (mysql.oldProtocol = true), 'post-41': () => (mysql.oldProtocol = false) });
+    return { mysql };
+  },
+};
+
+const RULES: Record<string, Reader> = {
+  'http-check': (words, checks, section) => own(checks, section).httpRules?.push(words.takeRest()),
+  'tcp-check': (words, checks, section) => own(checks, section).tcpRules?.push(words.takeRest()),
+  'http-check disable-on-404': (_, checks) => (checks.drainOnNotFound = true),
+  'http-check send-state': (_, checks) => (checks.sendState = true),
+};
+
+/** The request of `option httpchk` is the start of the first `send`, or is that rule if there is none. */
+function httpRulesOf({ request = [], httpRules = [] }: ProxyChecks): string[][] {
+  const at = httpRules.findIndex(([action]) => action === 'send' || action === 'expect');
+  if (httpRules[at]?.[0] === 'send')
+    return httpRules.with(at, ['send', ...request, ...httpRules[at].slice(1)]);
+  return httpRules.toSpliced(at < 0 ? httpRules.length : at, 0, ['send', ...request]);
+}
+
+export function probeOf(checks: ProxyChecks, global: Global): Check {
+  const { probe = {}, drainOnNotFound, sendState, program, searchPath } = checks;
+  if (probe.http) return { http: { rules: httpRulesOf(checks).map(joinWords), drainOnNotFound, sendState } };
+  if (probe.tcp) return { tcp: { rules: checks.tcpRules?.map(joinWords) } };
+  if (!probe.command) return probe;
+  return { command: { program, searchPath, keepEnvironment: global.checks?.commands === 'preserve-env' } };
+}
+
+function inProxy(read: Reader): Keywords<ProxySite>[string] {
+  return (words, site) =>
+    setting((settings) => read(words, (settings.checks ??= {}), site.proxy.place), 'backend')(words, site);
+}
+
+export const checkKeywords: Keywords<ProxySite> = {
+  ...Object.fromEntries(Object.entries(RULES).map(([name, read]) => [name, inProxy(read)])),
+  ...Object.fromEntries(
+    Object.entries(PROBES).map(([name, take]) => [
+      `option ${name}`,
+      inProxy((words, checks, section) => (checks.probe = take(words, checks, section))),
+    ]),
+  ),
+  ...switches(['log-health-checks']),
+  'option external-check': inProxy((_, checks) => (checks.probe = { command: {} })),
+  'external-check command': inProxy((words, checks) => (checks.program = textOf(words.take('the program')))),
+  'external-check path': inProxy((words, checks) => (checks.searchPath = textOf(words.take('the path')))),
+  'timeout check': setting(({ times }, words) => (times.check = takeTime(words)), 'backend'),
+};
+
+export const GLOBAL_CHECK_KEYWORDS: Keywords<LineSite> = {
+  'spread-checks': onGlobal(
+    (words, global) => (globalChecks(global).jitter = parseBounded(words.take('the percentage'), 0, 50)),
+  ),
+  'max-spread-checks': onGlobal(
+    (words, global) => (globalChecks(global).maxFirstDelay = takeTime(words) || undefined),
+  ),
+  'external-check': onGlobal(
+    (words, global) => (globalChecks(global).commands = words.accept('preserve-env') ? 'preserve-env' : 'clean'),
+  ),
+};
+
+export const CHECK_SECTIONS: Record<string, SectionKind> = {
+  healthcheck(header, { whole, place }) {
+    const name = header.take("the section's name");
+    const { sections } = globalChecks(whole.global);
+    if (sections.has(name)) throw new Error(`there is already a healthcheck "${name}"`);
+    const checks: ProxyChecks = {};
+    sections.set(name, checks);
+    whole.finishers.push(() => {
+      if (checks.probe === undefined) throw new Error(`${place}  a healthcheck needs a type`);
+      return [];
+    });
+    return {
+      ...Object.fromEntries(
+        Object.entries(RULES).map(([key, read]) => [key, (words: Words) => read(words, checks, place)]),
+      ),
+      type: (words) => (checks.probe = takeKeyword(PROBES, words)[1](words, checks, place)),
+    };
+  },
+};
+
+function stateLogOf({ settings: { log, options } }: Proxy, whole: Whole): StateLog | undefined {
+  const { tag = 'haproxy', hostname } = whole.global.log;
+  // The faults of these lines are reported with the traffic log, which a backend does not have.
+  const problems: string[] = [];
+  const lines = targetsOf(log.targets, hostname === undefined ? 'local' : 'rfc3164', { ...whole, problems });
+  whole.problems.push(...problems.filter((problem) => !whole.problems.includes(problem)));
+  if (lines.length === 0 || log.isBackend) return undefined;
+  const targets = lines.map(({ value }) => ({ ...value, profile: undefined }));
+  return { targets, tag: log.tag ?? tag, hostname, checks: options['log-health-checks'] };
+}
+
+/** The fields of a cluster. Its check is only a pattern, for the servers that say `check`. */
+export function checkingOf(proxy: Proxy, whole: Whole): Cluster {
+  const { checks = {}, times, listener } = proxy.settings;
+  const { probe, httpRules = [], tcpRules = [] } = checks;
+  if (probe?.command && whole.global.checks?.commands === undefined)
+    whole.problems.push(`${proxy.place}  "option external-check" needs "external-check" in the global section`);
+  if (httpRules.length > 0 && !probe?.http)
+    whole.notices.push(`${proxy.place}  http-check rules have no effect without "option httpchk"`);
+  if (tcpRules.length > 0 && !probe?.tcp)
+    whole.notices.push(`${proxy.place}  tcp-check rules have no effect without "option tcp-check"`);
+  const check: Check = {
+    enabled: false,
+    ...probeOf(checks, whole.global),
+    timeout: times.check || undefined,
+    uniqueId: [...httpRules, ...tcpRules].flat().some((word) => /unique-id|%ID/.test(word)) ? listener.uniqueId?.format : undefined,
+  };
+  return { check: probe || times.check ? check : undefined, stateLog: stateLogOf(proxy, whole) };
 }

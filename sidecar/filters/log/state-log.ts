@@ -1,0 +1,38 @@
+// Sends what a cluster reports of its servers' states to log targets.
+import type * as spec from '../../model/generated/types.js';
+import { FieldError, within } from '../../model/resource.js';
+import { toByteString } from '../../net/latin1.js';
+import type { Site } from '../../rules/context.js';
+import { LOG_LEVELS } from '../../rules/sample.js';
+import type { Shared } from '../../stream/listener.js';
+import { newMessage } from '../../telemetry/syslog.js';
+import type { StateLog } from '../../upstream/checks/settings.js';
+import type { Server } from '../../upstream/server.js';
+import { checkHeaderField } from './layouts.js';
+import { Target } from './target.js';
+
+export class StateLogger implements StateLog {
+  readonly checks: boolean;
+  private readonly targets: Target[];
+  private readonly message = newMessage(0, '');
+
+  constructor({ targets, tag = 'pillion', hostname, checks }: spec.StateLog, site: Pick<Site, 'need' | 'local'>) {
+    if (targets === undefined) throw new FieldError(['targets'], 'a log needs at least one');
+    const header = hostname === undefined ? 'local' : 'rfc3164';
+    this.checks = checks === true;
+    this.targets = targets.map((target, index) => within(['targets', index], () => new Target(target, header, site)));
+    this.message.pid = String(process.pid);
+    this.message.tag = checkHeaderField('tag', tag, 48);
+    if (hostname !== undefined) this.message.hostname = checkHeaderField('hostname', hostname, 255);
+  }
+
+  write({ cluster }: Server, level: string, text: string): void {
+    const { message } = this;
+    const { clock, diagnostics } = cluster.driver;
+    message.time = clock.epoch + clock.now;
+    message.level = LOG_LEVELS.indexOf(level);
+    message.text = toByteString(text);
+    for (const target of this.targets)
+      if (target.takes(message.level)) target.send({ clock, diagnostics, shared: cluster.host as Shared }, message);
+  }
+}

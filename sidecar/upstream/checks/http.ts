@@ -1,0 +1,163 @@
+// The steps of HTTP checks, and the probes for HTTP and gRPC that need no rules.
+import { hostname } from 'node:os';
+import { Headers, isFieldValue, isToken, toFieldValue } from '../../http/headers.js';
+import { isAuthority, RequestHead, type HttpVersion } from '../../http/message.js';
+import type { GrpcProbe, HttpProbe } from '../../model/generated/types.js';
+import { FieldError, within } from '../../model/resource.js';
+import { formatAddress } from '../../net/address.js';
+import { toByteString } from '../../net/latin1.js';
+import type { Server } from '../server.js';
+import { NO_BYTES } from './connection.js';
+import { connect, WAIT, type Outcome, type Run, type Step } from './run.js';
+
+export const USUAL_STATUSES = '200-399';
+const GRPC_STATES = ['UNKNOWN', 'SERVING', 'NOT_SERVING', 'SERVICE_UNKNOWN'];
+
+export type Text = (run: Run) => string;
+
+export interface RequestTerms {
+  method: string;
+  target: Text;
+  version: HttpVersion;
+  /** By lower-case name. */
+  fields: [string, Text][];
+  body?: Text;
+}
+
+function stateOf(server: Server): string {
+  const { cluster, health, target } = server;
+  const { position = 0, rise = 1, fall = 1 } = health?.check ?? {};
+  const word = position < rise ? 'DOWN' : health?.stopping ? 'NOLB' : 'UP';
+  const count = position < rise ? `${position}/${rise}` : `${position - rise + 1}/${fall}`;
+  let total = 0;
+  for (const one of cluster.servers.values()) if (one.usable) total += one.weight;
+  return [
+    position === 0 || position === rise + fall - 1 ? word : `${word} ${count}`,
+    `address=${target.host}`,
+    `port=${target.port}`,
+    `name=${cluster.name}/${server.name}`,
+    `node=${hostname()}`,
+    `weight=${Math.ceil(server.weight)}/${Math.ceil(total)}`,
+    `scur=${server.active}/${cluster.inFlight}`,
+    `qcur=${server.queue?.size ?? 0}`,
+  ].join('; ');
+}
+
+export function sendRequest(terms: RequestTerms, { sendState }: HttpProbe = {}): Step {
+  return {
+    act(run) {
+      const headers = new Headers();
+      for (const [name, value] of terms.fields) headers.add(name, toFieldValue(value(run)));
+      if (sendState)
+        headers.add('x-haproxy-server-state', toFieldValue(toByteString(stateOf(run.trial.server))));
+      const target = terms.target(run).replace(/[^!-~\x80-\xff]/g, encodeURIComponent) || '/';
+      const head = new RequestHead(terms.method, target, terms.version, headers);
+      head.upgrade = headers.get('upgrade') ?? '';
+      // The mux frames the request, and says what becomes of the connection.
+      for (const name of ['connection', 'upgrade', 'transfer-encoding']) headers.remove(name);
+      run.open.request(head, terms.body ? Buffer.from(terms.body(run), 'latin1') : NO_BYTES);
+      return undefined;
+    },
+  };
+}
+
+export function parseStatuses(text: string): (status: number) => boolean {
+  const ranges = text.split(',').map((range) => {
+    const [, first, last = first] = /^(\d{3})(?:-(\d{3}))?$/.exec(range.trim()) ?? [];
+    if (first === undefined || last < first)
+      throw new Error(`"${range}" is neither a status nor a range, such as 200-299`);
+    return [Number(first), Number(last)];
+  });
+  return (status) => ranges.some(([first, last]) => status >= first && status <= last);
+}
+
+/** Gives `judge` its turn once there is a response, unless that is a 404 which drains the server. */
+export function onResponse(
+  { drainOnNotFound }: HttpProbe,
+  judge: (run: Run, code: number, reason: string) => Outcome,
+): Step['act'] {
+  return (run) => {
+    const { response } = run.open;
+    if (response === null) return WAIT;
+    if (drainOnNotFound && response.status === 404 && run.trial.server.up)
+      return { status: 'L7OKC', code: 404, description: response.reason };
+    return judge(run, response.status, response.reason);
+  };
+}
+
+function authorityOf(field: string, given: string | undefined): Text {
+  if (given !== undefined && !isAuthority(given))
+    throw new FieldError([field], `"${given}" is not a host`);
+  return ({ open }) => {
+    const { address } = open.plan.target;
+    return given ?? (address.family === 'unix' ? 'localhost' : formatAddress(address));
+  };
+}
+
+function fieldOf(line: string): [string, Text] {
+  const [, name = '', text = ''] = /^([^:]*):(.*)$/s.exec(line) ?? [];
+  const value = toByteString(text.trim());
+  if (!isToken(name) || !isFieldValue(value)) throw new Error('must have the form "Name: value"');
+  if (name.toLowerCase() === 'host') throw new Error('give the host in the field "host"');
+  return [name.toLowerCase(), () => value];
+}
+
+export function httpSteps(probe: HttpProbe): Step[] {
+  const { method = 'GET', path = '/', host, headers = [], bodyContains } = probe;
+  if (!isToken(method)) throw new FieldError(['method'], `"${method}" is not a method`);
+  if (!/^\/[!-~]*$/.test(path))
+    throw new FieldError(['path'], 'must start with "/", and be printable ASCII with no space');
+  const passes = within(['statuses'], () => parseStatuses(probe.statuses ?? USUAL_STATUSES));
+  const fields = headers.map((line, index) => within(['headers', index], () => fieldOf(line)));
+  fields.unshift(['host', authorityOf('host', host)]);
+  const judge = ({ open }: Run, code: number, reason: string): Outcome => {
+    if (!passes(code)) return { status: 'L7STS', code, description: reason };
+    if (bodyContains === undefined || open.bytes.includes(bodyContains))
+      return { status: 'L7OK', code };
+    if (!open.complete) return WAIT;
+    return { status: 'L7RSP', code, description: 'the body lacks the expected text' };
+  };
+  return [
+    connect({ usual: true, http: true, authority: () => host ?? '' }),
+    sendRequest({ method, target: () => path, version: '1.1', fields }, probe),
+    { act: onResponse(probe, judge) },
+  ];
+}
+
+function judgeGrpc({ open }: Run, code: number, reason: string): Outcome {
+  if (code !== 200) return { status: 'L7STS', code, description: reason };
+  if (!open.complete) return WAIT;
+  const { bytes, trailers, response } = open;
+  const status = trailers?.get('grpc-status') ?? response?.headers.get('grpc-status');
+  if (status !== undefined && status !== '0')
+    return { status: 'L7STS', code, description: `grpc-status ${status}` };
+  if (!status || bytes.length < 5 || bytes[0] !== 0 || bytes.readUInt32BE(1) !== bytes.length - 5)
+    return { status: 'L7RSP', code, description: 'not a gRPC response' };
+  // The answer's one field is left out when it is 0.
+  const state = GRPC_STATES[bytes[5] === 0x08 ? bytes[6] : 0] ?? GRPC_STATES[0];
+  return { status: state === 'SERVING' ? 'L7OK' : 'L7STS', code, description: state };
+}
+
+export function grpcSteps({ service = '', authority }: GrpcProbe): Step[] {
+  const name = Buffer.from(service);
+  const { length } = name;
+  if (length > 1024) throw new FieldError(['service'], 'can have at most 1,024 bytes');
+  const size = length < 128 ? [length] : [(length & 127) | 128, length >> 7];
+  const message = Buffer.concat([Buffer.of(0, 0, 0, 0, 0, 0x0a, ...size), name]);
+  message.writeUInt32BE(message.length - 5, 1);
+  return [
+    connect({ usual: true, http: true, protocol: 'http2', authority: () => authority ?? '' }),
+    sendRequest({
+      method: 'POST',
+      target: () => '/grpc.health.v1.Health/Check',
+      version: '2.0',
+      fields: [
+        ['host', authorityOf('authority', authority)],
+        ['content-type', () => 'application/grpc'],
+        ['te', () => 'trailers'],
+      ],
+      body: () => message.toString('latin1'),
+    }),
+    { act: onResponse({}, judgeGrpc) },
+  ];
+}

@@ -1,0 +1,242 @@
+// One server's health: turns what its check, its agent, its traffic and the server it tracks say into its state.
+import type { Failure } from '../../http/failure.js';
+import type { ServerState } from '../../model/generated/types.js';
+import { Down, type Server } from '../server.js';
+import { agentSettings, readReport } from './agent.js';
+import type { Health, SavedHealth } from './health.js';
+import { Monitor, type MonitorOwner, type Pace } from './monitor.js';
+import { fullNameOf, logChange, logCheck, reasonOf, type Census } from './reports.js';
+import type { Checking, CheckSettings, Verdict } from './settings.js';
+
+export interface HealthHost {
+  readonly pace: Pace;
+  isTracked(server: Server): boolean;
+  /** Ends the streams of a server that has gone down, or of the backups of one that has come up. */
+  endStreams(server: Server, whose: 'own' | 'backups'): void;
+}
+
+const CONNECT_FAILURES = ['connect_failed', 'connect_timeout', 'tls_failed'];
+const STRICTEST_FIRST: readonly ServerState[] = ['maint', 'drain'];
+
+function layOver<T extends { enabled?: boolean }>(base?: T, own?: T): T | undefined {
+  const all = base && own ? { ...base, ...own } : (own ?? base);
+  return all?.enabled === false ? undefined : all;
+}
+
+export class ServerHealth implements Health, MonitorOwner {
+  check: Monitor | null = null;
+  agent: Monitor | null = null;
+  tracked: Server | null = null;
+  /** The name that the watcher has it waiting on. */
+  tracks: string | undefined = undefined;
+  downs = 0;
+  observedErrors = 0;
+  stopping = false;
+  private pastDowntime = 0;
+  private errorsInRow = 0;
+  private agentState: ServerState = 'ready';
+  private trackedState: ServerState = 'ready';
+  /** What it last saw of the server. */
+  private status: Server['status'];
+  private since: number;
+  private address: string;
+  private counted: keyof Census | null = null;
+  private ofCluster: Checking | null = null;
+  private ofServer: Checking | null = null;
+
+  constructor(
+    readonly server: Server,
+    private readonly host: HealthHost,
+    private readonly census: Census,
+  ) {
+    this.status = server.status;
+    this.since = server.cluster.driver.clock.now;
+    this.address = server.address;
+  }
+
+  get pace(): Pace {
+    return this.host.pace;
+  }
+
+  get isTracked(): boolean {
+    return this.host.isTracked(this.server);
+  }
+
+  get downtime(): number {
+    return this.pastDowntime + (this.wasOut ? this.server.cluster.driver.clock.now - this.since : 0);
+  }
+
+  private get wasOut(): boolean {
+    return this.status === 'down' || this.status === 'maint';
+  }
+
+  /** Follows any change of the server. What it does to the server calls it again, to no further effect. */
+  sync(reason: string | null): void {
+    const { server } = this;
+    const entersMaintenance = server.status === 'maint' && this.status !== 'maint';
+    const wasDown = server.down;
+    this.recount();
+    if (server.status !== this.status) this.noteChange(reason ?? '');
+    this.configure();
+    const { check, agent } = this;
+    if (entersMaintenance) check?.reset();
+    const moved = server.address !== this.address;
+    this.address = server.address;
+    const unreachable = (wasDown & Down.Unresolved) !== 0 || server.cluster.settings.state === 'disabled';
+    for (const monitor of [check, agent]) {
+      if (monitor === null) continue;
+      if (moved) monitor.stop();
+      // An agent that has asked for maintenance must be able to end it.
+      const state = monitor === agent ? server.settings.state : server.state;
+      monitor.suspended = unreachable || state === 'maint';
+      monitor.settle();
+    }
+    this.impose('by its configuration');
+  }
+
+  close(): void {
+    this.check?.stop();
+    this.agent?.stop();
+    this.recount();
+  }
+
+  follow(tracked: Server | null): void {
+    const reason = tracked === null ? 'it tracks no server' : `via ${fullNameOf(tracked)}`;
+    this.tracked = tracked;
+    this.trackedState = tracked?.state ?? 'ready';
+    // Ejection is for one cluster to decide, within its own cap.
+    const down = tracked !== null && (tracked.down & ~Down.Ejected) !== 0;
+    this.server.setDown(Down.Tracked, down, reason);
+    this.imposeState(reason);
+  }
+
+  restore({ up, status, position, stopping = false }: SavedHealth): void {
+    const monitor = this.check ?? this.agent;
+    if (monitor === null) return;
+    const { rise, top } = monitor;
+    const [least, most] = up ? [rise, top] : [0, rise - 1];
+    monitor.position = Math.min(Math.max(position ?? (up ? top : 0), least), most);
+    if (status !== undefined) monitor.note({ status });
+    this.stopping = stopping;
+    this.impose('by its saved state');
+  }
+
+  force(which: 'check' | 'agent', state: 'up' | 'stopping' | 'down'): void {
+    const monitor = this[which];
+    if (monitor === null) return;
+    monitor.position = state === 'down' ? 0 : monitor.top;
+    if (which === 'check') this.stopping = state === 'stopping';
+    this.impose('changed from CLI');
+  }
+
+  onVerdict(monitor: Monitor, verdict: Verdict): void {
+    const { status, position } = monitor;
+    const isAgent = monitor === this.agent;
+    // An agent that cannot be reached has said nothing.
+    const counts = !isAgent || ['L7OK', 'L7STS', 'CHECKED'].includes(verdict.status);
+    monitor.note(verdict);
+    if (counts) monitor.count();
+    if (monitor.status !== status || monitor.position !== position)
+      logCheck(this.server, isAgent ? 'Agent' : 'Health', monitor);
+    if (isAgent && counts) this.obey(verdict.description ?? '');
+    if (!isAgent && (monitor.position === monitor.top || !monitor.up))
+      this.stopping = verdict.status === 'L7OKC';
+    if (!isAgent && monitor.position > position) this.errorsInRow = 0;
+    this.impose(monitor);
+  }
+
+  /** As for a ServerWatcher. */
+  observe(status: number, failure: Failure | null): void {
+    const { check } = this;
+    const terms = check?.settings.observe;
+    if (check === null || terms === undefined || !check.up || !check.enabled) return;
+    const failed = terms.connectionsOnly
+      ? status === 0 && CONNECT_FAILURES.includes(failure?.kind ?? '')
+      : status === 0 || (status >= 500 && status !== 501 && status !== 505);
+    if (!failed) return void (this.errorsInRow = 0);
+    this.observedErrors++;
+    const { errorLimit = 10, onError = 'fail_check' } = terms;
+    if (++this.errorsInRow < errorLimit) return;
+    this.errorsInRow = 0;
+    if (onError === 'sudden_death') check.position = Math.min(check.position, check.rise + 1);
+    if (onError === 'mark_down') check.position = check.rise;
+    const description = `Detected ${errorLimit} consecutive errors, last one was: ${status || failure?.kind}`;
+    if (onError !== 'hurry') this.onVerdict(check, { status: 'HANA', description });
+    check.hurry();
+  }
+
+  private obey(line: string): void {
+    const { server } = this;
+    const { overrides } = server;
+    const report = readReport(line, server.settings.weight);
+    const { weight = overrides.weight, maxStreams = overrides.maxStreams } = report;
+    this.agentState = report.state ?? this.agentState;
+    if (weight !== overrides.weight || maxStreams !== overrides.maxStreams)
+      server.override({ weight, maxStreams }, 'by its agent');
+  }
+
+  /** Makes the server what its check and agent say. A monitor as the cause is put in words only if need be. */
+  private impose(cause: Monitor | string): void {
+    const { server, check } = this;
+    const reason = (): string => (typeof cause === 'string' ? cause : reasonOf(cause));
+    const wasUp = server.up;
+    const [byCheck, byAgent] = [check?.up === false, this.agent?.up === false];
+    if (byCheck !== ((server.down & Down.Check) !== 0)) server.setDown(Down.Check, byCheck, reason());
+    if (byAgent !== ((server.down & Down.Agent) !== 0)) server.setDown(Down.Agent, byAgent, reason());
+    if (this.wantedState !== (server.overrides.state ?? 'ready')) this.imposeState(reason());
+    if (server.up === wasUp) return;
+    const { endStreamsOnDown, endBackupStreamsOnUp } = { ...this.ofCluster?.check, ...this.ofServer?.check };
+    if (wasUp && endStreamsOnDown) this.host.endStreams(server, 'own');
+    if (server.usable && endBackupStreamsOnUp && !server.settings.backup) this.host.endStreams(server, 'backups');
+  }
+
+  private get wantedState(): ServerState {
+    const { agentState, trackedState, stopping } = this;
+    return STRICTEST_FIRST.find((one) => one === agentState || one === trackedState) ?? (stopping ? 'drain' : 'ready');
+  }
+
+  private imposeState(reason: string): void {
+    const state = this.wantedState;
+    if (state !== (this.server.overrides.state ?? 'ready')) this.server.override({ state }, reason);
+  }
+
+  private recount(): void {
+    const { census, server } = this;
+    if (this.counted !== null) census[this.counted]--;
+    this.counted = !server.usable ? null : server.settings.backup ? 'backup' : 'active';
+    if (this.counted !== null) census[this.counted]++;
+  }
+
+  private noteChange(reason: string): void {
+    const { server, status: before, wasOut } = this;
+    this.pastDowntime = this.downtime;
+    this.since = server.cluster.driver.clock.now;
+    this.status = server.status;
+    if (this.wasOut && !wasOut) this.downs++;
+    logChange(server, before, reason, this.census);
+  }
+
+  private configure(): void {
+    const { server } = this;
+    const [base, own] = [server.cluster.settings.checking, server.settings.checking];
+    if (base === this.ofCluster && own === this.ofServer) return;
+    [this.ofCluster, this.ofServer] = [base, own];
+    const agent = layOver(base?.agent, own?.agent);
+    const hadAgent = this.agent !== null;
+    this.check = this.monitorFor(this.check, own?.track ? undefined : layOver(base?.check, own?.check));
+    this.agent = this.monitorFor(this.agent, agent?.port ? agentSettings(agent) : undefined);
+    if (this.check === null) this.stopping = false;
+    if (!hadAgent || this.agent !== null) return;
+    this.agentState = 'ready';
+    server.override({ weight: undefined, maxStreams: undefined }, 'it has no agent');
+  }
+
+  private monitorFor(old: Monitor | null, settings: CheckSettings | undefined): Monitor | null {
+    if (settings === undefined) {
+      old?.stop();
+      return null;
+    }
+    old?.update(settings);
+    return old ?? new Monitor(this, settings);
+  }
+}
