@@ -20,7 +20,9 @@ export class Checks {
   ) {
     const { serverWatchers, clusters } = engine.shared;
     serverWatchers.push(
-      new HealthWatcher(clusters, (server, whose) => this.doom(whose === 'own' ? server : server.cluster)),
+      new HealthWatcher(clusters, (server, whose) =>
+        this.doom(whose === 'own' ? server : server.cluster),
+      ),
     );
   }
 
@@ -53,7 +55,9 @@ export class Checks {
   private endStreams(): void {
     const doomed = new Set(this.doomed);
     this.doomed.clear();
-    for (const stream of [...this.engine.listeners.ports.connections()].flatMap(({ streams }) => streams)) {
+    for (const stream of [...this.engine.listeners.ports.connections()].flatMap(
+      ({ streams }) => streams,
+    )) {
       if (!(stream instanceof Stream) || stream.over || stream.attempt === null) continue;
       const { server } = stream.attempt;
       if (doomed.has(server)) stream.fail(new Failure('killed', 'its server went down'));

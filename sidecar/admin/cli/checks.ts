@@ -16,7 +16,9 @@ type Part = 'check' | 'agent';
 
 function demand(server: Server, part: Part): void {
   if (server.health?.[part]) return;
-  throw new Error(`${part === 'check' ? 'Health' : 'Agent'} checks are not configured on this server.`);
+  throw new Error(
+    `${part === 'check' ? 'Health' : 'Agent'} checks are not configured on this server.`,
+  );
 }
 
 function changed(engine: Engine, server: Server, part: Part, fields: spec.Agent): spec.Server {
@@ -25,14 +27,18 @@ function changed(engine: Engine, server: Server, part: Part, fields: spec.Agent)
 }
 
 function field(part: Part, read: (words: Words) => spec.Agent, reply?: string): Setting {
-  return (words, server, { engine }) => ({ fields: changed(engine, server, part, read(words)), reply });
+  return (words, server, { engine }) => ({
+    fields: changed(engine, server, part, read(words)),
+    reply,
+  });
 }
 
 function forced(part: Part, states: readonly ('up' | 'stopping' | 'down')[]): Setting {
   return (words, server) => {
     const state = oneOf(words, states);
     endOf(words);
-    if (part === 'check' && server.health?.tracked) throw new Error('cannot change health on a tracking server.');
+    if (part === 'check' && server.health?.tracked)
+      throw new Error('cannot change health on a tracking server.');
     demand(server, part);
     server.health?.force(part, state);
     return { fields: {} };
@@ -48,7 +54,11 @@ export const CHECK_SETTINGS: Record<string, Setting> = {
   health: forced('check', ['up', 'stopping', 'down']),
   agent: forced('agent', ['up', 'down']),
   'check-addr': field('check', takeAddress),
-  'check-port': field('check', (words) => ({ port: takePort(words) }), 'health check port updated.'),
+  'check-port': field(
+    'check',
+    (words) => ({ port: takePort(words) }),
+    'health check port updated.',
+  ),
   'agent-addr': field('agent', takeAddress),
   'agent-port': field('agent', (words) => ({ port: takePort(words) })),
   'agent-send': field('agent', (words) => ({ send: textOf(words.take('the text')) })),
@@ -80,9 +90,12 @@ function checkTrackable(engine: Engine, name: string): void {
   const isConfigured = (['file', 'control'] as const).some((source) =>
     [...engine.store.from(source)].some((one) => one.kind === 'server' && one.name === name),
   );
-  if (!isConfigured) throw new Error(`unable to use ${name} for tracking as it is a dynamic server.`);
+  if (!isConfigured)
+    throw new Error(`unable to use ${name} for tracking as it is a dynamic server.`);
   if (!(health?.check || health?.agent || settings.checking?.track))
-    throw new Error(`unable to use ${name} for tracking as it does not have any check nor agent enabled.`);
+    throw new Error(
+      `unable to use ${name} for tracking as it does not have any check nor agent enabled.`,
+    );
 }
 
 /** As in HAProxy, the checks on an `add server` line wait for `enable health` and `enable agent`. */

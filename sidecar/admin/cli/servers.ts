@@ -88,6 +88,7 @@ function setter(usage: string, summary: string, read: Setting): Command {
         const change = read(words, server, session);
         endOf(words);
         reply = change.reply;
+        if (change.fields.state !== undefined) server.health?.overruleAgent();
         return change.fields;
       });
       return reply === undefined ? [] : message(reply);
@@ -117,8 +118,7 @@ function takeNewServer(words: Words, name: string, { host, engine }: CliSession)
 
 /** Throws if it is not in maintenance. Idle connections alone do not keep a server. */
 export function isServerBusy(server: Server): boolean {
-  if (server.settings.state !== 'maint')
-    throw new Error('Only servers in maintenance mode can be deleted.');
+  if (server.state !== 'maint') throw new Error('Only servers in maintenance mode can be deleted.');
   return (server.counters?.activeStreams ?? 0) > 0;
 }
 
@@ -167,6 +167,10 @@ export const serverCommands: Commands = {
       const name = takeServerName(words, engine);
       endOf(words);
       await deleteServer(engine, name, (server) => {
+        if (server.health?.isTracked)
+          throw new Error(
+            'This server cannot be removed at runtime due to other configuration elements pointing to it.',
+          );
         checkDeclared(engine, server);
         if (isServerBusy(server))
           throw new Error('Server still has connections attached to it, cannot remove it.');

@@ -16,11 +16,16 @@ export class StateLogger implements StateLog {
   private readonly targets: Target[];
   private readonly message = newMessage(0, '');
 
-  constructor({ targets, tag = 'pillion', hostname, checks }: spec.StateLog, site: Pick<Site, 'need' | 'local'>) {
+  constructor(
+    { targets, tag = 'pillion', hostname, checks }: spec.StateLog,
+    site: Pick<Site, 'need' | 'local'>,
+  ) {
     if (targets === undefined) throw new FieldError(['targets'], 'a log needs at least one');
     const header = hostname === undefined ? 'local' : 'rfc3164';
     this.checks = checks === true;
-    this.targets = targets.map((target, index) => within(['targets', index], () => new Target(target, header, site)));
+    this.targets = targets.map((target, index) =>
+      within(['targets', index], () => new Target(target, header, site)),
+    );
     this.message.pid = String(process.pid);
     this.message.tag = checkHeaderField('tag', tag, 48);
     if (hostname !== undefined) this.message.hostname = checkHeaderField('hostname', hostname, 255);
@@ -33,6 +38,7 @@ export class StateLogger implements StateLog {
     message.level = LOG_LEVELS.indexOf(level);
     message.text = toByteString(text);
     for (const target of this.targets)
-      if (target.takes(message.level)) target.send({ clock, diagnostics, shared: cluster.host as Shared }, message);
+      if (target.takes(message.level))
+        target.send({ clock, diagnostics, shared: cluster.host as Shared }, message);
   }
 }

@@ -18,7 +18,8 @@ const REQUEST_FIELDS = ['method', 'path', 'host', 'headers', 'statuses', 'bodyCo
 
 function checkSchedule(check: spec.Check): void {
   for (const key of TIMES)
-    if (timeout([key], check[key], 1) === Infinity) throw new FieldError([key], 'must be more than 0');
+    if (timeout([key], check[key], 1) === Infinity)
+      throw new FieldError([key], 'must be more than 0');
   inRange(['port'], check.port ?? 0, 0, 65_535);
   const { host } = check;
   if (host !== undefined) within(['host'], () => addressAt(host, 1));
@@ -32,7 +33,8 @@ function compileProbe(check: spec.Check, language: Language): Probe | undefined 
   const ofHttp = (http: spec.HttpProbe): Step[] => {
     if (http.rules === undefined) return httpSteps(http);
     for (const key of REQUEST_FIELDS)
-      if (http[key] !== undefined) throw new FieldError([key], 'cannot be given together with "rules"');
+      if (http[key] !== undefined)
+        throw new FieldError([key], 'cannot be given together with "rules"');
     return script(http.rules, http);
   };
   const probe = <K extends keyof spec.Check>(
@@ -74,8 +76,12 @@ function compileCheck(check: spec.Check, language: Language): CheckSettings {
     // A server's own probe must hide its cluster's command too.
     ...(probe && { probe, command: check.command }),
     ...(transport && { transport: compileTransport(transport, language, ['check', 'transport']) }),
-    ...(scriptTls && { scriptTls: compileTransport({ tls: scriptTls }, language, ['check', 'scriptTls']) }),
-    ...(uniqueId && { uniqueId: language.compiler.format(['check', 'uniqueId'], uniqueId, 'response') }),
+    ...(scriptTls && {
+      scriptTls: compileTransport({ tls: scriptTls }, language, ['check', 'scriptTls']),
+    }),
+    ...(uniqueId && {
+      uniqueId: language.compiler.format(['check', 'uniqueId'], uniqueId, 'response'),
+    }),
   };
 }
 
@@ -88,7 +94,10 @@ function trackedName({ name = '', track, check }: spec.Server): string | undefin
   return full;
 }
 
-export function compileChecking(resource: ResourceOf<'cluster' | 'server'>, language: Language): Checking {
+export function compileChecking(
+  resource: ResourceOf<'cluster' | 'server'>,
+  language: Language,
+): Checking {
   const { check, agent } = resource.spec;
   const { stateLog } = resource.spec as spec.Cluster;
   if (agent !== undefined) within(['agent'], () => checkSchedule(agent));
@@ -97,7 +106,8 @@ export function compileChecking(resource: ResourceOf<'cluster' | 'server'>, lang
     return new StateLogger(given, {
       local: resource.locate !== undefined,
       // A cluster does not wait for another, which could be itself.
-      need: (need) => need.kind !== 'cluster' && language.needs.push({ ...need, field: ['stateLog'] }),
+      need: (need) =>
+        need.kind !== 'cluster' && language.needs.push({ ...need, field: ['stateLog'] }),
     });
   };
   return {

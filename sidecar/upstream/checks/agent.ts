@@ -18,7 +18,10 @@ export interface AgentReport {
 export function readReport(line: string, weight: number): AgentReport {
   const report: AgentReport = {};
   const most = Math.max(MAX_WEIGHT, weight);
-  for (const word of line.split('#')[0].toLowerCase().split(/[ \t,]+/)) {
+  for (const word of line
+    .split('#')[0]
+    .toLowerCase()
+    .split(/[ \t,]+/)) {
     const [, name, digits] = /^(maxconn:|weight:|(?=\d+%$))(\d{1,9})%?$/.exec(word) ?? [];
     const number = Number(digits);
     if (name === 'maxconn:') report.maxStreams = number || Infinity;

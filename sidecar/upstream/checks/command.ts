@@ -23,10 +23,19 @@ function environmentOf(trial: Trial): Record<string, string> {
   };
 }
 
-export function commandProbe({ program = '', args, searchPath, keepEnvironment }: CommandProbe): Probe {
+export function commandProbe({
+  program = '',
+  args,
+  searchPath,
+  keepEnvironment,
+}: CommandProbe): Probe {
   return (trial) => {
     const own = environmentOf(trial);
-    const env = { ...(keepEnvironment && process.env), ...(searchPath && { PATH: searchPath }), ...own };
+    const env = {
+      ...(keepEnvironment && process.env),
+      ...(searchPath && { PATH: searchPath }),
+      ...own,
+    };
     const usual = ['NOT_USED', 'NOT_USED', own.HAPROXY_SERVER_ADDR, own.HAPROXY_SERVER_PORT];
     // In a group of its own, so that what it has started ends with it.
     const child = spawn(program, args ?? usual, { env, stdio: 'ignore', detached: true });
@@ -39,7 +48,11 @@ export function commandProbe({ program = '', args, searchPath, keepEnvironment }
     };
     child.on('error', ({ message }) => finish({ status: 'PROCERR', description: message }));
     child.on('exit', (code, signal) =>
-      finish({ status: code === 0 ? 'PROCOK' : 'PROCERR', code: code ?? 0, description: signal ?? '' }),
+      finish({
+        status: code === 0 ? 'PROCOK' : 'PROCERR',
+        code: code ?? 0,
+        description: signal ?? '',
+      }),
     );
     trial.onConnected();
     return {

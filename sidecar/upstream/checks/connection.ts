@@ -187,7 +187,8 @@ export class CheckConnection implements LinkEvents, UpstreamEvents {
 
   private speakHttp(socket: Socket): void {
     const { http2, headerCase } = this.cluster.settings;
-    const { protocol = socket.tls?.alpn === 'h2' ? 'http2' : 'http1', scheme } = this.plan.transport;
+    const { protocol = socket.tls?.alpn === 'h2' ? 'http2' : 'http1', scheme } =
+      this.plan.transport;
     const host: UpstreamHost = {
       http2,
       headerCase,

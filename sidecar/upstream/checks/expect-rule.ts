@@ -24,7 +24,9 @@ interface Match {
 
 type Matches = Record<string, (words: Words, samples: Samples) => Match>;
 
-function inPayload(compile: (pattern: string, samples: Samples) => (bytes: Buffer, run: Run) => boolean): Matches[string] {
+function inPayload(
+  compile: (pattern: string, samples: Samples) => (bytes: Buffer, run: Run) => boolean,
+): Matches[string] {
   return (words, samples) => {
     const test = compile(words.take('the pattern'), samples);
     return { on: 'payload', test: (run) => test(run.open.bytes, run) };

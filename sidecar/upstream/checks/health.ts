@@ -88,6 +88,8 @@ export interface Health {
   readonly stopping: boolean;
   /** Takes over what a state file says. Without a check, `up` is the agent's word. */
   restore(saved: SavedHealth): void;
+  /** Ends the maintenance or drain that its agent has asked for, until that asks again. */
+  overruleAgent(): void;
   /** Holds until the next verdicts change it. */
   force(which: 'check' | 'agent', state: 'up' | 'stopping' | 'down'): void;
 }

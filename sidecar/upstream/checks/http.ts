@@ -49,7 +49,10 @@ export function sendRequest(terms: RequestTerms, { sendState }: HttpProbe = {}):
       const headers = new Headers();
       for (const [name, value] of terms.fields) headers.add(name, toFieldValue(value(run)));
       if (sendState)
-        headers.add('x-haproxy-server-state', toFieldValue(toByteString(stateOf(run.trial.server))));
+        headers.add(
+          'x-haproxy-server-state',
+          toFieldValue(toByteString(stateOf(run.trial.server))),
+        );
       const target = terms.target(run).replace(/[^!-~\x80-\xff]/g, encodeURIComponent) || '/';
       const head = new RequestHead(terms.method, target, terms.version, headers);
       head.upgrade = headers.get('upgrade') ?? '';

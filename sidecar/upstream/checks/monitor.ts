@@ -152,7 +152,10 @@ export class Monitor implements CheckView, Trial, TimerOwner {
 
   targetAt(address: Address): Target {
     const known = this.target;
-    if (known && (known.address === address || formatAddress(known.address) === formatAddress(address)))
+    if (
+      known &&
+      (known.address === address || formatAddress(known.address) === formatAddress(address))
+    )
       return known;
     return (this.target = new Target(address, this.clock));
   }

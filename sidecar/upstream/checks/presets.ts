@@ -76,7 +76,11 @@ export function mysqlSteps({ user, oldProtocol }: MysqlProbe): Step[] {
   if (user === undefined) return [connect(), expect((bytes) => judgeMysql(bytes, 1))];
   // Capabilities and the largest packet; since 4.1 also a character set and 23 reserved bytes.
   const terms = oldProtocol ? hex('0080 000001') : hex(`00820000 00800001 21 ${'00'.repeat(23)}`);
-  const login = Buffer.concat([hex('000000 01'), terms, Buffer.from(`${oneLine('user', user)}\0\0`)]);
+  const login = Buffer.concat([
+    hex('000000 01'),
+    terms,
+    Buffer.from(`${oneLine('user', user)}\0\0`),
+  ]);
   login.writeUIntLE(login.length - 4, 0, 3);
   const quit = hex('010000 00 01');
   return [connect(), send(Buffer.concat([login, quit])), expect((bytes) => judgeMysql(bytes, 2))];

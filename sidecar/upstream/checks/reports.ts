@@ -32,19 +32,29 @@ export function logCheck(server: Server, kind: 'Health' | 'Agent', check: CheckV
       ? `${position}/${rise} DOWN`
       : `${position - rise + 1}/${fall} ${server.weight > 0 ? 'UP' : 'DRAIN'}`;
   const subject = `${kind} check for ${server.settings.backup ? 'backup ' : ''}server ${fullNameOf(server)}`;
-  log.write(server, 'notice', `${subject} ${outcome}, reason: ${reasonOf(check)}, status: ${standing}.`);
+  log.write(
+    server,
+    'notice',
+    `${subject} ${outcome}, reason: ${reasonOf(check)}, status: ${standing}.`,
+  );
 }
 
 function changeOf({ status, health }: Server, before: Server['status'], reason: string): string {
   if (status === 'maint') return 'is going DOWN for maintenance';
   if (before === 'maint')
     return `is ${{ ready: 'UP/READY', drain: 'UP/DRAIN', down: 'DOWN/READY' }[status]} (leaving forced maintenance)`;
-  if (status === 'drain') return health?.stopping ? `is stopping, reason: ${reason}` : 'enters drain state';
+  if (status === 'drain')
+    return health?.stopping ? `is stopping, reason: ${reason}` : 'enters drain state';
   if (status === 'ready' && before === 'drain') return 'is UP (leaving forced drain)';
   return `is ${status === 'down' ? 'DOWN' : 'UP'}, reason: ${reason}`;
 }
 
-export function logChange(server: Server, before: Server['status'], reason: string, { active, backup }: Census): void {
+export function logChange(
+  server: Server,
+  before: Server['status'],
+  reason: string,
+  { active, backup }: Census,
+): void {
   const { cluster, status, settings } = server;
   const log = cluster.settings.checking?.log;
   if (log === undefined) return;
@@ -55,8 +65,13 @@ export function logChange(server: Server, before: Server['status'], reason: stri
       : `left. ${server.active} sessions active, ${queued} requeued, 0 remaining in queue`;
   const subject = `${settings.backup ? 'Backup ' : ''}Server ${fullNameOf(server)}`;
   const isLoss = status === 'maint' || (status === 'down' && before !== 'maint');
-  const counts = before === 'maint' ? '' : ` ${active} active and ${backup} backup servers ${load}.`;
-  log.write(server, isLoss ? 'alert' : 'notice', `${subject} ${changeOf(server, before, reason)}.${counts}`);
+  const counts =
+    before === 'maint' ? '' : ` ${active} active and ${backup} backup servers ${load}.`;
+  log.write(
+    server,
+    isLoss ? 'alert' : 'notice',
+    `${subject} ${changeOf(server, before, reason)}.${counts}`,
+  );
   if (before === 'ready' && active + backup === 0)
     log.write(server, 'emerg', `backend ${cluster.name} has no server available!`);
 }

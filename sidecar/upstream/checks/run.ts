@@ -184,10 +184,7 @@ export function send(bytes: Buffer): Step {
 }
 
 /** `judge` gets all that has come since the last send, and is not asked while that is nothing. */
-export function expect(
-  judge: (bytes: Buffer) => Outcome,
-  invalid: CheckStatus = 'L7RSP',
-): Step {
+export function expect(judge: (bytes: Buffer) => Outcome, invalid: CheckStatus = 'L7RSP'): Step {
   return {
     act({ open: { bytes, complete } }) {
       const outcome = bytes.length === 0 ? WAIT : judge(bytes);

@@ -163,7 +163,12 @@ class ScriptCompiler implements Samples {
   private sendRequest(words: Words): void {
     this.supplyConnect();
     if (this.last !== 'connect') throw new Error('each "send" needs a "connect" before it');
-    const terms: RequestTerms = { method: 'OPTIONS', target: () => '/', version: '1.0', fields: [] };
+    const terms: RequestTerms = {
+      method: 'OPTIONS',
+      target: () => '/',
+      version: '1.0',
+      fields: [],
+    };
     const literal = (what: string): Text => {
       const text = words.take(what);
       return () => text;
@@ -173,7 +178,12 @@ class ScriptCompiler implements Samples {
       if (!isToken(text)) throw new Error(`"${text}" cannot be ${what}`);
       return text;
     };
-    const versions = { 'HTTP/1.0': '1.0', 'HTTP/1.1': '1.1', 'HTTP/2': '1.1', 'HTTP/2.0': '1.1' } as const;
+    const versions = {
+      'HTTP/1.0': '1.0',
+      'HTTP/1.1': '1.1',
+      'HTTP/2': '1.1',
+      'HTTP/2.0': '1.1',
+    } as const;
     this.takeOptions(words, {
       meth: () => (terms.method = token('the method')),
       uri: () => (terms.target = literal('the URI')),
@@ -202,8 +212,13 @@ class ScriptCompiler implements Samples {
   }
 }
 
-export function compileScript(rules: readonly string[], site: Site, http: HttpProbe | null): Step[] {
-  if (rules.length > MAX_RULES) throw new FieldError(['rules'], `there can be at most ${MAX_RULES}`);
+export function compileScript(
+  rules: readonly string[],
+  site: Site,
+  http: HttpProbe | null,
+): Step[] {
+  if (rules.length > MAX_RULES)
+    throw new FieldError(['rules'], `there can be at most ${MAX_RULES}`);
   const compiler = new ScriptCompiler(site, http);
   rules.forEach((line, index) => within(['rules', index], () => compiler.add(line)));
   return compiler.finish();

@@ -63,7 +63,9 @@ export class ServerHealth implements Health, MonitorOwner {
   }
 
   get downtime(): number {
-    return this.pastDowntime + (this.wasOut ? this.server.cluster.driver.clock.now - this.since : 0);
+    return (
+      this.pastDowntime + (this.wasOut ? this.server.cluster.driver.clock.now - this.since : 0)
+    );
   }
 
   private get wasOut(): boolean {
@@ -82,7 +84,8 @@ export class ServerHealth implements Health, MonitorOwner {
     if (entersMaintenance) check?.reset();
     const moved = server.address !== this.address;
     this.address = server.address;
-    const unreachable = (wasDown & Down.Unresolved) !== 0 || server.cluster.settings.state === 'disabled';
+    const unreachable =
+      (wasDown & Down.Unresolved) !== 0 || server.cluster.settings.state === 'disabled';
     for (const monitor of [check, agent]) {
       if (monitor === null) continue;
       if (moved) monitor.stop();
@@ -119,6 +122,11 @@ export class ServerHealth implements Health, MonitorOwner {
     if (status !== undefined) monitor.note({ status });
     this.stopping = stopping;
     this.impose('by its saved state');
+  }
+
+  overruleAgent(): void {
+    this.agentState = 'ready';
+    this.imposeState('changed from CLI');
   }
 
   force(which: 'check' | 'agent', state: 'up' | 'stopping' | 'down'): void {
@@ -181,18 +189,27 @@ export class ServerHealth implements Health, MonitorOwner {
     const reason = (): string => (typeof cause === 'string' ? cause : reasonOf(cause));
     const wasUp = server.up;
     const [byCheck, byAgent] = [check?.up === false, this.agent?.up === false];
-    if (byCheck !== ((server.down & Down.Check) !== 0)) server.setDown(Down.Check, byCheck, reason());
-    if (byAgent !== ((server.down & Down.Agent) !== 0)) server.setDown(Down.Agent, byAgent, reason());
+    if (byCheck !== ((server.down & Down.Check) !== 0))
+      server.setDown(Down.Check, byCheck, reason());
+    if (byAgent !== ((server.down & Down.Agent) !== 0))
+      server.setDown(Down.Agent, byAgent, reason());
     if (this.wantedState !== (server.overrides.state ?? 'ready')) this.imposeState(reason());
     if (server.up === wasUp) return;
-    const { endStreamsOnDown, endBackupStreamsOnUp } = { ...this.ofCluster?.check, ...this.ofServer?.check };
+    const { endStreamsOnDown, endBackupStreamsOnUp } = {
+      ...this.ofCluster?.check,
+      ...this.ofServer?.check,
+    };
     if (wasUp && endStreamsOnDown) this.host.endStreams(server, 'own');
-    if (server.usable && endBackupStreamsOnUp && !server.settings.backup) this.host.endStreams(server, 'backups');
+    if (server.usable && endBackupStreamsOnUp && !server.settings.backup)
+      this.host.endStreams(server, 'backups');
   }
 
   private get wantedState(): ServerState {
     const { agentState, trackedState, stopping } = this;
-    return STRICTEST_FIRST.find((one) => one === agentState || one === trackedState) ?? (stopping ? 'drain' : 'ready');
+    return (
+      STRICTEST_FIRST.find((one) => one === agentState || one === trackedState) ??
+      (stopping ? 'drain' : 'ready')
+    );
   }
 
   private imposeState(reason: string): void {
@@ -223,7 +240,10 @@ export class ServerHealth implements Health, MonitorOwner {
     [this.ofCluster, this.ofServer] = [base, own];
     const agent = layOver(base?.agent, own?.agent);
     const hadAgent = this.agent !== null;
-    this.check = this.monitorFor(this.check, own?.track ? undefined : layOver(base?.check, own?.check));
+    this.check = this.monitorFor(
+      this.check,
+      own?.track ? undefined : layOver(base?.check, own?.check),
+    );
     this.agent = this.monitorFor(this.agent, agent?.port ? agentSettings(agent) : undefined);
     if (this.check === null) this.stopping = false;
     if (!hadAgent || this.agent !== null) return;

@@ -24,7 +24,8 @@ export class HealthWatcher implements ServerWatcher, HealthHost {
 
   onServerChange(server: Server, reason: string | null): void {
     const { settings, cluster, health } = server;
-    if (!(health || settings.checking || cluster.settings.checking || this.isTracked(server))) return;
+    if (!(health || settings.checking || cluster.settings.checking || this.isTracked(server)))
+      return;
     const own = this.healthOf(server);
     own.sync(reason);
     this.track(own, settings.checking?.track);
@@ -76,7 +77,10 @@ export class HealthWatcher implements ServerWatcher, HealthHost {
     let link = tracked;
     while (link !== null && link !== server) link = link.health?.tracked ?? null;
     if (link !== null)
-      server.cluster.driver.complaints.warn('cluster', `${fullNameOf(server)} tracks a server that tracks it`);
+      server.cluster.driver.complaints.warn(
+        'cluster',
+        `${fullNameOf(server)} tracks a server that tracks it`,
+      );
     health.follow(link === null ? tracked : null);
   }
 

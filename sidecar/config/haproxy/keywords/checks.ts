@@ -7,7 +7,16 @@ import type { Global } from '../global.js';
 import { onGlobal } from '../global/keyword.js';
 import { textOf } from '../lines.js';
 import { targetsOf } from '../logs/targets.js';
-import { setting, switches, type Keywords, type LineSite, type Proxy, type ProxySite, type SectionKind, type Whole } from '../proxy.js';
+import {
+  setting,
+  switches,
+  type Keywords,
+  type LineSite,
+  type Proxy,
+  type ProxySite,
+  type SectionKind,
+  type Whole,
+} from '../proxy.js';
 import { takeKeyword, takeOptions, takeTime } from '../values.js';
 
 export interface ProxyChecks {
@@ -73,7 +82,10 @@ const PROBES: Record<string, (...given: Parameters<Reader>) => Check> = {
   'pgsql-check': (words) => ({ postgres: { user: takeUser(words) } }),
   'mysql-check'(words) {
     const mysql = { user: takeUser(words), oldProtocol: false };
-    takeOptions(words, { 'pre-41': () => (mysql.oldProtocol = true), 'post-41': () => (mysql.oldProtocol = false) });
+    takeOptions(words, {
+      'pre-41': () => (mysql.oldProtocol = true),
+      'post-41': () => (mysql.oldProtocol = false),
+    });
     return { mysql };
   },
 };
@@ -95,15 +107,21 @@ function httpRulesOf({ request = [], httpRules = [] }: ProxyChecks): string[][] 
 
 export function probeOf(checks: ProxyChecks, global: Global): Check {
   const { probe = {}, drainOnNotFound, sendState, program, searchPath } = checks;
-  if (probe.http) return { http: { rules: httpRulesOf(checks).map(joinWords), drainOnNotFound, sendState } };
+  if (probe.http)
+    return { http: { rules: httpRulesOf(checks).map(joinWords), drainOnNotFound, sendState } };
   if (probe.tcp) return { tcp: { rules: checks.tcpRules?.map(joinWords) } };
   if (!probe.command) return probe;
-  return { command: { program, searchPath, keepEnvironment: global.checks?.commands === 'preserve-env' } };
+  return {
+    command: { program, searchPath, keepEnvironment: global.checks?.commands === 'preserve-env' },
+  };
 }
 
 function inProxy(read: Reader): Keywords<ProxySite>[string] {
   return (words, site) =>
-    setting((settings) => read(words, (settings.checks ??= {}), site.proxy.place), 'backend')(words, site);
+    setting((settings) => read(words, (settings.checks ??= {}), site.proxy.place), 'backend')(
+      words,
+      site,
+    );
 }
 
 export const checkKeywords: Keywords<ProxySite> = {
@@ -116,20 +134,26 @@ export const checkKeywords: Keywords<ProxySite> = {
   ),
   ...switches(['log-health-checks']),
   'option external-check': inProxy((_, checks) => (checks.probe = { command: {} })),
-  'external-check command': inProxy((words, checks) => (checks.program = textOf(words.take('the program')))),
-  'external-check path': inProxy((words, checks) => (checks.searchPath = textOf(words.take('the path')))),
+  'external-check command': inProxy(
+    (words, checks) => (checks.program = textOf(words.take('the program'))),
+  ),
+  'external-check path': inProxy(
+    (words, checks) => (checks.searchPath = textOf(words.take('the path'))),
+  ),
   'timeout check': setting(({ times }, words) => (times.check = takeTime(words)), 'backend'),
 };
 
 export const GLOBAL_CHECK_KEYWORDS: Keywords<LineSite> = {
   'spread-checks': onGlobal(
-    (words, global) => (globalChecks(global).jitter = parseBounded(words.take('the percentage'), 0, 50)),
+    (words, global) =>
+      (globalChecks(global).jitter = parseBounded(words.take('the percentage'), 0, 50)),
   ),
   'max-spread-checks': onGlobal(
     (words, global) => (globalChecks(global).maxFirstDelay = takeTime(words) || undefined),
   ),
   'external-check': onGlobal(
-    (words, global) => (globalChecks(global).commands = words.accept('preserve-env') ? 'preserve-env' : 'clean'),
+    (words, global) =>
+      (globalChecks(global).commands = words.accept('preserve-env') ? 'preserve-env' : 'clean'),
   ),
 };
 
@@ -146,7 +170,10 @@ export const CHECK_SECTIONS: Record<string, SectionKind> = {
     });
     return {
       ...Object.fromEntries(
-        Object.entries(RULES).map(([key, read]) => [key, (words: Words) => read(words, checks, place)]),
+        Object.entries(RULES).map(([key, read]) => [
+          key,
+          (words: Words) => read(words, checks, place),
+        ]),
       ),
       type: (words) => (checks.probe = takeKeyword(PROBES, words)[1](words, checks, place)),
     };
@@ -157,7 +184,10 @@ function stateLogOf({ settings: { log, options } }: Proxy, whole: Whole): StateL
   const { tag = 'haproxy', hostname } = whole.global.log;
   // The faults of these lines are reported with the traffic log, which a backend does not have.
   const problems: string[] = [];
-  const lines = targetsOf(log.targets, hostname === undefined ? 'local' : 'rfc3164', { ...whole, problems });
+  const lines = targetsOf(log.targets, hostname === undefined ? 'local' : 'rfc3164', {
+    ...whole,
+    problems,
+  });
   whole.problems.push(...problems.filter((problem) => !whole.problems.includes(problem)));
   if (lines.length === 0 || log.isBackend) return undefined;
   const targets = lines.map(({ value }) => ({ ...value, profile: undefined }));
@@ -169,7 +199,9 @@ export function checkingOf(proxy: Proxy, whole: Whole): Cluster {
   const { checks = {}, times, listener } = proxy.settings;
   const { probe, httpRules = [], tcpRules = [] } = checks;
   if (probe?.command && whole.global.checks?.commands === undefined)
-    whole.problems.push(`${proxy.place}  "option external-check" needs "external-check" in the global section`);
+    whole.problems.push(
+      `${proxy.place}  "option external-check" needs "external-check" in the global section`,
+    );
   if (httpRules.length > 0 && !probe?.http)
     whole.notices.push(`${proxy.place}  http-check rules have no effect without "option httpchk"`);
   if (tcpRules.length > 0 && !probe?.tcp)
@@ -178,7 +210,9 @@ export function checkingOf(proxy: Proxy, whole: Whole): Cluster {
     enabled: false,
     ...probeOf(checks, whole.global),
     timeout: times.check || undefined,
-    uniqueId: [...httpRules, ...tcpRules].flat().some((word) => /unique-id|%ID/.test(word)) ? listener.uniqueId?.format : undefined,
+    uniqueId: [...httpRules, ...tcpRules].flat().some((word) => /unique-id|%ID/.test(word))
+      ? listener.uniqueId?.format
+      : undefined,
   };
   return { check: probe || times.check ? check : undefined, stateLog: stateLogOf(proxy, whole) };
 }

@@ -1,6 +1,15 @@
 // The options of a `server` line on checks, agents and tracking.
 import { messageOf } from '../../../base/diagnostics.js';
-import type { Agent, Check, Cluster, Observe, Protocol, Server, ServerTls, Transport } from '../../../model/generated/types.js';
+import type {
+  Agent,
+  Check,
+  Cluster,
+  Observe,
+  Protocol,
+  Server,
+  ServerTls,
+  Transport,
+} from '../../../model/generated/types.js';
 import { splitServerName } from '../../../model/resource.js';
 import type { Words } from '../../../rules/keyword.js';
 import { parseBounded } from '../../../rules/sample.js';
@@ -33,8 +42,19 @@ interface CheckTerms {
 /** The terms travel with the server from `default-server` on, until `finishChecks` takes them off. */
 type Draft = Server & { checkTerms?: CheckTerms; tlsTerms?: { ssl?: boolean } };
 
-const REACTIONS = { fastinter: 'hurry', 'fail-check': 'fail_check', 'sudden-death': 'sudden_death', 'mark-down': 'mark_down' } as const;
-const INITIAL = { 'fully-up': 'fully_up', up: 'up', down: 'down', 'fully-down': 'fully_down', none: undefined } as const;
+const REACTIONS = {
+  fastinter: 'hurry',
+  'fail-check': 'fail_check',
+  'sudden-death': 'sudden_death',
+  'mark-down': 'mark_down',
+} as const;
+const INITIAL = {
+  'fully-up': 'fully_up',
+  up: 'up',
+  down: 'down',
+  'fully-down': 'fully_down',
+  none: undefined,
+} as const;
 
 function takeChoice<T extends object>(words: Words, table: T): T[keyof T] {
   return table[oneOf(words, Object.keys(table)) as keyof T];
@@ -44,7 +64,10 @@ export const takePort = (words: Words): number => parseBounded(words.take('the p
 const takeCount = (words: Words): number => parseBounded(words.take('the count'), 1, 1_000_000);
 
 export function takeHost(words: Words): string {
-  return words.take('the address').replace(/^ipv[46]@/, '').replace(/^\[(.*)]$/, '$1');
+  return words
+    .take('the address')
+    .replace(/^ipv[46]@/, '')
+    .replace(/^\[(.*)]$/, '$1');
 }
 
 const OPTIONS: Record<string, (words: Words, terms: CheckTerms) => unknown> = {
@@ -65,7 +88,8 @@ const OPTIONS: Record<string, (words: Words, terms: CheckTerms) => unknown> = {
   'check-sni-auto': (_, { reach }) => reach.sni === '' && delete reach.sni,
   'no-check-sni-auto': (_, { reach }) => (reach.sni ??= ''),
   'check-alpn': (words, { reach }) => (reach.alpn = words.take('the protocols').split(',')),
-  'check-proto': (words, { reach }) => (reach.protocol = takeChoice(words, { h1: 'http1', h2: 'http2' } as const)),
+  'check-proto': (words, { reach }) =>
+    (reach.protocol = takeChoice(words, { h1: 'http1', h2: 'http2' } as const)),
   'check-send-proxy': (_, { reach }) => (reach.sendProxy = true),
   'no-check-send-proxy': (_, { reach }) => (reach.sendProxy = false),
   'check-via-socks4': (_, { reach }) => (reach.viaSocks4 = true),
@@ -76,8 +100,10 @@ const OPTIONS: Record<string, (words: Words, terms: CheckTerms) => unknown> = {
   },
   'error-limit': (words, { observe }) => (observe.errorLimit = takeCount(words)),
   'on-error': (words, { observe }) => (observe.onError = takeChoice(words, REACTIONS)),
-  'on-marked-down': (words, { check }) => (check.endStreamsOnDown = takeChoice(words, { 'shutdown-sessions': true })),
-  'on-marked-up': (words, { check }) => (check.endBackupStreamsOnUp = takeChoice(words, { 'shutdown-backup-sessions': true })),
+  'on-marked-down': (words, { check }) =>
+    (check.endStreamsOnDown = takeChoice(words, { 'shutdown-sessions': true })),
+  'on-marked-up': (words, { check }) =>
+    (check.endBackupStreamsOnUp = takeChoice(words, { 'shutdown-backup-sessions': true })),
   'agent-check': (_, { agent }) => (agent.enabled = true),
   'no-agent-check': (_, { agent }) => (agent.enabled = false),
   'agent-addr': (words, { agent }) => (agent.host = takeHost(words)),
@@ -90,7 +116,8 @@ export const SERVER_CHECK_OPTIONS: LineOptions<Server, LineSite> = {
   ...Object.fromEntries(
     Object.entries(OPTIONS).map(([name, read]) => [
       name,
-      (words: Words, server: Draft) => read(words, (server.checkTerms ??= { check: {}, agent: {}, reach: {}, observe: {} })),
+      (words: Words, server: Draft) =>
+        read(words, (server.checkTerms ??= { check: {}, agent: {}, reach: {}, observe: {} })),
     ]),
   ),
   track: (words, server) => (server.track = textOf(words.take('the server'))),
@@ -105,7 +132,12 @@ function tlsOf(server: Draft, { sni, alpn }: Reach, site: LineSite): ServerTls {
 }
 
 /** A check that goes to another address or port is plain, unless its own options say otherwise. */
-function transportOf(server: Draft, { check, reach }: CheckTerms, cluster: Cluster, site: LineSite): Transport | undefined {
+function transportOf(
+  server: Draft,
+  { check, reach }: CheckTerms,
+  cluster: Cluster,
+  site: LineSite,
+): Transport | undefined {
   const usual = finishTransport(server, cluster).transport ?? cluster.transport ?? {};
   const alike = check.host === undefined && check.port === undefined;
   const secure = server.tlsTerms?.ssl === true;
@@ -145,7 +177,9 @@ function checkOf(server: Draft, terms: CheckTerms, cluster: Cluster, site: LineS
 function checkTracked({ name = '', track = '' }: Server, { whole }: LineSite): void {
   if (whole.proxies === undefined) return;
   const full = track.includes('/') ? track : `${splitServerName(name)[0]}/${track}`;
-  const { servers = [] } = whole.proxies.find((one) => one.kind !== 'frontend' && one.name === splitServerName(full)[0]) ?? {};
+  const { servers = [] } =
+    whole.proxies.find((one) => one.kind !== 'frontend' && one.name === splitServerName(full)[0]) ??
+    {};
   const tracked: Draft | undefined = servers.find(({ value }) => value.name === full)?.value;
   if (tracked === undefined) throw new Error(`there is no server "${full}" to track`);
   const { check, agent } = tracked.checkTerms ?? {};
@@ -162,8 +196,10 @@ export function finishChecks(draft: Server, cluster: Cluster, site: LineSite): S
     const { check, agent } = terms;
     const { endStreamsOnDown, endBackupStreamsOnUp } = check;
     if (check.enabled) server.check = checkOf(server, terms, cluster, site);
-    else if (endStreamsOnDown || endBackupStreamsOnUp) server.check = { enabled: false, endStreamsOnDown, endBackupStreamsOnUp };
-    if (agent.enabled && agent.port === undefined) throw new Error('"agent-check" needs "agent-port"');
+    else if (endStreamsOnDown || endBackupStreamsOnUp)
+      server.check = { enabled: false, endStreamsOnDown, endBackupStreamsOnUp };
+    if (agent.enabled && agent.port === undefined)
+      throw new Error('"agent-check" needs "agent-port"');
     if (agent.enabled) server.agent = { ...agent, host: agent.host ?? check.host };
   } catch (error) {
     site.whole.problems.push(`${site.place}  ${messageOf(error)}`);
