@@ -182,15 +182,13 @@ export const CHECK_SECTIONS: Record<string, SectionKind> = {
 
 function stateLogOf({ settings: { log, options } }: Proxy, whole: Whole): StateLog | undefined {
   const { tag = 'haproxy', hostname } = whole.global.log;
-  // The faults of these lines are reported with the traffic log, which a backend does not have.
-  const problems: string[] = [];
-  const lines = targetsOf(log.targets, hostname === undefined ? 'local' : 'rfc3164', {
-    ...whole,
-    problems,
+  const lines = targetsOf(log.targets, hostname === undefined ? 'local' : 'rfc3164', whole);
+  const targets = lines.flatMap(({ value, place }) => {
+    if (!value.address?.includes('${')) return { ...value, profile: undefined };
+    whole.notices.push(`${place}  no states are logged here: a variable needs double quotes`);
+    return [];
   });
-  whole.problems.push(...problems.filter((problem) => !whole.problems.includes(problem)));
-  if (lines.length === 0 || log.isBackend) return undefined;
-  const targets = lines.map(({ value }) => ({ ...value, profile: undefined }));
+  if (targets.length === 0 || log.isBackend) return undefined;
   return { targets, tag: log.tag ?? tag, hostname, checks: options['log-health-checks'] };
 }
 
