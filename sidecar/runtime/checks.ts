@@ -11,6 +11,7 @@ import type { Server } from '../upstream/server.js';
 import type { Engine } from './engine.js';
 
 export class Checks {
+  private readonly watcher: HealthWatcher;
   /** Those whose streams, or whose backups' streams, are about to be ended. */
   private readonly doomed = new Set<Server | Cluster>();
 
@@ -19,11 +20,10 @@ export class Checks {
     private readonly commandFolders: readonly string[],
   ) {
     const { serverWatchers, clusters } = engine.shared;
-    serverWatchers.push(
-      new HealthWatcher(clusters, (server, whose) =>
-        this.doom(whose === 'own' ? server : server.cluster),
-      ),
+    this.watcher = new HealthWatcher(clusters, (server, whose) =>
+      this.doom(whose === 'own' ? server : server.cluster),
     );
+    serverWatchers.push(this.watcher);
   }
 
   /** Throws if the resource asks for more than its source is trusted with. */
@@ -31,6 +31,9 @@ export class Checks {
     const command = spec.check?.command;
     if (command !== undefined && locate === undefined)
       within(['check', 'command'], () => this.admitCommand(command));
+    const { pace } = this.watcher;
+    if (!pace.updating) void this.engine.store.inTurn(async () => (pace.updating = false));
+    pace.updating = true;
   }
 
   private admitCommand(command: CommandProbe): void {

@@ -18,6 +18,8 @@ const ONLY_CONNECT = probeOf([connect()]);
 /** What the monitors of one engine share. */
 export class Pace {
   commands = 0;
+  /** An update is being applied. First checks wait, as it may yet bring their secrets, or bind their ports. */
+  updating = false;
   private started = 0;
 
   /** From 0 to 1. However many are taken, they lie evenly. */
@@ -164,6 +166,7 @@ export class Monitor implements CheckView, Trial, TimerOwner {
     if (this.run !== null) return this.onVerdict(this.run.overdue());
     const { pace } = this.owner;
     const { probe = ONLY_CONNECT, timeout, command } = this.settings;
+    if (pace.updating && this.status === 'INI') return this.rest(10 + 50 * pace.nextPhase());
     if (command && pace.commands >= MAX_COMMANDS) return this.rest(20 + 200 * pace.nextPhase());
     this.runsCommand = command !== undefined;
     pace.commands += Number(this.runsCommand);
