@@ -33,6 +33,8 @@ export class Session {
   proxyHeader: ProxyHeader | null = null;
   /** Its connections to servers are its alone, as it has logged in on them. */
   pinned = false;
+  /** The server of its latest attempt. */
+  lastServer: unknown = null;
   /** Where the connections to servers that are its alone are kept. */
   lanes: Set<unknown> | null = null;
   /** Null unless something waits for the connection to close. */

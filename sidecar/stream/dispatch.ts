@@ -96,13 +96,21 @@ function ownServer(stream: Stream, { settings }: Cluster): Server | null {
     : server;
 }
 
+/** A client that has logged in on a server's connection must come back to it. */
+function lastServer({ session }: Stream, cluster: Cluster): Server | null {
+  if (!session.pinned && !cluster.settings.balance.prefersLast) return null;
+  const server = session.lastServer as Server | null;
+  return server?.cluster === cluster && server.usable && !server.full ? server : null;
+}
+
 function choose(stream: Stream, cluster: Cluster): Server | null {
   const previous = stream.attempt;
   if (previous === null) {
     const own = ownServer(stream, cluster);
     const hash = own === null ? cluster.hashFor(stream) : NO_HASH;
     stream.bound = own !== null || hash !== NO_HASH;
-    const server = own ?? cluster.pick(hash, null);
+    const server =
+      own ?? (hash === NO_HASH ? lastServer(stream, cluster) : null) ?? cluster.pick(hash, null);
     return server?.full && (server.queue?.size ?? 0) >= server.limits.maxQueue
       ? cluster.pickFree()
       : server;

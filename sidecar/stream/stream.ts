@@ -11,6 +11,7 @@ import type { Server } from '../upstream/server.js';
 import { account, countRetry } from './accounting.js';
 import { ServerAttempt } from './attempt.js';
 import { forwardClientCert } from './client-cert.js';
+import { Deadlines } from './deadlines.js';
 import {
   dispatch,
   mayResend,
@@ -31,7 +32,6 @@ import {
   readStatus,
   readTimeout,
   toTrailersOnly,
-  writeTimeout,
 } from './grpc.js';
 import type { Listener } from './listener.js';
 import { pageFor, sendFailure, standardPage } from './replies.js';
@@ -62,9 +62,7 @@ export class Stream
   /** Attempts after the first, less those that were free. */
   retries = 0;
   waiting: Waiting | null = null;
-  /** For the whole call, and for the response's head. */
-  private deadline: Timer | null = null;
-  private headDeadline: Timer | null = null;
+  private deadlines: Deadlines | null = null;
   private phase = Phase.Request;
   private filters: FilterChain | null = null;
   /** The client's payload as it comes, and as it goes to a server. They differ only under a transform. */
@@ -176,7 +174,7 @@ export class Stream
   private beginCall(request: RequestHead): void {
     const timeout = readTimeout(request);
     this.grpc = true;
-    if (timeout !== Infinity) this.deadline = this.failAfter(timeout, 'grpc-timeout has passed');
+    if (timeout !== Infinity) (this.deadlines = new Deadlines(this)).limitCall(timeout);
   }
 
   switchToHttp(protocol: Protocol | undefined): void {
@@ -245,16 +243,8 @@ export class Stream
       (this.filters ??= new FilterChain(this)).attach(filters as readonly Filter[]);
     const timeout = route?.timeout ?? requestTimeout;
     if (timeout !== Infinity && this.request !== null)
-      this.headDeadline = this.failAfter(timeout, 'the request timeout has passed');
+      (this.deadlines ??= new Deadlines(this)).limitHead(timeout);
     return !this.over;
-  }
-
-  private failAfter(delay: number, detail: string): Timer {
-    const timer = new Timer(this.clock, {
-      onTimer: () => this.fail(new Failure('deadline_exceeded', detail)),
-    });
-    timer.start(delay);
-    return timer;
   }
 
   // ---- Attempts
@@ -262,6 +252,7 @@ export class Stream
   startAttempt(server: Server): void {
     const previous = this.attempt;
     const { serverNameHeader } = server.cluster.settings;
+    this.session.lastServer = server;
     if (previous !== null) countRetry(previous.server, server);
     const attempt = (this.attempt = new ServerAttempt(this, server, previous));
     if (serverNameHeader !== null)
@@ -276,8 +267,7 @@ export class Stream
     if (this.over) return;
     if (this.request !== null) {
       upstream.setTimeout(this.timeout('server') as number);
-      if (this.deadline !== null)
-        writeTimeout(this.request, this.deadline.deadline - this.clock.now);
+      this.deadlines?.passOn(this.request);
       // A streaming call may rightly be silent for long.
       if (this.grpc)
         this.downstream.setTimeout(
@@ -368,7 +358,7 @@ export class Stream
       this.endAttempt(null, false);
       return dispatch(this);
     }
-    this.headDeadline?.cancel();
+    this.deadlines?.onHead();
     const refusal = this.downstream.refusal?.(head) ?? null;
     if (refusal !== null) return this.fail(new Failure('bad_response', refusal));
     if (this.grpc && head.bodyLength !== 0)
@@ -563,8 +553,7 @@ export class Stream
     this.timer?.cancel();
     this.onWake = null;
     this.shutdownTimer?.cancel();
-    this.deadline?.cancel();
-    this.headDeadline?.cancel();
+    this.deadlines?.cancel();
     this.waiting?.cancel();
     this.endAttempt(this.failure, false);
     this.incoming.close();

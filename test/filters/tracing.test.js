@@ -34,6 +34,17 @@ async function startTraced(t, { handler = echoHeaders, env, edit = (yaml) => yam
   };
 }
 
+test('a cluster with no usable server answers 503, and log and span say why', async (t) => {
+  const { port, flushedSpans, sidecar } = await startTraced(t, {
+    edit: (yaml) => yaml.replace('name: a,', 'name: a, state: maint,'),
+    env: { PILLION_ACCESS_LOG: 'stdout' },
+  });
+  const reason = 'the cluster has no usable server: 1 maint';
+  t.is((await send(port)).status, 503);
+  t.like(await flushedSpans(), [{ status: { message: reason } }]);
+  t.true(sidecar.output().includes(`"failure":"no_server","detail":"${reason}"`));
+});
+
 test('a request has a server span and a client span for each attempt, whose context is injected', async (t) => {
   const dead = `{ name: dead, address: "127.0.0.1:${await freePort()}" }`;
   const { headersAtServer, flushedSpans } = await startTraced(t, {

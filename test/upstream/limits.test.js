@@ -1,3 +1,4 @@
+import http from 'node:http';
 import net from 'node:net';
 import test from 'ava';
 import { startProxy, testOnEachDriver } from '#support/engine.js';
@@ -145,6 +146,23 @@ test('a connection is never shared across a login, a key or a source', async (t)
   await send(port);
   await push({ clusters: [{ name: 'app', transport: { source: '127.0.0.5:0' } }] });
   t.is((await send(port)).body, '127.0.0.5');
+});
+
+test('a connection stays with its server once it has logged in, or if the cluster prefers that', async (t) => {
+  const origins = [await startOrigin(t, 'a'), await startOrigin(t, 'b')];
+  const serversOf = async (cluster, headers) => {
+    const { port } = await startProxy(
+      t,
+      origins.map(({ address }) => address),
+      { cluster },
+    );
+    const agent = new http.Agent({ keepAlive: true });
+    const answers = [await send(port, { agent, headers }), await send(port, { agent })];
+    return new Set(answers.map(({ body }) => body)).size;
+  };
+  t.is(await serversOf({}), 2);
+  t.is(await serversOf({}, { authorization: 'NTLM abc' }), 1);
+  t.is(await serversOf({ preferLastServer: true }), 1);
 });
 
 test("a client's own connections close with it", async (t) => {

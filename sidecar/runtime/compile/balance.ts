@@ -9,7 +9,7 @@ import { inRange, optionalTimeout, share, timeout } from './fields.js';
 import type { Language } from './rules.js';
 
 export function compileBalance(
-  { balance = 'roundrobin', hash, draws, spillover }: spec.Cluster,
+  { balance = 'roundrobin', hash, draws, spillover, preferLastServer }: spec.Cluster,
   language: Language,
 ): BalanceSettings {
   if (balance === 'hash' && hash?.keys === undefined)
@@ -32,6 +32,7 @@ export function compileBalance(
       ? inRange(['hash', 'boundedLoad'], hash.boundedLoad, 101, 1_000_000) / 100
       : Infinity,
     serverKey: hash?.serverKey ?? 'address_port',
+    prefersLast: preferLastServer === true,
     preferZone: spillover?.preferZone === true,
     overprovisioning:
       inRange(

@@ -17,6 +17,7 @@ export interface BalanceSettings {
   /** A factor, or Infinity. */
   readonly boundedLoad: number;
   readonly serverKey: ServerKey;
+  readonly prefersLast: boolean;
   readonly preferZone: boolean;
   /** A factor. */
   readonly overprovisioning: number;

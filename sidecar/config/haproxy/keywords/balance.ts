@@ -148,7 +148,7 @@ export const SERVER_BALANCE_OPTIONS: LineOptions<BalancedServer, LineSite> = {
 };
 
 export const balanceKeywords: Keywords<ProxySite> = {
-  ...switches(['allbackups', 'persist']),
+  ...switches(['allbackups', 'persist', 'prefer-last-server']),
   balance: setting(takeBalance, 'backend'),
   'hash-type': setting(takeHashType, 'backend'),
   'hash-balance-factor': setting(
@@ -255,6 +255,7 @@ export function balancingOf(proxy: Proxy, users: readonly Proxy[]): Cluster {
     balance: method,
     draws: balancing.draws,
     hash: method === 'hash' ? hashOf(proxy) : undefined,
+    preferLastServer: options['prefer-last-server'],
     spillover: options.allbackups ? { allBackups: true } : undefined,
     cookie:
       mode === 'http' && cluster.cookie
