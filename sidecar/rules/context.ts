@@ -113,6 +113,8 @@ export interface RuleContext {
   readonly originalMethod: string;
   readonly originalTarget: string;
   payload(direction: Direction): Payload;
+  /** Runs the rule that waits now, without waiting for its deadline. */
+  wake(): void;
   /** The one in force, in milliseconds or Infinity; undefined until a cluster gives it. */
   timeout(name: TimeoutName): number | undefined;
   setTimeout(name: TimeoutName, milliseconds: number): void;

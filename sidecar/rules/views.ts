@@ -73,7 +73,8 @@ export interface ServerView {
   readonly counters: Counters | null;
   /** It is neither in maintenance nor down. */
   readonly up: boolean;
-  readonly settings: { readonly address: Address; readonly weight: number };
+  readonly target: Address;
+  readonly settings: { readonly weight: number };
 }
 
 /** Times are the clock's, or -1 until they happen. */

@@ -71,6 +71,9 @@ export abstract class Exchange implements RuleContext {
   abstract respondWithPage(status: number): void;
   abstract fail(failure: Failure): void;
 
+  /** Only in a stream can a rule wait. */
+  wake(): void {}
+
   get state(): RuleState {
     return (this.ruleState ??= new RuleState());
   }

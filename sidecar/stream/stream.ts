@@ -126,12 +126,12 @@ export class Stream
   onClientData(buffer: Buffer, start: number, end: number): void {
     this.incoming.data(buffer, start, end);
     if (this.incoming.full || this.outgoing.full) this.downstream.pause();
-    if (this.phase === Phase.Request) this.onTimer();
+    if (this.phase === Phase.Request) this.wake();
   }
 
   onClientEnd(trailers: Headers | null): void {
     this.incoming.end(trailers);
-    if (this.phase === Phase.Request) this.onTimer();
+    if (this.phase === Phase.Request) this.wake();
     this.limitAttempt();
     const timeout = this.tunnel ? (this.cluster?.settings.serverFinTimeout ?? null) : null;
     if (timeout !== null) this.attempt?.upstream?.setTimeout(timeout);
@@ -166,7 +166,7 @@ export class Stream
       // The payload that rules wait for is now all there is. They judge it, so that leaving evades none.
       this.failure = failure;
       this.incoming.ended = true;
-      this.onTimer();
+      this.wake();
     }
     this.fail(failure);
   }
@@ -375,7 +375,7 @@ export class Stream
   onResponseData(buffer: Buffer, start: number, end: number): void {
     this.responseSink.data(buffer, start, end);
     if (this.heldResponse?.full === true) this.attempt?.upstream?.pause();
-    if (this.phase === Phase.Response) this.onTimer();
+    if (this.phase === Phase.Response) this.wake();
   }
 
   onResponseEnd(trailers: Headers | null): void {
@@ -384,7 +384,7 @@ export class Stream
     if (this.tunnel && this.settings.clientFinTimeout !== null)
       this.downstream.setTimeout(this.settings.clientFinTimeout);
     this.responseSink.end(trailers);
-    if (this.phase === Phase.Response) this.onTimer();
+    if (this.phase === Phase.Response) this.wake();
   }
 
   private runResponse(): void {
@@ -458,6 +458,10 @@ export class Stream
   }
 
   onTimer(): void {
+    this.wake();
+  }
+
+  override wake(): void {
     const callback = this.onWake;
     if (callback === null) return;
     this.onWake = null;

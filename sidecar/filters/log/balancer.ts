@@ -1,16 +1,17 @@
 // Shares log lines among the servers of a cluster.
+import type { Address } from '../../net/address.js';
 import type { RuleContext } from '../../rules/context.js';
 import type { LogOutput } from '../../stream/listener.js';
 import type { LogHost } from '../../telemetry/ring.js';
 import { NO_HASH } from '../../upstream/balance/balancer.js';
 import type { Cluster } from '../../upstream/cluster.js';
-import type { Server, ServerSettings } from '../../upstream/server.js';
+import type { Server } from '../../upstream/server.js';
 import { openSocket } from './outputs.js';
 
 export class ClusterOutput implements LogOutput {
   /** Lines that had no server. Each server's output counts its own. */
   dropped = 0;
-  private readonly outputs = new WeakMap<ServerSettings, LogOutput>();
+  private readonly outputs = new WeakMap<Address, LogOutput>();
   /** A line belongs to no stream, so converters see only the process. */
   private readonly context: RuleContext;
 
@@ -24,12 +25,12 @@ export class ClusterOutput implements LogOutput {
   /** `text` is the line without its header. */
   write(line: string, text: string = line): void {
     const cluster = this.host.shared.clusters.get(this.name);
-    const settings = cluster && this.choose(cluster, text)?.settings;
-    if (settings === undefined) return void this.dropped++;
-    let output = this.outputs.get(settings);
+    const server = cluster && this.choose(cluster, text);
+    if (!server) return void this.dropped++;
+    let output = this.outputs.get(server.target);
     if (output === undefined) {
-      output = openSocket(this.host, settings.address, settings.logTransport);
-      this.outputs.set(settings, output);
+      output = openSocket(this.host, server.target, server.settings.logTransport);
+      this.outputs.set(server.target, output);
     }
     output.write(line);
   }

@@ -1,5 +1,4 @@
 // The `do-resolve` action, which holds a stream while a name is looked up.
-import type { TimerOwner } from '../../base/clock.js';
 import type { DnsFamily } from '../../model/generated/types.js';
 import { Ip } from '../../net/ip.js';
 import { Outcome, type RuleContext } from '../context.js';
@@ -52,8 +51,7 @@ export const resolveAction: Action = {
       else if (resolver !== undefined)
         lookup.address = resolver.addressOf(host, family, (address) => {
           lookup.address = address;
-          // The stream sleeps until its deadline, which has now come.
-          (context as RuleContext & TimerOwner).onTimer();
+          context.wake();
         });
       return lookup;
     };
