@@ -20,6 +20,8 @@ const SCOPES: Record<string, Scope> = {
   proc: ({ listener }) => listener.shared.processVariables,
   sess: ({ session }) => (session.variables ??= new Map()) as Variables,
   txn: ofStream,
+  // A health check runs in a context of its own, as a stream does.
+  check: ofStream,
   req: (context) => (isAnswered(context) ? undefined : ofStream(context)),
   res: (context) => (isAnswered(context) ? ofStream(context) : undefined),
 };

@@ -108,7 +108,7 @@ const tcpCounts: Fetch[] = Object.entries(TCP_COUNTS).map(([field, offset]) => (
 /** A server that could not be reached has no socket, and its address is still worth logging. */
 const serverEndpoint: EndpointOf = ({ attempt }) => {
   if (attempt === null) return undefined;
-  const { address } = attempt.server.settings;
+  const address = attempt.server.target;
   return attempt.socket?.remote ?? (address.family === 'name' ? undefined : address);
 };
 

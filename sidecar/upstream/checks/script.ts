@@ -17,11 +17,6 @@ import { addressAt, connect, type ConnectTerms, type Run, type Step } from './ru
 
 const MAX_RULES = 256;
 
-/** A check has a context of its own, so its scope of variables is kept where a stream's is. */
-function inCheckScope(text: string): string {
-  return text.replace(/(?<=[(,])check\.(?=\w)/g, 'txn.check.');
-}
-
 class ScriptCompiler implements Samples {
   private readonly steps: Step[] = [];
   private connection: ConnectTerms | null = null;
@@ -35,8 +30,7 @@ class ScriptCompiler implements Samples {
   ) {}
 
   format(text: string): Text {
-    const scoped = text.replace(/%(\{[^}]*})?\[[^\]]*]/g, inCheckScope);
-    const format = compileFormat(scoped, this.site);
+    const format = compileFormat(text, this.site);
     return (run) => format(run.context);
   }
 
@@ -50,7 +44,7 @@ class ScriptCompiler implements Samples {
 
   add(line: string): void {
     const words = new Words(splitWords(toByteString(line)));
-    const [{ name, args }] = parseCalls(inCheckScope(words.take('the action')));
+    const [{ name, args }] = parseCalls(words.take('the action'));
     const bytes = (text: string): Buffer => Buffer.from(text, 'latin1');
     const ofTcp = {
       send: () => this.sendBytes(words, bytes, false),
@@ -84,7 +78,7 @@ class ScriptCompiler implements Samples {
   }
 
   private expression(text: string): Read {
-    return compileExpression(parseCalls(inCheckScope(text)), this.site).one;
+    return compileExpression(parseCalls(text), this.site).one;
   }
 
   private push(kind: 'connect' | 'send' | 'expect', step: Step): void {
