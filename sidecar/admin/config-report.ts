@@ -1,7 +1,9 @@
 // The body of /config: what is in force, where it came from, and what is waiting or was refused.
 import { specToJson } from '../model/json.js';
-import { KIND_ORDER, KINDS, snakeCase } from '../model/resource.js';
+import { KIND_ORDER, KINDS, snakeCase, splitServerName } from '../model/resource.js';
 import { formatAddress } from '../net/address.js';
+import type { Engine } from '../runtime/engine.js';
+import { downCauses } from './server-status.js';
 import type { SidecarView } from './sidecar-view.js';
 
 const SECRET_FIELDS = new Set([
@@ -23,6 +25,15 @@ function redacted(spec: object): object {
   return JSON.parse(JSON.stringify(spec, hide));
 }
 
+/** Undefined while the server waits for its cluster. */
+function inEffect(engine: Engine, name: string): object | undefined {
+  const [cluster, own] = splitServerName(name);
+  const server = engine.clusters.live(cluster)?.servers.get(own);
+  if (server === undefined) return undefined;
+  const { status, weight, address, health } = server;
+  return { status, down_by: downCauses(server), weight, address, check: health?.check?.status };
+}
+
 export function configReport({ nodeId, engine, files, control }: SidecarView): object {
   const { listeners } = engine;
   const lists = Object.fromEntries(
@@ -38,6 +49,7 @@ export function configReport({ nodeId, engine, files, control }: SidecarView): o
       source,
       version,
       ...state,
+      effective: kind === 'server' ? inEffect(engine, name) : undefined,
       resource: specToJson(KINDS[kind].message, redacted(spec)),
     });
   }

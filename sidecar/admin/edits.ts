@@ -23,15 +23,15 @@ export class Refusal extends Error {
   }
 }
 
-interface Overlay<K extends Kind> extends ResourceOf<K> {
+export interface Overlay<K extends Kind> extends ResourceOf<K> {
   /** As it was before its first change at runtime. */
   readonly initial?: Specs[K];
 }
 
 /** It keeps its place in a file, and with that the trust that the sidecar's own files have. */
 export function overlay<K extends Kind>(resource: Overlay<K>, fields: Specs[K]): Overlay<K> {
-  const { kind, name, spec, locate, initial = spec } = resource;
-  return { kind, name, spec: { ...spec, ...fields }, locate, initial };
+  const { spec, initial = spec } = resource;
+  return { ...resource, version: undefined, spec: { ...spec, ...fields }, initial };
 }
 
 /** `change` runs when no other update is under way, so what it checks still holds as it is applied. */

@@ -1,6 +1,8 @@
 // Reads the engine's plain counters into Prometheus' text format, at each scrape.
 import { Counter, Gauge, Registry, type Metric } from 'prom-client';
 import { DURATION_BOUNDS, type Counters } from '../base/counters.js';
+import type { Cluster } from '../upstream/cluster.js';
+import type { Server } from '../upstream/server.js';
 import type { SidecarView } from './sidecar-view.js';
 
 export const METRICS_CONTENT_TYPE = Registry.PROMETHEUS_CONTENT_TYPE;
@@ -85,6 +87,44 @@ class Scrape {
   }
 }
 
+function addBalancing(scrape: Scrape, clusters: readonly Cluster[]): void {
+  const add = (name: string, help: string, read: (cluster: Cluster) => number): void =>
+    scrape.add(
+      `cluster_${name}`,
+      help,
+      clusters.map((cluster) => [{ cluster: cluster.name }, read(cluster)]),
+    );
+  add('servers', 'Servers, in any state.', ({ servers }) => servers.size);
+  add('usable_servers', 'Servers that the balancer may choose.', (one) => one.usableServers);
+  add('queued_streams', 'Streams that wait for a server.', ({ queue }) => queue?.length ?? 0);
+  add('ejected_servers', 'Outliers that are out now.', (one) => one.outliers?.ejected.size ?? 0);
+  add('ejections_total', 'Ejections of outliers.', ({ outliers }) => outliers?.total ?? 0);
+}
+
+function addHealth(scrape: Scrape, servers: readonly Server[]): void {
+  const add = (name: string, help: string, read: (server: Server) => number | undefined): void =>
+    scrape.add(
+      `server_${name}`,
+      help,
+      servers.flatMap((server): Sample[] => {
+        const value = read(server);
+        const labels = { cluster: server.cluster.name, server: server.name };
+        return value === undefined ? [] : [[labels, value]];
+      }),
+    );
+  add('up', 'Whether it is neither down nor in maintenance.', ({ up }) => Number(up));
+  add('weight', 'Its weight in the balancer; 0 unless it is usable.', ({ usable, weight }) =>
+    usable ? weight : 0,
+  );
+  add('queued_streams', 'Streams that wait for this very server.', ({ queue }) => queue?.size ?? 0);
+  add(
+    'check_failures_total',
+    'Checks that failed while it was up.',
+    ({ health }) => health?.check?.failures,
+  );
+  add('downs_total', 'Changes from up to down or maintenance.', ({ health }) => health?.downs);
+}
+
 export function renderMetrics(sidecar: SidecarView): Promise<string> {
   const { engine, files, control, telemetry, logOutputs } = sidecar;
   const scrape = new Scrape();
@@ -92,9 +132,10 @@ export function renderMetrics(sidecar: SidecarView): Promise<string> {
   const clusters = [...engine.clusters.running.values()].filter(
     ({ counters }) => counters !== null,
   );
-  const servers = clusters
+  const known = [...engine.clusters.running.values()]
     .flatMap((cluster) => [...cluster.servers.values()])
-    .filter(({ counters }) => counters !== null);
+    .filter(({ counters, health, up }) => counters !== null || health !== null || !up);
+  const servers = known.filter(({ counters }) => counters !== null);
   scrape.addTraffic(
     'listener',
     listeners.map(({ name, counters }) => [{ listener: name }, counters]),
@@ -110,6 +151,8 @@ export function renderMetrics(sidecar: SidecarView): Promise<string> {
       liveCounters,
     ]),
   );
+  addBalancing(scrape, clusters);
+  addHealth(scrape, known);
 
   scrape.add(
     'cluster_grpc_calls_total',

@@ -62,6 +62,12 @@ const TOTALS = [
   'bytesSent',
 ] as const;
 
+/** The totals, as a state file holds them. */
+export interface SavedCounters extends Partial<Record<(typeof TOTALS)[number], number>> {
+  readonly responses: readonly number[];
+  readonly failures: Readonly<Record<string, number>>;
+}
+
 export class Counters {
   /** Connections accepted (listener) or established (cluster, server), and those open now. */
   connections = 0;
@@ -81,12 +87,15 @@ export class Counters {
   deniedResponses = 0;
   maxConnections = 0;
   maxStreams = 0;
+  /** The longest that a server's own queue has been, or a cluster's common one. */
+  maxQueued = 0;
   /** Only a listener's connections have a rate. */
   readonly connectionRate = new Rate();
   readonly streamRate = new Rate();
   /** -1 until the first. */
   lastStreamAt = -1;
   /** Of a cluster's or a server's streams that got a connection. */
+  readonly queueTime = new Timing();
   readonly connectTime = new Timing();
   readonly responseTime = new Timing();
   readonly totalTime = new Timing();
@@ -123,6 +132,10 @@ export class Counters {
     this.durationSum += duration;
   }
 
+  noteQueue(length: number): void {
+    if (length > this.maxQueued) this.maxQueued = length;
+  }
+
   countFailure(kind: string): void {
     this.failures ??= new Map();
     this.failures.set(kind, (this.failures.get(kind) ?? 0) + 1);
@@ -135,9 +148,9 @@ export class Counters {
   }
 
   clearMaxima(): void {
-    this.maxConnections = this.maxStreams = 0;
+    this.maxConnections = this.maxStreams = this.maxQueued = 0;
     this.connectionRate.max = this.streamRate.max = 0;
-    this.connectTime.max = this.responseTime.max = this.totalTime.max = 0;
+    this.queueTime.max = this.connectTime.max = this.responseTime.max = this.totalTime.max = 0;
   }
 
   /** Only `sinceCleared` shows it: to Prometheus, a total that falls is a restart. */
@@ -148,6 +161,23 @@ export class Counters {
   /** For reading only. */
   sinceCleared(): Counters {
     return this.baseline === null ? this : this.less(this.baseline);
+  }
+
+  save(): SavedCounters {
+    const shown = this.sinceCleared();
+    return {
+      ...Object.fromEntries(TOTALS.filter((key) => shown[key] > 0).map((key) => [key, shown[key]])),
+      responses: [...shown.responses],
+      failures: Object.fromEntries(shown.failures ?? []),
+    };
+  }
+
+  /** Adds them to its own. */
+  restore(saved: SavedCounters): void {
+    for (const total of TOTALS) this[total] += saved[total] ?? 0;
+    for (const [index, count] of saved.responses.entries()) this.responses[index] += count;
+    for (const [kind, count] of Object.entries(saved.failures))
+      (this.failures ??= new Map()).set(kind, (this.failures.get(kind) ?? 0) + count);
   }
 
   private less(base: Counters | null): Counters {

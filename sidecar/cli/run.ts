@@ -66,9 +66,6 @@ async function run(flags: RunFlags): Promise<void> {
   const stopping = stopSignal();
   const diagnostics = new Diagnostics(undefined, flags.logLevel.level);
   for (const [part, level] of flags.logLevel.parts) diagnostics.partLevels.set(part, level);
-  if (control === undefined && flags.stateDir !== undefined) {
-    diagnostics.warn('sidecar', '--state-dir has no effect without --control');
-  }
   const admin = flags.admin === 'off' ? undefined : flags.admin;
   const { Sidecar } = await import('./sidecar.js');
   const sidecar = await Sidecar.start(
@@ -84,6 +81,7 @@ async function run(flags: RunFlags): Promise<void> {
       secretFolders: flags.secretDir,
       commandFolders: flags.checkCommandDir,
       zone: flags.zone,
+      stateDir: flags.stateDir,
     },
     diagnostics,
   );
@@ -113,7 +111,7 @@ export function registerRun(program: Command): void {
     flag('--control-server-name <name>', 'use TLS, and expect this name'),
     flag('--control-cert <file>', 'use mutual TLS with this certificate'),
     flag('--control-key <file>', 'its key'),
-    flag('--state-dir <folder>', 'keeps the last good snapshot from the control plane'),
+    flag('--state-dir <folder>', "keeps servers' state, and the last good snapshot"),
     flag('--admin <address>', '/ready, /live, /metrics and /config; or "off"').default(
       '127.0.0.1:9901',
     ),

@@ -2,6 +2,7 @@
 import { loadPart } from '../base/load.js';
 import type { AdminServer } from '../admin/http.js';
 import type { SidecarView } from '../admin/sidecar-view.js';
+import type { StateKeeper } from '../admin/state/keeper.js';
 import { SystemClock } from '../base/clock.js';
 import type { Diagnostics } from '../base/diagnostics.js';
 import type { FileSource } from '../config/file-source.js';
@@ -26,6 +27,9 @@ export interface SidecarOptions {
   readonly accessLog?: string;
   readonly cliSocket?: string;
   readonly zone?: string;
+  readonly stateDir?: string;
+  /** By backend, the files in HAProxy's format that servers take their first state from. */
+  readonly stateFiles?: ReadonlyMap<string, string>;
   readonly secretFolders?: readonly string[];
   readonly commandFolders?: readonly string[];
   /** False reads the files again only when asked. */
@@ -41,6 +45,7 @@ function tracingRequested(env: NodeJS.ProcessEnv): boolean {
 export class Sidecar implements SidecarView {
   files: FileSource | null = null;
   control: ControlSource | null = null;
+  private keeper: StateKeeper | null = null;
   private readonly servers: AdminServer[] = [];
   private phase: 'starting' | 'warming' | 'ready' | 'stopping' = 'starting';
 
@@ -88,7 +93,9 @@ export class Sidecar implements SidecarView {
     });
     const sidecar = new Sidecar(options.nodeId, engine, telemetry, accessLog);
     try {
+      const restorer = await sidecar.recallState(options);
       await sidecar.open(options);
+      restorer?.forgetRest();
     } catch (error) {
       await sidecar.stop(0);
       throw error;
@@ -125,12 +132,28 @@ export class Sidecar implements SidecarView {
   async stop(drainTimeout: number): Promise<void> {
     this.phase = 'stopping';
     this.files?.close();
-    await Promise.all([this.control?.close(), this.engine.close(drainTimeout)]);
+    const drain = (): Promise<unknown> =>
+      Promise.all([this.control?.close(), this.engine.close(drainTimeout)]);
+    await (this.keeper?.closeAround(drain) ?? drain());
     await Promise.race([
       Promise.all([...this.logOutputs.map((output) => output.flush()), this.telemetry?.close()]),
       new Promise<void>((resolve) => this.engine.clock.after(FLUSH_LIMIT, resolve)),
     ]);
     for (const server of this.servers) server.close();
+  }
+
+  private async recallState({
+    stateDir,
+    stateFiles,
+  }: SidecarOptions): Promise<{ forgetRest(): void } | null> {
+    if (stateDir !== undefined) {
+      const part = loadPart<typeof import('../admin/state/keeper.js')>('admin/state/keeper.js');
+      this.keeper = await part.StateKeeper.start(this.engine, stateDir);
+    }
+    if (!stateFiles?.size) return null;
+    return loadPart<typeof import('../admin/state/haproxy-files.js')>(
+      'admin/state/haproxy-files.js',
+    ).loadStateFiles(this.engine, stateFiles);
   }
 
   private async open({

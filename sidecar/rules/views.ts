@@ -74,7 +74,14 @@ export interface ServerView {
   /** It is neither in maintenance nor down. */
   readonly up: boolean;
   readonly target: Address;
-  readonly settings: { readonly weight: number };
+  readonly limits: { readonly maxQueue: number };
+  /** The factor is its agent's. */
+  readonly overrides: { readonly weight?: number };
+  readonly settings: {
+    readonly weight: number;
+    readonly initialWeight: number;
+    readonly backup: boolean;
+  };
 }
 
 /** Times are the clock's, or -1 until they happen. */

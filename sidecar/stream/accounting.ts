@@ -11,7 +11,13 @@ export function countRetry(from: Server, to: Server): void {
   }
 }
 
-function countTimes(counters: Counters, attempt: ServerAttempt, duration: number): void {
+function countTimes(
+  counters: Counters,
+  attempt: ServerAttempt,
+  duration: number,
+  queued: number,
+): void {
+  counters.queueTime.add(queued);
   counters.connectTime.add(attempt.connectedAt - attempt.startedAt);
   if (attempt.respondedAt >= 0)
     counters.responseTime.add(attempt.respondedAt - attempt.connectedAt);
@@ -35,8 +41,10 @@ export function account(stream: Exchange): void {
     const counters = attempt.server.liveCounters;
     counters.bytesReceived += bytesReceived;
     counters.bytesSent += bytesSent;
-    countTimes(counters, attempt, duration);
-    countTimes(attempt.server.cluster.liveCounters, attempt, duration);
+    const queued =
+      stream.queued === null ? 0 : Math.max(0, stream.queued.until - stream.queued.since);
+    countTimes(counters, attempt, duration, queued);
+    countTimes(attempt.server.cluster.liveCounters, attempt, duration, queued);
   }
   if (failure === null) return;
   if (failure.kind === 'denied' || failure.kind === 'tarpitted') countDenial(stream);

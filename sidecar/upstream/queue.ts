@@ -38,6 +38,7 @@ export class Queue {
     this.longest = Math.max(this.longest, ++this.length);
     if (server === null) this.common.place(waiter);
     else (server.queue ??= new Heap()).place(waiter);
+    (server ?? this.cluster).liveCounters.noteQueue((server?.queue ?? this.common).size);
     server?.onLoad();
     return true;
   }

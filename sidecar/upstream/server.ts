@@ -27,6 +27,8 @@ export interface ServerSettings {
   readonly pool: Partial<PoolSettings>;
   readonly needs: readonly Need[];
   readonly weight: number;
+  /** Before any change at runtime. */
+  readonly initialWeight: number;
   readonly state: ServerState;
   readonly backup: boolean;
   readonly priority: number;

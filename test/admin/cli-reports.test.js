@@ -34,7 +34,7 @@ test('show stat counts streams, denials and rates, and leaves the unmeasured emp
       connect: '1',
       reuse: '2',
       lastsess: '0',
-      qcur: '',
+      qcur: '0',
       chkfail: '',
     },
     { svname: 'BACKEND', status: 'UP', dreq: '0', dresp: '1', rate: '3', '-': '-' },

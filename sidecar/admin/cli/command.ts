@@ -3,6 +3,7 @@ import { CLI_LEVELS, type CliLevel } from '../../config/haproxy/global.js';
 import type { Translation } from '../../config/haproxy/translate.js';
 import type { Words } from '../../rules/keyword.js';
 import type { Engine } from '../../runtime/engine.js';
+import { Outages } from './outages.js';
 
 /** What all CLI sockets of one sidecar share. */
 export class CliHost {
@@ -10,12 +11,18 @@ export class CliHost {
   /** The numbers by which `#id` names pattern sets. None is given twice. */
   readonly setIds = new Map<string, number>();
   nextSetId = 0;
+  private outages: Outages | null = null;
 
   constructor(
     readonly nodeId?: string,
     /** The haproxy.cfg in force, if there is one. */
     readonly haproxy: () => Translation | null = () => null,
   ) {}
+
+  /** Outages are followed from the first call on. */
+  watch(engine: Engine): Outages {
+    return (this.outages ??= new Outages(engine));
+  }
 }
 
 /** What a client can set for its own connection. */

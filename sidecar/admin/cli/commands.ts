@@ -5,6 +5,7 @@ import { permits, type Commands } from './command.js';
 import { errorCommands } from './errors.js';
 import { eventCommands } from './events.js';
 import { infoCommands } from './info.js';
+import { limitCommands } from './limits.js';
 import { patternCommands } from './patterns.js';
 import { preferenceCommands } from './preferences.js';
 import { processCommands } from './process.js';
@@ -23,6 +24,7 @@ export const COMMANDS: Commands = {
   ...errorCommands,
   ...eventCommands,
   ...infoCommands,
+  ...limitCommands,
   ...patternCommands,
   ...preferenceCommands,
   ...processCommands,

@@ -3,6 +3,7 @@ import type { Counters } from '../../base/counters.js';
 import { readManifest } from '../../base/manifest.js';
 import { takeOptions } from '../../config/haproxy/values.js';
 import { pad } from '../../base/dates.js';
+import { finite } from './columns.js';
 import type { CliSession, Commands } from './command.js';
 import {
   description,
@@ -41,6 +42,7 @@ function figuresOf({ engine, host }: CliSession, precise: boolean): Figure[] {
   const [days, hours, minutes, rest] = uptimeParts(1);
   const sockets = [...listeners.serving.keys()].flatMap((name) => listeners.addresses(name));
   const dropped = [...shared.outputs.values()].reduce((total, output) => total + output.dropped, 0);
+  const rateLimit = finite(shared.limits.maxRate) ?? 0;
   return [
     [0, 'Name', 'POS:str', 'The product', 'Pillion'],
     [1, 'Version', 'POS:str', 'Its version', readManifest().version],
@@ -50,6 +52,13 @@ function figuresOf({ engine, host }: CliSession, precise: boolean): Figure[] {
     [6, 'Pid', 'SGP:u32', 'The process id', process.pid],
     [7, 'Uptime', 'MDP:str', 'Time since the start', `${days}d ${hours}h${minutes}m${rest}s`],
     [8, 'Uptime_sec', secondsForm, 'Seconds since the start', seconds(process.uptime())],
+    [
+      15,
+      'Maxconn',
+      'CLP:u32',
+      'The limit on client connections',
+      finite(shared.limits.maxConnections),
+    ],
     [17, 'CurrConns', 'MGP:u32', 'Client connections now open', shared.connections],
     [
       18,
@@ -66,6 +75,8 @@ function figuresOf({ engine, host }: CliSession, precise: boolean): Figure[] {
       'Connections in the last second',
       sum((one) => one.connectionRate.read(clock.now)),
     ],
+    [27, 'ConnRateLimit', 'CLP:u32', 'The limit on that, or 0', rateLimit],
+    [30, 'SessRateLimit', 'CLP:u32', 'The same limit', rateLimit],
     [50, 'node', 'COS:str', "This sidecar's name", host.nodeId],
     [52, 'Stopping', 'MGP:u32', '1 while it drains', Number(engine.closing)],
     [55, 'Listeners', 'MGP:u32', 'Sockets that listen for traffic', sockets.length],

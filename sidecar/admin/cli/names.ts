@@ -1,6 +1,6 @@
 // Reads the names of clusters and servers, each of which may also be given as "#id".
 import { textOf } from '../../config/haproxy/lines.js';
-import { splitServerName } from '../../model/resource.js';
+import { splitServerName, type ResourceOf } from '../../model/resource.js';
 import type { Words } from '../../rules/keyword.js';
 import type { Engine } from '../../runtime/engine.js';
 import type { Cluster } from '../../upstream/cluster.js';
@@ -20,6 +20,15 @@ export function clusterNamed(engine: Engine, name: string): Cluster {
 
 export function takeCluster(words: Words, engine: Engine): Cluster {
   return clusterNamed(engine, textOf(words.take("the backend's name")));
+}
+
+export function takeListener(words: Words, { listeners, store }: Engine): ResourceOf<'listener'> {
+  const name = textOf(words.take("the frontend's name"));
+  const id = idOf(name);
+  const byId = [...listeners.serving.values()].find(({ listener }) => listener.settings.id === id);
+  const resource = store.get('listener', byId?.listener.name ?? name);
+  if (resource === undefined) throw new Error('No such frontend.');
+  return resource;
 }
 
 /** For a server that need not exist. */

@@ -1,7 +1,11 @@
 // The CLI's `show servers state` and `show servers conn`.
 import { textOf } from '../../config/haproxy/lines.js';
-import type { Server } from '../../upstream/server.js';
-import { fullName, initialWeight } from '../edits.js';
+import { CHECK_RESULTS, CHECK_STATUSES, type CheckView } from '../../upstream/checks/health.js';
+import { Down, type Server } from '../../upstream/server.js';
+import { fullName, initialWeight, type Overlay } from '../edits.js';
+import { fullWeight, throttleOf } from '../server-status.js';
+import { Admin, CheckState, Operation } from '../state/haproxy-format.js';
+import { seconds } from './columns.js';
 import { endOf, type CliSession, type Command, type Commands } from './command.js';
 import type { Value } from './fields.js';
 import { clusterNamed } from './names.js';
@@ -10,46 +14,79 @@ import { tlsUseOf } from './server-tls.js';
 /** In their order. One that is null, or reads undefined, is shown as "-". */
 type Table = Record<string, ((server: Server, session: CliSession) => Value) | null>;
 
-const ADMIN_STATES = { ready: 0, maint: 1, drain: 8 };
-
-function ipOf({ settings: { address } }: Server): Value {
-  return address.family === 'ipv4' || address.family === 'ipv6' ? address.host : undefined;
+function ipOf({ target }: Server): Value {
+  return target.family === 'ipv4' || target.family === 'ipv6' ? target.host : undefined;
 }
 
-/** The numbers that do not vary are this format's way to say that there is no check or agent. */
+function operationOf(server: Server): Operation {
+  if (!server.up) return Operation.Stopped;
+  if (server.health?.stopping) return Operation.Stopping;
+  return throttleOf(server) === undefined ? Operation.Running : Operation.Starting;
+}
+
+function adminOf(server: Server, { engine }: CliSession): number {
+  const { settings, overrides, health, down } = server;
+  const stored: Overlay<'server'> | undefined = engine.store.get('server', fullName(server));
+  const disabled = stored?.locate && (stored.initial ?? stored.spec).state === 'maint';
+  const own = { ready: 0, maint: Admin.Maint, drain: Admin.Drain };
+  const inherited = { ready: 0, maint: Admin.TrackedMaint, drain: Admin.TrackedDrain };
+  const told = health?.stopping && overrides.state === 'drain' ? undefined : overrides.state;
+  return (
+    own[settings.state] |
+    (health?.tracked ? inherited : own)[told ?? 'ready'] |
+    (disabled ? Admin.ConfiguredMaint : 0) |
+    (down & Down.Unresolved ? Admin.Unresolved : 0)
+  );
+}
+
+function checkStateOf(check: CheckView | null | undefined, kind = 0): number {
+  if (!check) return 0;
+  return (
+    kind |
+    CheckState.Configured |
+    (check.running ? CheckState.Running : 0) |
+    (check.enabled ? CheckState.Enabled : 0) |
+    (check.suspended ? CheckState.Suspended : 0)
+  );
+}
+
+function lastCheckOf({ health }: Server): (typeof CHECK_STATUSES)[keyof typeof CHECK_STATUSES] {
+  return CHECK_STATUSES[health?.check?.status ?? 'INI'];
+}
+
 const STATE: Table = {
   be_id: ({ cluster }) => cluster.settings.id,
   be_name: ({ cluster }) => cluster.name,
   srv_id: ({ id }) => id,
   srv_name: ({ name }) => name,
   srv_addr: ipOf,
-  srv_op_state: ({ up }) => (up ? 2 : 0),
-  srv_admin_state: ({ settings }) => ADMIN_STATES[settings.state],
-  srv_uweight: ({ settings }) => settings.weight,
+  srv_op_state: operationOf,
+  srv_admin_state: adminOf,
+  srv_uweight: (server) => Math.ceil(fullWeight(server)),
   srv_iweight: (server, { engine }) => initialWeight(engine, server),
-  srv_time_since_last_change: null,
-  srv_check_status: () => 1,
-  srv_check_result: () => 0,
-  srv_check_health: ({ up }) => (up ? 2 : 0),
-  srv_check_state: () => 0,
-  srv_agent_state: () => 0,
+  srv_time_since_last_change: ({ changedAt }, { engine }) => seconds(engine.clock.now - changedAt),
+  srv_check_status: (server) => lastCheckOf(server).number,
+  srv_check_result: (server) => CHECK_RESULTS.indexOf(lastCheckOf(server).result),
+  srv_check_health: ({ health, state }) => health?.check?.position ?? (state === 'maint' ? 0 : 2),
+  srv_check_state: ({ health }) => checkStateOf(health?.check),
+  srv_agent_state: ({ health }) => checkStateOf(health?.agent, CheckState.Agent),
   bk_f_forced_id: () => 0,
   srv_f_forced_id: ({ settings }) => Number(settings.id !== 0),
   srv_fqdn: ({ settings: { address } }) => (address.family === 'name' ? address.host : undefined),
-  srv_port: ({ settings }) => settings.address.port,
+  srv_port: ({ target }) => target.port,
   srvrecord: null,
   srv_use_ssl: tlsUseOf,
-  srv_check_port: () => 0,
-  srv_check_addr: null,
-  srv_agent_addr: null,
-  srv_agent_port: () => 0,
+  srv_check_port: ({ health }) => health?.check?.port ?? 0,
+  srv_check_addr: ({ health }) => health?.check?.host || undefined,
+  srv_agent_addr: ({ health }) => health?.agent?.host || undefined,
+  srv_agent_port: ({ health }) => health?.agent?.port ?? 0,
 };
 
 const CONNECTIONS: Table = {
   'bkname/svname': fullName,
   'bkid/svid': ({ cluster, id }) => `${cluster.settings.id}/${id}`,
   addr: ipOf,
-  port: ({ settings }) => settings.address.port,
+  port: ({ target }) => target.port,
   '-': null,
   purge_delay: null,
   used_cur: ({ counters, idleConnections }) => (counters?.activeConnections ?? 0) - idleConnections,
@@ -57,7 +94,7 @@ const CONNECTIONS: Table = {
   need_est: null,
   unsafe_nb: null,
   safe_nb: null,
-  idle_lim: ({ cluster }) => cluster.settings.pool.maxIdle,
+  idle_lim: ({ cluster, settings }) => settings.pool.maxIdle ?? cluster.settings.pool.maxIdle,
   idle_cur: ({ idleConnections }) => idleConnections,
   'idle_per_thr[1]': ({ idleConnections }) => idleConnections,
 };

@@ -18,6 +18,7 @@ export async function startCli(
   { address, level, mode = 0o600, timeout = IDLE_TIMEOUT, maxClients = MAX_CLIENTS }: CliSocket,
   host = new CliHost(),
 ): Promise<AdminServer> {
+  host.watch(engine);
   const server = net.createServer({ allowHalfOpen: true }, (socket) => {
     socket.on('error', () => {});
     new Connection(engine, host, level, socket, timeout).serve().catch(() => socket.destroy());

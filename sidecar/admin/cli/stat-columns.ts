@@ -1,11 +1,9 @@
 // The columns of `show stat`. To fill one that is empty, give it an entry in COLUMNS.
 import type { Counters } from '../../base/counters.js';
-import type { CliLevel } from '../../config/haproxy/global.js';
 import type { FailureKind } from '../../http/failure.js';
 import type { Listener } from '../../stream/listener.js';
-import type { Cluster } from '../../upstream/cluster.js';
-import type { Server } from '../../upstream/server.js';
-import type { Form, Value } from './fields.js';
+import { all, column, total, upstream, type Column, type Read } from './columns.js';
+import { SERVER_COLUMNS } from './server-columns.js';
 
 /** In HAProxy's order, on which tools rely. "-" ends the columns whose place is fixed. */
 export const COLUMN_NAMES: readonly string[] =
@@ -20,42 +18,9 @@ export const COLUMN_NAMES: readonly string[] =
   idle_conn_cur safe_conn_cur used_conn_cur need_conn_est uweight agg_server_status
   agg_server_check_status agg_check_status -`.split(/\s+/);
 
-/** `counters` count from the last `clear counters all`. */
-type Read<T> = (counters: Counters, owner: T, now: number) => Value;
-
-/** How to read it for a frontend, a backend and a server. */
-interface Readers {
-  readonly F?: Read<Listener>;
-  readonly B?: Read<Cluster>;
-  readonly S?: Read<Server>;
-}
-
-export interface Column extends Readers {
-  readonly form: Form;
-  readonly about: string;
-  /** It is empty for a client below this level. */
-  readonly level?: CliLevel;
-}
-
-function column(form: Form, about: string, readers: Readers): Column {
-  return { form, about, ...readers };
-}
-
-function total(about: string, readers: Readers): Column {
-  return column('MCP:u64', about, readers);
-}
-
-function all(read: Read<unknown>): Readers {
-  return { F: read, B: read, S: read };
-}
-
-function upstream(read: Read<unknown>): Readers {
-  return { B: read, S: read };
-}
-
 function ifHttp(read: Read<unknown>): Read<Listener> {
-  return (counters, listener, now) =>
-    listener.settings.mode === 'http' ? read(counters, listener, now) : undefined;
+  return (counters, listener, ...rest) =>
+    listener.settings.mode === 'http' ? read(counters, listener, ...rest) : undefined;
 }
 
 function failures(...kinds: FailureKind[]): (counters: Counters) => number {
@@ -69,7 +34,7 @@ function responses(index: number, about: string): Column {
 
 function timings(
   name: string,
-  key: 'connectTime' | 'responseTime' | 'totalTime',
+  key: 'queueTime' | 'connectTime' | 'responseTime' | 'totalTime',
   what: string,
 ): Record<string, Column> {
   return {
@@ -86,29 +51,10 @@ function timings(
   };
 }
 
-function totalWeight({ servers }: Cluster): number {
-  let sum = 0;
-  for (const { settings } of servers.values())
-    if (settings.state === 'ready') sum += settings.weight;
-  return sum;
-}
-
-function clusterStatus({ usableServers, servers, settings }: Cluster): string {
-  const status = usableServers > 0 || servers.size === 0 ? 'UP' : 'DOWN';
-  return settings.state === 'unpublished' ? `${status} (UNPUB)` : status;
-}
-
-function serverStatus({ settings: { state } }: Server): string {
-  return state === 'ready' ? 'no check' : state.toUpperCase();
-}
-
-const weights: Readers = {
-  B: (_, cluster) => totalWeight(cluster),
-  S: (_, { settings }) => settings.weight,
-};
 const failedConnects = failures('connect_failed', 'connect_timeout');
 
 export const COLUMNS: Record<string, Column | undefined> = {
+  ...SERVER_COLUMNS,
   pxname: column('KNS:str', "The frontend's or backend's name", {
     F: (_, { name }) => name,
     B: (_, { name }) => name,
@@ -172,22 +118,6 @@ export const COLUMNS: Record<string, Column | undefined> = {
     'Retries on another server',
     upstream((counters) => counters.redispatches),
   ),
-  status: column('SGP:str', 'The state', {
-    F: () => 'OPEN',
-    B: (_, cluster) => clusterStatus(cluster),
-    S: (_, server) => serverStatus(server),
-  }),
-  weight: column('MaP:u32', "The weight, or the sum of the usable servers'", weights),
-  uweight: column('MaP:u32', 'The same, as it was set', weights),
-  act: column('MGP:u32', 'Usable servers; 1 for a server that is no backup', {
-    B: (_, cluster) => cluster.usableServers,
-    S: () => 1,
-  }),
-  bck: column(
-    'MGP:u32',
-    'The same for backup servers',
-    upstream(() => 0),
-  ),
   pid: column(
     'KGP:u32',
     "The process's number",
@@ -241,17 +171,21 @@ export const COLUMNS: Record<string, Column | undefined> = {
       lastStreamAt < 0 ? -1 : Math.floor((now - lastStreamAt) / 1000),
     ),
   ),
+  ...timings('qtime', 'queueTime', 'in a queue'),
   ...timings('ctime', 'connectTime', 'to get a connection'),
   ...timings('rtime', 'responseTime', 'from then to the response head'),
   ...timings('ttime', 'totalTime', 'that a stream took'),
   addr: {
     ...column('CGS:str', "The server's address", {
-      S: (_, { settings, address }) => (settings.address.family === 'unix' ? 'unix' : address),
+      S: (_, { target, address }) => (target.family === 'unix' ? 'unix' : address),
     }),
     level: 'operator',
   },
-  mode: column('CGS:str', 'http or tcp', { F: (_, { settings }) => settings.mode }),
-  algo: column('CGS:str', 'How servers are chosen', { B: () => 'roundrobin' }),
+  mode: column('CGS:str', 'http or tcp', {
+    F: (_, { settings }) => settings.mode,
+    B: (_, { settings }) => settings.mode,
+    S: (_, { cluster }) => cluster.settings.mode,
+  }),
   conn_rate: column('MRP:u32', 'Connections in the last second', {
     F: (counters, _, now) => counters.connectionRate.read(now),
   }),
@@ -274,7 +208,7 @@ export const COLUMNS: Record<string, Column | undefined> = {
   ),
   srv_icur: column('MGP:u32', 'Idle connections', { S: (_, server) => server.idleConnections }),
   src_ilim: column('CLP:u32', 'The limit on idle connections', {
-    S: (_, { cluster }) => cluster.settings.pool.maxIdle,
+    S: (_, { cluster, settings }) => settings.pool.maxIdle ?? cluster.settings.pool.maxIdle,
   }),
   eint: total('Internal errors', { F: failures('internal_error'), B: failures('internal_error') }),
   used_conn_cur: column('MGP:u32', 'Connections in use', {

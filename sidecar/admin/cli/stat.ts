@@ -7,6 +7,7 @@ import type { Engine } from '../../runtime/engine.js';
 import type { Listener } from '../../stream/listener.js';
 import type { Cluster } from '../../upstream/cluster.js';
 import type { Server } from '../../upstream/server.js';
+import type { Column } from './columns.js';
 import {
   endOf,
   needLevel,
@@ -18,7 +19,7 @@ import {
 } from './command.js';
 import { jsonList, jsonOf, jsonSchema, typedLine, type Field, type Value } from './fields.js';
 import { proxyFilter } from './names.js';
-import { COLUMN_NAMES, COLUMNS, type Column } from './stat-columns.js';
+import { COLUMN_NAMES, COLUMNS } from './stat-columns.js';
 
 type Row =
   { kind: 'F'; owner: Listener } | { kind: 'B'; owner: Cluster } | { kind: 'S'; owner: Server };
@@ -47,9 +48,16 @@ function rowsOf({ listeners, clusters }: Engine): Row[] {
   return rows.sort((a, b) => proxyOf(a).settings.id - proxyOf(b).settings.id);
 }
 
-function read(column: Column, { kind, owner }: Row, counters: Counters, now: number): Value {
-  if (kind === 'F') return column.F?.(counters, owner, now);
-  return kind === 'B' ? column.B?.(counters, owner, now) : column.S?.(counters, owner, now);
+function read(
+  column: Column,
+  { kind, owner }: Row,
+  counters: Counters,
+  session: CliSession,
+): Value {
+  const { now } = session.engine.clock;
+  if (kind === 'F') return column.F?.(counters, owner, now, session);
+  if (kind === 'B') return column.B?.(counters, owner, now, session);
+  return column.S?.(counters, owner, now, session);
 }
 
 function fieldsOf(row: Row, session: CliSession): Field[] {
@@ -58,7 +66,7 @@ function fieldsOf(row: Row, session: CliSession): Field[] {
   for (const [position, name] of COLUMN_NAMES.entries()) {
     const column = COLUMNS[name];
     if (column === undefined || !permits(session, column.level ?? 'user')) continue;
-    const value = read(column, row, counters, session.engine.clock.now);
+    const value = read(column, row, counters, session);
     if (value !== undefined)
       fields.push({ position, name, form: column.form, about: column.about, value });
   }
@@ -123,7 +131,7 @@ function showStat(words: Words, session: CliSession): Iterable<Output> {
     json: () => (output.format = 'json'),
     desc: () => (output.described = true),
     up: () => servers(({ up }) => up),
-    'no-maint': () => servers(({ settings }) => settings.state !== 'maint'),
+    'no-maint': () => servers(({ state }) => state !== 'maint'),
   });
   const rows = rowsOf(session.engine).filter((row) => tests.every((test) => test(row)));
   if (output.format === 'json') return jsonList(asObjects(rows, session));

@@ -6,6 +6,7 @@ import { headerCaseKeywords } from './global/header-case.js';
 import { onGlobal } from './global/keyword.js';
 import { pathKeywords, type DefaultPath } from './global/paths.js';
 import { processKeywords, type ProcessSettings } from './global/process.js';
+import { globalStateKeywords, newStateFiles, type StateFiles } from './global/server-state.js';
 import { socketKeywords, type CliSocket, type UnixBind } from './global/sockets.js';
 import { limitKeywords } from './keywords/balance.js';
 import { GLOBAL_CHECK_KEYWORDS, type GlobalChecks } from './keywords/checks.js';
@@ -24,6 +25,7 @@ export interface Global {
   readonly defaultPaths: DefaultPath[];
   readonly unixBind: UnixBind;
   readonly cliSockets: CliSocket[];
+  readonly stateFiles: StateFiles;
   readonly log: GlobalLog;
   readonly tls: GlobalTls;
   /** `set-var` rules for the Settings resource. */
@@ -50,6 +52,7 @@ export function newGlobal(): Global {
     defaultPaths: [],
     unixBind: {},
     cliSockets: [],
+    stateFiles: newStateFiles(),
     log: newGlobalLog(),
     tls: newGlobalTls(),
     variables: [],
@@ -108,6 +111,7 @@ export const GLOBAL_KEYWORDS: Keywords<LineSite> = {
   ...GLOBAL_LOG_KEYWORDS,
   ...GLOBAL_CHECK_KEYWORDS,
   ...environmentKeywords,
+  ...globalStateKeywords,
   ...headerCaseKeywords,
   ...http2Keywords,
   ...limitKeywords,

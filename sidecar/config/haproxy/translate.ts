@@ -4,6 +4,7 @@ import type { Mode } from '../../model/generated/types.js';
 import type { Resource } from '../../model/resource.js';
 import { Words } from '../../rules/keyword.js';
 import { GLOBAL_KEYWORDS, newGlobal, type Global } from './global.js';
+import { proxyStateKeywords } from './global/server-state.js';
 import { balanceKeywords } from './keywords/balance.js';
 import { bindKeywords } from './keywords/binds.js';
 import { CHECK_SECTIONS, checkKeywords } from './keywords/checks.js';
@@ -30,6 +31,7 @@ export const PROXY_KEYWORDS: Keywords<ProxySite> = {
   ...bindKeywords,
   ...certificateKeywords,
   ...serverKeywords,
+  ...proxyStateKeywords,
   ...transportKeywords,
   ...logKeywords,
   ...checkKeywords,

@@ -44,9 +44,24 @@ function fetchesOf<T>(args: string, find: Find<T>) {
   });
 }
 
-function roomOf(servers: readonly ServerView[]): number {
-  const room = servers.reduce((sum, { limit, active }) => sum + Math.max(0, limit - active), 0);
+function freeStreams({ limit, active }: ServerView): number {
+  return Math.max(0, limit - active);
+}
+
+function freeSlots(server: ServerView): number {
+  return freeStreams(server) + Math.max(0, server.limits.maxQueue - (server.queue?.size ?? 0));
+}
+
+function roomOf(servers: readonly ServerView[], free: (server: ServerView) => number): number {
+  const room = servers.reduce((sum, server) => sum + free(server), 0);
   return room === Infinity ? -1 : room;
+}
+
+/** Backups count only while there is nothing else. */
+function servingOf({ servers }: ClusterView): ServerView[] {
+  const usable = [...servers.values()].filter((server) => server.usable);
+  const main = usable.filter(({ settings }) => !settings.backup);
+  return main.length > 0 ? main : usable;
 }
 
 const ofListener = fetchesOf('[listener]', findListener);
@@ -127,10 +142,16 @@ export const resourceFetches: Fetch[] = [
   ),
   ofServer('srv_is_up', 'bool', 'A server is neither down nor in maintenance.', ({ up }) => up),
   ofServer(
-    'srv_uweight srv_iweight',
+    'srv_iweight',
     'int',
-    "A server's weight, as it is set.",
-    ({ settings }) => settings.weight,
+    "A server's weight, before any change at runtime.",
+    ({ settings }) => settings.initialWeight,
+  ),
+  ofServer(
+    'srv_uweight',
+    'int',
+    "A server's weight, as an operator or its agent has set it.",
+    ({ settings, overrides }) => Math.ceil(settings.weight * (overrides.weight ?? 1)),
   ),
   ofServer(
     'srv_weight',
@@ -148,13 +169,19 @@ export const resourceFetches: Fetch[] = [
     'srv_conn_free',
     'int',
     'How many more streams a server may take; -1 if it has no limit.',
-    (server) => roomOf([server]),
+    (server) => roomOf([server], freeStreams),
   ),
   ofCluster(
-    'be_conn_free connslots',
+    'be_conn_free',
     'int',
     "How many more streams a cluster's usable servers may take; -1 if one has no limit.",
-    ({ servers }) => roomOf([...servers.values()].filter(({ usable }) => usable)),
+    (cluster) => roomOf(servingOf(cluster), freeStreams),
+  ),
+  ofCluster(
+    'connslots',
+    'int',
+    "The same, with the room in those servers' queues; -1 if either has no limit.",
+    (cluster) => roomOf(servingOf(cluster), freeSlots),
   ),
   ofCluster(
     'queue',

@@ -93,7 +93,9 @@ export function compileCluster(resource: ResourceOf<'cluster'>): ClusterSettings
   };
 }
 
-export function compileServer(resource: ResourceOf<'server'>): ServerSettings {
+export function compileServer(
+  resource: ResourceOf<'server'> & { readonly initial?: { weight?: number } },
+): ServerSettings {
   const server = resource.spec;
   const parts = splitServerName(required(['name'], server.name));
   if (parts.includes('')) throw new FieldError(['name'], 'must have the form "cluster/name"');
@@ -130,6 +132,7 @@ export function compileServer(resource: ResourceOf<'server'>): ServerSettings {
     pool,
     needs: language.needs,
     weight: inRange(['weight'], server.weight ?? 1, 0, 65_535),
+    initialWeight: (resource.initial ?? server).weight ?? 1,
     state: server.state ?? 'ready',
     backup: server.backup === true,
     priority: inRange(['priority'], server.priority ?? 0, 0, 127),

@@ -1,0 +1,42 @@
+// A file of JSON lines that is replaced whole, with its format in the first line and a checksum in the last.
+import { createHash } from 'node:crypto';
+import { mkdir, open, readFile, rename, rm, stat } from 'node:fs/promises';
+import { dirname } from 'node:path';
+
+const MAX_BYTES = 256 * 2 ** 20;
+
+/** Each chunk is whole lines. A crash at any moment leaves either the old file or the new one. */
+export async function writeSealed(file: string, chunks: Iterable<string>): Promise<void> {
+  const temporary = `${file}.tmp`;
+  await mkdir(dirname(file), { recursive: true, mode: 0o700 });
+  await rm(temporary, { force: true });
+  const handle = await open(temporary, 'wx', 0o600);
+  try {
+    const hash = createHash('sha256');
+    for (const chunk of chunks) {
+      hash.update(chunk);
+      await handle.appendFile(chunk);
+    }
+    await handle.appendFile(`${JSON.stringify({ sha256: hash.digest('hex') })}\n`);
+    await handle.sync();
+    await rename(temporary, file);
+  } finally {
+    await handle.close();
+    await rm(temporary, { force: true });
+  }
+  const folder = await open(dirname(file));
+  await folder.sync().finally(() => folder.close());
+}
+
+/** Gives the lines before the checksum. Throws an error that says what is wrong with the file. */
+export async function readSealed(file: string, format: number, what: string): Promise<string[]> {
+  if ((await stat(file)).size > MAX_BYTES) throw new Error('it is larger than 256 MiB');
+  const lines = (await readFile(file, 'utf8')).split(/(?<=\n)/);
+  const found = /^\{"format":(\d+)/.exec(lines[0])?.[1];
+  if (found === undefined) throw new Error(`it is not ${what}`);
+  if (Number(found) !== format) throw new Error(`this release does not know its format, ${found}`);
+  const trailer = lines.pop() ?? '';
+  if (!trailer.includes(createHash('sha256').update(lines.join('')).digest('hex')))
+    throw new Error('its checksum does not match');
+  return lines;
+}
