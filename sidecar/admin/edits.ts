@@ -80,19 +80,29 @@ export function addServer(engine: Engine, name: string, make: () => spec.Server)
   });
 }
 
+/** A copy made by `follow: all` has no resource of its own to change. */
+function declared(engine: Engine, name: string): ResourceOf<'server'> {
+  const resource = engine.store.get('server', name);
+  if (resource !== undefined) return resource;
+  throw new Refusal(
+    'FAILED_PRECONDITION',
+    'This server comes from DNS, and cannot be changed by itself.',
+  );
+}
+
 export function changeServer(
   engine: Engine,
   name: string,
   change: (server: Server) => spec.Server,
 ): Promise<void> {
   return edit(engine, () => {
-    const fields = change(findServer(engine, name));
-    return { put: [overlay(engine.store.get('server', name) as ResourceOf<'server'>, fields)] };
+    const server = findServer(engine, name);
+    return { put: [overlay(declared(engine, name), change(server))] };
   });
 }
 
 export function checkUnnamed(engine: Engine, server: Server): void {
-  if (!isServerNamed(engine, server)) return;
+  if (!server.health?.isTracked && !isServerNamed(engine, server)) return;
   throw new Refusal(
     'FAILED_PRECONDITION',
     'This server cannot be removed at runtime due to other configuration elements pointing to it.',
@@ -107,6 +117,7 @@ export function deleteServer(
 ): Promise<void> {
   return edit(engine, () => {
     const server = findServer(engine, name);
+    declared(engine, name);
     checkUnnamed(engine, server);
     check?.(server);
     return { remove: [{ kind: 'server', name }] };

@@ -16,7 +16,10 @@ for (const program of ['haproxy', 'pillion']) {
     const folder = scratchFolder(t);
     const { ca, identity } = await writePki(folder);
     const pem = readFileSync(identity);
-    const secure = await listen(t, https.createServer({ cert: pem, key: pem }, (_, response) => response.end()));
+    const secure = await listen(
+      t,
+      https.createServer({ cert: pem, key: pem }, (_, response) => response.end()),
+    );
     const plain = await startOrigin(t, ({ url, headers }, response) => {
       const told = /^UP.*name=state\/s;/.test(headers['x-haproxy-server-state']);
       response.writeHead(url === '/state' ? (told ? 200 : 400) : Number(url.slice(1))).end('fine');
@@ -49,7 +52,10 @@ for (const program of ['haproxy', 'pillion']) {
     const backends = Object.entries(cases).map(
       ([name, [, lines, server]]) => `backend ${name}\n ${lines}\n server s ${server} check`,
     );
-    await startConfig(t, program, `
+    await startConfig(
+      t,
+      program,
+      `
       global
         stats socket ${folder}/cli
         external-check
@@ -59,14 +65,18 @@ for (const program of ['haproxy', 'pillion']) {
         mode http
         timeout connect 2s
         timeout server 2s
-      ${backends.join('\n')}`);
+      ${backends.join('\n')}`,
+    );
     const { ask } = clientOf(`${folder}/cli`);
     let verdicts;
     await until(async () => {
       const rows = rowsOf(await ask('show stat')).filter(({ svname }) => svname === 's');
       verdicts = rows.map((row) => [row.pxname, row.check_status.replace('* ', '')]);
-      return verdicts.every(([, status]) => status !== 'INI');
+      return verdicts.length > 0 && verdicts.every(([, status]) => status !== 'INI');
     });
-    t.deepEqual(Object.fromEntries(verdicts), Object.fromEntries(Object.entries(cases).map(([name, [status]]) => [name, status])));
+    t.deepEqual(
+      Object.fromEntries(verdicts),
+      Object.fromEntries(Object.entries(cases).map(([name, [status]]) => [name, status])),
+    );
   });
 }

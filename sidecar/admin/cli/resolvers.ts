@@ -3,16 +3,8 @@ import { textOf } from '../../config/haproxy/lines.js';
 import type * as spec from '../../model/generated/types.js';
 import { parseAddress } from '../../net/address.js';
 import type { Words } from '../../rules/keyword.js';
-import type { Engine } from '../../runtime/engine.js';
 import type { Server } from '../../upstream/server.js';
-import { fullName } from '../edits.js';
 import { endOf, type Commands } from './command.js';
-
-/** A copy made by `follow: all` has no resource of its own to change. */
-export function checkDeclared(engine: Engine, server: Server): void {
-  if (engine.store.get('server', fullName(server)) === undefined)
-    throw new Error('This server comes from DNS, and cannot be changed by itself.');
-}
 
 export function takeHostName(
   words: Words,

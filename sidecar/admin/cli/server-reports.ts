@@ -67,7 +67,8 @@ const STATE: Table = {
   srv_time_since_last_change: ({ changedAt }, { engine }) => seconds(engine.clock.now - changedAt),
   srv_check_status: (server) => lastCheckOf(server).number,
   srv_check_result: (server) => CHECK_RESULTS.indexOf(lastCheckOf(server).result),
-  srv_check_health: ({ health, state }) => health?.check?.position ?? (state === 'maint' ? 0 : 2),
+  srv_check_health: ({ health, state, settings }) =>
+    health?.check?.position ?? (state === 'maint' ? 0 : (settings.checking?.check?.rise ?? 2)),
   srv_check_state: ({ health }) => checkStateOf(health?.check),
   srv_agent_state: ({ health }) => checkStateOf(health?.agent, CheckState.Agent),
   bk_f_forced_id: () => 0,

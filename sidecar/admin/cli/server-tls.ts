@@ -1,18 +1,17 @@
 // Turns TLS towards one server on and off at runtime.
 import { oneOf } from '../../config/haproxy/values.js';
 import type * as spec from '../../model/generated/types.js';
-import { splitServerName, type ResourceOf } from '../../model/resource.js';
+import { splitServerName } from '../../model/resource.js';
 import type { Words } from '../../rules/keyword.js';
 import type { Server } from '../../upstream/server.js';
-import { fullName } from '../edits.js';
+import { fullName, type Overlay } from '../edits.js';
 import type { CliSession } from './command.js';
-
-type Stored = ResourceOf<'server'> & { readonly initial?: spec.Server };
 
 /** The transport in force, and the one from before any change at runtime. */
 function transportsOf(server: Server, { engine }: CliSession): [spec.Transport, spec.Transport] {
   const name = fullName(server);
-  const { spec, initial = spec } = engine.store.get('server', name) as Stored;
+  const stored: Overlay<'server'> | undefined = engine.store.get('server', name);
+  const { spec = {}, initial = spec } = stored ?? {};
   const shared = engine.store.get('cluster', splitServerName(name)[0])?.spec.transport ?? {};
   return [spec.transport ?? shared, initial.transport ?? shared];
 }

@@ -15,7 +15,7 @@ import { addServer, changeServer, deleteServer, initialWeight } from '../edits.j
 import { CHECK_SETTINGS, withChecksPaused } from './checks.js';
 import { endOf, message, type CliSession, type Command, type Commands } from './command.js';
 import { takeLiveServer, takeServerName } from './names.js';
-import { checkDeclared, takeHostName } from './resolvers.js';
+import { takeHostName } from './resolvers.js';
 import { takeTlsSwitch } from './server-tls.js';
 
 const MAX_WEIGHT = 256;
@@ -84,11 +84,11 @@ function setter(usage: string, summary: string, read: Setting): Command {
       const { engine } = session;
       let reply: string | undefined;
       await changeServer(engine, takeServerName(words, engine), (server) => {
-        checkDeclared(engine, server);
         const change = read(words, server, session);
         endOf(words);
         reply = change.reply;
-        if (change.fields.state !== undefined) server.health?.overruleAgent();
+        if (change.fields.state !== undefined)
+          server.health?.overruleAgent('ready', 'changed from CLI');
         return change.fields;
       });
       return reply === undefined ? [] : message(reply);
@@ -167,11 +167,6 @@ export const serverCommands: Commands = {
       const name = takeServerName(words, engine);
       endOf(words);
       await deleteServer(engine, name, (server) => {
-        if (server.health?.isTracked)
-          throw new Error(
-            'This server cannot be removed at runtime due to other configuration elements pointing to it.',
-          );
-        checkDeclared(engine, server);
         if (isServerBusy(server))
           throw new Error('Server still has connections attached to it, cannot remove it.');
       });

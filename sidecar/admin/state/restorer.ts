@@ -57,6 +57,7 @@ function applyFindings(server: Server, { health, agent, resolved, counters }: Se
   if (agent && server.health?.agent?.enabled) {
     const { down = false, ...overrides } = agent;
     server.override(overrides, REASON);
+    server.health.overruleAgent(overrides.state ?? 'ready', REASON);
     server.setDown(Down.Agent, down, REASON);
   }
 }

@@ -249,10 +249,12 @@ function reportMisfits(
 export function resourcesOf(whole: Whole): Resource[] {
   const { proxies, global } = whole;
   const taken = new Set(proxies.map(({ id }) => id));
-  let id = 0;
-  for (const proxy of proxies.filter((one) => one.id === 0)) {
-    while (taken.has(++id));
-    proxy.id = id;
+  // As in HAProxy, each proxy uses up a number even if it has an id, and so does the CLI's.
+  let next = global.cliSockets.length > 0 ? 2 : 1;
+  for (const proxy of proxies) {
+    while (proxy.id === 0 && taken.has(next)) next++;
+    proxy.id ||= next;
+    next++;
   }
   const frontends = proxies.filter(
     ({ kind, binds, settings }) =>

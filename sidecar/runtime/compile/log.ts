@@ -1,6 +1,5 @@
 // Compiles logs, rings and log forwarders, loading their code only if there is one.
 import { loadPart } from '../../base/load.js';
-import type * as Balancer from '../../filters/log/balancer.js';
 import type * as Logs from '../../filters/log/filter.js';
 import type { InletAddress, InletSettings } from '../../filters/log/inlets.js';
 import type * as Relays from '../../filters/log/relay.js';

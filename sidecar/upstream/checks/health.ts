@@ -1,4 +1,5 @@
 // What others can read of a server's health, as `server.health`, and the statuses that a check can have.
+import type { ServerState } from '../../model/generated/types.js';
 import type { Server } from '../server.js';
 
 export type CheckResult = 'unknown' | 'neutral' | 'failed' | 'passed' | 'conditional';
@@ -88,8 +89,8 @@ export interface Health {
   readonly stopping: boolean;
   /** Takes over what a state file says. Without a check, `up` is the agent's word. */
   restore(saved: SavedHealth): void;
-  /** Ends the maintenance or drain that its agent has asked for, until that asks again. */
-  overruleAgent(): void;
+  /** Stands for the state that its agent has asked for, until that asks again. */
+  overruleAgent(state: ServerState, reason: string): void;
   /** Holds until the next verdicts change it. */
   force(which: 'check' | 'agent', state: 'up' | 'stopping' | 'down'): void;
 }

@@ -124,9 +124,9 @@ export class ServerHealth implements Health, MonitorOwner {
     this.impose('by its saved state');
   }
 
-  overruleAgent(): void {
-    this.agentState = 'ready';
-    this.imposeState('changed from CLI');
+  overruleAgent(state: ServerState, reason: string): void {
+    this.agentState = state;
+    this.imposeState(reason);
   }
 
   force(which: 'check' | 'agent', state: 'up' | 'stopping' | 'down'): void {

@@ -194,10 +194,10 @@ export function finishChecks(draft: Server, cluster: Cluster, site: LineSite): S
     if (server.track !== undefined) checkTracked(server, site);
     if (terms === undefined) return server;
     const { check, agent } = terms;
-    const { endStreamsOnDown, endBackupStreamsOnUp } = check;
+    const { endStreamsOnDown, endBackupStreamsOnUp, rise } = check;
     if (check.enabled) server.check = checkOf(server, terms, cluster, site);
-    else if (endStreamsOnDown || endBackupStreamsOnUp)
-      server.check = { enabled: false, endStreamsOnDown, endBackupStreamsOnUp };
+    else if (endStreamsOnDown || endBackupStreamsOnUp || rise)
+      server.check = { enabled: false, endStreamsOnDown, endBackupStreamsOnUp, rise };
     if (agent.enabled && agent.port === undefined)
       throw new Error('"agent-check" needs "agent-port"');
     if (agent.enabled) server.agent = { ...agent, host: agent.host ?? check.host };
