@@ -13,6 +13,8 @@ export interface Specs {
   ring: spec.Ring;
   secret: spec.Secret;
   resolver: spec.Resolver;
+  peerGroup: spec.PeerGroup;
+  stickTable: spec.StickTable;
   cluster: spec.Cluster;
   server: spec.Server;
   logForwarder: spec.LogForwarder;
@@ -27,6 +29,8 @@ export const KINDS: Record<Kind, { message: string; plural: string }> = {
   secret: { message: 'Secret', plural: 'secrets' },
   userList: { message: 'UserList', plural: 'userLists' },
   resolver: { message: 'Resolver', plural: 'resolvers' },
+  peerGroup: { message: 'PeerGroup', plural: 'peerGroups' },
+  stickTable: { message: 'StickTable', plural: 'stickTables' },
   settings: { message: 'Settings', plural: 'settings' },
   ring: { message: 'Ring', plural: 'rings' },
   cluster: { message: 'Cluster', plural: 'clusters' },

@@ -54,6 +54,20 @@ export class Ip {
       : undefined;
   }
 
+  /** The bits of its IPv4 address, signed. Unlike `bytes`, it allocates nothing. */
+  toNumber(): number | undefined {
+    const { text } = this;
+    if (this.known !== null || text.includes(':')) return this.toV4()?.bytes.readInt32BE();
+    let number = 0;
+    let byte = 0;
+    for (let i = 0; i < text.length; i++) {
+      const digit = text.charCodeAt(i) - 48;
+      if (digit < 0) number = (number | byte) << 8;
+      byte = digit < 0 ? 0 : byte * 10 + digit;
+    }
+    return number | byte;
+  }
+
   toV6(): Ip {
     return this.isV4 ? new Ip(Buffer.concat([MAPPED_PREFIX, this.bytes])) : this;
   }

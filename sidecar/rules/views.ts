@@ -3,6 +3,7 @@ import type { Counters } from '../base/counters.js';
 import type { Diagnostics } from '../base/diagnostics.js';
 import type { Address } from '../net/address.js';
 import type { Socket } from '../net/socket.js';
+import type { Table } from '../tables/table.js';
 import type { RuleContext } from './context.js';
 import type { PatternSet } from './patterns/set.js';
 import type { Sample } from './sample.js';
@@ -18,6 +19,7 @@ export interface EngineView {
   readonly processVariables: Variables;
   readonly patternSets: ReadonlyMap<string, PatternSet>;
   readonly userLists: ReadonlyMap<string, UserList>;
+  readonly tables: ReadonlyMap<string, Table>;
   readonly clusters: ReadonlyMap<string, ClusterView>;
   readonly listeners: ReadonlyMap<string, { readonly listener: ListenerView }>;
 }

@@ -10,6 +10,7 @@ import type { RuleSets } from '../rules/context.js';
 import type { PatternSet } from '../rules/patterns/set.js';
 import type { UserList } from '../rules/users.js';
 import type { EngineView, TrafficLog, Variables } from '../rules/views.js';
+import type { Table } from '../tables/table.js';
 import type { Cluster, ProtocolError, ServerWatcher } from '../upstream/cluster.js';
 import { Gate, NO_LIMITS, type GateLimits } from './gate.js';
 import type { Filter } from './filter.js';
@@ -82,6 +83,9 @@ export class Shared implements EngineView {
   readonly patternSets = new Map<string, PatternSet>();
   readonly secrets = new Secrets();
   readonly userLists = new Map<string, UserList>();
+  readonly tables = new Map<string, Table>();
+  /** Told when a table has come or been updated, and with undefined when it has gone. */
+  readonly tableWatchers: ((name: string, table: Table | undefined) => void)[] = [];
   readonly clusters = new Map<string, Cluster>();
   readonly listeners = new Map<string, { readonly listener: Listener }>();
 }
