@@ -16,6 +16,7 @@ import { serverReportCommands } from './server-reports.js';
 import { serverCommands } from './servers.js';
 import { statCommands } from './stat.js';
 import { streamCommands } from './streams.js';
+import { tableCommands } from './tables.js';
 import { waitCommands } from './wait.js';
 
 export const COMMANDS: Commands = {
@@ -35,6 +36,7 @@ export const COMMANDS: Commands = {
   ...serverReportCommands,
   ...statCommands,
   ...streamCommands,
+  ...tableCommands,
   ...waitCommands,
   help: {
     usage: '[PREFIX]',
