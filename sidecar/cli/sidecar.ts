@@ -90,6 +90,7 @@ export class Sidecar implements SidecarView {
       secretFolders: options.secretFolders,
       commandFolders: options.commandFolders,
       zone: options.zone,
+      nodeId: options.nodeId,
     });
     const sidecar = new Sidecar(options.nodeId, engine, telemetry, accessLog);
     try {

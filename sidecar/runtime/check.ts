@@ -16,6 +16,7 @@ import { compileCluster, compileServer } from './compile/cluster.js';
 import { compileListener } from './compile/listener.js';
 import { compileLogForwarder } from './compile/log.js';
 import { prepareNeeds } from './library.js';
+import { compilePeerGroup } from './peer-groups.js';
 import { compileSettings } from './settings.js';
 import { createShelves } from './shelves.js';
 import type { KindRunner } from './store.js';
@@ -25,6 +26,7 @@ export function needsOf(resource: Resource): readonly Need[] {
   try {
     if (resource.kind === 'cluster') return compileCluster(resource).needs;
     if (resource.kind === 'server') return compileServer(resource).needs;
+    if (resource.kind === 'peerGroup') return compilePeerGroup(resource).needs;
     if (resource.kind === 'settings') return compileSettings(resource).needs;
     return resource.kind === 'listener' ? compileListener(resource, []).needs : [];
   } catch {
@@ -74,6 +76,8 @@ export function checkResources(
         needCluster(['name'], splitServerName(resource.name)[0]);
       } else if (resource.kind === 'settings') {
         meet(compileSettings(resource).needs);
+      } else if (resource.kind === 'peerGroup') {
+        meet(compilePeerGroup(resource).needs);
       } else if (resource.kind === 'logForwarder') {
         meet(compileLogForwarder(resource).needs);
       } else if (resource.kind !== 'listener') {

@@ -12,6 +12,7 @@ import { Clusters } from './clusters.js';
 import { Listeners } from './listeners.js';
 import { LogForwarders } from './log-forwarders.js';
 import type { User } from './library.js';
+import { PeerGroups } from './peer-groups.js';
 import { SettingsRunner } from './settings.js';
 import { createShelves, type AllShelves } from './shelves.js';
 import { Store } from './store.js';
@@ -28,6 +29,8 @@ export interface EngineOptions {
   commandFolders?: readonly string[];
   /** In place of the one in the settings. */
   zone?: string;
+  /** Its name among its peers, unless a group gives another. */
+  nodeId?: string;
 }
 
 export class Engine implements ResourceSink {
@@ -36,6 +39,7 @@ export class Engine implements ResourceSink {
   readonly clusters: Clusters;
   readonly listeners: Listeners;
   readonly logForwarders: LogForwarders;
+  readonly peerGroups: PeerGroups;
   readonly store: Store;
   readonly shared = new Shared();
   private readonly shelves: AllShelves;
@@ -44,7 +48,7 @@ export class Engine implements ResourceSink {
   private constructor(
     readonly driver: Driver,
     filters: readonly Filter[],
-    { secretFolders = [], commandFolders = [], zone }: EngineOptions,
+    { secretFolders = [], commandFolders = [], zone, nodeId }: EngineOptions,
   ) {
     this.clock = driver.clock;
     this.diagnostics = driver.diagnostics;
@@ -58,6 +62,7 @@ export class Engine implements ResourceSink {
     const settle = async (): Promise<void> => {
       this.clusters.warm();
       await shelves.resolver.warm();
+      await this.peerGroups.settle();
       await this.logForwarders.settle();
       await this.listeners.settle();
       this.clusters.settle();
@@ -78,6 +83,7 @@ export class Engine implements ResourceSink {
       (name) => this.isNamed(name),
       admitChecks,
     );
+    this.peerGroups = new PeerGroups(driver, shared, shelves, nodeId);
     this.logForwarders = new LogForwarders(driver, shared, named);
     this.listeners = new Listeners(
       driver,
@@ -92,6 +98,7 @@ export class Engine implements ResourceSink {
       settings: new SettingsRunner(shared, shelves, this.clock, zone),
       cluster: this.clusters.clusterRunner,
       server: this.clusters.serverRunner,
+      peerGroup: this.peerGroups,
       logForwarder: this.logForwarders,
       listener: this.listeners,
     };
@@ -137,6 +144,7 @@ export class Engine implements ResourceSink {
   /** The resources in force that name others. */
   *users(): Generator<User> {
     yield* this.clusters.users();
+    yield* this.peerGroups.users();
     yield* this.logForwarders.users();
     yield* this.listeners.users();
   }
@@ -158,6 +166,7 @@ export class Engine implements ResourceSink {
         await this.listeners.close();
         this.logForwarders.close();
         this.clusters.close();
+        this.peerGroups.close();
         await this.driver.whenEmpty();
       })();
       if (deadline > 0) {
@@ -169,6 +178,7 @@ export class Engine implements ResourceSink {
       this.listeners.ports.killAll('the sidecar is stopping');
       this.logForwarders.close();
       this.clusters.close();
+      this.peerGroups.close();
       this.shelves.secret.close();
       this.resolvers.close();
       this.driver.close();

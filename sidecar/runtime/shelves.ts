@@ -8,7 +8,6 @@ import type { Ring } from '../telemetry/ring.js';
 import { checkName, required } from './compile/fields.js';
 import { compileRing } from './compile/log.js';
 import { Shelf, type User } from './library.js';
-import { PeerGroups } from './peer-groups.js';
 import { Resolvers } from './resolvers.js';
 import { SecretShelf } from './secrets.js';
 import { createTableShelf } from './tables.js';
@@ -18,7 +17,6 @@ export interface AllShelves {
   readonly userList: Shelf<'userList', Users.UserList>;
   readonly secret: SecretShelf;
   readonly resolver: Resolvers;
-  readonly peerGroup: PeerGroups;
   readonly stickTable: ReturnType<typeof createTableShelf>;
   readonly ring: Shelf<'ring', RingSettings>;
 }
@@ -33,7 +31,6 @@ export function createShelves(
   return {
     secret: new SecretShelf(shared.secrets, users, driver, secretFolders),
     resolver: new Resolvers(users, driver),
-    peerGroup: new PeerGroups(users),
     stickTable: createTableShelf(shared, users, driver?.clock),
     patternSet: new Shelf(
       'patternSet',

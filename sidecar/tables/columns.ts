@@ -9,6 +9,8 @@ export type RateState = readonly [age: number, current: number, previous: number
 const START = 0;
 const CURRENT = 1;
 const PREVIOUS = 2;
+/** A tag's time follows its value. */
+const SET_AT = 1;
 
 /** `index` is the element of an array, below `length`, and otherwise 0. Times are the clock's. */
 export class Column implements Stored {
@@ -23,7 +25,8 @@ export class Column implements Stored {
     this.type = type;
     this.length = length;
     this.period = period;
-    this.width = period === 0 ? 1 : 3;
+    this.width = period > 0 ? 3 : 1;
+    if (type.nature === 'tag') this.width = 2;
   }
 
   /** A rate is the events of this period and a fading part of the last one's, so it has a fraction. */
@@ -46,6 +49,12 @@ export class Column implements Stored {
   set(row: Row, index: number, value: number, now: number): void {
     if (this.period === 0) this.values[this.placeOf(row, index)] = value;
     else this.setRate(row, index, [0, value, 0], now);
+    if (this.type.nature === 'tag') this.values[this.placeOf(row, index) + SET_AT] = now;
+  }
+
+  /** When a tag was last set, or 0. */
+  setAt(row: Row, index: number): number {
+    return this.values[this.placeOf(row, index) + SET_AT];
   }
 
   rateState(row: Row, index: number, now: number): RateState {

@@ -70,6 +70,13 @@ export class Shares {
     member.leftAt = now;
   }
 
+  has(row: Row, member: Member): boolean {
+    const { links } = this;
+    for (let share = this.heads[row]; share !== NO_ROW; share = links[3 * share])
+      if (links[3 * share + 1] === member.id) return true;
+    return false;
+  }
+
   /** Where in `columns` this member's values for the row go; NO_ROW if there is no room. */
   obtain(row: Row, member: Member, now: number): Row {
     const { links } = this;
