@@ -42,6 +42,7 @@ export interface Global {
   cliTimeout?: number;
   cliMaxClients?: number;
   maxHeaders?: number;
+  stickCounters?: number;
   maxHeadBytes?: number;
 }
 
@@ -119,6 +120,9 @@ export const GLOBAL_KEYWORDS: Keywords<LineSite> = {
   ...processKeywords,
   ...socketKeywords,
   ...tlsKeywords,
+  'tune.stick-counters': onGlobal(
+    (words, global) => (global.stickCounters = parseBounded(words.take('the number'), 0, 100)),
+  ),
   'tune.http.maxhdr': onGlobal(
     (words, global) => (global.maxHeaders = parseBounded(words.take('the number'), 1, 32_767)),
   ),

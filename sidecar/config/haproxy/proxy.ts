@@ -53,6 +53,7 @@ export interface Proxy {
   readonly name: string;
   readonly place: string;
   id: number;
+  hasTable?: boolean;
   readonly defaults: Proxy | null;
   readonly settings: Inherited;
   /** Beside the rule sets: lines of other keywords that become rules, or fields like them. */
@@ -62,6 +63,7 @@ export interface Proxy {
       | 'redirects'
       | 'monitorFailures'
       | 'useServer'
+      | 'stick'
       | 'forces'
       | 'forcesPersistence'
       | 'ignoresPersistence',

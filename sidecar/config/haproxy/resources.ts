@@ -197,6 +197,7 @@ export function clusterOf(proxy: Proxy, users: readonly Proxy[], whole: Whole): 
   return resourceOf('cluster', proxy.place, cluster, {
     ...Object.fromEntries(lists.map((list) => [list, clusterRules(proxy, list, users)])),
     useServer: proxy.rules.useServer,
+    stick: proxy.rules.stick,
   });
 }
 

@@ -19,6 +19,7 @@ import type { Inherited, Keywords, Proxy, ProxySite, SectionKind, Whole } from '
 import { errorSection } from './replies.js';
 import { impliedResolvers, resolverSection } from './resolvers.js';
 import { clusterOf, resourcesOf } from './resources.js';
+import { tableKeywords, withServerColumns } from './tables.js';
 import { storeSection } from './tls/global.js';
 import { certificateKeywords } from './tls/lists.js';
 import { userSection } from './users.js';
@@ -35,6 +36,7 @@ export const PROXY_KEYWORDS: Keywords<ProxySite> = {
   ...transportKeywords,
   ...logKeywords,
   ...checkKeywords,
+  ...tableKeywords,
 };
 export const SECTION_KINDS: Record<string, SectionKind> = {
   'crt-store': storeSection,
@@ -224,7 +226,11 @@ export function translate(
     return clusterOf(proxy, [], whole);
   };
   return {
-    resources: [...patternSetsOf(resources, whole), ...impliedResolvers(resources), ...resources],
+    resources: [
+      ...patternSetsOf(resources, whole),
+      ...impliedResolvers(resources),
+      ...withServerColumns(resources),
+    ],
     notices,
     global,
     newCluster,

@@ -15,6 +15,7 @@ import {
   type RuleList,
 } from '../proxy.js';
 import { pagesNamed, readErrorFile, takeReply, takeStatus } from '../replies.js';
+import { checkTracking } from '../tables.js';
 import { oneOf, takeTime } from '../values.js';
 
 const FRONT: readonly Proxy['kind'][] = ['frontend', 'listen'];
@@ -39,6 +40,7 @@ function sideOf(word: string): Capture {
 
 function takeRule(list: RuleList, words: Words, site: ProxySite): string[] {
   const [first, second, third] = words.rest();
+  checkTracking(words.rest(), site);
   // Slots are numbered in the order of the file, across all the keywords that make them.
   if (first === 'capture' && third === 'len' && site.proxy.kind !== 'backend') {
     const rest = new Words(words.takeRest().slice(2));
