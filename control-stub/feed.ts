@@ -26,7 +26,7 @@ export class Feed {
     readonly kind: Kind,
     private readonly protocol: XdsProtocol,
     private readonly audience: Audience,
-    private readonly catalog: Catalog,
+    private readonly catalog: Pick<Catalog, 'names' | 'offerFor'>,
   ) {}
 
   get pending(): boolean {

@@ -8,6 +8,7 @@ import {
   type XdsRequest,
 } from '../sidecar/model/ads.js';
 import type { SidecarStatus } from '../sidecar/model/generated/types.js';
+import { PEER_ADDRESS_KEY } from '../sidecar/model/peer-address.js';
 import {
   KIND_ORDER,
   splitServerName,
@@ -17,6 +18,7 @@ import {
 } from '../sidecar/model/resource.js';
 import type { Audience, Catalog } from './catalog.js';
 import { Feed } from './feed.js';
+import type { Member, Roster } from './roster.js';
 
 export type AdsCall = ServerDuplexStream<XdsRequest, SotwResponse | DeltaResponse>;
 
@@ -25,12 +27,17 @@ const MAX_UNANSWERED = 4;
 
 export class Session {
   private audience: Audience | null = null;
+  private announced: string | undefined;
+  private member: Member | null = null;
+  /** It came with peer groups from an earlier stream. */
+  private hasGroups = false;
   private readonly feeds = new Map<Kind, Feed>();
 
   constructor(
     private readonly call: AdsCall,
     private readonly protocol: XdsProtocol,
     private readonly catalog: Catalog,
+    private readonly roster: Roster,
   ) {}
 
   get pending(): boolean {
@@ -45,10 +52,15 @@ export class Session {
 
   onRequest(request: XdsRequest): void {
     const node = request.node ?? { id: '' };
-    this.audience ??= { id: node.id, labels: labelsOf(node) };
+    if (this.audience === null) {
+      this.audience = { id: node.id, labels: labelsOf(node) };
+      this.announced = node.metadata?.fields[PEER_ADDRESS_KEY]?.stringValue;
+    }
     const kind = KIND_ORDER.find((one) => typeUrl(one) === request.typeUrl);
     if (kind === undefined) return;
-    const feed = this.feeds.get(kind) ?? new Feed(kind, this.protocol, this.audience, this.catalog);
+    if (kind === 'peerGroup' && this.member === null) this.join(this.audience, request);
+    const offers = kind === 'peerGroup' ? this.roster : this.catalog;
+    const feed = this.feeds.get(kind) ?? new Feed(kind, this.protocol, this.audience, offers);
     this.feeds.set(kind, feed);
     feed.onRequest(request);
     this.flush();
@@ -59,12 +71,30 @@ export class Session {
     this.flush();
   }
 
+  onEnd(): void {
+    if (this.member !== null) this.roster.leave(this.member);
+  }
+
+  private join(audience: Audience, { versionInfo, initialResourceVersions }: XdsRequest): void {
+    const sourceHost = this.call.getPeer().replace(/^\[|\]?:\d+$/g, '');
+    this.hasGroups = Boolean(versionInfo) || Object.keys(initialResourceVersions ?? {}).length > 0;
+    this.member = { audience, sourceHost, announced: this.announced };
+    this.roster.join(this.member);
+  }
+
+  /** After a restart of the stub, the list that a sidecar has is better than a part of it. */
+  private keepsItsGroups(): boolean {
+    return this.hasGroups && this.roster.isIncompleteFor(this.audience as Audience);
+  }
+
   /**
    * Make before break: what is named goes out before what names it, and is withdrawn after it.
    * Listeners come and go in one response, so that one can take over another's address.
    */
   private flush(): void {
-    const feeds = KIND_ORDER.flatMap((kind) => this.feeds.get(kind) ?? []);
+    const feeds = KIND_ORDER.filter(
+      (kind) => kind !== 'peerGroup' || !this.keepsItsGroups(),
+    ).flatMap((kind) => this.feeds.get(kind) ?? []);
     if (feeds.some((feed) => feed.unanswered.size >= MAX_UNANSWERED)) return;
     const next = (feed: Feed, withRemovals: boolean): ReturnType<Feed['next']> =>
       feed.next(withRemovals, (name) => this.isHeld(feed.kind, name));

@@ -1,6 +1,7 @@
 // A small control plane: serves a watched folder, and what is applied over gRPC, to many sidecars.
 import { EventEmitter, once } from 'node:events';
 import grpc from '@grpc/grpc-js';
+import { SystemClock, type Clock } from '../sidecar/base/clock.js';
 import type { Diagnostics } from '../sidecar/base/diagnostics.js';
 import { loadFiles } from '../sidecar/config/files.js';
 import { watchFiles, type Watcher } from '../sidecar/config/watch.js';
@@ -25,6 +26,7 @@ import {
   type TlsFiles,
 } from '../sidecar/model/rpc.js';
 import { Catalog } from './catalog.js';
+import { Roster } from './roster.js';
 import { Session, type AdsCall } from './session.js';
 
 const PING_INTERVAL = 30_000;
@@ -34,22 +36,32 @@ export interface StubOptions {
   readonly listen: string;
   readonly tls?: TlsFiles;
   readonly diagnostics: Diagnostics;
+  readonly clock?: Clock;
 }
 
 export class ControlStub {
   /** With the port that the kernel chose. */
   address = '';
   private readonly catalog = new Catalog();
+  private readonly roster: Roster;
   private readonly sessions = new Set<Session>();
   private readonly server = new grpc.Server({
     ...CHANNEL_OPTIONS,
     'grpc.keepalive_time_ms': PING_INTERVAL,
+    // Without it, grpc-js keeps no list of connections, and forceShutdown leaves them open.
+    'grpc.enable_channelz': 1,
   });
   private readonly activity = new EventEmitter();
   private problems: string[] = [];
   private watcher: Watcher | null = null;
 
   private constructor(private readonly options: StubOptions) {
+    const { clock = new SystemClock(), diagnostics } = options;
+    this.roster = new Roster(this.catalog, clock, diagnostics, () =>
+      this.notify(
+        [...this.catalog.names('peerGroup')].map((name) => ({ kind: 'peerGroup', name })),
+      ),
+    );
     this.server.addService(adsService, {
       sotw: (call: AdsCall) => this.serve(call, 'sotw'),
       delta: (call: AdsCall) => this.serve(call, 'delta'),
@@ -134,13 +146,19 @@ export class ControlStub {
   }
 
   private publish(keys: readonly ResourceKey[]): void {
+    if (keys.some(({ kind }) => kind === 'peerGroup')) this.roster.forget();
+    this.notify(keys);
+  }
+
+  private notify(keys: readonly ResourceKey[]): void {
     for (const session of this.sessions) session.onChange(keys);
   }
 
   private serve(call: AdsCall, protocol: XdsProtocol): void {
-    const session = new Session(call, protocol, this.catalog);
+    const session = new Session(call, protocol, this.catalog, this.roster);
     const leave = (): void => {
       this.sessions.delete(session);
+      session.onEnd();
       this.activity.emit('activity');
     };
     this.sessions.add(session);

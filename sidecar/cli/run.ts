@@ -4,6 +4,7 @@ import type { Command } from 'commander';
 import { Diagnostics, parseLevels, type Levels } from '../base/diagnostics.js';
 import type { XdsProtocol } from '../model/ads.js';
 import { parseDuration } from '../model/duration.js';
+import { peerAddressOf } from '../model/peer-address.js';
 import type { DriverName } from '../net/driver.js';
 import { flag, listFlag, parsedBy } from './flags.js';
 import type { SidecarOptions } from './sidecar.js';
@@ -14,6 +15,7 @@ interface RunFlags {
   control?: string;
   nodeId: string;
   label?: string[];
+  peerAddress?: string;
   xds: XdsProtocol;
   controlCa?: string;
   controlCert?: string;
@@ -38,6 +40,11 @@ function parseLabel(label: string): string[] {
   return parts.slice(1);
 }
 
+function checkPeerAddress(text: string): string {
+  peerAddressOf(text);
+  return text;
+}
+
 function controlOptions(flags: RunFlags): SidecarOptions['control'] {
   const {
     control: address,
@@ -52,6 +59,7 @@ function controlOptions(flags: RunFlags): SidecarOptions['control'] {
     address,
     protocol: flags.xds,
     labels: Object.fromEntries((flags.label ?? []).map(parseLabel)),
+    peerAddress: flags.peerAddress,
     tls: secure ? { ca, cert, key, serverName } : undefined,
     stateDir: flags.stateDir,
   };
@@ -104,6 +112,10 @@ export function registerRun(program: Command): void {
     flag('--node-id <id>', "this sidecar's name").default(hostname(), 'the host name'),
     flag('--zone <name>', 'where this sidecar runs, for clusters that prefer their own zone'),
     listFlag('--label <key=value>', 'tells the control plane what this sidecar is'),
+    flag(
+      '--peer-address <ip[:port]>',
+      'tells the control plane where peers can reach it',
+    ).argParser(parsedBy(checkPeerAddress)),
     flag('--xds <variant>', 'delta, or state of the world')
       .choices(['delta', 'sotw'])
       .default('delta'),
@@ -111,7 +123,7 @@ export function registerRun(program: Command): void {
     flag('--control-server-name <name>', 'use TLS, and expect this name'),
     flag('--control-cert <file>', 'use mutual TLS with this certificate'),
     flag('--control-key <file>', 'its key'),
-    flag('--state-dir <folder>', "keeps servers' state, and the last good snapshot"),
+    flag('--state-dir <folder>', "keeps servers' state, stick tables, and the last good snapshot"),
     flag('--admin <address>', '/ready, /live, /metrics and /config; or "off"').default(
       '127.0.0.1:9901',
     ),

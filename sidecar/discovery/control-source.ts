@@ -1,6 +1,7 @@
 // Keeps an engine in step with a control plane, and with the last good snapshot until one answers.
 import type { Timer } from '../base/clock.js';
 import { nodeWithLabels } from '../model/ads.js';
+import { PEER_ADDRESS_KEY } from '../model/peer-address.js';
 import { describeRejection, KIND_ORDER, type Kind } from '../model/resource.js';
 import type { Engine } from '../runtime/engine.js';
 import { AdsClient, type AdsOptions } from './ads-client.js';
@@ -17,6 +18,7 @@ const ESSENTIAL: readonly Kind[] = ['cluster', 'server', 'listener'];
 export interface ControlOptions extends AdsOptions {
   readonly nodeId: string;
   readonly labels?: Record<string, string>;
+  readonly peerAddress?: string;
   readonly stateDir?: string;
 }
 
@@ -33,14 +35,15 @@ export class ControlSource {
     private readonly options: ControlOptions,
   ) {
     const { clock, diagnostics } = engine;
-    const { nodeId, labels = {}, stateDir } = options;
+    const { nodeId, labels = {}, peerAddress, stateDir } = options;
+    const metadata = peerAddress ? { ...labels, [PEER_ADDRESS_KEY]: peerAddress } : labels;
     const pairs = KIND_ORDER.map((kind) => [
       kind,
       new Subscription(kind, engine, () => this.onChange()),
     ]);
     this.subscriptions = Object.fromEntries(pairs);
     const node = {
-      ...nodeWithLabels(nodeId, labels),
+      ...nodeWithLabels(nodeId, metadata),
       userAgentName: 'pillion',
       clientFeatures: ['xds.config.supports-resource-ttl', 'xds.config.resource-in-sotw'],
     };
