@@ -3,6 +3,7 @@ import { loadPart } from '../base/load.js';
 import type { AdminServer } from '../admin/http.js';
 import type { SidecarView } from '../admin/sidecar-view.js';
 import type { StateKeeper } from '../admin/state/keeper.js';
+import type { TableKeeper } from '../admin/state/tables.js';
 import { SystemClock } from '../base/clock.js';
 import type { Diagnostics } from '../base/diagnostics.js';
 import type { FileSource } from '../config/file-source.js';
@@ -46,6 +47,7 @@ export class Sidecar implements SidecarView {
   files: FileSource | null = null;
   control: ControlSource | null = null;
   private keeper: StateKeeper | null = null;
+  private tableKeeper: TableKeeper | null = null;
   private readonly servers: AdminServer[] = [];
   private phase: 'starting' | 'warming' | 'ready' | 'stopping' = 'starting';
 
@@ -114,6 +116,8 @@ export class Sidecar implements SidecarView {
       if (!serving.has(name)) return `listener "${name}" waits for ${reason}`;
     }
     if (serving.size === 0) return 'no listener is serving';
+    const [table] = this.tableKeeper?.loading ?? [];
+    if (table !== undefined) return `table "${table}" is being restored`;
     this.phase = 'ready';
     return null;
   }
@@ -135,7 +139,8 @@ export class Sidecar implements SidecarView {
     this.files?.close();
     const drain = (): Promise<unknown> =>
       Promise.all([this.control?.close(), this.engine.close(drainTimeout)]);
-    await (this.keeper?.closeAround(drain) ?? drain());
+    const drainAndSave = (): Promise<unknown> => this.tableKeeper?.closeAround(drain) ?? drain();
+    await (this.keeper?.closeAround(drainAndSave) ?? drainAndSave());
     await Promise.race([
       Promise.all([...this.logOutputs.map((output) => output.flush()), this.telemetry?.close()]),
       new Promise<void>((resolve) => this.engine.clock.after(FLUSH_LIMIT, resolve)),
@@ -150,6 +155,8 @@ export class Sidecar implements SidecarView {
     if (stateDir !== undefined) {
       const part = loadPart<typeof import('../admin/state/keeper.js')>('admin/state/keeper.js');
       this.keeper = await part.StateKeeper.start(this.engine, stateDir);
+      const tables = loadPart<typeof import('../admin/state/tables.js')>('admin/state/tables.js');
+      this.tableKeeper = new tables.TableKeeper(this.engine, stateDir);
     }
     if (!stateFiles?.size) return null;
     return loadPart<typeof import('../admin/state/haproxy-files.js')>(
