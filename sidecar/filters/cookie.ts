@@ -7,8 +7,9 @@ import { FieldError } from '../model/resource.js';
 import { Ip } from '../net/ip.js';
 import { Verdict, type Filter, type FilterHooks } from '../stream/filter.js';
 import type { Stream } from '../stream/stream.js';
-import type { Cluster, ServerWatcher } from '../upstream/cluster.js';
+import type { Cluster } from '../upstream/cluster.js';
 import type { Server } from '../upstream/server.js';
+import { directoryOf, type Directory } from './directory.js';
 
 /** Dates in a cookie count in steps of four seconds, as five digits of base64. */
 const DATE_STEP = 4000;
@@ -24,36 +25,6 @@ function readDate(text = ''): number | undefined {
   return /^[\w+/]{5}$/.test(text)
     ? (Buffer.from(`${text}A`, 'base64').readUInt32BE() / 4) * DATE_STEP
     : undefined;
-}
-
-/** Which of a cluster's servers each value stands for. */
-class Directory implements ServerWatcher {
-  readonly values = new Map<Server, string>();
-  private readonly servers = new Map<string, Set<Server>>();
-
-  constructor(private readonly valueOf: (server: Server) => string | undefined) {}
-
-  /** Several may share one, and then the first that is up has it. */
-  find(value: string): Server | undefined {
-    const all = [...(this.servers.get(value) ?? [])];
-    return all.find(({ up }) => up) ?? all[0];
-  }
-
-  onServerChange(server: Server): void {
-    const value = this.valueOf(server);
-    if (value === this.values.get(server)) return;
-    this.onServerRemoved(server);
-    if (value === undefined) return;
-    this.values.set(server, value);
-    this.servers.set(value, (this.servers.get(value) ?? new Set<Server>()).add(server));
-  }
-
-  onServerRemoved(server: Server): void {
-    const value = this.values.get(server) ?? '';
-    this.values.delete(server);
-    if (this.servers.get(value)?.delete(server) && this.servers.get(value)?.size === 0)
-      this.servers.delete(value);
-  }
 }
 
 /** One stream's part. */
@@ -203,12 +174,10 @@ export class CookieFilter implements Filter {
   }
 
   private survey(cluster: Cluster): Directory {
-    const directory = (this.directory = new Directory(
+    return (this.directory = directoryOf(
+      cluster,
       (server) => server.settings.cookie ?? this.dynamicValue(server),
     ));
-    for (const server of cluster.servers.values()) directory.onServerChange(server);
-    cluster.watchers = [...cluster.watchers, directory];
-    return directory;
   }
 
   /** The same on every sidecar that has the key. */

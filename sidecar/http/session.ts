@@ -26,6 +26,8 @@ export class Session {
   idleSince: number;
   /** The rule language's variables of the scope "sess". */
   variables: Map<string, unknown> | null = null;
+  /** The entries of tables that its connection and session rules track. */
+  trackers: unknown = null;
   /** How often the client has broken its protocol. */
   glitches = 0;
   /** A rule has asked for a PROXY header on this connection. */

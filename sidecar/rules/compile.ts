@@ -32,6 +32,8 @@ import { patternActions } from './patterns/keywords.js';
 import { inspecting, ruleSetOf, type Rule } from './rule-set.js';
 import { parseBounded } from './sample.js';
 import { parseCalls, splitWords } from './syntax.js';
+import { tableActions } from './tables/actions.js';
+import { compileStick, type StickRule } from './tables/stick.js';
 
 export const ACTIONS = new Registry('action', [
   ...verdictActions,
@@ -41,6 +43,7 @@ export const ACTIONS = new Registry('action', [
   ...signalActions,
   ...dispatchActions,
   ...patternActions,
+  ...tableActions,
   normalizeUri,
   captureAction,
   resolveAction,
@@ -70,6 +73,15 @@ function wordsOf(line: string): string[] {
   if (line.length > MAX_RULE_LENGTH)
     throw new Error(`a rule can have at most ${MAX_RULE_LENGTH} characters`);
   return splitWords(toByteString(line));
+}
+
+/** A connection that these rules let in is a session, for the entries that it tracks. */
+function countingSessions(rules: Step): Step {
+  return (context) => {
+    const outcome = rules(context);
+    if (outcome !== Outcome.Stop) context.trackers?.countSession();
+    return outcome;
+  };
 }
 
 export class RuleCompiler {
@@ -115,6 +127,7 @@ export class RuleCompiler {
     return {
       phase,
       local: this.source.locate !== undefined,
+      owner: ['listener', 'cluster'].includes(this.source.kind) ? this.spec.name : undefined,
       need: (need) => void this.needs.push({ ...need, field }),
     };
   }
@@ -132,7 +145,7 @@ export class RuleCompiler {
       );
     return {
       connection: this.ruleSet('tcpRequestConnection', 'connection'),
-      session: this.ruleSet('tcpRequestSession', 'connection'),
+      session: countingSessions(this.ruleSet('tcpRequestSession', 'connection')),
       request: [
         ...slots.steps('request'),
         ...content('tcpRequestContent', this.requestPhase, timeouts?.inspect),
@@ -158,6 +171,16 @@ export class RuleCompiler {
     };
   }
 
+  stickRules(): StickRule[] {
+    return this.each('stick', (line, field) =>
+      compileStick(
+        new Words(wordsOf(line)),
+        (phase = this.requestPhase) => this.actionSite(field, phase),
+        (words, phase) => this.conditionOf(field, words, phase),
+      ),
+    );
+  }
+
   /** Throws every fault found so far. */
   finish(): void {
     const [first, ...others] = this.faults;
@@ -180,7 +203,7 @@ export class RuleCompiler {
   }
 
   private each<T>(
-    key: keyof typeof ORIGINS | 'acls' | 'useServer',
+    key: keyof typeof ORIGINS | 'acls' | 'useServer' | 'stick',
     compile: (line: string, field: FieldPath) => T,
   ): T[] {
     const results = (this.spec[key] ?? []).map((line, index) =>
@@ -189,16 +212,26 @@ export class RuleCompiler {
     return results.filter((result) => result !== undefined);
   }
 
-  private conditionOf(field: FieldPath, words: readonly string[]): Condition {
-    const question = this.acls.compile(words, this.site(field, this.requestPhase));
+  private conditionOf(
+    field: FieldPath,
+    words: readonly string[],
+    phase = this.requestPhase,
+  ): Condition {
+    const question = this.acls.compile(words, this.site(field, phase));
     return (context) => question(context) === Truth.Yes;
   }
 
-  private actionSite(field: FieldPath, phase: Phase, args: readonly string[] = []): ActionSite {
+  private actionSite(
+    field: FieldPath,
+    phase: Phase,
+    action = '',
+    args: readonly string[] = [],
+  ): ActionSite {
     const site = this.site(field, phase);
     const { kind, spec } = this.source;
     return {
       ...site,
+      action,
       args,
       label: `${kind}s[${spec.name}].${snakeCase(String(field[0]))}[${field[1]}]`,
       origin: ORIGINS[field[0] as keyof typeof ORIGINS],
@@ -298,7 +331,7 @@ export class RuleCompiler {
       { tcpRequestContent: 'content', tcpResponseContent: 'response-content' }[field[0]] ?? phase;
     if (!action.phases.includes(acting as Phase))
       throw new Error(`"${name}" cannot be used in ${acting} rules`);
-    const site = this.actionSite(field, phase, args);
+    const site = this.actionSite(field, phase, name, args);
     const step = action.compile(words, site);
     const condition = words.rest().length === 0 ? null : this.acls.compile(words.rest(), site);
     return { step, condition, place: this.placeOf(field, site.label) };

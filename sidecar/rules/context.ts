@@ -6,6 +6,7 @@ import type { Session } from '../http/session.js';
 import type { Protocol } from '../model/generated/types.js';
 import type { Need } from '../model/resource.js';
 import type { Endpoint } from '../net/address.js';
+import type { Tracker } from './tables/tracker.js';
 import type { AttemptView, ClusterView, ListenerView, ServerView, Variables } from './views.js';
 
 export type Direction = 'request' | 'response';
@@ -67,6 +68,9 @@ export class RuleState {
   hints: string[] | null = null;
   /** An after-response rule has ended the rules of that phase. */
   responseAllowed = false;
+  /** The bytes from and to the client that tracked entries have been told of. */
+  countedIn = 0;
+  countedOut = 0;
   /** The rule that waits, and until when; -1 if none does. */
   resumeAt = 0;
   deadline = -1;
@@ -98,6 +102,8 @@ export interface RuleContext {
   readonly bytesSent: number;
   /** Only while a cluster chooses a server for a line of a log. */
   logLine?: string;
+  /** The entries that it tracks, and then those that its connection does. */
+  trackers: Tracker | null;
   /** Made at its first use. */
   readonly state: RuleState;
   /** A fetch or converter sets this when more payload could change what it gives. */
@@ -148,6 +154,8 @@ export interface Site {
   readonly phase: Phase;
   /** It comes from the sidecar's own files or CLI, not from a control plane. */
   readonly local: boolean;
+  /** The listener or cluster that it belongs to, whose name is that of its usual table. */
+  readonly owner?: string;
   /** Says that it uses another resource. */
   need(need: Omit<Need, 'field'>): void;
 }

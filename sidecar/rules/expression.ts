@@ -15,12 +15,14 @@ import {
 import type { Sample, SampleType } from './sample.js';
 import { withSniffedRequest } from './sniffing.js';
 import type { Call } from './syntax.js';
+import { tableConverters, tableFetches } from './tables/samples.js';
 import { variableConverters, variableFetches } from './variables.js';
 
 export const FETCHES = new Registry('fetch', [
   ...allFetches,
   ...variableFetches,
   ...captureFetches,
+  ...tableFetches,
 ]);
 export const CONVERTERS = new Registry('converter', [
   ...allConverters,
@@ -28,6 +30,7 @@ export const CONVERTERS = new Registry('converter', [
   ...mapConverters,
   ...captureConverters,
   ...engineConverters,
+  ...tableConverters,
 ]);
 
 export interface Expression {

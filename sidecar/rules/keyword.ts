@@ -108,6 +108,8 @@ export interface ActionSite extends Site {
   readonly origin: string;
   /** Adds a slot for captures, and returns its number. Null where there can be none. */
   readonly addCapture: ((direction: Direction, length: number) => number) | null;
+  /** The action's name, as the rule has it. */
+  readonly action: string;
   /** The arguments in brackets after the action's name. */
   readonly args: readonly string[];
   /** Names the rule in logs and spans. */
@@ -135,8 +137,9 @@ export class Registry<K extends Keyword> {
     return this.byName.has(name);
   }
 
+  /** A name that ends in N stands for any number there. */
   get(name: string): K {
-    const keyword = this.byName.get(name);
+    const keyword = this.byName.get(name) ?? this.byName.get(name.replace(/\d+$/, 'N'));
     if (keyword !== undefined) return keyword;
     throw new Error(
       `unknown or unsupported ${this.noun} "${name}"${didYouMean(name, this.byName.keys())}`,

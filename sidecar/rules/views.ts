@@ -7,6 +7,7 @@ import type { Table } from '../tables/table.js';
 import type { RuleContext } from './context.js';
 import type { PatternSet } from './patterns/set.js';
 import type { Sample } from './sample.js';
+import type { CountedStatuses } from './tables/statuses.js';
 import type { UserList } from './users.js';
 
 export type Variables = Map<string, Sample>;
@@ -20,6 +21,7 @@ export interface EngineView {
   readonly patternSets: ReadonlyMap<string, PatternSet>;
   readonly userLists: ReadonlyMap<string, UserList>;
   readonly tables: ReadonlyMap<string, Table>;
+  readonly countedStatuses: CountedStatuses;
   readonly clusters: ReadonlyMap<string, ClusterView>;
   readonly listeners: ReadonlyMap<string, { readonly listener: ListenerView }>;
 }

@@ -1,9 +1,10 @@
 // Runs the Settings resource.
 import type { Clock } from '../base/clock.js';
 import type { Settings } from '../model/generated/types.js';
-import { describeKey, FieldError, type Need, type ResourceOf } from '../model/resource.js';
+import { describeKey, FieldError, within, type Need, type ResourceOf } from '../model/resource.js';
 import type { RuleContext, Step } from '../rules/context.js';
 import { RuleState } from '../rules/context.js';
+import { changeStatuses, USUAL_STATUSES, type CountedStatuses } from '../rules/tables/statuses.js';
 import type { Shared } from '../stream/listener.js';
 import { gateLimits } from './compile/fields.js';
 import { Language } from './compile/rules.js';
@@ -15,8 +16,17 @@ export interface CompiledSettings {
   readonly needs: readonly Need[];
 }
 
+function countedStatuses({ httpErrorCodes, httpFailureCodes }: Settings): CountedStatuses {
+  const { errors, failures } = USUAL_STATUSES;
+  return {
+    errors: within(['httpErrorCodes'], () => changeStatuses(errors, httpErrorCodes)),
+    failures: within(['httpFailureCodes'], () => changeStatuses(failures, httpFailureCodes)),
+  };
+}
+
 export function compileSettings(resource: ResourceOf<'settings'>): CompiledSettings {
   if (resource.name !== 'global') throw new FieldError(['name'], 'must be "global"');
+  countedStatuses(resource.spec);
   const language = new Language(resource);
   const setVariables = resource.spec.variables ? language.compiler.processRules() : null;
   language.finish();
@@ -67,6 +77,7 @@ export class SettingsRunner implements KindRunner<'settings'> {
     const { shared } = this;
     const zone = this.ownZone ?? settings.zone ?? '';
     shared.limits = gateLimits(settings);
+    shared.countedStatuses = countedStatuses(settings);
     if (zone !== shared.zone) for (const cluster of shared.clusters.values()) cluster.rearrange();
     shared.zone = zone;
   }

@@ -14,6 +14,7 @@ import {
   type RuleContext,
   type TimeoutName,
 } from '../rules/context.js';
+import type { Tracker } from '../rules/tables/tracker.js';
 import type { Cluster } from '../upstream/cluster.js';
 import type { Server } from '../upstream/server.js';
 import type { ServerAttempt } from './attempt.js';
@@ -38,6 +39,7 @@ export abstract class Exchange implements RuleContext {
   queued: Queued | null = null;
   /** The server that a cookie or a table says this client belongs on. */
   preferred: Server | null = null;
+  trackers: Tracker | null;
   wantsMore = false;
   mayWait = false;
   /** Null until a rule runs. */
@@ -57,6 +59,7 @@ export abstract class Exchange implements RuleContext {
     this.openedAt = this.clock.now;
     this.settings = listener.settings;
     this.source = session.source;
+    this.trackers = session.trackers as Tracker | null;
     this.originalMethod = request === null ? '' : request.method;
     this.originalTarget = request === null ? '' : request.target;
   }

@@ -8,6 +8,7 @@ import type { Address } from '../net/address.js';
 import { Secrets } from '../net/tls/secrets.js';
 import type { RuleSets } from '../rules/context.js';
 import type { PatternSet } from '../rules/patterns/set.js';
+import { USUAL_STATUSES } from '../rules/tables/statuses.js';
 import type { UserList } from '../rules/users.js';
 import type { EngineView, TrafficLog, Variables } from '../rules/views.js';
 import type { Table } from '../tables/table.js';
@@ -76,6 +77,7 @@ export class Shared implements EngineView {
   readonly serverWatchers: ServerWatcher[] = [];
   readonly gate = new Gate();
   limits = NO_LIMITS;
+  countedStatuses = USUAL_STATUSES;
   /** By address. Each is opened by its first line. */
   readonly outputs = new Map<string, LogOutput>();
   readonly rings = new Map<string, RingSettings>();

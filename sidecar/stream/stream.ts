@@ -118,12 +118,14 @@ export class Stream
       if (settings.clientCertHeader !== 'keep')
         forwardClientCert(request, this.session.socket.tls, settings.clientCertHeader);
       if (isGrpc(request)) this.beginCall(request);
+      this.trackers?.countRequest();
     }
     this.attachFilters();
     if (!this.over) this.runRequest();
   }
 
   onClientData(buffer: Buffer, start: number, end: number): void {
+    this.trackers?.countBytes(this);
     this.incoming.data(buffer, start, end);
     if (this.incoming.full || this.outgoing.full) this.downstream.pause();
     if (this.phase === Phase.Request) this.wake();
@@ -188,6 +190,7 @@ export class Stream
     this.session.streams--;
     this.state.logLevel = 'silent';
     this.filters?.onEnd();
+    this.untrack();
     this.downstream.switchToHttp?.(protocol, bytes);
   }
 
@@ -359,6 +362,7 @@ export class Stream
       return dispatch(this);
     }
     this.deadlines?.onHead();
+    this.trackers?.countResponse(this, head.status);
     const refusal = this.downstream.refusal?.(head) ?? null;
     if (refusal !== null) return this.fail(new Failure('bad_response', refusal));
     if (this.grpc && head.bodyLength !== 0)
@@ -420,6 +424,7 @@ export class Stream
   /** The end of the response's way: from here it goes to the client. */
   data(buffer: Buffer, start: number, end: number): void {
     if (this.phase === Phase.Relay) this.downstream.data(buffer, start, end);
+    this.trackers?.countBytes(this);
   }
 
   end(trailers: Headers | null): void {
@@ -552,6 +557,12 @@ export class Stream
     if (this.attempt?.ended === true) this.finish(true);
   }
 
+  /** After the end hooks, as a log may read the entries. */
+  private untrack(): void {
+    this.trackers?.leaveStream();
+    this.trackers = null;
+  }
+
   private finish(clean: boolean): void {
     this.phase = Phase.Over;
     this.timer?.cancel();
@@ -565,7 +576,9 @@ export class Stream
     this.outgoing.forget();
 
     account(this);
+    this.trackers?.countEnd(this);
     this.filters?.onEnd();
+    this.untrack();
     this.session.idleSince = this.clock.now;
     if (clean) this.downstream.release();
     else this.downstream.abort();

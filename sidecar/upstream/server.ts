@@ -34,6 +34,7 @@ export interface ServerSettings {
   readonly priority: number;
   readonly zone: string;
   readonly cookie: string | undefined;
+  readonly nonStick: boolean;
   /** Only those that it sets itself; null if none. */
   readonly limits: Partial<ServerLimits> | null;
   readonly logTransport: LogTransport;

@@ -1,9 +1,10 @@
 // The `global` section: what it gathers, and its keywords.
 import type { Http2, Settings } from '../../model/generated/types.js';
 import { parseBounded, parseSize } from '../../rules/sample.js';
+import { changeStatuses } from '../../rules/tables/statuses.js';
 import { environmentKeywords } from './global/environment.js';
 import { headerCaseKeywords } from './global/header-case.js';
-import { onGlobal } from './global/keyword.js';
+import { onGlobal, type GlobalKeyword } from './global/keyword.js';
 import { pathKeywords, type DefaultPath } from './global/paths.js';
 import { processKeywords, type ProcessSettings } from './global/process.js';
 import { globalStateKeywords, newStateFiles, type StateFiles } from './global/server-state.js';
@@ -99,6 +100,15 @@ function refusal(name: string, advice: string): () => never {
   };
 }
 
+function statusChanges(field: 'httpErrorCodes' | 'httpFailureCodes'): GlobalKeyword {
+  return onGlobal((words, { settings }) => {
+    const changes = [words.take('a range'), ...words.takeRest()];
+    // Tried now, so that a fault is reported with its line.
+    changeStatuses([], changes);
+    (settings[field] ??= []).push(...changes);
+  });
+}
+
 export const GLOBAL_KEYWORDS: Keywords<LineSite> = {
   ...Object.fromEntries(
     WITHOUT_EFFECT.trim()
@@ -120,6 +130,8 @@ export const GLOBAL_KEYWORDS: Keywords<LineSite> = {
   ...processKeywords,
   ...socketKeywords,
   ...tlsKeywords,
+  'http-err-codes': statusChanges('httpErrorCodes'),
+  'http-fail-codes': statusChanges('httpFailureCodes'),
   'tune.stick-counters': onGlobal(
     (words, global) => (global.stickCounters = parseBounded(words.take('the number'), 0, 100)),
   ),

@@ -20,6 +20,7 @@ import {
 import { compileBalance, compileOutliers, compileQueue, NO_SERVER_LIMITS } from './balance.js';
 import { compileRetry, USUAL_RETRY } from './retry.js';
 import type * as Cookies from '../../filters/cookie.js';
+import type * as Stick from '../../filters/stick.js';
 import type { Condition } from '../../rules/context.js';
 import { RulesFilter } from '../../stream/rules-filter.js';
 import { Language } from './rules.js';
@@ -60,8 +61,13 @@ export function compileCluster(resource: ResourceOf<'cluster'>): ClusterSettings
   const transport = cluster.transport ? compileTransport(cluster.transport, language) : PLAIN;
   const pool = { ...USUAL_POOL, ...compilePool(cluster.pool, language) };
   const checking = checkingOf(resource, language);
+  const sticks = cluster.stick === undefined ? [] : language.compiler.stickRules();
   language.finish();
   const { serverNameHeader } = cluster;
+  const filters = [
+    ...(rules === null ? [] : [new RulesFilter(rules)]),
+    ...(cookies ? [cookies] : []),
+  ];
   return {
     id: cluster.id ?? 0,
     mode: cluster.mode,
@@ -85,7 +91,10 @@ export function compileCluster(resource: ResourceOf<'cluster'>): ClusterSettings
     checking,
     forcesPersistence,
     ignoresPersistence,
-    filters: [...(rules === null ? [] : [new RulesFilter(rules)]), ...(cookies ? [cookies] : [])],
+    filters:
+      sticks.length === 0
+        ? filters
+        : loadPart<typeof Stick>('filters/stick.js').withStickiness(sticks, filters),
     rules,
     transport,
     pool,
@@ -138,6 +147,7 @@ export function compileServer(
     priority: inRange(['priority'], server.priority ?? 0, 0, 127),
     zone: server.zone ?? '',
     cookie: server.cookie,
+    nonStick: server.nonStick === true,
     limits: server.limits ?? null,
     logTransport: server.logTransport ?? 'newline',
     checking,

@@ -25,6 +25,8 @@ export const SERVER_OPTIONS: LineOptions<Server, LineSite> = {
   enabled: (_, server) => delete server.state,
   backup: (_, server) => (server.backup = true),
   'no-backup': (_, server) => delete server.backup,
+  'non-stick': (_, server) => (server.nonStick = true),
+  stick: (_, server) => delete server.nonStick,
   'log-proto': takeLogProto,
   guid: 1,
 };
