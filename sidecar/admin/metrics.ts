@@ -3,18 +3,19 @@ import { Counter, Gauge, Registry, type Metric } from 'prom-client';
 import { DURATION_BOUNDS, type Counters } from '../base/counters.js';
 import type { Cluster } from '../upstream/cluster.js';
 import type { Server } from '../upstream/server.js';
+import { addPeerMetrics } from './peer-metrics.js';
 import type { SidecarView } from './sidecar-view.js';
 
 export const METRICS_CONTENT_TYPE = Registry.PROMETHEUS_CONTENT_TYPE;
 
 type Labels = Record<string, string>;
-type Sample = readonly [labels: Labels, value: number];
+export type Sample = readonly [labels: Labels, value: number];
 type Subjects = readonly (readonly [Labels, Counters])[];
 
 const STATUS_CLASSES = ['other', '1xx', '2xx', '3xx', '4xx', '5xx'];
 
 /** Made anew for each scrape, so that a series ends with its resource. */
-class Scrape {
+export class Scrape {
   readonly registry = new Registry();
 
   /** A name that ends in _total is a counter's, and any other a gauge's. */
@@ -153,6 +154,7 @@ export function renderMetrics(sidecar: SidecarView): Promise<string> {
   );
   addBalancing(scrape, clusters);
   addHealth(scrape, known);
+  addPeerMetrics(scrape, [...engine.peerGroups.running.values()]);
 
   scrape.add(
     'cluster_grpc_calls_total',

@@ -35,7 +35,9 @@ export async function readConfiguration({ config, switches }: HaproxyFlags): Pro
   const binds = listeners.flatMap((listener) => listener.binds ?? []);
   const specs = resources.filter(({ kind }) => kind !== 'patternSet').map(({ spec }) => spec);
   // Binds, log targets and CLI sockets all write a descriptor in this one way.
-  const named = JSON.stringify([specs, global.cliSockets]).matchAll(/"address":"fd:(\d+)"/g);
+  const named = JSON.stringify([specs, global.cliSockets]).matchAll(
+    /"(?:address|bind)":"fd:(\d+)"/g,
+  );
   return {
     global,
     notices,

@@ -7,6 +7,7 @@ import { eventCommands } from './events.js';
 import { infoCommands } from './info.js';
 import { limitCommands } from './limits.js';
 import { patternCommands } from './patterns.js';
+import { peerCommands } from './peers.js';
 import { preferenceCommands } from './preferences.js';
 import { processCommands } from './process.js';
 import { resolverCommands } from './resolvers.js';
@@ -27,6 +28,7 @@ export const COMMANDS: Commands = {
   ...infoCommands,
   ...limitCommands,
   ...patternCommands,
+  ...peerCommands,
   ...preferenceCommands,
   ...processCommands,
   ...resolverCommands,

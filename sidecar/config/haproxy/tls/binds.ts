@@ -2,7 +2,7 @@
 import type { ClientAuth, ListenerTls, ServedCertificate } from '../../../model/generated/types.js';
 import type { Words } from '../../../rules/keyword.js';
 import { note, textOf } from '../lines.js';
-import type { LineSite, ProxySite } from '../proxy.js';
+import type { LineSite } from '../proxy.js';
 import type { LineOptions } from '../values.js';
 import { bundleSecrets, folderSecrets, inOneBundle, under } from './files.js';
 import { CERTIFICATE_OPTIONS, readList, type ListEntry } from './lists.js';
@@ -89,7 +89,10 @@ function withoutDefaults(entries: readonly ListEntry[]): ListEntry[] {
 }
 
 /** Call it once the whole frontend has been read, as `ssl-f-use` may follow the `bind`. */
-export function listenerTlsOf(own: BindTerms, site: ProxySite): ListenerTls | undefined {
+export function listenerTlsOf(
+  own: BindTerms,
+  site: LineSite & { proxy: { name: string } },
+): ListenerTls | undefined {
   const { global, notices } = site.whole;
   if (!own.ssl) {
     if (Object.keys(own).length > 0)
