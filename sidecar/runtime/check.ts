@@ -82,6 +82,8 @@ export function checkResources(
         meet(compileLogForwarder(resource).needs);
       } else if (resource.kind !== 'listener') {
         void (shelves[resource.kind] as KindRunner<Kind>).put(resource, { source: 'file' });
+        const group = resource.kind === 'stickTable' ? resource.spec.peerGroup : undefined;
+        if (group !== undefined) meet([{ kind: 'peerGroup', name: group, field: ['peerGroup'] }]);
       } else {
         const compiled = compileListener(resource, []);
         meet(compiled.needs);

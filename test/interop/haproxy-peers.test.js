@@ -203,6 +203,7 @@ test('one haproxy.cfg with mTLS makes peers of HAProxy and Pillion', async (t) =
         table t type string size 100 store gpc0`,
     );
     clients[program] = clientOf(path);
+    await eventually(async () => (await clients[program].ask('show table')).includes('g/t'));
     await clients[program].ask(`set table g/t key ${program} data.gpc0 7`);
   }
   for (const { ask } of Object.values(clients))

@@ -6,6 +6,7 @@ import type { Words } from '../../rules/keyword.js';
 import { textOf } from './lines.js';
 import type { Keywords, LineSite, Placed, SectionKind } from './proxy.js';
 import { resourceOf } from './resource.js';
+import { takeTable } from './tables.js';
 import { BIND_TLS_OPTIONS, listenerTlsOf, type BindTerms } from './tls/binds.js';
 import { finishTls, SERVER_TLS_OPTIONS } from './tls/servers.js';
 import { addressesOf, takeLineOptions, type LineOptions } from './values.js';
@@ -77,14 +78,16 @@ function connectTlsOf({ servers }: Section, { whole }: LineSite): ServerTls | un
 function groupOf(section: Section, site: LineSite): Resource[] {
   const { name, localName, bind, servers } = section;
   const { whole, place } = site;
-  if (section.disabled) return [];
+  // Tables may still name a group that has no members.
+  const idle = [resourceOf('peerGroup', place, { name, localName })];
+  if (section.disabled) return idle;
   if (bind === undefined && section.hasLocal)
     throw new Error(`${place}  the local peer "${localName}" needs a bind line`);
   if (bind === undefined) {
     whole.notices.push(
       `${place}  no peer is named "${localName}", so nothing is shared; see -L and localpeer`,
     );
-    return [];
+    return idle;
   }
   let acceptTls;
   try {
@@ -131,6 +134,14 @@ export const peerSection: SectionKind = (header, site): Keywords<LineSite> => {
     bind: (words, at) => {
       takeBind(section, words, at);
       takeLineOptions(words, BIND_TLS_OPTIONS, section.bindTerms, at);
+    },
+    table: (words, at) => {
+      const name = `${section.name}/${textOf(words.take("the table's name"))}`;
+      const table = takeTable(name, words, at);
+      if (table.peerGroup !== undefined) throw new Error('a table here takes no "peers"');
+      at.whole.finishers.push(() => [
+        resourceOf('stickTable', at.place, { ...table, peerGroup: section.name }),
+      ]);
     },
     disabled: () => (section.disabled = true),
     enabled: () => (section.disabled = false),

@@ -15,6 +15,7 @@ import { transportKeywords } from './keywords/transport.js';
 import { linesOf, SECTION_NAMES, textOf, type Line } from './lines.js';
 import { LOG_SECTIONS, logKeywords, newProxyLog } from './logs.js';
 import { patternSetsOf } from './pattern-files.js';
+import { peerSection } from './peers.js';
 import type { Inherited, Keywords, Proxy, ProxySite, SectionKind, Whole } from './proxy.js';
 import { errorSection } from './replies.js';
 import { impliedResolvers, resolverSection } from './resolvers.js';
@@ -41,6 +42,7 @@ export const PROXY_KEYWORDS: Keywords<ProxySite> = {
 export const SECTION_KINDS: Record<string, SectionKind> = {
   'crt-store': storeSection,
   'http-errors': errorSection,
+  peers: peerSection,
   resolvers: resolverSection,
   userlist: userSection,
   ...LOG_SECTIONS,
