@@ -208,5 +208,8 @@ test('one haproxy.cfg with mTLS makes peers of HAProxy and Pillion', async (t) =
   }
   for (const { ask } of Object.values(clients))
     await eventually(async () => (await ask('show table g/t')).match(/gpc0=7/g)?.length === 2);
-  t.regex(await clients.pillion.ask('show peers'), /xprt=SSL/);
+  // Two calls that cross can both be dropped, and are then made again.
+  let shown;
+  await eventually(async () => (shown = await clients.pillion.ask('show peers')).includes('ESTA'));
+  t.regex(shown, /xprt=SSL/);
 });
