@@ -57,13 +57,14 @@ export const numberConverters: Converter[] = [
     names: ['ipmask'],
     args: 'mask4[,mask6]',
     type: 'ip',
-    summary: 'The address under a mask. IPv6 gives no sample without a mask of its own.',
+    summary:
+      'The address under a mask. A mapped IPv4 address counts as IPv4; other IPv6 needs its own mask.',
     compile([four, six]) {
       const mask4 = parseMask(four, 4);
       const mask6 = six === undefined ? undefined : parseMask(six, 16);
       return (sample) => {
         const address = toIp(sample);
-        return address?.isV4 ? address.and(mask4) : mask6 && address?.and(mask6);
+        return address?.toV4()?.and(mask4) ?? (mask6 && address?.and(mask6));
       };
     },
   },

@@ -33,7 +33,7 @@ function faultOfEnd({
 }: RuleContext): Tally | null {
   switch (failure?.kind) {
     case undefined:
-      return ownResponse && (response?.status === 401 || response?.status === 407) ? ERRORS : null;
+      return null;
     case 'denied':
     case 'tarpitted':
       return attempt === null ? ERRORS : null;
