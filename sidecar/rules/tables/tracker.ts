@@ -24,16 +24,8 @@ function faultOfStatus({ listener }: RuleContext, status: number): Tally | null 
 }
 
 /** For a stream that has ended otherwise than with a server's whole response. */
-function faultOfEnd({
-  failure,
-  request,
-  attempt,
-  response,
-  ownResponse,
-}: RuleContext): Tally | null {
+function faultOfEnd({ failure, request, attempt }: RuleContext): Tally | null {
   switch (failure?.kind) {
-    case undefined:
-      return null;
     case 'denied':
     case 'tarpitted':
       return attempt === null ? ERRORS : null;
