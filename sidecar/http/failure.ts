@@ -20,6 +20,7 @@ const TRAITS = {
   client_aborted: { side: 'client', status: 0, flag: 'C' },
   denied: { side: 'proxy', status: 403, flag: 'P' },
   tarpitted: { side: 'proxy', status: 500, flag: 'P' },
+  rate_limited: { side: 'proxy', status: 429, flag: 'P' },
   no_route: { side: 'proxy', status: 404, flag: 'S' },
   no_cluster: { side: 'proxy', status: 503, flag: 'S' },
   no_server: { side: 'proxy', status: 503, flag: 'S' },

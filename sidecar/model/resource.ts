@@ -66,6 +66,8 @@ export interface Need extends ResourceKey {
   prepare?(value: unknown): void;
   /** For a pattern set that is read from a file: its lines have values. */
   asMap?: boolean;
+  /** The spec that it has unless a resource of its name is given. */
+  implied?: Specs[Kind];
 }
 
 export interface ResourceOf<K extends Kind> {

@@ -7,6 +7,7 @@ import {
   type Need,
   type ResourceKey,
   type ResourceOf,
+  type Specs,
 } from '../model/resource.js';
 import type { KindRunner } from './store.js';
 
@@ -36,6 +37,13 @@ export class Shelf<K extends Kind, T> implements KindRunner<K> {
   put(resource: ResourceOf<K>): void {
     this.reload(resource);
     this.deleted.delete(resource.name);
+  }
+
+  /** It stands as a deleted one does: until nothing names it, or a real one comes. */
+  imply(name: string, spec: Specs[K]): void {
+    if (this.items.has(name) && !this.deleted.has(name)) return;
+    this.reload({ kind: this.kind, name, spec });
+    this.deleted.add(name);
   }
 
   /** Compiles it again. One that is deleted stays so. */
@@ -76,11 +84,17 @@ export class Shelf<K extends Kind, T> implements KindRunner<K> {
   }
 }
 
-export type Shelves = Partial<Record<Kind, { readonly items: ReadonlyMap<string, unknown> }>>;
+export type Shelves = Partial<
+  Record<
+    Kind,
+    { readonly items: ReadonlyMap<string, unknown>; imply?(name: string, spec: never): void }
+  >
+>;
 
 /** Gets ready those that are there, and returns those that are not. Throws if one is unfit. */
 export function prepareNeeds(needs: readonly Need[], shelves: Shelves): Need[] {
   return needs.filter((need) => {
+    if (need.implied !== undefined) shelves[need.kind]?.imply?.(need.name, need.implied as never);
     const item = shelves[need.kind]?.items.get(need.name);
     try {
       if (item !== undefined) need.prepare?.(item);

@@ -110,8 +110,7 @@ export class Table implements TimerOwner {
   }
 
   /** With the other members' shares. A rate has a fraction. */
-  read(row: Row, column: Column, index = 0): number {
-    const { now } = this.clock;
+  read(row: Row, column: Column, index = 0, now = this.clock.now): number {
     const own = column.read(row, index, now);
     return this.shares === null ? own : own + this.shares.total(row, column.type, index, now);
   }

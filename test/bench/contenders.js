@@ -10,7 +10,10 @@ import {
 } from '#support/peer-configs.js';
 import { PROXY_CORE, startServer, tryCommand } from './processes.js';
 
-const PILLION = [process.execPath, fileURLToPath(new URL('../../bin/pillion.js', import.meta.url))];
+export const PILLION = [
+  process.execPath,
+  fileURLToPath(new URL('../../bin/pillion.js', import.meta.url)),
+];
 
 function pillion(io) {
   const run = [...PILLION, 'run', '--io', io, '--admin', '127.0.0.1:0'];

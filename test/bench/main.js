@@ -6,8 +6,10 @@ import { parseArgs } from 'node:util';
 import { writePki } from '#support/peer-configs.js';
 import { compare } from './compare.js';
 import { CONTENDERS } from './contenders.js';
+import { fleetLimit, peerTraffic } from './fleet.js';
 import { largeBody } from './large-body.js';
 import { manyServers } from './servers.js';
+import { tables } from './tables.js';
 
 const RULES = {
   http_request: [
@@ -63,6 +65,12 @@ const BENCHMARKS = {
     },
   },
   servers: { title: 'Microseconds for a server, among 10 and among 10,000', run: manyServers },
+  tables: { title: 'Stick tables', run: tables },
+  'fleet-limit': { title: 'Five sidecars with a limit of 1,000 a second', run: fleetLimit },
+  'peer-traffic': {
+    title: 'A full mesh in which each member counts 1,000 requests a second',
+    run: peerTraffic,
+  },
   'large-body': { title: '1 GiB to a slow reader', run: largeBody },
 };
 

@@ -18,6 +18,7 @@ import {
   timeout,
 } from './fields.js';
 import { compileBalance, compileOutliers, compileQueue, NO_SERVER_LIMITS } from './balance.js';
+import { compileFilters } from './filters.js';
 import { compileRetry, USUAL_RETRY } from './retry.js';
 import type * as Cookies from '../../filters/cookie.js';
 import type * as Stick from '../../filters/stick.js';
@@ -60,12 +61,13 @@ export function compileCluster(resource: ResourceOf<'cluster'>): ClusterSettings
     );
   const transport = cluster.transport ? compileTransport(cluster.transport, language) : PLAIN;
   const pool = { ...USUAL_POOL, ...compilePool(cluster.pool, language) };
+  const own = compileFilters(cluster.filters, language);
   const checking = checkingOf(resource, language);
   const sticks = cluster.stick === undefined ? [] : language.compiler.stickRules();
   language.finish();
   const { serverNameHeader } = cluster;
   const filters = [
-    ...(rules === null ? [] : [new RulesFilter(rules)]),
+    ...(rules === null ? [] : [new RulesFilter(rules)]), ...own,
     ...(cookies ? [cookies] : []),
   ];
   return {

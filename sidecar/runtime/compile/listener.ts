@@ -25,6 +25,7 @@ import {
   required,
   timeout,
 } from './fields.js';
+import { compileFilters } from './filters.js';
 import { compileLog } from './log.js';
 import { compileRoute } from './route.js';
 import { Language } from './rules.js';
@@ -138,6 +139,7 @@ export function compileListener(
   const { forceCluster } = listener;
   const force =
     forceCluster === undefined ? null : language.compiler.condition(['forceCluster'], forceCluster);
+  const own = compileFilters(listener.filters, language);
   const log = compileLog(listener, language);
   language.finish();
   const binds = compileBinds(listener);
@@ -168,6 +170,7 @@ export function compileListener(
         ...filters,
         ...(log === null ? [] : [log]),
         ...(rules === null ? [] : [new RulesFilter(rules)]),
+        ...own,
         ...(readsHello ? [new HelloFilter(timeouts.inspect ?? HELLO_WAIT)] : []),
       ],
       router: new Router(routes, listener.defaultCluster, force),

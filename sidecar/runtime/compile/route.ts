@@ -13,6 +13,7 @@ import { parseHello, type Hello } from '../../net/tls/hello.js';
 import type { Condition, RuleContext } from '../../rules/context.js';
 import { Route, type RequestTest, type Share } from '../../stream/router.js';
 import { checkName, inRange, optionalTimeout, required, share } from './fields.js';
+import { compileFilters } from './filters.js';
 import { compileRetry } from './retry.js';
 import type { Language } from './rules.js';
 
@@ -188,7 +189,7 @@ function compileMirror({ cluster, percent = 100, hostSuffix }: spec.Mirror): Fil
   });
 }
 
-function compileFilters({ fault, mirrors = [] }: spec.Route): Filter[] {
+function faultAndMirrors({ fault, mirrors = [] }: spec.Route): Filter[] {
   const copiers = mirrors.map((mirror, index) =>
     within(['mirrors', index], () => compileMirror(mirror)),
   );
@@ -228,7 +229,7 @@ export function compileRoute(
     ofHello && holds ? (context) => ofHello(context) && holds(context) : (ofHello ?? holds),
     format,
     compileShares(route),
-    compileFilters(route),
+    [...compileFilters(route.filters, language, ['routes', index]), ...faultAndMirrors(route)],
     route.retry === undefined ? null : compileRetry(route.retry),
     optionalTimeout(['timeout'], route.timeout),
   );

@@ -27,7 +27,7 @@ export class Language {
   readonly needs: Need[] = [];
   private loaded: Rules.RuleCompiler | null = null;
 
-  constructor(private readonly source: Rules.RuleSource) {}
+  constructor(readonly source: Rules.RuleSource) {}
 
   get compiler(): Rules.RuleCompiler {
     return (this.loaded ??= new (loadPart<typeof Rules>('rules/compile.js').RuleCompiler)(

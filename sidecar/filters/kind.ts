@@ -1,0 +1,21 @@
+// What a kind of filter is given to compile its message with.
+import type { FieldPath, Need } from '../model/resource.js';
+import type { Phase, RuleContext } from '../rules/context.js';
+import type { Read } from '../rules/keyword.js';
+import type { Filter } from '../stream/filter.js';
+
+/** Each `field` is within the kind's own message. */
+export interface FilterSite {
+  /** What the filter must be called. */
+  readonly name: string;
+  /** Stays the same through updates, and among sidecars with one configuration. */
+  readonly id: string;
+  /** It comes from the sidecar's own files, not from a control plane. */
+  readonly local: boolean;
+  need(field: FieldPath, need: Omit<Need, 'field'>): void;
+  expression(field: FieldPath, text: string, phase?: Phase): Read;
+  format(field: FieldPath, text: string, phase?: Phase): (context: RuleContext) => string;
+}
+
+/** It throws a FieldError for a bad message. It has no effect of its own, as its result may be dropped. */
+export type FilterKind<Spec> = (spec: Spec, site: FilterSite) => Filter;

@@ -1,0 +1,52 @@
+// Turns a list of Filter messages into filters, loading only the kinds that it has.
+import { loadPart } from '../../base/load.js';
+import { conditional } from '../../filters/conditional.js';
+import type { FilterKind, FilterSite } from '../../filters/kind.js';
+import type * as spec from '../../model/generated/types.js';
+import { FieldError, snakeCase, within, type FieldPath } from '../../model/resource.js';
+import type { Filter } from '../../stream/filter.js';
+import type { Language } from './rules.js';
+
+type KindKey = Exclude<keyof spec.Filter, 'name' | 'condition'>;
+
+/** Each module exports a FilterKind as `create`. */
+const MODULES: Record<KindKey, string> = {
+  rateLimit: 'filters/rate-limit.js',
+};
+
+const KEYS = Object.keys(MODULES) as KindKey[];
+
+/** `field` is where the list's owner stands in its resource. */
+export function compileFilters(
+  filters: readonly spec.Filter[] = [],
+  language: Language,
+  field: FieldPath = [],
+): Filter[] {
+  const names = new Set<string>();
+  return filters.map((filter, index) => {
+    const here = ['filters', index];
+    const key = KEYS.find((one) => filter[one] !== undefined);
+    if (key === undefined)
+      throw new FieldError(here, `needs a kind: ${KEYS.map(snakeCase).join(', ')}`);
+    const { name = snakeCase(key), condition } = filter;
+    if (!/^[\w.-]{1,64}$/.test(name))
+      throw new FieldError([...here, 'name'], 'can have only letters, digits, "_", "." and "-"');
+    if (names.has(name))
+      throw new FieldError(here, `another filter here is called "${name}"; give it a name`);
+    names.add(name);
+    const own = [...field, ...here, key];
+    const site: FilterSite = {
+      name,
+      id: [language.source.spec.name, ...field, name].join('.'),
+      local: language.source.locate !== undefined,
+      need: (at, need) => void language.needs.push({ ...need, field: [...own, ...at] }),
+      expression: (at, text, phase) => language.compiler.expression([...own, ...at], text, phase),
+      format: (at, text, phase) => language.compiler.format([...own, ...at], text, phase),
+    };
+    const { create } = loadPart<{ create: FilterKind<unknown> }>(MODULES[key]);
+    const made = within([...here, key], () => create(filter[key], site));
+    return condition === undefined
+      ? made
+      : conditional(made, language.compiler.condition([...field, ...here, 'condition'], condition));
+  });
+}
