@@ -89,7 +89,6 @@ export const create: FilterKind<RateLimit> = (spec, site) => {
     peerGroup,
     merge: peerGroup === undefined ? undefined : 'sum',
   };
-  if (peerGroup !== undefined) site.need(['peerGroup'], { kind: 'peerGroup', name: peerGroup });
   site.need(['bucket'], {
     kind: 'stickTable',
     name,

@@ -1,5 +1,6 @@
 // Checks a whole configuration without running it.
 import { didYouMean } from '../base/suggest.js';
+import type { StickTable } from '../model/generated/types.js';
 import {
   describeKey,
   FieldError,
@@ -58,7 +59,18 @@ export function checkResources(
       const all = error instanceof FieldError ? [error, ...error.others] : [error];
       rejections.push(...all.map((one) => rejectionOf(resource, one)));
     };
+    // A running table waits for no group, so only here can a wrong name be caught.
+    const needGroup = (field: FieldError['field'], { peerGroup: name }: StickTable): void => {
+      if (
+        selfContained &&
+        name !== undefined &&
+        !given.has(describeKey({ kind: 'peerGroup', name }))
+      )
+        reject(new FieldError([...field, 'peerGroup'], `there is no peer group "${name}"`));
+    };
     const meet = (needs: readonly Need[]): void => {
+      for (const { field, implied } of needs)
+        needGroup(field.slice(0, -1), (implied ?? {}) as StickTable);
       for (const need of prepareNeeds(needs, shelves)) {
         if (selfContained && !given.has(describeKey(need)))
           reject(new FieldError(need.field, `there is no ${describeKey(need)}`));
@@ -68,6 +80,7 @@ export function checkResources(
       if (!selfContained || clusters.has(name)) return;
       reject(new FieldError(field, `there is no cluster "${name}"${didYouMean(name, clusters)}`));
     };
+    if (resource.kind === 'stickTable') needGroup([], resource.spec);
     try {
       if (resource.kind === 'cluster') {
         meet(compileCluster(resource).needs);

@@ -107,7 +107,7 @@ test('a partition heals to equal tables', async (t) => {
   await agree('app', 'server_key', chosen);
 
   lone.plug(false);
-  await second.process.printed(/m0 .*(silent|timed out|lost)/);
+  await second.process.printed(/m0: it fell silent/);
   await lone.visit('both');
   await lone.visit('both');
   chosen.left = await lone.visit('left');
