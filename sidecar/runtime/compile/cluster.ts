@@ -67,7 +67,8 @@ export function compileCluster(resource: ResourceOf<'cluster'>): ClusterSettings
   language.finish();
   const { serverNameHeader } = cluster;
   const filters = [
-    ...(rules === null ? [] : [new RulesFilter(rules)]), ...own,
+    ...(rules === null ? [] : [new RulesFilter(rules)]),
+    ...own,
     ...(cookies ? [cookies] : []),
   ];
   return {
