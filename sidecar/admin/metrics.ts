@@ -5,6 +5,7 @@ import type { Cluster } from '../upstream/cluster.js';
 import type { Server } from '../upstream/server.js';
 import { addPeerMetrics } from './peer-metrics.js';
 import type { SidecarView } from './sidecar-view.js';
+import { addTables } from './table-metrics.js';
 
 export const METRICS_CONTENT_TYPE = Registry.PROMETHEUS_CONTENT_TYPE;
 
@@ -155,6 +156,7 @@ export function renderMetrics(sidecar: SidecarView): Promise<string> {
   addBalancing(scrape, clusters);
   addHealth(scrape, known);
   addPeerMetrics(scrape, [...engine.peerGroups.running.values()]);
+  addTables(scrape, engine.shared.tables);
 
   scrape.add(
     'cluster_grpc_calls_total',
