@@ -143,22 +143,24 @@ const tracked: Fetch = {
   },
 };
 
+const trackedKey: Fetch = {
+  names: ['sc_key'],
+  args: 'counter',
+  type: 'any',
+  summary: 'The key that the counter tracks.',
+  compile([counter]) {
+    const find = trackerOf(counter);
+    return (context) => {
+      const tracker = find(context);
+      return tracker === null ? undefined : sampleOf(tracker.key, tracker.table.settings);
+    };
+  },
+};
+
 export const tableFetches: Fetch[] = [
   ...[...[...MEASURES, TRACKERS].map(byCounter), tracked].flatMap(withNamedCounters),
   ...[...MEASURES, UPDATE_CONNECTIONS].map(bySource),
-  {
-    names: ['sc_key'],
-    args: 'counter',
-    type: 'any',
-    summary: 'The key that the counter tracks.',
-    compile([counter]) {
-      const find = trackerOf(counter);
-      return (context) => {
-        const tracker = find(context);
-        return tracker === null ? undefined : sampleOf(tracker.key, tracker.table.settings);
-      };
-    },
-  },
+  trackedKey,
   ofTable('table_cnt', 'How many entries the table has.', ({ count }) => count),
   ofTable('table_avl', 'How many more entries the table has room for.', ({ count, settings }) =>
     Math.max(0, settings.size - count),
