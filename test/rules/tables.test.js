@@ -28,7 +28,7 @@ test('a stream is counted once for each counter, and lets go at its end', async 
         report([
           'sc0_http_req_cnt',
           'sc0_conn_cur',
-          'sc_key(0)',
+          'sc0_key',
           'sc_http_req_cnt(7)',
           'sc1_tracked',
           'table_cnt',

@@ -64,7 +64,7 @@ function withNamedCounters(fetch: Fetch): Fetch[] {
   const [name] = fetch.names;
   const named = NAMED_COUNTERS.map((counter): Fetch => ({
     names: [name.replace('sc', `sc${counter}`)],
-    args: '[table]',
+    args: fetch.args.includes('table') ? '[table]' : '',
     type: fetch.type,
     summary: `The same as ${name}(${counter}).`,
     compile: (args, site) => fetch.compile([counter, ...args], site),
@@ -158,9 +158,8 @@ const trackedKey: Fetch = {
 };
 
 export const tableFetches: Fetch[] = [
-  ...[...[...MEASURES, TRACKERS].map(byCounter), tracked].flatMap(withNamedCounters),
+  ...[...[...MEASURES, TRACKERS].map(byCounter), tracked, trackedKey].flatMap(withNamedCounters),
   ...[...MEASURES, UPDATE_CONNECTIONS].map(bySource),
-  trackedKey,
   ofTable('table_cnt', 'How many entries the table has.', ({ count }) => count),
   ofTable('table_avl', 'How many more entries the table has room for.', ({ count, settings }) =>
     Math.max(0, settings.size - count),
