@@ -150,10 +150,14 @@ export class Call extends Greeting {
     const line = this.lines(1).at(0);
     if (line === undefined) return;
     if (!/^\d{3}$/.test(line)) return this.fail('protocol', 'its answer is no status');
+    if (line === '300') {
+      this.cancel();
+      return this.peer.callLater();
+    }
     const meaning: string | undefined = STATUSES[Number(line) as Status];
     if (line !== '200') return this.fail('refused', `it answers ${line}: ${meaning ?? 'unknown'}`);
     this.finish(socket, 1);
-    this.peer.establish(socket);
+    this.peer.establish(socket, 'us');
   }
 
   protected report(failure: Failure, reason: string): void {
@@ -212,7 +216,7 @@ export class Answer extends Greeting {
     }
     socket.writeText('200\n');
     this.finish(socket, 3);
-    peer.establish(socket);
+    peer.establish(socket, 'peer');
   }
 
   /** A port scan or a health check closes without a word, and is not worth a message. */

@@ -9,6 +9,8 @@ import { Session } from './session.js';
 const LEAST_DELAY = 50;
 const FIRST_JITTER = 100;
 const MOST_JITTER = 2000;
+/** A call that comes this soon after ours was accepted has crossed it, and its caller has given it up. */
+const CROSSING_TIME = 1000;
 
 export type Failure = 'connect' | 'tls' | 'refused' | 'unknown' | 'protocol' | 'timeout' | 'closed';
 
@@ -29,6 +31,7 @@ export class Peer implements TimerOwner {
   /** When its last session ended. */
   lostAt = -Infinity;
   readonly retry: Timer;
+  private acceptedAt = -Infinity;
   private jitter = FIRST_JITTER;
   private lastComplaint = '';
 
@@ -42,6 +45,7 @@ export class Peer implements TimerOwner {
 
   /** When two hellos cross, each side would drop its own call. So the lesser name keeps its own. */
   get prefersOwnCall(): boolean {
+    if (this.session !== null) return this.group.driver.clock.now - this.acceptedAt < CROSSING_TIME;
     return this.call?.greeted === true && this.group.settings.localName < this.name;
   }
 
@@ -50,8 +54,9 @@ export class Peer implements TimerOwner {
   }
 
   /** The latest connection wins: the peer would not call if it still had the earlier one. */
-  establish(socket: Socket): void {
+  establish(socket: Socket, caller: 'us' | 'peer'): void {
     this.close();
+    this.acceptedAt = caller === 'us' ? this.group.driver.clock.now : -Infinity;
     this.counters.sessions++;
     this.lastComplaint = '';
     this.group.driver.diagnostics.info('peers', `${this.title} is connected`);
@@ -68,10 +73,14 @@ export class Peer implements TimerOwner {
   /** The call or the session is over, and has closed its socket. */
   onFailure(kind: Failure, reason: string): void {
     if (this.session !== null) this.lostAt = this.group.driver.clock.now;
-    this.session = this.call = null;
     this.failures.set(kind, (this.failures.get(kind) ?? 0) + 1);
     this.lastFailure = { kind, reason };
     this.complain(reason);
+    this.callLater();
+  }
+
+  callLater(): void {
+    this.session = this.call = null;
     this.retry.start(LEAST_DELAY + Math.random() * this.jitter);
     this.jitter = Math.min(2 * this.jitter, MOST_JITTER);
   }
