@@ -173,8 +173,12 @@ export class Table implements TimerOwner {
     return this.clock.now - this.times[row] >= this.settings.expire && this.holds[row] === 0;
   }
 
-  /** Drops what has expired, and what an update to a smaller size has left over. */
   onTimer(): void {
+    this.sweep();
+  }
+
+  /** Drops what has expired, and what an update to a smaller size has left over. */
+  sweep(): void {
     const { idle, settings } = this;
     for (
       let swept = 0;

@@ -85,6 +85,7 @@ function takeFilters(words: Words, table: Table): (row: Row) => boolean {
 }
 
 async function* dump(table: Table, matches: (row: Row) => boolean): AsyncGenerator<Output> {
+  table.sweep();
   let raw = `${printable(headerLine(table))}\n`;
   let seen = 0;
   for (const row of table.rows()) {
