@@ -1,7 +1,7 @@
 // Runs the PeerGroup resources. A new version takes over once its secrets are there.
 import { messageOf } from '../base/diagnostics.js';
 import { loadPart } from '../base/load.js';
-import { describeKey, type ResourceOf, type Update } from '../model/resource.js';
+import { describeKey, FieldError, type ResourceOf, type Update } from '../model/resource.js';
 import type { Driver } from '../net/driver.js';
 import type { Shared } from '../stream/listener.js';
 import type * as Groups from '../tables/peers/group.js';
@@ -42,6 +42,11 @@ export class PeerGroups implements KindRunner<'peerGroup'> {
   }
 
   async put(resource: ResourceOf<'peerGroup'>, { remove = [] }: Update): Promise<void> {
+    if (resource.spec.peersFromControlPlane)
+      throw new FieldError(
+        ['peersFromControlPlane'],
+        'is for a control plane to act on, and to clear',
+      );
     const settings = compilePeerGroup(resource, this.nodeId);
     const [missing] = prepareNeeds(settings.needs, this.shelves);
     if (missing !== undefined) {

@@ -2,7 +2,7 @@
 import { NO_ROW, type Row } from '../../tables/rows.js';
 import type { Table } from '../../tables/table.js';
 import { andGoOn, takeExpression } from '../actions/rewrites.js';
-import type { Phase } from '../context.js';
+import { Outcome, type Phase } from '../context.js';
 import type { Action, ActionSite, Read, Words } from '../keyword.js';
 import { parseBounded, toInt } from '../sample.js';
 import { keyOf } from './keys.js';
@@ -22,20 +22,23 @@ const track: Action = {
     const read = takeExpression(words, site);
     const reference = new TableReference(takeTableName(words), site);
     const ofConnection = site.phase === 'connection';
-    return andGoOn((context) => {
+    return (context) => {
       const { trackers } = context;
-      if (trackers?.find(counter)) return;
+      if (trackers?.find(counter)) return Outcome.Next;
       const table = reference.get(context);
+      context.wantsMore = false;
       const sample = read(context);
-      if (table === undefined || sample === undefined) return;
+      if (sample === undefined && context.wantsMore && context.mayWait) return Outcome.Wait;
+      if (table === undefined || sample === undefined) return Outcome.Next;
       const key = keyOf(sample, table.settings);
       const row = key === undefined ? NO_ROW : table.obtain(key);
-      if (key === undefined || row === NO_ROW) return;
+      if (key === undefined || row === NO_ROW) return Outcome.Next;
       const tracker = new Tracker(counter, table, row, key, ofConnection, trackers);
       context.trackers = tracker;
       if (ofConnection) context.session.trackers = tracker;
       tracker.begin(context);
-    });
+      return Outcome.Next;
+    };
   },
 };
 

@@ -9,7 +9,7 @@ export function keyOf(sample: Sample, { keyType, keyLength }: TableSettings): Ke
   if (keyType === 'string') return toText(sample).slice(0, keyLength);
   if (keyType === 'binary')
     return toBytes(sample).toString('latin1', 0, keyLength).padEnd(keyLength, '\0');
-  if (keyType === 'integer') {
+  if (keyType === 'integer' || (keyType === 'ipv4' && typeof sample === 'number')) {
     const number = toInt(sample);
     return typeof number === 'bigint' ? Number(BigInt.asIntN(32, number)) : number && number | 0;
   }
