@@ -65,7 +65,11 @@ export interface AdminServer {
   close(): void;
 }
 
-export async function startAdmin(sidecar: SidecarView, address: string): Promise<AdminServer> {
+export async function startAdmin(
+  sidecar: SidecarView,
+  address: string,
+  _token?: string,
+): Promise<AdminServer> {
   const server = http.createServer(async (request, response) => {
     const {
       status = 200,

@@ -1,5 +1,7 @@
 // Puts a running sidecar together, loading only the parts that it is asked for, and takes it apart.
 import { loadPart } from '../base/load.js';
+import type { CliHost } from '../admin/cli/command.js';
+import { registerServices } from '../admin/services/index.js';
 import type { AdminServer } from '../admin/http.js';
 import type { SidecarView } from '../admin/sidecar-view.js';
 import type { StateKeeper } from '../admin/state/keeper.js';
@@ -14,6 +16,7 @@ import type { Filter } from '../stream/filter.js';
 import type { LogOutput } from '../stream/listener.js';
 import type { LineWriter } from '../telemetry/line-writer.js';
 import type { Telemetry } from '../telemetry/otel.js';
+import { startExports, type Exports } from './exports.js';
 
 /** How long logs and spans get to leave, after the last stream. */
 const FLUSH_LIMIT = 3000;
@@ -23,6 +26,8 @@ export interface SidecarOptions {
   readonly config: readonly string[];
   readonly control?: Omit<ControlOptions, 'nodeId'>;
   readonly admin?: string;
+  /** Lets others than loopback make changes through the admin port. */
+  readonly adminToken?: string;
   readonly runtime?: string;
   readonly io?: DriverName;
   readonly accessLog?: string;
@@ -48,6 +53,8 @@ export class Sidecar implements SidecarView {
   control: ControlSource | null = null;
   private keeper: StateKeeper | null = null;
   private tableKeeper: TableKeeper | null = null;
+  private exports: Exports | null = null;
+  private knownHost: CliHost | null = null;
   private readonly servers: AdminServer[] = [];
   private phase: 'starting' | 'warming' | 'ready' | 'stopping' = 'starting';
 
@@ -97,6 +104,8 @@ export class Sidecar implements SidecarView {
     const sidecar = new Sidecar(options.nodeId, engine, telemetry, accessLog);
     try {
       const restorer = await sidecar.recallState(options);
+      registerServices(engine, () => sidecar.cliHost);
+      sidecar.exports = await startExports(sidecar);
       await sidecar.open(options);
       restorer?.forgetRest();
     } catch (error) {
@@ -122,6 +131,11 @@ export class Sidecar implements SidecarView {
     return null;
   }
 
+  private get cliHost(): CliHost {
+    const part = loadPart<typeof import('../admin/cli/command.js')>('admin/cli/command.js');
+    return (this.knownHost ??= new part.CliHost(this.nodeId, () => this.files?.haproxy ?? null));
+  }
+
   get logOutputs(): LogOutput[] {
     return [
       ...this.engine.listeners.shared.outputs.values(),
@@ -142,7 +156,11 @@ export class Sidecar implements SidecarView {
     const drainAndSave = (): Promise<unknown> => this.tableKeeper?.closeAround(drain) ?? drain();
     await (this.keeper?.closeAround(drainAndSave) ?? drainAndSave());
     await Promise.race([
-      Promise.all([...this.logOutputs.map((output) => output.flush()), this.telemetry?.close()]),
+      Promise.all([
+        ...this.logOutputs.map((output) => output.flush()),
+        this.telemetry?.close(),
+        this.exports?.close(),
+      ]),
       new Promise<void>((resolve) => this.engine.clock.after(FLUSH_LIMIT, resolve)),
     ]);
     for (const server of this.servers) server.close();
@@ -168,6 +186,7 @@ export class Sidecar implements SidecarView {
     config,
     control,
     admin,
+    adminToken,
     runtime,
     cliSocket,
     watch,
@@ -180,7 +199,11 @@ export class Sidecar implements SidecarView {
     if (admin !== undefined)
       keep(
         'admin',
-        await loadPart<typeof import('../admin/http.js')>('admin/http.js').startAdmin(this, admin),
+        await loadPart<typeof import('../admin/http.js')>('admin/http.js').startAdmin(
+          this,
+          admin,
+          adminToken,
+        ),
       );
     if (config.length > 0) {
       const { FileSource } =
@@ -213,11 +236,8 @@ export class Sidecar implements SidecarView {
       global?.cliSockets.map((socket) => ({ ...socket, timeout: global.cliTimeout })) ?? [];
     const sockets = [...own, ...declared];
     if (sockets.length > 0) {
-      const { CliHost } =
-        loadPart<typeof import('../admin/cli/command.js')>('admin/cli/command.js');
       const { startCli } = loadPart<typeof import('../admin/cli/socket.js')>('admin/cli/socket.js');
-      const host = new CliHost(nodeId, () => this.files?.haproxy ?? null);
-      for (const socket of sockets) keep('cli', await startCli(engine, socket, host));
+      for (const socket of sockets) keep('cli', await startCli(engine, socket, this.cliHost));
     }
     this.phase = 'warming';
   }

@@ -19,5 +19,5 @@ export function conditional(filter: Filter, holds: Condition): Filter {
       onEnd: (stream) => hooks?.onEnd?.(stream),
     };
   };
-  return { name: filter.name, attach };
+  return { name: filter.name, events: filter.events, explains: filter.explains, attach };
 }

@@ -25,6 +25,7 @@ import {
   type Step,
 } from './context.js';
 import { compileExpression } from './expression.js';
+import { FEATURES } from './features/index.js';
 import { compileFormat, type Format } from './format.js';
 import { compileAddressHeader, compileForwarded } from './forwarding.js';
 import { directionOf, Registry, Words, type ActionSite, type Read } from './keyword.js';
@@ -44,6 +45,7 @@ export const ACTIONS = new Registry('action', [
   ...dispatchActions,
   ...patternActions,
   ...tableActions,
+  ...FEATURES.flatMap(({ actions }) => actions),
   normalizeUri,
   captureAction,
   resolveAction,
@@ -309,7 +311,11 @@ export class RuleCompiler {
   }
 
   private ruleSet(key: keyof typeof ORIGINS, phase: Phase): Step {
-    return ruleSetOf(this.each(key, (line, field) => this.rule(line, field, phase)));
+    const info = { name: snakeCase(key), owner: `${this.source.kind}s[${this.spec.name}]` };
+    return ruleSetOf(
+      info,
+      this.each(key, (line, field) => this.rule(line, field, phase)),
+    );
   }
 
   private placeOf(field: FieldPath, label: string): RulePlace {
@@ -334,6 +340,13 @@ export class RuleCompiler {
     const site = this.actionSite(field, phase, name, args);
     const step = action.compile(words, site);
     const condition = words.rest().length === 0 ? null : this.acls.compile(words.rest(), site);
-    return { step, condition, place: this.placeOf(field, site.label) };
+    return {
+      step,
+      condition,
+      label: site.label,
+      text: line,
+      action: name,
+      place: this.placeOf(field, site.label),
+    };
   }
 }

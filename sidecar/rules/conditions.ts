@@ -94,8 +94,15 @@ function compileAcl(line: readonly string[], site: Site): Condition {
   );
   const own = converters.length === 0 ? OWN_METHODS[first.name] : undefined;
   const test = compileTest(words, first.name, joined?.[2] ?? own ?? type, site);
-  if (all !== null) return (context) => all(context).some((sample) => test(sample, context));
+  const explain = (context: RuleContext): boolean => {
+    const samples = all?.(context) ?? [one(context)].filter((sample) => sample !== undefined);
+    const matches = samples.some((sample) => test(sample, context));
+    context.observer?.onAcl?.(line.join(' '), samples, matches);
+    return matches;
+  };
   return (context) => {
+    if (context.dry) return explain(context);
+    if (all !== null) return all(context).some((sample) => test(sample, context));
     const sample = one(context);
     return sample !== undefined && test(sample, context);
   };

@@ -7,6 +7,7 @@ import type { Protocol } from '../model/generated/types.js';
 import type { Need } from '../model/resource.js';
 import type { Endpoint } from '../net/address.js';
 import type { Tracker } from './tables/tracker.js';
+import type { Observer } from './observer.js';
 import type { AttemptView, ClusterView, ListenerView, ServerView, Variables } from './views.js';
 
 export type Direction = 'request' | 'response';
@@ -72,6 +73,7 @@ export class RuleState {
   countedIn = 0;
   countedOut = 0;
   /** The rule that waits, and until when; -1 if none does. */
+  waits = false;
   resumeAt = 0;
   deadline = -1;
 }
@@ -104,6 +106,9 @@ export interface RuleContext {
   logLine?: string;
   /** The entries that it tracks, and then those that its connection does. */
   trackers: Tracker | null;
+  readonly observer: Observer | null;
+  /** It is only being explained, and must change nothing outside itself. */
+  readonly dry: boolean;
   /** Made at its first use. */
   readonly state: RuleState;
   /** A fetch or converter sets this when more payload could change what it gives. */

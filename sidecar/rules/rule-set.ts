@@ -1,27 +1,30 @@
 // Runs a list of rules, which may stop half-way to wait for payload.
 import { Truth, type Question } from './conditions.js';
-import { Outcome, type Direction, type RuleContext, type RulePlace, type Step } from './context.js';
+import { Outcome, type Direction, type RuleContext, type Step } from './context.js';
+import type { RuleInfo, RuleSetInfo } from './observer.js';
 
-export interface Rule {
+export interface Rule extends RuleInfo {
   readonly step: Step;
   readonly condition: Question | null;
-  readonly place: RulePlace;
 }
 
 /** In `resumeAt`: the rule's condition has held, and it is its action that waits. */
 const IN_ACTION = 0.5;
 
-export function ruleSetOf(rules: readonly Rule[]): Step {
+export function ruleSetOf(info: RuleSetInfo, rules: readonly Rule[]): Step {
   if (rules.length === 0) return () => Outcome.Next;
   return (context: RuleContext) => {
-    const { state } = context;
+    const { state, observer } = context;
     const { resumeAt } = state;
+    if (observer && !state.waits) observer.enterRules(info);
     let outcome = Outcome.Next;
     state.resumeAt = 0;
     for (let i = Math.floor(resumeAt); i < rules.length && outcome === Outcome.Next; i++) {
       const { step, condition, place } = rules[i];
       const truth =
         condition === null || resumeAt === i + IN_ACTION ? Truth.Yes : condition(context);
+      if (observer && truth !== Truth.NotYet && resumeAt !== i + IN_ACTION)
+        observer.onRule(rules[i], truth === Truth.Yes);
       if (truth === Truth.No) continue;
       state.running = place;
       const result = truth === Truth.NotYet ? Outcome.Wait : step(context);
@@ -31,6 +34,8 @@ export function ruleSetOf(rules: readonly Rule[]): Step {
       else outcome = result;
     }
     state.running = null;
+    state.waits = outcome === Outcome.Wait;
+    if (observer && !state.waits) observer.leaveRules(info);
     if (state.hints !== null) context.sendHints();
     return outcome;
   };

@@ -4,13 +4,16 @@ import type { Diagnostics } from '../base/diagnostics.js';
 import type { Address } from '../net/address.js';
 import type { Socket } from '../net/socket.js';
 import type { Table } from '../tables/table.js';
-import type { RuleContext } from './context.js';
+import type { Outcome, RuleContext } from './context.js';
 import type { PatternSet } from './patterns/set.js';
 import type { Sample } from './sample.js';
 import type { CountedStatuses } from './tables/statuses.js';
 import type { UserList } from './users.js';
 
 export type Variables = Map<string, Sample>;
+
+/** Answers a stream for `use-service`. `local` says that the rule is from the sidecar's own files. */
+export type Service = (context: RuleContext, args: readonly string[], local: boolean) => Outcome;
 
 /** What the listeners of one engine have in common. */
 export interface EngineView {
@@ -22,6 +25,8 @@ export interface EngineView {
   readonly userLists: ReadonlyMap<string, UserList>;
   readonly tables: ReadonlyMap<string, Table>;
   readonly countedStatuses: CountedStatuses;
+  readonly services: ReadonlyMap<string, Service>;
+  part<T extends object>(key: string, make: () => T): T;
   readonly clusters: ReadonlyMap<string, ClusterView>;
   readonly listeners: ReadonlyMap<string, { readonly listener: ListenerView }>;
 }

@@ -53,6 +53,7 @@ export class Engine implements ResourceSink {
     this.clock = driver.clock;
     this.diagnostics = driver.diagnostics;
     const { shared } = this;
+    shared.filters.push(...filters);
     const shelves = (this.shelves = createShelves(
       shared,
       () => this.users(),
@@ -90,7 +91,7 @@ export class Engine implements ResourceSink {
       shared,
       named,
       this.clusters,
-      filters,
+      shared.filters,
       () => void this.store.inTurn(settle),
     );
     const runners = {
@@ -103,6 +104,7 @@ export class Engine implements ResourceSink {
       listener: this.listeners,
     };
     this.store = new Store(runners, settle, this.clock, this.diagnostics);
+    this.store.onApplied.push(({ changed }) => (shared.configVersion += Number(changed > 0)));
   }
 
   static async create(options: EngineOptions = {}): Promise<Engine> {
@@ -181,6 +183,7 @@ export class Engine implements ResourceSink {
       this.peerGroups.close();
       this.shelves.secret.close();
       this.resolvers.close();
+      this.shared.closeParts();
       this.driver.close();
     }));
   }

@@ -6,13 +6,16 @@ import type { RuleContext, Step } from '../rules/context.js';
 import { RuleState } from '../rules/context.js';
 import { changeStatuses, USUAL_STATUSES, type CountedStatuses } from '../rules/tables/statuses.js';
 import type { Shared } from '../stream/listener.js';
+import type { TracingPlan } from '../stream/tracing.js';
 import { gateLimits } from './compile/fields.js';
 import { Language } from './compile/rules.js';
+import { compileTracingSettings } from './compile/tracing.js';
 import { prepareNeeds, type Shelves } from './library.js';
 import type { KindRunner } from './store.js';
 
 export interface CompiledSettings {
   readonly setVariables: Step | null;
+  readonly tracing: TracingPlan | null;
   readonly needs: readonly Need[];
 }
 
@@ -29,8 +32,9 @@ export function compileSettings(resource: ResourceOf<'settings'>): CompiledSetti
   countedStatuses(resource.spec);
   const language = new Language(resource);
   const setVariables = resource.spec.variables ? language.compiler.processRules() : null;
+  const tracing = compileTracingSettings(resource.spec.tracing, language);
   language.finish();
-  return { setVariables, needs: language.needs };
+  return { setVariables, tracing, needs: language.needs };
 }
 
 /** All that an expression of the phase `process` can read. */
@@ -60,11 +64,11 @@ export class SettingsRunner implements KindRunner<'settings'> {
   }
 
   put(resource: ResourceOf<'settings'>): void {
-    const { setVariables, needs } = compileSettings(resource);
+    const { setVariables, tracing, needs } = compileSettings(resource);
     const [missing] = prepareNeeds(needs, this.shelves);
     if (missing !== undefined)
       throw new FieldError(missing.field, `there is no ${describeKey(missing)}`);
-    this.use(resource.spec);
+    this.use(resource.spec, tracing);
     setVariables?.(processContext(this.shared, this.clock));
   }
 
@@ -73,9 +77,10 @@ export class SettingsRunner implements KindRunner<'settings'> {
     this.use({});
   }
 
-  private use(settings: Settings): void {
+  private use(settings: Settings, tracing: TracingPlan | null = null): void {
     const { shared } = this;
     const zone = this.ownZone ?? settings.zone ?? '';
+    shared.tracing = tracing;
     shared.limits = gateLimits(settings);
     shared.countedStatuses = countedStatuses(settings);
     if (zone !== shared.zone) for (const cluster of shared.clusters.values()) cluster.rearrange();

@@ -38,6 +38,16 @@ export interface StoredResource {
   readonly resource: Resource;
 }
 
+export interface ApplyReport {
+  readonly source: Source;
+  /** The resources that were added, replaced or removed. */
+  readonly changed: number;
+  readonly rejections: readonly Rejection[];
+  /** The clock's times. */
+  readonly startedAt: number;
+  readonly endedAt: number;
+}
+
 /** A large update lets requests run this often, in milliseconds. */
 const SLICE = 4;
 
@@ -57,6 +67,9 @@ export class Store implements ResourceSink {
   ) as Record<Kind, Map<string, Layers>>;
   private tail: Promise<unknown> = Promise.resolve();
   private sliceEnd = 0;
+  private changed = 0;
+  /** Each is told of every update, once it has settled. */
+  readonly onApplied: ((report: ApplyReport) => void)[] = [];
 
   constructor(
     private readonly runners: Runners,
@@ -111,7 +124,9 @@ export class Store implements ResourceSink {
     const remove = given.complete ? this.missingFrom(source, put) : (given.remove ?? []);
     const update = { ...given, remove };
     const rejections: Rejection[] = [];
-    this.sliceEnd = this.clock.tick() + SLICE;
+    const startedAt = this.clock.tick();
+    this.sliceEnd = startedAt + SLICE;
+    this.changed = 0;
 
     for (const kind of KIND_ORDER) {
       for (const resource of put) {
@@ -134,6 +149,14 @@ export class Store implements ResourceSink {
       }
     }
     await this.settle();
+    const report = {
+      source,
+      changed: this.changed,
+      rejections,
+      startedAt,
+      endedAt: this.clock.tick(),
+    };
+    for (const listener of this.onApplied) listener(report);
     return rejections;
   }
 
@@ -166,6 +189,7 @@ export class Store implements ResourceSink {
       } else {
         await runner.put(resource, update);
         layers.runtime = undefined;
+        this.changed++;
       }
     }
     layers[source] = resource;
@@ -176,6 +200,7 @@ export class Store implements ResourceSink {
     const { source } = update;
     const layers = this.entries[kind].get(name);
     if (layers === undefined || (source !== 'runtime' && layers[source] === undefined)) return;
+    this.changed++;
     const hidden = source === 'file' && layers.control !== undefined;
     layers[source] = undefined;
     if (hidden) return;

@@ -12,6 +12,7 @@ import type { Server } from '../upstream/server.js';
 import type { Attempt } from './filter.js';
 import { laneFor, takeConnection } from './lanes.js';
 import type { Stream } from './stream.js';
+import { Stop } from './valve.js';
 
 export class ServerAttempt implements Attempt, DialEvents, UpstreamEvents {
   readonly number: number;
@@ -139,11 +140,11 @@ export class ServerAttempt implements Attempt, DialEvents, UpstreamEvents {
   }
 
   onServerBlocked(): void {
-    this.stream.downstream.pause();
+    this.stream.stopClient(Stop.Blocked, true);
   }
 
   onServerDrain(): void {
-    this.stream.downstream.resume();
+    this.stream.stopClient(Stop.Blocked, false);
   }
 
   onServerFailure(failure: Failure): void {

@@ -15,6 +15,7 @@ import {
   type TimeoutName,
 } from '../rules/context.js';
 import type { Tracker } from '../rules/tables/tracker.js';
+import type { Observer } from '../rules/observer.js';
 import type { Cluster } from '../upstream/cluster.js';
 import type { Server } from '../upstream/server.js';
 import type { ServerAttempt } from './attempt.js';
@@ -40,6 +41,7 @@ export abstract class Exchange implements RuleContext {
   /** The server that a cookie or a table says this client belongs on. */
   preferred: Server | null = null;
   trackers: Tracker | null;
+  observer: Observer | null = null;
   wantsMore = false;
   mayWait = false;
   /** Null until a rule runs. */
@@ -76,6 +78,10 @@ export abstract class Exchange implements RuleContext {
 
   /** Only in a stream can a rule wait. */
   wake(): void {}
+
+  get dry(): boolean {
+    return false;
+  }
 
   get state(): RuleState {
     return (this.ruleState ??= new RuleState());

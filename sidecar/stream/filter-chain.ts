@@ -2,6 +2,7 @@
 import { messageOf } from '../base/diagnostics.js';
 import { Failure } from '../http/failure.js';
 import type { BodySink } from '../http/mux.js';
+import type { Hook } from '../rules/observer.js';
 import {
   Verdict,
   type Attempt,
@@ -27,6 +28,9 @@ export class FilterChain {
   private requestsRun = 0;
   private responsesRun = 0;
   private turn = Turn.None;
+  /** The filter that was asked last, and about what. */
+  private asked = 0;
+  private hook: Hook = 'request';
 
   constructor(private readonly stream: Stream) {}
 
@@ -64,11 +68,19 @@ export class FilterChain {
   release(): boolean {
     const paused = this.turn === Turn.Paused;
     this.turn = Turn.None;
+    if (paused) this.stream.observer?.leaveFilter(this.filters[this.asked], this.hook);
     return paused;
   }
 
+  /** The filter that has the request answers it: only those before it will see the response. */
+  turnBack(): void {
+    this.stream.observer?.leaveFilter(this.filters[this.asked], 'request');
+    this.turn = Turn.None;
+    this.responsesRun = this.hooks.length - this.asked;
+  }
+
   /** Runs work that a filter has left for later, as if it were one of its hooks. */
-  guard(name: string, work: () => void): void {
+  guard(work: () => void, name = this.filters[this.asked].name): void {
     try {
       if (!this.stream.over) work();
     } catch (error) {
@@ -110,7 +122,10 @@ export class FilterChain {
     const response = this.stream.response;
     for (let i = this.hooks.length - 1; i >= 0 && this.stream.response === response; i--) {
       try {
+        if (this.hooks[i].onSend === undefined) continue;
+        this.stream.observer?.enterFilter(this.filters[i], 'send');
         this.hooks[i].onSend?.(this.stream);
+        this.stream.observer?.leaveFilter(this.filters[i], 'send');
       } catch (error) {
         this.blame(this.filters[i].name, error);
       }
@@ -130,7 +145,7 @@ export class FilterChain {
   /** The sink that leads through the transforms, in the order that they were asked for, to `last`. */
   pipe(transforms: readonly BodyTransform[], last: BodySink): BodySink {
     let first = last;
-    const guard = (work: () => void): void => this.guard('payload', work);
+    const guard = (work: () => void): void => this.guard(work, 'payload');
     guard(() => (first = transforms.reduceRight((next, transform) => transform(next), last)));
     return {
       data: (buffer, start, end) => guard(() => first.data(buffer, start, end)),
@@ -142,10 +157,16 @@ export class FilterChain {
     const { stream } = this;
     const hooks = this.hooks[index];
     try {
+      const hook = request ? 'request' : 'response';
       this.turn = Turn.Running;
+      this.asked = index;
+      this.hook = hook;
+      stream.observer?.enterFilter(this.filters[index], hook);
       const verdict = request ? hooks.onRequest?.(stream) : hooks.onResponse?.(stream);
+      if (request && this.responsesRun > 0) return false;
       const paused = verdict === Verdict.Pause && this.turn === Turn.Running;
       this.turn = paused ? Turn.Paused : Turn.None;
+      if (!paused) stream.observer?.leaveFilter(this.filters[index], hook);
       return !paused && !stream.over;
     } catch (error) {
       this.blame(this.filters[index].name, error);

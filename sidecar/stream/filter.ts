@@ -14,6 +14,10 @@ import type { Endpoint } from '../net/address.js';
  */
 export interface Filter {
   readonly name: string;
+  /** Counts of what it has done, by a word of its own, for pillion_filter_events_total. */
+  readonly events?: Readonly<Record<string, number>>;
+  /** A dry run may call its `attach` and `onRequest`, which must then change nothing but the stream, and never pause. */
+  readonly explains?: boolean;
   /**
    * Runs once for each stream, before any of this filter's hooks. Null keeps the filter out of this
    * stream, at no further cost. A filter with no state may return the same object every time.
@@ -99,10 +103,17 @@ export interface FilterStream {
   /** Set by the tracing filter, for logs to refer to. */
   trace: TraceIds | null;
 
+  /** It is only being explained. */
+  readonly dry: boolean;
+
+  /** Runs work that was left for later as if it were one of this filter's hooks; not at all once the stream is over. */
+  guard(work: () => void): void;
   /** Goes on after `Verdict.Pause`. Harmless if the stream has ended meanwhile. */
   resume(): void;
   /** Answers in place of any server. Only until the final head has been sent. */
   respond(head: ResponseHead, body?: Buffer): void;
+  /** From `onRequest`, or its pause: answers as a server would, so that the filters before this one see the response. */
+  answer(head: ResponseHead, body: Buffer): void;
   /** Ends the stream with the failure's response, or by aborting it if a head has been sent. */
   fail(failure: Failure): void;
   /**
@@ -111,4 +122,10 @@ export interface FilterStream {
    */
   transformRequestBody(transform: BodyTransform): void;
   transformResponseBody(transform: BodyTransform): void;
+  /**
+   * Stops that message's sender until each hold has had its release. What has been read already still comes. A
+   * transform may pass payload on later than it got it, and then must copy it, and hold while it has much.
+   */
+  holdPayload(direction: 'request' | 'response'): void;
+  releasePayload(direction: 'request' | 'response'): void;
 }

@@ -10,18 +10,20 @@ import type { RuleSets } from '../rules/context.js';
 import type { PatternSet } from '../rules/patterns/set.js';
 import { USUAL_STATUSES } from '../rules/tables/statuses.js';
 import type { UserList } from '../rules/users.js';
-import type { EngineView, TrafficLog, Variables } from '../rules/views.js';
+import type { EngineView, Service, TrafficLog, Variables } from '../rules/views.js';
 import type { Table } from '../tables/table.js';
 import type { Cluster, ProtocolError, ServerWatcher } from '../upstream/cluster.js';
 import { Gate, NO_LIMITS, type GateLimits } from './gate.js';
 import type { Filter } from './filter.js';
 import type { Router } from './router.js';
+import type { TracingPlan, TracingPolicy } from './tracing.js';
 
 /** One version of a listener, compiled. A stream keeps the one that it began with. */
 export interface ListenerSettings extends DownstreamSettings {
   readonly id: number;
   readonly mode: Mode;
   readonly log: ListenerLog | null;
+  readonly tracing: TracingPolicy | null;
   readonly htmlErrors: boolean;
   readonly limits: GateLimits;
   readonly clientCertHeader: ClientCertHeader;
@@ -67,6 +69,8 @@ export interface RingSettings {
   readonly servers: readonly LogConnection[];
 }
 
+export type Part = object & { close?(): void };
+
 /** What the listeners of one engine have in common. */
 export class Shared implements EngineView {
   connections = 0;
@@ -88,12 +92,32 @@ export class Shared implements EngineView {
   readonly tables = new Map<string, Table>();
   /** Told when a table has come or been updated, and with undefined when it has gone. */
   readonly tableWatchers: ((name: string, table: Table | undefined) => void)[] = [];
+  tracing: TracingPlan | null = null;
+  /** Counts the updates that have changed something. */
+  configVersion = 0;
+  readonly services = new Map<string, Service>();
+  /** They take part in every stream of each listener that is applied after they are added. */
+  readonly filters: Filter[] = [];
+  private readonly parts = new Map<string, Part>();
   readonly clusters = new Map<string, Cluster>();
   readonly listeners = new Map<string, { readonly listener: Listener }>();
+
+  /** What a kind of filter keeps for the whole engine, through updates. */
+  part<T extends Part>(key: string, make: () => T): T {
+    if (!this.parts.has(key)) this.parts.set(key, make());
+    return this.parts.get(key) as T;
+  }
+
+  closeParts(): void {
+    for (const part of this.parts.values()) part.close?.();
+    this.parts.clear();
+  }
 }
 
 export class Listener {
   readonly counters = new Counters();
+  /** By the name of each route that has one. */
+  readonly routeCounters = new Map<string, Counters>();
   readonly gate = new Gate();
   /** How many times its log has written. */
   logged = 0;

@@ -1,4 +1,5 @@
 // Chooses a stream's route, and a cluster from that route.
+import type { Counters } from '../base/counters.js';
 import { messageOf } from '../base/diagnostics.js';
 import { Failure } from '../http/failure.js';
 import type { RequestHead } from '../http/message.js';
@@ -7,6 +8,7 @@ import type { Cluster } from '../upstream/cluster.js';
 import type { RetrySettings } from '../upstream/retry.js';
 import type { Filter } from './filter.js';
 import type { Exchange } from './exchange.js';
+import type { TracingPolicy } from './tracing.js';
 
 export type RequestTest = (request: RequestHead) => boolean;
 
@@ -16,6 +18,8 @@ export interface Share {
 }
 
 export class Route {
+  /** Null until its first stream, and for one that has no name. */
+  counters: Counters | null = null;
   private readonly credits: number[];
   private readonly total: number;
 
@@ -32,6 +36,7 @@ export class Route {
     /** Each is null where the cluster's holds. */
     readonly retry: RetrySettings | null,
     readonly timeout: number | null,
+    readonly tracing: TracingPolicy | null,
   ) {
     this.credits = shares.map(() => 0);
     this.total = shares.reduce((sum, share) => sum + share.weight, 0);

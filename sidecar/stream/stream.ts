@@ -35,6 +35,7 @@ import {
 } from './grpc.js';
 import type { Listener } from './listener.js';
 import { pageFor, sendFailure, standardPage } from './replies.js';
+import { adjust, Stop } from './valve.js';
 
 enum Phase {
   /** Filters have the request head. */
@@ -71,6 +72,9 @@ export class Stream
   /** Where the server's payload goes: this object itself, unless a filter holds or transforms it. */
   private responseSink: BodySink = this;
   private heldResponse: Flow | null = null;
+  /** Why the client and the server are not being read. */
+  private clientStops = 0;
+  private serverStops = 0;
   private serverEnded = false;
   private tunnel: boolean;
   /** The server has been told that the client closed its side. */
@@ -127,7 +131,7 @@ export class Stream
   onClientData(buffer: Buffer, start: number, end: number): void {
     this.trackers?.countBytes(this);
     this.incoming.data(buffer, start, end);
-    if (this.incoming.full || this.outgoing.full) this.downstream.pause();
+    if (this.incoming.full || this.outgoing.full) this.stopClient(Stop.Full, true);
     if (this.phase === Phase.Request) this.wake();
   }
 
@@ -155,11 +159,11 @@ export class Stream
   }
 
   onClientBlocked(): void {
-    this.attempt?.upstream?.pause();
+    this.stopServer(Stop.Blocked, true);
   }
 
   onClientDrain(): void {
-    if (this.heldResponse?.full !== true) this.attempt?.upstream?.resume();
+    this.stopServer(Stop.Blocked, false);
   }
 
   onClientFailure(failure: Failure): void {
@@ -284,7 +288,9 @@ export class Stream
       this.runResponse();
       if (this.over) return;
     }
-    this.downstream.resume();
+    this.clientStops &= ~Stop.Blocked;
+    this.stopClient(Stop.Full, false);
+    if (this.serverStops >= Stop.Held) upstream.pause();
     const retry = retrySettingsOf(this);
     const resendable =
       retry.grpcStatuses.size > 0 || this.request?.bodyLength === 0 || mayResend(this, retry);
@@ -378,7 +384,7 @@ export class Stream
 
   onResponseData(buffer: Buffer, start: number, end: number): void {
     this.responseSink.data(buffer, start, end);
-    if (this.heldResponse?.full === true) this.attempt?.upstream?.pause();
+    if (this.heldResponse?.full === true) this.stopServer(Stop.Full, true);
     if (this.phase === Phase.Response) this.wake();
   }
 
@@ -408,7 +414,7 @@ export class Stream
     if (head?.tunnel) this.openTunnel();
     const held = this.heldResponse;
     this.heldResponse = null;
-    if (held !== null) this.attempt?.upstream?.resume();
+    if (held !== null) this.stopServer(Stop.Full, false);
     if (head !== null) this.downstream.sendHead(head);
     held?.open(this.responseSink, false);
   }
@@ -444,6 +450,41 @@ export class Stream
     else if (this.phase === Phase.Response) this.runResponse();
   }
 
+  guard(work: () => void): void {
+    this.clock.tick();
+    this.filters?.guard(work);
+  }
+
+  holdPayload(direction: Direction): void {
+    if (direction === 'request') this.stopClient(Stop.Held, true);
+    else this.stopServer(Stop.Held, true);
+  }
+
+  releasePayload(direction: Direction): void {
+    if (direction === 'request') this.stopClient(Stop.Held, false);
+    else this.stopServer(Stop.Held, false);
+  }
+
+  stopClient(reason: Stop, stops: boolean): void {
+    if (!this.over) this.clientStops = adjust(this.downstream, this.clientStops, reason, stops);
+  }
+
+  private stopServer(reason: Stop, stops: boolean): void {
+    this.serverStops = adjust(this.attempt?.upstream, this.serverStops, reason, stops);
+  }
+
+  answer(head: ResponseHead, body: Buffer): void {
+    if (this.phase !== Phase.Request) return;
+    this.filters?.turnBack();
+    this.deadlines?.onHead();
+    this.phase = Phase.Response;
+    this.response = head;
+    this.heldResponse = this.newFlow();
+    this.heldResponse.data(body, 0, body.length);
+    this.heldResponse.end(null);
+    this.runResponse();
+  }
+
   payload(direction: Direction): Payload {
     if (direction === 'request') return this.incoming.payload;
     if (this.heldResponse !== null) return this.heldResponse.payload;
@@ -454,7 +495,7 @@ export class Stream
 
   /** Calls back once: when the message being filtered has more payload or ends, or at the deadline. */
   awaitPayload(deadline: number, callback: () => void): void {
-    this.wakeAfter(deadline - this.clock.now, () => this.filters?.guard('rules', callback));
+    this.wakeAfter(deadline - this.clock.now, () => this.guard(callback));
   }
 
   wakeAfter(delay: number, callback: () => void): void {
@@ -554,7 +595,7 @@ export class Stream
   private finishIfComplete(): void {
     if (this.phase !== Phase.Answered) return;
     if (this.outgoing.ended) this.endAttempt(null, true);
-    if (this.attempt?.ended === true) this.finish(true);
+    if (this.attempt?.ended !== false) this.finish(true);
   }
 
   /** After the end hooks, as a log may read the entries. */

@@ -17,6 +17,7 @@ import { serverReportCommands } from './server-reports.js';
 import { serverCommands } from './servers.js';
 import { statCommands } from './stat.js';
 import { streamCommands } from './streams.js';
+import { cacheCommands } from './cache.js';
 import { tableCommands } from './tables.js';
 import { waitCommands } from './wait.js';
 
@@ -39,6 +40,7 @@ export const COMMANDS: Commands = {
   ...statCommands,
   ...streamCommands,
   ...tableCommands,
+  ...cacheCommands,
   ...waitCommands,
   help: {
     usage: '[PREFIX]',

@@ -2,6 +2,7 @@
 import type { Http2, Settings } from '../../model/generated/types.js';
 import { parseBounded, parseSize } from '../../rules/sample.js';
 import { changeStatuses } from '../../rules/tables/statuses.js';
+import { globalFeatureKeywords } from './features/index.js';
 import { environmentKeywords } from './global/environment.js';
 import { headerCaseKeywords } from './global/header-case.js';
 import { onGlobal, type GlobalKeyword } from './global/keyword.js';
@@ -21,6 +22,7 @@ export { resolvePath } from './global/paths.js';
 export { CLI_LEVELS, type CliLevel, type CliSocket } from './global/sockets.js';
 
 export interface Global {
+  readonly features: Record<string, unknown>;
   readonly env: NodeJS.ProcessEnv;
   readonly process: ProcessSettings;
   readonly defaultPaths: DefaultPath[];
@@ -49,6 +51,7 @@ export interface Global {
 
 export function newGlobal(): Global {
   return {
+    features: {},
     env: startingEnvironment(),
     process: {},
     defaultPaths: [],
@@ -121,6 +124,7 @@ export const GLOBAL_KEYWORDS: Keywords<LineSite> = {
   ),
   ...GLOBAL_LOG_KEYWORDS,
   ...GLOBAL_CHECK_KEYWORDS,
+  ...globalFeatureKeywords,
   ...environmentKeywords,
   ...globalStateKeywords,
   ...headerCaseKeywords,

@@ -45,6 +45,7 @@ export interface Inherited {
   pages: Pages;
   log: ProxyLog;
   balancing: Balancing;
+  features: Record<string, unknown>;
   checks?: ProxyChecks;
 }
 
@@ -72,6 +73,8 @@ export interface Proxy {
   >;
   readonly binds: Placed<spec.Bind>[];
   readonly switches: Placed<{ backend: string; condition: string }>[];
+  /** Those of a `listen` are its listener's. */
+  readonly filters: Placed<spec.Filter>[];
   readonly servers: Placed<spec.Server>[];
 }
 

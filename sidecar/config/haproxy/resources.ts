@@ -8,6 +8,7 @@ import type {
 } from '../../model/generated/types.js';
 import type { Resource } from '../../model/resource.js';
 import { joinWords } from '../../rules/syntax.js';
+import { FEATURES } from './features/index.js';
 import { logOf } from './logs.js';
 import { balancingOf } from './keywords/balance.js';
 import { checkingOf } from './keywords/checks.js';
@@ -148,6 +149,7 @@ function listenerOf(proxy: Proxy, whole: Whole): Resource {
       place: at,
     })),
     routes,
+    filters: proxy.filters,
     ...Object.fromEntries(lists.map((list) => [list, rulesOf(proxy, list)])),
   });
 }
@@ -198,6 +200,7 @@ export function clusterOf(proxy: Proxy, users: readonly Proxy[], whole: Whole): 
     ...Object.fromEntries(lists.map((list) => [list, clusterRules(proxy, list, users)])),
     useServer: proxy.rules.useServer,
     stick: proxy.rules.stick,
+    filters: users.includes(proxy) ? [] : proxy.filters,
   });
 }
 
@@ -257,6 +260,7 @@ export function resourcesOf(whole: Whole): Resource[] {
     proxy.id ||= next;
     next++;
   }
+  for (const proxy of proxies) for (const feature of FEATURES) feature.finish?.(proxy, whole);
   const frontends = proxies.filter(
     ({ kind, binds, settings }) =>
       !settings.disabled && (kind === 'frontend' || (kind === 'listen' && binds.length > 0)),

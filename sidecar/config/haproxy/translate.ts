@@ -3,6 +3,7 @@ import { messageOf } from '../../base/diagnostics.js';
 import type { Mode } from '../../model/generated/types.js';
 import type { Resource } from '../../model/resource.js';
 import { Words } from '../../rules/keyword.js';
+import { FEATURE_SECTIONS, featureKeywords } from './features/index.js';
 import { GLOBAL_KEYWORDS, newGlobal, type Global } from './global.js';
 import { proxyStateKeywords } from './global/server-state.js';
 import { balanceKeywords } from './keywords/balance.js';
@@ -38,6 +39,7 @@ export const PROXY_KEYWORDS: Keywords<ProxySite> = {
   ...logKeywords,
   ...checkKeywords,
   ...tableKeywords,
+  ...featureKeywords,
 };
 export const SECTION_KINDS: Record<string, SectionKind> = {
   'crt-store': storeSection,
@@ -47,6 +49,7 @@ export const SECTION_KINDS: Record<string, SectionKind> = {
   userlist: userSection,
   ...LOG_SECTIONS,
   ...CHECK_SECTIONS,
+  ...FEATURE_SECTIONS,
 };
 
 const PROXY_KINDS = ['defaults', 'frontend', 'backend', 'listen'] as const;
@@ -76,6 +79,7 @@ function newProxy(kind: Proxy['kind'], name: string, place: string, defaults: Pr
     pages: new Map(),
     log: newProxyLog(),
     balancing: {},
+    features: {},
   };
   const settings = structuredClone(defaults?.settings ?? blank);
   return {
@@ -88,6 +92,7 @@ function newProxy(kind: Proxy['kind'], name: string, place: string, defaults: Pr
     rules: {},
     binds: [],
     switches: [],
+    filters: [],
     servers: [],
   };
 }

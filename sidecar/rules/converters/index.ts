@@ -1,4 +1,5 @@
 // Every converter that needs no other resource.
+import { FEATURES } from '../features/index.js';
 import type { Converter } from '../keyword.js';
 import { binaryConverters } from './binary.js';
 import { cryptoConverters } from './crypto.js';
@@ -32,4 +33,5 @@ export const allConverters: Converter[] = [
   ...packetConverters,
   verifyErrorName,
   ...troubleshootingConverters,
+  ...FEATURES.flatMap(({ converters }) => converters),
 ];

@@ -1,4 +1,5 @@
 // Every fetch, family by family.
+import { FEATURES } from '../features/index.js';
 import type { Fetch } from '../keyword.js';
 import { authFetches } from './auth.js';
 import { certificateFetches } from './certificates.js';
@@ -28,5 +29,6 @@ export const allFetches: Fetch[] = [
   ...resourceFetches,
   ...streamFetches,
   ...processFetches,
+  ...FEATURES.flatMap(({ fetches }) => fetches),
   dumpFetch,
 ];

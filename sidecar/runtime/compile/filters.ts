@@ -12,6 +12,13 @@ type KindKey = Exclude<keyof spec.Filter, 'name' | 'condition'>;
 /** Each module exports a FilterKind as `create`. */
 const MODULES: Record<KindKey, string> = {
   rateLimit: 'filters/rate-limit.js',
+  compression: 'filters/compression/filter.js',
+  cache: 'filters/cache/filter.js',
+  bandwidth: 'filters/bandwidth.js',
+  jwt: 'filters/jwt/filter.js',
+  externalAuthorization: 'filters/authorization/filter.js',
+  cors: 'filters/cors.js',
+  trace: 'filters/trace.js',
 };
 
 const KEYS = Object.keys(MODULES) as KindKey[];

@@ -29,6 +29,7 @@ import { compileFilters } from './filters.js';
 import { compileLog } from './log.js';
 import { compileRoute } from './route.js';
 import { Language } from './rules.js';
+import { compileTracing } from './tracing.js';
 import { compileAcceptor, compileHttp2 } from './transport.js';
 
 const HELLO_WAIT = 5000;
@@ -140,6 +141,7 @@ export function compileListener(
   const force =
     forceCluster === undefined ? null : language.compiler.condition(['forceCluster'], forceCluster);
   const own = compileFilters(listener.filters, language);
+  const tracing = compileTracing(listener.tracing, language);
   const log = compileLog(listener, language);
   language.finish();
   const binds = compileBinds(listener);
@@ -151,6 +153,7 @@ export function compileListener(
     settings: {
       id: listener.id ?? 0,
       log,
+      tracing,
       limits: gateLimits(listener),
       http2: compileHttp2(listener.http2),
       clientCertHeader: listener.clientCertHeader ?? 'set',

@@ -16,6 +16,7 @@ import { checkName, inRange, optionalTimeout, required, share } from './fields.j
 import { compileFilters } from './filters.js';
 import { compileRetry } from './retry.js';
 import type { Language } from './rules.js';
+import { compileTracing } from './tracing.js';
 
 type TextTest = (text: string) => boolean;
 
@@ -232,5 +233,6 @@ export function compileRoute(
     [...compileFilters(route.filters, language, ['routes', index]), ...faultAndMirrors(route)],
     route.retry === undefined ? null : compileRetry(route.retry),
     optionalTimeout(['timeout'], route.timeout),
+    compileTracing(route.tracing, language, ['routes', index]),
   );
 }

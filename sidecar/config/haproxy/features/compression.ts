@@ -1,0 +1,4 @@
+// haproxy.cfg's keywords for compression.
+import type { Feature } from './feature.js';
+
+export const compression: Feature = {};

@@ -1,0 +1,15 @@
+// All that haproxy.cfg has for one filter or service.
+import type { Filter } from '../../../model/generated/types.js';
+import type { Words } from '../../../rules/keyword.js';
+import type { Keywords, LineSite, Proxy, ProxySite, SectionKind, Whole } from '../proxy.js';
+
+/** It may keep what it gathers under its own name in `proxy.settings.features`, which defaults hand down, and in `global.features`. */
+export interface Feature {
+  readonly proxyKeywords?: Keywords<ProxySite>;
+  readonly globalKeywords?: Keywords<LineSite>;
+  readonly sections?: Record<string, SectionKind>;
+  /** By the word after `filter`. What it returns joins `proxy.filters`. */
+  readonly filters?: Record<string, (words: Words, site: ProxySite) => Filter>;
+  /** Runs for each proxy once every line is read. It may change the proxy's filters and rules. */
+  finish?(proxy: Proxy, whole: Whole): void;
+}

@@ -1,0 +1,4 @@
+// haproxy.cfg's keywords for stats.
+import type { Feature } from './feature.js';
+
+export const stats: Feature = {};

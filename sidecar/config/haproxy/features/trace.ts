@@ -1,0 +1,4 @@
+// haproxy.cfg's keywords for trace.
+import type { Feature } from './feature.js';
+
+export const trace: Feature = {};

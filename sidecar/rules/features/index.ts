@@ -1,0 +1,9 @@
+// The keywords of every filter and service.
+import { bandwidth } from './bandwidth.js';
+import { cache } from './cache.js';
+import { compression } from './compression.js';
+import { jwt } from './jwt.js';
+import { services } from './services.js';
+import type { RuleFeature } from './feature.js';
+
+export const FEATURES: readonly RuleFeature[] = [compression, cache, bandwidth, jwt, services];
