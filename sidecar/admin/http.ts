@@ -31,10 +31,10 @@ const PAGES: Record<
     const reason = sidecar.whyNotReady();
     return reason === null ? { body: 'ready\n' } : { status: 503, body: `not ready: ${reason}\n` };
   },
-  '/metrics': async (sidecar) => {
-    const { METRICS_CONTENT_TYPE, renderMetrics } =
-      loadPart<typeof import('./metrics.js')>('admin/metrics.js');
-    return { type: METRICS_CONTENT_TYPE, body: await renderMetrics(sidecar) };
+  '/metrics': (sidecar, request) => {
+    const { renderMetrics } =
+      loadPart<typeof import('./metrics/index.js')>('admin/metrics/index.js');
+    return renderMetrics(sidecar, request.headers.accept);
   },
   '/config': async (sidecar, request) => {
     if (!isDirect(request.headers.host)) {

@@ -1,6 +1,6 @@
 import net from 'node:net';
 import test from 'ava';
-import { renderMetrics } from '#sidecar/admin/metrics.js';
+import { renderMetrics } from '#sidecar/admin/metrics/index.js';
 import { rowsOf, startWithCli } from '#support/cli.js';
 import { ManualClock } from '#support/manual-clock.js';
 import { send } from '#support/origin.js';
@@ -21,7 +21,7 @@ test('a queue shows in show stat and the metrics, and empties when the limit is 
     { qcur: '2', qmax: '2' },
   ]);
   const view = { engine, control: null, logOutputs: [], whyNotReady: () => null };
-  t.regex(await renderMetrics(view), /^pillion_cluster_queued_streams\{cluster="app"\} 2$/m);
+  t.regex((await renderMetrics(view)).body, /^pillion_cluster_queued_streams\{cluster="app"\} 2$/m);
   clock.advance(300);
   await ask('set maxconn server app/s0 0');
   await until(() => held.length === 3);

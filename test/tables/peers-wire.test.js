@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import test from 'ava';
 import fc from 'fast-check';
 import { startCli } from '#sidecar/admin/cli/socket.js';
-import { renderMetrics } from '#sidecar/admin/metrics.js';
+import { renderMetrics } from '#sidecar/admin/metrics/index.js';
 import { readDefinition } from '#sidecar/tables/peers/definition.js';
 import { Framer, Reader, Writer } from '#sidecar/tables/peers/wire.js';
 import { clientOf } from '#support/cli.js';
@@ -282,5 +282,5 @@ test('show peers and the metrics report a session', async (t) => {
   );
   t.regex(await ask('show peers h'), /No such peers/);
   const view = { engine: a.engine, control: null, logOutputs: [], whyNotReady: () => null };
-  t.regex(await renderMetrics(view), /^pillion_peer_connected{group="g",peer="b"} 1$/m);
+  t.regex((await renderMetrics(view)).body, /^pillion_peer_connected{group="g",peer="b"} 1$/m);
 });

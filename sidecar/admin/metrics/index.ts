@@ -1,13 +1,11 @@
 // Reads the engine's plain counters into Prometheus' text format, at each scrape.
 import { Counter, Gauge, Registry, type Metric } from 'prom-client';
-import { DURATION_BOUNDS, type Counters } from '../base/counters.js';
-import type { Cluster } from '../upstream/cluster.js';
-import type { Server } from '../upstream/server.js';
-import { addPeerMetrics } from './peer-metrics.js';
-import type { SidecarView } from './sidecar-view.js';
-import { addTables } from './table-metrics.js';
-
-export const METRICS_CONTENT_TYPE = Registry.PROMETHEUS_CONTENT_TYPE;
+import { DURATION_BOUNDS, type Counters } from '../../base/counters.js';
+import type { Cluster } from '../../upstream/cluster.js';
+import type { Server } from '../../upstream/server.js';
+import { addPeerMetrics } from './peers.js';
+import type { SidecarView } from '../sidecar-view.js';
+import { addTables } from './tables.js';
 
 type Labels = Record<string, string>;
 export type Sample = readonly [labels: Labels, value: number];
@@ -127,7 +125,10 @@ function addHealth(scrape: Scrape, servers: readonly Server[]): void {
   add('downs_total', 'Changes from up to down or maintenance.', ({ health }) => health?.downs);
 }
 
-export function renderMetrics(sidecar: SidecarView): Promise<string> {
+export async function renderMetrics(
+  sidecar: SidecarView,
+  _accept?: string,
+): Promise<{ type: string; body: string }> {
   const { engine, files, control, telemetry, logOutputs } = sidecar;
   const scrape = new Scrape();
   const listeners = [...engine.listeners.serving.values()].map(({ listener }) => listener);
@@ -221,5 +222,5 @@ export function renderMetrics(sidecar: SidecarView): Promise<string> {
     'When the process started.',
     performance.timeOrigin / 1000,
   );
-  return scrape.registry.metrics();
+  return { type: Registry.PROMETHEUS_CONTENT_TYPE, body: await scrape.registry.metrics() };
 }

@@ -1,7 +1,7 @@
 // The metrics of peer groups.
-import type { Group } from '../tables/peers/group.js';
-import type { Peer } from '../tables/peers/peer.js';
-import type { Sample, Scrape } from './metrics.js';
+import type { Group } from '../../tables/peers/group.js';
+import type { Peer } from '../../tables/peers/peer.js';
+import type { Sample, Scrape } from './index.js';
 
 export function addPeerMetrics(scrape: Scrape, groups: readonly Group[]): void {
   const peers = groups.flatMap((group) => [...group.peers.values()]);

@@ -1,5 +1,5 @@
 // The metrics of stick tables.
-import type { Table } from '../tables/table.js';
+import type { Table } from '../../tables/table.js';
 
 interface Scrape {
   add(name: string, help: string, samples: [Record<string, string>, number][]): void;
