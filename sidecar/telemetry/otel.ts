@@ -2,6 +2,7 @@
 import { trace, type Tracer } from '@opentelemetry/api';
 import { core, NodeSDK, resources, tracing } from '@opentelemetry/sdk-node';
 import type { Diagnostics } from '../base/diagnostics.js';
+import { RecentTraces } from './recent.js';
 
 type ExportResult = Parameters<Parameters<tracing.SpanExporter['export']>[1]>[0];
 
@@ -31,6 +32,7 @@ function refuseUnless(variable: string, supported: readonly string[]): void {
 }
 
 export class Telemetry {
+  readonly recent = new RecentTraces();
   exported = 0;
   dropped = 0;
   /** The trace id that the next span without a parent gets. */
