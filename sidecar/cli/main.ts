@@ -38,6 +38,27 @@ program
     const { toYaml } = await import('../config/yaml.js');
     process.stdout.write(toYaml(await load(paths, 'base')));
   });
+const repeated = (value: string, earlier: string[] = []): string[] => [...earlier, value];
+program
+  .command('explain <url>')
+  .description('show what would happen to a request, and why, without sending it')
+  .option('-X, --method <name>', 'the default is GET')
+  .option('-H, --header <line>', 'as in "x-ring: canary"; may be repeated', repeated)
+  .option('--source <address>', "the client's IP address")
+  .option('--listener <name>', "by default the one that has the URL's port")
+  .option('--config <path>', 'explain these files, in place of a running sidecar', repeated)
+  .addOption(
+    flag('--admin <address>', "the running sidecar's admin port").default('127.0.0.1:9901'),
+  )
+  .option('--json', 'print what /explain gives')
+  .action(async (url: string, { method, header, source, listener, config, admin, json }) => {
+    const { askFiles, askSidecar, render } = await import('./explain.js');
+    const question = { url, method, headers: header, source, listener };
+    const answer = await (config
+      ? askFiles(await load(config, 'whole'), question)
+      : askSidecar(admin, question));
+    console.log(json ? JSON.stringify(answer, null, 2) : render(answer));
+  });
 program
   .command('ctl <command...>')
   .description('send a command to the runtime CLI, as in: pillion ctl "show stat"')

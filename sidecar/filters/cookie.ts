@@ -151,6 +151,7 @@ class Visit implements FilterHooks {
 
 export class CookieFilter implements Filter {
   readonly name = 'cookie';
+  readonly explains = true;
   private directory: Directory | null = null;
   private readonly hash: typeof XxHash.xxh64 | null;
 

@@ -24,6 +24,8 @@ function shortened(key: string): string {
 }
 
 class RateLimiter implements Filter, FilterHooks {
+  readonly explains = true;
+  readonly events = { admitted: 0, refused: 0 };
   private readonly failure: Failure;
   /** For the refusal that is being sent. */
   private wait = 0;
@@ -47,7 +49,9 @@ class RateLimiter implements Filter, FilterHooks {
     if (table === undefined || column === undefined) return Verdict.Continue;
     const row = table.obtain(shortened(toText(this.readKey?.(stream) ?? '-')));
     if (row === NO_ROW) return Verdict.Continue;
-    if (table.read(row, column) < this.limit) {
+    const admits = table.read(row, column) < this.limit;
+    if (!stream.dry) this.events[admits ? 'admitted' : 'refused']++;
+    if (admits) {
       column.add(row, 0, 1, stream.clock.now);
       table.touch(row);
     } else {

@@ -80,6 +80,7 @@ class Visit implements FilterHooks {
 
 class StickFilter implements Filter {
   readonly name = 'stick';
+  readonly explains = true;
   private byAddress: Directory | null = null;
   private byId: Directory | null = null;
 

@@ -18,6 +18,8 @@ function addressField(index: number): FieldPath {
 }
 
 export class Ports {
+  /** It opens no socket, as its engine only explains. */
+  offline = false;
   private readonly listening = new Map<string, Port>();
   /** Those that listen, and those that only have connections left. */
   private readonly inUse = new Map<Listener, Set<Port>>();
@@ -40,6 +42,7 @@ export class Ports {
     binds: readonly BindSettings[],
     vacating: Vacating,
   ): Promise<void> {
+    if (this.offline) return;
     this.checkOwners(listener, binds, vacating);
     for (const [index, bind] of binds.entries()) {
       if (
@@ -58,6 +61,7 @@ export class Ports {
     binds: readonly BindSettings[],
     vacating: Vacating,
   ): Promise<void> {
+    if (this.offline) return;
     this.checkOwners(listener, binds, vacating);
     const opened: Port[] = [];
     const displaced: Port[] = [];

@@ -2,6 +2,7 @@
 import { messageOf } from '../base/diagnostics.js';
 import type { Session } from '../http/session.js';
 import { Outcome, type Payload, type Step } from '../rules/context.js';
+import type { Observer } from '../rules/observer.js';
 import { Exchange } from './exchange.js';
 import { NO_PAYLOAD } from './flow.js';
 import type { Listener } from './listener.js';
@@ -10,6 +11,10 @@ import type { Listener } from './listener.js';
 class Admission extends Exchange {
   readonly bytesReceived = 0;
   readonly bytesSent = 0;
+
+  override get dry(): boolean {
+    return this.observer !== null;
+  }
 
   payload(): Payload {
     return NO_PAYLOAD;
@@ -36,8 +41,14 @@ class Admission extends Exchange {
 }
 
 /** Returns false, having reset the socket, if a rule has refused it. */
-export function admit(listener: Listener, rules: Step, session: Session): boolean {
+export function admit(
+  listener: Listener,
+  rules: Step,
+  session: Session,
+  dryRun: Observer | null = null,
+): boolean {
   const admission = new Admission(listener, session, null, 'tcp', session.acceptedAt);
+  admission.observer = dryRun;
   try {
     if (rules(admission) === Outcome.Stop) return false;
   } catch (error) {

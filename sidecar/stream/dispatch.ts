@@ -82,7 +82,7 @@ function triedBy(attempt: ServerAttempt | null): Server[] {
 }
 
 /** The server that a rule or a cookie has named, if it can have the stream. */
-function ownServer(stream: Stream, { settings }: Cluster): Server | null {
+export function ownServer(stream: Stream, { settings }: Cluster): Server | null {
   const { preferred } = stream;
   const persists =
     preferred !== null &&

@@ -2,7 +2,6 @@
 import type { Counters } from '../base/counters.js';
 import { messageOf } from '../base/diagnostics.js';
 import { Failure } from '../http/failure.js';
-import type { RequestHead } from '../http/message.js';
 import type { Condition, RuleContext } from '../rules/context.js';
 import type { Cluster } from '../upstream/cluster.js';
 import type { RetrySettings } from '../upstream/retry.js';
@@ -10,7 +9,11 @@ import type { Filter } from './filter.js';
 import type { Exchange } from './exchange.js';
 import type { TracingPolicy } from './tracing.js';
 
-export type RequestTest = (request: RequestHead) => boolean;
+export interface RouteTest {
+  /** What it asks for, in words. */
+  readonly wants: string;
+  holds(context: RuleContext): boolean;
+}
 
 export interface Share {
   readonly cluster: string;
@@ -27,8 +30,7 @@ export class Route {
     readonly name: string,
     /** The path condition, as a label of few distinct values. */
     readonly pattern: string,
-    private readonly tests: readonly RequestTest[],
-    private readonly condition: Condition | null,
+    private readonly tests: readonly RouteTest[],
     /** Gives the cluster's name, in place of shares. */
     readonly clusterFormat: ((context: RuleContext) => string) | null,
     readonly shares: readonly Share[],
@@ -42,17 +44,18 @@ export class Route {
     this.total = shares.reduce((sum, share) => sum + share.weight, 0);
   }
 
-  matches(context: RuleContext): boolean {
-    const request = context.request;
+  /** The first of its tests that fails; null if it matches. */
+  mismatch(context: RuleContext): RouteTest | null {
     const tests = this.tests;
-    for (let i = 0; i < tests.length; i++) if (request === null || !tests[i](request)) return false;
-    return this.condition === null || this.condition(context);
+    for (let i = 0; i < tests.length; i++) if (!tests[i].holds(context)) return tests[i];
+    return null;
   }
 
   /** Interleaves the clusters, so that the split is exact over any `total` requests. */
-  nextCluster(): string {
-    const { shares, credits } = this;
+  nextCluster(dry: boolean): string {
+    const { shares } = this;
     if (shares.length === 1) return shares[0].cluster;
+    const credits = dry ? [...this.credits] : this.credits;
     let best = 0;
     for (let i = 0; i < shares.length; i++) {
       credits[i] += shares[i].weight;
@@ -86,8 +89,11 @@ export class Router {
     const { clusters } = stream.listener.shared;
     for (let i = 0; i < routes.length; i++) {
       const route = routes[i];
-      if (!route.matches(stream)) continue;
-      const name = route.clusterFormat === null ? route.nextCluster() : route.clusterFormat(stream);
+      const mismatch = route.mismatch(stream);
+      stream.observer?.onRoute?.(i, mismatch?.wants ?? null);
+      if (mismatch !== null) continue;
+      const name =
+        route.clusterFormat === null ? route.nextCluster(stream.dry) : route.clusterFormat(stream);
       const cluster = clusters.get(name);
       if (cluster === undefined && route.clusterFormat !== null) break;
       if (cluster !== undefined && !this.isOpen(cluster, stream)) continue;

@@ -21,6 +21,7 @@ function runLater(stream: Stream, sets: readonly Step[], from: number): Verdict 
 
 export class RulesFilter implements Filter, FilterHooks {
   readonly name = 'rules';
+  readonly explains = true;
 
   constructor(private readonly rules: RuleSets) {}
 

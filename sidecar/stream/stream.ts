@@ -124,7 +124,7 @@ export class Stream
       if (isGrpc(request)) this.beginCall(request);
       this.trackers?.countRequest();
     }
-    this.attachFilters();
+    this.attach(settings.filters);
     if (!this.over) this.runRequest();
   }
 
@@ -167,7 +167,7 @@ export class Stream
   }
 
   onClientFailure(failure: Failure): void {
-    if (this.request === null && this.mode === 'http') this.attachFilters();
+    if (this.request === null && this.mode === 'http') this.attach(this.settings.filters);
     if (this.phase === Phase.Request && this.onWake !== null && failure.kind === 'client_aborted') {
       // The payload that rules wait for is now all there is. They judge it, so that leaving evades none.
       this.failure = failure;
@@ -198,10 +198,13 @@ export class Stream
     this.downstream.switchToHttp?.(protocol, bytes);
   }
 
-  private attachFilters(): void {
-    if (this.settings.filters.length === 0) return;
-    this.filters = new FilterChain(this);
-    this.filters.attach(this.settings.filters);
+  protected attach(filters: readonly Filter[]): void {
+    if (filters.length > 0) (this.filters ??= new FilterChain(this)).attach(filters);
+  }
+
+  /** Every filter has let the request pass. */
+  protected forward(): void {
+    dispatch(this);
   }
 
   private runRequest(): void {
@@ -227,7 +230,7 @@ export class Stream
       const data = this.outgoing.data.bind(this.outgoing);
       this.incoming.open(filters.pipe(filters.requestTransforms, { data, end }), false);
     }
-    if (!this.over) dispatch(this);
+    if (!this.over) this.forward();
   }
 
   private chooseCluster(): boolean {
@@ -241,13 +244,11 @@ export class Stream
       return false;
     }
     this.cluster = cluster;
-    cluster.liveCounters.begin(this.clock.now);
+    if (!this.dry) cluster.liveCounters.begin(this.clock.now);
     const { route } = this;
     const { filters, requestTimeout } = cluster.settings;
-    if (route !== null && route.filters.length > 0)
-      (this.filters ??= new FilterChain(this)).attach(route.filters);
-    if (filters.length > 0)
-      (this.filters ??= new FilterChain(this)).attach(filters as readonly Filter[]);
+    if (route !== null) this.attach(route.filters);
+    this.attach(filters as readonly Filter[]);
     const timeout = route?.timeout ?? requestTimeout;
     if (timeout !== Infinity && this.request !== null)
       (this.deadlines ??= new Deadlines(this)).limitHead(timeout);
@@ -616,7 +617,7 @@ export class Stream
     this.outgoing.close();
     this.outgoing.forget();
 
-    account(this);
+    if (!this.dry) account(this);
     this.trackers?.countEnd(this);
     this.filters?.onEnd();
     this.untrack();

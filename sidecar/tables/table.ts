@@ -54,6 +54,10 @@ export class Table implements TimerOwner {
     return this.settings.name;
   }
 
+  get occupancy(): readonly [count: number, size: number] {
+    return [this.count, this.settings.size];
+  }
+
   configure(settings: TableSettings): void {
     const { end } = this;
     if (
@@ -94,10 +98,12 @@ export class Table implements TimerOwner {
 
   /** Makes the entry if need be. NO_ROW if there is no room. */
   obtain(key: Key): Row {
-    let row = this.find(key);
-    if (row !== NO_ROW) return row;
+    return this.find(key) || this.create(key);
+  }
+
+  protected create(key: Key): Row {
     if (this.count >= this.settings.size) this.evict();
-    row = this.free.first || this.end;
+    const row = this.free.first || this.end;
     if (this.count >= this.settings.size || row === this.capacity) return (this.refusals++, NO_ROW);
     if (row === this.end) this.end++;
     else this.recycle(row);

@@ -116,6 +116,7 @@ function editor(name: string, summary: string, edit: Edit): Action {
       const key = site.format(words.take('the key'));
       const value: Format = takesValue ? site.format(words.take('the value')) : () => '';
       return (context) => {
+        if (context.dry) return Outcome.Next;
         const set = setOf(context);
         try {
           edit(set, key(context), value(context));

@@ -19,6 +19,7 @@ export class TableReference {
 
   /** Undefined only for a stream that has outlived both its rules and their table. */
   get(context: RuleContext): Table | undefined {
+    if (context.dry) return context.listener.shared.tables.get(this.name);
     return (this.table ??= context.listener.shared.tables.get(this.name));
   }
 }

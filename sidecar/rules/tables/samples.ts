@@ -160,9 +160,11 @@ const trackedKey: Fetch = {
 export const tableFetches: Fetch[] = [
   ...[...[...MEASURES, TRACKERS].map(byCounter), tracked, trackedKey].flatMap(withNamedCounters),
   ...[...MEASURES, UPDATE_CONNECTIONS].map(bySource),
-  ofTable('table_cnt', 'How many entries the table has.', ({ count }) => count),
-  ofTable('table_avl', 'How many more entries the table has room for.', ({ count, settings }) =>
-    Math.max(0, settings.size - count),
+  ofTable('table_cnt', 'How many entries the table has.', ({ occupancy: [count] }) => count),
+  ofTable(
+    'table_avl',
+    'How many more entries the table has room for.',
+    ({ occupancy: [count, size] }) => Math.max(0, size - count),
   ),
 ];
 

@@ -11,13 +11,14 @@ import { FieldError, within } from '../../model/resource.js';
 import { toByteString } from '../../net/latin1.js';
 import { parseHello, type Hello } from '../../net/tls/hello.js';
 import type { Condition, RuleContext } from '../../rules/context.js';
-import { Route, type RequestTest, type Share } from '../../stream/router.js';
+import { Route, type RouteTest, type Share } from '../../stream/router.js';
 import { checkName, inRange, optionalTimeout, required, share } from './fields.js';
 import { compileFilters } from './filters.js';
 import { compileRetry } from './retry.js';
 import type { Language } from './rules.js';
 import { compileTracing } from './tracing.js';
 
+type RequestTest = (request: RequestHead) => boolean;
 type TextTest = (text: string) => boolean;
 
 function withoutPort(authority: string): string {
@@ -125,21 +126,48 @@ function compileParameter(match: spec.ValueMatch): RequestTest {
   return (request) => parameterValues(request, name).some(test) !== invert;
 }
 
-function compileMatch(match: spec.RouteMatch): RequestTest[] {
+function describeMatch({ name, invert, ignoreCase, ...comparison }: spec.ValueMatch): string {
+  const [[kind, text] = []] = Object.entries(comparison);
+  return `${name}${invert ? ' not' : ''} ${kind === undefined ? 'present' : `${kind} "${text}"`}${ignoreCase ? ', in any case' : ''}`;
+}
+
+function onRequest(wants: string, test: RequestTest | null): RouteTest[] {
+  return test === null
+    ? []
+    : [{ wants, holds: ({ request }) => request !== null && test(request) }];
+}
+
+function compileMatch(match: spec.RouteMatch): RouteTest[] {
   const { hosts = [], methods = [], headers = [], query = [] } = match;
   methods.forEach((method, index) => {
     if (isToken(method) && method === method.toUpperCase()) return;
     throw new FieldError(['methods', index], `"${method}" is not an upper-case method name`);
   });
   const isHost = hosts.length > 0 ? compileHosts(hosts) : null;
-  const tests: (RequestTest | null)[] = [
-    compilePath(match),
-    methods.length > 0 ? (request) => methods.includes(request.method) : null,
-    isHost && ((request) => isHost(request.authority)),
-    ...headers.map((header, index) => within(['headers', index], () => compileHeader(header))),
-    ...query.map((parameter, index) => within(['query', index], () => compileParameter(parameter))),
+  const { path, pathPrefix, pathRegex } = match;
+  return [
+    ...onRequest(
+      path ? `path ${path}` : pathPrefix ? `path_prefix ${pathPrefix}` : `path_regex ${pathRegex}`,
+      compilePath(match),
+    ),
+    ...onRequest(
+      `method ${methods.join(' or ')}`,
+      methods.length > 0 ? ({ method }) => methods.includes(method) : null,
+    ),
+    ...onRequest(`host ${hosts.join(' or ')}`, isHost && (({ authority }) => isHost(authority))),
+    ...headers.flatMap((header, index) =>
+      onRequest(
+        `header ${describeMatch(header)}`,
+        within(['headers', index], () => compileHeader(header)),
+      ),
+    ),
+    ...query.flatMap((parameter, index) =>
+      onRequest(
+        `parameter ${describeMatch(parameter)}`,
+        within(['query', index], () => compileParameter(parameter)),
+      ),
+    ),
   ];
-  return tests.filter((test) => test !== null);
 }
 
 function compileShares({ cluster, clusters = [], clusterFormat }: spec.Route): Share[] {
@@ -226,8 +254,11 @@ export function compileRoute(
   return new Route(
     route.name ?? '',
     pattern,
-    tests,
-    ofHello && holds ? (context) => ofHello(context) && holds(context) : (ofHello ?? holds),
+    [
+      ...tests,
+      ...(ofHello ? [{ wants: 'another TLS server name or protocol', holds: ofHello }] : []),
+      ...(holds ? [{ wants: `condition ${condition}`, holds }] : []),
+    ],
     format,
     compileShares(route),
     [...compileFilters(route.filters, language, ['routes', index]), ...faultAndMirrors(route)],

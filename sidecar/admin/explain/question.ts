@@ -1,0 +1,112 @@
+// Makes a listener, a connection's ends and a request of what the user has asked.
+import { isIP } from 'node:net';
+import { didYouMean } from '../../base/suggest.js';
+import { Failure } from '../../http/failure.js';
+import { Framing } from '../../http/h1/framing.js';
+import { HeadParser } from '../../http/h1/head-parser.js';
+import type { RequestHead } from '../../http/message.js';
+import { ipEndpoint, parseAddress, type Endpoint } from '../../net/address.js';
+import type { BindSettings } from '../../runtime/compile/listener.js';
+import type { Engine } from '../../runtime/engine.js';
+import type { Listener, ListenerSettings } from '../../stream/listener.js';
+import type { Question } from './report.js';
+
+export interface Arrival {
+  readonly listener: Listener;
+  readonly bind: BindSettings;
+  readonly source: Endpoint;
+  readonly destination: Endpoint;
+  readonly secure: boolean;
+  readonly host: string;
+}
+
+/** The target stays as it was typed, since rules see paths that are not normalised. */
+function splitUrl(url: string): { scheme: string; authority: string; target: string } {
+  const [, scheme, authority, rest] =
+    /^(?:(https?|tcp):\/\/)?([^/?#\s]+)([^#\s]*)(?:#.*)?$/i.exec(url) ?? [];
+  if (
+    authority === undefined ||
+    !URL.canParse(`http://${authority}`) ||
+    (rest.startsWith('//') && authority.endsWith(':'))
+  )
+    throw new Error(`"${url}" is not a URL like http://app:8080/path`);
+  return {
+    scheme: scheme?.toLowerCase() ?? 'http',
+    authority,
+    target: rest.startsWith('/') ? rest : `/${rest}`,
+  };
+}
+
+function sourceOf(text = '127.0.0.1'): Endpoint {
+  const address =
+    isIP(text) === 0
+      ? parseAddress(text.includes(':') ? text : `${text}:1`)
+      : ipEndpoint(text, 49_152);
+  if (address.family !== 'ipv4' && address.family !== 'ipv6')
+    throw new Error(`the source "${text}" is not an IP address`);
+  return address as Endpoint;
+}
+
+export function arrivalOf({ listeners }: Engine, question: Question): Arrival {
+  const { scheme, authority } = splitUrl(question.url);
+  const { hostname, port: given } = new URL(`tcp://${authority}`);
+  const host = hostname.replace(/^\[|]$/g, '');
+  const port = Number(given || (scheme === 'https' ? 443 : 80));
+  const names = [...listeners.serving.keys()];
+  const named = question.listener || (names.length === 1 ? names[0] : undefined);
+  if (named !== undefined && !names.includes(named))
+    throw new Error(`there is no listener "${named}"${didYouMean(named, names)}`);
+  const doors = [...listeners.serving.values()]
+    .filter(({ listener }) => (named ?? listener.name) === listener.name)
+    .flatMap(({ listener, version }) =>
+      version.binds.map((bind) => ({
+        listener,
+        bind,
+        at: listeners.ports.of([bind])[0]?.local ?? bind.address,
+      })),
+    );
+  const onPort = doors.filter(({ at }) => at.port === port);
+  const door =
+    onPort.find(({ at }) => at.host === host) ??
+    onPort[0] ??
+    (named === undefined ? undefined : doors[0]);
+  if (door === undefined)
+    throw new Error(`no listener has port ${port}; name one of: ${names.slice(0, 20).join(', ')}`);
+  const bound =
+    isIP(door.at.host) !== 0 && !['0.0.0.0', '::'].includes(door.at.host)
+      ? door.at.host
+      : '127.0.0.1';
+  return {
+    listener: door.listener,
+    bind: door.bind,
+    source: sourceOf(question.source || undefined),
+    destination: ipEndpoint(isIP(host) === 0 ? bound : host, given === '' ? door.at.port : port),
+    secure: door.bind.tls !== null && (scheme === 'https' || !door.bind.tls.allowsPlaintext),
+    host,
+  };
+}
+
+export function headOf({ url, method, headers = [] }: Question): Buffer {
+  const { authority, target } = splitUrl(url);
+  const fields = headers.some((line) => /^host:/i.test(line))
+    ? headers
+    : [`host: ${authority}`, ...headers];
+  const lines = [`${method || 'GET'} ${target} HTTP/1.1`, ...fields];
+  if (lines.some((line) => line === '' || /[\r\n]/.test(line)))
+    throw new Error('a header is one line, as in "name: value"');
+  return Buffer.from(`${lines.join('\r\n')}\r\n\r\n`);
+}
+
+/** It goes through the parser that a client's request would. */
+export function requestOf(bytes: Buffer, settings: ListenerSettings): RequestHead {
+  try {
+    const request = new HeadParser().request(bytes, 0, bytes.length, settings) as RequestHead;
+    new Framing().readRequest(request, settings.lenient !== true);
+    return request;
+  } catch (error) {
+    if (!(error instanceof Failure)) throw error;
+    throw new Error(`this request would get ${error.status} before any rule: ${error.detail}`, {
+      cause: error,
+    });
+  }
+}
