@@ -1,0 +1,286 @@
+// What a stream has in every phase: the payload of both directions, its waits, the proxy's own responses, and its end.
+import { Timer, type TimerOwner } from '../base/clock.js';
+import { Failure } from '../http/failure.js';
+import type { Headers } from '../http/headers.js';
+import { ownHead, UNKNOWN_LENGTH, type RequestHead, type ResponseHead } from '../http/message.js';
+import type { BodySink, Downstream } from '../http/mux.js';
+import type { Direction, Payload, TimeoutName } from '../rules/context.js';
+import { account } from './accounting.js';
+import { Deadlines } from './deadlines.js';
+import { type Waiting } from './dispatch.js';
+import { Exchange } from './exchange.js';
+import { FilterChain } from './filter-chain.js';
+import type { BodyTransform, TraceIds } from './filter.js';
+import { Flow, NO_PAYLOAD } from './flow.js';
+import { failureTrailers, GrpcStatus, readStatus, toTrailersOnly } from './grpc.js';
+import type { Listener } from './listener.js';
+import { pageFor, sendFailure, standardPage } from './replies.js';
+import { adjust, Stop } from './valve.js';
+
+export enum Phase {
+  /** Filters have the request head. */
+  Request,
+  /** Connecting, sending the request, and waiting for the response head. */
+  Attempt,
+  /** Filters have the response head. */
+  Response,
+  /** The client has the response head, or this is a connected TCP session. */
+  Relay,
+  /** The client has the whole response, and is still sending. */
+  Answered,
+  Over,
+}
+
+export abstract class Transfer extends Exchange implements BodySink, TimerOwner {
+  trace: TraceIds | null = null;
+  /** It is a gRPC call. */
+  grpc = false;
+  waiting: Waiting | null = null;
+  protected deadlines: Deadlines | null = null;
+  protected phase = Phase.Request;
+  protected filters: FilterChain | null = null;
+  /** The client's payload as it comes, and as it goes to a server. They differ only under a transform. */
+  protected incoming: Flow;
+  protected outgoing: Flow;
+  protected heldResponse: Flow | null = null;
+  /** Why the client and the server are not being read. */
+  protected clientStops = 0;
+  protected serverStops = 0;
+  protected tunnel: boolean;
+  /** For the one thing at a time that the stream itself waits for: payload, or the next attempt. */
+  protected timer: Timer | null = null;
+  protected onWake: (() => void) | null = null;
+  protected shutdownTimer: Timer | null = null;
+
+  constructor(
+    listener: Listener,
+    readonly downstream: Downstream,
+    request: RequestHead | null,
+    mode: 'http' | 'tcp',
+  ) {
+    super(listener, downstream.session, request, mode, downstream.startedAt);
+    this.tunnel = mode === 'tcp';
+    this.incoming = this.outgoing = this.newFlow();
+    listener.shared.streams++;
+    listener.counters.begin(this.clock.now);
+    downstream.session.streams++;
+  }
+
+  get bytesReceived(): number {
+    return this.downstream.bytesReceived;
+  }
+
+  get bytesSent(): number {
+    return this.downstream.bytesSent;
+  }
+
+  get over(): boolean {
+    return this.phase === Phase.Over;
+  }
+
+  protected newFlow(): Flow {
+    return new Flow(this.session.socket.driver.buffers);
+  }
+
+  // ---- Payload
+
+  payload(direction: Direction): Payload {
+    if (direction === 'request') return this.incoming.payload;
+    if (this.heldResponse !== null) return this.heldResponse.payload;
+    return this.phase === Phase.Response && this.response?.bodyLength !== 0
+      ? { ...NO_PAYLOAD, complete: false }
+      : NO_PAYLOAD;
+  }
+
+  holdPayload(direction: Direction): void {
+    if (direction === 'request') this.stopClient(Stop.Held, true);
+    else this.stopServer(Stop.Held, true);
+  }
+
+  releasePayload(direction: Direction): void {
+    if (direction === 'request') this.stopClient(Stop.Held, false);
+    else this.stopServer(Stop.Held, false);
+  }
+
+  stopClient(reason: Stop, stops: boolean): void {
+    if (!this.over) this.clientStops = adjust(this.downstream, this.clientStops, reason, stops);
+  }
+
+  protected stopServer(reason: Stop, stops: boolean): void {
+    this.serverStops = adjust(this.attempt?.upstream, this.serverStops, reason, stops);
+  }
+
+  transformRequestBody(transform: BodyTransform): void {
+    if (this.filters !== null) (this.filters.requestTransforms ??= []).push(transform);
+  }
+
+  transformResponseBody(transform: BodyTransform): void {
+    if (this.filters !== null) (this.filters.responseTransforms ??= []).push(transform);
+  }
+
+  /** The end of the response's way: from here it goes to the client. */
+  data(buffer: Buffer, start: number, end: number): void {
+    if (this.phase === Phase.Relay) this.downstream.data(buffer, start, end);
+    this.trackers?.countBytes(this);
+  }
+
+  end(trailers: Headers | null): void {
+    if (this.phase !== Phase.Relay) return;
+    if (this.grpc) this.grpcStatus = readStatus(trailers ?? this.response?.headers ?? null);
+    this.downstream.end(trailers);
+    this.phase = Phase.Answered;
+    this.finishIfComplete();
+  }
+
+  // ---- Waiting
+
+  guard(work: () => void): void {
+    this.clock.tick();
+    this.filters?.guard(work);
+  }
+
+  /** Calls back once: when the message being filtered has more payload or ends, or at the deadline. */
+  awaitPayload(deadline: number, callback: () => void): void {
+    this.wakeAfter(deadline - this.clock.now, () => this.guard(callback));
+  }
+
+  wakeAfter(delay: number, callback: () => void): void {
+    this.onWake = callback;
+    (this.timer ??= new Timer(this.clock, this)).start(delay);
+  }
+
+  onTimer(): void {
+    this.wake();
+  }
+
+  override wake(): void {
+    const callback = this.onWake;
+    if (callback === null) return;
+    this.onWake = null;
+    this.timer?.stop();
+    callback();
+  }
+
+  override setTimeout(name: TimeoutName, milliseconds: number): void {
+    super.setTimeout(name, milliseconds);
+    if (name === 'client') this.downstream.setTimeout(milliseconds);
+    else if (name === 'server') this.attempt?.upstream?.setTimeout(milliseconds);
+  }
+
+  // ---- The proxy's own responses
+
+  sendInterim(head: ResponseHead): void {
+    if (this.phase < Phase.Relay) this.downstream.sendInterim(head);
+  }
+
+  sendHints(): void {
+    const hints = this.ruleState?.hints ?? null;
+    if (hints === null) return;
+    this.state.hints = null;
+    this.sendInterim(ownHead(103, hints));
+  }
+
+  respond(head: ResponseHead, body: Buffer = NO_PAYLOAD.bytes, failure?: Failure): void {
+    if (this.phase >= Phase.Relay) return;
+    if (failure !== undefined) this.failure = failure;
+    this.blameRule();
+    if (this.mode === 'tcp') return this.finish(true);
+    this.sendHints();
+    const challenge = this.ruleState?.challenge ?? null;
+    if (challenge !== null) head.headers.set('www-authenticate', challenge);
+    const replacesOwn = this.ownResponse;
+    this.ownResponse = true;
+    this.endAttempt(this.failure, false);
+    this.response = head;
+    head.bodyLength = body.length;
+    head.headers.set('content-length', String(body.length));
+    // These hooks may answer or throw in turn, and what comes of that is sent without them.
+    if (!replacesOwn) this.filters?.onSend();
+    if (this.over) return;
+    if (this.grpc && head.status !== 200) toTrailersOnly(head, this.failure);
+    if (this.grpc) this.grpcStatus = readStatus(head.headers);
+    this.downstream.sendHead(head);
+    this.downstream.data(body, 0, head.bodyLength);
+    this.downstream.end(null);
+    this.finish(true);
+  }
+
+  fail(failure: Failure): void {
+    if (this.over) return;
+    // Once the client has its whole response, nothing can take that back.
+    if (this.phase === Phase.Answered) {
+      if (this.tunnel) this.failure = failure;
+      return this.finish(true);
+    }
+    this.failure = failure;
+    this.blameRule();
+    const page = pageFor(this, failure.status);
+    if (this.phase < Phase.Relay && this.mode === 'http' && failure.status !== 0 && page !== null) {
+      sendFailure(this, failure, page);
+    } else if (
+      this.grpc &&
+      this.phase === Phase.Relay &&
+      failure.side !== 'client' &&
+      this.response?.bodyLength === UNKNOWN_LENGTH
+    ) {
+      this.endAttempt(failure, false);
+      this.end(failureTrailers(failure.status, failure));
+    } else {
+      if (this.grpc)
+        this.grpcStatus = failure.side === 'client' ? GrpcStatus.Cancelled : GrpcStatus.Internal;
+      if (this.phase < Phase.Relay) this.response = null;
+      this.finish(this.mode === 'tcp' && this.phase < Phase.Relay);
+    }
+  }
+
+  respondWithPage(status: number): void {
+    const page = pageFor(this, status);
+    if (page === null) this.fail(new Failure('denied', 'an empty error page', 'answered', status));
+    else if (page === undefined && status < 400) this.respond(ownHead(status));
+    else if (page === undefined) this.respond(...standardPage(this, status, 'by a rule'));
+    else page(this);
+  }
+
+  // ---- The end
+
+  protected endAttempt(failure: Failure | null, clean: boolean): void {
+    const attempt = this.attempt;
+    if (attempt === null || attempt.ended) return;
+    attempt.failure = failure;
+    attempt.finish(clean);
+    this.filters?.onAttemptEnd(attempt);
+  }
+
+  /** After the end hooks, as a log may read the entries. */
+  protected untrack(): void {
+    this.trackers?.leaveStream();
+    this.trackers = null;
+  }
+
+  protected finishIfComplete(): void {
+    if (this.phase !== Phase.Answered) return;
+    if (this.outgoing.ended) this.endAttempt(null, true);
+    if (this.attempt?.ended !== false) this.finish(true);
+  }
+
+  protected finish(clean: boolean): void {
+    this.phase = Phase.Over;
+    this.timer?.cancel();
+    this.onWake = null;
+    this.shutdownTimer?.cancel();
+    this.deadlines?.cancel();
+    this.waiting?.cancel();
+    this.endAttempt(this.failure, false);
+    this.incoming.close();
+    this.outgoing.close();
+    this.outgoing.forget();
+
+    if (!this.dry) account(this);
+    this.trackers?.countEnd(this);
+    this.filters?.onEnd();
+    this.untrack();
+    this.session.idleSince = this.clock.now;
+    if (clean) this.downstream.release();
+    else this.downstream.abort();
+  }
+}
