@@ -1,0 +1,154 @@
+// Compresses responses for clients that accept that, and requests where it is told to.
+import type { BodySink } from '../../http/mux.js';
+import type { Compression, CompressionAlgorithm } from '../../model/generated/types.js';
+import { FieldError, type FieldPath } from '../../model/resource.js';
+import type { Direction } from '../../rules/context.js';
+import { codingsOf } from '../../rules/features/compression.js';
+import { Verdict, type Filter, type FilterHooks } from '../../stream/filter.js';
+import type { Stream } from '../../stream/stream.js';
+import type { FilterKind } from '../kind.js';
+import { memoryOf, TOKENS, type Algorithm, type Tuning } from './algorithms.js';
+import { Budget, type Caps } from './budget.js';
+import { Encoder } from './encoder.js';
+import {
+  isCompressible,
+  isCompressibleResponse,
+  markEncoded,
+  markVariant,
+  negotiate,
+  type Selection,
+} from './negotiation.js';
+
+class CompressionFilter implements Filter {
+  readonly events = {
+    responses: 0,
+    requests: 0,
+    bytes_in: 0,
+    bytes_out: 0,
+    skipped_memory: 0,
+    skipped_cpu: 0,
+    skipped_rate: 0,
+  };
+
+  constructor(
+    readonly name: string,
+    readonly responses: Selection & { readonly algorithms: readonly Algorithm[] },
+    readonly requests: (Selection & { readonly algorithm: Algorithm }) | null,
+    readonly offload: boolean,
+    readonly tuning: Tuning,
+    readonly caps: Caps,
+  ) {}
+
+  attach({ request, grpc }: Stream): FilterHooks | null {
+    return request === null || grpc ? null : new Hooks(this);
+  }
+}
+
+class Hooks implements FilterHooks {
+  /** Undefined until the request has been looked at, which it has not if an earlier filter answers. */
+  private accepted: Algorithm | null | undefined = undefined;
+  private readonly encoders: Encoder[] = [];
+
+  constructor(private readonly filter: CompressionFilter) {}
+
+  onRequest(stream: Stream): Verdict {
+    const { request } = stream;
+    const { requests, responses, offload } = this.filter;
+    if (request === null) return Verdict.Continue;
+    this.accepted = negotiate(request, responses.algorithms);
+    if (offload) request.headers.remove('accept-encoding');
+    if (requests === null || request.upgrade !== '' || request.method === 'CONNECT')
+      return Verdict.Continue;
+    if (isCompressible(request, requests) && this.encode(stream, 'request', requests.algorithm))
+      markEncoded(request, requests.algorithm);
+    return Verdict.Continue;
+  }
+
+  /** It waits for this hook so that response rules have had their say, and a cache has the plain body. */
+  onSend(stream: Stream): void {
+    const { request, response } = stream;
+    const { responses } = this.filter;
+    if (request === null || response === null || stream.ownResponse) return;
+    const algorithm =
+      this.accepted === undefined ? negotiate(request, responses.algorithms) : this.accepted;
+    if (algorithm === null || !isCompressibleResponse(response, responses)) return;
+    if (!this.encode(stream, 'response', algorithm)) return;
+    markEncoded(response, algorithm);
+    if (algorithm !== 'identity') markVariant(response);
+    codingsOf(stream).set(stream, TOKENS[algorithm]);
+  }
+
+  onEnd(): void {
+    for (const encoder of this.encoders) encoder.close();
+  }
+
+  /** False if a cap forbids it. */
+  private encode(stream: Stream, direction: Direction, algorithm: Algorithm): boolean {
+    if (algorithm === 'identity') return true;
+    const { caps, tuning, events } = this.filter;
+    const budget = stream.listener.shared.part('compression', () => new Budget(stream.clock));
+    const excess = budget.refusal(caps, memoryOf(algorithm, tuning));
+    if (excess !== null) {
+      events[`skipped_${excess}`]++;
+      return false;
+    }
+    const encoder = new Encoder(stream, direction, algorithm, this.filter, budget);
+    const transform = (next: BodySink): BodySink => encoder.into(next);
+    this.encoders.push(encoder);
+    events[`${direction}s`]++;
+    if (direction === 'request') stream.transformRequestBody(transform);
+    else stream.transformResponseBody(transform);
+    return true;
+  }
+}
+
+function algorithmOf(given: CompressionAlgorithm | 'unspecified' = 'gzip'): Algorithm {
+  return given === 'unspecified' ? 'gzip' : given;
+}
+
+function selectionOf(
+  { types, minSize = 0 }: Pick<Compression, 'types' | 'minSize'>,
+  field: FieldPath,
+): Selection {
+  const prefixes = types?.map((type, index) => {
+    const prefix = type.toLowerCase().replace(/^\*\/\*$|\*$/, '');
+    if (type === '' || prefix.includes('*'))
+      throw new FieldError([...field, 'types', index], 'must be the start of a media type, or "*"');
+    return prefix;
+  });
+  return { types: prefixes?.length ? prefixes : null, minSize };
+}
+
+export const create: FilterKind<Compression> = (spec, site) => {
+  const { requests, offload = false, maxMemoryMib = 64, maxKibPerSecond = Infinity } = spec;
+  const bounded = (
+    field: 'level' | 'memoryLevel' | 'windowBits' | 'maxCpuPercent',
+    usual: number,
+    least: number,
+    most: number,
+  ): number => {
+    const value = spec[field] ?? usual;
+    if (value >= least && value <= most) return value;
+    throw new FieldError([field], `must be from ${least} to ${most}`);
+  };
+  const algorithms = spec.algorithms?.map(algorithmOf) ?? (requests ? [] : ['gzip' as const]);
+  const cpuPercent = bounded('maxCpuPercent', 100, 0, 100);
+  return new CompressionFilter(
+    site.name,
+    { ...selectionOf(spec, []), algorithms },
+    requests
+      ? { ...selectionOf(requests, ['requests']), algorithm: algorithmOf(requests.algorithm) }
+      : null,
+    offload,
+    {
+      level: bounded('level', 1, 0, 9),
+      memLevel: bounded('memoryLevel', 8, 1, 9),
+      windowBits: bounded('windowBits', 15, 8, 15),
+    },
+    {
+      memory: maxMemoryMib === 0 ? Infinity : maxMemoryMib * 2 ** 20,
+      cpuPercent: cpuPercent === 100 ? Infinity : cpuPercent,
+      bytesPerSecond: maxKibPerSecond * 1024,
+    },
+  );
+};
