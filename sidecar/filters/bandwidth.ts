@@ -198,7 +198,8 @@ export const create: FilterKind<Bandwidth> = (spec, site) => {
   if (!(Number.isInteger(per) && per >= 1 && per <= MAX_PERIOD))
     throw new FieldError(['per'], 'must be whole milliseconds, from 1 ms to 7 days');
   for (const field of ['table', 'peerGroup'] as const)
-    if (spec[field] !== undefined && key === undefined) throw new FieldError([field], 'needs a key');
+    if (spec[field] !== undefined && key === undefined)
+      throw new FieldError([field], 'needs a key');
   for (const field of ['per', 'peerGroup'] as const)
     if (spec[field] !== undefined && spec.table !== undefined)
       throw new FieldError([field], 'cannot be given with a table, which has its own');

@@ -114,6 +114,9 @@ class Tracer implements FilterHooks {
 
 export const create: FilterKind<Trace> = (spec, { name, local }) => {
   if (spec.hexdump && !local)
-    throw new FieldError(['hexdump'], "reveals payload, so only the sidecar's own files may set it");
+    throw new FieldError(
+      ['hexdump'],
+      "reveals payload, so only the sidecar's own files may set it",
+    );
   return { name, attach: (stream: Stream) => new Tracer(name, spec, stream) };
 };

@@ -86,7 +86,9 @@ test('streams with one key share a limit equally, and others have their own', as
 });
 
 test('a rule turns a filter on, with numbers of its own', async (t) => {
-  const httpRequest = ['set-bandwidth-limit bandwidth limit req.hdr(n) period 1m if { hdr_cnt(n) 1 }'];
+  const httpRequest = [
+    'set-bandwidth-limit bandwidth limit req.hdr(n) period 1m if { hdr_cnt(n) 1 }',
+  ];
   const { port } = await start(t, { bytes: 10, onDemand: true }, { listener: { httpRequest } });
   t.is((await send(port)).body, BODY);
   t.is(await (await download(port, { n: '700' })).reach(700), 700);

@@ -148,11 +148,12 @@ test('past the memory cap responses go plain, and an abort gives memory back', a
 
 test('past the rate cap the level falls, and new responses go plain for a while', async (t) => {
   const clock = new ManualClock();
-  const text = TEXT.repeat(300);
+  const text = TEXT.repeat(2000);
   const handler = (_, response) => response.end(text);
   const { open, coding } = await start(t, { maxKibPerSecond: 1 }, handler, { clock });
   const body = await buffer(await open());
-  t.true(body.length > text.length / 2 && zlib.gunzipSync(body).toString() === text);
+  t.true(body.length > text.length / 2);
+  t.true(zlib.gunzipSync(body).toString() === text);
   t.is(await coding(), undefined);
   clock.advance(2000);
   t.is(await coding(), 'gzip');

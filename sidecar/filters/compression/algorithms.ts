@@ -21,12 +21,12 @@ export interface Tuning {
 
 const KIB = 1024;
 const DEFLATERS = {
-  gzip: zlib.createGzip,
+  gzip: zlib.createDeflateRaw,
   deflate: zlib.createDeflate,
   raw_deflate: zlib.createDeflateRaw,
 };
 
-/** Each write to it comes out whole. */
+/** Each write to it comes out whole. That of gzip needs a GzipFrame. */
 export function createEngine(coding: Coding, { level, memLevel, windowBits }: Tuning): Engine {
   const { constants } = zlib;
   if (coding === 'brotli')
@@ -37,7 +37,7 @@ export function createEngine(coding: Coding, { level, memLevel, windowBits }: Tu
         [constants.BROTLI_PARAM_LGWIN]: Math.max(windowBits, constants.BROTLI_MIN_WINDOW_BITS),
       },
     });
-  // zlib has no window of 8 bits: it takes 9 for deflate, and refuses it for gzip.
+  // zlib has no window of 8 bits.
   const options = { level, memLevel, windowBits: Math.max(windowBits, 9) };
   return DEFLATERS[coding]({ ...options, flush: constants.Z_SYNC_FLUSH });
 }

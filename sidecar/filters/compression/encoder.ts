@@ -6,6 +6,7 @@ import type { Direction } from '../../rules/context.js';
 import type { FilterStream } from '../../stream/filter.js';
 import { createEngine, memoryOf, type Coding, type Engine, type Tuning } from './algorithms.js';
 import type { Budget, Caps } from './budget.js';
+import { GZIP_HEADER, GzipFrame } from './gzip-frame.js';
 
 /** The sender is stopped while this much waits for the encoder. */
 const MAX_WAITING = 64 * 1024;
@@ -23,8 +24,10 @@ export class Encoder implements BodySink {
   private next: BodySink | null = null;
   private waiting: Buffer[] = [];
   private waitingBytes = 0;
+  private begun = false;
   private ending: { trailers: Headers | null } | null = null;
   private level: number;
+  private readonly frame: GzipFrame | null;
 
   constructor(
     private readonly stream: FilterStream,
@@ -34,6 +37,7 @@ export class Encoder implements BodySink {
     private readonly budget: Budget,
   ) {
     this.level = settings.tuning.level;
+    this.frame = coding === 'gzip' ? new GzipFrame() : null;
     budget.memory += memoryOf(coding, settings.tuning);
   }
 
@@ -88,6 +92,7 @@ export class Encoder implements BodySink {
     this.budget.input.add(waitingBytes);
     this.settings.events.bytes_in += waitingBytes;
     const batch = waiting.length === 1 ? waiting[0] : Buffer.concat(waiting);
+    this.frame?.count(batch);
     const write = (): void => {
       if (this.state === 'closed') return;
       if (ending === null) engine.write(batch, this.proceed);
@@ -108,15 +113,20 @@ export class Encoder implements BodySink {
     return this.level !== before;
   }
 
+  private emit(coded: Buffer): void {
+    const bytes = this.begun || !this.frame ? coded : Buffer.concat([GZIP_HEADER, coded]);
+    this.begun = true;
+    this.settings.events.bytes_out += bytes.length;
+    this.stream.guard(() => this.next?.data(bytes, 0, bytes.length));
+  }
+
   private start(): Engine {
     const { stream, settings } = this;
     const engine = createEngine(this.coding, settings.tuning);
-    engine.on('data', (bytes: Buffer) => {
-      settings.events.bytes_out += bytes.length;
-      stream.guard(() => this.next?.data(bytes, 0, bytes.length));
-    });
+    engine.on('data', (bytes: Buffer) => this.emit(bytes));
     engine.on('end', () => {
       this.close();
+      if (this.frame !== null) this.emit(this.frame.trailer());
       stream.guard(() => this.next?.end(this.ending?.trailers ?? null));
     });
     engine.on('error', (error) =>

@@ -42,9 +42,10 @@ function sideKeywords(suffix: string, side: 'req' | 'res'): Keywords<ProxySite> 
   return {
     [`compression algo${suffix}`](words, { proxy }) {
       const own = gathered(proxy)[side];
-      if (side === 'req') return (own.algorithms = [takeAlgorithm(words)]);
+      // A request has one algorithm, so a later line replaces it.
+      if (side === 'req') own.algorithms = [];
       do own.algorithms.push(takeAlgorithm(words));
-      while (words.rest().length > 0);
+      while (side === 'res' && words.rest().length > 0);
     },
     [`compression type${suffix}`]: (words, { proxy }) =>
       gathered(proxy)[side].types.push(words.take('the media type'), ...words.takeRest()),
