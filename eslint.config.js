@@ -21,6 +21,8 @@ const layers = [
   'base',
 ];
 
+const statusPage = 'sidecar/admin/status/page/*.js';
+
 /** Forbids static and dynamic imports of any path that `pattern` matches. */
 function forbidImports(files, pattern, message) {
   const importing =
@@ -32,7 +34,21 @@ function forbidImports(files, pattern, message) {
 export default typescript.config(
   { ignores: ['dist', '.cache', 'sidecar/model/generated'] },
   js.configs.recommended,
-  { languageOptions: { globals: globals.node }, rules: { eqeqeq: 'error' } },
+  { rules: { eqeqeq: 'error' } },
+  { ignores: [statusPage], languageOptions: { globals: globals.node } },
+  {
+    files: [statusPage],
+    languageOptions: { globals: globals.browser },
+    rules: {
+      'no-restricted-properties': [
+        'error',
+        ...['innerHTML', 'outerHTML', 'insertAdjacentHTML'].map((property) => ({
+          property,
+          message: 'Names and headers must stay text; build nodes with dom.js.',
+        })),
+      ],
+    },
+  },
   {
     files: ['**/*.ts'],
     extends: [typescript.configs.recommended],

@@ -9,6 +9,8 @@ import { generate } from './generate.js';
 
 process.chdir(fileURLToPath(new URL('..', import.meta.url)));
 
+const PAGE = 'sidecar/admin/status/page';
+
 function filesUnder(folder, ending) {
   return readdirSync(folder, { recursive: true })
     .filter((file) => file.endsWith(ending))
@@ -27,7 +29,21 @@ async function compileSources() {
     logLevel: 'warning',
   });
   const wanted = new Set(sources.map((source) => join('dist', source.replace(/ts$/, 'js'))));
+  wanted.add(join('dist', PAGE, 'main.js'));
   for (const output of filesUnder('dist', '.js')) if (!wanted.has(output)) rmSync(output);
+}
+
+async function bundlePage() {
+  const files = ['index.html', 'main.js', 'style.css', 'icon.svg'];
+  await build({
+    entryPoints: files.map((file) => join(PAGE, file)),
+    outdir: join('dist', PAGE),
+    bundle: true,
+    format: 'esm',
+    target: 'es2023',
+    loader: { '.html': 'copy', '.svg': 'copy' },
+    logLevel: 'warning',
+  });
 }
 
 function compileAddon() {
@@ -51,4 +67,5 @@ function compileAddon() {
 
 generate();
 await compileSources();
+await bundlePage();
 compileAddon();

@@ -16,11 +16,15 @@ const SECRET_FIELDS = new Set([
 /** Converters whose arguments may hold a key. */
 const KEYED_CALL = /\b(hmac|aes_\w+)\([^)]*\)/g;
 
+export function withoutKeys(rule: string): string {
+  return rule.replace(KEYED_CALL, '$1([redacted])');
+}
+
 function redacted(spec: object): object {
   const hide = (key: string, value: unknown): unknown => {
     if (SECRET_FIELDS.has(key)) return '[redacted]';
     if (typeof value === 'string' && value.includes('PRIVATE KEY-----')) return '[redacted]';
-    return typeof value === 'string' ? value.replace(KEYED_CALL, '$1([redacted])') : value;
+    return typeof value === 'string' ? withoutKeys(value) : value;
   };
   return JSON.parse(JSON.stringify(spec, hide));
 }

@@ -1,62 +1,59 @@
-// The admin port. Nothing on it changes the sidecar.
+// The admin port's server: it finds a request's route, and has the guard check it.
 import { once } from 'node:events';
 import http from 'node:http';
-import { isIP, type AddressInfo } from 'node:net';
-import { loadPart } from '../base/load.js';
+import type { AddressInfo } from 'node:net';
 import { messageOf } from '../base/diagnostics.js';
 import { formatAddress, ipEndpoint, parseAddress } from '../net/address.js';
-import { configReport } from './config-report.js';
+import { Guard } from './port/guards.js';
+import { HttpError, type Page } from './port/page.js';
+import { ROUTES, type Call } from './port/routes.js';
 import type { SidecarView } from './sidecar-view.js';
+import { UpdateHistory } from './status/history.js';
 
 const MAX_CONNECTIONS = 128;
+/** How long a client has to send its whole request. */
+const REQUEST_TIMEOUT = 30_000;
 
-interface Page {
-  status?: number;
-  type?: string;
-  body: string;
-}
+const POLICY = [
+  "default-src 'none'",
+  "script-src 'self'",
+  "style-src 'self'",
+  "img-src 'self'",
+  "connect-src 'self'",
+  "base-uri 'none'",
+  "form-action 'none'",
+  "frame-ancestors 'none'",
+  "require-trusted-types-for 'script'",
+  "trusted-types 'none'",
+];
 
-/** A web page can point a name of its own at this port, but cannot make its origin an address. */
-function isDirect(host = ''): boolean {
-  const name = host.replace(/:\d+$/, '').replace(/^\[|]$/g, '');
-  return name === 'localhost' || name === '' || isIP(name) !== 0;
-}
-
-const PAGES: Record<
-  string,
-  (sidecar: SidecarView, request: http.IncomingMessage) => Promise<Page>
-> = {
-  '/live': async () => ({ body: 'live\n' }),
-  '/ready': async (sidecar) => {
-    const reason = sidecar.whyNotReady();
-    return reason === null ? { body: 'ready\n' } : { status: 503, body: `not ready: ${reason}\n` };
-  },
-  '/metrics': (sidecar, request) => {
-    const { renderMetrics } =
-      loadPart<typeof import('./metrics/index.js')>('admin/metrics/index.js');
-    return renderMetrics(sidecar, request.headers.accept);
-  },
-  '/config': async (sidecar, request) => {
-    if (!isDirect(request.headers.host)) {
-      return { status: 403, body: 'ask for /config by IP address or as localhost\n' };
-    }
-    return {
-      type: 'application/json',
-      body: `${JSON.stringify(configReport(sidecar), null, 2)}\n`,
-    };
-  },
+const COMMON_HEADERS = {
+  'content-security-policy': POLICY.join('; '),
+  'cross-origin-resource-policy': 'same-origin',
+  'x-content-type-options': 'nosniff',
+  'cache-control': 'no-store',
 };
 
-async function pageFor(sidecar: SidecarView, request: http.IncomingMessage): Promise<Page> {
-  const [path] = (request.url ?? '').split('?', 1);
-  if (!Object.hasOwn(PAGES, path))
-    return { status: 404, body: `try ${Object.keys(PAGES).join(', ')}\n` };
-  if (request.method !== 'GET' && request.method !== 'HEAD')
-    return { status: 405, body: 'use GET\n' };
-  return PAGES[path](sidecar, request).catch((error) => ({
-    status: 500,
-    body: `${messageOf(error)}\n`,
-  }));
+async function pageFor(guard: Guard, call: Omit<Call, 'query'>): Promise<Page> {
+  const { request } = call;
+  const { url = '', method = '' } = request;
+  const [path] = url.split('?', 1);
+  const route = ROUTES.get(path);
+  if (route === undefined) {
+    const known = [...ROUTES.keys()].filter((name) => !name.startsWith('/page/'));
+    throw new HttpError(404, `try ${known.join(', ')}`);
+  }
+  const methods = route.access === 'change' ? ['POST'] : ['GET', 'HEAD'];
+  if (!methods.includes(method))
+    throw new HttpError(405, `use ${methods[0]}`, { allow: methods.join(', ') });
+  if (route.access === 'read') guard.checkRead(request);
+  if (route.access === 'change') guard.checkChange(request);
+  return route.answer({ ...call, query: new URLSearchParams(url.slice(path.length)) });
+}
+
+function errorPage(error: unknown): Page {
+  const { status = 500, headers = {} } = error instanceof HttpError ? error : {};
+  return { status, headers, body: `${messageOf(error)}\n` };
 }
 
 export interface AdminServer {
@@ -68,24 +65,19 @@ export interface AdminServer {
 export async function startAdmin(
   sidecar: SidecarView,
   address: string,
-  _token?: string,
+  token?: string,
 ): Promise<AdminServer> {
-  const server = http.createServer(async (request, response) => {
-    const {
-      status = 200,
-      type = 'text/plain; charset=utf-8',
-      body,
-    } = await pageFor(sidecar, request);
-    const headers = {
-      'content-type': type,
-      'x-content-type-options': 'nosniff',
-      allow: 'GET, HEAD',
-    };
-    response.writeHead(status, headers).end(body);
-  });
+  const server = http.createServer({ requestTimeout: REQUEST_TIMEOUT });
   server.maxConnections = MAX_CONNECTIONS;
+  const history = new UpdateHistory(sidecar.engine);
   try {
     const { family, host, port } = parseAddress(address);
+    const guard = new Guard(token, family === 'unix');
+    server.on('request', async (request, response) => {
+      const page = await pageFor(guard, { sidecar, history, request }).catch(errorPage);
+      const { status = 200, type = 'text/plain; charset=utf-8', headers, body } = page;
+      response.writeHead(status, { ...COMMON_HEADERS, 'content-type': type, ...headers }).end(body);
+    });
     await once(server.listen(family === 'unix' ? { path: host } : { host, port }), 'listening');
   } catch (error) {
     throw new Error(`--admin ${address}: ${messageOf(error)}`, { cause: error });

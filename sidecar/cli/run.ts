@@ -1,7 +1,8 @@
 // `pillion run`: its flags, and the signals that it answers.
+import { readFileSync } from 'node:fs';
 import { hostname } from 'node:os';
 import type { Command } from 'commander';
-import { Diagnostics, parseLevels, type Levels } from '../base/diagnostics.js';
+import { Diagnostics, messageOf, parseLevels, type Levels } from '../base/diagnostics.js';
 import type { XdsProtocol } from '../model/ads.js';
 import { parseDuration } from '../model/duration.js';
 import { peerAddressOf } from '../model/peer-address.js';
@@ -23,6 +24,7 @@ interface RunFlags {
   controlServerName?: string;
   stateDir?: string;
   admin: string;
+  adminTokenFile?: string;
   runtime?: string;
   io?: DriverName;
   accessLog?: string;
@@ -43,6 +45,17 @@ function parseLabel(label: string): string[] {
 function checkPeerAddress(text: string): string {
   peerAddressOf(text);
   return text;
+}
+
+function readToken(file: string | undefined): string | undefined {
+  if (file === undefined) return undefined;
+  try {
+    const token = readFileSync(file, 'utf8').trim();
+    if (/^[!-~]{16,1024}$/.test(token)) return token;
+    throw new Error('a token is 16 to 1024 visible ASCII characters, with no spaces');
+  } catch (error) {
+    throw new Error(`--admin-token-file ${file}: ${messageOf(error)}`, { cause: error });
+  }
 }
 
 function controlOptions(flags: RunFlags): SidecarOptions['control'] {
@@ -82,6 +95,7 @@ async function run(flags: RunFlags): Promise<void> {
       config,
       control,
       admin,
+      adminToken: readToken(flags.adminTokenFile),
       runtime,
       io,
       accessLog,
@@ -124,9 +138,10 @@ export function registerRun(program: Command): void {
     flag('--control-cert <file>', 'use mutual TLS with this certificate'),
     flag('--control-key <file>', 'its key'),
     flag('--state-dir <folder>', "keeps servers' state, stick tables, and the last good snapshot"),
-    flag('--admin <address>', '/ready, /live, /metrics and /config; or "off"').default(
+    flag('--admin <address>', 'the status page, /ready, /metrics and more; or "off"').default(
       '127.0.0.1:9901',
     ),
+    flag('--admin-token-file <file>', 'its token lets other hosts make changes on the admin port'),
     flag('--runtime <address>', 'serve the gRPC RuntimeService, on loopback or a Unix socket'),
     flag('--cli-socket <path>', 'serve the runtime CLI on this Unix socket'),
     listFlag('--secret-dir <folder>', 'lets pushed secrets name files under this folder'),

@@ -1,0 +1,92 @@
+// The routes of the admin port. What only one of them needs is loaded at its first request.
+import type { IncomingMessage } from 'node:http';
+import { messageOf } from '../../base/diagnostics.js';
+import { loadPart } from '../../base/load.js';
+import { configReport } from '../config-report.js';
+import type { SidecarView } from '../sidecar-view.js';
+import type { UpdateHistory } from '../status/history.js';
+import { HttpError, jsonPage, type Page } from './page.js';
+
+export interface Call {
+  readonly sidecar: SidecarView;
+  readonly history: UpdateHistory;
+  readonly request: IncomingMessage;
+  readonly query: URLSearchParams;
+}
+
+export interface AdminRoute {
+  /** "open" answers any name, "read" reveals configuration or traffic, and "change" takes a POST. */
+  readonly access: 'open' | 'read' | 'change';
+  answer(call: Call): Page | Promise<Page>;
+}
+
+function asset(file: string, type: string): AdminRoute {
+  const part = () => loadPart<typeof import('../status/assets.js')>('admin/status/assets.js');
+  return { access: 'open', answer: () => part().assetPage(file, type) };
+}
+
+function change(field: 'state' | 'weight'): AdminRoute {
+  const part = () => loadPart<typeof import('./changes.js')>('admin/port/changes.js');
+  return {
+    access: 'change',
+    answer: ({ sidecar, request }) => part().setServer(sidecar.engine, field, request),
+  };
+}
+
+function ready({ sidecar }: Call): Page {
+  const reason = sidecar.whyNotReady();
+  return reason === null ? { body: 'ready\n' } : { status: 503, body: `not ready: ${reason}\n` };
+}
+
+function metrics({ sidecar, request }: Call): Promise<Page> {
+  const part = loadPart<typeof import('../metrics/index.js')>('admin/metrics/index.js');
+  return part.renderMetrics(sidecar, request.headers.accept);
+}
+
+async function explain({ sidecar, query }: Call): Promise<Page> {
+  const given = (name: string): string | undefined => query.get(name) || undefined;
+  const url = given('url');
+  if (url === undefined) throw new HttpError(400, 'give a URL, as in /explain?url=http://shop/');
+  const part = loadPart<typeof import('../explain/index.js')>('admin/explain/index.js');
+  const question = {
+    url,
+    method: given('method'),
+    headers: query.getAll('header'),
+    source: given('source'),
+    listener: given('listener'),
+  };
+  try {
+    return jsonPage(await part.explain(sidecar.engine, question));
+  } catch (error) {
+    throw new HttpError(400, messageOf(error));
+  }
+}
+
+async function status({ sidecar, history, query }: Call): Promise<Page> {
+  const part = loadPart<typeof import('../status/report.js')>('admin/status/report.js');
+  const focus = { search: (query.get('search') ?? '').toLowerCase(), keep: query.get('keep') ?? '' };
+  return jsonPage(await part.statusReport(sidecar, history, focus), 0);
+}
+
+function trace({ sidecar, query }: Call): Page {
+  const id = query.get('span');
+  const found = sidecar.telemetry?.recent.list().find(({ spans }) => spans[0].id === id);
+  if (found === undefined) throw new HttpError(404, 'that trace is no longer kept');
+  return jsonPage(found, 0);
+}
+
+export const ROUTES: ReadonlyMap<string, AdminRoute> = new Map<string, AdminRoute>([
+  ['/', asset('index.html', 'text/html')],
+  ['/live', { access: 'open', answer: () => ({ body: 'live\n' }) }],
+  ['/ready', { access: 'open', answer: ready }],
+  ['/metrics', { access: 'open', answer: metrics }],
+  ['/config', { access: 'read', answer: ({ sidecar }) => jsonPage(configReport(sidecar)) }],
+  ['/explain', { access: 'read', answer: explain }],
+  ['/servers/state', change('state')],
+  ['/servers/weight', change('weight')],
+  ['/page/main.js', asset('main.js', 'text/javascript')],
+  ['/page/style.css', asset('style.css', 'text/css')],
+  ['/page/icon.svg', asset('icon.svg', 'image/svg+xml')],
+  ['/page/status', { access: 'read', answer: status }],
+  ['/page/trace', { access: 'read', answer: trace }],
+]);
