@@ -66,7 +66,11 @@ async function mesh() {
     clusters: [
       { name: 'checkout', servers: await servers(['checkout-1', 'checkout-2'], 12) },
       { name: 'checkout-canary', servers: await servers(['canary-1'], 25, 0.2) },
-      { name: 'catalog', check, servers: [...(await servers(['catalog-1', 'catalog-2'], 4)), dead] },
+      {
+        name: 'catalog',
+        check,
+        servers: [...(await servers(['catalog-1', 'catalog-2'], 4)), dead],
+      },
       {
         name: 'payments',
         servers: [...(await servers(['payments-1'], 40)), { ...draining, state: 'drain' }],

@@ -49,6 +49,9 @@ test('a server that is out is shown before the others of a big cluster', async (
   const config = JSON.stringify({ listeners, clusters: [{ name: 'app', servers }] });
   const { admin } = await startSidecar(t, ['--config', scratchFile(t, config, 'mesh.json')]);
   const [cluster] = JSON.parse((await admin('/page/status')).body).clusters.items;
-  t.like(cluster, { usable: 39, servers: { total: 40, items: [{ name: 's33', status: 'maint' }] } });
+  t.like(cluster, {
+    usable: 39,
+    servers: { total: 40, items: [{ name: 's33', status: 'maint' }] },
+  });
   t.is(cluster.servers.items.length, 12);
 });

@@ -40,34 +40,38 @@ async function start(t, options) {
   await page.goto(`http://${admin}/`);
   const see = (selector, hasText) => page.locator(selector, { hasText }).first().waitFor();
   const server = async () =>
-    (await sidecar.config()).servers.find(({ resource }) => resource.name.endsWith(SERVER)).effective;
+    (await sidecar.config()).servers.find(({ resource }) => resource.name.endsWith(SERVER))
+      .effective;
   await see('.node.server', SERVER);
   return { sidecar, config, file, port, admin, page, problems, see, server };
 }
 
-test.serial('it draws the mesh, its traffic, traces and rejections, and markup stays text', async (t) => {
-  const { sidecar, config, file, port, page, problems, see } = await start(t);
-  await see('#identity', MARKUP);
-  await see('.node.listener', LISTENER);
-  await see('.node.route', ROUTE);
-  await see('.node.cluster', CLUSTER);
-  await see('#state td', TABLE);
-  t.is(await page.locator('.wire').count(), 4);
+test.serial(
+  'it draws the mesh, its traffic, traces and rejections, and markup stays text',
+  async (t) => {
+    const { sidecar, config, file, port, page, problems, see } = await start(t);
+    await see('#identity', MARKUP);
+    await see('.node.listener', LISTENER);
+    await see('.node.route', ROUTE);
+    await see('.node.cluster', CLUSTER);
+    await see('#state td', TABLE);
+    t.is(await page.locator('.wire').count(), 4);
 
-  await send(port, { path: '/<u>', headers: { 'user-agent': MARKUP } });
-  await see('.node.listener b', /^(?!0\/)[\d.]+\/s$/);
-  await page.click('#waterfall summary');
-  await see('#waterfall dd', '/<u>');
+    await send(port, { path: '/<u>', headers: { 'user-agent': MARKUP } });
+    await see('.node.listener b', /^(?!0\/)[\d.]+\/s$/);
+    await page.click('#waterfall summary');
+    await see('#waterfall dd', '/<u>');
 
-  writeFileSync(file, JSON.stringify({ ...config, clusters: [{ name: 'x', balance: MARKUP }] }));
-  sidecar.signal('SIGHUP');
-  await see('#configuration .alert', '<img src=x');
-  t.is(await page.locator('u, main img, #identity img').count(), 0);
-  t.deepEqual(problems, []);
+    writeFileSync(file, JSON.stringify({ ...config, clusters: [{ name: 'x', balance: MARKUP }] }));
+    sidecar.signal('SIGHUP');
+    await see('#configuration .alert', '<img src=x');
+    t.is(await page.locator('u, main img, #identity img').count(), 0);
+    t.deepEqual(problems, []);
 
-  await sidecar.stop('SIGKILL');
-  await see('#alerts', 'Not live');
-});
+    await sidecar.stop('SIGKILL');
+    await see('#alerts', 'Not live');
+  },
+);
 
 test.serial('the form explains a request, and reports a bad one', async (t) => {
   const { port, page, problems, see } = await start(t);

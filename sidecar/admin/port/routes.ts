@@ -64,7 +64,10 @@ async function explain({ sidecar, query }: Call): Promise<Page> {
 
 async function status({ sidecar, history, query }: Call): Promise<Page> {
   const part = loadPart<typeof import('../status/report.js')>('admin/status/report.js');
-  const focus = { search: (query.get('search') ?? '').toLowerCase(), keep: query.get('keep') ?? '' };
+  const focus = {
+    search: (query.get('search') ?? '').toLowerCase(),
+    keep: query.get('keep') ?? '',
+  };
   return jsonPage(await part.statusReport(sidecar, history, focus), 0);
 }
 

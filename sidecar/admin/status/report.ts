@@ -11,9 +11,14 @@ import { trafficOf } from './traffic.js';
 
 const ROWS = 50;
 
-function configStatus({ engine, files, control }: SidecarView, history: UpdateHistory): ConfigStatus {
+function configStatus(
+  { engine, files, control }: SidecarView,
+  history: UpdateHistory,
+): ConfigStatus {
   const waiting = [
-    ...[...engine.listeners.warming].map(([name, { reason }]) => `listener ${name} waits for ${reason}`),
+    ...[...engine.listeners.warming].map(
+      ([name, { reason }]) => `listener ${name} waits for ${reason}`,
+    ),
     ...[...engine.clusters.warming.keys()].map((name) => `cluster ${name} waits for what it names`),
   ];
   return {

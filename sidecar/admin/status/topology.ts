@@ -49,7 +49,9 @@ function describeMatch(match: RouteMatch = {}): string {
 
 function targetsOf({ shares }: Route): RouteStatus['targets'] {
   const total = shares.reduce((sum, { weight }) => sum + weight, 0);
-  return shares.slice(0, TARGETS).map(({ cluster, weight }) => ({ cluster, share: weight / total }));
+  return shares
+    .slice(0, TARGETS)
+    .map(({ cluster, weight }) => ({ cluster, share: weight / total }));
 }
 
 class Survey {
@@ -126,7 +128,8 @@ class Survey {
         this.finds(pattern) ||
         shares.some(({ cluster }) => this.found.has(cluster));
       if (!wanted) continue;
-      const counters = listener.routeCounters.get(name) ?? clusters.get(shares[0]?.cluster)?.counters;
+      const counters =
+        listener.routeCounters.get(name) ?? clusters.get(shares[0]?.cluster)?.counters;
       shortlist.offer(index, busyness(counters, this.now));
     }
     if (defaultCluster !== undefined && (whole || this.found.has(defaultCluster)))

@@ -12,7 +12,12 @@ function plotsOf({ traffic, series }) {
   const failed = failures.reduce((sum, [, times]) => sum + times, 0);
   return [
     ...trafficTiles(series, traffic.active),
-    tile('Failures', 'since the start', [count(failed), tag('small', `of ${count(traffic.streams)}`)], facts(failures)),
+    tile(
+      'Failures',
+      'since the start',
+      [count(failed), tag('small', `of ${count(traffic.streams)}`)],
+      facts(failures),
+    ),
   ];
 }
 

@@ -44,7 +44,8 @@ function patch(old, next) {
   if (old.isEqualNode(next)) return;
   const alike = old instanceof Element && next instanceof Element && old.tagName === next.tagName;
   if (!alike) return old.replaceWith(next);
-  for (const name of old.getAttributeNames()) if (!next.hasAttribute(name)) old.removeAttribute(name);
+  for (const name of old.getAttributeNames())
+    if (!next.hasAttribute(name)) old.removeAttribute(name);
   for (const { name, value } of next.attributes) old.setAttribute(name, value);
   show(old, ...next.childNodes);
 }

@@ -4,7 +4,13 @@ import { call, reasonOf } from './api.js';
 import { byId, facts, show, table, tag } from './dom.js';
 
 /** @type {Record<string, string>} */
-const TONES = { matched: 'good', passed: 'good', forwarded: 'good', answered: 'warn', closed: 'bad' };
+const TONES = {
+  matched: 'good',
+  passed: 'good',
+  forwarded: 'good',
+  answered: 'warn',
+  closed: 'bad',
+};
 
 /** @param {Step} step */
 function stepRow({ result, text, label, place, reasons, changes }) {
@@ -23,7 +29,12 @@ function stepRow({ result, text, label, place, reasons, changes }) {
 
 /** @param {Explanation} explanation */
 function layOut({ outcome, summary, steps, request, responseHeaders, servers, cluster }) {
-  const rows = servers.map(({ name, address, status, weight }) => [name, address, status, String(weight)]);
+  const rows = servers.map(({ name, address, status, weight }) => [
+    name,
+    address,
+    status,
+    String(weight),
+  ]);
   return [
     tag(`p.alert.${TONES[outcome]}`, summary),
     tag(
@@ -47,7 +58,8 @@ export function startExplain() {
     const { headers, ...fields } = Object.fromEntries(new FormData(form));
     const query = new URLSearchParams();
     for (const [name, value] of Object.entries(fields)) query.set(name, String(value).trim());
-    for (const line of String(headers).split('\n')) if (line.trim()) query.append('header', line.trim());
+    for (const line of String(headers).split('\n'))
+      if (line.trim()) query.append('header', line.trim());
     try {
       show(byId('explanation'), ...layOut(await call(`explain?${query}`)));
     } catch (error) {

@@ -4,7 +4,8 @@ const COMPACT = new Intl.NumberFormat('en', { notation: 'compact', maximumSignif
 const NONE = '–';
 
 /** @type {(value: number | null) => string} */
-export const count = (value) => (value === null ? NONE : COMPACT.format(Math.round(value * 10) / 10));
+export const count = (value) =>
+  value === null ? NONE : COMPACT.format(Math.round(value * 10) / 10);
 
 /** @type {(value: number | null) => string} */
 export const percent = (value) => (value === null ? NONE : `${count(value * 100)}%`);

@@ -126,7 +126,9 @@ export class Graph {
           name: `${name}/${server.name}`,
           title: server.name,
           note: server.address,
-          aside: [server.status, server.health, `weight ${server.weight}`].filter(Boolean).join(' · '),
+          aside: [server.status, server.health, `weight ${server.weight}`]
+            .filter(Boolean)
+            .join(' · '),
           tone: TONES[server.status],
           traffic: server.traffic,
           server,

@@ -24,7 +24,9 @@ class StatusPage {
   #timer = 0;
 
   start() {
-    byId('nodes').addEventListener('click', (event) => this.#select(attributeAt(event, 'data-key')));
+    byId('nodes').addEventListener('click', (event) =>
+      this.#select(attributeAt(event, 'data-key')),
+    );
     byId('close').addEventListener('click', () => this.#select(null));
     byId('search').addEventListener('input', () => this.#pollIn(TYPING_PAUSE));
     document.addEventListener('keydown', ({ key }) => key === 'Escape' && this.#select(null));
@@ -63,7 +65,8 @@ class StatusPage {
     if (timer !== this.#timer) return;
     this.#pollIn(POLL_INTERVAL);
     document.body.classList.toggle('stale', typeof answer === 'string');
-    if (typeof answer === 'string') show(byId('alerts'), tag('p.alert.bad', `Not live: ${answer}.`));
+    if (typeof answer === 'string')
+      show(byId('alerts'), tag('p.alert.bad', `Not live: ${answer}.`));
     else this.#draw(answer);
   }
 

@@ -18,9 +18,13 @@ export function drawSummary(status, series) {
   show(
     byId('alerts'),
     whyNotReady !== null && tag('p.alert.bad', `Not ready: ${whyNotReady}.`),
-    config.control?.connected === false && tag('p.alert.warn', 'The control plane is not connected.'),
+    config.control?.connected === false &&
+      tag('p.alert.warn', 'The control plane is not connected.'),
     config.rejections.total > 0 &&
-      tag('p.alert.warn', 'Some configuration was rejected; what it would replace is still in force. See Configuration below.'),
+      tag(
+        'p.alert.warn',
+        'Some configuration was rejected; what it would replace is still in force. See Configuration below.',
+      ),
   );
   const out = servers.total - servers.usable;
   show(
@@ -37,7 +41,10 @@ export function drawSummary(status, series) {
     .filter(([, { items, total }]) => total > items.length)
     .map(([noun, { items, total }]) => `${items.length} of ${total.toLocaleString('en')} ${noun}`);
   const hint = 'Select anything to see its plots, or a server to change it.';
-  show(byId('shown'), cut.length > 0 ? `The busiest ${cut.join(' and ')}. Search for the others.` : hint);
+  show(
+    byId('shown'),
+    cut.length > 0 ? `The busiest ${cut.join(' and ')}. Search for the others.` : hint,
+  );
 }
 
 /** @param {NonNullable<ConfigStatus['control']>} control */

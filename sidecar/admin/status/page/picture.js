@@ -7,7 +7,8 @@ import { plot } from './plots.js';
 /** @param {GraphNode} node */
 function figures({ series, server, traffic }) {
   const { rate, errors, p99 } = series.latest;
-  if (server && server.status !== 'ready') return tag('span.figures', tag('span.pill', server.status));
+  if (server && server.status !== 'ready')
+    return tag('span.figures', tag('span.pill', server.status));
   if (traffic === null) return null;
   return tag(
     'span.figures',
@@ -26,7 +27,12 @@ export function drawPicture(graph, selected) {
     const { key, kind, tone = '', title, note, series } = node;
     return element(
       `button.node.${kind}.${tone}.${lit?.has(key) === false ? 'dim' : ''}`,
-      { type: 'button', 'data-key': key, 'aria-pressed': key === selected, title: `${title}\n${note}` },
+      {
+        type: 'button',
+        'data-key': key,
+        'aria-pressed': key === selected,
+        title: `${title}\n${note}`,
+      },
       tag('span.name', tone && tag('i.dot'), title),
       figures(node),
       tag('span.note', note),
@@ -43,7 +49,11 @@ export function drawPicture(graph, selected) {
         'div.groups',
         groups.length === 0 && tag('p.empty', `No ${titles[0].toLowerCase()} to show.`),
         ...groups.map(({ head, members }) =>
-          tag('div.group', card(head), tag('div.members', ...members.items.map(card), more(members))),
+          tag(
+            'div.group',
+            card(head),
+            tag('div.members', ...members.items.map(card), more(members)),
+          ),
         ),
       ),
     );
@@ -60,7 +70,9 @@ export function drawPicture(graph, selected) {
 function drawWires({ links, nodes }, lit) {
   const frame = byId('picture').getBoundingClientRect();
   const cards = [...byId('nodes').querySelectorAll('[data-key]')];
-  const boxes = new Map(cards.map((card) => [card.getAttribute('data-key'), card.getBoundingClientRect()]));
+  const boxes = new Map(
+    cards.map((card) => [card.getAttribute('data-key'), card.getBoundingClientRect()]),
+  );
   const busiest = Math.max(1, ...links.map(({ rate }) => rate));
   const wires = links.map(({ from, to, rate }) => {
     const [start, end] = [boxes.get(from), boxes.get(to)];

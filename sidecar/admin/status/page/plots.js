@@ -27,7 +27,11 @@ export function plot(series, fields) {
       element(`path.line.${field}`, { d: line }),
     ];
   });
-  const box = { viewBox: `0 0 ${WIDTH} ${HEIGHT}`, preserveAspectRatio: 'none', 'aria-hidden': true };
+  const box = {
+    viewBox: `0 0 ${WIDTH} ${HEIGHT}`,
+    preserveAspectRatio: 'none',
+    'aria-hidden': true,
+  };
   return element('svg.plot', box, ...paths);
 }
 

@@ -21,12 +21,20 @@ function spanRow(span, { spans }) {
   const width = Math.max(0.5, at(span.end) - at(span.start));
   const x = Math.min(at(span.start), 100 - width);
   const marks = span.events.map(({ name, time }) =>
-    element('rect.mark', { x: `${Math.min(at(time), 99.7)}%`, width: 2, height: 18 }, tag('title', name)),
+    element(
+      'rect.mark',
+      { x: `${Math.min(at(time), 99.7)}%`, width: 2, height: 18 },
+      tag('title', name),
+    ),
   );
   const summary = tag(
     `summary.${span.status === 'error' ? 'bad' : span.kind}`,
     tag(`span.name.depth-${Math.min(depthOf(span), DEEPEST)}`, span.name),
-    tag('svg', element('rect', { x: `${x}%`, y: 3, width: `${width}%`, height: 12, rx: 3 }), ...marks),
+    tag(
+      'svg',
+      element('rect', { x: `${x}%`, y: 3, width: `${width}%`, height: 12, rx: 3 }),
+      ...marks,
+    ),
     tag('span.quiet', duration(span.end - span.start)),
   );
   /** @type {[string, string][]} */
@@ -90,7 +98,11 @@ export class Traces {
     try {
       /** @type {Trace} */
       const trace = await call(`page/trace?${new URLSearchParams({ span })}`);
-      const heading = tag('p.quiet', `${timeOfDay(trace.spans[0].start)} · trace `, tag('code', trace.id));
+      const heading = tag(
+        'p.quiet',
+        `${timeOfDay(trace.spans[0].start)} · trace `,
+        tag('code', trace.id),
+      );
       rows = [heading, ...trace.spans.map((each) => spanRow(each, trace))];
     } catch (error) {
       rows = [tag('p.empty', reasonOf(error))];
