@@ -10,6 +10,7 @@ import { SystemClock } from '../base/clock.js';
 import type { Diagnostics } from '../base/diagnostics.js';
 import type { FileSource } from '../config/file-source.js';
 import type { ControlOptions, ControlSource } from '../discovery/control-source.js';
+import { TracingFilter } from '../filters/tracing/filter.js';
 import type { DriverName } from '../net/driver.js';
 import { Engine } from '../runtime/engine.js';
 import type { Filter } from '../stream/filter.js';
@@ -42,12 +43,6 @@ export interface SidecarOptions {
   readonly watch?: boolean;
 }
 
-function tracingRequested(env: NodeJS.ProcessEnv): boolean {
-  const off =
-    env.OTEL_SDK_DISABLED?.toLowerCase() === 'true' || env.OTEL_TRACES_EXPORTER === 'none';
-  return !off && Boolean(env.OTEL_EXPORTER_OTLP_ENDPOINT || env.OTEL_EXPORTER_OTLP_TRACES_ENDPOINT);
-}
-
 export class Sidecar implements SidecarView {
   files: FileSource | null = null;
   control: ControlSource | null = null;
@@ -61,7 +56,7 @@ export class Sidecar implements SidecarView {
   private constructor(
     readonly nodeId: string,
     readonly engine: Engine,
-    readonly telemetry: Telemetry | null,
+    private readonly tracing: TracingFilter,
     readonly accessLog: LineWriter | null,
   ) {}
 
@@ -69,18 +64,7 @@ export class Sidecar implements SidecarView {
   static async start(options: SidecarOptions, diagnostics: Diagnostics): Promise<Sidecar> {
     const clock = new SystemClock();
     const filters: Filter[] = [];
-    let telemetry: Telemetry | null = null;
     let accessLog: LineWriter | null = null;
-    if (tracingRequested(process.env)) {
-      telemetry = await loadPart<typeof import('../telemetry/otel.js')>(
-        'telemetry/otel.js',
-      ).Telemetry.start(options.nodeId, diagnostics);
-      filters.push(
-        new (loadPart<typeof import('../filters/tracing/filter.js')>(
-          'filters/tracing/filter.js',
-        ).TracingFilter)(telemetry),
-      );
-    }
     if (options.accessLog !== undefined) {
       accessLog = new (loadPart<typeof import('../telemetry/line-writer.js')>(
         'telemetry/line-writer.js',
@@ -101,8 +85,10 @@ export class Sidecar implements SidecarView {
       zone: options.zone,
       nodeId: options.nodeId,
     });
-    const sidecar = new Sidecar(options.nodeId, engine, telemetry, accessLog);
+    const tracing = new TracingFilter(engine, options.nodeId, process.env);
+    const sidecar = new Sidecar(options.nodeId, engine, tracing, accessLog);
     try {
+      tracing.install();
       const restorer = await sidecar.recallState(options);
       registerServices(engine, () => sidecar.cliHost);
       sidecar.exports = await startExports(sidecar);
@@ -134,6 +120,10 @@ export class Sidecar implements SidecarView {
   private get cliHost(): CliHost {
     const part = loadPart<typeof import('../admin/cli/command.js')>('admin/cli/command.js');
     return (this.knownHost ??= new part.CliHost(this.nodeId, () => this.files?.haproxy ?? null));
+  }
+
+  get telemetry(): Telemetry | null {
+    return this.tracing.telemetry;
   }
 
   get logOutputs(): LogOutput[] {

@@ -1,137 +1,105 @@
-// Sets up the OpenTelemetry SDK for traces alone, behind a bounded queue whose losses are counted.
-import { trace, type Tracer } from '@opentelemetry/api';
-import { core, NodeSDK, resources, tracing } from '@opentelemetry/sdk-node';
+// Takes finished traces: keeps the latest, and exports them through a bounded queue whose losses are counted.
+import { Timer, type Clock, type TimerOwner } from '../base/clock.js';
 import type { Diagnostics } from '../base/diagnostics.js';
-import { RecentTraces } from './recent.js';
+import { loadPart } from '../base/load.js';
+import { RecentTraces, type Trace } from './recent.js';
+import type * as Exporting from './span-exporter.js';
 
-type ExportResult = Parameters<Parameters<tracing.SpanExporter['export']>[1]>[0];
+/** Beyond this many exports under way, batches grow instead. */
+const MAX_EXPORTS = 4;
 
-async function loadExporter(): Promise<tracing.SpanExporter> {
-  const protocol =
-    core.getStringFromEnv('OTEL_EXPORTER_OTLP_TRACES_PROTOCOL') ??
-    core.getStringFromEnv('OTEL_EXPORTER_OTLP_PROTOCOL') ??
-    'http/protobuf';
-  switch (protocol.trim()) {
-    case 'grpc':
-      return new (await import('@opentelemetry/exporter-trace-otlp-grpc')).OTLPTraceExporter();
-    case 'http/protobuf':
-      return new (await import('@opentelemetry/exporter-trace-otlp-proto')).OTLPTraceExporter();
-    case 'http/json':
-      return new (await import('@opentelemetry/exporter-trace-otlp-http')).OTLPTraceExporter();
-    default:
-      throw new Error(
-        `OTEL_EXPORTER_OTLP_PROTOCOL: "${protocol}" is not grpc, http/protobuf or http/json`,
-      );
-  }
+function countFrom(env: NodeJS.ProcessEnv, variable: string, fallback: number): number {
+  const text = env[variable]?.trim() || String(fallback);
+  if (!/^\d{1,9}$/.test(text)) throw new Error(`${variable}: "${text}" is not a whole number`);
+  return Number(text);
 }
 
-function refuseUnless(variable: string, supported: readonly string[]): void {
-  const other = core.getStringListFromEnv(variable)?.find((value) => !supported.includes(value));
-  if (other !== undefined)
-    throw new Error(`${variable}: "${other}" is not supported; use ${supported.join(' or ')}`);
-}
-
-export class Telemetry {
+export class Telemetry implements TimerOwner {
   readonly recent = new RecentTraces();
   exported = 0;
   dropped = 0;
-  /** The trace id that the next span without a parent gets. */
-  nextTraceId = '';
-  readonly ids = new tracing.RandomIdGenerator();
-  readonly tracer: Tracer;
-  private readonly sdk: NodeSDK;
-  private readonly capacity = core.getNumberFromEnv('OTEL_BSP_MAX_QUEUE_SIZE') ?? 2048;
-  /** Spans that have ended, and have been neither exported nor given up. */
-  private waiting = 0;
+  private readonly capacity: number;
+  private readonly batchSize: number;
+  private readonly delay: number;
+  private readonly timer: Timer;
+  private collector: Exporting.Collector | null = null;
+  private exporter: Exporting.SpanExporter | null = null;
+  private retired: Promise<unknown> = Promise.resolve();
+  private batch: Trace[] = [];
+  /** Spans in the batch, and spans in the exports under way. */
+  private batched = 0;
+  private sending = 0;
+  private exports = 0;
   private failing = false;
 
-  private constructor(
-    exporter: tracing.SpanExporter,
-    nodeId: string,
+  constructor(
+    private readonly nodeId: string,
+    clock: Clock,
     private readonly diagnostics: Diagnostics,
+    env: NodeJS.ProcessEnv,
   ) {
-    const identity = { 'service.name': 'pillion', 'service.instance.id': nodeId };
-    this.sdk = new NodeSDK({
-      resource: resources.defaultResource().merge(resources.resourceFromAttributes(identity)),
-      // The process detector would export the command line.
-      resourceDetectors: [resources.envDetector],
-      spanProcessors: [this.processorFor(exporter)],
-      // The filter samples before it makes a span, and does its own propagation.
-      sampler: new tracing.AlwaysOnSampler(),
-      idGenerator: {
-        generateTraceId: () => this.nextTraceId,
-        generateSpanId: this.ids.generateSpanId,
-      },
-      textMapPropagator: null,
-      // Null spares every promise and callback of the process the cost of async hooks.
-      contextManager: null as never,
-      metricReaders: [],
-      logRecordProcessors: [],
-    });
-    this.sdk.start();
-    this.tracer = trace.getTracer('pillion');
+    this.capacity = countFrom(env, 'OTEL_BSP_MAX_QUEUE_SIZE', 2048);
+    this.batchSize = Math.min(countFrom(env, 'OTEL_BSP_MAX_EXPORT_BATCH_SIZE', 512), this.capacity);
+    this.delay = countFrom(env, 'OTEL_BSP_SCHEDULE_DELAY', 5000);
+    this.timer = new Timer(clock, this);
   }
 
-  /** The SDK registers itself globally, so a process can start only one. */
-  static async start(nodeId: string, diagnostics: Diagnostics): Promise<Telemetry> {
-    refuseUnless('OTEL_TRACES_EXPORTER', ['otlp']);
-    refuseUnless('OTEL_PROPAGATORS', ['tracecontext', 'baggage']);
-    return new Telemetry(await loadExporter(), nodeId, diagnostics);
+  /** What has ended so far still goes to the earlier collector. */
+  sendTo(collector: Exporting.Collector | null): void {
+    if (JSON.stringify(collector) === JSON.stringify(this.collector)) return;
+    const load = (): typeof Exporting => loadPart('telemetry/span-exporter.js');
+    const next = collector && new (load().SpanExporter)(collector, this.nodeId);
+    this.flush();
+    this.retired = Promise.all([this.retired, this.exporter?.close()]).then(() => undefined);
+    this.exporter = next;
+    this.collector = collector;
   }
 
-  /** A span that ended now would be dropped. */
-  get full(): boolean {
-    return this.waiting >= this.capacity;
+  add(trace: Trace): void {
+    this.recent.add(trace);
+    if (this.exporter === null) return;
+    const { length } = trace.spans;
+    if (this.batched + this.sending + length > this.capacity) {
+      this.dropped += length;
+      return;
+    }
+    if (this.batched === 0) this.timer.start(this.delay);
+    this.batch.push(trace);
+    this.batched += length;
+    // From a timer, so that the stream which fills a batch does not wait for its encoding.
+    if (this.batched >= this.batchSize) this.timer.start(0);
+  }
+
+  onTimer(): void {
+    if (this.exports < MAX_EXPORTS) this.flush();
   }
 
   /** Exports what is waiting. A failure has been reported by then. */
   async close(): Promise<void> {
-    await this.sdk.shutdown().catch(() => undefined);
+    this.sendTo(null);
+    await this.retired;
   }
 
-  private processorFor(exporter: tracing.SpanExporter): tracing.SpanProcessor {
-    const counting: tracing.SpanExporter = {
-      export: (spans, done) =>
-        exporter.export(spans, (result) => {
-          this.count(spans.length, result);
-          done(result);
-        }),
-      shutdown: () => exporter.shutdown(),
-    };
-    const batcher = new tracing.BatchSpanProcessor(counting, {
-      maxQueueSize: this.capacity,
-      maxExportBatchSize:
-        core.getNumberFromEnv('OTEL_BSP_MAX_EXPORT_BATCH_SIZE') ?? Math.min(512, this.capacity),
-      scheduledDelayMillis: core.getNumberFromEnv('OTEL_BSP_SCHEDULE_DELAY') ?? 5000,
-      exportTimeoutMillis: core.getNumberFromEnv('OTEL_BSP_EXPORT_TIMEOUT') ?? 30_000,
-    });
-    return {
-      onStart: () => {},
-      onEnd: (span) => {
-        if (this.full) {
-          this.dropped++;
-        } else {
-          this.waiting++;
-          batcher.onEnd(span);
-        }
-      },
-      forceFlush: () => batcher.forceFlush(),
-      shutdown: () => batcher.shutdown(),
-    };
+  private flush(): void {
+    const { batch, batched, exporter } = this;
+    this.timer.cancel();
+    if (batched === 0 || exporter === null) return;
+    this.batch = [];
+    this.batched = 0;
+    this.sending += batched;
+    this.exports++;
+    exporter.send(batch, (fault) => this.onExported(batched, fault));
   }
 
-  private count(spans: number, { code, error }: ExportResult): void {
-    const failed = code !== core.ExportResultCode.SUCCESS;
-    this.waiting -= spans;
+  private onExported(spans: number, fault: string | null): void {
+    const failed = fault !== null;
+    this.sending -= spans;
+    if (this.exports-- >= MAX_EXPORTS) this.timer.start(0);
     if (failed) this.dropped += spans;
     else this.exported += spans;
     if (failed === this.failing) return;
     this.failing = failed;
-    if (failed)
-      this.diagnostics.warn(
-        'tracing',
-        `spans are being dropped: ${error?.message || 'the export failed'}`,
-      );
+    if (failed) this.diagnostics.warn('tracing', `spans are being dropped: ${fault}`);
     else this.diagnostics.info('tracing', 'the collector takes spans again');
   }
 }

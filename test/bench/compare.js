@@ -78,7 +78,8 @@ function report(entries, absent) {
 
 /**
  * `extras` names the families that take part, each with its addition to the plain configuration.
- * `traffic` has the `links` that `startContender` takes, and `grpc` for unary calls.
+ * `traffic` has the `links` that `startContender` takes, `grpc` for unary calls, and any `contenders` in
+ * place of the usual.
  */
 export async function compare(extras, { folder, rounds, seconds }, traffic = { links: [{}, {}] }) {
   for (const program of [traffic.links[0].h2 ? 'h2load' : 'wrk', 'nginx']) {
@@ -86,7 +87,7 @@ export async function compare(extras, { folder, rounds, seconds }, traffic = { l
   }
   const paced = tryCommand(['h2load', '--version']) !== null;
   if (!paced) console.log('h2load is absent, so nothing is measured at a fixed rate.\n');
-  const invited = CONTENDERS.filter(({ family }) => family in extras);
+  const invited = (traffic.contenders ?? CONTENDERS).filter(({ family }) => family in extras);
   const origin = await startOrigin(folder, traffic);
   const entries = [];
   for (const contender of invited.filter(({ version }) => version !== null)) {

@@ -10,6 +10,7 @@ import { fleetLimit, peerTraffic } from './fleet.js';
 import { largeBody } from './large-body.js';
 import { manyServers } from './servers.js';
 import { tables } from './tables.js';
+import { tracing } from './tracing.js';
 
 const RULES = {
   http_request: [
@@ -63,6 +64,14 @@ const BENCHMARKS = {
       const hop = { h2: true, mutual: true, tls: await writePki(options.folder) };
       return compare(SIDECARS, options, { links: [{}, hop, {}] });
     },
+  },
+  'tracing-sampled': {
+    title: 'HTTP/1.1 keep-alive, with 1% of requests traced',
+    run: (options) => tracing(1, options),
+  },
+  'tracing-all': {
+    title: 'HTTP/1.1 keep-alive, with every request traced',
+    run: (options) => tracing(100, options),
   },
   servers: { title: 'Microseconds for a server, among 10 and among 10,000', run: manyServers },
   tables: { title: 'Stick tables', run: tables },

@@ -44,24 +44,21 @@ test('grpc-status is in metrics, the access log and spans', async (t) => {
   const outcomes = (kind) =>
     sink.spans
       .filter((span) => span.kind === kind)
-      .map(({ attributes, status }) => [
-        Number(attributes['rpc.grpc.status_code']),
-        status.code === ERROR,
-      ]);
+      .map(({ attributes, status }) => [attributes['rpc.status_code'], status.code === ERROR]);
   t.deepEqual(outcomes(SERVER), [
-    [0, false],
-    [5, false],
-    [14, true],
+    ['OK', false],
+    ['NOT_FOUND', false],
+    ['UNAVAILABLE', true],
   ]);
   t.deepEqual(outcomes(CLIENT), [
-    [0, false],
-    [5, true],
-    [14, true],
+    ['OK', false],
+    ['NOT_FOUND', true],
+    ['UNAVAILABLE', true],
   ]);
   for (const span of sink.spans) {
     t.like(span, {
       name: 'shop.Cart/Add',
-      attributes: { 'rpc.system': 'grpc', 'rpc.service': 'shop.Cart', 'rpc.method': 'Add' },
+      attributes: { 'rpc.system.name': 'grpc', 'rpc.method': 'shop.Cart/Add' },
     });
   }
 });

@@ -15,32 +15,37 @@ test.before(() =>
   }),
 );
 
+/** It passes what it receives on to a sink. */
+async function startCollector(t, receiver) {
+  const sink = await startSpanSink(t);
+  const endpoint = `127.0.0.1:${await freePort()}`;
+  const config = {
+    receivers: { otlp: { protocols: { [receiver]: { endpoint } } } },
+    exporters: {
+      otlp_http: {
+        endpoint: sink.url,
+        encoding: 'json',
+        compression: 'none',
+        sending_queue: { enabled: false },
+      },
+    },
+    service: {
+      telemetry: { metrics: { level: 'none' } },
+      pipelines: { traces: { receivers: ['otlp'], exporters: ['otlp_http'] } },
+    },
+  };
+  await startProgram(t, [COLLECTOR, '--config', scratchFile(t, JSON.stringify(config))]).printed(
+    /Everything is ready/,
+  );
+  return { sink, endpoint };
+}
+
 for (const [protocol, receiver] of [
   ['grpc', 'grpc'],
   ['http/protobuf', 'http'],
 ]) {
   test(`the Collector receives one trace across two sidecars over ${protocol}`, async (t) => {
-    const sink = await startSpanSink(t);
-    const endpoint = `127.0.0.1:${await freePort()}`;
-    const config = {
-      receivers: { otlp: { protocols: { [receiver]: { endpoint } } } },
-      exporters: {
-        otlp_http: {
-          endpoint: sink.url,
-          encoding: 'json',
-          compression: 'none',
-          sending_queue: { enabled: false },
-        },
-      },
-      service: {
-        telemetry: { metrics: { level: 'none' } },
-        pipelines: { traces: { receivers: ['otlp'], exporters: ['otlp_http'] } },
-      },
-    };
-    await startProgram(t, [COLLECTOR, '--config', scratchFile(t, JSON.stringify(config))]).printed(
-      /Everything is ready/,
-    );
-
+    const { sink, endpoint } = await startCollector(t, receiver);
     const start = (name, next) =>
       startSidecar(t, ['--config', scratchFile(t, simpleYaml(next))], {
         OTEL_EXPORTER_OTLP_ENDPOINT: `http://${endpoint}`,
@@ -69,3 +74,34 @@ for (const [protocol, receiver] of [
     );
   });
 }
+
+test("a denied request's trace, as the Collector receives it, names the rule", async (t) => {
+  const { sink, endpoint } = await startCollector(t, 'grpc');
+  const file = scratchFile(
+    t,
+    `listeners:
+  - name: in
+    binds: [{ address: "127.0.0.1:0" }]
+    http_request:
+      - set-header x-client %[src]
+      - deny deny_status 403 if { path_beg /private }
+settings:
+  - name: global
+    tracing: { endpoint: "http://${endpoint}", protocol: grpc, service_name: shop }
+`,
+  );
+  const sidecar = await startSidecar(t, ['--config', file]);
+  t.is((await send(await sidecar.portOf('in'), { path: '/private/x' })).status, 403);
+  await sidecar.stop();
+  const rule = {
+    'service.name': 'shop',
+    'pillion.ended_by': 'rule listeners[in].http_request[1]',
+    'pillion.rule.action': 'deny',
+    'pillion.rule.place': `${file}:6`,
+  };
+  t.like(sink.spans, [
+    { name: 'GET', attributes: { ...rule, 'http.response.status_code': '403' } },
+    { name: 'rules http_request', parentSpanId: sink.spans[0].spanId, attributes: rule },
+  ]);
+  t.like(sink.applies, [{ attributes: { 'pillion.config.source': 'file' } }]);
+});

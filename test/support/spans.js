@@ -5,13 +5,16 @@ import { startOrigin } from './origin.js';
 const flatten = (attributes = []) =>
   Object.fromEntries(attributes.map(({ key, value }) => [key, Object.values(value)[0]]));
 
-/** `spans` fills as they come, each with its own and its resource's attributes in one object. */
+/**
+ * `spans` fills as they come, each with its own and its resource's attributes in one object. Those of
+ * configuration updates go in `applies` instead.
+ */
 export async function startSpanSink(t) {
-  const spans = [];
+  const [spans, applies] = [[], []];
   const { address } = await startOrigin(t, async (request, response) => {
     for (const { resource, scopeSpans } of (await json(request)).resourceSpans) {
       for (const span of scopeSpans.flatMap((scope) => scope.spans)) {
-        spans.push({
+        (span.name === 'apply configuration' ? applies : spans).push({
           ...span,
           attributes: { ...flatten(resource.attributes), ...flatten(span.attributes) },
         });
@@ -19,5 +22,5 @@ export async function startSpanSink(t) {
     }
     response.setHeader('content-type', 'application/json').end('{}');
   });
-  return { spans, url: `http://${address}` };
+  return { spans, applies, url: `http://${address}` };
 }

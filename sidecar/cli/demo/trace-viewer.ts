@@ -10,6 +10,7 @@ const MAX_TRACES = 100;
 const MAX_SPANS = 100;
 /** A trace is drawn once no span of it has come for this long. */
 const QUIET_TIME = 300;
+const INTERNAL_KIND = 1;
 const CLIENT_KIND = 3;
 const ERROR_STATUS = 2;
 
@@ -45,6 +46,7 @@ function attribute(span: Span, name: string): string {
 }
 
 function label(span: Span): string {
+  if (span.kind === INTERNAL_KIND) return printable(span.name);
   if (span.kind === CLIENT_KIND)
     return `→ ${attribute(span, 'pillion.cluster')}/${attribute(span, 'pillion.server')}`;
   return `${attribute(span, 'service.name')} ${attribute(span, 'pillion.listener')}: ${printable(span.name)}`;
@@ -101,6 +103,8 @@ export class TraceViewer {
   }
 
   private add(span: Span): void {
+    // The tour is about requests.
+    if (attribute(span, 'pillion.config.source') !== '') return;
     const known = this.traces.get(span.traceId);
     if (known !== undefined) {
       if (known.spans.length < MAX_SPANS) known.spans.push(span);

@@ -1,45 +1,74 @@
-// Traces HTTP requests. One that is not sampled passes its context on, and makes no span.
-import { createTraceState, ROOT_CONTEXT, trace, TraceFlags } from '@opentelemetry/api';
-import type { Filter, FilterHooks, FilterStream } from '../../stream/filter.js';
-import type { Telemetry } from '../../telemetry/otel.js';
-import { extractParent, injectParent, samplerFromEnv } from './context.js';
-import { RequestSpans } from './spans.js';
+// Stands first in every listener, so that a push can turn tracing on. Until then it loads nothing.
+import type { Clock } from '../../base/clock.js';
+import { messageOf, type Diagnostics } from '../../base/diagnostics.js';
+import { loadPart } from '../../base/load.js';
+import type { Filter, FilterHooks } from '../../stream/filter.js';
+import type { Shared } from '../../stream/listener.js';
+import type { Stream } from '../../stream/stream.js';
+import type { TracingPlan } from '../../stream/tracing.js';
+import type * as Otel from '../../telemetry/otel.js';
+import type { Apply } from './applies.js';
+import type * as Tracing from './tracer.js';
 
-/** A server span, and a client span for the one attempt that most requests need. */
-const SPANS_PER_REQUEST = 2;
+interface Host {
+  readonly clock: Clock;
+  readonly diagnostics: Diagnostics;
+  readonly shared: Shared;
+  readonly store: { readonly onApplied: ((report: Apply) => void)[] };
+}
+
+export function hasCollector(env: NodeJS.ProcessEnv): boolean {
+  return Boolean(env.OTEL_EXPORTER_OTLP_ENDPOINT || env.OTEL_EXPORTER_OTLP_TRACES_ENDPOINT);
+}
 
 export class TracingFilter implements Filter {
   readonly name = 'tracing';
-  private readonly sample = samplerFromEnv(process.env);
+  /** Null until tracing is first on. */
+  telemetry: Otel.Telemetry | null = null;
+  private tracer: Tracing.Tracer | null = null;
+  private plan: TracingPlan | null = null;
 
-  constructor(private readonly telemetry: Telemetry) {}
+  constructor(
+    private readonly host: Host,
+    private readonly nodeId: string,
+    private readonly env: NodeJS.ProcessEnv,
+  ) {}
 
-  attach(stream: FilterStream): FilterHooks | null {
-    if (stream.mode !== 'http') return null;
-    const { telemetry } = this;
-    const headers = stream.request?.headers;
-    const parent = headers === undefined ? null : extractParent(headers);
-    const traceId = parent?.traceId ?? telemetry.ids.generateTraceId();
-    const sampled = this.sample(traceId, parent);
-    if (parent === null) headers?.remove('tracestate');
+  /** Call it before any listener is applied. Throws if the environment asks for what cannot be done. */
+  install(): void {
+    const { env, host } = this;
+    if (env.OTEL_SDK_DISABLED?.toLowerCase() === 'true') return;
+    this.configure();
+    host.shared.filters.unshift(this);
+    host.store.onApplied.push((report) => this.current()?.recordApply(report, host));
+  }
 
-    // With the queue full the spans would be dropped, so an outage is spared the cost of making them.
-    if (!sampled || telemetry.full) {
-      if (sampled) telemetry.dropped += SPANS_PER_REQUEST;
-      if (parent === null && headers !== undefined) {
-        injectParent(headers, { traceId, spanId: telemetry.ids.generateSpanId(), sampled: false });
-      }
-      return null;
+  attach(stream: Stream): FilterHooks | null {
+    const tracer = this.current();
+    return tracer === null ? null : tracer.attach(stream);
+  }
+
+  private current(): Tracing.Tracer | null {
+    const { shared, diagnostics } = this.host;
+    if (shared.tracing === this.plan) return this.tracer;
+    this.plan = shared.tracing;
+    try {
+      this.configure();
+    } catch (error) {
+      diagnostics.error('tracing', `the new settings are not in force: ${messageOf(error)}`);
     }
-    telemetry.nextTraceId = traceId;
-    if (parent === null) return new RequestSpans(telemetry.tracer, stream, ROOT_CONTEXT);
-    const state = headers?.getAll('tracestate').join(',');
-    const context = trace.setSpanContext(ROOT_CONTEXT, {
-      ...parent,
-      traceFlags: TraceFlags.SAMPLED,
-      traceState: state ? createTraceState(state) : undefined,
-      isRemote: true,
-    });
-    return new RequestSpans(telemetry.tracer, stream, context);
+    return this.tracer;
+  }
+
+  private configure(): void {
+    const { plan, env, nodeId } = this;
+    if (plan === null && (!hasCollector(env) || env.OTEL_TRACES_EXPORTER === 'none')) {
+      this.tracer = null;
+      return this.telemetry?.sendTo(null);
+    }
+    const { Telemetry } = loadPart<typeof Otel>('telemetry/otel.js');
+    const { Tracer } = loadPart<typeof Tracing>('filters/tracing/tracer.js');
+    this.telemetry ??= new Telemetry(nodeId, this.host.clock, this.host.diagnostics, env);
+    this.tracer = new Tracer(this, this.telemetry, plan ?? {}, env);
   }
 }

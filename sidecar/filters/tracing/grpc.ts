@@ -1,28 +1,34 @@
 // What the spans of a gRPC call add, by OpenTelemetry's RPC conventions.
-import { SpanStatusCode, type Span } from '@opentelemetry/api';
 import type { Failure } from '../../http/failure.js';
+import type { Span } from '../../telemetry/recent.js';
+import { markError, textOf } from './span.js';
+
+const STATUS_NAMES =
+  `OK CANCELLED UNKNOWN INVALID_ARGUMENT DEADLINE_EXCEEDED NOT_FOUND ALREADY_EXISTS
+  PERMISSION_DENIED RESOURCE_EXHAUSTED FAILED_PRECONDITION ABORTED OUT_OF_RANGE UNIMPLEMENTED INTERNAL
+  UNAVAILABLE DATA_LOSS UNAUTHENTICATED`.split(/\s+/);
 
 /** UNKNOWN, DEADLINE_EXCEEDED, UNIMPLEMENTED, INTERNAL, UNAVAILABLE and DATA_LOSS. The rest are the caller's fault. */
 const SERVER_FAULTS = [2, 4, 12, 13, 14, 15];
+const UNIMPLEMENTED = 12;
 
-export function describeCall(span: Span, path: string): void {
-  span.setAttribute('rpc.system', 'grpc');
-  const [, service, method] = /^\/([\w.]{1,512})\/(\w{1,256})$/.exec(path) ?? [];
-  if (service === undefined) return;
-  span.updateName(`${service}/${method}`);
-  span.setAttribute('rpc.service', service);
-  span.setAttribute('rpc.method', method);
+export function isServerFault(status: number): boolean {
+  return SERVER_FAULTS.includes(status);
 }
 
-export function describeCallStatus(
-  span: Span,
-  side: 'client' | 'server',
-  status: number,
-  failure: Failure | null,
-): void {
-  span.setAttribute('rpc.grpc.status_code', status);
-  if (failure !== null) span.setAttribute('pillion.failure', failure.kind);
-  if (side === 'client' ? status === 0 : !SERVER_FAULTS.includes(status)) return;
-  span.setAttribute('error.type', failure?.kind ?? String(status));
-  span.setStatus({ code: SpanStatusCode.ERROR, message: failure?.detail });
+/** A method that does not exist names no span, or any client could make up names without end. */
+export function describeCall(span: Span, path: string, status: number): void {
+  const known = status !== UNIMPLEMENTED && /^\/[\w.]{1,512}\/\w{1,256}$/.test(path);
+  const method = textOf(path.slice(1));
+  span.name = known ? method : 'grpc';
+  span.attributes['rpc.system.name'] = 'grpc';
+  span.attributes['rpc.method'] = known ? method : '_OTHER';
+  if (!known) span.attributes['rpc.method_original'] = method;
+}
+
+export function describeCallStatus(span: Span, status: number, failure: Failure | null): void {
+  const name = STATUS_NAMES[status] ?? 'UNKNOWN';
+  span.attributes['rpc.status_code'] = name;
+  if (span.kind === 'client' ? status !== 0 : isServerFault(status))
+    markError(span, failure?.kind ?? name, failure?.detail);
 }

@@ -1,139 +1,164 @@
-// The spans of one sampled request, by OpenTelemetry's HTTP conventions.
-import {
-  ROOT_CONTEXT,
-  SpanKind,
-  SpanStatusCode,
-  trace,
-  type Context,
-  type Span,
-  type Tracer,
-} from '@opentelemetry/api';
+// A stream's server span and its attempts' client spans, by OpenTelemetry's HTTP and network conventions.
 import type { Failure } from '../../http/failure.js';
 import type { RequestHead } from '../../http/message.js';
 import { parseAddress } from '../../net/address.js';
-import type { RuleContext } from '../../rules/context.js';
-import type { Attempt, FilterHooks, FilterStream } from '../../stream/filter.js';
-import { injectParent } from './context.js';
+import type { TlsInfo } from '../../net/tls/info.js';
+import type { ServerAttempt } from '../../stream/attempt.js';
+import type { Stream } from '../../stream/stream.js';
+import type { Attributes, Span } from '../../telemetry/recent.js';
 import { describeCall, describeCallStatus } from './grpc.js';
+import { markError, newSpan, textOf } from './span.js';
+
+/** The request as it came, before any rule changed it. */
+export interface Arrival {
+  readonly spanId: string;
+  readonly path: string;
+  readonly authority: string;
+}
+
+export interface Try {
+  readonly attempt: ServerAttempt;
+  readonly id: string;
+  readonly start: number;
+  end: number;
+}
 
 const KNOWN_METHODS = new Set(
   'GET HEAD POST PUT DELETE CONNECT OPTIONS TRACE PATCH QUERY'.split(' '),
 );
-const MAX_TEXT = 1024;
+const NONE: Attributes = Object.freeze({});
 
-/** Seconds and nanoseconds since 1970. */
-function spanTime({ clock }: FilterStream, time: number): [number, number] {
-  const milliseconds = clock.epoch + time;
-  return [Math.floor(milliseconds / 1000), Math.floor((milliseconds % 1000) * 1e6)];
-}
-
-function describeMethod(span: Span, request: RequestHead | null, suffix: string): void {
-  const known = request !== null && KNOWN_METHODS.has(request.method);
-  span.updateName(`${known ? request.method : 'HTTP'} ${suffix}`.trimEnd());
-  span.setAttribute('http.request.method', known ? request.method : '_OTHER');
-  if (request === null) return;
-  if (!known) span.setAttribute('http.request.method_original', request.method.slice(0, MAX_TEXT));
-  span.setAttribute('network.protocol.version', request.version);
+function describeMethod(span: Span, request: RequestHead | null, method: string): void {
+  const known = KNOWN_METHODS.has(method);
+  span.name = known ? method : 'HTTP';
+  span.attributes['http.request.method'] = known ? method : '_OTHER';
+  if (request !== null && !known) span.attributes['http.request.method_original'] = textOf(method);
 }
 
 function describeOutcome(
   span: Span,
   status: number,
-  firstError: number,
+  grpcStatus: number,
   failure: Failure | null,
 ): void {
-  if (status !== 0) span.setAttribute('http.response.status_code', status);
-  if (failure !== null) span.setAttribute('pillion.failure', failure.kind);
+  if (status !== 0) span.attributes['http.response.status_code'] = status;
+  if (failure !== null) span.attributes['pillion.failure'] = failure.kind;
+  if (grpcStatus >= 0) return describeCallStatus(span, grpcStatus, failure);
+  const firstError = span.kind === 'client' ? 400 : 500;
   const refusedClient = status >= 400 && status < firstError;
-  if (failure !== null && !refusedClient) {
-    span.setAttribute('error.type', failure.kind);
-    span.setStatus({ code: SpanStatusCode.ERROR, message: failure.detail });
-  } else if (status >= firstError) {
-    span.setAttribute('error.type', String(status));
-    span.setStatus({ code: SpanStatusCode.ERROR });
-  }
+  if (failure !== null && !refusedClient) markError(span, failure.kind, failure.detail);
+  else if (status >= firstError) markError(span, String(status));
 }
 
-export class RequestSpans implements FilterHooks {
-  private readonly server: Span;
-  private client: Span | null = null;
-  /** When the attempt of a gRPC call ended, while its span waits to learn the status. */
-  private answeredAt = -1;
+function describeTls({ version, cipher, resumed, alpn }: TlsInfo): Attributes {
+  const attributes: Attributes = {
+    'tls.protocol.version': version.replace('TLSv', ''),
+    'tls.cipher': cipher,
+    'tls.resumed': resumed,
+  };
+  if (alpn !== '') attributes['tls.next_protocol'] = alpn;
+  return attributes;
+}
 
-  constructor(
-    private readonly tracer: Tracer,
-    stream: FilterStream,
-    parent: Context,
-  ) {
-    const startTime = spanTime(stream, stream.startedAt);
-    const span = (this.server = tracer.startSpan(
-      'HTTP',
-      { kind: SpanKind.SERVER, startTime },
-      parent,
-    ));
-    const { request, source } = stream;
-    stream.trace = span.spanContext();
-    const { tls } = (stream as FilterStream & Pick<RuleContext, 'session'>).session.socket;
-    span.setAttribute('url.scheme', tls === null ? 'http' : 'https');
-    span.setAttribute('pillion.listener', stream.listener.name);
-    if (source.family !== 'unix') span.setAttribute('client.address', source.host);
-    if (request === null) return;
-    // The query is left out, as it often holds secrets.
-    span.setAttribute('url.path', request.path.slice(0, MAX_TEXT));
-    const [, host, port] =
-      /^\[?(.*?)]?(?::(\d{1,5}))?$/.exec(request.authority.slice(0, MAX_TEXT)) ?? [];
-    if (host) span.setAttribute('server.address', host);
-    if (port) span.setAttribute('server.port', Number(port));
-    const agent = request.headers.get('user-agent');
-    if (agent !== undefined) span.setAttribute('user_agent.original', agent.slice(0, MAX_TEXT));
+function describeRequest(span: Span, stream: Stream, { path, authority }: Arrival): void {
+  const { attributes } = span;
+  const { request, route } = stream;
+  describeMethod(span, request, stream.originalMethod);
+  attributes['url.scheme'] = stream.session.socket.tls === null ? 'http' : 'https';
+  if (request === null) return;
+  attributes['network.protocol.version'] = request.version;
+  // The query is left out, as it often holds secrets.
+  attributes['url.path'] = textOf(path);
+  const [, host, port] = /^\[?(.*?)]?(?::(\d{1,5}))?$/.exec(textOf(authority)) ?? [];
+  if (host) attributes['server.address'] = host;
+  if (port) attributes['server.port'] = Number(port);
+  const agent = request.headers.get('user-agent');
+  if (agent !== undefined) attributes['user_agent.original'] = textOf(agent);
+  if (route?.pattern) {
+    span.name += ` ${route.pattern}`;
+    attributes['http.route'] = route.pattern;
   }
+  if (stream.grpc) describeCall(span, path, stream.grpcStatus);
+}
 
-  onAttempt(stream: FilterStream, attempt: Attempt): void {
-    this.endAnswered(stream, -1);
-    const request = stream.request as RequestHead;
-    const options = { kind: SpanKind.CLIENT, startTime: spanTime(stream, attempt.startedAt) };
-    const span = this.tracer.startSpan('HTTP', options, trace.setSpan(ROOT_CONTEXT, this.server));
-    const { family, host, port } = parseAddress(attempt.server.address);
-    this.client = span;
-    describeMethod(span, request, '');
-    if (stream.grpc) describeCall(span, request.path);
-    span.setAttribute('url.full', `http://${request.authority}${request.path}`.slice(0, MAX_TEXT));
-    span.setAttribute('server.address', host);
-    if (family !== 'unix') span.setAttribute('server.port', port);
-    span.setAttribute('pillion.cluster', stream.cluster?.name ?? '');
-    span.setAttribute('pillion.server', attempt.server.name);
-    if (attempt.number > 1) span.setAttribute('http.request.resend_count', attempt.number - 1);
-    injectParent(request.headers, { ...span.spanContext(), sampled: true });
-  }
+function describeSession({ attributes }: Span, stream: Stream): void {
+  const { destination } = stream.session;
+  attributes['network.transport'] = destination.family === 'unix' ? 'unix' : 'tcp';
+  attributes['server.address'] = destination.host;
+  if (destination.family !== 'unix') attributes['server.port'] = destination.port;
+  attributes['pillion.bytes_received'] = stream.bytesReceived;
+  attributes['pillion.bytes_sent'] = stream.bytesSent;
+}
 
-  onAttemptEnd(stream: FilterStream, attempt: Attempt): void {
-    if (this.client === null) return;
-    describeOutcome(this.client, attempt.status, 400, attempt.failure);
-    this.answeredAt = stream.clock.now;
-    if (!stream.grpc || attempt.failure !== null) this.endAnswered(stream, -1);
+export function serverSpan(stream: Stream, arrival: Arrival, parent: string): Span {
+  const { listener, source, route, cluster, queued } = stream;
+  const { epoch, now } = stream.clock;
+  const attributes: Attributes = { 'pillion.listener': listener.name };
+  const [start, end] = [epoch + stream.startedAt, epoch + now];
+  const span = newSpan('server', '', arrival.spanId, parent, start, end, attributes);
+  if (source.family !== 'unix') attributes['client.address'] = source.host;
+  if (stream.mode === 'http') {
+    describeRequest(span, stream, arrival);
+  } else {
+    span.name = `TCP ${listener.name}`;
+    describeSession(span, stream);
   }
+  const { tls } = stream.session.socket;
+  if (tls !== null) Object.assign(attributes, describeTls(tls));
+  if (route?.name) attributes['pillion.route'] = route.name;
+  if (cluster !== null) attributes['pillion.cluster'] = cluster.name;
+  describeOutcome(span, stream.response?.status ?? 0, stream.grpcStatus, stream.failure);
+  if (queued !== null) {
+    const ahead = { 'pillion.queue.ahead': queued.atServer + queued.atCluster };
+    span.events.push({ name: 'queued', time: epoch + queued.since, attributes: ahead });
+    if (queued.until >= 0)
+      span.events.push({ name: 'dequeued', time: epoch + queued.until, attributes: NONE });
+  }
+  return span;
+}
 
-  onEnd(stream: FilterStream): void {
-    const span = this.server;
-    const { route, cluster } = stream;
-    describeMethod(span, stream.request, route?.pattern ?? '');
-    if (route?.pattern) span.setAttribute('http.route', route.pattern);
-    if (route?.name) span.setAttribute('pillion.route', route.name);
-    if (cluster !== null) span.setAttribute('pillion.cluster', cluster.name);
-    const { grpcStatus, failure, response } = stream;
-    if (stream.grpc) describeCall(span, stream.request?.path ?? '');
-    if (grpcStatus < 0) describeOutcome(span, response?.status ?? 0, 500, failure);
-    else describeCallStatus(span, 'server', grpcStatus, failure);
-    this.endAnswered(stream, failure === null ? grpcStatus : -1);
-    span.end(spanTime(stream, stream.clock.now));
+function addEvents({ events, start }: Span, attempt: ServerAttempt, epoch: number): void {
+  const { previous, connectedAt, respondedAt, reused, socket } = attempt;
+  if (previous !== null) {
+    const attributes = {
+      'pillion.retry.reason': previous.failure?.kind ?? String(previous.status),
+      'pillion.retry.replay': previous.replayed,
+    };
+    events.push({ name: 'retry', time: start, attributes });
   }
+  if (connectedAt < 0) return;
+  const time = epoch + connectedAt;
+  events.push({ name: 'connect', time, attributes: { 'pillion.connection.reused': reused } });
+  if (!reused && socket?.tls)
+    events.push({ name: 'tls', time, attributes: describeTls(socket.tls) });
+  if (respondedAt >= 0)
+    events.push({ name: 'first byte', time: epoch + respondedAt, attributes: NONE });
+}
 
-  /** `grpcStatus` is the server's own, or -1. */
-  private endAnswered(stream: FilterStream, grpcStatus: number): void {
-    if (this.client === null || this.answeredAt < 0) return;
-    if (grpcStatus >= 0) describeCallStatus(this.client, 'client', grpcStatus, null);
-    this.client.end(spanTime(stream, this.answeredAt));
-    this.client = null;
-    this.answeredAt = -1;
+export function clientSpan(stream: Stream, { attempt, id, start, end }: Try, root: Span): Span {
+  const { request, cluster } = stream;
+  const { server, failure } = attempt;
+  const { epoch } = stream.clock;
+  const { family, host, port } = parseAddress(server.address);
+  const attributes: Attributes = {
+    'server.address': host,
+    'pillion.cluster': cluster?.name ?? '',
+    'pillion.server': server.name,
+  };
+  const span = newSpan('client', 'TCP', id, root.id, epoch + start, epoch + end, attributes);
+  const answered = attempt === stream.attempt && failure === null && !stream.ownResponse;
+  const grpcStatus = answered ? stream.grpcStatus : -1;
+  if (family !== 'unix') attributes['server.port'] = port;
+  if (request !== null) {
+    const secure = attempt.socket === null ? server.pool.transport.tls : attempt.socket.tls;
+    describeMethod(span, request, request.method);
+    attributes['url.full'] = textOf(
+      `http${secure ? 's' : ''}://${request.authority}${request.path}`,
+    );
+    if (attempt.number > 1) attributes['http.request.resend_count'] = attempt.number - 1;
+    if (stream.grpc) describeCall(span, request.path, grpcStatus);
   }
+  describeOutcome(span, attempt.status, grpcStatus, failure);
+  addEvents(span, attempt, epoch);
+  return span;
 }
