@@ -29,7 +29,7 @@ export function uptimeParts(hourDigits: number): string[] {
 }
 
 /** Each has HAProxy's position. What Pillion does not measure is left out. */
-function figuresOf({ engine, host }: CliSession, precise: boolean): Figure[] {
+export function figuresOf({ engine, host }: CliSession, precise: boolean): Figure[] {
   const { shared, listeners, clock } = engine;
   const sum = (read: (counters: Counters) => number): number =>
     [...listeners.serving.values()].reduce(

@@ -21,7 +21,7 @@ import { jsonList, jsonOf, jsonSchema, typedLine, type Field, type Value } from 
 import { proxyFilter } from './names.js';
 import { COLUMN_NAMES, COLUMNS } from './stat-columns.js';
 
-type Row =
+export type Row =
   { kind: 'F'; owner: Listener } | { kind: 'B'; owner: Cluster } | { kind: 'S'; owner: Server };
 
 const KINDS = {
@@ -30,12 +30,12 @@ const KINDS = {
   S: { bit: 4, name: 'Server' },
 };
 
-function proxyOf({ kind, owner }: Row): Listener | Cluster {
+export function proxyOf({ kind, owner }: Row): Listener | Cluster {
   return kind === 'S' ? owner.cluster : owner;
 }
 
 /** By id, which is the order of a haproxy.cfg. A backend comes after its servers. */
-function rowsOf({ listeners, clusters }: Engine): Row[] {
+export function rowsOf({ listeners, clusters }: Engine): Row[] {
   const rows: Row[] = [...listeners.serving.values()].map(({ listener }) => ({
     kind: 'F',
     owner: listener,
@@ -48,7 +48,7 @@ function rowsOf({ listeners, clusters }: Engine): Row[] {
   return rows.sort((a, b) => proxyOf(a).settings.id - proxyOf(b).settings.id);
 }
 
-function read(
+export function read(
   column: Column,
   { kind, owner }: Row,
   counters: Counters,
@@ -60,7 +60,7 @@ function read(
   return column.S?.(counters, owner, now, session);
 }
 
-function fieldsOf(row: Row, session: CliSession): Field[] {
+export function fieldsOf(row: Row, session: CliSession): Field[] {
   const counters = row.owner.counters?.sinceCleared() ?? new Counters();
   const fields: Field[] = [];
   for (const [position, name] of COLUMN_NAMES.entries()) {
@@ -108,6 +108,16 @@ function* asObjects(rows: Row[], session: CliSession): Generator<object[]> {
   }
 }
 
+export function formatRows(
+  rows: Row[],
+  session: CliSession,
+  format: string,
+  described = false,
+): Iterable<Output> {
+  if (format === 'json') return jsonList(asObjects(rows, session));
+  return format === 'typed' ? asTyped(rows, session, described) : asCsv(rows, session);
+}
+
 /** "PROXY TYPES SERVER", if the words start with that. */
 function takeSelection(words: Words, engine: Engine): (row: Row) => boolean {
   if (!/^-?\d+$/.test(words.rest()[1] ?? '')) return () => true;
@@ -134,10 +144,7 @@ function showStat(words: Words, session: CliSession): Iterable<Output> {
     'no-maint': () => servers(({ state }) => state !== 'maint'),
   });
   const rows = rowsOf(session.engine).filter((row) => tests.every((test) => test(row)));
-  if (output.format === 'json') return jsonList(asObjects(rows, session));
-  return output.format === 'typed'
-    ? asTyped(rows, session, output.described)
-    : asCsv(rows, session);
+  return formatRows(rows, session, output.format, output.described);
 }
 
 export const statCommands: Commands = {

@@ -1,4 +1,50 @@
-// The keywords for services.
+// `use-service`, which has the sidecar itself answer a request.
+import { lookUp } from '../../base/suggest.js';
+import { ownHead } from '../../http/message.js';
+import { waitActions } from '../actions/waits.js';
+import { Outcome } from '../context.js';
+import { Registry, Words, type Action } from '../keyword.js';
 import type { RuleFeature } from './feature.js';
+import { parseStatsOptions } from './stats-options.js';
 
-export const services: RuleFeature = { actions: [], fetches: [], converters: [] };
+const BODY_TIMEOUT = '10s';
+
+/** Throws if the arguments are wrong, so that the rule is refused before any request meets it. */
+type Check = (args: readonly string[], local: boolean) => { needsBody: boolean };
+
+/** What answers for each is in `shared.services`. */
+const SERVICES: Record<string, Check> = {
+  stats: (args, local) => ({ needsBody: parseStatsOptions(args, local).admin }),
+  'prometheus-exporter'(args) {
+    if (args.length > 0) throw new Error(`unexpected "${args[0]}"`);
+    return { needsBody: false };
+  },
+};
+
+const useService: Action = {
+  names: ['use-service'],
+  args: 'stats|prometheus-exporter [OPTION]...',
+  summary: "Answers with the stats page, or with metrics under HAProxy's names.",
+  phases: ['request'],
+  compile(words, site) {
+    const name = words.take('the service');
+    const args: string[] = [];
+    while (!words.atCondition) args.push(words.take('an option'));
+    const { needsBody } = lookUp(SERVICES, name, 'service')(args, site.local);
+    const awaitBody = needsBody
+      ? new Registry('action', waitActions).get('wait-for-body').compile(new Words(['time', BODY_TIMEOUT]), site)
+      : null;
+    return (context) => {
+      if (context.dry) {
+        context.respond(ownHead(200, []));
+        return Outcome.Stop;
+      }
+      const service = context.listener.shared.services.get(name);
+      if (service === undefined) throw new Error(`the service "${name}" is not running`);
+      const outcome = awaitBody?.(context) ?? Outcome.Next;
+      return outcome === Outcome.Next ? service(context, args, site.local) : outcome;
+    };
+  },
+};
+
+export const services: RuleFeature = { actions: [useService], fetches: [], converters: [] };
