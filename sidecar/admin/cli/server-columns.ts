@@ -144,7 +144,7 @@ export const SERVER_COLUMNS: Record<string, Column> = {
   }),
   downtime: column('MCP:u32', 'Seconds spent down', {
     B: (_, cluster, now, session) =>
- cluster.servers.size > 0 ? seconds(historyOf(cluster, session).downtime(now)) : undefined,
+      cluster.servers.size > 0 ? seconds(historyOf(cluster, session).downtime(now)) : undefined,
     S: (_, { health }) => (health?.check ? seconds(health.downtime) : undefined),
   }),
   chkdown: total('Changes from up to down', {

@@ -29,7 +29,13 @@ export function sessionOf(engine: Engine, host: CliHost, level: CliSession['leve
     engine,
     host,
     level,
-    preferences: { mode: 'single', timedPrompt: false, severity: 'none', timeout: Infinity, switches: new Set() },
+    preferences: {
+      mode: 'single',
+      timedPrompt: false,
+      severity: 'none',
+      timeout: Infinity,
+      switches: new Set(),
+    },
     closed: false,
     interrupted: false,
     close() {},
@@ -48,14 +54,17 @@ async function gather(body: Iterable<Output>, context: RuleContext): Promise<Buf
     slices.push(slice);
     size += slice.length;
     text = '';
-    if (size > MAX_BODY_BYTES) throw new Error(`the report is larger than ${MAX_BODY_BYTES} bytes; ask for a scope`);
+    if (size > MAX_BODY_BYTES)
+      throw new Error(`the report is larger than ${MAX_BODY_BYTES} bytes; ask for a scope`);
     await nextTurn();
     if (context.failure !== null) break;
   }
   return Buffer.concat([...slices, Buffer.from(text)]);
 }
 
-export function serviceOf(answer: (...call: Parameters<Service>) => Answer | Promise<Answer>): Service {
+export function serviceOf(
+  answer: (...call: Parameters<Service>) => Answer | Promise<Answer>,
+): Service {
   /** Null while the answer is being made. */
   const sends = new WeakMap<RuleContext, (() => void) | null>();
   let running = 0;
@@ -68,7 +77,13 @@ export function serviceOf(answer: (...call: Parameters<Service>) => Answer | Pro
         ? plainAnswer(503, `At most ${MAX_AT_ONCE} reports are made at once.`)
         : answer(...call));
       const bytes = await gather(body, context);
-      const head = ownHead(status, ['cache-control', 'no-cache', 'x-content-type-options', 'nosniff', ...fields]);
+      const head = ownHead(status, [
+        'cache-control',
+        'no-cache',
+        'x-content-type-options',
+        'nosniff',
+        ...fields,
+      ]);
       return () => context.respond(head, bytes);
     } catch (error) {
       context.listener.diagnostics.error('services', messageOf(error));

@@ -30,7 +30,10 @@ function* each<T>(items: Iterable<T>, samplesOf: (item: T) => Sample[]): Generat
 
 /** For each state, how many of `present` are in it. */
 function tally(labels: Labels, states: readonly string[], present: readonly string[]): Sample[] {
-  return states.map((state) => [{ ...labels, state }, present.filter((one) => one === state).length]);
+  return states.map((state) => [
+    { ...labels, state },
+    present.filter((one) => one === state).length,
+  ]);
 }
 
 function labelsOf(row: Row): Labels {
@@ -43,7 +46,9 @@ function serversOf(row: Row): Server[] {
 }
 
 function serverStates(row: Row): Sample[] {
-  const states = serversOf(row).map((server) => statusText(server).replace('no check', 'UP').split(' ')[0]);
+  const states = serversOf(row).map(
+    (server) => statusText(server).replace('no check', 'UP').split(' ')[0],
+  );
   return tally(labelsOf(row), SERVER_STATES, states);
 }
 
@@ -62,22 +67,39 @@ function* ofRows(kind: Row['kind'], session: CliSession, all: readonly Row[]): G
     const column = COLUMNS[name];
     return column && read(column, row, row.owner.counters ?? unused, session);
   };
-  for (const [name, { column, divisor = 1, kinds = kind }] of Object.entries(COLUMN_METRICS)) {
+  for (const [name, { column, divisor = 1, kinds = kind, sparse }] of Object.entries(
+    COLUMN_METRICS,
+  )) {
     if (!kinds.includes(kind) || !COLUMNS[column]?.[kind]) continue;
     const help = `The column ${column} of "show stat"${divisor === 1 ? '' : ', in seconds'}: ${COLUMNS[column].about}`;
-    yield [name, help, each(rows, (row) => [[labelsOf(row), Number(valueOf(column, row)) / divisor]])];
+    const sample = (row: Row): Sample[] => {
+      const value = valueOf(column, row);
+      return value === undefined && sparse ? [] : [[labelsOf(row), Number(value) / divisor]];
+    };
+    yield [name, help, each(rows, sample)];
   }
   const responses = (row: Row): Sample[] =>
     CODES.map((code) => [{ ...labelsOf(row), code }, valueOf(`hrsp_${code}`, row)]);
   const http = rows.filter((row) => proxyOf(row).settings.mode === 'http');
   yield ['http_responses_total', 'Responses, by class of status', each(http, responses)];
   const proxyState = (row: Row): Sample[] =>
-    tally(labelsOf(row), PROXY_STATES, [String(valueOf('status', row)).startsWith('DOWN') ? 'DOWN' : 'UP']);
-  yield ['status', '1 for the state that it is in', each(rows, kind === 'S' ? serverStates : proxyState)];
-  if (kind === 'S') yield ['check_status', '1 for how its last check ended', each(rows, checkStates)];
+    tally(labelsOf(row), PROXY_STATES, [
+      String(valueOf('status', row)).startsWith('DOWN') ? 'DOWN' : 'UP',
+    ]);
+  yield [
+    'status',
+    '1 for the state that it is in',
+    each(rows, kind === 'S' ? serverStates : proxyState),
+  ];
+  if (kind === 'S')
+    yield ['check_status', '1 for how its last check ended', each(rows, checkStates)];
   if (kind !== 'B') return;
   yield ['agg_server_status', 'Servers in each state', each(rows, serverStates)];
-  yield ['agg_server_check_status', 'An older name for agg_server_status', each(rows, serverStates)];
+  yield [
+    'agg_server_check_status',
+    'An older name for agg_server_status',
+    each(rows, serverStates),
+  ];
   yield ['agg_check_status', 'Servers, by how their last check ended', each(rows, checkStates)];
 }
 
@@ -96,13 +118,26 @@ function* ofBinds({ engine: { listeners } }: CliSession): Generator<Family> {
       const [port] = listeners.ports.of([bind]);
       const full = listener.counters.activeConnections >= listener.settings.limits.maxConnections;
       // The binds of a range of ports have one name, and no two series may have the same labels.
-      const named = bind.name && version.binds.findIndex(({ name }) => name === bind.name) === index;
+      const named =
+        bind.name && version.binds.findIndex(({ name }) => name === bind.name) === index;
       const labels = { proxy: listener.name, listener: named ? bind.name : `sock-${index + 1}` };
-      return { labels, open: port?.connections.size ?? 0, state: port ? (full ? 'FULL' : 'OPEN') : 'WAITING' };
+      return {
+        labels,
+        open: port?.connections.size ?? 0,
+        state: port ? (full ? 'FULL' : 'OPEN') : 'WAITING',
+      };
     }),
   );
-  yield ['current_sessions', "A bind's open connections", each(binds, ({ labels, open }) => [[labels, open]])];
-  yield ['status', '1 for the state that it is in', each(binds, ({ labels, state }) => tally(labels, ['WAITING', 'OPEN', 'FULL'], [state]))];
+  yield [
+    'current_sessions',
+    "A bind's open connections",
+    each(binds, ({ labels, open }) => [[labels, open]]),
+  ];
+  yield [
+    'status',
+    '1 for the state that it is in',
+    each(binds, ({ labels, state }) => tally(labels, ['WAITING', 'OPEN', 'FULL'], [state])),
+  ];
 }
 
 function* ofTables({ engine }: CliSession): Generator<Family> {
@@ -111,7 +146,11 @@ function* ofTables({ engine }: CliSession): Generator<Family> {
     size: settings.size,
     count,
   }));
-  yield ['size', 'The most entries that it can have', each(tables, ({ labels, size }) => [[labels, size]])];
+  yield [
+    'size',
+    'The most entries that it can have',
+    each(tables, ({ labels, size }) => [[labels, size]]),
+  ];
   yield ['used', 'Its entries', each(tables, ({ labels, count }) => [[labels, count]])];
 }
 

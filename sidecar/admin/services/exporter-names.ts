@@ -6,6 +6,8 @@ export interface ColumnMetric {
   readonly divisor?: number;
   /** The kinds of row that have it, if not all that have the column. */
   readonly kinds?: string;
+  /** A row with no value has no series, where others have NaN. */
+  readonly sparse?: boolean;
 }
 
 export const COLUMN_METRICS: Record<string, ColumnMetric> = {
@@ -37,10 +39,10 @@ export const COLUMN_METRICS: Record<string, ColumnMetric> = {
   loadbalanced_total: { column: 'lbtot' },
   limit_session_rate: { column: 'rate_lim' },
   max_session_rate: { column: 'rate_max' },
-  check_code: { column: 'check_code' },
-  check_duration_seconds: { column: 'check_duration', divisor: 1000 },
-  http_requests_rate_max: { column: 'req_rate_max' },
-  http_requests_total: { column: 'req_tot', kinds: 'FB' },
+  check_code: { column: 'check_code', sparse: true },
+  check_duration_seconds: { column: 'check_duration', sparse: true, divisor: 1000 },
+  http_requests_rate_max: { column: 'req_rate_max', sparse: true },
+  http_requests_total: { column: 'req_tot', sparse: true, kinds: 'FB' },
   client_aborts_total: { column: 'cli_abrt' },
   server_aborts_total: { column: 'srv_abrt' },
   last_session_seconds: { column: 'lastsess' },
@@ -66,10 +68,21 @@ export const COLUMN_METRICS: Record<string, ColumnMetric> = {
 
 /** By the name in `show info`. */
 export const PROCESS_METRICS: Record<string, string | undefined> = {
-  Nbthread: 'nbthread', Nbproc: 'nbproc', Process_num: 'relative_process_id', Uptime_sec: 'uptime_seconds',
-  Maxconn: 'max_connections', CurrConns: 'current_connections', CumConns: 'connections_total', CumReq: 'requests_total',
-  ConnRate: 'current_connection_rate', ConnRateLimit: 'limit_connection_rate', SessRateLimit: 'limit_session_rate',
-  Stopping: 'stopping', Listeners: 'listeners', DroppedLogs: 'dropped_logs_total', TotalBytesOut: 'bytes_out_total',
+  Nbthread: 'nbthread',
+  Nbproc: 'nbproc',
+  Process_num: 'relative_process_id',
+  Uptime_sec: 'uptime_seconds',
+  Maxconn: 'max_connections',
+  CurrConns: 'current_connections',
+  CumConns: 'connections_total',
+  CumReq: 'requests_total',
+  ConnRate: 'current_connection_rate',
+  ConnRateLimit: 'limit_connection_rate',
+  SessRateLimit: 'limit_session_rate',
+  Stopping: 'stopping',
+  Listeners: 'listeners',
+  DroppedLogs: 'dropped_logs_total',
+  TotalBytesOut: 'bytes_out_total',
   Start_time_sec: 'start_time_seconds',
 };
 

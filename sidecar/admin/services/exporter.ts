@@ -18,7 +18,10 @@ function scopesOf(query: string): Set<string> | null {
 
 /** `metrics=a,b` keeps only those, and `metrics=-a` leaves that one out. */
 function metricFilter(query: URLSearchParams): (name: string) => boolean {
-  const names = query.getAll('metrics').flatMap((list) => list.split(',')).filter(Boolean);
+  const names = query
+    .getAll('metrics')
+    .flatMap((list) => list.split(','))
+    .filter(Boolean);
   const keepsAll = names.every((name) => name.startsWith('-'));
   return (name) => (keepsAll || names.includes(name)) && !names.includes(`-${name}`);
 }
@@ -30,7 +33,11 @@ function labelText(labels: Labels): string {
   return pairs.length === 0 ? '' : `{${pairs.join(',')}}`;
 }
 
-function* lines(session: CliSession, scopes: Set<string>, query: URLSearchParams): Generator<string> {
+function* lines(
+  session: CliSession,
+  scopes: Set<string>,
+  query: URLSearchParams,
+): Generator<string> {
   const isWanted = metricFilter(query);
   const hidesMaintenance = query.has('no-maint');
   const rows = rowsOf(session.engine).filter(
@@ -52,7 +59,11 @@ export function create(engine: Engine, host: CliHost): Service {
   return serviceOf(({ request }) => {
     const query = request?.query ?? '';
     const scopes = scopesOf(query);
-    if (scopes === null) return plainAnswer(400, `scope must be empty, *, or one of ${Object.keys(SCOPES).join(', ')}.`);
+    if (scopes === null)
+      return plainAnswer(
+        400,
+        `scope must be empty, *, or one of ${Object.keys(SCOPES).join(', ')}.`,
+      );
     return {
       status: 200,
       fields: ['content-type', 'text/plain; version=0.0.4'],

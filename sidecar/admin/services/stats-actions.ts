@@ -3,6 +3,7 @@ import type { RequestHead } from '../../http/message.js';
 import type { RuleContext } from '../../rules/context.js';
 import type { StatsOptions } from '../../rules/features/stats-options.js';
 import { Words } from '../../rules/keyword.js';
+import { FLOW_LIMIT } from '../../stream/flow.js';
 import type { Cluster } from '../../upstream/cluster.js';
 import { checkCommands } from '../cli/checks.js';
 import type { CliSession, Commands } from '../cli/command.js';
@@ -11,8 +12,6 @@ import { serverCommands } from '../cli/servers.js';
 import { streamCommands } from '../cli/streams.js';
 import { inScope } from './stats-view.js';
 
-/** What a stream holds of a body. A form that fills it may have been cut short. */
-const MAX_FORM_BYTES = 64 * 1024;
 const COMMANDS: Commands = { ...serverCommands, ...checkCommands, ...streamCommands };
 
 /** By HAProxy's codes, which the redirect carries. */
@@ -61,9 +60,14 @@ function findCluster({ engine }: CliSession, name: string): Cluster | undefined 
   }
 }
 
-export async function act(context: RuleContext, session: CliSession, options: StatsOptions): Promise<keyof typeof RESULTS> {
+export async function act(
+  context: RuleContext,
+  session: CliSession,
+  options: StatsOptions,
+): Promise<keyof typeof RESULTS> {
   const { bytes } = context.payload('request');
-  if (bytes.length >= MAX_FORM_BYTES) return 'EXCD';
+  // A form that fills the buffer may have been cut short.
+  if (bytes.length >= FLOW_LIMIT) return 'EXCD';
   const form = new URLSearchParams(bytes.toString());
   const [owner, chosen, names] = [form.get('b'), form.get('action'), new Set(form.getAll('s'))];
   if (!owner || !chosen || names.size === 0) return 'NONE';

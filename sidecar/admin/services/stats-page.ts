@@ -26,12 +26,37 @@ export const PAGE_FIELDS = [
 
 /** The titles of the columns of `show stat` that each table has. */
 const LISTENER_TITLES = {
-  scur: 'Open', smax: 'Peak', slim: 'Limit', conn_tot: 'Connections', req_rate: 'Requests/s', req_tot: 'Requests',
-  hrsp_2xx: '2xx', hrsp_3xx: '3xx', hrsp_4xx: '4xx', hrsp_5xx: '5xx', dreq: 'Denied', ereq: 'Bad', bin: 'In', bout: 'Out',
+  scur: 'Open',
+  smax: 'Peak',
+  slim: 'Limit',
+  conn_tot: 'Connections',
+  req_rate: 'Requests/s',
+  req_tot: 'Requests',
+  hrsp_2xx: '2xx',
+  hrsp_3xx: '3xx',
+  hrsp_4xx: '4xx',
+  hrsp_5xx: '5xx',
+  dreq: 'Denied',
+  ereq: 'Bad',
+  bin: 'In',
+  bout: 'Out',
 };
 const CLUSTER_TITLES = {
-  check_status: 'Check', lastchg: 'Since', weight: 'Weight', scur: 'Active', slim: 'Limit', qcur: 'Queued', rate: 'Streams/s',
-  stot: 'Streams', hrsp_4xx: '4xx', hrsp_5xx: '5xx', econ: 'Unreached', eresp: 'Broken', rtime: 'Response', bin: 'In', bout: 'Out',
+  check_status: 'Check',
+  lastchg: 'Since',
+  weight: 'Weight',
+  scur: 'Active',
+  slim: 'Limit',
+  qcur: 'Queued',
+  rate: 'Streams/s',
+  stot: 'Streams',
+  hrsp_4xx: '4xx',
+  hrsp_5xx: '5xx',
+  econ: 'Unreached',
+  eresp: 'Broken',
+  rtime: 'Response',
+  bin: 'In',
+  bout: 'Out',
 };
 const TONES: readonly (readonly [RegExp, string])[] = [
   [/^(UP|OPEN)$/, 'good'],
@@ -53,13 +78,14 @@ function scaled(value: number, units: Record<string, number>): string {
 
 function shown(name: string, value: Values[string]): string {
   if (typeof value !== 'number') return escape(value);
-  if (name === 'bin' || name === 'bout') return scaled(value, { B: 1, kB: 1e3, MB: 1e6, GB: 1e9, TB: 1e12 });
+  if (name === 'bin' || name === 'bout')
+    return scaled(value, { B: 1, kB: 1e3, MB: 1e6, GB: 1e9, TB: 1e12 });
   if (name === 'lastchg') return scaled(value, { s: 1, min: 60, h: 3600, d: 86_400 });
   return name === 'rtime' ? scaled(value, { ms: 1, s: 1000 }) : value.toLocaleString('en');
 }
 
 function cell(name: string, values: Values): string {
-  const found = name === 'check_status' ? (values.last_chk || values.check_desc) : undefined;
+  const found = name === 'check_status' ? values.last_chk || values.check_desc : undefined;
   const title = found ? ` title="${escape(found)}"` : '';
   return `<td${title}${values[name] === 0 ? ' class="zero"' : ''}>${shown(name, values[name])}</td>`;
 }
@@ -67,16 +93,28 @@ function cell(name: string, values: Values): string {
 function legendOf({ kind }: Row, values: Values): string {
   const id = kind === 'S' ? values.sid : values.iid;
   const parts = kind === 'S' ? [values.addr] : [values.mode, values.algo];
-  return [...parts, id && `id ${id}`, values.cookie && `cookie ${values.cookie}`].filter(Boolean).join(' · ');
+  return [...parts, id && `id ${id}`, values.cookie && `cookie ${values.cookie}`]
+    .filter(Boolean)
+    .join(' · ');
 }
 
 function tableRow(row: Row, session: CliSession, { admin, legends }: StatsOptions): string {
-  const values: Values = Object.fromEntries(fieldsOf(row, session).map(({ name, value }) => [name, value]));
+  const values: Values = Object.fromEntries(
+    fieldsOf(row, session).map(({ name, value }) => [name, value]),
+  );
   const name = row.kind === 'B' ? 'All servers' : escape(row.owner.name);
-  const label = admin && row.kind === 'S' ? `<label><input type="checkbox" name="s" value="${name}">${name}</label>` : name;
-  const notes = [row.kind === 'S' && values.bck ? 'backup' : '', legends ? legendOf(row, values) : ''];
+  const label =
+    admin && row.kind === 'S'
+      ? `<label><input type="checkbox" name="s" value="${name}">${name}</label>`
+      : name;
+  const notes = [
+    row.kind === 'S' && values.bck ? 'backup' : '',
+    legends ? legendOf(row, values) : '',
+  ];
   const tone = TONES.find(([pattern]) => pattern.test(String(values.status)))?.[1] ?? 'warn';
-  const cells = Object.keys(row.kind === 'F' ? LISTENER_TITLES : CLUSTER_TITLES).map((column) => cell(column, values));
+  const cells = Object.keys(row.kind === 'F' ? LISTENER_TITLES : CLUSTER_TITLES).map((column) =>
+    cell(column, values),
+  );
   return `<tr${row.kind === 'B' ? ' class="total"' : ''}>
 <th scope="row">${label}<small>${escape(notes.filter(Boolean).join(' · '))}</small></th>
 <td><span class="state ${tone}">${escape(values.status)}</span></td>${cells.join('')}</tr>`;
@@ -94,7 +132,9 @@ function hidden(name: string, value = ''): string {
 }
 
 function actions(cluster: string): string {
-  const choices = [...ACTIONS].map(([value, { label }]) => (label ? `<option value="${value}">${label}</option>` : ''));
+  const choices = [...ACTIONS].map(([value, { label }]) =>
+    label ? `<option value="${value}">${label}</option>` : '',
+  );
   return `<p class="actions">${hidden('b', cluster)}<select name="action" aria-label="Action" required>
 <option value="">With the ticked servers…</option>${choices.join('')}</select> <button>Apply</button></p>`;
 }
@@ -134,7 +174,12 @@ ${navigation(view, options)}
 ${result ? `<p role="status" class="result ${result[0] === 'DONE' ? 'good' : 'warn'}">${result[1]}</p>` : ''}`;
 }
 
-export function* page(rows: readonly Row[], session: CliSession, options: StatsOptions, view: View): Generator<string> {
+export function* page(
+  rows: readonly Row[],
+  session: CliSession,
+  options: StatsOptions,
+  view: View,
+): Generator<string> {
   yield top(session, options, view);
   if (rows.length === 0) yield '<section>No listener or cluster matches.</section>';
   const listeners = rows.filter(({ kind }) => kind === 'F');
@@ -153,7 +198,8 @@ export function* page(rows: readonly Row[], session: CliSession, options: StatsO
       yield `<form method="post" action="${escape(linkTo(view))}">${tableStart('Server', CLUSTER_TITLES)}`;
     }
     yield tableRow(row, session, options);
-    if (row.kind === 'B') yield `</tbody></table>${options.admin && servers > 0 ? actions(name) : ''}</form></section>`;
+    if (row.kind === 'B')
+      yield `</tbody></table>${options.admin && servers > 0 ? actions(name) : ''}</form></section>`;
     servers = row.kind === 'B' ? 0 : servers + 1;
   }
   yield '</body></html>';

@@ -22,14 +22,20 @@ function isShown(row: Row, options: StatsOptions, { search, flags }: View): bool
 function report(session: CliSession, options: StatsOptions, view: View): Answer {
   const { format, flags } = view;
   const rows = rowsOf(session.engine).filter((row) => isShown(row, options, view));
-  const refresh = options.refresh > 0 && !flags.includes('norefresh') ? ['refresh', String(options.refresh)] : [];
+  const refresh =
+    options.refresh > 0 && !flags.includes('norefresh') ? ['refresh', String(options.refresh)] : [];
   if (format === 'html')
-    return { status: 200, fields: [...PAGE_FIELDS, ...refresh], body: page(rows, session, options, view) };
+    return {
+      status: 200,
+      fields: [...PAGE_FIELDS, ...refresh],
+      body: page(rows, session, options, view),
+    };
   const type = format.startsWith('json') ? 'application/json' : 'text/plain; charset=utf-8';
   return {
     status: 200,
     fields: ['content-type', type, ...refresh],
-    body: format === 'json-schema' ? [JSON.stringify(jsonSchema())] : formatRows(rows, session, format),
+    body:
+      format === 'json-schema' ? [JSON.stringify(jsonSchema())] : formatRows(rows, session, format),
   };
 }
 
@@ -41,9 +47,13 @@ export function create(engine: Engine, host: CliHost): Service {
     // An operator's columns are the addresses and cookies.
     if (request.method === 'GET' || request.method === 'HEAD')
       return report(sessionOf(engine, host, options.legends ? 'operator' : 'user'), options, view);
-    if (request.method !== 'POST') return { status: 405, fields: ['allow', 'GET, HEAD, POST'], body: [] };
-    if (isFromAnotherOrigin(request)) return plainAnswer(403, 'A page of another origin cannot change servers.');
-    const result = options.admin ? await act(context, sessionOf(engine, host, 'admin'), options) : 'DENY';
+    if (request.method !== 'POST')
+      return { status: 405, fields: ['allow', 'GET, HEAD, POST'], body: [] };
+    if (isFromAnotherOrigin(request))
+      return plainAnswer(403, 'A page of another origin cannot change servers.');
+    const result = options.admin
+      ? await act(context, sessionOf(engine, host, 'admin'), options)
+      : 'DENY';
     return { status: 303, fields: ['location', linkTo(view, `st=${result}`)], body: [] };
   });
 }

@@ -32,7 +32,9 @@ const useService: Action = {
     while (!words.atCondition) args.push(words.take('an option'));
     const { needsBody } = lookUp(SERVICES, name, 'service')(args, site.local);
     const awaitBody = needsBody
-      ? new Registry('action', waitActions).get('wait-for-body').compile(new Words(['time', BODY_TIMEOUT]), site)
+      ? new Registry('action', waitActions)
+          .get('wait-for-body')
+          .compile(new Words(['time', BODY_TIMEOUT]), site)
       : null;
     return (context) => {
       if (context.dry) {

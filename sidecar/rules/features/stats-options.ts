@@ -21,7 +21,13 @@ export interface StatsOptions {
 
 export function parseStatsOptions(args: readonly string[], local: boolean): StatsOptions {
   const words = new Words(args);
-  const options: StatsOptions = { refresh: 0, scopes: [], version: false, legends: false, admin: false };
+  const options: StatsOptions = {
+    refresh: 0,
+    scopes: [],
+    version: false,
+    legends: false,
+    admin: false,
+  };
   const readers: Record<string, () => unknown> = {
     uri: () => (options.uri = words.take('the prefix')),
     refresh: () => (options.refresh = parseBounded(words.take('the seconds'), 0, 2 ** 31 - 1)),

@@ -4,7 +4,14 @@ import type { Resource } from '../../../model/resource.js';
 import { Words } from '../../../rules/keyword.js';
 import { joinWords, splitWords } from '../../../rules/syntax.js';
 import { textOf } from '../lines.js';
-import { only, type Placed, type Proxy, type ProxyKeyword, type ProxySite, type Whole } from '../proxy.js';
+import {
+  only,
+  type Placed,
+  type Proxy,
+  type ProxyKeyword,
+  type ProxySite,
+  type Whole,
+} from '../proxy.js';
 import { resourceOf } from '../resource.js';
 import { oneOf, takeTime } from '../values.js';
 import type { Feature } from './feature.js';
@@ -87,7 +94,8 @@ function takeSeconds(words: Words): number {
 }
 
 function serviceOf(stats: Stats, { name }: Proxy, { global }: Whole): string[] {
-  const description = stats.description === '' ? bytesOf(global.process.description ?? '') : stats.description;
+  const description =
+    stats.description === '' ? bytesOf(global.process.description ?? '') : stats.description;
   return [
     ...['use-service', 'stats', 'uri', stats.uri],
     ...stats.scopes.flatMap((scope) => ['scope', scope === '.' ? name : scope]),
@@ -106,8 +114,16 @@ function jumpingToEnd(rules: readonly Placed<string>[]): Placed<string>[] {
 }
 
 function rulesOf(stats: Stats, proxy: Proxy, whole: Whole): Placed<string>[] {
-  const rule = (words: string[], place = stats.place): Placed<string> => ({ value: joinWords(words), place });
-  const login = ['auth', 'realm', stats.realm, ...splitWords(`unless { http_auth(${listName(proxy)}) }`)];
+  const rule = (words: string[], place = stats.place): Placed<string> => ({
+    value: joinWords(words),
+    place,
+  });
+  const login = [
+    'auth',
+    'realm',
+    stats.realm,
+    ...splitWords(`unless { http_auth(${listName(proxy)}) }`),
+  ];
   const service = serviceOf(stats, proxy, whole);
   const rules = [
     ...jumpingToEnd([
@@ -132,7 +148,9 @@ export const stats: Feature = {
     'stats realm': keyword((own, words) => (own.realm = words.take('the realm'))),
     'stats auth': keyword(({ users }, words) => users.push(takeUser(words))),
     'stats scope': keyword(({ scopes }, words) => scopes.push(words.take('the name'))),
-    'stats refresh': keyword(({ options }, words) => (options.refresh = ['refresh', String(takeSeconds(words))])),
+    'stats refresh': keyword(
+      ({ options }, words) => (options.refresh = ['refresh', String(takeSeconds(words))]),
+    ),
     'stats hide-version': keyword(({ options }) => (options.version = [])),
     'stats show-version': keyword(({ options }) => (options.version = ['show-version'])),
     'stats show-legends': keyword(({ options }) => (options.legends = ['show-legends'])),
@@ -150,7 +168,10 @@ export const stats: Feature = {
     'stats http-request': only(
       PROXIES,
       keyword(({ access }, words, { place }) => {
-        access.push({ value: [oneOf(words, ['allow', 'deny', 'auth']), ...words.takeRest()], place });
+        access.push({
+          value: [oneOf(words, ['allow', 'deny', 'auth']), ...words.takeRest()],
+          place,
+        });
       }),
     ),
   },
@@ -158,11 +179,21 @@ export const stats: Feature = {
     const own = statsOf(proxy);
     if (own === undefined) return;
     if (proxy.settings.mode !== 'http') {
-      if (own.section === proxy.place) whole.notices.push(`${own.place}  stats need mode http, and have no effect here`);
+      if (own.section === proxy.place)
+        whole.notices.push(`${own.place}  stats need mode http, and have no effect here`);
       return;
     }
-    if (own.users.length + own.access.length === 0 && proxy.defaults && statsOf(proxy.defaults)?.users.length)
-      whole.notices.push(`${own.place}  this line sets aside the "stats auth" of the defaults, so the page asks for no password`);
-    proxy.rules.httpRequest = [...jumpingToEnd(proxy.rules.httpRequest ?? []), ...rulesOf(own, proxy, whole)];
+    if (
+      own.users.length + own.access.length === 0 &&
+      proxy.defaults &&
+      statsOf(proxy.defaults)?.users.length
+    )
+      whole.notices.push(
+        `${own.place}  this line sets aside the "stats auth" of the defaults, so the page asks for no password`,
+      );
+    proxy.rules.httpRequest = [
+      ...jumpingToEnd(proxy.rules.httpRequest ?? []),
+      ...rulesOf(own, proxy, whole),
+    ];
   },
 };
