@@ -5,7 +5,7 @@ import { ownHead } from '../../http/message.js';
 import { Outcome, type RuleContext } from '../../rules/context.js';
 import type { Service } from '../../rules/views.js';
 import type { Engine } from '../../runtime/engine.js';
-import type { CliHost, CliSession, Output } from '../cli/command.js';
+import type { CliHost, CliSession, Output } from '../../admin/cli/command.js';
 
 const MAX_AT_ONCE = 8;
 const MAX_BODY_BYTES = 64 * 1024 * 1024;
@@ -40,6 +40,11 @@ export function sessionOf(engine: Engine, host: CliHost, level: CliSession['leve
     interrupted: false,
     close() {},
   };
+}
+
+/** Resolves once no update is under way, so that a report does not start from half of one. */
+export function updatesApplied({ store }: Engine): Promise<void> {
+  return store.inTurn(() => Promise.resolve());
 }
 
 async function gather(body: Iterable<Output>, context: RuleContext): Promise<Buffer> {

@@ -3,11 +3,11 @@ import { Counters } from '../../base/counters.js';
 import { readManifest } from '../../base/manifest.js';
 import { CHECK_STATUSES } from '../../upstream/checks/health.js';
 import type { Server } from '../../upstream/server.js';
-import type { CliSession } from '../cli/command.js';
-import type { Value } from '../cli/fields.js';
-import { figuresOf } from '../cli/info.js';
-import { COLUMNS } from '../cli/stat-columns.js';
-import { proxyOf, read, type Row } from '../cli/stat.js';
+import type { CliSession } from '../../admin/cli/command.js';
+import type { Value } from '../../admin/cli/fields.js';
+import { figuresOf } from '../../admin/cli/info.js';
+import { COLUMNS } from '../../admin/cli/stat-columns.js';
+import { proxyOf, read, type Row } from '../../admin/cli/stat.js';
 import { statusText } from '../server-status.js';
 import { COLUMN_METRICS, PROCESS_METRICS, RESOLVER_METRICS } from './exporter-names.js';
 

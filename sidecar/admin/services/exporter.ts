@@ -1,9 +1,9 @@
 // The `prometheus-exporter` service, for dashboards and alerts that were written for HAProxy.
 import type { Service } from '../../rules/views.js';
 import type { Engine } from '../../runtime/engine.js';
-import type { CliHost, CliSession } from '../cli/command.js';
-import { rowsOf } from '../cli/stat.js';
-import { plainAnswer, serviceOf, sessionOf } from './answers.js';
+import type { CliHost, CliSession } from '../../admin/cli/command.js';
+import { rowsOf } from '../../admin/cli/stat.js';
+import { plainAnswer, serviceOf, sessionOf, updatesApplied } from './answers.js';
 import { SCOPES, type Labels } from './exporter-families.js';
 
 /** Null if one is not known. An empty one takes back those before it. */
@@ -56,7 +56,8 @@ function* lines(
 }
 
 export function create(engine: Engine, host: CliHost): Service {
-  return serviceOf(({ request }) => {
+  return serviceOf(async ({ request }) => {
+    await updatesApplied(engine);
     const query = request?.query ?? '';
     const scopes = scopesOf(query);
     if (scopes === null)

@@ -2,7 +2,7 @@
 import { loadPart } from '../../base/load.js';
 import type { Service } from '../../rules/views.js';
 import type { Engine } from '../../runtime/engine.js';
-import type { CliHost } from '../cli/command.js';
+import type { CliHost } from '../../admin/cli/command.js';
 
 export interface ServiceModule {
   create(engine: Engine, host: CliHost): Service;

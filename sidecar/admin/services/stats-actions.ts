@@ -5,11 +5,11 @@ import type { StatsOptions } from '../../rules/features/stats-options.js';
 import { Words } from '../../rules/keyword.js';
 import { FLOW_LIMIT } from '../../stream/flow.js';
 import type { Cluster } from '../../upstream/cluster.js';
-import { checkCommands } from '../cli/checks.js';
-import type { CliSession, Commands } from '../cli/command.js';
-import { clusterNamed } from '../cli/names.js';
-import { serverCommands } from '../cli/servers.js';
-import { streamCommands } from '../cli/streams.js';
+import { checkCommands } from '../../admin/cli/checks.js';
+import type { CliSession, Commands } from '../../admin/cli/command.js';
+import { clusterNamed } from '../../admin/cli/names.js';
+import { serverCommands } from '../../admin/cli/servers.js';
+import { streamCommands } from '../../admin/cli/streams.js';
 import { inScope } from './stats-view.js';
 
 const COMMANDS: Commands = { ...serverCommands, ...checkCommands, ...streamCommands };

@@ -2,10 +2,10 @@
 import { createHash } from 'node:crypto';
 import { readManifest } from '../../base/manifest.js';
 import type { StatsOptions } from '../../rules/features/stats-options.js';
-import type { CliSession } from '../cli/command.js';
-import { uptimeParts } from '../cli/info.js';
-import { COLUMNS } from '../cli/stat-columns.js';
-import { fieldsOf, proxyOf, type Row } from '../cli/stat.js';
+import type { CliSession } from '../../admin/cli/command.js';
+import { uptimeParts } from '../../admin/cli/info.js';
+import { COLUMNS } from '../../admin/cli/stat-columns.js';
+import { fieldsOf, proxyOf, type Row } from '../../admin/cli/stat.js';
 import { ACTIONS, RESULTS } from './stats-actions.js';
 import { STYLE } from './stats-style.js';
 import { linkTo, type Flag, type View } from './stats-view.js';

@@ -3,10 +3,10 @@ import type { RequestHead } from '../../http/message.js';
 import { parseStatsOptions, type StatsOptions } from '../../rules/features/stats-options.js';
 import type { Service } from '../../rules/views.js';
 import type { Engine } from '../../runtime/engine.js';
-import type { CliHost, CliSession } from '../cli/command.js';
-import { jsonSchema } from '../cli/fields.js';
-import { formatRows, proxyOf, rowsOf, type Row } from '../cli/stat.js';
-import { plainAnswer, serviceOf, sessionOf, type Answer } from './answers.js';
+import type { CliHost, CliSession } from '../../admin/cli/command.js';
+import { jsonSchema } from '../../admin/cli/fields.js';
+import { formatRows, proxyOf, rowsOf, type Row } from '../../admin/cli/stat.js';
+import { plainAnswer, serviceOf, sessionOf, updatesApplied, type Answer } from './answers.js';
 import { act, isFromAnotherOrigin } from './stats-actions.js';
 import { PAGE_FIELDS, page } from './stats-page.js';
 import { inScope, linkTo, viewOf, type View } from './stats-view.js';
@@ -41,6 +41,7 @@ function report(session: CliSession, options: StatsOptions, view: View): Answer 
 
 export function create(engine: Engine, host: CliHost): Service {
   return serviceOf(async (context, args, local) => {
+    await updatesApplied(engine);
     const request = context.request as RequestHead;
     const options = parseStatsOptions(args, local);
     const view = viewOf(request, options);
