@@ -1,14 +1,16 @@
 // Runs a small mesh on loopback under light traffic, and photographs its status page.
 // Usage: node scripts/screenshot.js [FOLDER]. With a folder, it puts more views there.
+import { spawn } from 'node:child_process';
+import { on } from 'node:events';
 import { join } from 'node:path';
 import { setTimeout as pause } from 'node:timers/promises';
 import { fileURLToPath } from 'node:url';
 import { openBrowser } from '#support/browser.js';
 import { scratchFile } from '#support/files.js';
 import { freePort, send, startOrigin } from '#support/origin.js';
-import { startSidecar } from '#support/process.js';
 
 const PICTURE = fileURLToPath(new URL('../docs/status-page.png', import.meta.url));
+const PILLION = fileURLToPath(new URL('../bin/pillion.js', import.meta.url));
 const SECONDS = 35;
 const TICK = 50;
 
@@ -89,8 +91,27 @@ async function mesh() {
   };
 }
 
-async function sendTraffic(sidecar) {
-  const [inbound, outbound] = await Promise.all(['inbound', 'outbound'].map(sidecar.portOf));
+/** Resolves to the ports of the admin server and the two listeners. */
+async function startSidecar() {
+  const collector = await startOrigin(scope, '');
+  const config = scratchFile(scope, JSON.stringify(await mesh()), 'mesh.json');
+  const flags = ['--config', config, '--node-id', 'checkout-7d9f4', '--admin', '127.0.0.1:0'];
+  const child = spawn(process.execPath, [PILLION, 'run', ...flags], {
+    env: { OTEL_EXPORTER_OTLP_ENDPOINT: `http://${collector.address}` },
+  });
+  scope.teardown(() => child.kill('SIGKILL'));
+  let output = '';
+  for await (const [chunk] of on(child.stderr, 'data', { close: ['end'] })) {
+    output += chunk;
+    const ports = ['admin:', 'inbound is', 'outbound is'].map(
+      (words) => RegExp(`${words} listening on \\S+:(\\d+)\n`).exec(output)?.[1],
+    );
+    if (ports.every(Boolean)) return ports;
+  }
+  throw new Error(`the sidecar did not start:\n${output}`);
+}
+
+function sendTraffic(inbound, outbound) {
   const flows = [
     [45, inbound, { path: '/cart/items' }],
     [8, inbound, { path: '/orders', method: 'POST' }],
@@ -124,16 +145,10 @@ async function moreViews(page, folder) {
 }
 
 try {
-  const collector = await startOrigin(scope, '');
-  const config = scratchFile(scope, JSON.stringify(await mesh()), 'mesh.json');
-  const sidecar = await startSidecar(scope, ['--config', config, '--node-id', 'checkout-7d9f4'], {
-    OTEL_EXPORTER_OTLP_ENDPOINT: `http://${collector.address}`,
-  });
-  await sidecar.ready();
-  await sendTraffic(sidecar);
+  const [admin, inbound, outbound] = await startSidecar();
+  sendTraffic(inbound, outbound);
   const { page } = await openBrowser(scope, { viewport: { width: 1360, height: 1010 } });
-  const [, admin] = await sidecar.printed(/admin: listening on (\S+)/);
-  await page.goto(`http://${admin}/`);
+  await page.goto(`http://127.0.0.1:${admin}/`);
   await pause(SECONDS * 1000);
   await page.hover('#trace-list');
   await page.click('.trace:has-text("/cart")');
