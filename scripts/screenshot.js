@@ -12,6 +12,7 @@ import { freePort, send, startOrigin } from '#support/origin.js';
 const PICTURE = fileURLToPath(new URL('../docs/status-page.png', import.meta.url));
 const PILLION = fileURLToPath(new URL('../bin/pillion.js', import.meta.url));
 const SECONDS = 35;
+const WARM_UP = 4000;
 const TICK = 50;
 
 const cleanups = [];
@@ -147,7 +148,8 @@ async function moreViews(page, folder) {
 try {
   const [admin, inbound, outbound] = await startSidecar();
   sendTraffic(inbound, outbound);
-  const { page } = await openBrowser(scope, { viewport: { width: 1360, height: 1010 } });
+  const { page } = await openBrowser(scope, { viewport: { width: 1360, height: 985 } });
+  await pause(WARM_UP);
   await page.goto(`http://127.0.0.1:${admin}/`);
   await pause(SECONDS * 1000);
   await page.hover('#trace-list');

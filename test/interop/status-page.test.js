@@ -59,6 +59,9 @@ test.serial(
 
     await send(port, { path: '/<u>', headers: { 'user-agent': MARKUP } });
     await see('.node.listener b', /^(?!0\/)[\d.]+\/s$/);
+    await see('.node.route b', /^(?!0\/)[\d.]+\/s$/);
+    await page.locator('.trace', { hasText: CLUSTER }).click();
+    await see('#waterfall summary', SERVER);
     await page.click('#waterfall summary');
     await see('#waterfall dd', '/<u>');
 

@@ -64,10 +64,13 @@ function peerStatus(engine: Engine): Status['peers'] {
   return firstOf(peers, ROWS);
 }
 
-function summarise({ spans: [root] }: Trace): TraceSummary {
+function summarise({ spans }: Trace): TraceSummary {
+  const [root] = spans;
+  const attempt = spans.find(({ kind }) => kind === 'client');
   return {
     span: root.id,
     name: root.name,
+    cluster: String(attempt?.attributes['pillion.cluster'] ?? ''),
     time: root.start,
     duration: root.end - root.start,
     status: String(root.attributes['http.response.status_code'] ?? ''),

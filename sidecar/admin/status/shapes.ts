@@ -94,6 +94,8 @@ export interface PeerStatus {
 export interface TraceSummary {
   /** The id of its first span: one trace may pass through a sidecar twice. */
   readonly span: string;
+  /** Empty if it went to none. */
+  readonly cluster: string;
   readonly name: string;
   readonly time: number;
   readonly duration: number;

@@ -5,14 +5,24 @@ import { count, duration, percent } from './format.js';
 import { plot } from './plots.js';
 
 /** @param {GraphNode} node */
-function figures({ series, server, traffic }) {
-  const { rate, errors, p99 } = series.latest;
+function errorShare({ series }) {
+  const { errors } = series.latest;
+  return errors !== null && errors > 0 && tag('span.errors', `${percent(errors)} 5xx`);
+}
+
+/** @type {(node: GraphNode) => boolean} */
+const isHead = ({ kind }) => kind === 'listener' || kind === 'cluster';
+
+/** @param {GraphNode} node */
+function figures(node) {
+  const { series, server, traffic } = node;
+  const { rate, p99 } = series.latest;
   if (server && server.status !== 'ready')
     return tag('span.figures', tag('span.pill', server.status));
   if (traffic === null) return null;
   return tag(
     'span.figures',
-    errors !== null && errors > 0 && tag('span.errors', `${percent(errors)} 5xx`),
+    !isHead(node) && errorShare(node),
     p99 !== null && element('span.quiet', { title: 'p99 latency' }, duration(p99)),
     tag('b', rate === null ? '–' : `${count(rate)}/s`),
   );
@@ -35,8 +45,8 @@ export function drawPicture(graph, selected) {
       },
       tag('span.name', tone && tag('i.dot'), title),
       figures(node),
-      tag('span.note', note),
-      (kind === 'listener' || kind === 'cluster') && plot(series, ['rate']),
+      tag('span.below', tag('span.note', note), isHead(node) && errorShare(node)),
+      isHead(node) && plot(series, ['rate']),
     );
   }
 

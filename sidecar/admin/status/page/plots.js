@@ -56,7 +56,11 @@ export function trafficTiles(series, active) {
     tile(
       'Latency',
       `peak ${duration(peak(series, ['p99']))}`,
-      [duration(p50), tag('small.p50', 'p50'), duration(p99), tag('small.p99', 'p99')],
+      [
+        tag('span', duration(p50), tag('small.p50', 'p50')),
+        ' ',
+        tag('span', duration(p99), tag('small.p99', 'p99')),
+      ],
       plot(series, ['p99', 'p50']),
     ),
     tile(

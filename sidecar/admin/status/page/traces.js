@@ -27,9 +27,14 @@ function spanRow(span, { spans }) {
       tag('title', name),
     ),
   );
+  const server = span.kind === 'client' && String(span.attributes['pillion.server'] ?? '');
   const summary = tag(
     `summary.${span.status === 'error' ? 'bad' : span.kind}`,
-    tag(`span.name.depth-${Math.min(depthOf(span), DEEPEST)}`, span.name),
+    tag(
+      `span.name.depth-${Math.min(depthOf(span), DEEPEST)}`,
+      span.name,
+      server && tag('span.quiet', ` → ${server}`),
+    ),
     tag(
       'svg',
       element('rect', { x: `${x}%`, y: 3, width: `${width}%`, height: 12, rx: 3 }),
@@ -77,12 +82,12 @@ export class Traces {
   }
 
   #drawList() {
-    const rows = this.#listed.map(({ span, name, time, duration: took, status, failed }) =>
+    const rows = this.#listed.map(({ span, name, cluster, time, duration: took, status, failed }) =>
       element(
         'button.trace',
         { type: 'button', 'data-span': span, 'aria-pressed': span === this.#chosen },
         tag('span.quiet', timeOfDay(time)),
-        tag('span.name', name),
+        tag('span.name', name, cluster && tag('span.quiet', ` → ${cluster}`)),
         tag(`span.pill.${toneOf(status, failed)}`, status || (failed ? 'error' : 'ok')),
         tag('span', duration(took)),
       ),
