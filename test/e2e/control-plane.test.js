@@ -16,6 +16,11 @@ const canaryYaml = (app, canary) => `listeners:
   - name: inbound
     binds: [{ address: "127.0.0.1:0" }]
     mode: http
+    http_request:
+      - set-header x-client %[src]
+      - deny deny_status 403 if { path_beg /private }
+    filters:
+      - compression: { algorithms: [gzip] }
     routes:
       - match: { path_prefix: /v2 }
         clusters: [{ name: app, weight: 90 }, { name: canary, weight: 10 }]
@@ -32,10 +37,14 @@ clusters:
 `;
 
 for (const way of ['file', 'delta', 'sotw']) {
-  testOnEachDriver(`a canary split works from ${way}`, async (t, io) => {
+  testOnEachDriver(`rules, compression and a canary split work from ${way}`, async (t, io) => {
+    const app = ({ url, headers }, response) =>
+      response
+        .setHeader('content-type', 'text/plain')
+        .end(url === '/client' ? headers['x-client'].repeat(500) : 'a');
     const file = scratchFile(
       t,
-      canaryYaml((await startOrigin(t, 'a')).address, (await startOrigin(t, 'b')).address),
+      canaryYaml((await startOrigin(t, app)).address, (await startOrigin(t, 'b')).address),
     );
     const source =
       way === 'file'
@@ -50,6 +59,12 @@ for (const way of ['file', 'delta', 'sotw']) {
         .sort()
         .join('');
     t.deepEqual([await ten('/v2/x'), await ten('/')], ['aaaaaaaaab', 'aaaaaaaaaa']);
+    t.is((await send(port, { path: '/private' })).status, 403);
+    const response = await fetch(`http://127.0.0.1:${port}/client`);
+    t.deepEqual(
+      [response.headers.get('content-encoding'), await response.text()],
+      ['gzip', '127.0.0.1'.repeat(500)],
+    );
   });
 }
 

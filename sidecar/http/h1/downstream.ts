@@ -153,7 +153,11 @@ export class H1Downstream extends H1Connection implements Downstream, Downstream
     this.expectsContinue = false;
     this.outgoing = outgoing;
     this.owed = head.bodyLength;
-    const text = serializeResponse(head, this.legacy ? '1.0' : '1.1', outgoing, this.keepAlive);
+    // RFC 9110 has a proxy send its own version. HAProxy passes the server's on.
+    const passedOn =
+      head.version === '1.0' && this.host.settings.lenient === true && outgoing !== 'chunked';
+    const legacy = this.legacy || passedOn;
+    const text = serializeResponse(head, legacy ? '1.0' : '1.1', outgoing, this.keepAlive);
     this.sendHeadText(text, this.host.settings.headerCase);
   }
 
