@@ -207,8 +207,9 @@ export const COLUMNS: Record<string, Column | undefined> = {
     upstream((counters) => counters.reuses),
   ),
   srv_icur: column('MGP:u32', 'Idle connections', { S: (_, server) => server.idleConnections }),
-  src_ilim: column('CLP:u32', 'The limit on idle connections', {
-    S: (_, { cluster, settings }) => settings.pool.maxIdle ?? cluster.settings.pool.maxIdle,
+  src_ilim: column('CLP:u32', 'The limit on idle connections, if one is configured', {
+    S: (_, { cluster, settings }, _now, { engine }) =>
+      settings.pool.maxIdle ?? engine.store.get('cluster', cluster.name)?.spec.pool?.maxIdle,
   }),
   eint: total('Internal errors', { F: failures('internal_error'), B: failures('internal_error') }),
   used_conn_cur: column('MGP:u32', 'Connections in use', {
