@@ -16,6 +16,8 @@ export interface Filter {
   readonly name: string;
   /** Counts of what it has done, by a word of its own, for pillion_filter_events_total. */
   readonly events?: Readonly<Record<string, number>>;
+  /** For now its `attach` gives null for every stream. */
+  readonly dormant?: boolean;
   /** A dry run may call its `attach` and `onRequest`, which must then change nothing but the stream, and never pause. */
   readonly explains?: boolean;
   /**

@@ -120,7 +120,9 @@ export class Stream extends Transfer implements FilterStream, DownstreamEvents {
   }
 
   protected attach(filters: readonly Filter[]): void {
-    if (filters.length > 0) (this.filters ??= new FilterChain(this)).attach(filters);
+    for (let i = 0; i < filters.length; i++)
+      if (filters[i].dormant !== true)
+        return (this.filters ??= new FilterChain(this)).attach(filters);
   }
 
   /** Every filter has let the request pass. */

@@ -43,6 +43,10 @@ export class TracingFilter implements Filter {
     host.store.onApplied.push((report) => this.current()?.recordApply(report, host));
   }
 
+  get dormant(): boolean {
+    return this.current() === null;
+  }
+
   attach(stream: Stream): FilterHooks | null {
     const tracer = this.current();
     return tracer === null ? null : tracer.attach(stream);
