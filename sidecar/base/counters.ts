@@ -54,6 +54,7 @@ const TOTALS = [
   'retries',
   'redispatches',
   'reuses',
+  'balanced',
   'deniedConnections',
   'deniedSessions',
   'deniedRequests',
@@ -81,6 +82,8 @@ export class Counters {
   redispatches = 0;
   /** Attempts on a connection from the pool. */
   reuses = 0;
+  /** The balancer's choices, which leave out streams that were tied to a server. */
+  balanced = 0;
   deniedConnections = 0;
   deniedSessions = 0;
   deniedRequests = 0;

@@ -70,7 +70,8 @@ export class FileSource {
     const { resources, problems, notices, haproxy } = await loadChecked(this.paths, this.role);
     for (const notice of notices) this.diagnostics.info('config', notice);
     // A save that was cut short leaves an empty file, which must not take every listener away.
-    if (problems.length === 0 && resources.length === 0 && this.role === 'whole') {
+    const empty = resources.length === 0 && !haproxy?.global.cliSockets.length;
+    if (problems.length === 0 && empty && this.role === 'whole') {
       problems.push(`${this.paths.join(', ')}  there is nothing to serve`);
     }
     if (problems.length > 0) {

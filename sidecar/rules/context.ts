@@ -67,8 +67,6 @@ export class RuleState {
   serverMarks: { mark?: number; tos?: number } | null = null;
   /** The fields of a 103 that `early-hint` rules are building. */
   hints: string[] | null = null;
-  /** An after-response rule has ended the rules of that phase. */
-  responseAllowed = false;
   /** The bytes from and to the client that tracked entries have been told of. */
   countedIn = 0;
   countedOut = 0;

@@ -110,9 +110,11 @@ function choose(stream: Stream, cluster: Cluster): Server | null {
     const hash = own === null ? cluster.hashFor(stream) : NO_HASH;
     stream.bound = own !== null || hash !== NO_HASH;
     const server =
-      own ?? (hash === NO_HASH ? lastServer(stream, cluster) : null) ?? cluster.pick(hash, null);
+      own ??
+      (hash === NO_HASH ? lastServer(stream, cluster) : null) ??
+      counted(cluster.pick(hash, null));
     return server?.full && (server.queue?.size ?? 0) >= server.limits.maxQueue
-      ? cluster.pickFree()
+      ? counted(cluster.pickFree())
       : server;
   }
   const stays =
@@ -123,7 +125,14 @@ function choose(stream: Stream, cluster: Cluster): Server | null {
     !previous.server.retired
   )
     return previous.server;
-  return cluster.pick(cluster.hashFor(stream), triedBy(previous));
+  return counted(cluster.pick(cluster.hashFor(stream), triedBy(previous)));
+}
+
+function counted(server: Server | null): Server | null {
+  if (server === null) return null;
+  server.liveCounters.balanced++;
+  server.cluster.liveCounters.balanced++;
+  return server;
 }
 
 /** How long to wait before this server is tried, after the attempt before. */

@@ -41,8 +41,6 @@ export class RulesFilter implements Filter, FilterHooks {
   onSend(stream: Stream): void {
     // As in HAProxy, the answer to what could not be parsed as a request passes no rule.
     if (stream.request === null) return;
-    const { state } = stream;
-    if (!state.responseAllowed)
-      state.responseAllowed = this.rules.afterResponse(stream) === Outcome.Allow;
+    this.rules.afterResponse(stream);
   }
 }

@@ -65,7 +65,7 @@ test.serial("each series is one of HAProxy's, and promtool parses them", async (
     [],
   );
   const steady =
-    /_status|weight|_servers|sticktable|server_(limit_sess|queue_limit|(sessions|http_responses)_total)/;
+    /_status|loadbalanced|weight|_servers|sticktable|server_(limit_sess|queue_limit|(sessions|http_responses)_total)/;
   for (const [name, value] of mine) if (steady.test(name)) t.is(value, known.get(name), name);
   const { status, stderr } = spawnSync('promtool', ['check', 'metrics'], { input: ours });
   t.is(status, 0, String(stderr));

@@ -31,7 +31,7 @@ test('a denied request reaches no server, and a push changes the rules in place'
   await t.throwsAsync(send(port), { code: 'ECONNRESET' });
 });
 
-test("rule sets run in order, and a cluster's after-response allow skips the listener's", async (t) => {
+test("rule sets run in order, and a cluster's after-response allow ends only its own", async (t) => {
   const marks = (who) => ({
     httpRequest: [`add-header order ${who}`, 'allow', 'deny'],
     httpResponse: [`add-header order ${who}`, 'allow', 'deny'],
@@ -43,7 +43,7 @@ test("rule sets run in order, and a cluster's after-response allow skips the lis
   const { port, seen } = await startRules(t, marks('l'), marks('c'));
   t.is((await seen()).order, 'l, c');
   t.is((await send(port)).headers.order, 'c, l, after-c, after-l');
-  t.is((await send(port, { path: '/?skip=' })).headers.order, 'c, l, after-c');
+  t.is((await send(port, { path: '/?skip=' })).headers.order, 'c, l, after-c, after-l');
 });
 
 test("a redirect gives exactly one response, and none of the server's body", async (t) => {

@@ -126,6 +126,10 @@ export const SERVER_COLUMNS: Record<string, Column> = {
   throttle: column('MaP:u32', 'The percentage that a slow start has reached', {
     S: (_, server) => throttleOf(server),
   }),
+  lbtot: total(
+    'Times that the balancer chose a server',
+    upstream(({ balanced }) => balanced),
+  ),
   act: column('MGP:u32', 'Usable servers; 1 for a server that is no backup', members(false)),
   bck: column('MGP:u32', 'The same for backup servers', members(true)),
   algo: column('CGS:str', 'How servers are chosen', {
