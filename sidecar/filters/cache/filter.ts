@@ -1,0 +1,30 @@
+// Compiles a cache filter.
+import type { Cache } from '../../model/generated/types.js';
+import { FieldError } from '../../model/resource.js';
+import type { Stream } from '../../stream/stream.js';
+import type { FilterKind } from '../kind.js';
+import { Visit, type CacheSettings } from './visit.js';
+
+const MIB = 2 ** 20;
+
+export const create: FilterKind<Cache> = (spec, { name, id }) => {
+  const { maxMib = 64, maxVariants = 10 } = spec;
+  const half = Math.min((maxMib * MIB) / 2, 2 ** 30);
+  const { maxObjectBytes = Math.min(MIB, half) } = spec;
+  if (maxObjectBytes > half) throw new FieldError(['maxObjectBytes'], `can be at most ${half}`);
+  if (maxVariants > 100) throw new FieldError(['maxVariants'], 'can be at most 100');
+  const settings: CacheSettings = {
+    store: spec.store ?? id,
+    maxBytes: maxMib * MIB,
+    maxObjectBytes,
+    maxVariants,
+    maxAge: spec.maxAge || Infinity,
+    defaultAge: spec.defaultAge ?? null,
+    collapseTimeout: spec.collapseTimeout ?? 5000,
+    byRules: spec.byRules === true,
+    events: { hit: 0, miss: 0, revalidated: 0, collapsed: 0, stored: 0 },
+  };
+  const attach = (stream: Stream): Visit | null =>
+    stream.request === null ? null : new Visit(settings, stream);
+  return { name, events: settings.events, explains: true, attach };
+};
