@@ -1,9 +1,25 @@
-// What a listener, cluster or server has done: plain numbers, which metrics read when scraped.
+// What a listener, route, cluster or server has done: plain numbers, which metrics read when scraped.
 
 /** The upper bounds of the duration histogram's buckets, in milliseconds. */
 export const DURATION_BOUNDS: readonly number[] = [
   1, 2.5, 5, 10, 25, 50, 100, 250, 500, 1000, 2500, 5000, 10_000,
 ];
+
+/** Where a duration belongs among DURATION_BOUNDS; their number, if it is beyond them all. */
+export function bucketOf(duration: number): number {
+  let bucket = 0;
+  while (bucket < DURATION_BOUNDS.length && duration > DURATION_BOUNDS[bucket]) bucket++;
+  return bucket;
+}
+
+/** A sampled stream that stands for its bucket. Times are in milliseconds. */
+export interface Exemplar {
+  readonly traceId: string;
+  readonly spanId: string;
+  readonly duration: number;
+  /** Since 1970. */
+  readonly endedAt: number;
+}
 
 /** Events in the last second: those of this second, and a fading share of those of the one before. */
 export class Rate {
@@ -110,6 +126,8 @@ export class Counters {
   /** Streams that ended in each bucket of DURATION_BOUNDS, and then beyond them. Not cumulative. */
   readonly durations: number[] = new Array<number>(DURATION_BOUNDS.length + 1).fill(0);
   durationSum = 0;
+  /** The newest of each bucket; null until a stream is sampled. */
+  exemplars: (Exemplar | undefined)[] | null = null;
   /** By kind of failure; null until the first. */
   failures: Map<string, number> | null = null;
   /** gRPC calls that ended, indexed by status; null until the first. */
@@ -129,10 +147,12 @@ export class Counters {
     this.bytesReceived += received;
     this.bytesSent += sent;
     if (status !== 0) this.responses[status < 600 ? (status / 100) | 0 : 0]++;
-    let bucket = 0;
-    while (bucket < DURATION_BOUNDS.length && duration > DURATION_BOUNDS[bucket]) bucket++;
-    this.durations[bucket]++;
+    this.durations[bucketOf(duration)]++;
     this.durationSum += duration;
+  }
+
+  keepExemplar(exemplar: Exemplar): void {
+    (this.exemplars ??= [])[bucketOf(exemplar.duration)] = exemplar;
   }
 
   noteQueue(length: number): void {

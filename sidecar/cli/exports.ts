@@ -1,11 +1,40 @@
 // Starts the export of metrics and logs over OTLP, if the environment asks for it.
+import type * as Otlp from '../admin/metrics/otlp.js';
+import type * as Reader from '../admin/metrics/reader.js';
 import type { SidecarView } from '../admin/sidecar-view.js';
+import { loadPart } from '../base/load.js';
+import type * as AccessLog from '../filters/otlp-access-log.js';
+import type * as Queue from '../telemetry/export/log-queue.js';
 
 export interface Exports {
   close(): Promise<void>;
 }
 
+function requested(variable: string): boolean {
+  const names = (process.env[variable] ?? '').split(',').map((name) => name.trim().toLowerCase());
+  const other = names.find((name) => !['', 'none', 'otlp'].includes(name));
+  if (other !== undefined)
+    throw new Error(`${variable}: "${other}" is not supported; use otlp or none`);
+  return names.includes('otlp');
+}
+
+async function startLogs(sidecar: SidecarView): Promise<Exports> {
+  const { LogQueue } = loadPart<typeof Queue>('telemetry/export/log-queue.js');
+  const { OtlpAccessLog } = loadPart<typeof AccessLog>('filters/otlp-access-log.js');
+  const { MetricsReader } = loadPart<typeof Reader>('admin/metrics/reader.js');
+  const queue = await LogQueue.start(sidecar.engine);
+  sidecar.engine.shared.filters.push(new OtlpAccessLog(queue, sidecar.nodeId));
+  MetricsReader.of(sidecar).deliveries.push(queue.delivery);
+  return queue;
+}
+
 /** It runs before any listener is applied. */
-export async function startExports(_sidecar: SidecarView): Promise<Exports | null> {
-  return null;
+export async function startExports(sidecar: SidecarView): Promise<Exports | null> {
+  if (process.env.OTEL_SDK_DISABLED?.toLowerCase() === 'true') return null;
+  const started: Exports[] = [];
+  if (requested('OTEL_LOGS_EXPORTER')) started.push(await startLogs(sidecar));
+  if (requested('OTEL_METRICS_EXPORTER'))
+    started.push(await loadPart<typeof Otlp>('admin/metrics/otlp.js').MetricsExport.start(sidecar));
+  if (started.length === 0) return null;
+  return { close: async () => void (await Promise.all(started.map((one) => one.close()))) };
 }

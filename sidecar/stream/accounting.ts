@@ -1,8 +1,11 @@
 // Counts retries, and streams that have ended.
-import type { Counters } from '../base/counters.js';
+import { Counters } from '../base/counters.js';
 import type { Server } from '../upstream/server.js';
 import type { ServerAttempt } from './attempt.js';
 import type { Exchange } from './exchange.js';
+import type { TraceIds } from './filter.js';
+import type { Listener } from './listener.js';
+import type { Route } from './router.js';
 
 export function countRetry(from: Server, to: Server): void {
   for (const counters of [from.liveCounters, from.cluster.liveCounters]) {
@@ -30,13 +33,51 @@ function countDenial({ listener, cluster, attempt }: Exchange): void {
   }
 }
 
+/** Drops the counters of routes that the listener no longer has. */
+export function forgetOldRoutes({ settings, routeCounters }: Listener): void {
+  if (routeCounters.size === 0) return;
+  const names = new Set(settings.router.routes.map(({ name }) => name));
+  for (const name of routeCounters.keys()) if (!names.has(name)) routeCounters.delete(name);
+}
+
+/** Looked up once for each version of a route. */
+function findCounters(listener: Listener, { name }: Route): Counters {
+  const { routeCounters, settings } = listener;
+  let counters = routeCounters.get(name);
+  if (counters === undefined) {
+    // Names may come and go for ever, with no scrape to clear them away.
+    if (routeCounters.size >= 2 * settings.router.routes.length) forgetOldRoutes(listener);
+    routeCounters.set(name, (counters = new Counters()));
+  }
+  return counters;
+}
+
+/** A route's stream is counted only when it ends, so that choosing a route has no side effect. */
+function countRoute(stream: Exchange, route: Route, status: number, duration: number): void {
+  const counters = (route.counters ??= findCounters(stream.listener, route));
+  counters.begin(stream.clock.now);
+  counters.end(status, duration, stream.bytesReceived, stream.bytesSent);
+  if (stream.grpcStatus >= 0) counters.countGrpc(stream.grpcStatus);
+  if (stream.failure !== null) counters.countFailure(stream.failure.kind);
+}
+
+function keepExemplar(stream: Exchange, { traceId, spanId }: TraceIds, duration: number): void {
+  const { listener, route, cluster, clock } = stream;
+  const exemplar = { traceId, spanId, duration, endedAt: clock.epoch + clock.now };
+  listener.counters.keepExemplar(exemplar);
+  route?.counters?.keepExemplar(exemplar);
+  cluster?.liveCounters.keepExemplar(exemplar);
+}
+
 export function account(stream: Exchange): void {
-  const { listener, cluster, attempt, failure, clock, bytesReceived, bytesSent } = stream;
+  const { listener, route, cluster, attempt, failure, clock, bytesReceived, bytesSent } = stream;
   const status = stream.response?.status ?? 0;
   const duration = clock.now - stream.startedAt;
   listener.counters.end(status, duration, bytesReceived, bytesSent);
   cluster?.liveCounters.end(status, duration, bytesReceived, bytesSent);
   if (stream.grpcStatus >= 0) cluster?.liveCounters.countGrpc(stream.grpcStatus);
+  if (route !== null && route.name !== '') countRoute(stream, route, status, duration);
+  if (stream.trace !== null) keepExemplar(stream, stream.trace, duration);
   if (attempt !== null && attempt.connectedAt >= 0) {
     const counters = attempt.server.liveCounters;
     counters.bytesReceived += bytesReceived;

@@ -1,50 +1,37 @@
 // The metrics of peer groups.
 import type { Group } from '../../tables/peers/group.js';
-import type { Peer } from '../../tables/peers/peer.js';
-import type { Sample, Scrape } from './index.js';
+import type { Roster } from './roster.js';
+import type { Scrape } from './scrape.js';
 
-export function addPeerMetrics(scrape: Scrape, groups: readonly Group[]): void {
-  const peers = groups.flatMap((group) => [...group.peers.values()]);
-  const labelsOf = ({ group, name }: Peer): Sample[0] => ({
-    group: group.settings.name,
-    peer: name,
-  });
-  const add = (name: string, help: string, read: (peer: Peer) => number): void =>
-    scrape.add(
-      `peer_${name}`,
-      help,
-      peers.map((peer) => [labelsOf(peer), read(peer)]),
-    );
-  add('connected', 'Whether there is a session with it.', ({ session }) =>
-    Number(session !== null),
+export async function addPeers(
+  scrape: Scrape,
+  roster: Roster,
+  groups: readonly Group[],
+): Promise<void> {
+  const all = groups.flatMap((group) => [...group.peers.values()]);
+  const peers = scrape.about(
+    'peer_',
+    (await roster.choose('peer', all)).map((item) => ({
+      labels: { group: item.group.settings.name, peer: item.name },
+      item,
+    })),
   );
-  add('sessions_total', 'Sessions established.', ({ counters }) => counters.sessions);
-  add('resyncs_total', 'Full resyncs received.', ({ counters }) => counters.resyncs);
-  add('sent_updates_total', 'Entries sent.', ({ counters }) => counters.updatesSent);
-  add('received_updates_total', 'Entries received.', ({ counters }) => counters.updatesReceived);
-  add(
-    'ignored_updates_total',
-    'Entries that no table here fits.',
-    ({ counters }) => counters.updatesIgnored,
-  );
-  add('sent_bytes_total', 'Bytes of messages sent.', ({ counters }) => counters.bytesSent);
-  add(
-    'received_bytes_total',
-    'Bytes of messages received.',
-    ({ counters }) => counters.bytesReceived,
-  );
-  scrape.add(
-    'peer_failures_total',
-    'Calls and sessions that failed or ended, by kind.',
-    peers.flatMap((peer) =>
-      [...peer.failures].map(([kind, count]): Sample => [{ ...labelsOf(peer), kind }, count]),
-    ),
-  );
-  scrape.add(
-    'peer_group_rejections_total',
+  peers.add('connected', 'Whether there is a session with it.', (p) => Number(p.session !== null));
+  peers.add('sessions_total', 'Sessions established.', (p) => p.counters.sessions);
+  peers.add('resyncs_total', 'Full resyncs received.', (p) => p.counters.resyncs);
+  peers.add('sent_updates_total', 'Entries sent.', (p) => p.counters.updatesSent);
+  peers.add('received_updates_total', 'Entries received.', (p) => p.counters.updatesReceived);
+  peers.add('ignored_updates_total', 'Entries that no table here fits.', (p) => p.counters.updatesIgnored);
+  peers.add('sent_bytes_total', 'Bytes of messages sent.', (p) => p.counters.bytesSent);
+  peers.add('received_bytes_total', 'Bytes of messages received.', (p) => p.counters.bytesReceived);
+  peers.addBy('kind', 'failures_total', 'Calls and sessions that failed or ended, by kind.', (p) => p.failures);
+
+  const chosen = await roster.choose('peer_group', groups);
+  const subjects = chosen.map((item) => ({ labels: { group: item.settings.name }, item }));
+  scrape.about('peer_group_', subjects).addBy(
+    'kind',
+    'rejections_total',
     "Connections dropped before they became a member's session, by kind.",
-    groups.flatMap(({ settings, rejections }) =>
-      [...rejections].map(([kind, count]): Sample => [{ group: settings.name, kind }, count]),
-    ),
+    ({ rejections }) => rejections,
   );
 }
