@@ -69,7 +69,7 @@ function keepExemplar(stream: Exchange, { traceId, spanId }: TraceIds, duration:
   cluster?.liveCounters.keepExemplar(exemplar);
 }
 
-export function account(stream: Exchange): void {
+export function account(stream: Exchange & { readonly trace: TraceIds | null }): void {
   const { listener, route, cluster, attempt, failure, clock, bytesReceived, bytesSent } = stream;
   const status = stream.response?.status ?? 0;
   const duration = clock.now - stream.startedAt;

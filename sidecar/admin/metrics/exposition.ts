@@ -87,7 +87,10 @@ function withoutHelpAndType(text: string): string {
   return text.slice(text.indexOf('\n', text.indexOf('\n') + 1) + 1);
 }
 
-export async function expose(families: readonly Family[], type: RegistryContentType): Promise<string> {
+export async function expose(
+  families: readonly Family[],
+  type: RegistryContentType,
+): Promise<string> {
   const parts: string[] = [];
   let lines = 0;
   for (const family of families) {

@@ -69,16 +69,29 @@ export class MetricsReader {
       .addDurations('delay_seconds', 'How late a timer ran.', (delay) => delay.read());
     scrape
       .aboutOne('event_loop_', process)
-      .add('busy_seconds_total', 'Time not spent waiting for events.', () => performance.eventLoopUtilization().active / 1000);
+      .add(
+        'busy_seconds_total',
+        'Time not spent waiting for events.',
+        () => performance.eventLoopUtilization().active / 1000,
+      );
   }
 
   private addLosses(scrape: Scrape): void {
     const subjects = this.deliveries.map((item) => ({ labels: { signal: item.signal }, item }));
     const otlp = scrape.about('otlp_', subjects);
     otlp.add('exported_total', 'Points and records that the collector took.', (d) => d.exported);
-    otlp.add('dropped_total', 'Points and records lost to a full queue or a failed export.', (d) => d.dropped);
+    otlp.add(
+      'dropped_total',
+      'Points and records lost to a full queue or a failed export.',
+      (d) => d.dropped,
+    );
     scrape
       .aboutOne('metrics_', this.roster)
-      .addBy('kind', 'omitted_resources', 'Resources that have no series, as they are past the limit.', ({ omitted }) => omitted);
+      .addBy(
+        'kind',
+        'omitted_resources',
+        'Resources that have no series, as they are past the limit.',
+        ({ omitted }) => omitted,
+      );
   }
 }

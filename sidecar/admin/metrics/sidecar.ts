@@ -3,34 +3,62 @@ import type { SidecarView } from '../sidecar-view.js';
 import type { Roster } from './roster.js';
 import type { Scrape } from './scrape.js';
 
-export async function addCertificates(scrape: Scrape, roster: Roster, { engine }: SidecarView): Promise<void> {
+export async function addCertificates(
+  scrape: Scrape,
+  roster: Roster,
+  { engine }: SidecarView,
+): Promise<void> {
   const secrets = await roster.choose('secret', engine.shared.secrets.values(), ({ expiresAt }) =>
     Number.isFinite(expiresAt),
   );
   const subjects = secrets.map((item) => ({ labels: { secret: item.name }, item }));
-  scrape.about('certificate_', subjects).add(
-    'expiry_seconds',
-    'Time until the first certificate of a secret expires; negative once it has.',
-    ({ expiresAt }) => (expiresAt - Date.now()) / 1000,
-  );
+  scrape
+    .about('certificate_', subjects)
+    .add(
+      'expiry_seconds',
+      'Time until the first certificate of a secret expires; negative once it has.',
+      ({ expiresAt }) => (expiresAt - Date.now()) / 1000,
+    );
 }
 
 export function addConfiguration(scrape: Scrape, sidecar: SidecarView): void {
   const own = scrape.aboutOne('', sidecar);
   own.add('ready', 'Whether /ready succeeds.', (s) => Number(s.whyNotReady() === null));
-  own.add('config_updates_total', 'Updates that changed something.', (s) => s.engine.shared.configVersion);
-  own.add('warming_listeners', 'Listeners that wait for a cluster.', (s) => s.engine.listeners.warming.size);
-  own.add('file_problems', 'Problems at the last reading of the files.', (s) => s.files?.problems.length);
-  own.add('snapshot_age_seconds', 'Time since the snapshot was written.', (s) => s.control?.snapshotAgeSeconds);
+  own.add(
+    'config_updates_total',
+    'Updates that changed something.',
+    (s) => s.engine.shared.configVersion,
+  );
+  own.add(
+    'warming_listeners',
+    'Listeners that wait for a cluster.',
+    (s) => s.engine.listeners.warming.size,
+  );
+  own.add(
+    'file_problems',
+    'Problems at the last reading of the files.',
+    (s) => s.files?.problems.length,
+  );
+  own.add(
+    'snapshot_age_seconds',
+    'Time since the snapshot was written.',
+    (s) => s.control?.snapshotAgeSeconds,
+  );
 
   const xds = scrape.aboutOne('xds_', sidecar.control);
-  xds.add('connected', 'Whether the control plane is connected.', (c) => Number(c.client.connected));
+  xds.add('connected', 'Whether the control plane is connected.', (c) =>
+    Number(c.client.connected),
+  );
   xds.add('connects_total', 'Connections to the control plane.', (c) => c.client.connects);
   xds.addBy('answer', 'responses_total', 'Responses of the control plane, by our answer.', (c) => [
     ['ack', c.client.accepted],
     ['nack', c.client.rejected],
   ]);
-  xds.add('rejected_resources', 'Resources whose newest version is refused.', (c) => c.rejections.length);
+  xds.add(
+    'rejected_resources',
+    'Resources whose newest version is refused.',
+    (c) => c.rejections.length,
+  );
   xds.add('serving_snapshot', 'Whether what serves came from the snapshot.', (c) =>
     Number(c.servingFrom === 'snapshot'),
   );

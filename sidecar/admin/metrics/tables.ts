@@ -3,7 +3,11 @@ import type { Table } from '../../tables/table.js';
 import type { Roster } from './roster.js';
 import type { Scrape } from './scrape.js';
 
-export async function addTables(scrape: Scrape, roster: Roster, all: Iterable<Table>): Promise<void> {
+export async function addTables(
+  scrape: Scrape,
+  roster: Roster,
+  all: Iterable<Table>,
+): Promise<void> {
   const tables = scrape.about(
     'table_',
     (await roster.choose('table', all)).map((item) => ({ labels: { table: item.name }, item })),

@@ -19,7 +19,8 @@ interface History {
 
 function less(value: Value, before: Value): Value {
   // A total that has fallen has begun again.
-  if (typeof value === 'number') return value < (before as number) ? value : value - (before as number);
+  if (typeof value === 'number')
+    return value < (before as number) ? value : value - (before as number);
   const { counts, sum } = before as Durations;
   return {
     counts: value.counts.map((count, bucket) => count - counts[bucket]),
