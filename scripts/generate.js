@@ -95,4 +95,7 @@ export function generate() {
 
   const ads = load(['envoy/service/discovery/v3/ads.proto']);
   writeDescriptor('xds.ts', reachableFrom(ads.lookupService('AggregatedDiscoveryService')));
+
+  const auth = load(['envoy/service/auth/v3/external_auth.proto']);
+  writeDescriptor('authorization.ts', reachableFrom(auth.lookupService('Authorization')));
 }

@@ -25,7 +25,13 @@ const RANDOM_RANGE = 16 ** RANDOM_DIGITS;
 /** Sidecars with the same ratio agree on a trace, and one with a higher ratio has all that they have. */
 export function samples(policy: Policy, traceId: string, parent: Parent | null): boolean {
   if (policy.followsParent && parent !== null && parent.sampled !== null) return parent.sampled;
-  return parseInt(traceId.slice(-RANDOM_DIGITS), 16) < policy.ratio * RANDOM_RANGE;
+  // parseInt is a call into the runtime, which an unsampled request would feel.
+  let number = 0;
+  for (let at = traceId.length - RANDOM_DIGITS; at < traceId.length; at++) {
+    const code = traceId.charCodeAt(at);
+    number = 16 * number + (code & 15) + 9 * (code >> 6);
+  }
+  return number < policy.ratio * RANDOM_RANGE;
 }
 
 export class ListenerPolicies {

@@ -41,7 +41,7 @@ export class Propagation {
   }
 
   inject(headers: Headers, traceId: string, spanId: string, sampled: boolean): void {
-    for (const name of this.fields) headers.remove(name);
+    for (const name of this.fields) if (headers.has(name)) headers.remove(name);
     for (const format of this.formats) format.write(headers, traceId, spanId, sampled);
   }
 

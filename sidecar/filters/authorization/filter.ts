@@ -1,0 +1,173 @@
+// Holds each request until a service has said whether it may pass.
+import { loadPart } from '../../base/load.js';
+import { Throttle } from '../../base/throttle.js';
+import { Failure } from '../../http/failure.js';
+import { toFieldValue, trimBlanks, type Headers } from '../../http/headers.js';
+import { isBodiless, ownHead, type RequestHead } from '../../http/message.js';
+import type { ExternalAuthorization } from '../../model/generated/types.js';
+import { FieldError, within } from '../../model/resource.js';
+import { Verdict, type Filter, type FilterHooks } from '../../stream/filter.js';
+import { FLOW_LIMIT, NO_PAYLOAD } from '../../stream/flow.js';
+import type { Stream } from '../../stream/stream.js';
+import { Caller, type Call, type Reply } from '../call.js';
+import { anyHeader, duration, ordinaryHeader, type TextTest } from '../fields.js';
+import type { FilterKind, FilterSite } from '../kind.js';
+import type * as Grpc from './grpc.js';
+import { overHttp } from './http.js';
+import type { CheckProtocol } from './protocol.js';
+
+const MAX_REPLY_BYTES = 256 * 1024;
+const BODY_TIMEOUT = 30_000;
+/** As Envoy names it, since services look for it. */
+const PARTIAL_BODY = 'x-envoy-auth-partial-body';
+const TRACE_HEADERS = ['traceparent', 'tracestate'];
+
+/** One stream's wait for its verdict. */
+class Check implements FilterHooks {
+  private call: Call | null = null;
+  private editResponse: ((headers: Headers) => void) | undefined;
+
+  constructor(private readonly filter: AuthorizationFilter) {}
+
+  onRequest(stream: Stream): Verdict {
+    const { request } = stream;
+    if (request === null) stream.fail(this.filter.refusal('not HTTP', 403));
+    else if (this.filter.maxBody === 0 || request.bodyLength === 0) this.ask(stream, null, false);
+    else this.gather(stream, request, stream.clock.now + BODY_TIMEOUT);
+    return Verdict.Pause;
+  }
+
+  onSend({ response }: Stream): void {
+    if (response !== null) this.editResponse?.(response.headers);
+  }
+
+  onEnd(): void {
+    this.call?.cancel();
+  }
+
+  private gather(stream: Stream, request: RequestHead, deadline: number): void {
+    const { maxBody, spec } = this.filter;
+    const { bytes, complete } = stream.payload('request');
+    if (stream.failure !== null) return;
+    if (Math.max(request.bodyLength, bytes.length) > maxBody && !spec.body?.allowPartial)
+      return stream.fail(this.filter.refusal('the body is too large to check', 413));
+    if (complete || bytes.length > maxBody)
+      return this.ask(stream, bytes.subarray(0, maxBody), bytes.length > maxBody);
+    if (stream.clock.now >= deadline)
+      return stream.fail(new Failure('client_timeout', 'the body did not arrive in time'));
+    if (request.headers.get('expect')?.toLowerCase() === '100-continue') {
+      request.headers.remove('expect');
+      stream.sendInterim(ownHead(100));
+    }
+    stream.awaitPayload(deadline, () => this.gather(stream, request, deadline));
+  }
+
+  private ask(stream: Stream, body: Buffer | null, partial: boolean): void {
+    const { protocol, caller, shows, setHeaders, failOpenHeader } = this.filter;
+    const { headers } = stream.request as RequestHead;
+    if (failOpenHeader !== null) headers.remove(failOpenHeader);
+    const shown = headers.clone();
+    shown.removeIf((name) => name === PARTIAL_BODY || name === 'host' || !shows(name));
+    if (body !== null) shown.add(PARTIAL_BODY, String(partial));
+    const [head, payload] = protocol.ask(stream, shown, body ?? NO_PAYLOAD.bytes);
+    for (const name of stream.trace === null ? [] : TRACE_HEADERS) {
+      const value = headers.get(name);
+      if (value !== undefined) head.headers.set(name, value);
+    }
+    for (const { name, format } of setHeaders)
+      head.headers.set(name, trimBlanks(toFieldValue(format(stream))));
+    this.call = caller.send(stream, head, payload, (result) =>
+      stream.guard(() => this.conclude(stream, result)),
+    );
+  }
+
+  private conclude(stream: Stream, result: Reply | Failure): void {
+    const { filter } = this;
+    const request = stream.request as RequestHead;
+    filter.protocol.dropForged?.(request.headers);
+    const decision = result instanceof Failure ? result : filter.protocol.read(result, request);
+    if (decision instanceof Failure) return filter.onNoVerdict(stream, decision);
+    filter.events[decision.allowed ? 'allowed' : 'denied']++;
+    if (decision.allowed) {
+      this.editResponse = decision.editResponse;
+      return stream.resume();
+    }
+    const { head, body } = decision;
+    // To a gRPC client a 200 would look like the start of a reply.
+    if (stream.grpc && head.status === 200) head.status = 403;
+    const sent = isBodiless('GET', head.status) ? NO_PAYLOAD.bytes : body;
+    stream.respond(head, sent, filter.refusal('the service denied it', head.status));
+  }
+}
+
+class AuthorizationFilter implements Filter {
+  readonly name: string;
+  readonly events = { allowed: 0, denied: 0, error: 0, timeout: 0, failed_open: 0 };
+  readonly protocol: CheckProtocol;
+  readonly caller: Caller;
+  readonly shows: TextTest;
+  readonly setHeaders: readonly { name: string; format(stream: Stream): string }[];
+  readonly maxBody: number;
+  readonly failOpenHeader: string | null;
+  private readonly errorStatus: number;
+  private warnings: Throttle | null = null;
+
+  constructor(
+    readonly spec: ExternalAuthorization,
+    site: FilterSite,
+  ) {
+    const { cluster, http = {}, grpc, body, sendHeaders = [], errorStatus = 403 } = spec;
+    if (cluster === undefined) throw new FieldError(['cluster'], 'is required');
+    if (errorStatus < 400 || errorStatus > 599)
+      throw new FieldError(['errorStatus'], 'must be from 400 to 599');
+    this.maxBody = body === undefined ? 0 : (body.maxBytes ?? 8192);
+    if (this.maxBody >= FLOW_LIMIT)
+      throw new FieldError(['body', 'maxBytes'], `can be at most ${FLOW_LIMIT - 1}`);
+    site.need(['cluster'], { kind: 'cluster', name: cluster });
+    const timeout = duration(['timeout'], spec.timeout ?? 1000);
+    this.name = site.name;
+    this.errorStatus = errorStatus;
+    this.caller = new Caller({ cluster, timeout, maxReplyBytes: MAX_REPLY_BYTES });
+    if (grpc === undefined) {
+      this.protocol = within(['http'], () => overHttp(http));
+    } else {
+      const { overGrpc } = loadPart<typeof Grpc>('filters/authorization/grpc.js');
+      this.protocol = within(['grpc'], () => overGrpc(grpc, cluster, timeout, site));
+    }
+    const sends = anyHeader(['sendHeaders'], sendHeaders);
+    const withholds = anyHeader(['withholdHeaders'], spec.withholdHeaders);
+    const isUsual: TextTest = (name) =>
+      grpc === undefined ? name === 'authorization' : sendHeaders.length === 0;
+    this.shows = (name) => (isUsual(name) || sends(name)) && !withholds(name);
+    this.setHeaders = (spec.setHeaders ?? []).map(({ name, value = '' }, index) => ({
+      name: /^host$/i.test(name ?? '')
+        ? 'host'
+        : ordinaryHeader(['setHeaders', index, 'name'], name),
+      format: site.format(['setHeaders', index, 'value'], value),
+    }));
+    const mark = spec.failOpenHeader;
+    this.failOpenHeader = mark === undefined ? null : ordinaryHeader(['failOpenHeader'], mark);
+  }
+
+  attach(): FilterHooks {
+    return new Check(this);
+  }
+
+  refusal(why: string, status: number): Failure {
+    return new Failure('denied', `by filter ${this.name}: ${why}`, 'answered', status);
+  }
+
+  onNoVerdict(stream: Stream, { kind, detail }: Failure): void {
+    const why = `no verdict from ${this.spec.cluster} (${kind}: ${detail})`;
+    this.events[kind === 'deadline_exceeded' ? 'timeout' : 'error']++;
+    this.warnings ??= new Throttle(stream.clock, stream.listener.diagnostics);
+    this.warnings.warn('filter', `${this.name}: ${why}`);
+    if (!this.spec.failOpen) return stream.fail(this.refusal(why, this.errorStatus));
+    this.events.failed_open++;
+    if (this.failOpenHeader !== null) stream.request?.headers.set(this.failOpenHeader, 'true');
+    stream.resume();
+  }
+}
+
+export const create: FilterKind<ExternalAuthorization> = (spec, site) =>
+  new AuthorizationFilter(spec, site);

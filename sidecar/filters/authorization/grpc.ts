@@ -1,0 +1,149 @@
+// Asks an authorization service with Envoy's Check call.
+import protobuf from 'protobufjs/light.js';
+import { Failure } from '../../http/failure.js';
+import { Headers, isFieldValue, isToken, trimBlanks } from '../../http/headers.js';
+import { isAuthority, ownHead, RequestHead } from '../../http/message.js';
+import { descriptor } from '../../model/generated/authorization.js';
+import type { GrpcAuthorization } from '../../model/generated/types.js';
+import { FieldError } from '../../model/resource.js';
+import { toByteString } from '../../net/latin1.js';
+import { readStatus } from '../../stream/grpc.js';
+import { isOrdinary } from '../fields.js';
+import type { FilterSite } from '../kind.js';
+import { parametersOf, withParameters } from '../query.js';
+import { asText, attributesOf } from './attributes.js';
+import type { CheckProtocol, Decision } from './protocol.js';
+
+const PACKAGE = 'envoy.service.auth.v3';
+const PREFIX_BYTES = 5;
+const root = protobuf.Root.fromJSON(JSON.parse(descriptor));
+const requestType = root.lookupType(`${PACKAGE}.CheckRequest`);
+const responseType = root.lookupType(`${PACKAGE}.CheckResponse`);
+
+enum AppendAction {
+  Unset,
+  AddIfAbsent,
+  Overwrite,
+  OverwriteIfPresent,
+}
+
+interface HeaderOption {
+  header: { key: string; value: string; rawValue: Uint8Array } | null;
+  append: { value: boolean } | null;
+  appendAction: AppendAction;
+}
+
+interface Approval {
+  headers: HeaderOption[];
+  headersToRemove: string[];
+  responseHeadersToAdd: HeaderOption[];
+  queryParametersToSet: { key: string; value: string }[];
+  queryParametersToRemove: string[];
+}
+
+interface CheckResponse {
+  status: { code: number } | null;
+  okResponse: Approval | null;
+  deniedResponse: { status: { code: number } | null; headers: HeaderOption[]; body: string } | null;
+}
+
+function fieldOf({ header }: HeaderOption): [name: string, value: string] {
+  const raw = Buffer.from(header?.rawValue ?? []).toString('latin1');
+  return [header?.key.toLowerCase() ?? '', trimBlanks(raw || toByteString(header?.value ?? ''))];
+}
+
+function isSound(option: HeaderOption): boolean {
+  const [name, value] = fieldOf(option);
+  return isToken(name.replace(/^:/, '')) && isFieldValue(value);
+}
+
+/** `adds` is what an option that says nothing does to a header that is there already. */
+function edit(headers: Headers, options: readonly HeaderOption[], adds: boolean): void {
+  for (const option of options) {
+    const { append, appendAction: action } = option;
+    const [name, value] = fieldOf(option);
+    if (!isToken(name) || !isOrdinary(name)) continue;
+    if (action === (headers.has(name) ? AppendAction.AddIfAbsent : AppendAction.OverwriteIfPresent))
+      continue;
+    if (append?.value ?? (adds && action === AppendAction.Unset)) headers.add(name, value);
+    else headers.set(name, value);
+  }
+}
+
+function approve(approval: Approval, request: RequestHead): Decision | Failure {
+  const { headers, responseHeadersToAdd, queryParametersToSet: set } = approval;
+  if (![...headers, ...responseHeadersToAdd].every(isSound))
+    return new Failure('bad_response', 'a header that is not valid');
+  edit(request.headers, headers, false);
+  const removed = approval.headersToRemove.map((name) => name.toLowerCase());
+  request.headers.removeIf((name) => removed.includes(name) && isOrdinary(name));
+  const dropped = [...approval.queryParametersToRemove, ...set.map(({ key }) => key)];
+  if (dropped.length > 0 && request.path !== '') {
+    const kept = parametersOf(request.target).filter(({ name }) => !dropped.includes(name));
+    const added = new URLSearchParams(set.map(({ key, value }): [string, string] => [key, value]));
+    const texts = [...kept.map(({ text }) => text), added.toString()];
+    request.target = withParameters(request.target, texts.filter(Boolean));
+  }
+  return { allowed: true, editResponse: (fields) => edit(fields, responseHeadersToAdd, true) };
+}
+
+function deny(denial: CheckResponse['deniedResponse']): Decision {
+  const code = denial?.status?.code ?? 0;
+  const head = ownHead(code >= 200 && code <= 599 ? code : 403);
+  // A denial stands, whatever is wrong with its headers.
+  edit(head.headers, denial?.headers.filter(isSound) ?? [], true);
+  return { allowed: false, head, body: Buffer.from(denial?.body ?? '') };
+}
+
+function decode(body: Buffer): CheckResponse | null {
+  const size = body.length - PREFIX_BYTES;
+  if (size < 0 || body[0] !== 0 || body.readUInt32BE(1) !== size) return null;
+  try {
+    return responseType.decode(body.subarray(PREFIX_BYTES)) as unknown as CheckResponse;
+  } catch {
+    return null;
+  }
+}
+
+export function overGrpc(
+  spec: GrpcAuthorization,
+  cluster: string,
+  timeout: number,
+  site: FilterSite,
+): CheckProtocol {
+  const { authority = cluster.replace(/[^\w.-]/g, '-'), context = [] } = spec;
+  if (!isAuthority(authority)) throw new FieldError(['authority'], 'is not a host name');
+  const extensions = context.map(({ name, value = '' }, index) => {
+    if (name === undefined) throw new FieldError(['context', index, 'name'], 'is required');
+    return { name, format: site.format(['grpc', 'context', index, 'value'], value) };
+  });
+  const fields = [
+    ...['host', authority, 'content-type', 'application/grpc', 'te', 'trailers'],
+    ...['grpc-timeout', `${Math.min(Math.ceil(timeout), 99_999_999)}m`],
+  ];
+  return {
+    ask(stream, shown, body) {
+      const contextExtensions = Object.fromEntries(
+        extensions.map(({ name, format }) => [name, asText(format(stream))]),
+      );
+      const attributes = { ...attributesOf(stream, shown, body, spec), contextExtensions };
+      const message = requestType.encode({ attributes }).finish();
+      const framed = Buffer.concat([Buffer.alloc(PREFIX_BYTES), message]);
+      framed.writeUInt32BE(message.length, 1);
+      const path = `/${PACKAGE}.Authorization/Check`;
+      return [new RequestHead('POST', path, '2.0', new Headers([...fields])), framed];
+    },
+    read({ head, body, trailers }, request) {
+      const status = readStatus(trailers ?? head.headers);
+      if (head.status !== 200 || status < 0)
+        return new Failure('bad_response', `status ${head.status}, and not gRPC`);
+      if (status !== 0) return new Failure('bad_response', `grpc-status ${status}`);
+      const response = decode(body);
+      if (response === null) return new Failure('bad_response', 'not a CheckResponse');
+      // A missing status reads as OK, which must not outweigh a denial.
+      if ((response.status?.code ?? 0) !== 0 || (!response.status && response.deniedResponse))
+        return deny(response.deniedResponse);
+      return response.okResponse ? approve(response.okResponse, request) : { allowed: true };
+    },
+  };
+}

@@ -1,0 +1,19 @@
+// What the filter needs of a way to ask an authorization service.
+import type { Failure } from '../../http/failure.js';
+import type { Headers } from '../../http/headers.js';
+import type { RequestHead, ResponseHead } from '../../http/message.js';
+import type { Stream } from '../../stream/stream.js';
+import type { Reply } from '../call.js';
+
+export type Decision =
+  | { readonly allowed: true; editResponse?(headers: Headers): void }
+  | { readonly allowed: false; readonly head: ResponseHead; readonly body: Buffer };
+
+export interface CheckProtocol {
+  /** `shown` has the request's headers that the service may see, and is the callee's to keep. */
+  ask(stream: Stream, shown: Headers, body: Buffer): [RequestHead, Buffer];
+  /** An approval's changes are made to the request. A failure is the lack of a verdict. */
+  read(reply: Reply, request: RequestHead): Decision | Failure;
+  /** Drops the headers that only the service may set. */
+  dropForged?(headers: Headers): void;
+}

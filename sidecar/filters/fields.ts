@@ -1,0 +1,58 @@
+// Checks and defaults for the kinds of field that the filters of access have in common.
+import { Regex } from '../base/regex.js';
+import { isHopByHop, isToken } from '../http/headers.js';
+import type { TextMatch } from '../model/generated/types.js';
+import { FieldError, within, type FieldPath } from '../model/resource.js';
+import { toByteString } from '../net/latin1.js';
+
+export type TextTest = (text: string) => boolean;
+
+export function compileMatch(field: FieldPath, match: TextMatch): TextTest {
+  const { exact, prefix, suffix, contains, regex, ignoreCase = false } = match;
+  if (regex !== undefined) {
+    const compiled = within([...field, 'regex'], () => new Regex(toByteString(regex), ignoreCase));
+    return (text) => compiled.matchesWhole(text);
+  }
+  const given = exact ?? prefix ?? suffix ?? contains;
+  if (given === undefined)
+    throw new FieldError(field, 'needs one of exact, prefix, suffix, contains and regex');
+  const fold = (text: string): string => (ignoreCase ? text.toLowerCase() : text);
+  const wanted = fold(toByteString(given));
+  if (exact !== undefined) return (text) => fold(text) === wanted;
+  if (prefix !== undefined) return (text) => fold(text).startsWith(wanted);
+  if (suffix !== undefined) return (text) => fold(text).endsWith(wanted);
+  return (text) => fold(text).includes(wanted);
+}
+
+export function anyMatch(field: FieldPath, matches: readonly TextMatch[] = []): TextTest {
+  const tests = matches.map((match, index) => compileMatch([...field, index], match));
+  return (text) => tests.some((test) => test(text));
+}
+
+export function anyHeader(field: FieldPath, matches: readonly TextMatch[] = []): TextTest {
+  return anyMatch(
+    field,
+    matches.map((match) => ({ ...match, ignoreCase: true })),
+  );
+}
+
+/** Whether a field says something of a message, and not where it goes or ends. */
+export function isOrdinary(name: string): boolean {
+  return !isHopByHop(name) && name !== 'content-length' && name !== 'host' && name !== 'expect';
+}
+
+export function ordinaryHeader(field: FieldPath, name = ''): string {
+  if (!isToken(name)) throw new FieldError(field, `"${name}" is not a header name`);
+  if (!isOrdinary(name.toLowerCase())) throw new FieldError(field, `cannot be "${name}"`);
+  return name.toLowerCase();
+}
+
+/** Many servers read x_user as x-user, so a forgery may be spelled either way. */
+export function withDashes(name: string): string {
+  return name.replaceAll('_', '-');
+}
+
+export function duration(field: FieldPath, value: number, least = 1): number {
+  if (value >= least && value < 2 ** 31) return value;
+  throw new FieldError(field, `must be from ${least} ms to 24 days`);
+}
