@@ -70,20 +70,14 @@ export class Engine implements ResourceSink {
       shared.gate.wake();
       for (const shelf of Object.values(shelves)) shelf.settle();
     };
-    // A log needs a cluster as it would a ring.
+    // A log or a filter needs a cluster as it would a ring.
     const named = { ...shelves, cluster: { items: shared.clusters } };
     let checks: Checks.Checks | undefined;
     const admitChecks = (resource: ResourceOf<'cluster' | 'server'>): void => {
       checks ??= new (loadPart<typeof Checks>('runtime/checks.js').Checks)(this, commandFolders);
       checks.admit(resource);
     };
-    this.clusters = new Clusters(
-      driver,
-      shared,
-      shelves,
-      (name) => this.isNamed(name),
-      admitChecks,
-    );
+    this.clusters = new Clusters(driver, shared, named, (name) => this.isNamed(name), admitChecks);
     this.peerGroups = new PeerGroups(driver, shared, shelves, nodeId);
     this.logForwarders = new LogForwarders(driver, shared, named);
     this.listeners = new Listeners(
@@ -152,12 +146,9 @@ export class Engine implements ResourceSink {
   }
 
   private isNamed(cluster: string): boolean {
-    const logsTo = ({ needs }: User): boolean =>
+    const usesIt = ({ needs }: User): boolean =>
       needs.some(({ kind, name }) => kind === 'cluster' && name === cluster);
-    return (
-      this.listeners.names(cluster) ||
-      [...this.listeners.users(), ...this.logForwarders.users()].some(logsTo)
-    );
+    return this.listeners.names(cluster) || [...this.users()].some(usesIt);
   }
 
   /** Stops accepting, lets streams finish for up to `deadline` ms, and then ends the rest. */
