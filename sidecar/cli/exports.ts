@@ -7,6 +7,7 @@ import type * as AccessLog from '../filters/otlp-access-log.js';
 import type * as Queue from '../telemetry/export/log-queue.js';
 
 export interface Exports {
+  beforeDrain?(): Promise<void>;
   close(): Promise<void>;
 }
 
@@ -36,5 +37,8 @@ export async function startExports(sidecar: SidecarView): Promise<Exports | null
   if (requested('OTEL_METRICS_EXPORTER'))
     started.push(await loadPart<typeof Otlp>('admin/metrics/otlp.js').MetricsExport.start(sidecar));
   if (started.length === 0) return null;
-  return { close: async () => void (await Promise.all(started.map((one) => one.close()))) };
+  return {
+    beforeDrain: async () => void (await Promise.all(started.map((one) => one.beforeDrain?.()))),
+    close: async () => void (await Promise.all(started.map((one) => one.close()))),
+  };
 }

@@ -141,6 +141,7 @@ export class Sidecar implements SidecarView {
   async stop(drainTimeout: number): Promise<void> {
     this.phase = 'stopping';
     this.files?.close();
+    await this.exports?.beforeDrain?.();
     const drain = (): Promise<unknown> =>
       Promise.all([this.control?.close(), this.engine.close(drainTimeout)]);
     const drainAndSave = (): Promise<unknown> => this.tableKeeper?.closeAround(drain) ?? drain();

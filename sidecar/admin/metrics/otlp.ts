@@ -87,6 +87,13 @@ export class MetricsExport {
     return new MetricsExport(sidecar, new Delivery('metrics', exporter, timeout, sidecar.engine));
   }
 
+  /** A drain takes the servers away, so their last figures are read before it. */
+  async beforeDrain(): Promise<void> {
+    const families = await this.reader.read();
+    this.timer.cancel();
+    this.round = Promise.resolve(this.round).then(() => this.run(families));
+  }
+
   async close(): Promise<void> {
     this.timer.cancel();
     await this.round;
@@ -102,11 +109,11 @@ export class MetricsExport {
     });
   }
 
-  private async run(): Promise<void> {
+  private async run(families?: readonly Family[]): Promise<void> {
     try {
       const began = this.now();
       let failed = false;
-      for (const [batch, size] of this.batchesOf(await this.reader.read())) {
+      for (const [batch, size] of this.batchesOf(families ?? (await this.reader.read()))) {
         // After a failure, each further request would only wait out its own timeout.
         if (failed) this.delivery.drop(size);
         else failed = !(await this.delivery.send(this.requestOf(batch), size));
