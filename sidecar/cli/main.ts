@@ -6,7 +6,10 @@ import type { Role } from '../config/file-source.js';
 import type { Resource } from '../model/resource.js';
 import { registerControl } from './control.js';
 import { flag } from './flags.js';
+import { registerInject } from './inject/command.js';
+import { registerIntercept } from './intercept/command.js';
 import { registerRun } from './run.js';
+import { registerWait } from './wait.js';
 
 const manifest = readManifest();
 
@@ -24,6 +27,9 @@ const program = new Command('pillion')
   .enablePositionalOptions();
 registerRun(program);
 registerControl(program);
+registerWait(program);
+registerIntercept(program);
+registerInject(program);
 program
   .command('check <path...>')
   .description('report every fault in configuration files')

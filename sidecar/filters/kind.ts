@@ -1,6 +1,6 @@
 // What a kind of filter is given to compile its message with.
 import type { FieldPath, Need } from '../model/resource.js';
-import type { Phase, RuleContext } from '../rules/context.js';
+import type { Phase, RuleContext, Step } from '../rules/context.js';
 import type { Read } from '../rules/keyword.js';
 import type { Filter } from '../stream/filter.js';
 
@@ -14,6 +14,12 @@ export interface FilterSite {
   readonly local: boolean;
   need(field: FieldPath, need: Omit<Need, 'field'>): void;
   expression(field: FieldPath, text: string, phase?: Phase): Read;
+  /** `key` is the list's field, and names its kind of rule set. */
+  rules(
+    key: 'httpRequest' | 'httpResponse' | 'httpAfterResponse',
+    lines: readonly string[],
+    phase: Phase,
+  ): Step;
   format(field: FieldPath, text: string, phase?: Phase): (context: RuleContext) => string;
 }
 

@@ -30,6 +30,8 @@ export class Session {
   trackers: unknown = null;
   /** How often the client has broken its protocol. */
   glitches = 0;
+  /** How many chains it has passed. */
+  hops = 0;
   /** A rule has asked for a PROXY header on this connection. */
   expectsProxy = false;
   proxyHeader: ProxyHeader | null = null;

@@ -134,6 +134,22 @@ export class RuleCompiler {
     };
   }
 
+  /** A rule set that stands within the resource, at `field`. */
+  ruleList(
+    field: FieldPath,
+    key: keyof typeof ORIGINS,
+    lines: readonly string[],
+    phase: Phase,
+  ): Step {
+    const rules = lines.map((line, index) =>
+      this.attempt([...field, key, index], () => this.rule(line, [...field, key, index], phase)),
+    );
+    return ruleSetOf(
+      { name: snakeCase(key), owner: this.labelOf(field) },
+      rules.filter((rule) => rule !== undefined),
+    );
+  }
+
   processRules(): Step {
     return this.ruleSet('variables', 'process');
   }
@@ -230,13 +246,13 @@ export class RuleCompiler {
     args: readonly string[] = [],
   ): ActionSite {
     const site = this.site(field, phase);
-    const { kind, spec } = this.source;
+    const { kind } = this.source;
     return {
       ...site,
       action,
       args,
-      label: `${kind}s[${spec.name}].${snakeCase(String(field[0]))}[${field[1]}]`,
-      origin: ORIGINS[field[0] as keyof typeof ORIGINS],
+      label: this.labelOf(field),
+      origin: ORIGINS[field.at(-2) as keyof typeof ORIGINS],
       addCapture:
         kind === 'listener' ? (direction, length) => this.slots.add(direction, length) : null,
       format: (text) => compileFormat(text, site),
@@ -311,17 +327,24 @@ export class RuleCompiler {
   }
 
   private ruleSet(key: keyof typeof ORIGINS, phase: Phase): Step {
-    const info = { name: snakeCase(key), owner: `${this.source.kind}s[${this.spec.name}]` };
+    const info = { name: snakeCase(key), owner: this.labelOf([]) };
     return ruleSetOf(
       info,
       this.each(key, (line, field) => this.rule(line, field, phase)),
     );
   }
 
+  private labelOf(field: FieldPath): string {
+    const steps = field.map((step) =>
+      typeof step === 'number' ? `[${step}]` : `.${snakeCase(step)}`,
+    );
+    return `${this.source.kind}s[${this.spec.name}]${steps.join('')}`;
+  }
+
   private placeOf(field: FieldPath, label: string): RulePlace {
     const [, file, line] = /^(.*?):(\d+)(?::\d+)?$/.exec(this.source.locate?.(field) ?? '') ?? [];
     return file === undefined
-      ? { file: label, line: Number(field[1]) + 1 }
+      ? { file: label, line: Number(field.at(-1)) + 1 }
       : { file, line: Number(line) };
   }
 

@@ -71,7 +71,11 @@ export class Engine implements ResourceSink {
       for (const shelf of Object.values(shelves)) shelf.settle();
     };
     // A log or a filter needs a cluster as it would a ring.
-    const named = { ...shelves, cluster: { items: shared.clusters } };
+    const named = {
+      ...shelves,
+      cluster: { items: shared.clusters },
+      listener: { items: shared.listeners },
+    };
     let checks: Checks.Checks | undefined;
     const admitChecks = (resource: ResourceOf<'cluster' | 'server'>): void => {
       checks ??= new (loadPart<typeof Checks>('runtime/checks.js').Checks)(this, commandFolders);

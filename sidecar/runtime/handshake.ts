@@ -71,7 +71,8 @@ export class Handshake implements DownstreamConnection, SocketHandler, Handshake
 
   onTimer(): void {
     const silent = this.stage === 'hello' && this.bytes.length === 0;
-    if (silent && this.waitsForSilence) this.finish();
+    if (this.stage === 'hello' && this.sniffs) this.chooseChain(null);
+    else if (silent && this.waitsForSilence) this.finish();
     else this.fail(silent ? null : 'it took too long');
   }
 
@@ -97,7 +98,9 @@ export class Handshake implements DownstreamConnection, SocketHandler, Handshake
   private advance(): void {
     try {
       if (this.stage === 'proxy') this.readProxyHeader();
-      if (this.stage === 'hello') this.readHello();
+      if (this.stage === 'hello' && this.port.settings.chains !== null)
+        this.chooseChain(this.unread);
+      else if (this.stage === 'hello') this.readHello();
       if (this.bytes.length > MAX_BYTES) throw new Error('it is too large');
     } catch (error) {
       this.fail(messageOf(error));
@@ -113,6 +116,27 @@ export class Handshake implements DownstreamConnection, SocketHandler, Handshake
       [session.source, session.destination] = [source, destination];
     this.bytes.start += parsed.length;
     this.stage = 'hello';
+  }
+
+  private get sniffs(): boolean {
+    const { chains, sniffTimeout } = this.port.settings;
+    return chains !== null && sniffTimeout > 0;
+  }
+
+  private chooseChain(bytes: Buffer | null): void {
+    const { port, session } = this;
+    const name = port.settings.chains?.choose(session, bytes);
+    if (name === null) {
+      if (this.sniffs)
+        this.timer.start(
+          session.acceptedAt + port.settings.sniffTimeout - session.socket.driver.clock.now,
+        );
+      return;
+    }
+    this.stage = 'over';
+    this.timer.cancel();
+    this.giveBack();
+    port.handOn(this, name);
   }
 
   private readHello(): void {

@@ -112,9 +112,10 @@ export class Listeners implements KindRunner<'listener'> {
 
   /** Activates the listeners that have nothing left to wait for. */
   async settle(): Promise<void> {
+    const waited = this.warming.size;
     for (const warming of this.warming.values()) {
-      const reason = this.awaited(warming.version, false);
       try {
+        const reason = this.awaited(warming.version, false);
         if (reason === null) await this.activate(warming.version, () => false);
         else warming.reason = reason;
       } catch (error) {
@@ -123,6 +124,8 @@ export class Listeners implements KindRunner<'listener'> {
         warming.reason = problem;
       }
     }
+    // Another may have waited for one of these.
+    if (this.warming.size < waited) return this.settle();
     this.recheck?.cancel();
     if (this.warming.size > 0)
       this.recheck = this.driver.clock.after(RECHECK_INTERVAL, this.requestSettle);
@@ -174,7 +177,7 @@ export class Listeners implements KindRunner<'listener'> {
     const before = this.serving.get(listener.name)?.version.binds.map(({ key }) => key);
     this.serving.set(listener.name, { listener, version });
     for (const { bind, local } of this.ports.of(version.binds)) {
-      if (before?.includes(bind.key)) continue;
+      if (before?.includes(bind.key) || bind.internal) continue;
       this.driver.diagnostics.info(
         'listener',
         `${listener.name} is listening on ${formatAddress(local)}`,

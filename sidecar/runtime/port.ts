@@ -29,6 +29,9 @@ const BIND_ERRORS: Record<string, string | undefined> = {
   ENOTFOUND: 'the host name is not known',
 };
 
+/** Chains may lead in a circle. */
+const MAX_HOPS = 4;
+
 async function resolve(address: Address): Promise<Endpoint> {
   if (address.family !== 'name') return address;
   const answers = await lookup(address.host, { all: true });
@@ -62,7 +65,8 @@ export class Port implements DownstreamHost {
 
   /** Throws an error that says why the address cannot be had. */
   async open(driver: Driver): Promise<void> {
-    const { address, backlog, fd, key } = this.bind;
+    const { address, backlog, fd, key, internal } = this.bind;
+    if (internal) return this.openEntrance();
     try {
       const onAccept = (socket: Socket): void => this.intake.offer(socket);
       this.socket = await driver.listen(await resolve(address), { backlog, fd, onAccept });
@@ -75,11 +79,34 @@ export class Port implements DownstreamHost {
     }
   }
 
+  private openEntrance(): void {
+    const { name, shared } = this.owner;
+    const enter = (from: Session): void => this.accept(from.socket, from);
+    const close = (): void =>
+      void (shared.entrances.get(name) === enter && shared.entrances.delete(name));
+    shared.entrances.set(name, enter);
+    this.socket = { fd: -1, local: UNNAMED, close };
+  }
+
+  /** Gives a connection to the listener that a chain has named. */
+  handOn(handshake: DownstreamConnection, name: string | undefined): void {
+    const { session } = handshake;
+    const { shared, counters } = this.owner;
+    const enter = session.hops < MAX_HOPS ? shared.entrances.get(name ?? '') : undefined;
+    if (enter === undefined) {
+      counters.countFailure('no_route');
+      session.socket.reset();
+      return this.onClosed(handshake);
+    }
+    this.release(handshake);
+    enter(session);
+  }
+
   /** Takes over the settings of a newer bind of the same socket. */
   rebind(bind: BindSettings): void {
     this.bind = bind;
     const { family, host } = bind.address;
-    if (bind.socket !== undefined && this.socket !== null)
+    if (bind.socket !== undefined && this.socket !== null && !bind.internal)
       new SocketOptions('a socket option').apply(
         this.socket.fd,
         rawOptions(bind.socket, this.local, true),
@@ -123,8 +150,12 @@ export class Port implements DownstreamHost {
 
   onClosed(connection: DownstreamConnection): void {
     this.settings.log?.onClosed(this.owner, connection.session);
-    this.connections.delete(connection);
     connection.session.close();
+    this.release(connection);
+  }
+
+  private release(connection: DownstreamConnection): void {
+    this.connections.delete(connection);
     this.owner.counters.activeConnections--;
     this.owner.shared.connections--;
     this.owner.shared.gate.wake();
@@ -146,13 +177,28 @@ export class Port implements DownstreamHost {
     this.startMux(old.session, 'http', protocol);
   }
 
-  accept(socket: Socket): void {
+  /** `from` is what it was to the listener that has handed it on. */
+  accept(socket: Socket, from: Session | null = null): void {
     const { owner, bind } = this;
     const {
       counters,
-      settings: { rules, mode },
+      settings: { rules, mode, chains },
     } = owner;
     const session = new Session(socket, bind);
+    if (from !== null) {
+      const { source, givenDestination, proxyHeader, watchers, trackers, variables } = from;
+      Object.assign(session, {
+        source,
+        givenDestination,
+        proxyHeader,
+        watchers,
+        trackers,
+        variables,
+        hops: from.hops + 1,
+      });
+    }
+    if (bind.originalDestination !== null)
+      session.givenDestination ??= bind.originalDestination(socket);
     counters.connections++;
     counters.connectionRate.add(session.acceptedAt);
     if (rules !== null && !admit(owner, rules.connection, session)) {
@@ -161,7 +207,8 @@ export class Port implements DownstreamHost {
     }
     session.connectionSource = session.source;
     session.connectionDestination = session.givenDestination;
-    const ready = bind.tls === null && !bind.acceptProxy && !session.expectsProxy;
+    const ready =
+      chains === null && bind.tls === null && !bind.acceptProxy && !session.expectsProxy;
     if (ready && !this.passesSessionRules(session)) return session.close();
     if (++counters.activeConnections > counters.maxConnections)
       counters.maxConnections = counters.activeConnections;

@@ -47,6 +47,7 @@ export class Ports {
     for (const [index, bind] of binds.entries()) {
       if (
         bind.fd !== undefined ||
+        bind.internal ||
         this.listening.has(bind.key) ||
         this.rivalsOf(listener, bind, binds).length > 0
       )

@@ -149,6 +149,12 @@ function delayBefore(stream: Stream, previous: ServerAttempt, server: Server): n
 export function dispatch(stream: Stream, waited = false): void {
   const cluster = stream.cluster as Cluster;
   const previous = stream.attempt;
+  if (
+    previous === null &&
+    stream.queued === null &&
+    cluster.liveCounters.activeStreams > cluster.settings.maxStreams
+  )
+    return stream.fail(new Failure('queue_full', 'the cluster is at its max_streams'));
   let server: Server | null;
   try {
     server = choose(stream, cluster);

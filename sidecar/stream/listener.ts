@@ -3,7 +3,7 @@ import { Counters } from '../base/counters.js';
 import type { Diagnostics } from '../base/diagnostics.js';
 import type { DownstreamSettings } from '../http/mux.js';
 import type { Session } from '../http/session.js';
-import type { ClientCertHeader, LogHeader, Mode } from '../model/generated/types.js';
+import type { ClientCertHeader, Direction, LogHeader, Mode } from '../model/generated/types.js';
 import type { Address } from '../net/address.js';
 import { Secrets } from '../net/tls/secrets.js';
 import type { RuleSets } from '../rules/context.js';
@@ -22,6 +22,11 @@ import type { TracingPlan, TracingPolicy } from './tracing.js';
 export interface ListenerSettings extends DownstreamSettings {
   readonly id: number;
   readonly mode: Mode;
+  readonly direction: Direction;
+  /** Null unless it hands its connections to other listeners. */
+  readonly chains: {
+    choose(session: Session, bytes: Buffer | null): string | null | undefined;
+  } | null;
   readonly log: ListenerLog | null;
   readonly tracing: TracingPolicy | null;
   readonly htmlErrors: boolean;
@@ -95,6 +100,8 @@ export class Shared implements EngineView {
   tracing: TracingPlan | null = null;
   /** Counts the updates that have changed something. */
   configVersion = 0;
+  /** By the name of their listener, the internal binds. Each takes a connection that another has had. */
+  readonly entrances = new Map<string, (from: Session) => void>();
   readonly services = new Map<string, Service>();
   /** They take part in every stream of each listener that is applied after they are added. */
   readonly filters: Filter[] = [];

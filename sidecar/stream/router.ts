@@ -74,8 +74,8 @@ export class Router {
     private readonly force: Condition | null,
   ) {}
 
-  /** Sets the stream's route, and returns its cluster or why it has none. */
-  choose(stream: Exchange): Cluster | Failure {
+  /** Sets the stream's route, and returns its cluster or why it has none; null if its filters are to answer. */
+  choose(stream: Exchange): Cluster | Failure | null {
     try {
       return this.search(stream);
     } catch (error) {
@@ -84,7 +84,7 @@ export class Router {
     }
   }
 
-  private search(stream: Exchange): Cluster | Failure {
+  private search(stream: Exchange): Cluster | Failure | null {
     const { routes } = this;
     const { clusters } = stream.listener.shared;
     for (let i = 0; i < routes.length; i++) {
@@ -92,6 +92,10 @@ export class Router {
       const mismatch = route.mismatch(stream);
       stream.observer?.onRoute?.(i, mismatch?.wants ?? null);
       if (mismatch !== null) continue;
+      if (route.clusterFormat === null && route.shares.length === 0) {
+        stream.route = route;
+        return null;
+      }
       const name =
         route.clusterFormat === null ? route.nextCluster(stream.dry) : route.clusterFormat(stream);
       const cluster = clusters.get(name);

@@ -23,7 +23,7 @@ export class RulesFilter implements Filter, FilterHooks {
   readonly name = 'rules';
   readonly explains = true;
 
-  constructor(private readonly rules: RuleSets) {}
+  constructor(private readonly rules: Pick<RuleSets, 'request' | 'response' | 'afterResponse'>) {}
 
   attach(): FilterHooks {
     return this;

@@ -132,9 +132,16 @@ export class Stream extends Transfer implements FilterStream, DownstreamEvents {
 
   private runRequest(): void {
     if (this.filters?.runRequest() === false) return;
-    if (this.cluster === null && (!this.chooseCluster() || this.filters?.runRequest() === false))
+    if (
+      (this.cluster ?? this.route) === null &&
+      (!this.chooseCluster() || this.filters?.runRequest() === false)
+    )
       return;
     if (this.failure !== null) return;
+    if (this.cluster === null)
+      return this.fail(
+        new Failure('no_route', 'its route has no cluster', 'unsent', this.settings.unroutedStatus),
+      );
     const filters = this.filters;
     this.phase = Phase.Attempt;
     try {
@@ -161,6 +168,10 @@ export class Stream extends Transfer implements FilterStream, DownstreamEvents {
     if (cluster instanceof Failure) {
       this.fail(cluster);
       return false;
+    }
+    if (cluster === null) {
+      this.attach(this.route?.filters ?? []);
+      return !this.over;
     }
     if (this.mode === 'tcp' && cluster.settings.mode === 'http') {
       this.switchToHttp(undefined);

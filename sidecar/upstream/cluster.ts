@@ -37,6 +37,7 @@ export interface ClusterSettings {
   readonly requestTimeout: number;
   /** Null leaves the listener's in force. */
   readonly halfCloseTimeout: number | null;
+  readonly maxStreams: number;
   readonly retry: RetrySettings;
   readonly balance: BalanceSettings;
   readonly queue: QueueSettings;

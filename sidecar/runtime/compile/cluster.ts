@@ -87,6 +87,7 @@ export function compileCluster(resource: ResourceOf<'cluster'>): ClusterSettings
     requestTimeout: timeout(['timeouts', 'request'], timeouts?.request, Infinity),
     halfCloseTimeout: optionalTimeout(['timeouts', 'halfClose'], timeouts?.halfClose),
     retry: retry === undefined ? USUAL_RETRY : compileRetry(retry),
+    maxStreams: cluster.maxStreams ?? Infinity,
     balance,
     queue: compileQueue(cluster.queue),
     serverLimits: { ...NO_SERVER_LIMITS, ...cluster.serverLimits },

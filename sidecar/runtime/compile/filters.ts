@@ -19,6 +19,7 @@ const MODULES: Record<KindKey, string> = {
   externalAuthorization: 'filters/authorization/filter.js',
   cors: 'filters/cors.js',
   trace: 'filters/trace.js',
+  rules: 'filters/rules.js',
 };
 
 const KEYS = Object.keys(MODULES) as KindKey[];
@@ -48,6 +49,7 @@ export function compileFilters(
       local: language.source.locate !== undefined,
       need: (at, need) => void language.needs.push({ ...need, field: [...own, ...at] }),
       expression: (at, text, phase) => language.compiler.expression([...own, ...at], text, phase),
+      rules: (key, lines, phase) => language.compiler.ruleList(own, key, lines, phase),
       format: (at, text, phase) => language.compiler.format([...own, ...at], text, phase),
     };
     const { create } = loadPart<{ create: FilterKind<unknown> }>(MODULES[key]);

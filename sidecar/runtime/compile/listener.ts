@@ -1,4 +1,5 @@
 // Turns a Listener resource into the settings that streams work with.
+import { loadPart } from '../../base/load.js';
 import { MAX_HEADERS } from '../../http/h1/head-parser.js';
 import type { BindIdentity } from '../../http/session.js';
 import type * as spec from '../../model/generated/types.js';
@@ -9,13 +10,22 @@ import {
   type Need,
   type ResourceOf,
 } from '../../model/resource.js';
-import { formatAddress, parseAddress, UNNAMED, type Address } from '../../net/address.js';
+import {
+  formatAddress,
+  parseAddress,
+  UNNAMED,
+  type Address,
+  type Endpoint,
+} from '../../net/address.js';
+import type * as Redirects from '../../net/original-destination.js';
+import type { Socket } from '../../net/socket.js';
 import type { TlsAcceptor } from '../../net/tls/acceptor.js';
 import type { Filter } from '../../stream/filter.js';
 import { HelloFilter } from '../../stream/hello-filter.js';
 import type { ListenerSettings } from '../../stream/listener.js';
 import { Router } from '../../stream/router.js';
 import { RulesFilter } from '../../stream/rules-filter.js';
+import type * as Handing from '../chains.js';
 import {
   checkName,
   gateLimits,
@@ -38,6 +48,9 @@ export interface BindSettings extends BindIdentity {
   readonly fileMode: number | undefined;
   readonly tls: TlsAcceptor | null;
   readonly acceptProxy: boolean;
+  /** It has no socket, and takes what a chain hands to it. */
+  readonly internal: boolean;
+  readonly originalDestination: ((socket: Socket) => Endpoint | null) | null;
   readonly maxConnections: number;
   readonly protocol: spec.Protocol | undefined;
   readonly socket: spec.SocketSettings | undefined;
@@ -64,11 +77,15 @@ export function compileBinds({ name, binds = [], mode, timeouts }: spec.Listener
     within(['binds', index], () => {
       const inherited = /^fd:(\d{1,6})$/.exec(bind.address ?? '');
       const fd = inherited === null ? undefined : Number(inherited[1]);
-      const address = inherited
-        ? UNNAMED
-        : within(['address'], () => parseAddress(required([], bind.address)));
+      const internal = bind.address === 'internal';
+      const address =
+        inherited || internal
+          ? UNNAMED
+          : within(['address'], () => parseAddress(required([], bind.address)));
       const anyPort = address.family !== 'unix' && address.port === 0;
-      const key = inherited?.[0] ?? formatAddress(address) + (anyPort ? ` ${name} ${index}` : '');
+      const key = internal
+        ? `internal ${name}`
+        : (inherited?.[0] ?? formatAddress(address) + (anyPort ? ` ${name} ${index}` : ''));
       if (keys.has(key)) throw new FieldError(['address'], `${key} is given twice`);
       keys.add(key);
       if (!/^[0-7]{3,4}$/.test(bind.fileMode ?? '600'))
@@ -85,6 +102,13 @@ export function compileBinds({ name, binds = [], mode, timeouts }: spec.Listener
       return {
         tls: compileAcceptor(bind, mode !== 'tcp', ['binds', index]),
         maxConnections: bind.maxConnections ?? Infinity,
+        internal,
+        originalDestination: bind.originalDestination
+          ? within(
+              ['originalDestination'],
+              loadPart<typeof Redirects>('net/original-destination.js').originalDestinations,
+            )
+          : null,
         acceptProxy: bind.acceptProxy === true,
         protocol: bind.protocol,
         socket: bind.socket,
@@ -112,6 +136,38 @@ function namedClusters({ routes = [], defaultCluster }: spec.Listener): Map<stri
     });
   });
   return names;
+}
+
+function compileChains(listener: spec.Listener): Handing.Chains | null {
+  const { chains = [], defaultChain } = listener;
+  if (chains.length === 0 && defaultChain === undefined) return null;
+  const idle = Object.keys(listener).find((key) =>
+    /^(routes|defaultCluster|filters|http|tcpRequest(Session|Content))/.test(key),
+  );
+  const secure = listener.binds?.findIndex(({ tls }) => tls) ?? -1;
+  if (idle !== undefined || secure >= 0)
+    throw new FieldError(
+      idle ? [idle] : ['binds', secure, 'tls'],
+      'belongs to the listeners that the chains name',
+    );
+  return new (loadPart<typeof Handing>('runtime/chains.js').Chains)(chains, defaultChain);
+}
+
+function chainNeeds({ chains = [], defaultChain }: spec.Listener): Need[] {
+  const prepare = (item: unknown): void => {
+    if (!(item as { version: CompiledListener }).version.binds.some(({ internal }) => internal))
+      throw new Error('it has no bind with the address "internal"');
+  };
+  const need = (field: FieldPath, name?: string): Need => ({
+    kind: 'listener',
+    name: checkName(field, name),
+    field,
+    prepare,
+  });
+  return [
+    ...chains.map(({ listener }, index) => need(['chains', index, 'listener'], listener)),
+    ...(defaultChain === undefined ? [] : [need(['defaultChain'], defaultChain)]),
+  ];
 }
 
 export function compileListener(
@@ -149,7 +205,11 @@ export function compileListener(
   return {
     binds,
     clusters: namedClusters(listener),
-    needs: [...language.needs, ...binds.flatMap(({ tls }) => tls?.needs ?? [])],
+    needs: [
+      ...chainNeeds(listener),
+      ...language.needs,
+      ...binds.flatMap(({ tls }) => tls?.needs ?? []),
+    ],
     settings: {
       id: listener.id ?? 0,
       log,
@@ -166,6 +226,8 @@ export function compileListener(
       tarpitTimeout: wait('tarpit', 5000),
       clientFinTimeout: optionalTimeout(['timeouts', 'clientFin'], timeouts.clientFin),
       mode,
+      direction: listener.direction ?? 'inbound',
+      chains: compileChains(listener),
       rules,
       unroutedStatus: inRange(['unroutedStatus'], listener.unroutedStatus ?? 404, 400, 599),
       lenient: listener.lenientRequests === true,

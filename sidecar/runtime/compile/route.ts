@@ -26,19 +26,28 @@ function withoutPort(authority: string): string {
   return colon > authority.lastIndexOf(']') ? authority.slice(0, colon) : authority;
 }
 
-function compileHost(entry: string): TextTest {
+function compileHost(entry: string, strictPort: boolean): TextTest {
   const pattern = required([], entry).toLowerCase();
-  if (pattern.lastIndexOf('*') > 0) throw new Error('"*" can stand only at the start of a host');
-  const subject = withoutPort(pattern) === pattern ? withoutPort : (authority: string) => authority;
+  if (!/^(\*?[^*]*|[^*]*\*)$/.test(pattern))
+    throw new Error('"*" can stand only at the start or the end of a host');
+  const subject =
+    !strictPort && withoutPort(pattern) === pattern
+      ? withoutPort
+      : (authority: string) => authority;
   if (pattern === '*') return () => true;
+  if (pattern.endsWith('*'))
+    return (authority) =>
+      subject(authority).length >= pattern.length && authority.startsWith(pattern.slice(0, -1));
   if (!pattern.startsWith('*')) return (authority) => subject(authority) === pattern;
   const suffix = pattern.slice(1);
   return (authority) =>
     subject(authority).length > suffix.length && subject(authority).endsWith(suffix);
 }
 
-function compileHosts(entries: string[]): TextTest {
-  const tests = entries.map((entry, index) => within(['hosts', index], () => compileHost(entry)));
+function compileHosts(entries: string[], strictPort = false): TextTest {
+  const tests = entries.map((entry, index) =>
+    within(['hosts', index], () => compileHost(entry, strictPort)),
+  );
   return (text) => {
     const authority = text.toLowerCase();
     return tests.some((test) => test(authority));
@@ -143,7 +152,7 @@ function compileMatch(match: spec.RouteMatch): RouteTest[] {
     if (isToken(method) && method === method.toUpperCase()) return;
     throw new FieldError(['methods', index], `"${method}" is not an upper-case method name`);
   });
-  const isHost = hosts.length > 0 ? compileHosts(hosts) : null;
+  const isHost = hosts.length > 0 ? compileHosts(hosts, match.strictPort) : null;
   const { path, pathPrefix, pathRegex } = match;
   return [
     ...onRequest(
@@ -170,7 +179,8 @@ function compileMatch(match: spec.RouteMatch): RouteTest[] {
   ];
 }
 
-function compileShares({ cluster, clusters = [], clusterFormat }: spec.Route): Share[] {
+function compileShares({ cluster, clusters = [], clusterFormat, filters }: spec.Route): Share[] {
+  if (filters !== undefined && (cluster ?? clusters[0] ?? clusterFormat) === undefined) return [];
   if (clusterFormat !== undefined) {
     if (cluster === undefined && clusters.length === 0) return [];
     throw new FieldError(['clusterFormat'], 'cannot be given with "cluster" or "clusters"');
