@@ -15,11 +15,45 @@ const includePaths = [
   dirname(require.resolve('protobufjs/package.json')),
 ];
 
-function load(files) {
+/** By file, the messages that Envoy's resources are, or can hold in an Any. */
+const ENVOY_MESSAGES = Object.fromEntries(
+  `config/bootstrap/v3/bootstrap Bootstrap
+  config/trace/v3/opentelemetry OpenTelemetryConfig
+  config/route/v3/route FilterConfig
+  extensions/access_loggers/file/v3/file FileAccessLog
+  extensions/access_loggers/stream/v3/stream StdoutAccessLog StderrAccessLog
+  extensions/filters/http/cors/v3/cors Cors CorsPolicy
+  extensions/filters/http/ext_authz/v3/ext_authz ExtAuthz ExtAuthzPerRoute
+  extensions/filters/http/fault/v3/fault HTTPFault
+  extensions/filters/http/jwt_authn/v3/config JwtAuthentication PerRouteConfig
+  extensions/filters/http/local_ratelimit/v3/local_rate_limit LocalRateLimit
+  extensions/filters/http/rbac/v3/rbac RBAC RBACPerRoute
+  extensions/filters/http/router/v3/router Router
+  extensions/filters/listener/http_inspector/v3/http_inspector HttpInspector
+  extensions/filters/listener/original_dst/v3/original_dst OriginalDst
+  extensions/filters/listener/proxy_protocol/v3/proxy_protocol ProxyProtocol
+  extensions/filters/listener/tls_inspector/v3/tls_inspector TlsInspector
+  extensions/filters/network/http_connection_manager/v3/http_connection_manager HttpConnectionManager
+  extensions/filters/network/rbac/v3/rbac RBAC
+  extensions/filters/network/tcp_proxy/v3/tcp_proxy TcpProxy
+  extensions/transport_sockets/raw_buffer/v3/raw_buffer RawBuffer
+  extensions/transport_sockets/tls/v3/tls UpstreamTlsContext DownstreamTlsContext
+  extensions/upstreams/http/v3/http_protocol_options HttpProtocolOptions`
+    .split('\n')
+    .map((line) => line.trim().split(' '))
+    .map(([file, ...names]) => [
+      `envoy/${file}.proto`,
+      names.map((name) => `.envoy.${dirname(file).replaceAll('/', '.')}.${name}`),
+    ]),
+);
+ENVOY_MESSAGES['xds/type/v3/typed_struct.proto'] = ['.xds.type.v3.TypedStruct'];
+const ENVOY_FILES = Object.keys(ENVOY_MESSAGES);
+
+function load(files, keepCase = false) {
   const root = new protobuf.Root();
   root.resolvePath = (_origin, target) =>
     includePaths.map((path) => join(path, target)).find(existsSync) ?? target;
-  root.loadSync(files, { alternateCommentMode: true });
+  root.loadSync(files, { alternateCommentMode: true, keepCase });
   root.resolveAll();
   return root;
 }
@@ -59,8 +93,8 @@ function writeDescriptor(file, root) {
   writeFileSync(join(output, file), `${banner}export const descriptor: string = ${text};\n`);
 }
 
-/** A root with only the messages that a service can reach, which keeps loading it cheap. */
-function reachableFrom(service) {
+/** A root with only the messages that these can reach, which keeps loading it cheap. */
+function reachableFrom(...items) {
   const root = new protobuf.Root();
   const seen = new Set();
   const copy = (item) => {
@@ -81,7 +115,7 @@ function reachableFrom(service) {
       copy(method.resolvedResponseType);
     }
   };
-  copy(service);
+  items.forEach(copy);
   return root;
 }
 
@@ -95,6 +129,16 @@ export function generate() {
 
   const ads = load(['envoy/service/discovery/v3/ads.proto']);
   writeDescriptor('xds.ts', reachableFrom(ads.lookupService('AggregatedDiscoveryService')));
+
+  const envoy = load(ENVOY_FILES, true);
+  writeDescriptor(
+    'envoy.ts',
+    reachableFrom(
+      ...Object.values(ENVOY_MESSAGES)
+        .flat()
+        .map((name) => envoy.lookupType(name)),
+    ),
+  );
 
   const auth = load(['envoy/service/auth/v3/external_auth.proto']);
   writeDescriptor('authorization.ts', reachableFrom(auth.lookupService('Authorization')));

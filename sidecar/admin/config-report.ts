@@ -62,7 +62,7 @@ export function configReport({ nodeId, engine, files, control }: SidecarView): o
     io: engine.driver.name,
     files: files && { problems: files.problems },
     control: control && {
-      connected: control.client.connected,
+      connected: control.client?.connected ?? false,
       serving_from: control.servingFrom,
       snapshot_age_seconds: control.snapshotAgeSeconds,
       versions: control.versions,

@@ -1,6 +1,6 @@
 // What the admin interfaces can see of a running sidecar.
 import type { FileSource } from '../config/file-source.js';
-import type { ControlSource } from '../discovery/control-source.js';
+import type { ControlView } from '../discovery/control-view.js';
 import type { Engine } from '../runtime/engine.js';
 import type { LogOutput } from '../stream/listener.js';
 import type { Telemetry } from '../telemetry/otel.js';
@@ -10,7 +10,7 @@ export interface SidecarView {
   readonly nodeId: string;
   readonly engine: Engine;
   readonly files: FileSource | null;
-  readonly control: ControlSource | null;
+  readonly control: ControlView | null;
   readonly telemetry: Telemetry | null;
   readonly logOutputs: readonly LogOutput[];
   /** Why it should get no traffic, or null when it is ready. */

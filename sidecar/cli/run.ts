@@ -3,6 +3,7 @@ import { readFileSync } from 'node:fs';
 import { hostname } from 'node:os';
 import type { Command } from 'commander';
 import { Diagnostics, messageOf, parseLevels, type Levels } from '../base/diagnostics.js';
+import type { Bootstrap } from '../config/envoy/bootstrap.js';
 import type { XdsProtocol } from '../model/ads.js';
 import { parseDuration } from '../model/duration.js';
 import { peerAddressOf } from '../model/peer-address.js';
@@ -14,6 +15,8 @@ import { keepAlive, stopSignal } from './signals.js';
 interface RunFlags {
   config?: string[];
   control?: string;
+  resources: 'pillion' | 'envoy';
+  envoyConfig?: string;
   nodeId: string;
   label?: string[];
   peerAddress?: string;
@@ -78,11 +81,46 @@ function controlOptions(flags: RunFlags): SidecarOptions['control'] {
   };
 }
 
-async function run(flags: RunFlags): Promise<void> {
+/** What a bootstrap file says stands in place of the defaults of the flags. */
+function withBootstrap(
+  given: RunFlags,
+  command: Command,
+  { node, admin, control }: Bootstrap,
+): RunFlags {
+  const { ca, cert, key, serverName } = control?.tls ?? {};
+  const host = control?.tls && control.address.replace(/:\d+$/, '');
+  const said = {
+    nodeId: node.id,
+    zone: node.locality?.zone,
+    admin,
+    control: control?.address,
+    xds: control?.protocol,
+    controlCa: ca,
+    controlCert: cert,
+    controlKey: key,
+    controlServerName: serverName ?? host,
+  };
+  const isOpen = (name: string): boolean =>
+    [undefined, 'default'].includes(command.getOptionValueSource(name));
+  return {
+    ...given,
+    ...Object.fromEntries(
+      Object.entries(said).filter(([name, value]) => value !== undefined && isOpen(name)),
+    ),
+  };
+}
+
+async function run(given: RunFlags, command: Command): Promise<void> {
+  const bootstrap =
+    given.envoyConfig === undefined
+      ? undefined
+      : await (await import('../config/envoy/bootstrap.js')).readBootstrap(given.envoyConfig);
+  const flags = bootstrap === undefined ? given : withBootstrap(given, command, bootstrap);
+  const envoy = bootstrap !== undefined || flags.resources === 'envoy' ? { bootstrap } : undefined;
   const { config = [], nodeId, runtime, io, accessLog, cliSocket } = flags;
   const control = controlOptions(flags);
-  if (config.length === 0 && control === undefined) {
-    throw new Error('there is nothing to serve; give --config, --control, or both');
+  if (config.length === 0 && (control ?? bootstrap) === undefined) {
+    throw new Error('there is nothing to serve; give --config, --control or --envoy-config');
   }
   const stopping = stopSignal();
   const diagnostics = new Diagnostics(undefined, flags.logLevel.level);
@@ -94,6 +132,7 @@ async function run(flags: RunFlags): Promise<void> {
       nodeId,
       config,
       control,
+      envoy,
       admin,
       adminToken: readToken(flags.adminTokenFile),
       runtime,
@@ -123,6 +162,10 @@ export function registerRun(program: Command): void {
   for (const option of [
     listFlag('--config <path>', 'a YAML or JSON file, or a folder of them; watched'),
     flag('--control <host:port>', 'the xDS control plane'),
+    flag('--resources <types>', 'whose resource types it serves')
+      .choices(['pillion', 'envoy'])
+      .default('pillion'),
+    flag('--envoy-config <file>', 'an Envoy bootstrap file, static or dynamic'),
     flag('--node-id <id>', "this sidecar's name").default(hostname(), 'the host name'),
     flag('--zone <name>', 'where this sidecar runs, for clusters that prefer their own zone'),
     listFlag('--label <key=value>', 'tells the control plane what this sidecar is'),

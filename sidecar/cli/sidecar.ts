@@ -9,7 +9,8 @@ import type { TableKeeper } from '../admin/state/tables.js';
 import { SystemClock } from '../base/clock.js';
 import type { Diagnostics } from '../base/diagnostics.js';
 import type { FileSource } from '../config/file-source.js';
-import type { ControlOptions, ControlSource } from '../discovery/control-source.js';
+import type { Bootstrap } from '../config/envoy/bootstrap.js';
+import type { ControlOptions, ControlView } from '../discovery/control-view.js';
 import { TracingFilter } from '../filters/tracing/filter.js';
 import type { DriverName } from '../net/driver.js';
 import { Engine } from '../runtime/engine.js';
@@ -26,6 +27,8 @@ export interface SidecarOptions {
   readonly nodeId: string;
   readonly config: readonly string[];
   readonly control?: Omit<ControlOptions, 'nodeId'>;
+  /** The resources are Envoy's. */
+  readonly envoy?: { readonly bootstrap?: Bootstrap };
   readonly admin?: string;
   /** Lets others than loopback make changes through the admin port. */
   readonly adminToken?: string;
@@ -45,7 +48,7 @@ export interface SidecarOptions {
 
 export class Sidecar implements SidecarView {
   files: FileSource | null = null;
-  control: ControlSource | null = null;
+  control: ControlView | null = null;
   private keeper: StateKeeper | null = null;
   private tableKeeper: TableKeeper | null = null;
   private exports: Exports | null = null;
@@ -176,6 +179,7 @@ export class Sidecar implements SidecarView {
   private async open({
     config,
     control,
+    envoy,
     admin,
     adminToken,
     runtime,
@@ -202,12 +206,18 @@ export class Sidecar implements SidecarView {
       this.files = new FileSource(
         config,
         engine,
-        control === undefined ? 'whole' : 'base',
+        (control ?? envoy) === undefined ? 'whole' : 'base',
         engine.diagnostics,
       );
       await this.files.start(watch);
     }
-    if (control !== undefined) {
+    if (envoy !== undefined) {
+      const { EnvoySource } = loadPart<typeof import('../discovery/envoy-source.js')>(
+        'discovery/envoy-source.js',
+      );
+      this.control = new EnvoySource(engine, envoy.bootstrap, control && { ...control, nodeId });
+      await this.control.start();
+    } else if (control !== undefined) {
       const { ControlSource } = loadPart<typeof import('../discovery/control-source.js')>(
         'discovery/control-source.js',
       );

@@ -30,11 +30,13 @@ export interface Delivery {
   readonly removed: readonly string[] | null;
 }
 
-/** One type of resource, subscribed to by wildcard. */
+/** One type of resource. */
 export interface Subscriber {
   readonly typeUrl: string;
   /** Of the last response that was accepted whole. */
   readonly version: string;
+  /** Without it the subscription is a wildcard. A change is a new object, and is sent after the next response. */
+  readonly names?: ReadonlySet<string> | null;
   heldVersions(): Record<string, string>;
   /** Returns why the response is refused, or '' to acknowledge it. */
   receive(delivery: Delivery): Promise<string>;
@@ -73,6 +75,8 @@ export class AdsClient {
   private call: Call | null = null;
   private retry: Timer | null = null;
   private closed = false;
+  /** What this stream has been told of each type that it has asked for. */
+  private told = new Map<Subscriber, { names: ReadonlySet<string> | null; nonce: string }>();
 
   constructor(
     private readonly options: AdsOptions,
@@ -133,7 +137,8 @@ export class AdsClient {
     call.on('error', () => {});
     try {
       this.watchChannel(client.getChannel(), call);
-      for (const subscriber of this.subscribers) call.write(this.firstRequest(subscriber));
+      this.told = new Map();
+      this.subscribe(call);
       // Reading one response at a time leaves the rest to HTTP/2's flow control.
       for await (const response of call) await this.answer(call, response);
     } finally {
@@ -161,17 +166,41 @@ export class AdsClient {
     this.onConnectionChange();
   }
 
-  private firstRequest(subscriber: Subscriber): XdsRequest {
-    const { typeUrl, version } = subscriber;
-    const request = { node: this.node, typeUrl };
-    if (this.options.protocol === 'sotw') return { ...request, versionInfo: version };
-    return { ...request, initialResourceVersions: subscriber.heldVersions() };
+  /** Asks for what the stream has not been told of. An empty first list would be a wildcard, so that waits. */
+  private subscribe(call: Call): void {
+    for (const subscriber of this.subscribers) {
+      const { typeUrl, version, names = null } = subscriber;
+      const told = this.told.get(subscriber);
+      if (told === undefined ? names?.size === 0 : told.names === names) continue;
+      const request = { typeUrl, node: this.node };
+      const lacking = (
+        from?: ReadonlySet<string> | null,
+        other?: ReadonlySet<string> | null,
+      ): string[] => [...(from ?? [])].filter((name) => !other?.has(name));
+      this.told.set(subscriber, { names, nonce: told?.nonce ?? '' });
+      if (this.options.protocol === 'sotw') {
+        call.write({
+          ...request,
+          versionInfo: version,
+          responseNonce: told?.nonce,
+          resourceNames: [...(names ?? [])],
+        });
+      } else {
+        call.write({
+          ...request,
+          resourceNamesSubscribe: lacking(names, told?.names),
+          resourceNamesUnsubscribe: lacking(told?.names, names),
+          initialResourceVersions: told === undefined ? subscriber.heldVersions() : undefined,
+        });
+      }
+    }
   }
 
   private async answer(call: Call, response: SotwResponse | DeltaResponse): Promise<void> {
     const { typeUrl, nonce } = response;
     const subscriber = this.subscribers.find((one) => one.typeUrl === typeUrl);
-    if (subscriber === undefined) {
+    const told = subscriber && this.told.get(subscriber);
+    if (subscriber === undefined || told === undefined) {
       // Any request with this type, a NACK too, would subscribe to it.
       return this.diagnostics.warn(
         'xds',
@@ -183,7 +212,15 @@ export class AdsClient {
     if (message === '') this.accepted++;
     else this.rejected++;
     const errorDetail = message === '' ? null : { code: grpc.status.INVALID_ARGUMENT, message };
-    if (call.writable)
-      call.write({ typeUrl, responseNonce: nonce, versionInfo: subscriber.version, errorDetail });
+    if (!call.writable) return;
+    told.nonce = nonce;
+    call.write({
+      typeUrl,
+      responseNonce: nonce,
+      versionInfo: subscriber.version,
+      errorDetail,
+      resourceNames: [...(told.names ?? [])],
+    });
+    this.subscribe(call);
   }
 }

@@ -4,28 +4,21 @@ import { nodeWithLabels } from '../model/ads.js';
 import { PEER_ADDRESS_KEY } from '../model/peer-address.js';
 import { describeRejection, KIND_ORDER, type Kind } from '../model/resource.js';
 import type { Engine } from '../runtime/engine.js';
-import { AdsClient, type AdsOptions } from './ads-client.js';
+import { AdsClient } from './ads-client.js';
+import { SILENCE_LIMIT, type ControlOptions, type ControlView } from './control-view.js';
 import { SnapshotKeeper } from './snapshot-keeper.js';
-import type { Snapshot } from './snapshot.js';
+import { readSnapshot, writeSnapshot, type Snapshot } from './snapshot.js';
 import { Subscription } from './subscription.js';
 
-/** A type on which a live control plane is silent this long has no resources, though they may yet come. */
-const SILENCE_LIMIT = 15_000;
+const SNAPSHOT = { name: 'snapshot.jsonl', read: readSnapshot, write: writeSnapshot };
 
 /** A control plane need not know the other kinds: a listener waits for whatever of them it names. */
 const ESSENTIAL: readonly Kind[] = ['cluster', 'server', 'listener'];
 
-export interface ControlOptions extends AdsOptions {
-  readonly nodeId: string;
-  readonly labels?: Record<string, string>;
-  readonly peerAddress?: string;
-  readonly stateDir?: string;
-}
-
-export class ControlSource {
+export class ControlSource implements ControlView {
   readonly client: AdsClient;
   private readonly subscriptions: Record<Kind, Subscription>;
-  private readonly keeper: SnapshotKeeper | null;
+  private readonly keeper: SnapshotKeeper<Snapshot> | null;
   private restored = false;
   private waitedOut = false;
   private silenceTimer: Timer | null = null;
@@ -57,7 +50,9 @@ export class ControlSource {
     );
     const capture = (): Promise<Snapshot> => engine.store.inTurn(async () => this.capture());
     this.keeper =
-      stateDir === undefined ? null : new SnapshotKeeper(stateDir, capture, clock, diagnostics);
+      stateDir === undefined
+        ? null
+        : new SnapshotKeeper(stateDir, SNAPSHOT, capture, clock, diagnostics);
   }
 
   get servingFrom(): 'control' | 'snapshot' | 'nothing' {
@@ -67,8 +62,7 @@ export class ControlSource {
   }
 
   get snapshotAgeSeconds(): number | null {
-    const savedAt = this.keeper?.savedAt ?? null;
-    return savedAt === null ? null : Math.max(0, Date.now() - savedAt) / 1000;
+    return this.keeper?.ageSeconds ?? null;
   }
 
   get versions(): Record<string, string> {

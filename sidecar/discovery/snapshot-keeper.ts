@@ -3,7 +3,6 @@ import { rename } from 'node:fs/promises';
 import { join } from 'node:path';
 import type { Clock, Timer } from '../base/clock.js';
 import { messageOf, type Diagnostics } from '../base/diagnostics.js';
-import { readSnapshot, writeSnapshot, type Snapshot } from './snapshot.js';
 
 /** Changes that come together are saved together. */
 const GATHER_TIME = 100;
@@ -11,7 +10,16 @@ const GATHER_TIME = 100;
 const REST_FACTOR = 20;
 const RETRY_DELAY = 10_000;
 
-export class SnapshotKeeper {
+export interface SnapshotFile<Snapshot> {
+  readonly name: string;
+  /** Throws an error that says what is wrong with the file. */
+  read(file: string): Promise<Snapshot>;
+  write(file: string, snapshot: Snapshot): Promise<void>;
+}
+
+export class SnapshotKeeper<
+  Snapshot extends { nodeId: string; savedAt: number; entries: readonly unknown[] },
+> {
   /** Of the file on disk, in milliseconds since 1970. */
   savedAt: number | null = null;
   private readonly file: string;
@@ -23,16 +31,21 @@ export class SnapshotKeeper {
 
   constructor(
     folder: string,
+    private readonly form: SnapshotFile<Snapshot>,
     private readonly capture: () => Promise<Snapshot>,
     private readonly clock: Clock,
     private readonly diagnostics: Diagnostics,
   ) {
-    this.file = join(folder, 'snapshot.jsonl');
+    this.file = join(folder, form.name);
+  }
+
+  get ageSeconds(): number | null {
+    return this.savedAt === null ? null : Math.max(0, Date.now() - this.savedAt) / 1000;
   }
 
   async load(nodeId: string): Promise<Snapshot | null> {
     try {
-      const snapshot = await readSnapshot(this.file);
+      const snapshot = await this.form.read(this.file);
       if (snapshot.nodeId !== nodeId) throw new Error(`it belongs to node "${snapshot.nodeId}"`);
       this.savedAt = snapshot.savedAt;
       return snapshot;
@@ -70,7 +83,7 @@ export class SnapshotKeeper {
     this.dirty = false;
     try {
       const snapshot = await this.capture();
-      await writeSnapshot(this.file, snapshot);
+      await this.form.write(this.file, snapshot);
       this.savedAt = snapshot.savedAt;
       this.lastProblem = '';
       this.delay = Math.min(

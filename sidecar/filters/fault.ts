@@ -1,10 +1,12 @@
 // Delays or fails requests on purpose.
 import { Failure } from '../http/failure.js';
 import { ownHead } from '../http/message.js';
+import type { Fault } from '../model/generated/types.js';
+import { FieldError } from '../model/resource.js';
 import { Verdict, type Filter, type FilterHooks } from '../stream/filter.js';
 import type { Stream } from '../stream/stream.js';
 
-export interface FaultSettings {
+interface FaultSettings {
   readonly delay: number;
   /** Each is from 0 to 1. */
   readonly delayShare: number;
@@ -13,10 +15,11 @@ export interface FaultSettings {
   readonly grpcStatus: number | undefined;
 }
 
-export class FaultFilter implements Filter {
-  readonly name = 'fault';
-
-  constructor(private readonly settings: FaultSettings) {}
+class FaultFilter implements Filter {
+  constructor(
+    readonly name: string,
+    private readonly settings: FaultSettings,
+  ) {}
 
   attach(): FilterHooks {
     let timer: { cancel(): void } | null = null;
@@ -45,4 +48,28 @@ export class FaultFilter implements Filter {
     else if (status !== undefined) stream.fail(failure);
     return Verdict.Continue;
   }
+}
+
+export function create(spec: Fault, { name }: { name: string }): Filter {
+  const { delay = 0, delayPercent = 100, abortPercent = 100, abortStatus, abortGrpcStatus } = spec;
+  const ranges = {
+    delayPercent: [0, 100],
+    abortPercent: [0, 100],
+    abortStatus: [200, 599],
+    abortGrpcStatus: [1, 16],
+  };
+  for (const [key, [least, most]] of Object.entries(ranges)) {
+    const value = spec[key as keyof Fault] ?? least;
+    if (!(value >= least && value <= most))
+      throw new FieldError([key], `must be from ${least} to ${most}`);
+  }
+  if (!delay && !abortStatus && !abortGrpcStatus)
+    throw new Error('give a delay, or a status to abort with');
+  return new FaultFilter(name, {
+    delay,
+    delayShare: delayPercent / 100,
+    abortShare: abortPercent / 100,
+    status: abortStatus,
+    grpcStatus: abortGrpcStatus,
+  });
 }

@@ -14,6 +14,8 @@ export interface Any {
 
 export interface XdsNode {
   id: string;
+  cluster?: string;
+  locality?: { region?: string; zone?: string; subZone?: string };
   metadata?: { fields: Record<string, { stringValue?: string }> } | null;
   userAgentName?: string;
   clientFeatures?: string[];

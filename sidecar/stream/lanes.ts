@@ -54,6 +54,7 @@ function legOf(stream: Exchange, pool: Pool): Leg {
   const { sni, proxyHeader, upgradeProtocol, protocol, tls } = pool.transport;
   const negotiable =
     protocol === undefined && tls?.terms.ALPNProtocols?.includes('h2') ? 'http1' : undefined;
+  const followed = stream.request?.version === '2.0' ? 'http2' : 'http1';
   const source = sourceOf(stream, pool);
   const spoofing =
     source === null
@@ -64,7 +65,11 @@ function legOf(stream: Exchange, pool: Pool): Leg {
     destination: destinationOf(stream, pool),
     sni: typeof sni === 'function' ? asServerName(sni(stream)) : null,
     prefix: proxyHeader?.(stream) ?? null,
-    protocol: stream.request?.upgrade ? (upgradeProtocol ?? negotiable) : undefined,
+    protocol: stream.request?.upgrade
+      ? (upgradeProtocol ?? negotiable)
+      : pool.transport.followsProtocol
+        ? followed
+        : undefined,
     options: [...marksOf(stream, pool), ...spoofing],
   };
 }
@@ -73,6 +78,7 @@ function isUsual(stream: Exchange, { transport, settings, server }: Pool): boole
   const { request, ruleState } = stream;
   const fixed =
     transport.proxyHeader === null &&
+    !transport.followsProtocol &&
     transport.foreignSource === null &&
     typeof transport.sni !== 'function' &&
     settings.key === null &&

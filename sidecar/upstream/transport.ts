@@ -10,6 +10,7 @@ export interface Transport {
   readonly identity: string;
   readonly protocol: Protocol | undefined;
   readonly upgradeProtocol: Protocol | undefined;
+  readonly followsProtocol: boolean;
   readonly scheme: string;
   readonly tls: TlsConnector | null;
   /** A text, or how to get it from a stream; null for the server's host name. */
@@ -26,6 +27,7 @@ export const PLAIN: Transport = {
   identity: '',
   protocol: undefined,
   upgradeProtocol: undefined,
+  followsProtocol: false,
   scheme: 'http',
   tls: null,
   sni: null,

@@ -45,7 +45,16 @@ export function addConfiguration(scrape: Scrape, sidecar: SidecarView): void {
     (s) => s.control?.snapshotAgeSeconds,
   );
 
-  const xds = scrape.aboutOne('xds_', sidecar.control);
+  const xds = scrape.aboutOne(
+    'xds_',
+    sidecar.control?.client
+      ? {
+          client: sidecar.control.client,
+          rejections: sidecar.control.rejections,
+          servingFrom: sidecar.control.servingFrom,
+        }
+      : null,
+  );
   xds.add('connected', 'Whether the control plane is connected.', (c) =>
     Number(c.client.connected),
   );

@@ -24,7 +24,7 @@ function configStatus(
   return {
     version: engine.listeners.shared.configVersion,
     control: control && {
-      connected: control.client.connected,
+      connected: control.client?.connected ?? false,
       servingFrom: control.servingFrom,
       snapshotAgeSeconds: control.snapshotAgeSeconds,
       versions: control.versions,

@@ -136,7 +136,10 @@ export class TlsConnector {
     const mismatch = allowedIds === undefined ? null : idMismatch(peer, allowedIds);
     if (mismatch !== null) return refused(mismatch);
     const name =
-      verifyHost ?? (allowedIds === undefined ? sni || (verify === 'chain' ? '' : host) : '');
+      verifyHost ??
+      (allowedIds === undefined && verify !== 'authority'
+        ? sni || (verify === 'chain' ? '' : host)
+        : '');
     const fits =
       name === '' ||
       (isIP(name) === 0

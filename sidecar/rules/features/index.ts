@@ -2,8 +2,16 @@
 import { bandwidth } from './bandwidth.js';
 import { cache } from './cache.js';
 import { compression } from './compression.js';
+import { exact } from './exact.js';
 import { jwt } from './jwt.js';
 import { services } from './services.js';
 import type { RuleFeature } from './feature.js';
 
-export const FEATURES: readonly RuleFeature[] = [compression, cache, bandwidth, jwt, services];
+export const FEATURES: readonly RuleFeature[] = [
+  compression,
+  cache,
+  bandwidth,
+  jwt,
+  services,
+  exact,
+];

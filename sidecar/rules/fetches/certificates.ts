@@ -120,6 +120,24 @@ function identities(name: string, whose: string, tlsOf: TlsOf): Fetch {
 export const certificateFetches: Fetch[] = [
   ...family('ssl_c', "the client's", (context) => clientTls(context)?.peerCertificate),
   ...family('ssl_f', 'our own', (context) => clientTls(context)?.ownCertificate),
+  {
+    names: ['ssl_c_dns'],
+    args: '',
+    type: 'str',
+    summary: "A DNS name of the client's certificate if that was verified. A condition tries each.",
+    compile() {
+      const all = (context: RuleContext): string[] => {
+        const tls = clientTls(context);
+        const names = (tls?.verified && tls.peerCertificate?.subjectAltName) || '';
+        // Node puts in quotes any name that could be mistaken for two.
+        return names
+          .replace(/"(?:[^"\\]|\\.)*"/g, '')
+          .split(', ')
+          .flatMap((name) => /^DNS:(.+)/.exec(name)?.[1] ?? []);
+      };
+      return { one: (context) => all(context)[0], all };
+    },
+  },
   identities('ssl_c_uri', "the client's", clientTls),
   ...marked({ needsResponse: true }, [
     ...family('ssl_s', "the server's", (context) => serverTls(context)?.peerCertificate),

@@ -20,6 +20,7 @@ const MODULES: Record<KindKey, string> = {
   cors: 'filters/cors.js',
   trace: 'filters/trace.js',
   rules: 'filters/rules.js',
+  fault: 'filters/fault.js',
 };
 
 const KEYS = Object.keys(MODULES) as KindKey[];

@@ -199,24 +199,6 @@ function compileShares({ cluster, clusters = [], clusterFormat, filters }: spec.
   return shares;
 }
 
-function compileFault({
-  delay = 0,
-  delayPercent = 100,
-  abortPercent = 100,
-  abortStatus,
-  abortGrpcStatus,
-}: spec.Fault): Filter {
-  if (!delay && !abortStatus && !abortGrpcStatus)
-    throw new Error('give a delay, or a status to abort with');
-  return new (loadPart<typeof Faults>('filters/fault.js').FaultFilter)({
-    delay,
-    delayShare: share(['delayPercent'], delayPercent),
-    abortShare: share(['abortPercent'], abortPercent),
-    status: abortStatus && inRange(['abortStatus'], abortStatus, 200, 599),
-    grpcStatus: abortGrpcStatus && inRange(['abortGrpcStatus'], abortGrpcStatus, 1, 16),
-  });
-}
-
 function compileMirror({ cluster, percent = 100, hostSuffix }: spec.Mirror): Filter {
   if (!/^[\w.-]*$/.test(hostSuffix ?? ''))
     throw new FieldError(['hostSuffix'], 'must fit in a host name');
@@ -232,7 +214,14 @@ function faultAndMirrors({ fault, mirrors = [] }: spec.Route): Filter[] {
   const copiers = mirrors.map((mirror, index) =>
     within(['mirrors', index], () => compileMirror(mirror)),
   );
-  return fault === undefined ? copiers : [within(['fault'], () => compileFault(fault)), ...copiers];
+  return fault === undefined
+    ? copiers
+    : [
+        within(['fault'], () =>
+          loadPart<typeof Faults>('filters/fault.js').create(fault, { name: 'fault' }),
+        ),
+        ...copiers,
+      ];
 }
 
 export function compileRoute(

@@ -71,6 +71,7 @@ export function compileTransport(
     return {
       identity: JSON.stringify(transport),
       protocol,
+      followsProtocol: transport.followProtocol === true,
       upgradeProtocol: transport.upgradeProtocol,
       scheme,
       tls: connector,

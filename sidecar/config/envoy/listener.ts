@@ -1,0 +1,213 @@
+// Envoy's listeners. One with a single plain filter chain is one listener; otherwise each chain is an internal one.
+import type * as spec from '../../model/generated/types.js';
+import { managerOf } from './manager.js';
+import type { Part } from './part.js';
+import { rbacRules } from './rbac.js';
+import { addressOf, digestOf, nameOf, optional, rangeOf, type Site } from './site.js';
+import { logOf } from './telemetry.js';
+import { listenerTlsOf } from './tls.js';
+
+const DIRECTIONS: Record<string, spec.Direction | undefined> = {
+  UNSPECIFIED: undefined,
+  INBOUND: 'inbound',
+  OUTBOUND: 'outbound',
+};
+const LISTENER_FILTERS = ['tls_inspector', 'http_inspector', 'original_dst', 'proxy_protocol'];
+
+function proxyOf(proxy: Part, site: Site): spec.Listener {
+  const weighted = proxy
+    .part('weighted_clusters')
+    ?.parts('clusters')
+    .map((one) => ({ name: one.text('name') ?? '', weight: one.number('weight') }));
+  const known = (
+    weighted ?? [{ name: proxy.text('cluster') ?? proxy.unsupported(), weight: 1 }]
+  ).filter(({ name }) => site.hasCluster(name));
+  const clusters = known.map(({ name, weight }) => ({ name: nameOf(name), weight }));
+  const idle = proxy.number('idle_timeout');
+  const retry = { retries: (proxy.number('max_connect_attempts') ?? 1) - 1 };
+  return {
+    mode: 'tcp',
+    routes: clusters.length > 0 ? [{ clusters, retry }] : undefined,
+    tcpRequestContent: idle === undefined ? [] : [`set-timeout tunnel ${Math.ceil(idle)}ms`],
+    log: logOf(proxy, false),
+  };
+}
+
+/** What serves the chain's connections, and what its binds add. */
+function serviceOf(chain: Part, name: string, site: Site): [spec.Listener, spec.Bind] {
+  const configs = chain
+    .parts('filters')
+    .map((filter) => (filter.text('name'), filter.part('typed_config') ?? filter.unsupported()));
+  const last = configs.pop() ?? chain.refuse('filters', 'is required');
+  const guards = configs.flatMap((config, index) =>
+    config.type === 'filters.network.rbac.RBAC'
+      ? rbacRules(config, `net${index}`, false)
+      : config.unsupported(),
+  );
+  const isManager = last.type === 'filters.network.http_connection_manager.HttpConnectionManager';
+  if (!isManager && last.type !== 'filters.network.tcp_proxy.TcpProxy') last.unsupported();
+  const [listener, protocol] = isManager ? managerOf(last, name, site) : [proxyOf(last, site)];
+  chain.text('name');
+  return [
+    {
+      ...listener,
+      tcpRequestContent: optional([...guards, ...(listener.tcpRequestContent ?? [])]),
+      timeouts: {
+        ...listener.timeouts,
+        handshake: chain.number('transport_socket_connect_timeout'),
+      },
+    },
+    { protocol, tls: listenerTlsOf(chain.part('transport_socket'), site) },
+  ];
+}
+
+/** Null if it can never match, since nothing inspects what it asks about. */
+function chainOf(match: Part | undefined, inspectors: readonly string[]): spec.Chain | null {
+  if (match === undefined) return {};
+  const port = match.number('destination_port');
+  const transport = match.text('transport_protocol');
+  const ranges = (key: string): string[] | undefined => optional(match.parts(key).map(rangeOf));
+  const chain = {
+    destinationPorts: port === undefined ? undefined : [port],
+    destinationRanges: ranges('prefix_ranges'),
+    serverNames: optional(match.texts('server_names')),
+    tls:
+      transport === undefined || !inspectors.includes('tls_inspector')
+        ? undefined
+        : transport === 'tls',
+    protocols: optional(match.texts('application_protocols')),
+    localSource: match.choose(
+      'source_type',
+      { ANY: undefined, SAME_IP_OR_LOOPBACK: true, EXTERNAL: false },
+      'ANY',
+    ),
+    sourceRanges: ranges('source_prefix_ranges'),
+    sourcePorts: match.raw<number[]>('source_ports'),
+  };
+  const blind =
+    !inspectors.includes('tls_inspector') &&
+    (transport === 'tls' ||
+      chain.serverNames ||
+      (chain.protocols && !inspectors.includes('http_inspector')));
+  return blind || !['tls', 'raw_buffer', undefined].includes(transport) ? null : chain;
+}
+
+function inspectorsOf(listener: Part): string[] {
+  return listener.parts('listener_filters').map((filter) => {
+    const config = filter.part('typed_config');
+    const name = filter.text('name') ?? '';
+    const kind =
+      LISTENER_FILTERS.find((one) => (config?.type ?? `${name}.`).includes(`listener.${one}.`)) ??
+      (config ?? filter).unsupported();
+    // Bytes are awaited only where a chain needs them, which is what this is used for.
+    if (kind.endsWith('inspector')) filter.ignore('filter_disabled');
+    return kind;
+  });
+}
+
+function addressesOf(listener: Part): string[] {
+  return [
+    listener.need('address'),
+    ...listener.parts('additional_addresses').map((one) => one.need('address')),
+  ].map(addressOf);
+}
+
+export function isVirtual(listener: Part): boolean {
+  return (
+    (listener.flag('bind_to_port') ?? listener.part('deprecated_v1')?.flag('bind_to_port')) ===
+    false
+  );
+}
+
+/** To each listener that binds no port, by its address. */
+function handOffs(site: Site): spec.Chain[] {
+  return site.virtualListeners().flatMap((other) =>
+    addressesOf(other).map((address) => {
+      const [, host, port] = /^\[?(.*?)]?:(\d+)$/.exec(address) ?? [];
+      const anywhere = host === '0.0.0.0' || host === '::';
+      return {
+        listener: nameOf(other.text('name') ?? ''),
+        destinationPorts: [Number(port)],
+        destinationRanges: anywhere ? undefined : [host],
+      };
+    }),
+  );
+}
+
+export function translateListener(listener: Part, site: Site): void {
+  const name = nameOf(listener.text('name') ?? listener.refuse('name', 'is required'));
+  const inspectors = inspectorsOf(listener);
+  const direction = listener.choose('traffic_direction', DIRECTIONS, 'UNSPECIFIED');
+  const handsOff = listener.flag('use_original_dst') === true;
+  const backlog = listener.number('tcp_backlog_size');
+  const transparent = listener.flag('transparent') || undefined;
+  const originalDestination = handsOff || inspectors.includes('original_dst') || undefined;
+  const addresses = addressesOf(listener);
+  const door = { acceptProxy: inspectors.includes('proxy_protocol') || undefined };
+  const internal: spec.Bind[] = [{ address: 'internal' }];
+  const outer: spec.Bind[] = isVirtual(listener)
+    ? internal
+    : addresses.map((address) => ({
+        address,
+        backlog,
+        originalDestination,
+        socket: transparent && { transparent },
+      }));
+  const patience = listener.number('listener_filters_timeout') ?? 15_000;
+  const timeouts = {
+    handshake: patience,
+    inspect: listener.flag('continue_on_listener_filters_timeout') ? patience : undefined,
+  };
+  const emit = (
+    own: string,
+    fields: spec.Listener,
+    binds: spec.Bind[],
+    more: spec.Bind = {},
+  ): string => {
+    site.emit('listener', {
+      ...fields,
+      name: own,
+      direction,
+      binds: binds.map((bind) => ({ ...bind, ...more })),
+    });
+    return own;
+  };
+  listener.ignore('access_log');
+  const [own, binds] = handsOff ? [`${name}.own`, internal] : [name, outer];
+  const [parts, fallback] = [
+    listener.parts('filter_chains'),
+    listener.part('default_filter_chain'),
+  ];
+  const matches = parts.map((chain) => chainOf(chain.part('filter_chain_match'), inspectors));
+  fallback?.ignore('filter_chain_match');
+  if (parts.length === 1 && fallback === undefined && JSON.stringify(matches[0]) === '{}') {
+    const [fields, more] = serviceOf(parts[0], own, site);
+    emit(own, fields, binds, { ...more, ...door });
+  } else {
+    // A chain is known by what it matches, so that its connections stay when others come and go.
+    const serve = (chain: Part, label: string): string => {
+      const [fields, more] = serviceOf(chain, `${name}.${label}`, site);
+      return emit(`${name}.${label}`, fields, internal, more);
+    };
+    const chains = parts.flatMap((chain, index) => {
+      const match = matches[index];
+      if (match === null) return (chain.skip(), []);
+      if (matches.findIndex((other) => JSON.stringify(other) === JSON.stringify(match)) < index)
+        chain.refuse('filter_chain_match', 'another chain has the same');
+      return [{ ...match, listener: serve(chain, digestOf(match).slice(0, 8)) }];
+    });
+    emit(
+      own,
+      {
+        mode: 'tcp',
+        timeouts,
+        chains: optional(chains),
+        defaultChain: fallback && serve(fallback, 'default'),
+      },
+      binds,
+      door,
+    );
+  }
+  if (handsOff)
+    emit(name, { mode: 'tcp', chains: optional(handOffs(site)), defaultChain: own }, outer);
+}

@@ -1,0 +1,165 @@
+// Reads one of Envoy's messages, and remembers what was read, so that nothing else can pass unseen.
+import { FieldError, type FieldPath } from '../../model/resource.js';
+import type { Message } from './schema.js';
+
+/** Wherever they stand, these name, count, log or tune, and change neither where a request goes nor who may send it. */
+const HARMLESS = new Set(
+  `stat_prefix alt_stat_name metadata decorator virtual_clusters track_cluster_stats track_remaining
+  track_timeout_budgets per_connection_buffer_limit_bytes per_request_buffer_limit_bytes resource_api_version
+  transport_api_version initial_fetch_timeout runtime_key shadow_rules shadow_rules_stat_prefix rules_stat_prefix
+  track_per_rule_stats shadow_matcher google_re2 dynamic_stats start_child_span suppress_envoy_headers
+  connection_balance_config enable_reuse_port reuse_port tcp_fast_open_queue_length max_connections_to_accept_per_socket_event
+  ignore_global_conn_limit initial_connection_window_size hpack_table_size delayed_close_timeout drain_timeout drain_type
+  server_name server_header_transformation cleanup_interval dns_refresh_rate dns_failure_refresh_rate respect_dns_ttl
+  wait_for_warm_on_init ignore_health_on_host_removal update_merge_window no_traffic_interval reuse_connection
+  event_log_path always_log_health_check_failures initial_jitter interval_jitter interval_jitter_percent
+  healthy_edge_interval unhealthy_edge_interval no_traffic_healthy_interval preconnect_policy trace_sampled
+  include_request_attempt_count include_attempt_count_in_response host_selection_retry_max_attempts
+  validate_clusters max_direct_response_body_size_bytes watched_directory session_timeout max_session_keys
+  max_ejection_time_jitter request_id_extension access_log_options audit_logging_options`.split(
+    /\s+/,
+  ),
+);
+
+export class Part {
+  private readonly used = new Set<string>(['@type']);
+  private strict: boolean | undefined = undefined;
+  private readonly children = new Map<string, Part[]>();
+
+  /** `note` is told what is accepted without effect. */
+  constructor(
+    private readonly message: Message,
+    readonly path: FieldPath,
+    readonly note: (text: string) => void,
+  ) {}
+
+  /** For an Any: its message's name, less "envoy." and the version. */
+  get type(): string {
+    return String(this.message['@type'] ?? '').replace(/^envoy\.(extensions\.)?|v3\./g, '');
+  }
+
+  has(key: string): boolean {
+    return this.message[key] !== undefined;
+  }
+
+  /** The first of these fields that is set. */
+  which<K extends string>(...keys: K[]): K | undefined {
+    return keys.find((key) => this.has(key));
+  }
+
+  raw<T>(key: string): T | undefined {
+    this.used.add(key);
+    return this.message[key] as T | undefined;
+  }
+
+  text(key: string): string | undefined {
+    return this.raw(key);
+  }
+
+  number(key: string): number | undefined {
+    return this.raw(key);
+  }
+
+  flag(key: string): boolean | undefined {
+    return this.raw(key);
+  }
+
+  texts(key: string): string[] {
+    return this.raw(key) ?? [];
+  }
+
+  part(key: string): Part | undefined {
+    return this.childrenOf(key, (value) => [[[key], value]])[0];
+  }
+
+  need(key: string): Part {
+    return this.part(key) ?? this.refuse(key, 'is required');
+  }
+
+  parts(key: string): Part[] {
+    return this.childrenOf(key, (list) =>
+      (list as unknown[]).map((value, index) => [[key, index], value]),
+    );
+  }
+
+  entries(key: string): Map<string, Part> {
+    const parts = this.childrenOf(key, (map) =>
+      Object.entries(map as Message).map(([name, value]) => [[key, name], value]),
+    );
+    return new Map(parts.map((part) => [String(part.path.at(-1)), part]));
+  }
+
+  /** Accepts these fields, whatever is in them, and says so. */
+  ignore(...keys: string[]): void {
+    for (const key of keys.filter((one) => this.has(one))) {
+      this.used.add(key);
+      this.children.delete(key);
+      this.note(key);
+    }
+  }
+
+  /** Accepts all of it, and says nothing. */
+  skip(): void {
+    for (const key of Object.keys(this.message)) this.used.add(key);
+    this.children.clear();
+  }
+
+  /** What is not read of it is of no account, unless `requireRead` is called at any time. */
+  allowUnread(): void {
+    this.strict ??= false;
+  }
+
+  requireRead(): void {
+    this.strict = true;
+  }
+
+  /** Accepts a field that has this value. */
+  only(key: string, ...values: unknown[]): void {
+    if (this.has(key) && !values.includes(this.raw(key)))
+      this.refuse(key, `is supported only as ${values.join(' or ')}`);
+  }
+
+  choose<T>(key: string, table: Record<string, T>, usual: string): T {
+    const name = this.text(key) ?? usual;
+    return Object.hasOwn(table, name) ? table[name] : this.refuse(key, `${name} is not supported`);
+  }
+
+  refuse(key: string | null, reason = 'is not supported'): never {
+    throw new FieldError(key === null ? this.path : [...this.path, key], reason);
+  }
+
+  /** For a message none of whose alternatives has been recognised. */
+  unsupported(): never {
+    this.finish();
+    return this.refuse(
+      null,
+      this.type === '' ? 'is incomplete' : `${this.message['@type']} is not supported`,
+    );
+  }
+
+  /** Throws for the first field, here or below, that has not been read. */
+  finish(): void {
+    if (this.strict === false) return;
+    for (const key of Object.keys(this.message)) {
+      if (this.used.has(key)) continue;
+      if (key[0] === '#')
+        this.refuse(null, `field number ${key.slice(1)} is not known to this sidecar`);
+      if (!HARMLESS.has(key)) this.refuse(key);
+      this.note(key);
+    }
+    for (const parts of this.children.values()) for (const part of parts) part.finish();
+  }
+
+  private childrenOf(key: string, split: (value: unknown) => [FieldPath, unknown][]): Part[] {
+    const value = this.raw(key);
+    if (value === undefined) return [];
+    if (!this.children.has(key))
+      this.children.set(
+        key,
+        split(value).map(
+          ([steps, one]) => new Part(one as Message, [...this.path, ...steps], this.note),
+        ),
+      );
+    return this.children.get(key) as Part[];
+  }
+}

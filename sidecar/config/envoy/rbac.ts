@@ -1,0 +1,99 @@
+// Envoy's RBAC policies, as rules. A condition has no brackets, so each nested set of terms gets a variable.
+import type { Part } from './part.js';
+import { percentOf, rangeOf } from './site.js';
+import { headerTerms, line, negate, textMatchOf, textTerm } from './terms.js';
+
+export const REMOTE_VARIABLE = 'txn.remote_ip';
+
+class Policies {
+  readonly rules: string[] = [];
+
+  constructor(
+    private readonly prefix: string,
+    private readonly http: boolean,
+  ) {}
+
+  /** One term that holds when that condition does. */
+  term(terms: readonly string[], joiner: ' ' | ' or '): string {
+    if (terms.length < 2) return terms[0] ?? (joiner === ' ' ? 'TRUE' : 'FALSE');
+    const variable = `txn.${this.prefix}_${this.rules.length}`;
+    this.rules.push(`set-var(${variable}) bool(1) if ${terms.join(joiner)}`);
+    return `{ var(${variable}) -m found }`;
+  }
+
+  any(parts: readonly Part[]): string {
+    return this.term(
+      parts.map((part) => this.one(part)),
+      ' or ',
+    );
+  }
+
+  /** A permission or a principal. */
+  private one(part: Part): string {
+    const sets = { and_rules: ' ', and_ids: ' ', or_rules: ' or ', or_ids: ' or ' } as const;
+    const set = part.which(...(Object.keys(sets) as (keyof typeof sets)[]));
+    if (set !== undefined)
+      return this.term(
+        part
+          .need(set)
+          .parts(set.endsWith('ids') ? 'ids' : 'rules')
+          .map((one) => this.one(one)),
+        sets[set],
+      );
+    const not = part.which('not_rule', 'not_id');
+    if (not !== undefined) return negate(this.one(part.need(not)));
+    const addresses = {
+      destination_ip: 'dst',
+      source_ip: 'src',
+      direct_remote_ip: 'fc_src',
+      remote_ip: this.http ? `var(${REMOTE_VARIABLE})` : 'src',
+    };
+    const address = part.which(...(Object.keys(addresses) as (keyof typeof addresses)[]));
+    if (address !== undefined)
+      return line('{', addresses[address], '-m', 'ip', rangeOf(part.need(address)), '}');
+    if (part.flag('any')) return 'TRUE';
+    if (part.has('destination_port')) return `{ dst_port ${part.number('destination_port')} }`;
+    const ports = part.part('destination_port_range');
+    if (ports !== undefined)
+      return `{ dst_port ${ports.number('start') ?? 0}:${(ports.number('end') ?? 0) - 1} }`;
+    if (part.has('requested_server_name'))
+      return textTerm('ssl_fc_sni', textMatchOf(part.need('requested_server_name')));
+    if (this.http && part.has('header')) return this.term(headerTerms(part.need('header')), ' ');
+    if (this.http && part.has('url_path'))
+      return textTerm('path', textMatchOf(part.need('url_path').need('path')));
+    const name = (part.part('authenticated') ?? part.unsupported()).part('principal_name');
+    if (name === undefined) return '{ ssl_fc }';
+    const match = textMatchOf(name);
+    return this.term(
+      ['ssl_c_uri', 'ssl_c_dns', 'ssl_c_s_dn(,0,rfc2253)'].map((fetch) => textTerm(fetch, match)),
+      ' or ',
+    );
+  }
+}
+
+/** `prefix` keeps its variables apart from those of another filter. */
+export function rbacRules(filter: Part | undefined, prefix: string, http: boolean): string[] {
+  const rbac = filter?.part('rules');
+  if (rbac === undefined) return [];
+  const sense = rbac.choose('action', { ALLOW: 'unless', DENY: 'if', LOG: null }, 'ALLOW');
+  if (sense === null) return (rbac.skip(), []);
+  const policies = new Policies(prefix, http);
+  const terms = [...rbac.entries('policies').values()].map((policy) =>
+    policies.term(
+      [policies.any(policy.parts('permissions')), policies.any(policy.parts('principals'))],
+      ' ',
+    ),
+  );
+  const action = http ? 'deny content-type text/plain string "RBAC: access denied"' : 'reject';
+  return [...policies.rules, `${action} ${sense} ${terms.join(' or ') || 'FALSE'}`];
+}
+
+/** A term that holds for that share of requests. */
+export function chanceTerm(part: Part | undefined, usual: number): string {
+  const percent = percentOf(part, usual);
+  return percent === 100
+    ? 'TRUE'
+    : percent === 0
+      ? 'FALSE'
+      : `{ rand(1000000) lt ${Math.round(percent * 10_000)} }`;
+}

@@ -1,0 +1,66 @@
+// What the translation of one listener or cluster can ask about the rest, and how it gives its results.
+import { createHash } from 'node:crypto';
+import type { Kind, Specs } from '../../model/resource.js';
+import { formatAddress, ipEndpoint } from '../../net/address.js';
+import type { Part } from './part.js';
+
+export type EnvoyKind = 'cluster' | 'endpoints' | 'secret' | 'listener' | 'routes';
+
+export interface Site {
+  /** Undefined while it is awaited. With `source` it is subscribed to. */
+  find(kind: EnvoyKind, name: string, source?: Part): Part | undefined;
+  /** As `find`, but nothing waits for it, and what is not read of it is of no account. */
+  peek(kind: EnvoyKind, name: string): Part | undefined;
+  /** The cluster is there, or may be about to come. */
+  hasCluster(name: string): boolean;
+  /** The listeners that bind no port. */
+  virtualListeners(): Part[];
+  emit<K extends Kind>(kind: K, spec: Specs[K]): void;
+}
+
+/** Envoy's names may have any character. */
+export function nameOf(text: string): string {
+  const safe = text.replace(/[\s/%\p{Cc}]/gu, encodeURIComponent);
+  return safe.length > 200 ? `${safe.slice(0, 180)}~${digestOf(text)}` : safe;
+}
+
+export function digestOf(value: unknown): string {
+  return createHash('sha256').update(JSON.stringify(value)).digest('hex').slice(0, 16);
+}
+
+export function addressOf(address: Part): string {
+  if (address.has('pipe')) return `unix:${address.need('pipe').text('path')}`;
+  const socket = address.part('socket_address') ?? address.unsupported();
+  const [host = '', port = 0] = [socket.text('address'), socket.number('port_value')];
+  socket.ignore('ipv4_compat');
+  return host.includes(':') ? formatAddress(ipEndpoint(host, port)) : `${host}:${port}`;
+}
+
+export function rangeOf(range: Part): string {
+  return `${range.text('address_prefix')}/${range.number('prefix_len') ?? 0}`;
+}
+
+/** Of a FractionalPercent, or of the default of one that a runtime could change. */
+export function percentOf(part: Part | undefined, usual: number): number {
+  const fraction = part?.part('default_value') ?? part;
+  if (fraction === undefined) return usual;
+  const whole = fraction.choose(
+    'denominator',
+    { HUNDRED: 1, TEN_THOUSAND: 100, MILLION: 10_000 },
+    'HUNDRED',
+  );
+  return Math.min(100, (fraction.number('numerator') ?? 0) / whole);
+}
+
+export function valueOf(percent: Part | undefined): number | undefined {
+  return percent && (percent.number('value') ?? 0);
+}
+
+/** The text of a DataSource that is not a file. */
+export function inlineOf(source: Part): string {
+  return source.text('inline_string') ?? source.text('inline_bytes') ?? source.unsupported();
+}
+
+export function optional<T>(list: T[]): T[] | undefined {
+  return list.length > 0 ? list : undefined;
+}
