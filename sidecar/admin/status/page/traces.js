@@ -72,7 +72,7 @@ export class Traces {
   draw(traces) {
     const list = byId('trace-list');
     if (!traces?.length) {
-      const off = 'Tracing is off. Set OTEL_EXPORTER_OTLP_ENDPOINT to turn it on.';
+      const off = 'Tracing is off. Add "tracing: {}" to the settings to turn it on.';
       return show(list, tag('p.empty', traces ? 'No request has been traced yet.' : off));
     }
     if (this.#listed.length > 0 && list.matches(':hover, :has(:focus-visible)')) return;
