@@ -12,9 +12,11 @@ const SECRET_FIELDS = new Set([
   'privateKey',
   'dynamicKey',
   'md5Password',
+  // A key set may hold symmetric keys.
+  'jwks',
 ]);
 /** Converters whose arguments may hold a key. */
-const KEYED_CALL = /\b(hmac|aes_\w+)\([^)]*\)/g;
+const KEYED_CALL = /\b(hmac|aes_\w+|jwt_verify|jwt_decrypt\w*)\([^)]*\)/g;
 
 export function withoutKeys(rule: string): string {
   return rule.replace(KEYED_CALL, '$1([redacted])');

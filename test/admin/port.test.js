@@ -112,3 +112,29 @@ test('what reveals configuration or traces refuses other names and origins', asy
   t.regex((await admin('/')).headers['content-security-policy'], /^default-src 'none'/);
   t.like(await admin('/explain'), { status: 400 });
 });
+
+test("/config hides a token's keys, in a filter and in a rule", async (t) => {
+  const k = Buffer.alloc(32, 'k').toString('base64url');
+  const listener = {
+    name: 'in',
+    binds: [{ address: '127.0.0.1:0' }],
+    http_request: [`deny unless { http_auth_bearer,jwt_verify(HS256,${k}) -m int 1 }`],
+    filters: [
+      {
+        jwt: {
+          providers: [
+            {
+              name: 'own',
+              issuer: 'shop',
+              jwks: JSON.stringify({ keys: [{ kty: 'oct', alg: 'HS256', k }] }),
+            },
+          ],
+        },
+      },
+    ],
+  };
+  const file = scratchFile(t, JSON.stringify({ listeners: [listener] }), 'mesh.json');
+  const { body } = await (await startSidecar(t, ['--config', file])).admin('/config');
+  t.true(body.includes('jwt_verify([redacted])'));
+  t.false(body.includes(k));
+});
