@@ -1,4 +1,4 @@
-// The admin port's server: it finds a request's route, and has the guard check it.
+// The server of the admin and health ports: it finds a request's route, and has the guard check it.
 import { once } from 'node:events';
 import http from 'node:http';
 import type { AddressInfo } from 'node:net';
@@ -6,7 +6,7 @@ import { messageOf } from '../base/diagnostics.js';
 import { formatAddress, ipEndpoint, parseAddress } from '../net/address.js';
 import { Guard } from './port/guards.js';
 import { HttpError, type Page } from './port/page.js';
-import { ROUTES, type Call } from './port/routes.js';
+import { HEALTH_ROUTES, ROUTES, type Call } from './port/routes.js';
 import type { SidecarView } from './sidecar-view.js';
 import { UpdateHistory } from './status/history.js';
 
@@ -34,13 +34,17 @@ const COMMON_HEADERS = {
   'cache-control': 'no-store',
 };
 
-async function pageFor(guard: Guard, call: Omit<Call, 'query'>): Promise<Page> {
+async function pageFor(
+  routes: typeof ROUTES,
+  guard: Guard,
+  call: Omit<Call, 'query'>,
+): Promise<Page> {
   const { request } = call;
   const { url = '', method = '' } = request;
   const [path] = url.split('?', 1);
-  const route = ROUTES.get(path);
+  const route = routes.get(path);
   if (route === undefined) {
-    const known = [...ROUTES.keys()].filter((name) => !name.startsWith('/page/'));
+    const known = [...routes.keys()].filter((name) => !name.startsWith('/page/'));
     throw new HttpError(404, `try ${known.join(', ')}`);
   }
   const methods = route.access === 'change' ? ['POST'] : ['GET', 'HEAD'];
@@ -62,27 +66,45 @@ export interface AdminServer {
   close(): void;
 }
 
-export async function startAdmin(
+export function startAdmin(
   sidecar: SidecarView,
   address: string,
+  token?: string,
+  quit?: () => void,
+): Promise<AdminServer> {
+  return serve('admin', ROUTES, address, { sidecar, quit }, token);
+}
+
+/** For probes and scrapes from other hosts. It shows no configuration, and changes nothing. */
+export function startHealth(sidecar: SidecarView, address: string): Promise<AdminServer> {
+  return serve('health', HEALTH_ROUTES, address, { sidecar });
+}
+
+async function serve(
+  name: 'admin' | 'health',
+  routes: typeof ROUTES,
+  address: string,
+  { sidecar, quit }: Pick<Call, 'sidecar' | 'quit'>,
   token?: string,
 ): Promise<AdminServer> {
   const server = http.createServer({ requestTimeout: REQUEST_TIMEOUT });
   server.maxConnections = MAX_CONNECTIONS;
-  const history = new UpdateHistory(sidecar.engine);
+  const history = sidecar.engine.shared.part('history', () => new UpdateHistory(sidecar.engine));
   try {
     const { family, host, port } = parseAddress(address);
     const guard = new Guard(token, family === 'unix');
     server.on('request', async (request, response) => {
-      const page = await pageFor(guard, { sidecar, history, request }).catch(errorPage);
+      const page = await pageFor(routes, guard, { sidecar, history, quit, request }).catch(
+        errorPage,
+      );
       const { status = 200, type = 'text/plain; charset=utf-8', headers, body } = page;
       response.writeHead(status, { ...COMMON_HEADERS, 'content-type': type, ...headers }).end(body);
     });
     await once(server.listen(family === 'unix' ? { path: host } : { host, port }), 'listening');
   } catch (error) {
-    throw new Error(`--admin ${address}: ${messageOf(error)}`, { cause: error });
+    throw new Error(`--${name} ${address}: ${messageOf(error)}`, { cause: error });
   }
-  server.on('error', (error) => sidecar.engine.diagnostics.warn('admin', error.message));
+  server.on('error', (error) => sidecar.engine.diagnostics.warn(name, error.message));
   const bound = server.address() as AddressInfo | string;
   return {
     address:

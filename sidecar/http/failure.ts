@@ -35,6 +35,7 @@ const TRAITS = {
   server_timeout: { side: 'server', status: 504, flag: 's' },
   bad_response: { side: 'server', status: 502, flag: 'P' },
   internal_error: { side: 'proxy', status: 500, flag: 'I' },
+  overloaded: { side: 'proxy', status: 503, flag: 'R' },
   killed: { side: 'proxy', status: 503, flag: 'K' },
 } satisfies Record<string, Traits>;
 

@@ -55,6 +55,8 @@ export class Listeners implements KindRunner<'listener'> {
   readonly warming = new Map<string, WarmingListener>();
   readonly ports: Ports;
   private recheck: Timer | null = null;
+  /** Null until a stop begins; then the versions whose sockets it has closed. */
+  private closedInbound: WeakSet<Version> | null = null;
 
   constructor(
     private readonly driver: Driver,
@@ -131,6 +133,23 @@ export class Listeners implements KindRunner<'listener'> {
       this.recheck = this.driver.clock.after(RECHECK_INTERVAL, this.requestSettle);
   }
 
+  /**
+   * Stops accepting on all but outbound listeners, and asks their connections to end. An internal
+   * bind stays open for connections that are still on their way to it, so call this repeatedly.
+   */
+  closeInbound(): void {
+    const closed = (this.closedInbound ??= new WeakSet());
+    for (const { listener, version } of this.serving.values()) {
+      if (version.settings.direction === 'outbound' || closed.has(version)) continue;
+      if (version.binds.every(({ internal }) => internal)) {
+        this.ports.drain(listener);
+      } else {
+        closed.add(version);
+        this.ports.retire(listener, Infinity);
+      }
+    }
+  }
+
   /** Stops accepting, and resolves when every connection has ended. */
   close(): Promise<void> {
     this.recheck?.cancel();
@@ -170,7 +189,10 @@ export class Listeners implements KindRunner<'listener'> {
 
   private async activate(version: Version, vacating: Vacating): Promise<void> {
     const listener = this.listenerFor(version);
-    await this.ports.assign(listener, version.binds, vacating);
+    // An update during a stop must not open what the stop has closed.
+    const shut = this.closedInbound !== null && version.settings.direction !== 'outbound';
+    const binds = shut ? version.binds.filter(({ internal }) => internal) : version.binds;
+    await this.ports.assign(listener, binds, vacating);
     if (listener.settings.mode !== version.settings.mode) this.ports.drain(listener);
     listener.settings = version.settings;
     this.warming.delete(listener.name);

@@ -11,12 +11,14 @@ export const NO_LIMITS: GateLimits = { maxConnections: Infinity, maxRate: Infini
 export class Gate {
   /** On the process's gate: the ports that have stopped accepting, for whichever limit. */
   readonly waiting = new Set<{ reopen(): void }>();
+  /** None may come in, as memory is short. */
+  shut = false;
   /** When all that have come in would have, at exactly the allowed rate. */
   private paidAt = -Infinity;
 
   /** In how many milliseconds one more may come in; Infinity if one must close first. */
   delay({ maxConnections, maxRate }: GateLimits, open: number, now: number): number {
-    if (open >= maxConnections) return Infinity;
+    if (open >= maxConnections || this.shut) return Infinity;
     // A second's worth may come at once.
     return maxRate === Infinity ? 0 : Math.max(0, this.paidAt + 1000 / maxRate - 1000 - now - 1e-6);
   }

@@ -10,6 +10,8 @@ import { HttpError, jsonPage, type Page } from './page.js';
 export interface Call {
   readonly sidecar: SidecarView;
   readonly history: UpdateHistory;
+  /** Begins the stop that SIGTERM would. Absent where the process stops in another way. */
+  readonly quit?: () => void;
   readonly request: IncomingMessage;
   readonly query: URLSearchParams;
 }
@@ -36,6 +38,14 @@ function change(field: 'state' | 'weight'): AdminRoute {
 function ready({ sidecar }: Call): Page {
   const reason = sidecar.whyNotReady();
   return reason === null ? { body: 'ready\n' } : { status: 503, body: `not ready: ${reason}\n` };
+}
+
+function quit(call: Call): Page {
+  if (call.quit === undefined) throw new HttpError(501, 'this process is stopped by signals alone');
+  const { socket } = call.request;
+  // An idle sidecar is gone at once, so the answer must leave first.
+  socket.once('close', call.quit);
+  return { body: 'stopping\n', headers: { connection: 'close' } };
 }
 
 function metrics({ sidecar, request }: Call): Promise<Page> {
@@ -78,15 +88,21 @@ function trace({ sidecar, query }: Call): Page {
   return jsonPage(found, 0);
 }
 
-export const ROUTES: ReadonlyMap<string, AdminRoute> = new Map<string, AdminRoute>([
-  ['/', asset('index.html', 'text/html')],
+/** All that the health port offers. */
+export const HEALTH_ROUTES: ReadonlyMap<string, AdminRoute> = new Map<string, AdminRoute>([
   ['/live', { access: 'open', answer: () => ({ body: 'live\n' }) }],
   ['/ready', { access: 'open', answer: ready }],
   ['/metrics', { access: 'open', answer: metrics }],
+]);
+
+export const ROUTES: ReadonlyMap<string, AdminRoute> = new Map<string, AdminRoute>([
+  ['/', asset('index.html', 'text/html')],
+  ...HEALTH_ROUTES,
   ['/config', { access: 'read', answer: ({ sidecar }) => jsonPage(configReport(sidecar)) }],
   ['/explain', { access: 'read', answer: explain }],
   ['/servers/state', change('state')],
   ['/servers/weight', change('weight')],
+  ['/quit', { access: 'change', answer: quit }],
   ['/page/main.js', asset('main.js', 'text/javascript')],
   ['/page/style.css', asset('style.css', 'text/css')],
   ['/page/icon.svg', asset('icon.svg', 'image/svg+xml')],
