@@ -8,6 +8,7 @@ import type { XdsProtocol } from '../model/ads.js';
 import { parseDuration } from '../model/duration.js';
 import { peerAddressOf } from '../model/peer-address.js';
 import type { DriverName } from '../net/driver.js';
+import { findCgroup, ownLimit, parseMemoryLimit } from '../runtime/memory-source.js';
 import { flag, listFlag, parsedBy } from './flags.js';
 import type { SidecarOptions } from './sidecar.js';
 import { keepAlive, stopSignal } from './signals.js';
@@ -35,6 +36,9 @@ interface RunFlags {
   secretDir?: string[];
   checkCommandDir?: string[];
   zone?: string;
+  health?: string;
+  memoryLimit?: number | 'off';
+  drainDelay: number;
   drainTimeout: number;
   logLevel: Levels;
 }
@@ -110,6 +114,22 @@ function withBootstrap(
   };
 }
 
+function memoryOf({ memoryLimit }: RunFlags): SidecarOptions['memory'] {
+  if (memoryLimit === 'off') return null;
+  return memoryLimit === undefined ? findCgroup() : ownLimit(memoryLimit);
+}
+
+/** Whatever is under way, be it the start, a slow disk or a dead collector, it ends in time. */
+function exitAfter(timeout: number, diagnostics: Diagnostics): void {
+  setTimeout(
+    () => {
+      diagnostics.warn('sidecar', 'stopped at --drain-timeout, before all was flushed');
+      process.exit(0);
+    },
+    Math.min(timeout, 2 ** 31 - 1),
+  );
+}
+
 async function run(given: RunFlags, command: Command): Promise<void> {
   const bootstrap =
     given.envoyConfig === undefined
@@ -122,7 +142,15 @@ async function run(given: RunFlags, command: Command): Promise<void> {
   if (config.length === 0 && (control ?? bootstrap) === undefined) {
     throw new Error('there is nothing to serve; give --config, --control or --envoy-config');
   }
-  const stopping = stopSignal();
+  const { drainDelay, drainTimeout } = flags;
+  if (drainDelay > 0 && drainDelay >= drainTimeout)
+    throw new Error('--drain-delay must be shorter than --drain-timeout, which includes it');
+  let quit = (): void => {};
+  const quitting = new Promise<string>((resolve) => (quit = () => resolve('POST /quit')));
+  const stopping = Promise.race([stopSignal(), quitting]).then((cause) => {
+    exitAfter(drainTimeout, diagnostics);
+    return { cause, deadline: performance.now() + drainTimeout };
+  });
   const diagnostics = new Diagnostics(undefined, flags.logLevel.level);
   for (const [part, level] of flags.logLevel.parts) diagnostics.partLevels.set(part, level);
   const admin = flags.admin === 'off' ? undefined : flags.admin;
@@ -135,6 +163,9 @@ async function run(given: RunFlags, command: Command): Promise<void> {
       envoy,
       admin,
       adminToken: readToken(flags.adminTokenFile),
+      quit,
+      health: flags.health === 'off' ? undefined : flags.health,
+      memory: memoryOf(flags),
       runtime,
       io,
       accessLog,
@@ -150,8 +181,9 @@ async function run(given: RunFlags, command: Command): Promise<void> {
   diagnostics.info('sidecar', `started as "${nodeId}" on the ${sidecar.engine.driver.name} driver`);
 
   keepAlive();
-  diagnostics.info('sidecar', `draining on ${await stopping}`);
-  await sidecar.stop(flags.drainTimeout);
+  const { cause, deadline } = await stopping;
+  diagnostics.info('sidecar', `draining on ${cause}`);
+  await sidecar.stop(Math.max(deadline - performance.now(), 0), drainDelay);
   diagnostics.info('sidecar', 'stopped');
   // An export to a dead collector may still hold a socket.
   process.exit(0);
@@ -185,13 +217,21 @@ export function registerRun(program: Command): void {
       '127.0.0.1:9901',
     ),
     flag('--admin-token-file <file>', 'its token lets other hosts make changes on the admin port'),
+    flag('--health <address>', 'serve /ready, /live and /metrics alone, for probes'),
     flag('--runtime <address>', 'serve the gRPC RuntimeService, on loopback or a Unix socket'),
     flag('--cli-socket <path>', 'serve the runtime CLI on this Unix socket'),
     listFlag('--secret-dir <folder>', 'lets pushed secrets name files under this folder'),
     listFlag('--check-command-dir <folder>', 'lets pushed checks run programs under this folder'),
     flag('--io <driver>', 'the socket driver; native where it loads').choices(['native', 'node']),
     flag('--access-log <target>', 'write JSON lines to stdout, stderr or a file'),
-    flag('--drain-timeout <duration>', 'how long streams may go on after SIGTERM')
+    flag(
+      '--memory-limit <size>',
+      `shed load near this, not the cgroup's limit; or "off"`,
+    ).argParser(parsedBy(parseMemoryLimit)),
+    flag('--drain-delay <duration>', 'how long inbound listeners still accept after SIGTERM')
+      .argParser(parsedBy(parseDuration))
+      .default(0, '0s'),
+    flag('--drain-timeout <duration>', 'the deadline for the whole stop, flush included')
       .argParser(parsedBy(parseDuration))
       .default(25_000, '25s'),
     flag('--log-level <levels>', "for the sidecar's own messages, as in: warn,xds=debug")

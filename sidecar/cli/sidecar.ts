@@ -13,7 +13,10 @@ import type { Bootstrap } from '../config/envoy/bootstrap.js';
 import type { ControlOptions, ControlView } from '../discovery/control-view.js';
 import { TracingFilter } from '../filters/tracing/filter.js';
 import type { DriverName } from '../net/driver.js';
+import { drainInbound, pause } from '../runtime/drain.js';
 import { Engine } from '../runtime/engine.js';
+import type { MemorySource } from '../runtime/memory-source.js';
+import { whyCold } from '../runtime/warmth.js';
 import type { Filter } from '../stream/filter.js';
 import type { LogOutput } from '../stream/listener.js';
 import type { LineWriter } from '../telemetry/line-writer.js';
@@ -22,6 +25,8 @@ import { startExports, type Exports } from './exports.js';
 
 /** How long logs and spans get to leave, after the last stream. */
 const FLUSH_LIMIT = 3000;
+/** Of the time for a stop, streams leave this share to the flush, up to its limit. */
+const FLUSH_SHARE = 0.2;
 
 export interface SidecarOptions {
   readonly nodeId: string;
@@ -32,6 +37,11 @@ export interface SidecarOptions {
   readonly admin?: string;
   /** Lets others than loopback make changes through the admin port. */
   readonly adminToken?: string;
+  /** What `POST /quit` does. */
+  readonly quit?: () => void;
+  readonly health?: string;
+  /** Load is shed near its limit. */
+  readonly memory?: MemorySource | null;
   readonly runtime?: string;
   readonly io?: DriverName;
   readonly accessLog?: string;
@@ -95,6 +105,12 @@ export class Sidecar implements SidecarView {
       const restorer = await sidecar.recallState(options);
       registerServices(engine, () => sidecar.cliHost);
       sidecar.exports = await startExports(sidecar);
+      if (options.memory) {
+        const part = loadPart<typeof import('../runtime/memory.js')>('runtime/memory.js');
+        new part.MemoryGuard(engine, options.memory);
+        const limit = Math.round(options.memory.limit() / 2 ** 20);
+        diagnostics.info('memory', `the limit is ${limit} MiB`);
+      }
       await sidecar.open(options);
       restorer?.forgetRest();
     } catch (error) {
@@ -116,8 +132,9 @@ export class Sidecar implements SidecarView {
     if (serving.size === 0) return 'no listener is serving';
     const [table] = this.tableKeeper?.loading ?? [];
     if (table !== undefined) return `table "${table}" is being restored`;
-    this.phase = 'ready';
-    return null;
+    const cold = whyCold(this.engine);
+    if (cold === null) this.phase = 'ready';
+    return cold;
   }
 
   private get cliHost(): CliHost {
@@ -141,12 +158,22 @@ export class Sidecar implements SidecarView {
     void this.files?.reload();
   }
 
-  async stop(drainTimeout: number): Promise<void> {
+  /** Streams are ended early enough for a flush within `timeout`. Inbound serves on for `delay`. */
+  async stop(timeout: number, delay = 0): Promise<void> {
+    const { engine } = this;
+    const { clock } = engine;
+    const streamsEndAt = clock.tick() + timeout - Math.min(timeout * FLUSH_SHARE, FLUSH_LIMIT);
+    const left = (): number => Math.max(streamsEndAt - clock.tick(), 0);
     this.phase = 'stopping';
-    this.files?.close();
-    await this.exports?.beforeDrain?.();
-    const drain = (): Promise<unknown> =>
-      Promise.all([this.control?.close(), this.engine.close(drainTimeout)]);
+    engine.shared.stopping = true;
+    const drain = async (): Promise<void> => {
+      if (delay > 0) await pause(clock, Math.min(delay, left()));
+      if (timeout > 0 && !(await drainInbound(engine, streamsEndAt)))
+        engine.diagnostics.warn('sidecar', 'the time to drain has run out');
+      this.files?.close();
+      await this.exports?.beforeDrain?.();
+      await Promise.all([this.control?.close(), engine.close(left())]);
+    };
     const drainAndSave = (): Promise<unknown> => this.tableKeeper?.closeAround(drain) ?? drain();
     await (this.keeper?.closeAround(drainAndSave) ?? drainAndSave());
     await Promise.race([
@@ -155,7 +182,7 @@ export class Sidecar implements SidecarView {
         this.telemetry?.close(),
         this.exports?.close(),
       ]),
-      new Promise<void>((resolve) => this.engine.clock.after(FLUSH_LIMIT, resolve)),
+      pause(clock, FLUSH_LIMIT),
     ]);
     for (const server of this.servers) server.close();
   }
@@ -182,6 +209,8 @@ export class Sidecar implements SidecarView {
     envoy,
     admin,
     adminToken,
+    quit,
+    health,
     runtime,
     cliSocket,
     watch,
@@ -198,8 +227,13 @@ export class Sidecar implements SidecarView {
           this,
           admin,
           adminToken,
+          quit,
         ),
       );
+    if (health !== undefined) {
+      const { startHealth } = loadPart<typeof import('../admin/http.js')>('admin/http.js');
+      keep('health', await startHealth(this, health));
+    }
     if (config.length > 0) {
       const { FileSource } =
         loadPart<typeof import('../config/file-source.js')>('config/file-source.js');

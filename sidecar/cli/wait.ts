@@ -42,7 +42,8 @@ async function whyNotReady({ family, host, port }: Address, limit: number): Prom
 async function wait({ admin, health, timeout }: WaitFlags, command: Command): Promise<void> {
   // In a sidecar's container both may come from its variables, and a typed flag then decides.
   const typed = (name: string): boolean => command.getOptionValueSource(name) === 'cli';
-  const target = typed('admin') && !typed('health') ? admin : (health ?? admin);
+  const healthPort = health === 'off' ? undefined : health;
+  const target = typed('admin') && !typed('health') ? admin : (healthPort ?? admin);
   if (target === 'off') throw new Error('the admin port is off; give --health');
   const address = parseAddress(target);
   if (address.family !== 'unix' && address.port === 0)
