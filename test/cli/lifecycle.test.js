@@ -1,9 +1,10 @@
 import { on, once } from 'node:events';
 import { writeFileSync } from 'node:fs';
+import { dirname } from 'node:path';
 import test from 'ava';
 import { scratchFile } from '#support/files.js';
 import { freePort, send, startOrigin } from '#support/origin.js';
-import { pillion, simpleYaml, startSidecar } from '#support/process.js';
+import { pillion, simpleYaml, startPillion, startSidecar } from '#support/process.js';
 import { until } from '#support/wire.js';
 
 const podYaml = (address, name = 'app') => `listeners:
@@ -49,6 +50,31 @@ test('outbound serves, and takes updates, while inbound drains', async (t) => {
   t.is((await send(pod.outbound)).body, 'moved');
   t.is(await exited, 0);
   t.notRegex(pod.output(), /has run out/);
+});
+
+test('the control stream lasts through the drain', async (t) => {
+  const origin = await startOrigin(t, () => {});
+  const file = scratchFile(t, podYaml(origin.address));
+  const control = startPillion(t, [
+    'control',
+    '--config',
+    dirname(file),
+    '--listen',
+    '127.0.0.1:0',
+  ]);
+  const [, address] = await control.printed(/listening on (\S+)\n/);
+  const sidecar = await startSidecar(t, ['--control', address]);
+  const answer = send(await sidecar.portOf('in'));
+  const [, response] = await once(origin.server, 'request');
+  const exited = sidecar.stop();
+  await sidecar.printed(/draining/);
+  const moved = await startOrigin(t, 'moved');
+  writeFileSync(file, podYaml(moved.address));
+  await until(async () => (await sidecar.admin('/config')).body.includes(moved.address));
+  t.is((await send(await sidecar.portOf('out'))).body, 'moved');
+  response.end('late');
+  t.is((await answer).body, 'late');
+  t.is(await exited, 0);
 });
 
 test('an outbound call that outlives inbound is finished', async (t) => {
