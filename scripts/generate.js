@@ -102,7 +102,9 @@ function reachableFrom(...items) {
     if (seen.has(item)) return;
     seen.add(item);
     const json = JSON.parse(
-      JSON.stringify(item.toJSON(), (key, value) => (key.endsWith('ptions') ? undefined : value)),
+      JSON.stringify(item.toJSON(), (key, value) =>
+        /^(parsedO|valuesO|o)ptions$/.test(key) ? undefined : value,
+      ),
     );
     root.define(item.parent.fullName.slice(1)).addJSON({ [item.name]: json });
     follow(item);

@@ -57,9 +57,14 @@ function isHaproxy(file: string, text: string): boolean {
   );
 }
 
+function isEnvoy(text: string): boolean {
+  return /(^|")(static|dynamic)(_r|R)esources"?[ \t]*:/m.test(text);
+}
+
 export async function loadFiles(paths: readonly string[]): Promise<LoadedFiles> {
   const documents: ConfigDocument[] = [];
   const problems: string[] = [];
+  const notices: string[] = [];
   const haproxyFiles: { file: string; text: string }[] = [];
   const complain = (path: string, error: unknown): never[] => {
     const missing = (error as NodeJS.ErrnoException).code === 'ENOENT';
@@ -73,7 +78,14 @@ export async function loadFiles(paths: readonly string[]): Promise<LoadedFiles> 
       try {
         const text = await readText(file);
         if (isHaproxy(file, text)) haproxyFiles.push({ file, text });
-        else documents.push(...parseYaml(text, file, problems));
+        else if (isEnvoy(text)) {
+          const { translateStatic } =
+            loadPart<typeof import('./envoy/static.js')>('config/envoy/static.js');
+          documents.push({
+            resources: translateStatic(text, file, problems, notices),
+            place: file,
+          });
+        } else documents.push(...parseYaml(text, file, problems));
       } catch (error) {
         complain(file, error);
       }
@@ -92,7 +104,7 @@ export async function loadFiles(paths: readonly string[]): Promise<LoadedFiles> 
   return {
     documents,
     problems,
-    notices: translated?.notices ?? [],
+    notices: [...notices, ...(translated?.notices ?? [])],
     haproxy: translated,
   };
 }

@@ -81,10 +81,15 @@ function readField(reader: protobuf.Reader, fields: readonly FieldSchema[], spec
   const tag = reader.uint32();
   const field = fields.find(({ id }) => id === tag >>> 3);
   if (field === undefined) throw new Error(`this sidecar does not know field number ${tag >>> 3}`);
-  if ((tag & 7) !== wireType(field)) throw new FieldError([field.key], 'has the wrong wire type');
+  const packed = field.repeated && (tag & 7) === DELIMITED && wireType(field) !== DELIMITED;
+  if (!packed && (tag & 7) !== wireType(field))
+    throw new FieldError([field.key], 'has the wrong wire type');
   if (field.repeated) {
+    const items = packed ? protobuf.Reader.create(reader.bytes()) : reader;
+    if (packed && items.len === 0) return;
     const list = (spec[field.key] ??= []) as unknown[];
-    list.push(within([field.key, list.length], () => readValue(reader, field)));
+    do list.push(within([field.key, list.length], () => readValue(items, field)));
+    while (packed && items.pos < items.len);
     return;
   }
   for (const other of fields) {

@@ -64,7 +64,7 @@ test('the fetches tell of both handshakes and all three certificates', async (t)
     ssl_fc_alpn: 'http/1.1',
     ssl_fc_has_crt: '1',
     ssl_fc_is_resumed: '0',
-    'ssl_fc_unique_id,length': '12',
+    'ssl_fc_unique_id,hex,length': '24',
     'ssl_fc_cipherlist_bin(1),bytes(0,2),hex': 'C02B',
     ssl_c_s_dn: '/CN=web/OU=one/OU=two',
     'ssl_c_s_dn(ou,-1)': 'two',

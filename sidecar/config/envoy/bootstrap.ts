@@ -161,6 +161,10 @@ export async function readBootstrap(path: string): Promise<Bootstrap> {
   const text = await readText(path).catch((error) => {
     throw new Error(`${path}  cannot be read: ${messageOf(error)}`);
   });
+  return parseBootstrap(text, path);
+}
+
+export function parseBootstrap(text: string, path: string): Bootstrap {
   const file = new YamlFile(path, text);
   const [document] = file.documents;
   const [fault] = document?.errors ?? [];

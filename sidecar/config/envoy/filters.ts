@@ -111,8 +111,10 @@ export class HttpFilters {
         continue;
       if (config !== undefined && KINDS[kind] !== undefined)
         this.chain.push({ name, config, disabled: filter.flag('disabled') === true });
-      else if (!skippable) (config ?? filter).unsupported();
-      else (filter.note(`the optional filter ${name}`), filter.skip());
+      else if (skippable) {
+        filter.note(`the optional filter ${name}`);
+        filter.skip();
+      } else (config ?? filter).unsupported();
     }
   }
 

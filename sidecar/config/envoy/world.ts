@@ -190,8 +190,10 @@ export class World {
       find: (kind, name, source) => {
         const key: Key = `${kind} ${name}`;
         const held = peek(key);
-        if (source !== undefined) (checkSource(source), unit.wants.add(key));
-        else if (held === undefined) throw new Error(`there is no static ${kind} "${name}"`);
+        if (source !== undefined) {
+          checkSource(source);
+          unit.wants.add(key);
+        } else if (held === undefined) throw new Error(`there is no static ${kind} "${name}"`);
         if (held === undefined)
           return void (unit.waits ||= kind === 'secret' || !this.absent.has(key));
         if (!opened.has(held)) opened.set(held, partOf(held));
@@ -264,7 +266,10 @@ export class World {
       if (unit?.outputs.has(id)) continue;
       const left = (this.owners.get(id) ?? 1) - 1;
       if (left > 0) this.owners.set(id, left);
-      else (this.owners.delete(id), this.changes.set(id, { kind, name }));
+      else {
+        this.owners.delete(id);
+        this.changes.set(id, { kind, name });
+      }
     }
   }
 }

@@ -1,6 +1,7 @@
 // The keywords for caches. They and the cache filters leave each other marks on the stream.
 import { Outcome, type RuleContext } from '../context.js';
 import { fromBytes } from '../fetches/define.js';
+import type { Words } from '../keyword.js';
 import type { RuleFeature } from './feature.js';
 
 export class CacheMarks {
@@ -23,7 +24,7 @@ export const cache: RuleFeature = {
       args: 'STORE',
       summary: 'Lets the cache filter of that store, which has `by_rules`, answer the request.',
       phases: ['request'],
-      compile(words) {
+      compile(words: Words) {
         const store = fromBytes(words.take('the cache'));
         return (context) => (cacheMarksOf(context).wanted.add(store), Outcome.Next);
       },
@@ -33,7 +34,7 @@ export const cache: RuleFeature = {
       args: 'STORE',
       summary: 'Lets that filter store the response, with its fields as they are now.',
       phases: ['response'],
-      compile(words) {
+      compile(words: Words) {
         const store = fromBytes(words.take('the cache'));
         return (context) => (context.state.cacheMarks?.storers.get(store)?.(), Outcome.Next);
       },

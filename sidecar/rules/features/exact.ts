@@ -12,7 +12,7 @@ export const exact: RuleFeature = {
       summary:
         'All the lines of a request header, joined by commas. With "empty", an absent one is empty text.',
       needsHttp: true,
-      compile([given, fallback]) {
+      compile([given, fallback]: readonly string[]) {
         if (![undefined, 'empty'].includes(fallback))
           throw new Error('the second argument can be only "empty"');
         const name = given.toLowerCase();
