@@ -5,6 +5,7 @@ import type { Diagnostics } from '../base/diagnostics.js';
 import { Throttle } from '../base/throttle.js';
 import type { Endpoint } from './address.js';
 import { BufferPool } from './byte-queue.js';
+import type { Dials } from './dials.js';
 import { NO_HANDLER, type Socket, type SocketHandler } from './socket.js';
 import { WriteStage } from './write-stage.js';
 
@@ -46,6 +47,8 @@ export abstract class Driver {
   round = 0;
   /** For what peers do wrong. */
   readonly complaints: Throttle;
+  /** Null until a bind takes redirected connections. */
+  dials: Dials | null = null;
   private knownStage: WriteStage | null = null;
   private queue: Socket[] = [];
   /** `settle` is sure to run soon. */

@@ -11,8 +11,9 @@ import { RawDownstream } from '../http/raw.js';
 import { Session } from '../http/session.js';
 import type { Mode, Protocol } from '../model/generated/types.js';
 import { rawOptions, SocketOptions } from '../net/socket-options.js';
-import { ipEndpoint, UNNAMED, type Address, type Endpoint } from '../net/address.js';
+import { formatAddress, ipEndpoint, UNNAMED, type Address, type Endpoint } from '../net/address.js';
 import type { Driver, ListeningSocket } from '../net/driver.js';
+import type * as Redirects from '../net/original-destination.js';
 import type { Socket } from '../net/socket.js';
 import { admit } from '../stream/admission.js';
 import type { Listener, ListenerSettings } from '../stream/listener.js';
@@ -197,10 +198,12 @@ export class Port implements DownstreamHost {
         hops: from.hops + 1,
       });
     }
-    if (bind.originalDestination !== null)
-      session.givenDestination ??= bind.originalDestination(socket);
     counters.connections++;
     counters.connectionRate.add(session.acceptedAt);
+    if (bind.originalDestination !== null && session.givenDestination === null) {
+      session.givenDestination = bind.originalDestination(socket);
+      if (this.refusesLoop(session)) return session.close();
+    }
     if (rules !== null && !admit(owner, rules.connection, session)) {
       counters.deniedConnections++;
       return session.close();
@@ -218,6 +221,19 @@ export class Port implements DownstreamHost {
       this.start(
         new (loadPart<typeof Handshakes>('runtime/handshake.js').Handshake)(session, this),
       );
+  }
+
+  private refusesLoop({ socket, destination }: Session): boolean {
+    const { isLoop } = loadPart<typeof Redirects>('net/original-destination.js');
+    if (!isLoop(socket, destination)) return false;
+    this.owner.counters.countFailure('loop');
+    socket.driver.complaints.warn(
+      'listener',
+      `${this.owner.name}: our own connection to ${formatAddress(destination)} was redirected back to us; ` +
+        `the rules must leave uid ${process.geteuid?.()} alone, as "pillion intercept --uid" does`,
+    );
+    socket.reset();
+    return true;
   }
 
   private passesSessionRules(session: Session): boolean {

@@ -45,6 +45,10 @@ export class Link {
     private readonly events: LinkEvents,
   ) {}
 
+  get shakingHands(): boolean {
+    return this.handshake !== null;
+  }
+
   start(): void {
     const { leg, target } = this.plan;
     if (leg.destination === null) target.resolve(this.onResolved);
@@ -54,6 +58,7 @@ export class Link {
   cancel(): void {
     this.plan.target.cancel(this.onResolved);
     this.handshake?.cancel();
+    this.handshake = null;
     this.socket?.reset();
   }
 
@@ -80,6 +85,7 @@ export class Link {
     );
     this.socket = socket;
     this.stage = 'a connection';
+    driver.dials?.add(socket, this, first);
   }
 
   private connectOptions(endpoint: Endpoint): ConnectOptions | undefined {
