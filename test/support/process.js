@@ -10,10 +10,10 @@ const CLEAN_ENV = Object.fromEntries(
   Object.entries(process.env).filter(([name]) => !/^(OTEL|PILLION)_/.test(name)),
 );
 
-export function startProgram(t, [program, ...args], env = {}) {
+export function startProgram(t, [program, ...args], env = {}, stdin = 'ignore') {
   const child = spawn(program, args, {
     env: { ...CLEAN_ENV, ...env },
-    stdio: ['ignore', 'pipe', 'pipe'],
+    stdio: [stdin, 'pipe', 'pipe'],
   });
   const activity = new EventEmitter();
   let output = '';
@@ -35,6 +35,7 @@ export function startProgram(t, [program, ...args], env = {}) {
   return {
     stop,
     exited,
+    stdin: child.stdin,
     signal: (name) => child.kill(name),
     output: () => output,
     /** The first match in all that it has printed or will print. */
