@@ -1,6 +1,7 @@
 // The same bootstrap files and pushed snapshots go to Envoy and to Pillion, which must treat requests alike.
 import { createHmac } from 'node:crypto';
 import https from 'node:https';
+import { networkInterfaces } from 'node:os';
 import { text } from 'node:stream/consumers';
 import test from 'ava';
 import {
@@ -58,9 +59,19 @@ async function start(t, name, build) {
   return ports;
 }
 
+/** In X-Forwarded-For, Envoy gives a loopback client one of the host's other addresses. */
+const OWN_ADDRESSES = Object.values(networkInterfaces()).flatMap((all) =>
+  all.map(({ address }) => address),
+);
+
+function comparable(value) {
+  const items = value.split(/, ?/);
+  return items.map((item) => (OWN_ADDRESSES.includes(item) ? '127.0.0.1' : item)).join();
+}
+
 function fieldsOf(headers) {
   const pairs = Object.entries(headers).filter(([name]) => COMPARED.test(name));
-  return Object.fromEntries(pairs.map(([name, value]) => [name, value.replaceAll(', ', ',')]));
+  return Object.fromEntries(pairs.map(([name, value]) => [name, comparable(value)]));
 }
 
 /** Servers that tell who they are and what arrived. "flaky" fails each first try of a path. */
@@ -203,6 +214,19 @@ const ROUTES = [
       },
     },
   }),
+  own('/barred', 'rbac', 'RBACPerRoute', {
+    rbac: {
+      rules: {
+        action: 'DENY',
+        policies: {
+          p: {
+            permissions: [{ header: { name: 'k', string_match: { exact: '1' } } }],
+            principals: [{ any: true }],
+          },
+        },
+      },
+    },
+  }),
   own('/cors', 'cors', 'CorsPolicy', {
     allow_origin_string_match: [{ suffix: '.shop' }],
     allow_methods: 'PUT',
@@ -293,7 +317,10 @@ const REQUESTS = [
     ['', '?v=1', '?v=2&v=1', '?v', '?vv=1'].map((query) => [path + query]),
   ),
   ...[1, 2, 3, 4, 5, 6].flatMap((number) =>
-    [undefined, '1', ['1', '2'], 'a "b', '10', '-1', 'x'].map((k) => [`/h${number}`, k && { k }]),
+    [undefined, '1', ['1', '2'], ['x', '1'], '1,2', 'a "b', '10', '-1', 'x'].map((k) => [
+      `/h${number}`,
+      k && { k },
+    ]),
   ),
   ...[
     'www.shop',
@@ -314,6 +341,7 @@ const REQUESTS = [
     .filter(([path, headers]) => headers || path !== '/pick'),
   ['/grpc', { 'content-type': 'application/grpc+proto' }, POST],
   ['/grpc'],
+  ...['1', '2', '1,2', ['1', '2'], ['2', '1']].map((k) => ['/barred', { k }]),
   ['/method'],
   ['/method', {}, POST],
   ['/retry/post', {}, POST],
@@ -430,8 +458,7 @@ for (const [way, bootstrapOf] of Object.entries(WAYS)) {
 
 test.serial('filter chains, TLS on both sides and tcp_proxy agree', async (t) => {
   const authority = await Authority.create('mesh');
-  const issue = (name) =>
-    authority.issue({ names: [name, '127.0.0.1'], id: `spiffe://mesh/${name}` });
+  const issue = (name) => authority.issue({ names: [name, '127.0.0.1', `spiffe://mesh/${name}`] });
   const [proxy, friend, stranger] = [
     await issue('proxy'),
     await issue('friend'),

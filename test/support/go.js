@@ -2,12 +2,13 @@
 import { execFile } from 'node:child_process';
 import { basename, resolve } from 'node:path';
 import { promisify } from 'node:util';
+import test from 'ava';
 
 const builds = new Map();
 
-/** Resolves to the program's path. Go leaves one that is up to date alone, so test files can share it. */
+/** Resolves to the program's path. Test files run at once, so each has its own copy. */
 export function buildGo(folder) {
-  const program = resolve('.cache', basename(folder));
+  const program = resolve('.cache/go', basename(test.meta.file, '.test.js'), basename(folder));
   if (!builds.has(folder)) {
     const args = ['build', '-buildvcs=false', '-o', program, '.'];
     builds.set(folder, promisify(execFile)('go', args, { cwd: folder }));

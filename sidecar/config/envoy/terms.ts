@@ -100,13 +100,16 @@ export function headerTextOf(matcher: Part): TextMatch | null {
   return matcher.has('string_match') ? textMatchOf(matcher.need('string_match')) : null;
 }
 
-/** Terms that must all hold. As in Envoy, an absent field fails any comparison, inverted or not. */
+/**
+ * Terms that must all hold. As in Envoy, each line of a field is compared by itself, and an absent field
+ * fails any comparison, inverted or not.
+ */
 export function headerTerms(matcher: Part): string[] {
   const name = matcher.text('name') ?? '';
-  const own = PSEUDO_HEADERS[name] ?? `req.joined_hdr(${argument(name.toLowerCase())})`;
-  const fetch = matcher.flag('treat_missing_header_as_empty')
-    ? `req.joined_hdr(${argument(name.toLowerCase())},empty)`
-    : own;
+  const fetch =
+    matcher.flag('treat_missing_header_as_empty') && PSEUDO_HEADERS[name] === undefined
+      ? `req.fhdr_or_empty(${argument(name.toLowerCase())})`
+      : headerFetch(name);
   const present = line('{', fetch, '-m', 'found', '}');
   const [text, range, inverts] = [
     headerTextOf(matcher),

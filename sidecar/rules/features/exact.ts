@@ -1,4 +1,6 @@
-// Keywords that give a field or a parameter one value, as Envoy's matchers see it.
+// Keywords that give a field or a parameter as Envoy's matchers see it.
+import type { RuleContext } from '../context.js';
+import type { Read, ReadAll } from '../keyword.js';
 import { toText } from '../sample.js';
 import type { RuleFeature } from './feature.js';
 
@@ -6,20 +8,16 @@ export const exact: RuleFeature = {
   actions: [],
   fetches: [
     {
-      names: ['req.joined_hdr'],
-      args: 'name[,empty]',
+      names: ['req.fhdr_or_empty'],
+      args: 'name',
       type: 'str',
-      summary:
-        'All the lines of a request header, joined by commas. With "empty", an absent one is empty text.',
+      summary: 'One whole line of a header of a request. An absent header is one empty line.',
       needsHttp: true,
-      compile([given, fallback]: readonly string[]) {
-        if (![undefined, 'empty'].includes(fallback))
-          throw new Error('the second argument can be only "empty"');
+      compile([given]: readonly string[]): { one: Read; all: ReadAll } {
         const name = given.toLowerCase();
-        return ({ request }) =>
-          fallback !== undefined || request?.headers.has(name)
-            ? request?.headers.getAll(name).join(',')
-            : undefined;
+        const all = ({ request }: RuleContext): string[] =>
+          request?.headers.has(name) ? request.headers.getAll(name) : [''];
+        return { all, one: (context) => all(context).at(-1) };
       },
     },
   ],
