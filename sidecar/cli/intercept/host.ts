@@ -1,6 +1,6 @@
 // What `pillion intercept` needs of the machine that it runs on.
 import { spawnSync } from 'node:child_process';
-import { accessSync, constants, readFileSync } from 'node:fs';
+import { accessSync, constants, readFileSync, realpathSync } from 'node:fs';
 import { delimiter, isAbsolute, join } from 'node:path';
 import { messageOf } from '../../base/diagnostics.js';
 import { loadAddon } from '../../net/native/addon.js';
@@ -31,10 +31,11 @@ function readOrEmpty(path: string): string {
   }
 }
 
-function isExecutable(path: string): boolean {
+/** npm puts packages' commands on PATH, and @vercel/nft has an `nft` that takes our rules without a word. */
+function isSystemTool(path: string): boolean {
   try {
     accessSync(path, constants.X_OK);
-    return true;
+    return !realpathSync(path).includes('/node_modules/');
   } catch {
     return false;
   }
@@ -45,7 +46,7 @@ function findTool(name: string): string | undefined {
   return folders
     .filter((folder) => isAbsolute(folder))
     .map((folder) => join(folder, name))
-    .find(isExecutable);
+    .find(isSystemTool);
 }
 
 function run([name, ...args]: readonly string[], input = ''): string {
