@@ -78,6 +78,7 @@ export async function askFiles(
 
 export function render({
   listener,
+  via,
   steps,
   summary,
   outcome,
@@ -88,7 +89,7 @@ export function render({
   const fields = (pairs: Explanation['request']['headers']): string[] =>
     pairs.map(([name, value]) => `  ${name}: ${value}`);
   const lines = [
-    `Listener ${listener}`,
+    `Listener ${listener}${via.length > 0 ? `, by way of ${via.join(' and ')}` : ''}`,
     ...steps.flatMap(({ kind, label, place, text, result, reasons, changes }) => [
       `  ${MARKS[result]}  ${kind === 'filter' && label !== 'settings' ? label : `${place ?? label}  ${text}`}`,
       ...[...reasons, ...changes].map((line) => `          ${line}`),

@@ -1,16 +1,10 @@
 // Chooses the listener that a connection is handed to.
-import type { Session } from '../http/session.js';
 import type { Chain } from '../model/generated/types.js';
 import { FieldError } from '../model/resource.js';
 import type { Endpoint } from '../net/address.js';
 import { Ip } from '../net/ip.js';
 import { parseHello } from '../net/tls/hello.js';
-
-interface Greeting {
-  readonly tls: boolean;
-  readonly serverName: string;
-  readonly protocols: readonly string[];
-}
+import type { Ends, Greeting } from '../stream/listener.js';
 
 type Range = readonly [bits: number, mask: Ip, key: number | string];
 type Compiled = Chain & { readonly destinations?: Range[]; readonly sources?: Range[] };
@@ -103,7 +97,10 @@ export class Chains {
   }
 
   /** `bytes` are the client's first, and null once it has been silent too long. Null asks for more; undefined is none. */
-  choose({ source, destination }: Session, bytes: Buffer | null): string | null | undefined {
+  choose(
+    { source, destination }: Ends,
+    bytes: Buffer | Greeting | null,
+  ): string | null | undefined {
     const [from, to] = [ipOf(source), ipOf(destination)];
     let chains = narrow(this.byPort.get(destination.port) ?? this.anyPort, ({ destinations }) =>
       inRanges(destinations, to),
@@ -113,13 +110,12 @@ export class Chains {
         ({ serverNames, tls, protocols }) => (serverNames ?? tls ?? protocols) !== undefined,
       )
     ) {
-      const greeting =
-        bytes === null
-          ? PLAIN
-          : greetingOf(
-              bytes,
-              chains.some(({ protocols }) => protocols),
-            );
+      const greeting = Buffer.isBuffer(bytes)
+        ? greetingOf(
+            bytes,
+            chains.some(({ protocols }) => protocols),
+          )
+        : (bytes ?? PLAIN);
       if (greeting === null) return null;
       const offered = greeting.protocols;
       chains = narrow(chains, ({ serverNames }) => byName(serverNames, greeting.serverName));

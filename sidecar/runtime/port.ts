@@ -16,7 +16,7 @@ import type { Driver, ListeningSocket } from '../net/driver.js';
 import type * as Redirects from '../net/original-destination.js';
 import type { Socket } from '../net/socket.js';
 import { admit } from '../stream/admission.js';
-import type { Listener, ListenerSettings } from '../stream/listener.js';
+import { MAX_HOPS, type Listener, type ListenerSettings } from '../stream/listener.js';
 import { Stream } from '../stream/stream.js';
 import type { BindSettings } from './compile/listener.js';
 import type * as Handshakes from './handshake.js';
@@ -29,9 +29,6 @@ const BIND_ERRORS: Record<string, string | undefined> = {
   ENOENT: 'its folder does not exist',
   ENOTFOUND: 'the host name is not known',
 };
-
-/** Chains may lead in a circle. */
-const MAX_HOPS = 4;
 
 async function resolve(address: Address): Promise<Endpoint> {
   if (address.family !== 'name') return address;

@@ -18,6 +18,18 @@ import type { Filter } from './filter.js';
 import type { Router } from './router.js';
 import type { TracingPlan, TracingPolicy } from './tracing.js';
 
+export type Ends = Pick<Session, 'source' | 'destination'>;
+
+/** What a client's first bytes say. */
+export interface Greeting {
+  readonly tls: boolean;
+  readonly serverName: string;
+  readonly protocols: readonly string[];
+}
+
+/** Chains may lead in a circle. */
+export const MAX_HOPS = 4;
+
 /** One version of a listener, compiled. A stream keeps the one that it began with. */
 export interface ListenerSettings extends DownstreamSettings {
   readonly id: number;
@@ -25,7 +37,7 @@ export interface ListenerSettings extends DownstreamSettings {
   readonly direction: Direction;
   /** Null unless it hands its connections to other listeners. */
   readonly chains: {
-    choose(session: Session, bytes: Buffer | null): string | null | undefined;
+    choose(ends: Ends, bytes: Buffer | Greeting | null): string | null | undefined;
   } | null;
   readonly log: ListenerLog | null;
   readonly tracing: TracingPolicy | null;

@@ -223,3 +223,18 @@ test('the command asks a running sidecar, whose counters stay as they were', asy
   );
   t.regex((await pillion('explain', 'a b', '--admin', admin)).stderr, /is not a URL/);
 });
+
+test('chains are followed to the listener that would serve', async (t) => {
+  const yaml = `listeners:
+  - name: door
+    binds: [{ address: "127.0.0.1:15001" }]
+    chains: [{ listener: web, destination_ports: [80] }]
+  - { name: web, binds: [{ address: internal }], default_cluster: app }
+clusters:
+  - { name: app, servers: [{ name: a, address: "127.0.0.1:81" }] }
+`;
+  const ask = async (url) =>
+    (await pillion('explain', url, '--listener', 'door', '--config', scratchFile(t, yaml))).stdout;
+  t.regex(await ask('http://127.0.0.9:80/'), /Listener web, by way of door[^]*goes to app\/a/);
+  t.regex(await ask('http://127.0.0.9:81/'), /closed as no chain takes it/);
+});

@@ -28,10 +28,10 @@ test('a converted bootstrap serves as our own YAML', async (t) => {
 });
 
 test('a field that would change routing is refused by its place and path', async (t) => {
-  const { problems } = await load(t, { action: { auto_host_rewrite: true } });
+  const { problems } = await load(t, { action: { internal_redirect_policy: {} } });
   t.regex(
     problems[0],
-    /envoy\.json:\d+:\d+ {2}listener\[in].*routes\[0]\.route\.auto_host_rewrite: /,
+    /envoy\.json:\d+:\d+ {2}listener\[in].*routes\[0]\.route\.internal_redirect_policy: /,
   );
   const app = cluster('app', [81], { lb_subset_config: { fallback_policy: 'ANY_ENDPOINT' } });
   t.regex(

@@ -144,6 +144,7 @@ const ROUTES = [
   }),
   under('/host1', { host_rewrite_literal: 'inner' }),
   under('/host2', { host_rewrite_header: 'k' }),
+  to('named', { prefix: '/host3' }, { auto_host_rewrite: true }),
   redirect('/r1', { path_redirect: '/moved' }),
   redirect('/r2', { https_redirect: true, response_code: 'FOUND' }),
   redirect('/r3', {
@@ -336,7 +337,7 @@ const REQUESTS = [
     ['/only', { host }],
     ['/', { host }],
   ]),
-  ...['/host1', '/host2', '/fields', '/pick', '/rbac/in', '/fault']
+  ...['/host1', '/host2', '/host3', '/fields', '/pick', '/rbac/in', '/fault']
     .flatMap((path) => [[path], [path, { k: 'c', 'x-b': 'old', 'x-c': 'old', 'x-d': 'old' }]])
     .filter(([path, headers]) => headers || path !== '/pick'),
   ['/grpc', { 'content-type': 'application/grpc+proto' }, POST],
@@ -358,6 +359,8 @@ const REQUESTS = [
 ];
 
 async function clustersOf(ports) {
+  const named = cluster('named', [ports.a], { type: 'STRICT_DNS', dns_lookup_family: 'V4_ONLY' });
+  named.load_assignment.endpoints[0].lb_endpoints[0].endpoint.hostname = 'inner.shop';
   const spare = cluster('spare', []);
   const [first, second] = [ports.a, ports.c].map(
     (port) => assignment('spare', [port]).endpoints[0],
@@ -366,6 +369,7 @@ async function clustersOf(ports) {
   spare.load_assignment.endpoints = [first, { ...second, priority: 1 }];
   return [
     ...Object.entries(ports).map(([name, port]) => cluster(name, [port])),
+    named,
     cluster('dead', [await freePort()]),
     cluster('ring', [ports.a, ports.b, ports.c], { lb_policy: 'RING_HASH' }),
     spare,
@@ -401,13 +405,17 @@ const WAYS = {
             ),
           ],
           routes: [ROUTING],
-          clusters: clusters.map((one) => ({
-            ...one,
-            load_assignment: undefined,
-            type: 'EDS',
-            eds_cluster_config: { eds_config: ADS },
-          })),
-          endpoints: clusters.map((one) => one.load_assignment),
+          clusters: clusters.map((one) =>
+            one.type
+              ? one
+              : {
+                  ...one,
+                  load_assignment: undefined,
+                  type: 'EDS',
+                  eds_cluster_config: { eds_config: ADS },
+                },
+          ),
+          endpoints: clusters.filter(({ type }) => !type).map((one) => one.load_assignment),
         });
         const options = typed('upstreams.http.v3.HttpProtocolOptions', {
           explicit_http_config: { http2_protocol_options: {} },

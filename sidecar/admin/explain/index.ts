@@ -23,7 +23,7 @@ const MAX_SERVERS = 100;
 /** Only a lookup in DNS takes real time. */
 const PATIENCE = 10_000;
 
-type Conclusion = Omit<Explanation, 'listener' | 'steps' | 'servers' | 'request'>;
+type Conclusion = Omit<Explanation, 'listener' | 'via' | 'steps' | 'servers' | 'request'>;
 
 function summarise({ name, address, status, weight, health }: Server): ServerSummary {
   return { name, address, status, weight, check: health?.check?.status };
@@ -121,7 +121,7 @@ function run(
 
 /** Rejects with an error that says what is wrong with the question. */
 export async function explain(engine: Engine, question: Question): Promise<Explanation> {
-  const { bind, source, destination, secure, host, ...arrival } = arrivalOf(engine, question);
+  const { bind, source, destination, secure, host, via, ...arrival } = arrivalOf(engine, question);
   const sandbox = new Sandbox(engine.driver, arrival.listener);
   const { listener } = sandbox;
   const { rules, mode } = listener.settings;
@@ -136,18 +136,21 @@ export async function explain(engine: Engine, question: Question): Promise<Expla
     const admitted =
       rules === null ||
       [rules.connection, rules.session].every((set) => admit(listener, set, session, recorder));
-    const conclusion: Conclusion = admitted
-      ? ((mode === 'tcp' ? await run(listener, session, null, bytes, recorder) : null) ??
-        ((await run(listener, session, request, bytes, recorder)) as Conclusion))
-      : {
-          outcome: 'closed',
-          summary: `Its connection is closed by ${recorder.steps.at(-1)?.label}.`,
-        };
+    const stray = listener.settings.chains !== null;
+    const conclusion: Conclusion =
+      admitted && !stray
+        ? ((mode === 'tcp' ? await run(listener, session, null, bytes, recorder) : null) ??
+          ((await run(listener, session, request, bytes, recorder)) as Conclusion))
+        : {
+            outcome: 'closed',
+            summary: `Its connection is closed ${admitted ? 'as no chain takes it' : `by ${recorder.steps.at(-1)?.label}`}.`,
+          };
     const servers = [
       ...(engine.shared.clusters.get(conclusion.cluster ?? '')?.servers.values() ?? []),
     ];
     return {
       listener: listener.name,
+      via,
       steps: recorder.steps,
       ...conclusion,
       servers: servers.slice(0, MAX_SERVERS).map(summarise),

@@ -8,7 +8,7 @@ import type { RequestHead } from '../../http/message.js';
 import { ipEndpoint, parseAddress, type Endpoint } from '../../net/address.js';
 import type { BindSettings } from '../../runtime/compile/listener.js';
 import type { Engine } from '../../runtime/engine.js';
-import type { Listener, ListenerSettings } from '../../stream/listener.js';
+import { MAX_HOPS, type Listener, type ListenerSettings } from '../../stream/listener.js';
 import type { Question } from './report.js';
 
 export interface Arrival {
@@ -18,6 +18,8 @@ export interface Arrival {
   readonly destination: Endpoint;
   readonly secure: boolean;
   readonly host: string;
+  /** The listeners whose chains have handed it on. */
+  readonly via: readonly string[];
 }
 
 /** The target stays as it was typed, since rules see paths that are not normalised. */
@@ -76,14 +78,29 @@ export function arrivalOf({ listeners }: Engine, question: Question): Arrival {
     isIP(door.at.host) !== 0 && !['0.0.0.0', '::'].includes(door.at.host)
       ? door.at.host
       : '127.0.0.1';
-  return {
-    listener: door.listener,
-    bind: door.bind,
-    source: sourceOf(question.source || undefined),
-    destination: ipEndpoint(isIP(host) === 0 ? bound : host, given === '' ? door.at.port : port),
-    secure: door.bind.tls !== null && (scheme === 'https' || !door.bind.tls.allowsPlaintext),
-    host,
+  const source = sourceOf(question.source || undefined);
+  const destination = ipEndpoint(
+    isIP(host) === 0 ? bound : host,
+    given === '' ? door.at.port : port,
+  );
+  const greeting = {
+    tls: scheme === 'https',
+    serverName: scheme === 'https' ? host.toLowerCase() : '',
+    protocols: ['http/1.1'],
   };
+  const via: string[] = [];
+  let { listener, bind } = door;
+  while (via.length < MAX_HOPS) {
+    const next = listeners.serving.get(
+      listener.settings.chains?.choose({ source, destination }, greeting) ?? '',
+    );
+    const entrance = next?.version.binds.find(({ internal }) => internal);
+    if (next === undefined || entrance === undefined) break;
+    via.push(listener.name);
+    [listener, bind] = [next.listener, entrance];
+  }
+  const secure = bind.tls !== null && (scheme === 'https' || !bind.tls.allowsPlaintext);
+  return { listener, bind, source, destination, secure, host, via };
 }
 
 export function headOf({ url, method, headers = [] }: Question): Buffer {

@@ -45,6 +45,8 @@ export interface ServerSummary {
 
 export interface Explanation {
   readonly listener: string;
+  /** The listeners whose chains have handed the connection to that one. */
+  readonly via: readonly string[];
   readonly steps: readonly Step[];
   /** "forwarded" goes to a server, "answered" gets the proxy's own response, and "closed" gets none. */
   readonly outcome: 'forwarded' | 'answered' | 'closed';

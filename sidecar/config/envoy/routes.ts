@@ -78,13 +78,37 @@ function pathRules(action: Part, match: Part): string[] {
   ];
 }
 
-function hostRules(action: Part): string[] {
+/** The name of a cluster's servers, if they have one. It is set before a server is chosen, so all must agree. */
+function serversName(action: Part, site: Site): string | undefined {
+  const cluster = site.peek(
+    'cluster',
+    action.text('cluster') ?? action.refuse('auto_host_rewrite', 'needs one cluster'),
+  );
+  if (cluster?.text('type') === 'EDS')
+    action.refuse('auto_host_rewrite', 'is not supported for EDS');
+  const byDns = cluster?.text('type')?.endsWith('_DNS') === true;
+  const names = new Set(
+    (cluster?.part('load_assignment')?.parts('endpoints') ?? [])
+      .flatMap((group) => group.parts('lb_endpoints').map((one) => one.need('endpoint')))
+      .map(
+        (endpoint) =>
+          endpoint.text('hostname') ??
+          (byDns ? endpoint.need('address').need('socket_address').text('address') : undefined),
+      ),
+  );
+  if (names.size > 1)
+    action.refuse('auto_host_rewrite', 'needs servers that all have one host name');
+  return [...names][0];
+}
+
+function hostRules(action: Part, site: Site): string[] {
   const [text, header, regex] = [
-    action.text('host_rewrite_literal'),
+    action.flag('auto_host_rewrite')
+      ? serversName(action, site)
+      : action.text('host_rewrite_literal'),
     action.text('host_rewrite_header'),
     action.part('host_rewrite_path_regex'),
   ];
-  action.only('auto_host_rewrite', false);
   const forwarded = action.flag('append_x_forwarded_host')
     ? ['add-header x-forwarded-host %[req.fhdr(host)]']
     : [];
@@ -302,7 +326,7 @@ function routeOf(route: Part, host: Part, config: Part, context: Context): spec.
         `deny if { req.fhdr(upgrade) -m found }${upgrades.length > 0 ? ` ! ${line('{', 'req.fhdr(upgrade)', '-i', '-m', 'str', '--', ...upgrades, '}')}` : ''} ! { req.fhdr(upgrade) -m beg h2c }`,
         ...before,
         ...changes,
-        ...hostRules(action),
+        ...hostRules(action, context.site),
         ...pathRules(action, match),
         ...hashRules(action, after),
       ]
