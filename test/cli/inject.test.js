@@ -155,12 +155,12 @@ test('the annotation opts out, on the workload or its pod, and undoes an injecti
 
 test('annotations add to the excluded ports and ranges', (t) => {
   const annotations = {
-    'pillion/exclude-inbound-ports': '8081, 8082',
+    'pillion/exclude-inbound-ports': '8081, 9000-9100',
     'pillion/exclude-outbound-ranges': '10.0.0.0/8,fd00::/8',
   };
   const spec = specOf(pod({}, { annotations }), { excludeInboundPorts: ['22'] });
   t.deepEqual(spec.initContainers[0].args.slice(-2), [
-    '--exclude-inbound-ports=15021,22,8081,8082',
+    '--exclude-inbound-ports=15021,22,8081,9000-9100',
     '--exclude-outbound-ranges=10.0.0.0/8,fd00::/8',
   ]);
 });
@@ -197,7 +197,7 @@ for (const [title, text, message] of [
   ['a bare false', annotated('inject', false), /pillion\/inject: must be a string/],
   ['an unclear opt-out', annotated('inject', 'no'), /must be 'true' or 'false', not "no"/],
   ['a misspelt annotation', annotated('injct', 'false'), /pillion\/injct: unknown annotation/],
-  ['a bad port', annotated('exclude-inbound-ports', '80,http'), /"http" must be a port/],
+  ['a bad port', annotated('exclude-inbound-ports', '80,http'), /"http" is not a port/],
   ['an alias', `x: &v []\n${pod()}  volumes: *v\n`, /spec.volumes: is shared/],
   ['an anchor in use', `${pod()}  volumes: &v []\nx: *v\n`, /spec.volumes: is shared/],
   ['a merged spec', `x: &s { volumes: [] }\n${pod()}  <<: *s\n`, /spec: is shared/],
@@ -244,7 +244,7 @@ for (const [flags, message] of [
   [['--uid=0'], /user id from 1/],
   [['--memory=64Mi'], /at least 128Mi/],
   [['--health=127.0.0.1:15021'], /kubelet cannot reach/],
-  [['--exclude-outbound-ranges=10.0.0.0/33'], /must be an address or a range/],
+  [['--exclude-outbound-ranges=10.0.0.0/33'], /is not a range/],
   [['--control=c:1', '--no-intercept', '--exclude-inbound-ports=22'], /no meaning/],
 ]) {
   test(`the command says what is wrong with: inject absent.yaml ${flags.join(' ')}`, async (t) => {

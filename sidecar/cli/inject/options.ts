@@ -1,6 +1,6 @@
 // What `pillion inject` can be told, and the readers of those values.
-import { isIP } from 'node:net';
 import { parseAddress } from '../../net/address.js';
+import * as intercept from '../intercept/plan.js';
 
 export interface Exclusions {
   excludeInboundPorts?: string[];
@@ -22,7 +22,7 @@ export interface InjectOptions extends Exclusions {
   env?: Record<string, string>;
 }
 
-/** An idle sidecar with tracing takes most of this, and sheds load from 80% of its limit. */
+/** With less, an idle sidecar is already near the point at which it sheds load. */
 const LEAST_MEMORY = 128;
 
 export function matching(pattern: RegExp, expected: string): (text: string) => string {
@@ -63,20 +63,14 @@ export function checkHealth(text: string): string {
   throw new Error(`the kubelet cannot reach "${text}"; write 0.0.0.0:PORT or [::]:PORT`);
 }
 
-const itemsOf = (list: string): string[] => list.split(',').map((item) => item.trim());
-
-export function parsePorts(list: string): string[] {
-  return itemsOf(list).map((item) => {
-    if (/^[1-9]\d*$/.test(item) && Number(item) <= 65535) return item;
-    throw new Error(`"${item}" must be a port from 1 to 65535`);
-  });
+/** The items as they are written, once `pillion intercept` would accept them. */
+function itemsFor(check: (item: string) => unknown): (list: string) => string[] {
+  return (list) =>
+    intercept.parseList(list, (item) => {
+      check(item);
+      return item;
+    });
 }
 
-export function parseRanges(list: string): string[] {
-  return itemsOf(list).map((item) => {
-    const [, host = '', bits = '0'] = /^([^/]+)(?:\/(\d+))?$/.exec(item) ?? [];
-    const family = isIP(host);
-    if (family !== 0 && Number(bits) <= (family === 4 ? 32 : 128)) return item;
-    throw new Error(`"${item}" must be an address or a range, such as 10.0.0.0/8`);
-  });
-}
+export const parsePorts = itemsFor(intercept.parsePorts);
+export const parseRanges = itemsFor(intercept.parseRange);
