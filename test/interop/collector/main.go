@@ -8,6 +8,7 @@ import (
 	"go.opentelemetry.io/collector/confmap"
 	"go.opentelemetry.io/collector/confmap/provider/fileprovider"
 	"go.opentelemetry.io/collector/exporter"
+	"go.opentelemetry.io/collector/exporter/debugexporter"
 	"go.opentelemetry.io/collector/exporter/otlphttpexporter"
 	"go.opentelemetry.io/collector/otelcol"
 	"go.opentelemetry.io/collector/receiver"
@@ -16,10 +17,10 @@ import (
 )
 
 func factories() (otelcol.Factories, error) {
-	in, out := otlpreceiver.NewFactory(), otlphttpexporter.NewFactory()
+	in, out, debug := otlpreceiver.NewFactory(), otlphttpexporter.NewFactory(), debugexporter.NewFactory()
 	return otelcol.Factories{
 		Receivers: map[component.Type]receiver.Factory{in.Type(): in},
-		Exporters: map[component.Type]exporter.Factory{out.Type(): out},
+		Exporters: map[component.Type]exporter.Factory{out.Type(): out, debug.Type(): debug},
 		Telemetry: otelconftelemetry.NewFactory(),
 	}, nil
 }
