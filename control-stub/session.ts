@@ -24,6 +24,8 @@ export type AdsCall = ServerDuplexStream<XdsRequest, SotwResponse | DeltaRespons
 
 /** With this many responses of one kind unanswered, further changes gather until an answer comes. */
 const MAX_UNANSWERED = 4;
+const MAX_FOREIGN_TYPES = 64;
+const MAX_TYPE_URL_LENGTH = 256;
 
 export class Session {
   private audience: Audience | null = null;
@@ -32,6 +34,8 @@ export class Session {
   /** It came with peer groups from an earlier stream. */
   private hasGroups = false;
   private readonly feeds = new Map<Kind, Feed>();
+  /** The types that are not Pillion's, and have had their one answer. */
+  private readonly foreignTypes = new Set<string>();
 
   constructor(
     private readonly call: AdsCall,
@@ -57,7 +61,7 @@ export class Session {
       this.announced = node.metadata?.fields[PEER_ADDRESS_KEY]?.stringValue;
     }
     const kind = KIND_ORDER.find((one) => typeUrl(one) === request.typeUrl);
-    if (kind === undefined) return;
+    if (kind === undefined) return this.answerForeign(request);
     if (kind === 'peerGroup' && this.member === null) this.join(this.audience, request);
     const offers = kind === 'peerGroup' ? this.roster : this.catalog;
     const feed = this.feeds.get(kind) ?? new Feed(kind, this.protocol, this.audience, offers);
@@ -73,6 +77,20 @@ export class Session {
 
   onEnd(): void {
     if (this.member !== null) this.roster.leave(this.member);
+  }
+
+  /** Envoy, for one, does not start until it hears that there is nothing of a type. */
+  private answerForeign({ typeUrl }: XdsRequest): void {
+    const { foreignTypes } = this;
+    if (foreignTypes.has(typeUrl) || foreignTypes.size >= MAX_FOREIGN_TYPES) return;
+    if (typeUrl.length > MAX_TYPE_URL_LENGTH) return;
+    foreignTypes.add(typeUrl);
+    const common = { typeUrl, nonce: '1', resources: [] };
+    this.call.write(
+      this.protocol === 'delta'
+        ? { ...common, systemVersionInfo: 'empty', removedResources: [] }
+        : { ...common, versionInfo: 'empty' },
+    );
   }
 
   private join(audience: Audience, { versionInfo, initialResourceVersions }: XdsRequest): void {
