@@ -1,4 +1,4 @@
-// The file that holds the last good Envoy resources, as they came. docs/envoy.md describes its format.
+// The file that holds the last good Envoy resources, as they came. docs/control-planes.md describes its format.
 import { readSealed, writeSealed } from '../base/sealed-file.js';
 import type { SnapshotFile } from './snapshot-keeper.js';
 
