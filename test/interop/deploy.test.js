@@ -193,7 +193,8 @@ test('the injected init container installs its rules with the capabilities that 
   const [pod] = createNetwork(t, 1);
   const inPod = (...words) => run(pod.command()[0], pod.command(...words).slice(1));
   await inPod(...confined, process.execPath, MANIFEST.bin.pillion, ...args);
-  const { stdout } = await inPod('nft', 'list', 'ruleset');
+  // npm puts another program called nft on PATH.
+  const { stdout } = await inPod('/usr/sbin/nft', 'list', 'ruleset');
   for (const word of ['4242', '15021', '2222', '5432', '10.9.0.0/16', 'fd00::/8'])
     t.true(stdout.includes(word), word);
 });
