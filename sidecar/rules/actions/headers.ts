@@ -110,7 +110,7 @@ export const headerActions: Action[] = [
         if (name === 'keep-alive' || name === 'proxy-connection')
           throw new Error(`"${name}" is never sent on`);
         const format = takeFormat();
-        return (headers, context) => headers[verb](name, trimBlanks(fieldValueOf(format(context))));
+        return (headers, context) => headers[verb](name, fieldValueOf(format(context)));
       },
     ),
   ),

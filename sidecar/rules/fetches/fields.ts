@@ -44,9 +44,9 @@ function headerFamily(side: Side, names: string[], whole = false): Family {
       const direction = directionFor(side, phase);
       return (context) => {
         const lines = fieldValues(context[direction]?.headers, name);
-        return whole || !lines.some((line) => line.includes(','))
-          ? lines
-          : lines.flatMap(splitValues).map(trimBlanks);
+        const single = whole || !lines.some((line) => line.includes(','));
+        // A rule may have left space around a value, which is sent as it is.
+        return (single ? lines : lines.flatMap(splitValues)).map(trimBlanks);
       };
     },
     pick([, occurrence]) {
