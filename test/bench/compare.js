@@ -15,7 +15,7 @@ async function saturate(proxy, traffic, folder, seconds) {
   return { cpu: (proxy.cpuMicroseconds() - before) / requests, rate };
 }
 
-async function pace(proxy, traffic, folder, seconds) {
+export async function pace(proxy, traffic, folder, seconds) {
   const log = join(folder, 'latencies.tsv');
   rmSync(log, { force: true });
   const before = proxy.cpuMicroseconds();
@@ -78,16 +78,19 @@ function report(entries, absent) {
 
 /**
  * `extras` names the families that take part, each with its addition to the plain configuration.
- * `traffic` has the `links` that `startContender` takes, `grpc` for unary calls, and any `contenders` in
+ * `traffic` has the `links` that `startContender` takes, `grpc` for unary calls, a body's `size`, `closes` for a
+ * connection to each request, and any `contenders` in
  * place of the usual.
  */
-export async function compare(extras, { folder, rounds, seconds }, traffic = { links: [{}, {}] }) {
+export async function compare(extras, { folder, rounds, seconds, only }, given) {
+  const traffic = { links: [{}, {}], ...given };
   for (const program of [traffic.links[0].h2 ? 'h2load' : 'wrk', 'nginx']) {
     if (tryCommand([program, '-v']) === null) throw new Error(`this benchmark needs ${program}`);
   }
-  const paced = tryCommand(['h2load', '--version']) !== null;
-  if (!paced) console.log('h2load is absent, so nothing is measured at a fixed rate.\n');
-  const invited = (traffic.contenders ?? CONTENDERS).filter(({ family }) => family in extras);
+  const paced = !traffic.size && !traffic.closes && tryCommand(['h2load', '--version']) !== null;
+  const invited = (traffic.contenders ?? CONTENDERS).filter(
+    ({ family, name }) => family in extras && RegExp(only ?? '', 'i').test(name),
+  );
   const origin = await startOrigin(folder, traffic);
   const entries = [];
   for (const contender of invited.filter(({ version }) => version !== null)) {

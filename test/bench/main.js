@@ -1,4 +1,4 @@
-// `npm run bench -- [NAME...] [--rounds N] [--seconds N]`. docs/performance.md gives the method.
+// `npm run bench -- [NAME...] [--rounds N] [--seconds N] [--only PROXIES]`. docs/performance.md gives the method.
 import { mkdtempSync, rmSync } from 'node:fs';
 import { availableParallelism, cpus, release, tmpdir } from 'node:os';
 import { join } from 'node:path';
@@ -7,6 +7,7 @@ import { writePki } from '#support/peer-configs.js';
 import { compare } from './compare.js';
 import { CONTENDERS } from './contenders.js';
 import { fleetLimit, peerTraffic } from './fleet.js';
+import { footprint } from './footprint.js';
 import { largeBody } from './large-body.js';
 import { manyServers } from './servers.js';
 import { tables } from './tables.js';
@@ -27,6 +28,7 @@ const RULES = {
 };
 
 const SIDECARS = { pillion: {}, haproxy: '', envoy: '' };
+const SPLICE = 'option splice-request\noption splice-response';
 const H2C = [{ h2: true }, { h2: true }];
 
 const BENCHMARKS = {
@@ -65,6 +67,20 @@ const BENCHMARKS = {
       return compare(SIDECARS, options, { links: [{}, hop, {}] });
     },
   },
+  connections: {
+    title: 'A new connection for each request',
+    run: (options) => compare(SIDECARS, options, { closes: true }),
+  },
+  bodies: {
+    title: 'HTTP/1.1 keep-alive, 1 MB bodies',
+    run: (options) => compare({ ...SIDECARS, haproxy: SPLICE }, options, { size: 1 << 20 }),
+  },
+  'tcp-bulk': {
+    title: 'The same bodies in TCP mode',
+    run: (options) =>
+      compare({ pillion: { mode: 'tcp' }, haproxy: `mode tcp\n${SPLICE}` }, options, { size: 1 << 20 }),
+  },
+  footprint: { title: 'Memory, start and idleness', run: footprint },
   'tracing-sampled': {
     title: 'HTTP/1.1 keep-alive, with 1% of requests traced',
     run: (options) => tracing(1, options),
@@ -85,7 +101,7 @@ const BENCHMARKS = {
 
 const { values, positionals } = parseArgs({
   allowPositionals: true,
-  options: { rounds: { type: 'string', default: '5' }, seconds: { type: 'string', default: '3' } },
+  options: { rounds: { type: 'string', default: '5' }, seconds: { type: 'string', default: '3' }, only: { type: 'string' } },
 });
 const names = positionals.length > 0 ? positionals : Object.keys(BENCHMARKS);
 const folder = mkdtempSync(join(tmpdir(), 'pillion-bench-'));
@@ -110,6 +126,7 @@ try {
       folder,
       rounds: Number(values.rounds),
       seconds: Number(values.seconds),
+      only: values.only,
     });
   }
 } catch (error) {

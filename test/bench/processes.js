@@ -39,10 +39,10 @@ export async function startServer(core, command, port) {
   child.stderr.on('data', (chunk) => (errors = (errors + chunk).slice(-4000)));
   running.add(child);
   for (let tries = 0; !(await accepts(port)); tries++) {
-    if (child.exitCode !== null || tries > 500) {
+    if (child.exitCode !== null || tries > 2000) {
       throw new Error(`${command.join(' ')} did not start:\n${errors}`);
     }
-    await delay(20);
+    await delay(5);
   }
   return {
     port,
@@ -53,6 +53,11 @@ export async function startServer(core, command, port) {
         readFileSync(`${tasks}/${id}/schedstat`, 'utf8'),
       );
       return times.reduce((sum, line) => sum + parseInt(line) / 1000, 0);
+    },
+    /** What no other process could share: the rest is the pages of Node's own files. */
+    privateMegabytes() {
+      const status = readFileSync(`/proc/${child.pid}/status`, 'utf8');
+      return Number(/RssAnon:\s*(\d+)/.exec(status)[1]) / 1024;
     },
     residentMegabytes() {
       const status = readFileSync(`/proc/${child.pid}/status`, 'utf8');

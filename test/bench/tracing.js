@@ -54,29 +54,39 @@ const ENVOY_BATCHES = {
   layers: [{ name: 'bench', static_layer: { 'tracing.opentelemetry.min_flush_spans': 512 } }],
 };
 
+/** Turns tracing on in a configuration file of either proxy. */
+export function withTracing(file, target) {
+  const config = JSON.parse(readFileSync(file, 'utf8'));
+  const isEnvoy = 'static_resources' in config;
+  (isEnvoy ? traceEnvoy : tracePillion)(config, target);
+  if (isEnvoy) config.layered_runtime = ENVOY_BATCHES;
+  writeFileSync(file, JSON.stringify(config));
+}
+
 function traced(contender, percent, port) {
   const name = `${contender.name}, ${percent}%`;
   const command = (setup) => {
     const words = contender.command(setup);
-    const file = words.find((word) => word.endsWith('.json'));
-    const config = JSON.parse(readFileSync(file, 'utf8'));
-    const isEnvoy = contender.family === 'envoy';
-    (isEnvoy ? traceEnvoy : tracePillion)(config, { service: name, percent, port });
-    if (isEnvoy) config.layered_runtime = ENVOY_BATCHES;
-    writeFileSync(file, JSON.stringify(config));
+    withTracing(words.find((word) => word.endsWith('.json')), { service: name, percent, port });
     return words;
   };
   return { ...contender, name, command };
 }
 
+export async function startSink() {
+  const [spanPort, port] = [await freePort(), await freePort()];
+  const sink = await startServer(LOAD_CORE, [process.execPath, SINK, spanPort, port], port);
+  return { ...sink, spanPort, counts: async () => (await fetch(`http://127.0.0.1:${port}`)).json() };
+}
+
 export async function tracing(percent, options) {
-  const [port, reportPort] = [await freePort(), await freePort()];
-  const sink = await startServer(LOAD_CORE, [process.execPath, SINK, port, reportPort], reportPort);
+  const sink = await startSink();
+  const port = sink.spanPort;
   const [native] = CONTENDERS;
   const envoy = CONTENDERS.find(({ family }) => family === 'envoy');
   const contenders = [native, traced(native, percent, port), traced(envoy, percent, port)];
   await compare({ pillion: {}, envoy: '' }, options, { links: [{}, {}], contenders });
-  const counts = await (await fetch(`http://127.0.0.1:${reportPort}`)).json();
+  const counts = await sink.counts();
   await sink.stop();
   printTable(
     ['Proxy', 'Spans received'],

@@ -16,10 +16,15 @@ const GRPC_ORIGIN = `
     default_type application/grpc; add_trailer grpc-status 0; return 200 "${MESSAGE}";
   }`;
 
-/** nginx, answering every request with 64 bytes. */
-export async function startOrigin(folder, { links, grpc }) {
+function fileOrigin(folder, size) {
+  write(folder, 'body', Buffer.alloc(size, 'x'));
+  return `location / { root ${folder}; sendfile on; try_files /body =404; }`;
+}
+
+/** nginx, answering every request with 64 bytes, or with `size`. */
+export async function startOrigin(folder, { links, grpc, size }) {
   const port = await freePort();
-  const locations = grpc ? GRPC_ORIGIN : `location / { return 200 "${BODY}"; }`;
+  const locations = grpc ? GRPC_ORIGIN : size ? fileOrigin(folder, size) : `location / { return 200 "${BODY}"; }`;
   const command = nginxServer({ folder, port, accepts: links.at(-1) }, locations);
   return startServer(LOAD_CORE, command, port);
 }
@@ -39,7 +44,7 @@ export function h2load(port, traffic, folder, flags) {
   ]);
 }
 
-/** Keeps 64 requests in flight. Returns how many were answered, and how many a second. */
+/** Keeps 64 requests in flight, or 8 large ones. Returns how many were answered, and how many a second. */
 export async function flood(port, traffic, folder, seconds) {
   if (traffic.links[0].h2) {
     const output = await h2load(port, traffic, folder, ['-c8', '-m8', `-D${seconds}`]);
@@ -50,7 +55,11 @@ export async function flood(port, traffic, folder, seconds) {
       throw new Error(`requests failed:\n${output}`);
     return { requests, rate: requests / seconds };
   }
-  const output = await runLoad(['wrk', '-t1', '-c64', `-d${seconds}s`, url(port, traffic)]);
+  const output = await runLoad([
+    ...['wrk', '-t1', traffic.size ? '-c8' : '-c64', `-d${seconds}s`],
+    ...(traffic.closes ? ['-H', 'Connection: close'] : []),
+    url(port, traffic),
+  ]);
   if (/Non-2xx|Socket errors/.test(output)) throw new Error(`requests failed:\n${output}`);
   return {
     requests: Number(/(\d+) requests in/.exec(output)[1]),
