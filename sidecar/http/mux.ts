@@ -18,6 +18,8 @@ export interface BodySink {
 
 /** One end of a stream. What is given to it as a sink goes to the peer. */
 interface StreamEnd extends BodySink {
+  /** Payload goes straight to a socket that can splice. */
+  readonly splices?: boolean;
   /** Asks for no more data. The rest of the current read may still come. */
   pause(): void;
   resume(): void;
@@ -47,6 +49,8 @@ export interface DownstreamEvents {
   /** The mux now knows this stream, so the stream may act. */
   onStart(): void;
   onClientData(buffer: Buffer, start: number, end: number): void;
+  /** Nothing looks at the client's payload on its way to an end that `splices`. */
+  readonly splicesRequest: boolean;
   onClientEnd(trailers: Headers | null): void;
   /** After a whole request, the client has closed its side. It may still be reading. */
   onClientShutdown(): void;
@@ -121,6 +125,8 @@ export interface UpstreamEvents {
   onServerInterim(head: ResponseHead): void;
   onServerHead(head: ResponseHead): void;
   onServerData(buffer: Buffer, start: number, end: number): void;
+  /** As `splicesRequest`. */
+  readonly splicesResponse?: boolean;
   onServerEnd(trailers: Headers | null): void;
   onServerBlocked(): void;
   onServerDrain(): void;

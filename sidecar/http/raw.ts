@@ -18,6 +18,10 @@ import type { Session } from './session.js';
 abstract class RawConnection extends Connection {
   bytesSent = 0;
 
+  get splices(): boolean {
+    return this.socket.splices;
+  }
+
   /** Raw bytes have no heads. */
   sendHead(): void {}
 
@@ -91,6 +95,10 @@ export class RawDownstream extends RawConnection implements Downstream, Downstre
     this.stream?.onClientData(buffer, start, end);
   }
 
+  countUnseen(): number {
+    return this.stream?.splicesRequest ? Infinity : 0;
+  }
+
   onEnd(): void {
     this.stream?.onClientEnd(null);
   }
@@ -153,6 +161,10 @@ export class RawUpstream extends RawConnection implements Upstream, UpstreamConn
   onData(buffer: Buffer, start: number, end: number): void {
     this.touch();
     this.events?.onServerData(buffer, start, end);
+  }
+
+  countUnseen(): number {
+    return this.events?.splicesResponse ? Infinity : 0;
   }
 
   onEnd(): void {

@@ -51,7 +51,8 @@ export class ByteQueue {
     this.start = this.end = 0;
   }
 
-  private reserve(size: number): void {
+  /** Makes room for that many bytes after `end`. */
+  reserve(size: number): void {
     if (this.end + size <= this.buffer.length) return;
     const length = this.length;
     const larger = this.pool.take(length + size);

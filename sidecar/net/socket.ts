@@ -12,6 +12,11 @@ export interface SocketHandler {
   onConnect(): void;
   /** The bytes are borrowed until this returns. */
   onData(buffer: Buffer, start: number, end: number): void;
+  /**
+   * How many of the next bytes it would write, unread and at once, to a socket that `splices`.
+   * `onData` may then get a buffer that only stands for them.
+   */
+  countUnseen?(): number;
   /** The peer will send no more. Writing goes on. */
   onEnd(): void;
   /** Writes are piling up: stop their source until `onDrain`. */
@@ -91,6 +96,16 @@ export abstract class Socket implements TimerOwner {
   /** Null for plain text. */
   get tls(): TlsInfo | null {
     return null;
+  }
+
+  /** It can be written bytes that have stayed in the kernel. */
+  get splices(): boolean {
+    return false;
+  }
+
+  protected get unseenBytes(): number {
+    const reading = this.open && !this.paused && this.held === null;
+    return reading ? (this.handler.countUnseen?.() ?? 0) : 0;
   }
 
   protected get open(): boolean {

@@ -135,6 +135,10 @@ export class ServerAttempt implements Attempt, DialEvents, UpstreamEvents {
     this.stream.onResponseData(buffer, start, end);
   }
 
+  get splicesResponse(): boolean {
+    return this.stream.splicesResponse;
+  }
+
   onServerEnd(trailers: Headers | null): void {
     this.stream.onResponseEnd(trailers);
   }

@@ -26,6 +26,11 @@ export class Flow implements BodySink {
     return this.sink === null && this.kept !== null && this.kept.length >= FLOW_LIMIT;
   }
 
+  /** It passes what comes to that sink, and keeps none. */
+  leadsTo(sink: BodySink): boolean {
+    return this.sink === sink && !this.whole;
+  }
+
   /** What it has kept, for rules to look at. */
   get payload(): Payload {
     const { kept } = this;

@@ -56,6 +56,11 @@ export class Stream extends Transfer implements FilterStream, DownstreamEvents {
     if (this.phase === Phase.Request) this.wake();
   }
 
+  get splicesRequest(): boolean {
+    const upstream = this.attempt?.upstream;
+    return upstream?.splices === true && this.incoming.leadsTo(upstream);
+  }
+
   onClientEnd(trailers: Headers | null): void {
     this.incoming.end(trailers);
     if (this.phase === Phase.Request) this.wake();
@@ -302,6 +307,12 @@ export class Stream extends Transfer implements FilterStream, DownstreamEvents {
     this.responseSink.data(buffer, start, end);
     if (this.heldResponse?.full === true) this.stopServer(Stop.Full, true);
     if (this.phase === Phase.Response) this.wake();
+  }
+
+  get splicesResponse(): boolean {
+    return (
+      this.phase === Phase.Relay && this.responseSink === this && this.downstream.splices === true
+    );
   }
 
   onResponseEnd(trailers: Headers | null): void {

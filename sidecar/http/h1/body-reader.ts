@@ -53,6 +53,11 @@ export class BodyReader {
     return this.state === State.Done;
   }
 
+  /** How many of the next bytes are payload, with no framing among them. */
+  get payloadAhead(): number {
+    return this.state === State.Length ? this.remaining : 0;
+  }
+
   get endsWithConnection(): boolean {
     return this.remaining === Infinity;
   }

@@ -37,6 +37,11 @@ export abstract class H1Connection extends Connection {
     this.body = new BodyReader(this.heads);
   }
 
+  /** A chunk's size line would have to be sent first. */
+  get splices(): boolean {
+    return this.outgoing !== 'chunked' && this.socket.splices;
+  }
+
   data(buffer: Buffer, start: number, end: number): void {
     const size = end - start;
     // An empty chunk would end the body.

@@ -97,6 +97,12 @@ export class H1Downstream extends H1Connection implements Downstream, Downstream
     }
   }
 
+  countUnseen(): number {
+    if (!this.stream?.splicesRequest) return 0;
+    if (this.input === Input.Body) return this.body.payloadAhead;
+    return this.input === Input.Tunnel ? Infinity : 0;
+  }
+
   onEnd(): void {
     this.clientEnded = true;
     if (this.input === Input.Head)

@@ -134,6 +134,12 @@ export class H1Upstream extends H1Connection implements Upstream, UpstreamConnec
     }
   }
 
+  countUnseen(): number {
+    if (!this.events?.splicesResponse) return 0;
+    if (this.input === Input.Body) return this.body.payloadAhead;
+    return this.input === Input.Tunnel ? Infinity : 0;
+  }
+
   onEnd(): void {
     if (this.input === Input.Tunnel) {
       this.events?.onServerEnd(null);

@@ -29,10 +29,19 @@ int uv_poll_init(struct uv_loop_s *loop, void *handle, int fd);
 int uv_poll_start(void *handle, int events, void (*callback)(void *, int, int));
 void uv_close(void *handle, void (*callback)(void *));
 
-enum { EVENT_DATA, EVENT_END, EVENT_ERROR, EVENT_WRITABLE, EVENT_CONNECTED, EVENT_ACCEPTED };
-enum { WATCH_READ = 1, WATCH_WRITE = 2, WATCH_CONNECT = 4, WATCH_ACCEPT = 8 };
+enum {
+  EVENT_DATA,
+  EVENT_END,
+  EVENT_ERROR,
+  EVENT_WRITABLE,
+  EVENT_CONNECTED,
+  EVENT_ACCEPTED,
+  EVENT_READABLE
+};
+enum { WATCH_READ = 1, WATCH_WRITE = 2, WATCH_CONNECT = 4, WATCH_ACCEPT = 8, WATCH_ASK = 16 };
 enum { FAMILY_IPV4, FAMILY_IPV6, FAMILY_UNIX };
 enum { MAX_READY = 256, MAX_ACCEPTS = 32, READ_SIZE = 64 * 1024, MAX_IOV = 256 };
+enum { PIPE_SIZE = 256 * 1024 };
 
 typedef struct {
   int32_t kind, fd, a, b, c;
@@ -48,6 +57,7 @@ typedef struct {
   napi_async_context context;
   void *poll;
   int epoll;
+  int pipe[2];
   char *arena;
   int32_t read_size, read_used;
   event_t *events;
@@ -239,7 +249,10 @@ static void on_ready(void *handle, int status, int kinds) {
     uint32_t got = ready[i].events;
     if (wanted & WATCH_ACCEPT) accept_from(loop, fd);
     if (wanted & WATCH_CONNECT) finish_connect(loop, fd, got);
-    if ((wanted & WATCH_READ) && (got & ~EPOLLOUT)) read_from(loop, fd);
+    if ((wanted & WATCH_READ) && (got & ~EPOLLOUT)) {
+      if (wanted & WATCH_ASK) emit(loop, EVENT_READABLE, fd, 0, 0, 0);
+      else read_from(loop, fd);
+    }
     if ((wanted & WATCH_WRITE) && (got & ~EPOLLIN)) emit(loop, EVENT_WRITABLE, fd, 0, 0, 0);
   }
   if (loop->event_count > 0) deliver(loop);
@@ -340,6 +353,34 @@ static napi_value js_send(napi_env env, napi_callback_info info) {
   return outcome(env, sent < 0 && errno == EAGAIN ? 0 : sent);
 }
 
+static napi_value js_fill_pipe(napi_env env, napi_callback_info info) {
+  call_t call = begin(env, info);
+  int *ends = call.loop->pipe;
+  if (ends[0] < 0) {
+    if (pipe2(ends, O_NONBLOCK | O_CLOEXEC) < 0) return outcome(env, -1);
+    fcntl(ends[0], F_SETPIPE_SZ, PIPE_SIZE);
+  }
+  size_t most = (size_t)int_arg(&call, 1);
+  return outcome(env, splice(int_arg(&call, 0), NULL, ends[1], NULL, most, SPLICE_F_NONBLOCK));
+}
+
+// Node ignores the SIGPIPE that this can raise.
+static napi_value js_send_pipe(napi_env env, napi_callback_info info) {
+  call_t call = begin(env, info);
+  size_t size = (size_t)int_arg(&call, 1);
+  ssize_t sent = splice(call.loop->pipe[0], NULL, int_arg(&call, 0), NULL, size, SPLICE_F_NONBLOCK);
+  return outcome(env, sent < 0 && errno == EAGAIN ? 0 : sent);
+}
+
+static napi_value js_read_pipe(napi_env env, napi_callback_info info) {
+  call_t call = begin(env, info);
+  size_t length = 0;
+  char *bytes = array_arg(&call, 0, &length);
+  size_t start = (size_t)int_arg(&call, 1), end = (size_t)int_arg(&call, 2);
+  if (start > end || end > length) return integer(env, -EINVAL);
+  return outcome(env, read(call.loop->pipe[0], bytes + start, end - start));
+}
+
 static napi_value js_shutdown(napi_env env, napi_callback_info info) {
   call_t call = begin(env, info);
   return outcome(env, shutdown(int_arg(&call, 0), SHUT_WR));
@@ -373,6 +414,10 @@ static napi_value js_stop(napi_env env, napi_callback_info info) {
   if (!loop->poll) return NULL;
   uv_close(loop->poll, free);
   close(loop->epoll);
+  for (int i = 0; i < 2; i++) {
+    if (loop->pipe[i] >= 0) close(loop->pipe[i]);
+    loop->pipe[i] = -1;
+  }
   loop->poll = NULL;
   loop->epoll = -1;
   napi_delete_reference(env, loop->callback);
@@ -403,6 +448,7 @@ static napi_value js_create(napi_env env, napi_callback_info info) {
 
   size_t length = 0;
   *loop = (loop_t){.env = env, .poll = poll, .epoll = epoll, .read_size = int_arg(&call, 1)};
+  loop->pipe[0] = loop->pipe[1] = -1;
   loop->arena = array_arg(&call, 0, &length);
   loop->segments = array_arg(&call, 3, &length);
   loop->events = array_arg(&call, 2, &length);
@@ -421,6 +467,8 @@ static napi_value js_create(napi_env env, napi_callback_info info) {
       METHOD("send", js_send),         METHOD("shutdown", js_shutdown),
       METHOD("close", js_close),       METHOD("localAddress", js_local_address),
       METHOD("stop", js_stop),         METHOD("adopt", js_adopt),
+      METHOD("fillPipe", js_fill_pipe), METHOD("sendPipe", js_send_pipe),
+      METHOD("readPipe", js_read_pipe),
   };
   napi_define_properties(env, methods, sizeof table / sizeof *table, table);
 

@@ -18,6 +18,8 @@ export enum EventKind {
   Connected,
   /** The new fd; where the peer's address starts in the arena; its length << 16 | the port. */
   Accepted,
+  /** In place of a read, under Watch.Ask. */
+  Readable,
 }
 
 export enum Watch {
@@ -26,6 +28,8 @@ export enum Watch {
   Write = 2,
   Connect = 4,
   Accept = 8,
+  /** With Read: the addon leaves the reading to us. */
+  Ask = 16,
 }
 
 export const FAMILIES = { ipv4: 0, ipv6: 1, unix: 2 };
@@ -41,6 +45,10 @@ export interface Loop {
   /** Sends the chains among the first `count` segments; see write-batch.ts. */
   flush(count: number): void;
   send(fd: number, bytes: Buffer, start: number, end: number): number;
+  /** These splice into and out of the loop's one pipe, and copy from it. */
+  fillPipe(fd: number, most: number): number;
+  sendPipe(fd: number, size: number): number;
+  readPipe(bytes: Buffer, start: number, end: number): number;
   shutdown(fd: number): number;
   close(fd: number, reset: 0 | 1): number;
   localAddress(fd: number): [host: string, port: number];

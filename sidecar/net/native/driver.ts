@@ -21,6 +21,7 @@ import {
   Watch,
   type Loop,
 } from './addon.js';
+import { Pipe } from './pipe.js';
 import { NativeSocket } from './socket.js';
 import { READ_SIZE, WriteBatch } from './write-batch.js';
 
@@ -39,6 +40,7 @@ export class NativeDriver extends Driver {
   readonly name = 'native';
   readonly batch = new WriteBatch();
   readonly loop: Loop;
+  readonly pipe: Pipe;
   private readonly addon = loadAddon();
   private readonly events = new Int32Array(MAX_EVENTS * EVENT_SIZE);
   private readonly byFd: (NativeSocket | null)[] = [];
@@ -54,6 +56,7 @@ export class NativeDriver extends Driver {
     const { arena, segments } = this.batch;
     const onEvents = (count: number): void => this.onEvents(count);
     this.loop = this.addon.create(arena, READ_SIZE, this.events, segments, onEvents);
+    this.pipe = new Pipe(this.loop, this.buffers);
   }
 
   connect(endpoint: Endpoint, handler: SocketHandler, options?: ConnectOptions): Socket {
@@ -190,7 +193,8 @@ export class NativeDriver extends Driver {
 
   private dispatch(socket: NativeSocket, kind: EventKind, a: number, b: number): void {
     try {
-      if (kind === EventKind.Data) socket.receive(this.batch.arena, a, b);
+      if (kind === EventKind.Data) socket.onRead(a, b);
+      else if (kind === EventKind.Readable) socket.onReadable();
       else if (kind === EventKind.End) socket.onInputEnd();
       else if (kind === EventKind.Connected) socket.onConnected();
       else if (kind === EventKind.Writable) this.schedule(socket);

@@ -5,7 +5,10 @@ import { ByteQueue } from '../byte-queue.js';
 import { Socket, WRITE_HIGH_WATER } from '../socket.js';
 import { errorCode, localEndpoint, Watch } from './addon.js';
 import type { NativeDriver } from './driver.js';
+import { IN_PIPE, SPLICE_THRESHOLD } from './pipe.js';
 import { NO_SEGMENT, type Chain } from './write-batch.js';
+
+const SOCKET_ERROR = /^E(CONN|TIMEDOUT|PIPE|HOST|NET)/;
 
 export class NativeSocket extends Socket implements Chain {
   first = NO_SEGMENT;
@@ -30,8 +33,13 @@ export class NativeSocket extends Socket implements Chain {
     return (this.knownLocal ??= this.fd < 0 ? UNNAMED : localEndpoint(this.native.loop, this.fd));
   }
 
+  override get splices(): boolean {
+    return true;
+  }
+
   write(buffer: Buffer, start: number, end: number): void {
     if (!this.writable || this.writeError !== '') return;
+    if (buffer === IN_PIPE) return this.writePiped(end - start);
     if (this.backlog === null && this.native.batch.addBytes(this, buffer, start, end)) {
       this.chained(end - start);
     } else {
@@ -66,6 +74,27 @@ export class NativeSocket extends Socket implements Chain {
     this.chainLength = 0;
   }
 
+  onRead(start: number, end: number): void {
+    this.receive(this.native.batch.arena, start, end);
+    if (end - start >= SPLICE_THRESHOLD && this.unseenBytes >= SPLICE_THRESHOLD)
+      this.watch(this.watching | Watch.Ask);
+  }
+
+  /** What is not spliced here is reported again, to the usual read. */
+  onReadable(): void {
+    const { pipe } = this.native;
+    const most = this.unseenBytes;
+    const size = most > 0 ? pipe.fill(this.fd, most) : 0;
+    if (size < SPLICE_THRESHOLD || size === most) this.watch(this.watching & ~Watch.Ask);
+    // A socket's error is reported only once. Other errors are the pipe's.
+    if (size < 0 && SOCKET_ERROR.test(errorCode(size))) this.receiveEnding(errorCode(size));
+    try {
+      if (size > 0) this.handler.onData(IN_PIPE, 0, size);
+    } finally {
+      pipe.clear();
+    }
+  }
+
   onConnected(): void {
     this.watch(Watch.Read);
     this.handler.onConnect();
@@ -88,7 +117,7 @@ export class NativeSocket extends Socket implements Chain {
 
   protected setReading(reading: boolean): void {
     if (this.watching === Watch.Connect) return;
-    this.watch(reading ? this.watching | Watch.Read : this.watching & ~Watch.Read);
+    this.watch(reading ? this.watching | Watch.Read : this.watching & Watch.Write);
   }
 
   protected sendFin(): void {
@@ -108,6 +137,17 @@ export class NativeSocket extends Socket implements Chain {
     this.backlog = null;
     if (this.fd >= 0) this.native.closeSoon(this.fd, reset);
     this.fd = -1;
+  }
+
+  private writePiped(size: number): void {
+    const { pipe } = this.native;
+    const sent = this.hasUnsent ? 0 : pipe.send(this.fd, size);
+    if (sent < 0) {
+      this.writeError = errorCode(sent);
+      this.native.schedule(this);
+    } else if (sent < size) {
+      pipe.copyTo(this.openBacklog(), size - sent);
+    }
   }
 
   private chained(size: number): void {
