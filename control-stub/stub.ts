@@ -121,8 +121,12 @@ export class ControlStub {
 
   /** Resolves when at least `count` sidecars are connected, and all have answered everything. */
   async whenSettled(count = 1): Promise<void> {
-    while (this.sessions.size < count || [...this.sessions].some((session) => session.pending)) {
-      await once(this.activity, 'activity');
+    for (;;) {
+      const late = [...this.sessions].findLast((session) => session.pending);
+      if (late === undefined && this.sessions.size >= count) return;
+      // While that one is pending, the others need not be asked again.
+      do await once(this.activity, 'activity');
+      while (late?.pending && this.sessions.has(late));
     }
   }
 
@@ -151,6 +155,7 @@ export class ControlStub {
   }
 
   private notify(keys: readonly ResourceKey[]): void {
+    if (keys.length === 0) return;
     for (const session of this.sessions) session.onChange(keys);
   }
 

@@ -2,10 +2,11 @@
 import { createHash } from 'node:crypto';
 import { mkdir, open, readFile, rename, rm, stat } from 'node:fs/promises';
 import { dirname } from 'node:path';
+import { setImmediate as nextTurn } from 'node:timers/promises';
 
 const MAX_BYTES = 256 * 2 ** 20;
 
-/** Each chunk is whole lines. A crash at any moment leaves either the old file or the new one. */
+/** Each chunk is whole lines, or none to let other work run. A crash at any moment leaves either the old file or the new one. */
 export async function writeSealed(file: string, chunks: Iterable<string>): Promise<void> {
   const temporary = `${file}.tmp`;
   await mkdir(dirname(file), { recursive: true, mode: 0o700 });
@@ -15,7 +16,7 @@ export async function writeSealed(file: string, chunks: Iterable<string>): Promi
     const hash = createHash('sha256');
     for (const chunk of chunks) {
       hash.update(chunk);
-      await handle.appendFile(chunk);
+      await (chunk === '' ? nextTurn() : handle.appendFile(chunk));
     }
     await handle.appendFile(`${JSON.stringify({ sha256: hash.digest('hex') })}\n`);
     await handle.sync();

@@ -2,18 +2,8 @@
 import grpc from '@grpc/grpc-js';
 import type { Clock, Timer } from '../base/clock.js';
 import { messageOf, type Diagnostics } from '../base/diagnostics.js';
-import {
-  adsService,
-  RESOURCE_WRAPPER_URL,
-  unwrapResource,
-  type Any,
-  type DeltaResponse,
-  type SotwResponse,
-  type XdsNode,
-  type XdsProtocol,
-  type XdsRequest,
-  type XdsResource,
-} from '../model/ads.js';
+import { adsService, type XdsNode, type XdsProtocol, type XdsRequest } from '../model/ads.js';
+import { readResponse, type XdsResponse } from '../model/ads-response.js';
 import { CHANNEL_OPTIONS, clientCredentials, type TlsFiles } from '../model/rpc.js';
 
 const FIRST_BACKOFF = 250;
@@ -21,14 +11,7 @@ const LONGEST_BACKOFF = 15_000;
 /** A stream must last this long for the next one to start with a short back-off again. */
 const STABLE_AFTER = 5000;
 
-/** A response of either variant. */
-export interface Delivery {
-  readonly version: string;
-  /** A name is '' where only the resource itself has it. */
-  readonly resources: readonly XdsResource[];
-  /** Null in the state-of-the-world variant, where absence speaks. */
-  readonly removed: readonly string[] | null;
-}
+export type Delivery = Pick<XdsResponse, 'version' | 'resources' | 'removed'>;
 
 /** One type of resource. */
 export interface Subscriber {
@@ -50,20 +33,7 @@ export interface AdsOptions {
   readonly pingInterval?: number;
 }
 
-type Call = grpc.ClientDuplexStream<XdsRequest, SotwResponse | DeltaResponse>;
-
-function toDelivery(response: SotwResponse | DeltaResponse): Delivery {
-  if ('removedResources' in response) {
-    const { systemVersionInfo: version, resources, removedResources: removed } = response;
-    return { version, resources, removed };
-  }
-  const version = response.versionInfo;
-  const unwrap = (any: Any): XdsResource =>
-    any.type_url === RESOURCE_WRAPPER_URL
-      ? unwrapResource(any.value)
-      : { name: '', version, resource: any };
-  return { version, resources: response.resources.map(unwrap), removed: null };
-}
+type Call = grpc.ClientDuplexStream<XdsRequest, XdsResponse>;
 
 export class AdsClient {
   connected = false;
@@ -126,11 +96,12 @@ export class AdsClient {
 
   private async converse(): Promise<void> {
     const client = this.openChannel();
-    const { path, requestSerialize, responseDeserialize } = adsService[this.options.protocol];
-    const call: Call = client.makeBidiStreamRequest<XdsRequest, SotwResponse | DeltaResponse>(
+    const { protocol } = this.options;
+    const { path, requestSerialize } = adsService[protocol];
+    const call: Call = client.makeBidiStreamRequest<XdsRequest, XdsResponse>(
       path,
       requestSerialize,
-      responseDeserialize,
+      (bytes) => readResponse(protocol, bytes),
     );
     this.call = call;
     // The loop below reports errors; one that comes after it has ended is of no interest.
@@ -196,7 +167,7 @@ export class AdsClient {
     }
   }
 
-  private async answer(call: Call, response: SotwResponse | DeltaResponse): Promise<void> {
+  private async answer(call: Call, response: XdsResponse): Promise<void> {
     const { typeUrl, nonce } = response;
     const subscriber = this.subscribers.find((one) => one.typeUrl === typeUrl);
     const told = subscriber && this.told.get(subscriber);
@@ -207,8 +178,7 @@ export class AdsClient {
         `ignored a response of type ${typeUrl}, which was not asked for`,
       );
     }
-    const receive = async (): Promise<string> => subscriber.receive(toDelivery(response));
-    const message = await receive().catch(messageOf);
+    const message = await subscriber.receive(response).catch(messageOf);
     if (message === '') this.accepted++;
     else this.rejected++;
     const errorDetail = message === '' ? null : { code: grpc.status.INVALID_ARGUMENT, message };

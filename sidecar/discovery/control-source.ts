@@ -107,20 +107,17 @@ export class ControlSource implements ControlView {
   }
 
   private capture(): Snapshot {
-    const entries = [...this.engine.lastGood()].map((resource) => ({
-      resource,
-      ttl: this.subscriptions[resource.kind].ttl(resource.name),
-    }));
+    const entries = this.engine.lastGood();
+    const ttls = Object.fromEntries(this.all.map((one) => [one.kind, one.ttls()]));
     // A type's version stands for all of its resources, and a warming listener is not among these.
     const versions = this.engine.listeners.warming.size > 0 ? {} : this.versions;
-    return { nodeId: this.options.nodeId, savedAt: Date.now(), versions, entries };
+    return { nodeId: this.options.nodeId, savedAt: Date.now(), versions, entries, ttls };
   }
 
-  private async restore({ entries, versions }: Snapshot): Promise<void> {
+  private async restore({ entries: put, versions, ttls }: Snapshot): Promise<void> {
     const { engine, subscriptions } = this;
-    const put = entries.map(({ resource }) => resource);
     const rejections = await engine.apply({ source: 'control', put, complete: true });
-    for (const { resource, ttl } of entries) subscriptions[resource.kind].lease(resource.name, ttl);
+    for (const one of this.all) ttls[one.kind]?.forEach((ttl, name) => one.lease(name, ttl));
     for (const subscription of this.all) subscription.version = versions[subscription.kind] ?? '';
     for (const rejection of rejections) {
       subscriptions[rejection.kind].version = '';

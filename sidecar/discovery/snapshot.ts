@@ -1,29 +1,37 @@
 // The file that holds the last good configuration. docs/control-planes.md describes its format.
 import { readSealed, writeSealed } from '../base/sealed-file.js';
 import { KINDS, type Kind, type Resource } from '../model/resource.js';
-import { decodeMessage, encodeMessage } from '../model/wire.js';
+import { decodeMessage, encodeInPieces } from '../model/wire.js';
 
 const FORMAT = 1;
-const RESOURCES_PER_WRITE = 1000;
+/** The event loop turns at each write, so this is about a millisecond of work. */
+const CHARACTERS_PER_WRITE = 32_768;
 
 export interface Snapshot {
   readonly nodeId: string;
   /** Milliseconds since 1970. */
   readonly savedAt: number;
   readonly versions: Partial<Record<Kind, string>>;
-  readonly entries: readonly { readonly resource: Resource; readonly ttl?: number }[];
+  readonly entries: readonly Resource[];
+  /** By name, for those that have one. */
+  readonly ttls: Partial<Record<Kind, ReadonlyMap<string, number>>>;
 }
 
-function* chunksOf({ nodeId, savedAt, versions, entries }: Snapshot): Generator<string> {
-  yield `${JSON.stringify({ format: FORMAT, node_id: nodeId, saved_at: savedAt, versions })}\n`;
-  for (let start = 0; start < entries.length; start += RESOURCES_PER_WRITE) {
-    const lines = entries.slice(start, start + RESOURCES_PER_WRITE).map(({ resource, ttl }) => {
-      const { kind, version, spec } = resource;
-      const proto = encodeMessage(KINDS[kind].message, spec).toString('base64');
-      return `${JSON.stringify({ kind, version, ttl, proto })}\n`;
-    });
-    yield lines.join('');
+function* chunksOf({ nodeId, savedAt, versions, entries, ttls }: Snapshot): Generator<string> {
+  let chunk = `${JSON.stringify({ format: FORMAT, node_id: nodeId, saved_at: savedAt, versions })}\n`;
+  for (const { kind, name, version, spec } of entries) {
+    const pieces: Buffer[] = [];
+    for (const piece of encodeInPieces(KINDS[kind].message, spec)) {
+      // Nothing to write yet, but a long resource needs its turns too.
+      if (pieces.push(piece) > 1) yield '';
+    }
+    const proto = (pieces.length === 1 ? pieces[0] : Buffer.concat(pieces)).toString('base64');
+    chunk += `${JSON.stringify({ kind, version, ttl: ttls[kind]?.get(name), proto })}\n`;
+    if (chunk.length < CHARACTERS_PER_WRITE) continue;
+    yield chunk;
+    chunk = '';
   }
+  yield chunk;
 }
 
 export function writeSnapshot(file: string, snapshot: Snapshot): Promise<void> {
@@ -33,10 +41,14 @@ export function writeSnapshot(file: string, snapshot: Snapshot): Promise<void> {
 /** Throws an error that says what is wrong with the file. */
 export async function readSnapshot(file: string): Promise<Snapshot> {
   const lines = await readSealed(file, FORMAT, 'a snapshot');
-  const [header, ...rest] = lines.map((line) => JSON.parse(line));
-  const entries = rest.map(({ kind, version, ttl, proto }) => {
+  const header = JSON.parse(lines[0]);
+  const ttls: Partial<Record<Kind, Map<string, number>>> = {};
+  const entries = lines.slice(1).map((line) => {
+    const { kind, version, ttl, proto } = JSON.parse(line);
     const spec = decodeMessage(KINDS[kind as Kind].message, Buffer.from(proto, 'base64'));
-    return { resource: { kind, name: spec.name, version, spec } as Resource, ttl };
+    if (ttl !== undefined) (ttls[kind as Kind] ??= new Map()).set(spec.name, ttl);
+    return { kind, name: spec.name, version, spec } as Resource;
   });
-  return { nodeId: header.node_id, savedAt: header.saved_at, versions: header.versions, entries };
+  const { node_id: nodeId, saved_at: savedAt, versions } = header;
+  return { nodeId, savedAt, versions, entries, ttls };
 }

@@ -1,6 +1,6 @@
 // One kind of Pillion's resources from the control plane: decoding, applying, versions and TTLs.
-import { setImmediate as nextTurn } from 'node:timers/promises';
 import type { Timer } from '../base/clock.js';
+import { Slices, type Steps } from '../base/slices.js';
 import type { XdsResource } from '../model/ads.js';
 import {
   describeRejection,
@@ -10,14 +10,23 @@ import {
   type Kind,
   type Rejection,
   type Resource,
+  type ResourceKey,
 } from '../model/resource.js';
-import { decodeMessage, peekName } from '../model/wire.js';
+import { decodeInSteps, peekName } from '../model/wire.js';
 import type { Engine } from '../runtime/engine.js';
 import type { Delivery, Subscriber } from './ads-client.js';
 
-const DECODES_PER_TURN = 1000;
 const MAX_REPORTED = 100;
 const MAX_LINE = 1000;
+
+/** A response, decoded. */
+interface Batch {
+  /** Every name in it, with its TTL. */
+  readonly ttls: Map<string, number | undefined>;
+  readonly heartbeats: Set<string>;
+  readonly put: Resource[];
+  readonly rejections: Map<string, Rejection>;
+}
 
 function ttlOf({ ttl }: XdsResource): number | undefined {
   return ttl ? Number(ttl.seconds.toString()) * 1000 + ttl.nanos / 1e6 : undefined;
@@ -44,8 +53,11 @@ export class Subscription implements Subscriber {
     return Object.fromEntries(this.held().map(({ name, version = '' }) => [name, version]));
   }
 
-  ttl(name: string): number | undefined {
-    return this.leases.get(name)?.ttl;
+  /** Of those that have one. */
+  ttls(): Map<string, number> {
+    const ttls = new Map<string, number>();
+    for (const [name, { ttl }] of this.leases) ttls.set(name, ttl);
+    return ttls;
   }
 
   /** The resource goes `ttl` ms from now, unless this is called again. Undefined keeps it. */
@@ -60,30 +72,22 @@ export class Subscription implements Subscriber {
   }
 
   async receive(delivery: Delivery): Promise<string> {
-    const { kind } = this;
-    const { entries, put, rejections } = await this.decode(delivery);
-    const onlyHeartbeats =
-      entries.size > 0 && delivery.resources.every(({ resource }) => !resource);
+    const slices = new Slices(this.engine.clock);
+    const batch = await slices.run(this.decode(delivery));
+    const { ttls, put, rejections } = batch;
+    const onlyHeartbeats = ttls.size > 0 && batch.heartbeats.size === ttls.size;
     // A resource too damaged to show its name may be any of those that seem absent.
-    const absenceSpeaks = delivery.removed === null && !onlyHeartbeats && !entries.has('');
-    const known = absenceSpeaks
-      ? [...this.held().map(({ name }) => name), ...this.rejections.keys()]
-      : [];
-    const removed = delivery.removed ?? known.filter((name) => !entries.has(name));
-
-    const remove = removed.map((name) => ({ kind, name }));
+    const absenceSpeaks = delivery.removed === null && !onlyHeartbeats && !ttls.has('');
+    const remove = await slices.run(
+      absenceSpeaks ? this.absentFrom(batch) : this.keysOf(delivery.removed ?? []),
+    );
     for (const rejection of await this.engine.apply({ source: 'control', put, remove })) {
       rejections.set(rejection.name, rejection);
     }
-    for (const name of removed) this.forget(name);
-    for (const [name, entry] of entries) {
-      if (rejections.has(name)) continue;
-      if (entry.resource) this.rejections.delete(name);
-      if (entry.resource || this.leases.has(name)) this.lease(name, ttlOf(entry));
-    }
+    await new Slices(this.engine.clock).run(this.record(batch, remove));
     if (rejections.size === 0) this.version = delivery.version;
     this.answered = true;
-    if (!onlyHeartbeats || removed.length > 0) this.onChange();
+    if (!onlyHeartbeats || remove.length > 0) this.onChange();
     return this.report([...rejections.values()]);
   }
 
@@ -92,35 +96,70 @@ export class Subscription implements Subscriber {
   }
 
   private held(): Resource[] {
-    return [...this.engine.store.from('control')].filter(({ kind }) => kind === this.kind);
+    return this.engine.store.list('control', this.kind);
   }
 
-  private async decode({ resources }: Delivery): Promise<{
-    entries: Map<string, XdsResource>;
-    put: Resource[];
-    rejections: Map<string, Rejection>;
-  }> {
+  private *decode({ resources }: Delivery): Steps<Batch> {
     const { kind } = this;
-    const entries = new Map<string, XdsResource>();
-    const decoded: Resource[] = [];
-    const rejections = new Map<string, Rejection>();
-    for (const [index, entry] of resources.entries()) {
-      const any = entry.resource;
+    const batch: Batch = { ttls: new Map(), heartbeats: new Set(), put: [], rejections: new Map() };
+    const { ttls, put, rejections } = batch;
+    for (const entry of resources) {
+      yield;
+      const { resource: any, version } = entry;
       const name = entry.name || (any && peekName(any.value)) || '';
-      const resource = { kind, name, version: entry.version, spec: {} } as Resource;
       try {
-        if (entries.has(name)) throw new Error('the name is given twice in one response');
-        entries.set(name, entry);
-        if (!any) continue;
+        if (ttls.has(name)) throw new Error('the name is given twice in one response');
+        ttls.set(name, ttlOf(entry));
+        if (!any) {
+          batch.heartbeats.add(name);
+          continue;
+        }
         if (any.type_url !== this.typeUrl) throw new Error(`its type is ${any.type_url}`);
-        resource.spec = decodeMessage(KINDS[kind].message, any.value);
-        decoded.push(resource);
+        const spec = yield* decodeInSteps(KINDS[kind].message, any.value);
+        // Equal strings are still two, and one of them is enough to keep.
+        if (spec.name === name) spec.name = name;
+        put.push({ kind, name, version, spec } as Resource);
       } catch (error) {
-        rejections.set(name, rejectionOf(resource, error));
+        rejections.set(name, rejectionOf({ kind, name, spec: {} } as Resource, error));
       }
-      if (index % DECODES_PER_TURN === DECODES_PER_TURN - 1) await nextTurn();
     }
-    return { entries, put: decoded.filter(({ name }) => !rejections.has(name)), rejections };
+    return rejections.size === 0
+      ? batch
+      : { ...batch, put: put.filter(({ name }) => !rejections.has(name)) };
+  }
+
+  private *keysOf(names: Iterable<string>): Steps<ResourceKey[]> {
+    const keys: ResourceKey[] = [];
+    for (const name of names) {
+      keys.push({ kind: this.kind, name });
+      yield;
+    }
+    return keys;
+  }
+
+  private *absentFrom({ ttls }: Batch): Steps<ResourceKey[]> {
+    const keys: ResourceKey[] = [];
+    for (const known of [this.held(), [...this.rejections.values()]]) {
+      for (const { kind, name } of known) {
+        if (!ttls.has(name)) keys.push({ kind, name });
+        yield;
+      }
+    }
+    return keys;
+  }
+
+  /** Brings the leases and the standing refusals in line with a response that has been applied. */
+  private *record({ ttls, heartbeats, rejections }: Batch, removed: ResourceKey[]): Steps {
+    for (const { name } of removed) {
+      this.forget(name);
+      yield;
+    }
+    for (const [name, ttl] of ttls) {
+      if (rejections.has(name)) continue;
+      if (!heartbeats.has(name)) this.rejections.delete(name);
+      if (!heartbeats.has(name) || this.leases.has(name)) this.lease(name, ttl);
+      yield;
+    }
   }
 
   /** The text of the NACK: one line for each resource. */

@@ -83,11 +83,6 @@ export const adsService = {
   delta: method<DeltaResponse>('DeltaAggregatedResources', 'Delta'),
 };
 
-/** Opens the wrapper that carries a TTL in the state-of-the-world variant. */
-export function unwrapResource(bytes: Uint8Array): XdsResource {
-  return root.lookupType(`${PACKAGE}.Resource`).decode(bytes) as unknown as XdsResource;
-}
-
 export function nodeWithLabels(id: string, labels: Record<string, string>): XdsNode {
   const fields = Object.entries(labels).map(([key, stringValue]) => [key, { stringValue }]);
   return { id, metadata: { fields: Object.fromEntries(fields) } };

@@ -124,13 +124,16 @@ export class FieldError extends Error {
   }
 }
 
+export function placed(field: FieldPath, error: unknown): FieldError {
+  return error instanceof FieldError ? error.under(field) : new FieldError(field, messageOf(error));
+}
+
 /** Runs `work`, and places whatever it throws at or under `field`. */
 export function within<T>(field: FieldPath, work: () => T): T {
   try {
     return work();
   } catch (error) {
-    if (error instanceof FieldError) throw error.under(field);
-    throw new FieldError(field, messageOf(error));
+    throw placed(field, error);
   }
 }
 

@@ -62,11 +62,17 @@ export function methodsOf(service: string): Record<string, MethodDescriptor> {
   return items[service].methods ?? {};
 }
 
+const enums = new Map<string, ReadonlyMap<number, string>>();
+
 /** The short word of each value, by number. The word of 0 is "unspecified". */
-export function enumWords(name: string): Map<number, string> {
+export function enumWords(name: string): ReadonlyMap<number, string> {
+  const known = enums.get(name);
+  if (known !== undefined) return known;
   const values = Object.entries(items[name].values ?? {});
   const prefixLength = values[0][0].length - 'UNSPECIFIED'.length;
-  return new Map(values.map(([word, id]) => [id, word.slice(prefixLength).toLowerCase()]));
+  const words = new Map(values.map(([word, id]) => [id, word.slice(prefixLength).toLowerCase()]));
+  enums.set(name, words);
+  return words;
 }
 
 /** Sets a field, unless the value is one that protobuf cannot tell from an unset field. */

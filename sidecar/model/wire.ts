@@ -1,12 +1,15 @@
 // Specs to and from protobuf's wire format. A field that we do not know is refused, never skipped.
 import type { MethodDefinition, ServiceDefinition } from '@grpc/grpc-js';
 import protobuf from 'protobufjs/minimal.js';
-import { FieldError, within } from './resource.js';
+import { atOnce, type Steps } from '../base/slices.js';
+import { FieldError, placed } from './resource.js';
 import { enumWords, fieldsOf, methodsOf, setField, type FieldSchema, type Spec } from './schema.js';
 
 const VARINT = 0;
 const FIXED_64 = 1;
 const DELIMITED = 2;
+/** A long list is read and written this many items at a time. */
+const ITEMS_PER_STEP = 100;
 
 function wireType({ type }: FieldSchema): number {
   if (type === 'double') return FIXED_64;
@@ -36,28 +39,44 @@ function writeMessage(writer: protobuf.Writer, message: string, spec: Spec): pro
   for (const field of fieldsOf(message)) {
     const value = spec[field.key];
     if (value === undefined) continue;
-    for (const item of field.repeated ? (value as unknown[]) : [value])
-      writeValue(writer, field, item);
+    if (field.repeated) for (const item of value as unknown[]) writeValue(writer, field, item);
+    else writeValue(writer, field, value);
   }
   return writer;
 }
 
-function readDuration(reader: protobuf.Reader): number {
+/** Reads a length, and returns where what it measures ends. */
+function readEnd(reader: protobuf.Reader, limit: number): number {
+  const end = reader.uint32() + reader.pos;
+  checkEnd(end, limit);
+  return end;
+}
+
+function checkEnd(position: number, limit: number): void {
+  if (position > limit) throw new Error('index out of range: it runs past the end of its message');
+}
+
+function readDuration(reader: protobuf.Reader, end: number): number {
   let seconds = 0;
   let nanos = 0;
-  while (reader.pos < reader.len) {
+  while (reader.pos < end) {
     const tag = reader.uint32();
     if (tag === 0x08) seconds = Number(reader.int64().toString());
     else if (tag === 0x10) nanos = reader.int32();
     else throw new Error('not a duration');
   }
+  checkEnd(reader.pos, end);
   return seconds * 1000 + nanos / 1e6;
 }
 
-function readValue(reader: protobuf.Reader, field: FieldSchema): unknown {
+function readValue(reader: protobuf.Reader, field: FieldSchema, limit: number): unknown {
   switch (field.type) {
-    case 'string':
-      return (reader.bytes() as Buffer).toString('utf8');
+    case 'string': {
+      const end = readEnd(reader, limit);
+      const text = (reader.buf as Buffer).toString('utf8', reader.pos, end);
+      reader.pos = end;
+      return text;
+    }
     case 'bool':
       return reader.bool();
     case 'double':
@@ -65,9 +84,14 @@ function readValue(reader: protobuf.Reader, field: FieldSchema): unknown {
     case 'uint32':
       return reader.uint32();
     case 'duration':
-      return readDuration(protobuf.Reader.create(reader.bytes()));
-    case 'message':
-      return decodeMessage(field.typeName, reader.bytes());
+      return readDuration(reader, readEnd(reader, limit));
+    case 'message': {
+      const end = readEnd(reader, limit);
+      const fields = fieldsOf(field.typeName);
+      const spec: Spec = {};
+      while (reader.pos < end) readField(reader, fields, spec, end);
+      return spec;
+    }
     case 'enum': {
       const id = reader.int32();
       const word = enumWords(field.typeName).get(id);
@@ -77,39 +101,82 @@ function readValue(reader: protobuf.Reader, field: FieldSchema): unknown {
   }
 }
 
-function readField(reader: protobuf.Reader, fields: readonly FieldSchema[], spec: Spec): void {
+/** Reads one value into the spec. */
+function readInto(reader: protobuf.Reader, field: FieldSchema, spec: Spec, limit: number): void {
+  const list = spec[field.key] as unknown[] | undefined;
+  try {
+    const value = readValue(reader, field, limit);
+    checkEnd(reader.pos, limit);
+    if (!field.repeated) setField(spec, field, value);
+    // A list that starts empty takes room for 17 items, and most have one.
+    else if (list === undefined) spec[field.key] = [value];
+    else list.push(value);
+  } catch (error) {
+    throw placed(field.repeated ? [field.key, list?.length ?? 0] : [field.key], error);
+  }
+}
+
+function readField(
+  reader: protobuf.Reader,
+  fields: readonly FieldSchema[],
+  spec: Spec,
+  limit: number,
+): void {
   const tag = reader.uint32();
   const field = fields.find(({ id }) => id === tag >>> 3);
   if (field === undefined) throw new Error(`this sidecar does not know field number ${tag >>> 3}`);
-  const packed = field.repeated && (tag & 7) === DELIMITED && wireType(field) !== DELIMITED;
-  if (!packed && (tag & 7) !== wireType(field))
-    throw new FieldError([field.key], 'has the wrong wire type');
-  if (field.repeated) {
-    const items = packed ? protobuf.Reader.create(reader.bytes()) : reader;
-    if (packed && items.len === 0) return;
-    const list = (spec[field.key] ??= []) as unknown[];
-    do list.push(within([field.key, list.length], () => readValue(items, field)));
-    while (packed && items.pos < items.len);
+  if (field.repeated && (tag & 7) === DELIMITED && wireType(field) !== DELIMITED) {
+    const end = readEnd(reader, limit);
+    while (reader.pos < end) readInto(reader, field, spec, end);
     return;
   }
-  for (const other of fields) {
-    if (field.oneof !== undefined && other.oneof === field.oneof) delete spec[other.key];
+  if ((tag & 7) !== wireType(field)) throw new FieldError([field.key], 'has the wrong wire type');
+  if (field.oneof !== undefined) {
+    for (const { oneof, key } of fields) if (oneof === field.oneof && key in spec) delete spec[key];
   }
-  const value = within([field.key], () => readValue(reader, field));
-  setField(spec, field, value);
+  readInto(reader, field, spec, limit);
 }
 
 export function encodeMessage(message: string, spec: object): Buffer {
   return writeMessage(protobuf.Writer.create(), message, spec as Spec).finish() as Buffer;
 }
 
+/** The bytes of `encodeMessage`, in pieces that are each quick to make. */
+export function* encodeInPieces(message: string, spec: object): Generator<Buffer> {
+  let writer = protobuf.Writer.create();
+  let items = 0;
+  for (const field of fieldsOf(message)) {
+    const value = (spec as Spec)[field.key];
+    if (value === undefined) continue;
+    for (const item of field.repeated ? (value as unknown[]) : [value]) {
+      writeValue(writer, field, item);
+      if (++items % ITEMS_PER_STEP !== 0) continue;
+      yield writer.finish() as Buffer;
+      writer = protobuf.Writer.create();
+    }
+  }
+  yield writer.finish() as Buffer;
+}
+
 /** Throws a FieldError. */
 export function decodeMessage(message: string, bytes: Uint8Array): Spec {
-  const reader = protobuf.Reader.create(Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length));
+  return atOnce(decodeInSteps(message, bytes));
+}
+
+export function* decodeInSteps(message: string, bytes: Uint8Array): Steps<Spec> {
+  const reader = protobuf.Reader.create(
+    Buffer.isBuffer(bytes) ? bytes : Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length),
+  );
+  const fields = fieldsOf(message);
   const spec: Spec = {};
-  within([], () => {
-    while (reader.pos < reader.len) readField(reader, fieldsOf(message), spec);
-  });
+  try {
+    for (let count = 1; reader.pos < reader.len; count++) {
+      readField(reader, fields, spec, reader.len);
+      if (count % ITEMS_PER_STEP === 0) yield;
+    }
+  } catch (error) {
+    throw placed([], error);
+  }
   return spec;
 }
 

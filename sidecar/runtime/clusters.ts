@@ -1,5 +1,6 @@
 // Runs the Cluster and Server resources, in whatever order they arrive and leave.
 import type { Timer } from '../base/clock.js';
+import type { Steps } from '../base/slices.js';
 import { splitServerName, type Need, type ResourceOf } from '../model/resource.js';
 import type { Driver } from '../net/driver.js';
 import type { Shared } from '../stream/listener.js';
@@ -15,6 +16,8 @@ const REMOVAL_GRACE = 5000;
 
 export class Clusters {
   readonly running: Map<string, Cluster>;
+  /** By name, the needs of those running clusters that have any. */
+  private readonly clusterNeeds = new Map<string, readonly Need[]>();
   /** By name, the needs of those servers that have any. */
   private readonly serverNeeds = new Map<string, readonly Need[]>();
   /** The servers of clusters that are deleted, or not here yet. */
@@ -28,7 +31,7 @@ export class Clusters {
     private readonly driver: Driver,
     private readonly shared: Shared,
     private readonly shelves: Shelves & { readonly resolver: Resolvers },
-    private readonly isNamed: (cluster: string) => boolean,
+    private readonly findNamed: () => (cluster: string) => boolean,
     /** Is told of each resource that has checks, before it is put in force. It may refuse it. */
     private readonly admitChecks: (resource: ResourceOf<'cluster' | 'server'>) => void,
   ) {
@@ -46,7 +49,7 @@ export class Clusters {
       const known = this.live(name);
       const cluster =
         this.running.get(name) ?? new Cluster(name, settings, this.driver, this.shared);
-      if (complete || known === undefined) cluster.update(settings);
+      if (complete || known === undefined) this.update(cluster, settings);
       else this.warming.set(name, settings);
       if (known === undefined) this.admit(cluster);
     },
@@ -92,9 +95,7 @@ export class Clusters {
   }
 
   *users(): Generator<User> {
-    for (const [name, { settings }] of this.running) {
-      if (settings.needs.length > 0) yield { kind: 'cluster', name, needs: settings.needs };
-    }
+    for (const [name, needs] of this.clusterNeeds) yield { kind: 'cluster', name, needs };
     for (const [name, { needs }] of this.warming) yield { kind: 'cluster', name, needs };
     for (const [name, needs] of this.serverNeeds) yield { kind: 'server', name, needs };
   }
@@ -103,19 +104,31 @@ export class Clusters {
   warm(): void {
     for (const [name, settings] of this.warming) {
       if (prepareNeeds(settings.needs, this.shelves).length > 0) continue;
-      this.running.get(name)?.update(settings);
+      const cluster = this.running.get(name);
+      if (cluster !== undefined) this.update(cluster, settings);
       this.warming.delete(name);
     }
   }
 
   /** Lets go of the deleted clusters that no listener names any more. */
-  settle(): void {
-    for (const name of this.leaving.keys()) if (!this.isNamed(name)) this.drop(name);
+  *settle(): Steps {
+    if (this.leaving.size === 0) return;
+    const isNamed = this.findNamed();
+    for (const name of this.leaving.keys()) {
+      if (!isNamed(name)) this.drop(name);
+      yield;
+    }
   }
 
   /** Closes idle connections, and the others as they become idle. */
   close(): void {
     for (const name of this.running.keys()) this.drop(name);
+  }
+
+  private update(cluster: Cluster, settings: ClusterSettings): void {
+    cluster.update(settings);
+    if (settings.needs.length > 0) this.clusterNeeds.set(cluster.name, settings.needs);
+    else this.clusterNeeds.delete(cluster.name);
   }
 
   private admit(cluster: Cluster): void {
@@ -137,5 +150,6 @@ export class Clusters {
     const cluster = this.running.get(name);
     if (cluster !== undefined) this.shelves.resolver.retire(cluster);
     this.running.delete(name);
+    this.clusterNeeds.delete(name);
   }
 }

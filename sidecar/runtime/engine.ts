@@ -2,7 +2,15 @@
 import { SystemClock, type Clock } from '../base/clock.js';
 import { Diagnostics } from '../base/diagnostics.js';
 import { loadPart } from '../base/load.js';
-import type { Rejection, Resource, ResourceOf, ResourceSink, Update } from '../model/resource.js';
+import { Slices } from '../base/slices.js';
+import {
+  KIND_ORDER,
+  type Rejection,
+  type Resource,
+  type ResourceOf,
+  type ResourceSink,
+  type Update,
+} from '../model/resource.js';
 import { createDriver } from '../net/create-driver.js';
 import type { Driver, DriverName } from '../net/driver.js';
 import type { Filter } from '../stream/filter.js';
@@ -66,7 +74,7 @@ export class Engine implements ResourceSink {
       await this.peerGroups.settle();
       await this.logForwarders.settle();
       await this.listeners.settle();
-      this.clusters.settle();
+      await new Slices(this.clock).run(this.clusters.settle());
       shared.gate.wake();
       for (const shelf of Object.values(shelves)) shelf.settle();
     };
@@ -81,7 +89,7 @@ export class Engine implements ResourceSink {
       checks ??= new (loadPart<typeof Checks>('runtime/checks.js').Checks)(this, commandFolders);
       checks.admit(resource);
     };
-    this.clusters = new Clusters(driver, shared, named, (name) => this.isNamed(name), admitChecks);
+    this.clusters = new Clusters(driver, shared, named, () => this.namedClusters(), admitChecks);
     this.peerGroups = new PeerGroups(driver, shared, shelves, nodeId);
     this.logForwarders = new LogForwarders(driver, shared, named);
     this.listeners = new Listeners(
@@ -132,13 +140,18 @@ export class Engine implements ResourceSink {
    * What the control plane has given and could be served again: its accepted resources, except that
    * a listener which is still warming stands as the version that serves meanwhile.
    */
-  *lastGood(): Generator<Resource> {
+  lastGood(): Resource[] {
     const { warming, serving } = this.listeners;
-    for (const resource of this.store.from('control')) {
-      const waits = resource.kind === 'listener' && warming.has(resource.name);
-      const earlier = waits ? serving.get(resource.name)?.version.resource : undefined;
-      yield earlier !== undefined && earlier.locate === undefined ? earlier : resource;
-    }
+    const settled = (resource: Resource): Resource => {
+      const { name } = resource;
+      const earlier = warming.has(name) ? serving.get(name)?.version.resource : undefined;
+      return earlier !== undefined && earlier.locate === undefined ? earlier : resource;
+    };
+    const lists = KIND_ORDER.map((kind) => {
+      const resources = this.store.list('control', kind);
+      return kind === 'listener' ? resources.map(settled) : resources;
+    });
+    return ([] as Resource[]).concat(...lists);
   }
 
   /** The resources in force that name others. */
@@ -149,10 +162,12 @@ export class Engine implements ResourceSink {
     yield* this.listeners.users();
   }
 
-  private isNamed(cluster: string): boolean {
-    const usesIt = ({ needs }: User): boolean =>
-      needs.some(({ kind, name }) => kind === 'cluster' && name === cluster);
-    return this.listeners.names(cluster) || [...this.users()].some(usesIt);
+  /** Tells whether anything names a cluster, as things stand now. */
+  private namedClusters(): (cluster: string) => boolean {
+    const needed = new Set<string>();
+    for (const { needs } of this.users())
+      for (const { kind, name } of needs) if (kind === 'cluster') needed.add(name);
+    return (cluster) => needed.has(cluster) || this.listeners.names(cluster);
   }
 
   /** Stops accepting, lets streams finish for up to `deadline` ms, and then ends the rest. */

@@ -68,8 +68,13 @@ export class Shelf<K extends Kind, T> implements KindRunner<K> {
   }
 
   settle(): void {
-    for (const name of this.deleted) {
-      if (!this.uses(name).next().done) continue;
+    if (this.deleted.size === 0) return;
+    const unused = new Set(this.deleted);
+    for (const { needs } of this.users()) {
+      for (const { kind, name } of needs) if (kind === this.kind) unused.delete(name);
+      if (unused.size === 0) return;
+    }
+    for (const name of unused) {
       this.onChange(undefined, this.items.get(name));
       this.items.delete(name);
       this.deleted.delete(name);

@@ -1,5 +1,6 @@
 // Runs the Listener resources. A new version takes over only when the clusters that it names are warm.
 import type { Timer } from '../base/clock.js';
+import { Slices } from '../base/slices.js';
 import {
   describeKey,
   describeRejection,
@@ -13,7 +14,12 @@ import type { Driver } from '../net/driver.js';
 import type { Filter } from '../stream/filter.js';
 import { Listener, type Shared } from '../stream/listener.js';
 import type { Clusters } from './clusters.js';
-import { compileBinds, compileListener, type CompiledListener } from './compile/listener.js';
+import {
+  compileBinds,
+  compileListener,
+  compileListenerInSteps,
+  type CompiledListener,
+} from './compile/listener.js';
 import { prepareNeeds, type Shelves, type User } from './library.js';
 import { Ports, type Vacating } from './ports.js';
 import type { KindRunner } from './store.js';
@@ -90,7 +96,8 @@ export class Listeners implements KindRunner<'listener'> {
   }
 
   async put(resource: ResourceOf<'listener'>, update: Update): Promise<void> {
-    const version = { ...compileListener(resource, this.filters), resource };
+    const steps = compileListenerInSteps(resource, this.filters);
+    const version = { ...(await new Slices(this.driver.clock).run(steps)), resource };
     const inherited = version.binds.findIndex(({ fd }) => fd !== undefined);
     if (inherited >= 0 && resource.locate === undefined) {
       throw new FieldError(

@@ -1,8 +1,8 @@
 // The resources from every source, and the one path by which a change reaches the engine.
-import { setImmediate as nextTurn } from 'node:timers/promises';
-import { isDeepStrictEqual } from 'node:util';
 import type { Clock } from '../base/clock.js';
 import type { Diagnostics } from '../base/diagnostics.js';
+import { Slices, type Steps } from '../base/slices.js';
+import { sameSpec } from '../model/compare.js';
 import {
   describeRejection,
   FieldError,
@@ -48,8 +48,17 @@ export interface ApplyReport {
   readonly endedAt: number;
 }
 
-/** A large update lets requests run this often, in milliseconds. */
-const SLICE = 4;
+function* byKind<T extends ResourceKey>(keys: readonly T[]): Steps<Map<Kind, T[]>> {
+  const groups = new Map<Kind, T[]>();
+  for (let at = 0; at < keys.length; at++) {
+    const key = keys[at];
+    const group = groups.get(key.kind);
+    if (group === undefined) groups.set(key.kind, [key]);
+    else group.push(key);
+    if (at % 1000 === 999) yield;
+  }
+  return groups;
+}
 
 function topSource(layers: Layers): Source | undefined {
   return SOURCES.findLast((source) => layers[source] !== undefined);
@@ -66,7 +75,6 @@ export class Store implements ResourceSink {
     KIND_ORDER.map((kind) => [kind, new Map()]),
   ) as Record<Kind, Map<string, Layers>>;
   private tail: Promise<unknown> = Promise.resolve();
-  private sliceEnd = 0;
   private changed = 0;
   /** Each is told of every update, once it has settled. */
   readonly onApplied: ((report: ApplyReport) => void)[] = [];
@@ -118,34 +126,45 @@ export class Store implements ResourceSink {
     }
   }
 
+  /** As `from`, for one kind, and several times as fast. */
+  list(source: Source, kind: Kind): Resource[] {
+    const resources: Resource[] = [];
+    this.entries[kind].forEach(({ [source]: resource }) => {
+      if (resource) resources.push(resource);
+    });
+    return resources;
+  }
+
   /** What is new comes before what goes, and what is named before what names it. */
   private async run(given: Update): Promise<Rejection[]> {
     const { source, put = [] } = given;
-    const remove = given.complete ? this.missingFrom(source, put) : (given.remove ?? []);
+    const startedAt = this.clock.tick();
+    const slices = new Slices(this.clock);
+    const additions = await slices.run(byKind(put));
+    const remove = given.complete
+      ? await slices.run(this.missingFrom(source, additions))
+      : (given.remove ?? []);
+    const removals = await slices.run(byKind(remove));
     const update = { ...given, remove };
     const rejections: Rejection[] = [];
-    const startedAt = this.clock.tick();
-    this.sliceEnd = startedAt + SLICE;
     this.changed = 0;
 
     for (const kind of KIND_ORDER) {
-      for (const resource of put) {
-        if (resource.kind !== kind) continue;
+      for (const resource of additions.get(kind) ?? []) {
         try {
-          await this.put(resource, update);
+          await this.put(resource, update, slices);
         } catch (error) {
           rejections.push(rejectionOf(resource, error));
         }
-        if (this.clock.tick() > this.sliceEnd) await this.rest();
+        if (slices.spent) await slices.rest();
       }
     }
     // The last good copy of what was refused may need what the new whole has dropped.
     const removable = given.complete && rejections.length > 0 ? [] : KIND_ORDER.toReversed();
     for (const kind of removable) {
-      for (const key of remove) {
-        if (key.kind !== kind) continue;
+      for (const key of removals.get(kind) ?? []) {
         await this.remove(key, update);
-        if (this.clock.tick() > this.sliceEnd) await this.rest();
+        if (slices.spent) await slices.rest();
       }
     }
     await this.settle();
@@ -160,17 +179,25 @@ export class Store implements ResourceSink {
     return rejections;
   }
 
-  private async rest(): Promise<void> {
-    await nextTurn();
-    this.sliceEnd = this.clock.tick() + SLICE;
+  private *missingFrom(source: Source, given: Map<Kind, Resource[]>): Steps<ResourceKey[]> {
+    const missing: ResourceKey[] = [];
+    for (const kind of KIND_ORDER) {
+      const held = this.list(source, kind);
+      if (held.length === 0) continue;
+      const present = new Set<string>();
+      for (const { name } of given.get(kind) ?? []) {
+        present.add(name);
+        yield;
+      }
+      for (const resource of held) {
+        if (!present.has(resource.name)) missing.push(resource);
+        yield;
+      }
+    }
+    return missing;
   }
 
-  private missingFrom(source: Source, put: readonly Resource[]): ResourceKey[] {
-    const present = new Set(put.map(({ kind, name }) => `${kind} ${name}`));
-    return [...this.from(source)].filter(({ kind, name }) => !present.has(`${kind} ${name}`));
-  }
-
-  private async put(resource: Resource, update: Update): Promise<void> {
+  private async put(resource: Resource, update: Update, slices: Slices): Promise<void> {
     const { kind, name, spec } = resource;
     const { source } = update;
     if (spec.name !== name)
@@ -183,11 +210,13 @@ export class Store implements ResourceSink {
     };
 
     // The same resource sent again is no change, and so does not end a runtime overlay.
-    if (!isDeepStrictEqual(layers[source]?.spec, spec)) {
+    const known = layers[source];
+    if (!known || !(await slices.run(sameSpec(known.spec, spec)))) {
       if (source === 'file' && layers.control !== undefined) {
         runner.check(resource);
       } else {
-        await runner.put(resource, update);
+        const pending = runner.put(resource, update);
+        if (pending !== undefined) await pending;
         layers.runtime = undefined;
         this.changed++;
       }

@@ -18,8 +18,9 @@ export function whyCold({ clusters, resolvers, clock }: Engine): string | null {
   const now = clock.tick();
   for (const [name, cluster] of clusters.running) {
     const age = now - cluster.createdAt;
+    if (age >= CHECK_WAIT) continue;
     const servers = [...cluster.servers.values()];
-    if (age >= CHECK_WAIT || servers.some(({ usable }) => usable)) continue;
+    if (servers.some(({ usable }) => usable)) continue;
     if (servers.some(isRising)) return `cluster "${name}" waits for its first checks`;
     if (
       age < DNS_WAIT &&

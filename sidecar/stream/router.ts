@@ -7,6 +7,7 @@ import type { Cluster } from '../upstream/cluster.js';
 import type { RetrySettings } from '../upstream/retry.js';
 import type { Filter } from './filter.js';
 import type { Exchange } from './exchange.js';
+import { nextPlace, type RouteIndex } from './route-index.js';
 import type { TracingPolicy } from './tracing.js';
 
 export interface RouteTest {
@@ -72,6 +73,8 @@ export class Router {
     readonly defaultCluster: string | undefined,
     /** When it holds, a cluster that is not published will do. */
     private readonly force: Condition | null,
+    /** Null where there are few routes. */
+    private readonly index: RouteIndex | null = null,
   ) {}
 
   /** Sets the stream's route, and returns its cluster or why it has none; null if its filters are to answer. */
@@ -87,7 +90,15 @@ export class Router {
   private search(stream: Exchange): Cluster | Failure | null {
     const { routes } = this;
     const { clusters } = stream.listener.shared;
+    // Whoever asks why each route did not match is taken through them all.
+    const lists =
+      this.index === null || stream.observer?.onRoute ? null : this.index.candidates(stream);
     for (let i = 0; i < routes.length; i++) {
+      if (lists !== null) {
+        const place = nextPlace(lists, i);
+        if (place === Infinity) break;
+        i = place;
+      }
       const route = routes[i];
       const mismatch = route.mismatch(stream);
       stream.observer?.onRoute?.(i, mismatch?.wants ?? null);

@@ -243,7 +243,9 @@ export class Server {
   }
 
   update(settings: ServerSettings): void {
-    const moves = formatAddress(settings.address) !== formatAddress(this.settings.address);
+    const moves =
+      this.resolved !== null &&
+      formatAddress(settings.address) !== formatAddress(this.settings.address);
     if (moves && settings.dns === null) this.resolved = null;
     this.settings = settings;
     this.refresh('by its configuration');

@@ -9,6 +9,7 @@ import { CONTENDERS } from './contenders.js';
 import { fleetLimit, peerTraffic } from './fleet.js';
 import { footprint } from './footprint.js';
 import { largeBody } from './large-body.js';
+import { largePush, largeRequests } from './scale.js';
 import { manyServers } from './servers.js';
 import { tables } from './tables.js';
 import { tracing } from './tracing.js';
@@ -78,7 +79,9 @@ const BENCHMARKS = {
   'tcp-bulk': {
     title: 'The same bodies in TCP mode',
     run: (options) =>
-      compare({ pillion: { mode: 'tcp' }, haproxy: `mode tcp\n${SPLICE}` }, options, { size: 1 << 20 }),
+      compare({ pillion: { mode: 'tcp' }, haproxy: `mode tcp\n${SPLICE}` }, options, {
+        size: 1 << 20,
+      }),
   },
   footprint: { title: 'Memory, start and idleness', run: footprint },
   'tracing-sampled': {
@@ -90,6 +93,8 @@ const BENCHMARKS = {
     run: (options) => tracing(100, options),
   },
   servers: { title: 'Microseconds for a server, among 10 and among 10,000', run: manyServers },
+  scale: { title: '10,000 clusters, 100,000 servers and 10,000 routes, pushed', run: largePush },
+  'scale-requests': { title: 'A request at that size, and with one route', run: largeRequests },
   tables: { title: 'Stick tables', run: tables },
   'fleet-limit': { title: 'Five sidecars with a limit of 1,000 a second', run: fleetLimit },
   'peer-traffic': {
@@ -101,7 +106,11 @@ const BENCHMARKS = {
 
 const { values, positionals } = parseArgs({
   allowPositionals: true,
-  options: { rounds: { type: 'string', default: '5' }, seconds: { type: 'string', default: '3' }, only: { type: 'string' } },
+  options: {
+    rounds: { type: 'string', default: '5' },
+    seconds: { type: 'string', default: '3' },
+    only: { type: 'string' },
+  },
 });
 const names = positionals.length > 0 ? positionals : Object.keys(BENCHMARKS);
 const folder = mkdtempSync(join(tmpdir(), 'pillion-bench-'));

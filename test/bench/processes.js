@@ -32,8 +32,10 @@ async function accepts(port) {
 }
 
 /** Resolves once the program accepts connections on `port`. */
-export async function startServer(core, command, port) {
-  const child = spawn('taskset', ['-c', core, ...command], { stdio: ['ignore', 'ignore', 'pipe'] });
+export async function startServer(core, command, port, { ipc = false } = {}) {
+  const child = spawn('taskset', ['-c', core, ...command], {
+    stdio: ['ignore', 'ignore', 'pipe', ...(ipc ? ['ipc'] : [])],
+  });
   const exited = once(child, 'exit');
   let errors = '';
   child.stderr.on('data', (chunk) => (errors = (errors + chunk).slice(-4000)));
@@ -62,6 +64,15 @@ export async function startServer(core, command, port) {
     residentMegabytes() {
       const status = readFileSync(`/proc/${child.pid}/status`, 'utf8');
       return Number(/VmRSS:\s*(\d+)/.exec(status)[1]) / 1024;
+    },
+    peakMegabytes() {
+      const status = readFileSync(`/proc/${child.pid}/status`, 'utf8');
+      return Number(/VmHWM:\s*(\d+)/.exec(status)[1]) / 1024;
+    },
+    /** For a program that was started with `ipc`. */
+    async ask(question = {}) {
+      child.send(question);
+      return (await once(child, 'message'))[0];
     },
     async stop() {
       child.kill('SIGKILL');

@@ -1,7 +1,13 @@
 // Turns Cluster and Server resources into the settings that upstream/ works with.
 import { loadPart } from '../../base/load.js';
 import type * as Outputs from '../../filters/log/outputs.js';
-import { FieldError, splitServerName, within, type ResourceOf } from '../../model/resource.js';
+import {
+  FieldError,
+  splitServerName,
+  within,
+  type Need,
+  type ResourceOf,
+} from '../../model/resource.js';
 import { parseAddress } from '../../net/address.js';
 import type { ClusterSettings } from '../../upstream/cluster.js';
 import type * as Dns from '../../upstream/dns/compile.js';
@@ -29,13 +35,14 @@ import { compileHttp2, compilePool, compileTransport, USUAL_POOL } from './trans
 import { PLAIN } from '../../upstream/transport.js';
 
 const NO_CHANGES = {};
+const NO_NEEDS: readonly Need[] = [];
+const CHECKING_FIELDS = ['check', 'agent', 'track', 'stateLog'];
 
 function checkingOf(
   resource: ResourceOf<'cluster' | 'server'>,
   language: Language,
 ): Checking | null {
-  if (!['check', 'agent', 'track', 'stateLog'].some((key) => Reflect.get(resource.spec, key)))
-    return null;
+  if (!CHECKING_FIELDS.some((key) => Reflect.get(resource.spec, key))) return null;
   return loadPart<typeof Checks>('runtime/compile/checks.js').compileChecking(resource, language);
 }
 
@@ -143,7 +150,7 @@ export function compileServer(
     portOffset: inRange(['portOffset'], server.portOffset ?? 0, 0, 65_535),
     transport,
     pool,
-    needs: language.needs,
+    needs: language.needs.length > 0 ? language.needs : NO_NEEDS,
     weight: inRange(['weight'], server.weight ?? 1, 0, 65_535),
     initialWeight: (resource.initial ?? server).weight ?? 1,
     state: server.state ?? 'ready',

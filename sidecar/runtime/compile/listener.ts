@@ -1,5 +1,6 @@
 // Turns a Listener resource into the settings that streams work with.
 import { loadPart } from '../../base/load.js';
+import { atOnce, type Steps } from '../../base/slices.js';
 import { MAX_HEADERS } from '../../http/h1/head-parser.js';
 import type { BindIdentity } from '../../http/session.js';
 import type * as spec from '../../model/generated/types.js';
@@ -37,7 +38,7 @@ import {
 } from './fields.js';
 import { compileFilters } from './filters.js';
 import { compileLog } from './log.js';
-import { compileRoute } from './route.js';
+import { compileRoutes } from './route.js';
 import { Language } from './rules.js';
 import { compileTracing } from './tracing.js';
 import { compileAcceptor, compileHttp2 } from './transport.js';
@@ -124,17 +125,21 @@ export function compileBinds({ name, binds = [], mode, timeouts }: spec.Listener
   );
 }
 
-function namedClusters({ routes = [], defaultCluster }: spec.Listener): Map<string, FieldPath> {
+function* namedClusters({
+  routes = [],
+  defaultCluster,
+}: spec.Listener): Steps<Map<string, FieldPath>> {
   const names = new Map<string, FieldPath>();
   if (defaultCluster !== undefined) {
     names.set(checkName(['defaultCluster'], defaultCluster), ['defaultCluster']);
   }
-  routes.forEach(({ cluster, clusters = [] }, index) => {
+  for (const [index, { cluster, clusters = [] }] of routes.entries()) {
     if (cluster !== undefined) names.set(cluster, ['routes', index, 'cluster']);
     clusters.forEach(({ name = '', weight }, place) => {
       if (weight !== 0) names.set(name, ['routes', index, 'clusters', place, 'name']);
     });
-  });
+    yield;
+  }
   return names;
 }
 
@@ -174,6 +179,13 @@ export function compileListener(
   resource: ResourceOf<'listener'>,
   filters: readonly Filter[],
 ): CompiledListener {
+  return atOnce(compileListenerInSteps(resource, filters));
+}
+
+export function* compileListenerInSteps(
+  resource: ResourceOf<'listener'>,
+  filters: readonly Filter[],
+): Steps<CompiledListener> {
   const listener = resource.spec;
   checkName(['name'], listener.name);
   const { mode = 'http', timeouts = {} } = listener;
@@ -186,10 +198,10 @@ export function compileListener(
     mode === 'http' ||
     listener.tcpRequestContent?.some((rule) => rule.startsWith('switch-mode')) === true;
   if (!speaksHttp && httpOnly !== undefined) throw new FieldError([httpOnly], 'needs mode http');
-  const routes = (listener.routes ?? []).map((route, index) =>
-    within(['routes', index], () =>
-      compileRoute(route, speaksHttp ? 'http' : mode, language, index),
-    ),
+  const { routes, index } = yield* compileRoutes(
+    listener.routes ?? [],
+    speaksHttp ? 'http' : mode,
+    language,
   );
   const readsHello =
     !speaksHttp && listener.routes?.some(({ match }) => match?.hosts ?? match?.alpn) === true;
@@ -204,7 +216,7 @@ export function compileListener(
   if (binds.length === 0) throw new FieldError(['binds'], 'a listener needs at least one address');
   return {
     binds,
-    clusters: namedClusters(listener),
+    clusters: yield* namedClusters(listener),
     needs: [
       ...chainNeeds(listener),
       ...language.needs,
@@ -238,7 +250,7 @@ export function compileListener(
         ...own,
         ...(readsHello ? [new HelloFilter(timeouts.inspect ?? HELLO_WAIT)] : []),
       ],
-      router: new Router(routes, listener.defaultCluster, force),
+      router: new Router(routes, listener.defaultCluster, force, index),
       clientTimeout: wait('client', mode === 'tcp' ? 3_600_000 : 60_000),
       requestTimeout: wait('request', 10_000),
       keepAliveTimeout: wait('keepAlive', 300_000),

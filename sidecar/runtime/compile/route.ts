@@ -4,6 +4,7 @@ import type * as Mirrors from '../../filters/mirror.js';
 import type { Filter } from '../../stream/filter.js';
 import { loadPart } from '../../base/load.js';
 import { Regex } from '../../base/regex.js';
+import type { Steps } from '../../base/slices.js';
 import { isToken } from '../../http/headers.js';
 import type { RequestHead } from '../../http/message.js';
 import type * as spec from '../../model/generated/types.js';
@@ -11,6 +12,7 @@ import { FieldError, within } from '../../model/resource.js';
 import { toByteString } from '../../net/latin1.js';
 import { parseHello, type Hello } from '../../net/tls/hello.js';
 import type { Condition, RuleContext } from '../../rules/context.js';
+import { FEW_ROUTES, RouteIndex, withoutPort } from '../../stream/route-index.js';
 import { Route, type RouteTest, type Share } from '../../stream/router.js';
 import { checkName, inRange, optionalTimeout, required, share } from './fields.js';
 import { compileFilters } from './filters.js';
@@ -20,11 +22,6 @@ import { compileTracing } from './tracing.js';
 
 type RequestTest = (request: RequestHead) => boolean;
 type TextTest = (text: string) => boolean;
-
-function withoutPort(authority: string): string {
-  const colon = authority.lastIndexOf(':');
-  return colon > authority.lastIndexOf(']') ? authority.slice(0, colon) : authority;
-}
 
 function compileHost(entry: string, strictPort: boolean): TextTest {
   const pattern = required([], entry).toLowerCase();
@@ -61,6 +58,9 @@ function namesOf(context: RuleContext): Pick<Hello, 'serverName' | 'alpn'> | nul
   const hello = context.mode === 'tcp' ? parseHello(context.payload('request').bytes) : 'invalid';
   return typeof hello === 'string' ? null : hello;
 }
+
+const serverNameOf = (context: RuleContext): string => namesOf(context)?.serverName ?? '';
+const hostOf = ({ request }: RuleContext): string => request?.authority ?? '';
 
 function compileHelloTest({ hosts, alpn }: spec.RouteMatch, mode: spec.Mode): Condition | null {
   const isHost = hosts && mode === 'tcp' ? compileHosts(hosts) : null;
@@ -224,7 +224,7 @@ function faultAndMirrors({ fault, mirrors = [] }: spec.Route): Filter[] {
       ];
 }
 
-export function compileRoute(
+function compileRoute(
   route: spec.Route,
   mode: spec.Mode,
   language: Language,
@@ -265,4 +265,21 @@ export function compileRoute(
     optionalTimeout(['timeout'], route.timeout),
     compileTracing(route.tracing, language, ['routes', index]),
   );
+}
+
+export function* compileRoutes(
+  specs: readonly spec.Route[],
+  mode: spec.Mode,
+  language: Language,
+): Steps<{ routes: Route[]; index: RouteIndex | null }> {
+  const keys = specs.map(({ match }) => match ?? {});
+  const index =
+    specs.length > FEW_ROUTES ? new RouteIndex(keys, mode === 'tcp' ? serverNameOf : hostOf) : null;
+  const routes: Route[] = [];
+  for (const [place, route] of specs.entries()) {
+    routes.push(within(['routes', place], () => compileRoute(route, mode, language, place)));
+    index?.add(place);
+    yield;
+  }
+  return { routes, index };
 }
