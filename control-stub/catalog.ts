@@ -1,5 +1,5 @@
 // What the stub has to offer: the folder's resources, under those applied since it started.
-import { createHash } from 'node:crypto';
+import { hash } from 'node:crypto';
 import { selectorKey } from '../sidecar/config/files.js';
 import type { Selector } from '../sidecar/model/generated/types.js';
 import {
@@ -30,17 +30,20 @@ export interface Offer {
 }
 
 interface Slot {
-  folder: Offer[];
-  applied: Offer[];
+  folder: readonly Offer[];
+  applied: readonly Offer[];
   /** A Delete hides what the folder has. */
   hidden: boolean;
 }
 
+const EVERYONE: Selector = {};
+const NO_OFFERS: readonly Offer[] = [];
+
 export function hashOf(content: Buffer | string): string {
-  return createHash('sha256').update(content).digest('hex').slice(0, 16);
+  return hash('sha256', content).slice(0, 16);
 }
 
-function toOffer({ kind, spec }: Resource, selector: Selector = {}): Offer {
+function toOffer({ kind, spec }: Resource, selector = EVERYONE): Offer {
   const bytes = encodeMessage(KINDS[kind].message, spec);
   return { selector, bytes, version: hashOf(bytes) };
 }
@@ -111,13 +114,20 @@ export class Catalog {
   }
 
   apply({ selector, resources }: Group): readonly ResourceKey[] {
+    const key = selectorKey(selector);
     for (const resource of resources) {
       const slots = this.slots[resource.kind];
-      const slot = slots.get(resource.name) ?? { folder: [], applied: [], hidden: false };
-      const others = slot.applied.filter(
-        (offer) => selectorKey(offer.selector) !== selectorKey(selector),
-      );
-      slots.set(resource.name, { ...slot, applied: [...others, toOffer(resource, selector)] });
+      const {
+        folder = NO_OFFERS,
+        applied = NO_OFFERS,
+        hidden = false,
+      } = slots.get(resource.name) ?? {};
+      const others = applied.filter((offer) => selectorKey(offer.selector) !== key);
+      slots.set(resource.name, {
+        folder,
+        hidden,
+        applied: others.concat(toOffer(resource, selector)),
+      });
     }
     return resources;
   }

@@ -2,8 +2,10 @@
 import grpc from '@grpc/grpc-js';
 import type { Clock, Timer } from '../base/clock.js';
 import { messageOf, type Diagnostics } from '../base/diagnostics.js';
+import { Slices } from '../base/slices.js';
 import { adsService, type XdsNode, type XdsProtocol, type XdsRequest } from '../model/ads.js';
 import { readResponse, type XdsResponse } from '../model/ads-response.js';
+import { encodeHeldVersions, type HeldVersion } from '../model/ads-versions.js';
 import { CHANNEL_OPTIONS, clientCredentials, type TlsFiles } from '../model/rpc.js';
 
 const FIRST_BACKOFF = 250;
@@ -20,7 +22,7 @@ export interface Subscriber {
   readonly version: string;
   /** Without it the subscription is a wildcard. A change is a new object, and is sent after the next response. */
   readonly names?: ReadonlySet<string> | null;
-  heldVersions(): Record<string, string>;
+  heldVersions(): Iterable<HeldVersion>;
   /** Returns why the response is refused, or '' to acknowledge it. */
   receive(delivery: Delivery): Promise<string>;
 }
@@ -33,7 +35,9 @@ export interface AdsOptions {
   readonly pingInterval?: number;
 }
 
-type Call = grpc.ClientDuplexStream<XdsRequest, XdsResponse>;
+/** `held` is its initial resource versions, encoded. */
+type Request = XdsRequest & { held?: Uint8Array[] };
+type Call = grpc.ClientDuplexStream<Request, XdsResponse>;
 
 export class AdsClient {
   connected = false;
@@ -98,18 +102,20 @@ export class AdsClient {
     const client = this.openChannel();
     const { protocol } = this.options;
     const { path, requestSerialize } = adsService[protocol];
-    const call: Call = client.makeBidiStreamRequest<XdsRequest, XdsResponse>(
+    const call: Call = client.makeBidiStreamRequest<Request, XdsResponse>(
       path,
-      requestSerialize,
+      (request) => Buffer.concat([requestSerialize(request), ...(request.held ?? [])]),
       (bytes) => readResponse(protocol, bytes),
     );
     this.call = call;
-    // The loop below reports errors; one that comes after it has ended is of no interest.
-    call.on('error', () => {});
+    // The loop below reports the errors that come while it runs.
+    const errors: Error[] = [];
+    call.on('error', (error) => errors.push(error));
     try {
       this.watchChannel(client.getChannel(), call);
       this.told = new Map();
-      this.subscribe(call);
+      await this.subscribe(call);
+      if (errors.length > 0) throw errors[0];
       // Reading one response at a time leaves the rest to HTTP/2's flow control.
       for await (const response of call) await this.answer(call, response);
     } finally {
@@ -138,7 +144,7 @@ export class AdsClient {
   }
 
   /** Asks for what the stream has not been told of. An empty first list would be a wildcard, so that waits. */
-  private subscribe(call: Call): void {
+  private async subscribe(call: Call): Promise<void> {
     for (const subscriber of this.subscribers) {
       const { typeUrl, version, names = null } = subscriber;
       const told = this.told.get(subscriber);
@@ -157,11 +163,14 @@ export class AdsClient {
           resourceNames: [...(names ?? [])],
         });
       } else {
+        const versions = told === undefined ? subscriber.heldVersions() : [];
+        const held = await new Slices(this.clock).run(encodeHeldVersions(versions));
+        if (!call.writable) return;
         call.write({
           ...request,
           resourceNamesSubscribe: lacking(names, told?.names),
           resourceNamesUnsubscribe: lacking(told?.names, names),
-          initialResourceVersions: told === undefined ? subscriber.heldVersions() : undefined,
+          held,
         });
       }
     }
@@ -191,6 +200,6 @@ export class AdsClient {
       errorDetail,
       resourceNames: [...(told.names ?? [])],
     });
-    this.subscribe(call);
+    await this.subscribe(call);
   }
 }

@@ -8,6 +8,7 @@ import { decodeAny } from '../config/envoy/schema.js';
 import type { EnvoyKind } from '../config/envoy/site.js';
 import { World } from '../config/envoy/world.js';
 import { nodeWithLabels, type XdsResource } from '../model/ads.js';
+import type { HeldVersion } from '../model/ads-versions.js';
 import { describeRejection, FieldError } from '../model/resource.js';
 import type { Engine } from '../runtime/engine.js';
 import { AdsClient, type Delivery, type Subscriber } from './ads-client.js';
@@ -46,8 +47,8 @@ class Feed implements Subscriber {
     this.names = wildcard ? null : new Set();
   }
 
-  heldVersions(): Record<string, string> {
-    return Object.fromEntries([...this.held].map(([name, { version }]) => [name, version]));
+  *heldVersions(): Generator<HeldVersion> {
+    for (const [name, { version }] of this.held) yield { name, version };
   }
 }
 

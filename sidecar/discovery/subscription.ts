@@ -49,8 +49,8 @@ export class Subscription implements Subscriber {
     this.typeUrl = typeUrl(kind);
   }
 
-  heldVersions(): Record<string, string> {
-    return Object.fromEntries(this.held().map(({ name, version = '' }) => [name, version]));
+  heldVersions(): Resource[] {
+    return this.held();
   }
 
   /** Of those that have one. */

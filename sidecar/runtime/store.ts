@@ -30,8 +30,12 @@ export interface KindRunner<K extends Kind> {
 
 export type Runners = { [K in Kind]: KindRunner<K> };
 
-/** One name in each source. Null is a deletion at runtime, which hides the earlier sources. */
-type Layers = Record<Source, Resource | null | undefined>;
+/** One kind in each source. Null is a deletion at runtime, which hides the earlier sources. */
+interface Layers {
+  readonly file: Map<string, Resource>;
+  readonly control: Map<string, Resource>;
+  readonly runtime: Map<string, Resource | null>;
+}
 
 export interface StoredResource {
   readonly source: Source;
@@ -60,20 +64,16 @@ function* byKind<T extends ResourceKey>(keys: readonly T[]): Steps<Map<Kind, T[]
   return groups;
 }
 
-function topSource(layers: Layers): Source | undefined {
-  return SOURCES.findLast((source) => layers[source] !== undefined);
-}
-
-function inForce(layers: Layers | undefined): StoredResource | undefined {
-  const source = layers && topSource(layers);
-  const resource = source && layers[source];
+function inForce(layers: Layers, name: string): StoredResource | undefined {
+  const source = SOURCES.findLast((one) => layers[one].has(name));
+  const resource = source && layers[source].get(name);
   return resource ? { source, resource } : undefined;
 }
 
 export class Store implements ResourceSink {
   private readonly entries = Object.fromEntries(
-    KIND_ORDER.map((kind) => [kind, new Map()]),
-  ) as Record<Kind, Map<string, Layers>>;
+    KIND_ORDER.map((kind) => [kind, { file: new Map(), control: new Map(), runtime: new Map() }]),
+  ) as Record<Kind, Layers>;
   private tail: Promise<unknown> = Promise.resolve();
   private changed = 0;
   /** Each is told of every update, once it has settled. */
@@ -105,34 +105,33 @@ export class Store implements ResourceSink {
 
   /** The version of a resource that is in force. */
   get<K extends Kind>(kind: K, name: string): ResourceOf<K> | undefined {
-    return inForce(this.entries[kind].get(name))?.resource as ResourceOf<K> | undefined;
+    return inForce(this.entries[kind], name)?.resource as ResourceOf<K> | undefined;
   }
 
   /** Every resource in force. */
   *all(): Generator<StoredResource> {
     for (const kind of KIND_ORDER) {
-      for (const layers of this.entries[kind].values()) {
-        const stored = inForce(layers);
-        if (stored !== undefined) yield stored;
+      const layers = this.entries[kind];
+      for (const source of SOURCES) {
+        for (const name of layers[source].keys()) {
+          if (SOURCES.find((one) => layers[one].has(name)) !== source) continue;
+          const stored = inForce(layers, name);
+          if (stored !== undefined) yield stored;
+        }
       }
     }
   }
 
   /** Every resource accepted from one source, hidden or not. */
   *from(source: Source): Generator<Resource> {
-    for (const kind of KIND_ORDER) {
-      for (const { [source]: resource } of this.entries[kind].values())
-        if (resource) yield resource;
-    }
+    for (const kind of KIND_ORDER) yield* this.list(source, kind);
   }
 
-  /** As `from`, for one kind, and several times as fast. */
+  /** As `from`, for one kind. It is one copy of memory, so it may be taken of any number in one turn. */
   list(source: Source, kind: Kind): Resource[] {
-    const resources: Resource[] = [];
-    this.entries[kind].forEach(({ [source]: resource }) => {
-      if (resource) resources.push(resource);
-    });
-    return resources;
+    const layers = this.entries[kind];
+    if (source !== 'runtime') return [...layers[source].values()];
+    return [...layers.runtime.values()].filter((resource) => resource !== null);
   }
 
   /** What is new comes before what goes, and what is named before what names it. */
@@ -203,48 +202,41 @@ export class Store implements ResourceSink {
     if (spec.name !== name)
       throw new FieldError(['name'], `must be the resource's name, "${name}"`);
     const runner = this.runners[kind] as KindRunner<Kind>;
-    const layers = this.entries[kind].get(name) ?? {
-      file: undefined,
-      control: undefined,
-      runtime: undefined,
-    };
+    const layers = this.entries[kind];
 
     // The same resource sent again is no change, and so does not end a runtime overlay.
-    const known = layers[source];
+    const known = layers[source].get(name);
     if (!known || !(await slices.run(sameSpec(known.spec, spec)))) {
-      if (source === 'file' && layers.control !== undefined) {
+      if (source === 'file' && layers.control.has(name)) {
         runner.check(resource);
       } else {
         const pending = runner.put(resource, update);
         if (pending !== undefined) await pending;
-        layers.runtime = undefined;
+        layers.runtime.delete(name);
         this.changed++;
       }
     }
-    layers[source] = resource;
-    this.entries[kind].set(name, layers);
+    layers[source].set(name, resource);
   }
 
   private async remove({ kind, name }: ResourceKey, update: Update): Promise<void> {
     const { source } = update;
-    const layers = this.entries[kind].get(name);
-    if (layers === undefined || (source !== 'runtime' && layers[source] === undefined)) return;
+    const layers = this.entries[kind];
+    const underlies = (): boolean => layers.file.has(name) || layers.control.has(name);
+    if (!layers[source].delete(name) && !(source === 'runtime' && underlies())) return;
     this.changed++;
-    const hidden = source === 'file' && layers.control !== undefined;
-    layers[source] = undefined;
-    if (hidden) return;
-    layers.runtime = undefined;
-    if (topSource(layers) === undefined) this.entries[kind].delete(name);
-    else if (source === 'runtime') layers.runtime = null;
+    if (source === 'file' && layers.control.has(name)) return;
+    if (source === 'runtime' && underlies()) layers.runtime.set(name, null);
+    else layers.runtime.delete(name);
 
     const runner = this.runners[kind] as KindRunner<Kind>;
-    const uncovered = inForce(layers)?.resource;
+    const uncovered = inForce(layers, name)?.resource;
     if (uncovered === undefined) return runner.remove(name);
     try {
       await runner.put(uncovered, update);
     } catch (error) {
       this.diagnostics.error('config', describeRejection(rejectionOf(uncovered, error)));
-      this.entries[kind].delete(name);
+      for (const one of SOURCES) layers[one].delete(name);
       runner.remove(name);
     }
   }

@@ -8,9 +8,11 @@ import { compare } from './compare.js';
 import { CONTENDERS } from './contenders.js';
 import { fleetLimit, peerTraffic } from './fleet.js';
 import { footprint } from './footprint.js';
+import { growth } from './growth.js';
 import { largeBody } from './large-body.js';
 import { largePush, largeRequests } from './scale.js';
 import { manyServers } from './servers.js';
+import { manyClients } from './stub.js';
 import { tables } from './tables.js';
 import { tracing } from './tracing.js';
 
@@ -95,6 +97,8 @@ const BENCHMARKS = {
   servers: { title: 'Microseconds for a server, among 10 and among 10,000', run: manyServers },
   scale: { title: '10,000 clusters, 100,000 servers and 10,000 routes, pushed', run: largePush },
   'scale-requests': { title: 'A request at that size, and with one route', run: largeRequests },
+  stub: { title: 'The control stub with 1,000 clients', run: manyClients },
+  growth: { title: 'The usual size, and ten times that', run: growth },
   tables: { title: 'Stick tables', run: tables },
   'fleet-limit': { title: 'Five sidecars with a limit of 1,000 a second', run: fleetLimit },
   'peer-traffic': {

@@ -60,8 +60,12 @@ function mesh(first, port, origin) {
   };
 }
 
-export function startStub(listen = '127.0.0.1:0') {
-  return ControlStub.start({ config: [], listen, diagnostics: new Diagnostics(() => {}) });
+function startStub() {
+  return ControlStub.start({
+    config: [],
+    listen: '127.0.0.1:0',
+    diagnostics: new Diagnostics(() => {}),
+  });
 }
 
 /** Keeps this process off the sidecar's core until the result is called. */
@@ -91,7 +95,8 @@ async function startRelay(target) {
   };
 }
 
-async function startSidecar(folder, probed) {
+/** A sidecar with a stub of its own. One that is `probed` can be asked about its pauses. */
+export async function startSidecar(folder, { probed = false, saves = true } = {}) {
   const stub = await startStub();
   const relay = await startRelay(stub.address);
   const [admin, port] = [await freePort(), await freePort()];
@@ -99,7 +104,8 @@ async function startSidecar(folder, probed) {
   const [node, script] = PILLION;
   const command = [
     ...[node, ...(probed ? ['--import', PROBE] : []), script, 'run'],
-    ...['--control', relay.address, '--admin', `127.0.0.1:${admin}`, '--state-dir', state],
+    ...['--control', relay.address, '--admin', `127.0.0.1:${admin}`],
+    ...(saves ? ['--state-dir', state] : []),
   ];
   const proxy = await startServer(PROXY_CORE, command, admin, { ipc: probed });
   await stub.whenSettled();
@@ -107,7 +113,7 @@ async function startSidecar(folder, probed) {
   const whenSaved = async (since) => {
     while (!(savedAt() > since)) await delay(10);
   };
-  await whenSaved(0);
+  if (saves) await whenSaved(0);
   return {
     ...proxy,
     stub,
@@ -137,10 +143,10 @@ async function statusOf(port, agent, { host, path }) {
 }
 
 /** Microseconds of the proxy's CPU for each request, over one second of load. */
-export async function requestCost(proxy, port, { host, path }, flags = []) {
+async function requestCost(proxy, { host, path }) {
   const before = proxy.cpuMicroseconds();
-  const url = `http://127.0.0.1:${port}${path}`;
-  const output = await runLoad(['wrk', '-t1', '-c64', '-d1s', `-HHost: ${host}`, ...flags, url]);
+  const url = `http://127.0.0.1:${proxy.port}${path}`;
+  const output = await runLoad(['wrk', '-t1', '-c64', '-d1s', `-HHost: ${host}`, url]);
   if (/Non-2xx|Socket errors/.test(output)) throw new Error(`requests failed:\n${output}`);
   return (proxy.cpuMicroseconds() - before) / Number(/(\d+) requests in/.exec(output)[1]);
 }
@@ -172,7 +178,7 @@ async function timeAdditions({ stub, port, savedAt }, origin) {
 async function withLargeSidecar(folder, probed, work) {
   const unpin = keepToLoadCore();
   const origin = await startOrigin(folder, { links: [{}] });
-  const sidecar = await startSidecar(folder, probed);
+  const sidecar = await startSidecar(folder, { probed });
   const address = `127.0.0.1:${origin.port}`;
   try {
     await work(sidecar, mesh(0, sidecar.port, address), address);
@@ -182,7 +188,7 @@ async function withLargeSidecar(folder, probed, work) {
   }
 }
 
-async function push({ stub }, specs) {
+export async function push({ stub }, specs) {
   stub.apply(specs);
   await stub.whenSettled();
   const refused = stub.status().sidecars[0].kinds.flatMap(({ rejections }) => rejections);
@@ -194,8 +200,6 @@ export function largePush({ folder }) {
     const rows = [];
     const phase = async (title, work) => {
       await sidecar.ask();
-      // The monitor misses a pause that starts before its first tick.
-      await delay(5);
       const [start, cpu] = [performance.now(), sidecar.cpuMicroseconds()];
       const result = await work();
       const times = [performance.now() - start, (sidecar.cpuMicroseconds() - cpu) / 1000];
@@ -224,13 +228,13 @@ export function largePush({ folder }) {
 
 export function largeRequests({ folder, rounds }) {
   return withLargeSidecar(folder, false, async (large, specs, origin) => {
-    const small = await startSidecar(folder, false);
+    const small = await startSidecar(folder);
     await push(small, mesh(CLUSTERS - 1, small.port, origin));
     await push(large, specs);
     await large.whenSaved(Date.now());
     const samples = [];
     for (let round = 0; round <= rounds; round++) {
-      const costOf = (sidecar) => requestCost(sidecar, sidecar.port, lastRequest(CLUSTERS));
+      const costOf = (sidecar) => requestCost(sidecar, lastRequest(CLUSTERS));
       samples.push([await costOf(small), await costOf(large)]);
     }
     const median = (pick) => quantile(samples.slice(1).map(pick), 0.5);

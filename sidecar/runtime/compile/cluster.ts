@@ -34,7 +34,10 @@ import { Language } from './rules.js';
 import { compileHttp2, compilePool, compileTransport, USUAL_POOL } from './transport.js';
 import { PLAIN } from '../../upstream/transport.js';
 
+// What is not configured is shared, as there may be very many clusters and servers.
 const NO_CHANGES = {};
+const USUAL_QUEUE = compileQueue();
+const USUAL_HTTP2 = compileHttp2();
 const NO_NEEDS: readonly Need[] = [];
 const CHECKING_FIELDS = ['check', 'agent', 'track', 'stateLog'];
 
@@ -67,7 +70,9 @@ export function compileCluster(resource: ResourceOf<'cluster'>): ClusterSettings
       () => new (loadPart<typeof Cookies>('filters/cookie.js').CookieFilter)(cookie),
     );
   const transport = cluster.transport ? compileTransport(cluster.transport, language) : PLAIN;
-  const pool = { ...USUAL_POOL, ...compilePool(cluster.pool, language) };
+  const pool = cluster.pool
+    ? { ...USUAL_POOL, ...compilePool(cluster.pool, language) }
+    : USUAL_POOL;
   const own = compileFilters(cluster.filters, language);
   const checking = checkingOf(resource, language);
   const sticks = cluster.stick === undefined ? [] : language.compiler.stickRules();
@@ -96,8 +101,10 @@ export function compileCluster(resource: ResourceOf<'cluster'>): ClusterSettings
     retry: retry === undefined ? USUAL_RETRY : compileRetry(retry),
     maxStreams: cluster.maxStreams ?? Infinity,
     balance,
-    queue: compileQueue(cluster.queue),
-    serverLimits: { ...NO_SERVER_LIMITS, ...cluster.serverLimits },
+    queue: cluster.queue ? compileQueue(cluster.queue) : USUAL_QUEUE,
+    serverLimits: cluster.serverLimits
+      ? { ...NO_SERVER_LIMITS, ...cluster.serverLimits }
+      : NO_SERVER_LIMITS,
     outliers: cluster.outliers === undefined ? null : compileOutliers(cluster.outliers),
     checking,
     forcesPersistence,
@@ -109,7 +116,7 @@ export function compileCluster(resource: ResourceOf<'cluster'>): ClusterSettings
     rules,
     transport,
     pool,
-    http2: compileHttp2(cluster.http2),
+    http2: cluster.http2 ? compileHttp2(cluster.http2) : USUAL_HTTP2,
   };
 }
 
