@@ -5,6 +5,7 @@ import { dirname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { build } from 'esbuild';
 import headers from 'node-api-headers';
+import { bundle } from './bundle.js';
 import { generate } from './generate.js';
 
 process.chdir(fileURLToPath(new URL('..', import.meta.url)));
@@ -19,8 +20,9 @@ function filesUnder(folder, ending) {
 
 async function compileSources() {
   const sources = ['sidecar', 'control-stub'].flatMap((folder) => filesUnder(folder, '.ts'));
-  await build({
+  const { metafile } = await build({
     entryPoints: sources,
+    metafile: true,
     outdir: 'dist',
     outbase: '.',
     format: 'esm',
@@ -31,6 +33,7 @@ async function compileSources() {
   const wanted = new Set(sources.map((source) => join('dist', source.replace(/ts$/, 'js'))));
   wanted.add(join('dist', PAGE, 'main.js'));
   for (const output of filesUnder('dist', '.js')) if (!wanted.has(output)) rmSync(output);
+  await bundle(metafile.outputs);
 }
 
 async function bundlePage() {
