@@ -42,7 +42,17 @@ export class Headers {
   }
 
   remove(name: string): void {
-    if (this.has(name)) this.removeIf((other) => other === name);
+    const fields = this.fields;
+    let kept = 0;
+    for (let i = 0; i < fields.length; i += 2) {
+      if (fields[i] === name) continue;
+      if (kept < i) {
+        fields[kept] = fields[i];
+        fields[kept + 1] = fields[i + 1];
+      }
+      kept += 2;
+    }
+    this.truncate(kept);
   }
 
   removeIf(unwanted: (name: string, value: string) => boolean): void {
@@ -53,7 +63,12 @@ export class Headers {
       fields[kept++] = fields[i];
       fields[kept++] = fields[i + 1];
     }
-    if (kept < fields.length) fields.length = kept;
+    this.truncate(kept);
+  }
+
+  /** Setting an array's length is a call into V8's runtime, and `pop` is not. */
+  truncate(length: number): void {
+    while (this.fields.length > length) this.fields.pop();
   }
 
   clone(): Headers {

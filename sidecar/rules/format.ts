@@ -58,9 +58,26 @@ function applyFlags(current: Flags, flags: readonly string[]): Flags {
 
 const isEncoded = (flags: Flags): boolean => flags.has('json') || flags.has('cbor');
 
+/** From this many pieces on, a format is worth a function of its own. */
+const MANY_PIECES = 12;
+
+/**
+ * V8 can inline calls that each have their own place in the source, and not those of a loop. The
+ * source has only the names p0, p1 and so on: no text from configuration enters it.
+ */
+function unrolled(pieces: readonly (string | Piece)[]): Format {
+  const names = pieces.map((_, index) => `p${index}`);
+  const terms = pieces.map(
+    (piece, at) => names[at] + (typeof piece === 'string' ? '' : '(context)'),
+  );
+  const source = `const [${names.join()}] = pieces; return (context) => ${terms.join(' + ')};`;
+  return new Function('pieces', source)(pieces) as Format;
+}
+
 function join(pieces: readonly (string | Piece)[]): Format {
   const [only] = pieces;
   if (pieces.length === 1) return typeof only === 'string' ? () => only : only;
+  if (pieces.length >= MANY_PIECES) return unrolled(pieces);
   return (context) => {
     let line = '';
     for (let i = 0; i < pieces.length; i++) {

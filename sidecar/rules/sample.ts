@@ -77,6 +77,7 @@ export function parseHex(text: string): Buffer {
 
 /** String's own methods would change bytes above 127 too. */
 export function lowerAscii(text: string): string {
+  if (!/[A-Z]/.test(text)) return text;
   return /[^\0-~]/.test(text)
     ? text.replace(/[A-Z]+/g, (run) => run.toLowerCase())
     : text.toLowerCase();

@@ -73,7 +73,10 @@ export function writeVariable([name = '', ...conditions]: readonly string[]): (
     const variables = scope(context);
     const tooLong =
       (typeof sample === 'string' || Buffer.isBuffer(sample)) && sample.length > MAX_VALUE_BYTES;
-    if (!tooLong && guards.every((guard) => guard(variables?.get(name), sample)))
+    if (
+      !tooLong &&
+      (guards.length === 0 || guards.every((guard) => guard(variables?.get(name), sample)))
+    )
       variables?.set(name, Buffer.isBuffer(sample) ? Buffer.from(sample) : sample);
   };
 }

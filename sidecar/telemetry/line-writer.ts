@@ -3,6 +3,7 @@ import { createWriteStream, openSync } from 'node:fs';
 import type { Writable } from 'node:stream';
 import { Timer, type Clock, type TimerOwner } from '../base/clock.js';
 import { messageOf, type Diagnostics } from '../base/diagnostics.js';
+import { writeLatin1 } from '../net/latin1.js';
 
 const BATCH_DELAY = 20;
 const BATCH_SIZE = 32 * 1024;
@@ -11,7 +12,9 @@ const MAX_UNWRITTEN = 4 * 1024 * 1024;
 export class LineWriter implements TimerOwner {
   dropped = 0;
   private output: Writable;
-  private batch = '';
+  /** Lines are copied here at once. As text they would be kept, in all their pieces, through collections. */
+  private readonly batch = Buffer.allocUnsafeSlow(BATCH_SIZE);
+  private used = 0;
   private lines = 0;
   private readonly timer: Timer;
 
@@ -27,18 +30,17 @@ export class LineWriter implements TimerOwner {
 
   /** The line is Latin-1, and ends with its newline. */
   write(line: string): void {
+    if (this.used + line.length > BATCH_SIZE) this.onTimer();
+    if (line.length > BATCH_SIZE) return this.send(Buffer.from(line, 'latin1'), 1);
     if (this.lines++ === 0) this.timer.start(BATCH_DELAY);
-    this.batch += line;
-    if (this.batch.length >= BATCH_SIZE) this.onTimer();
+    writeLatin1(this.batch, this.used, line);
+    this.used += line.length;
   }
 
   onTimer(): void {
-    const { output, batch, lines } = this;
-    this.batch = '';
-    this.lines = 0;
-    if (lines === 0) return;
-    if (!output.writable || output.writableLength > MAX_UNWRITTEN) this.dropped += lines;
-    else output.write(batch, 'latin1', (error) => void (error && (this.dropped += lines)));
+    const { batch, used, lines } = this;
+    this.used = this.lines = 0;
+    if (lines > 0) this.send(Buffer.from(batch.subarray(0, used)), lines);
   }
 
   /** Opens the file anew, after it has been rotated or a write has failed. */
@@ -58,6 +60,12 @@ export class LineWriter implements TimerOwner {
     this.timer.cancel();
     this.onTimer();
     return new Promise((resolve) => this.output.write('', () => resolve()));
+  }
+
+  private send(bytes: Buffer, lines: number): void {
+    const { output } = this;
+    if (!output.writable || output.writableLength > MAX_UNWRITTEN) this.dropped += lines;
+    else output.write(bytes, (error) => void (error && (this.dropped += lines)));
   }
 
   private get standardStream(): Writable | null {

@@ -19,6 +19,8 @@ for (const name of Object.keys(Object.fromEntries(NAMES.split(/\s+/).map((n) => 
   table[Buffer.from(name).reduce(hashStep, 0)] = name;
 }
 
+export const COMMON_NAMES: readonly string[] = table.filter((name) => name !== '');
+
 /** The common name that these token bytes spell, in any letter case, or ''. */
 export function knownName(hash: number, buffer: Buffer, start: number, end: number): string {
   const name = table[hash];

@@ -131,7 +131,7 @@ export class Framing {
       fields[kept++] = name;
       fields[kept++] = value;
     }
-    if (kept < fields.length) fields.length = kept;
+    headers.truncate(kept);
 
     if (connection === 'keep-alive') this.keepAlive = true;
     else if (connection !== '') this.readConnection(connection, headers);

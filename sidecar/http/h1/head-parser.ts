@@ -54,7 +54,8 @@ function isDigit(byte: number): boolean {
 }
 
 function skip(buffer: Buffer, at: number, end: number, allowed: number): number {
-  while (at < end && (BYTE_CLASS[buffer[at]] & allowed) !== 0) at++;
+  const classes = BYTE_CLASS;
+  while (at < end && (classes[buffer[at]] & allowed) !== 0) at++;
   return at;
 }
 
@@ -148,6 +149,7 @@ export class HeadParser {
     limits: HeadLimits,
     strict: boolean,
   ): boolean {
+    const classes = BYTE_CLASS;
     for (let count = 0; at < end; count++) {
       if (buffer[at] === CR || buffer[at] === LF) {
         this.fieldCount = count;
@@ -161,8 +163,7 @@ export class HeadParser {
       const mark = count * MARKS_PER_FIELD;
       let hash = 0;
       marks[mark] = at;
-      while (at < end && (BYTE_CLASS[buffer[at]] & TOKEN) !== 0)
-        hash = hashStep(hash, buffer[at++]);
+      while (at < end && (classes[buffer[at]] & TOKEN) !== 0) hash = hashStep(hash, buffer[at++]);
       if (at === end) return false;
       if (buffer[at] !== COLON || at === marks[mark]) throw malformed('invalid header name');
       marks[mark + 1] = at++;

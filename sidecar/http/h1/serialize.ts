@@ -6,56 +6,74 @@ import {
   type RequestHead,
   type ResponseHead,
 } from '../message.js';
+import { COMMON_NAMES } from './field-names.js';
 
 /** As `length`: pass Content-Length as it is, since it describes a body that is not sent. */
 const ANNOUNCED = -2;
-const CHUNKED = 'transfer-encoding: chunked\r\n';
+const CHUNKED = '\r\ntransfer-encoding: chunked';
+const CONTENT_LENGTH = '\r\ncontent-length: ';
+const END = '\r\n\r\n';
 
-function writeFields(headers: Headers, length: number): string {
+const OWN_FIELDS = ['content-length', 'te'];
+const LINE_STARTS = new Map(
+  COMMON_NAMES.filter((name) => !isHopByHop(name) && !OWN_FIELDS.includes(name)).map((name) => [
+    name,
+    ['\r\n', name, ': '].join(''),
+  ]),
+);
+
+/** Each line ending goes with the next field's name, as the cost of a head is that of its pieces. */
+function withFields(start: string, headers: Headers, length: number): string {
   const fields = headers.fields;
-  let text = '';
+  let text = start;
   let lengthDue = length > 0;
   for (let i = 0; i < fields.length; i += 2) {
     const name = fields[i];
-    if (name === 'content-length' && length !== ANNOUNCED) {
-      if (length >= 0) text += `content-length: ${length}\r\n`;
+    const lineStart = LINE_STARTS.get(name);
+    if (lineStart !== undefined) {
+      text = text + lineStart + fields[i + 1];
+    } else if (name === 'content-length' && length !== ANNOUNCED) {
+      if (length >= 0) text = text + CONTENT_LENGTH + length;
       length = UNKNOWN_LENGTH;
       lengthDue = false;
     } else if (name === 'te') {
-      if (wantsTrailers(fields[i + 1])) text += 'te: trailers\r\n';
+      if (wantsTrailers(fields[i + 1])) text += '\r\nte: trailers';
     } else if (!isHopByHop(name)) {
-      text += name + ': ' + fields[i + 1] + '\r\n';
+      text = text + '\r\n' + name + ': ' + fields[i + 1];
     }
   }
-  return lengthDue ? `${text}content-length: ${length}\r\n` : text;
+  return lengthDue ? text + CONTENT_LENGTH + length : text;
 }
 
-function connectionField(version: HttpVersion, keepAlive: boolean): string {
-  if (!keepAlive) return 'connection: close\r\n\r\n';
-  return version === '1.0' ? 'connection: keep-alive\r\n\r\n' : '\r\n';
+function ending(version: HttpVersion, keepAlive: boolean): string {
+  if (!keepAlive) return '\r\nconnection: close\r\n\r\n';
+  return version === '1.0' ? '\r\nconnection: keep-alive\r\n\r\n' : END;
+}
+
+function upgradeEnding(protocols: string): string {
+  return `\r\nupgrade: ${protocols}\r\nconnection: upgrade${END}`;
 }
 
 export function serializeRequest(head: RequestHead, keepAlive: boolean): string {
   const chunked = head.bodyLength === UNKNOWN_LENGTH;
   const version = head.version === '1.0' && !chunked ? '1.0' : '1.1';
-  const text =
-    `${head.method} ${head.target}${version === '1.1' ? ' HTTP/1.1\r\n' : ' HTTP/1.0\r\n'}` +
-    writeFields(head.headers, head.bodyLength) +
-    (chunked ? CHUNKED : '');
-  if (head.upgrade !== '') return `${text}upgrade: ${head.upgrade}\r\nconnection: upgrade\r\n\r\n`;
-  return text + connectionField(version, keepAlive);
+  const method = head.method === 'GET' ? 'GET ' : head.method + ' ';
+  const line = method + head.target + (version === '1.1' ? ' HTTP/1.1' : ' HTTP/1.0');
+  const text = withFields(line, head.headers, head.bodyLength) + (chunked ? CHUNKED : '');
+  return text + (head.upgrade === '' ? ending(version, keepAlive) : upgradeEnding(head.upgrade));
 }
 
-function statusLine(head: ResponseHead, version: HttpVersion): string {
-  return `${version === '1.1' ? 'HTTP/1.1 ' : 'HTTP/1.0 '}${head.status} ${head.reason}\r\n`;
+function statusLine({ status, reason }: ResponseHead, version: HttpVersion): string {
+  if (status === 200 && version === '1.1' && reason === 'OK') return 'HTTP/1.1 200 OK';
+  return `HTTP/${version} ${status} ${reason}`;
 }
 
 /** A 1xx head, or the one that opens a tunnel. */
 export function serializeInterim(head: ResponseHead, version: HttpVersion): string {
-  const text = statusLine(head, version) + writeFields(head.headers, UNKNOWN_LENGTH);
-  if (head.status !== 101) return `${text}\r\n`;
-  const protocols = head.headers.getAll('upgrade').join(', ');
-  return `${text}upgrade: ${protocols}\r\nconnection: upgrade\r\n\r\n`;
+  const text = withFields(statusLine(head, version), head.headers, UNKNOWN_LENGTH);
+  return (
+    text + (head.status === 101 ? upgradeEnding(head.headers.getAll('upgrade').join(', ')) : END)
+  );
 }
 
 export type BodyFraming = 'none' | 'length' | 'chunked' | 'close';
@@ -68,18 +86,18 @@ export function serializeResponse(
 ): string {
   let text = statusLine(head, version);
   if (framing === 'none') {
-    text += writeFields(head.headers, head.status === 204 ? UNKNOWN_LENGTH : ANNOUNCED);
+    text = withFields(text, head.headers, head.status === 204 ? UNKNOWN_LENGTH : ANNOUNCED);
   } else {
-    text += writeFields(head.headers, head.bodyLength);
+    text = withFields(text, head.headers, head.bodyLength);
     if (framing === 'chunked') text += CHUNKED;
-    else if (head.codings !== '') text += `transfer-encoding: ${head.codings}\r\n`;
+    else if (head.codings !== '') text += `\r\ntransfer-encoding: ${head.codings}`;
     else if (head.bodyLength === 0 && !head.headers.has('content-length')) {
-      text += 'content-length: 0\r\n';
+      text += `${CONTENT_LENGTH}0`;
     }
   }
-  return text + connectionField(version, keepAlive);
+  return text + ending(version, keepAlive);
 }
 
 export function serializeLastChunk(trailers: Headers | null): string {
-  return trailers === null ? '0\r\n\r\n' : `0\r\n${writeFields(trailers, UNKNOWN_LENGTH)}\r\n`;
+  return trailers === null ? '0\r\n\r\n' : withFields('0', trailers, UNKNOWN_LENGTH) + END;
 }

@@ -16,6 +16,7 @@
 #include <string.h>
 #include <sys/epoll.h>
 #include <sys/socket.h>
+#include <sys/syscall.h>
 #include <sys/un.h>
 #include <unistd.h>
 
@@ -206,8 +207,9 @@ static void finish_connect(loop_t *loop, int fd, uint32_t ready) {
   emit(loop, cause ? EVENT_ERROR : EVENT_CONNECTED, fd, -cause, 0, 0);
 }
 
+// Here and in send_chain, syscall() spares the two atomic operations of a cancellation point.
 static void read_from(loop_t *loop, int fd) {
-  ssize_t size = recv(fd, loop->arena + loop->read_used, READ_SIZE, 0);
+  ssize_t size = syscall(SYS_recvfrom, fd, loop->arena + loop->read_used, (size_t)READ_SIZE, 0, NULL, NULL);
   if (size > 0) {
     emit(loop, EVENT_DATA, fd, loop->read_used, loop->read_used + (int)size, 0);
     loop->read_used += (int)size;
@@ -319,7 +321,8 @@ static napi_value js_watch(napi_env env, napi_callback_info info) {
 static ssize_t send_chain(loop_t *loop, const segment_t *segment) {
   int fd = segment->fd;
   if (segment->next < 0) {
-    return send(fd, loop->arena + segment->start, segment->end - segment->start, MSG_NOSIGNAL);
+    size_t size = (size_t)(segment->end - segment->start);
+    return syscall(SYS_sendto, fd, loop->arena + segment->start, size, MSG_NOSIGNAL, NULL, 0);
   }
   struct iovec parts[MAX_IOV];
   struct msghdr message = {.msg_iov = parts};

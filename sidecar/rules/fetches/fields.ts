@@ -44,9 +44,12 @@ function headerFamily(side: Side, names: string[], whole = false): Family {
       const direction = directionFor(side, phase);
       return (context) => {
         const lines = fieldValues(context[direction]?.headers, name);
-        const single = whole || !lines.some((line) => line.includes(','));
-        // A rule may have left space around a value, which is sent as it is.
-        return (single ? lines : lines.flatMap(splitValues)).map(trimBlanks);
+        for (let i = 0; i < lines.length; i++) {
+          if (!whole && lines[i].includes(',')) return lines.flatMap(splitValues).map(trimBlanks);
+          // A rule may have left space around a value, which is sent as it is.
+          lines[i] = trimBlanks(lines[i]);
+        }
+        return lines;
       };
     },
     pick([, occurrence]) {

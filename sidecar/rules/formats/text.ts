@@ -37,15 +37,18 @@ function escaper(flags: Flags, inLog: boolean): (text: string) => string {
   const pattern = RegExp(unsafe.join('|'), 'g');
   const encode = (one: string): string =>
     backslashed.includes(one) ? `\\${one}` : `#${hex(one.charCodeAt(0), 2)}`;
-  return (text) => (text.search(pattern) < 0 ? text : text.replace(pattern, encode));
+  const any = RegExp(pattern.source);
+  return (text) => (any.test(text) ? text.replace(pattern, encode) : text);
 }
 
 export function textPiece(given: ValueItem, flags: Flags, inLog: boolean): Piece {
   const { kind, read, digits, plus } = inHex(given, flags);
   const missing = flags.has('Q') ? '""' : flags.has('M') ? '-' : '';
   if (digits !== undefined) return (context) => String(read(context)).padStart(digits, '0');
-  if (plus !== undefined) return (context) => (plus(context) ? '+' : '') + String(read(context));
-  if (kind === 'number' || kind === 'word') return (context) => String(read(context) ?? missing);
+  if (plus !== undefined)
+    return (context) => (plus(context) ? '+' : '') + (read(context) as number);
+  if (kind === 'number' || kind === 'word')
+    return (context) => '' + ((read(context) as number | string | undefined) ?? missing);
   const quote = flags.has('Q') ? '"' : '';
   const binary = flags.has('bin');
   const escape = escaper(flags, inLog);

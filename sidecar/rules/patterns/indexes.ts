@@ -149,6 +149,8 @@ export function parseMask(text: string, size: number): Ip {
 
 interface Networks {
   readonly mask: Ip;
+  /** Null for IPv6. */
+  readonly maskBits: number | null;
   readonly entries: Buckets<number | string>;
 }
 
@@ -170,9 +172,11 @@ export class NetworkIndex implements Index {
   find(sample: Sample): Entry | undefined {
     const address = toIp(sample);
     if (address === undefined) return undefined;
-    for (const { mask, entries } of this.groups) {
-      const comparable = mask.isV4 ? address.toV4() : address.toV6();
-      const found = comparable && entries.first(comparable.keyUnder(mask));
+    const bits = address.toNumber();
+    for (const { mask, maskBits, entries } of this.groups) {
+      if (maskBits !== null && bits === undefined) continue;
+      const key = maskBits === null ? address.toV6().keyUnder(mask) : (bits ?? 0) & maskBits;
+      const found = entries.first(key);
       if (found !== undefined) return found;
     }
     return undefined;
@@ -186,7 +190,13 @@ export class NetworkIndex implements Index {
     const mask = parseMask(bits ?? String(size * 8), size);
     let group = this.groups.find((one) => one.mask.bytes.equals(mask.bytes));
     if (group === undefined) {
-      this.groups.push((group = { mask, entries: new Buckets() }));
+      this.groups.push(
+        (group = {
+          mask,
+          maskBits: size === 4 ? mask.bytes.readInt32BE() : null,
+          entries: new Buckets(),
+        }),
+      );
       this.groups.sort(
         (a, b) => a.mask.bytes.length - b.mask.bytes.length || b.mask.bytes.compare(a.mask.bytes),
       );

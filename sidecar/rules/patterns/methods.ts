@@ -117,6 +117,15 @@ function withOperators(patterns: readonly string[]): string[] {
   return joined;
 }
 
+/** Up to this many, trying each pattern is cheaper than hashing the sample. */
+const FEW = 6;
+const COMPARISONS: Record<string, ((text: string, pattern: string) => boolean) | undefined> = {
+  str: (text, pattern) => text === pattern,
+  beg: (text, pattern) => text.startsWith(pattern),
+  end: (text, pattern) => text.endsWith(pattern),
+  sub: (text, pattern) => text.includes(pattern),
+};
+
 /** A test against patterns that never change. */
 export function compileMatcher(
   method: string,
@@ -124,6 +133,15 @@ export function compileMatcher(
   ignoreCase = false,
 ): Matcher {
   const index = createIndex(method, ignoreCase);
+  const compare = COMPARISONS[method];
+  if (compare !== undefined && patterns.length <= FEW) {
+    const wanted = ignoreCase ? patterns.map(lowerAscii) : patterns;
+    return (sample) => {
+      const text = ignoreCase ? lowerAscii(toText(sample)) : toText(sample);
+      for (let i = 0; i < wanted.length; i++) if (compare(text, wanted[i])) return true;
+      return false;
+    };
+  }
   const keys = ['int', 'len', 'version'].includes(method) ? withOperators(patterns) : patterns;
   keys.forEach((key, id) => index.add({ id, key, value: '' }));
   return (sample) => index.find(sample) !== undefined;
