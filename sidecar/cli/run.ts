@@ -9,6 +9,7 @@ import { parseDuration } from '../model/duration.js';
 import { peerAddressOf } from '../model/peer-address.js';
 import type { DriverName } from '../net/driver.js';
 import { findCgroup, ownLimit, parseMemoryLimit } from '../runtime/memory-source.js';
+import { restrainYoungGeneration } from '../runtime/young-generation.js';
 import { flag, listFlag, parsedBy } from './flags.js';
 import type { SidecarOptions } from './sidecar.js';
 import { keepAlive, stopSignal } from './signals.js';
@@ -181,6 +182,7 @@ async function run(given: RunFlags, command: Command): Promise<void> {
   diagnostics.info('sidecar', `started as "${nodeId}" on the ${sidecar.engine.driver.name} driver`);
 
   keepAlive();
+  restrainYoungGeneration(sidecar.engine.shared);
   const { cause, deadline } = await stopping;
   diagnostics.info('sidecar', `draining on ${cause}`);
   await sidecar.stop(Math.max(deadline - performance.now(), 0), drainDelay);

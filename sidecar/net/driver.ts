@@ -41,6 +41,8 @@ export interface ListeningSocket {
 export abstract class Driver {
   abstract readonly name: DriverName;
   readonly buffers = new BufferPool();
+  /** Node's sockets read into this, one at a time. */
+  readonly readBuffer = Buffer.allocUnsafeSlow(64 * 1024);
   /** Every connected socket, those that are still flushing after a close included. */
   readonly sockets = new Set<Socket>();
   /** Goes up whenever writes are flushed: what was written under the current number has not left. */

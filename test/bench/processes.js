@@ -10,6 +10,9 @@ import { promisify } from 'node:util';
 export const PROXY_CORE = '1';
 export const LOAD_CORE = '0';
 
+/** Node reads the certificates that this names before it runs any program, which can take 50 ms. */
+const ENVIRONMENT = { ...process.env, NODE_EXTRA_CA_CERTS: undefined };
+
 const running = new Set();
 process.on('exit', () => running.forEach((child) => child.kill('SIGKILL')));
 for (const signal of ['SIGINT', 'SIGTERM']) process.on(signal, () => process.exit(1));
@@ -34,6 +37,7 @@ async function accepts(port) {
 /** Resolves once the program accepts connections on `port`. */
 export async function startServer(core, command, port, { ipc = false } = {}) {
   const child = spawn('taskset', ['-c', core, ...command], {
+    env: ENVIRONMENT,
     stdio: ['ignore', 'ignore', 'pipe', ...(ipc ? ['ipc'] : [])],
   });
   const exited = once(child, 'exit');

@@ -8,6 +8,15 @@ const TABLE_SIZE = 4096;
 /** No field counts as less than 32 bytes, so this many fill the table. */
 const SLOTS = TABLE_SIZE / 32;
 
+/** By static index: names whose values repeat, and are no secrets that the time of a comparison could betray. */
+const REPEATING = [{ name: '' }, ...STATIC_FIELDS].map(({ name }) =>
+  /^(:authority|accept.*|cache-control|content-(type|length|encoding)|date|server|user-agent|vary)$/.test(
+    name,
+  ),
+);
+/** A longer text has a length of several bytes. */
+const SHORT_TEXT = 126;
+
 function corrupt(detail: string): ConnectionError {
   return new ConnectionError(ErrorCode.COMPRESSION_ERROR, detail);
 }
@@ -20,6 +29,8 @@ export class HpackDecoder {
   private size = 0;
   private capacity = TABLE_SIZE;
   private at = 0;
+  /** The last literal of each repeating name, for a peer that uses no table, as we do not. */
+  private readonly recent: (Field | undefined)[] = [];
 
   /** Null if the fields come to more than `maxBytes`; the table is kept in step all the same. */
   decode(buffer: Buffer, start: number, end: number, maxBytes: number): Field[] | null {
@@ -47,12 +58,26 @@ export class HpackDecoder {
   private literal(buffer: Buffer, end: number, first: number): Field {
     const indexing = first >= 0x40;
     const index = this.integer(buffer, end, indexing ? 0x3f : 0x0f);
+    const repeats = first < 0x10 && index < REPEATING.length && REPEATING[index];
+    const last = repeats && index < this.recent.length ? this.recent[index] : undefined;
+    if (last !== undefined && this.skipText(buffer, end, last.value)) return last;
     const known = index === 0 ? null : this.lookUp(index);
     const name = known === null ? this.text(buffer, end) : known.name;
     const kind = known === null ? kindOfName(name) : known.nameKind;
     const field = new Field(name, this.text(buffer, end), kind, !indexing && first >= 0x10);
     if (indexing) this.add(field);
+    else if (repeats && field.value.length <= SHORT_TEXT) this.recent[index] = field;
     return field;
+  }
+
+  /** Passes over the next string, if it is this text with no Huffman code. */
+  private skipText(buffer: Buffer, end: number, text: string): boolean {
+    const start = this.at + 1;
+    if (start + text.length > end || buffer[this.at] !== text.length) return false;
+    for (let i = 0; i < text.length; i++)
+      if (buffer[start + i] !== text.charCodeAt(i)) return false;
+    this.at = start + text.length;
+    return true;
   }
 
   private lookUp(index: number): Field {

@@ -12,8 +12,6 @@ import {
 import type { Socket, SocketHandler } from '../socket.js';
 import { fdOf, NodeSocket } from './socket.js';
 
-const READ_SIZE = 64 * 1024;
-
 function target({
   family,
   host,
@@ -24,7 +22,6 @@ function target({
 
 export class NodeDriver extends Driver {
   readonly name = 'node';
-  private readonly readBuffer = Buffer.allocUnsafeSlow(READ_SIZE);
 
   connect(endpoint: Endpoint, handler: SocketHandler, options?: ConnectOptions): Socket {
     const buffer = this.readBuffer;

@@ -2,6 +2,7 @@
 import type net from 'node:net';
 import type { Endpoint } from '../address.js';
 import type { Driver } from '../driver.js';
+import { readInto } from '../node/shared-reads.js';
 import { fdOf, NodeSocket } from '../node/socket.js';
 import type { TlsInfo } from './info.js';
 
@@ -38,6 +39,8 @@ export class TlsSocket extends NodeSocket {
     super(driver, info.raw, remote, local);
     this.plain = plain;
     info.raw.on('data', (chunk: Buffer) => this.onRead(chunk, chunk.length));
+    const { readBuffer } = driver;
+    readInto(info.raw, readBuffer, (length) => this.onRead(readBuffer, length));
   }
 
   override get tls(): TlsInfo {
