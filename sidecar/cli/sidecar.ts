@@ -15,6 +15,7 @@ import { TracingFilter } from '../filters/tracing/filter.js';
 import type { DriverName } from '../net/driver.js';
 import { drainInbound, pause } from '../runtime/drain.js';
 import { Engine } from '../runtime/engine.js';
+import type * as Heaps from '../runtime/memory-heap.js';
 import type { MemorySource } from '../runtime/memory-source.js';
 import { whyCold } from '../runtime/warmth.js';
 import type { Filter } from '../stream/filter.js';
@@ -105,9 +106,13 @@ export class Sidecar implements SidecarView {
       const restorer = await sidecar.recallState(options);
       registerServices(engine, () => sidecar.cliHost);
       sidecar.exports = await startExports(sidecar);
+      let heap: Heaps.V8Heap | undefined;
+      const heapOf = (): Heaps.V8Heap =>
+        (heap ??= new (loadPart<typeof Heaps>('runtime/memory-heap.js').V8Heap)());
+      engine.store.onLarge = () => heapOf().keepTight();
       if (options.memory) {
         const part = loadPart<typeof import('../runtime/memory.js')>('runtime/memory.js');
-        new part.MemoryGuard(engine, options.memory);
+        new part.MemoryGuard(engine, options.memory, heapOf());
         const limit = Math.round(options.memory.limit() / 2 ** 20);
         diagnostics.info('memory', `the limit is ${limit} MiB`);
       }

@@ -62,7 +62,17 @@ export interface DeltaResponse {
 export type XdsProtocol = 'delta' | 'sotw';
 
 const root = protobuf.Root.fromJSON(JSON.parse(descriptor));
+const RESOURCES_PER_PIECE = 200;
 const PACKAGE = 'envoy.service.discovery.v3';
+
+/** The writer keeps an object for each field until it finishes, so it is given a few resources at a time. */
+function encodeResponse(type: protobuf.Type, message: { resources?: object[] }): Buffer {
+  const { resources = [], ...head } = message;
+  const pieces = [type.encode(head).finish()];
+  for (let at = 0; at < resources.length; at += RESOURCES_PER_PIECE)
+    pieces.push(type.encode({ resources: resources.slice(at, at + RESOURCES_PER_PIECE) }).finish());
+  return Buffer.concat(pieces);
+}
 
 function method<Response>(name: string, prefix: string): MethodDefinition<XdsRequest, Response> {
   const request = root.lookupType(`${PACKAGE}.${prefix}DiscoveryRequest`);
@@ -73,7 +83,7 @@ function method<Response>(name: string, prefix: string): MethodDefinition<XdsReq
     responseStream: true,
     requestSerialize: (message) => request.encode(message).finish() as Buffer,
     requestDeserialize: (bytes) => request.decode(bytes) as unknown as XdsRequest,
-    responseSerialize: (message) => response.encode(message as object).finish() as Buffer,
+    responseSerialize: (message) => encodeResponse(response, message as object),
     responseDeserialize: (bytes) => response.decode(bytes) as Response,
   };
 }

@@ -1,5 +1,6 @@
 // What a resource is, and the contract between those who supply resources and the store.
 import { messageOf } from '../base/diagnostics.js';
+import type { Steps } from '../base/slices.js';
 import type * as spec from './generated/types.js';
 
 /**
@@ -64,6 +65,8 @@ export interface Need extends ResourceKey {
   field: FieldPath;
   /** Gets the compiled resource ready for this use. Throws if it is not fit for that. */
   prepare?(value: unknown): void;
+  /** The long part of `prepare`, for a value that nothing uses yet. */
+  prepareUnused?(value: unknown): Steps<unknown>;
   /** For a pattern set that is read from a file: its lines have values. */
   asMap?: boolean;
   /** The spec that it has unless a resource of its name is given. */

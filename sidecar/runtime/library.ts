@@ -34,9 +34,8 @@ export class Shelf<K extends Kind, T> implements KindRunner<K> {
     this.compile(resource);
   }
 
-  put(resource: ResourceOf<K>): void {
-    this.reload(resource);
-    this.deleted.delete(resource.name);
+  put(resource: ResourceOf<K>): void | Promise<void> {
+    this.accept(resource.name, this.compile(resource));
   }
 
   /** It stands as a deleted one does: until nothing names it, or a real one comes. */
@@ -48,8 +47,15 @@ export class Shelf<K extends Kind, T> implements KindRunner<K> {
 
   /** Compiles it again. One that is deleted stays so. */
   protected reload(resource: ResourceOf<K>): void {
-    const { name } = resource;
-    const item = this.compile(resource);
+    this.install(resource.name, this.compile(resource));
+  }
+
+  protected accept(name: string, item: T): void {
+    this.install(name, item);
+    this.deleted.delete(name);
+  }
+
+  private install(name: string, item: T): void {
     for (const [user, need] of this.uses(name)) {
       try {
         need.prepare?.(item);
@@ -81,7 +87,7 @@ export class Shelf<K extends Kind, T> implements KindRunner<K> {
     }
   }
 
-  private *uses(name: string): Generator<[User, Need]> {
+  protected *uses(name: string): Generator<[User, Need]> {
     for (const user of this.users()) {
       for (const need of user.needs)
         if (need.kind === this.kind && need.name === name) yield [user, need];

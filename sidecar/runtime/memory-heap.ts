@@ -13,6 +13,7 @@ export interface Heap {
 /** In percent. V8's own choice goes up to the most. */
 const LEAST_GROWTH = 10;
 const MOST_GROWTH = 300;
+const LARGE_GROWTH = 20;
 
 /**
  * A running V8 ignores --max-old-space-size, but reads its growth afresh at each full collection.
@@ -20,6 +21,7 @@ const MOST_GROWTH = 300;
  */
 export class V8Heap implements Heap {
   private growth = 0;
+  private most = MOST_GROWTH;
   private gc: (() => void) | null = null;
 
   fullness(): number {
@@ -30,11 +32,18 @@ export class V8Heap implements Heap {
   fit(free: number): void {
     // Half of what is free is left for buffers and sockets.
     const percent = (50 * free) / getHeapStatistics().used_heap_size;
-    const growth = Math.min(Math.max(Math.floor(percent / 10) * 10, LEAST_GROWTH), MOST_GROWTH);
+    const growth = Math.min(Math.max(Math.floor(percent / 10) * 10, LEAST_GROWTH), this.most);
     if (growth === this.growth) return;
     // Zero gives the choice back to V8.
     setFlagsFromString(`--heap-growing-percent=${growth === MOST_GROWTH ? 0 : growth}`);
     this.growth = growth;
+  }
+
+  /** For a large configuration, which lives long: V8 would let three times as much garbage gather. */
+  keepTight(): void {
+    if (this.most === LARGE_GROWTH) return;
+    this.most = LARGE_GROWTH;
+    if (this.growth === 0 || this.growth > LARGE_GROWTH) this.fit(Infinity);
   }
 
   collect(): void {

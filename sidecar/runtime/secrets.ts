@@ -99,7 +99,7 @@ export class SecretShelf extends Shelf<'secret', Tls.Secret> {
   override put(resource: ResourceOf<'secret'>): void {
     const { name } = resource;
     const stamp = stampOf(resource);
-    super.put(resource);
+    void super.put(resource);
     if (this.driver === null) return;
     const { chain, expiresAt } = this.items.get(name) as Tls.Secret;
     if (chain.length > 0 && expiresAt < Date.now()) {

@@ -1,19 +1,19 @@
 // Each kind of resource that others name, with how it is compiled and where streams find it.
 import { loadPart } from '../base/load.js';
 import type { Driver } from '../net/driver.js';
-import type * as Patterns from '../rules/patterns/set.js';
 import type * as Users from '../rules/users.js';
 import type { RingSettings, Shared } from '../stream/listener.js';
 import type { Ring } from '../telemetry/ring.js';
-import { checkName, required } from './compile/fields.js';
+import { checkName } from './compile/fields.js';
 import { compileRing } from './compile/log.js';
 import { Shelf, type User } from './library.js';
+import { PatternShelf } from './pattern-sets.js';
 import { Resolvers } from './resolvers.js';
 import { SecretShelf } from './secrets.js';
 import { createTableShelf } from './tables.js';
 
 export interface AllShelves {
-  readonly patternSet: Shelf<'patternSet', Patterns.PatternSet>;
+  readonly patternSet: PatternShelf;
   readonly userList: Shelf<'userList', Users.UserList>;
   readonly secret: SecretShelf;
   readonly resolver: Resolvers;
@@ -32,15 +32,7 @@ export function createShelves(
     secret: new SecretShelf(shared.secrets, users, driver, secretFolders),
     resolver: new Resolvers(users, driver),
     stickTable: createTableShelf(shared, users, driver?.clock),
-    patternSet: new Shelf(
-      'patternSet',
-      shared.patternSets,
-      ({ spec }) => {
-        required(['name'], spec.name);
-        return loadPart<typeof Patterns>('rules/patterns/set.js').PatternSet.from(spec);
-      },
-      users,
-    ),
+    patternSet: new PatternShelf(shared.patternSets, users, driver?.clock),
     ring: new Shelf('ring', shared.rings, compileRing, users, (next, old) => {
       const running = shared.outputs.get(`ring:${(next ?? old)?.name}`) as Ring | undefined;
       running?.configure(next);

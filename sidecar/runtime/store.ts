@@ -52,6 +52,8 @@ export interface ApplyReport {
   readonly endedAt: number;
 }
 
+const LARGE = 20_000;
+
 function* byKind<T extends ResourceKey>(keys: readonly T[]): Steps<Map<Kind, T[]>> {
   const groups = new Map<Kind, T[]>();
   for (let at = 0; at < keys.length; at++) {
@@ -78,6 +80,8 @@ export class Store implements ResourceSink {
   private changed = 0;
   /** Each is told of every update, once it has settled. */
   readonly onApplied: ((report: ApplyReport) => void)[] = [];
+  /** Is told before each update that may take the store past LARGE resources. */
+  onLarge: (() => void) | null = null;
 
   constructor(
     private readonly runners: Runners,
@@ -138,6 +142,8 @@ export class Store implements ResourceSink {
   private async run(given: Update): Promise<Rejection[]> {
     const { source, put = [] } = given;
     const startedAt = this.clock.tick();
+    const held = KIND_ORDER.reduce((sum, kind) => sum + this.entries[kind][source].size, 0);
+    if (held + put.length > LARGE) this.onLarge?.();
     const slices = new Slices(this.clock);
     const additions = await slices.run(byKind(put));
     const remove = given.complete

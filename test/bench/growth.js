@@ -6,7 +6,7 @@ import { printTable } from './report.js';
 import { keepToLoadCore, lastRequest, push, routeOf, startSidecar } from './scale.js';
 import { startOrigin } from './traffic.js';
 
-const REQUESTS = 12_000;
+const REQUESTS = 8000;
 const HELD_REQUESTS = 500;
 
 const times = (count, make) => Array.from({ length: count }, (_, index) => make(index));
@@ -27,7 +27,12 @@ async function connect({ port, sockets }, count, head) {
 function mapJob(rule, keyOf) {
   return {
     usual: 10_000,
-    grow: ({ sidecar, listener }, size) =>
+    prepare: ({ sidecar, listener }) =>
+      push(sidecar, {
+        patternSets: [{ name: 'm' }],
+        listeners: [{ ...listener, httpRequest: [`set-header x-found %[${rule}(m,none)]`] }],
+      }),
+    grow: ({ sidecar }, size) =>
       push(sidecar, {
         patternSets: [
           {
@@ -35,7 +40,6 @@ function mapJob(rule, keyOf) {
             entries: times(size, (index) => ({ key: keyOf(index), value: `v${index}` })),
           },
         ],
-        listeners: [{ ...listener, httpRequest: [`set-header x-found %[${rule}(m,none)]`] }],
       }),
   };
 }
@@ -105,8 +109,9 @@ async function measure(job, size, folder, origins) {
     listeners: [{ ...listener, routes: [{ match: { path: '/held' }, cluster: 'held' }] }],
   });
   const request = job.request?.(size);
-  await requestCost(sidecar, request);
   const setup = { sidecar, listener, port: sidecar.port, sockets: [] };
+  await job.prepare?.(setup);
+  await requestCost(sidecar, request);
   const before = await sidecar.ask({ collect: true });
   const cpu = sidecar.cpuMicroseconds();
   await job.grow(setup, size);

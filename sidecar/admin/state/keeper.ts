@@ -62,7 +62,7 @@ export class StateKeeper {
     if (this.closing) return void (await drain());
     this.closing = true;
     this.timer?.cancel();
-    const last = this.servers().flatMap((server) =>
+    const last = [...this.servers()].flatMap((server) =>
       this.recordsOf(server).map((record) => ({ server, record })),
     );
     const drained = drain();
@@ -84,10 +84,8 @@ export class StateKeeper {
     });
   }
 
-  private servers(): Server[] {
-    return [...this.engine.clusters.running.values()].flatMap(({ servers }) => [
-      ...servers.values(),
-    ]);
+  private *servers(): Generator<Server> {
+    for (const { servers } of this.engine.clusters.running.values()) yield* servers.values();
   }
 
   private recordsOf(server: Server): ServerRecord[] {
@@ -98,13 +96,18 @@ export class StateKeeper {
 
   private async save(): Promise<void> {
     if (this.engine.clock.now - this.startedAt > PATIENCE) this.pending.clear();
-    const servers = this.servers();
     const chunks: string[] = [];
-    for (let start = 0; start < servers.length; start += SERVERS_PER_TURN) {
-      const slice = servers.slice(start, start + SERVERS_PER_TURN);
+    let slice: Server[] = [];
+    const addChunk = (): void => {
       chunks.push(linesOf(slice.flatMap((server) => this.recordsOf(server))));
+      slice = [];
+    };
+    for (const server of this.servers()) {
+      if (slice.push(server) < SERVERS_PER_TURN) continue;
+      addChunk();
       await nextTurn();
     }
+    addChunk();
     if (!this.closing) await this.write(chunks);
   }
 

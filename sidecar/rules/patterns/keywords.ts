@@ -21,7 +21,8 @@ function useSet(
     .replace(/^file@/, '');
   if (name === '') throw new Error('the name of the pattern set is missing');
   const prepare = (set: PatternSet): void => void (lookup && set.index(lookup));
-  site.need({ kind: 'patternSet', name, asMap, prepare });
+  const prepareUnused = lookup ? (set: PatternSet) => set.buildIndex(lookup) : undefined;
+  site.need({ kind: 'patternSet', name, asMap, prepare, prepareUnused });
   return ({ listener }) => {
     const set = listener.shared.patternSets.get(name);
     // To go on as if it were empty could let through what a list of denials would stop.

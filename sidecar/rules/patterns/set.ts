@@ -1,5 +1,6 @@
 // A map or a list of patterns, with an index for each way in which rules match against it.
 import { messageOf } from '../../base/diagnostics.js';
+import { atOnce, type Steps } from '../../base/slices.js';
 import type * as spec from '../../model/generated/types.js';
 import { within } from '../../model/resource.js';
 import { toByteString } from '../../net/latin1.js';
@@ -11,6 +12,7 @@ const ENTRY_OVERHEAD = 64;
 const MAX_BYTES = 256 * 1024 * 1024;
 /** Prepared versions that have entries. Each can be as large as a set. */
 const MAX_DRAFTS = 4;
+const ENTRIES_PER_STEP = 100;
 
 /** One way of matching against a set. */
 export class Lookup {
@@ -50,16 +52,29 @@ export class PatternSet {
   /** Versions share `ids`, so that a reference to an old entry never finds a new one. */
   constructor(private readonly ids = { last: 0 }) {}
 
-  static from({ patterns = [], entries = [] }: spec.PatternSet): PatternSet {
+  static *build({ patterns = [], entries = [] }: spec.PatternSet): Steps<PatternSet> {
     const set = new PatternSet();
     const add = (key = '', value = ''): Entry => set.add(toByteString(key), toByteString(value));
-    within(['patterns'], () => patterns.forEach((pattern) => add(pattern)));
-    within(['entries'], () => entries.forEach(({ key, value }) => add(key, value)));
+    for (let at = 0; at < patterns.length; at += ENTRIES_PER_STEP) {
+      const some = patterns.slice(at, at + ENTRIES_PER_STEP);
+      within(['patterns'], () => some.forEach((pattern) => add(pattern)));
+      yield;
+    }
+    for (let at = 0; at < entries.length; at += ENTRIES_PER_STEP) {
+      const some = entries.slice(at, at + ENTRIES_PER_STEP);
+      within(['entries'], () => some.forEach(({ key, value }) => add(key, value)));
+      yield;
+    }
     return set;
   }
 
   /** Builds it at its first use. Throws if an entry does not fit. */
   index(lookup: Lookup): Index {
+    return this.indexes.get(lookup.key)?.index ?? atOnce(this.buildIndex(lookup));
+  }
+
+  /** The set must not change between the steps. */
+  *buildIndex(lookup: Lookup): Steps<Index> {
     const known = this.indexes.get(lookup.key);
     if (known !== undefined) return known.index;
     const index = createIndex(lookup.method, lookup.ignoreCase);
@@ -70,6 +85,7 @@ export class PatternSet {
       } catch (error) {
         throw new Error(`entry ${entry.id}: ${messageOf(error)}`, { cause: error });
       }
+      if (entry.id % ENTRIES_PER_STEP === 0) yield;
     }
     this.indexes.set(lookup.key, { lookup, index });
     return index;
