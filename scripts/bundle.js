@@ -10,7 +10,16 @@ import { build } from 'esbuild';
  * modules loads all, so a group should import no large package.
  */
 const GROUPS = {
-  engine: ['cli/run', 'cli/control', 'cli/wait', 'cli/sidecar', 'net/native/driver', 'admin/http'],
+  engine: [
+    'cli/run',
+    'cli/inject/command',
+    'cli/intercept/command',
+    'cli/control',
+    'cli/wait',
+    'cli/sidecar',
+    'net/native/driver',
+    'admin/http',
+  ],
   rules: ['rules/compile'],
   haproxy: ['config/haproxy/translate'],
 };
@@ -35,13 +44,17 @@ async function joinGroup(outfile, members, modules) {
   const list = (pairs) => pairs.map((pair) => pair.join(' as ')).join(', ');
   const resolve = ({ path, resolveDir, kind }) => {
     const target = relative('.', join(resolveDir, path));
-    return members.includes(target) && kind === 'import-statement' ? undefined : { path: from(outfile, target), external: true };
+    return members.includes(target) && kind === 'import-statement'
+      ? undefined
+      : { path: from(outfile, target), external: true };
   };
   const load = ({ path }) => {
     const url = `new URL('${from(outfile, path)}', import.meta.url).href`;
     return { contents: readFileSync(path, 'utf8').replaceAll('import.meta.url', url) };
   };
-  const contents = members.map((member, at) => `export { ${list(aliases[at])} } from './${member}';`);
+  const contents = members.map(
+    (member, at) => `export { ${list(aliases[at])} } from './${member}';`,
+  );
   await build({
     stdin: { contents: contents.join('\n'), resolveDir: '.' },
     outfile,

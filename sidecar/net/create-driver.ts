@@ -1,17 +1,19 @@
 // Chooses a socket driver, and loads only that one.
 import type { Clock } from '../base/clock.js';
 import { messageOf, type Diagnostics } from '../base/diagnostics.js';
+import { loadPart } from '../base/load.js';
 import type { Driver, DriverName } from './driver.js';
 
 /** With no `name`, the native driver where it loads, and the portable one elsewhere. */
-export async function createDriver(
+export function createDriver(
   name: DriverName | undefined,
   clock: Clock,
   diagnostics: Diagnostics,
-): Promise<Driver> {
+): Driver {
   if (name !== 'node') {
     try {
-      const { NativeDriver } = await import('./native/driver.js');
+      const { NativeDriver } =
+        loadPart<typeof import('./native/driver.js')>('net/native/driver.js');
       return new NativeDriver(clock, diagnostics);
     } catch (error) {
       const problem = `the native socket driver is not available (${messageOf(error)})`;
@@ -19,6 +21,6 @@ export async function createDriver(
       diagnostics.info('net', `${problem}; running on node:net, which costs more CPU`);
     }
   }
-  const { NodeDriver } = await import('./node/driver.js');
+  const { NodeDriver } = loadPart<typeof import('./node/driver.js')>('net/node/driver.js');
   return new NodeDriver(clock, diagnostics);
 }

@@ -120,7 +120,7 @@ export class Engine implements ResourceSink {
       diagnostics = new Diagnostics(),
       filters = [],
     } = options;
-    return new Engine(await createDriver(io, clock, diagnostics), filters, options);
+    return new Engine(createDriver(io, clock, diagnostics), filters, options);
   }
 
   get resolvers(): AllShelves['resolver'] {

@@ -6,7 +6,7 @@ import { freePort, send } from '#support/origin.js';
 import { pillionFile } from '#support/peer-configs.js';
 import { pace } from './compare.js';
 import { PILLION } from './contenders.js';
-import { LOAD_CORE, PROXY_CORE, startServer } from './processes.js';
+import { LOAD_CORE, PROXY_CORE, startServer, tryCommand } from './processes.js';
 import { printTable, quantile } from './report.js';
 import { startSink, withTracing } from './tracing.js';
 import { startOrigin } from './traffic.js';
@@ -73,11 +73,15 @@ export async function footprint({ folder, rounds }) {
   const origin = await startOrigin(folder, TRAFFIC);
   const mesh = await startMesh(folder, origin.port);
   const starts = [];
+  // Asking whether it is ready must not take the sidecar's core from it.
+  const pin = (cores) => tryCommand(['taskset', '-apc', cores, String(process.pid)]);
+  pin(LOAD_CORE);
   for (let round = 0; round < rounds; round++) {
     const sidecar = await mesh.startSidecar();
     starts.push(sidecar.readyAfter);
     await sidecar.stop();
   }
+  pin(`${LOAD_CORE},${PROXY_CORE}`);
   const sidecar = await mesh.startSidecar();
   const rows = [
     ['Start to ready', `${quantile(starts, 0.5).toFixed(0)} ms`],
