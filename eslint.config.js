@@ -5,6 +5,7 @@ import typescript from 'typescript-eslint';
 /** The folders of sidecar/. A folder may import only from those after it. */
 const layers = [
   'cli',
+  'workers',
   'admin',
   'discovery',
   'config',

@@ -39,6 +39,14 @@ export class Rate {
     if (++this.current > this.max) this.max = this.current;
   }
 
+  /** Stands for what others have counted in the last second. */
+  set(count: number, now: number): void {
+    this.second = (now / 1000) | 0;
+    this.current = count;
+    this.previous = 0;
+    if (count > this.max) this.max = count;
+  }
+
   read(now: number): number {
     const age = now / 1000 - this.second;
     if (age < 1) return this.current + Math.floor(this.previous * (1 - age));
@@ -61,10 +69,18 @@ export class Timing {
     this.mean += (duration - this.mean) / this.samples;
     if (duration > this.max) this.max = duration;
   }
+
+  /** Takes in another's, which has had `count` durations since it was last taken in. */
+  merge({ mean, max }: Pick<Timing, 'mean' | 'max'>, count: number): void {
+    if (max > this.max) this.max = max;
+    if (count === 0) return;
+    this.samples = Math.min(this.samples + count, TIMING_WINDOW);
+    this.mean += (mean - this.mean) * Math.min(1, count / this.samples);
+  }
 }
 
 /** The plain numbers that only ever grow. */
-const TOTALS = [
+export const TOTALS = [
   'connections',
   'streams',
   'retries',
@@ -83,6 +99,16 @@ const TOTALS = [
 export interface SavedCounters extends Partial<Record<(typeof TOTALS)[number], number>> {
   readonly responses: readonly number[];
   readonly failures: Readonly<Record<string, number>>;
+}
+
+/** What one process reads off its pools, queues and outliers, added up over the workers. */
+export interface Holdings {
+  idle: number;
+  queued: number;
+  /** Of a cluster's queued streams, those that wait for any server. */
+  queuedForAny: number;
+  ejected: number;
+  ejections: number;
 }
 
 export class Counters {
@@ -132,6 +158,8 @@ export class Counters {
   failures: Map<string, number> | null = null;
   /** gRPC calls that ended, indexed by status; null until the first. */
   grpcStatuses: number[] | null = null;
+  /** Null unless workers carry the traffic. */
+  ofWorkers: Holdings | null = null;
   private baseline: Counters | null = null;
 
   begin(now: number): void {

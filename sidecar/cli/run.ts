@@ -3,16 +3,19 @@ import { readFileSync } from 'node:fs';
 import { hostname } from 'node:os';
 import type { Command } from 'commander';
 import { Diagnostics, messageOf, parseLevels, type Levels } from '../base/diagnostics.js';
+import { loadPart } from '../base/load.js';
 import type { Bootstrap } from '../config/envoy/bootstrap.js';
 import type { XdsProtocol } from '../model/ads.js';
 import { parseDuration } from '../model/duration.js';
 import { peerAddressOf } from '../model/peer-address.js';
 import type { DriverName } from '../net/driver.js';
-import { findCgroup, ownLimit, parseMemoryLimit } from '../runtime/memory-source.js';
 import { restrainYoungGeneration } from '../runtime/young-generation.js';
+import { memorySourceOf, parseMemoryLimit } from '../runtime/memory-source.js';
 import { flag, listFlag, parsedBy } from './flags.js';
 import type { SidecarOptions } from './sidecar.js';
 import { keepAlive, stopSignal } from './signals.js';
+
+const MAX_WORKERS = 64;
 
 interface RunFlags {
   config?: string[];
@@ -32,6 +35,7 @@ interface RunFlags {
   adminTokenFile?: string;
   runtime?: string;
   io?: DriverName;
+  workers: number | 'auto';
   accessLog?: string;
   cliSocket?: string;
   secretDir?: string[];
@@ -115,9 +119,17 @@ function withBootstrap(
   };
 }
 
-function memoryOf({ memoryLimit }: RunFlags): SidecarOptions['memory'] {
-  if (memoryLimit === 'off') return null;
-  return memoryLimit === undefined ? findCgroup() : ownLimit(memoryLimit);
+function parseWorkers(text: string): number | 'auto' {
+  if (text === 'auto') return text;
+  if (/^[1-9]\d*$/.test(text) && Number(text) <= MAX_WORKERS) return Number(text);
+  throw new Error(`give a number from 1 to ${MAX_WORKERS}, or "auto"`);
+}
+
+function workersOf(flags: RunFlags, diagnostics: Diagnostics): SidecarOptions['workers'] {
+  if (flags.workers === 1) return undefined;
+  const { countWorkers } = loadPart<typeof import('../workers/count.js')>('workers/count.js');
+  const count = Math.min(countWorkers(flags.workers, diagnostics), MAX_WORKERS);
+  return count === 1 ? undefined : { count, memoryLimit: flags.memoryLimit };
 }
 
 /** Whatever is under way, be it the start, a slow disk or a dead collector, it ends in time. */
@@ -166,7 +178,8 @@ async function run(given: RunFlags, command: Command): Promise<void> {
       adminToken: readToken(flags.adminTokenFile),
       quit,
       health: flags.health === 'off' ? undefined : flags.health,
-      memory: memoryOf(flags),
+      memory: memorySourceOf(flags.memoryLimit),
+      workers: workersOf(flags, diagnostics),
       runtime,
       io,
       accessLog,
@@ -192,6 +205,9 @@ async function run(given: RunFlags, command: Command): Promise<void> {
 }
 
 export function registerRun(program: Command): void {
+  program
+    .command('worker', { hidden: true })
+    .action(() => loadPart<typeof import('./worker.js')>('cli/worker.js').runWorker());
   const command = program.command('run').description('run the sidecar').action(run);
   for (const option of [
     listFlag('--config <path>', 'a YAML or JSON file, or a folder of them; watched'),
@@ -225,6 +241,9 @@ export function registerRun(program: Command): void {
     listFlag('--secret-dir <folder>', 'lets pushed secrets name files under this folder'),
     listFlag('--check-command-dir <folder>', 'lets pushed checks run programs under this folder'),
     flag('--io <driver>', 'the socket driver; native where it loads').choices(['native', 'node']),
+    flag('--workers <count>', 'processes that carry traffic; "auto" follows the CPU quota')
+      .argParser(parsedBy(parseWorkers))
+      .default(1),
     flag('--access-log <target>', 'write JSON lines to stdout, stderr or a file'),
     flag(
       '--memory-limit <size>',

@@ -22,6 +22,7 @@ import type { Filter } from '../stream/filter.js';
 import type { LogOutput } from '../stream/listener.js';
 import type { LineWriter } from '../telemetry/line-writer.js';
 import type { Telemetry } from '../telemetry/otel.js';
+import type * as Leading from '../workers/main/leader.js';
 import { startExports, type Exports } from './exports.js';
 
 /** How long logs and spans get to leave, after the last stream. */
@@ -55,6 +56,10 @@ export interface SidecarOptions {
   readonly commandFolders?: readonly string[];
   /** False reads the files again only when asked. */
   readonly watch?: boolean;
+  /** Other processes carry the traffic. */
+  readonly workers?: Pick<Leading.CrewOptions, 'count' | 'memoryLimit'>;
+  /** Makes it a worker's, before anything is applied. */
+  readonly adopt?: (engine: Engine) => void;
 }
 
 export class Sidecar implements SidecarView {
@@ -63,6 +68,7 @@ export class Sidecar implements SidecarView {
   private keeper: StateKeeper | null = null;
   private tableKeeper: TableKeeper | null = null;
   private exports: Exports | null = null;
+  private leader: Leading.Leader | null = null;
   private knownHost: CliHost | null = null;
   private readonly servers: AdminServer[] = [];
   private phase: 'starting' | 'warming' | 'ready' | 'stopping' = 'starting';
@@ -105,6 +111,14 @@ export class Sidecar implements SidecarView {
       tracing.install();
       const restorer = await sidecar.recallState(options);
       registerServices(engine, () => sidecar.cliHost);
+      options.adopt?.(engine);
+      if (options.workers !== undefined) {
+        const { Leader } = loadPart<typeof Leading>('workers/main/leader.js');
+        sidecar.leader = await Leader.create(sidecar, sidecar.cliHost, {
+          ...options,
+          ...options.workers,
+        });
+      }
       sidecar.exports = await startExports(sidecar);
       let heap: Heaps.V8Heap | undefined;
       const heapOf = (): Heaps.V8Heap =>
@@ -118,6 +132,7 @@ export class Sidecar implements SidecarView {
       }
       await sidecar.open(options);
       restorer?.forgetRest();
+      await sidecar.leader?.started;
     } catch (error) {
       await sidecar.stop(0);
       throw error;
@@ -127,7 +142,7 @@ export class Sidecar implements SidecarView {
 
   /** Once ready, it stays so until it stops: a later push that waits takes nothing away. */
   whyNotReady(): string | null {
-    if (this.phase === 'ready') return null;
+    if (this.phase === 'ready') return this.leader?.serving === 0 ? 'no worker is serving' : null;
     if (this.phase !== 'warming') return this.phase;
     if (this.control?.servingFrom === 'nothing') return 'waiting for the control plane';
     const { serving, warming } = this.engine.listeners;
@@ -137,7 +152,7 @@ export class Sidecar implements SidecarView {
     if (serving.size === 0) return 'no listener is serving';
     const [table] = this.tableKeeper?.loading ?? [];
     if (table !== undefined) return `table "${table}" is being restored`;
-    const cold = whyCold(this.engine);
+    const cold = this.leader?.whyNotReady() ?? whyCold(this.engine);
     if (cold === null) this.phase = 'ready';
     return cold;
   }
@@ -172,10 +187,14 @@ export class Sidecar implements SidecarView {
     this.phase = 'stopping';
     engine.shared.stopping = true;
     const drain = async (): Promise<void> => {
+      this.leader?.announceStop();
       if (delay > 0) await pause(clock, Math.min(delay, left()));
-      if (timeout > 0 && !(await drainInbound(engine, streamsEndAt)))
+      await this.leader?.closeInbound();
+      // The main process waits for all workers, as one's inbound stream may need another's outbound.
+      if (timeout > 0 && !engine.follows && !(await drainInbound(engine, streamsEndAt)))
         engine.diagnostics.warn('sidecar', 'the time to drain has run out');
       this.files?.close();
+      await this.leader?.stop(left());
       await this.exports?.beforeDrain?.();
       await Promise.all([this.control?.close(), engine.close(left())]);
     };

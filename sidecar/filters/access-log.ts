@@ -2,7 +2,7 @@
 import { dateWriter } from '../base/dates.js';
 import { formatAddress } from '../net/address.js';
 import type { Filter, FilterHooks, FilterStream } from '../stream/filter.js';
-import type { LineWriter } from '../telemetry/line-writer.js';
+import type { LogOutput } from '../stream/listener.js';
 
 const PLAIN = /^[ !#-[\]-~]*$/;
 
@@ -22,7 +22,7 @@ export class AccessLog implements Filter, FilterHooks {
   readonly name = 'access-log';
   private readonly timestamp = dateWriter('utc');
 
-  constructor(private readonly writer: LineWriter) {}
+  constructor(private readonly writer: LogOutput) {}
 
   attach(): FilterHooks {
     return this;

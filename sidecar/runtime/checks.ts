@@ -58,14 +58,20 @@ export class Checks {
   private endStreams(): void {
     const doomed = new Set(this.doomed);
     this.doomed.clear();
-    for (const stream of [...this.engine.listeners.ports.connections()].flatMap(
-      ({ streams }) => streams,
-    )) {
-      if (!(stream instanceof Stream) || stream.over || stream.attempt === null) continue;
-      const { server } = stream.attempt;
-      if (doomed.has(server)) stream.fail(new Failure('killed', 'its server went down'));
-      else if (server.settings.backup && doomed.has(server.cluster))
-        stream.fail(new Failure('killed', 'it was on a backup, and another server came up'));
-    }
+    if (this.engine.crew === null) endStreams(this.engine, doomed);
+    else this.engine.crew.endStreams(doomed);
+  }
+}
+
+/** Ends the streams of these servers, and of these clusters' backups. */
+export function endStreams(engine: Engine, doomed: ReadonlySet<Server | Cluster>): void {
+  for (const stream of [...engine.listeners.ports.connections()].flatMap(
+    ({ streams }) => streams,
+  )) {
+    if (!(stream instanceof Stream) || stream.over || stream.attempt === null) continue;
+    const { server } = stream.attempt;
+    if (doomed.has(server)) stream.fail(new Failure('killed', 'its server went down'));
+    else if (server.settings.backup && doomed.has(server.cluster))
+      stream.fail(new Failure('killed', 'it was on a backup, and another server came up'));
   }
 }

@@ -17,6 +17,7 @@ import type { Filter } from '../stream/filter.js';
 import { Shared } from '../stream/listener.js';
 import type * as Checks from './checks.js';
 import { Clusters } from './clusters.js';
+import type { Crew } from './crew.js';
 import { Listeners } from './listeners.js';
 import { LogForwarders } from './log-forwarders.js';
 import type { User } from './library.js';
@@ -50,6 +51,10 @@ export class Engine implements ResourceSink {
   readonly peerGroups: PeerGroups;
   readonly store: Store;
   readonly shared = new Shared();
+  /** The workers that carry its traffic. Null if it does so itself. */
+  crew: Crew | null = null;
+  /** It is a worker's, and leaves checks to the main process. */
+  follows = false;
   private readonly shelves: AllShelves;
   private closed: Promise<void> | null = null;
 
@@ -77,6 +82,7 @@ export class Engine implements ResourceSink {
       await new Slices(this.clock).run(this.clusters.settle());
       shared.gate.wake();
       for (const shelf of Object.values(shelves)) shelf.settle();
+      await this.crew?.forward();
     };
     // A log or a filter needs a cluster as it would a ring.
     const named = {
@@ -86,6 +92,7 @@ export class Engine implements ResourceSink {
     };
     let checks: Checks.Checks | undefined;
     const admitChecks = (resource: ResourceOf<'cluster' | 'server'>): void => {
+      if (this.follows) return;
       checks ??= new (loadPart<typeof Checks>('runtime/checks.js').Checks)(this, commandFolders);
       checks.admit(resource);
     };

@@ -60,6 +60,8 @@ export class Listeners implements KindRunner<'listener'> {
   readonly serving: Map<string, ServingListener>;
   readonly warming = new Map<string, WarmingListener>();
   readonly ports: Ports;
+  /** False in a worker, which is given a listener only when the waiting is over. */
+  waitsForClusters = true;
   private recheck: Timer | null = null;
   /** Null until a stop begins; then the versions whose sockets it has closed. */
   private closedInbound: WeakSet<Version> | null = null;
@@ -168,6 +170,7 @@ export class Listeners implements KindRunner<'listener'> {
   private awaited(version: Version, complete: boolean): string | null {
     const [missing] = prepareNeeds(version.needs, this.shelves);
     if (missing !== undefined) return describeKey(missing);
+    if (!this.waitsForClusters) return null;
     const inUse = this.serving.get(version.resource.name)?.version.clusters;
     for (const name of version.clusters.keys()) {
       if (inUse?.has(name)) continue;

@@ -18,7 +18,7 @@ const V2 = { limit: 'memory.max', usage: 'memory.current', cache: /^(?:in)?activ
 /** Version 1 spells "no limit" as a number near 2^63. */
 const NO_LIMIT_FROM = 2 ** 60;
 
-function read(folder: string, file: string): string {
+export function read(folder: string, file: string): string {
   try {
     return readFileSync(join(folder, file), 'utf8');
   } catch {
@@ -42,25 +42,44 @@ function cgroupAt(folder: string, files: typeof V1): MemorySource {
   };
 }
 
-/** Of the process's cgroup and those above it, the one with the lowest limit. Null if none has any. */
-export function findCgroup(root = '/'): MemorySource | null {
+/** The folders of the process's cgroup for a controller, and of those above it. */
+export function cgroupsOf(controller: string, root: string): { v1: boolean; folders: string[] } {
   const memberships = read(root, 'proc/self/cgroup');
-  const inV1 = /^\d+:(?:[^:]*,)?memory(?:,[^:]*)?:(.*)$/m.exec(memberships)?.[1];
+  const inV1 = RegExp(`^\\d+:(?:[^:]*,)?${controller}(?:,[^:]*)?:(.*)$`, 'm').exec(
+    memberships,
+  )?.[1];
+  const v1 = inV1 !== undefined;
   const path = inV1 ?? /^0::(.*)$/m.exec(memberships)?.[1];
-  const kind = inV1 === undefined ? / - cgroup2 / : / - cgroup \S+ \S*\bmemory\b/;
+  const kind = v1 ? RegExp(` - cgroup \\S+ \\S*\\b${controller}\\b`) : / - cgroup2 /;
   const mount = read(root, 'proc/self/mountinfo')
     .split('\n')
     .findLast((line) => kind.test(line));
-  if (path === undefined || mount === undefined) return null;
+  const folders: string[] = [];
+  if (path === undefined || mount === undefined) return { v1, folders };
   // A container may have only its own part of the tree mounted.
   const [mounted, mountPoint] = mount.split(' ').slice(3);
   const below = relative(mounted, path);
-  let tightest: MemorySource | null = null;
   for (let at = below.startsWith('..') ? '.' : below || '.'; ; at = dirname(at)) {
-    const cgroup = cgroupAt(join(root, mountPoint, at), inV1 === undefined ? V2 : V1);
-    if (cgroup.limit() < (tightest?.limit() ?? Infinity)) tightest = cgroup;
-    if (at === '.') return tightest;
+    folders.push(join(root, mountPoint, at));
+    if (at === '.') return { v1, folders };
   }
+}
+
+/** Of the process's cgroup and those above it, the one with the lowest limit. Null if none has any. */
+export function findCgroup(root = '/'): MemorySource | null {
+  const { v1, folders } = cgroupsOf('memory', root);
+  let tightest: MemorySource | null = null;
+  for (const folder of folders) {
+    const cgroup = cgroupAt(folder, v1 ? V1 : V2);
+    if (cgroup.limit() < (tightest?.limit() ?? Infinity)) tightest = cgroup;
+  }
+  return tightest;
+}
+
+/** By what `--memory-limit` says. */
+export function memorySourceOf(limit: number | 'off' | undefined): MemorySource | null {
+  if (limit === 'off') return null;
+  return limit === undefined ? findCgroup() : ownLimit(limit);
 }
 
 /** A limit on the resident memory of this process alone. */

@@ -12,7 +12,7 @@ import { Session } from '../http/session.js';
 import type { Mode, Protocol } from '../model/generated/types.js';
 import { rawOptions, SocketOptions } from '../net/socket-options.js';
 import { formatAddress, ipEndpoint, UNNAMED, type Address, type Endpoint } from '../net/address.js';
-import type { Driver, ListeningSocket } from '../net/driver.js';
+import type { Driver, ListeningSocket, ListenOptions } from '../net/driver.js';
 import type * as Redirects from '../net/original-destination.js';
 import type { Socket } from '../net/socket.js';
 import { admit } from '../stream/admission.js';
@@ -36,6 +36,13 @@ async function resolve(address: Address): Promise<Endpoint> {
   const answer = answers.find(({ family }) => family === 4) ?? answers[0];
   return ipEndpoint(answer.address, address.port);
 }
+
+/** Opens a port's socket in the driver's place, where several processes share it. */
+export type Opener = (
+  port: Port,
+  endpoint: Endpoint,
+  options: ListenOptions,
+) => Promise<ListeningSocket>;
 
 export class Port implements DownstreamHost {
   /** Where it listens, or last listened. */
@@ -62,12 +69,13 @@ export class Port implements DownstreamHost {
   }
 
   /** Throws an error that says why the address cannot be had. */
-  async open(driver: Driver): Promise<void> {
+  async open(driver: Driver, opener: Opener | null): Promise<void> {
     const { address, backlog, fd, key, internal } = this.bind;
     if (internal) return this.openEntrance();
     try {
       const onAccept = (socket: Socket): void => this.intake.offer(socket);
-      this.socket = await driver.listen(await resolve(address), { backlog, fd, onAccept });
+      const [endpoint, options] = [await resolve(address), { backlog, fd, onAccept }];
+      this.socket = await (opener?.(this, endpoint, options) ?? driver.listen(endpoint, options));
       this.local = this.socket.local;
       this.rebind(this.bind);
     } catch (error) {

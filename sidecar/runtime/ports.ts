@@ -7,7 +7,7 @@ import { fileOf } from '../net/address.js';
 import type { Driver } from '../net/driver.js';
 import type { Listener } from '../stream/listener.js';
 import type { BindSettings } from './compile/listener.js';
-import { Port } from './port.js';
+import { Port, type Opener } from './port.js';
 import { identityOf, spareIfReplaced } from './socket-files.js';
 
 /** Whether the update under way takes this address from the listener that has it. */
@@ -20,6 +20,7 @@ function addressField(index: number): FieldPath {
 export class Ports {
   /** It opens no socket, as its engine only explains. */
   offline = false;
+  opener: Opener | null = null;
   private readonly listening = new Map<string, Port>();
   /** Those that listen, and those that only have connections left. */
   private readonly inUse = new Map<Listener, Set<Port>>();
@@ -168,7 +169,7 @@ export class Ports {
   private async open(listener: Listener, bind: BindSettings, index: number): Promise<Port> {
     const port = new Port(bind, listener, (unused) => this.forget(unused));
     try {
-      await port.open(this.driver);
+      await port.open(this.driver, this.opener);
     } catch (error) {
       throw new FieldError(addressField(index), messageOf(error));
     }
@@ -180,7 +181,7 @@ export class Ports {
 
   private async reopen(port: Port): Promise<void> {
     try {
-      await port.open(this.driver);
+      await port.open(this.driver, this.opener);
       this.remember(port);
       this.listening.set(port.bind.key, port);
     } catch (error) {

@@ -22,10 +22,12 @@ interface Item extends ResolverHandle {
 const dnsCompiler = (): typeof Compile => loadPart('upstream/dns/compile.js');
 const dnsClient = (): typeof Dns => loadPart('upstream/dns/index.js');
 
+export type Discovering = Pick<Dns.Discovery, keyof Dns.Discovery>;
+
 export class Resolvers extends Shelf<'resolver', Item> {
   readonly running = new Map<string, Dns.Resolver>();
-  /** Null until the first server that follows a name. */
-  private discovery: Dns.Discovery | null = null;
+  /** Null until the first server that follows a name. A worker brings its own. */
+  discovery: Discovering | null = null;
 
   /** Without a driver it only checks. */
   constructor(

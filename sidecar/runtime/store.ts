@@ -82,6 +82,8 @@ export class Store implements ResourceSink {
   readonly onApplied: ((report: ApplyReport) => void)[] = [];
   /** Is told before each update that may take the store past LARGE resources. */
   onLarge: (() => void) | null = null;
+  /** Is told of each resource that an update changes, before the update settles. */
+  onChange: ((kind: Kind, name: string) => void) | null = null;
 
   constructor(
     private readonly runners: Runners,
@@ -220,6 +222,7 @@ export class Store implements ResourceSink {
         if (pending !== undefined) await pending;
         layers.runtime.delete(name);
         this.changed++;
+        this.onChange?.(kind, name);
       }
     }
     layers[source].set(name, resource);
@@ -231,6 +234,7 @@ export class Store implements ResourceSink {
     const underlies = (): boolean => layers.file.has(name) || layers.control.has(name);
     if (!layers[source].delete(name) && !(source === 'runtime' && underlies())) return;
     this.changed++;
+    this.onChange?.(kind, name);
     if (source === 'file' && layers.control.has(name)) return;
     if (source === 'runtime' && underlies()) layers.runtime.set(name, null);
     else layers.runtime.delete(name);

@@ -101,6 +101,8 @@ export class Shared implements EngineView {
   countedStatuses = USUAL_STATUSES;
   /** By address. Each is opened by its first line. */
   readonly outputs = new Map<string, LogOutput>();
+  /** In a worker: opens stdout, stderr or an fd by way of the main process. */
+  relayLines: ((address: string) => LogOutput) | null = null;
   readonly rings = new Map<string, RingSettings>();
   readonly processVariables: Variables = new Map();
   readonly patternSets = new Map<string, PatternSet>();

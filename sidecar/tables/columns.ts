@@ -12,11 +12,19 @@ const PREVIOUS = 2;
 /** A tag's time follows its value. */
 const SET_AT = 1;
 
+/** Hears of a column's writes, so that they can be made again in another process. */
+export interface Journal {
+  onWrite(row: Row, column: Column, index: number, value: number, adds: boolean): void;
+  /** The row is about to stand for another key. */
+  onClear(row: Row): void;
+}
+
 /** `index` is the element of an array, below `length`, and otherwise 0. Times are the clock's. */
 export class Column implements Stored {
   readonly type: DataType;
   readonly length: number;
   readonly period: number;
+  journal: Journal | null = null;
   /** Numbers for each element. */
   private readonly width: number;
   private values = new Float64Array(0);
@@ -40,6 +48,7 @@ export class Column implements Stored {
   }
 
   add(row: Row, index: number, amount: number, now: number): void {
+    this.journal?.onWrite(row, this, index, amount, true);
     const at = this.placeOf(row, index);
     if (this.period === 0) return void (this.values[at] += amount);
     this.turn(at, now);
@@ -47,6 +56,7 @@ export class Column implements Stored {
   }
 
   set(row: Row, index: number, value: number, now: number): void {
+    this.journal?.onWrite(row, this, index, value, false);
     if (this.period === 0) this.values[this.placeOf(row, index)] = value;
     else this.setRate(row, index, [0, value, 0], now);
     if (this.type.nature === 'tag') this.values[this.placeOf(row, index) + SET_AT] = now;
@@ -73,6 +83,7 @@ export class Column implements Stored {
   }
 
   clear(row: Row): void {
+    this.journal?.onClear(row);
     const { values } = this;
     for (let at = this.placeOf(row, 0); at < this.placeOf(row + 1, 0); at++) values[at] = 0;
   }

@@ -113,6 +113,12 @@ export class Shares {
     return sum;
   }
 
+  /** Where in `columns` the shares are that count for the row. */
+  *of(row: Row, now: number): Generator<Row> {
+    for (let share = this.heads[row]; share !== NO_ROW; share = this.links[3 * share])
+      if (this.memberOf(share, now) !== undefined) yield share;
+  }
+
   forget(row: Row): void {
     const { heads, links } = this;
     for (let share = heads[row]; share !== NO_ROW; share = heads[row]) {

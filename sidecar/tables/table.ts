@@ -26,6 +26,8 @@ export class Table implements TimerOwner {
   /** New keys for which there was no room. */
   refusals = 0;
   readonly changes = new Changes();
+  /** Hears of every change, be it a peer's. Null unless workers keep copies of the table. */
+  watcher: { onWritten(row: Row): void; onRemoving(row: Row): void } | null = null;
   /** Null unless it sums. */
   shares: Shares | null = null;
   readonly serverKeys = new ServerKeys(() => this.serverNumbers());
@@ -131,6 +133,7 @@ export class Table implements TimerOwner {
   /** Sets when it was last written, and tells no peer. */
   stamp(row: Row, time: number): void {
     this.times[row] = time;
+    this.watcher?.onWritten(row);
     if (this.holds[row] > 0) return;
     this.idle.remove(row);
     this.idle.append(row);
@@ -160,6 +163,7 @@ export class Table implements TimerOwner {
 
   /** Those who hold it may go on writing, to no effect. */
   remove(row: Row): void {
+    this.watcher?.onRemoving(row);
     this.index.remove(row);
     this.changes.forget(row);
     this.shares?.forget(row);

@@ -37,6 +37,13 @@ export class LineWriter implements TimerOwner {
     this.used += line.length;
   }
 
+  /** Takes a batch that a worker has made. */
+  writeLines(text: string, count: number): void {
+    this.batch += text;
+    this.lines += count;
+    this.onTimer();
+  }
+
   onTimer(): void {
     const { batch, used, lines } = this;
     this.used = this.lines = 0;

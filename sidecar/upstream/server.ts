@@ -197,7 +197,7 @@ export class Server {
   }
 
   get idleConnections(): number {
-    return this.currentPool?.size ?? 0;
+    return this.counters?.ofWorkers?.idle ?? this.currentPool?.size ?? 0;
   }
 
   /** Whether a connection from this pool is worth keeping. */

@@ -5,12 +5,20 @@ import type { Words } from '../../rules/keyword.js';
 import type { Engine } from '../../runtime/engine.js';
 import { Outages } from './outages.js';
 
+export type Runner = (
+  name: string,
+  command: Command,
+  ...call: Parameters<Command['run']>
+) => Reply | Promise<Reply>;
+
 /** What all CLI sockets of one sidecar share. */
 export class CliHost {
   readonly sockets = new Set<{ readonly address: string; readonly level: CliLevel }>();
   /** The numbers by which `#id` names pattern sets. None is given twice. */
   readonly setIds = new Map<string, number>();
   nextSetId = 0;
+  /** Runs a command. Where there are workers, they put another in its place. */
+  run: Runner = (_name, command, words, session, payload) => command.run(words, session, payload);
   private outages: Outages | null = null;
 
   constructor(
@@ -39,6 +47,8 @@ export interface Preferences {
 export interface CliSession {
   readonly engine: Engine;
   readonly host: CliHost;
+  /** The worker that the command names, as in "@2 show sess". */
+  readonly worker?: number;
   readonly preferences: Preferences;
   level: CliLevel;
   /** The client has gone, or has said `quit`. */

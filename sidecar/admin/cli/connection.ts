@@ -26,10 +26,11 @@ const PROBE_INTERVAL = 500;
 const SEVERITY_NUMBERS = { err: 3, info: 6 };
 const MAX_NAME_WORDS = 4;
 
-function findCommand(words: readonly string[]): [Command, Words] {
+function findCommand(words: readonly string[]): [string, Command, Words] {
   for (let length = Math.min(words.length, MAX_NAME_WORDS); length > 0; length--) {
     const name = words.slice(0, length).join(' ');
-    if (Object.hasOwn(COMMANDS, name)) return [COMMANDS[name], new Words(words.slice(length))];
+    if (Object.hasOwn(COMMANDS, name))
+      return [name, COMMANDS[name], new Words(words.slice(length))];
   }
   const name = words.slice(0, 2).join(' ');
   const hint = didYouMean(name, Object.keys(COMMANDS)) || '; "help" lists the commands.';
@@ -38,6 +39,7 @@ function findCommand(words: readonly string[]): [Command, Words] {
 
 export class Connection implements CliSession {
   readonly preferences: Preferences;
+  worker: number | undefined;
   private readonly input: Input;
   /** Runs while we wait for the client, and never while it waits for us. */
   private readonly deadline: Timer;
@@ -132,12 +134,14 @@ export class Connection implements CliSession {
   /** One blank line ends the reply. */
   private async answer(given: readonly string[], payload: readonly string[] | null): Promise<void> {
     try {
-      const [command, words] = findCommand(given);
+      const aimed = this.engine.crew !== null && /^@\d+$/.test(given[0] ?? '');
+      this.worker = aimed ? Number(given[0].slice(1)) : undefined;
+      const [name, command, words] = findCommand(aimed ? given.slice(1) : given);
       needLevel(this, command.level);
       if (payload !== null && !command.takesPayload)
         throw new Error('This command takes no payload.');
       this.engine.clock.tick();
-      await this.send(await command.run(words, this, payload));
+      await this.send(await this.host.run(name, command, words, this, payload));
     } catch (error) {
       for (const text of messageOf(error).split('\n')) this.add({ severity: 'err', text });
     }

@@ -47,7 +47,7 @@ export function figuresOf({ engine, host }: CliSession, precise: boolean): Figur
     [0, 'Name', 'POS:str', 'The product', 'Pillion'],
     [1, 'Version', 'POS:str', 'Its version', readManifest().version],
     [3, 'Nbthread', 'CGS:u32', 'Threads that carry traffic', 1],
-    [4, 'Nbproc', 'CGS:u32', 'Processes that carry traffic', 1],
+    [4, 'Nbproc', 'CGS:u32', 'Processes that carry traffic', engine.crew?.serving ?? 1],
     [5, 'Process_num', 'KGP:u32', 'Which of them this is', 1],
     [6, 'Pid', 'SGP:u32', 'The process id', process.pid],
     [7, 'Uptime', 'MDP:str', 'Time since the start', `${days}d ${hours}h${minutes}m${rest}s`],

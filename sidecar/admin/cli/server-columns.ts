@@ -91,8 +91,8 @@ function checkColumns(kind: 'check' | 'agent', last: string): Record<string, Col
 
 export const SERVER_COLUMNS: Record<string, Column> = {
   qcur: column('MGP:u32', 'Streams that wait for this server, or for any of the backend', {
-    B: (_, { queue }) => queue?.common.size ?? 0,
-    S: (_, { queue }) => queue?.size ?? 0,
+    B: ({ ofWorkers }, { queue }) => ofWorkers?.queuedForAny ?? queue?.common.size ?? 0,
+    S: ({ ofWorkers }, { queue }) => ofWorkers?.queued ?? queue?.size ?? 0,
   }),
   qmax: column(
     'MMP:u32',

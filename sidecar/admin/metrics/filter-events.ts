@@ -38,7 +38,7 @@ class Tally {
 
 type Place = readonly [where: Labels, filters: readonly Filter[]];
 
-function* placesOf(
+export function* placesOf(
   common: readonly Filter[],
   listeners: readonly Listener[],
   clusters: readonly Cluster[],

@@ -99,9 +99,21 @@ function addClusters(
   const state = scrape.about('cluster_', subjects);
   state.add('servers', 'Servers, in any state.', ({ servers }) => servers.size);
   state.add('usable_servers', 'Servers that the balancer may choose.', (c) => c.usableServers);
-  state.add('queued_streams', 'Streams that wait for a server.', (c) => c.queue?.length ?? 0);
-  state.add('ejected_servers', 'Outliers that are out now.', (c) => c.outliers?.ejected.size ?? 0);
-  state.add('ejections_total', 'Ejections of outliers.', (c) => c.outliers?.total ?? 0);
+  state.add(
+    'queued_streams',
+    'Streams that wait for a server.',
+    (c) => c.counters?.ofWorkers?.queued ?? c.queue?.length ?? 0,
+  );
+  state.add(
+    'ejected_servers',
+    'Outliers that are out now.',
+    (c) => c.counters?.ofWorkers?.ejected ?? c.outliers?.ejected.size ?? 0,
+  );
+  state.add(
+    'ejections_total',
+    'Ejections of outliers.',
+    (c) => c.counters?.ofWorkers?.ejections ?? c.outliers?.total ?? 0,
+  );
   state.add('idle_connections', 'HTTP/1 connections that wait in pools.', (c) => idle.get(c) ?? 0);
 }
 
@@ -118,7 +130,11 @@ function addServers(scrape: Scrape, servers: readonly Server[]): void {
   state.add('weight', 'Its weight in the balancer; 0 unless it is usable.', (s) =>
     s.usable ? s.weight : 0,
   );
-  state.add('queued_streams', 'Streams that wait for this very server.', (s) => s.queue?.size ?? 0);
+  state.add(
+    'queued_streams',
+    'Streams that wait for this very server.',
+    (s) => s.counters?.ofWorkers?.queued ?? s.queue?.size ?? 0,
+  );
   state.add('idle_connections', 'HTTP/1 connections that wait in its pool.', (s) =>
     s.counters === null ? null : s.idleConnections,
   );

@@ -19,6 +19,10 @@ export interface Answer {
   readonly body: Iterable<Output>;
 }
 
+/** All that an answer may depend on, so that the main process can make it for a worker. */
+export type Asking = Pick<RuleContext, 'request' | 'payload'>;
+export type Answerer = (asking: Asking, args: readonly string[], local: boolean) => Promise<Answer>;
+
 export function plainAnswer(status: number, text: string): Answer {
   return { status, fields: ['content-type', 'text/plain; charset=utf-8'], body: [text] };
 }
@@ -47,7 +51,10 @@ export function updatesApplied({ store }: Engine): Promise<void> {
   return store.inTurn(() => Promise.resolve());
 }
 
-async function gather(body: Iterable<Output>, context: RuleContext): Promise<Buffer> {
+export async function gather(
+  body: Iterable<Output>,
+  context: Pick<RuleContext, 'failure'>,
+): Promise<Buffer> {
   const slices: Buffer[] = [];
   let size = 0;
   let text = '';

@@ -3,7 +3,7 @@ import type { Service } from '../../rules/views.js';
 import type { Engine } from '../../runtime/engine.js';
 import type { CliHost, CliSession } from '../../admin/cli/command.js';
 import { rowsOf } from '../../admin/cli/stat.js';
-import { plainAnswer, serviceOf, sessionOf, updatesApplied } from './answers.js';
+import { plainAnswer, serviceOf, sessionOf, updatesApplied, type Answerer } from './answers.js';
 import { SCOPES, type Labels } from './exporter-families.js';
 
 /** Null if one is not known. An empty one takes back those before it. */
@@ -55,8 +55,8 @@ function* lines(
   }
 }
 
-export function create(engine: Engine, host: CliHost): Service {
-  return serviceOf(async ({ request }) => {
+export function answerer(engine: Engine, host: CliHost): Answerer {
+  return async ({ request }) => {
     await updatesApplied(engine);
     const query = request?.query ?? '';
     const scopes = scopesOf(query);
@@ -70,5 +70,9 @@ export function create(engine: Engine, host: CliHost): Service {
       fields: ['content-type', 'text/plain; version=0.0.4'],
       body: lines(sessionOf(engine, host, 'user'), scopes, new URLSearchParams(query)),
     };
-  });
+  };
+}
+
+export function create(engine: Engine, host: CliHost): Service {
+  return serviceOf(answerer(engine, host));
 }

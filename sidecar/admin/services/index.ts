@@ -3,12 +3,14 @@ import { loadPart } from '../../base/load.js';
 import type { Service } from '../../rules/views.js';
 import type { Engine } from '../../runtime/engine.js';
 import type { CliHost } from '../../admin/cli/command.js';
+import type { Answerer } from './answers.js';
 
 export interface ServiceModule {
   create(engine: Engine, host: CliHost): Service;
+  answerer(engine: Engine, host: CliHost): Answerer;
 }
 
-const MODULES = {
+export const MODULES = {
   stats: 'admin/services/stats.js',
   'prometheus-exporter': 'admin/services/exporter.js',
 };

@@ -1,6 +1,5 @@
 // What the stats page's forms do to servers. Each action is a command of the CLI.
 import type { RequestHead } from '../../http/message.js';
-import type { RuleContext } from '../../rules/context.js';
 import type { StatsOptions } from '../../rules/features/stats-options.js';
 import { Words } from '../../rules/keyword.js';
 import { FLOW_LIMIT } from '../../stream/flow.js';
@@ -10,6 +9,7 @@ import type { CliSession, Commands } from '../../admin/cli/command.js';
 import { clusterNamed } from '../../admin/cli/names.js';
 import { serverCommands } from '../../admin/cli/servers.js';
 import { streamCommands } from '../../admin/cli/streams.js';
+import type { Asking } from './answers.js';
 import { inScope } from './stats-view.js';
 
 const COMMANDS: Commands = { ...serverCommands, ...checkCommands, ...streamCommands };
@@ -61,7 +61,7 @@ function findCluster({ engine }: CliSession, name: string): Cluster | undefined 
 }
 
 export async function act(
-  context: RuleContext,
+  context: Asking,
   session: CliSession,
   options: StatsOptions,
 ): Promise<keyof typeof RESULTS> {
@@ -80,7 +80,8 @@ export async function act(
   for (const name of known) {
     const word = Buffer.from(`${cluster.name}/${name}`).toString('latin1');
     try {
-      await COMMANDS[action.command].run(new Words([word, ...(action.rest ?? [])]), session, null);
+      const words = new Words([word, ...(action.rest ?? [])]);
+      await session.host.run(action.command, COMMANDS[action.command], words, session, null);
       changed++;
     } catch {
       // It has no such check, or has just gone. The result says so.

@@ -6,7 +6,14 @@ import type { Engine } from '../../runtime/engine.js';
 import type { CliHost, CliSession } from '../../admin/cli/command.js';
 import { jsonSchema } from '../../admin/cli/fields.js';
 import { formatRows, proxyOf, rowsOf, type Row } from '../../admin/cli/stat.js';
-import { plainAnswer, serviceOf, sessionOf, updatesApplied, type Answer } from './answers.js';
+import {
+  plainAnswer,
+  serviceOf,
+  sessionOf,
+  updatesApplied,
+  type Answer,
+  type Answerer,
+} from './answers.js';
 import { act, isFromAnotherOrigin } from './stats-actions.js';
 import { PAGE_FIELDS, page } from './stats-page.js';
 import { inScope, linkTo, viewOf, type View } from './stats-view.js';
@@ -39,8 +46,8 @@ function report(session: CliSession, options: StatsOptions, view: View): Answer 
   };
 }
 
-export function create(engine: Engine, host: CliHost): Service {
-  return serviceOf(async (context, args, local) => {
+export function answerer(engine: Engine, host: CliHost): Answerer {
+  return async (context, args, local) => {
     await updatesApplied(engine);
     const request = context.request as RequestHead;
     const options = parseStatsOptions(args, local);
@@ -56,5 +63,9 @@ export function create(engine: Engine, host: CliHost): Service {
       ? await act(context, sessionOf(engine, host, 'admin'), options)
       : 'DENY';
     return { status: 303, fields: ['location', linkTo(view, `st=${result}`)], body: [] };
-  });
+  };
+}
+
+export function create(engine: Engine, host: CliHost): Service {
+  return serviceOf(answerer(engine, host));
 }

@@ -129,6 +129,7 @@ function restoreEntries(table: Table, header: Header, lines: readonly string[]):
     for (const [at, place] of places.entries())
       if (place !== null && values[at] !== 0)
         restoreValue(table, row, place.column, place.index, values[at], savedAt);
+    table.watcher?.onWritten(row);
     // Nobody else can publish this member's share.
     if (settings.sums) table.changes.note(row);
   }

@@ -43,7 +43,8 @@ function inheritedFd(text: string, local: boolean): number {
   if (!local) throw new Error("only the sidecar's own files can name an fd");
   if (!/^\d{1,6}$/.test(text)) throw new Error(`"${text}" is not the number of an fd`);
   try {
-    fstatSync(Number(text));
+    // A worker's lines go to the main process's fd.
+    if (process.env.PILLION_WORKER === undefined) fstatSync(Number(text));
   } catch (error) {
     throw new Error(`fd ${text} is not open`, { cause: error });
   }
@@ -56,7 +57,12 @@ export function compileOpener(address: string, local: boolean): Opener {
   if (address === 'stdout' || address === 'stderr' || scheme === 'fd') {
     const target = scheme === 'fd' ? inheritedFd(rest, local) : address;
     return (host) =>
-      sharedOutput(host, address, () => new LineWriter(target, host.clock, host.diagnostics));
+      sharedOutput(
+        host,
+        address,
+        () =>
+          host.shared.relayLines?.(address) ?? new LineWriter(target, host.clock, host.diagnostics),
+      );
   }
   if (scheme === undefined) {
     throw new Error(

@@ -14,6 +14,8 @@ interface Host {
   readonly clock: Clock;
   readonly diagnostics: Diagnostics;
   readonly shared: Shared;
+  /** It is a worker, whose updates the main process has traced already. */
+  readonly follows?: boolean;
   readonly store: { readonly onApplied: ((report: Apply) => void)[] };
 }
 
@@ -40,7 +42,10 @@ export class TracingFilter implements Filter {
     if (env.OTEL_SDK_DISABLED?.toLowerCase() === 'true') return;
     this.configure();
     host.shared.filters.unshift(this);
-    host.store.onApplied.push((report) => this.current()?.recordApply(report, host));
+    host.store.onApplied.push((report) => {
+      const tracer = this.current();
+      if (!host.follows) tracer?.recordApply(report, host);
+    });
   }
 
   get dormant(): boolean {

@@ -37,6 +37,13 @@ function detached(text: string): string {
   return Buffer.from(text, 'latin1').toString('latin1');
 }
 
+export interface SavedSet {
+  /** The one in force comes first. */
+  readonly versions: readonly [number, Pick<Entry, 'id' | 'key' | 'value'>[]][];
+  readonly nextVersion: number;
+  readonly lastId: number;
+}
+
 /** Keys and values have one character for each byte. A change that throws has changed nothing. */
 export class PatternSet {
   /** In their order. */
@@ -173,6 +180,33 @@ export class PatternSet {
     this.become(this.drafts.get(version) ?? new PatternSet(this.ids));
     this.version = version;
     for (const other of this.drafts.keys()) if (other <= version) this.drafts.delete(other);
+  }
+
+  save(): SavedSet {
+    const versions = [[this.version, this] as const, ...this.drafts];
+    return {
+      versions: versions.map(([version, { entries }]) => [
+        version,
+        [...entries].map(({ id, key, value }) => ({ id, key, value })),
+      ]),
+      nextVersion: this.nextVersion,
+      lastId: this.ids.last,
+    };
+  }
+
+  /** Becomes a copy of the set that was saved, down to its references. */
+  load({ versions, nextVersion, lastId }: SavedSet): void {
+    [[this.version]] = versions;
+    this.nextVersion = nextVersion;
+    this.drafts.clear();
+    this.clear();
+    for (const [version, entries] of versions) {
+      for (const { id, key, value } of entries) {
+        this.ids.last = id - 1;
+        this.open(version).add(key, value);
+      }
+    }
+    this.ids.last = lastId;
   }
 
   private checkPrepared(version: number): void {

@@ -49,6 +49,7 @@ export class Merger {
     if (member !== null) this.mergeShare(update, row, member);
     else if (wins) this.copyCounts(update, row, table.byType);
     if (wins && !(expired && known === NO_ROW)) table.stamp(row, theirs);
+    table.watcher?.onWritten(row);
     if (wins && this.copy !== null) this.copyTags(this.copy, update, key, theirs);
 
     // A sender that lost may never hear so otherwise. In a resync it does, from ours.

@@ -1,0 +1,19 @@
+// `pillion worker`: what `pillion run --workers` starts. It is a sidecar with no sources and no admin.
+import { memorySourceOf } from '../runtime/memory-source.js';
+import { Follower } from '../workers/worker/follower.js';
+import { Sidecar } from './sidecar.js';
+
+export function runWorker(): void {
+  if (process.send === undefined) throw new Error('a worker is started by "run --workers"');
+  // A terminal signals the whole group, and it is for the main process to lead the stop.
+  for (const signal of ['SIGTERM', 'SIGINT', 'SIGHUP']) process.on(signal, () => {});
+  process.on('disconnect', () => process.exit(1));
+  if (!process.connected) process.exit(1);
+  new Follower(({ nodeId, io, zone, secretFolders, memoryLimit }, adopt, diagnostics) => {
+    const memory = memorySourceOf(memoryLimit);
+    return Sidecar.start(
+      { nodeId, io, zone, secretFolders, memory, adopt, config: [] },
+      diagnostics,
+    );
+  });
+}

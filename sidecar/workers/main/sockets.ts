@@ -1,0 +1,136 @@
+// The listening sockets. The main process opens and keeps them, and accepts nothing: so a conflict is
+// found in one place, and clients wait in the kernel's queue while a worker is being replaced.
+import { rmSync } from 'node:fs';
+import net from 'node:net';
+import { messageOf } from '../../base/diagnostics.js';
+import { fileOf, ipEndpoint, type Endpoint } from '../../net/address.js';
+import type { Driver, ListeningSocket, ListenOptions, RawOption } from '../../net/driver.js';
+import { errorCode, FAMILIES, loadAddon } from '../../net/native/addon.js';
+import type { Port } from '../../runtime/port.js';
+import { Parcel, type Handle } from '../channel.js';
+
+/** For a socket that is bound already. The driver would wait to look for a Unix socket's file. */
+const NOWHERE = ipEndpoint('0.0.0.0', 0);
+const SOL_SOCKET = 1;
+const IPPROTO_IPV6 = 41;
+const int = (value: number): Buffer => Buffer.from(Int32Array.of(value).buffer);
+const REUSE_ADDRESS: RawOption = [SOL_SOCKET, 2, int(1)];
+const REUSE_PORT: RawOption = [SOL_SOCKET, 15, int(1)];
+const BOTH_FAMILIES: RawOption = [IPPROTO_IPV6, 26, int(0)];
+const OPTIONS = {
+  ipv4: [REUSE_ADDRESS, REUSE_PORT],
+  ipv6: [REUSE_ADDRESS, REUSE_PORT, BOTH_FAMILIES],
+  unix: [],
+};
+
+/** As node:cluster wraps an fd. A net.Server would begin to accept. */
+function handleOf(fd: number): Handle {
+  const { _createServerHandle: create } = net as unknown as {
+    _createServerHandle(host: null, port: null, family: null, fd: number): Handle;
+  };
+  return create(null, null, null, fd);
+}
+
+function checked(result: number): number {
+  if (result >= 0) return result;
+  throw Object.assign(new Error(errorCode(result)), { code: errorCode(result) });
+}
+
+interface Held {
+  readonly socket: ListeningSocket;
+  /** It is never closed, as the driver closes the fd. */
+  parcel?: Parcel;
+}
+
+export interface SocketUsers {
+  socketOpened(key: string): void;
+  /** Resolves once no worker has it. */
+  socketClosed(key: string): Promise<unknown>;
+}
+
+export class Sockets {
+  private readonly byKey = new Map<string, Held[]>();
+  private closing: Promise<unknown> = Promise.resolve();
+
+  constructor(
+    /** The native one. */
+    private readonly driver: Driver,
+    private readonly count: number,
+    private readonly users: SocketUsers,
+  ) {}
+
+  /** A TCP address has a socket for each worker. Any other has one, which they share. */
+  lend(key: string, slot: number): Parcel | undefined {
+    const all = this.byKey.get(key);
+    const held = all?.[slot % all.length];
+    return held && (held.parcel ??= new Parcel(handleOf(held.socket.fd)));
+  }
+
+  async open(
+    { bind: { key } }: Port,
+    endpoint: Endpoint,
+    options: ListenOptions,
+  ): Promise<ListeningSocket> {
+    // An address is free only when the workers have let go of it too.
+    await this.closing;
+    const inherited = options.fd !== undefined;
+    const sockets = inherited ? [await this.hold(options)] : await this.bindAll(endpoint, options);
+    const file = inherited ? null : fileOf(endpoint);
+    this.byKey.set(
+      key,
+      sockets.map((socket) => ({ socket })),
+    );
+    this.users.socketOpened(key);
+    const close = (): void => {
+      this.byKey.delete(key);
+      const released = this.users.socketClosed(key);
+      // Until then an fd may still be waiting to be sent.
+      const closed = released.then(() => sockets.forEach((socket) => socket.close()));
+      this.closing = Promise.all([this.closing, closed]).then(() => undefined);
+      if (file !== null) this.removeFile(file);
+    };
+    const [{ fd, local }] = sockets;
+    return { fd, local: endpoint.family === 'unix' && !inherited ? endpoint : local, close };
+  }
+
+  private async bindAll(endpoint: Endpoint, options: ListenOptions): Promise<ListeningSocket[]> {
+    // SO_REUSEPORT would quietly join another process's sockets. A plain one fails, or picks the port.
+    const probe = await this.driver.listen(endpoint, options);
+    probe.close();
+    const { family, host } = endpoint;
+    const place = [FAMILIES[family], host, probe.local.port] as const;
+    const addon = loadAddon();
+    const sockets: ListeningSocket[] = [];
+    try {
+      while (sockets.length < (family === 'unix' ? 1 : this.count)) {
+        const fd = checked(addon.openStream(...place));
+        try {
+          for (const option of OPTIONS[family]) checked(addon.setOption(fd, ...option));
+          checked(addon.bind(...place, fd));
+          sockets.push(await this.hold({ ...options, fd }));
+        } catch (error) {
+          handleOf(fd).close();
+          throw error;
+        }
+      }
+    } catch (error) {
+      for (const socket of sockets) socket.close();
+      throw error;
+    }
+    return sockets;
+  }
+
+  private async hold(options: ListenOptions): Promise<ListeningSocket> {
+    const socket = await this.driver.listen(NOWHERE, options);
+    socket.setAccepting?.(false);
+    return socket;
+  }
+
+  private removeFile(path: string): void {
+    try {
+      rmSync(path, { force: true });
+    } catch (error) {
+      this.driver.diagnostics.debug('net', messageOf(error));
+    }
+  }
+}
