@@ -112,15 +112,18 @@ test('shares an inherited socket', async (t) => {
 
 test('follows a control plane through one stream', async (t) => {
   const [one, two] = [await startOrigin(t, 'one'), await startOrigin(t, 'two')];
-  const file = scratchFile(t, JSON.stringify(meshOf([one.address])), 'mesh.json');
+  // A control plane may not ask for the process's id.
+  const meshTo = ({ address }) => JSON.stringify(meshOf([address], { listener: { http_after_response: [] } }));
+  const file = scratchFile(t, meshTo(one), 'mesh.json');
   const control = startPillion(t, ['control', '--config', dirname(file), '--listen', '127.0.0.1:0']);
   const [, address] = await control.printed(/listening on (\S+)\n/);
   const sidecar = await startSidecar(t, ['--workers', '2', '--control', address]);
   await sidecar.ready();
-  const clients = await connectToEach(t, await sidecar.portOf('in'));
-  t.deepEqual(await bodiesOf(clients), ['one', 'one']);
-  writeFileSync(file, JSON.stringify(meshOf([two.address])));
-  await until(async () => String(await bodiesOf(clients)) === 'two,two');
+  const port = await sidecar.portOf('in');
+  const clients = Array.from({ length: 20 }, () => () => send(port));
+  t.deepEqual([...new Set(await bodiesOf(clients))], ['one']);
+  writeFileSync(file, meshTo(two));
+  await until(async () => (await bodiesOf(clients)).every((body) => body === 'two'));
   t.regex((await sidecar.admin('/metrics')).body, /^pillion_xds_connects_total 1$/m);
 });
 

@@ -46,9 +46,9 @@ test('a table counts for all workers, and outlasts one', async (t) => {
   await agree(clients, '/read', '400 400 0 7');
 
   await clients[1]('/reset');
-  await agree(clients, '/read', '0 0 0 7');
+  await agree(clients, '/read', '0 400 0 7');
   await crew.ask('set table t key k data.gpc0 5');
-  t.deepEqual(await bodiesOf(clients, '/read'), ['5 0 0 7', '5 0 0 7']);
+  t.deepEqual(await bodiesOf(clients, '/read'), ['5 400 0 7', '5 400 0 7']);
   await crew.ask('clear table t');
   await agree(clients, '/read', '0 0 0 0');
 });
