@@ -7,26 +7,22 @@ import { writeLatin1 } from '../net/latin1.js';
 
 const BATCH_DELAY = 20;
 const BATCH_SIZE = 32 * 1024;
-const MAX_UNWRITTEN = 4 * 1024 * 1024;
+export const MAX_UNWRITTEN = 4 * 1024 * 1024;
 
-export class LineWriter implements TimerOwner {
+export abstract class LineBatcher implements TimerOwner {
   dropped = 0;
-  private output: Writable;
   /** Lines are copied here at once. As text they would be kept, in all their pieces, through collections. */
   private readonly batch = Buffer.allocUnsafeSlow(BATCH_SIZE);
   private used = 0;
   private lines = 0;
-  private readonly timer: Timer;
+  protected readonly timer: Timer;
 
-  /** `target` is "stdout", "stderr", a path or an fd. Throws if that cannot be opened. */
-  constructor(
-    private readonly target: string | number,
-    clock: Clock,
-    private readonly diagnostics: Diagnostics,
-  ) {
+  constructor(clock: Clock) {
     this.timer = new Timer(clock, this);
-    this.output = this.open();
   }
+
+  /** Takes whole lines. */
+  abstract send(bytes: Buffer, lines: number): void;
 
   /** The line is Latin-1, and ends with its newline. */
   write(line: string): void {
@@ -37,17 +33,25 @@ export class LineWriter implements TimerOwner {
     this.used += line.length;
   }
 
-  /** Takes a batch that a worker has made. */
-  writeLines(text: string, count: number): void {
-    this.batch += text;
-    this.lines += count;
-    this.onTimer();
-  }
-
   onTimer(): void {
     const { batch, used, lines } = this;
     this.used = this.lines = 0;
     if (lines > 0) this.send(Buffer.from(batch.subarray(0, used)), lines);
+  }
+
+}
+
+export class LineWriter extends LineBatcher {
+  private output: Writable;
+
+  /** `target` is "stdout", "stderr", a path or an fd. Throws if that cannot be opened. */
+  constructor(
+    private readonly target: string | number,
+    clock: Clock,
+    private readonly diagnostics: Diagnostics,
+  ) {
+    super(clock);
+    this.output = this.open();
   }
 
   /** Opens the file anew, after it has been rotated or a write has failed. */
@@ -69,7 +73,7 @@ export class LineWriter implements TimerOwner {
     return new Promise((resolve) => this.output.write('', () => resolve()));
   }
 
-  private send(bytes: Buffer, lines: number): void {
+  send(bytes: Buffer, lines: number): void {
     const { output } = this;
     if (!output.writable || output.writableLength > MAX_UNWRITTEN) this.dropped += lines;
     else output.write(bytes, (error) => void (error && (this.dropped += lines)));

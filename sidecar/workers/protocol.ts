@@ -121,7 +121,7 @@ export interface MainCalls {
   socket(key: string): Parcel | undefined;
   tables(writes: readonly TableWrites[]): TableNews[];
   outcomes(outcomes: readonly Outcome[]): void;
-  lines(address: string, text: string, count: number): void;
+  lines(address: string, bytes: Buffer, count: number): void;
   say(level: Level, part: string, message: string): void;
   serve(call: ServiceCall): { status: number; fields: readonly string[]; body: string };
 }

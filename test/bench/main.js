@@ -15,6 +15,7 @@ import { manyServers } from './servers.js';
 import { manyClients } from './stub.js';
 import { tables } from './tables.js';
 import { tracing } from './tracing.js';
+import { workers } from './workers.js';
 
 const RULES = {
   http_request: [
@@ -99,6 +100,7 @@ const BENCHMARKS = {
   'scale-requests': { title: 'A request at that size, and with one route', run: largeRequests },
   stub: { title: 'The control stub with 1,000 clients', run: manyClients },
   growth: { title: 'The usual size, and ten times that', run: growth },
+  workers: { title: 'HTTP/1.1 keep-alive at one worker and at two', run: workers },
   tables: { title: 'Stick tables', run: tables },
   'fleet-limit': { title: 'Five sidecars with a limit of 1,000 a second', run: fleetLimit },
   'peer-traffic': {

@@ -52,6 +52,7 @@ export async function startServer(core, command, port, { ipc = false } = {}) {
   }
   return {
     port,
+    pid: child.pid,
     /** Time on a CPU so far, user and kernel, over all threads. */
     cpuMicroseconds() {
       const tasks = `/proc/${child.pid}/task`;

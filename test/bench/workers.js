@@ -44,7 +44,12 @@ async function measure({ proxy, workers }, seconds) {
   if (/Non-2xx|Socket errors/.test(output)) throw new Error(`requests failed:\n${output}`);
   const requests = Number(/(\d+) requests in/.exec(output)[1]);
   const used = pids.map((pid, at) => (cpuMicroseconds(pid) - before[at]) / requests);
-  return { cpu: sum(used), main: used[0], rate: requests / seconds, memory: sum(pids.map(megabytes)) };
+  return {
+    cpu: sum(used),
+    main: used[0],
+    rate: requests / seconds,
+    memory: sum(pids.map(megabytes)),
+  };
 }
 
 async function compareCounts(extra, cores, origin, { folder, rounds, seconds }) {
@@ -88,5 +93,8 @@ export async function workers(options) {
   for (const [name, extra, cores] of cases)
     for (const row of await compareCounts(extra, cores, origin, options)) rows.push([name, ...row]);
   await origin.stop();
-  printTable(['Listener', 'Workers', 'CPU µs', '× one', 'Of that, main', 'Requests/s', 'PSS MB'], rows);
+  printTable(
+    ['Listener', 'Workers', 'CPU µs', '× one', 'Of that, main', 'Requests/s', 'PSS MB'],
+    rows,
+  );
 }

@@ -40,7 +40,10 @@ test('finds the quota in cgroup v1, and does not take cpuset for cpu', (t) => {
 
 test('gives a worker to each whole core that it may use', (t) => {
   t.is(cpuQuota(scratchFolder(t)), Infinity);
-  t.deepEqual([0.2, 1.9, 2.5, 16, Infinity].map((quota) => workersFor(quota, 8)), [1, 1, 2, 8, 8]);
+  t.deepEqual(
+    [0.2, 1.9, 2.5, 16, Infinity].map((quota) => workersFor(quota, 8)),
+    [1, 1, 2, 8, 8],
+  );
 });
 
 test('refuses a count that is not one', async (t) => {

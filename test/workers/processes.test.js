@@ -34,7 +34,9 @@ for (const io of ['native', 'node']) {
     t.is(rowsOf(await crew.ask('show stat'))[0].req_tot, String(total));
     t.regex(await crew.ask('show info'), RegExp(`Nbproc: 2\n.*CumReq: ${total}\n`, 's'));
     t.is(JSON.parse((await crew.admin('/page/status')).body).traffic.streams, total);
-    await until(async () => (await crew.metric('listener_active_connections{listener="in"}')) === 2);
+    await until(
+      async () => (await crew.metric('listener_active_connections{listener="in"}')) === 2,
+    );
     t.is(crew.output().match(/is listening on/g).length, 1);
     t.is(await crew.stop(), 0);
   });
@@ -61,7 +63,12 @@ test('workers end with the main process', async (t) => {
   const crew = await startCrew(t, meshOf([]));
   // This waits for the end of the output too, which the workers share.
   await crew.stop('SIGKILL');
-  await until(() => send(crew.port).then(() => false, ({ code }) => code === 'ECONNREFUSED'));
+  await until(() =>
+    send(crew.port).then(
+      () => false,
+      ({ code }) => code === 'ECONNREFUSED',
+    ),
+  );
   t.pass();
 });
 
@@ -113,9 +120,16 @@ test('shares an inherited socket', async (t) => {
 test('follows a control plane through one stream', async (t) => {
   const [one, two] = [await startOrigin(t, 'one'), await startOrigin(t, 'two')];
   // A control plane may not ask for the process's id.
-  const meshTo = ({ address }) => JSON.stringify(meshOf([address], { listener: { http_after_response: [] } }));
+  const meshTo = ({ address }) =>
+    JSON.stringify(meshOf([address], { listener: { http_after_response: [] } }));
   const file = scratchFile(t, meshTo(one), 'mesh.json');
-  const control = startPillion(t, ['control', '--config', dirname(file), '--listen', '127.0.0.1:0']);
+  const control = startPillion(t, [
+    'control',
+    '--config',
+    dirname(file),
+    '--listen',
+    '127.0.0.1:0',
+  ]);
   const [, address] = await control.printed(/listening on (\S+)\n/);
   const sidecar = await startSidecar(t, ['--workers', '2', '--control', address]);
   await sidecar.ready();
@@ -129,7 +143,9 @@ test('follows a control plane through one stream', async (t) => {
 
 test("in a drain, each worker's outbound listener outlasts the others' inbound streams", async (t) => {
   const held = [];
-  const origin = await startOrigin(t, ({ url }, response) => url === '/slow' ? held.push(response) : response.end('a'));
+  const origin = await startOrigin(t, ({ url }, response) =>
+    url === '/slow' ? held.push(response) : response.end('a'),
+  );
   const mesh = meshOf([origin.address]);
   mesh.listeners.push({ ...mesh.listeners[0], name: 'out', direction: 'outbound' });
   const crew = await startCrew(t, mesh, ['--access-log', 'stdout']);
@@ -137,7 +153,12 @@ test("in a drain, each worker's outbound listener outlasts the others' inbound s
   const slow = send(crew.port, { path: '/slow' });
   await until(() => held.length === 1);
   const exited = crew.stop();
-  await until(() => send(crew.port).then(() => false, ({ code }) => code === 'ECONNREFUSED'));
+  await until(() =>
+    send(crew.port).then(
+      () => false,
+      ({ code }) => code === 'ECONNREFUSED',
+    ),
+  );
   t.is((await crew.admin('/ready')).status, 503);
   // Alone, the worker with no inbound stream would close after a quiet second.
   await crew.ask('wait 1300ms');
@@ -152,7 +173,10 @@ test('ends what is left at the one deadline', async (t) => {
   let asked = false;
   const origin = await startOrigin(t, () => (asked = true));
   const crew = await startCrew(t, meshOf([origin.address]), ['--drain-timeout', '1s']);
-  const outcome = send(crew.port).then(({ status }) => status, () => 'reset');
+  const outcome = send(crew.port).then(
+    ({ status }) => status,
+    () => 'reset',
+  );
   await until(() => asked);
   t.is(await crew.stop(), 0);
   t.not(await outcome, 200);

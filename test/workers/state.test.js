@@ -14,7 +14,9 @@ const agree = (clients, path, body) =>
 
 /** /add counts, and /read tells the count, the rate, the connections and the tag. */
 function countingMesh(table = {}, more = {}) {
-  const read = ['gpc0', 'gpc0_rate', 'conn_cur', 'gpt0'].map((type) => `%[str(k),table_${type}(t)]`);
+  const read = ['gpc0', 'gpc0_rate', 'conn_cur', 'gpt0'].map(
+    (type) => `%[str(k),table_${type}(t)]`,
+  );
   const listener = {
     http_request: [
       'track-sc0 str(k) table t if { path /add /tag /reset /hold }',
@@ -56,7 +58,10 @@ test('a table counts for all workers, and outlasts one', async (t) => {
 test('outside peers see one member, and every worker sees their counts', async (t) => {
   const peers = [];
   for (const name of ['a', 'b']) peers.push({ name, address: `127.0.0.1:${await freePort()}` });
-  const mesh = countingMesh({ peer_group: 'g', merge: 'sum' }, { peer_groups: [{ name: 'g', peers }] });
+  const mesh = countingMesh(
+    { peer_group: 'g', merge: 'sum' },
+    { peer_groups: [{ name: 'g', peers }] },
+  );
   const crew = await startCrew(t, mesh, ['--node-id', 'a']);
   const single = await startCrew(t, mesh, ['--node-id', 'b', '--workers', '1']);
   const clients = await crew.each();
@@ -79,19 +84,27 @@ test("the state folder keeps the workers' counts", async (t) => {
 test('a rate limit holds for the workers together, and its refusals add up', async (t) => {
   const origin = await startOrigin(t, 'a');
   const limit = { requests: 10, per: '3600s', key: 'req.hdr(x-tenant)' };
-  const crew = await startCrew(t, meshOf([origin.address], { listener: { filters: [{ rate_limit: limit }] } }));
+  const crew = await startCrew(
+    t,
+    meshOf([origin.address], { listener: { filters: [{ rate_limit: limit }] } }),
+  );
   const [one, other] = await crew.each();
   const options = { headers: { 'x-tenant': 'shop' } };
   for (let count = 0; count < 10; count++) t.is((await one('/', options)).status, 200);
   // Each reading has all workers exchange their tables.
   await crew.ask('show table; show table');
   t.is((await other('/', options)).status, 429);
-  t.regex((await crew.admin('/metrics')).body, /filter_events_total\{.*rate_limit.*"(limited|refused|denied)"\} 1$/m);
+  t.regex(
+    (await crew.admin('/metrics')).body,
+    /filter_events_total\{.*rate_limit.*"refused"\} 1$/m,
+  );
 });
 
 test('runtime commands reach every worker, and a later one', async (t) => {
   const [a, b] = [await startOrigin(t, 'a'), await startOrigin(t, 'b')];
-  const listener = { http_request: [`${answer('%[str(k),map(m)] %[var(proc.v)]')} if { path /map }`] };
+  const listener = {
+    http_request: [`${answer('%[str(k),map(m)] %[var(proc.v)]')} if { path /map }`],
+  };
   const sets = [{ name: 'm', entries: [{ key: 'k', value: 'old' }] }];
   const crew = await startCrew(t, meshOf([a.address, b.address], { listener, pattern_sets: sets }));
   let clients = await crew.each();
@@ -100,7 +113,8 @@ test('runtime commands reach every worker, and a later one', async (t) => {
   const check = async () => {
     t.deepEqual([...(await bodiesOf(clients)), ...(await bodiesOf(clients))], ['b', 'b', 'b', 'b']);
     t.deepEqual(await bodiesOf(clients, '/map'), ['new x', 'new x']);
-    for (const worker of ['@1', '@2']) t.regex(await crew.ask(`${worker} show log-level`), /^dns debug$/m);
+    for (const worker of ['@1', '@2'])
+      t.regex(await crew.ask(`${worker} show log-level`), /^dns debug$/m);
   };
   await check();
   await crew.crash(clients[0].pid);
@@ -114,7 +128,9 @@ test('runtime commands reach every worker, and a later one', async (t) => {
 
 test("lists and ends the workers' streams, and counts their queues", async (t) => {
   let held = 0;
-  const origin = await startOrigin(t, ({ url }, response) => (url === '/hold' ? held++ : response.end()));
+  const origin = await startOrigin(t, ({ url }, response) =>
+    url === '/hold' ? held++ : response.end(),
+  );
   const crew = await startCrew(t, meshOf([origin.address]));
   const clients = await crew.each();
   await crew.ask('set maxconn server app/s0 1');
@@ -142,10 +158,14 @@ test('one set of checks decides for all workers', async (t) => {
   const crew = await startCrew(t, meshOf([a.address], { cluster: { check } }));
   let clients = await crew.each();
   const held = send(crew.port, { path: '/hold' }).catch(() => {});
-  await until(async () => (await crew.metric('server_active_streams{cluster="app",server="s0"}')) === 1);
+  await until(
+    async () => (await crew.metric('server_active_streams{cluster="app",server="s0"}')) === 1,
+  );
   healthy = false;
   await held;
-  await until(async () => (await Promise.all(clients.map((ask) => ask()))).every(({ status }) => status === 503));
+  await until(async () =>
+    (await Promise.all(clients.map((ask) => ask()))).every(({ status }) => status === 503),
+  );
   await crew.crash(clients[0].pid);
   clients = await crew.each();
   for (const ask of clients) t.is((await ask()).status, 503);
@@ -156,7 +176,9 @@ test('one set of checks decides for all workers', async (t) => {
 });
 
 test("a check hears of the workers' failures", async (t) => {
-  const origin = await startOrigin(t, ({ url }, response) => response.writeHead(url === '/bad' ? 500 : 200).end());
+  const origin = await startOrigin(t, ({ url }, response) =>
+    response.writeHead(url === '/bad' ? 500 : 200).end(),
+  );
   const check = { interval: '3600s', observe: { error_limit: 4, on_error: 'mark_down' } };
   const crew = await startCrew(t, meshOf([origin.address], { cluster: { check } }));
   const clients = await crew.each();
@@ -170,10 +192,15 @@ test("a check hears of the workers' failures", async (t) => {
 for (const follow of ['one', 'all']) {
   test(`workers get their addresses from the main process (follow: ${follow})`, async (t) => {
     const [a, b] = [await startOrigin(t, 'a'), await startOrigin(t, 'b')];
-    const recordsOf = ({ port }) => [service('_app.test', 'host.test', port), address('host.test', '127.0.0.1')];
+    const recordsOf = ({ port }) => [
+      service('_app.test', 'host.test', port),
+      address('host.test', '127.0.0.1'),
+    ];
     const nameserver = await startNameserver(t, recordsOf(a));
     const servers = [{ name: 'pod', address: '_app.test', dns: { follow, resolver: 'r' } }];
-    const resolvers = [{ name: 'r', nameservers: [{ address: nameserver.address }], interval: '100ms' }];
+    const resolvers = [
+      { name: 'r', nameservers: [{ address: nameserver.address }], interval: '100ms' },
+    ];
     const crew = await startCrew(t, meshOf([], { cluster: { servers }, resolvers }));
     const clients = await crew.each();
     await agree(clients, '/', 'a');
@@ -194,7 +221,10 @@ test('the stats page shows the sums, and its actions reach all', async (t) => {
   const total = await crew.metric('server_streams_total{cluster="app",server="s0"}');
   const rows = rowsOf((await clients[0]('/stats;csv')).body);
   t.is(rows.find(({ svname }) => svname === 's0').stot, String(total));
-  const { headers } = await clients[0]('/stats', { method: 'POST', body: 'b=app&s=s0&action=maint' });
+  const { headers } = await clients[0]('/stats', {
+    method: 'POST',
+    body: 'b=app&s=s0&action=maint',
+  });
   t.regex(headers.location, /st=DONE/);
   for (const ask of clients) t.is((await ask()).status, 503);
 });

@@ -240,7 +240,7 @@ export class Leader implements Crew {
         engine.clock.tick();
         this.servers.observe(outcomes);
       },
-      lines: (address, text, count) => this.writerOf(address)?.writeLines(text, count),
+      lines: (address, bytes, count) => this.writerOf(address)?.send(bytes, count),
       say: (level, part, message) =>
         engine.diagnostics[level](part, `worker ${number}: ${message}`),
       serve: (call) => answerService(engine, this.host, call),
