@@ -38,7 +38,6 @@ export abstract class LineBatcher implements TimerOwner {
     this.used = this.lines = 0;
     if (lines > 0) this.send(Buffer.from(batch.subarray(0, used)), lines);
   }
-
 }
 
 export class LineWriter extends LineBatcher {

@@ -83,7 +83,7 @@ export class Servers implements ServerWatcher, Discovering {
     else this.succeeding.add(server);
     if (this.outcomes.push([fullName(server), status, failure?.kind ?? null]) > 1) return;
     this.engine.clock.after(OUTCOMES_EVERY, () => {
-      void this.main.call('outcomes', this.outcomes);
+      this.main.tell('outcomes', this.outcomes);
       this.outcomes = [];
       this.succeeding.clear();
     });
