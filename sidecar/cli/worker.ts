@@ -1,5 +1,6 @@
 // `pillion worker`: what `pillion run --workers` starts. It is a sidecar with no sources and no admin.
 import { memorySourceOf } from '../runtime/memory-source.js';
+import { restrainYoungGeneration } from '../runtime/young-generation.js';
 import { Follower } from '../workers/worker/follower.js';
 import { Sidecar } from './sidecar.js';
 
@@ -9,11 +10,13 @@ export function runWorker(): void {
   for (const signal of ['SIGTERM', 'SIGINT', 'SIGHUP']) process.on(signal, () => {});
   process.on('disconnect', () => process.exit(1));
   if (!process.connected) process.exit(1);
-  new Follower(({ nodeId, io, zone, secretFolders, memoryLimit }, adopt, diagnostics) => {
+  new Follower(async ({ nodeId, io, zone, secretFolders, memoryLimit }, adopt, diagnostics) => {
     const memory = memorySourceOf(memoryLimit);
-    return Sidecar.start(
+    const sidecar = await Sidecar.start(
       { nodeId, io, zone, secretFolders, memory, adopt, config: [] },
       diagnostics,
     );
+    restrainYoungGeneration(sidecar.engine.shared);
+    return sidecar;
   });
 }
