@@ -38,6 +38,7 @@ export async function pace(proxy, traffic, folder, seconds) {
   };
 }
 
+/** Prints the table, and returns each proxy's CPU as a multiple of HAProxy's. */
 function report(entries, absent) {
   const median = (entry, key) => {
     const values = entry.samples.map((sample) => sample[key]);
@@ -73,6 +74,9 @@ function report(entries, absent) {
       ]),
       ...absent.map(({ name }) => [name, 'absent']),
     ],
+  );
+  return Object.fromEntries(
+    entries.map((entry) => [entry.contender.name, Number(ratio(entry, 'haproxy'))]),
   );
 }
 
@@ -117,7 +121,7 @@ export async function compare(extras, { folder, rounds, seconds, only }, given) 
   }
   for (const { proxy } of entries) await proxy.stop();
   await origin.stop();
-  report(
+  return report(
     entries,
     invited.filter(({ version }) => version === null),
   );

@@ -1,5 +1,5 @@
-// `npm run bench -- [NAME...] [--rounds N] [--seconds N] [--only PROXIES]`. docs/performance.md gives the method.
-import { mkdtempSync, rmSync } from 'node:fs';
+// `npm run bench -- [NAME...] [--rounds N] [--seconds N] [--only PROXIES] [--plot FILE]`. docs/performance.md gives the method.
+import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { availableParallelism, cpus, release, tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { parseArgs } from 'node:util';
@@ -10,6 +10,7 @@ import { fleetLimit, peerTraffic } from './fleet.js';
 import { footprint } from './footprint.js';
 import { growth } from './growth.js';
 import { largeBody } from './large-body.js';
+import { plot } from './plot.js';
 import { largePush, largeRequests } from './scale.js';
 import { manyServers } from './servers.js';
 import { manyClients } from './stub.js';
@@ -116,6 +117,7 @@ const { values, positionals } = parseArgs({
     rounds: { type: 'string', default: '5' },
     seconds: { type: 'string', default: '3' },
     only: { type: 'string' },
+    plot: { type: 'string' },
   },
 });
 const names = positionals.length > 0 ? positionals : Object.keys(BENCHMARKS);
@@ -135,15 +137,18 @@ try {
     CONTENDERS.map(({ name, version }) => `${name} ${version ?? 'absent'}`).join(', '),
     '\n',
   );
+  const compared = [];
   for (const name of names) {
     console.log(`## ${BENCHMARKS[name].title}\n`);
-    await BENCHMARKS[name].run({
+    const ratios = await BENCHMARKS[name].run({
       folder,
       rounds: Number(values.rounds),
       seconds: Number(values.seconds),
       only: values.only,
     });
+    if (ratios?.HAProxy) compared.push([name, ratios]);
   }
+  if (values.plot) writeFileSync(values.plot, plot(compared));
 } catch (error) {
   console.error(`bench: ${error.message}`);
   process.exit(1);

@@ -67,7 +67,10 @@ function traced(contender, percent, port) {
   const name = `${contender.name}, ${percent}%`;
   const command = (setup) => {
     const words = contender.command(setup);
-    withTracing(words.find((word) => word.endsWith('.json')), { service: name, percent, port });
+    withTracing(
+      words.find((word) => word.endsWith('.json')),
+      { service: name, percent, port },
+    );
     return words;
   };
   return { ...contender, name, command };
@@ -76,7 +79,11 @@ function traced(contender, percent, port) {
 export async function startSink() {
   const [spanPort, port] = [await freePort(), await freePort()];
   const sink = await startServer(LOAD_CORE, [process.execPath, SINK, spanPort, port], port);
-  return { ...sink, spanPort, counts: async () => (await fetch(`http://127.0.0.1:${port}`)).json() };
+  return {
+    ...sink,
+    spanPort,
+    counts: async () => (await fetch(`http://127.0.0.1:${port}`)).json(),
+  };
 }
 
 export async function tracing(percent, options) {
@@ -85,7 +92,11 @@ export async function tracing(percent, options) {
   const [native] = CONTENDERS;
   const envoy = CONTENDERS.find(({ family }) => family === 'envoy');
   const contenders = [native, traced(native, percent, port), traced(envoy, percent, port)];
-  await compare({ pillion: {}, envoy: '' }, options, { links: [{}, {}], contenders });
+  await compare(
+    { pillion: {}, envoy: '' },
+    { ...options, only: undefined },
+    { links: [{}, {}], contenders },
+  );
   const counts = await sink.counts();
   await sink.stop();
   printTable(
