@@ -70,7 +70,6 @@ const JOBS = {
       }),
   },
   'Map entries, exact': mapJob('path,map_str', (index) => `/items/${index}`),
-  'Map entries, prefixes': mapJob('path,map_beg', (index) => `/items/${index}/`),
   'Map entries, addresses': mapJob('src,map_ip', ipOf),
   [`Headers, in ${HELD_REQUESTS} open requests`]: {
     usual: 20,
