@@ -17,5 +17,6 @@ export function restrainYoungGeneration(shared: Shared): void {
     seen = shared.streams;
     if (wanted !== factor) setFlagsFromString(`--semi-space-growth-factor=${(factor = wanted)}`);
   };
+  review();
   setInterval(review, PERIOD).unref();
 }
