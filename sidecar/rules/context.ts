@@ -161,6 +161,8 @@ export interface Site {
   readonly local: boolean;
   /** The listener or cluster that it belongs to, whose name is that of its usual table. */
   readonly owner?: string;
+  /** The name of the fetch or converter that is being compiled, as the expression has it. */
+  readonly keyword?: string;
   /** Says that it uses another resource. */
   need(need: Omit<Need, 'field'>): void;
 }

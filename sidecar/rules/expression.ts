@@ -60,7 +60,7 @@ export function compileExpression([first, ...rest]: readonly Call[], site: Site)
   const fetch = FETCHES.get(first.name);
   checkArity(fetch, first.args);
   checkPhase(fetch, first.name, site);
-  const compiled = fetch.compile(first.args, site);
+  const compiled = fetch.compile(first.args, { ...site, keyword: first.name });
   const reads = typeof compiled === 'function' ? { one: compiled, all: null } : compiled;
   const { one, all } = fetch.needsHttp && site.phase === 'content' ? sniffing(reads) : reads;
   let type = fetch.type;
@@ -70,7 +70,7 @@ export function compileExpression([first, ...rest]: readonly Call[], site: Site)
     const converter = CONVERTERS.get(name);
     checkArity(converter, args);
     if (converter.type !== 'same') type = converter.type;
-    return converter.compile(args, site);
+    return converter.compile(args, { ...site, keyword: name });
   });
   const convert = (input: Sample | undefined, context: RuleContext): Sample | undefined => {
     let sample = input;

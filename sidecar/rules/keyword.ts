@@ -4,9 +4,12 @@ import type { Direction, Phase, RuleContext, Site, Step } from './context.js';
 import type { Sample, SampleType } from './sample.js';
 
 export interface Keyword {
-  /** The name, and then any others. */
+  /**
+   * The name, and then any others. One like "js.*" claims the whole family of names with that prefix. To tell them
+   * apart, an action has `site.action`, and a fetch or converter has `site.keyword`; both include the prefix.
+   */
   readonly names: readonly string[];
-  /** For fetches and converters it also sets how many there may be, as in "name[,occurrence]". */
+  /** For fetches and converters it also sets how many there may be, as in "name[,occurrence]", or "[argument...]" for any number. */
   readonly args: string;
   readonly summary: string;
 }
@@ -118,7 +121,17 @@ export interface ActionSite extends Site {
 
 export interface Action extends Keyword {
   readonly phases: readonly Phase[];
+  /**
+   * To wait for something asynchronous, a step notes it in a WeakMap by context, sets `state.deadline` to its timeout or
+   * to Infinity, and returns `Outcome.Wait`. It is run again at `context.wake()`, at the deadline, and whenever payload
+   * comes; when it is done, it puts the earlier deadline back. `do-resolve` is an example. Nothing can wait in the
+   * phases `process`, `connection` and `after-response`.
+   */
   compile(words: Words, site: ActionSite): Step;
+}
+
+function familyOf(name: string): string {
+  return name.replace(/\..+/, '.*');
 }
 
 export class Registry<K extends Keyword> {
@@ -134,12 +147,15 @@ export class Registry<K extends Keyword> {
   }
 
   has(name: string): boolean {
-    return this.byName.has(name);
+    return this.byName.has(name) || this.byName.has(familyOf(name));
   }
 
   /** A name that ends in N stands for any number there. */
   get(name: string): K {
-    const keyword = this.byName.get(name) ?? this.byName.get(name.replace(/\d+$/, 'N'));
+    const keyword =
+      this.byName.get(name) ??
+      this.byName.get(name.replace(/\d+$/, 'N')) ??
+      this.byName.get(familyOf(name));
     if (keyword !== undefined) return keyword;
     throw new Error(
       `unknown or unsupported ${this.noun} "${name}"${didYouMean(name, this.byName.keys())}`,
@@ -149,6 +165,7 @@ export class Registry<K extends Keyword> {
 
 export function checkArity({ names, args: usage }: Keyword, args: readonly string[]): void {
   const count = (text: string): number => text.match(/[\w-]+/g)?.length ?? 0;
-  if (args.length >= count(usage.split('[')[0]) && args.length <= count(usage)) return;
+  const most = usage.endsWith('...]') ? Infinity : count(usage);
+  if (args.length >= count(usage.split('[')[0]) && args.length <= most) return;
   throw new Error(usage === '' ? `${names[0]} takes no arguments` : `write ${names[0]}(${usage})`);
 }
