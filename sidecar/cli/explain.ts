@@ -44,6 +44,7 @@ export async function askSidecar(
 export async function askFiles(
   resources: readonly Resource[],
   question: Question,
+  moduleFolders?: readonly string[],
 ): Promise<Explanation> {
   const [{ Engine }, { explain }] = await Promise.all([
     import('../runtime/engine.js'),
@@ -65,7 +66,7 @@ export async function askFiles(
         };
       return { ...resource, spec: { ...resource.spec, ...quiet, ...dns } } as Resource;
     });
-  const engine = await Engine.create({ diagnostics: new Diagnostics(() => {}) });
+  const engine = await Engine.create({ diagnostics: new Diagnostics(() => {}), moduleFolders });
   engine.listeners.ports.offline = true;
   try {
     const rejections = await engine.apply({ source: 'file', put, complete: true });

@@ -14,7 +14,7 @@ const SWITCHES = [
   '-W',
   '-Ws',
 ] as const;
-const WITH_VALUE = ['-f', '-cc', '-p', '-C', '-L'] as const;
+const WITH_VALUE = ['-f', '-cc', '-p', '-C', '-L', '--module-dir'] as const;
 const WITH_PIDS = ['-sf', '-st'] as const;
 
 export interface HaproxyFlags {
@@ -22,6 +22,7 @@ export interface HaproxyFlags {
   /** The last that was given of each. */
   readonly values: Partial<Record<(typeof WITH_VALUE)[number], string>>;
   readonly config: string[];
+  readonly moduleFolders: string[];
   readonly oldPids: number[];
   /** What the old processes get once this one serves. */
   oldSignal: 'SIGUSR1' | 'SIGTERM';
@@ -38,6 +39,7 @@ export function parseFlags(given: readonly string[]): HaproxyFlags {
     switches: new Set(),
     values: {},
     config: [],
+    moduleFolders: [],
     oldPids: [],
     oldSignal: 'SIGUSR1',
   };
@@ -52,6 +54,7 @@ export function parseFlags(given: readonly string[]): HaproxyFlags {
       const value = args.shift();
       if (value === undefined) throw new Error(`${name} needs a value`);
       if (valued === '-f') flags.config.push(value);
+      else if (valued === '--module-dir') flags.moduleFolders.push(...value.split(','));
       else flags.values[valued] = value;
     } else if (WITH_PIDS.some((one) => one === name)) {
       flags.oldSignal = name === '-sf' ? 'SIGUSR1' : 'SIGTERM';

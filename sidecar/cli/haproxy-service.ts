@@ -61,7 +61,14 @@ async function startSidecar(
   const io = (['native', 'node'] as const).find((name) => name === env.PILLION_IO);
   const nodeId = settings.node ?? env.HAPROXY_LOCALPEER ?? '';
   const sidecar = await Sidecar.start(
-    { nodeId, config: flags.config, io, watch: false, stateFiles: reading.global.stateFiles.paths },
+    {
+      nodeId,
+      config: flags.config,
+      moduleFolders: flags.moduleFolders,
+      io,
+      watch: false,
+      stateFiles: reading.global.stateFiles.paths,
+    },
     diagnostics,
   );
   const pidFile = flags.values['-p'] ?? settings.pidFile;

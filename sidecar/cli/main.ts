@@ -5,7 +5,7 @@ import { readManifest } from '../base/manifest.js';
 import type { Role } from '../config/file-source.js';
 import type { Resource } from '../model/resource.js';
 import { registerControl } from './control.js';
-import { flag } from './flags.js';
+import { flag, listFlag } from './flags.js';
 import { registerInject } from './inject/command.js';
 import { registerIntercept } from './intercept/command.js';
 import { registerRun } from './run.js';
@@ -53,15 +53,17 @@ program
   .option('--source <address>', "the client's IP address")
   .option('--listener <name>', "by default the one that has the URL's port")
   .option('--config <path>', 'explain these files, in place of a running sidecar', repeated)
+  .addOption(listFlag('--module-dir <folder>', 'with --config, lets modules load from this folder'))
   .addOption(
     flag('--admin <address>', "the running sidecar's admin port").default('127.0.0.1:9901'),
   )
   .option('--json', 'print what /explain gives')
-  .action(async (url: string, { method, header, source, listener, config, admin, json }) => {
+  .action(async (url: string, flags) => {
+    const { method, header, source, listener, config, moduleDir, admin, json } = flags;
     const { askFiles, askSidecar, render } = await import('./explain.js');
     const question = { url, method, headers: header, source, listener };
     const answer = await (config
-      ? askFiles(await load(config, 'whole'), question)
+      ? askFiles(await load(config, 'whole'), question, moduleDir)
       : askSidecar(admin, question));
     console.log(json ? JSON.stringify(answer, null, 2) : render(answer));
   });

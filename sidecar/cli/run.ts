@@ -39,6 +39,7 @@ interface RunFlags {
   accessLog?: string;
   cliSocket?: string;
   secretDir?: string[];
+  moduleDir?: string[];
   checkCommandDir?: string[];
   zone?: string;
   health?: string;
@@ -185,6 +186,7 @@ async function run(given: RunFlags, command: Command): Promise<void> {
       accessLog,
       cliSocket,
       secretFolders: flags.secretDir,
+      moduleFolders: flags.moduleDir,
       commandFolders: flags.checkCommandDir,
       zone: flags.zone,
       stateDir: flags.stateDir,
@@ -239,6 +241,10 @@ export function registerRun(program: Command): void {
     flag('--runtime <address>', 'serve the gRPC RuntimeService, on loopback or a Unix socket'),
     flag('--cli-socket <path>', 'serve the runtime CLI on this Unix socket'),
     listFlag('--secret-dir <folder>', 'lets pushed secrets name files under this folder'),
+    listFlag(
+      '--module-dir <folder>',
+      'lets modules, which are trusted code, load from this folder',
+    ),
     listFlag('--check-command-dir <folder>', 'lets pushed checks run programs under this folder'),
     flag('--io <driver>', 'the socket driver; native where it loads').choices(['native', 'node']),
     flag('--workers <count>', 'processes that carry traffic; "auto" follows the CPU quota')

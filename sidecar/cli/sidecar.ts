@@ -11,6 +11,7 @@ import type { Diagnostics } from '../base/diagnostics.js';
 import type { FileSource } from '../config/file-source.js';
 import type { Bootstrap } from '../config/envoy/bootstrap.js';
 import type { ControlOptions, ControlView } from '../discovery/control-view.js';
+import type * as Strays from '../filters/module/strays.js';
 import { TracingFilter } from '../filters/tracing/filter.js';
 import type { DriverName } from '../net/driver.js';
 import { drainInbound, pause } from '../runtime/drain.js';
@@ -53,6 +54,7 @@ export interface SidecarOptions {
   /** By backend, the files in HAProxy's format that servers take their first state from. */
   readonly stateFiles?: ReadonlyMap<string, string>;
   readonly secretFolders?: readonly string[];
+  readonly moduleFolders?: readonly string[];
   readonly commandFolders?: readonly string[];
   /** False reads the files again only when asked. */
   readonly watch?: boolean;
@@ -95,12 +97,18 @@ export class Sidecar implements SidecarView {
         ).AccessLog)(accessLog),
       );
     }
+    if (options.moduleFolders?.length)
+      loadPart<typeof Strays>('filters/module/strays.js').catchStrays(
+        options.moduleFolders,
+        diagnostics,
+      );
     const engine = await Engine.create({
       io: options.io,
       clock,
       diagnostics,
       filters,
       secretFolders: options.secretFolders,
+      moduleFolders: options.moduleFolders,
       commandFolders: options.commandFolders,
       zone: options.zone,
       nodeId: options.nodeId,

@@ -10,13 +10,15 @@ export function runWorker(): void {
   for (const signal of ['SIGTERM', 'SIGINT', 'SIGHUP']) process.on(signal, () => {});
   process.on('disconnect', () => process.exit(1));
   if (!process.connected) process.exit(1);
-  new Follower(async ({ nodeId, io, zone, secretFolders, memoryLimit }, adopt, diagnostics) => {
-    const memory = memorySourceOf(memoryLimit);
-    const sidecar = await Sidecar.start(
-      { nodeId, io, zone, secretFolders, memory, adopt, config: [] },
-      diagnostics,
-    );
-    restrainYoungGeneration(sidecar.engine.shared);
-    return sidecar;
-  });
+  new Follower(
+    async ({ nodeId, io, zone, secretFolders, moduleFolders, memoryLimit }, adopt, diagnostics) => {
+      const memory = memorySourceOf(memoryLimit);
+      const sidecar = await Sidecar.start(
+        { nodeId, io, zone, secretFolders, moduleFolders, memory, adopt, config: [] },
+        diagnostics,
+      );
+      restrainYoungGeneration(sidecar.engine.shared);
+      return sidecar;
+    },
+  );
 }

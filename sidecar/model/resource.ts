@@ -11,6 +11,7 @@ export interface Specs {
   settings: spec.Settings;
   patternSet: spec.PatternSet;
   userList: spec.UserList;
+  module: spec.Module;
   ring: spec.Ring;
   secret: spec.Secret;
   resolver: spec.Resolver;
@@ -29,6 +30,7 @@ export const KINDS: Record<Kind, { message: string; plural: string }> = {
   patternSet: { message: 'PatternSet', plural: 'patternSets' },
   secret: { message: 'Secret', plural: 'secrets' },
   userList: { message: 'UserList', plural: 'userLists' },
+  module: { message: 'Module', plural: 'modules' },
   resolver: { message: 'Resolver', plural: 'resolvers' },
   peerGroup: { message: 'PeerGroup', plural: 'peerGroups' },
   stickTable: { message: 'StickTable', plural: 'stickTables' },

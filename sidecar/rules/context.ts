@@ -72,6 +72,8 @@ export class RuleState {
   /** The bytes from and to the client that tracked entries have been told of. */
   countedIn = 0;
   countedOut = 0;
+  /** Each runs when the stream is over, after the filters' end hooks. */
+  endings: (() => void)[] | null = null;
   /** The rule that waits, and until when; -1 if none does. */
   waits = false;
   resumeAt = 0;

@@ -30,6 +30,9 @@ export interface Observer {
   leaveRules(set: RuleSetInfo): void;
   /** Its condition is known. If that holds, its action runs next. */
   onRule(rule: RuleInfo, holds: boolean): void;
+  /** A module has this to say on the span of the filter or rule set that is running. */
+  onAttribute?(name: string, value: string | number | boolean): void;
+  onEvent?(name: string, attributes: Record<string, string | number | boolean>): void;
   /** An ACL of the next rule or route has been tried on these samples. */
   onAcl?(text: string, samples: readonly Sample[], matches: boolean): void;
   /** `mismatch` is the first of its tests that failed; null if none did. */

@@ -36,6 +36,8 @@ export interface EngineOptions {
   secretFolders?: readonly string[];
   /** Where the programs of pushed checks may be. */
   commandFolders?: readonly string[];
+  /** Where modules may be loaded from. */
+  moduleFolders?: readonly string[];
   /** In place of the one in the settings. */
   zone?: string;
   /** Its name among its peers, unless a group gives another. */
@@ -61,7 +63,7 @@ export class Engine implements ResourceSink {
   private constructor(
     readonly driver: Driver,
     filters: readonly Filter[],
-    { secretFolders = [], commandFolders = [], zone, nodeId }: EngineOptions,
+    { secretFolders = [], commandFolders = [], moduleFolders, zone, nodeId }: EngineOptions,
   ) {
     this.clock = driver.clock;
     this.diagnostics = driver.diagnostics;
@@ -72,6 +74,7 @@ export class Engine implements ResourceSink {
       () => this.users(),
       driver,
       secretFolders,
+      moduleFolders,
     ));
     const settle = async (): Promise<void> => {
       this.clusters.warm();
@@ -132,6 +135,10 @@ export class Engine implements ResourceSink {
 
   get resolvers(): AllShelves['resolver'] {
     return this.shelves.resolver;
+  }
+
+  get modules(): AllShelves['module'] {
+    return this.shelves.module;
   }
 
   get closing(): boolean {
@@ -200,6 +207,7 @@ export class Engine implements ResourceSink {
       this.peerGroups.close();
       this.shelves.secret.close();
       this.resolvers.close();
+      this.modules.close();
       this.shared.closeParts();
       this.driver.close();
     }));

@@ -7,6 +7,7 @@ import type { Ring } from '../telemetry/ring.js';
 import { checkName } from './compile/fields.js';
 import { compileRing } from './compile/log.js';
 import { Shelf, type User } from './library.js';
+import { ModuleShelf } from './modules.js';
 import { PatternShelf } from './pattern-sets.js';
 import { Resolvers } from './resolvers.js';
 import { SecretShelf } from './secrets.js';
@@ -15,6 +16,7 @@ import { createTableShelf } from './tables.js';
 export interface AllShelves {
   readonly patternSet: PatternShelf;
   readonly userList: Shelf<'userList', Users.UserList>;
+  readonly module: ModuleShelf;
   readonly secret: SecretShelf;
   readonly resolver: Resolvers;
   readonly stickTable: ReturnType<typeof createTableShelf>;
@@ -27,9 +29,11 @@ export function createShelves(
   users: () => Iterable<User>,
   driver: Driver | null = null,
   secretFolders: readonly string[] = [],
+  moduleFolders: readonly string[] = [],
 ): AllShelves {
   return {
     secret: new SecretShelf(shared.secrets, users, driver, secretFolders),
+    module: new ModuleShelf(users, driver, moduleFolders),
     resolver: new Resolvers(users, driver),
     stickTable: createTableShelf(shared, users, driver?.clock),
     patternSet: new PatternShelf(shared.patternSets, users, driver?.clock),

@@ -8,7 +8,7 @@ import { NO_PAYLOAD } from './flow.js';
 import type { Listener } from './listener.js';
 
 /** Any answer is a refusal here, as there is nobody yet to answer. */
-class Admission extends Exchange {
+export class Admission extends Exchange {
   readonly bytesReceived = 0;
   readonly bytesSent = 0;
 

@@ -255,6 +255,7 @@ export abstract class Transfer extends Exchange implements BodySink, TimerOwner 
   protected untrack(): void {
     this.trackers?.leaveStream();
     this.trackers = null;
+    this.ruleState?.endings?.splice(0).forEach((ending) => ending());
   }
 
   protected finishIfComplete(): void {

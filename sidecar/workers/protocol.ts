@@ -19,6 +19,7 @@ export interface WorkerOptions {
   readonly io?: DriverName;
   readonly zone?: string;
   readonly accessLog?: string;
+  readonly moduleFolders?: readonly string[];
   readonly secretFolders?: readonly string[];
   readonly memoryLimit?: number | 'off';
 }

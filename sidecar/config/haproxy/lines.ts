@@ -7,7 +7,7 @@ import { evaluate } from './predicates.js';
 
 /** Every word that starts a section, supported or not. */
 export const SECTION_NAMES = `global defaults frontend backend listen acme cache crt-store fcgi-app
-  healthcheck http-errors log-forward log-profile mailers peers program resolvers ring traces
+  healthcheck http-errors log-forward log-profile mailers module peers program resolvers ring traces
   userlist`.split(/\s+/);
 
 export interface Line {

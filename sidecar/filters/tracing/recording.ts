@@ -115,6 +115,7 @@ export class Recording implements FilterHooks, Arrival {
       addBaggage(root, baggageKeys, propagation.baggageOf(stream.request.headers));
     addAttributes(root, policy.attributes, stream);
     const children = policy.filterSpans ? stepSpans(stream, this.steps, ending, root, ids) : [];
+    for (const { step, writeTo } of this.steps.notes ?? []) writeTo(step?.span ?? root);
     for (const one of this.tries) children.push(clientSpan(stream, one, root));
     return [root, ...children.sort((a, b) => a.start - b.start)];
   }

@@ -77,7 +77,7 @@ export function stepSpans(
   const shown = list.filter((step) => step === ending || !repeats(step));
   if (ending !== undefined && !list.includes(ending)) shown.push(ending);
   return shown.map((step) => {
-    const span = spanOf(step, ids.span(), root, clock.epoch);
+    const span = (step.span = spanOf(step, ids.span(), root, clock.epoch));
     if (step !== ending) return span;
     describeEnding(span, step);
     if (failure !== null) markError(span, failure.kind, failure.detail);

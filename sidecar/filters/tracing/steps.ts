@@ -2,7 +2,9 @@
 import type { Clock } from '../../base/clock.js';
 import type { Hook, Observer, RuleInfo, RuleSetInfo } from '../../rules/observer.js';
 import { RulesFilter } from '../../stream/rules-filter.js';
+import type { Attributes, AttributeValue, Span } from '../../telemetry/recent.js';
 
+const MAX_NOTES = 64;
 const MAX_STEPS = 64;
 const MAX_RULES = 16;
 
@@ -18,6 +20,8 @@ export class Step {
   /** The first rules whose conditions held, and the last one if nothing was tried after it. */
   applied: RuleInfo[] | null = null;
   acting: RuleInfo | null = null;
+  /** Set at the stream's end, if it gets one. */
+  span: Span | null = null;
 
   constructor(
     readonly subject: Named | RuleSetInfo,
@@ -27,7 +31,14 @@ export class Step {
   ) {}
 }
 
+/** What a module has said, and in which step. */
+interface Note {
+  readonly step: Step | undefined;
+  writeTo(span: Span): void;
+}
+
 export class Steps implements Observer {
+  notes: Note[] | null = null;
   readonly list: Step[] = [];
   /** They nest when a step answers, and the answer passes others on its way out. */
   readonly entered: Step[] = [];
@@ -59,6 +70,20 @@ export class Steps implements Observer {
     step.tried++;
     step.acting = holds ? rule : null;
     if (holds && (step.applied ??= []).length < MAX_RULES) step.applied.push(rule);
+  }
+
+  onAttribute(name: string, value: AttributeValue): void {
+    this.note((span) => (span.attributes[name] = value));
+  }
+
+  onEvent(name: string, attributes: Attributes): void {
+    const time = this.clock.epoch + this.clock.tick();
+    this.note((span) => span.events.push({ name, time, attributes }));
+  }
+
+  private note(writeTo: Note['writeTo']): void {
+    if ((this.notes ??= []).length < MAX_NOTES)
+      this.notes.push({ step: this.entered.at(-1), writeTo });
   }
 
   private enter(subject: Named, hook: Hook | null): void {

@@ -29,7 +29,7 @@ const PARTS = {
 };
 
 /** What cannot stand in a target is percent-encoded, and Host follows an absolute one. */
-function setTarget(request: RequestHead, text: string): void {
+export function setTarget(request: RequestHead, text: string): void {
   if (request.method === 'CONNECT') return;
   const target = bounded(text).replace(
     request.target.includes('#') ? /[^!-~]/g : /[^!"$-~]/g,

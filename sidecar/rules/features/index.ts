@@ -4,6 +4,7 @@ import { cache } from './cache.js';
 import { compression } from './compression.js';
 import { exact } from './exact.js';
 import { jwt } from './jwt.js';
+import { modules } from './modules.js';
 import { services } from './services.js';
 import type { RuleFeature } from './feature.js';
 
@@ -12,6 +13,7 @@ export const FEATURES: readonly RuleFeature[] = [
   cache,
   bandwidth,
   jwt,
+  modules,
   services,
   exact,
 ];

@@ -21,6 +21,7 @@ const MODULES: Record<KindKey, string> = {
   trace: 'filters/trace.js',
   rules: 'filters/rules.js',
   fault: 'filters/fault.js',
+  module: 'filters/module/filter.js',
 };
 
 const KEYS = Object.keys(MODULES) as KindKey[];
@@ -37,7 +38,7 @@ export function compileFilters(
     const key = KEYS.find((one) => filter[one] !== undefined);
     if (key === undefined)
       throw new FieldError(here, `needs a kind: ${KEYS.map(snakeCase).join(', ')}`);
-    const { name = snakeCase(key), condition } = filter;
+    const { name = filter.module?.name ?? snakeCase(key), condition } = filter;
     if (!/^[\w.-]{1,64}$/.test(name))
       throw new FieldError([...here, 'name'], 'can have only letters, digits, "_", "." and "-"');
     if (names.has(name))

@@ -253,12 +253,12 @@ export class Leader implements Crew {
   /** Gives a new worker all that the others have. If that fails, it ends the worker and returns false. */
   private async join(worker: Worker): Promise<boolean> {
     const { store, diagnostics } = this.engine;
-    const { nodeId, io, zone, accessLog, secretFolders, memoryLimit } = this.options;
+    const { nodeId, io, zone, accessLog, secretFolders, moduleFolders, memoryLimit } = this.options;
     try {
       const levels = { level: diagnostics.level, parts: diagnostics.partLevels };
       await worker.channel.call(
         'start',
-        { nodeId, io, zone, accessLog, secretFolders, memoryLimit },
+        { nodeId, io, zone, accessLog, secretFolders, moduleFolders, memoryLimit },
         levels,
       );
       await store.inTurn(() => this.teach(worker));

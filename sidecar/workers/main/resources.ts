@@ -10,6 +10,7 @@ const SHELVED: ReadonlySet<Kind> = new Set([
   'patternSet',
   'secret',
   'userList',
+  'module',
   'resolver',
   'stickTable',
   'ring',
@@ -71,7 +72,8 @@ export class Resources {
   takeChange(): Change {
     const change: Change = { put: [], remove: [] };
     for (const key of this.changed) {
-      const resource = this.engine.store.get(key.kind, key.name) as Resource | undefined;
+      const stored = this.engine.store.get(key.kind, key.name) as Resource | undefined;
+      const resource = stored && this.withSources(stored);
       if (resource === undefined) change.remove.push(key);
       else change.put.push(resource);
       if (SHELVED.has(key.kind)) this.shelve(keyOf(key), resource);
@@ -93,7 +95,7 @@ export class Resources {
   /** In two steps, between which a worker gets what it must have before its first request. */
   whole(): [groundwork: Change, listeners: Change] {
     const deleted = [...this.deleted.values()];
-    const stored = [...this.engine.store.all()].map(({ resource }) => resource);
+    const stored = [...this.engine.store.all()].map(({ resource }) => this.withSources(resource));
     return [
       { put: [...deleted, ...stored.filter(({ kind }) => !UNSENT.has(kind))], remove: [] },
       {
@@ -101,6 +103,14 @@ export class Resources {
         remove: deleted.map(({ kind, name }) => ({ kind, name })),
       },
     ];
+  }
+
+  /** Every worker runs the code that the main process has accepted, whatever has become of its files. */
+  private withSources(resource: Resource): Resource {
+    if (resource.kind !== 'module') return resource;
+    const sources = this.engine.modules.items.get(resource.name)?.origin.sources;
+    const spec = { ...resource.spec, sources: structuredClone(sources) };
+    return { ...resource, spec };
   }
 
   private shelve(key: string, resource: Resource | undefined): void {

@@ -3,11 +3,12 @@ import { only, type Keywords, type LineSite, type ProxySite, type SectionKind } 
 import { bandwidth } from './bandwidth.js';
 import { cache } from './cache.js';
 import { compression } from './compression.js';
+import { modules } from './modules.js';
 import { stats } from './stats.js';
 import { trace } from './trace.js';
 import type { Feature } from './feature.js';
 
-export const FEATURES: readonly Feature[] = [compression, cache, bandwidth, trace, stats];
+export const FEATURES: readonly Feature[] = [modules, compression, cache, bandwidth, trace, stats];
 
 function gather<T>(part: (feature: Feature) => Record<string, T> | undefined): Record<string, T> {
   return Object.assign({}, ...FEATURES.map(part));
