@@ -2,7 +2,7 @@
 import { STATUS_CODES } from 'node:http';
 import { Headers } from './headers.js';
 
-export type HttpVersion = '1.0' | '1.1' | '2.0';
+export type HttpVersion = '1.0' | '1.1' | '2.0' | '3.0';
 
 /** The `bodyLength` of a body whose end is known only when it comes. */
 export const UNKNOWN_LENGTH = -1;

@@ -7,6 +7,7 @@ import { H1Downstream } from '../http/h1/downstream.js';
 import type { RequestHead } from '../http/message.js';
 import type { Downstream, DownstreamConnection, DownstreamHost } from '../http/mux.js';
 import type * as Http2 from '../http/h2/index.js';
+import type * as Http3 from '../http/h3/index.js';
 import { RawDownstream } from '../http/raw.js';
 import { Session } from '../http/session.js';
 import type { Mode, Protocol } from '../model/generated/types.js';
@@ -70,12 +71,16 @@ export class Port implements DownstreamHost {
 
   /** Throws an error that says why the address cannot be had. */
   async open(driver: Driver, opener: Opener | null): Promise<void> {
-    const { address, backlog, fd, key, internal } = this.bind;
+    const { address, backlog, fd, key, internal, quic } = this.bind;
     if (internal) return this.openEntrance();
     try {
       const onAccept = (socket: Socket): void => this.intake.offer(socket);
       const [endpoint, options] = [await resolve(address), { backlog, fd, onAccept }];
-      this.socket = await (opener?.(this, endpoint, options) ?? driver.listen(endpoint, options));
+      if (quic !== null && opener !== null)
+        throw new Error('HTTP/3 is not supported with --workers');
+      this.socket = await (quic?.listen(this, driver, endpoint, onAccept) ??
+        opener?.(this, endpoint, options) ??
+        driver.listen(endpoint, options));
       this.local = this.socket.local;
       this.rebind(this.bind);
     } catch (error) {
@@ -111,6 +116,7 @@ export class Port implements DownstreamHost {
   /** Takes over the settings of a newer bind of the same socket. */
   rebind(bind: BindSettings): void {
     this.bind = bind;
+    if (bind.quic !== null) bind.quic.localPort = this.local.port;
     const { family, host } = bind.address;
     if (bind.socket !== undefined && this.socket !== null && !bind.internal)
       new SocketOptions('a socket option').apply(
@@ -215,8 +221,8 @@ export class Port implements DownstreamHost {
     }
     session.connectionSource = session.source;
     session.connectionDestination = session.givenDestination;
-    const ready =
-      chains === null && bind.tls === null && !bind.acceptProxy && !session.expectsProxy;
+    const secured = bind.tls === null || bind.quic !== null;
+    const ready = chains === null && secured && !bind.acceptProxy && !session.expectsProxy;
     if (ready && !this.passesSessionRules(session)) return session.close();
     if (++counters.activeConnections > counters.maxConnections)
       counters.maxConnections = counters.activeConnections;
@@ -251,7 +257,9 @@ export class Port implements DownstreamHost {
   private startMux(session: Session, mode: Mode, given: Protocol | undefined): void {
     const alpn = session.socket.tls?.alpn;
     const protocol = given ?? (alpn === 'h2' ? 'http2' : alpn ? 'http1' : undefined);
-    if (mode === 'tcp') this.start(new RawDownstream(session, this));
+    if (protocol === 'http3')
+      this.start(new (loadPart<typeof Http3>('http/h3/index.js').H3Downstream)(session, this));
+    else if (mode === 'tcp') this.start(new RawDownstream(session, this));
     else if (protocol === 'http2')
       this.start(new (loadPart<typeof Http2>('http/h2/index.js').H2Downstream)(session, this));
     else this.start(new H1Downstream(session, this, protocol === undefined ? '' : null));

@@ -54,7 +54,7 @@ function legOf(stream: Exchange, pool: Pool): Leg {
   const { sni, proxyHeader, upgradeProtocol, protocol, tls } = pool.transport;
   const negotiable =
     protocol === undefined && tls?.terms.ALPNProtocols?.includes('h2') ? 'http1' : undefined;
-  const followed = stream.request?.version === '2.0' ? 'http2' : 'http1';
+  const followed = (stream.request?.version ?? '') >= '2.0' ? 'http2' : 'http1';
   const source = sourceOf(stream, pool);
   const spoofing =
     source === null
@@ -125,6 +125,7 @@ export function takeConnection(stream: Exchange, lane: Lane): UpstreamConnection
     !session.pinned ||
     lane.leg !== pool.usual.leg ||
     pool.usual.protocol === 'http2' ||
+    pool.usual.protocol === 'http3' ||
     pool.expectedProtocol === 'http2' ||
     first
   )

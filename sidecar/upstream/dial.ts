@@ -4,6 +4,7 @@ import { Timer, type TimerOwner } from '../base/clock.js';
 import { Failure } from '../http/failure.js';
 import { H1Upstream } from '../http/h1/upstream.js';
 import type * as Http2 from '../http/h2/index.js';
+import type * as Http3 from '../http/h3/index.js';
 import type { UpstreamConnection } from '../http/mux.js';
 import { RawUpstream } from '../http/raw.js';
 import type { Socket } from '../net/socket.js';
@@ -23,7 +24,8 @@ export class Dial implements TimerOwner, LinkEvents {
   readonly waiters = new Set<DialEvents>();
   private readonly timer: Timer;
   private readonly link: Link;
-  /** An HTTP/2 connection whose server has not yet sent its settings. */
+  private readonly http3: boolean;
+  /** An HTTP/2 or HTTP/3 connection whose server has not yet sent its settings. */
   private greeting: UpstreamConnection | null = null;
 
   constructor(
@@ -35,7 +37,11 @@ export class Dial implements TimerOwner, LinkEvents {
     const { driver, secrets } = server.cluster;
     this.timer = new Timer(driver.clock, this);
     this.timer.start(timeout);
-    this.link = new Link({ driver, secrets, target, transport, leg: lane.leg, opaque: tcp }, this);
+    this.http3 = transport.quic !== null;
+    this.link = new Link(
+      { driver, secrets, target, transport, leg: lane.leg, opaque: tcp, limits: lane.http2 },
+      this,
+    );
     this.link.start();
   }
 
@@ -65,35 +71,41 @@ export class Dial implements TimerOwner, LinkEvents {
 
   onLinked(socket: Socket): void {
     const { lane } = this;
+    const { http3 } = this;
+    if (http3 && this.tcp) {
+      socket.close();
+      const detail = 'a TCP session cannot go to an HTTP/3 server';
+      return this.onLinkFailure(new Failure('connect_failed', detail, 'unsent'));
+    }
     const http2 =
       !this.tcp && (lane.protocol ?? (socket.tls?.alpn === 'h2' ? 'http2' : 'http1')) === 'http2';
     lane.onOpened(http2);
     socket.resume();
-    if (!http2)
+    if (!http2 && !http3)
       return this.share(
         this.tcp
           ? new RawUpstream(socket, lane)
           : new H1Upstream(socket, lane, lane.pool.settings.maxIdle > 0),
       );
-    this.link.stage = "the server's HTTP/2 settings";
-    this.greeting = new (loadPart<typeof Http2>('http/h2/index.js').H2Upstream)(
-      socket,
-      lane,
-      (problem) => {
-        const connection = this.greeting;
-        this.greeting = null;
-        if (connection === null) return;
-        if (problem === null && connection.available) this.share(connection);
-        else
-          this.onLinkFailure(
-            new Failure(
-              'connect_failed',
-              `no HTTP/2: ${problem ?? 'the server allows no streams'}`,
-              'unsent',
-            ),
-          );
-      },
-    );
+    const version = http3 ? 'HTTP/3' : 'HTTP/2';
+    const Mux = http3
+      ? loadPart<typeof Http3>('http/h3/index.js').H3Upstream
+      : loadPart<typeof Http2>('http/h2/index.js').H2Upstream;
+    this.link.stage = `the server's ${version} settings`;
+    this.greeting = new Mux(socket, lane, (problem) => {
+      const connection = this.greeting;
+      this.greeting = null;
+      if (connection === null) return;
+      if (problem === null && connection.available) this.share(connection);
+      else
+        this.onLinkFailure(
+          new Failure(
+            'connect_failed',
+            `no ${version}: ${problem ?? 'the server allows no streams'}`,
+            'unsent',
+          ),
+        );
+    });
   }
 
   private share(connection: UpstreamConnection): void {

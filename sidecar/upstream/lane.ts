@@ -67,7 +67,8 @@ export class Lane implements UpstreamHost {
     if (dial === null || dial.waiters.size >= this.http2.maxStreams) {
       this.members++;
       dial = new Dial(this, tcp, timeout);
-      if (!tcp && (this.protocol ?? this.pool.expectedProtocol) === 'http2') this.joinable = dial;
+      if (!tcp && /^http[23]$/.test(this.protocol ?? this.pool.expectedProtocol))
+        this.joinable = dial;
     }
     dial.waiters.add(waiter);
     return dial;

@@ -5,6 +5,8 @@ import type { Protocol } from '../model/generated/types.js';
 import type { Endpoint } from '../net/address.js';
 import type { ConnectOptions, Driver } from '../net/driver.js';
 import { Ip } from '../net/ip.js';
+import type { QuicConnector } from '../net/quic/connector.js';
+import type { StreamLimits } from '../net/quic/terms.js';
 import { rawOptions } from '../net/socket-options.js';
 import { NO_HANDLER, type Socket } from '../net/socket.js';
 import type { TlsConnector } from '../net/tls/connector.js';
@@ -15,7 +17,7 @@ import type { Leg, Transport } from './transport.js';
 
 const SOCKS_REPLY_SIZE = 8;
 const SOCKS_GRANTED = 0x5a;
-export const ALPN_NAMES: Record<Protocol, string> = { http1: 'http/1.1', http2: 'h2' };
+export const ALPN_NAMES: Record<Protocol, string> = { http1: 'http/1.1', http2: 'h2', http3: 'h3' };
 
 /** Neither is called from within `start`, nor after `cancel`. The socket may be paused. */
 export interface LinkEvents {
@@ -31,6 +33,8 @@ export interface LinkPlan {
   readonly leg: Leg;
   /** What will be spoken is not HTTP, as far as we know. */
   readonly opaque: boolean;
+  /** QUIC must state these in its handshake. */
+  readonly limits: StreamLimits;
 }
 
 /** It has no timeout of its own. */
@@ -70,6 +74,7 @@ export class Link {
 
   private connect([endpoint, ...others]: readonly Endpoint[]): void {
     const { driver, transport, target } = this.plan;
+    if (transport.quic !== null) return this.connectQuic(transport.quic, endpoint, others);
     const first = transport.socks4 ?? endpoint;
     const onConnect = (): void => {
       target.prefer(endpoint);
@@ -86,6 +91,34 @@ export class Link {
     this.socket = socket;
     this.stage = 'a connection';
     driver.dials?.add(socket, this, first);
+  }
+
+  private connectQuic(quic: QuicConnector, endpoint: Endpoint, others: readonly Endpoint[]): void {
+    const { driver, secrets, target, transport, leg, limits } = this.plan;
+    const { host } = leg.destination ?? target.address;
+    this.stage = 'the QUIC handshake';
+    this.handshake = quic.connect(
+      { driver, secrets, endpoint, source: transport.source, sni: this.sni, host, limits },
+      {
+        onSecure: (socket) => {
+          this.handshake = null;
+          target.prefer(endpoint);
+          this.events.onLinked(socket);
+        },
+        onFailure: (kind, reason) =>
+          kind === 'connect_failed' && others.length > 0
+            ? this.connect(others)
+            : this.fail(kind, reason),
+      },
+    );
+  }
+
+  private get sni(): string {
+    const { leg, target, transport } = this.plan;
+    const { family, host } = leg.destination ?? target.address;
+    return (
+      leg.sni ?? (typeof transport.sni === 'string' ? transport.sni : family === 'name' ? host : '')
+    );
   }
 
   private connectOptions(endpoint: Endpoint): ConnectOptions | undefined {
@@ -137,11 +170,9 @@ export class Link {
   }
 
   private shakeHands(socket: Socket, tls: TlsConnector): void {
-    const { leg, target, transport, secrets } = this.plan;
-    const { family, host } = leg.destination ?? target.address;
-    const sni =
-      leg.sni ??
-      (typeof transport.sni === 'string' ? transport.sni : family === 'name' ? host : '');
+    const { leg, target, secrets } = this.plan;
+    const { host } = leg.destination ?? target.address;
+    const { sni } = this;
     const alpn =
       this.plan.opaque && !tls.namesProtocols
         ? []

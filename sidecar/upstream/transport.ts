@@ -2,6 +2,7 @@
 import type { Protocol, Reuse, SocketSettings } from '../model/generated/types.js';
 import type { Endpoint } from '../net/address.js';
 import type { RawOption } from '../net/driver.js';
+import type { QuicConnector } from '../net/quic/connector.js';
 import type { TlsConnector } from '../net/tls/connector.js';
 import type { RuleContext } from '../rules/context.js';
 
@@ -13,6 +14,8 @@ export interface Transport {
   readonly followsProtocol: boolean;
   readonly scheme: string;
   readonly tls: TlsConnector | null;
+  /** Null unless it speaks HTTP/3. */
+  readonly quic: QuicConnector | null;
   /** A text, or how to get it from a stream; null for the server's host name. */
   readonly sni: string | ((context: RuleContext) => string) | null;
   /** A check, which speaks for no client, gives null. */
@@ -30,6 +33,7 @@ export const PLAIN: Transport = {
   followsProtocol: false,
   scheme: 'http',
   tls: null,
+  quic: null,
   sni: null,
   proxyHeader: null,
   socks4: null,

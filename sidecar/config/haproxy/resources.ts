@@ -144,7 +144,10 @@ function listenerOf(proxy: Proxy, whole: Whole): Resource {
         protocol:
           mode === 'http' && options['disable-h2-upgrade'] && !value.tls ? 'http1' : undefined,
         ...value,
-        socket: ifAny({ ...keepaliveOf(settings, 'cli'), ...value.socket }),
+        socket:
+          value.protocol === 'http3'
+            ? value.socket
+            : ifAny({ ...keepaliveOf(settings, 'cli'), ...value.socket }),
       },
       place: at,
     })),

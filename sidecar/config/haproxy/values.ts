@@ -40,6 +40,12 @@ function ipAddressesOf(text: string, version: string): string[] {
   return Array.from({ length: count }, (_, step) => `${host}:${first + step}`);
 }
 
+/** Whether an address is one of QUIC, and the address as `addressesOf` takes it. */
+export function splitQuic(word: string): [quic: boolean, rest: string] {
+  const rest = word.replace(/^quic([46])@/, 'ipv$1@');
+  return [rest !== word, rest];
+}
+
 /** In the model's form. A range of ports gives one address for each. */
 export function addressesOf(word: string): string[] {
   const parts = /^(?:(?:stream\+)?([a-z\d+]+)@)?(.*)$/s.exec(textOf(word)) as RegExpExecArray;

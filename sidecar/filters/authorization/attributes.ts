@@ -66,7 +66,7 @@ export function attributesOf(
         host: authority,
         scheme,
         size: bodyLength,
-        protocol: version === '2.0' ? 'HTTP/2' : `HTTP/${version}`,
+        protocol: version >= '2.0' ? `HTTP/${version[0]}` : `HTTP/${version}`,
         ...(rawBody ? { rawBody: body } : { body: body.toString() }),
       },
     },

@@ -13,7 +13,7 @@ const LOOP_LIMIT = 24;
 /** At most this much is added to the length of a name and its value. */
 const FIELD_OVERHEAD = 11;
 
-function writeInteger(
+export function writeInteger(
   buffer: Buffer,
   at: number,
   flags: number,
@@ -27,7 +27,7 @@ function writeInteger(
   return at + 1;
 }
 
-function writeString(buffer: Buffer, at: number, text: string): number {
+export function writeString(buffer: Buffer, at: number, text: string): number {
   const { length } = text;
   at = writeInteger(buffer, at, 0, 0x7f, length);
   if (length > LOOP_LIMIT) writeLatin1(buffer, at, text);

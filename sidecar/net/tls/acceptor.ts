@@ -101,7 +101,9 @@ export class TlsAcceptor {
     events: HandshakeEvents,
   ): TlsHandshake {
     const sni = hello?.serverName?.toLowerCase() ?? '';
-    const choice = this.choose(sni, hello, secrets);
+    const schemes = hello?.signatureAlgorithms;
+    const hasEcdsa = schemes?.some((byte, at) => at % 2 === 1 && byte === ECDSA) ?? false;
+    const choice = this.choose(sni, hasEcdsa, secrets);
     if (choice === undefined) {
       socket.writeText(UNRECOGNIZED_NAME);
       socket.linger();
@@ -132,6 +134,12 @@ export class TlsAcceptor {
     };
   }
 
+  /** The place of the certificate for a client of TLS 1.3, which always has ECDSA; -1 if none fits. */
+  indexFor(sni: string, secrets: Secrets): number {
+    const choice = this.choose(sni, true, secrets);
+    return choice === undefined ? -1 : this.choices.indexOf(choice);
+  }
+
   /** It never listens: it is only Node's public way to shake hands on a given socket. */
   private createServer(options: tls.TlsOptions): tls.Server {
     const finish: Outcome = (secure, error) => {
@@ -149,7 +157,7 @@ export class TlsAcceptor {
   }
 
   /** An exact name before a wildcard, and ECDSA before RSA for a client that has it. */
-  private choose(sni: string, hello: Hello | null, secrets: Secrets): Choice | undefined {
+  private choose(sni: string, hasEcdsa: boolean, secrets: Secrets): Choice | undefined {
     const byName = this.byName(secrets);
     const wildcards =
       byName.get(wildcardOf(sni))?.filter(({ names }) => !names?.includes(`!${sni}`)) ?? [];
@@ -159,8 +167,6 @@ export class TlsAcceptor {
         ? named
         : (byName.get('*') ?? (this.spec.strictSni ? [] : [this.choices[0]]));
     if (candidates.length < 2) return candidates[0];
-    const schemes = hello?.signatureAlgorithms;
-    const hasEcdsa = schemes?.some((byte, at) => at % 2 === 1 && byte === ECDSA) ?? false;
     const isEcdsa = ({ secret }: Choice): boolean =>
       secrets.need(secret).chain[0].publicKey.asymmetricKeyType === 'ec';
     const exact = byName.get(sni) ?? candidates;

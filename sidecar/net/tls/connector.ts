@@ -33,6 +33,10 @@ export interface TlsTarget {
   readonly slot: SessionSlot;
 }
 
+function refusedFor(peer: X509Certificate, why: unknown): string {
+  return `the server's certificate for ${describeCertificate(peer)} is refused: ${why}`;
+}
+
 export class TlsConnector {
   readonly needs: Need[];
   readonly terms: Terms;
@@ -125,13 +129,18 @@ export class TlsConnector {
   private refusal(
     secure: tls.TLSSocket,
     peer: X509Certificate | undefined,
-    { sni, host }: TlsTarget,
+    target: TlsTarget,
   ): string | null {
-    const { allowedIds, verifyHost, verify } = this.spec;
     if (peer === undefined) return 'the server has no certificate';
-    const refused = (why: unknown): string =>
-      `the server's certificate for ${describeCertificate(peer)} is refused: ${why}`;
-    if (!secure.authorized) return refused(secure.authorizationError);
+    return secure.authorized
+      ? this.misfit(peer, target)
+      : refusedFor(peer, secure.authorizationError);
+  }
+
+  /** As `refusal`, for a certificate whose chain has been accepted. */
+  misfit(peer: X509Certificate, { sni, host }: Pick<TlsTarget, 'sni' | 'host'>): string | null {
+    const { allowedIds, verifyHost, verify } = this.spec;
+    const refused = (why: string): string => refusedFor(peer, why);
     if (Date.parse(peer.validTo) < Date.now()) return refused('CERT_HAS_EXPIRED');
     const mismatch = allowedIds === undefined ? null : idMismatch(peer, allowedIds);
     if (mismatch !== null) return refused(mismatch);

@@ -1,9 +1,18 @@
 // What a finished handshake has settled. It is read at once, as a log asks after the socket has closed.
 import type { X509Certificate } from 'node:crypto';
-import type { TLSSocket } from 'node:tls';
 import type { Hello } from './hello.js';
 
-export class TlsInfo {
+/** As much of Node's TLSSocket as QUIC can stand in for. */
+export interface Negotiated {
+  readonly alpnProtocol: string | false | null;
+  getProtocol(): string | null;
+  isSessionReused(): boolean;
+  getFinished(): Buffer | undefined;
+  getPeerFinished(): Buffer | undefined;
+  getCipher(): { name: string } | undefined;
+}
+
+export class TlsInfo<Raw extends Negotiated = Negotiated> {
   /** The protocol that ALPN chose, or ''. */
   readonly alpn: string;
   readonly version: string;
@@ -16,7 +25,7 @@ export class TlsInfo {
   description: string | null = null;
 
   constructor(
-    readonly raw: TLSSocket,
+    readonly raw: Raw,
     /** The name that the client asked for, or ''. */
     readonly sni: string,
     readonly ownCertificate: X509Certificate | undefined,

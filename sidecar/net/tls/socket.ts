@@ -1,5 +1,6 @@
 // A socket that speaks TLS, on node:tls, whichever driver it came from.
 import type net from 'node:net';
+import type { TLSSocket } from 'node:tls';
 import type { Endpoint } from '../address.js';
 import type { Driver } from '../driver.js';
 import { readInto } from '../node/shared-reads.js';
@@ -34,7 +35,7 @@ export class TlsSocket extends NodeSocket {
 
   constructor(
     { driver, plain, remote, local }: Underlay,
-    private readonly info: TlsInfo,
+    private readonly info: TlsInfo<TLSSocket>,
   ) {
     super(driver, info.raw, remote, local);
     this.plain = plain;

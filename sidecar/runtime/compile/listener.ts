@@ -27,6 +27,7 @@ import type { ListenerSettings } from '../../stream/listener.js';
 import { Router } from '../../stream/router.js';
 import { RulesFilter } from '../../stream/rules-filter.js';
 import type * as Handing from '../chains.js';
+import type * as Quic from '../quic-bind.js';
 import {
   checkName,
   gateLimits,
@@ -48,6 +49,8 @@ const HELLO_WAIT = 5000;
 export interface BindSettings extends BindIdentity {
   readonly fileMode: number | undefined;
   readonly tls: TlsAcceptor | null;
+  /** Null unless it speaks HTTP/3. */
+  readonly quic: Quic.QuicBind | null;
   readonly acceptProxy: boolean;
   /** It has no socket, and takes what a chain hands to it. */
   readonly internal: boolean;
@@ -72,6 +75,8 @@ export interface CompiledListener {
   readonly needs: readonly Need[];
 }
 
+const quicPart = (): typeof Quic => loadPart('runtime/quic-bind.js');
+
 export function compileBinds({ name, binds = [], mode, timeouts }: spec.Listener): BindSettings[] {
   const keys = new Set<string>();
   return binds.map((bind, index) =>
@@ -84,9 +89,11 @@ export function compileBinds({ name, binds = [], mode, timeouts }: spec.Listener
           ? UNNAMED
           : within(['address'], () => parseAddress(required([], bind.address)));
       const anyPort = address.family !== 'unix' && address.port === 0;
+      const udp = bind.protocol === 'http3';
+      const place = (udp ? 'udp:' : '') + formatAddress(address);
       const key = internal
         ? `internal ${name}`
-        : (inherited?.[0] ?? formatAddress(address) + (anyPort ? ` ${name} ${index}` : ''));
+        : (inherited?.[0] ?? place + (anyPort ? ` ${name} ${index}` : ''));
       if (keys.has(key)) throw new FieldError(['address'], `${key} is given twice`);
       keys.add(key);
       if (!/^[0-7]{3,4}$/.test(bind.fileMode ?? '600'))
@@ -94,14 +101,18 @@ export function compileBinds({ name, binds = [], mode, timeouts }: spec.Listener
       const fileMode = bind.fileMode === undefined ? undefined : parseInt(bind.fileMode, 8);
       if (mode === 'tcp' && bind.protocol !== undefined)
         throw new FieldError(['protocol'], 'needs mode http');
+      if (!udp && bind.altSvc !== undefined)
+        throw new FieldError(['altSvc'], 'needs protocol http3');
       if (mode === 'tcp' && bind.tls?.allowPlaintext && !timeouts?.inspect) {
         throw new FieldError(
           ['tls', 'allowPlaintext'],
           'needs timeouts.inspect in TCP mode, as it delays a server that speaks first',
         );
       }
+      const tls = compileAcceptor(bind, mode !== 'tcp', ['binds', index]);
       return {
-        tls: compileAcceptor(bind, mode !== 'tcp', ['binds', index]),
+        tls,
+        quic: udp ? new (quicPart().QuicBind)(bind, address, tls, ['binds', index]) : null,
         maxConnections: bind.maxConnections ?? Infinity,
         internal,
         originalDestination: bind.originalDestination
@@ -214,6 +225,7 @@ export function* compileListenerInSteps(
   language.finish();
   const binds = compileBinds(listener);
   if (binds.length === 0) throw new FieldError(['binds'], 'a listener needs at least one address');
+  const quics = binds.flatMap(({ quic }) => quic ?? []);
   return {
     binds,
     clusters: yield* namedClusters(listener),
@@ -221,6 +233,7 @@ export function* compileListenerInSteps(
       ...chainNeeds(listener),
       ...language.needs,
       ...binds.flatMap(({ tls }) => tls?.needs ?? []),
+      ...quics.flatMap(({ acceptor }) => acceptor.needs),
     ],
     settings: {
       id: listener.id ?? 0,
@@ -248,6 +261,7 @@ export function* compileListenerInSteps(
         ...(log === null ? [] : [log]),
         ...(rules === null ? [] : [new RulesFilter(rules)]),
         ...own,
+        ...(quics.length > 0 ? quicPart().advertise(listener, quics) : []),
         ...(readsHello ? [new HelloFilter(timeouts.inspect ?? HELLO_WAIT)] : []),
       ],
       router: new Router(routes, listener.defaultCluster, force, index),

@@ -71,6 +71,8 @@ export function compileLogForwarder({
   const name = checkName(['name'], spec.name);
   const streams = compileBinds({ name, binds: spec.binds }).map((bind, index) => {
     const field = ['binds', index, 'address'];
+    if (bind.quic !== null)
+      throw new FieldError(['binds', index, 'protocol'], 'is only for a listener');
     if (bind.fd !== undefined && locate === undefined)
       throw new FieldError(field, "only the sidecar's own files can name an fd");
     return { ...bind, datagrams: false, field };

@@ -4,6 +4,7 @@ import type { Http2Settings } from '../../http/mux.js';
 import type * as spec from '../../model/generated/types.js';
 import { FieldError, within, type FieldPath } from '../../model/resource.js';
 import { parseAddress, type Endpoint } from '../../net/address.js';
+import type * as Quic from '../../net/quic/connector.js';
 import { rawOptions } from '../../net/socket-options.js';
 import type * as Acceptor from '../../net/tls/acceptor.js';
 import type * as Connector from '../../net/tls/connector.js';
@@ -62,7 +63,17 @@ export function compileTransport(
       tls && Tls
         ? within(['tls'], () => new Tls(tls, usualAlpn(true, protocol), [...field, 'tls']))
         : null;
-    language.needs.push(...(connector?.needs ?? []));
+    const quic =
+      protocol === 'http3'
+        ? new (loadPart<typeof Quic>('net/quic/connector.js').QuicConnector)(
+            transport,
+            connector,
+            field,
+          )
+        : null;
+    if (transport.upgradeProtocol === 'http3')
+      throw new FieldError(['upgradeProtocol'], 'no tunnel is made over HTTP/3');
+    language.needs.push(...(connector?.needs ?? []), ...(quic?.needs ?? []));
     const { scheme = tls ? 'https' : 'http' } = transport;
     if (!/^[a-z][a-z\d+.-]*$/.test(scheme))
       throw new FieldError(['scheme'], `"${scheme}" is not a scheme`);
@@ -75,6 +86,7 @@ export function compileTransport(
       upgradeProtocol: transport.upgradeProtocol,
       scheme,
       tls: connector,
+      quic,
       sni: tls?.sni?.includes('%')
         ? language.compiler.format([...field, 'tls', 'sni'], tls.sni)
         : (tls?.sni ?? null),

@@ -8,7 +8,7 @@ function environmentOf(trial: Trial): Record<string, string> {
   const { server } = trial;
   const { cluster, transport, limits } = server;
   const { family, host, port } = addressOf(trial);
-  const http = transport.protocol === 'http2' ? 'h2' : 'h1';
+  const http = (transport.protocol ?? 'http1').replace('http', 'h');
   return {
     HAPROXY_PROXY_NAME: cluster.name,
     HAPROXY_PROXY_ID: String(cluster.settings.id),

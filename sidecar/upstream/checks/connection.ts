@@ -4,6 +4,7 @@ import { loadPart } from '../../base/load.js';
 import type { Failure } from '../../http/failure.js';
 import { H1Upstream } from '../../http/h1/upstream.js';
 import type * as Http2 from '../../http/h2/index.js';
+import type * as Http3 from '../../http/h3/index.js';
 import type { Headers } from '../../http/headers.js';
 import type { RequestHead, ResponseHead } from '../../http/message.js';
 import type { Upstream, UpstreamConnection, UpstreamEvents, UpstreamHost } from '../../http/mux.js';
@@ -55,8 +56,10 @@ export class CheckConnection implements LinkEvents, UpstreamEvents {
     const { driver, secrets } = cluster;
     // TLS is added here rather than by the link, as a check tells the two layers apart and has its own ALPN.
     const transport = plan.transport.tls ? { ...plan.transport, tls: null } : plan.transport;
+    const leg = transport.quic ? { ...USUAL_LEG, sni: plan.sni } : USUAL_LEG;
+    const limits = cluster.settings.http2;
     this.link = new Link(
-      { driver, secrets, target: plan.target, transport, leg: USUAL_LEG, opaque: true },
+      { driver, secrets, target: plan.target, transport, leg, opaque: true, limits },
       this,
     );
     this.link.start();
@@ -100,17 +103,18 @@ export class CheckConnection implements LinkEvents, UpstreamEvents {
   }
 
   onLinked(socket: Socket): void {
-    const { tls, proxyHeader } = this.plan.transport;
+    const { tls, quic, proxyHeader } = this.plan.transport;
     const prefix = proxyHeader?.(null) ?? null;
     this.socket = socket;
     this.silent = tls === null && prefix === null;
+    if (quic !== null) return this.begin(socket);
     if (tls !== null) return this.shakeHands(socket, tls, prefix);
     if (prefix !== null) socket.write(prefix, 0, prefix.length);
     this.begin(socket);
   }
 
-  onLinkFailure({ detail }: Failure): void {
-    this.fail({ status: 'L4CON', description: detail });
+  onLinkFailure({ kind, detail }: Failure): void {
+    this.fail({ status: kind === 'tls_failed' ? 'L6RSP' : 'L4CON', description: detail });
   }
 
   onServerHead(head: ResponseHead): void {
@@ -197,14 +201,17 @@ export class CheckConnection implements LinkEvents, UpstreamEvents {
       onIdle: () => 0,
       onClosed() {},
     };
-    if (protocol === 'http1') {
+    const http3 = this.plan.transport.quic !== null;
+    if (protocol === 'http1' && !http3) {
       this.mux = new H1Upstream(socket, host, false);
       return this.becomeOpen();
     }
-    const { H2Upstream } = loadPart<typeof Http2>('http/h2/index.js');
-    this.mux = new H2Upstream(socket, host, (problem) => {
+    const Mux = http3
+      ? loadPart<typeof Http3>('http/h3/index.js').H3Upstream
+      : loadPart<typeof Http2>('http/h2/index.js').H2Upstream;
+    this.mux = new Mux(socket, host, (problem) => {
       if (problem === null) this.becomeOpen();
-      else this.fail({ status: 'L7RSP', description: `no HTTP/2: ${problem}` });
+      else this.fail({ status: 'L7RSP', description: `no HTTP/${http3 ? 3 : 2}: ${problem}` });
     });
   }
 

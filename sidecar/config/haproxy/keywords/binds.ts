@@ -7,7 +7,7 @@ import { textOf } from '../lines.js';
 import { only, setting, type Keywords, type LineSite, type ProxySite } from '../proxy.js';
 import { BIND_TLS_OPTIONS, listenerTlsOf, type BindTerms } from '../tls/binds.js';
 import { optionsOn } from '../tls/terms.js';
-import { addressesOf, takeLineOptions, type LineOptions } from '../values.js';
+import { addressesOf, splitQuic, takeLineOptions, type LineOptions } from '../values.js';
 import { BIND_TRANSPORT_OPTIONS } from './transport.js';
 
 const takeBacklog = (words: Words): number => parseBounded(words.take('the number'), 1, 1 << 20);
@@ -41,10 +41,17 @@ export const BIND_OPTIONS: LineOptions<Bind, LineSite> = {
 
 function addBinds(words: Words, site: ProxySite): void {
   const { proxy, place, whole } = site;
-  const addresses = words.take('the address').split(',').flatMap(addressesOf);
+  const given = words.take('the address').split(',').map(splitQuic);
+  const addresses = given.flatMap(([, rest]) => addressesOf(rest));
+  const [[quic]] = given;
+  if (given.some(([other]) => other !== quic))
+    throw new Error('QUIC addresses need a bind line of their own');
   const draft = { tlsTerms: {} };
   takeLineOptions(words, BIND_OPTIONS, draft as Draft, site);
   const { tlsTerms, ...options } = draft;
+  if (quic && 'protocol' in options) throw new Error('"proto" cannot be given with a QUIC address');
+  // As in HAProxy, it is for the file's own rules to set Alt-Svc.
+  if (quic) Object.assign(options, { protocol: 'http3', altSvc: { disabled: true } });
   const binds = addresses.map((address): Bind => ({ address, ...options }));
   for (const value of binds) proxy.binds.push({ value, place });
   whole.finishers.push(() => {

@@ -8,7 +8,7 @@ import { socketKindOf } from '../logs/targets.js';
 import { only, type Keywords, type LineSite, type ProxySite } from '../proxy.js';
 import { finishDns, SERVER_DNS_OPTIONS, takeSlotNames } from '../resolvers.js';
 import { SERVER_TLS_OPTIONS } from '../tls/servers.js';
-import { addressesOf, takeLineOptions, type LineOptions } from '../values.js';
+import { addressesOf, splitQuic, takeLineOptions, type LineOptions } from '../values.js';
 import { SERVER_BALANCE_OPTIONS } from './balance.js';
 import { SERVER_CHECK_OPTIONS } from './server-checks.js';
 import { SERVER_TRANSPORT_OPTIONS } from './transport.js';
@@ -48,7 +48,8 @@ function serverAddressOf(
 
 /** The address and the options of a `server` line, or of the CLI's `add server`. */
 export function takeServer(words: Words, base: Server, site: LineSite): Server {
-  const [kind, rest] = socketKindOf(words.take('the address'));
+  const [quic, word] = splitQuic(words.take('the address'));
+  const [kind, rest] = socketKindOf(word);
   const {
     addresses: [address, ...more],
     offset,
@@ -58,6 +59,7 @@ export function takeServer(words: Words, base: Server, site: LineSite): Server {
   if (offset !== 0) server.portOffset = offset;
   if (kind === 'dgram') server.logTransport = 'datagram';
   takeLineOptions(words, SERVER_OPTIONS, server, site);
+  if (quic) server.transport = { ...server.transport, protocol: 'http3' };
   return finishDns(server);
 }
 

@@ -146,6 +146,8 @@ export function finishTransport(server: Server, cluster: Cluster): Server {
   const version = transport.proxyHeader?.version;
   if (version !== 2) transport.proxyHeader = version === 1 ? { version } : undefined;
   if (Object.keys(socket).length > 0) transport.socket = socket;
+  // The backend's options for TCP are for its other servers.
+  if (transport.protocol === 'http3') transport.socket = server.transport.socket;
   if (transport.protocol === 'http2') transport.scheme = 'https';
   return { ...server, transport };
 }

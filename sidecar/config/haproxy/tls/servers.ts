@@ -80,7 +80,11 @@ export function serverTlsOf(server: Server, mode: Mode, { whole }: LineSite): Se
     certificate,
     sni: sniOf(terms, server.address ?? '', mode),
     ...(verify === 'none' ? { verify } : { verify: 'chain', ca, crl, verifyHost }),
-    options: optionsOf({ ...terms, noAlpn: !alpn, noResumption: noResumption || noReuse }),
+    options: optionsOf({
+      ...terms,
+      noAlpn: !alpn && server.transport?.protocol !== 'http3',
+      noResumption: noResumption || noReuse,
+    }),
   };
 }
 
