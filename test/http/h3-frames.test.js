@@ -95,6 +95,18 @@ test('a head or a body that does not come gets 408', async (t) => {
   t.is((await client.response(4)).heads[0][':status'], '408');
 });
 
+test('a client that does not read its response is reset', async (t) => {
+  const flood = (_, response) => response.write(Buffer.alloc(1 << 20));
+  const { client, origin } = await start(t, { listener: { timeouts: { client: 50 } } }, flood);
+  client.reading = false;
+  client.write(0, [requestHead()], true);
+  const [, response] = await once(origin.server, 'request');
+  await once(response, 'close');
+  client.reading = true;
+  client.socket.wake();
+  t.is((await client.response(0)).reset, ErrorCode.INTERNAL_ERROR);
+});
+
 test('an idle connection is told to go away, and closed', async (t) => {
   const { client } = await start(t, { listener: { timeouts: { keepAlive: 30 } } });
   t.is(await client.closing(), ErrorCode.NO_ERROR);

@@ -152,6 +152,16 @@ test('a body that the origin cuts short is not taken for whole', async (t) => {
   t.is(outcome.status, 502);
 });
 
+test('an upgrade gets 502, and a TCP session is closed', async (t) => {
+  const { port, listener } = await startChain(t, 'ok');
+  const headers = { connection: 'upgrade', upgrade: 'websocket' };
+  t.is((await send(port, { headers })).status, 502);
+  t.is((await send(port)).body, 'ok');
+  const tcp = await startQuicSender(t, listener.port, { listener: { mode: 'tcp' } });
+  await t.throwsAsync(send(tcp.port));
+  t.notRegex(tcp.messages.join('\n'), /internal error/);
+});
+
 test('a silent server gives 504, and a closed port 503', async (t) => {
   const { port } = await startChain(t, () => {}, {
     front: { cluster: { timeouts: { server: 50 } } },
