@@ -12,6 +12,7 @@ const SECRET_FIELDS = new Set([
   'privateKey',
   'dynamicKey',
   'md5Password',
+  'hmacKey',
   // A key set may hold symmetric keys.
   'jwks',
 ]);

@@ -110,6 +110,8 @@ export class Sidecar implements SidecarView {
       secretFolders: options.secretFolders,
       moduleFolders: options.moduleFolders,
       commandFolders: options.commandFolders,
+      // HAProxy's flags have none for it.
+      stateDir: options.stateDir ?? process.env.PILLION_STATE_DIR,
       zone: options.zone,
       nodeId: options.nodeId,
     });

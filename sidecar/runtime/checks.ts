@@ -1,6 +1,4 @@
 // Joins health checks to an engine, and decides which programs a pushed check may run.
-import { realpathSync } from 'node:fs';
-import { isAbsolute, join, resolve, sep } from 'node:path';
 import { Failure } from '../http/failure.js';
 import type { CommandProbe } from '../model/generated/types.js';
 import { FieldError, within, type ResourceOf } from '../model/resource.js';
@@ -9,6 +7,7 @@ import { HealthWatcher } from '../upstream/checks/watcher.js';
 import type { Cluster } from '../upstream/cluster.js';
 import type { Server } from '../upstream/server.js';
 import type { Engine } from './engine.js';
+import { admitProgram } from './programs.js';
 
 export class Checks {
   private readonly watcher: HealthWatcher;
@@ -39,14 +38,7 @@ export class Checks {
   private admitCommand(command: CommandProbe): void {
     for (const key of ['searchPath', 'keepEnvironment'] as const)
       if (command[key]) throw new FieldError([key], "only the sidecar's own files can set it");
-    const { program = '' } = command;
-    const isAllowed = (locate: (path: string) => string): boolean =>
-      this.commandFolders.some((folder) => locate(program).startsWith(join(locate(folder), sep)));
-    // Checked before the file is touched, and again where its links lead.
-    within(['program'], () => {
-      if (!(isAbsolute(program) && isAllowed(resolve) && isAllowed(realpathSync.native)))
-        throw new Error(`${program} is not under a folder that --check-command-dir allows`);
-    });
+    within(['program'], () => admitProgram(command.program ?? '', this.commandFolders));
   }
 
   /** It waits for a turn of its own, as a stream's failure may be the cause, and one pass then serves many. */

@@ -38,6 +38,8 @@ export interface EngineOptions {
   commandFolders?: readonly string[];
   /** Where modules may be loaded from. */
   moduleFolders?: readonly string[];
+  /** Where ACME accounts and certificates are kept. */
+  stateDir?: string;
   /** In place of the one in the settings. */
   zone?: string;
   /** Its name among its peers, unless a group gives another. */
@@ -63,7 +65,14 @@ export class Engine implements ResourceSink {
   private constructor(
     readonly driver: Driver,
     filters: readonly Filter[],
-    { secretFolders = [], commandFolders = [], moduleFolders, zone, nodeId }: EngineOptions,
+    {
+      secretFolders = [],
+      commandFolders = [],
+      moduleFolders,
+      stateDir,
+      zone,
+      nodeId,
+    }: EngineOptions,
   ) {
     this.clock = driver.clock;
     this.diagnostics = driver.diagnostics;
@@ -76,6 +85,7 @@ export class Engine implements ResourceSink {
       secretFolders,
       moduleFolders,
     ));
+    shelves.secret.serve(this, { stateDir, commandFolders });
     const settle = async (): Promise<void> => {
       this.clusters.warm();
       await shelves.resolver.warm();
@@ -139,6 +149,10 @@ export class Engine implements ResourceSink {
 
   get modules(): AllShelves['module'] {
     return this.shelves.module;
+  }
+
+  get secrets(): AllShelves['secret'] {
+    return this.shelves.secret;
   }
 
   get closing(): boolean {

@@ -1,4 +1,5 @@
 // The table of all CLI commands. A feature adds its own table to it.
+import { acmeCommands } from './acme.js';
 import { backendCommands } from './backends.js';
 import { checkCommands } from './checks.js';
 import { permits, type Commands } from './command.js';
@@ -6,6 +7,7 @@ import { errorCommands } from './errors.js';
 import { eventCommands } from './events.js';
 import { infoCommands } from './info.js';
 import { limitCommands } from './limits.js';
+import { ocspCommands } from './ocsp.js';
 import { patternCommands } from './patterns.js';
 import { peerCommands } from './peers.js';
 import { preferenceCommands } from './preferences.js';
@@ -22,12 +24,14 @@ import { tableCommands } from './tables.js';
 import { waitCommands } from './wait.js';
 
 export const COMMANDS: Commands = {
+  ...acmeCommands,
   ...backendCommands,
   ...checkCommands,
   ...errorCommands,
   ...eventCommands,
   ...infoCommands,
   ...limitCommands,
+  ...ocspCommands,
   ...patternCommands,
   ...peerCommands,
   ...preferenceCommands,

@@ -59,6 +59,7 @@ export const SECRET_KINDS: Record<'cert' | 'ca-file' | 'crl-file', SecretKind> =
     isIn: ({ chain }) => chain.length > 0,
     partOf: ({ chain, key }) => ({ certificateChain: chain.join(''), privateKey: key }),
     cleared: {
+      acme: undefined,
       certificateChain: undefined,
       certificateFile: undefined,
       privateKey: undefined,

@@ -121,7 +121,9 @@ class Files {
       if (this.isUsed(name)) throw new Error(`The ${noun} '${name}' is in use, can't be deleted!`);
       const stored = engine.store.get('secret', name);
       const rest = stored && overlay(stored, cleared);
-      const hasOtherParts = Object.values({ ...rest?.spec, name: undefined }).some(Boolean);
+      const hasOtherParts = Object.values({ ...rest?.spec, name: undefined, ocsp: undefined }).some(
+        Boolean,
+      );
       return rest && hasOtherParts ? { put: [rest] } : { remove: [{ kind: 'secret', name }] };
     });
     return message(`The ${noun} '${name}' is deleted!`);

@@ -22,6 +22,7 @@ import { errorSection } from './replies.js';
 import { impliedResolvers, resolverSection } from './resolvers.js';
 import { clusterOf, resourcesOf } from './resources.js';
 import { tableKeywords, withServerColumns } from './tables.js';
+import { acmeSection } from './tls/acme.js';
 import { storeSection } from './tls/global.js';
 import { certificateKeywords } from './tls/lists.js';
 import { userSection } from './users.js';
@@ -42,6 +43,7 @@ export const PROXY_KEYWORDS: Keywords<ProxySite> = {
   ...featureKeywords,
 };
 export const SECTION_KINDS: Record<string, SectionKind> = {
+  acme: acmeSection,
   'crt-store': storeSection,
   'http-errors': errorSection,
   peers: peerSection,

@@ -8,6 +8,7 @@ import { compileTerms, describeTlsError, FromSecrets, secretNeeds } from './cont
 import type { Hello } from './hello.js';
 import { checkIdPatterns, describeCertificate, idMismatch } from './identity.js';
 import { TlsInfo } from './info.js';
+import type { Staple } from './ocsp.js';
 import type { Secrets } from './secrets.js';
 import { TlsSocket, type HandshakeEvents, type TlsHandshake } from './socket.js';
 
@@ -81,13 +82,16 @@ export class TlsAcceptor {
           ...(part === 'certificate' ? [...here, 'secret'] : [...authField, part]),
         ]),
       );
-      const server = new FromSecrets(names, (material) =>
-        this.createServer({
-          ...terms,
-          ...material,
-          ca: material.ca ?? [],
-          requestCert: auth.ca !== undefined,
-        }),
+      const server = new FromSecrets(names, (material, own) =>
+        this.createServer(
+          {
+            ...terms,
+            ...material,
+            ca: material.ca ?? [],
+            requestCert: auth.ca !== undefined,
+          },
+          own?.staple,
+        ),
       );
       return { secret, names: serverNames?.map((name) => name.toLowerCase()), auth, server };
     });
@@ -141,7 +145,7 @@ export class TlsAcceptor {
   }
 
   /** It never listens: it is only Node's public way to shake hands on a given socket. */
-  private createServer(options: tls.TlsOptions): tls.Server {
+  private createServer(options: tls.TlsOptions, staple: Staple | undefined): tls.Server {
     const finish: Outcome = (secure, error) => {
       const plain = (secure as unknown as { _parent: net.Socket })._parent;
       const outcome = this.pending.get(plain);
@@ -150,10 +154,14 @@ export class TlsAcceptor {
       outcome?.(secure, error);
     };
     // The client's certificate is judged here and not by Node, so that the log can say what was wrong.
-    return tls
+    const server = tls
       .createServer({ ...options, rejectUnauthorized: false, handshakeTimeout: 2 ** 31 - 1 })
       .on('secureConnection', (secure) => finish(secure, null))
       .on('tlsClientError', (error, secure) => finish(secure, error));
+    if (staple === undefined) return server;
+    return server.on('OCSPRequest', (_own, _issuer, answer) =>
+      answer(null, Date.now() < staple.expiresAt ? staple.der : null),
+    );
   }
 
   /** An exact name before a wildcard, and ECDSA before RSA for a client that has it. */

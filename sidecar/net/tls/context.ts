@@ -94,7 +94,7 @@ export class FromSecrets<T> {
 
   constructor(
     private readonly names: SecretNames,
-    private readonly make: (material: SecureContextOptions) => T,
+    private readonly make: (material: SecureContextOptions, own: Secret | undefined) => T,
   ) {}
 
   /** Throws if a secret is missing. */
@@ -106,12 +106,15 @@ export class FromSecrets<T> {
     if (made?.from.every((secret, index) => secret === from[index]) && now - made.at < CONTEXT_LIFE)
       return made.value;
     const [own, trust, revoked = trust] = from;
-    const value = this.make({
-      cert: own?.chain.join(''),
-      key: own?.key,
-      ca: trust?.authorities.map(String),
-      crl: revoked?.revocations.length ? [...revoked.revocations] : undefined,
-    });
+    const value = this.make(
+      {
+        cert: own?.chain.join(''),
+        key: own?.key,
+        ca: trust?.authorities.map(String),
+        crl: revoked?.revocations.length ? [...revoked.revocations] : undefined,
+      },
+      own,
+    );
     this.made = { value, from, at: now };
     return value;
   }

@@ -4,6 +4,7 @@ import { createSecureContext } from 'node:tls';
 import { messageOf } from '../../base/diagnostics.js';
 import { FieldError, within } from '../../model/resource.js';
 import { alternativeNames, commonName } from './identity.js';
+import type { Staple } from './ocsp.js';
 import { pemBlocks } from './pem.js';
 
 /** Each is PEM. */
@@ -27,6 +28,12 @@ export class Secret {
   readonly key: string | undefined;
   readonly authorities: readonly X509Certificate[];
   readonly revocations: readonly string[];
+  /** These are set as it is compiled, if it has `ocsp`. The fault is that of a response which it was given. */
+  issuer: X509Certificate | undefined;
+  staple: Staple | undefined;
+  stapleFault: string | undefined;
+  /** It waits for its first certificate by ACME. */
+  isPlaceholder = false;
 
   /** Throws a FieldError, which never quotes the key. */
   constructor(

@@ -1,5 +1,6 @@
 // Compiles what a cluster or a server says of checks, agents, tracking and the state log.
 import { loadPart } from '../../base/load.js';
+import type * as Alerts from '../../filters/log/email-alert.js';
 import type * as StateLogs from '../../filters/log/state-log.js';
 import type * as spec from '../../model/generated/types.js';
 import { FieldError, splitServerName, within, type ResourceOf } from '../../model/resource.js';
@@ -99,7 +100,7 @@ export function compileChecking(
   language: Language,
 ): Checking {
   const { check, agent } = resource.spec;
-  const { stateLog } = resource.spec as spec.Cluster;
+  const { stateLog, emailAlert } = resource.spec as spec.Cluster;
   if (agent !== undefined) within(['agent'], () => checkSchedule(agent));
   const compileLog = (given: spec.StateLog): Checking['log'] => {
     const { StateLogger } = loadPart<typeof StateLogs>('filters/log/state-log.js');
@@ -115,5 +116,11 @@ export function compileChecking(
     agent,
     track: trackedName(resource.spec as spec.Server),
     log: stateLog && within(['stateLog'], () => compileLog(stateLog)),
+    alerts:
+      emailAlert &&
+      within(
+        ['emailAlert'],
+        () => new (loadPart<typeof Alerts>('filters/log/email-alert.js').EmailAlerter)(emailAlert),
+      ),
   };
 }

@@ -39,7 +39,7 @@ const NO_CHANGES = {};
 const USUAL_QUEUE = compileQueue();
 const USUAL_HTTP2 = compileHttp2();
 const NO_NEEDS: readonly Need[] = [];
-const CHECKING_FIELDS = ['check', 'agent', 'track', 'stateLog'];
+const CHECKING_FIELDS = ['check', 'agent', 'track', 'stateLog', 'emailAlert'];
 
 function checkingOf(
   resource: ResourceOf<'cluster' | 'server'>,

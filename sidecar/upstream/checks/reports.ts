@@ -56,8 +56,12 @@ export function logChange(
   { active, backup }: Census,
 ): void {
   const { cluster, status, settings } = server;
-  const log = cluster.settings.checking?.log;
-  if (log === undefined) return;
+  const { log, alerts } = cluster.settings.checking ?? {};
+  if (log === undefined && alerts === undefined) return;
+  const report = (level: 'emerg' | 'alert' | 'notice', text: string): void => {
+    log?.write(server, level, text);
+    alerts?.write(server, level, text);
+  };
   const queued = server.queue?.size ?? 0;
   const load =
     status === 'ready'
@@ -67,11 +71,7 @@ export function logChange(
   const isLoss = status === 'maint' || (status === 'down' && before !== 'maint');
   const counts =
     before === 'maint' ? '' : ` ${active} active and ${backup} backup servers ${load}.`;
-  log.write(
-    server,
-    isLoss ? 'alert' : 'notice',
-    `${subject} ${changeOf(server, before, reason)}.${counts}`,
-  );
+  report(isLoss ? 'alert' : 'notice', `${subject} ${changeOf(server, before, reason)}.${counts}`);
   if (before === 'ready' && active + backup === 0)
-    log.write(server, 'emerg', `backend ${cluster.name} has no server available!`);
+    report('emerg', `backend ${cluster.name} has no server available!`);
 }

@@ -56,4 +56,6 @@ export interface Checking {
   readonly track: string | undefined;
   /** A cluster's. */
   readonly log: StateLog | undefined;
+  /** A cluster's. It is told of changes of state, and not of single checks. */
+  readonly alerts: Pick<StateLog, 'write'> | undefined;
 }

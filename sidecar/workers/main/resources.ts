@@ -75,7 +75,7 @@ export class Resources {
       const stored = this.engine.store.get(key.kind, key.name) as Resource | undefined;
       const resource = stored && this.withSources(stored);
       if (resource === undefined) change.remove.push(key);
-      else change.put.push(resource);
+      else change.put.push(this.provided(resource));
       if (SHELVED.has(key.kind)) this.shelve(keyOf(key), resource);
     }
     this.changed = [];
@@ -97,7 +97,12 @@ export class Resources {
     const deleted = [...this.deleted.values()];
     const stored = [...this.engine.store.all()].map(({ resource }) => this.withSources(resource));
     return [
-      { put: [...deleted, ...stored.filter(({ kind }) => !UNSENT.has(kind))], remove: [] },
+      {
+        put: [...deleted, ...stored.filter(({ kind }) => !UNSENT.has(kind))].map((one) =>
+          this.provided(one),
+        ),
+        remove: [],
+      },
       {
         put: [...this.listeners.values()],
         remove: deleted.map(({ kind, name }) => ({ kind, name })),
@@ -111,6 +116,11 @@ export class Resources {
     const sources = this.engine.modules.items.get(resource.name)?.origin.sources;
     const spec = { ...resource.spec, sources: structuredClone(sources) };
     return { ...resource, spec };
+  }
+
+  /** A secret goes with what the main process has got for it. */
+  private provided(resource: Resource): Resource {
+    return resource.kind === 'secret' ? this.engine.secrets.withProvision(resource) : resource;
   }
 
   private shelve(key: string, resource: Resource | undefined): void {

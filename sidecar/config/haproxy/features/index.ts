@@ -1,4 +1,5 @@
 // Gathers the keywords of every filter and service, and the `filter` line.
+import { mailers } from '../mailers.js';
 import { only, type Keywords, type LineSite, type ProxySite, type SectionKind } from '../proxy.js';
 import { bandwidth } from './bandwidth.js';
 import { cache } from './cache.js';
@@ -8,7 +9,15 @@ import { stats } from './stats.js';
 import { trace } from './trace.js';
 import type { Feature } from './feature.js';
 
-export const FEATURES: readonly Feature[] = [modules, compression, cache, bandwidth, trace, stats];
+export const FEATURES: readonly Feature[] = [
+  modules,
+  compression,
+  cache,
+  bandwidth,
+  trace,
+  stats,
+  mailers,
+];
 
 function gather<T>(part: (feature: Feature) => Record<string, T> | undefined): Record<string, T> {
   return Object.assign({}, ...FEATURES.map(part));

@@ -6,6 +6,7 @@ import { joinWords } from '../../../rules/syntax.js';
 import type { Global } from '../global.js';
 import { onGlobal } from '../global/keyword.js';
 import { textOf } from '../lines.js';
+import { emailAlertOf } from '../mailers.js';
 import { targetsOf } from '../logs/targets.js';
 import {
   setting,
@@ -212,5 +213,9 @@ export function checkingOf(proxy: Proxy, whole: Whole): Cluster {
       ? listener.uniqueId?.format
       : undefined,
   };
-  return { check: probe || times.check ? check : undefined, stateLog: stateLogOf(proxy, whole) };
+  return {
+    check: probe || times.check ? check : undefined,
+    stateLog: stateLogOf(proxy, whole),
+    emailAlert: emailAlertOf(proxy, whole),
+  };
 }

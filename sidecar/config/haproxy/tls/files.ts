@@ -1,7 +1,7 @@
 // Finds the files that TLS options name, and makes a Secret of each. No key is ever copied into one.
 import { existsSync, readdirSync, readFileSync, statSync } from 'node:fs';
 import { isAbsolute, join } from 'node:path';
-import type { Secret } from '../../../model/generated/types.js';
+import type { Ocsp, Secret } from '../../../model/generated/types.js';
 import type { Resource } from '../../../model/resource.js';
 import type { Words } from '../../../rules/keyword.js';
 import { MAX_FILE_BYTES } from '../../text.js';
@@ -9,6 +9,7 @@ import { resolvePath } from '../global/paths.js';
 import { note, textOf } from '../lines.js';
 import type { LineSite, Whole } from '../proxy.js';
 import { resourceOf } from '../resource.js';
+import type { GlobalTls } from './global.js';
 
 const SYSTEM_CA = '@system-ca';
 /** Where Debian, Red Hat, SUSE, and Alpine or the BSDs keep theirs. */
@@ -39,11 +40,18 @@ export function readSmallFile(file: string): Buffer {
 }
 
 /** One file may serve as both a certificate and an authority, and is then one secret. */
-function addParts(name: string, parts: Secret, { whole, place }: LineSite): string {
+export function addParts(name: string, parts: Secret, { whole, place }: LineSite): string {
   const { secrets } = whole.global.tls;
   const known = secrets.get(name) ?? { value: { name }, place };
   secrets.set(name, { ...known, value: { ...known.value, ...parts } });
   return name;
+}
+
+/** Fields that are undefined change nothing. */
+export function addOcsp(name: string, fields: Ocsp, site: LineSite): void {
+  const given = Object.entries(fields).filter(([, value]) => value !== undefined);
+  const known = site.whole.global.tls.secrets.get(name)?.value.ocsp;
+  if (given.length > 0) addParts(name, { ocsp: { ...known, ...Object.fromEntries(given) } }, site);
 }
 
 /** At runtime no file is read: a name must be that of a secret in force. */
@@ -86,8 +94,11 @@ export function loadCertificate(
   const stem = dropsEnding ? certificateFile.replace(/\.crt$/, '') : certificateFile;
   const beside = (kind: string): boolean =>
     extraFiles.includes(kind) && existsSync(`${stem}.${kind}`);
-  for (const kind of ['ocsp', 'sctl'].filter(beside))
-    site.whole.notices.push(note(site.place, `${stem}.${kind} is not sent to clients`));
+  if (beside('sctl'))
+    site.whole.notices.push(note(site.place, `${stem}.sctl is not sent to clients`));
+  const found = (kind: string): string | undefined =>
+    beside(kind) ? `${stem}.${kind}` : undefined;
+  addOcsp(name, { responseFile: found('ocsp'), issuerFile: found('issuer') }, site);
   if (keyPath !== undefined)
     return addParts(name, { certificateFile, privateKeyFile: fileAt(keyPath, site) }, site);
   if (!hasKey && !beside('key'))
@@ -96,12 +107,16 @@ export function loadCertificate(
   return addParts(name, { certificateFile, privateKeyFile }, site);
 }
 
+function hasCertificate(secret: Secret | undefined): boolean {
+  return (secret?.certificateFile ?? secret?.acme) !== undefined;
+}
+
 /** The secret of one certificate: one that is loaded already, or a file under `crt-base`. */
 export function certificateSecret(given: string, site: LineSite, key?: string): string {
   const { secrets, crtBase, keyBase } = site.whole.global.tls;
   const names = [given, under(crtBase, given)];
   const known =
-    runningSecret(names, site) ?? names.find((name) => secrets.get(name)?.value.certificateFile);
+    runningSecret(names, site) ?? names.find((name) => hasCertificate(secrets.get(name)?.value));
   if (known !== undefined) return known;
   if (given.startsWith('@')) throw new Error(`no crt-store has loaded "${given}"`);
   return loadCertificate(names[1], names[1], key && under(keyBase, key), site);
@@ -133,8 +148,17 @@ export function inOneBundle(a: string, b: string): boolean {
   return a.replace(BUNDLE_ENDING, '') === b.replace(BUNDLE_ENDING, '');
 }
 
+/** A certificate's own options, over the global ones. */
+function ocspOf(secret: Secret, { ocsp: usual, ocspDisabled }: GlobalTls): Ocsp | undefined {
+  if (!hasCertificate(secret)) return undefined;
+  const all = { ...usual, ...secret.ocsp };
+  if (all.update && !ocspDisabled) return all;
+  const { responseFile, issuerFile } = all;
+  return (responseFile ?? issuerFile) === undefined ? undefined : { responseFile, issuerFile };
+}
+
 export function secretsOf({ global }: Whole): Resource[] {
   return [...global.tls.secrets.values()].map(({ value, place }) =>
-    resourceOf('secret', place, value),
+    resourceOf('secret', place, { ...value, ocsp: ocspOf(value, global.tls) }),
   );
 }

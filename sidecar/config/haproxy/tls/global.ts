@@ -1,12 +1,14 @@
 // What a haproxy.cfg says of TLS as a whole: the global keywords, and `crt-store` sections.
-import type { Secret, ServerTls } from '../../../model/generated/types.js';
+import type { Ocsp, Secret, ServerTls } from '../../../model/generated/types.js';
 import type { Words } from '../../../rules/keyword.js';
+import { parseBounded } from '../../../rules/sample.js';
 import { onGlobal } from '../global/keyword.js';
 import { textOf } from '../lines.js';
 import type { Keywords, LineSite, Placed, SectionKind } from '../proxy.js';
 import { oneOf, takeLineOptions, takeOptions } from '../values.js';
+import { ACME_OPTIONS, loadAcmeCertificate, type AcmeTerms } from './acme.js';
 import { BIND_DEFAULT_OPTIONS, type BindTerms } from './binds.js';
-import { loadCertificate, under } from './files.js';
+import { addOcsp, fileAt, loadCertificate, under } from './files.js';
 import type { ListEntry } from './lists.js';
 import { SERVER_DEFAULT_OPTIONS } from './servers.js';
 import { ALGORITHM_FIELDS, type Terms } from './terms.js';
@@ -24,6 +26,11 @@ export interface GlobalTls {
   extraFiles: readonly string[];
   /** The key of "a.crt" is "a.key". */
   dropsEnding: boolean;
+  /** What every certificate starts from. */
+  readonly ocsp: Ocsp;
+  ocspDisabled?: boolean;
+  acmeManual?: boolean;
+  httpClientCa?: string;
   readonly secrets: Map<string, Placed<Secret>>;
   /** Each crt-list and folder by its path, and a frontend's `ssl-f-use` lines by "@" and its name. */
   readonly lists: Map<string, ListEntry[]>;
@@ -39,6 +46,7 @@ export function newGlobalTls(): GlobalTls {
     server: {},
     extraFiles: EXTRA_FILES,
     dropsEnding: false,
+    ocsp: {},
     secrets: new Map(),
     lists: new Map(),
     turnedOff: new Map(),
@@ -46,6 +54,9 @@ export function newGlobalTls(): GlobalTls {
 }
 
 const takePath = (words: Words): string => textOf(words.take('the path'));
+const takeSwitch = (words: Words): boolean => oneOf(words, ['on', 'off']) === 'on';
+const takeSeconds = (words: Words): number =>
+  1000 * parseBounded(words.take('the seconds'), 1, 2_000_000);
 
 function takeExtraFiles(words: Words): string[] {
   const kinds: string[] = [];
@@ -76,6 +87,27 @@ export const tlsKeywords: Keywords<LineSite> = {
   'ssl-server-verify': onGlobal(
     (words, { tls }) => (tls.server.verify = oneOf(words, ['none', 'required'] as const)),
   ),
+  ...Object.fromEntries(
+    ['ocsp-update', 'tune.ssl.ocsp-update'].flatMap((prefix) => [
+      [
+        `${prefix}.mindelay`,
+        onGlobal((words, { tls }) => (tls.ocsp.minDelay = takeSeconds(words))),
+      ],
+      [
+        `${prefix}.maxdelay`,
+        onGlobal((words, { tls }) => (tls.ocsp.maxDelay = takeSeconds(words))),
+      ],
+    ]),
+  ),
+  'ocsp-update.mode': onGlobal((words, { tls }) => (tls.ocsp.update = takeSwitch(words))),
+  'ocsp-update.disable': onGlobal((words, { tls }) => (tls.ocspDisabled = takeSwitch(words))),
+  'acme.scheduler': onGlobal(
+    (words, { tls }) => (tls.acmeManual = oneOf(words, ['auto', 'off']) === 'off'),
+  ),
+  'httpclient.ssl.ca-file'(words, site) {
+    const path = takePath(words);
+    site.whole.global.tls.httpClientCa = path === '@system-ca' ? undefined : fileAt(path, site);
+  },
   'crt-base': onGlobal((words, { tls }) => (tls.crtBase = takePath(words))),
   'key-base': onGlobal((words, { tls }) => (tls.keyBase = takePath(words))),
   'ca-base': onGlobal((words, { tls }) => (tls.caBase = takePath(words))),
@@ -91,18 +123,26 @@ export const storeSection: SectionKind = (header, { whole }) => {
     'crt-base': (words) => (crtBase = takePath(words)),
     'key-base': (words) => (keyBase = takePath(words)),
     load(words, site) {
-      const given: { crt?: string; key?: string; alias?: string } = {};
+      const given: { crt?: string; key?: string; alias?: string } & AcmeTerms = {};
+      const ocsp: Ocsp = {};
       takeOptions(words, {
         crt: () => (given.crt = takePath(words)),
         key: () => (given.key = under(keyBase, takePath(words))),
         alias: () => (given.alias = textOf(words.take('the alias'))),
-        'ocsp-update': () => oneOf(words, ['off']),
+        ocsp: () => (ocsp.responseFile = fileAt(under(crtBase, takePath(words)), site)),
+        issuer: () => (ocsp.issuerFile = fileAt(under(crtBase, takePath(words)), site)),
+        'ocsp-update': () => (ocsp.update = takeSwitch(words)),
+        acme: () => ACME_OPTIONS.acme(words, given),
+        domains: () => ACME_OPTIONS.domains(words, given),
       });
       if (given.crt === undefined) throw new Error('"load" needs a crt');
       const path = under(crtBase, given.crt);
       const name = prefix + (given.alias ?? (prefix === '' ? path : given.crt));
       if (tls.secrets.has(name)) throw new Error(`"${name}" is loaded already`);
-      loadCertificate(name, path, given.key, site);
+      if (given.acme !== undefined) loadAcmeCertificate(name, path, given.key, given, site);
+      else if (given.domains !== undefined) throw new Error('"domains" needs "acme"');
+      else loadCertificate(name, path, given.key, site);
+      addOcsp(name, ocsp, site);
     },
   };
 };

@@ -4,7 +4,8 @@ import { Words } from '../../../rules/keyword.js';
 import { textOf } from '../lines.js';
 import { only, type Keywords, type LineSite, type ProxySite } from '../proxy.js';
 import { oneOf, takeLineOptions, type LineOptions } from '../values.js';
-import { bundleSecrets, fileAt, readSmallFile } from './files.js';
+import { ACME_OPTIONS, loadAcmeCertificate, type AcmeTerms } from './acme.js';
+import { addOcsp, bundleSecrets, fileAt, readSmallFile, under } from './files.js';
 import { TERM_OPTIONS, type Terms } from './terms.js';
 
 export interface ListEntry {
@@ -26,22 +27,37 @@ export const CERTIFICATE_OPTIONS: LineOptions<Terms, LineSite> = {
     (terms.verify = oneOf(words, ['none', 'optional', 'required'] as const)),
 };
 
-type EntryTerms = Terms & { crt?: string; key?: string };
+type EntryTerms = Terms &
+  AcmeTerms & { crt?: string; key?: string; ocsp?: string; issuer?: string; update?: boolean };
 
 const ENTRY_OPTIONS: LineOptions<EntryTerms, LineSite> = {
   ...CERTIFICATE_OPTIONS,
   crt: (words, terms) => (terms.crt = textOf(words.take('the file'))),
   key: (words, terms) => (terms.key = textOf(words.take('the file'))),
-  'ocsp-update': (words) => oneOf(words, ['off']),
+  ocsp: (words, terms) => (terms.ocsp = textOf(words.take('the file'))),
+  issuer: (words, terms) => (terms.issuer = textOf(words.take('the file'))),
+  'ocsp-update': (words, terms) => (terms.update = oneOf(words, ['on', 'off']) === 'on'),
+  ...ACME_OPTIONS,
 };
 
 function takeEntries(words: Words, file: string | undefined, site: LineSite): ListEntry[] {
   const text = textOf(words.rest().join(' ')).replace(/^crt \S+ ?/, '');
   const given: EntryTerms = { crt: file };
   takeLineOptions(words, ENTRY_OPTIONS, given, site);
-  const { crt, key, ...terms } = given;
+  const { crt, key, ocsp, issuer, update, acme, domains, ...terms } = given;
   if (crt === undefined) throw new Error('give a crt');
-  return bundleSecrets(crt, site, key).map((secret) => ({ secret, terms, text }));
+  if (acme === undefined && domains !== undefined) throw new Error('"domains" needs "acme"');
+  const { crtBase, keyBase } = site.whole.global.tls;
+  const path = under(crtBase, crt);
+  const secrets =
+    acme === undefined
+      ? bundleSecrets(crt, site, key)
+      : [loadAcmeCertificate(path, path, key && under(keyBase, key), given, site)];
+  const [responseFile, issuerFile] = [ocsp, issuer].map(
+    (one) => one && fileAt(under(crtBase, one), site),
+  );
+  for (const secret of secrets) addOcsp(secret, { responseFile, issuerFile, update }, site);
+  return secrets.map((secret) => ({ secret, terms, text }));
 }
 
 const wordsOf = (text = ''): string[] => text.match(/\S+/g) ?? [];

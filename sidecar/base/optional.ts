@@ -1,0 +1,17 @@
+// Loads a library that may have been left out of the installation.
+import { createRequire } from 'node:module';
+
+const require = createRequire(import.meta.url);
+
+/** Throws an error that names the feature and the package, if it is not there. */
+export function loadOptional<T>(name: string, feature: string): T {
+  try {
+    require.resolve(name);
+  } catch (error) {
+    throw new Error(
+      `${feature} needs the optional package "${name}", which is not installed; run "npm install --include=optional"`,
+      { cause: error },
+    );
+  }
+  return require(name) as T;
+}
