@@ -6,6 +6,7 @@ import typescript from 'typescript-eslint';
 const layers = [
   'cli',
   'workers',
+  'lua',
   'admin',
   'discovery',
   'config',

@@ -34,6 +34,13 @@ export class Regex {
     return this.compiled.test(text);
   }
 
+  /** The first match, and then each of its groups. */
+  groups(text: string): string[] | undefined {
+    const matcher = this.compiled.matcher(text);
+    if (!matcher.find()) return undefined;
+    return Array.from({ length: matcher.groupCount() + 1 }, (_, at) => matcher.group(at) ?? '');
+  }
+
   /** The template, filled from the first match; undefined if there is none. */
   rewrite(text: string, template: string): string | undefined {
     const matcher = this.compiled.matcher(text);

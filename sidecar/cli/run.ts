@@ -41,6 +41,7 @@ interface RunFlags {
   secretDir?: string[];
   moduleDir?: string[];
   checkCommandDir?: string[];
+  allowLua?: boolean;
   zone?: string;
   health?: string;
   memoryLimit?: number | 'off';
@@ -188,6 +189,7 @@ async function run(given: RunFlags, command: Command): Promise<void> {
       secretFolders: flags.secretDir,
       moduleFolders: flags.moduleDir,
       commandFolders: flags.checkCommandDir,
+      allowLua: flags.allowLua,
       zone: flags.zone,
       stateDir: flags.stateDir,
     },
@@ -246,6 +248,7 @@ export function registerRun(program: Command): void {
       'lets modules, which are trusted code, load from this folder',
     ),
     listFlag('--check-command-dir <folder>', 'lets pushed checks run programs under this folder'),
+    flag('--allow-lua', 'lets pushed Lua scripts run, without files or commands'),
     flag('--io <driver>', 'the socket driver; native where it loads').choices(['native', 'node']),
     flag('--workers <count>', 'processes that carry traffic; "auto" follows the CPU quota')
       .argParser(parsedBy(parseWorkers))

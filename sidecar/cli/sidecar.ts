@@ -56,6 +56,7 @@ export interface SidecarOptions {
   readonly secretFolders?: readonly string[];
   readonly moduleFolders?: readonly string[];
   readonly commandFolders?: readonly string[];
+  readonly allowLua?: boolean;
   /** False reads the files again only when asked. */
   readonly watch?: boolean;
   /** Other processes carry the traffic. */
@@ -112,6 +113,7 @@ export class Sidecar implements SidecarView {
       commandFolders: options.commandFolders,
       // HAProxy's flags have none for it.
       stateDir: options.stateDir ?? process.env.PILLION_STATE_DIR,
+      allowLua: options.allowLua,
       zone: options.zone,
       nodeId: options.nodeId,
     });
@@ -121,6 +123,7 @@ export class Sidecar implements SidecarView {
       tracing.install();
       const restorer = await sidecar.recallState(options);
       registerServices(engine, () => sidecar.cliHost);
+      engine.lua.cliHost = () => sidecar.cliHost;
       options.adopt?.(engine);
       if (options.workers !== undefined) {
         const { Leader } = loadPart<typeof Leading>('workers/main/leader.js');

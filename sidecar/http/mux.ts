@@ -121,6 +121,9 @@ export interface Upstream extends StreamEnd {
   shutdown(): void;
 }
 
+/** Code of the sidecar's own that answers in the place of a server. It is given the request's payload. */
+export type Applet = Pick<StreamEnd, 'data' | 'end' | 'pause' | 'resume'>;
+
 export interface UpstreamEvents {
   onServerInterim(head: ResponseHead): void;
   onServerHead(head: ResponseHead): void;

@@ -17,6 +17,7 @@ export interface Specs {
   resolver: spec.Resolver;
   peerGroup: spec.PeerGroup;
   stickTable: spec.StickTable;
+  luaScript: spec.LuaScript;
   cluster: spec.Cluster;
   server: spec.Server;
   logForwarder: spec.LogForwarder;
@@ -34,6 +35,7 @@ export const KINDS: Record<Kind, { message: string; plural: string }> = {
   resolver: { message: 'Resolver', plural: 'resolvers' },
   peerGroup: { message: 'PeerGroup', plural: 'peerGroups' },
   stickTable: { message: 'StickTable', plural: 'stickTables' },
+  luaScript: { message: 'LuaScript', plural: 'luaScripts' },
   settings: { message: 'Settings', plural: 'settings' },
   ring: { message: 'Ring', plural: 'rings' },
   cluster: { message: 'Cluster', plural: 'clusters' },
@@ -148,6 +150,8 @@ export function snakeCase(key: string): string {
 
 /** As in: pattern set "hosts" */
 export function describeKey({ kind, name }: ResourceKey): string {
+  // Others name what a script has registered, as in "action lua.hello".
+  if (kind === 'luaScript' && name.includes(' ')) return `Lua ${name}`;
   return `${snakeCase(kind).replaceAll('_', ' ')} "${name}"`;
 }
 

@@ -2,6 +2,7 @@
 import type { Clock } from '../base/clock.js';
 import type { Failure } from '../http/failure.js';
 import type { RequestHead, ResponseHead } from '../http/message.js';
+import type { Applet } from '../http/mux.js';
 import type { Session } from '../http/session.js';
 import type { Protocol } from '../model/generated/types.js';
 import type { Need } from '../model/resource.js';
@@ -74,6 +75,10 @@ export class RuleState {
   countedOut = 0;
   /** Each runs when the stream is over, after the filters' end hooks. */
   endings: (() => void)[] | null = null;
+  /** From `use-service`: starts what answers, once every filter has let the request pass. */
+  applet: (() => Applet) | null = null;
+  /** Each is called when the stream is over. */
+  onEnd: (() => void)[] | null = null;
   /** The rule that waits, and until when; -1 if none does. */
   waits = false;
   resumeAt = 0;

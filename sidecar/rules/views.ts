@@ -5,6 +5,7 @@ import type { Address } from '../net/address.js';
 import type { Socket } from '../net/socket.js';
 import type { Table } from '../tables/table.js';
 import type { Outcome, RuleContext } from './context.js';
+import type { LuaKeyword } from './features/lua.js';
 import type { PatternSet } from './patterns/set.js';
 import type { Sample } from './sample.js';
 import type { CountedStatuses } from './tables/statuses.js';
@@ -23,6 +24,7 @@ export interface EngineView {
   readonly processVariables: Variables;
   readonly patternSets: ReadonlyMap<string, PatternSet>;
   readonly userLists: ReadonlyMap<string, UserList>;
+  readonly luaKeywords: ReadonlyMap<string, LuaKeyword>;
   readonly tables: ReadonlyMap<string, Table>;
   readonly countedStatuses: CountedStatuses;
   readonly services: ReadonlyMap<string, Service>;

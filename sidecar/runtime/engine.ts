@@ -40,6 +40,8 @@ export interface EngineOptions {
   moduleFolders?: readonly string[];
   /** Where ACME accounts and certificates are kept. */
   stateDir?: string;
+  /** Pushed Lua scripts may run. */
+  allowLua?: boolean;
   /** In place of the one in the settings. */
   zone?: string;
   /** Its name among its peers, unless a group gives another. */
@@ -70,6 +72,7 @@ export class Engine implements ResourceSink {
       commandFolders = [],
       moduleFolders,
       stateDir,
+      allowLua = false,
       zone,
       nodeId,
     }: EngineOptions,
@@ -86,11 +89,14 @@ export class Engine implements ResourceSink {
       moduleFolders,
     ));
     shelves.secret.serve(this, { stateDir, commandFolders });
+    this.lua.engine = this;
+    this.lua.allowsPushed = allowLua;
     const settle = async (): Promise<void> => {
       this.clusters.warm();
       await shelves.resolver.warm();
       await this.peerGroups.settle();
       await this.logForwarders.settle();
+      this.lua.start();
       await this.listeners.settle();
       await new Slices(this.clock).run(this.clusters.settle());
       shared.gate.wake();
@@ -153,6 +159,10 @@ export class Engine implements ResourceSink {
 
   get secrets(): AllShelves['secret'] {
     return this.shelves.secret;
+  }
+
+  get lua(): AllShelves['luaScript'] {
+    return this.shelves.luaScript;
   }
 
   get closing(): boolean {
@@ -221,6 +231,7 @@ export class Engine implements ResourceSink {
       this.peerGroups.close();
       this.shelves.secret.close();
       this.resolvers.close();
+      this.lua.close();
       this.modules.close();
       this.shared.closeParts();
       this.driver.close();

@@ -8,6 +8,7 @@ import { checkName } from './compile/fields.js';
 import { compileRing } from './compile/log.js';
 import { Shelf, type User } from './library.js';
 import { ModuleShelf } from './modules.js';
+import { LuaScripts } from './lua-scripts.js';
 import { PatternShelf } from './pattern-sets.js';
 import { Resolvers } from './resolvers.js';
 import { SecretShelf } from './secrets.js';
@@ -17,6 +18,7 @@ export interface AllShelves {
   readonly patternSet: PatternShelf;
   readonly userList: Shelf<'userList', Users.UserList>;
   readonly module: ModuleShelf;
+  readonly luaScript: LuaScripts;
   readonly secret: SecretShelf;
   readonly resolver: Resolvers;
   readonly stickTable: ReturnType<typeof createTableShelf>;
@@ -34,6 +36,7 @@ export function createShelves(
   return {
     secret: new SecretShelf(shared.secrets, users, driver, secretFolders),
     module: new ModuleShelf(users, driver, moduleFolders),
+    luaScript: new LuaScripts(shared, users),
     resolver: new Resolvers(users, driver),
     stickTable: createTableShelf(shared, users, driver?.clock),
     patternSet: new PatternShelf(shared.patternSets, users, driver?.clock),

@@ -63,6 +63,15 @@ export class Flow implements BodySink {
     if (this.ended && this.sink === sink) sink.end(this.trailers);
   }
 
+  /** Puts other bytes in the place of those that wait. */
+  replace(bytes: Buffer): void {
+    if (this.sink !== null || !this.whole)
+      throw new Error('the payload has already been passed on');
+    this.kept?.release();
+    this.kept = null;
+    if (bytes.length > 0) this.data(bytes, 0, bytes.length);
+  }
+
   /** Takes the sink away. What comes next is kept if the flow is whole, and dropped otherwise. */
   close(): void {
     this.sink = null;

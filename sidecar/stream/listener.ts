@@ -9,6 +9,7 @@ import { Secrets } from '../net/tls/secrets.js';
 import type { RuleSets } from '../rules/context.js';
 import type { PatternSet } from '../rules/patterns/set.js';
 import { USUAL_STATUSES } from '../rules/tables/statuses.js';
+import type { LuaKeyword } from '../rules/features/lua.js';
 import type { UserList } from '../rules/users.js';
 import type { EngineView, Service, TrafficLog, Variables } from '../rules/views.js';
 import type { Table } from '../tables/table.js';
@@ -108,6 +109,8 @@ export class Shared implements EngineView {
   readonly patternSets = new Map<string, PatternSet>();
   readonly secrets = new Secrets();
   readonly userLists = new Map<string, UserList>();
+  /** As in "action lua.hello". */
+  readonly luaKeywords = new Map<string, LuaKeyword>();
   readonly tables = new Map<string, Table>();
   /** Told when a table has come or been updated, and with undefined when it has gone. */
   readonly tableWatchers: ((name: string, table: Table | undefined) => void)[] = [];

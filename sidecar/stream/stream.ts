@@ -2,7 +2,7 @@
 import { Failure } from '../http/failure.js';
 import type { Headers } from '../http/headers.js';
 import { type RequestHead, type ResponseHead } from '../http/message.js';
-import type { BodySink, DownstreamEvents, Upstream } from '../http/mux.js';
+import type { Applet, BodySink, DownstreamEvents, Upstream } from '../http/mux.js';
 import type { Protocol } from '../model/generated/types.js';
 import { toByteString } from '../net/latin1.js';
 import type { Server } from '../upstream/server.js';
@@ -139,11 +139,13 @@ export class Stream extends Transfer implements FilterStream, DownstreamEvents {
     if (this.filters?.runRequest() === false) return;
     if (
       (this.cluster ?? this.route) === null &&
+      !this.ruleState?.applet &&
       (!this.chooseCluster() || this.filters?.runRequest() === false)
     )
       return;
     if (this.failure !== null) return;
-    if (this.cluster === null)
+    const applet = this.ruleState?.applet ?? null;
+    if (this.cluster === null && applet === null)
       return this.fail(
         new Failure('no_route', 'its route has no cluster', 'unsent', this.settings.unroutedStatus),
       );
@@ -165,7 +167,20 @@ export class Stream extends Transfer implements FilterStream, DownstreamEvents {
       const data = this.outgoing.data.bind(this.outgoing);
       this.incoming.open(filters.pipe(filters.requestTransforms, { data, end }), false);
     }
-    if (!this.over) this.forward();
+    if (this.over) return;
+    if (applet === null) this.forward();
+    else this.serve(applet());
+  }
+
+  private serve(applet: Applet): void {
+    this.applet = applet;
+    if (this.request === null) {
+      this.phase = Phase.Response;
+      this.runResponse();
+      if (this.over) return;
+    }
+    this.stopClient(Stop.Full, false);
+    this.outgoing.open(applet, false);
   }
 
   private chooseCluster(): boolean {
@@ -283,7 +298,7 @@ export class Stream extends Transfer implements FilterStream, DownstreamEvents {
   // ---- The response
 
   onResponseHead(head: ResponseHead): void {
-    if (retriesResponse(this, head, this.outgoing.whole)) {
+    if (this.applet === null && retriesResponse(this, head, this.outgoing.whole)) {
       this.outgoing.close();
       this.endAttempt(null, false);
       return dispatch(this);

@@ -3,7 +3,7 @@ import { Timer, type TimerOwner } from '../base/clock.js';
 import { Failure } from '../http/failure.js';
 import type { Headers } from '../http/headers.js';
 import { ownHead, UNKNOWN_LENGTH, type RequestHead, type ResponseHead } from '../http/message.js';
-import type { BodySink, Downstream } from '../http/mux.js';
+import type { Applet, BodySink, Downstream } from '../http/mux.js';
 import type { Direction, Payload, TimeoutName } from '../rules/context.js';
 import { account } from './accounting.js';
 import { Deadlines } from './deadlines.js';
@@ -47,6 +47,7 @@ export abstract class Transfer extends Exchange implements BodySink, TimerOwner 
   protected clientStops = 0;
   protected serverStops = 0;
   protected tunnel: boolean;
+  protected applet: Applet | null = null;
   /** For the one thing at a time that the stream itself waits for: payload, or the next attempt. */
   protected timer: Timer | null = null;
   protected onWake: (() => void) | null = null;
@@ -92,6 +93,14 @@ export abstract class Transfer extends Exchange implements BodySink, TimerOwner 
       : NO_PAYLOAD;
   }
 
+  /** For a TCP session, whose payload has no length to keep to. */
+  replacePayload(direction: Direction, bytes: Buffer): void {
+    const flow = direction === 'request' ? this.incoming : (this.heldResponse ??= this.newFlow());
+    flow.replace(bytes);
+    if (direction === 'request') this.stopClient(Stop.Full, flow.full);
+    else this.stopServer(Stop.Full, flow.full);
+  }
+
   holdPayload(direction: Direction): void {
     if (direction === 'request') this.stopClient(Stop.Held, true);
     else this.stopServer(Stop.Held, true);
@@ -107,7 +116,12 @@ export abstract class Transfer extends Exchange implements BodySink, TimerOwner 
   }
 
   protected stopServer(reason: Stop, stops: boolean): void {
-    this.serverStops = adjust(this.attempt?.upstream, this.serverStops, reason, stops);
+    this.serverStops = adjust(
+      this.applet ?? this.attempt?.upstream,
+      this.serverStops,
+      reason,
+      stops,
+    );
   }
 
   transformRequestBody(transform: BodyTransform): void {
@@ -279,6 +293,7 @@ export abstract class Transfer extends Exchange implements BodySink, TimerOwner 
     if (!this.dry) account(this);
     this.trackers?.countEnd(this);
     this.filters?.onEnd();
+    this.ruleState?.onEnd?.forEach((callback) => callback());
     this.untrack();
     this.session.idleSince = this.clock.now;
     if (clean) this.downstream.release();

@@ -2,7 +2,7 @@
 import { acmeCommands } from './acme.js';
 import { backendCommands } from './backends.js';
 import { checkCommands } from './checks.js';
-import { permits, type Commands } from './command.js';
+import { permits, type Command, type Commands } from './command.js';
 import { errorCommands } from './errors.js';
 import { eventCommands } from './events.js';
 import { infoCommands } from './info.js';
@@ -52,7 +52,10 @@ export const COMMANDS: Commands = {
     level: 'user',
     run(words, session) {
       const prefix = words.takeRest().join(' ');
-      const lines = Object.entries(COMMANDS)
+      const scripted = [...session.engine.shared.luaKeywords].flatMap(([key, { command }]) =>
+        command ? [[key.slice('command '.length), command as Command] as const] : [],
+      );
+      const lines = [...Object.entries(COMMANDS), ...scripted]
         .filter(([name, { level }]) => name.startsWith(prefix) && permits(session, level))
         .map(([name, { usage, summary }]) => `  ${`${name} ${usage}`.padEnd(39)} : ${summary}`);
       if (lines.length === 0) throw new Error(`No command at this level starts with "${prefix}".`);

@@ -24,13 +24,15 @@ import { Input, type Request } from './input.js';
 const WRITE_SIZE = 16_384;
 const PROBE_INTERVAL = 500;
 const SEVERITY_NUMBERS = { err: 3, info: 6 };
-const MAX_NAME_WORDS = 4;
+const MAX_NAME_WORDS = 5;
 
-function findCommand(words: readonly string[]): [string, Command, Words] {
+function findCommand(words: readonly string[], { shared }: Engine): [string, Command, Words] {
   for (let length = Math.min(words.length, MAX_NAME_WORDS); length > 0; length--) {
     const name = words.slice(0, length).join(' ');
-    if (Object.hasOwn(COMMANDS, name))
-      return [name, COMMANDS[name], new Words(words.slice(length))];
+    const command = Object.hasOwn(COMMANDS, name)
+      ? COMMANDS[name]
+      : (shared.luaKeywords.get(`command ${name}`)?.command as Command | undefined);
+    if (command !== undefined) return [name, command, new Words(words.slice(length))];
   }
   const name = words.slice(0, 2).join(' ');
   const hint = didYouMean(name, Object.keys(COMMANDS)) || '; "help" lists the commands.';
@@ -136,7 +138,7 @@ export class Connection implements CliSession {
     try {
       const aimed = this.engine.crew !== null && /^@\d+$/.test(given[0] ?? '');
       this.worker = aimed ? Number(given[0].slice(1)) : undefined;
-      const [name, command, words] = findCommand(aimed ? given.slice(1) : given);
+      const [name, command, words] = findCommand(aimed ? given.slice(1) : given, this.engine);
       needLevel(this, command.level);
       if (payload !== null && !command.takesPayload)
         throw new Error('This command takes no payload.');

@@ -8,7 +8,7 @@ import { decodeText, MAX_FILE_BYTES } from '../text.js';
 import { resolvePath } from './global.js';
 import type { Whole } from './proxy.js';
 
-function parse(text: string, asMap: boolean): PatternSet {
+export function parsePatterns(text: string, asMap: boolean): PatternSet {
   const lines = text
     .split('\n')
     .map((line) => line.replace(/^[ \t]+/, ''))
@@ -46,7 +46,7 @@ export function patternSetsOf(resources: readonly Resource[], whole: Whole): Res
         {
           kind: 'patternSet',
           name,
-          spec: { name, ...parse(read(name, place, whole), asMap) },
+          spec: { name, ...parsePatterns(read(name, place, whole), asMap) },
           locate: () => place,
         },
       ];

@@ -68,9 +68,12 @@ export function takeKeyword<T>(table: Record<string, T>, words: Words): [name: s
   const ahead = words.rest();
   for (let length = Math.min(ahead.length, 3); length > 0; length--) {
     const name = ahead.slice(0, length).join(' ');
-    if (!Object.hasOwn(table, name)) continue;
-    for (let taken = 0; taken < length; taken++) words.take('');
-    return [name, table[name]];
+    // A family such as "filter lua.*" reads its last word by itself.
+    const family = name.replace(/\.[^ ]*$/, '.*');
+    const key = [family, name].find((one) => Object.hasOwn(table, one));
+    if (key === undefined) continue;
+    for (let taken = Number(key.endsWith('.*')); taken < length; taken++) words.take('');
+    return [name, table[key]];
   }
   const names = Object.keys(table);
   let length = 1;

@@ -5,6 +5,7 @@ import { compression } from './compression.js';
 import { exact } from './exact.js';
 import { jwt } from './jwt.js';
 import { modules } from './modules.js';
+import { lua } from './lua.js';
 import { services } from './services.js';
 import type { RuleFeature } from './feature.js';
 
@@ -15,5 +16,6 @@ export const FEATURES: readonly RuleFeature[] = [
   jwt,
   modules,
   services,
+  lua,
   exact,
 ];

@@ -5,6 +5,7 @@ import { waitActions } from '../actions/waits.js';
 import { Outcome } from '../context.js';
 import { Registry, Words, type Action } from '../keyword.js';
 import type { RuleFeature } from './feature.js';
+import { compileLuaService } from './lua.js';
 import { parseStatsOptions } from './stats-options.js';
 
 const BODY_TIMEOUT = '10s';
@@ -23,13 +24,16 @@ const SERVICES: Record<string, Check> = {
 
 const useService: Action = {
   names: ['use-service'],
-  args: 'stats|prometheus-exporter [OPTION]...',
-  summary: "Answers with the stats page, or with metrics under HAProxy's names.",
-  phases: ['request'],
+  args: 'stats|prometheus-exporter|lua.NAME [OPTION]...',
+  summary: "Answers with the stats page, with metrics under HAProxy's names, or by a Lua script.",
+  phases: ['request', 'content'],
   compile(words, site) {
     const name = words.take('the service');
     const args: string[] = [];
     while (!words.atCondition) args.push(words.take('an option'));
+    if (name.startsWith('lua.')) return compileLuaService(name, args, site);
+    if (site.origin !== 'http-req')
+      throw new Error(`"${name}" is a service for http-request rules`);
     const { needsBody } = lookUp(SERVICES, name, 'service')(args, site.local);
     const awaitBody = needsBody
       ? new Registry('action', waitActions)

@@ -21,6 +21,7 @@ const MODULES: Record<KindKey, string> = {
   trace: 'filters/trace.js',
   rules: 'filters/rules.js',
   fault: 'filters/fault.js',
+  lua: 'filters/lua.js',
   module: 'filters/module/filter.js',
 };
 

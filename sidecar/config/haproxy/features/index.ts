@@ -5,6 +5,7 @@ import { bandwidth } from './bandwidth.js';
 import { cache } from './cache.js';
 import { compression } from './compression.js';
 import { modules } from './modules.js';
+import { lua } from './lua.js';
 import { stats } from './stats.js';
 import { trace } from './trace.js';
 import type { Feature } from './feature.js';
@@ -17,6 +18,7 @@ export const FEATURES: readonly Feature[] = [
   trace,
   stats,
   mailers,
+  lua,
 ];
 
 function gather<T>(part: (feature: Feature) => Record<string, T> | undefined): Record<string, T> {
