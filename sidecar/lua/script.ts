@@ -2,12 +2,12 @@
 import { readFileSync } from 'node:fs';
 import { SystemClock, type Clock } from '../base/clock.js';
 import { messageOf } from '../base/diagnostics.js';
+import { StateLogger } from '../filters/log/state-log.js';
 import type { LuaChunk, LuaLimits } from '../model/generated/types.js';
 import { FieldError, within, type ResourceOf } from '../model/resource.js';
 import { toByteString } from '../net/latin1.js';
 import type { LuaKeyword } from '../rules/features/lua.js';
 import type { PatternSet } from '../rules/patterns/set.js';
-import { LOG_LEVELS } from '../rules/sample.js';
 import type { Engine } from '../runtime/engine.js';
 import type { RunningScript } from '../runtime/lua-scripts.js';
 import type { Shared } from '../stream/listener.js';
@@ -47,6 +47,8 @@ export class Script implements RunningScript {
   /** What ends with it. */
   readonly open = new Set<{ close(): void }>();
   phase: 'loading' | 'loaded' | 'running' | 'retired' = 'loading';
+  private readonly logger: StateLogger | undefined;
+  private readonly logsToMessages: boolean;
   private readonly tasks = new Set<Job>();
   private readonly early: (() => void)[] = [];
 
@@ -70,6 +72,11 @@ export class Script implements RunningScript {
       throw new FieldError(['packagePaths'], 'a pushed script reads no files; give it modules');
     if (spec.source === undefined && spec.chunks === undefined)
       throw new FieldError(['source'], 'a script needs a source, or chunks');
+    const { log } = spec;
+    // A ring or a cluster that a target names is looked for at each line.
+    const site = { local: this.local, need: () => {} };
+    this.logger = log && within(['log'], () => new StateLogger(log, site));
+    this.logsToMessages = spec.logToMessages ?? log === undefined;
     this.timeouts = {
       session: sessionTimeout || Infinity,
       service: serviceTimeout || Infinity,
@@ -80,7 +87,7 @@ export class Script implements RunningScript {
       maxBytes: maxMemoryMib * MIB,
       burstTimeout: LOAD_TIMEOUT,
       mayOpenFiles: this.local,
-      print: (line) => this.log(LOG_LEVELS.indexOf('info'), line),
+      print: (line) => engine?.diagnostics.info('lua', decode(line.slice(0, MAX_LOG_LENGTH))),
     });
     try {
       this.runPrelude(spec.packagePaths ?? []);
@@ -175,8 +182,13 @@ export class Script implements RunningScript {
 
   /** `level` is syslog's. */
   log(level: number, bytes: string): void {
-    const text = decode(bytes.slice(0, MAX_LOG_LENGTH));
-    this.engine?.diagnostics[LEVELS[level] ?? 'info']('lua', text);
+    const { engine } = this;
+    const text = bytes.slice(0, MAX_LOG_LENGTH);
+    if (LEVELS[level] === undefined) throw new Error('the level must be from 0 to 7');
+    if (engine === null) return;
+    if (this.logsToMessages) engine.diagnostics[LEVELS[level]]('lua', decode(text));
+    // As in HAProxy, a script cannot forge a line with a control character.
+    this.whenRunning(() => this.logger?.send(engine, level, text.replace(/[^ -~\x80-\xff]/g, '.')));
   }
 
   report(text: string): void {

@@ -6,6 +6,7 @@ import { scratchFile, scratchFolder } from '#support/files.js';
 import { answering, RUN, startLua } from '#support/lua.js';
 import { freePort, send } from '#support/origin.js';
 import { pillion, startPillion, startSidecar } from '#support/process.js';
+import { startSyslog } from '#support/syslog.js';
 import { until } from '#support/wire.js';
 
 const run = async (port) => (await send(port, { path: '/run' })).body;
@@ -118,6 +119,14 @@ test('a script from a file has its arguments, its bytes, and files of its own', 
   );
   await startSidecar(t, ['--config', config]);
   t.is(await run(port), 'was 255');
+});
+
+test("a script's logs go to the global log, a line each", async (t) => {
+  const syslog = await startSyslog(t);
+  const global = `log ${syslog.address.replace('udp:', '')} local1\n lua-load FILE`;
+  const config = configWith(t, 'core.Warning("one\\ntwo")', global, 'allow', await freePort());
+  await startSidecar(t, ['--config', config]);
+  t.regex(await syslog.next(), /^<140>.* haproxy\[\d+]: one\.two\n$/);
 });
 
 test('workers each have a state, and so lua-load is refused there', async (t) => {

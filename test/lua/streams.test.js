@@ -137,6 +137,20 @@ test('a filter edits a TCP session', async (t) => {
   t.regex(String(await buffer(socket)), /CONNECTION: CLOSE\r\n\r\nOK$/);
 });
 
+test("a TCP action waits for the server's bytes, and edits them", async (t) => {
+  const source = `core.register_action("edit", { "tcp-res" }, function(txn)
+    txn.res:prepend(txn.res:getline():reverse())
+  end)`;
+  const peer = await listen(
+    t,
+    net.createServer((socket) => socket.end('abc\nrest')),
+  );
+  const more = { servers: [{ name: 'app/a', address: `127.0.0.1:${peer.port}` }] };
+  const listener = { mode: 'tcp', tcpResponseContent: ['lua.edit'] };
+  const { port } = await startLua(t, source, listener, { more });
+  t.is(String(await buffer(net.connect(port, '127.0.0.1'))), '\ncbarest');
+});
+
 test('a dead or silent peer gives a socket and a request a timely error', async (t) => {
   const silent = await listen(t, net.createServer());
   const body = `local port = txn.f:query()

@@ -32,13 +32,16 @@ export class StateLogger implements StateLog {
   }
 
   write({ cluster }: Server, level: string, text: string): void {
-    const { message } = this;
     const { clock, diagnostics } = cluster.driver;
-    message.time = clock.epoch + clock.now;
-    message.level = LOG_LEVELS.indexOf(level);
-    message.text = toByteString(text);
-    for (const target of this.targets)
-      if (target.takes(message.level))
-        target.send({ clock, diagnostics, shared: cluster.host as Shared }, message);
+    const host = { clock, diagnostics, shared: cluster.host as Shared };
+    this.send(host, LOG_LEVELS.indexOf(level), toByteString(text));
+  }
+
+  send(host: Parameters<Target['send']>[0], level: number, bytes: string): void {
+    const { message } = this;
+    message.time = host.clock.epoch + host.clock.now;
+    message.level = level;
+    message.text = bytes;
+    for (const target of this.targets) if (target.takes(message.level)) target.send(host, message);
   }
 }

@@ -1,13 +1,14 @@
 // haproxy.cfg's keywords for Lua. The files of each `lua-load` keyword make one script, and so share globals.
 import { isUtf8 } from 'node:buffer';
 import { readFileSync, statSync } from 'node:fs';
-import type { LuaChunk, LuaLimits } from '../../../model/generated/types.js';
+import type { LuaChunk, LuaLimits, StateLog } from '../../../model/generated/types.js';
 import type { Resource } from '../../../model/resource.js';
 import { parseBounded } from '../../../rules/sample.js';
 import { MAX_FILE_BYTES } from '../../text.js';
 import type { GlobalKeyword } from '../global/keyword.js';
 import { resolvePath } from '../global/paths.js';
 import { textOf } from '../lines.js';
+import { targetsOf } from '../logs/targets.js';
 import type { Placed, Whole } from '../proxy.js';
 import { resourceOf } from '../resource.js';
 import { oneOf, takeTime } from '../values.js';
@@ -20,25 +21,46 @@ interface Gathered {
   readonly packagePaths: string[];
   readonly limits: LuaLimits;
   booleans?: boolean;
+  /** From `tune.lua.log.loggers` and `tune.lua.log.stderr`. */
+  loggers?: boolean;
+  stderr?: boolean;
 }
 
-function scriptsOf({ chunks, packagePaths, limits, booleans }: Gathered): Resource[] {
+function globalLogOf(whole: Whole): StateLog | undefined {
+  const { tag = 'haproxy', hostname } = whole.global.log;
+  const lines = targetsOf(['global'], hostname === undefined ? 'local' : 'rfc3164', whole);
+  const targets = lines.map(({ value }) => ({ ...value, profile: undefined }));
+  return targets.length === 0 ? undefined : { targets, tag, hostname };
+}
+
+function scriptsOf(whole: Whole): Resource[] {
+  const { chunks, packagePaths, limits, booleans, loggers = true, stderr } = gathered(whole);
+  const log = loggers ? globalLogOf(whole) : undefined;
   return LOADERS.filter((name) => chunks[name].length > 0).map((name) =>
     resourceOf(
       'luaScript',
       chunks[name][0].place,
-      { name, packagePaths, limits, integerBooleans: !booleans, singleState: name === 'lua-load' },
+      {
+        name,
+        packagePaths,
+        limits,
+        log,
+        logToMessages: stderr,
+        integerBooleans: !booleans,
+        singleState: name === 'lua-load',
+      },
       { chunks: chunks[name] },
     ),
   );
 }
 
-function gathered({ global, finishers }: Whole): Gathered {
+function gathered(whole: Whole): Gathered {
+  const { global, finishers } = whole;
   if (global.features.lua === undefined) {
     const chunks = { 'lua-load': [], 'lua-load-per-thread': [] };
     const lua: Gathered = { chunks, packagePaths: [], limits: {} };
     global.features.lua = lua;
-    finishers.push(() => scriptsOf(lua));
+    finishers.push(() => scriptsOf(whole));
   }
   return global.features.lua as Gathered;
 }
@@ -92,7 +114,12 @@ export const lua: Feature = {
       gathered(whole).booleans = oneOf(words, ['normal', 'pre-3.1-bug']) === 'normal';
     },
     'tune.lua.forced-yield': null,
-    'tune.lua.log.loggers': null,
-    'tune.lua.log.stderr': null,
+    'tune.lua.log.loggers'(words, { whole }) {
+      gathered(whole).loggers = oneOf(words, ['on', 'off']) === 'on';
+    },
+    'tune.lua.log.stderr'(words, { whole }) {
+      const choice = oneOf(words, ['on', 'auto', 'off']);
+      gathered(whole).stderr = choice === 'auto' ? undefined : choice === 'on';
+    },
   },
 };
