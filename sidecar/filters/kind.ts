@@ -1,6 +1,6 @@
 // What a kind of filter is given to compile its message with.
 import type { FieldPath, Need } from '../model/resource.js';
-import type { Phase, RuleContext, Step } from '../rules/context.js';
+import type { Phase, RuleContext, Site, Step } from '../rules/context.js';
 import type { Read } from '../rules/keyword.js';
 import type { Filter } from '../stream/filter.js';
 
@@ -12,6 +12,10 @@ export interface FilterSite {
   readonly id: string;
   /** It comes from the sidecar's own files, not from a control plane. */
   readonly local: boolean;
+  /** Whose list it is in. */
+  readonly holder: 'listener' | 'cluster' | 'route';
+  /** For compiling a part of the rule language by itself. */
+  ruleSite(field: FieldPath, phase: Phase): Site;
   need(field: FieldPath, need: Omit<Need, 'field'>): void;
   expression(field: FieldPath, text: string, phase?: Phase): Read;
   /** `key` is the list's field, and names its kind of rule set. */

@@ -26,6 +26,7 @@ import {
 } from './context.js';
 import { compileExpression } from './expression.js';
 import { FEATURES } from './features/index.js';
+import { afterEvent } from './features/spoe.js';
 import { compileFormat, type Format } from './format.js';
 import { compileAddressHeader, compileForwarded } from './forwarding.js';
 import { directionOf, Registry, Words, type ActionSite, type Read } from './keyword.js';
@@ -157,6 +158,7 @@ export class RuleCompiler {
   ruleSets(): RuleSets {
     const { spec, slots } = this;
     const { forwardedFor, originalTo, uniqueId, timeouts } = spec;
+    const side = this.source.kind === 'listener' ? 'frontend' : 'backend';
     const content = (field: keyof typeof ORIGINS, phase: Phase, delay = 0): Step[] =>
       this.ifAny(field, phase).map((step) =>
         delay > 0 ? inspecting(step, directionOf(phase), delay) : step,
@@ -166,13 +168,19 @@ export class RuleCompiler {
       session: countingSessions(this.ruleSet('tcpRequestSession', 'connection')),
       request: [
         ...slots.steps('request'),
-        ...content('tcpRequestContent', this.requestPhase, timeouts?.inspect),
-        ...this.ifAny('httpRequest', 'request'),
+        ...afterEvent(
+          `${side}_tcp_request`,
+          content('tcpRequestContent', this.requestPhase, timeouts?.inspect),
+        ),
+        ...afterEvent(`${side}_http_request`, this.ifAny('httpRequest', 'request')),
       ],
       response: [
         ...slots.steps('response'),
-        ...content('tcpResponseContent', 'response', timeouts?.responseInspect),
-        ...this.ifAny('httpResponse', 'response'),
+        ...afterEvent(
+          'tcp_response',
+          content('tcpResponseContent', 'response', timeouts?.responseInspect),
+        ),
+        ...afterEvent('http_response', this.ifAny('httpResponse', 'response')),
       ],
       afterResponse: this.ruleSet('httpAfterResponse', 'after-response'),
       pages: this.pages(),
@@ -252,6 +260,7 @@ export class RuleCompiler {
       action,
       args,
       label: this.labelOf(field),
+      filters: this.spec.filters ?? [],
       origin: ORIGINS[field.at(-2) as keyof typeof ORIGINS],
       addCapture:
         kind === 'listener' ? (direction, length) => this.slots.add(direction, length) : null,

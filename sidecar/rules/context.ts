@@ -9,6 +9,7 @@ import type { Need } from '../model/resource.js';
 import type { Endpoint } from '../net/address.js';
 import type { Tracker } from './tables/tracker.js';
 import type { CacheMarks } from './features/cache.js';
+import type { Offload } from './features/spoe.js';
 import type { Observer } from './observer.js';
 import type { AttemptView, ClusterView, ListenerView, ServerView, Variables } from './views.js';
 
@@ -66,6 +67,7 @@ export class RuleState {
   /** What a cookie has done, as the last two letters of a termination state. */
   cookieFlags = '--';
   cacheMarks: CacheMarks | null = null;
+  offload: Offload | null = null;
   /** For packets to the server. */
   serverMarks: { mark?: number; tos?: number } | null = null;
   /** The fields of a 103 that `early-hint` rules are building. */

@@ -1,5 +1,6 @@
 // A keyword is data and a compile step, so that parsing, errors and the reference come from one place.
 import { didYouMean } from '../base/suggest.js';
+import type { Filter } from '../model/generated/types.js';
 import type { Direction, Phase, RuleContext, Site, Step } from './context.js';
 import type { Sample, SampleType } from './sample.js';
 
@@ -111,6 +112,8 @@ export interface ActionSite extends Site {
   readonly origin: string;
   /** Adds a slot for captures, and returns its number. Null where there can be none. */
   readonly addCapture: ((direction: Direction, length: number) => number) | null;
+  /** Those of its listener or cluster. */
+  readonly filters: readonly Filter[];
   /** The action's name, as the rule has it. */
   readonly action: string;
   /** The arguments in brackets after the action's name. */

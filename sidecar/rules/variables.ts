@@ -34,6 +34,11 @@ function scopeOf(name: string): Scope {
   );
 }
 
+/** Those of the variable's scope; undefined while that is closed. */
+export function variablesOf(name: string, context: RuleContext): Variables | undefined {
+  return scopeOf(name)(context);
+}
+
 export function readVariable(name: string): Read {
   const scope = scopeOf(name);
   return (context) => scope(context)?.get(name);

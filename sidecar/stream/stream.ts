@@ -203,6 +203,7 @@ export class Stream extends Transfer implements FilterStream, DownstreamEvents {
     const { filters, requestTimeout } = cluster.settings;
     if (route !== null) this.attach(route.filters);
     this.attach(filters as readonly Filter[]);
+    if (this.ruleState?.offload) this.attach(this.ruleState.offload.lastFilters as Filter[]);
     const timeout = route?.timeout ?? requestTimeout;
     if (timeout !== Infinity && this.request !== null)
       (this.deadlines ??= new Deadlines(this)).limitHead(timeout);

@@ -2,6 +2,7 @@
 import { loadPart } from '../base/load.js';
 import { Timer, type TimerOwner } from '../base/clock.js';
 import { Failure } from '../http/failure.js';
+import type * as Fastcgi from '../http/fastcgi/upstream.js';
 import { H1Upstream } from '../http/h1/upstream.js';
 import type * as Http2 from '../http/h2/index.js';
 import type * as Http3 from '../http/h3/index.js';
@@ -81,6 +82,10 @@ export class Dial implements TimerOwner, LinkEvents {
       !this.tcp && (lane.protocol ?? (socket.tls?.alpn === 'h2' ? 'http2' : 'http1')) === 'http2';
     lane.onOpened(http2);
     socket.resume();
+    if (!this.tcp && lane.protocol === 'fastcgi') {
+      const { FastcgiUpstream } = loadPart<typeof Fastcgi>('http/fastcgi/upstream.js');
+      return this.share(new FastcgiUpstream(socket, lane, lane.pool.settings.maxIdle > 0));
+    }
     if (!http2 && !http3)
       return this.share(
         this.tcp

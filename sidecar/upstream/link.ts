@@ -17,7 +17,12 @@ import type { Leg, Transport } from './transport.js';
 
 const SOCKS_REPLY_SIZE = 8;
 const SOCKS_GRANTED = 0x5a;
-export const ALPN_NAMES: Record<Protocol, string> = { http1: 'http/1.1', http2: 'h2', http3: 'h3' };
+export const ALPN_NAMES: Record<Protocol, string> = {
+  http1: 'http/1.1',
+  http2: 'h2',
+  http3: 'h3',
+  fastcgi: 'fcgi',
+};
 
 /** Neither is called from within `start`, nor after `cancel`. The socket may be paused. */
 export interface LinkEvents {

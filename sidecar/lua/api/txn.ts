@@ -48,6 +48,7 @@ export class Txn {
       expression: (text) => () => text,
       origin: '',
       addCapture: null,
+      filters: [],
       action,
       args: [],
       label: `lua_scripts[${script.name}]`,

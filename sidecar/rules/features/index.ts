@@ -7,6 +7,7 @@ import { jwt } from './jwt.js';
 import { modules } from './modules.js';
 import { lua } from './lua.js';
 import { services } from './services.js';
+import { spoe } from './spoe.js';
 import type { RuleFeature } from './feature.js';
 
 export const FEATURES: readonly RuleFeature[] = [
@@ -16,6 +17,7 @@ export const FEATURES: readonly RuleFeature[] = [
   jwt,
   modules,
   services,
+  spoe,
   lua,
   exact,
 ];

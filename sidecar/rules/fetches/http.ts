@@ -1,4 +1,6 @@
 // Fetches of a request's or a response's first line, and of its head and body as a whole.
+import { loadPart } from '../../base/load.js';
+import type * as Wire from '../../tables/peers/wire.js';
 import { lookUp } from '../../base/suggest.js';
 import { UNKNOWN_LENGTH, type RequestHead, type ResponseHead } from '../../http/message.js';
 import { Ip } from '../../net/ip.js';
@@ -150,15 +152,10 @@ const statusLine: Fetch[] = [
   ),
 ];
 
-/** A string of SPOE: its length as a variable-length integer, and its bytes. */
-function counted(text: string): string {
-  let rest = text.length;
-  if (rest < 0xf0) return String.fromCharCode(rest) + text;
-  const bytes = [(rest & 0xff) | 0xf0];
-  for (rest = (rest - 0xf0) >> 4; rest >= 0x80; rest = (rest - 0x80) >> 7) {
-    bytes.push((rest & 0xff) | 0x80);
-  }
-  return String.fromCharCode(...bytes, rest) + text;
+function countedFields(fields: readonly string[]): Buffer {
+  const writer = new (loadPart<typeof Wire>('tables/peers/wire.js').Writer)();
+  for (const text of [...fields, '', '']) writer.counted(text);
+  return writer.bytes.subarray(0, writer.length);
 }
 
 function wholeMessage(direction: Direction): Fetch[] {
@@ -191,7 +188,7 @@ function wholeMessage(direction: Direction): Fetch[] {
       'hdrs_bin',
       'bin',
       `The ${direction}'s header names and values, each after its length, as SPOE has them.`,
-      ({ headers }) => Buffer.from([...headers.fields, '', ''].map(counted).join(''), 'latin1'),
+      ({ headers }) => countedFields(headers.fields),
     ),
     fetch('body', 'bin', `As much of the ${direction}'s body as is held.`, (_, context) =>
       body(context),

@@ -24,7 +24,7 @@ import {
   timeout,
 } from './fields.js';
 import { compileBalance, compileOutliers, compileQueue, NO_SERVER_LIMITS } from './balance.js';
-import { compileFilters } from './filters.js';
+import { compileFastcgi, compileFilters } from './filters.js';
 import { compileRetry, USUAL_RETRY } from './retry.js';
 import type * as Cookies from '../../filters/cookie.js';
 import type * as Stick from '../../filters/stick.js';
@@ -74,6 +74,10 @@ export function compileCluster(resource: ResourceOf<'cluster'>): ClusterSettings
     ? { ...USUAL_POOL, ...compilePool(cluster.pool, language) }
     : USUAL_POOL;
   const own = compileFilters(cluster.filters, language);
+  const fastcgi = cluster.fastcgi ? compileFastcgi(cluster.fastcgi, language) : null;
+  if (fastcgi !== null) own.push(fastcgi);
+  else if (transport.protocol === 'fastcgi')
+    throw new FieldError(['fastcgi'], 'is required where the protocol is FastCGI');
   const checking = checkingOf(resource, language);
   const sticks = cluster.stick === undefined ? [] : language.compiler.stickRules();
   language.finish();
@@ -114,6 +118,7 @@ export function compileCluster(resource: ResourceOf<'cluster'>): ClusterSettings
         ? filters
         : loadPart<typeof Stick>('filters/stick.js').withStickiness(sticks, filters),
     rules,
+    fastcgi,
     transport,
     pool,
     http2: cluster.http2 ? compileHttp2(cluster.http2) : USUAL_HTTP2,

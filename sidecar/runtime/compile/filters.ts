@@ -1,6 +1,7 @@
 // Turns a list of Filter messages into filters, loading only the kinds that it has.
 import { loadPart } from '../../base/load.js';
 import { conditional } from '../../filters/conditional.js';
+import type * as Fastcgi from '../../filters/fastcgi/filter.js';
 import type { FilterKind, FilterSite } from '../../filters/kind.js';
 import type * as spec from '../../model/generated/types.js';
 import { FieldError, snakeCase, within, type FieldPath } from '../../model/resource.js';
@@ -23,9 +24,34 @@ const MODULES: Record<KindKey, string> = {
   fault: 'filters/fault.js',
   lua: 'filters/lua.js',
   module: 'filters/module/filter.js',
+  spoe: 'filters/spoe/filter.js',
 };
 
 const KEYS = Object.keys(MODULES) as KindKey[];
+
+/** `field` is where the filter's list has its owner, and `own` where its message is. */
+function siteOf(language: Language, name: string, field: FieldPath, own: FieldPath): FilterSite {
+  return {
+    name,
+    id: [language.source.spec.name, ...field, name].join('.'),
+    local: language.source.locate !== undefined,
+    holder: field.length > 0 ? 'route' : (language.source.kind as 'listener' | 'cluster'),
+    ruleSite: (at, phase) => language.compiler.site([...own, ...at], phase),
+    need: (at, need) => void language.needs.push({ ...need, field: [...own, ...at] }),
+    expression: (at, text, phase) => language.compiler.expression([...own, ...at], text, phase),
+    rules: (key, lines, phase) => language.compiler.ruleList(own, key, lines, phase),
+    format: (at, text, phase) => language.compiler.format([...own, ...at], text, phase),
+  };
+}
+
+/** It comes after a cluster's other filters. */
+export function compileFastcgi(app: spec.FastcgiApp, language: Language): Fastcgi.Application {
+  const { Application } = loadPart<typeof Fastcgi>('filters/fastcgi/filter.js');
+  return within(
+    ['fastcgi'],
+    () => new Application(app, siteOf(language, 'fastcgi', [], ['fastcgi'])),
+  );
+}
 
 /** `field` is where the list's owner stands in its resource. */
 export function compileFilters(
@@ -45,16 +71,14 @@ export function compileFilters(
     if (names.has(name))
       throw new FieldError(here, `another filter here is called "${name}"; give it a name`);
     names.add(name);
+    // Its events come before the rules, which a filter's condition comes after.
+    if (key === 'spoe' && condition !== undefined)
+      throw new FieldError(
+        [...here, 'condition'],
+        'an SPOE filter has its conditions on its messages',
+      );
     const own = [...field, ...here, key];
-    const site: FilterSite = {
-      name,
-      id: [language.source.spec.name, ...field, name].join('.'),
-      local: language.source.locate !== undefined,
-      need: (at, need) => void language.needs.push({ ...need, field: [...own, ...at] }),
-      expression: (at, text, phase) => language.compiler.expression([...own, ...at], text, phase),
-      rules: (key, lines, phase) => language.compiler.ruleList(own, key, lines, phase),
-      format: (at, text, phase) => language.compiler.format([...own, ...at], text, phase),
-    };
+    const site = siteOf(language, name, field, own);
     const { create } = loadPart<{ create: FilterKind<unknown> }>(MODULES[key]);
     const made = within([...here, key], () => create(filter[key], site));
     return condition === undefined

@@ -99,6 +99,8 @@ export function compileBinds({ name, binds = [], mode, timeouts }: spec.Listener
       if (!/^[0-7]{3,4}$/.test(bind.fileMode ?? '600'))
         throw new FieldError(['fileMode'], 'must be three or four octal digits');
       const fileMode = bind.fileMode === undefined ? undefined : parseInt(bind.fileMode, 8);
+      if (bind.protocol === 'fastcgi')
+        throw new FieldError(['protocol'], 'FastCGI is spoken only to servers');
       if (mode === 'tcp' && bind.protocol !== undefined)
         throw new FieldError(['protocol'], 'needs mode http');
       if (!udp && bind.altSvc !== undefined)

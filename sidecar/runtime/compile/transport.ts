@@ -29,7 +29,7 @@ export function compileHttp2({
 }
 
 function usualAlpn(http: boolean, protocol: spec.Protocol | undefined): string[] {
-  if (!http) return [];
+  if (!http || protocol === 'fastcgi') return [];
   return protocol === undefined ? [ALPN_NAMES.http2, ALPN_NAMES.http1] : [ALPN_NAMES[protocol]];
 }
 
@@ -58,6 +58,8 @@ export function compileTransport(
 ): Transport {
   const { protocol, tls, proxyHeader, socket } = transport;
   return within(field, () => {
+    if (transport.upgradeProtocol === 'fastcgi')
+      throw new FieldError(['upgradeProtocol'], 'FastCGI has no upgrades');
     const Tls = tls && loadPart<typeof Connector>('net/tls/connector.js').TlsConnector;
     const connector =
       tls && Tls

@@ -1,4 +1,4 @@
-// The peers protocol's numbers and message frames.
+// The peers protocol's message frames, and its numbers, which are SPOP's too.
 
 export enum MessageClass {
   Control = 0,
@@ -95,6 +95,21 @@ export class Reader {
     return value >>> 0;
   }
 
+  /** A number as a signed one of 64 bits. */
+  long(): bigint {
+    const start = this.at;
+    this.number();
+    let value = BigInt(this.bytes[start]);
+    for (let at = start + 1, shift = 4n; at < this.at; at++, shift += 7n)
+      value += BigInt(this.bytes[at]) << shift;
+    return BigInt.asIntN(64, value);
+  }
+
+  /** A text after its length. */
+  counted(): string {
+    return this.text(this.number());
+  }
+
   text(length: number): string {
     return this.bytes.toString('latin1', this.skip(length), this.at);
   }
@@ -134,6 +149,21 @@ export class Writer {
     for (rest = Math.floor((rest - 0xf0) / 16); rest >= 0x80; rest = Math.floor(rest / 128) - 1)
       this.byte(0x80 | (rest % 128));
     this.byte(rest);
+  }
+
+  /** A negative number goes as its 64 bits. */
+  long(value: bigint): void {
+    let rest = BigInt.asUintN(64, value);
+    if (rest < 0xf0n) return this.byte(Number(rest));
+    this.byte(0xf0 | Number(rest % 16n));
+    for (rest = (rest - 0xf0n) / 16n; rest >= 0x80n; rest = rest / 128n - 1n)
+      this.byte(0x80 | Number(rest % 128n));
+    this.byte(Number(rest));
+  }
+
+  counted(latin1: string): void {
+    this.number(latin1.length);
+    this.text(latin1);
   }
 
   text(latin1: string): void {

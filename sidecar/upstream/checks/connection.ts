@@ -2,6 +2,7 @@
 import { messageOf } from '../../base/diagnostics.js';
 import { loadPart } from '../../base/load.js';
 import type { Failure } from '../../http/failure.js';
+import type * as Fastcgi from '../../http/fastcgi/upstream.js';
 import { H1Upstream } from '../../http/h1/upstream.js';
 import type * as Http2 from '../../http/h2/index.js';
 import type * as Http3 from '../../http/h3/index.js';
@@ -190,7 +191,7 @@ export class CheckConnection implements LinkEvents, UpstreamEvents {
   }
 
   private speakHttp(socket: Socket): void {
-    const { http2, headerCase } = this.cluster.settings;
+    const { http2, headerCase, fastcgi } = this.cluster.settings;
     const { protocol = socket.tls?.alpn === 'h2' ? 'http2' : 'http1', scheme } =
       this.plan.transport;
     const host: UpstreamHost = {
@@ -204,6 +205,16 @@ export class CheckConnection implements LinkEvents, UpstreamEvents {
     const http3 = this.plan.transport.quic !== null;
     if (protocol === 'http1' && !http3) {
       this.mux = new H1Upstream(socket, host, false);
+      return this.becomeOpen();
+    }
+    if (protocol === 'fastcgi') {
+      const { FastcgiUpstream } = loadPart<typeof Fastcgi>('http/fastcgi/upstream.js');
+      this.mux = new FastcgiUpstream(
+        socket,
+        host,
+        false,
+        (head) => fastcgi?.forCheck(head, socket) ?? null,
+      );
       return this.becomeOpen();
     }
     const Mux = http3

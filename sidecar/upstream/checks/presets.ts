@@ -2,6 +2,14 @@
 import { randomBytes } from 'node:crypto';
 import type { MysqlProbe, PostgresProbe, SmtpProbe } from '../../model/generated/types.js';
 import { FieldError } from '../../model/resource.js';
+import {
+  FrameReader,
+  helloFrame,
+  readHello,
+  SpopError,
+  Status,
+  USUAL_FRAME_SIZE,
+} from '../spop/frames.js';
 import { connect, expect, send, WAIT, type Outcome, type Step } from './run.js';
 
 const hex = (text: string): Buffer => Buffer.from(text.replaceAll(' ', ''), 'hex');
@@ -124,36 +132,21 @@ export function ldapSteps(): Step[] {
   return [connect(), send(hex('300c 020101 6007 020103 0400 8000')), expect(judgeLdap)];
 }
 
-const spopText = (text: string): Buffer => sized(1, Buffer.from(text));
-const SPOP_AGENT_HELLO = 101;
-const SPOP_MAX_FRAME = 16_380;
-
 function judgeSpop(bytes: Buffer): Outcome {
-  if (bytes.length < 4) return WAIT;
-  const invalid = { status: 'L7RSP', description: 'invalid frame received' } as const;
-  const length = bytes.readUInt32BE();
-  if (length < 7 || length > SPOP_MAX_FRAME) return invalid;
-  if (bytes.length < 4 + length) return WAIT;
-  const frame = bytes.subarray(4, 4 + length);
-  const isFinal = (frame[4] & 1) === 1;
-  const key = Buffer.concat([spopText('version'), hex('08')]);
-  const at = frame.indexOf(key);
-  if (frame[0] !== SPOP_AGENT_HELLO || !isFinal || frame.readUInt16BE(5) !== 0 || at < 0)
-    return invalid;
-  if (!textAt(frame, at + key.length + 1).startsWith('2.'))
-    return { status: 'L7RSP', description: 'unsupported version' };
-  return { status: 'L7OK', description: 'SPOA server is ok' };
+  try {
+    const [frame] = new FrameReader(USUAL_FRAME_SIZE).read(bytes);
+    if (frame === undefined) return WAIT;
+    readHello(frame, USUAL_FRAME_SIZE);
+    return { status: 'L7OK', description: 'SPOA server is ok' };
+  } catch (error) {
+    const isOld = error instanceof SpopError && error.status === Status.BadVersion;
+    const description = isOld ? 'unsupported version' : 'invalid frame received';
+    return { status: 'L7RSP', description };
+  }
 }
 
 export function spopSteps(): Step[] {
-  // Each name is followed by a type: 08 is text, 03 a number, and 11 is true.
-  const items = [
-    [spopText('supported-versions'), hex('08'), spopText('2.0')],
-    [spopText('max-frame-size'), hex('03 fcf006')],
-    [spopText('capabilities'), hex('08'), spopText('')],
-    [spopText('healthcheck'), hex('11')],
-  ];
-  return [connect(), send(sized(4, hex('01 00000001 00 00'), ...items.flat())), expect(judgeSpop)];
+  return [connect(), send(helloFrame(USUAL_FRAME_SIZE, false)), expect(judgeSpop)];
 }
 
 function judgeTlsRecord(bytes: Buffer): Outcome {

@@ -4,8 +4,10 @@ import { only, type Keywords, type LineSite, type ProxySite, type SectionKind } 
 import { bandwidth } from './bandwidth.js';
 import { cache } from './cache.js';
 import { compression } from './compression.js';
+import { fastcgi } from './fastcgi.js';
 import { modules } from './modules.js';
 import { lua } from './lua.js';
+import { spoe } from './spoe.js';
 import { stats } from './stats.js';
 import { trace } from './trace.js';
 import type { Feature } from './feature.js';
@@ -16,6 +18,8 @@ export const FEATURES: readonly Feature[] = [
   cache,
   bandwidth,
   trace,
+  spoe,
+  fastcgi,
   stats,
   mailers,
   lua,

@@ -86,12 +86,14 @@ export const generalKeywords: Keywords<ProxySite> = {
   'option http-keep-alive': setting(
     ({ options }) => (options['http-server-close'] = options.httpclose = false),
   ),
-  mode: setting((settings, words) => {
-    const mode = oneOf(words, ['http', 'tcp', 'log'] as const);
+  mode(words, { proxy: { kind, settings } }) {
+    const mode = oneOf(words, ['http', 'tcp', 'log', 'spop'] as const);
+    if (mode === 'spop' && (kind === 'frontend' || kind === 'listen'))
+      throw new Error('only a backend can have mode spop');
     settings.hasMode = true;
     settings.log.isBackend = mode === 'log';
-    settings.mode = mode === 'log' ? 'tcp' : mode;
-  }),
+    settings.mode = mode === 'http' ? mode : 'tcp';
+  },
   id: only(
     ['frontend', 'backend', 'listen'],
     (words, { proxy }) => (proxy.id = parseBounded(words.take('the id'), 1, 2 ** 31 - 1)),

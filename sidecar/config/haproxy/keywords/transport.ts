@@ -118,7 +118,8 @@ export const SERVER_TRANSPORT_OPTIONS: LineOptions<Server, LineSite> = {
     const type = parseBounded(String(Number(words.take('the type'))), 0, 255);
     (headerOf(server).tlvs ??= []).push({ type, format: textOf(words.take('the format')) });
   },
-  proto: (words, server) => (transportOf(server).protocol = takeProtocol(words)),
+  proto: (words, server) =>
+    (transportOf(server).protocol = words.accept('fcgi') ? 'fastcgi' : takeProtocol(words)),
   ws: (words, server) =>
     (transportOf(server).upgradeProtocol = words.accept('auto') ? undefined : takeProtocol(words)),
   socks4: (words, server) =>
