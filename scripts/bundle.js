@@ -26,15 +26,30 @@ const GROUPS = {
 
 const from = (file, target) => `./${relative(dirname(file), target)}`;
 
+function importsOf(file, modules) {
+  return modules[file].imports
+    .filter(({ path, kind }) => kind === 'import-statement' && path[0] === '.')
+    .map(({ path }) => join(dirname(file), path));
+}
+
 function closureOf(roots, modules, taken) {
   const members = new Set(roots.map((root) => `dist/sidecar/${root}.js`));
-  for (const member of members) {
-    for (const { path, kind } of modules[member].imports) {
-      const target = join(dirname(member), path);
-      if (kind === 'import-statement' && path[0] === '.' && !taken.has(target)) members.add(target);
-    }
-  }
+  for (const member of members)
+    for (const target of importsOf(member, modules)) if (!taken.has(target)) members.add(target);
   return [...members].filter((member) => !taken.has(member));
+}
+
+/** In a joined file, a constant that is read too early is undefined, and no error. */
+function refuseCycles(modules) {
+  const clear = new Set();
+  const visit = (file, path) => {
+    if (path.includes(file))
+      throw new Error(`these import each other: ${path.slice(path.indexOf(file)).join(', ')}`);
+    if (clear.has(file)) return;
+    for (const target of importsOf(file, modules)) visit(target, [...path, file]);
+    clear.add(file);
+  };
+  for (const file of Object.keys(modules)) visit(file, []);
 }
 
 async function joinGroup(outfile, members, modules) {
@@ -81,6 +96,7 @@ async function joinGroup(outfile, members, modules) {
 
 /** `modules` has the imports and exports of each file in dist/. */
 export async function bundle(modules) {
+  refuseCycles(modules);
   const taken = new Set();
   for (const [name, roots] of Object.entries(GROUPS)) {
     const members = closureOf(roots, modules, taken);

@@ -14,8 +14,8 @@ import type { Driver } from '../net/driver.js';
 import type { Filter } from '../stream/filter.js';
 import { Listener, type Shared } from '../stream/listener.js';
 import type { Clusters } from './clusters.js';
+import { compileBinds } from './compile/binds.js';
 import {
-  compileBinds,
   compileListener,
   compileListenerInSteps,
   type CompiledListener,

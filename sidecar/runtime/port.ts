@@ -19,7 +19,7 @@ import type { Socket } from '../net/socket.js';
 import { admit } from '../stream/admission.js';
 import { MAX_HOPS, type Listener, type ListenerSettings } from '../stream/listener.js';
 import { Stream } from '../stream/stream.js';
-import type { BindSettings } from './compile/listener.js';
+import type { BindSettings } from './compile/binds.js';
 import type * as Handshakes from './handshake.js';
 import { Intake } from './intake.js';
 

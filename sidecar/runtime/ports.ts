@@ -6,7 +6,7 @@ import type { DownstreamConnection } from '../http/mux.js';
 import { fileOf } from '../net/address.js';
 import type { Driver } from '../net/driver.js';
 import type { Listener } from '../stream/listener.js';
-import type { BindSettings } from './compile/listener.js';
+import type { BindSettings } from './compile/binds.js';
 import { Port, type Opener } from './port.js';
 import { identityOf, spareIfReplaced } from './socket-files.js';
 

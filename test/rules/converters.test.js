@@ -389,7 +389,9 @@ test('no input makes a converter throw', (t) => {
     protobuf(5,sint64) ungrpc(2.1) fix_tag_value(56) mqtt_field_value(1,17) rfc7239_field(for) ip.fp(7)
     aes_gcm_dec(128,txn.in,txn.in,txn.in,txn.in) aes_gcm_enc(128,txn.in,txn.in,txn.tag)
     aes_cbc_dec(128,txn.in,txn.in) hmac(sha1,txn.in) secure_memcmp(txn.in) bytes(txn.in,txn.in)`;
-  const plain = allConverters.filter(({ args, type }) => type !== 'same' && /^(\[|$)/.test(args));
+  const plain = allConverters.filter(
+    ({ names, args, type }) => !names[0].endsWith('*') && type !== 'same' && /^(\[|$)/.test(args),
+  );
   const chains = [...plain.map(({ names }) => names[0]), ...withArguments.split(/\s+/)];
   const converters = chains.map(compileChain);
   const sound = [

@@ -6,7 +6,7 @@ import { Framing } from '../../http/h1/framing.js';
 import { HeadParser } from '../../http/h1/head-parser.js';
 import type { RequestHead } from '../../http/message.js';
 import { ipEndpoint, parseAddress, type Endpoint } from '../../net/address.js';
-import type { BindSettings } from '../../runtime/compile/listener.js';
+import type { BindSettings } from '../../runtime/compile/binds.js';
 import type { Engine } from '../../runtime/engine.js';
 import { MAX_HOPS, type Listener, type ListenerSettings } from '../../stream/listener.js';
 import type { Question } from './report.js';

@@ -18,7 +18,6 @@ import { GLOBAL_LOG_KEYWORDS, newGlobalLog, type GlobalLog } from './logs.js';
 import type { Keywords, LineSite, Placed } from './proxy.js';
 import { newGlobalTls, tlsKeywords, type GlobalTls } from './tls/global.js';
 
-export { resolvePath } from './global/paths.js';
 export { CLI_LEVELS, type CliLevel, type CliSocket } from './global/sockets.js';
 
 export interface Global {

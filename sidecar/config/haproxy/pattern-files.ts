@@ -5,7 +5,7 @@ import type { PatternSet } from '../../model/generated/types.js';
 import type { Resource } from '../../model/resource.js';
 import { needsOf } from '../../runtime/check.js';
 import { decodeText, MAX_FILE_BYTES } from '../text.js';
-import { resolvePath } from './global.js';
+import { resolvePath } from './global/paths.js';
 import type { Whole } from './proxy.js';
 
 export function parsePatterns(text: string, asMap: boolean): PatternSet {

@@ -3,7 +3,7 @@ import { readFileSync, statSync } from 'node:fs';
 import { MUX_FIELDS } from '../../rules/actions/headers.js';
 import type { Words } from '../../rules/keyword.js';
 import { parseBounded } from '../../rules/sample.js';
-import { resolvePath } from './global.js';
+import { resolvePath } from './global/paths.js';
 import { textOf } from './lines.js';
 import type { LineSite, SectionKind } from './proxy.js';
 

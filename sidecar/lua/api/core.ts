@@ -10,6 +10,7 @@ import { FILTER_CODES, filterFunctions } from '../keywords/filter.js';
 import { registrations } from '../keywords/register.js';
 import type { Script } from '../script.js';
 import { subscribe } from './events.js';
+import { serverHandle } from './proxies.js';
 import { HTTP_CLIENT } from './http-client.js';
 import { logMethods } from './log.js';
 import { MAP, MAP_METHODS, newMap, patternFunctions } from './maps.js';
@@ -109,7 +110,7 @@ function coreFunctions(script: Script): Record<string, HostFunction> {
     tcp: () => handle(SOCKET, new Socket(script)),
     httpclient: () => handle(HTTP_CLIENT, script),
     queue: () => handle(QUEUE, new Queue()),
-    event_sub: (args) => subscribe(script, null, args),
+    event_sub: (args) => subscribe(script, null, args, serverHandle),
     parse_addr: (args) => parseNetwork(args.text(1)),
     match_addr: matchNetworks,
     tokenize: (args) => tokenize(args.text(1), args.text(2), args.flag(3)),

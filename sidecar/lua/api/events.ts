@@ -5,12 +5,12 @@ import type { Server } from '../../upstream/server.js';
 import type { Args } from '../engine/args.js';
 import { handle, type LuaClass, type Ref, type Value } from '../engine/values.js';
 import type { Script } from '../script.js';
-import { serverHandle } from './proxies.js';
 
 const TYPES = ['ADD', 'DEL', 'UP', 'DOWN', 'STATE', 'ADMIN'].map((type) => `SERVER_${type}`);
 /** While so many wait for the script, further ones are dropped. */
 const MAX_PENDING = 1000;
 
+type HandleOf = (script: Script, server: Server) => Value;
 type Seen = Pick<Server, 'up' | 'state'>;
 
 function adminFlags(state: Seen['state']): string[] {
@@ -27,6 +27,7 @@ class Subscription implements ServerWatcher {
     private readonly types: readonly string[],
     private readonly only: Server | null,
     private readonly callback: Ref,
+    private readonly handleOf: HandleOf,
   ) {}
 
   open(): void {
@@ -79,7 +80,7 @@ class Subscription implements ServerWatcher {
       puid: server.id,
       proxy_name: toByteString(server.cluster.name),
       proxy_uuid: server.cluster.settings.id,
-      reference: server.retired ? undefined : serverHandle(script, server),
+      reference: server.retired ? undefined : this.handleOf(script, server),
       ...details,
     };
     const when = Math.floor((script.clock.epoch + script.clock.now) / 1000);
@@ -99,12 +100,17 @@ const SUBSCRIPTION: LuaClass<Subscription> = {
   methods: { unsub: (subscription) => subscription.close() },
 };
 
-export function subscribe(script: Script, only: Server | null, args: Args): Value {
+export function subscribe(
+  script: Script,
+  only: Server | null,
+  args: Args,
+  handleOf: HandleOf,
+): Value {
   const types = args.list(1);
   const unknown = types.find((type) => type !== 'SERVER' && !TYPES.includes(type));
   if (unknown !== undefined)
     throw new Error(`the event "${unknown}" is not supported; there is ${TYPES.join(', ')}`);
-  const subscription = new Subscription(script, types, only, args.callback(2));
+  const subscription = new Subscription(script, types, only, args.callback(2), handleOf);
   script.whenRunning(() => subscription.open());
   return handle(SUBSCRIPTION, subscription);
 }

@@ -74,7 +74,7 @@ const SERVER: LuaClass<LuaServer> = {
     get_stats: ({ script, server }) => statsOf(script, { kind: 'S', owner: server }),
     is_draining: ({ server }) => server.state === 'drain' || server.settings.weight === 0,
     is_backup: ({ server }) => server.settings.backup,
-    event_sub: ({ script, server }, args) => subscribe(script, server, args),
+    event_sub: ({ script, server }, args) => subscribe(script, server, args, serverHandle),
     set_addr: command('set server', 'addr', '$'),
     set_weight: command('set server', 'weight', '$'),
     set_maxconn: command('set maxconn server', '$'),

@@ -2,69 +2,24 @@
 import { loadPart } from '../../base/load.js';
 import { atOnce, type Steps } from '../../base/slices.js';
 import { MAX_HEADERS } from '../../http/h1/head-parser.js';
-import type { BindIdentity } from '../../http/session.js';
 import type * as spec from '../../model/generated/types.js';
-import {
-  FieldError,
-  within,
-  type FieldPath,
-  type Need,
-  type ResourceOf,
-} from '../../model/resource.js';
-import {
-  formatAddress,
-  parseAddress,
-  UNNAMED,
-  type Address,
-  type Endpoint,
-} from '../../net/address.js';
-import type * as Redirects from '../../net/original-destination.js';
-import type { Socket } from '../../net/socket.js';
-import type { TlsAcceptor } from '../../net/tls/acceptor.js';
+import { FieldError, type FieldPath, type Need, type ResourceOf } from '../../model/resource.js';
 import type { Filter } from '../../stream/filter.js';
 import { HelloFilter } from '../../stream/hello-filter.js';
 import type { ListenerSettings } from '../../stream/listener.js';
 import { Router } from '../../stream/router.js';
 import { RulesFilter } from '../../stream/rules-filter.js';
 import type * as Handing from '../chains.js';
-import type * as Quic from '../quic-bind.js';
-import {
-  checkName,
-  gateLimits,
-  headerCase,
-  inRange,
-  optionalTimeout,
-  required,
-  timeout,
-} from './fields.js';
+import { compileBinds, quicPart, type BindSettings } from './binds.js';
+import { checkName, gateLimits, headerCase, inRange, optionalTimeout, timeout } from './fields.js';
 import { compileFilters } from './filters.js';
 import { compileLog } from './log.js';
 import { compileRoutes } from './route.js';
 import { Language } from './rules.js';
 import { compileTracing } from './tracing.js';
-import { compileAcceptor, compileHttp2 } from './transport.js';
+import { compileHttp2 } from './transport.js';
 
 const HELLO_WAIT = 5000;
-
-export interface BindSettings extends BindIdentity {
-  readonly fileMode: number | undefined;
-  readonly tls: TlsAcceptor | null;
-  /** Null unless it speaks HTTP/3. */
-  readonly quic: Quic.QuicBind | null;
-  readonly acceptProxy: boolean;
-  /** It has no socket, and takes what a chain hands to it. */
-  readonly internal: boolean;
-  readonly originalDestination: ((socket: Socket) => Endpoint | null) | null;
-  readonly maxConnections: number;
-  readonly protocol: spec.Protocol | undefined;
-  readonly socket: spec.SocketSettings | undefined;
-  readonly address: Address;
-  readonly backlog: number;
-  /** An inherited socket to use, in place of `address`. */
-  readonly fd?: number;
-  /** Two binds with one key are the same socket. */
-  readonly key: string;
-}
 
 export interface CompiledListener {
   readonly settings: ListenerSettings;
@@ -73,69 +28,6 @@ export interface CompiledListener {
   readonly clusters: ReadonlyMap<string, FieldPath>;
   /** The other resources that it names. */
   readonly needs: readonly Need[];
-}
-
-const quicPart = (): typeof Quic => loadPart('runtime/quic-bind.js');
-
-export function compileBinds({ name, binds = [], mode, timeouts }: spec.Listener): BindSettings[] {
-  const keys = new Set<string>();
-  return binds.map((bind, index) =>
-    within(['binds', index], () => {
-      const inherited = /^fd:(\d{1,6})$/.exec(bind.address ?? '');
-      const fd = inherited === null ? undefined : Number(inherited[1]);
-      const internal = bind.address === 'internal';
-      const address =
-        inherited || internal
-          ? UNNAMED
-          : within(['address'], () => parseAddress(required([], bind.address)));
-      const anyPort = address.family !== 'unix' && address.port === 0;
-      const udp = bind.protocol === 'http3';
-      const place = (udp ? 'udp:' : '') + formatAddress(address);
-      const key = internal
-        ? `internal ${name}`
-        : (inherited?.[0] ?? place + (anyPort ? ` ${name} ${index}` : ''));
-      if (keys.has(key)) throw new FieldError(['address'], `${key} is given twice`);
-      keys.add(key);
-      if (!/^[0-7]{3,4}$/.test(bind.fileMode ?? '600'))
-        throw new FieldError(['fileMode'], 'must be three or four octal digits');
-      const fileMode = bind.fileMode === undefined ? undefined : parseInt(bind.fileMode, 8);
-      if (bind.protocol === 'fastcgi')
-        throw new FieldError(['protocol'], 'FastCGI is spoken only to servers');
-      if (mode === 'tcp' && bind.protocol !== undefined)
-        throw new FieldError(['protocol'], 'needs mode http');
-      if (!udp && bind.altSvc !== undefined)
-        throw new FieldError(['altSvc'], 'needs protocol http3');
-      if (mode === 'tcp' && bind.tls?.allowPlaintext && !timeouts?.inspect) {
-        throw new FieldError(
-          ['tls', 'allowPlaintext'],
-          'needs timeouts.inspect in TCP mode, as it delays a server that speaks first',
-        );
-      }
-      const tls = compileAcceptor(bind, mode !== 'tcp', ['binds', index]);
-      return {
-        tls,
-        quic: udp ? new (quicPart().QuicBind)(bind, address, tls, ['binds', index]) : null,
-        maxConnections: bind.maxConnections ?? Infinity,
-        internal,
-        originalDestination: bind.originalDestination
-          ? within(
-              ['originalDestination'],
-              loadPart<typeof Redirects>('net/original-destination.js').originalDestinations,
-            )
-          : null,
-        acceptProxy: bind.acceptProxy === true,
-        protocol: bind.protocol,
-        socket: bind.socket,
-        address,
-        fd,
-        key,
-        fileMode,
-        name: bind.name ?? '',
-        id: bind.id ?? index + 1,
-        backlog: inRange(['backlog'], bind.backlog ?? 4096, 1, 1 << 20),
-      };
-    }),
-  );
 }
 
 function* namedClusters({

@@ -14,7 +14,7 @@ import {
 import { formatAddress, parseAddress } from '../../net/address.js';
 import type { RingSettings } from '../../stream/listener.js';
 import { checkName, inRange, required, timeout } from './fields.js';
-import { compileBinds } from './listener.js';
+import { compileBinds } from './binds.js';
 import { type Language } from './rules.js';
 
 const MAX_RING_SERVERS = 64;

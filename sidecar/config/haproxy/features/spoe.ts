@@ -5,7 +5,7 @@ import type { Filter, SpoeEvent } from '../../../model/generated/types.js';
 import type { Words } from '../../../rules/keyword.js';
 import { splitWords } from '../../../rules/syntax.js';
 import { decodeText, MAX_FILE_BYTES } from '../../text.js';
-import { resolvePath } from '../global.js';
+import { resolvePath } from '../global/paths.js';
 import { textOf } from '../lines.js';
 import { targetsOf } from '../logs/targets.js';
 import type { ProxySite } from '../proxy.js';
