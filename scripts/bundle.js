@@ -18,7 +18,7 @@ const GROUPS = {
     'cli/wait',
     'cli/sidecar',
     'net/native/driver',
-    'admin/http',
+    'admin/port/server',
   ],
   rules: ['rules/compile'],
   haproxy: ['config/haproxy/translate'],

@@ -6,7 +6,7 @@ import { addUnaryService, bindServer, CHANNEL_OPTIONS, RpcError } from '../model
 import { parseAddress } from '../net/address.js';
 import type { Engine } from '../runtime/engine.js';
 import { addServer, changeServer, deleteServer, findCluster, Refusal } from './edits.js';
-import type { AdminServer } from './http.js';
+import type { AdminServer } from './port/server.js';
 
 /** Gives a refusal its status, and the name that it is about. */
 async function about(name: string, work: () => unknown): Promise<object> {

@@ -3,7 +3,7 @@ import type { FileSource } from '../config/file-source.js';
 import type { ControlView } from '../discovery/control-view.js';
 import type { Engine } from '../runtime/engine.js';
 import type { LogOutput } from '../stream/listener.js';
-import type { Telemetry } from '../telemetry/otel.js';
+import type { Telemetry } from '../telemetry/traces/telemetry.js';
 
 /** A part that is not configured is null. */
 export interface SidecarView {

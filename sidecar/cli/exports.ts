@@ -3,7 +3,7 @@ import type * as Otlp from '../admin/metrics/otlp.js';
 import type * as Reader from '../admin/metrics/reader.js';
 import type { SidecarView } from '../admin/sidecar-view.js';
 import { loadPart } from '../base/load.js';
-import type * as AccessLog from '../filters/otlp-access-log.js';
+import type * as AccessLog from '../filters/log/otlp.js';
 import type * as Queue from '../telemetry/export/log-queue.js';
 
 export interface Exports {
@@ -21,7 +21,7 @@ function requested(variable: string): boolean {
 
 async function startLogs(sidecar: SidecarView): Promise<Exports> {
   const { LogQueue } = loadPart<typeof Queue>('telemetry/export/log-queue.js');
-  const { OtlpAccessLog } = loadPart<typeof AccessLog>('filters/otlp-access-log.js');
+  const { OtlpAccessLog } = loadPart<typeof AccessLog>('filters/log/otlp.js');
   const { MetricsReader } = loadPart<typeof Reader>('admin/metrics/reader.js');
   const queue = await LogQueue.start(sidecar.engine);
   sidecar.engine.shared.filters.push(new OtlpAccessLog(queue, sidecar.nodeId));

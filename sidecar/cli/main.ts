@@ -92,7 +92,7 @@ process.stderr.on('error', () => {});
 try {
   const args = process.argv.slice(2);
   if (/^-[^-h]/.test(args[0] ?? ''))
-    await (await import('./haproxy.js')).runAsHaproxy(args, manifest.version);
+    await (await import('./haproxy/command.js')).runAsHaproxy(args, manifest.version);
   else await program.parseAsync();
 } catch (error) {
   for (const line of messageOf(error).split('\n')) console.error(`pillion: ${printable(line)}`);

@@ -2,7 +2,7 @@
 import { loadPart } from '../base/load.js';
 import type { CliHost } from '../admin/cli/command.js';
 import { registerServices } from '../admin/services/index.js';
-import type { AdminServer } from '../admin/http.js';
+import type { AdminServer } from '../admin/port/server.js';
 import type { SidecarView } from '../admin/sidecar-view.js';
 import type { StateKeeper } from '../admin/state/keeper.js';
 import type { TableKeeper } from '../admin/state/tables.js';
@@ -16,13 +16,13 @@ import { TracingFilter } from '../filters/tracing/filter.js';
 import type { DriverName } from '../net/driver.js';
 import { drainInbound, pause } from '../runtime/drain.js';
 import { Engine } from '../runtime/engine.js';
-import type * as Heaps from '../runtime/memory-heap.js';
-import type { MemorySource } from '../runtime/memory-source.js';
+import type * as Heaps from '../runtime/memory/heap.js';
+import type { MemorySource } from '../runtime/memory/source.js';
 import { whyCold } from '../runtime/warmth.js';
 import type { Filter } from '../stream/filter.js';
 import type { LogOutput } from '../stream/listener.js';
-import type { LineWriter } from '../telemetry/line-writer.js';
-import type { Telemetry } from '../telemetry/otel.js';
+import type { LineWriter } from '../telemetry/logs/line-writer.js';
+import type { Telemetry } from '../telemetry/traces/telemetry.js';
 import type * as Leading from '../workers/main/leader.js';
 import { startExports, type Exports } from './exports.js';
 
@@ -89,13 +89,13 @@ export class Sidecar implements SidecarView {
     const filters: Filter[] = [];
     let accessLog: LineWriter | null = null;
     if (options.accessLog !== undefined) {
-      accessLog = new (loadPart<typeof import('../telemetry/line-writer.js')>(
-        'telemetry/line-writer.js',
+      accessLog = new (loadPart<typeof import('../telemetry/logs/line-writer.js')>(
+        'telemetry/logs/line-writer.js',
       ).LineWriter)(options.accessLog, clock, diagnostics);
       filters.push(
-        new (loadPart<typeof import('../filters/access-log.js')>(
-          'filters/access-log.js',
-        ).AccessLog)(accessLog),
+        new (loadPart<typeof import('../filters/log/json.js')>('filters/log/json.js').AccessLog)(
+          accessLog,
+        ),
       );
     }
     if (options.moduleFolders?.length)
@@ -135,10 +135,11 @@ export class Sidecar implements SidecarView {
       sidecar.exports = await startExports(sidecar);
       let heap: Heaps.V8Heap | undefined;
       const heapOf = (): Heaps.V8Heap =>
-        (heap ??= new (loadPart<typeof Heaps>('runtime/memory-heap.js').V8Heap)());
+        (heap ??= new (loadPart<typeof Heaps>('runtime/memory/heap.js').V8Heap)());
       engine.store.onLarge = () => heapOf().keepTight();
       if (options.memory) {
-        const part = loadPart<typeof import('../runtime/memory.js')>('runtime/memory.js');
+        const part =
+          loadPart<typeof import('../runtime/memory/guard.js')>('runtime/memory/guard.js');
         new part.MemoryGuard(engine, options.memory, heapOf());
         const limit = Math.round(options.memory.limit() / 2 ** 20);
         diagnostics.info('memory', `the limit is ${limit} MiB`);
@@ -260,7 +261,7 @@ export class Sidecar implements SidecarView {
     if (admin !== undefined)
       keep(
         'admin',
-        await loadPart<typeof import('../admin/http.js')>('admin/http.js').startAdmin(
+        await loadPart<typeof import('../admin/port/server.js')>('admin/port/server.js').startAdmin(
           this,
           admin,
           adminToken,
@@ -268,7 +269,8 @@ export class Sidecar implements SidecarView {
         ),
       );
     if (health !== undefined) {
-      const { startHealth } = loadPart<typeof import('../admin/http.js')>('admin/http.js');
+      const { startHealth } =
+        loadPart<typeof import('../admin/port/server.js')>('admin/port/server.js');
       keep('health', await startHealth(this, health));
     }
     if (config.length > 0) {

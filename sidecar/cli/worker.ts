@@ -1,6 +1,6 @@
 // `pillion worker`: what `pillion run --workers` starts. It is a sidecar with no sources and no admin.
-import { memorySourceOf } from '../runtime/memory-source.js';
-import { restrainYoungGeneration } from '../runtime/young-generation.js';
+import { memorySourceOf } from '../runtime/memory/source.js';
+import { restrainYoungGeneration } from '../runtime/memory/young-generation.js';
 import { Follower } from '../workers/worker/follower.js';
 import { Sidecar } from './sidecar.js';
 

@@ -1,7 +1,7 @@
 // Keeps a sidecar's engine in step with its own files.
 import type { Diagnostics } from '../base/diagnostics.js';
 import { describeRejection, type Resource, type ResourceSink } from '../model/resource.js';
-import { checkResources } from '../runtime/check.js';
+import { checkResources } from '../runtime/validate.js';
 import { loadFiles, type LoadedFiles } from './files.js';
 import { watchFiles, type Watcher } from './watch.js';
 

@@ -6,7 +6,7 @@ import type { RequestHead, ResponseHead } from '../http/message.js';
 import type { Downstream } from '../http/mux.js';
 import { Session } from '../http/session.js';
 import { Listener } from '../stream/listener.js';
-import { Router } from '../stream/router.js';
+import { Router } from '../stream/routing/router.js';
 import { Stream } from '../stream/stream.js';
 
 export interface Reply {

@@ -7,7 +7,7 @@ import { Session } from '../http/session.js';
 import { Verdict, type Filter, type FilterHooks } from '../stream/filter.js';
 import { FLOW_LIMIT } from '../stream/flow.js';
 import { Listener } from '../stream/listener.js';
-import { Router } from '../stream/router.js';
+import { Router } from '../stream/routing/router.js';
 import { Stream } from '../stream/stream.js';
 
 const MAX_IN_FLIGHT = 1024;

@@ -9,7 +9,7 @@ import { toByteString } from '../net/latin1.js';
 import type { LuaKeyword } from '../rules/features/lua.js';
 import type { PatternSet } from '../rules/patterns/set.js';
 import type { Engine } from '../runtime/engine.js';
-import type { RunningScript } from '../runtime/lua-scripts.js';
+import type { RunningScript } from '../runtime/kinds/lua-scripts.js';
 import type { Shared } from '../stream/listener.js';
 import { globalsOf } from './api/core.js';
 import { Proxies } from './api/proxies.js';

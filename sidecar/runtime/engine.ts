@@ -15,15 +15,15 @@ import { createDriver } from '../net/create-driver.js';
 import type { Driver, DriverName } from '../net/driver.js';
 import type { Filter } from '../stream/filter.js';
 import { Shared } from '../stream/listener.js';
-import type * as Checks from './checks.js';
-import { Clusters } from './clusters.js';
+import type * as Checks from './health-checks.js';
+import { Clusters } from './kinds/clusters.js';
 import type { Crew } from './crew.js';
-import { Listeners } from './listeners.js';
-import { LogForwarders } from './log-forwarders.js';
-import type { User } from './library.js';
-import { PeerGroups } from './peer-groups.js';
-import { SettingsRunner } from './settings.js';
-import { createShelves, type AllShelves } from './shelves.js';
+import { Listeners } from './kinds/listeners.js';
+import { LogForwarders } from './kinds/log-forwarders.js';
+import type { User } from './kinds/library.js';
+import { PeerGroups } from './kinds/peer-groups.js';
+import { SettingsRunner } from './kinds/settings.js';
+import { createShelves, type AllShelves } from './kinds/shelves.js';
 import { Store } from './store.js';
 
 export interface EngineOptions {
@@ -112,7 +112,10 @@ export class Engine implements ResourceSink {
     let checks: Checks.Checks | undefined;
     const admitChecks = (resource: ResourceOf<'cluster' | 'server'>): void => {
       if (this.follows) return;
-      checks ??= new (loadPart<typeof Checks>('runtime/checks.js').Checks)(this, commandFolders);
+      checks ??= new (loadPart<typeof Checks>('runtime/health-checks.js').Checks)(
+        this,
+        commandFolders,
+      );
       checks.admit(resource);
     };
     this.clusters = new Clusters(driver, shared, named, () => this.namedClusters(), admitChecks);

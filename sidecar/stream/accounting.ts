@@ -5,7 +5,7 @@ import type { ServerAttempt } from './attempt.js';
 import type { Exchange } from './exchange.js';
 import type { TraceIds } from './filter.js';
 import type { Listener } from './listener.js';
-import type { Route } from './router.js';
+import type { Route } from './routing/router.js';
 
 export function countRetry(from: Server, to: Server): void {
   for (const counters of [from.liveCounters, from.cluster.liveCounters]) {

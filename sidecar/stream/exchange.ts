@@ -20,7 +20,7 @@ import type { Cluster } from '../upstream/cluster.js';
 import type { Server } from '../upstream/server.js';
 import type { ServerAttempt } from './attempt.js';
 import type { Listener, ListenerSettings } from './listener.js';
-import type { Route } from './router.js';
+import type { Route } from './routing/router.js';
 
 export abstract class Exchange implements RuleContext {
   readonly clock: Clock;

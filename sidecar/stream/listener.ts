@@ -16,7 +16,7 @@ import type { Table } from '../tables/table.js';
 import type { Cluster, ProtocolError, ServerWatcher } from '../upstream/cluster.js';
 import { Gate, NO_LIMITS, type GateLimits } from './gate.js';
 import type { Filter } from './filter.js';
-import type { Router } from './router.js';
+import type { Router } from './routing/router.js';
 import type { TracingPlan, TracingPolicy } from './tracing.js';
 
 export type Ends = Pick<Session, 'source' | 'destination'>;

@@ -2,7 +2,7 @@
 import { availableParallelism } from 'node:os';
 import { messageOf, type Diagnostics } from '../base/diagnostics.js';
 import { loadAddon } from '../net/native/addon.js';
-import { cgroupsOf, read } from '../runtime/memory-source.js';
+import { cgroupsOf, read } from '../runtime/memory/source.js';
 
 /** In cores: the lowest quota of the process's cgroup and those above it, or Infinity. */
 export function cpuQuota(root = '/'): number {

@@ -8,7 +8,7 @@ import type { Kind, ResourceKey, Specs } from '../model/resource.js';
 import type { Endpoint } from '../net/address.js';
 import type { DriverName } from '../net/driver.js';
 import type { SavedSet } from '../rules/patterns/set.js';
-import type { Trace } from '../telemetry/recent.js';
+import type { Trace } from '../telemetry/traces/recent.js';
 import type { Overrides } from '../upstream/server.js';
 import type { Channel, Parcel } from './channel.js';
 import type { TableNews, TableWrites } from './table-format.js';

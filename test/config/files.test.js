@@ -10,7 +10,7 @@ import { join } from 'node:path';
 import test from 'ava';
 import { FileSource, loadChecked } from '#sidecar/config/file-source.js';
 import { parseYaml, toYaml } from '#sidecar/config/yaml.js';
-import { checkResources } from '#sidecar/runtime/check.js';
+import { checkResources } from '#sidecar/runtime/validate.js';
 import { startEngine } from '#support/engine.js';
 import { scratchFile, scratchFolder } from '#support/files.js';
 import { send, startOrigin } from '#support/origin.js';

@@ -8,7 +8,7 @@ import { loadChecked } from '#sidecar/config/file-source.js';
 import { toYaml } from '#sidecar/config/yaml.js';
 import { Framer } from '#sidecar/filters/log/inlets.js';
 import { Words } from '#sidecar/rules/keyword.js';
-import { Ring } from '#sidecar/telemetry/ring.js';
+import { Ring } from '#sidecar/telemetry/logs/ring.js';
 import { startEngine, testOnEachDriver } from '#support/engine.js';
 import { scratchFile } from '#support/files.js';
 import { ManualClock } from '#support/manual-clock.js';

@@ -3,7 +3,7 @@ import { closeSync, openSync, readFileSync } from 'node:fs';
 import net from 'node:net';
 import test from 'ava';
 import { describeRejection } from '#sidecar/model/resource.js';
-import { checkResources } from '#sidecar/runtime/check.js';
+import { checkResources } from '#sidecar/runtime/validate.js';
 import { resources, startEngine, startProxy } from '#support/engine.js';
 import { scratchFile } from '#support/files.js';
 import { ManualClock } from '#support/manual-clock.js';

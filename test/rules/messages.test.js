@@ -1,6 +1,6 @@
 import test from 'ava';
 import { describeRejection } from '#sidecar/model/resource.js';
-import { checkResources } from '#sidecar/runtime/check.js';
+import { checkResources } from '#sidecar/runtime/validate.js';
 import { DRIVERS, resources, startProxy } from '#support/engine.js';
 import { send, startOrigin } from '#support/origin.js';
 import { startRules } from '#support/rules.js';

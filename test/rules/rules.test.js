@@ -3,7 +3,7 @@ import { readFileSync } from 'node:fs';
 import http from 'node:http';
 import test from 'ava';
 import { describeRejection } from '#sidecar/model/resource.js';
-import { checkResources } from '#sidecar/runtime/check.js';
+import { checkResources } from '#sidecar/runtime/validate.js';
 import { resources } from '#support/engine.js';
 import { send } from '#support/origin.js';
 import { startRules } from '#support/rules.js';

@@ -3,7 +3,7 @@ import { once } from 'node:events';
 import net from 'node:net';
 import tls from 'node:tls';
 import { ipEndpoint } from '#sidecar/net/address.js';
-import { Chains } from '#sidecar/runtime/chains.js';
+import { Chains } from '#sidecar/runtime/ports/chains.js';
 import { DRIVERS, startEngine, testOnEachDriver } from '#support/engine.js';
 import { ManualClock } from '#support/manual-clock.js';
 import { listen, send } from '#support/origin.js';

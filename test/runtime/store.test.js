@@ -1,6 +1,6 @@
 import test from 'ava';
 import { describeRejection } from '#sidecar/model/resource.js';
-import { checkResources } from '#sidecar/runtime/check.js';
+import { checkResources } from '#sidecar/runtime/validate.js';
 import { resources, startEngine } from '#support/engine.js';
 
 const KEY = { kind: 'server', name: 'app/a' };

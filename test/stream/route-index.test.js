@@ -1,7 +1,7 @@
 import test from 'ava';
 import fc from 'fast-check';
 import { compileListener } from '#sidecar/runtime/compile/listener.js';
-import { Router } from '#sidecar/stream/router.js';
+import { Router } from '#sidecar/stream/routing/router.js';
 
 const CLUSTERS = new Map(
   ['published', 'unpublished'].map((state) => [state, { settings: { state } }]),

@@ -3,7 +3,7 @@ import { setImmediate as nextTurn } from 'node:timers/promises';
 import test from 'ava';
 import nock from 'nock';
 import { OTLPLogExporter } from '@opentelemetry/exporter-logs-otlp-http';
-import { OtlpAccessLog } from '#sidecar/filters/otlp-access-log.js';
+import { OtlpAccessLog } from '#sidecar/filters/log/otlp.js';
 import { LogQueue } from '#sidecar/telemetry/export/log-queue.js';
 import { startProxy } from '#support/engine.js';
 import { scratchFile } from '#support/files.js';

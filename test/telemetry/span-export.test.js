@@ -3,7 +3,7 @@ import test from 'ava';
 import nock from 'nock';
 import { Diagnostics } from '#sidecar/base/diagnostics.js';
 import { newSpan } from '#sidecar/filters/tracing/span.js';
-import { Telemetry } from '#sidecar/telemetry/otel.js';
+import { Telemetry } from '#sidecar/telemetry/traces/telemetry.js';
 import { ManualClock } from '#support/manual-clock.js';
 import { until } from '#support/wire.js';
 

@@ -1,5 +1,5 @@
 import test from 'ava';
-import { checkResources } from '#sidecar/runtime/check.js';
+import { checkResources } from '#sidecar/runtime/validate.js';
 import { describeRejection } from '#sidecar/model/resource.js';
 import { translate } from '#sidecar/config/haproxy/translate.js';
 import { startWithCli } from '#support/cli.js';

@@ -4,7 +4,7 @@ import { oneOf, takeOptions } from '../../config/haproxy/values.js';
 import type { Mode } from '../../model/generated/types.js';
 import { describeKey, type ResourceOf } from '../../model/resource.js';
 import type { Words } from '../../rules/keyword.js';
-import { needsOf } from '../../runtime/check.js';
+import { needsOf } from '../../runtime/validate.js';
 import type { Engine } from '../../runtime/engine.js';
 import type { Cluster } from '../../upstream/cluster.js';
 import { edit, overlay } from '../edits.js';

@@ -1,7 +1,7 @@
 // The command that reads rings.
 import { loadPart } from '../../base/load.js';
 import type { Clock } from '../../base/clock.js';
-import type { Backlog } from '../../telemetry/backlog.js';
+import type { Backlog } from '../../telemetry/logs/backlog.js';
 import type { CliSession, Command } from './command.js';
 
 /** How soon a reader of a quiet ring is found to have left. */
@@ -64,7 +64,8 @@ export const eventCommands: Record<string, Command> = {
       if (unknown !== undefined)
         throw new Error(`Unknown option "${unknown}"; there is -w and -n.`);
       const has = (letter: string): boolean => options.join('').includes(letter);
-      const { Ring } = loadPart<typeof import('../../telemetry/ring.js')>('telemetry/ring.js');
+      const { Ring } =
+        loadPart<typeof import('../../telemetry/logs/ring.js')>('telemetry/logs/ring.js');
       const { backlog } = Ring.open(session.engine, name);
       const lines = follow(backlog, has('n') ? backlog.end : backlog.first, has('w'), session);
       if (has('0')) throw new Error('-0 is not supported: replies are lines of text.');

@@ -7,8 +7,8 @@ import { describeKey } from '../../model/resource.js';
 import { Ip } from '../../net/ip.js';
 import { toText, type Sample } from '../../rules/sample.js';
 import { joinWords } from '../../rules/syntax.js';
-import { prepareNeeds } from '../../runtime/library.js';
-import { compileSettings, processContext } from '../../runtime/settings.js';
+import { prepareNeeds } from '../../runtime/kinds/library.js';
+import { compileSettings, processContext } from '../../runtime/kinds/settings.js';
 import { endOf, message, plain, type Commands } from './command.js';
 
 const MAX_VARIABLES = 4096;

@@ -6,7 +6,7 @@ import { messageOf } from '../../base/diagnostics.js';
 import type { CliSocket } from '../../config/haproxy/global.js';
 import { formatAddress, ipEndpoint, parseAddress } from '../../net/address.js';
 import type { Engine } from '../../runtime/engine.js';
-import type { AdminServer } from '../http.js';
+import type { AdminServer } from '../port/server.js';
 import { CliHost } from './command.js';
 import { Connection } from './connection.js';
 

@@ -1,7 +1,7 @@
 // Puts together what the status page polls. Its size does not grow with the configuration.
 import { DURATION_BOUNDS } from '../../base/counters.js';
 import type { Engine } from '../../runtime/engine.js';
-import type { Trace } from '../../telemetry/recent.js';
+import type { Trace } from '../../telemetry/traces/recent.js';
 import type { SidecarView } from '../sidecar-view.js';
 import type { UpdateHistory } from './history.js';
 import type { ConfigStatus, Status, TraceSummary } from './shapes.js';

@@ -3,7 +3,7 @@ import { existsSync, readFileSync, statSync } from 'node:fs';
 import { messageOf } from '../../base/diagnostics.js';
 import type { PatternSet } from '../../model/generated/types.js';
 import type { Resource } from '../../model/resource.js';
-import { needsOf } from '../../runtime/check.js';
+import { needsOf } from '../../runtime/validate.js';
 import { decodeText, MAX_FILE_BYTES } from '../text.js';
 import { resolvePath } from './global/paths.js';
 import type { Whole } from './proxy.js';

@@ -2,7 +2,7 @@
 import type { Address } from '../../net/address.js';
 import type { RuleContext } from '../../rules/context.js';
 import type { LogOutput } from '../../stream/listener.js';
-import type { LogHost } from '../../telemetry/ring.js';
+import type { LogHost } from '../../telemetry/logs/ring.js';
 import { NO_HASH } from '../../upstream/balance/balancer.js';
 import type { Cluster } from '../../upstream/cluster.js';
 import type { Server } from '../../upstream/server.js';

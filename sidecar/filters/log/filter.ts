@@ -10,8 +10,8 @@ import type { Exchange } from '../../stream/exchange.js';
 import { Verdict, type Filter, type FilterHooks } from '../../stream/filter.js';
 import type { Listener, ListenerLog } from '../../stream/listener.js';
 import type { Stream } from '../../stream/stream.js';
-import type { LogHost } from '../../telemetry/ring.js';
-import { newMessage } from '../../telemetry/syslog.js';
+import type { LogHost } from '../../telemetry/logs/ring.js';
+import { newMessage } from '../../telemetry/logs/syslog.js';
 import {
   checkHeaderField,
   LayoutCompiler,

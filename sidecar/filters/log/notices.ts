@@ -3,7 +3,7 @@ import type { LogTarget } from '../../model/generated/types.js';
 import { within } from '../../model/resource.js';
 import { LOG_LEVELS } from '../../rules/sample.js';
 import type { Stream } from '../../stream/stream.js';
-import { newMessage } from '../../telemetry/syslog.js';
+import { newMessage } from '../../telemetry/logs/syslog.js';
 import type { FilterSite } from '../kind.js';
 import { checkHeaderField } from './layouts.js';
 import { Target } from './target.js';

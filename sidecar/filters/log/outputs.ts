@@ -5,10 +5,10 @@ import type { LogTransport } from '../../model/generated/types.js';
 import { formatAddress, parseAddress, type Address } from '../../net/address.js';
 import { loadAddon } from '../../net/native/addon.js';
 import type { LogOutput } from '../../stream/listener.js';
-import { DatagramOutput } from '../../telemetry/datagrams.js';
-import { LineWriter } from '../../telemetry/line-writer.js';
-import type { LogHost } from '../../telemetry/ring.js';
-import { StreamOutput } from '../../telemetry/sender.js';
+import { DatagramOutput } from '../../telemetry/logs/datagrams.js';
+import { LineWriter } from '../../telemetry/logs/line-writer.js';
+import type { LogHost } from '../../telemetry/logs/ring.js';
+import { StreamOutput } from '../../telemetry/logs/sender.js';
 
 export type Opener = (host: LogHost) => LogOutput;
 

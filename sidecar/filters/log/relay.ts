@@ -1,8 +1,8 @@
 // One version of a log forwarder: what it does with each message that it receives.
 import type { LogForwarder } from '../../model/generated/types.js';
 import { FieldError, within, type Need } from '../../model/resource.js';
-import type { LogHost } from '../../telemetry/ring.js';
-import { newMessage, parseMessage } from '../../telemetry/syslog.js';
+import type { LogHost } from '../../telemetry/logs/ring.js';
+import { newMessage, parseMessage } from '../../telemetry/logs/syslog.js';
 import { Target } from './target.js';
 
 export class Relay {

@@ -5,7 +5,7 @@ import { toByteString } from '../../net/latin1.js';
 import type { Site } from '../../rules/context.js';
 import { LOG_LEVELS } from '../../rules/sample.js';
 import type { Shared } from '../../stream/listener.js';
-import { newMessage } from '../../telemetry/syslog.js';
+import { newMessage } from '../../telemetry/logs/syslog.js';
 import type { StateLog } from '../../upstream/checks/settings.js';
 import type { Server } from '../../upstream/server.js';
 import { checkHeaderField } from './layouts.js';

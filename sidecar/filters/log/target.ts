@@ -5,8 +5,8 @@ import { FieldError, within } from '../../model/resource.js';
 import type { Site } from '../../rules/context.js';
 import { LOG_LEVELS, parseBounded } from '../../rules/sample.js';
 import type { LogOutput, RingSettings } from '../../stream/listener.js';
-import { Ring, type LogHost } from '../../telemetry/ring.js';
-import { compileHeader, type Header, type Message } from '../../telemetry/syslog.js';
+import { Ring, type LogHost } from '../../telemetry/logs/ring.js';
+import { compileHeader, type Header, type Message } from '../../telemetry/logs/syslog.js';
 import { ClusterOutput } from './balancer.js';
 import { compileOpener, sharedOutput, type Opener } from './outputs.js';
 

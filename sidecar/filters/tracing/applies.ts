@@ -1,6 +1,6 @@
 // The trace of one update of the configuration.
 import { describeKey, snakeCase, type Rejection, type Source } from '../../model/resource.js';
-import type { Trace } from '../../telemetry/recent.js';
+import type { Trace } from '../../telemetry/traces/recent.js';
 import type { Ids } from './ids.js';
 import { markError, newSpan } from './span.js';
 

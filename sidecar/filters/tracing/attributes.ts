@@ -2,7 +2,7 @@
 import { messageOf } from '../../base/diagnostics.js';
 import { toText } from '../../rules/sample.js';
 import type { Stream } from '../../stream/stream.js';
-import type { Span } from '../../telemetry/recent.js';
+import type { Span } from '../../telemetry/traces/recent.js';
 import type { Policy } from './policy.js';
 import { textOf } from './span.js';
 

@@ -7,7 +7,7 @@ import {
   type PropagatorName,
   type TracingPlan,
 } from '../../stream/tracing.js';
-import type { Collector } from '../../telemetry/span-exporter.js';
+import type { Collector } from '../../telemetry/traces/span-exporter.js';
 import { hasCollector } from './filter.js';
 import type { Policy } from './policy.js';
 

@@ -6,7 +6,7 @@ import type { Filter, FilterHooks } from '../../stream/filter.js';
 import type { Shared } from '../../stream/listener.js';
 import type { Stream } from '../../stream/stream.js';
 import type { TracingPlan } from '../../stream/tracing.js';
-import type * as Otel from '../../telemetry/otel.js';
+import type * as Otel from '../../telemetry/traces/telemetry.js';
 import type { Apply } from './applies.js';
 import type * as Tracing from './tracer.js';
 
@@ -75,7 +75,7 @@ export class TracingFilter implements Filter {
       this.tracer = null;
       return this.telemetry?.sendTo(null);
     }
-    const { Telemetry } = loadPart<typeof Otel>('telemetry/otel.js');
+    const { Telemetry } = loadPart<typeof Otel>('telemetry/traces/telemetry.js');
     const { Tracer } = loadPart<typeof Tracing>('filters/tracing/tracer.js');
     this.telemetry ??= new Telemetry(nodeId, this.host.clock, this.host.diagnostics, env);
     this.tracer = new Tracer(this, this.telemetry, plan ?? {}, env);

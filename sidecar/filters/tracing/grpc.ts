@@ -1,6 +1,6 @@
 // What the spans of a gRPC call add, by OpenTelemetry's RPC conventions.
 import type { Failure } from '../../http/failure.js';
-import type { Span } from '../../telemetry/recent.js';
+import type { Span } from '../../telemetry/traces/recent.js';
 import { markError, textOf } from './span.js';
 
 const STATUS_NAMES =

@@ -1,6 +1,6 @@
 // Works out what holds for a listener and for each of its routes, and decides what is sampled.
 import type { ListenerSettings } from '../../stream/listener.js';
-import type { Route } from '../../stream/router.js';
+import type { Route } from '../../stream/routing/router.js';
 import type { TracingPolicy } from '../../stream/tracing.js';
 import type { Parent } from './formats.js';
 

@@ -2,7 +2,7 @@
 import type { ServerAttempt } from '../../stream/attempt.js';
 import type { FilterHooks } from '../../stream/filter.js';
 import type { Stream } from '../../stream/stream.js';
-import type { Span } from '../../telemetry/recent.js';
+import type { Span } from '../../telemetry/traces/recent.js';
 import { addAttributes, addBaggage } from './attributes.js';
 import type { Parent } from './formats.js';
 import { isServerFault } from './grpc.js';

@@ -1,5 +1,5 @@
 // Makes plain spans, and the text that goes in them.
-import type { Attributes, Span } from '../../telemetry/recent.js';
+import type { Attributes, Span } from '../../telemetry/traces/recent.js';
 
 const MAX_TEXT = 1024;
 

@@ -5,7 +5,7 @@ import { parseAddress } from '../../net/address.js';
 import type { TlsInfo } from '../../net/tls/info.js';
 import type { ServerAttempt } from '../../stream/attempt.js';
 import type { Stream } from '../../stream/stream.js';
-import type { Attributes, Span } from '../../telemetry/recent.js';
+import type { Attributes, Span } from '../../telemetry/traces/recent.js';
 import { describeCall, describeCallStatus } from './grpc.js';
 import { markError, newSpan, textOf } from './span.js';
 

@@ -2,7 +2,7 @@
 import type { FailureKind } from '../../http/failure.js';
 import type { RuleInfo, RuleSetInfo } from '../../rules/observer.js';
 import type { Stream } from '../../stream/stream.js';
-import type { Attributes, Span } from '../../telemetry/recent.js';
+import type { Attributes, Span } from '../../telemetry/traces/recent.js';
 import type { Ids } from './ids.js';
 import { markError, newSpan } from './span.js';
 import { Step, type Steps } from './steps.js';

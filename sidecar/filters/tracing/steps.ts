@@ -2,7 +2,7 @@
 import type { Clock } from '../../base/clock.js';
 import type { Hook, Observer, RuleInfo, RuleSetInfo } from '../../rules/observer.js';
 import { RulesFilter } from '../../stream/rules-filter.js';
-import type { Attributes, AttributeValue, Span } from '../../telemetry/recent.js';
+import type { Attributes, AttributeValue, Span } from '../../telemetry/traces/recent.js';
 
 const MAX_NOTES = 64;
 const MAX_STEPS = 64;

@@ -4,7 +4,7 @@ import type { Filter, FilterHooks } from '../../stream/filter.js';
 import type { ListenerSettings, Shared } from '../../stream/listener.js';
 import type { Stream } from '../../stream/stream.js';
 import type { TracingPlan } from '../../stream/tracing.js';
-import type { Telemetry } from '../../telemetry/otel.js';
+import type { Telemetry } from '../../telemetry/traces/telemetry.js';
 import { applyTrace, type Apply } from './applies.js';
 import { collectorFrom, policyFrom, propagatorsFrom } from './environment.js';
 import { Ids } from './ids.js';

@@ -5,7 +5,7 @@ import { within, type ResourceOf } from '../../model/resource.js';
 import type { Secret } from '../../net/tls/secret.js';
 import type { Engine } from '../engine.js';
 import { admitProgram } from '../programs.js';
-import type { SecretShelf } from '../secrets.js';
+import type { SecretShelf } from '../kinds/secrets.js';
 import { Archive } from './acme/archive.js';
 import type * as Renewers from './acme/renewer.js';
 import { OcspUpdater } from './ocsp-updater.js';

@@ -13,7 +13,7 @@ import {
 import type * as Redirects from '../../net/original-destination.js';
 import type { Socket } from '../../net/socket.js';
 import type { TlsAcceptor } from '../../net/tls/acceptor.js';
-import type * as Quic from '../quic-bind.js';
+import type * as Quic from '../ports/quic-bind.js';
 import { inRange, required } from './fields.js';
 import { compileAcceptor } from './transport.js';
 
@@ -37,7 +37,7 @@ export interface BindSettings extends BindIdentity {
   readonly key: string;
 }
 
-export const quicPart = (): typeof Quic => loadPart('runtime/quic-bind.js');
+export const quicPart = (): typeof Quic => loadPart('runtime/ports/quic-bind.js');
 
 export function compileBinds({ name, binds = [], mode, timeouts }: spec.Listener): BindSettings[] {
   const keys = new Set<string>();

@@ -26,8 +26,8 @@ import {
 import { compileBalance, compileOutliers, compileQueue, NO_SERVER_LIMITS } from './balance.js';
 import { compileFastcgi, compileFilters } from './filters.js';
 import { compileRetry, USUAL_RETRY } from './retry.js';
-import type * as Cookies from '../../filters/cookie.js';
-import type * as Stick from '../../filters/stick.js';
+import type * as Cookies from '../../filters/persistence/cookie.js';
+import type * as Stick from '../../filters/persistence/stick.js';
 import type { Condition } from '../../rules/context.js';
 import { RulesFilter } from '../../stream/rules-filter.js';
 import { Language } from './rules.js';
@@ -67,7 +67,7 @@ export function compileCluster(resource: ResourceOf<'cluster'>): ClusterSettings
     cookie &&
     within(
       ['cookie'],
-      () => new (loadPart<typeof Cookies>('filters/cookie.js').CookieFilter)(cookie),
+      () => new (loadPart<typeof Cookies>('filters/persistence/cookie.js').CookieFilter)(cookie),
     );
   const transport = cluster.transport ? compileTransport(cluster.transport, language) : PLAIN;
   const pool = cluster.pool
@@ -116,7 +116,7 @@ export function compileCluster(resource: ResourceOf<'cluster'>): ClusterSettings
     filters:
       sticks.length === 0
         ? filters
-        : loadPart<typeof Stick>('filters/stick.js').withStickiness(sticks, filters),
+        : loadPart<typeof Stick>('filters/persistence/stick.js').withStickiness(sticks, filters),
     rules,
     fastcgi,
     transport,

@@ -7,9 +7,9 @@ import { FieldError, type FieldPath, type Need, type ResourceOf } from '../../mo
 import type { Filter } from '../../stream/filter.js';
 import { HelloFilter } from '../../stream/hello-filter.js';
 import type { ListenerSettings } from '../../stream/listener.js';
-import { Router } from '../../stream/router.js';
+import { Router } from '../../stream/routing/router.js';
 import { RulesFilter } from '../../stream/rules-filter.js';
-import type * as Handing from '../chains.js';
+import type * as Handing from '../ports/chains.js';
 import { compileBinds, quicPart, type BindSettings } from './binds.js';
 import { checkName, gateLimits, headerCase, inRange, optionalTimeout, timeout } from './fields.js';
 import { compileFilters } from './filters.js';
@@ -60,7 +60,7 @@ function compileChains(listener: spec.Listener): Handing.Chains | null {
       idle ? [idle] : ['binds', secure, 'tls'],
       'belongs to the listeners that the chains name',
     );
-  return new (loadPart<typeof Handing>('runtime/chains.js').Chains)(chains, defaultChain);
+  return new (loadPart<typeof Handing>('runtime/ports/chains.js').Chains)(chains, defaultChain);
 }
 
 function chainNeeds({ chains = [], defaultChain }: spec.Listener): Need[] {

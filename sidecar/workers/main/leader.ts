@@ -7,7 +7,7 @@ import { createDriver } from '../../net/create-driver.js';
 import type { Driver } from '../../net/driver.js';
 import type { Crew } from '../../runtime/crew.js';
 import type { Engine } from '../../runtime/engine.js';
-import { LineWriter } from '../../telemetry/line-writer.js';
+import { LineWriter } from '../../telemetry/logs/line-writer.js';
 import { Cluster } from '../../upstream/cluster.js';
 import { Server } from '../../upstream/server.js';
 import { ACCESS_LOG, type Phase, type WorkerOptions } from '../protocol.js';

@@ -6,7 +6,7 @@ import { messageOf } from '../../base/diagnostics.js';
 import { fileOf, ipEndpoint, type Endpoint } from '../../net/address.js';
 import type { Driver, ListeningSocket, ListenOptions, RawOption } from '../../net/driver.js';
 import { errorCode, FAMILIES, loadAddon } from '../../net/native/addon.js';
-import type { Port } from '../../runtime/port.js';
+import type { Port } from '../../runtime/ports/port.js';
 import { Parcel, type Handle } from '../channel.js';
 
 /** For a socket that is bound already. The driver would wait to look for a Unix socket's file. */

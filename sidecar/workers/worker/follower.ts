@@ -3,9 +3,9 @@ import type * as Metrics from '../../admin/metrics/reader.js';
 import type { SidecarView } from '../../admin/sidecar-view.js';
 import { Diagnostics, type Level, type Levels } from '../../base/diagnostics.js';
 import { loadPart } from '../../base/load.js';
-import type * as AccessLogs from '../../filters/access-log.js';
+import type * as AccessLogs from '../../filters/log/json.js';
 import { describeRejection, type Resource, type ResourceKey } from '../../model/resource.js';
-import type * as Checks from '../../runtime/checks.js';
+import type * as Checks from '../../runtime/health-checks.js';
 import type { Engine } from '../../runtime/engine.js';
 import { Channel, type Handlers } from '../channel.js';
 import {
@@ -120,9 +120,7 @@ export class Follower {
     if (accessLog === undefined) return;
     const output = shared.relayLines(ACCESS_LOG);
     shared.outputs.set(ACCESS_LOG, output);
-    shared.filters.push(
-      new (loadPart<typeof AccessLogs>('filters/access-log.js').AccessLog)(output),
-    );
+    shared.filters.push(new (loadPart<typeof AccessLogs>('filters/log/json.js').AccessLog)(output));
   }
 
   private say(level: Level, part: string, message: string): void {
@@ -163,7 +161,7 @@ export class Follower {
       ...servers.flatMap((name) => this.servers?.named(name) ?? []),
       ...clusters.flatMap((name) => this.engine.shared.clusters.get(name) ?? []),
     ];
-    loadPart<typeof Checks>('runtime/checks.js').endStreams(this.engine, new Set(doomed));
+    loadPart<typeof Checks>('runtime/health-checks.js').endStreams(this.engine, new Set(doomed));
   }
 
   private enter(phase: Phase): void {

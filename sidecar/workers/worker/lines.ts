@@ -1,7 +1,7 @@
 // Sends a worker's log lines to the main process to write, as two writers on a pipe would tear lines.
 import type { Clock } from '../../base/clock.js';
 import type { LogOutput } from '../../stream/listener.js';
-import { LineBatcher, MAX_UNWRITTEN } from '../../telemetry/line-writer.js';
+import { LineBatcher, MAX_UNWRITTEN } from '../../telemetry/logs/line-writer.js';
 import type { ToMain } from '../protocol.js';
 
 export class RelayedLines extends LineBatcher implements LogOutput {

@@ -2,7 +2,7 @@
 import type { MetricsReader } from '../../admin/metrics/reader.js';
 import type { SidecarView } from '../../admin/sidecar-view.js';
 import type { Counters, Exemplar } from '../../base/counters.js';
-import type { Trace } from '../../telemetry/recent.js';
+import type { Trace } from '../../telemetry/traces/recent.js';
 import type { Report, Totals } from '../protocol.js';
 import {
   countsOf,

@@ -3,7 +3,7 @@ import { fullName } from '../../admin/edits.js';
 import type { Failure } from '../../http/failure.js';
 import { splitServerName } from '../../model/resource.js';
 import type { Engine } from '../../runtime/engine.js';
-import type { Discovering } from '../../runtime/resolvers.js';
+import type { Discovering } from '../../runtime/kinds/resolvers.js';
 import type { Cluster, ServerWatcher } from '../../upstream/cluster.js';
 import type { FollowingSettings } from '../../upstream/dns/follower.js';
 import { Down, type Server, type ServerSettings } from '../../upstream/server.js';

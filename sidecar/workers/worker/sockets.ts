@@ -2,7 +2,7 @@
 import { messageOf } from '../../base/diagnostics.js';
 import { UNNAMED, type Endpoint } from '../../net/address.js';
 import type { Driver, ListeningSocket, ListenOptions } from '../../net/driver.js';
-import type { Port } from '../../runtime/port.js';
+import type { Port } from '../../runtime/ports/port.js';
 import type { ToMain } from '../protocol.js';
 
 /** A port's socket. The main process may take it away, and bring another when an update fails. */

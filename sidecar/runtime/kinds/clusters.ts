@@ -1,0 +1,155 @@
+// Runs the Cluster and Server resources, in whatever order they arrive and leave.
+import type { Timer } from '../../base/clock.js';
+import type { Steps } from '../../base/slices.js';
+import { splitServerName, type Need, type ResourceOf } from '../../model/resource.js';
+import type { Driver } from '../../net/driver.js';
+import type { Shared } from '../../stream/listener.js';
+import { Cluster, type ClusterSettings } from '../../upstream/cluster.js';
+import type { ServerSettings } from '../../upstream/server.js';
+import { compileCluster, compileServer } from '../compile/cluster.js';
+import { prepareNeeds, type Shelves, type User } from './library.js';
+import type { Resolvers } from './resolvers.js';
+import type { KindRunner } from '../store.js';
+
+/** A deleted cluster that a listener still names goes on this long, for that listener's update to come. */
+const REMOVAL_GRACE = 5000;
+
+export class Clusters {
+  readonly running: Map<string, Cluster>;
+  /** By name, the needs of those running clusters that have any. */
+  private readonly clusterNeeds = new Map<string, readonly Need[]>();
+  /** By name, the needs of those servers that have any. */
+  private readonly serverNeeds = new Map<string, readonly Need[]>();
+  /** The servers of clusters that are deleted, or not here yet. */
+  private readonly parked = new Map<string, Map<string, ServerSettings>>();
+  /** Deleted clusters in their grace. They go on with the servers that they had. */
+  private readonly leaving = new Map<string, Timer>();
+  /** New versions that name something which has not come yet. The old one serves meanwhile. */
+  readonly warming = new Map<string, ClusterSettings>();
+
+  constructor(
+    private readonly driver: Driver,
+    private readonly shared: Shared,
+    private readonly shelves: Shelves & { readonly resolver: Resolvers },
+    private readonly findNamed: () => (cluster: string) => boolean,
+    /** Is told of each resource that has checks, before it is put in force. It may refuse it. */
+    private readonly admitChecks: (resource: ResourceOf<'cluster' | 'server'>) => void,
+  ) {
+    this.running = shared.clusters;
+  }
+
+  readonly clusterRunner: KindRunner<'cluster'> = {
+    check: (resource) => void compileCluster(resource),
+    put: (resource) => {
+      const { name } = resource;
+      const settings = compileCluster(resource);
+      if (settings.checking !== null) this.admitChecks(resource);
+      const complete = prepareNeeds(settings.needs, this.shelves).length === 0;
+      this.warming.delete(name);
+      const known = this.live(name);
+      const cluster =
+        this.running.get(name) ?? new Cluster(name, settings, this.driver, this.shared);
+      if (complete || known === undefined) this.update(cluster, settings);
+      else this.warming.set(name, settings);
+      if (known === undefined) this.admit(cluster);
+    },
+    remove: (name) => {
+      this.warming.delete(name);
+      const cluster = this.running.get(name);
+      const servers = cluster && this.shelves.resolver.declared(cluster);
+      if (servers !== undefined && servers.size > 0) this.parked.set(name, servers);
+      this.leaving.set(
+        name,
+        this.driver.clock.after(REMOVAL_GRACE, () => this.drop(name)),
+      );
+    },
+  };
+
+  readonly serverRunner: KindRunner<'server'> = {
+    check: (resource) => void compileServer(resource),
+    put: (resource) => {
+      const { name } = resource;
+      const settings = compileServer(resource);
+      if (settings.checking !== null) this.admitChecks(resource);
+      prepareNeeds(settings.needs, this.shelves);
+      if (settings.needs.length > 0) this.serverNeeds.set(name, settings.needs);
+      else this.serverNeeds.delete(name);
+      const [owner, server] = splitServerName(name);
+      const cluster = this.live(owner);
+      if (cluster !== undefined) this.shelves.resolver.putServer(cluster, server, settings);
+      else this.parked.set(owner, (this.parked.get(owner) ?? new Map()).set(server, settings));
+    },
+    remove: (name) => {
+      const [owner, server] = splitServerName(name);
+      this.serverNeeds.delete(name);
+      const cluster = this.live(owner);
+      if (cluster !== undefined) this.shelves.resolver.removeServer(cluster, server);
+      this.parked.get(owner)?.delete(server);
+      if (this.parked.get(owner)?.size === 0) this.parked.delete(owner);
+    },
+  };
+
+  /** A cluster that has not been deleted. */
+  live(name: string): Cluster | undefined {
+    return this.leaving.has(name) ? undefined : this.running.get(name);
+  }
+
+  *users(): Generator<User> {
+    for (const [name, needs] of this.clusterNeeds) yield { kind: 'cluster', name, needs };
+    for (const [name, { needs }] of this.warming) yield { kind: 'cluster', name, needs };
+    for (const [name, needs] of this.serverNeeds) yield { kind: 'server', name, needs };
+  }
+
+  /** Puts in force the versions that have nothing left to wait for. */
+  warm(): void {
+    for (const [name, settings] of this.warming) {
+      if (prepareNeeds(settings.needs, this.shelves).length > 0) continue;
+      const cluster = this.running.get(name);
+      if (cluster !== undefined) this.update(cluster, settings);
+      this.warming.delete(name);
+    }
+  }
+
+  /** Lets go of the deleted clusters that no listener names any more. */
+  *settle(): Steps {
+    if (this.leaving.size === 0) return;
+    const isNamed = this.findNamed();
+    for (const name of this.leaving.keys()) {
+      if (!isNamed(name)) this.drop(name);
+      yield;
+    }
+  }
+
+  /** Closes idle connections, and the others as they become idle. */
+  close(): void {
+    for (const name of this.running.keys()) this.drop(name);
+  }
+
+  private update(cluster: Cluster, settings: ClusterSettings): void {
+    cluster.update(settings);
+    if (settings.needs.length > 0) this.clusterNeeds.set(cluster.name, settings.needs);
+    else this.clusterNeeds.delete(cluster.name);
+  }
+
+  private admit(cluster: Cluster): void {
+    const { name } = cluster;
+    const servers = this.parked.get(name) ?? new Map<string, ServerSettings>();
+    this.parked.delete(name);
+    this.leaving.get(name)?.cancel();
+    this.leaving.delete(name);
+    const { resolver } = this.shelves;
+    for (const [server, settings] of servers) resolver.putServer(cluster, server, settings);
+    for (const server of resolver.declared(cluster).keys())
+      if (!servers.has(server)) resolver.removeServer(cluster, server);
+    this.running.set(name, cluster);
+  }
+
+  private drop(name: string): void {
+    this.leaving.get(name)?.cancel();
+    this.leaving.delete(name);
+    const cluster = this.running.get(name);
+    if (cluster !== undefined) this.shelves.resolver.retire(cluster);
+    this.running.delete(name);
+    this.clusterNeeds.delete(name);
+  }
+}

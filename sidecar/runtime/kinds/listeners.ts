@@ -1,0 +1,219 @@
+// Runs the Listener resources. A new version takes over only when the clusters that it names are warm.
+import type { Timer } from '../../base/clock.js';
+import { Slices } from '../../base/slices.js';
+import {
+  describeKey,
+  describeRejection,
+  FieldError,
+  rejectionOf,
+  type ResourceOf,
+  type Update,
+} from '../../model/resource.js';
+import { formatAddress, type Endpoint } from '../../net/address.js';
+import type { Driver } from '../../net/driver.js';
+import type { Filter } from '../../stream/filter.js';
+import { Listener, type Shared } from '../../stream/listener.js';
+import type { Clusters } from './clusters.js';
+import { compileBinds } from '../compile/binds.js';
+import {
+  compileListener,
+  compileListenerInSteps,
+  type CompiledListener,
+} from '../compile/listener.js';
+import { prepareNeeds, type Shelves, type User } from './library.js';
+import { Ports, type Vacating } from '../ports/ports.js';
+import type { KindRunner } from '../store.js';
+
+/** How long a new cluster with no server is waited for. It may well be meant to be empty. */
+const FIRST_SERVER_WAIT = 5000;
+const RECHECK_INTERVAL = 1000;
+
+interface Version extends CompiledListener {
+  readonly resource: ResourceOf<'listener'>;
+}
+
+export interface ServingListener {
+  readonly listener: Listener;
+  readonly version: Version;
+}
+
+export interface WarmingListener {
+  readonly version: Version;
+  /** What it waits for, in words. */
+  reason: string;
+}
+
+function vacatedBy({ put = [], remove = [] }: Update): Vacating {
+  return (owner, key) => {
+    if (remove.some(({ kind, name }) => kind === 'listener' && name === owner)) return true;
+    const next = put.find(({ kind, name }) => kind === 'listener' && name === owner);
+    try {
+      return next?.kind === 'listener' && !compileBinds(next.spec).some((bind) => bind.key === key);
+    } catch {
+      // That version will be rejected, and the listener will keep its address.
+      return false;
+    }
+  };
+}
+
+export class Listeners implements KindRunner<'listener'> {
+  readonly serving: Map<string, ServingListener>;
+  readonly warming = new Map<string, WarmingListener>();
+  readonly ports: Ports;
+  /** False in a worker, which is given a listener only when the waiting is over. */
+  waitsForClusters = true;
+  private recheck: Timer | null = null;
+  /** Null until a stop begins; then the versions whose sockets it has closed. */
+  private closedInbound: WeakSet<Version> | null = null;
+
+  constructor(
+    private readonly driver: Driver,
+    readonly shared: Shared,
+    private readonly shelves: Shelves,
+    private readonly clusters: Clusters,
+    private readonly filters: readonly Filter[],
+    /** Asks for `settle` to be run in its turn. */
+    private readonly requestSettle: () => void,
+  ) {
+    this.ports = new Ports(driver);
+    this.serving = shared.listeners as Map<string, ServingListener>;
+  }
+
+  /** Where a listener accepts, with the ports that the kernel chose. */
+  addresses(name: string): Endpoint[] {
+    return this.ports.of(this.serving.get(name)?.version.binds ?? []).map((port) => port.local);
+  }
+
+  names(cluster: string): boolean {
+    return [...this.serving.values()].some(({ version }) => version.clusters.has(cluster));
+  }
+
+  *users(): Generator<User> {
+    for (const [name, { version }] of [...this.serving, ...this.warming])
+      yield { kind: 'listener', name, needs: version.needs };
+  }
+
+  check(resource: ResourceOf<'listener'>): void {
+    compileListener(resource, this.filters);
+  }
+
+  async put(resource: ResourceOf<'listener'>, update: Update): Promise<void> {
+    const steps = compileListenerInSteps(resource, this.filters);
+    const version = { ...(await new Slices(this.driver.clock).run(steps)), resource };
+    const inherited = version.binds.findIndex(({ fd }) => fd !== undefined);
+    if (inherited >= 0 && resource.locate === undefined) {
+      throw new FieldError(
+        ['binds', inherited, 'address'],
+        "only the sidecar's own files can name an fd",
+      );
+    }
+    const reason = this.awaited(version, update.complete === true);
+    if (reason === null) return this.activate(version, vacatedBy(update));
+    await this.ports.probe(this.listenerFor(version), version.binds, vacatedBy(update));
+    this.warming.set(resource.name, { version, reason });
+    this.driver.diagnostics.info('listener', `${resource.name} waits for ${reason}`);
+  }
+
+  remove(name: string): void {
+    const listener = this.serving.get(name)?.listener;
+    this.warming.delete(name);
+    this.serving.delete(name);
+    if (listener !== undefined) this.ports.retire(listener, listener.settings.drainTimeout);
+  }
+
+  /** Activates the listeners that have nothing left to wait for. */
+  async settle(): Promise<void> {
+    const waited = this.warming.size;
+    for (const warming of this.warming.values()) {
+      try {
+        const reason = this.awaited(warming.version, false);
+        if (reason === null) await this.activate(warming.version, () => false);
+        else warming.reason = reason;
+      } catch (error) {
+        const problem = describeRejection(rejectionOf(warming.version.resource, error));
+        if (problem !== warming.reason) this.driver.diagnostics.error('listener', problem);
+        warming.reason = problem;
+      }
+    }
+    // Another may have waited for one of these.
+    if (this.warming.size < waited) return this.settle();
+    this.recheck?.cancel();
+    if (this.warming.size > 0)
+      this.recheck = this.driver.clock.after(RECHECK_INTERVAL, this.requestSettle);
+  }
+
+  /**
+   * Stops accepting on all but outbound listeners, and asks their connections to end. An internal
+   * bind stays open for connections that are still on their way to it, so call this repeatedly.
+   */
+  closeInbound(): void {
+    const closed = (this.closedInbound ??= new WeakSet());
+    for (const { listener, version } of this.serving.values()) {
+      if (version.settings.direction === 'outbound' || closed.has(version)) continue;
+      if (version.binds.every(({ internal }) => internal)) {
+        this.ports.drain(listener);
+      } else {
+        closed.add(version);
+        this.ports.retire(listener, Infinity);
+      }
+    }
+  }
+
+  /** Stops accepting, and resolves when every connection has ended. */
+  close(): Promise<void> {
+    this.recheck?.cancel();
+    this.warming.clear();
+    return this.ports.retireAll();
+  }
+
+  /** `complete`: the clusters came with all their servers, so no more are to be waited for. */
+  private awaited(version: Version, complete: boolean): string | null {
+    const [missing] = prepareNeeds(version.needs, this.shelves);
+    if (missing !== undefined) return describeKey(missing);
+    if (!this.waitsForClusters) return null;
+    const inUse = this.serving.get(version.resource.name)?.version.clusters;
+    for (const name of version.clusters.keys()) {
+      if (inUse?.has(name)) continue;
+      const cluster = this.clusters.live(name);
+      if (cluster === undefined) return `cluster "${name}"`;
+      const [lacking] = prepareNeeds(cluster.settings.needs, this.shelves);
+      if (lacking !== undefined) return `${describeKey(lacking)} of cluster "${name}"`;
+      const young = this.driver.clock.now - cluster.createdAt < FIRST_SERVER_WAIT;
+      if (
+        cluster.servers.size === 0 &&
+        cluster.settings.state === 'published' &&
+        young &&
+        !complete
+      )
+        return `a server of cluster "${name}"`;
+    }
+    return null;
+  }
+
+  private listenerFor({ resource, settings }: Version): Listener {
+    return (
+      this.serving.get(resource.name)?.listener ??
+      new Listener(resource.name, settings, this.shared, this.driver.diagnostics)
+    );
+  }
+
+  private async activate(version: Version, vacating: Vacating): Promise<void> {
+    const listener = this.listenerFor(version);
+    // An update during a stop must not open what the stop has closed.
+    const shut = this.closedInbound !== null && version.settings.direction !== 'outbound';
+    const binds = shut ? version.binds.filter(({ internal }) => internal) : version.binds;
+    await this.ports.assign(listener, binds, vacating);
+    if (listener.settings.mode !== version.settings.mode) this.ports.drain(listener);
+    listener.settings = version.settings;
+    this.warming.delete(listener.name);
+    const before = this.serving.get(listener.name)?.version.binds.map(({ key }) => key);
+    this.serving.set(listener.name, { listener, version });
+    for (const { bind, local } of this.ports.of(version.binds)) {
+      if (before?.includes(bind.key) || bind.internal) continue;
+      this.driver.diagnostics.info(
+        'listener',
+        `${listener.name} is listening on ${formatAddress(local)}`,
+      );
+    }
+  }
+}

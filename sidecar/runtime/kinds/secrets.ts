@@ -1,0 +1,250 @@
+// Runs the Secret resources, and follows the files that they name.
+import { readdirSync, readFileSync, realpathSync, statSync } from 'node:fs';
+import { join, resolve, sep } from 'node:path';
+import { loadPart } from '../../base/load.js';
+import type { Timer } from '../../base/clock.js';
+import { messageOf } from '../../base/diagnostics.js';
+import { describeRejection, rejectionOf, within, type ResourceOf } from '../../model/resource.js';
+import type { Driver } from '../../net/driver.js';
+import type * as Tls from '../../net/tls/secret.js';
+import type { Secrets } from '../../net/tls/secrets.js';
+import type * as Responders from '../certificates/acme/responder.js';
+import type * as Acme from '../certificates/acme/settings.js';
+import type * as Keepers from '../certificates/keeper.js';
+import type { Provision, ReadFile } from '../certificates/provision.js';
+import type * as Stapling from '../certificates/stapling.js';
+import { required } from '../compile/fields.js';
+import type { Engine } from '../engine.js';
+import { Shelf, type User } from './library.js';
+
+const POLL_INTERVAL = 1000;
+const MAX_FILE_BYTES = 8 * 1024 * 1024;
+const FILE_FIELDS = {
+  certificateChain: 'certificateFile',
+  privateKey: 'privateKeyFile',
+  trustedCa: 'caFile',
+  crl: 'crlFile',
+} as const;
+
+type SentSpec = ResourceOf<'secret'>['spec'] & { provision?: Provision };
+
+function filesAt(path: string): string[] {
+  if (!statSync(path).isDirectory()) return [path];
+  return readdirSync(path)
+    .filter((name) => /^[^.].*\.(pem|crt|cer)$/.test(name))
+    .map((name) => join(path, name));
+}
+
+/** `allowed` is null for a resource from the sidecar's own files. */
+function readFiles(path: string, allowed: readonly string[] | null): Buffer {
+  const check = (file: string, roots: readonly string[]): void => {
+    if (allowed !== null && !roots.some((root) => `${file}${sep}`.startsWith(`${root}${sep}`)))
+      throw new Error(`${path} is not under a folder that --secret-dir allows`);
+  };
+  // Checked before the file is touched, and again where its links lead.
+  check(resolve(path), allowed?.map((root) => resolve(root)) ?? []);
+  const contents = filesAt(path).map((file) => {
+    check(realpathSync(file), allowed?.map((root) => realpathSync(root)) ?? []);
+    const status = statSync(file);
+    if (!status.isFile() || status.size > MAX_FILE_BYTES)
+      throw new Error(`${file} is not a file of at most ${MAX_FILE_BYTES} bytes`);
+    return readFileSync(file);
+  });
+  return Buffer.concat(contents.flatMap((one) => [Buffer.from('\n'), one]).slice(1));
+}
+
+function compileSecret(
+  { spec }: ResourceOf<'secret'>,
+  { issued, ocspResponse }: Provision,
+  read: ReadFile,
+): Tls.Secret {
+  const parts = Object.entries(FILE_FIELDS).map(([part, field]) => {
+    const path = spec[field];
+    return [
+      part,
+      path === undefined
+        ? spec[part as keyof typeof FILE_FIELDS]
+        : within([field], () => read(path).toString('latin1').replaceAll('\0', '')),
+    ];
+  });
+  const name = required(['name'], spec.name);
+  const given: Tls.SecretParts = Object.fromEntries(parts);
+  const secret = spec.acme
+    ? loadPart<typeof Acme>('runtime/certificates/acme/settings.js').acmeSecret(
+        name,
+        spec.acme,
+        given,
+        issued,
+        read,
+      )
+    : new (loadPart<typeof Tls>('net/tls/secret.js').Secret)(name, given);
+  if (spec.ocsp !== undefined || (ocspResponse !== undefined && secret.chain.length > 0)) {
+    const { addStaple } = loadPart<typeof Stapling>('runtime/certificates/stapling.js');
+    within(['ocsp'], () => addStaple(secret, spec.ocsp ?? {}, ocspResponse, read));
+  }
+  return secret;
+}
+
+/** Changes when one of its files does; '' if it has none. */
+function stampOf({ spec }: ResourceOf<'secret'>): string {
+  const stamp = (path: string): string => {
+    try {
+      return filesAt(path)
+        .map((file) => statSync(file))
+        .map(({ ino, size, ctimeMs }) => `${ino} ${size} ${ctimeMs}`)
+        .join();
+    } catch (error) {
+      return messageOf(error);
+    }
+  };
+  return Object.values(FILE_FIELDS)
+    .flatMap((field) => spec[field] ?? [])
+    .concat(spec.ocsp?.responseFile ?? [], spec.ocsp?.issuerFile ?? [])
+    .map(stamp)
+    .join();
+}
+
+export class SecretShelf extends Shelf<'secret', Tls.Secret> {
+  private readonly watched = new Map<string, { resource: ResourceOf<'secret'>; stamp: string }>();
+  private timer: Timer | null = null;
+  readonly provisions = new Map<string, Provision>();
+  private host: { engine: Engine; options: Keepers.KeeperOptions } | null = null;
+  private knownKeeper: Keepers.CertificateKeeper | null = null;
+  private responder: Responders.ChallengeResponder | null = null;
+
+  /** Without a driver it only checks. */
+  constructor(
+    secrets: Secrets,
+    users: () => Iterable<User>,
+    private readonly driver: Driver | null,
+    private readonly allowedFolders: readonly string[],
+  ) {
+    super(
+      'secret',
+      secrets,
+      (resource) =>
+        compileSecret(resource, this.provisions.get(resource.name) ?? {}, this.readerFor(resource)),
+      users,
+      (next, old) => next === undefined && old !== undefined && this.provisions.delete(old.name),
+    );
+  }
+
+  /** Lets it order certificates and OCSP responses for an engine. */
+  serve(engine: Engine, options: Keepers.KeeperOptions): void {
+    this.host = { engine, options };
+  }
+
+  /** It is loaded by the first use. */
+  get keeper(): Keepers.CertificateKeeper {
+    if (this.host === null) throw new Error('these secrets are only being checked');
+    const { CertificateKeeper } = loadPart<typeof Keepers>('runtime/certificates/keeper.js');
+    return (this.knownKeeper ??= new CertificateKeeper(this.host.engine, this, this.host.options));
+  }
+
+  readerFor({ locate }: ResourceOf<'secret'>): ReadFile {
+    return (path) => readFiles(path, locate ? null : this.allowedFolders);
+  }
+
+  /** As a worker is sent it. */
+  withProvision(resource: ResourceOf<'secret'>): ResourceOf<'secret'> {
+    const provision = this.provisions.get(resource.name);
+    if (provision === undefined) return resource;
+    const spec: SentSpec = { ...resource.spec, provision };
+    return { ...resource, spec };
+  }
+
+  /** Adds to what a stored secret has been provided with, or throws and changes nothing. */
+  provide(name: string, change: Provision): void {
+    const resource = this.host?.engine.store.get('secret', name);
+    if (resource !== undefined) this.putWith(resource, change);
+  }
+
+  override put(resource: ResourceOf<'secret'>): void | Promise<void> {
+    const { acme, provision }: SentSpec = resource.spec;
+    if (acme === undefined || this.host?.engine.follows !== false)
+      return this.putWith(resource, provision);
+    return this.keeper.admit(resource).then((issued) => this.putWith(resource, { issued }));
+  }
+
+  override remove(name: string): void {
+    super.remove(name);
+    this.knownKeeper?.forget(name);
+    this.responder?.set(name, []);
+  }
+
+  private putWith(resource: ResourceOf<'secret'>, change: Provision | undefined): void {
+    const { name } = resource;
+    const stamp = stampOf(resource);
+    const before = this.provisions.get(name);
+    if (change !== undefined) this.provisions.set(name, { ...before, ...change });
+    try {
+      void super.put(resource);
+    } catch (error) {
+      if (before === undefined) this.provisions.delete(name);
+      else this.provisions.set(name, before);
+      throw error;
+    }
+    this.follow(resource);
+    if (this.driver === null) return;
+    const { chain, expiresAt, isPlaceholder } = this.items.get(name) as Tls.Secret;
+    if (chain.length > 0 && !isPlaceholder && expiresAt < Date.now()) {
+      this.driver.diagnostics.warn(
+        'tls',
+        `secret "${name}": its certificate expired at ${new Date(expiresAt).toISOString()}`,
+      );
+    }
+    if (stamp === '') this.watched.delete(name);
+    else this.watched.set(name, { resource, stamp });
+    if (this.watched.size > 0)
+      this.timer ??= this.driver.clock.after(POLL_INTERVAL, () => this.poll());
+  }
+
+  /** Starts and ends the work that a new version asks for. */
+  private follow(resource: ResourceOf<'secret'>): void {
+    const { name, spec } = resource;
+    const engine = this.host?.engine;
+    if (engine === undefined) return;
+    const answers = this.provisions.get(name)?.answers ?? [];
+    if (answers.length > 0) {
+      const part = loadPart<typeof Responders>('runtime/certificates/acme/responder.js');
+      this.responder ??= new part.ChallengeResponder(engine.shared);
+    }
+    this.responder?.set(name, answers);
+    if (engine.follows) return;
+    const secret = this.items.get(name) as Tls.Secret;
+    if (secret.stapleFault !== undefined && secret.staple === undefined)
+      engine.diagnostics.warn(
+        'ocsp',
+        `secret "${name}": its response is not stapled: ${secret.stapleFault}`,
+      );
+    if (spec.acme || spec.ocsp?.update || this.knownKeeper) this.keeper.follow(resource, secret);
+  }
+
+  close(): void {
+    this.knownKeeper?.close();
+    this.watched.clear();
+    this.timer?.cancel();
+  }
+
+  /** A certificate and its key may change one after the other. The old pair serves until they match again. */
+  private poll(): void {
+    const { diagnostics, clock } = this.driver as Driver;
+    for (const [name, entry] of [...this.watched]) {
+      const stamp = stampOf(entry.resource);
+      if (!this.items.has(name)) this.watched.delete(name);
+      if (stamp === entry.stamp || !this.items.has(name)) continue;
+      entry.stamp = stamp;
+      try {
+        this.reload(entry.resource);
+        if (this.host?.engine.store.get('secret', name)) this.follow(entry.resource);
+        diagnostics.info('tls', `secret "${name}" has been read again`);
+      } catch (error) {
+        diagnostics.warn(
+          'tls',
+          `${describeRejection(rejectionOf(entry.resource, error))}; the old one stays`,
+        );
+      }
+    }
+    this.timer = this.watched.size === 0 ? null : clock.after(POLL_INTERVAL, () => this.poll());
+  }
+}

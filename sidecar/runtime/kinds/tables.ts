@@ -1,0 +1,37 @@
+// Runs the StickTable resources.
+import type { Clock } from '../../base/clock.js';
+import { loadPart } from '../../base/load.js';
+import type { Shared } from '../../stream/listener.js';
+import type * as Settings from '../../tables/settings.js';
+import type * as Tables from '../../tables/table.js';
+import { Shelf, type User } from './library.js';
+
+/** What is named is its settings. Streams find the table itself in `shared.tables`. */
+export function createTableShelf(
+  shared: Shared,
+  users: () => Iterable<User>,
+  clock: Clock | undefined,
+): Shelf<'stickTable', Settings.TableSettings> {
+  const onChange = (next?: Settings.TableSettings, old?: Settings.TableSettings): void => {
+    if (clock === undefined) return;
+    const name = (next ?? old)?.name ?? '';
+    let table = shared.tables.get(name);
+    if (next === undefined) {
+      table?.close();
+      shared.tables.delete(name);
+    } else if (table === undefined) {
+      table = new (loadPart<typeof Tables>('tables/table.js').Table)(next, clock);
+      shared.tables.set(name, table);
+    } else {
+      table.configure(next);
+    }
+    for (const watcher of shared.tableWatchers) watcher(name, next && table);
+  };
+  return new Shelf(
+    'stickTable',
+    new Map(),
+    ({ spec }) => loadPart<typeof Settings>('tables/settings.js').compileTable(spec),
+    users,
+    onChange,
+  );
+}

@@ -1,0 +1,207 @@
+// A client's connection before it has a mux: its PROXY header, and then its TLS handshake.
+import { Timer, type TimerOwner } from '../../base/clock.js';
+import { messageOf } from '../../base/diagnostics.js';
+import type { DownstreamConnection } from '../../http/mux.js';
+import type { Session } from '../../http/session.js';
+import { formatAddress } from '../../net/address.js';
+import { ByteQueue } from '../../net/byte-queue.js';
+import { parseProxyHeader } from '../../net/proxy-protocol.js';
+import type { SocketHandler } from '../../net/socket.js';
+import type { TlsAcceptor } from '../../net/tls/acceptor.js';
+import { parseHello } from '../../net/tls/hello.js';
+import type { HandshakeEvents, TlsHandshake, TlsSocket } from '../../net/tls/socket.js';
+import type { Port } from './port.js';
+
+/** More than the largest PROXY header, and than any hello that is meant well. */
+const MAX_BYTES = 66 * 1024;
+const HANDSHAKE_RECORD = 0x16;
+
+export class Handshake implements DownstreamConnection, SocketHandler, HandshakeEvents, TimerOwner {
+  readonly streams = [];
+  private stage: 'proxy' | 'hello' | 'tls' | 'over';
+  private readonly acceptor: TlsAcceptor | null;
+  private readonly bytes: ByteQueue;
+  private readonly timer: Timer;
+  private shaking: TlsHandshake | null = null;
+
+  constructor(
+    readonly session: Session,
+    private readonly port: Port,
+  ) {
+    const { driver } = session.socket;
+    this.stage = port.bind.acceptProxy || session.expectsProxy ? 'proxy' : 'hello';
+    this.acceptor = port.bind.tls;
+    this.bytes = new ByteQueue(driver.buffers);
+    this.timer = new Timer(driver.clock, this);
+    session.socket.handler = this;
+  }
+
+  start(): void {
+    this.timer.start(this.port.settings.handshakeTimeout);
+    this.session.socket.resume();
+    this.advance();
+  }
+
+  /** It is told again once it has a mux. */
+  drain(): void {}
+
+  kill(): void {
+    this.fail(null);
+  }
+
+  onData(buffer: Buffer, start: number, end: number): void {
+    this.bytes.append(buffer, start, end);
+    this.advance();
+  }
+
+  /** A port scan or a health check closes without a word, and is not worth a message. */
+  onEnd(): void {
+    this.fail(this.bytes.length === 0 ? null : 'the client closed');
+  }
+
+  onError(): void {
+    this.onEnd();
+  }
+
+  onConnect(): void {}
+
+  onBlocked(): void {}
+
+  onDrain(): void {}
+
+  onTimer(): void {
+    const silent = this.stage === 'hello' && this.bytes.length === 0;
+    if (this.stage === 'hello' && this.sniffs) this.chooseChain(null);
+    else if (silent && this.waitsForSilence) this.finish();
+    else this.fail(silent ? null : 'it took too long');
+  }
+
+  onSecure(socket: TlsSocket): void {
+    this.shaking = null;
+    this.session.socket = socket;
+    socket.guard(() => this.finish());
+  }
+
+  onHandshakeFailure(reason: string): void {
+    this.fail(reason);
+  }
+
+  /** In TCP mode the server may be the first to speak, so silence means plain text. */
+  private get waitsForSilence(): boolean {
+    return this.acceptor?.allowsPlaintext === true && this.port.settings.mode === 'tcp';
+  }
+
+  private get unread(): Buffer {
+    return this.bytes.buffer.subarray(this.bytes.start, this.bytes.end);
+  }
+
+  private advance(): void {
+    try {
+      if (this.stage === 'proxy') this.readProxyHeader();
+      if (this.stage === 'hello' && this.port.settings.chains !== null)
+        this.chooseChain(this.unread);
+      else if (this.stage === 'hello') this.readHello();
+      if (this.bytes.length > MAX_BYTES) throw new Error('it is too large');
+    } catch (error) {
+      this.fail(messageOf(error));
+    }
+  }
+
+  private readProxyHeader(): void {
+    const { session } = this;
+    const parsed = parseProxyHeader(this.unread);
+    if (parsed === null) return;
+    const { source, destination } = (session.proxyHeader = parsed.header);
+    if (source !== null && destination !== null)
+      [session.source, session.destination] = [source, destination];
+    this.bytes.start += parsed.length;
+    this.stage = 'hello';
+  }
+
+  private get sniffs(): boolean {
+    const { chains, sniffTimeout } = this.port.settings;
+    return chains !== null && sniffTimeout > 0;
+  }
+
+  private chooseChain(bytes: Buffer | null): void {
+    const { port, session } = this;
+    const name = port.settings.chains?.choose(session, bytes);
+    if (name === null) {
+      if (this.sniffs)
+        this.timer.start(
+          session.acceptedAt + port.settings.sniffTimeout - session.socket.driver.clock.now,
+        );
+      return;
+    }
+    this.stage = 'over';
+    this.timer.cancel();
+    this.giveBack();
+    port.handOn(this, name);
+  }
+
+  private readHello(): void {
+    const {
+      acceptor,
+      unread,
+      session: { socket },
+    } = this;
+    if (acceptor === null) return this.finish();
+    if (unread.length === 0)
+      return this.waitsForSilence ? this.timer.start(this.port.settings.sniffTimeout) : undefined;
+    if (unread[0] !== HANDSHAKE_RECORD)
+      return acceptor.allowsPlaintext ? this.finish() : this.fail('the client does not speak TLS');
+    if (this.waitsForSilence)
+      this.timer.start(
+        this.session.acceptedAt + this.port.settings.handshakeTimeout - socket.driver.clock.now,
+      );
+    const hello = parseHello(Buffer.from(unread));
+    if (hello === 'incomplete') return;
+    this.stage = 'tls';
+    this.giveBack();
+    // What is wrong with an invalid hello is for OpenSSL to say.
+    this.shaking = acceptor.accept(
+      socket,
+      hello === 'invalid' ? null : hello,
+      this.port.listener.shared.secrets,
+      this,
+    );
+  }
+
+  private giveBack(): void {
+    if (this.bytes.length > 0) this.session.socket.pushBack(this.unread);
+    this.bytes.release();
+  }
+
+  private finish(): void {
+    this.stage = 'over';
+    this.timer.cancel();
+    this.giveBack();
+    this.port.serve(this);
+  }
+
+  /** A null reason is not logged. */
+  private fail(reason: string | null): void {
+    const {
+      stage,
+      port,
+      session: { socket, source },
+    } = this;
+    if (stage === 'over') return;
+    this.stage = 'over';
+    this.timer.cancel();
+    this.shaking?.cancel();
+    socket.close();
+    if (reason !== null) {
+      const [kind, what] =
+        stage === 'proxy'
+          ? ['bad_proxy_header', 'the PROXY header is refused']
+          : ['tls_failed', 'the TLS handshake failed'];
+      port.listener.counters.countFailure(kind);
+      socket.driver.complaints.warn(
+        stage === 'proxy' ? 'listener' : 'tls',
+        `${port.listener.name}: ${formatAddress(source)}: ${what}: ${reason}`,
+      );
+    }
+    port.onClosed(this);
+  }
+}

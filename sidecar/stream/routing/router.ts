@@ -1,0 +1,132 @@
+// Chooses a stream's route, and a cluster from that route.
+import type { Counters } from '../../base/counters.js';
+import { messageOf } from '../../base/diagnostics.js';
+import { Failure } from '../../http/failure.js';
+import type { Condition, RuleContext } from '../../rules/context.js';
+import type { Cluster } from '../../upstream/cluster.js';
+import type { RetrySettings } from '../../upstream/retry.js';
+import type { Filter } from '../filter.js';
+import type { Exchange } from '../exchange.js';
+import { nextPlace, type RouteIndex } from './route-index.js';
+import type { TracingPolicy } from '../tracing.js';
+
+export interface RouteTest {
+  /** What it asks for, in words. */
+  readonly wants: string;
+  holds(context: RuleContext): boolean;
+}
+
+export interface Share {
+  readonly cluster: string;
+  readonly weight: number;
+}
+
+export class Route {
+  /** Null until its first stream, and for one that has no name. */
+  counters: Counters | null = null;
+  private readonly credits: number[];
+  private readonly total: number;
+
+  constructor(
+    readonly name: string,
+    /** The path condition, as a label of few distinct values. */
+    readonly pattern: string,
+    private readonly tests: readonly RouteTest[],
+    /** Gives the cluster's name, in place of shares. */
+    readonly clusterFormat: ((context: RuleContext) => string) | null,
+    readonly shares: readonly Share[],
+    readonly filters: readonly Filter[],
+    /** Each is null where the cluster's holds. */
+    readonly retry: RetrySettings | null,
+    readonly timeout: number | null,
+    readonly tracing: TracingPolicy | null,
+  ) {
+    this.credits = shares.map(() => 0);
+    this.total = shares.reduce((sum, share) => sum + share.weight, 0);
+  }
+
+  /** The first of its tests that fails; null if it matches. */
+  mismatch(context: RuleContext): RouteTest | null {
+    const tests = this.tests;
+    for (let i = 0; i < tests.length; i++) if (!tests[i].holds(context)) return tests[i];
+    return null;
+  }
+
+  /** Interleaves the clusters, so that the split is exact over any `total` requests. */
+  nextCluster(dry: boolean): string {
+    const { shares } = this;
+    if (shares.length === 1) return shares[0].cluster;
+    const credits = dry ? [...this.credits] : this.credits;
+    let best = 0;
+    for (let i = 0; i < shares.length; i++) {
+      credits[i] += shares[i].weight;
+      if (credits[i] > credits[best]) best = i;
+    }
+    credits[best] -= this.total;
+    return shares[best].cluster;
+  }
+}
+
+export class Router {
+  constructor(
+    readonly routes: readonly Route[],
+    readonly defaultCluster: string | undefined,
+    /** When it holds, a cluster that is not published will do. */
+    private readonly force: Condition | null,
+    /** Null where there are few routes. */
+    private readonly index: RouteIndex | null = null,
+  ) {}
+
+  /** Sets the stream's route, and returns its cluster or why it has none; null if its filters are to answer. */
+  choose(stream: Exchange): Cluster | Failure | null {
+    try {
+      return this.search(stream);
+    } catch (error) {
+      stream.listener.diagnostics.error('rules', messageOf(error));
+      return new Failure('internal_error', 'a condition threw');
+    }
+  }
+
+  private search(stream: Exchange): Cluster | Failure | null {
+    const { routes } = this;
+    const { clusters } = stream.listener.shared;
+    // Whoever asks why each route did not match is taken through them all.
+    const lists =
+      this.index === null || stream.observer?.onRoute ? null : this.index.candidates(stream);
+    for (let i = 0; i < routes.length; i++) {
+      if (lists !== null) {
+        const place = nextPlace(lists, i);
+        if (place === Infinity) break;
+        i = place;
+      }
+      const route = routes[i];
+      const mismatch = route.mismatch(stream);
+      stream.observer?.onRoute?.(i, mismatch?.wants ?? null);
+      if (mismatch !== null) continue;
+      if (route.clusterFormat === null && route.shares.length === 0) {
+        stream.route = route;
+        return null;
+      }
+      const name =
+        route.clusterFormat === null ? route.nextCluster(stream.dry) : route.clusterFormat(stream);
+      const cluster = clusters.get(name);
+      if (cluster === undefined && route.clusterFormat !== null) break;
+      if (cluster !== undefined && !this.isOpen(cluster, stream)) continue;
+      stream.route = route;
+      return cluster ?? new Failure('no_cluster', `there is no cluster ${name}`);
+    }
+    const name = this.defaultCluster;
+    if (name === undefined)
+      return new Failure('no_route', 'no route matched', 'unsent', stream.settings.unroutedStatus);
+    const cluster = clusters.get(name);
+    if (cluster !== undefined && this.isOpen(cluster, stream)) return cluster;
+    return new Failure(
+      'no_cluster',
+      `there is no ${cluster === undefined ? '' : 'published '}cluster ${name}`,
+    );
+  }
+
+  private isOpen(cluster: Cluster, stream: Exchange): boolean {
+    return cluster.settings.state === 'published' || this.force?.(stream) === true;
+  }
+}

@@ -1,0 +1,153 @@
+// Sends a backlog's lines on a connection, which it makes whenever there are some to send.
+import net from 'node:net';
+import { Timer, type Clock, type TimerOwner } from '../../base/clock.js';
+import type { Diagnostics } from '../../base/diagnostics.js';
+import { formatAddress } from '../../net/address.js';
+import type { LogConnection, LogOutput } from '../../stream/listener.js';
+import { Backlog } from './backlog.js';
+
+const RECONNECT_DELAY = 1000;
+const OWN_BACKLOG_SIZE = 1024 * 1024;
+/** Lines for an absent reader are given up when no other has followed them for this long. */
+const PATIENCE = 60_000;
+
+export class Sender implements TimerOwner {
+  /** The number of the next line to send. */
+  next: number;
+  private lost = 0;
+  private state: 'idle' | 'connecting' | 'open' | 'resting' = 'idle';
+  private warned = false;
+  private socket: net.Socket | null = null;
+  private onSettled: (() => void) | null = null;
+  private readonly timer: Timer;
+
+  constructor(
+    private readonly backlog: Backlog,
+    readonly settings: LogConnection,
+    private readonly clock: Clock,
+    private readonly diagnostics: Diagnostics,
+  ) {
+    this.timer = new Timer(clock, this);
+    this.next = backlog.first;
+    backlog.watchers.add(this.pump);
+    this.pump();
+  }
+
+  /** Those that a write failed on, and those that left the backlog before their turn. */
+  get dropped(): number {
+    return this.lost + Math.max(this.backlog.first - this.next, 0);
+  }
+
+  /** Resolves when the kernel has every line, or the reader has proved absent. */
+  flush(): Promise<void> {
+    return new Promise((resolve) => {
+      this.onSettled = resolve;
+      this.checkSettled();
+    });
+  }
+
+  skipLost(): void {
+    this.lost = this.dropped;
+    this.next = Math.max(this.next, this.backlog.first);
+  }
+
+  close(): void {
+    this.backlog.watchers.delete(this.pump);
+    this.timer.cancel();
+    const { socket } = this;
+    this.socket = null;
+    socket?.destroy();
+  }
+
+  onTimer(): void {
+    if (this.state === 'resting') {
+      this.state = 'idle';
+      this.pump();
+    } else {
+      this.socket?.destroy(this.state === 'connecting' ? new Error('timed out') : undefined);
+    }
+  }
+
+  private readonly pump = (): void => {
+    const { backlog, socket, settings } = this;
+    this.skipLost();
+    if (this.state === 'idle' && this.next < backlog.end) return this.connect();
+    if (this.state !== 'open' || socket === null) return;
+    while (this.next < backlog.end && socket.writable && !socket.writableNeedDrain) {
+      const line = backlog.at(this.next++);
+      const framed = settings.octetCounting ? `${line.length - 1} ${line.slice(0, -1)}` : line;
+      socket.write(framed, 'latin1', this.written);
+      this.timer.start(settings.idleTimeout);
+    }
+  };
+
+  private readonly written = (error?: Error | null): void => {
+    if (error) this.lost++;
+    this.checkSettled();
+  };
+
+  private checkSettled(): void {
+    const done = this.next === this.backlog.end && !this.socket?.writableLength;
+    if (done || this.state === 'resting') this.onSettled?.();
+  }
+
+  private connect(): void {
+    const { address, connectTimeout } = this.settings;
+    const { family, host, port } = address;
+    const socket = net.connect(family === 'unix' ? { path: host } : { host, port, noDelay: true });
+    this.socket = socket.unref().resume();
+    this.state = 'connecting';
+    this.timer.start(connectTimeout);
+    const proceed = (): void => {
+      this.clock.tick();
+      this.state = 'open';
+      this.warned = false;
+      this.pump();
+    };
+    socket.on('connect', proceed).on('drain', proceed);
+    socket.on('error', ({ message }) => {
+      if (!this.warned)
+        this.diagnostics.warn('log', `cannot send to ${formatAddress(address)}: ${message}`);
+      this.warned = true;
+    });
+    socket.on('close', () => {
+      if (this.socket !== socket) return;
+      this.socket = null;
+      this.state = 'resting';
+      this.clock.tick();
+      this.timer.start(RECONNECT_DELAY);
+      this.checkSettled();
+    });
+  }
+}
+
+/** One reader, with a backlog of its own. */
+export class StreamOutput implements LogOutput, TimerOwner {
+  private readonly backlog = new Backlog(OWN_BACKLOG_SIZE);
+  private readonly sender: Sender;
+  private readonly timer: Timer;
+
+  constructor(settings: LogConnection, clock: Clock, diagnostics: Diagnostics) {
+    this.sender = new Sender(this.backlog, settings, clock, diagnostics);
+    this.timer = new Timer(clock, this);
+  }
+
+  get dropped(): number {
+    return this.sender.dropped;
+  }
+
+  write(line: string): void {
+    this.backlog.add(line);
+    this.backlog.dropBefore(this.sender.next);
+    this.timer.start(PATIENCE);
+  }
+
+  flush(): Promise<void> {
+    return this.sender.flush();
+  }
+
+  onTimer(): void {
+    this.backlog.dropBefore(this.backlog.end);
+    this.sender.skipLost();
+  }
+}
