@@ -23,7 +23,7 @@ const MAX_PERIOD = 7 * 86_400_000;
 interface Settings {
   readonly bytes: number;
   readonly per: number;
-  readonly minSize: number;
+  readonly minBytes: number;
   readonly onDemand: boolean;
   readonly directions: readonly Direction[];
   readonly sharing: { readonly table: string; readonly readKey: Read } | null;
@@ -156,7 +156,7 @@ class LimitedBody implements BodySink {
   }
 
   private allow(meter: Meter, bytes = this.filter.settings.bytes): Allowance {
-    return new Allowance(this.stream.clock, meter, bytes, this.filter.settings.minSize);
+    return new Allowance(this.stream.clock, meter, bytes, this.filter.settings.minBytes);
   }
 }
 
@@ -192,7 +192,7 @@ function needTable(
 }
 
 export const create: FilterKind<Bandwidth> = (spec, site) => {
-  const { bytes = 0, per = 1000, direction, key, minSize = 0, onDemand = false } = spec;
+  const { bytes = 0, per = 1000, direction, key, minBytes = 0, onDemand = false } = spec;
   if (!(Number.isSafeInteger(bytes) && bytes >= 1))
     throw new FieldError(['bytes'], 'must be a whole number, at least 1');
   if (!(Number.isInteger(per) && per >= 1 && per <= MAX_PERIOD))
@@ -209,6 +209,6 @@ export const create: FilterKind<Bandwidth> = (spec, site) => {
     key === undefined
       ? null
       : { readKey: site.expression(['key'], key), table: needTable(spec, per, directions, site) };
-  const settings = { bytes, per, minSize, onDemand, directions, sharing };
+  const settings = { bytes, per, minBytes, onDemand, directions, sharing };
   return new BandwidthFilter(site.name, site.id, settings);
 };

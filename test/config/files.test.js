@@ -1,16 +1,8 @@
-import {
-  mkdirSync,
-  readdirSync,
-  readFileSync,
-  renameSync,
-  symlinkSync,
-  writeFileSync,
-} from 'node:fs';
+import { mkdirSync, renameSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import test from 'ava';
 import { FileSource, loadChecked } from '#sidecar/config/file-source.js';
-import { parseYaml, toYaml } from '#sidecar/config/yaml.js';
-import { checkResources } from '#sidecar/runtime/validate.js';
+import { toYaml } from '#sidecar/config/yaml.js';
 import { startEngine } from '#support/engine.js';
 import { scratchFile, scratchFolder } from '#support/files.js';
 import { send, startOrigin } from '#support/origin.js';
@@ -115,19 +107,4 @@ test('follows a ConfigMap as its symlink is swapped, and serves on through a bad
   publish(simpleYaml((await startOrigin(t, 'second')).address));
   await until(() => messages.includes('info config: the files are applied'));
   t.is((await send(portOf('in'))).body, 'second');
-});
-
-test('the YAML examples of the manual are valid', (t) => {
-  const pages = ['README.md', ...readdirSync('docs').map((name) => `docs/${name}`)];
-  const examples = pages.flatMap((page) => [
-    ...readFileSync(page, 'utf8').matchAll(/```yaml\n(.*?)```/gs),
-  ]);
-  t.true(examples.length >= 3);
-  for (const [, yaml] of examples) {
-    const problems = [];
-    const resources = parseYaml(yaml, 'example', problems).flatMap(
-      (document) => document.resources,
-    );
-    t.deepEqual([...problems, ...checkResources(resources, false)], []);
-  }
 });

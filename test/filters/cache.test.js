@@ -157,7 +157,7 @@ test('it keeps within its sizes, and never stores a truncated body', async (t) =
           url === '/cut' ? response.destroy() : response.end(),
         );
     },
-    { maxMib: 1, maxObjectBytes: 400_000 },
+    { maxMemoryMib: 1, maxObjectBytes: 400_000 },
   );
   for (const path of ['/a', '/b', '/a', '/c', '/large']) await get({ path });
   await t.throwsAsync(get({ path: '/cut' }));

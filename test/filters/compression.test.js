@@ -102,7 +102,7 @@ test('what must not or need not change is left alone', async (t) => {
     ),
   ])
     t.is(await coding('gzip', fields), undefined, JSON.stringify(fields));
-  t.is(await (await start(t, { minSize: TEXT.length + 1 })).coding(), undefined);
+  t.is(await (await start(t, { minBytes: TEXT.length + 1 })).coding(), undefined);
   const listener = { httpResponse: ['set-header cache-control no-transform'] };
   t.is(await (await start(t, {}, answer, { listener })).coding(), undefined);
 });

@@ -26,7 +26,9 @@ async function start(t, addresses, { spoe, cluster, rules = [], ...options } = {
       {
         name: 'in',
         binds: [{ address: '127.0.0.1:0' }],
-        filters: [{ spoe: { cluster: 'agents', errorVar: 'error', messages, groups, ...spoe } }],
+        filters: [
+          { spoe: { cluster: 'agents', errorVariable: 'error', messages, groups, ...spoe } },
+        ],
         httpRequest: [
           ...rules,
           'return status 200 content-type a/b lf-string %[var(txn.spoe.answer)]|%[var(txn.spoe.error)]',
@@ -140,7 +142,9 @@ test("frames wait in the queue for a server's limit", async (t) => {
 
 test('an agent creates only the process variables that it is allowed', async (t) => {
   const agent = await startAgent(t, () => ({ 'proc.known': 'a', 'proc.other': 'b' }));
-  const { get, engine } = await start(t, [agent.address], { spoe: { registerVars: ['known'] } });
+  const { get, engine } = await start(t, [agent.address], {
+    spoe: { registeredVariables: ['known'] },
+  });
   await get();
   t.deepEqual([...engine.shared.processVariables], [['proc.spoe.known', 'a']]);
 });

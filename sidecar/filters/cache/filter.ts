@@ -8,14 +8,14 @@ import { Visit, type CacheSettings } from './visit.js';
 const MIB = 2 ** 20;
 
 export const create: FilterKind<Cache> = (spec, { name, id }) => {
-  const { maxMib = 64, maxVariants = 10 } = spec;
-  const half = Math.min((maxMib * MIB) / 2, 2 ** 30);
+  const { maxMemoryMib = 64, maxVariants = 10 } = spec;
+  const half = Math.min((maxMemoryMib * MIB) / 2, 2 ** 30);
   const { maxObjectBytes = Math.min(MIB, half) } = spec;
   if (maxObjectBytes > half) throw new FieldError(['maxObjectBytes'], `can be at most ${half}`);
   if (maxVariants > 100) throw new FieldError(['maxVariants'], 'can be at most 100');
   const settings: CacheSettings = {
     store: spec.store ?? id,
-    maxBytes: maxMib * MIB,
+    maxBytes: maxMemoryMib * MIB,
     maxObjectBytes,
     maxVariants,
     maxAge: spec.maxAge || Infinity,

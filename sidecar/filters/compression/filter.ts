@@ -107,7 +107,7 @@ function algorithmOf(given: CompressionAlgorithm | 'unspecified' = 'gzip'): Algo
 }
 
 function selectionOf(
-  { types, minSize = 0 }: Pick<Compression, 'types' | 'minSize'>,
+  { types, minBytes = 0 }: Pick<Compression, 'types' | 'minBytes'>,
   field: FieldPath,
 ): Selection {
   const prefixes = types?.map((type, index) => {
@@ -116,7 +116,7 @@ function selectionOf(
       throw new FieldError([...field, 'types', index], 'must be the start of a media type, or "*"');
     return prefix;
   });
-  return { types: prefixes?.length ? prefixes : null, minSize };
+  return { types: prefixes?.length ? prefixes : null, minBytes };
 }
 
 export const create: FilterKind<Compression> = (spec, site) => {

@@ -6,7 +6,7 @@ import { TOKENS, type Algorithm } from './algorithms.js';
 export interface Selection {
   /** Prefixes in lower case. Null is the default choice. */
   readonly types: readonly string[] | null;
-  readonly minSize: number;
+  readonly minBytes: number;
 }
 
 /** gRPC compresses each message itself, and its peers know no content coding. */
@@ -60,10 +60,10 @@ export function negotiate(
 
 export function isCompressible(
   { headers, bodyLength, version }: RequestHead | ResponseHead,
-  { types, minSize }: Selection,
+  { types, minBytes }: Selection,
 ): boolean {
   if (version === '1.0') return false;
-  if (bodyLength !== UNKNOWN_LENGTH && bodyLength < Math.max(minSize, 1)) return false;
+  if (bodyLength !== UNKNOWN_LENGTH && bodyLength < Math.max(minBytes, 1)) return false;
   const type = headers.get('content-type')?.toLowerCase() ?? '';
   const chosen = types?.some((prefix) => type.startsWith(prefix)) ?? !NOT_BY_DEFAULT.test(type);
   if (!chosen || NEVER.test(type) || BINDING_FIELDS.some((name) => headers.has(name))) return false;

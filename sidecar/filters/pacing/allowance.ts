@@ -18,7 +18,7 @@ export class Allowance implements TimerOwner {
     clock: Clock,
     private readonly meter: Meter,
     private readonly limit: number,
-    private readonly minSize: number,
+    private readonly minBytes: number,
   ) {
     this.timer = new Timer(clock, this);
   }
@@ -52,7 +52,7 @@ export class Allowance implements TimerOwner {
 
   private grant(wanted: number, sharers: number): number {
     const room = Math.floor(this.limit - this.meter.read());
-    const least = Math.max(1, Math.min(this.minSize, this.limit));
+    const least = Math.max(1, Math.min(this.minBytes, this.limit));
     const count = Math.min(wanted, Math.max(least, Math.floor(room / sharers)));
     if (count > room) return 0;
     this.meter.add(count);

@@ -27,14 +27,14 @@ export class AgentVariables {
     private readonly spec: Spoe,
     filterName: string,
   ) {
-    const { varPrefix = filterName.replaceAll('-', '_'), registerVars = [] } = spec;
-    this.prefix = checkName(['varPrefix'], varPrefix);
+    const { variablePrefix = filterName.replaceAll('-', '_'), registeredVariables = [] } = spec;
+    this.prefix = checkName(['variablePrefix'], variablePrefix);
     this.registered = new Set(
-      registerVars.map((name, index) => checkName(['registerVars', index], name)),
+      registeredVariables.map((name, index) => checkName(['registeredVariables', index], name)),
     );
-    this.setError = this.setter('errorVar');
-    this.setProcessTime = this.setter('processTimeVar');
-    this.setTotalTime = this.setter('totalTimeVar');
+    this.setError = this.setter('errorVariable');
+    this.setProcessTime = this.setter('processTimeVariable');
+    this.setTotalTime = this.setter('totalTimeVariable');
   }
 
   assign(context: RuleContext, { scope, name, value }: Assignment): void {
@@ -43,12 +43,12 @@ export class AgentVariables {
     if (value === undefined) return unsetVariable(full)(context);
     const variables = variablesOf(full, context);
     if (variables === undefined) return;
-    const mayCreate = scope !== 'proc' || this.spec.forceSetVar || this.registered.has(name);
+    const mayCreate = scope !== 'proc' || this.spec.createVariables || this.registered.has(name);
     if (variables.has(full) || (mayCreate && variables.size < MAX_VARIABLES))
       writeVariable([full])(context, value);
   }
 
-  private setter(key: 'errorVar' | 'processTimeVar' | 'totalTimeVar'): Setter {
+  private setter(key: 'errorVariable' | 'processTimeVariable' | 'totalTimeVariable'): Setter {
     const name = this.spec[key];
     if (name === undefined) return () => {};
     return writeVariable([`txn.${this.prefix}.${checkName([key], name)}`]);

@@ -19,7 +19,7 @@ function readFilter(direction: 'request' | 'response', words: Words, { proxy }: 
     limit: () => (shared.bytes = takeSize()),
     key: () => (shared.key = words.take('the key')),
     table: () => (shared.table = words.take("the table's name")),
-    'min-size': () => (common.minSize = takeSize() || undefined),
+    'min-size': () => (common.minBytes = takeSize() || undefined),
   });
   if (own.bytes && own.per && Object.keys(shared).length === 0)
     return { name, bandwidth: { ...own, ...common } };

@@ -26,7 +26,7 @@ function filterFor(store: string, whole: Whole): Filter {
   const { mib, objectBytes = mib * 4096, seconds, varies, variants } = section;
   const cache: Cache = {
     store,
-    maxMib: mib,
+    maxMemoryMib: mib,
     maxObjectBytes: objectBytes,
     maxAge: 1000 * seconds,
     defaultAge: 1000 * seconds,

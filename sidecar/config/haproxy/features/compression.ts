@@ -12,7 +12,7 @@ const UINT32 = 2 ** 32 - 1;
 interface Side {
   algorithms: CompressionAlgorithm[];
   types: string[];
-  minSize?: number;
+  minBytes?: number;
 }
 
 interface Gathered {
@@ -50,7 +50,7 @@ function sideKeywords(suffix: string, side: 'req' | 'res'): Keywords<ProxySite> 
     [`compression type${suffix}`]: (words, { proxy }) =>
       gathered(proxy)[side].types.push(words.take('the media type'), ...words.takeRest()),
     [`compression minsize${suffix}`]: (words, { proxy }) =>
-      (gathered(proxy)[side].minSize = Math.min(parseSize(words.take('the size')), UINT32)),
+      (gathered(proxy)[side].minBytes = Math.min(parseSize(words.take('the size')), UINT32)),
   };
 }
 
@@ -67,9 +67,9 @@ function filtersFor(name: string | undefined, proxy: Proxy, whole: Whole): Filte
   const { req, res, offload, direction = 'response' } = gathered(proxy);
   const wants = (own: string, opposite: string): boolean =>
     name === own || (name === 'compression' && direction !== opposite);
-  const selection = ({ types, minSize }: Side): Compression => ({
+  const selection = ({ types, minBytes }: Side): Compression => ({
     types: types.length > 0 ? types : ['*'],
-    minSize: minSize || undefined,
+    minBytes: minBytes || undefined,
   });
   const filters: Filter[] = [];
   if (wants('comp-req', 'response') && req.algorithms.length > 0) {

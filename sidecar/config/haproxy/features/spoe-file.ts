@@ -98,7 +98,7 @@ export class SpoeScope {
     const takeNumber = (words: Words): number => parseBounded(words.take('the number'), 1, 2 ** 31);
     if (spec.agent !== undefined) throw new Error('a scope has only one spoe-agent');
     spec.agent = takeName(header);
-    spec.varPrefix = spec.agent.replace(/[^\w.]/g, '_');
+    spec.variablePrefix = spec.agent.replace(/[^\w.]/g, '_');
     return {
       ...Object.fromEntries(WITHOUT_EFFECT.map((name) => [name, null])),
       messages: (words, site) => this.usedMessages.push(...takeNames(words, site)),
@@ -108,7 +108,7 @@ export class SpoeScope {
       'no log': () => log.splice(0),
       'max-frame-size': (words) => (spec.maxFrameSize = takeNumber(words)),
       'max-waiting-frames': (words) => (spec.maxWaitingFrames = takeNumber(words)),
-      'register-var-names': (words) => (spec.registerVars ??= []).push(...words.takeRest()),
+      'register-var-names': (words) => (spec.registeredVariables ??= []).push(...words.takeRest()),
       'timeout hello': (words) => (spec.helloTimeout = takeTime(words) || undefined),
       'timeout idle': (words) => (spec.idleTimeout = takeTime(words) || undefined),
       'timeout processing': (words) => (spec.timeout = takeTime(words)),
@@ -117,11 +117,11 @@ export class SpoeScope {
       'option dontlog-normal': () => (spec.logErrorsOnly = true),
       'no option dontlog-normal': () => delete spec.logErrorsOnly,
       'option continue-on-error': () => (spec.continueOnError = true),
-      'option force-set-var': () => (spec.forceSetVar = true),
-      'option var-prefix': (words) => (spec.varPrefix = takeName(words)),
-      'option set-on-error': (words) => (spec.errorVar = takeName(words)),
-      'option set-process-time': (words) => (spec.processTimeVar = takeName(words)),
-      'option set-total-time': (words) => (spec.totalTimeVar = takeName(words)),
+      'option force-set-var': () => (spec.createVariables = true),
+      'option var-prefix': (words) => (spec.variablePrefix = takeName(words)),
+      'option set-on-error': (words) => (spec.errorVariable = takeName(words)),
+      'option set-process-time': (words) => (spec.processTimeVariable = takeName(words)),
+      'option set-total-time': (words) => (spec.totalTimeVariable = takeName(words)),
     };
   }
 
