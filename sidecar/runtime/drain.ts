@@ -1,15 +1,10 @@
 // The first part of a stop: inbound listeners drain, while outbound ones serve the application.
-import type { Clock } from '../base/clock.js';
 import type { Engine } from './engine.js';
 
 /** An application that is stopping may pause between its last calls. */
 const OUTBOUND_QUIET = 1000;
 /** Counters are looked at, so that no request pays for being waited on. */
 const LOOK_EVERY = 20;
-
-export function pause(clock: Clock, delay: number): Promise<void> {
-  return new Promise((resolve) => clock.after(Math.max(delay, 0), resolve));
-}
 
 /** Resolves to true once the application is done, or to false at the clock's time `deadline`. */
 export function drainInbound(engine: Engine, deadline: number): Promise<boolean> {

@@ -1,7 +1,7 @@
-import { createHmac, generateKeyPairSync, sign } from 'node:crypto';
+import { constants, createHmac, generateKeyPairSync, sign } from 'node:crypto';
 import test from 'ava';
 import nock from 'nock';
-import { startProxy } from '#support/engine.js';
+import { startEngine, startProxy } from '#support/engine.js';
 import { ManualClock } from '#support/manual-clock.js';
 import { send, startOrigin } from '#support/origin.js';
 import { until } from '#support/wire.js';
@@ -146,4 +146,68 @@ test('jwt_verify tells a malformed token from a wrong signature, and refuses "no
     '-3 ann',
     '-2 ann',
   ]);
+});
+
+test('RSA and Edwards keys verify their own algorithms, and no other', async (t) => {
+  const [rsa, edwards] = [
+    generateKeyPairSync('rsa', { modulusLength: 2048 }),
+    generateKeyPairSync('ed25519'),
+  ];
+  const keys = [rsa, edwards].map(({ publicKey }) => publicKey.export({ format: 'jwk' }));
+  const { ask } = await startGuarded(t, withProvider({ jwks: JSON.stringify({ keys }) }));
+  const by = (hash, key) => (text) => sign(hash, Buffer.from(text), key);
+  const pss = { key: rsa.privateKey, padding: constants.RSA_PKCS1_PSS_PADDING, saltLength: 32 };
+  const statusOf = async (alg, signer) => (await ask(first.token({}, alg, signer))).status;
+  t.is(await statusOf('RS256', by('sha256', rsa.privateKey)), 200);
+  t.is(await statusOf('RS512', by('sha512', rsa.privateKey)), 200);
+  t.is(await statusOf('PS256', by('sha256', pss)), 200);
+  t.is(await statusOf('EdDSA', by(null, edwards.privateKey)), 200);
+  t.is(await statusOf('PS256', by('sha256', rsa.privateKey)), 401);
+  t.is(await statusOf('RS256', by('sha512', rsa.privateKey)), 401);
+});
+
+test('a token in a cookie or the query is taken out, and what stood beside it stays', async (t) => {
+  const origin = await startOrigin(t, ({ url, headers }, response) =>
+    response.end(`${url} ${headers.cookie}`),
+  );
+  const listener = withProvider({
+    jwks: JSON.stringify(first.jwks),
+    fromCookies: ['id'],
+    fromQuery: ['id'],
+  });
+  const { port } = await startProxy(t, [origin.address], { clock: new ManualClock(), listener });
+  const [good, bad] = [first.token(), second.token()];
+  t.is((await send(port, { headers: { cookie: `a=1; id=${good}; b=2` } })).body, '/ a=1; b=2');
+  t.is(
+    (await send(port, { path: `/?a=1&id=${good}`, headers: { cookie: 'b=2' } })).body,
+    '/?a=1 b=2',
+  );
+  t.is((await send(port, { path: `/?id=${bad}` })).status, 401);
+  const both = await send(port, { path: `/?a=1&id=${bad}`, headers: { cookie: `id=${good}` } });
+  t.is(both.body, '/?a=1 undefined', 'a bad token beside a good one reaches no server');
+});
+
+test('keys come through a cluster, once for all who wait', async (t) => {
+  const asked = [];
+  const keys = await startOrigin(t, ({ url, headers }, response) => {
+    asked.push(headers.host + url);
+    response.end(JSON.stringify(first.jwks));
+  });
+  const origin = await startOrigin(t);
+  const { push, portOf } = await startEngine(t, { clock: new ManualClock() });
+  const guard = withProvider({ remoteJwks: { url: 'http://keys.invalid/set', cluster: 'keys' } });
+  await push({
+    clusters: [{ name: 'app' }, { name: 'keys' }],
+    servers: [
+      { name: 'app/a', address: origin.address },
+      { name: 'keys/a', address: keys.address },
+    ],
+    listeners: [
+      { name: 'in', binds: [{ address: '127.0.0.1:0' }], defaultCluster: 'app', ...guard },
+    ],
+  });
+  const ask = async () =>
+    (await send(portOf('in'), { headers: { authorization: `Bearer ${first.token()}` } })).status;
+  t.deepEqual(await Promise.all([ask(), ask(), ask()]), [200, 200, 200]);
+  t.deepEqual(asked, ['keys.invalid/set']);
 });

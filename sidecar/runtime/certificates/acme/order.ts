@@ -6,7 +6,7 @@ import { Account, jsonOf, type Problem } from './account.js';
 import type { Proof, Prover } from './provers.js';
 import type { AcmeSettings } from './settings.js';
 import type * as Requests from './signing-request.js';
-import { pause } from './waits.js';
+import { pause } from '../../../base/pause.js';
 
 /** The waits between looks at something that the authority is working on: two minutes in all. */
 const POLLS = [250, 500, 1000, 2000, 4000, ...Array<number>(14).fill(8000)];

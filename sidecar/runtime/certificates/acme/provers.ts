@@ -4,7 +4,7 @@ import { messageOf } from '../../../base/diagnostics.js';
 import type { Post } from '../provision.js';
 import { oneLine } from '../web.js';
 import type { AcmeSettings } from './settings.js';
-import { pause } from './waits.js';
+import { pause } from '../../../base/pause.js';
 
 const OPERATOR_WAIT = 24 * 3_600_000;
 const MAX_HOOK_OUTPUT = 64 * 1024;
