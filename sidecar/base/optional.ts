@@ -3,6 +3,15 @@ import { createRequire } from 'node:module';
 
 const require = createRequire(import.meta.url);
 
+export function isInstalled(name: string): boolean {
+  try {
+    require.resolve(name);
+    return true;
+  } catch {
+    return false;
+  }
+}
+
 /** Throws an error that names the feature and the package, if it is not there. */
 export function loadOptional<T>(name: string, feature: string): T {
   try {

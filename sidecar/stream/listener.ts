@@ -95,6 +95,7 @@ export class Shared implements EngineView {
   /** How many have begun. */
   streams = 0;
   stopping = false;
+  splices = true;
   zone = '';
   readonly serverWatchers: ServerWatcher[] = [];
   readonly gate = new Gate();

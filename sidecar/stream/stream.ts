@@ -58,7 +58,9 @@ export class Stream extends Transfer implements FilterStream, DownstreamEvents {
 
   get splicesRequest(): boolean {
     const upstream = this.attempt?.upstream;
-    return upstream?.splices === true && this.incoming.leadsTo(upstream);
+    return (
+      this.listener.shared.splices && upstream?.splices === true && this.incoming.leadsTo(upstream)
+    );
   }
 
   onClientEnd(trailers: Headers | null): void {
@@ -327,7 +329,10 @@ export class Stream extends Transfer implements FilterStream, DownstreamEvents {
 
   get splicesResponse(): boolean {
     return (
-      this.phase === Phase.Relay && this.responseSink === this && this.downstream.splices === true
+      this.phase === Phase.Relay &&
+      this.responseSink === this &&
+      this.downstream.splices === true &&
+      this.listener.shared.splices
     );
   }
 

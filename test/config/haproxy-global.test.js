@@ -3,7 +3,7 @@ import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import test from 'ava';
 import { loadChecked } from '#sidecar/config/file-source.js';
-import { resolvePath } from '#sidecar/config/haproxy/global.js';
+import { resolvePath } from '#sidecar/config/haproxy/global/paths.js';
 import { isWarning } from '#sidecar/config/haproxy/lines.js';
 import { evaluate } from '#sidecar/config/haproxy/predicates.js';
 import { translate } from '#sidecar/config/haproxy/translate.js';

@@ -67,7 +67,7 @@ test('quotes, variables and conditional blocks', async (t) => {
       bind ipv4@127.0.0.1:0
     .if !defined(PLACE)
       nonsense
-    .elif version_atleast(3.0) && !(0 || feature(QUIC))
+    .elif version_atleast(3.0) && !(0 || feature(WURFL))
       http-request set-header a "$PLACE/${'$'}{NOT_SET-else}"' $PLACE'\ \#\x21 # a comment
     .else
       nonsense
@@ -126,7 +126,7 @@ test('all faults are reported together, with their lines, and idle tuning gets o
   const lines = [
     'global',
     'nbthread 4',
-    'nosplice',
+    'noepoll',
     'listen in',
     'bind :1 sideways',
     'timeout sever 1s',
@@ -148,7 +148,7 @@ test('all faults are reported together, with their lines, and idle tuning gets o
       '9  servers[in/a].name: is already defined',
     ],
   );
-  t.deepEqual(notices, ['accepted, and without effect here: nbthread, nosplice']);
+  t.deepEqual(notices, ['accepted, and without effect here: nbthread, noepoll']);
   t.regex(
     (await load(t, 'listen in\nbind :1\ntcp-request connection reject if { path / }')).problems[0],
     /^3 .*needs an HTTP message/,
@@ -162,7 +162,7 @@ test('conditions answer as 3.4, and -cc tells true from false from unreadable', 
     [true, true, true, false, false],
   );
   const answers = await Promise.all(
-    ['streq(a,a)', 'feature(QUIC)', 'maybe('].map((text) => pillion('-cc', text)),
+    ['streq(a,a)', 'feature(WURFL)', 'maybe('].map((text) => pillion('-cc', text)),
   );
   t.deepEqual(
     answers.map(({ code }) => code),

@@ -4,6 +4,8 @@ import http from 'node:http';
 import net from 'node:net';
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import test from 'ava';
+import { evaluate } from '#sidecar/config/haproxy/predicates.js';
+import { translate } from '#sidecar/config/haproxy/translate.js';
 import { DRIVERS, startProxy } from '#support/engine.js';
 import { listen, startOrigin } from '#support/origin.js';
 
@@ -84,4 +86,18 @@ whereNative('a payload that a filter reads is not spliced', async (t) => {
   const { port, spliced } = await start(t, origin, { filters });
   const [response] = await once(http.get({ host: '127.0.0.1', port, agent: false }), 'response');
   t.deepEqual([await digestOf(response), spliced.bytes], [DIGEST, 0]);
+});
+
+whereNative('nosplice has every byte copied', async (t) => {
+  const { port, spliced, push } = await start(t, await startOrigin(t, answer));
+  const { resources } = translate([{ file: 'a.cfg', text: 'global\n nosplice\n' }], []);
+  await push({ settings: resources.map(({ spec }) => spec) });
+  const response = await post(port, false);
+  t.deepEqual([response.headers['x-digest'], await digestOf(response)], [DIGEST, DIGEST]);
+  t.is(spliced.bytes, 0);
+});
+
+whereNative('splicing is claimed only for the native driver', (t) => {
+  const holdsOn = (io) => evaluate('feature(LINUX_SPLICE) && enabled(SPLICE)', () => io);
+  t.deepEqual([holdsOn('native'), holdsOn('node')], [true, false]);
 });

@@ -1,7 +1,7 @@
 // `pillion -f haproxy.cfg`: what HAProxy's flags and signals do.
 import { Diagnostics, messageOf, printable } from '../../base/diagnostics.js';
 import { declareLaunch, startingEnvironment } from '../../config/haproxy/launch.js';
-import { evaluate, FEATURES, HAPROXY_VERSION } from '../../config/haproxy/predicates.js';
+import { evaluate, HAPROXY_VERSION, listFeatures } from '../../config/haproxy/predicates.js';
 import { toByteString } from '../../net/latin1.js';
 import { splitWords, type Environment } from '../../rules/syntax.js';
 import { claimReport, startDaemon, type Report } from './daemon.js';
@@ -107,7 +107,11 @@ export async function runAsHaproxy(args: readonly string[], version: string): Pr
       `Pillion ${version}, reading the configuration language of HAProxy ${HAPROXY_VERSION}`,
     );
     if (switches.has('-vv'))
-      console.log(`Feature list : ${FEATURES.map((name) => `+${name}`).join(' ')}`);
+      console.log(
+        `Feature list : ${listFeatures()
+          .map((name) => `+${name}`)
+          .join(' ')}`,
+      );
     return;
   }
   if (values['-cc'] !== undefined) return answerCondition(values['-cc']);

@@ -70,13 +70,13 @@ export function newGlobal(): Global {
 const WITHOUT_EFFECT = `
   nbthread thread-groups thread-group thread-hard-limit max-threads-per-group cpu-affinity cpu-map
   cpu-policy cpu-set numa-cpu-mapping mworker-max-reloads
-  busy-polling noepoll noevports nokqueue nopoll noreuseport nosplice noktls maxpipes
+  busy-polling noepoll noevports nokqueue nopoll noreuseport noktls maxpipes
   ulimit-n fd-hard-limit prealloc-fd strict-limits no-memory-trimming
   expose-deprecated-directives expose-experimental-directives
   insecure-fork-wanted insecure-setuid-wanted
   set-dumpable debug.counters profiling.memory profiling.tasks warn-blocked-traffic-after
   tune.applet.zero-copy-forwarding tune.buffers.limit tune.buffers.reserve tune.bufsize.small
-  tune.defaults.purge tune.disable-fast-forward tune.disable-zero-copy-forwarding
+  tune.defaults.purge limited-quic tune.quic.zero-copy-fwd-send
   tune.epoll.mask-events tune.events.max-events-at-once tune.fd.edge-triggered
   tune.h1.zero-copy-fwd-recv tune.h1.zero-copy-fwd-send tune.idle-pool.shared tune.idletimer
   tune.listener.default-shards tune.listener.multi-queue tune.max-rules-at-once tune.maxaccept
@@ -91,7 +91,7 @@ const NEGATED = 'busy-polling numa-cpu-mapping set-dumpable strict-limits'.split
 /** Keywords that cannot be had, with what to do instead. */
 export const GLOBAL_REFUSALS: Record<string, string> = {
   chroot:
-    "Node loads code as it runs; confine it with a container, or with systemd's RootDirectory=",
+    "Node loads code as it runs; remove this line, and confine the process with a container or systemd's RootDirectory=",
   setcap: "give capabilities with systemd's AmbientCapabilities=, or the container's own settings",
   nbproc: 'HAProxy 3.4 does not have it either; remove the line',
 };
@@ -110,6 +110,8 @@ function statusChanges(field: 'httpErrorCodes' | 'httpFailureCodes'): GlobalKeyw
     (settings[field] ??= []).push(...changes);
   });
 }
+
+const noSplice = onGlobal((_, { settings }) => (settings.noSplice = true));
 
 export const GLOBAL_KEYWORDS: Keywords<LineSite> = {
   ...Object.fromEntries(
@@ -133,6 +135,9 @@ export const GLOBAL_KEYWORDS: Keywords<LineSite> = {
   ...processKeywords,
   ...socketKeywords,
   ...tlsKeywords,
+  nosplice: noSplice,
+  'tune.disable-fast-forward': noSplice,
+  'tune.disable-zero-copy-forwarding': noSplice,
   'http-err-codes': statusChanges('httpErrorCodes'),
   'http-fail-codes': statusChanges('httpFailureCodes'),
   'tune.stick-counters': onGlobal(

@@ -1,17 +1,49 @@
 // The conditions of `.if` and of `-cc`.
+import { isInstalled } from '../../base/optional.js';
 import { didYouMean } from '../../base/suggest.js';
+import { loadAddon } from '../../net/native/addon.js';
 import { readCalls, type Environment } from '../../rules/syntax.js';
 
 export const HAPROXY_VERSION = '3.4.0';
-/** Those of HAProxy's build features that Pillion has. PCRE2 stands for the syntax that RE2 shares. */
-export const FEATURES = [
-  ...(process.platform === 'linux' ? ['EPOLL', 'HAVE_WORKING_TCP_MD5SIG', 'TPROXY'] : []),
-  'GETADDRINFO',
-  'LIBCRYPT',
-  'OPENSSL',
-  'PCRE2',
-];
-const RUN_TIME_OPTIONS = ['EPOLL', 'GETADDRINFO'];
+
+function hasAddon(): boolean {
+  try {
+    loadAddon();
+    return true;
+  } catch {
+    return false;
+  }
+}
+
+const always = (): boolean => true;
+const onLinux = (): boolean => process.platform === 'linux';
+
+/** Those of HAProxy's build features that Pillion can have. PCRE2 stands for the syntax that RE2 shares. */
+const FEATURES: Record<string, () => boolean> = {
+  EPOLL: onLinux,
+  GETADDRINFO: always,
+  HAVE_WORKING_TCP_MD5SIG: hasAddon,
+  LIBCRYPT: always,
+  LINUX_SPLICE: hasAddon,
+  LUA: () => isInstalled('wasmoon'),
+  OPENSSL: always,
+  PCRE2: always,
+  QUIC: () => isInstalled(`@matrixai/quic-${process.platform}-${process.arch}`),
+  TPROXY: hasAddon,
+};
+
+const hasFeature = (name: string): boolean => Object.hasOwn(FEATURES, name) && FEATURES[name]();
+
+/** Those that this installation has. */
+export function listFeatures(): string[] {
+  return Object.keys(FEATURES).filter(hasFeature);
+}
+
+function isEnabled(name: string, env: Environment): boolean {
+  if (name === 'SPLICE' || name === 'FAST-FORWARD')
+    return env('PILLION_IO') !== 'node' && hasFeature('LINUX_SPLICE');
+  return ['EPOLL', 'GETADDRINFO'].includes(name) && hasFeature(name);
+}
 
 /** Negative if `ours` is the older. A development version precedes its release. */
 function compareVersions(ours: string, other: string): number {
@@ -29,8 +61,8 @@ type Predicate = [count: number, test: (args: readonly string[], env: Environmen
 
 const PREDICATES: Record<string, Predicate> = {
   defined: [1, ([name], env) => env(name) !== undefined],
-  feature: [1, ([name]) => FEATURES.includes(name)],
-  enabled: [1, ([name]) => RUN_TIME_OPTIONS.includes(name) && FEATURES.includes(name)],
+  feature: [1, ([name]) => hasFeature(name)],
+  enabled: [1, ([name], env) => isEnabled(name, env)],
   streq: [2, ([a, b]) => a === b],
   strneq: [2, ([a, b]) => a !== b],
   strstr: [2, ([a, b]) => a.includes(b)],

@@ -91,6 +91,7 @@ export class SettingsRunner implements KindRunner<'settings'> {
     const { shared } = this;
     const zone = this.ownZone ?? settings.zone ?? '';
     shared.tracing = tracing;
+    shared.splices = settings.noSplice !== true;
     shared.limits = gateLimits(settings);
     shared.countedStatuses = countedStatuses(settings);
     if (zone !== shared.zone) for (const cluster of shared.clusters.values()) cluster.rearrange();
