@@ -1,5 +1,10 @@
 export default {
-  files: ['test/**/*.test.js', 'deploy/examples/**/*.test.js', '!test/interop/**'],
+  files: [
+    'test/**/*.test.js',
+    'deploy/examples/**/*.test.js',
+    '!test/interop/**',
+    '!test/install/**',
+  ],
   // Tests load the addon and send signals, which worker threads do not allow.
   workerThreads: false,
   timeout: '90s',

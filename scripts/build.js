@@ -1,4 +1,4 @@
-// Builds dist/: the generated model, the TypeScript sources, and the native addon if it can.
+// Builds dist/: the generated model, the TypeScript sources, the schema, and the native addon if it can.
 import { spawnSync } from 'node:child_process';
 import { mkdirSync, readdirSync, rmSync, statSync } from 'node:fs';
 import { dirname, join } from 'node:path';
@@ -68,7 +68,9 @@ function compileAddon() {
   }
 }
 
-generate();
+const model = generate();
 await compileSources();
+// It reads the loader's own tables, which exist only now.
+(await import('./schema.js')).writeSchema(model, 'dist/schema.json');
 await bundlePage();
 compileAddon();

@@ -121,6 +121,7 @@ function reachableFrom(...items) {
   return root;
 }
 
+/** Returns Pillion's own protos, with their comments. */
 export function generate() {
   mkdirSync(output, { recursive: true });
   const model = load(readdirSync('proto/pillion/v1').map((file) => `pillion/v1/${file}`));
@@ -144,4 +145,5 @@ export function generate() {
 
   const auth = load(['envoy/service/auth/v3/external_auth.proto']);
   writeDescriptor('authorization.ts', reachableFrom(auth.lookupService('Authorization')));
+  return model;
 }

@@ -1,4 +1,5 @@
 // The `pillion` command. Each command loads its own code, so that it pays for no other's.
+import { readFileSync } from 'node:fs';
 import { Command } from 'commander';
 import { messageOf, printable } from '../base/diagnostics.js';
 import { readManifest } from '../base/manifest.js';
@@ -43,6 +44,12 @@ program
   .action(async (paths: string[]) => {
     const { toYaml } = await import('../config/yaml.js');
     process.stdout.write(toYaml(await load(paths, 'base')));
+  });
+program
+  .command('schema')
+  .description('print the JSON Schema of YAML and JSON configuration files, for editors')
+  .action(() => {
+    process.stdout.write(readFileSync(new URL('../../schema.json', import.meta.url)));
   });
 const repeated = (value: string, earlier: string[] = []): string[] => [...earlier, value];
 program

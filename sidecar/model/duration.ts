@@ -9,10 +9,12 @@ const UNITS: Record<string, number> = {
   us: 0.001,
 };
 
+export const DURATION = /^(\d+(?:\.\d+)?) ?(d|h|m|s|ms|us)$/;
+
 /** Milliseconds. Throws an error that shows the right form. */
 export function parseDuration(text: string): number {
   if (text === '0') return 0;
-  const parts = /^(\d+(?:\.\d+)?) ?(d|h|m|s|ms|us)$/.exec(text);
+  const parts = DURATION.exec(text);
   if (parts === null) {
     throw new Error(`"${text}" is not a duration; give a number and a unit, as in 250ms, 5s or 2m`);
   }
