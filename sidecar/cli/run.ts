@@ -1,9 +1,9 @@
 // `pillion run`: its flags, and the signals that it answers.
-import { readFileSync } from 'node:fs';
 import { hostname } from 'node:os';
 import type { Command } from 'commander';
 import { Diagnostics, messageOf, parseLevels, type Levels } from '../base/diagnostics.js';
 import { loadPart } from '../base/load.js';
+import { readTextSync } from '../base/text.js';
 import type { Bootstrap } from '../config/envoy/bootstrap.js';
 import type { XdsProtocol } from '../model/ads.js';
 import { parseDuration } from '../model/duration.js';
@@ -64,7 +64,7 @@ function checkPeerAddress(text: string): string {
 function readToken(file: string | undefined): string | undefined {
   if (file === undefined) return undefined;
   try {
-    const token = readFileSync(file, 'utf8').trim();
+    const token = readTextSync(file).trim();
     if (/^[!-~]{16,1024}$/.test(token)) return token;
     throw new Error('a token is 16 to 1024 visible ASCII characters, with no spaces');
   } catch (error) {

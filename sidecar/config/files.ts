@@ -3,10 +3,10 @@ import { readdir, stat } from 'node:fs/promises';
 import { join } from 'node:path';
 import { loadPart } from '../base/load.js';
 import { messageOf } from '../base/diagnostics.js';
+import { readText } from '../base/text.js';
 import type { Selector } from '../model/generated/types.js';
 import { describeRejection, FieldError, rejectionOf, type Resource } from '../model/resource.js';
 import type { Translation } from './haproxy/translate.js';
-import { readText } from './text.js';
 import { parseYaml, type ConfigDocument } from './yaml.js';
 
 export interface LoadedFiles {
@@ -58,7 +58,7 @@ function isHaproxy(file: string, text: string): boolean {
 }
 
 function isEnvoy(text: string): boolean {
-  return /(^|")(static|dynamic)(_r|R)esources"?[ \t]*:/m.test(text);
+  return /(^[ \t]*|")(static|dynamic)(_r|R)esources"?[ \t]*:/m.test(text);
 }
 
 export async function loadFiles(paths: readonly string[]): Promise<LoadedFiles> {

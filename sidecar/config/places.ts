@@ -8,8 +8,19 @@ import {
   LineCounter,
   parseAllDocuments,
   type Document,
+  type YAMLError,
 } from 'yaml';
+import { messageOf } from '../base/diagnostics.js';
 import { snakeCase, type FieldPath } from '../model/resource.js';
+
+/** Bounds what anchors can expand to. */
+const MAX_ALIASES = 10_000;
+/** What comes with pasted text, and which the parser's own messages do not name. */
+const PASTED: readonly [RegExp, string][] = [
+  [/^```/, 'this line is a Markdown fence; remove it'],
+  [/^\s*\/[/*]/, 'a comment starts with "#"'],
+  [/[\u00a0\u202f\u3000]/, 'this line has a no-break or wide space; type a plain one'],
+];
 
 interface Parsed {
   readonly documents: readonly Document[];
@@ -32,6 +43,24 @@ export class YamlFile {
   placeAt(offset: number): string {
     const { line, col } = this.parse().lines.linePos(offset);
     return `${this.name}:${line}:${col}`;
+  }
+
+  /** A syntax error, with its place and likely cause. */
+  describe({ pos: [offset], message }: YAMLError): string {
+    const { lines } = this.parse();
+    const { line } = lines.linePos(offset);
+    const text = this.text.slice(lines.lineStarts[line - 1], lines.lineStarts[line]);
+    const cause = PASTED.find(([sign]) => sign.test(text))?.[1];
+    return `${this.placeAt(offset)}  ${message}${cause === undefined ? '' : `: ${cause}`}`;
+  }
+
+  /** A document as plain values, with its aliases expanded. An error names its place. */
+  contentOf(documentIndex: number): unknown {
+    try {
+      return this.documents[documentIndex].toJS({ maxAliasCount: MAX_ALIASES });
+    } catch (error) {
+      throw new Error(`${this.placeOf(documentIndex, [])}  ${messageOf(error)}`, { cause: error });
+    }
   }
 
   /** The place of as much of the path as the document has. */

@@ -18,8 +18,6 @@ import {
 } from '../model/resource.js';
 import { YamlFile } from './places.js';
 
-/** Bounds what anchors can expand to. */
-const MAX_ALIASES = 10_000;
 const TOP_KEYS = [...KIND_ORDER.map((kind) => snakeCase(KINDS[kind].plural)), 'selector'];
 
 export interface ConfigDocument {
@@ -98,13 +96,13 @@ export function parseYaml(text: string, name: string, problems: string[]): Confi
   const file = new YamlFile(name, text);
   return file.documents.flatMap((document, index) => {
     const faults = [...document.errors, ...document.warnings];
-    for (const { pos, message } of faults) problems.push(`${file.placeAt(pos[0])}  ${message}`);
+    for (const fault of faults) problems.push(file.describe(fault));
     if (faults.length > 0) return [];
     const reader = new DocumentReader(file, index, problems);
     try {
-      reader.read(document.toJS({ maxAliasCount: MAX_ALIASES }) ?? {});
+      reader.read(file.contentOf(index) ?? {});
     } catch (error) {
-      problems.push(`${reader.document.place}  ${messageOf(error)}`);
+      problems.push(messageOf(error));
     }
     return [reader.document];
   });

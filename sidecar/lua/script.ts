@@ -1,7 +1,7 @@
 // A LuaScript resource at work: one Lua state, what it has registered, and its tasks.
-import { readFileSync } from 'node:fs';
 import { SystemClock, type Clock } from '../base/clock.js';
 import { messageOf } from '../base/diagnostics.js';
+import { readBytes, unmarked } from '../base/text.js';
 import { StateLogger } from '../filters/log/state-log.js';
 import type { LuaChunk, LuaLimits } from '../model/generated/types.js';
 import { FieldError, within, type ResourceOf } from '../model/resource.js';
@@ -215,9 +215,9 @@ export class Script implements RunningScript {
       throw new Error('needs either a source or a file');
     if (file !== undefined && !this.local)
       throw new FieldError(['file'], 'a pushed script reads no files; give its source');
-    const text = source ?? readFileSync(file as string, 'latin1');
+    const text = source ?? unmarked(readBytes(file as string)).toString('latin1');
     // As Lua's own loader does, it skips a byte order mark and a "#!" line.
-    const code = text.replace(/^(\ufeff|\xef\xbb\xbf)?(#.*)?/, '');
+    const code = text.replace(/^\ufeff?(#.*)?/, '');
     const chunk = this.vm.compile(
       Buffer.from(code, source === undefined ? 'latin1' : 'utf8'),
       name ?? file ?? `${module ?? this.name}.lua`,

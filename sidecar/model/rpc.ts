@@ -1,9 +1,9 @@
 // What our gRPC clients and servers have in common: credentials, binding, and unary calls.
-import { readFileSync } from 'node:fs';
 import { createSecureContext } from 'node:tls';
 import { promisify } from 'node:util';
 import grpc from '@grpc/grpc-js';
 import { messageOf } from '../base/diagnostics.js';
+import { decodePem, readBytes } from '../base/text.js';
 import { MAX_MESSAGE_BYTES } from './ads.js';
 import { serviceDefinition } from './wire.js';
 
@@ -36,7 +36,7 @@ function readPem({ ca, cert, key }: TlsFiles): Record<keyof TlsFiles, Buffer | u
     throw new Error('a TLS certificate and its key must be given together');
   }
   const read = (file?: string): Buffer | undefined =>
-    file === undefined ? undefined : readFileSync(file);
+    file === undefined ? undefined : Buffer.from(decodePem(readBytes(file)), 'latin1');
   try {
     const pem = { ca: read(ca), cert: read(cert), key: read(key) };
     if (pem.ca?.includes('-----BEGIN') === false) throw new Error('the CA file is not PEM');

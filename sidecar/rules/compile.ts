@@ -52,7 +52,7 @@ export const ACTIONS = new Registry('action', [
   resolveAction,
 ]);
 
-const MAX_RULE_LENGTH = 128 * 1024;
+const MAX_RULE_LENGTH = 1024 * 1024;
 
 /** Each field that is a rule set, with its name in logs. */
 const ORIGINS = {

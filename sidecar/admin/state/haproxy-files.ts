@@ -1,7 +1,7 @@
 // Restores servers from the files that `load-server-state-from-file` names.
-import { readFile, stat } from 'node:fs/promises';
 import { isIP } from 'node:net';
 import { messageOf, type Diagnostics } from '../../base/diagnostics.js';
+import { readText } from '../../base/text.js';
 import type * as spec from '../../model/generated/types.js';
 import { formatAddress, ipEndpoint } from '../../net/address.js';
 import { parseBounded } from '../../rules/sample.js';
@@ -11,7 +11,6 @@ import type { Server } from '../../upstream/server.js';
 import { Admin, CheckState, Operation } from './haproxy-format.js';
 import { Restorer, type Edits, type ServerMemory } from './restorer.js';
 
-const MAX_BYTES = 64 * 2 ** 20;
 /** Releases have added columns at the end. */
 const MIN_COLUMNS = 19;
 const MAX_REPORTED = 10;
@@ -55,8 +54,7 @@ async function readRows(file: string, diagnostics: Diagnostics): Promise<Map<str
   const rows = new Map<string, Row>();
   let faults = 0;
   try {
-    if ((await stat(file)).size > MAX_BYTES) throw new Error('it is larger than 64 MiB');
-    const lines = (await readFile(file, 'utf8')).split('\n');
+    const lines = (await readText(file)).split('\n');
     if (lines[0].trim() !== '1') throw new Error('its first line must be the version, 1');
     for (const [index, line] of lines.entries()) {
       const cells = line.trim().split(/\s+/);

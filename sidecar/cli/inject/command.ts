@@ -3,6 +3,7 @@ import { createReadStream } from 'node:fs';
 import type { Command } from 'commander';
 import { messageOf, printable } from '../../base/diagnostics.js';
 import { readManifest } from '../../base/manifest.js';
+import { gatherBytes, unmarked } from '../../base/text.js';
 import { flag, parsedBy } from '../flags.js';
 import {
   checkControl,
@@ -19,15 +20,11 @@ import {
 const INPUT_LIMIT = 16 * 1024 * 1024;
 
 async function readInput(file: string, name: string): Promise<string> {
-  const chunks: Buffer[] = [];
-  let size = 0;
   try {
-    for await (const chunk of file === '-' ? process.stdin : createReadStream(file)) {
-      size += chunk.length;
-      if (size > INPUT_LIMIT) throw new Error('it is larger than 16 MiB');
-      chunks.push(chunk);
-    }
-    return new TextDecoder('utf-8', { fatal: true }).decode(Buffer.concat(chunks));
+    const source = file === '-' ? process.stdin : createReadStream(file);
+    // Line endings stay as they are, since all that is not injected is printed as it came.
+    const bytes = unmarked(await gatherBytes(source, INPUT_LIMIT));
+    return new TextDecoder('utf-8', { fatal: true }).decode(bytes);
   } catch (error) {
     throw new Error(`${name}  cannot be read: ${messageOf(error)}`, { cause: error });
   }

@@ -1,11 +1,11 @@
 // Reads an Envoy bootstrap file.
 import { messageOf } from '../../base/diagnostics.js';
+import { readText } from '../../base/text.js';
 import type { XdsNode, XdsProtocol } from '../../model/ads.js';
 import { isMapping } from '../../model/json.js';
 import { FieldError, type FieldPath } from '../../model/resource.js';
 import type { TlsFiles } from '../../model/rpc.js';
 import { YamlFile } from '../places.js';
-import { readText } from '../text.js';
 import { Part } from './part.js';
 import { anyFromJson, type Message } from './schema.js';
 import { addressOf } from './site.js';
@@ -92,7 +92,7 @@ function controlOf(ads: Part, resources: readonly StaticResource[]): Bootstrap['
   };
 }
 
-function read(json: Message, file: YamlFile): Bootstrap {
+function read(json: Message, file: YamlFile, documentIndex: number): Bootstrap {
   const notes = new Set<string>();
   const root = new Part(
     anyFromJson({ ...json, '@type': 'envoy.config.bootstrap.v3.Bootstrap' }),
@@ -105,7 +105,7 @@ function read(json: Message, file: YamlFile): Bootstrap {
       kind,
       message: { name: `${kind}_${index}`, ...message },
       locate: (field: FieldPath) =>
-        file.placeOf(0, ['static_resources', `${kind}s`, index, ...field]),
+        file.placeOf(documentIndex, ['static_resources', `${kind}s`, index, ...field]),
     })),
   );
   const [node, admin, pushed] = [
@@ -166,17 +166,22 @@ export async function readBootstrap(path: string): Promise<Bootstrap> {
 
 export function parseBootstrap(text: string, path: string): Bootstrap {
   const file = new YamlFile(path, text);
-  const [document] = file.documents;
-  const [fault] = document?.errors ?? [];
-  if (fault !== undefined) throw new Error(`${file.placeAt(fault.pos[0])}  ${fault.message}`);
-  const json = document?.toJS({ maxAliasCount: 10_000 });
+  const [fault] = file.documents.flatMap(({ errors }) => errors);
+  if (fault !== undefined) throw new Error(file.describe(fault));
+  const values = file.documents.map((_, at) => file.contentOf(at));
+  const [index = 0, second] = values.flatMap((value, at) => (value === null ? [] : [at]));
+  if (second !== undefined)
+    throw new Error(
+      `${file.placeOf(second, [])}  a bootstrap is one document, and this is another`,
+    );
+  const json = values[index];
   if (!isMapping(json)) throw new Error(`${path}  is not an Envoy bootstrap file`);
   try {
-    return read(json, file);
+    return read(json, file, index);
   } catch (error) {
     if (!(error instanceof FieldError)) throw error;
     throw new Error(
-      `${file.placeOf(0, error.field)}  ${describePath(error.field).slice(1)}: ${error.message}`,
+      `${file.placeOf(index, error.field)}  ${describePath(error.field).slice(1)}: ${error.message}`,
       { cause: error },
     );
   }

@@ -187,7 +187,7 @@ function fromJson(type: protobuf.Type, json: unknown, depth: number): unknown {
   for (const [key, value] of Object.entries(json)) {
     const name = snakeCase(key);
     if (!Object.hasOwn(type.fields, name))
-      throw new FieldError([key], `unknown key${didYouMean(name, Object.keys(type.fields))}`);
+      throw new FieldError([key], `unknown key${didYouMean(key, Object.keys(type.fields))}`);
     const field = type.fields[name].resolve() as protobuf.Field;
     if (value === null || (Array.isArray(value) && value.length === 0)) continue;
     message[name] = within([name], () => fieldFromJson(field, value, depth));

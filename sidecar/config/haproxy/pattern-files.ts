@@ -1,10 +1,10 @@
 // Reads the map and ACL files that rules name into pattern sets.
-import { existsSync, readFileSync, statSync } from 'node:fs';
+import { existsSync } from 'node:fs';
 import { messageOf } from '../../base/diagnostics.js';
+import { readTextSync } from '../../base/text.js';
 import type { PatternSet } from '../../model/generated/types.js';
 import type { Resource } from '../../model/resource.js';
 import { needsOf } from '../../runtime/validate.js';
-import { decodeText, MAX_FILE_BYTES } from '../text.js';
 import { resolvePath } from './global/paths.js';
 import type { Whole } from './proxy.js';
 
@@ -27,9 +27,7 @@ export function parsePatterns(text: string, asMap: boolean): PatternSet {
 function read(name: string, place: string, { global }: Whole): string {
   const file = resolvePath(global, name.replace(/^opt@/, ''), place);
   if (name.startsWith('virt@') || (name.startsWith('opt@') && !existsSync(file))) return '';
-  if (statSync(file).size > MAX_FILE_BYTES)
-    throw new Error(`it is larger than ${MAX_FILE_BYTES} bytes`);
-  return decodeText(readFileSync(file));
+  return readTextSync(file);
 }
 
 export function patternSetsOf(resources: readonly Resource[], whole: Whole): Resource[] {

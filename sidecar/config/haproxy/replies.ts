@@ -1,5 +1,5 @@
 // Error files, and replies that name files. Their content is written into the rule, which can then be pushed.
-import { readFileSync, statSync } from 'node:fs';
+import { readBytes, unmarked } from '../../base/text.js';
 import { MUX_FIELDS } from '../../rules/actions/headers.js';
 import type { Words } from '../../rules/keyword.js';
 import { parseBounded } from '../../rules/sample.js';
@@ -7,21 +7,19 @@ import { resolvePath } from './global/paths.js';
 import { textOf } from './lines.js';
 import type { LineSite, SectionKind } from './proxy.js';
 
-const MAX_FILE_BYTES = 30_000;
+/** With every byte escaped, it still fits a rule. */
+const MAX_FILE_BYTES = 250_000;
 
 /** By status: the arguments of a `return`, of which none at all means "send nothing". */
 export type Pages = Map<number, string[]>;
 
-function readSmall(word: string, { whole, place }: LineSite): string {
-  const file = resolvePath(whole.global, textOf(word), place);
-  if (statSync(file).size > MAX_FILE_BYTES)
-    throw new Error(`${file} is larger than ${MAX_FILE_BYTES} bytes`);
-  return readFileSync(file, 'latin1');
+function readSmall(word: string, { whole, place }: LineSite): Buffer {
+  return readBytes(resolvePath(whole.global, textOf(word), place), MAX_FILE_BYTES);
 }
 
 /** A file that holds a whole HTTP response, or nothing. */
 export function readErrorFile(word: string, site: LineSite): string[] {
-  const text = readSmall(word, site);
+  const text = unmarked(readSmall(word, site)).toString('latin1');
   if (text === '') return [];
   const end = /\r?\n\r?\n|\r?\n?$/.exec(text) as RegExpExecArray;
   const [first, ...lines] = text.slice(0, end.index).split(/\r?\n/);
@@ -80,7 +78,10 @@ export function takeReply(
           'default-errorfiles',
         ];
     else if (option.endsWith('file'))
-      options.push(option.replace(/file$/, 'string'), readSmall(values[0], site));
+      options.push(
+        option.replace(/file$/, 'string'),
+        readSmall(values[0], site).toString('latin1'),
+      );
     else options.push(option, ...values);
   }
   return { status, options, page: findPage() };

@@ -1,10 +1,11 @@
 // Reads a module's files, and turns each into a CommonJS script that has the same lines.
-import { readFileSync, statSync } from 'node:fs';
+import { statSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { dirname, resolve } from 'node:path';
 import { Script } from 'node:vm';
 import type * as Sucrase from 'sucrase';
 import { messageOf } from '../../base/diagnostics.js';
+import { readBytes, unmarked } from '../../base/text.js';
 import type { Folders } from './folders.js';
 
 const MAX_FILES = 256;
@@ -90,8 +91,6 @@ export class SourceReader {
   private read(path: string): string {
     if (Object.keys(this.sources.scripts).length >= MAX_FILES)
       throw new Error(`a module can have at most ${MAX_FILES} files, apart from packages`);
-    if (statSync(path).size > MAX_FILE_BYTES)
-      throw new Error(`${path} has more than ${MAX_FILE_BYTES} bytes`);
-    return toScript(path, readFileSync(path, 'utf8'));
+    return toScript(path, unmarked(readBytes(path, MAX_FILE_BYTES)).toString());
   }
 }

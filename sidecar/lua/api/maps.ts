@@ -1,7 +1,7 @@
 // Pattern sets: the Map class, and the functions of `core` that edit them.
-import { readFileSync } from 'node:fs';
 import { loadPart } from '../../base/load.js';
 import { atOnce } from '../../base/slices.js';
+import { readTextSync } from '../../base/text.js';
 import type * as PatternFiles from '../../config/haproxy/pattern-files.js';
 import { Lookup, PatternSet } from '../../rules/patterns/set.js';
 import type { Args } from '../engine/args.js';
@@ -31,7 +31,7 @@ function setNamed({ patternSets }: Script, name: string): PatternSet {
 
 function readSet(name: string): PatternSet {
   const { parsePatterns } = loadPart<typeof PatternFiles>('config/haproxy/pattern-files.js');
-  const text = name.startsWith('virt@') ? '' : readFileSync(name, 'utf8');
+  const text = name.startsWith('virt@') ? '' : readTextSync(name);
   return atOnce(PatternSet.build(parsePatterns(text, true)));
 }
 

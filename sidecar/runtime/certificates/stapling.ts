@@ -1,6 +1,7 @@
 // Compiles a secret's `ocsp`: finds the issuer, and the newest response that may be stapled.
 import { X509Certificate } from 'node:crypto';
 import { messageOf } from '../../base/diagnostics.js';
+import { decodePem } from '../../base/text.js';
 import type { Ocsp } from '../../model/generated/types.js';
 import { FieldError, within } from '../../model/resource.js';
 import { loadOcspLibrary, verifyResponse, type Staple } from '../../net/tls/ocsp.js';
@@ -51,7 +52,7 @@ export function addStaple(
   compileUpdate(ocsp);
   if (secret.chain.length === 0) throw new Error('needs a certificate');
   const issuers = within([issuerFile ? 'issuerFile' : 'issuer'], () => {
-    const pem = issuerFile === undefined ? ocsp.issuer : read(issuerFile).toString();
+    const pem = issuerFile === undefined ? ocsp.issuer : decodePem(read(issuerFile));
     const blocks = pemBlocks(pem, 'CERTIFICATE');
     if (pem !== undefined && blocks.length === 0) throw new Error('has no PEM certificate');
     return blocks.map((block) => new X509Certificate(block));

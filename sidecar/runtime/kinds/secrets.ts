@@ -1,9 +1,10 @@
 // Runs the Secret resources, and follows the files that they name.
-import { readdirSync, readFileSync, realpathSync, statSync } from 'node:fs';
+import { readdirSync, realpathSync, statSync } from 'node:fs';
 import { join, resolve, sep } from 'node:path';
 import { loadPart } from '../../base/load.js';
 import type { Timer } from '../../base/clock.js';
 import { messageOf } from '../../base/diagnostics.js';
+import { decodePem, readBytes } from '../../base/text.js';
 import { describeRejection, rejectionOf, within, type ResourceOf } from '../../model/resource.js';
 import type { Driver } from '../../net/driver.js';
 import type * as Tls from '../../net/tls/secret.js';
@@ -48,7 +49,7 @@ function readFiles(path: string, allowed: readonly string[] | null): Buffer {
     const status = statSync(file);
     if (!status.isFile() || status.size > MAX_FILE_BYTES)
       throw new Error(`${file} is not a file of at most ${MAX_FILE_BYTES} bytes`);
-    return readFileSync(file);
+    return readBytes(file, MAX_FILE_BYTES);
   });
   return Buffer.concat(contents.flatMap((one) => [Buffer.from('\n'), one]).slice(1));
 }
@@ -64,7 +65,7 @@ function compileSecret(
       part,
       path === undefined
         ? spec[part as keyof typeof FILE_FIELDS]
-        : within([field], () => read(path).toString('latin1').replaceAll('\0', '')),
+        : within([field], () => decodePem(read(path))),
     ];
   });
   const name = required(['name'], spec.name);

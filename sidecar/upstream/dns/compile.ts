@@ -1,6 +1,7 @@
 // Turns Resolver resources, and the `dns` field of servers, into their settings.
-import { readFileSync, statSync } from 'node:fs';
+import { statSync } from 'node:fs';
 import { BlockList, isIP } from 'node:net';
+import { readBytes, unmarked } from '../../base/text.js';
 import type { Resolver, Server, ServerDns } from '../../model/generated/types.js';
 import { FieldError, within, type FieldPath, type Need } from '../../model/resource.js';
 import { formatAddress, parseAddress, type Address } from '../../net/address.js';
@@ -49,7 +50,7 @@ function readText(path: string): string {
   const stats = statSync(path);
   if (!stats.isFile() || stats.size > MAX_FILE_BYTES)
     throw new Error(`${path} must be a file of at most ${MAX_FILE_BYTES} bytes`);
-  return readFileSync(path, 'latin1');
+  return unmarked(readBytes(path, MAX_FILE_BYTES)).toString('latin1');
 }
 
 function nameserversOf(spec: Resolver, conf: ResolvConf): readonly NameserverSettings[] {

@@ -1,10 +1,9 @@
 // haproxy.cfg's keywords for Lua. The files of each `lua-load` keyword make one script, and so share globals.
 import { isUtf8 } from 'node:buffer';
-import { readFileSync, statSync } from 'node:fs';
+import { readBytes, unmarked } from '../../../base/text.js';
 import type { LuaChunk, LuaLimits, StateLog } from '../../../model/generated/types.js';
 import type { Resource } from '../../../model/resource.js';
 import { parseBounded } from '../../../rules/sample.js';
-import { MAX_FILE_BYTES } from '../../text.js';
 import type { GlobalKeyword } from '../global/keyword.js';
 import { resolvePath } from '../global/paths.js';
 import { textOf } from '../lines.js';
@@ -67,9 +66,7 @@ function gathered(whole: Whole): Gathered {
 
 /** The source goes into the resource, so that a reload sees a change to it. */
 function chunkOf(file: string): LuaChunk {
-  if (statSync(file).size > MAX_FILE_BYTES)
-    throw new Error(`${file} is larger than ${MAX_FILE_BYTES} bytes`);
-  const bytes = readFileSync(file);
+  const bytes = unmarked(readBytes(file));
   return isUtf8(bytes) ? { name: file, source: bytes.toString() || '\n' } : { file };
 }
 

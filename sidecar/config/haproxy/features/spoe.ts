@@ -1,10 +1,9 @@
 // haproxy.cfg's `filter spoe` line.
-import { readFileSync, statSync } from 'node:fs';
 import { messageOf } from '../../../base/diagnostics.js';
+import { readTextSync } from '../../../base/text.js';
 import type { Filter, SpoeEvent } from '../../../model/generated/types.js';
 import type { Words } from '../../../rules/keyword.js';
 import { splitWords } from '../../../rules/syntax.js';
-import { decodeText, MAX_FILE_BYTES } from '../../text.js';
 import { resolvePath } from '../global/paths.js';
 import { textOf } from '../lines.js';
 import { targetsOf } from '../logs/targets.js';
@@ -15,9 +14,7 @@ import { SpoeScope } from './spoe-file.js';
 
 function readText(file: string): string {
   try {
-    if (statSync(file).size > MAX_FILE_BYTES)
-      throw new Error(`it is larger than ${MAX_FILE_BYTES} bytes`);
-    return decodeText(readFileSync(file));
+    return readTextSync(file);
   } catch (error) {
     throw new Error(`${file} cannot be read: ${messageOf(error)}`, { cause: error });
   }

@@ -1,6 +1,6 @@
 // The spellings of field names for peers that depend on their case.
-import { readFileSync } from 'node:fs';
 import { messageOf } from '../../../base/diagnostics.js';
+import { readTextSync } from '../../../base/text.js';
 import { textOf } from '../lines.js';
 import type { Keywords, LineSite } from '../proxy.js';
 import { onGlobal } from './keyword.js';
@@ -15,7 +15,7 @@ function addSpelling(spellings: string[], from: string, to: string): void {
 }
 
 function readSpellings(spellings: string[], file: string): void {
-  for (const [index, line] of readFileSync(file, 'latin1').split('\n').entries()) {
+  for (const [index, line] of readTextSync(file).split('\n').entries()) {
     const names = line.trim().split(/\s+/);
     if (names[0] === '' || names[0].startsWith('#')) continue;
     try {

@@ -1,10 +1,11 @@
 // Finds the files that TLS options name, and makes a Secret of each. No key is ever copied into one.
-import { existsSync, readdirSync, readFileSync, statSync } from 'node:fs';
+import { existsSync, readdirSync, statSync } from 'node:fs';
 import { isAbsolute, join } from 'node:path';
+import { messageOf } from '../../../base/diagnostics.js';
+import { decodePem, MAX_FILE_BYTES, readBytes } from '../../../base/text.js';
 import type { Ocsp, Secret } from '../../../model/generated/types.js';
 import type { Resource } from '../../../model/resource.js';
 import type { Words } from '../../../rules/keyword.js';
-import { MAX_FILE_BYTES } from '../../text.js';
 import { resolvePath } from '../global/paths.js';
 import { note, textOf } from '../lines.js';
 import type { LineSite, Whole } from '../proxy.js';
@@ -36,7 +37,16 @@ export function readSmallFile(file: string): Buffer {
   if (status === undefined) throw new Error(`there is no file ${file}`);
   if (!status.isFile() || status.size > MAX_FILE_BYTES)
     throw new Error(`${file} is not a file of at most ${MAX_FILE_BYTES} bytes`);
-  return readFileSync(file);
+  return readBytes(file);
+}
+
+function pemIn(file: string): string {
+  const bytes = readSmallFile(file);
+  try {
+    return decodePem(bytes);
+  } catch (error) {
+    throw new Error(`${file}: ${messageOf(error)}`, { cause: error });
+  }
 }
 
 /** One file may serve as both a certificate and an authority, and is then one secret. */
@@ -90,7 +100,7 @@ export function loadCertificate(
 ): string {
   const { extraFiles, dropsEnding } = site.whole.global.tls;
   const certificateFile = fileAt(path, site);
-  const hasKey = readSmallFile(certificateFile).includes('PRIVATE KEY-----');
+  const hasKey = pemIn(certificateFile).includes('PRIVATE KEY-----');
   const stem = dropsEnding ? certificateFile.replace(/\.crt$/, '') : certificateFile;
   const beside = (kind: string): boolean =>
     extraFiles.includes(kind) && existsSync(`${stem}.${kind}`);

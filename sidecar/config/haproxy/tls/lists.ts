@@ -1,5 +1,6 @@
 // Certificates with options of their own: the lines of a crt-list, and `ssl-f-use`.
 import { messageOf } from '../../../base/diagnostics.js';
+import { unmarked } from '../../../base/text.js';
 import { Words } from '../../../rules/keyword.js';
 import { textOf } from '../lines.js';
 import { only, type Keywords, type LineSite, type ProxySite } from '../proxy.js';
@@ -70,7 +71,9 @@ function entriesOfLine(text: string, site: LineSite): ListEntry[] {
 }
 
 export function readList(path: string, site: LineSite): ListEntry[] {
-  const lines = readSmallFile(fileAt(path, site)).toString('latin1').split('\n');
+  const lines = unmarked(readSmallFile(fileAt(path, site)))
+    .toString('latin1')
+    .split('\n');
   return lines.flatMap((text, index) => {
     if (/^\s*(#|$)/.test(text)) return [];
     try {

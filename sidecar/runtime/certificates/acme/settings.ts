@@ -1,6 +1,7 @@
 // Checks a secret's `acme`, and chooses the certificate that it serves.
 import { createPrivateKey } from 'node:crypto';
 import { isIP } from 'node:net';
+import { decodePem } from '../../../base/text.js';
 import type { Acme } from '../../../model/generated/types.js';
 import { FieldError, within } from '../../../model/resource.js';
 import { pemBlocks } from '../../../net/tls/pem.js';
@@ -45,8 +46,8 @@ function contactOf(address: string, at: number): string {
   throw new FieldError(['contacts', at], `${JSON.stringify(address)} is not a mail address`);
 }
 
-function accountKeyIn(pem: Buffer): string {
-  const [block] = pemBlocks(pem.toString(), '(?:EC |RSA )?PRIVATE KEY');
+function accountKeyIn(pem: string): string {
+  const [block] = pemBlocks(pem, '(?:EC |RSA )?PRIVATE KEY');
   if (
     block === undefined ||
     !['ec', 'rsa'].includes(`${createPrivateKey(block).asymmetricKeyType}`)
@@ -57,7 +58,7 @@ function accountKeyIn(pem: Buffer): string {
 
 function directoryCaOf({ directoryCa, directoryCaFile }: Acme, read: ReadFile): string | undefined {
   return within([directoryCaFile ? 'directoryCaFile' : 'directoryCa'], () => {
-    const pem = directoryCaFile === undefined ? directoryCa : read(directoryCaFile).toString();
+    const pem = directoryCaFile === undefined ? directoryCa : decodePem(read(directoryCaFile));
     if (pem !== undefined && pemBlocks(pem, 'CERTIFICATE').length === 0)
       throw new Error('has no PEM certificate');
     return pem;
@@ -85,7 +86,8 @@ export function compileAcme(acme: Acme, read: ReadFile): AcmeSettings {
     challenge: challenge === 'dns' ? 'dns-01' : 'http-01',
     keyType,
     accountKey:
-      accountKeyFile && within(['accountKeyFile'], () => accountKeyIn(read(accountKeyFile))),
+      accountKeyFile &&
+      within(['accountKeyFile'], () => accountKeyIn(decodePem(read(accountKeyFile)))),
     externalAccount: externalAccount && {
       kid: required(['externalAccount', 'keyId'], externalAccount.keyId),
       hmacKey: required(['externalAccount', 'hmacKey'], externalAccount.hmacKey),
