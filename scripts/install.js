@@ -11,7 +11,7 @@ const hash = createHash('sha256')
 
 if (!existsSync(stamp) || readFileSync(stamp, 'utf8') !== hash) {
   console.error('Installing dependencies...');
-  execSync('npm ci --include=dev --ignore-scripts --no-audit --no-fund', {
+  execSync('npm ci --global=false --include=dev --ignore-scripts --no-audit --no-fund', {
     cwd: root,
     stdio: ['ignore', 2, 2],
   });

@@ -12,6 +12,11 @@ const FIRST_BACKOFF = 250;
 const LONGEST_BACKOFF = 15_000;
 /** A stream must last this long for the next one to start with a short back-off again. */
 const STABLE_AFTER = 5000;
+const PING_INTERVAL = 30_000;
+const FIRST_HOLD = 100;
+const LONGEST_HOLD = 5000;
+/** Above the five minutes that gRPC servers demand unless they are told otherwise. */
+const LONGEST_PING_INTERVAL = 480_000;
 
 export type Delivery = Pick<XdsResponse, 'version' | 'resources' | 'removed'>;
 
@@ -39,6 +44,23 @@ export interface AdsOptions {
 type Request = XdsRequest & { held?: Uint8Array[] };
 type Call = grpc.ClientDuplexStream<Request, XdsResponse>;
 
+/** What a stream has been told of one type. */
+interface Told {
+  names: ReadonlySet<string> | null;
+  nonce: string;
+  /** The version and the text of the last NACK, and how often it has been repeated. */
+  refusal: string;
+  repeats: number;
+  /** A NACK that is being held back. */
+  held: { timer: Timer; send(): void } | null;
+}
+
+/** How grpc-js reports HTTP/2's ENHANCE_YOUR_CALM, which is a server's answer to too many pings. */
+function asksForCalm(error: unknown): boolean {
+  const { code, details } = error as Partial<grpc.ServiceError>;
+  return code === grpc.status.RESOURCE_EXHAUSTED && /^Bandwidth exhausted/.test(details ?? '');
+}
+
 export class AdsClient {
   connected = false;
   connects = 0;
@@ -49,8 +71,11 @@ export class AdsClient {
   private call: Call | null = null;
   private retry: Timer | null = null;
   private closed = false;
-  /** What this stream has been told of each type that it has asked for. */
-  private told = new Map<Subscriber, { names: ReadonlySet<string> | null; nonce: string }>();
+  private pingInterval: number;
+  /** For each type that this stream has asked for. */
+  private told = new Map<Subscriber, Told>();
+  /** Their last response was applied only in part, so what they hold is of no version. */
+  private readonly mixed = new Set<Subscriber>();
 
   constructor(
     private readonly options: AdsOptions,
@@ -62,6 +87,7 @@ export class AdsClient {
   ) {
     // Unusable TLS files are a start-up error, not something to retry.
     clientCredentials(options.tls);
+    this.pingInterval = options.pingInterval ?? PING_INTERVAL;
   }
 
   async connect(): Promise<void> {
@@ -86,14 +112,14 @@ export class AdsClient {
 
   /** Each stream has a channel of its own, so that names and certificates are read afresh. */
   private openChannel(): grpc.Client {
-    const { address, tls, pingInterval = 30_000 } = this.options;
+    const { address, tls, pingInterval = PING_INTERVAL } = this.options;
     const name = tls?.serverName;
     return new grpc.Client(address, clientCredentials(tls), {
       ...CHANNEL_OPTIONS,
       ...(name && { 'grpc.ssl_target_name_override': name, 'grpc.default_authority': name }),
       'grpc.use_local_subchannel_pool': 1,
       'grpc.service_config_disable_resolution': 1,
-      'grpc.keepalive_time_ms': pingInterval,
+      'grpc.keepalive_time_ms': this.pingInterval,
       'grpc.keepalive_timeout_ms': pingInterval,
     });
   }
@@ -118,11 +144,22 @@ export class AdsClient {
       if (errors.length > 0) throw errors[0];
       // Reading one response at a time leaves the rest to HTTP/2's flow control.
       for await (const response of call) await this.answer(call, response);
+    } catch (error) {
+      if (asksForCalm(error)) this.pingLess();
+      throw error;
     } finally {
+      for (const { held } of this.told.values()) held?.timer.cancel();
       this.call = null;
       call.cancel();
       client.close();
     }
+  }
+
+  /** grpc-js does this too, but only within a channel, and the next stream has a new one. */
+  private pingLess(): void {
+    this.pingInterval = Math.min(this.pingInterval * 2, LONGEST_PING_INTERVAL);
+    const message = `the control plane wants fewer pings; now one in ${this.pingInterval / 1000} s`;
+    this.diagnostics.warn('xds', message);
   }
 
   /** A control plane with nothing new may stay silent, so the channel's state is what counts. */
@@ -154,11 +191,13 @@ export class AdsClient {
         from?: ReadonlySet<string> | null,
         other?: ReadonlySet<string> | null,
       ): string[] => [...(from ?? [])].filter((name) => !other?.has(name));
-      this.told.set(subscriber, { names, nonce: told?.nonce ?? '' });
+      // Else this request, which has the same nonce, would pass for an ACK.
+      told?.held?.send();
+      this.told.set(subscriber, { nonce: '', refusal: '', repeats: 0, held: null, ...told, names });
       if (this.options.protocol === 'sotw') {
         call.write({
           ...request,
-          versionInfo: version,
+          versionInfo: told === undefined && this.mixed.has(subscriber) ? '' : version,
           responseNonce: told?.nonce,
           resourceNames: [...(names ?? [])],
         });
@@ -187,19 +226,40 @@ export class AdsClient {
         `ignored a response of type ${typeUrl}, which was not asked for`,
       );
     }
+    // This response makes the nonce of a held NACK stale.
+    told.held?.timer.cancel();
+    told.held = null;
     const message = await subscriber.receive(response).catch(messageOf);
     if (message === '') this.accepted++;
     else this.rejected++;
+    if (message === '') this.mixed.delete(subscriber);
+    else this.mixed.add(subscriber);
     const errorDetail = message === '' ? null : { code: grpc.status.INVALID_ARGUMENT, message };
     if (!call.writable) return;
     told.nonce = nonce;
-    call.write({
-      typeUrl,
-      responseNonce: nonce,
-      versionInfo: subscriber.version,
-      errorDetail,
-      resourceNames: [...(told.names ?? [])],
-    });
+    const send = (): void => {
+      told.held?.timer.cancel();
+      told.held = null;
+      if (!call.writable) return;
+      call.write({
+        typeUrl,
+        responseNonce: nonce,
+        versionInfo: subscriber.version,
+        errorDetail,
+        resourceNames: [...(told.names ?? [])],
+      });
+    };
+    const delay = this.holdFor(told, message && `${response.version} ${message}`);
+    if (delay === 0) send();
+    else told.held = { timer: this.clock.after(delay, send), send };
     await this.subscribe(call);
+  }
+
+  /** A state-of-the-world server may answer each NACK with the same version, as fast as we refuse it. */
+  private holdFor(told: Told, refusal: string): number {
+    told.repeats = refusal !== '' && refusal === told.refusal ? told.repeats + 1 : 0;
+    told.refusal = refusal;
+    if (told.repeats === 0 || this.options.protocol === 'delta') return 0;
+    return Math.min(FIRST_HOLD * 2 ** (told.repeats - 1), LONGEST_HOLD);
   }
 }

@@ -110,7 +110,10 @@ export class ControlSource implements ControlView {
     const entries = this.engine.lastGood();
     const ttls = Object.fromEntries(this.all.map((one) => [one.kind, one.ttls()]));
     // A type's version stands for all of its resources, and a warming listener is not among these.
-    const versions = this.engine.listeners.warming.size > 0 ? {} : this.versions;
+    const versions: Record<string, string> =
+      this.engine.listeners.warming.size > 0 ? {} : this.versions;
+    // Nor does it stand for a type of which a later version was applied in part.
+    for (const { kind, rejections } of this.all) if (rejections.size > 0) delete versions[kind];
     return { nodeId: this.options.nodeId, savedAt: Date.now(), versions, entries, ttls };
   }
 

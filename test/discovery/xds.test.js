@@ -1,4 +1,5 @@
 import { EventEmitter, on } from 'node:events';
+import http2 from 'node:http2';
 import net from 'node:net';
 import grpc from '@grpc/grpc-js';
 import test from 'ava';
@@ -7,6 +8,7 @@ import { KIND_ORDER, KINDS, typeUrl } from '#sidecar/model/resource.js';
 import { bindServer } from '#sidecar/model/rpc.js';
 import { encodeMessage } from '#sidecar/model/wire.js';
 import { startFollower } from '#support/control.js';
+import { scratchFolder } from '#support/files.js';
 import { ManualClock } from '#support/manual-clock.js';
 import { listen, send, startOrigin } from '#support/origin.js';
 import { until } from '#support/wire.js';
@@ -207,4 +209,60 @@ test('a dead stream is found by pings', async (t) => {
   cut();
   await (await plane.accept()).push('cluster', '2', []);
   t.true(source.client.connects >= 2);
+});
+
+test('a version that is sent again after each NACK is refused ever more slowly, and holds up nothing', async (t) => {
+  const { stream, clock, source, names } = await start(t, 'sotw');
+  await stream.push('cluster', 'c1', [{ name: 'app' }]);
+  const resend = () => stream.push('server', 'bad', [server('a', 70_000)]);
+  await resend();
+  for (const hold of [100, 200, 400, 800, 1600, 3200, 5000, 5000]) {
+    const { rejected } = source.client;
+    const answer = resend();
+    await until(() => source.client.rejected > rejected);
+    clock.advance(hold - 1);
+    const next = stream.push('cluster', `c${rejected}`, [{ name: 'app' }]);
+    t.like(await answer, { typeUrl: typeUrl('cluster'), errorDetail: null });
+    clock.advance(1);
+    t.like(await next, { responseNonce: 'n-bad', errorDetail: { code: 3 } });
+  }
+  t.like(await stream.push('server', 'good', [server('a')]), { errorDetail: null });
+  t.deepEqual(names(), ['app', 'app/a']);
+});
+
+test('a type that was applied in part claims no version on a new stream, or from a snapshot', async (t) => {
+  const clock = new ManualClock();
+  const { address, accept } = await startPlane(t, 'sotw');
+  const options = { protocol: 'sotw', clock, stateDir: scratchFolder(t) };
+  const { source } = await startFollower(t, address, options);
+  const stream = await accept();
+  await stream.push('cluster', 'c1', [{ name: 'app' }]);
+  await stream.push('listener', 'l1', []);
+  await stream.push('server', 's1', [server('a')]);
+  await stream.push('server', 's2', [server('a', 70_000), server('b')]);
+  stream.call.end();
+  await until(() => !source.client.connected);
+  clock.advance(1000);
+  const claims = { cluster: { versionInfo: 'c1' }, server: { versionInfo: '' } };
+  t.like((await accept()).first, claims);
+  await source.close();
+  await startFollower(t, address, options);
+  t.like((await accept()).first, claims);
+});
+
+test('a control plane that wants fewer pings gets half as many on each new stream', async (t) => {
+  const strict = http2.createServer().on('stream', (stream) => {
+    stream.on('error', () => {}).resume();
+    stream.respond({ ':status': 200, 'content-type': 'application/grpc' });
+    const { session } = stream;
+    session.on('error', () => {});
+    session.once('ping', () =>
+      session.goaway(http2.constants.NGHTTP2_ENHANCE_YOUR_CALM, 1, Buffer.from('too_many_pings')),
+    );
+  });
+  const { messages } = await startFollower(t, (await listen(t, strict)).address, {
+    pingInterval: 400,
+  });
+  await until(() => messages.some((text) => text.endsWith('fewer pings; now one in 1.6 s')));
+  t.true(messages.some((text) => text.endsWith('now one in 0.8 s')));
 });

@@ -68,7 +68,7 @@ test.serial(
     t.like(telemetry, { exported: 0, dropped: 980 });
     resolve([200]);
     await until(() => (clock.advance(1), telemetry.exported === 20));
-    t.is(requests, 5);
+    t.is(requests, 10);
   },
 );
 

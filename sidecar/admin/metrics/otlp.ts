@@ -95,6 +95,7 @@ export class MetricsExport {
   }
 
   async close(): Promise<void> {
+    this.delivery.hurry();
     this.timer.cancel();
     await this.round;
     await this.run();

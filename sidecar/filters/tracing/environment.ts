@@ -21,7 +21,7 @@ function words<T extends string>(
   variable: string,
   choices: readonly T[],
 ): T[] {
-  const given = (env[variable] ?? '').split(',').map((word) => word.trim());
+  const given = (env[variable] ?? '').split(',').map((word) => word.trim().toLowerCase());
   try {
     return given.filter((word) => word !== '').map((word) => oneOf(choices, word));
   } catch (error) {

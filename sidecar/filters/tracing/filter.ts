@@ -71,7 +71,10 @@ export class TracingFilter implements Filter {
 
   private configure(): void {
     const { plan, env, nodeId } = this;
-    if (plan === null && (!hasCollector(env) || env.OTEL_TRACES_EXPORTER === 'none')) {
+    if (
+      plan === null &&
+      (!hasCollector(env) || env.OTEL_TRACES_EXPORTER?.toLowerCase() === 'none')
+    ) {
       this.tracer = null;
       return this.telemetry?.sendTo(null);
     }

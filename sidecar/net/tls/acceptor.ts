@@ -38,8 +38,12 @@ function refusal(
   const certificate = info.peerCertificate;
   if (ca === undefined || (certificate === undefined && optional)) return null;
   if (certificate === undefined) return 'the client has no certificate';
-  if (!socket.authorized)
-    return `the client's certificate for ${describeCertificate(certificate)} is refused: ${socket.authorizationError}`;
+  // OpenSSL checks no certificate when a session resumes.
+  const expired = socket.isSessionReused() && Date.parse(certificate.validTo) < Date.now();
+  if (expired || !socket.authorized) {
+    const why = expired ? 'CERT_HAS_EXPIRED' : socket.authorizationError;
+    return `the client's certificate for ${describeCertificate(certificate)} is refused: ${why}`;
+  }
   const mismatch = allowedIds === undefined ? null : idMismatch(certificate, allowedIds);
   return mismatch && `the client's certificate is refused: ${mismatch}`;
 }

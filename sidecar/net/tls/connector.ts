@@ -33,6 +33,11 @@ export interface TlsTarget {
   readonly slot: SessionSlot;
 }
 
+/** An absolute name's last dot belongs neither in a hello nor in a certificate. */
+function withoutRoot(name: string): string {
+  return name.replace(/(?<=.)\.$/, '');
+}
+
 function refusedFor(peer: X509Certificate, why: unknown): string {
   return `the server's certificate for ${describeCertificate(peer)} is refused: ${why}`;
 }
@@ -82,7 +87,7 @@ export class TlsConnector {
       socket: plain,
       secureContext: context,
       // RFC 6066 allows no address here. The certificate must still be for it.
-      servername: isIP(sni) === 0 ? sni : '',
+      servername: isIP(sni) === 0 ? withoutRoot(sni) : '',
       session: old?.ticket,
       ALPNProtocols: target.alpn ? [...target.alpn] : this.terms.ALPNProtocols,
       rejectUnauthorized: false,
@@ -152,7 +157,7 @@ export class TlsConnector {
     const fits =
       name === '' ||
       (isIP(name) === 0
-        ? peer.checkHost(name, { partialWildcards: false })
+        ? peer.checkHost(withoutRoot(name), { partialWildcards: false })
         : peer.checkIP(name)) !== undefined;
     return fits ? null : refused(`it is not for "${name}"`);
   }

@@ -43,6 +43,8 @@ export function compileTerms(options: TlsOptions, usualAlpn: readonly string[]):
     ),
     maxVersion: versionOf('maxVersion', options.maxVersion ?? 'TLSv1.3'),
     ciphers: ciphers.flat().join(':'),
+    // Without parameters, Node silently leaves the DHE ciphers out.
+    dhparam: /(^|[:+])k?(DHE|EDH)/.test(options.ciphers ?? '') ? 'auto' : undefined,
     ecdhCurve: options.curves,
     sigalgs: options.signatureAlgorithms,
     honorCipherOrder: options.preferClientCiphers !== true,

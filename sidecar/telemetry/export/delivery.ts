@@ -1,12 +1,7 @@
 // Hands batches to an OTLP exporter, counts what arrives and what is lost, and says when that changes.
-import { ExportResultCode, type ExportResult } from '@opentelemetry/core';
 import type { Clock } from '../../base/clock.js';
-import { messageOf, type Diagnostics } from '../../base/diagnostics.js';
-
-export interface Exporter<Batch> {
-  export(batch: Batch, done: (result: ExportResult) => void): void;
-  shutdown(): Promise<void>;
-}
+import type { Diagnostics } from '../../base/diagnostics.js';
+import { Courier, type Exporter, type Receipt } from './courier.js';
 
 export interface ExportHost {
   readonly clock: Clock;
@@ -17,45 +12,53 @@ export class Delivery<Batch> {
   exported = 0;
   dropped = 0;
   private failing = false;
+  private readonly courier: Courier<Batch>;
 
   constructor(
     readonly signal: 'metrics' | 'logs',
-    private readonly exporter: Exporter<Batch>,
+    exporter: Exporter<Batch>,
     private readonly timeout: number,
     private readonly host: ExportHost,
-  ) {}
+  ) {
+    this.courier = new Courier(exporter, signal, host.clock);
+  }
 
-  /** Whether the collector took it. It never rejects. */
+  /** Whether the collector took any of it. It never rejects. */
   async send(batch: Batch, size: number): Promise<boolean> {
-    const problem = await this.attempt(batch).catch(messageOf);
+    const { lost, problem } = await this.attempt(batch, size);
     const failed = problem !== null;
-    if (failed) this.dropped += size;
-    else this.exported += size;
+    this.dropped += lost;
+    this.exported += size - lost;
     if (failed !== this.failing) {
       const { diagnostics } = this.host;
       if (failed) diagnostics.warn('otlp', `${this.signal} are being dropped: ${problem}`);
       else diagnostics.info('otlp', `the collector takes ${this.signal} again`);
     }
     this.failing = failed;
-    return !failed;
+    return lost < size;
   }
 
   drop(size: number): void {
     this.dropped += size;
   }
 
-  close(): Promise<void> {
-    return this.exporter.shutdown().catch(() => undefined);
+  /** Ends the retries, for a stop. */
+  hurry(): void {
+    this.courier.hurry();
   }
 
-  private attempt(batch: Batch): Promise<string | null> {
+  close(): Promise<void> {
+    return this.courier.close();
+  }
+
+  private attempt(batch: Batch, size: number): Promise<Receipt> {
     return new Promise((resolve) => {
       const timer = this.host.clock.after(this.timeout, () =>
-        resolve(`no answer in ${this.timeout} ms`),
+        resolve({ lost: size, problem: `no answer in ${this.timeout} ms` }),
       );
-      this.exporter.export(batch, ({ code, error }) => {
+      this.courier.send(batch, size, (receipt) => {
         timer.cancel();
-        resolve(code === ExportResultCode.SUCCESS ? null : error?.message || 'the export failed');
+        resolve(receipt);
       });
     });
   }

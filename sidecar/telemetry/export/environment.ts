@@ -14,7 +14,7 @@ const LARGEST = 2 ** 31 - 1;
 export function protocolOf(signal: 'METRICS' | 'LOGS'): (typeof PROTOCOLS)[number] {
   const own = `OTEL_EXPORTER_OTLP_${signal}_PROTOCOL`;
   const variable = getStringFromEnv(own) === undefined ? 'OTEL_EXPORTER_OTLP_PROTOCOL' : own;
-  const name = getStringFromEnv(variable)?.trim() ?? 'http/protobuf';
+  const name = getStringFromEnv(variable)?.trim().toLowerCase() ?? 'http/protobuf';
   const protocol = PROTOCOLS.find((one) => one === name);
   if (protocol === undefined)
     throw new Error(`${variable}: "${name}" is not grpc, http/protobuf or http/json`);

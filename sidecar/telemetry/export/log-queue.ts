@@ -1,7 +1,8 @@
 // A bounded queue of log records, which leave over OTLP one batch at a time.
 import type { ReadableLogRecord } from '@opentelemetry/sdk-logs';
 import type { Timer } from '../../base/clock.js';
-import { Delivery, type Exporter, type ExportHost } from './delivery.js';
+import type { Exporter } from './courier.js';
+import { Delivery, type ExportHost } from './delivery.js';
 import { countFromEnv, protocolOf } from './environment.js';
 
 const EXPORTERS = {
@@ -49,6 +50,7 @@ export class LogQueue {
   }
 
   async close(): Promise<void> {
+    this.delivery.hurry();
     while (this.sending !== null || this.records.length > 0) await (this.sending ?? this.send());
     await this.delivery.close();
   }

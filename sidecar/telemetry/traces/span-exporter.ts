@@ -2,7 +2,6 @@
 import { createRequire } from 'node:module';
 import { createTraceState, SpanKind, SpanStatusCode, TraceFlags } from '@opentelemetry/api';
 import type { HrTime, SpanContext } from '@opentelemetry/api';
-import { ExportResultCode } from '@opentelemetry/core';
 import type * as Otlp from '@opentelemetry/exporter-trace-otlp-proto';
 import {
   defaultResource,
@@ -11,7 +10,9 @@ import {
   resourceFromAttributes,
   type Resource,
 } from '@opentelemetry/resources';
+import type { Clock } from '../../base/clock.js';
 import type { OtlpProtocol } from '../../stream/tracing.js';
+import { Courier, type Receipt } from '../export/courier.js';
 import type { Span, Trace } from './recent.js';
 
 type ReadableSpan = Parameters<Otlp.OTLPTraceExporter['export']>[0][number];
@@ -80,32 +81,30 @@ function urlOf({ endpoint, protocol }: Collector): string | undefined {
 }
 
 export class SpanExporter {
-  private readonly exporter: Otlp.OTLPTraceExporter;
+  private readonly courier: Courier<ReadableSpan[]>;
   private readonly resource: Resource;
 
-  constructor(collector: Collector, nodeId: string) {
+  constructor(collector: Collector, nodeId: string, clock: Clock) {
     const otlp = createRequire(import.meta.url)(PACKAGES[collector.protocol]) as typeof Otlp;
     const identity = { 'service.name': collector.serviceName, 'service.instance.id': nodeId };
-    this.exporter = new otlp.OTLPTraceExporter({ url: urlOf(collector) });
+    const exporter = new otlp.OTLPTraceExporter({ url: urlOf(collector) });
+    this.courier = new Courier(exporter, 'traces', clock);
     this.resource = defaultResource()
       .merge(resourceFromAttributes(identity))
       // The process detector would export the command line.
       .merge(detectResources({ detectors: [envDetector] }));
   }
 
-  /** `done` gets why the collector has not taken them, or null. */
-  send(traces: readonly Trace[], done: (fault: string | null) => void): void {
+  send(traces: readonly Trace[], done: (receipt: Receipt) => void): void {
     const spans: ReadableSpan[] = [];
     for (const trace of traces) {
       for (const span of trace.spans) spans.push(readable(trace, span, this.resource));
     }
-    this.exporter.export(spans, ({ code, error }) =>
-      done(code === ExportResultCode.SUCCESS ? null : error?.message || 'the export failed'),
-    );
+    this.courier.send(spans, spans.length, done);
   }
 
   /** Waits for what has been sent. */
-  async close(): Promise<void> {
-    await this.exporter.shutdown().catch(() => undefined);
+  close(): Promise<void> {
+    return this.courier.close();
   }
 }

@@ -2,11 +2,14 @@
 import { Timer, type Clock, type TimerOwner } from '../../base/clock.js';
 import type { Diagnostics } from '../../base/diagnostics.js';
 import { loadPart } from '../../base/load.js';
+import type { Receipt } from '../export/courier.js';
 import { RecentTraces, type Trace } from './recent.js';
 import type * as Exporting from './span-exporter.js';
 
-/** Beyond this many exports under way, batches grow instead. */
+/** Beyond this many exports under way, spans wait in the queue. */
 const MAX_EXPORTS = 4;
+/** What is left at the end goes at once, and an exporter refuses more than 30 at a time. */
+const MAX_LAST_EXPORTS = 12;
 
 function countFrom(env: NodeJS.ProcessEnv, variable: string, fallback: number): number {
   const text = env[variable]?.trim() || String(fallback);
@@ -34,7 +37,7 @@ export class Telemetry implements TimerOwner {
 
   constructor(
     private readonly nodeId: string,
-    clock: Clock,
+    private readonly clock: Clock,
     private readonly diagnostics: Diagnostics,
     env: NodeJS.ProcessEnv,
   ) {
@@ -48,8 +51,9 @@ export class Telemetry implements TimerOwner {
   sendTo(collector: Exporting.Collector | null): void {
     if (JSON.stringify(collector) === JSON.stringify(this.collector)) return;
     const load = (): typeof Exporting => loadPart('telemetry/traces/span-exporter.js');
-    const next = collector && new (load().SpanExporter)(collector, this.nodeId);
-    this.flush();
+    const next = collector && new (load().SpanExporter)(collector, this.nodeId, this.clock);
+    const size = Math.max(this.batchSize, this.batched / MAX_LAST_EXPORTS);
+    while (this.batched > 0) this.flush(size);
     this.retired = Promise.all([this.retired, this.exporter?.close()]).then(() => undefined);
     this.exporter = next;
     this.collector = collector;
@@ -71,7 +75,9 @@ export class Telemetry implements TimerOwner {
   }
 
   onTimer(): void {
-    if (this.exports < MAX_EXPORTS) this.flush();
+    if (this.exports >= MAX_EXPORTS || this.batched === 0) return;
+    this.flush(this.batchSize);
+    if (this.batched > 0) this.timer.start(this.batched >= this.batchSize ? 0 : this.delay);
   }
 
   /** Exports what is waiting. A failure has been reported by then. */
@@ -80,26 +86,30 @@ export class Telemetry implements TimerOwner {
     await this.retired;
   }
 
-  private flush(): void {
-    const { batch, batched, exporter } = this;
+  /** Exports the oldest traces: at least one, and as many as fit in `size` spans. */
+  private flush(size: number): void {
     this.timer.cancel();
-    if (batched === 0 || exporter === null) return;
-    this.batch = [];
-    this.batched = 0;
-    this.sending += batched;
+    let [traces, spans] = [0, 0];
+    for (const trace of this.batch) {
+      if (traces > 0 && spans + trace.spans.length > size) break;
+      traces++;
+      spans += trace.spans.length;
+    }
+    this.batched -= spans;
+    this.sending += spans;
     this.exports++;
-    exporter.send(batch, (fault) => this.onExported(batched, fault));
+    this.exporter?.send(this.batch.splice(0, traces), (receipt) => this.onExported(spans, receipt));
   }
 
-  private onExported(spans: number, fault: string | null): void {
-    const failed = fault !== null;
+  private onExported(spans: number, { lost, problem }: Receipt): void {
+    const failed = problem !== null;
     this.sending -= spans;
     if (this.exports-- >= MAX_EXPORTS) this.timer.start(0);
-    if (failed) this.dropped += spans;
-    else this.exported += spans;
+    this.dropped += lost;
+    this.exported += spans - lost;
     if (failed === this.failing) return;
     this.failing = failed;
-    if (failed) this.diagnostics.warn('tracing', `spans are being dropped: ${fault}`);
+    if (failed) this.diagnostics.warn('tracing', `spans are being dropped: ${problem}`);
     else this.diagnostics.info('tracing', 'the collector takes spans again');
   }
 }
