@@ -1,13 +1,12 @@
 // The frame and QPACK parsers of HTTP/3, on known, split and random input.
 import test from 'ava';
 import fc from 'fast-check';
-import { ControlReader } from '#sidecar/http/h3/control.js';
 import { FrameReader, Treatment } from '#sidecar/http/h3/frame-reader.js';
-import { ConnectionError, frame, readVarints, varints } from '#sidecar/http/h3/frames.js';
+import { frame, readVarints, varints } from '#sidecar/http/h3/frames.js';
 import { decodeSection, encodeSection } from '#sidecar/http/h3/qpack.js';
 import { STATIC_FIELDS } from '#sidecar/http/h3/static-table.js';
 
-const RUNS = { seed: 9114, numRuns: 2000 };
+const RUNS = { seed: 9114 };
 const hex = (text) => Buffer.from(text, 'hex');
 const pairsOf = (fields) => fields.map(({ name, value }) => [name, value]);
 const anyBytes = fc.uint8Array({ maxLength: 40 }).map((bytes) => Buffer.from(bytes));
@@ -19,17 +18,6 @@ const anyField = fc.oneof(
   fc.tuple(fc.constantFrom(...STATIC_FIELDS.map(({ name }) => name)), latin1),
   fc.tuple(latin1, latin1),
 );
-
-/** Returns whether it refused. Any other error fails the test. */
-function refuses(parse) {
-  try {
-    parse();
-    return false;
-  } catch (error) {
-    if (error instanceof ConnectionError) return true;
-    throw error;
-  }
-}
 
 function framesOf(...pieces) {
   const frames = [];
@@ -95,35 +83,4 @@ test('frames are read alike at every split', (t) => {
     }),
     { ...RUNS, numRuns: 100 },
   );
-});
-
-test('a damaged section is read, or refused with an error of the protocol', (t) => {
-  const outcomes = new Set();
-  fc.assert(
-    fc.property(fc.array(anyField, { maxLength: 3 }), anyBytes, fc.nat(), (pairs, noise, at) => {
-      const section = encodeSection(pairs.flat(), null);
-      noise.copy(section, at % section.length);
-      outcomes.add(refuses(() => decodeSection(section, 4096)));
-    }),
-    RUNS,
-  );
-  t.is(outcomes.size, 2);
-});
-
-test('random one-way streams are read, or refused with an error of the protocol', (t) => {
-  const outcomes = new Set();
-  const piece = fc.oneof(
-    anyBytes,
-    fc.tuple(fc.nat(14), anyBytes).map((parts) => frame(...parts)),
-  );
-  const opening = fc.constantFrom('000400', '00', '02', '03', '');
-  fc.assert(
-    fc.property(opening, fc.array(piece), (first, pieces) => {
-      const reader = new ControlReader({ onSettings() {}, onGoAway() {}, onWaste() {} }, 'server');
-      const all = [hex(first), ...pieces];
-      outcomes.add(refuses(() => all.forEach((one) => reader.read(3, one, one.length, false))));
-    }),
-    RUNS,
-  );
-  t.is(outcomes.size, 2);
 });

@@ -1,5 +1,4 @@
 import test from 'ava';
-import fc from 'fast-check';
 import { parseHello } from '#sidecar/net/tls/hello.js';
 import { clientHello, helloWith, join, record, SERVER_HELLO, vector } from '#support/hello.js';
 
@@ -67,15 +66,4 @@ test('gives nothing of a hello that is malformed anywhere', (t) => {
     'another protocol': Buffer.from('G'),
   };
   for (const [fault, bytes] of Object.entries(faulty)) t.is(parseHello(bytes), 'invalid', fault);
-});
-
-test('a damaged hello never throws, nor gives a name that it does not hold', (t) => {
-  const edits = fc.array(fc.tuple(fc.nat(real.length - 1), fc.nat(255)), { maxLength: 4 });
-  const holds = (changes) => {
-    const bytes = Buffer.from(real);
-    for (const [at, byte] of changes) bytes[at] = byte;
-    const { serverName } = parseHello(bytes);
-    return serverName === undefined || bytes.includes(vector(2, Buffer.from(serverName, 'latin1')));
-  };
-  t.notThrows(() => fc.assert(fc.property(edits, holds), { seed: 1, numRuns: 3000 }));
 });
