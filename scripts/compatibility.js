@@ -10,14 +10,33 @@ import { GLOBAL_KEYWORDS, GLOBAL_REFUSALS } from '#sidecar/config/haproxy/global
 import { CLI_SOCKET_OPTIONS } from '#sidecar/config/haproxy/global/sockets.js';
 import { BIND_OPTIONS } from '#sidecar/config/haproxy/keywords/binds.js';
 import { SERVER_OPTIONS } from '#sidecar/config/haproxy/keywords/servers.js';
-import { PROXY_KEYWORDS, SECTION_KINDS } from '#sidecar/config/haproxy/translate.js';
+import { PROXY_KEYWORDS, SECTION_KINDS, translate } from '#sidecar/config/haproxy/translate.js';
 import { ACTIONS } from '#sidecar/rules/compile.js';
 import { CONVERTERS, FETCHES } from '#sidecar/rules/expression.js';
+import { compileScript } from '#sidecar/upstream/checks/script.js';
 
 const [SUPPORTED, INERT, REFUSED] = ['Supported', 'Accepted, without effect', 'Refused'];
 const STATES = [SUPPORTED, INERT, REFUSED];
 const BUILT_IN_SECTIONS = ['global', 'defaults', 'frontend', 'backend', 'listen'];
 const ONLY_ON_CLI_SOCKETS = ['expose-fd', 'level', 'severity-output'];
+
+const REVERSE_HTTP = 'Reverse HTTP (`rhttp@`) is not built';
+const FAILING_CASES = [
+  ['reverse_connect_full', REVERSE_HTTP],
+  ['reverse_server', REVERSE_HTTP],
+  [
+    'protocol_upgrade',
+    'For an upgrade that an HTTP/2 server cannot take, it expects a reset of a stream that was never opened, which RFC 9113 forbids. Pillion answers 502, and sends the server nothing',
+  ],
+  [
+    'http_reuse_be_transparent',
+    'It expects an idle connection to a second destination to be dropped, with `http-reuse always` and room in the pool. Pillion keeps and reuses it',
+  ],
+  [
+    'converters_ipmask_concat_strcmp_field_word',
+    'It expects `show table` to list entries in an order that the manual does not state. Pillion lists the same entries in another',
+  ],
+];
 
 /** The lines of the CLI's own `help`. */
 async function cliHelp() {
@@ -39,27 +58,74 @@ function stateIn(table, name) {
 }
 
 const either = (isSupported) => (isSupported ? SUPPORTED : REFUSED);
+
+/** Some keywords read their second word themselves, so they are tried. Arguments may well be missing. */
+function proxyState(name) {
+  const [first, second] = name.split(' ');
+  const listed = stateIn(PROXY_KEYWORDS, name);
+  if (listed !== REFUSED || second === undefined || !(first in PROXY_KEYWORDS)) return listed;
+  if (!first.endsWith('-check')) {
+    const problems = [];
+    translate([{ file: name, text: `backend b\n ${name}\n` }], problems);
+    return either(problems.length === 0);
+  }
+  try {
+    compileScript([second], { phase: 'request' }, first === 'http-check' ? {} : null);
+  } catch ({ message }) {
+    return either(!message.includes('unknown action'));
+  }
+  return SUPPORTED;
+}
+
+function actionState(name) {
+  if (!ACTIONS.has(name)) return REFUSED;
+  return ACTIONS.get(name).inert ? INERT : SUPPORTED;
+}
+
 const help = await cliHelp();
 const CLASSIFIERS = {
   Sections: (name) => either(BUILT_IN_SECTIONS.includes(name) || name in SECTION_KINDS),
   Global: (name) => (name in GLOBAL_REFUSALS ? REFUSED : stateIn(GLOBAL_KEYWORDS, name)),
-  Proxy: (name) => stateIn(PROXY_KEYWORDS, name),
+  Proxy: proxyState,
   Options: (name) => stateIn(PROXY_KEYWORDS, `option ${name}`),
   'Bind options': (name) =>
     stateIn(ONLY_ON_CLI_SOCKETS.includes(name) ? CLI_SOCKET_OPTIONS : BIND_OPTIONS, name),
   'Server options': (name) => stateIn(SERVER_OPTIONS, name),
-  Actions: (name) => either(ACTIONS.has(name)),
+  Actions: actionState,
   Fetches: (name) => either(FETCHES.has(name)),
   Converters: (name) => either(CONVERTERS.has(name)),
   'CLI commands': (name) => either(help.some((line) => line.startsWith(`${name} `))),
 };
 
-const data = readFileSync(new URL('haproxy-keywords.txt', import.meta.url), 'utf8');
+const read = (file) => readFileSync(new URL(file, import.meta.url), 'utf8');
+const data = read('haproxy-keywords.txt');
 const families = [...data.matchAll(/^\[(.+)]\n([^[]+)/gm)].map(([, title, list]) => {
   const names = list.trim().split(/,\s*/);
   const having = (state) => names.filter((name) => CLASSIFIERS[title](name) === state);
   return { title, names, byState: STATES.map(having) };
 });
+
+const [, ...paragraphs] = read('haproxy-refusals.txt').trim().split('\n\n');
+const groups = paragraphs.map((paragraph) => {
+  const [reason, ...lines] = paragraph.split('\n');
+  return { reason, patterns: lines.join(' ').split(/,\s*/), members: [] };
+});
+const unused = new Set(groups.flatMap(({ patterns }) => patterns));
+const faults = [];
+for (const { title, byState } of families) {
+  for (const name of byState[STATES.indexOf(REFUSED)]) {
+    const fits = (pattern) =>
+      RegExp(`^${pattern.replaceAll('.', '\\.').replaceAll('*', '.*')}$`).test(name);
+    const group = groups.find(({ patterns }) => patterns.some(fits));
+    if (group === undefined) faults.push(`"${name}" is refused, and needs a reason`);
+    group?.members.push({ title, name });
+    unused.delete(group?.patterns.find(fits));
+  }
+}
+for (const pattern of unused) faults.push(`"${pattern}" names nothing that is refused`);
+if (faults.length > 0) throw new Error(`scripts/haproxy-refusals.txt: ${faults.join('; ')}`);
+
+const inCode = (names) => names.map((name) => `\`${name}\``).join(', ');
 
 function printTable(head, rows) {
   const widths = head.map((_, at) =>
@@ -83,10 +149,29 @@ printTable(
   ['Family', 'Keywords', ...STATES],
   [...families.map(({ title }, at) => [title, ...counts[at]]), ['All', ...totals]],
 );
-for (const { title, byState } of families) {
-  console.log(`\n## ${title}`);
-  for (const state of [REFUSED, INERT]) {
-    const names = byState[STATES.indexOf(state)].map((name) => `\`${name}\``);
-    if (names.length > 0) console.log(`\n${state}: ${names.join(', ')}`);
+console.log(`
+## HAProxy's public test cases
+
+Of a sample of 103 cases from HAProxy 3.4.0, ${read('../.ci/passing-cases').trim().split('\n').length} pass. These do not:
+`);
+printTable(
+  ['Case', 'Reason'],
+  FAILING_CASES.map(([name, reason]) => [inCode([name]), reason]),
+);
+console.log('\n## Refused, and why');
+for (const { reason, members } of groups) {
+  console.log(`\n${reason}.\n`);
+  for (const title of new Set(members.map((member) => member.title))) {
+    const names = members.filter((member) => member.title === title).map(({ name }) => name);
+    console.log(`- ${title}: ${inCode(names)}`);
   }
+}
+console.log(`
+## Accepted, without effect
+
+These tune or label what Pillion does in a way of its own. All but \`set-nice\` are named in a notice at the start.
+`);
+for (const { title, byState } of families) {
+  const names = byState[STATES.indexOf(INERT)];
+  if (names.length > 0) console.log(`- ${title}: ${inCode(names)}`);
 }

@@ -87,6 +87,7 @@ export interface DownstreamSettings extends HeadLimits {
   readonly requestTimeout: number;
   readonly keepAliveTimeout: number;
   readonly maxRequests: number;
+  readonly keepIdleOnDrain?: boolean;
   readonly http2: Http2Settings;
   readonly headerCase: HeaderCase;
 }
@@ -142,6 +143,8 @@ export interface UpstreamHost {
   /** For a request that has no scheme of its own. */
   readonly defaultScheme: string;
   readonly maxReuse: number;
+  /** A server is not told that its connection will be closed. */
+  readonly pretendsKeepAlive?: boolean;
   readonly headerCase: HeaderCase;
   /** Offers a connection for later requests. Returns how long it may stay idle; 0 closes it. */
   onIdle(connection: UpstreamConnection): number;

@@ -13,6 +13,13 @@ export interface SessionWatcher {
   onClose(): void;
 }
 
+export interface HandshakeFault {
+  readonly stage: 'proxy' | 'tls';
+  readonly cause: 'closed' | 'timeout' | 'refused';
+  /** Null if the client sent nothing. */
+  readonly reason: string | null;
+}
+
 export class Session {
   readonly acceptedAt: number;
   /** The client, which is the socket's peer unless a rule or a PROXY header has said otherwise. */
@@ -35,6 +42,7 @@ export class Session {
   /** A rule has asked for a PROXY header on this connection. */
   expectsProxy = false;
   proxyHeader: ProxyHeader | null = null;
+  handshakeFault: HandshakeFault | null = null;
   /** Its connections to servers are its alone, as it has logged in on them. */
   pinned = false;
   /** The server of its latest attempt. */
@@ -49,6 +57,8 @@ export class Session {
     /** After a TLS handshake it is another. */
     public socket: Socket,
     readonly bind: BindIdentity,
+    /** The connections of its listening socket, which it joins once connection rules have let it in. */
+    readonly siblings: { readonly size: number } | null = null,
   ) {
     this.acceptedAt = this.idleSince = socket.driver.clock.now;
     this.source = this.connectionSource = socket.remote;

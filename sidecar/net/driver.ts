@@ -13,6 +13,7 @@ export type DriverName = 'native' | 'node';
 
 export interface ListenOptions {
   backlog: number;
+  ipv6Only?: boolean;
   /** An inherited socket that is bound already. The endpoint is then of no account. */
   fd?: number;
   /** Must give the socket a handler, or close it, before it returns. */

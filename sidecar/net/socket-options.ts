@@ -79,6 +79,7 @@ export function rawOptions(
       ? []
       : [[level, name, typeof value === 'string' ? Buffer.from(value) : integer(value)]],
   );
+  if (settings.noLinger) options.push([1, 13, Buffer.concat([integer(1), integer(0)])]);
   return md5Password === undefined
     ? options
     : [...options, md5Option(md5Password, endpoint, listening)];

@@ -3,7 +3,7 @@ import { messageOf } from '../base/diagnostics.js';
 import type { Cluster, Listener, Settings } from '../model/generated/types.js';
 import { FieldError, snakeCase, within, type FieldPath, type Need } from '../model/resource.js';
 import { toByteString } from '../net/latin1.js';
-import { checkFieldName, fieldValueOf, headerActions } from './actions/headers.js';
+import { checkFieldName, fieldValueOf, headerActions, oddNameSteps } from './actions/headers.js';
 import { dispatchActions } from './actions/dispatch.js';
 import { normalizeUri } from './actions/normalize.js';
 import { resolveAction } from './actions/resolve.js';
@@ -127,12 +127,14 @@ export class RuleCompiler {
 
   /** Where an expression in this field stands. */
   site(field: FieldPath, phase: Phase): Site {
-    return {
+    const site: Site = {
       phase,
+      acl: (name) => this.acls.test(name, site),
       local: this.source.locate !== undefined,
       owner: ['listener', 'cluster'].includes(this.source.kind) ? this.spec.name : undefined,
       need: (need) => void this.needs.push({ ...need, field }),
     };
+    return site;
   }
 
   /** A rule set that stands within the resource, at `field`. */
@@ -173,6 +175,7 @@ export class RuleCompiler {
           content('tcpRequestContent', this.requestPhase, timeouts?.inspect),
         ),
         ...afterEvent(`${side}_http_request`, this.ifAny('httpRequest', 'request')),
+        ...oddNameSteps(spec.oddHeaderNames),
       ],
       response: [
         ...slots.steps('response'),

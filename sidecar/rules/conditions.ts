@@ -145,10 +145,17 @@ function not(question: Question): Question {
   return (context) => Truth.Yes - question(context);
 }
 
+/** ACLs that name each other by the fetch `acl` can multiply. */
+const MAX_INNER_ACLS = 256;
+
 /** The named ACLs of one listener or cluster. */
 export class Acls {
   /** Each is compiled where it is used, since some fetches read the message of their phase. */
   private readonly lines = new Map<string, (readonly string[])[]>();
+
+  /** The ACLs that are being compiled, outermost first, and how many they have named. */
+  private readonly open: string[] = [];
+  private inner = 0;
 
   /** Several definitions of one name are alternatives. */
   define([name = '', ...line]: readonly string[], site: Site): void {
@@ -156,7 +163,7 @@ export class Acls {
       throw new Error(`"${name}" cannot name an ACL`);
     // Known from here on even if it is faulty, so that the fault is reported once.
     this.lines.set(name, this.lines.get(name) ?? []);
-    compileAcl(line, site);
+    this.inside(name, () => compileAcl(line, site));
     this.lines.get(name)?.push(line);
   }
 
@@ -187,6 +194,16 @@ export class Acls {
     return sense === 'if' ? question : not(question);
   }
 
+  /** For the fetch `acl`. An answer that more payload could change is false, with `wantsMore` set. */
+  test(name: string, site: Site): Condition {
+    const question = this.named(name, site);
+    return (context) => {
+      const truth = question(context);
+      context.wantsMore = truth === Truth.NotYet;
+      return truth === Truth.Yes;
+    };
+  }
+
   private named(name: string, site: Site): Question {
     const lines =
       this.lines.get(name) ??
@@ -198,6 +215,19 @@ export class Acls {
     }
     return lines.length === 0
       ? () => Truth.No
-      : anyOf(lines.map((line) => ask(compileAcl(line, site))));
+      : anyOf(this.inside(name, () => lines.map((line) => ask(compileAcl(line, site)))));
+  }
+
+  private inside<T>(name: string, compile: () => T): T {
+    if (this.open.includes(name)) throw new Error(`the ACL "${name}" depends on itself`);
+    this.inner = this.open.length === 0 ? 0 : this.inner + 1;
+    if (this.inner > MAX_INNER_ACLS)
+      throw new Error(`an ACL can depend on at most ${MAX_INNER_ACLS} others`);
+    this.open.push(name);
+    try {
+      return compile();
+    } finally {
+      this.open.pop();
+    }
   }
 }

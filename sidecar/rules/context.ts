@@ -81,6 +81,8 @@ export class RuleState {
   applet: (() => Applet) | null = null;
   /** Each is called when the stream is over. */
   onEnd: (() => void)[] | null = null;
+  /** From `strict-mode`. */
+  strictRewrites = true;
   /** The rule that waits, and until when; -1 if none does. */
   waits = false;
   resumeAt = 0;
@@ -172,6 +174,8 @@ export interface Site {
   readonly owner?: string;
   /** The name of the fetch or converter that is being compiled, as the expression has it. */
   readonly keyword?: string;
+  /** Compiles a named ACL of its listener or cluster. */
+  readonly acl?: (name: string) => Condition;
   /** Says that it uses another resource. */
   need(need: Omit<Need, 'field'>): void;
 }

@@ -124,6 +124,8 @@ export interface ActionSite extends Site {
 
 export interface Action extends Keyword {
   readonly phases: readonly Phase[];
+  /** It is accepted so that a haproxy.cfg runs, and changes nothing. */
+  readonly inert?: boolean;
   /**
    * To wait for something asynchronous, a step notes it in a WeakMap by context, sets `state.deadline` to its timeout or
    * to Infinity, and returns `Outcome.Wait`. It is run again at `context.wake()`, at the deadline, and whenever payload

@@ -1,4 +1,5 @@
 // Runs a list of rules, which may stop half-way to wait for payload.
+import { RewriteError } from './actions/headers.js';
 import { Truth, type Question } from './conditions.js';
 import { Outcome, type Direction, type RuleContext, type Step } from './context.js';
 import type { RuleInfo, RuleSetInfo } from './observer.js';
@@ -11,8 +12,29 @@ export interface Rule extends RuleInfo {
 /** In `resumeAt`: the rule's condition has held, and it is its action that waits. */
 const IN_ACTION = 0.5;
 
+function forgiving(rule: Rule): Rule {
+  const step: Step = (context) => {
+    try {
+      return rule.step(context);
+    } catch (error) {
+      if (context.state.strictRewrites || !(error instanceof RewriteError)) throw error;
+      return Outcome.Next;
+    }
+  };
+  return { ...rule, step };
+}
+
 export function ruleSetOf(info: RuleSetInfo, rules: readonly Rule[]): Step {
   if (rules.length === 0) return () => Outcome.Next;
+  if (!rules.some(({ action }) => action === 'strict-mode')) return inOrder(info, rules);
+  const run = inOrder(info, rules.map(forgiving));
+  return (context) => {
+    if (!context.state.waits) context.state.strictRewrites = true;
+    return run(context);
+  };
+}
+
+function inOrder(info: RuleSetInfo, rules: readonly Rule[]): Step {
   return (context: RuleContext) => {
     const { state, observer } = context;
     const { resumeAt } = state;

@@ -43,6 +43,7 @@ export interface ListenerSettings extends DownstreamSettings {
   readonly log: ListenerLog | null;
   readonly tracing: TracingPolicy | null;
   readonly htmlErrors: boolean;
+  readonly disabled: boolean;
   readonly limits: GateLimits;
   readonly clientCertHeader: ClientCertHeader;
   readonly handshakeTimeout: number;

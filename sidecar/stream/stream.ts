@@ -1,7 +1,7 @@
 // One request's, or one TCP session's, way from a client through filters and attempts to a server and back.
 import { Failure } from '../http/failure.js';
 import type { Headers } from '../http/headers.js';
-import { type RequestHead, type ResponseHead } from '../http/message.js';
+import { ownHead, type RequestHead, type ResponseHead } from '../http/message.js';
 import type { Applet, BodySink, DownstreamEvents, Upstream } from '../http/mux.js';
 import type { Protocol } from '../model/generated/types.js';
 import { toByteString } from '../net/latin1.js';
@@ -214,7 +214,19 @@ export class Stream extends Transfer implements FilterStream, DownstreamEvents {
 
   // ---- Attempts
 
+  /** False if it is a request that the server must have itself. */
+  private redirect(prefix: string): boolean {
+    const { request } = this;
+    if (request?.method !== 'GET' && request?.method !== 'HEAD') return false;
+    const path = request.target.replace(/^[a-z][a-z\d+.-]*:\/\/[^/?]*/i, '');
+    const location = prefix + (path.startsWith('/') ? path : `/${path}`);
+    this.respond(ownHead(302, ['cache-control', 'no-cache', 'location', location]));
+    return true;
+  }
+
   startAttempt(server: Server): void {
+    const { redirectPrefix } = server.settings;
+    if (redirectPrefix !== undefined && this.redirect(redirectPrefix)) return;
     const previous = this.attempt;
     const { serverNameHeader } = server.cluster.settings;
     this.session.lastServer = server;

@@ -43,6 +43,10 @@ export class Lane implements UpstreamHost {
     return this.pool.settings.maxReuse;
   }
 
+  get pretendsKeepAlive(): boolean {
+    return this.pool.settings.pretendKeepAlive;
+  }
+
   /** A connection with room that has carried at least that many streams. */
   take(leastUses: number): UpstreamConnection | undefined {
     const { idle, shared } = this;

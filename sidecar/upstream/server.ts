@@ -35,6 +35,7 @@ export interface ServerSettings {
   readonly zone: string;
   readonly cookie: string | undefined;
   readonly nonStick: boolean;
+  readonly redirectPrefix: string | undefined;
   /** Only those that it sets itself; null if none. */
   readonly limits: Partial<ServerLimits> | null;
   readonly logTransport: LogTransport;

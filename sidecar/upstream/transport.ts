@@ -47,6 +47,7 @@ export interface PoolSettings {
   readonly idleTimeout: number;
   readonly reuse: Reuse;
   readonly maxReuse: number;
+  readonly pretendKeepAlive: boolean;
   readonly key: ((context: RuleContext) => string) | null;
 }
 

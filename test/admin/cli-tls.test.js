@@ -124,3 +124,24 @@ test('the lists and the served names are shown', async (t) => {
   t.notRegex(await ask('show ssl sni -A'), /site.pem/);
   t.regex(await ask('show ssl sni -A -t 2d'), /site.pem/);
 });
+
+test('a line is added to a crt-list and deleted, and a bad one changes nothing', async (t) => {
+  const { ask, give, port } = await start(t);
+  const served = async () => (await handshake(port, { servername: 'new.test' })).name;
+  t.regex(await ask('add ssl crt-list list new.pem'), /"new.pem" is not loaded/);
+  await ask('new ssl cert new.pem');
+  await give('set ssl cert new.pem', pemOf(fresh));
+  await ask('commit ssl cert new.pem');
+  t.regex(await give('add ssl crt-list list', 'new.pem [ciphers none] new.test\n'), /cipher/);
+  t.is(await served(), 'old');
+  t.regex(await give('add ssl crt-list list', 'new.pem [alpn h2] new.test\n'), /Success!/);
+  t.is(await served(), 'fresh');
+  t.regex(await ask('add ssl crt-list list new.pem'), /Success!/);
+  t.regex(await ask('show ssl crt-list -n list'), /new.pem:2 \[alpn h2] new.test\nnew.pem:3\n/);
+  t.regex(await ask('del ssl crt-list list new.pem'), /several lines/);
+  t.regex(await ask('del ssl crt-list list new.pem:2'), /deleted/);
+  t.is(await served(), 'old');
+  t.regex(await ask('del ssl crt-list list new.pem; del ssl cert new.pem'), /deleted.*deleted/s);
+  t.regex(await ask('del ssl crt-list list site.pem'), /needs a certificate/);
+  t.regex(await ask('show ssl crt-list list'), /site.pem/);
+});

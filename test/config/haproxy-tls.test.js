@@ -154,7 +154,7 @@ for (const [text, problem] of [
   [`${FRONT} ssl crt ca.pem`, /no private key in .*ca.pem, nor in .*ca.pem.key/],
   [`${FRONT} ssl crt mixed.pem`, /cfg:9 .*does not match the certificate/],
   [`${FRONT} ssl crt a.pem verify required`, /needs a ca-file/],
-  [`${FRONT} ssl crt a.pem crt-ignore-err all`, /unsupported keyword "crt-ignore-err"/],
+  [`${FRONT} ssl crt a.pem no-ca-names`, /unsupported keyword "no-ca-names"/],
   [`${FRONT} ssl crt a.pem no-tlsv10 no-tlsv11 no-tlsv12 no-tlsv13`, /every version/],
   [`${FRONT} ssl crt @site/x`, /no crt-store has loaded "@site\/x"/],
   [`${FRONT} ssl crt-list DIR/list`, /list:2: .*"npn"/],

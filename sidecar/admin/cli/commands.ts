@@ -6,6 +6,8 @@ import { permits, type Command, type Commands } from './command.js';
 import { errorCommands } from './errors.js';
 import { eventCommands } from './events.js';
 import { infoCommands } from './info.js';
+import { certificateListCommands } from './certificate-lists.js';
+import { frontendCommands } from './frontends.js';
 import { limitCommands } from './limits.js';
 import { ocspCommands } from './ocsp.js';
 import { patternCommands } from './patterns.js';
@@ -31,6 +33,8 @@ export const COMMANDS: Commands = {
   ...eventCommands,
   ...infoCommands,
   ...limitCommands,
+  ...frontendCommands,
+  ...certificateListCommands,
   ...ocspCommands,
   ...patternCommands,
   ...peerCommands,

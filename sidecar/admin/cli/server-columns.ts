@@ -112,8 +112,10 @@ export const SERVER_COLUMNS: Record<string, Column> = {
     F: (_, { settings }) => finite(settings.limits.maxRate) ?? 0,
   }),
   status: column('SGP:str', 'The state', {
-    F: ({ activeConnections }, { settings }) =>
-      activeConnections >= settings.limits.maxConnections ? 'FULL' : 'OPEN',
+    F({ activeConnections }, { settings }) {
+      if (settings.disabled) return 'PAUSED';
+      return activeConnections >= settings.limits.maxConnections ? 'FULL' : 'OPEN';
+    },
     B: (_, cluster) => clusterStatus(cluster),
     S: (_, server) => statusText(server),
   }),

@@ -41,7 +41,7 @@ export async function readConfiguration({ config, switches }: HaproxyFlags): Pro
   return {
     global,
     notices,
-    bindFiles: binds.flatMap(({ address }) => filesAmong(address, global.unixBind)),
+    bindFiles: binds.flatMap(({ address }) => filesAmong(address, {})),
     cliFiles: global.cliSockets.flatMap((socket) => filesAmong(socket.address, socket)),
     fds: [...named].map(([, fd]) => Number(fd)),
   };

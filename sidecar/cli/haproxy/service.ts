@@ -73,7 +73,7 @@ async function startSidecar(
   );
   const pidFile = flags.values['-p'] ?? settings.pidFile;
   try {
-    giveToOwners([...reading.bindFiles, ...reading.cliFiles]);
+    giveToOwners(reading.cliFiles);
     if (pidFile === undefined) return sidecar;
     attempt(`write ${pidFile}`, () => writePid(pidFile));
     return sidecar;
@@ -188,11 +188,6 @@ export class HaproxyService {
     exportEnvironment(next.global.env);
     await sidecar.files?.reload();
     this.reading = next;
-    try {
-      giveToOwners(next.bindFiles);
-    } catch (error) {
-      diagnostics.error('config', messageOf(error));
-    }
     return sidecar.files?.problems.length === 0;
   }
 }

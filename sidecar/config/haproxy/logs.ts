@@ -133,7 +133,7 @@ export function logOf(proxy: Proxy, whole: Whole): Log | undefined {
     steps: log.steps ?? (log.format === undefined ? ['accept'] : undefined),
     early: options.logasap,
     profiles: [...shared.profiles.values()].filter(({ name }) => named.has(name)),
-    skipEmpty: options.dontlognull,
+    skipEmpty: options.dontlognull || options['http-ignore-probes'],
     errorsOnly: options['dontlog-normal'],
     raiseErrors: options['log-separate-errors'],
   };

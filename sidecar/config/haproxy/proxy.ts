@@ -42,6 +42,8 @@ export interface Inherited {
   backlog?: number;
   defaultBackend?: Placed<string>;
   monitorUri?: string;
+  /** From `persist rdp-cookie`. */
+  rdpCookie?: string;
   pages: Pages;
   log: ProxyLog;
   balancing: Balancing;

@@ -13,7 +13,7 @@ import { logOf } from './logs.js';
 import { balancingOf } from './keywords/balance.js';
 import { checkingOf } from './keywords/checks.js';
 import { finishChecks } from './keywords/server-checks.js';
-import { finishTransport, keepaliveOf } from './keywords/transport.js';
+import { finishTransport, socketSettingsOf } from './keywords/transport.js';
 import { reportLogMisfits } from './logs/backends.js';
 import { RULE_LISTS, type Placed, type Proxy, type RuleList, type Whole } from './proxy.js';
 import { resourceOf } from './resource.js';
@@ -21,7 +21,7 @@ import { secretsOf } from './tls/files.js';
 import { finishTls } from './tls/servers.js';
 
 const FRONT_ONLY: readonly RuleList[] = ['tcpRequestConnection', 'tcpRequestSession'];
-const HTTP_ONLY = ['forwardedFor', 'originalTo', 'forwarded', 'serverNameHeader'];
+const HTTP_ONLY = ['forwardedFor', 'originalTo', 'forwarded', 'serverNameHeader', 'oddHeaderNames'];
 
 function ifAny<T extends object>(fields: T): T | undefined {
   return Object.keys(fields).length > 0 ? fields : undefined;
@@ -29,7 +29,7 @@ function ifAny<T extends object>(fields: T): T | undefined {
 
 function transportOf({ settings }: Proxy): Transport | undefined {
   const { transport } = settings.cluster;
-  const socket = ifAny({ ...keepaliveOf(settings, 'srv'), ...transport?.socket });
+  const socket = ifAny({ ...socketSettingsOf(settings, 'srv'), ...transport?.socket });
   return socket === undefined ? transport : { ...transport, socket };
 }
 
@@ -61,6 +61,8 @@ function rulesOf(proxy: Proxy, list: RuleList): Placed<string>[] {
   if (list === 'httpAfterResponse' && options.httpclose && kind === 'backend') {
     return [{ value: 'set-header connection close', place }, ...rules];
   }
+  if (list === 'httpResponse' && options.checkcache && kind !== 'frontend')
+    return [...rules, { value: 'deny if { res.cacheable_cookie }', place }];
   if (list !== 'httpRequest') return rules;
   const buffering = options['http-buffer-request']
     ? [{ value: `wait-for-body time ${times['http-request'] ?? 0}`, place }]
@@ -124,6 +126,7 @@ function listenerOf(proxy: Proxy, whole: Whole): Resource {
     },
     maxHeadBytes: global.maxHeadBytes ?? 16_384,
     maxHeaders: global.maxHeaders ?? 101,
+    keepIdleOnDrain: options['idle-close-on-response'],
     maxRequests: options.httpclose ? 1 : 0,
     headerCase: options['h1-case-adjust-bogus-client'] ? global.headerCase : [],
     allowUnsafeTargets:
@@ -147,7 +150,7 @@ function listenerOf(proxy: Proxy, whole: Whole): Resource {
         socket:
           value.protocol === 'http3'
             ? value.socket
-            : ifAny({ ...keepaliveOf(settings, 'cli'), ...value.socket }),
+            : ifAny({ ...socketSettingsOf(settings, 'cli'), ...value.socket }),
       },
       place: at,
     })),
@@ -166,6 +169,12 @@ function clusterRules(proxy: Proxy, list: RuleList, users: readonly Proxy[]): Pl
     { value: `skip ${rules.length} if { fe_name -- ${proxy.name} }`, place: proxy.place },
     ...rules,
   ];
+}
+
+function rdpPersistence({ settings: { rdpCookie }, place }: Proxy): Placed<string>[] {
+  if (rdpCookie === undefined) return [];
+  const server = `req.rdp_server(${rdpCookie})`;
+  return [{ value: `%[${server}] if { ${server} -m found }`, place }];
 }
 
 /** `users` are the frontends that can send to it. */
@@ -193,7 +202,12 @@ export function clusterOf(proxy: Proxy, users: readonly Proxy[], whole: Whole): 
     forcePersistence: options.persist ? 'if TRUE' : anyOf(proxy.rules.forcesPersistence, whole),
     ignorePersistence: anyOf(proxy.rules.ignoresPersistence, whole),
     mode: proxy.settings.log.isBackend ? undefined : proxy.settings.mode,
-    pool: { reuse: 'safe', ...own.pool, ...(closes && { maxIdle: 0 }) },
+    pool: {
+      reuse: 'safe',
+      pretendKeepAlive: options['http-pretend-keepalive'],
+      ...own.pool,
+      ...(closes && { maxIdle: 0 }),
+    },
     transport: transportOf(proxy),
     http2: ifAny(global.http2.be),
     headerCase: options['h1-case-adjust-bogus-server'] ? global.headerCase : [],
@@ -201,7 +215,7 @@ export function clusterOf(proxy: Proxy, users: readonly Proxy[], whole: Whole): 
   const lists = Object.values(RULE_LISTS).filter((list) => !FRONT_ONLY.includes(list));
   return resourceOf('cluster', proxy.place, cluster, {
     ...Object.fromEntries(lists.map((list) => [list, clusterRules(proxy, list, users)])),
-    useServer: proxy.rules.useServer,
+    useServer: [...rdpPersistence(proxy), ...(proxy.rules.useServer ?? [])],
     stick: proxy.rules.stick,
     filters: users.includes(proxy) ? [] : proxy.filters,
   });

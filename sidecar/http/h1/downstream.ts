@@ -67,7 +67,7 @@ export class H1Downstream extends H1Connection implements Downstream, Downstream
 
   drain(): void {
     this.draining = true;
-    if (this.input !== Input.Idle) return;
+    if (this.input !== Input.Idle || this.host.settings.keepIdleOnDrain) return;
     const idleFor = this.socket.driver.clock.now - this.startedAt;
     this.timer.start(Math.max(0, DRAIN_GRACE - idleFor));
   }
@@ -222,7 +222,8 @@ export class H1Downstream extends H1Connection implements Downstream, Downstream
     }
     this.input = Input.Idle;
     this.startedAt = this.socket.driver.clock.now;
-    this.timer.start(this.draining ? DRAIN_GRACE : this.host.settings.keepAliveTimeout);
+    const { keepIdleOnDrain, keepAliveTimeout } = this.host.settings;
+    this.timer.start(this.draining && !keepIdleOnDrain ? DRAIN_GRACE : keepAliveTimeout);
     this.socket.resume();
   }
 

@@ -81,7 +81,8 @@ export class H1Upstream extends H1Connection implements Upstream, UpstreamConnec
     this.outgoing = head.bodyLength === UNKNOWN_LENGTH ? 'chunked' : 'length';
     this.owed = head.bodyLength;
     this.writtenIn = this.socket.driver.round;
-    this.sendHeadText(serializeRequest(head, this.keepAlive), this.host.headerCase);
+    const announced = this.keepAlive || this.host.pretendsKeepAlive === true;
+    this.sendHeadText(serializeRequest(head, announced), this.host.headerCase);
   }
 
   override data(buffer: Buffer, start: number, end: number): void {

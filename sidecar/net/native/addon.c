@@ -277,10 +277,10 @@ static napi_value js_listen(napi_env env, napi_callback_info info) {
   call_t call = begin(env, info);
   address_t address;
   socklen_t length = address_args(&call, &address);
-  int fd = open_socket(&address, length), on = 1, off = 0;
+  int fd = open_socket(&address, length), on = 1, only = int_arg(&call, 4);
   if (fd < 0) return outcome(env, fd);
   setsockopt(fd, SOL_SOCKET, SO_REUSEADDR, &on, sizeof on);
-  if (address.any.sa_family == AF_INET6) setsockopt(fd, IPPROTO_IPV6, IPV6_V6ONLY, &off, sizeof off);
+  if (address.any.sa_family == AF_INET6) setsockopt(fd, IPPROTO_IPV6, IPV6_V6ONLY, &only, sizeof only);
   if (bind(fd, &address.any, length) < 0 || listen(fd, int_arg(&call, 3)) < 0 ||
       watch(call.loop, fd, 0, WATCH_ACCEPT) < 0) {
     return close_and_fail(env, fd);

@@ -36,7 +36,7 @@ export const FAMILIES = { ipv4: 0, ipv6: 1, unix: 2 };
 
 /** Numbers that are returned are an fd or a count, or else a negative errno. */
 export interface Loop {
-  listen(family: number, host: string, port: number, backlog: number): number;
+  listen(family: number, host: string, port: number, backlog: number, ipv6Only: number): number;
   /** Listens on an inherited socket. */
   adopt(fd: number, backlog: number): number;
   /** `fd` is a socket from `openStream`, or -1. */

@@ -97,7 +97,7 @@ export class NativeDriver extends Driver {
     const { backlog, fd: inherited } = options;
     const fd =
       inherited === undefined
-        ? this.loop.listen(FAMILIES[family], host, port, backlog)
+        ? this.loop.listen(FAMILIES[family], host, port, backlog, options.ipv6Only ? 1 : 0)
         : this.loop.adopt(inherited, backlog);
     const named = family === 'unix' && inherited === undefined;
     if (fd < 0) throw Object.assign(new Error(errorCode(fd)), { code: errorCode(fd) });

@@ -46,13 +46,13 @@ export class NodeDriver extends Driver {
   }
 
   protected async bind(endpoint: Endpoint, options: ListenOptions): Promise<ListeningSocket> {
-    const { fd, backlog } = options;
+    const { fd, backlog, ipv6Only } = options;
     const unix = endpoint.family === 'unix' && fd === undefined;
     const server = net.createServer({ allowHalfOpen: true, noDelay: true }, (raw) => {
       const socket = NodeSocket.accepted(this, raw, unix ? endpoint : null);
       socket.guard(() => options.onAccept(socket));
     });
-    server.listen(fd === undefined ? { ...target(endpoint), backlog } : { fd });
+    server.listen(fd === undefined ? { ...target(endpoint), backlog, ipv6Only } : { fd });
     await once(server, 'listening');
     const bound = server.address() as net.AddressInfo | string | null;
     const local =

@@ -52,7 +52,13 @@ export class QuicAcceptor {
     this.offers = (spec.certificates ?? []).map(({ secret, clientAuth, options }, index) => {
       const authField = clientAuth ? ['certificates', index, 'clientAuth'] : ['clientAuth'];
       const auth = clientAuth ?? spec.clientAuth ?? {};
-      refuseFields(authField, auth, ['optional', 'crl']);
+      refuseFields(authField, auth, [
+        'optional',
+        'crl',
+        'extraCa',
+        'ignoreErrors',
+        'ignoreCaErrors',
+      ]);
       checkServerOptions(['certificates', index, 'options'], options);
       this.needs.push(...withoutRevocations(auth.ca, [...field, ...authField, 'ca']));
       return new Offer(secret, auth);

@@ -11,6 +11,7 @@ import { TlsInfo } from './info.js';
 import type { Staple } from './ocsp.js';
 import type { Secrets } from './secrets.js';
 import { TlsSocket, type HandshakeEvents, type TlsHandshake } from './socket.js';
+import { checkIgnoredErrors, faultOf, isIgnored } from './verdict.js';
 
 type Outcome = (socket: tls.TLSSocket, error: Error | null) => void;
 
@@ -30,20 +31,14 @@ function wildcardOf(name: string): string {
 }
 
 /** Why the client must not come in; null if it may. */
-function refusal(
-  socket: tls.TLSSocket,
-  info: TlsInfo,
-  { ca, optional, allowedIds }: ClientAuth,
-): string | null {
+function refusal(info: TlsInfo, auth: ClientAuth, secrets: Secrets): string | null {
+  const { ca, extraCa, optional, allowedIds } = auth;
   const certificate = info.peerCertificate;
   if (ca === undefined || (certificate === undefined && optional)) return null;
   if (certificate === undefined) return 'the client has no certificate';
-  // OpenSSL checks no certificate when a session resumes.
-  const expired = socket.isSessionReused() && Date.parse(certificate.validTo) < Date.now();
-  if (expired || !socket.authorized) {
-    const why = expired ? 'CERT_HAS_EXPIRED' : socket.authorizationError;
-    return `the client's certificate for ${describeCertificate(certificate)} is refused: ${why}`;
-  }
+  const trust = [ca, extraCa].flatMap((name) => secrets.get(name ?? '') ?? []);
+  if (info.fault !== null && !isIgnored(info.fault, certificate, auth, trust))
+    return `the client's certificate for ${describeCertificate(certificate)} is refused: ${info.fault.name}`;
   const mismatch = allowedIds === undefined ? null : idMismatch(certificate, allowedIds);
   return mismatch && `the client's certificate is refused: ${mismatch}`;
 }
@@ -73,13 +68,14 @@ export class TlsAcceptor {
       if (auth.ca === undefined && Object.keys(auth).length > 0)
         throw new FieldError([...authField, 'ca'], 'is required');
       within([...authField, 'allowedIds'], () => checkIdPatterns(auth.allowedIds ?? []));
+      within(authField, () => checkIgnoredErrors(auth));
       const terms = within(options ? [...here, 'options'] : ['options'], () =>
         compileTerms(
           { ...spec.options, ...(options?.alpn && { noAlpn: false }), ...options },
           usualAlpn,
         ),
       );
-      const names = { certificate: secret, ca: auth.ca, crl: auth.crl };
+      const names = { certificate: secret, ca: auth.ca, crl: auth.crl, extraCa: auth.extraCa };
       this.needs.push(
         ...secretNeeds(names, (part) => [
           ...field,
@@ -125,8 +121,11 @@ export class TlsAcceptor {
       driver.clock.tick();
       if (error !== null) return events.onHandshakeFailure(describeTlsError(error));
       const peer = choice.auth.ca === undefined ? undefined : secure.getPeerX509Certificate();
-      const info = new TlsInfo(secure, sni, own, peer, peer !== undefined && secure.authorized);
-      const reason = refusal(secure, info, choice.auth);
+      const fault = peer === undefined ? null : faultOf(secure, peer);
+      const info = new TlsInfo(secure, sni, own, peer, peer !== undefined && fault === null);
+      info.fault = fault;
+      const reason = refusal(info, choice.auth, secrets);
+      info.secret = choice.secret;
       info.hello = hello;
       if (reason === null)
         return events.onSecure(new TlsSocket({ driver, plain, remote, local }, info));

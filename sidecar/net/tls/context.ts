@@ -44,7 +44,9 @@ export function compileTerms(options: TlsOptions, usualAlpn: readonly string[]):
     maxVersion: versionOf('maxVersion', options.maxVersion ?? 'TLSv1.3'),
     ciphers: ciphers.flat().join(':'),
     // Without parameters, Node silently leaves the DHE ciphers out.
-    dhparam: /(^|[:+])k?(DHE|EDH)/.test(options.ciphers ?? '') ? 'auto' : undefined,
+    dhparam:
+      options.dhParameters ??
+      (/(^|[:+])k?(DHE|EDH)/.test(options.ciphers ?? '') ? 'auto' : undefined),
     ecdhCurve: options.curves,
     sigalgs: options.signatureAlgorithms,
     honorCipherOrder: options.preferClientCiphers !== true,
@@ -54,9 +56,14 @@ export function compileTerms(options: TlsOptions, usualAlpn: readonly string[]):
   };
   if (VERSIONS.indexOf(terms.minVersion ?? '') > VERSIONS.indexOf(terms.maxVersion ?? ''))
     throw new FieldError(['minVersion'], 'is above max_version');
+  if (options.dhParameters?.includes('BEGIN DH PARAMETERS') === false)
+    throw new FieldError(['dhParameters'], 'has no PEM Diffie-Hellman parameters');
   if (
-    (options.ciphers ?? options.cipherSuites ?? options.curves ?? options.signatureAlgorithms) !==
-    undefined
+    (options.dhParameters ??
+      options.ciphers ??
+      options.cipherSuites ??
+      options.curves ??
+      options.signatureAlgorithms) !== undefined
   ) {
     within([], () => createSecureContext({ ...terms, ca: [] }));
   }
@@ -68,11 +75,13 @@ export interface SecretNames {
   readonly certificate?: string;
   readonly ca?: string;
   readonly crl?: string;
+  readonly extraCa?: string;
 }
 
 const LACKS = {
   certificate: (secret: Secret) => secret.chain.length === 0 && 'no certificate of its own',
   ca: (secret: Secret) => secret.authorities.length === 0 && 'no authorities',
+  extraCa: (secret: Secret) => secret.authorities.length === 0 && 'no authorities',
   crl: (secret: Secret) => secret.revocations.length === 0 && 'no revocation list',
 };
 
@@ -80,7 +89,7 @@ export function secretNeeds(
   names: SecretNames,
   fieldOf: (part: keyof SecretNames) => FieldPath,
 ): Need[] {
-  return (['certificate', 'ca', 'crl'] as const).flatMap((part): Need[] => {
+  return (['certificate', 'ca', 'crl', 'extraCa'] as const).flatMap((part): Need[] => {
     const name = names[part];
     const prepare = (secret: Secret): void => {
       const lack = LACKS[part](secret);
@@ -102,17 +111,17 @@ export class FromSecrets<T> {
   /** Throws if a secret is missing. */
   get(secrets: Secrets, now: number): T {
     const { names, made } = this;
-    const from = [names.certificate, names.ca, names.crl].map((name) =>
+    const from = [names.certificate, names.ca, names.crl, names.extraCa].map((name) =>
       name === undefined ? undefined : secrets.need(name),
     );
     if (made?.from.every((secret, index) => secret === from[index]) && now - made.at < CONTEXT_LIFE)
       return made.value;
-    const [own, trust, revoked = trust] = from;
+    const [own, trust, revoked = trust, extra] = from;
     const value = this.make(
       {
         cert: own?.chain.join(''),
         key: own?.key,
-        ca: trust?.authorities.map(String),
+        ca: trust?.authorities.concat(extra?.authorities ?? []).map(String),
         crl: revoked?.revocations.length ? [...revoked.revocations] : undefined,
       },
       own,

@@ -1,6 +1,7 @@
 // What a finished handshake has settled. It is read at once, as a log asks after the socket has closed.
 import type { X509Certificate } from 'node:crypto';
 import type { Hello } from './hello.js';
+import type { CertificateFault } from './verdict.js';
 
 /** As much of Node's TLSSocket as QUIC can stand in for. */
 export interface Negotiated {
@@ -10,6 +11,7 @@ export interface Negotiated {
   getFinished(): Buffer | undefined;
   getPeerFinished(): Buffer | undefined;
   getCipher(): { name: string } | undefined;
+  getSession?(): Buffer | undefined;
 }
 
 export class TlsInfo<Raw extends Negotiated = Negotiated> {
@@ -21,6 +23,9 @@ export class TlsInfo<Raw extends Negotiated = Negotiated> {
   readonly resumed: boolean;
   /** For a client's connection: its hello. */
   hello: Hello | null = null;
+  /** For a client's connection: the secret that it was served, and a fault that its certificate was let in with. */
+  secret: string | undefined = undefined;
+  fault: CertificateFault | null = null;
   /** The peer, as x-forwarded-client-cert has it, once that has been worked out. */
   description: string | null = null;
 

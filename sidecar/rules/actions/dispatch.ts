@@ -1,7 +1,7 @@
 // Actions on how a stream gets its server: its place in a queue, and its retries.
-import type { RuleState } from '../context.js';
+import { Outcome, type RuleState } from '../context.js';
 import type { Action } from '../keyword.js';
-import { toInt } from '../sample.js';
+import { parseBounded, toInt } from '../sample.js';
 import { andGoOn } from './rewrites.js';
 
 function setter(
@@ -44,6 +44,17 @@ export const dispatchActions: Action[] = [
     'Within its class, queues the stream as if it came that many milliseconds later.',
   ),
   setter('set-retries', 'retries', 0, 100, 'Sets how many retries this stream may have.'),
+  {
+    names: ['set-nice'],
+    args: 'NUMBER',
+    summary: 'Has no effect: streams run in the order of their events. See `set-priority-class`.',
+    phases: ['content', 'response-content', 'request', 'response'],
+    inert: true,
+    compile(words) {
+      parseBounded(words.take('the number'), -1024, 1024);
+      return () => Outcome.Next;
+    },
+  },
   {
     names: ['disable-l7-retry'],
     args: '',

@@ -1,5 +1,7 @@
 // Actions that edit header fields.
 import { Regex } from '../../base/regex.js';
+import { lookUp } from '../../base/suggest.js';
+import { Failure } from '../../http/failure.js';
 import {
   isToken,
   splitValues,
@@ -7,7 +9,8 @@ import {
   trimBlanks,
   type Headers,
 } from '../../http/headers.js';
-import { Outcome, type Phase, type RuleContext } from '../context.js';
+import type { OddHeaderNames } from '../../model/generated/types.js';
+import { Outcome, type Phase, type RuleContext, type Step } from '../context.js';
 import type { Format } from '../format.js';
 import type { Action, Words } from '../keyword.js';
 import { compileMatcher } from '../patterns/methods.js';
@@ -44,10 +47,13 @@ export function checkFieldName(text: string): string {
   return name;
 }
 
-/** Throws, which fails the stream, if the text is too large. */
+/** It fails the stream, unless `strict-mode off` is in force. */
+export class RewriteError extends Error {}
+
+/** Throws if the text is too large. */
 export function bounded(text: string): string {
   if (text.length > MAX_REWRITE_BYTES)
-    throw new Error(`a rule made more than ${MAX_REWRITE_BYTES} bytes`);
+    throw new RewriteError(`a rule made more than ${MAX_REWRITE_BYTES} bytes`);
   return text;
 }
 
@@ -99,7 +105,39 @@ function replacer(action: string, summary: string, split: (line: string) => stri
   });
 }
 
+const isOdd = (name: string): boolean => /[^a-z\d-]/.test(name);
+
+/** The steps, one at most, that keep odd field names from servers. */
+export function oddNameSteps(policy: OddHeaderNames = 'preserve'): Step[] {
+  const failure = new Failure('denied', 'a field name has an odd character', 'answered', 403);
+  const remove: Step = ({ request }) => {
+    request?.headers.removeIf(isOdd);
+    return Outcome.Next;
+  };
+  const reject: Step = (context) => {
+    if (!context.request?.headers.fields.some((text, at) => at % 2 === 0 && isOdd(text)))
+      return Outcome.Next;
+    context.fail(failure);
+    return Outcome.Stop;
+  };
+  return { preserve: [], delete: [remove], reject: [reject] }[policy];
+}
+
 export const headerActions: Action[] = [
+  {
+    names: ['strict-mode'],
+    args: 'on|off',
+    summary:
+      'With `off`, a later rule of this set whose result is too large is skipped, and does not fail the stream.',
+    phases: HTTP_PHASES,
+    compile(words) {
+      const strict = lookUp({ on: true, off: false }, words.take('on or off'), 'mode');
+      return ({ state }) => {
+        state.strictRewrites = strict;
+        return Outcome.Next;
+      };
+    },
+  },
   ...(['add', 'set'] as const).map((verb) =>
     editor(
       `${verb}-header`,

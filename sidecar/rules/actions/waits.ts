@@ -52,6 +52,14 @@ function askForBody(context: RuleContext): void {
 
 export const waitActions: Action[] = [
   {
+    names: ['wait-for-handshake'],
+    args: '',
+    summary:
+      'Goes on at once: early data is declined, so no request comes before the end of its handshake.',
+    phases: ['request'],
+    compile: () => () => Outcome.Next,
+  },
+  {
     names: ['wait-for-body'],
     args: 'time TIME [at-least SIZE]',
     summary:

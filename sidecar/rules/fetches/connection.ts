@@ -134,6 +134,18 @@ export const connectionFetches: Fetch[] = [
   plain('so_name', 'str', 'The name of that bind.', ({ session: { bind } }) =>
     bind.name === '' ? undefined : toByteString(bind.name),
   ),
+  {
+    names: ['dst_conn'],
+    args: '',
+    type: 'int',
+    summary: 'The open connections of that bind, this one included.',
+    compile:
+      (_, { phase }) =>
+      ({ session: { siblings, socket, proxyHeader } }) => {
+        const isNew = phase === 'connection' && socket.tls === null && proxyHeader === null;
+        return (siblings?.size ?? 1) + (isNew ? 1 : 0);
+      },
+  },
   ...tcpTimes('fc', 'client', clientSocket),
   ...tcpCounts,
   ...marked({ needsResponse: true }, [

@@ -1,11 +1,14 @@
 // Every fetch, family by family.
 import { FEATURES } from '../features/index.js';
 import type { Fetch } from '../keyword.js';
+import { aclFetch } from './acl.js';
 import { authFetches } from './auth.js';
+import { cacheableCookie } from './caching.js';
 import { certificateFetches } from './certificates.js';
 import { connectionFetches } from './connection.js';
 import { marked } from './define.js';
 import { dumpFetch } from './dump.js';
+import { faultFetches } from './faults.js';
 import { fieldFetches } from './fields.js';
 import { helloFetches } from './hello.js';
 import { httpFetches } from './http.js';
@@ -30,5 +33,8 @@ export const allFetches: Fetch[] = [
   ...streamFetches,
   ...processFetches,
   ...FEATURES.flatMap(({ fetches }) => fetches),
+  ...faultFetches,
+  cacheableCookie,
+  aclFetch,
   dumpFetch,
 ];

@@ -108,6 +108,17 @@ function rdpCookie(name = ''): (context: RuleContext) => string | undefined {
   });
 }
 
+/** A session broker writes "ADDRESS.PORT.0000", each a decimal of its bytes in reverse. */
+function rdpServer(cookie: string | undefined, { cluster }: RuleContext): string | undefined {
+  const [, address, port] = /^(\d{1,10})\.(\d{1,5})\./.exec(cookie ?? '')?.map(Number) ?? [];
+  if (address === undefined || address >= 2 ** 32 || port >= 2 ** 16) return undefined;
+  const host = [0, 8, 16, 24].map((shift) => (address >>> shift) & 0xff).join('.');
+  const number = ((port & 0xff) << 8) | (port >> 8);
+  for (const { name, target } of cluster?.servers.values() ?? [])
+    if (target.host === host && target.port === number) return name;
+  return undefined;
+}
+
 /** A distcc token is four letters and eight hex digits. After all but these, the number is a body's length. */
 const DISTCC_TOKEN = 12;
 const DISTCC_BODILESS = ['DIST', 'ARGC', 'NFIL', 'DONE', 'STAT'];
@@ -163,6 +174,16 @@ export const payloadFetches: Fetch[] = [
     type: 'str',
     summary: 'The cookie of an RDP connection request.',
     compile: ([name]) => rdpCookie(name),
+  },
+  {
+    names: ['req.rdp_server'],
+    args: '[name]',
+    type: 'str',
+    summary: "The cluster's server whose address is in that RDP cookie, by default `msts`.",
+    compile([name = 'msts']) {
+      const read = rdpCookie(name);
+      return (context) => rdpServer(read(context), context);
+    },
   },
   {
     names: ['req.rdp_cookie_cnt', 'rdp_cookie_cnt'],

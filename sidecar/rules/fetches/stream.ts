@@ -82,6 +82,24 @@ function redispatched(attempt: AttemptView | null): boolean {
 }
 
 export const streamFetches: Fetch[] = [
+  timeout('be_queue_timeout', "The cluster's queue timeout", ({ cluster }) =>
+    cluster === null
+      ? undefined
+      : (cluster.settings.queue.timeout ?? cluster.settings.connectTimeout),
+  ),
+  timeout('cur_queue_timeout', 'The queue timeout in force', (context) => context.timeout('queue')),
+  plain(
+    'bc_be_queue',
+    'int',
+    "How many streams were ahead of it in its cluster's queue.",
+    ({ queued }) => queued?.atCluster ?? 0,
+  ),
+  plain(
+    'bc_srv_queue',
+    'int',
+    "How many streams were ahead of it in its server's queue.",
+    ({ queued }) => queued?.atServer ?? 0,
+  ),
   ...timeouts,
   ...timers,
   plain('wait_end', 'bool', 'The time to inspect content is over.', (context) => {

@@ -1,6 +1,10 @@
 // Fetches of what the handshakes with the client and the server have settled.
+import type { X509Certificate } from 'node:crypto';
+import { toByteString } from '../../net/latin1.js';
+import { derItems } from '../../net/tls/certificate.js';
 import type { Hello } from '../../net/tls/hello.js';
 import type { TlsInfo } from '../../net/tls/info.js';
+import { sentIssuers } from '../../net/tls/verdict.js';
 import type { RuleContext } from '../context.js';
 import type { Fetch } from '../keyword.js';
 import { parseBounded, type Sample, type SampleType } from '../sample.js';
@@ -33,6 +37,21 @@ function uniqueId({ raw, resumed }: TlsInfo, weAreServer: boolean): Buffer | und
   return (resumed === weAreServer ? raw.getFinished() : raw.getPeerFinished()) ?? undefined;
 }
 
+/** The fourth item of OpenSSL's form of a session. */
+function sessionId({ raw }: TlsInfo): Buffer | undefined {
+  const session = raw.getSession?.();
+  const id = session ? derItems(derItems(session)[0].value)[3].value : undefined;
+  return id?.length ? Buffer.from(id) : undefined;
+}
+
+function sentBy({ peerCertificate: own }: TlsInfo): X509Certificate[] {
+  return own === undefined ? [] : [own, ...sentIssuers(own)];
+}
+
+function derOf(certificates: readonly X509Certificate[]): Buffer | undefined {
+  return certificates.length === 0 ? undefined : Buffer.concat(certificates.map(({ raw }) => raw));
+}
+
 function side(prefix: string, peer: string, tlsOf: TlsOf): Fetch[] {
   const link = `the connection with the ${peer}`;
   return [
@@ -48,6 +67,12 @@ function side(prefix: string, peer: string, tlsOf: TlsOf): Fetch[] {
         'int',
         `The bits of the key of ${link}.`,
         keySize,
+      ],
+      [
+        `${prefix}_session_id`,
+        'bin',
+        `The id of the session of ${link}, if it has one, while it is open.`,
+        sessionId,
       ],
       [
         `${prefix}_unique_id`,
@@ -94,6 +119,17 @@ function offered(name: string, what: string, read: (hello: Hello) => Buffer | un
 export const tlsFetches: Fetch[] = [
   ...side('ssl_fc', 'client', clientTls),
   ...marked({ needsResponse: true }, side('ssl_bc', 'server', serverTls)),
+  ...marked(
+    { needsResponse: true },
+    fetchesOf(serverTls, [
+      [
+        'ssl_s_chain_der',
+        'bin',
+        'The DER of all the certificates that the server sent, unless it resumed.',
+        (tls) => derOf(sentBy(tls)),
+      ],
+    ]),
+  ),
   ...fetchesOf(clientTls, [
     ['ssl_fc_has_sni', 'bool', 'The client asked for a name.', (tls) => tls.sni !== ''],
     [
@@ -109,10 +145,41 @@ export const tlsFetches: Fetch[] = [
       (tls) => tls.peerCertificate !== undefined && !tls.resumed,
     ],
     [
-      'ssl_c_verify ssl_c_err ssl_c_ca_err ssl_c_ca_err_depth ssl_fc_err',
+      'ssl_c_verify',
       'int',
-      'Always 0 with TLS, even without a certificate: a failed handshake or a bad certificate never gets as far as a rule.',
-      () => 0,
+      "OpenSSL's number for the last fault that the client's certificate was let in with, or 0.",
+      ({ fault }) => fault?.code ?? 0,
+    ],
+    [
+      'ssl_c_err',
+      'int',
+      "The same, if the fault is of the client's own certificate.",
+      ({ fault }) => (fault?.depth === 0 ? fault.code : 0),
+    ],
+    [
+      'ssl_c_ca_err',
+      'int',
+      'The same, if the fault is further up its chain.',
+      ({ fault }) => (fault?.depth ? fault.code : 0),
+    ],
+    [
+      'ssl_c_ca_err_depth',
+      'int',
+      'How many authorities the client sent, and at least 1, if the fault is further up its chain; else 0.',
+      ({ fault }) => fault?.depth ?? 0,
+    ],
+    ['ssl_fc_err', 'int', 'Always 0 once a handshake has succeeded.', () => 0],
+    [
+      'ssl_fc_crtname',
+      'str',
+      'The secret whose certificate the client was served.',
+      ({ secret }) => secret && toByteString(secret),
+    ],
+    [
+      'ssl_c_chain_der',
+      'bin',
+      'The DER of the certificates that the client sent after its own, unless it resumed.',
+      (tls) => derOf(sentBy(tls).slice(1)),
     ],
     ['ssl_fc_has_early', 'bool', 'Always false with TLS: early data is declined.', () => false],
     [

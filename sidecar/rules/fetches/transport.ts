@@ -63,12 +63,6 @@ export const transportFetches: Fetch[] = [
     },
   },
   plain(
-    'fc_err',
-    'int',
-    'Always 0: a connection whose PROXY header or handshake fails never gets as far as a rule.',
-    () => 0,
-  ),
-  plain(
     'fc_glitches',
     'int',
     'How often the client has broken its protocol on this connection.',

@@ -19,6 +19,9 @@ import { compileAcceptor } from './transport.js';
 
 export interface BindSettings extends BindIdentity {
   readonly fileMode: number | undefined;
+  readonly fileUser: string | undefined;
+  readonly fileGroup: string | undefined;
+  readonly ipv6Only: boolean;
   readonly tls: TlsAcceptor | null;
   /** Null unless it speaks HTTP/3. */
   readonly quic: Quic.QuicBind | null;
@@ -65,6 +68,7 @@ export function compileBinds({ name, binds = [], mode, timeouts }: spec.Listener
         throw new FieldError(['protocol'], 'FastCGI is spoken only to servers');
       if (mode === 'tcp' && bind.protocol !== undefined)
         throw new FieldError(['protocol'], 'needs mode http');
+      if (udp && bind.ipv6Only) throw new FieldError(['ipv6Only'], 'is not supported with HTTP/3');
       if (!udp && bind.altSvc !== undefined)
         throw new FieldError(['altSvc'], 'needs protocol http3');
       if (mode === 'tcp' && bind.tls?.allowPlaintext && !timeouts?.inspect) {
@@ -92,6 +96,9 @@ export function compileBinds({ name, binds = [], mode, timeouts }: spec.Listener
         fd,
         key,
         fileMode,
+        fileUser: bind.fileUser,
+        fileGroup: bind.fileGroup,
+        ipv6Only: bind.ipv6Only === true,
         name: bind.name ?? '',
         id: bind.id ?? index + 1,
         backlog: inRange(['backlog'], bind.backlog ?? 4096, 1, 1 << 20),

@@ -143,6 +143,8 @@ export function compileServer(
   }
   if (!/^[!#-+\--:<-[\]-{}]*$/.test(server.cookie ?? ''))
     throw new FieldError(['cookie'], 'has a character that a cookie of ours cannot');
+  if (!/^[!-~]*$/.test(server.redirectPrefix ?? ''))
+    throw new FieldError(['redirectPrefix'], 'must be the start of a URL, in printable ASCII');
   const transport = server.transport ? compileTransport(server.transport, language) : null;
   const pool = server.pool ? compilePool(server.pool, language) : NO_CHANGES;
   const checking = checkingOf(resource, language);
@@ -170,6 +172,7 @@ export function compileServer(
     priority: inRange(['priority'], server.priority ?? 0, 0, 127),
     zone: server.zone ?? '',
     cookie: server.cookie,
+    redirectPrefix: server.redirectPrefix,
     nonStick: server.nonStick === true,
     limits: server.limits ?? null,
     logTransport: server.logTransport ?? 'newline',

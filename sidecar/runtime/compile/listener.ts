@@ -98,7 +98,9 @@ export function* compileListenerInSteps(
     timeout(['timeouts', key], timeouts[key], fallback);
   const language = new Language(resource);
   const rules = language.ruleSets();
-  const httpOnly = Object.keys(listener).find((key) => /^(http|forwardedFor|originalTo)/.test(key));
+  const httpOnly = Object.keys(listener).find((key) =>
+    /^(http|forwardedFor|originalTo|oddHeaderNames)/.test(key),
+  );
   const speaksHttp =
     mode === 'http' ||
     listener.tcpRequestContent?.some((rule) => rule.startsWith('switch-mode')) === true;
@@ -138,6 +140,8 @@ export function* compileListenerInSteps(
       clientCertHeader: listener.clientCertHeader ?? 'set',
       handshakeTimeout: wait('handshake', 10_000),
       sniffTimeout: timeouts.inspect ?? 0,
+      disabled: listener.disabled === true,
+      keepIdleOnDrain: listener.keepIdleOnDrain === true,
       htmlErrors: listener.htmlErrors === true,
       unsafeTargets: listener.allowUnsafeTargets === true,
       headerCase: headerCase(listener.headerCase),

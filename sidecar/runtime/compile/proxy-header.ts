@@ -47,7 +47,9 @@ function sslTlv(tls: TlsInfo | null, include: readonly string[]): Tlv {
     ([name]) => name === 'ssl' || include.includes(name),
   );
   const tlvs = parts.flatMap(([, [type, read]]) => optional(type, read(tls), 'utf8'));
-  return [TlvType.Ssl, Buffer.concat([Buffer.of(0x1 | certificate, 0, 0, 0, 0), writeTlvs(tlvs)])];
+  // The last four bytes are 0 unless a faulty certificate was let in.
+  const head = Buffer.of(0x1 | certificate, 0, 0, 0, tls.fault?.code ?? 0);
+  return [TlvType.Ssl, Buffer.concat([head, writeTlvs(tlvs)])];
 }
 
 export function compileProxyHeader(

@@ -20,6 +20,7 @@ const RULE_FIELDS = [
   'captures',
   'uniqueId',
   'useServer',
+  'oddHeaderNames',
 ] as const;
 
 /** The rule language, for one resource. */

@@ -114,12 +114,13 @@ export const USUAL_POOL: PoolSettings = {
   idleTimeout: 30_000,
   reuse: 'always',
   maxReuse: Infinity,
+  pretendKeepAlive: false,
   key: null,
 };
 
 /** Only the fields that are set. */
 export function compilePool(
-  { maxIdle, idleTimeout, reuse, maxReuse, key }: spec.Pool = {},
+  { maxIdle, idleTimeout, reuse, maxReuse, pretendKeepAlive, key }: spec.Pool = {},
   language: Language,
 ): Partial<PoolSettings> {
   const settings = {
@@ -128,6 +129,7 @@ export function compilePool(
       idleTimeout === undefined ? undefined : timeout(['pool', 'idleTimeout'], idleTimeout, 0),
     reuse,
     maxReuse,
+    pretendKeepAlive,
     key: key && language.compiler.format(['pool', 'key'], key),
   };
   return Object.fromEntries(Object.entries(settings).filter(([, value]) => value !== undefined));

@@ -21,7 +21,7 @@ import {
   type CompiledListener,
 } from '../compile/listener.js';
 import { prepareNeeds, type Shelves, type User } from './library.js';
-import { Ports, type Vacating } from '../ports/ports.js';
+import { canReopen, Ports, type Vacating } from '../ports/ports.js';
 import type { KindRunner } from '../store.js';
 
 /** How long a new cluster with no server is waited for. It may well be meant to be empty. */
@@ -201,7 +201,9 @@ export class Listeners implements KindRunner<'listener'> {
     const listener = this.listenerFor(version);
     // An update during a stop must not open what the stop has closed.
     const shut = this.closedInbound !== null && version.settings.direction !== 'outbound';
-    const binds = shut ? version.binds.filter(({ internal }) => internal) : version.binds;
+    const binds = version.binds.filter((bind) =>
+      shut ? bind.internal : !(version.settings.disabled && canReopen(bind)),
+    );
     await this.ports.assign(listener, binds, vacating);
     if (listener.settings.mode !== version.settings.mode) this.ports.drain(listener);
     listener.settings = version.settings;

@@ -2,7 +2,7 @@
 import { Timer, type TimerOwner } from '../../base/clock.js';
 import { messageOf } from '../../base/diagnostics.js';
 import type { DownstreamConnection } from '../../http/mux.js';
-import type { Session } from '../../http/session.js';
+import type { HandshakeFault, Session } from '../../http/session.js';
 import { formatAddress } from '../../net/address.js';
 import { ByteQueue } from '../../net/byte-queue.js';
 import { parseProxyHeader } from '../../net/proxy-protocol.js';
@@ -46,7 +46,7 @@ export class Handshake implements DownstreamConnection, SocketHandler, Handshake
   drain(): void {}
 
   kill(): void {
-    this.fail(null);
+    this.fail(null, 'closed');
   }
 
   onData(buffer: Buffer, start: number, end: number): void {
@@ -56,7 +56,7 @@ export class Handshake implements DownstreamConnection, SocketHandler, Handshake
 
   /** A port scan or a health check closes without a word, and is not worth a message. */
   onEnd(): void {
-    this.fail(this.bytes.length === 0 ? null : 'the client closed');
+    this.fail(this.bytes.length === 0 ? null : 'the client closed', 'closed');
   }
 
   onError(): void {
@@ -73,7 +73,7 @@ export class Handshake implements DownstreamConnection, SocketHandler, Handshake
     const silent = this.stage === 'hello' && this.bytes.length === 0;
     if (this.stage === 'hello' && this.sniffs) this.chooseChain(null);
     else if (silent && this.waitsForSilence) this.finish();
-    else this.fail(silent ? null : 'it took too long');
+    else this.fail(silent ? null : 'it took too long', 'timeout');
   }
 
   onSecure(socket: TlsSocket): void {
@@ -180,7 +180,7 @@ export class Handshake implements DownstreamConnection, SocketHandler, Handshake
   }
 
   /** A null reason is not logged. */
-  private fail(reason: string | null): void {
+  private fail(reason: string | null, cause: HandshakeFault['cause'] = 'refused'): void {
     const {
       stage,
       port,
@@ -191,6 +191,7 @@ export class Handshake implements DownstreamConnection, SocketHandler, Handshake
     this.timer.cancel();
     this.shaking?.cancel();
     socket.close();
+    this.session.handshakeFault = { stage: stage === 'proxy' ? stage : 'tls', cause, reason };
     if (reason !== null) {
       const [kind, what] =
         stage === 'proxy'

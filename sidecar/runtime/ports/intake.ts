@@ -12,6 +12,7 @@ export class Intake implements TimerOwner {
   constructor(private readonly port: Port) {}
 
   offer(socket: Socket): void {
+    if (this.port.settings.disabled) return socket.reset();
     if (this.parked.size === 0 && this.delay(socket) === 0) return this.letIn(socket);
     if (this.parked.size >= this.port.bind.backlog) return socket.reset();
     const drop = (): void => {

@@ -28,6 +28,7 @@ import { Stream } from '../../stream/stream.js';
 import type { BindSettings } from '../compile/binds.js';
 import type * as Handshakes from './handshake.js';
 import { Intake } from './intake.js';
+import { setOwner } from './socket-files.js';
 
 const BIND_ERRORS: Record<string, string | undefined> = {
   EADDRINUSE: 'the address is in use',
@@ -77,11 +78,11 @@ export class Port implements DownstreamHost {
 
   /** Throws an error that says why the address cannot be had. */
   async open(driver: Driver, opener: Opener | null): Promise<void> {
-    const { address, backlog, fd, key, internal, quic } = this.bind;
+    const { address, backlog, fd, key, internal, quic, ipv6Only } = this.bind;
     if (internal) return this.openEntrance();
     try {
       const onAccept = (socket: Socket): void => this.intake.offer(socket);
-      const [endpoint, options] = [await resolve(address), { backlog, fd, onAccept }];
+      const [endpoint, options] = [await resolve(address), { backlog, fd, ipv6Only, onAccept }];
       if (quic !== null && opener !== null)
         throw new Error('HTTP/3 is not supported with --workers');
       this.socket = await (quic?.listen(this, driver, endpoint, onAccept) ??
@@ -90,6 +91,8 @@ export class Port implements DownstreamHost {
       this.local = this.socket.local;
       this.rebind(this.bind);
     } catch (error) {
+      this.socket?.close();
+      this.socket = null;
       const { code = '', message } = error as NodeJS.ErrnoException;
       const cause = code in BIND_ERRORS ? `${BIND_ERRORS[code]} (${code})` : message;
       throw new Error(`cannot listen on ${key.split(' ')[0]}: ${cause}`, { cause: error });
@@ -129,8 +132,9 @@ export class Port implements DownstreamHost {
         this.socket.fd,
         rawOptions(bind.socket, this.local, true),
       );
-    if (bind.fileMode !== undefined && family === 'unix' && /^[^\0]/.test(host))
-      chmodSync(host, bind.fileMode);
+    if (family !== 'unix' || !/^[^\0]/.test(host)) return;
+    if (bind.fileMode !== undefined) chmodSync(host, bind.fileMode);
+    setOwner(host, bind.fileUser, bind.fileGroup);
   }
 
   /** Where the driver can, further clients then wait in the kernel's queue. */
@@ -202,7 +206,7 @@ export class Port implements DownstreamHost {
       counters,
       settings: { rules, mode, chains },
     } = owner;
-    const session = new Session(socket, bind);
+    const session = new Session(socket, bind, this.connections);
     if (from !== null) {
       const { source, givenDestination, proxyHeader, watchers, trackers, variables } = from;
       Object.assign(session, {

@@ -10,6 +10,12 @@ import type { BindSettings } from '../compile/binds.js';
 import { Port, type Opener } from './port.js';
 import { identityOf, spareIfReplaced } from './socket-files.js';
 
+/** Whether this process could open the socket again after closing it. */
+export function canReopen({ address, fd, internal }: BindSettings): boolean {
+  if (fd !== undefined || internal) return false;
+  return address.family === 'unix' || address.port >= (process.geteuid?.() ? 1024 : 1);
+}
+
 /** Whether the update under way takes this address from the listener that has it. */
 export type Vacating = (owner: string, key: string) => boolean;
 
@@ -83,7 +89,7 @@ export class Ports {
     for (const port of this.of(binds))
       if (port.listener !== listener) this.transfer(port, listener);
     for (const port of this.unwanted(listener, binds)) this.close(port);
-    for (const bind of binds) this.listening.get(bind.key)?.rebind(bind);
+    for (const bind of binds) this.rebind(bind);
   }
 
   /** Asks the listener's present connections to end when they can. */
@@ -137,6 +143,15 @@ export class Ports {
 
   killAll(reason: string): void {
     for (const ports of this.inUse.values()) for (const port of ports) port.kill(reason);
+  }
+
+  /** The listener has its addresses by now, so a setting that is refused cannot undo the update. */
+  private rebind(bind: BindSettings): void {
+    try {
+      this.listening.get(bind.key)?.rebind(bind);
+    } catch (error) {
+      this.driver.diagnostics.error('listener', `${bind.key}: ${messageOf(error)}`);
+    }
   }
 
   private checkOwners(

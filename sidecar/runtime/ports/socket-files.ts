@@ -1,5 +1,6 @@
-// Lets two processes hand over the path of a Unix socket, though closing a socket removes its path.
-import { lstatSync, renameSync } from 'node:fs';
+// The files of Unix sockets: their owners, and handing a path over, though closing a socket removes it.
+import { lchownSync, lstatSync, renameSync } from 'node:fs';
+import { accountId } from '../../base/accounts.js';
 
 /** Differs from one socket file to the next. Null if there is none to be seen. */
 export function identityOf(path: string): string | null {
@@ -9,6 +10,15 @@ export function identityOf(path: string): string | null {
   } catch {
     return null;
   }
+}
+
+/** It asks for no change that has been made, as the process may since have lost the right to. */
+export function setOwner(path: string, user?: string, group?: string): void {
+  if ((user ?? group) === undefined) return;
+  const now = lstatSync(path);
+  const uid = user === undefined ? now.uid : accountId('user', user);
+  const gid = group === undefined ? now.gid : accountId('group', group);
+  if (uid !== now.uid || gid !== now.gid) lchownSync(path, uid, gid);
 }
 
 export interface SetAside {

@@ -16,12 +16,13 @@ const IPPROTO_IPV6 = 41;
 const int = (value: number): Buffer => Buffer.from(Int32Array.of(value).buffer);
 const REUSE_ADDRESS: RawOption = [SOL_SOCKET, 2, int(1)];
 const REUSE_PORT: RawOption = [SOL_SOCKET, 15, int(1)];
-const BOTH_FAMILIES: RawOption = [IPPROTO_IPV6, 26, int(0)];
-const OPTIONS = {
-  ipv4: [REUSE_ADDRESS, REUSE_PORT],
-  ipv6: [REUSE_ADDRESS, REUSE_PORT, BOTH_FAMILIES],
-  unix: [],
-};
+const IPV6_V6ONLY = 26;
+
+function optionsFor({ family }: Endpoint, { ipv6Only }: ListenOptions): RawOption[] {
+  if (family === 'unix') return [];
+  if (family === 'ipv4') return [REUSE_ADDRESS, REUSE_PORT];
+  return [REUSE_ADDRESS, REUSE_PORT, [IPPROTO_IPV6, IPV6_V6ONLY, int(ipv6Only ? 1 : 0)]];
+}
 
 /** As node:cluster wraps an fd. A net.Server would begin to accept. */
 function handleOf(fd: number): Handle {
@@ -105,7 +106,8 @@ export class Sockets {
       while (sockets.length < (family === 'unix' ? 1 : this.count)) {
         const fd = checked(addon.openStream(...place));
         try {
-          for (const option of OPTIONS[family]) checked(addon.setOption(fd, ...option));
+          for (const option of optionsFor(endpoint, options))
+            checked(addon.setOption(fd, ...option));
           checked(addon.bind(...place, fd));
           sockets.push(await this.hold({ ...options, fd }));
         } catch (error) {

@@ -1,5 +1,5 @@
 // The options `user`, `uid`, `group` and `gid`, for the process and for socket files.
-import { readFileSync } from 'node:fs';
+import { accountId, type AccountKind } from '../../../base/accounts.js';
 import type { Words } from '../../../rules/keyword.js';
 import { parseBounded } from '../../../rules/sample.js';
 import { launch } from '../launch.js';
@@ -21,24 +21,18 @@ function byNumber(key: keyof Owner): OwnerOption {
   };
 }
 
-function byName(key: keyof Owner, what: string, database: string): OwnerOption {
+function byName(key: keyof Owner, what: AccountKind): OwnerOption {
   return (words, owner, site) => {
     const name = textOf(words.take('the name'));
     noteUnlessLaunched(what, site);
     // A file may be checked or converted on a machine that has other accounts.
-    if (launch() === null) return;
-    const entries = readFileSync(database, 'utf8')
-      .split('\n')
-      .map((line) => line.split(':'));
-    const id = entries.find((fields) => fields[0] === name)?.[2];
-    if (id === undefined) throw new Error(`${database} has no ${what} "${name}"; give its ${key}`);
-    owner[key] = Number(id);
+    if (launch() !== null) owner[key] = accountId(what, name);
   };
 }
 
 export const OWNER_OPTIONS: Record<string, OwnerOption> = {
   uid: byNumber('uid'),
   gid: byNumber('gid'),
-  user: byName('uid', 'user', '/etc/passwd'),
-  group: byName('gid', 'group', '/etc/group'),
+  user: byName('uid', 'user'),
+  group: byName('gid', 'group'),
 };

@@ -62,6 +62,8 @@ function applyUnixBind({ global: { unixBind, cliSockets }, proxies }: Whole): vo
   for (const { value: bind } of proxies.flatMap(({ binds }) => binds)) {
     if (bind.address === undefined || !isFile(bind.address)) continue;
     bind.address = prefixed(bind.address);
+    bind.fileUser ??= defaults.uid?.toString();
+    bind.fileGroup ??= defaults.gid?.toString();
     if (defaults.mode !== undefined) bind.fileMode ??= defaults.mode.toString(8).padStart(3, '0');
   }
 }

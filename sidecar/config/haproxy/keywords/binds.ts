@@ -1,16 +1,29 @@
 // The `bind` line and its options.
+import { accountId, type AccountKind } from '../../../base/accounts.js';
 import { messageOf } from '../../../base/diagnostics.js';
 import type { Bind } from '../../../model/generated/types.js';
 import type { Words } from '../../../rules/keyword.js';
 import { parseBounded } from '../../../rules/sample.js';
+import { launch } from '../launch.js';
 import { textOf } from '../lines.js';
 import { only, setting, type Keywords, type LineSite, type ProxySite } from '../proxy.js';
-import { BIND_TLS_OPTIONS, listenerTlsOf, type BindTerms } from '../tls/binds.js';
+import { BIND_TLS_OPTIONS, listenerTlsOf, listsOf, type BindTerms } from '../tls/binds.js';
 import { optionsOn } from '../tls/terms.js';
 import { addressesOf, splitQuic, takeLineOptions, type LineOptions } from '../values.js';
 import { BIND_TRANSPORT_OPTIONS } from './transport.js';
 
 const takeBacklog = (words: Words): number => parseBounded(words.take('the number'), 1, 1 << 20);
+
+const takeId = (words: Words): string =>
+  String(parseBounded(words.take('the number'), 0, 999_999_999));
+
+function takeOwner(field: 'fileUser' | 'fileGroup', kind: AccountKind) {
+  return (words: Words, bind: Bind): void => {
+    const name = (bind[field] = textOf(words.take('the name')));
+    // A file may be checked or converted on a machine that has other accounts.
+    if (launch() !== null) accountId(kind, name);
+  };
+}
 
 /** Only a line that can speak TLS has a place for its terms. */
 type Draft = Bind & { tlsTerms?: BindTerms };
@@ -26,11 +39,16 @@ export const BIND_OPTIONS: LineOptions<Bind, LineSite> = {
   name: (words, bind) => (bind.name = textOf(words.take('the name'))),
   id: (words, bind) => (bind.id = parseBounded(words.take('the id'), 1, 2 ** 31 - 1)),
   mode: (words, bind) => (bind.fileMode = words.take('the mode')),
+  user: takeOwner('fileUser', 'user'),
+  group: takeOwner('fileGroup', 'group'),
+  uid: (words, bind) => (bind.fileUser = takeId(words)),
+  gid: (words, bind) => (bind.fileGroup = takeId(words)),
+  v6only: (_, bind) => (bind.ipv6Only = true),
+  v4v6: (_, bind) => delete bind.ipv6Only,
   maxconn: (words, bind) =>
     (bind.maxConnections = parseBounded(words.take('the number'), 0, 2 ** 31 - 1)),
   backlog: (words, bind) => (bind.backlog = takeBacklog(words)),
-  // These say how many words follow. An IPv6 wildcard always takes IPv4 too, as `v4v6` asks.
-  v4v6: 0,
+  // These say how many words follow.
   'defer-accept': 0,
   thread: 1,
   shards: 1,
@@ -57,6 +75,14 @@ function addBinds(words: Words, site: ProxySite): void {
   whole.finishers.push(() => {
     try {
       const tls = listenerTlsOf(tlsTerms, site);
+      for (const list of listsOf(tlsTerms, site))
+        for (const bind of binds)
+          whole.global.tls.listUsers.push({
+            list,
+            listener: proxy.name,
+            bind: proxy.binds.findIndex(({ value }) => value === bind),
+            makeTls: () => listenerTlsOf(tlsTerms, site),
+          });
       for (const bind of binds) bind.tls = tls;
     } catch (error) {
       whole.problems.push(`${place}  ${messageOf(error)}`);

@@ -82,7 +82,22 @@ export const generalKeywords: Keywords<ProxySite> = {
     'h1-case-adjust-bogus-server',
     'accept-unsafe-violations-in-http-request',
     'accept-invalid-http-request',
+    'http-ignore-probes',
+    'http-pretend-keepalive',
+    'idle-close-on-response',
+    'checkcache',
   ]),
+  'option http-restrict-req-hdr-names': setting(({ listener, cluster }, words) => {
+    const policy = oneOf(words, ['preserve', 'delete', 'reject'] as const);
+    listener.oddHeaderNames = cluster.oddHeaderNames = policy;
+  }),
+  persist: setting((settings, words) => {
+    words.splitArgument();
+    oneOf(words, ['rdp-cookie']);
+    settings.rdpCookie = words.rest().length > 0 ? words.take('the name') : 'msts';
+    if (!/^[\w-]+$/.test(settings.rdpCookie))
+      throw new Error(`"${settings.rdpCookie}" is not the name of a cookie`);
+  }, 'backend'),
   'option http-keep-alive': setting(
     ({ options }) => (options['http-server-close'] = options.httpclose = false),
   ),

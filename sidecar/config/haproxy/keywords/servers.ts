@@ -27,6 +27,7 @@ export const SERVER_OPTIONS: LineOptions<Server, LineSite> = {
   'no-backup': (_, server) => delete server.backup,
   'non-stick': (_, server) => (server.nonStick = true),
   stick: (_, server) => delete server.nonStick,
+  redir: (words, server) => (server.redirectPrefix = textOf(words.take('the prefix'))),
   'log-proto': takeLogProto,
   guid: 1,
 };

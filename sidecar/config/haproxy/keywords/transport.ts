@@ -154,12 +154,11 @@ export function finishTransport(server: Server, cluster: Cluster): Server {
 }
 
 /** `side` is "cli" or "srv". */
-export function keepaliveOf(
-  { options, times }: Inherited,
-  side: string,
-): SocketSettings | undefined {
-  if (!(options[`${side}tcpka`] ?? options.tcpka)) return undefined;
+export function socketSettingsOf({ options, times }: Inherited, side: string): SocketSettings {
+  const closing = options.nolinger ? { noLinger: true } : {};
+  if (!(options[`${side}tcpka`] ?? options.tcpka)) return closing;
   return {
+    ...closing,
     keepaliveIdle: times[`${side}tcpka-idle`] ?? USUAL_KEEPALIVE,
     keepaliveInterval: times[`${side}tcpka-intvl`],
     keepaliveCount: times[`${side}tcpka-cnt`],
@@ -185,7 +184,7 @@ function keepaliveKeywords(side: string): Keywords<ProxySite> {
 }
 
 export const transportKeywords: Keywords<ProxySite> = {
-  ...switches(['tcpka', 'clitcpka', 'srvtcpka', 'transparent']),
+  ...switches(['tcpka', 'clitcpka', 'srvtcpka', 'transparent', 'nolinger']),
   ...keepaliveKeywords('cli'),
   ...keepaliveKeywords('srv'),
   transparent: setting(({ options }) => (options.transparent = true), 'backend'),

@@ -3,7 +3,7 @@ import type { ClientAuth, ListenerTls, ServedCertificate } from '../../../model/
 import type { Words } from '../../../rules/keyword.js';
 import { note, textOf } from '../lines.js';
 import type { LineSite } from '../proxy.js';
-import type { LineOptions } from '../values.js';
+import { oneOf, type LineOptions } from '../values.js';
 import { bundleSecrets, folderSecrets, inOneBundle, under } from './files.js';
 import { CERTIFICATE_OPTIONS, readList, type ListEntry } from './lists.js';
 import { layOver, optionsOf, PROTOCOL_OPTIONS, type Terms } from './terms.js';
@@ -11,7 +11,8 @@ import { layOver, optionsOf, PROTOCOL_OPTIONS, type Terms } from './terms.js';
 export interface BindTerms extends Terms {
   ssl?: boolean;
   strictSni?: boolean;
-  entries?: ListEntry[];
+  /** A string names a list, which the CLI may edit. */
+  entries?: (ListEntry | string)[];
 }
 
 export const BIND_DEFAULT_OPTIONS: LineOptions<BindTerms, LineSite> = {
@@ -21,46 +22,72 @@ export const BIND_DEFAULT_OPTIONS: LineOptions<BindTerms, LineSite> = {
   'no-strict-sni': (_, terms) => (terms.strictSni = false),
 };
 
-function takeCertificates(words: Words, site: LineSite): ListEntry[] {
+function takeCertificates(
+  words: Words,
+  site: LineSite,
+  isDefault: boolean,
+): (ListEntry | string)[] {
   const { lists, crtBase } = site.whole.global.tls;
   const given = textOf(words.take('the file'));
   const inFolder = folderSecrets(given, site);
   const entries = (inFolder ?? bundleSecrets(given, site)).map((secret) => ({ secret }));
   if (inFolder !== null) lists.set(under(crtBase, given), entries);
-  return entries;
+  if (isDefault) return entries.map((entry) => ({ ...entry, isDefault }));
+  return inFolder === null ? entries : [under(crtBase, given)];
 }
 
-function add(terms: BindTerms, entries: readonly ListEntry[]): void {
+function add(terms: BindTerms, entries: readonly (ListEntry | string)[]): void {
   terms.entries = [...(terms.entries ?? []), ...entries];
+}
+
+const IGNORABLE: Record<string, string | undefined> = {
+  all: 'all',
+  9: 'not_yet_valid',
+  10: 'expired',
+  X509_V_ERR_CERT_NOT_YET_VALID: 'not_yet_valid',
+  X509_V_ERR_CERT_HAS_EXPIRED: 'expired',
+};
+
+function ignorable(error: string): string {
+  if (Object.hasOwn(IGNORABLE, error)) return IGNORABLE[error] as string;
+  throw new Error(
+    `error ${error} cannot be ignored alone, as it may hide others; give 9, 10 or "all", and judge by ssl_c_verify`,
+  );
 }
 
 export const BIND_TLS_OPTIONS: LineOptions<BindTerms, LineSite> = {
   ...CERTIFICATE_OPTIONS,
   ...BIND_DEFAULT_OPTIONS,
   ssl: (_, terms) => (terms.ssl = true),
-  crt: (words, terms, site) => add(terms, takeCertificates(words, site)),
-  'default-crt': (words, terms, site) =>
-    add(
-      terms,
-      takeCertificates(words, site).map((entry) => ({ ...entry, isDefault: true })),
-    ),
+  crt: (words, terms, site) => add(terms, takeCertificates(words, site, false)),
+  'default-crt': (words, terms, site) => add(terms, takeCertificates(words, site, true)),
+  'crt-ignore-err': (words, terms) =>
+    (terms.ignoreErrors = words.take('the errors').split(',').map(ignorable)),
+  'ca-ignore-err': (words, terms) => (terms.ignoreCaErrors = oneOf(words, ['all']) === 'all'),
   'crt-list'(words, terms, site) {
     const path = textOf(words.take('the file'));
-    const entries = readList(path, site);
-    site.whole.global.tls.lists.set(path, entries);
-    add(terms, entries);
+    site.whole.global.tls.lists.set(path, readList(path, site));
+    add(terms, [path]);
   },
 };
 
-function clientAuthOf({ verify = 'none', ca, crl }: Terms): ClientAuth | undefined {
+function clientAuthOf(terms: Terms): ClientAuth | undefined {
+  const { verify = 'none', extraCa, ca = extraCa, crl, ignoreErrors, ignoreCaErrors } = terms;
   if (verify === 'none') return undefined;
   if (ca === undefined) throw new Error(`"verify ${verify}" needs a ca-file`);
-  return { ca, crl, optional: verify === 'optional' };
+  return {
+    ca,
+    extraCa: extraCa === ca ? undefined : extraCa,
+    crl,
+    optional: verify === 'optional',
+    ignoreErrors,
+    ignoreCaErrors,
+  };
 }
 
 function servedOf({ secret, terms = {}, filters }: ListEntry, bind: Terms): ServedCertificate {
   const all = layOver(bind, terms);
-  const ownAuth = (terms.verify ?? terms.ca ?? terms.crl) !== undefined;
+  const ownAuth = (terms.verify ?? terms.ca ?? terms.extraCa ?? terms.crl) !== undefined;
   return {
     secret,
     serverNames: filters?.length ? [...filters] : undefined,
@@ -88,11 +115,19 @@ function withoutDefaults(entries: readonly ListEntry[]): ListEntry[] {
     .map((entry) => ({ ...entry, filters: entry.filters?.filter((name) => name !== '*') }));
 }
 
+type FrontendSite = LineSite & { proxy: { name: string } };
+
+function sourcesOf({ entries = [] }: BindTerms, { proxy }: FrontendSite): (ListEntry | string)[] {
+  return [...entries, `@${proxy.name}`];
+}
+
+/** The names of the lists that it serves. */
+export function listsOf(own: BindTerms, site: FrontendSite): string[] {
+  return own.ssl ? sourcesOf(own, site).filter((source) => typeof source === 'string') : [];
+}
+
 /** Call it once the whole frontend has been read, as `ssl-f-use` may follow the `bind`. */
-export function listenerTlsOf(
-  own: BindTerms,
-  site: LineSite & { proxy: { name: string } },
-): ListenerTls | undefined {
+export function listenerTlsOf(own: BindTerms, site: FrontendSite): ListenerTls | undefined {
   const { global, notices } = site.whole;
   if (!own.ssl) {
     if (Object.keys(own).length > 0)
@@ -100,7 +135,9 @@ export function listenerTlsOf(
     return undefined;
   }
   const terms = layOver(global.tls.bind, own);
-  const given = [...(own.entries ?? []), ...(global.tls.lists.get(`@${site.proxy.name}`) ?? [])];
+  const given = sourcesOf(own, site).flatMap((source) =>
+    typeof source === 'string' ? (global.tls.lists.get(source) ?? []) : source,
+  );
   if (given.length === 0) throw new Error('"ssl" needs a certificate: crt, crt-list or ssl-f-use');
   const entries = terms.strictSni ? withoutDefaults(given) : withDefaults(given);
   return {

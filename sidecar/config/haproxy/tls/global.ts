@@ -1,5 +1,6 @@
 // What a haproxy.cfg says of TLS as a whole: the global keywords, and `crt-store` sections.
-import type { Ocsp, Secret, ServerTls } from '../../../model/generated/types.js';
+import type { ListenerTls, Ocsp, Secret, ServerTls } from '../../../model/generated/types.js';
+import { pemBlocks } from '../../../net/tls/pem.js';
 import type { Words } from '../../../rules/keyword.js';
 import { parseBounded } from '../../../rules/sample.js';
 import { onGlobal } from '../global/keyword.js';
@@ -8,12 +9,21 @@ import type { Keywords, LineSite, Placed, SectionKind } from '../proxy.js';
 import { oneOf, takeLineOptions, takeOptions } from '../values.js';
 import { ACME_OPTIONS, loadAcmeCertificate, type AcmeTerms } from './acme.js';
 import { BIND_DEFAULT_OPTIONS, type BindTerms } from './binds.js';
-import { addOcsp, fileAt, loadCertificate, under } from './files.js';
+import { addOcsp, fileAt, loadCertificate, readSmallFile, under } from './files.js';
 import type { ListEntry } from './lists.js';
 import { SERVER_DEFAULT_OPTIONS } from './servers.js';
 import { ALGORITHM_FIELDS, type Terms } from './terms.js';
 
 const EXTRA_FILES = ['bundle', 'sctl', 'ocsp', 'issuer', 'key'];
+
+/** A bind, by its place in its listener, that takes certificates from a list. */
+export interface ListUser {
+  readonly list: string;
+  readonly listener: string;
+  readonly bind: number;
+  /** From the lists as they are now. */
+  makeTls(): ListenerTls | undefined;
+}
 
 export interface GlobalTls {
   /** What every `bind` and every `server` starts from. */
@@ -34,6 +44,7 @@ export interface GlobalTls {
   readonly secrets: Map<string, Placed<Secret>>;
   /** Each crt-list and folder by its path, and a frontend's `ssl-f-use` lines by "@" and its name. */
   readonly lists: Map<string, ListEntry[]>;
+  readonly listUsers: ListUser[];
   /** The servers that have `no-ssl`, each with what `set server ssl on` would give it. */
   readonly turnedOff: Map<string, ServerTls | undefined>;
   /** For a line that comes from the CLI: the secrets in force. */
@@ -49,6 +60,7 @@ export function newGlobalTls(): GlobalTls {
     ocsp: {},
     secrets: new Map(),
     lists: new Map(),
+    listUsers: [],
     turnedOff: new Map(),
   };
 }
@@ -67,7 +79,7 @@ function takeExtraFiles(words: Words): string[] {
 
 /** They size caches, buffers and records, which Node does for itself. */
 const WITHOUT_EFFECT = `cachesize capture-buffer-size capture-cipherlist-size default-dh-param
-  force-private-cache lifetime maxrecord ssl-ctx-cache-size`.split(/\s+/);
+  force-private-cache hard-maxrecord lifetime maxrecord ssl-ctx-cache-size`.split(/\s+/);
 
 export const tlsKeywords: Keywords<LineSite> = {
   ...Object.fromEntries(WITHOUT_EFFECT.map((name) => [`tune.ssl.${name}`, null])),
@@ -107,6 +119,13 @@ export const tlsKeywords: Keywords<LineSite> = {
   'httpclient.ssl.ca-file'(words, site) {
     const path = takePath(words);
     site.whole.global.tls.httpClientCa = path === '@system-ca' ? undefined : fileAt(path, site);
+  },
+  'ssl-dh-param-file'(words, site) {
+    const pem = readSmallFile(fileAt(takePath(words), site)).toString('latin1');
+    // Only this block, as the file may have a key too.
+    const [parameters] = pemBlocks(pem, 'DH PARAMETERS');
+    if (parameters === undefined) throw new Error('the file has no PEM Diffie-Hellman parameters');
+    site.whole.global.tls.bind.dhParameters = parameters;
   },
   'crt-base': onGlobal((words, { tls }) => (tls.crtBase = takePath(words))),
   'key-base': onGlobal((words, { tls }) => (tls.keyBase = takePath(words))),

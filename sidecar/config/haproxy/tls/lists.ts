@@ -6,7 +6,7 @@ import { textOf } from '../lines.js';
 import { only, type Keywords, type LineSite, type ProxySite } from '../proxy.js';
 import { oneOf, takeLineOptions, type LineOptions } from '../values.js';
 import { ACME_OPTIONS, loadAcmeCertificate, type AcmeTerms } from './acme.js';
-import { addOcsp, bundleSecrets, fileAt, readSmallFile, under } from './files.js';
+import { addOcsp, bundleSecrets, fileAt, readSmallFile, trustSecret, under } from './files.js';
 import { TERM_OPTIONS, type Terms } from './terms.js';
 
 export interface ListEntry {
@@ -23,6 +23,7 @@ export interface ListEntry {
 /** Those that both a `bind` and one of its certificates can have. */
 export const CERTIFICATE_OPTIONS: LineOptions<Terms, LineSite> = {
   ...TERM_OPTIONS,
+  'ca-verify-file': (words, terms, site) => (terms.extraCa = trustSecret('caFile', words, site)),
   ecdhe: (words, terms) => (terms.ecdhe = words.take('the curve')),
   verify: (words, terms) =>
     (terms.verify = oneOf(words, ['none', 'optional', 'required'] as const)),
@@ -63,7 +64,7 @@ function takeEntries(words: Words, file: string | undefined, site: LineSite): Li
 
 const wordsOf = (text = ''): string[] => text.match(/\S+/g) ?? [];
 
-function entriesOfLine(text: string, site: LineSite): ListEntry[] {
+export function entriesOfLine(text: string, site: LineSite): ListEntry[] {
   const parts = /^\s*([^\s[\]]+)\s*(?:\[([^[\]]*)])?([^[\]]*)$/.exec(text);
   if (parts === null) throw new Error('expected a file, then [options], then names');
   const entries = takeEntries(new Words(wordsOf(parts[2])), textOf(parts[1]), site);

@@ -14,6 +14,9 @@ export interface Terms extends TlsOptions {
   verify?: 'none' | 'optional' | 'required';
   ca?: string;
   crl?: string;
+  extraCa?: string;
+  ignoreErrors?: string[];
+  ignoreCaErrors?: boolean;
 }
 
 /** Oldest first, each with its ending in `no-*` and `force-*`. */
@@ -100,6 +103,7 @@ export function optionsOf(terms: Terms): TlsOptions | undefined {
     cipherSuites: terms.cipherSuites,
     curves: terms.curves ?? terms.ecdhe,
     signatureAlgorithms: terms.signatureAlgorithms,
+    dhParameters: terms.dhParameters,
     alpn: terms.alpn,
     noAlpn: terms.noAlpn,
     noResumption: terms.noResumption,
