@@ -1,6 +1,7 @@
 // What the stub has to offer: the folder's resources, under those applied since it started.
 import { hash } from 'node:crypto';
 import { selectorKey } from '../sidecar/config/files.js';
+import { capacityFor } from '../sidecar/model/capacity.js';
 import type { Selector } from '../sidecar/model/generated/types.js';
 import {
   KIND_ORDER,
@@ -9,6 +10,7 @@ import {
   type Resource,
   type ResourceKey,
 } from '../sidecar/model/resource.js';
+import { RpcError } from '../sidecar/model/rpc.js';
 import { encodeMessage } from '../sidecar/model/wire.js';
 
 export interface Audience {
@@ -36,6 +38,8 @@ interface Slot {
   hidden: boolean;
 }
 
+/** Of one name, each with its own selector. */
+const MAX_APPLIED_VERSIONS = 10_000;
 const EVERYONE: Selector = {};
 const NO_OFFERS: readonly Offer[] = [];
 
@@ -115,6 +119,7 @@ export class Catalog {
 
   apply({ selector, resources }: Group): readonly ResourceKey[] {
     const key = selectorKey(selector);
+    this.checkRoom(resources, key);
     for (const resource of resources) {
       const slots = this.slots[resource.kind];
       const {
@@ -139,5 +144,28 @@ export class Catalog {
       else this.slots[kind].set(name, { folder, applied: [], hidden: true });
     }
     return keys;
+  }
+
+  private checkRoom(resources: readonly Resource[], selector: string): void {
+    const added = new Map<Kind, number>();
+    for (const { kind, name } of resources) {
+      const slots = this.slots[kind];
+      const applied = slots.get(name)?.applied;
+      if (applied === undefined) {
+        const count = (added.get(kind) ?? 0) + 1;
+        added.set(kind, count);
+        if (slots.size + count <= capacityFor(kind)) continue;
+        throw new RpcError(
+          'RESOURCE_EXHAUSTED',
+          `a kind can have at most ${capacityFor(kind)} names`,
+        );
+      }
+      if (applied.length < MAX_APPLIED_VERSIONS) continue;
+      if (applied.some((offer) => selectorKey(offer.selector) === selector)) continue;
+      throw new RpcError(
+        'RESOURCE_EXHAUSTED',
+        `${kind} "${name}" can have at most ${MAX_APPLIED_VERSIONS} selectors`,
+      );
+    }
   }
 }

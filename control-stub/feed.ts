@@ -1,7 +1,9 @@
 // One kind of resource on one stream: what the sidecar wants, has been sent, and has said of it.
 import type { DeltaResponse, SotwResponse, XdsProtocol, XdsRequest } from '../sidecar/model/ads.js';
+import { capacityFor } from '../sidecar/model/capacity.js';
 import type { KindStatus } from '../sidecar/model/generated/types.js';
 import { KINDS, snakeCase, typeUrl, type Kind } from '../sidecar/model/resource.js';
+import { RpcError } from '../sidecar/model/rpc.js';
 import { hashOf, type Audience, type Catalog, type Offer } from './catalog.js';
 
 const NO_BYTES = Buffer.alloc(0);
@@ -64,6 +66,7 @@ export class Feed {
     if (this.wildcard !== wasWildcard)
       for (const name of this.catalog.names(this.kind)) this.touch(name);
     for (const name of added) if (name !== '*') this.dirty.add(name);
+    this.checkSize();
   }
 
   /** The next response, if there is anything to say. Removals wait unless `withRemovals`, and while `isHeld`. */
@@ -89,6 +92,14 @@ export class Feed {
     if (changed.length + removed.length === 0 && !(this.owed && withRemovals)) return null;
     this.owed = false;
     return this.respond(changed, removed);
+  }
+
+  /** A client may subscribe, or claim versions, without ever answering. */
+  private checkSize(): void {
+    const capacity = capacityFor(this.kind);
+    // All that it has may be due for removal, while as many others are due to be sent.
+    if (this.names.size > capacity || this.dirty.size > 2 * capacity)
+      throw new RpcError('RESOURCE_EXHAUSTED', `a stream can name at most ${capacity} of a kind`);
   }
 
   private offer(name: string): Offer | undefined {

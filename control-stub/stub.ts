@@ -30,6 +30,7 @@ import { Roster } from './roster.js';
 import { Session, type AdsCall } from './session.js';
 
 const PING_INTERVAL = 30_000;
+const MAX_STREAMS = 20_000;
 
 export interface StubOptions {
   readonly config: readonly string[];
@@ -160,6 +161,10 @@ export class ControlStub {
   }
 
   private serve(call: AdsCall, protocol: XdsProtocol): void {
+    const refuse = ({ code, message }: RpcError): void =>
+      void call.emit('error', { code: grpc.status[code], details: message });
+    if (this.sessions.size >= MAX_STREAMS)
+      return refuse(new RpcError('RESOURCE_EXHAUSTED', `it serves at most ${MAX_STREAMS} streams`));
     const session = new Session(call, protocol, this.catalog, this.roster);
     const leave = (): void => {
       this.sessions.delete(session);
@@ -168,7 +173,13 @@ export class ControlStub {
     };
     this.sessions.add(session);
     call.on('data', (request) => {
-      session.onRequest(request);
+      if (!this.sessions.has(session)) return;
+      try {
+        session.onRequest(request);
+      } catch (error) {
+        if (!(error instanceof RpcError)) throw error;
+        refuse(error);
+      }
       this.activity.emit('activity');
     });
     call.on('end', () => {

@@ -77,3 +77,12 @@ test('the README lists every page', (t) => {
     [],
   );
 });
+
+test('the tests that the table of limits names are there', (t) => {
+  const text = readFileSync('docs/limits.md', 'utf8');
+  const files = text.match(/(?<=^\[.*]: \.\.\/).*/gm);
+  t.deepEqual(
+    files.filter((file) => !existsSync(file)),
+    [],
+  );
+});

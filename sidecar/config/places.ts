@@ -46,7 +46,8 @@ export class YamlFile {
   }
 
   /** A syntax error, with its place and likely cause. */
-  describe({ pos: [offset], message }: YAMLError): string {
+  describe({ pos: [offset], message, code }: YAMLError): string {
+    if (code === 'RESOURCE_EXHAUSTION') return `${this.placeAt(offset)}  it is nested too deeply`;
     const { lines } = this.parse();
     const { line } = lines.linePos(offset);
     const text = this.text.slice(lines.lineStarts[line - 1], lines.lineStarts[line]);
@@ -59,7 +60,11 @@ export class YamlFile {
     try {
       return this.documents[documentIndex].toJS({ maxAliasCount: MAX_ALIASES });
     } catch (error) {
-      throw new Error(`${this.placeOf(documentIndex, [])}  ${messageOf(error)}`, { cause: error });
+      const reason = messageOf(error).replace(
+        /^Excessive alias count.*/,
+        `its aliases expand more than ${MAX_ALIASES} times`,
+      );
+      throw new Error(`${this.placeOf(documentIndex, [])}  ${reason}`, { cause: error });
     }
   }
 

@@ -8,6 +8,7 @@ import { decodeAny } from '../config/envoy/schema.js';
 import type { EnvoyKind } from '../config/envoy/site.js';
 import { World } from '../config/envoy/world.js';
 import { nodeWithLabels, type XdsResource } from '../model/ads.js';
+import { checkRoom, forgetOldRefusals, MAX_RESOURCES } from '../model/capacity.js';
 import type { HeldVersion } from '../model/ads-versions.js';
 import { describeRejection, FieldError } from '../model/resource.js';
 import type { Engine } from '../runtime/engine.js';
@@ -165,6 +166,7 @@ export class EnvoySource implements ControlView {
       name = String(message.name ?? message.cluster_name ?? '');
       if (seen.has(name)) throw new FieldError([], 'the name is given twice in one response');
       if (feed.names !== null && !feed.names.has(name)) return [name];
+      if (!feed.held.has(name)) checkRoom(feed.held.size, MAX_RESOURCES);
       this.world.set(feed.kind, name, message);
       feed.held.set(name, { version, bytes: Buffer.from(resource.value) });
       return [name];
@@ -204,6 +206,7 @@ export class EnvoySource implements ControlView {
       if (feed.rejections.get(name) !== problem) diagnostics.warn('xds', `rejected ${problem}`);
       feed.rejections.set(name, problem);
     }
+    forgetOldRefusals(feed.rejections);
     if (problems.size === 0) feed.version = version;
     return [...problems.values()].slice(0, MAX_REPORTED).join('\n');
   }

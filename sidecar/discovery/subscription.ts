@@ -2,6 +2,7 @@
 import type { Timer } from '../base/clock.js';
 import { Slices, type Steps } from '../base/slices.js';
 import type { XdsResource } from '../model/ads.js';
+import { forgetOldRefusals } from '../model/capacity.js';
 import {
   describeRejection,
   KINDS,
@@ -173,6 +174,7 @@ export class Subscription implements Subscriber {
       this.rejections.set(rejection.name, rejection);
       return line;
     });
+    forgetOldRefusals(this.rejections);
     if (rejections.length > MAX_REPORTED)
       lines.push(`and ${rejections.length - MAX_REPORTED} more`);
     return lines.join('\n');

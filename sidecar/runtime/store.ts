@@ -2,6 +2,7 @@
 import type { Clock } from '../base/clock.js';
 import type { Diagnostics } from '../base/diagnostics.js';
 import { Slices, type Steps } from '../base/slices.js';
+import { capacityFor, checkRoom } from '../model/capacity.js';
 import { sameSpec } from '../model/compare.js';
 import {
   describeRejection,
@@ -214,6 +215,7 @@ export class Store implements ResourceSink {
 
     // The same resource sent again is no change, and so does not end a runtime overlay.
     const known = layers[source].get(name);
+    if (!known) checkRoom(layers[source].size, capacityFor(kind));
     if (!known || !(await slices.run(sameSpec(known.spec, spec)))) {
       if (source === 'file' && layers.control.has(name)) {
         runner.check(resource);

@@ -75,7 +75,7 @@ test('other bad files name their cause', async (t) => {
     ['- a\n', /^F:1:1 {2}expected a mapping/],
     [Buffer.from('\n# caf\xe9\n', 'latin1'), /line 2 is not valid UTF-8/],
     [`selector: {}\n${CLEAN}`, /control stub's files only/],
-    [`x-0: &a0 [1]\n${levels.join('\n')}`, /alias count/],
+    [`x-0: &a0 [1]\n${levels.join('\n')}`, /aliases expand/],
   ]) {
     t.regex((await load(t, content)).problems[0], expected);
   }
