@@ -66,13 +66,18 @@ test('heads, chunk lines and frames', async (t) => {
     t.is(await status(GET), expected);
   }
 
-  const [FRAME_SIZE_ERROR, ENHANCE_YOUR_CALM] = [6, 11];
+  const [FRAME_SIZE_ERROR, COMPRESSION_ERROR, ENHANCE_YOUR_CALM] = [6, 9, 11];
   const goAway = (...frame) =>
     FramePeer.connect(t, port)
       .send(...frame)
       .next('GOAWAY');
   t.like(await goAway('HEADERS', 5, 1, Buffer.alloc(16_385)), { code: FRAME_SIZE_ERROR });
   t.like(await goAway('SETTINGS', 0, 0, Buffer.alloc(33 * 6)), { code: ENHANCE_YOUR_CALM });
+  const tableOf4097 = Buffer.from('3fe21f', 'hex');
+  t.like(await goAway('HEADERS', 5, 1, tableOf4097), { code: COMPRESSION_ERROR });
+  const client = FramePeer.connect(t, port).send('HEADERS', 0, 1, Buffer.alloc(1));
+  for (let count = 0; count < 9; count++) client.send('CONTINUATION', 0, 1, Buffer.alloc(16 * KIB));
+  t.like(await client.next('GOAWAY'), { code: ENHANCE_YOUR_CALM });
   t.is(await status(sized(request, 100)), 204);
 });
 
