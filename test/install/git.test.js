@@ -26,7 +26,7 @@ test.serial('a global install that npm would leave broken says which flag it nee
 
 test.serial('with no C compiler, it does its job on the portable driver', async (t) => {
   const tools = publicFolder();
-  for (const name of ['node', 'npm', 'git', 'sh']) {
+  for (const name of ['node', 'npm', 'git', 'sh', 'sed', 'basename', 'uname']) {
     const path = await run('.', ['sh', '-c', `command -v ${name}`]);
     symlinkSync(path.trim(), join(tools, name));
   }

@@ -15,7 +15,7 @@ import { Peer } from '#support/wire.js';
 /** `npm run` tells its children of this checkout, which a user's shell would not. */
 const USER_ENV = Object.fromEntries(
   Object.entries(process.env).filter(
-    ([name]) => !/^npm_(package|lifecycle|config_local)/.test(name),
+    ([name]) => !/^npm_(package|lifecycle|config_local|config_loglevel)/.test(name),
   ),
 );
 
@@ -79,7 +79,8 @@ export async function doMainJob(t, command, driver = 'native') {
 
   for (const flags of [
     ['--config', file],
-    ['--config', file, '--workers', '2'],
+    // Workers need the addon.
+    ...(driver === 'native' ? [['--config', file, '--workers', '2']] : []),
     ['--control', control, '--state-dir', state],
   ]) {
     const { url, spans } = await startSpanSink(t);
