@@ -135,6 +135,8 @@ export interface RuleContext {
   readonly originalMethod: string;
   readonly originalTarget: string;
   payload(direction: Direction): Payload;
+  /** From the rules of that message: its trailers are not sent on. */
+  dropTrailers?(direction: Direction): void;
   /** Runs the rule that waits now, without waiting for its deadline. */
   wake(): void;
   /** The one in force, in milliseconds or Infinity; undefined until a cluster gives it. */

@@ -132,6 +132,15 @@ export abstract class Transfer extends Exchange implements BodySink, TimerOwner 
     if (this.filters !== null) (this.filters.responseTransforms ??= []).push(transform);
   }
 
+  dropTrailers(direction: 'request' | 'response'): void {
+    const transform: BodyTransform = (next) => ({
+      data: (buffer, start, end) => next.data(buffer, start, end),
+      end: () => next.end(null),
+    });
+    if (direction === 'request') this.transformRequestBody(transform);
+    else this.transformResponseBody(transform);
+  }
+
   /** The end of the response's way: from here it goes to the client. */
   data(buffer: Buffer, start: number, end: number): void {
     if (this.phase === Phase.Relay) this.downstream.data(buffer, start, end);

@@ -1,8 +1,13 @@
 import net from 'node:net';
+import { join } from 'node:path';
 import test from 'ava';
-import { rowsOf, startWithCli } from '#support/cli.js';
-import { freePort, send } from '#support/origin.js';
-import { GET, Peer } from '#support/wire.js';
+import { clientOf, rowsOf, startWithCli } from '#support/cli.js';
+import { DRIVERS } from '#support/engine.js';
+import { scratchFile, scratchFolder } from '#support/files.js';
+import { freePort, send, startOrigin } from '#support/origin.js';
+import { startSidecar } from '#support/process.js';
+import { GET, Peer, until } from '#support/wire.js';
+import { meshOf, startCrew } from '#support/workers.js';
 
 test('a disabled frontend keeps its connections, and takes new ones once enabled', async (t) => {
   const fixed = await freePort();
@@ -21,4 +26,32 @@ test('a disabled frontend keeps its connections, and takes new ones once enabled
   t.is(await ask('shutdown frontend in'), '\n');
   await t.throwsAsync(send(port), { code: 'ECONNREFUSED' });
   t.regex(await ask('enable frontend in'), /No such frontend/);
+});
+
+(DRIVERS.includes('native') ? test : test.skip)(
+  'workers let go of its address, and all come back',
+  async (t) => {
+    const binds = [{ address: `127.0.0.1:${await freePort()}` }];
+    const origin = await startOrigin(t);
+    const { ask, port, each } = await startCrew(
+      t,
+      meshOf([origin.address], { listener: { binds } }),
+    );
+    await ask('disable frontend in');
+    await until(() =>
+      send(port).then(
+        () => false,
+        ({ code }) => code === 'ECONNREFUSED',
+      ),
+    );
+    await ask('enable frontend in');
+    t.is((await each()).length, 2);
+  },
+);
+
+test('a stats socket can start with a form of severity', async (t) => {
+  const path = join(scratchFolder(t), 'cli');
+  const text = `global\n stats socket ${path} level admin severity-output string\nbackend b\n`;
+  await startSidecar(t, ['--config', scratchFile(t, text, 'haproxy.cfg')]);
+  t.regex(await clientOf(path).ask('disable frontend none'), /^\[err]: No such frontend/);
 });

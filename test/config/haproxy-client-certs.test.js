@@ -87,12 +87,13 @@ test('what cannot be ignored safely is refused', async (t) => {
 });
 
 test("rules read the client's chain, the session's id and the certificate's name", async (t) => {
-  const format = '%[ssl_c_chain_der,sha1,hex],%[ssl_fc_session_id,length],%[ssl_fc_crtname]';
+  const format =
+    '%[ssl_c_chain_der,sha1,hex],%[ssl_fc_session_id,hex,length],%[ssl_fc_crtname],%[ssl_fc_client_random,hex,length]';
   const { askOne } = await start(t, `${VERIFY} no-tls-tickets`, format);
   const digest = createHash('sha1').update(new X509Certificate(ours.pem).raw).digest('hex');
   t.is(
     await askOne(withRoot(good, ours), { maxVersion: 'TLSv1.2' }),
-    `${digest.toUpperCase()},32,site.pem`,
+    `${digest.toUpperCase()},64,site.pem,64`,
   );
 });
 

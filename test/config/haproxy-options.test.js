@@ -204,3 +204,36 @@ test("a bind gives its socket's file an owner, or says why it cannot", async (t)
   });
   t.is(statSync(`${path}2`, { throwIfNoEntry: false }), undefined);
 });
+
+test("a socket's owner that cannot be had rejects an update, and the old version serves", async (t) => {
+  const socketPath = join(scratchFolder(t), 'socket');
+  const bind = { address: `unix:${socketPath}`, fileMode: '600' };
+  const { push } = await serve(t, `bind ${socketPath} mode 600`);
+  const binds = [{ ...bind, fileMode: '666', fileGroup: 'no-such-group' }];
+  await t.throwsAsync(push({ listeners: [{ name: 'in', binds }] }), { message: /has no group/ });
+  t.is(statSync(socketPath).mode & 0o777, 0o600);
+  t.like(await send(0, { socketPath }), { body: 'ok' });
+});
+
+test('trailers are dropped in the direction that an option names', async (t) => {
+  const handler = (request, response) =>
+    request.resume().on('end', () => {
+      response.write(`heard=${request.trailers.up}`);
+      response.addTrailers({ down: '1' });
+      response.end();
+    });
+  const passing = async (line) => {
+    const { port } = await serve(t, line, { handler });
+    const text = await connect(port)
+      .write(
+        'POST / HTTP/1.1\r\nhost: a\r\nconnection: close\r\ntransfer-encoding: chunked\r\n\r\n',
+      )
+      .write('1\r\nx\r\n0\r\nup: 1\r\n\r\n')
+      .rest();
+    t.regex(text, /heard=/);
+    return [text.includes('heard=1'), text.includes('down: 1')];
+  };
+  t.deepEqual(await passing(''), [true, true]);
+  t.deepEqual(await passing('option http-drop-request-trailers'), [false, true]);
+  t.deepEqual(await passing('option http-drop-response-trailers'), [true, false]);
+});

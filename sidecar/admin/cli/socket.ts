@@ -15,13 +15,22 @@ const IDLE_TIMEOUT = 10_000;
 
 export async function startCli(
   engine: Engine,
-  { address, level, mode = 0o600, timeout = IDLE_TIMEOUT, maxClients = MAX_CLIENTS }: CliSocket,
+  {
+    address,
+    level,
+    severity = 'none',
+    mode = 0o600,
+    timeout = IDLE_TIMEOUT,
+    maxClients = MAX_CLIENTS,
+  }: CliSocket,
   host = new CliHost(),
 ): Promise<AdminServer> {
   host.watch(engine);
   const server = net.createServer({ allowHalfOpen: true }, (socket) => {
     socket.on('error', () => {});
-    new Connection(engine, host, level, socket, timeout).serve().catch(() => socket.destroy());
+    const connection = new Connection(engine, host, level, socket, timeout);
+    connection.preferences.severity = severity;
+    connection.serve().catch(() => socket.destroy());
   });
   server.maxConnections = maxClients;
   try {

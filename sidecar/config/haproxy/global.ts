@@ -76,6 +76,7 @@ const WITHOUT_EFFECT = `
   insecure-fork-wanted insecure-setuid-wanted
   set-dumpable debug.counters profiling.memory profiling.tasks warn-blocked-traffic-after
   tune.applet.zero-copy-forwarding tune.buffers.limit tune.buffers.reserve tune.bufsize.small
+  tune.http.cookielen tune.http.logurilen
   tune.defaults.purge limited-quic tune.quic.zero-copy-fwd-send
   tune.epoll.mask-events tune.events.max-events-at-once tune.fd.edge-triggered
   tune.h1.zero-copy-fwd-recv tune.h1.zero-copy-fwd-send tune.idle-pool.shared tune.idletimer

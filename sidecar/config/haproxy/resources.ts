@@ -61,14 +61,22 @@ function rulesOf(proxy: Proxy, list: RuleList): Placed<string>[] {
   if (list === 'httpAfterResponse' && options.httpclose && kind === 'backend') {
     return [{ value: 'set-header connection close', place }, ...rules];
   }
-  if (list === 'httpResponse' && options.checkcache && kind !== 'frontend')
-    return [...rules, { value: 'deny if { res.cacheable_cookie }', place }];
+  const given = (option: string, idleIn: Proxy['kind'], value: string): Placed<string>[] =>
+    options[option] && kind !== idleIn ? [{ value, place }] : [];
+  if (list === 'httpResponse') {
+    return [
+      ...given('http-drop-response-trailers', 'backend', 'drop-trailers'),
+      ...rules,
+      ...given('checkcache', 'frontend', 'deny if { res.cacheable_cookie }'),
+    ];
+  }
   if (list !== 'httpRequest') return rules;
   const buffering = options['http-buffer-request']
     ? [{ value: `wait-for-body time ${times['http-request'] ?? 0}`, place }]
     : [];
   return [
     ...(kind === 'backend' ? [] : monitorRules(proxy)),
+    ...given('http-drop-request-trailers', 'frontend', 'drop-trailers'),
     ...buffering,
     ...rules,
     ...(proxy.rules.redirects ?? []),

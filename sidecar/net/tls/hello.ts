@@ -17,6 +17,7 @@ export interface Hello {
   readonly type: typeof CLIENT_HELLO | typeof SERVER_HELLO;
   /** The hello's own field, as in 0x0303. TLS 1.3 says that too. */
   readonly version: number;
+  readonly random: Buffer;
   readonly sessionId: Buffer;
   /** Two bytes each. A server gives one. */
   readonly cipherSuites: Buffer;
@@ -120,7 +121,7 @@ function readHello(type: Hello['type'], body: Buffer): Hello | 'invalid' {
   const fromClient = type === CLIENT_HELLO;
   const reader = new Reader(body);
   const version = reader.number(2);
-  reader.take(RANDOM);
+  const random = reader.take(RANDOM);
   const sessionId = reader.vector(1);
   const cipherSuites = fromClient ? reader.vector(2) : reader.take(2);
   const compression = fromClient ? reader.vector(1) : reader.take(1);
@@ -133,6 +134,7 @@ function readHello(type: Hello['type'], body: Buffer): Hello | 'invalid' {
   const hello: Hello = {
     type,
     version,
+    random,
     sessionId,
     cipherSuites,
     extensions,

@@ -12,7 +12,7 @@ import {
 import type { OddHeaderNames } from '../../model/generated/types.js';
 import { Outcome, type Phase, type RuleContext, type Step } from '../context.js';
 import type { Format } from '../format.js';
-import type { Action, Words } from '../keyword.js';
+import { directionOf, type Action, type Words } from '../keyword.js';
 import { compileMatcher } from '../patterns/methods.js';
 
 export const HTTP_PHASES: readonly Phase[] = ['request', 'response', 'after-response'];
@@ -124,6 +124,18 @@ export function oddNameSteps(policy: OddHeaderNames = 'preserve'): Step[] {
 }
 
 export const headerActions: Action[] = [
+  {
+    names: ['drop-trailers'],
+    args: '',
+    summary: "The message's trailers are not sent on. A gRPC response needs its own.",
+    phases: ['request', 'response'],
+    compile:
+      (_, { phase }) =>
+      (context) => {
+        context.dropTrailers?.(directionOf(phase));
+        return Outcome.Next;
+      },
+  },
   {
     names: ['strict-mode'],
     args: 'on|off',

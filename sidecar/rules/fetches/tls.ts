@@ -181,6 +181,12 @@ export const tlsFetches: Fetch[] = [
       'The DER of the certificates that the client sent after its own, unless it resumed.',
       (tls) => derOf(sentBy(tls).slice(1)),
     ],
+    [
+      'ssl_fc_client_random',
+      'bin',
+      "The random bytes of the client's hello.",
+      (tls) => tls.hello?.random,
+    ],
     ['ssl_fc_has_early', 'bool', 'Always false with TLS: early data is declined.', () => false],
     [
       'ssl_fc_protocol_hello_id',

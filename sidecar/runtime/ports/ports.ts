@@ -79,6 +79,7 @@ export class Ports {
         for (const rival of this.rivalsOf(listener, bind, binds)) displaced.push(this.close(rival));
         opened.push(await this.open(listener, bind, index));
       }
+      this.rebind(binds);
     } catch (error) {
       for (const port of opened) port.close();
       for (const port of displaced) await this.reopen(port);
@@ -89,7 +90,6 @@ export class Ports {
     for (const port of this.of(binds))
       if (port.listener !== listener) this.transfer(port, listener);
     for (const port of this.unwanted(listener, binds)) this.close(port);
-    for (const bind of binds) this.rebind(bind);
   }
 
   /** Asks the listener's present connections to end when they can. */
@@ -145,12 +145,17 @@ export class Ports {
     for (const ports of this.inUse.values()) for (const port of ports) port.kill(reason);
   }
 
-  /** The listener has its addresses by now, so a setting that is refused cannot undo the update. */
-  private rebind(bind: BindSettings): void {
-    try {
-      this.listening.get(bind.key)?.rebind(bind);
-    } catch (error) {
-      this.driver.diagnostics.error('listener', `${bind.key}: ${messageOf(error)}`);
+  /** Gives the open sockets their new settings: all of them, or none. */
+  private rebind(binds: readonly BindSettings[]): void {
+    const before = new Map(this.of(binds).map((port) => [port, port.bind]));
+    for (const [index, bind] of binds.entries()) {
+      try {
+        this.listening.get(bind.key)?.rebind(bind);
+      } catch (error) {
+        for (const [port, old] of before) port.bind = old;
+        for (const [port, old] of before) port.rebind(old);
+        throw new FieldError(['binds', index], messageOf(error));
+      }
     }
   }
 

@@ -11,6 +11,8 @@ import { OWNER_OPTIONS, type Owner } from './owners.js';
 export const CLI_LEVELS = ['user', 'operator', 'admin'] as const;
 export type CliLevel = (typeof CLI_LEVELS)[number];
 
+const SEVERITY_FORMS = ['none', 'number', 'string'] as const;
+
 interface FileSettings extends Owner {
   mode?: number;
 }
@@ -22,6 +24,7 @@ export interface UnixBind extends FileSettings {
 export interface CliSocket extends FileSettings {
   address: string;
   level: CliLevel;
+  severity?: (typeof SEVERITY_FORMS)[number];
   /** How long a client may be silent, in milliseconds. */
   timeout?: number;
   maxClients?: number;
@@ -46,6 +49,7 @@ const takeClients = (words: Words): number => parseBounded(words.take('the numbe
 export const CLI_SOCKET_OPTIONS: LineOptions<CliSocket, LineSite> = {
   ...FILE_OPTIONS,
   level: (words, socket) => (socket.level = oneOf(words, CLI_LEVELS)),
+  'severity-output': (words, socket) => (socket.severity = oneOf(words, SEVERITY_FORMS)),
   // No socket is ever passed on: a reload happens in place.
   'expose-fd': 1,
   thread: 1,

@@ -86,6 +86,8 @@ export const generalKeywords: Keywords<ProxySite> = {
     'http-pretend-keepalive',
     'idle-close-on-response',
     'checkcache',
+    'http-drop-request-trailers',
+    'http-drop-response-trailers',
   ]),
   'option http-restrict-req-hdr-names': setting(({ listener, cluster }, words) => {
     const policy = oneOf(words, ['preserve', 'delete', 'reject'] as const);
