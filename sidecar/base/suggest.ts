@@ -24,6 +24,8 @@ export function didYouMean(word: string, known: Iterable<string>): string {
   let best = '';
   let bestDistance = Math.max(2, Math.floor(typed.length / 3)) + 1;
   for (const candidate of known) {
+    // The lengths alone rule out most, which counts in a file with thousands of faults.
+    if (Math.abs(candidate.length - typed.length) >= bestDistance) continue;
     const distance = editDistance(typed, candidate.toLowerCase());
     if (distance < bestDistance) {
       best = candidate;

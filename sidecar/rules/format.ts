@@ -26,6 +26,9 @@ function parseFormat(text: string): (string | FormatItem)[] {
     const [head, name = '', flags = '', alias] =
       /^%(?:\(([^)]*)\))?(?:\{([^}]*)})?([a-z\d]*)/i.exec(text.slice(at)) as string[];
     at += head.length;
+    const closing = alias === '' ? { '(': ')', '{': '}' }[text[at]] : undefined;
+    if (closing !== undefined && !text.includes(closing, at))
+      throw new Error(`"${closing}" is missing in "${text}"`);
     const expression = alias === '' && text[at] === '[' ? readCalls(text, at + 1) : null;
     if (expression !== null) {
       if (text[expression.end] !== ']') throw new Error(`"]" is missing in "${text}"`);

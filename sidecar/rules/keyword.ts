@@ -159,7 +159,7 @@ export class Registry<K extends Keyword> {
   get(name: string): K {
     const keyword =
       this.byName.get(name) ??
-      this.byName.get(name.replace(/\d+$/, 'N')) ??
+      this.byName.get(name.replace(/(?<!\d)\d+$/, 'N')) ??
       this.byName.get(familyOf(name));
     if (keyword !== undefined) return keyword;
     throw new Error(

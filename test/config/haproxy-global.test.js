@@ -203,6 +203,16 @@ test('tuning gets one notice, and nothing else is passed over', (t) => {
   t.regex(problems.join('\n'), /^a.cfg:5 {2}"chroot" .*container.*\na.cfg:6 .*\na.cfg:7 .*no open/);
 });
 
+test('text that nests or grows without end is refused with its cause', (t) => {
+  const faultOf = (lines) => read(`global\n${lines}`).problems[0];
+  const nested = (depth) => `.if ${'('.repeat(depth)}1${')'.repeat(depth)}\n.endif`;
+  t.is(faultOf(nested(511)), undefined);
+  t.regex(faultOf(`.if ${'('.repeat(1024)}\n.endif`), /ends too soon/);
+  t.regex(faultOf(nested(30_000)), /^a.cfg:2 .*at most 1024 characters/);
+  const doubling = `setenv A a\n${'setenv A "$A$A"\n'.repeat(40)}`;
+  t.regex(faultOf(doubling), /^a.cfg:20 .*at most 131072 characters/);
+});
+
 test('the compatibility table is current', (t) => {
   const generated = execFileSync(process.execPath, ['scripts/compatibility.js'], {
     encoding: 'utf8',

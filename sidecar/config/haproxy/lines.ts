@@ -38,13 +38,18 @@ interface Block {
   place: string;
 }
 
+/** A block within one that does not count is never taken, so the innermost decides. */
+function isActive(blocks: readonly Block[]): boolean {
+  return (blocks.at(-1)?.state ?? 'taken') === 'taken';
+}
+
 function followDirective(
   { words: [directive, ...rest], place }: Line,
   blocks: Block[],
   env: Environment,
   notices: string[],
 ): void {
-  const active = blocks.every(({ state }) => state === 'taken');
+  const active = isActive(blocks);
   const decide = (): Block['state'] =>
     directive === '.else' || evaluate(rest.join(' '), env) ? 'taken' : 'open';
   const block = blocks.at(-1);
@@ -101,7 +106,7 @@ export function* linesOf(
       const [first, name = 'from'] = line.words;
       if (first?.startsWith('.')) {
         followDirective(line, blocks, env, notices);
-      } else if (first !== undefined && blocks.every(({ state }) => state === 'taken')) {
+      } else if (first !== undefined && isActive(blocks)) {
         if (SECTION_NAMES.includes(first)) section = name === 'from' ? first : textOf(name);
         yield line;
       }

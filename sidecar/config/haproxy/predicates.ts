@@ -89,10 +89,14 @@ function test(token: string, env: Environment): boolean {
   return holds(args, env);
 }
 
+/** This also bounds how deeply one can nest. */
+const MAX_CONDITION_LENGTH = 1024;
 const TOKEN = /\w+\((?:\\.|"(?:\\.|[^"\\])*"|'[^']*'|[^)"'\\])*\)|&&|\|\||-?\w+|\S/g;
 
 /** "!" binds most tightly, then "&&", then "||". An empty condition is false. */
 export function evaluate(text: string, env: Environment): boolean {
+  if (text.length > MAX_CONDITION_LENGTH)
+    throw new Error(`a condition can have at most ${MAX_CONDITION_LENGTH} characters`);
   const tokens = text.match(TOKEN) ?? [];
   let at = 0;
   const accept = (token: string): boolean => tokens[at] === token && ++at > 0;

@@ -69,7 +69,8 @@ export function takeKeyword<T>(table: Record<string, T>, words: Words): [name: s
   for (let length = Math.min(ahead.length, 3); length > 0; length--) {
     const name = ahead.slice(0, length).join(' ');
     // A family such as "filter lua.*" reads its last word by itself.
-    const family = name.replace(/\.[^ ]*$/, '.*');
+    const dot = name.indexOf('.', name.lastIndexOf(' '));
+    const family = dot < 0 ? name : `${name.slice(0, dot)}.*`;
     const key = [family, name].find((one) => Object.hasOwn(table, one));
     if (key === undefined) continue;
     for (let taken = Number(key.endsWith('.*')); taken < length; taken++) words.take('');

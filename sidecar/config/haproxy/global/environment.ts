@@ -5,11 +5,16 @@ import { textOf } from '../lines.js';
 import type { Keywords, LineSite } from '../proxy.js';
 import { onGlobal, type GlobalKeyword } from './keyword.js';
 
+/** Linux passes no longer one to a program. Without a limit, each line could double the last. */
+const MAX_VALUE_LENGTH = 128 * 1024;
+
 function setEnv(overwrite: boolean): GlobalKeyword {
   return onGlobal((words, { env }) => {
     const name = textOf(words.take('the name'));
     const value = textOf(words.take('the value'));
     if (!/^[^=\0]+$/.test(name)) throw new Error(`"${name}" cannot be the name of a variable`);
+    if (value.length > MAX_VALUE_LENGTH)
+      throw new Error(`a variable can have at most ${MAX_VALUE_LENGTH} characters`);
     if (overwrite || !Object.hasOwn(env, name)) env[name] = value;
   });
 }
