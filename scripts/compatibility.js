@@ -169,7 +169,7 @@ for (const { reason, members } of groups) {
 console.log(`
 ## Accepted, without effect
 
-These tune or label what Pillion does in a way of its own. All but \`set-nice\` are named in a notice at the start.
+These tune or label what Pillion does in a way of its own. Each is named in a notice at the start.
 `);
 for (const { title, byState } of families) {
   const names = byState[STATES.indexOf(INERT)];

@@ -126,7 +126,9 @@ test('a retry and a wait in the queue are events', async (t) => {
   t.deepEqual(names(traces()[1].spans[0].events), ['queued', 'dequeued']);
 
   await push({ servers: [{ name: 'app/dead', address: `127.0.0.1:${await freePort()}` }] });
-  await Promise.all([send(port), send(port)]);
+  // One at a time, or the retry could find the good server full.
+  await send(port);
+  await send(port);
   t.like(traces().find(({ spans }) => spans.length === 3).spans[2].events[0], {
     name: 'retry',
     attributes: { 'pillion.retry.reason': 'connect_failed' },

@@ -41,6 +41,7 @@ function sideOf(word: string): Capture {
 function takeRule(list: RuleList, words: Words, site: ProxySite): string[] {
   const [first, second, third] = words.rest();
   checkTracking(words.rest(), site);
+  if (first === 'set-nice') site.whole.notices.push(`${site.place}  set-nice has no effect`);
   // Slots are numbered in the order of the file, across all the keywords that make them.
   if (first === 'capture' && third === 'len' && site.proxy.kind !== 'backend') {
     const rest = new Words(words.takeRest().slice(2));
