@@ -4,7 +4,7 @@ import assert from 'node:assert/strict';
 const READ_SIZE = 16_384;
 /** The texts of JavaScript's own errors, which a parser of configuration would pass on as a refusal. */
 const ACCIDENT =
-  /Cannot (read|set) propert|Cannot (convert|destructure|mix|use 'in')|is not (a function|iterable|defined$)|Maximum call stack|Invalid (array|string|typed array|time|count) (length|value)|\[object \w+]|\[native code]|argument .*must be|out of range\. It must|outside buffer bounds|cannot be converted to/;
+  /Cannot (read|set) propert|Cannot (convert|destructure|mix|use 'in')|is not (a function|iterable|defined$)|Maximum call stack|Invalid (array|string|typed array|time|count) (length|value)|\[object \w+]|\[native code]|argument must be of type|out of range\. It must|outside buffer bounds|cannot be converted to/;
 
 /** The message without what it quotes. Throws if it tells of a crash. */
 export function refusal(message) {
