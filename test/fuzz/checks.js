@@ -65,20 +65,22 @@ export function streaming({ open, explain, limit, settle = (events) => events })
   /** A start of the input, and then what follows it over and over, to well past the limit. */
   function flood(input, random) {
     const at = random.below(input.length);
-    const part = input.subarray(at, at + 1 + random.below(40));
+    const part = input.subarray(at, at + 1 + random.below(random.pick([2, 40])));
     const more = Buffer.alloc(READ_SIZE - (READ_SIZE % part.length), part);
     const reads = Array(Math.ceil((2 * limit) / READ_SIZE)).fill(more);
     const size = sizeOf(read([input.subarray(0, at), ...reads], () => {}));
     assert.ok(size <= limit, `it holds ${size} bytes once ${part.length} at ${at} are repeated`);
   }
 
+  let count = 0;
   return (input, random) => {
     const whole = eventsOf([input]);
     for (const most of [input.length, Math.ceil(input.length / 400)]) {
       const split = eventsOf(cut(input, random, most));
       assert.deepEqual(settle(split, input), settle(whole, input));
     }
-    if (input.length > 0 && random.below(100) === 0) flood(input, random);
+    // Floods are slow. The first inputs are the soundest, so they get furthest.
+    if (input.length > 0 && (++count <= 40 || count % 100 === 0)) flood(input, random);
     return whole.map(([kind], at) => `${whole[at - 1]?.[0] ?? ''} ${kind}`.replace(/\d+/g, ''));
   };
 }
