@@ -26,6 +26,8 @@ export interface Group {
 /** One version of a resource, for the sidecars that its selector chooses. */
 export interface Offer {
   readonly selector: Selector;
+  /** The selector's key. Each Apply compares it for every offer of the name. */
+  readonly audience: string;
   /** A hash of the content, so that a restarted stub has nothing to send again. */
   readonly version: string;
   readonly bytes: Buffer;
@@ -49,11 +51,11 @@ export function hashOf(content: Buffer | string): string {
 
 function toOffer({ kind, spec }: Resource, selector = EVERYONE): Offer {
   const bytes = encodeMessage(KINDS[kind].message, spec);
-  return { selector, bytes, version: hashOf(bytes) };
+  return { selector, audience: selectorKey(selector), bytes, version: hashOf(bytes) };
 }
 
 function identity(offers: readonly Offer[]): string {
-  return offers.map(({ selector, version }) => selectorKey(selector) + version).join();
+  return offers.map(({ audience, version }) => audience + version).join();
 }
 
 /** A node id beats labels, more labels beat fewer, and among equals the last wins. */
@@ -127,7 +129,7 @@ export class Catalog {
         applied = NO_OFFERS,
         hidden = false,
       } = slots.get(resource.name) ?? {};
-      const others = applied.filter((offer) => selectorKey(offer.selector) !== key);
+      const others = applied.filter((offer) => offer.audience !== key);
       slots.set(resource.name, {
         folder,
         hidden,
@@ -161,7 +163,7 @@ export class Catalog {
         );
       }
       if (applied.length < MAX_APPLIED_VERSIONS) continue;
-      if (applied.some((offer) => selectorKey(offer.selector) === selector)) continue;
+      if (applied.some((offer) => offer.audience === selector)) continue;
       throw new RpcError(
         'RESOURCE_EXHAUSTED',
         `${kind} "${name}" can have at most ${MAX_APPLIED_VERSIONS} selectors`,

@@ -137,7 +137,7 @@ export class Roster {
     found.sort((a, b) => (a.name < b.name ? -1 : 1));
     const peers = [...listed, ...found];
     const bytes = encodeMessage('PeerGroup', { ...spec, peers, peersFromControlPlane: undefined });
-    return { selector: offer.selector, bytes, version: hashOf(bytes) };
+    return { ...offer, bytes, version: hashOf(bytes) };
   }
 
   private warnOnce(member: Member, text: string): void {

@@ -10,7 +10,7 @@ import { World } from '../config/envoy/world.js';
 import { nodeWithLabels, type XdsResource } from '../model/ads.js';
 import { checkRoom, forgetOldRefusals, MAX_RESOURCES } from '../model/capacity.js';
 import type { HeldVersion } from '../model/ads-versions.js';
-import { describeRejection, FieldError } from '../model/resource.js';
+import { describeRejection, FieldError, within } from '../model/resource.js';
 import type { Engine } from '../runtime/engine.js';
 import { AdsClient, type Delivery, type Subscriber } from './ads-client.js';
 import { SILENCE_LIMIT, type ControlOptions, type ControlView } from './control-view.js';
@@ -166,7 +166,7 @@ export class EnvoySource implements ControlView {
       name = String(message.name ?? message.cluster_name ?? '');
       if (seen.has(name)) throw new FieldError([], 'the name is given twice in one response');
       if (feed.names !== null && !feed.names.has(name)) return [name];
-      if (!feed.held.has(name)) checkRoom(feed.held.size, MAX_RESOURCES);
+      if (!feed.held.has(name)) within([], () => checkRoom(feed.held.size, MAX_RESOURCES));
       this.world.set(feed.kind, name, message);
       feed.held.set(name, { version, bytes: Buffer.from(resource.value) });
       return [name];

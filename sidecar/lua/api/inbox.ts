@@ -24,9 +24,9 @@ export class Inbox {
   take(wanted: number | 'line'): string | typeof WAIT {
     const { text } = this;
     const length = wanted === 'line' ? text.indexOf('\n', this.searched) + 1 || Infinity : wanted;
+    if (Math.min(length, text.length) > MAX_READ_BYTES)
+      throw new Error(`it can read ${MAX_READ_BYTES} bytes at once`);
     if (length > text.length && !this.ended) {
-      if (text.length > MAX_READ_BYTES)
-        throw new Error(`it can read ${MAX_READ_BYTES} bytes at once`);
       if (wanted === 'line') this.searched = text.length;
       this.setStopped(false);
       return WAIT;
