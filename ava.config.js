@@ -4,6 +4,7 @@ export default {
     'deploy/examples/**/*.test.js',
     '!test/interop/**',
     '!test/install/**',
+    '!test/limits/slow/**',
   ],
   // Tests load the addon and send signals, which worker threads do not allow.
   workerThreads: false,

@@ -1,45 +1,35 @@
-// A control plane and a sidecar go just past each other's limits, with the other a real process.
-import { on, once } from 'node:events';
+// The dearer limits of a real sidecar or stub: those of the control plane, and those that take a crowd.
+import { generateKeyPairSync, sign } from 'node:crypto';
+import { once } from 'node:events';
+import { truncateSync, writeFileSync } from 'node:fs';
+import http from 'node:http';
 import http2 from 'node:http2';
+import { join } from 'node:path';
 import grpc from '@grpc/grpc-js';
 import test from 'ava';
 import protobuf from 'protobufjs/minimal.js';
 import { adsService } from '#sidecar/model/ads.js';
 import { typeUrl } from '#sidecar/model/resource.js';
-import { bindServer } from '#sidecar/model/rpc.js';
 import { encodeMessage, serviceDefinition } from '#sidecar/model/wire.js';
-import { startCapped, startCappedSidecar, times } from '#support/capped.js';
+import { ENVOY_CLUSTER, startCappedStub, startPushed } from '#support/capped-control.js';
+import {
+  ANSWER,
+  crowd,
+  listener,
+  startCappedSidecar,
+  startFront,
+  tally,
+  times,
+} from '#support/capped.js';
+import { clientOf } from '#support/cli.js';
+import { address as record, service, startHeldNameserver, startNameserver } from '#support/dns.js';
 import { scratchFolder } from '#support/files.js';
+import { send, startOrigin } from '#support/origin.js';
+import { eventually } from '#support/peers.js';
+import { ack, startAgent } from '#support/spoe-agent.js';
 
-const ENVOY_CLUSTER = 'type.googleapis.com/envoy.config.cluster.v3.Cluster';
-
-/** A sidecar whose control plane is the test. `push` resolves to the text of the NACK, or ''. */
-async function startPushed(t, type, args, heapMib) {
-  const server = new grpc.Server();
-  const call = new Promise((resolve) => server.addService(adsService, { delta: resolve }));
-  t.teardown(() => server.forceShutdown());
-  const address = await bindServer(server, '127.0.0.1:0');
-  const sidecar = await startCappedSidecar(t, null, ['--control', address, ...args], heapMib);
-  const stream = await call;
-  const requests = on(stream, 'data');
-  let nonces = 0;
-  const send = (values, removedResources = []) => {
-    const resources = values.map(([name, value]) => ({
-      name,
-      version: '1',
-      resource: { type_url: type, value },
-    }));
-    stream.write({ typeUrl: type, nonce: String(++nonces), resources, removedResources });
-  };
-  const push = async (...parts) => {
-    send(...parts);
-    for (;;) {
-      const [{ responseNonce, errorDetail }] = (await requests.next()).value;
-      if (responseNonce === String(nonces)) return errorDetail?.message ?? '';
-    }
-  };
-  return { ...sidecar, send, push };
-}
+const MIB = 2 ** 20;
+const bodyOf = async (client) => (await client.rest()).split('\r\n\r\n')[1];
 
 test('a kind holds 100,000 resources, and takes another once one has gone', async (t) => {
   const { push } = await startPushed(t, typeUrl('userList'), [], 192);
@@ -79,24 +69,11 @@ test("Envoy's messages nest at most 100 deep", async (t) => {
 });
 
 test('a message past 128 MiB ends the stream, and says why', async (t) => {
-  const { send, printed, admin } = await startPushed(t, typeUrl('cluster'), []);
-  send([['large', Buffer.alloc(128 * 2 ** 20)]]);
+  const { send: push, printed, admin } = await startPushed(t, typeUrl('cluster'), []);
+  push([['large', Buffer.alloc(128 * 2 ** 20)]]);
   await printed(/larger than max .*134217728/);
   t.is((await admin('/live')).status, 200);
 });
-
-async function startCappedStub(t, heapMib) {
-  const args = ['control', '--config', scratchFolder(t), '--listen', '127.0.0.1:0'];
-  const [, address] = await startCapped(t, args, heapMib).printed(/(127\.0\.0\.1:\d+)/);
-  const connect = (service) => {
-    const Client = grpc.makeGenericClientConstructor(service, '');
-    const options = { 'grpc.enable_http_proxy': 0 };
-    const client = new Client(address, grpc.credentials.createInsecure(), options);
-    t.teardown(() => client.close());
-    return client;
-  };
-  return { address, connect };
-}
 
 test('the stub refuses too many names in a subscription, and in an Apply', async (t) => {
   const { connect } = await startCappedStub(t);
@@ -134,4 +111,285 @@ test('the stub refuses a stream past 20,000', async (t) => {
   const [fields] = await once(streams.at(-1), 'response');
   t.is(fields['grpc-status'], String(grpc.status.RESOURCE_EXHAUSTED));
   t.false(streams.slice(0, -1).some(({ closed }) => closed));
+});
+
+test('a snapshot past 256 MiB is set aside, and the sidecar starts', async (t) => {
+  const folder = scratchFolder(t);
+  writeFileSync(join(folder, 'snapshot.jsonl'), '{"format":1}\n');
+  truncateSync(join(folder, 'snapshot.jsonl'), 256 * MIB + 1);
+  const { printed, push } = await startPushed(t, typeUrl('cluster'), ['--state-dir', folder]);
+  await printed(/is not used, and is set aside .*larger than 256 MiB/);
+  t.is(await push([['app', encodeMessage('Cluster', { name: 'app' })]]), '');
+});
+
+/** A server that answers nothing until `release`, and then everything. */
+async function startHolding(t, body = '', headers = {}) {
+  const held = [];
+  let released = false;
+  const answer = (response) => response.writeHead(200, headers).end(body);
+  const origin = await startOrigin(t, (request, response) => {
+    held.push(response);
+    if (released) answer(response);
+  });
+  const release = () => {
+    released = true;
+    held.forEach(answer);
+  };
+  return { ...origin, held, release };
+}
+
+test.serial('1,024 copies are under way to a mirror, and no more', async (t) => {
+  const [origin, mirror] = [await startOrigin(t), await startHolding(t)];
+  const cluster = (name, { address }) => ({
+    name,
+    servers: [{ name: 'a', address }],
+    timeouts: { connect: '60s', server: '60s' },
+  });
+  const { port } = await startFront(
+    t,
+    origin,
+    { routes: [{ clusters: [{ name: 'app' }], mirrors: [{ cluster: 'copy' }] }] },
+    { clusters: [cluster('app', origin), cluster('copy', mirror)] },
+  );
+  const agent = new http.Agent({ keepAlive: true });
+  t.teardown(() => agent.destroy());
+  for (let at = 0; at <= 1024; at++) t.is((await send(port, { agent, path: `/${at}` })).body, 'ok');
+  const copied = (path) => mirror.held.some(({ req }) => req.url === path);
+  await eventually(() => mirror.held.length >= 1024);
+  mirror.release();
+  await eventually(async () => (await send(port, { path: '/later' })) && copied('/later'));
+  t.deepEqual([copied('/1023'), copied('/1024')], [true, false]);
+});
+
+test.serial('4,096 requests wait for a key set, and the next is refused at once', async (t) => {
+  const encode = (value) => Buffer.from(JSON.stringify(value)).toString('base64url');
+  const signed = `${encode({ alg: 'EdDSA' })}.${encode({ sub: 'a' })}`;
+  const { publicKey, privateKey } = generateKeyPairSync('ed25519');
+  const token = `${signed}.${sign(null, Buffer.from(signed), privateKey).toString('base64url')}`;
+  const keys = await startHolding(
+    t,
+    JSON.stringify({ keys: [publicKey.export({ format: 'jwk' })] }),
+  );
+  const provider = { name: 'p', remote_jwks: { url: `http://${keys.address}/`, timeout: '60s' } };
+  const { port } = await startFront(
+    t,
+    { address: '127.0.0.1:1' },
+    {
+      filters: [
+        { jwt: { providers: [provider] } },
+        { rules: { http_request: ['return status 204'] } },
+      ],
+    },
+  );
+  const clients = await crowd(t, port, 4097, undefined, `authorization: Bearer ${token}\r\n`);
+  const statuses = clients.map((client) => client.status());
+  const first = await Promise.race(statuses);
+  keys.release();
+  t.is(first, 503);
+  t.deepEqual(tally(await Promise.all(statuses)), { 204: 4096, 503: 1 });
+});
+
+test.serial('1,000 requests wait for a cache miss, and the next goes to the server', async (t) => {
+  const origin = await startHolding(t, 'ok', { 'cache-control': 'max-age=600' });
+  const { port } = await startFront(t, origin, {
+    filters: [{ cache: { collapse_timeout: '60s' } }],
+  });
+  const clients = await crowd(t, port, 1002);
+  await eventually(() => origin.held.length >= 2);
+  origin.release();
+  t.deepEqual(tally(await Promise.all(clients.map((client) => client.status()))), { 200: 1002 });
+  t.is(origin.held.length, 2);
+});
+
+test.serial('an agent has 1,024 connections, and makes 1,024 variables', async (t) => {
+  const held = [];
+  const many = Object.fromEntries(times(1025, (at) => [`sess.v${at}`, true]));
+  const answer = (notice) => (notice.messages.m[0][1] === '/many' ? many : void held.push(notice));
+  const agent = await startAgent(t, answer, { capabilities: '' });
+  const messages = [{ name: 'm', args: ['path'], event: 'frontend_http_request' }];
+  const { port } = await startFront(
+    t,
+    agent,
+    {
+      filters: [{ spoe: { cluster: 'app', error_variable: 'error', timeout: '60s', messages } }],
+      http_request: [
+        `${ANSWER} %[var(txn.spoe.error)]|%[var(sess.spoe.v1023)]|%[var(sess.spoe.v1024)]`,
+      ],
+    },
+    {
+      clusters: [
+        {
+          name: 'app',
+          timeouts: { connect: '60s' },
+          servers: [{ name: 'a', address: agent.address }],
+        },
+      ],
+    },
+  );
+  t.is((await send(port, { path: '/many' })).body, '|1|');
+  const bodies = (await crowd(t, port, 1025)).map(bodyOf);
+  t.is(await Promise.race(bodies), '2||');
+  await eventually(() => held.length === 1024);
+  t.is(agent.sockets.size, 1024);
+  for (const { socket, ids } of held) socket.write(ack(ids, {}));
+  t.deepEqual(tally(await Promise.all(bodies)), { '||': 1024, '2||': 1 });
+});
+
+const patientResolver = ({ address }) => ({
+  name: 'r',
+  nameservers: [{ address }],
+  attempt_timeout: '60s',
+  interval: '1h',
+  hold: { valid: '1h' },
+});
+
+test.serial(
+  'do-resolve has 128 names in flight, 4,096 streams for each, and 4,096 answers',
+  async (t) => {
+    const dns = await startHeldNameserver(t);
+    const { port } = await startFront(
+      t,
+      await startOrigin(t),
+      { http_request: ['do-resolve(txn.ip,r,ipv4) query', `${ANSWER} "<%[var(txn.ip)]>"`] },
+      { resolvers: [patientResolver(dns)] },
+    );
+    for (const [limit, pathOf] of [
+      [128, (at) => `/?n${at}.test`],
+      [4096, () => '/?same.test'],
+    ]) {
+      dns.hold();
+      const bodies = (await crowd(t, port, limit + 1, pathOf)).map(bodyOf);
+      t.is(await Promise.race(bodies), '<>');
+      dns.release();
+      t.deepEqual(tally(await Promise.all(bodies)), { '<127.0.0.1>': limit, '<>': 1 });
+    }
+
+    const agent = new http.Agent({ keepAlive: true, maxSockets: 32 });
+    t.teardown(() => agent.destroy());
+    const resolve = (at) => send(port, { agent, path: `/?kept${at}.test` });
+    await resolve(0);
+    await resolve(1);
+    await Promise.all(times(4095, (at) => resolve(at + 2)));
+    await resolve(1);
+    await resolve(0);
+    t.like(tally(dns.asked), { 'kept0.test': 2, 'kept1.test': 1 });
+  },
+);
+
+test.serial('a name gives 4,096 addresses', async (t) => {
+  const host = (at) => record(`${at % 2}.test`, `127.1.${at >> 8}.${at & 255}`);
+  const dns = await startNameserver(t, [
+    ...times(2, (at) => service('_a._tcp.test', `${at}.test`, 80)),
+    ...times(4097, host),
+  ]);
+  const path = join(scratchFolder(t), 'cli');
+  const servers = [
+    { name: 's', address: '_a._tcp.test', dns: { resolver: 'r', family: 'ipv4', follow: 'all' } },
+  ];
+  const config = { resolvers: [patientResolver(dns)], clusters: [{ name: 'app', servers }] };
+  await startCappedSidecar(t, config, ['--cli-socket', path]);
+  const found = async () =>
+    (await clientOf(path).ask('show servers state')).match(/ 127\.1\./g) ?? [];
+  await eventually(async () => (await found()).length >= 4096);
+  t.is((await found()).length, 4096);
+});
+
+test.serial('a pattern set stops growing at 256 MiB', async (t) => {
+  const path = join(scratchFolder(t), 'cli');
+  // With its key of five characters, an entry counts as 64 KiB.
+  const value = 'v'.repeat(65_536 - 64 - 5);
+  const http_request = [`set-map(m) %[query] ${value}`, `${ANSWER} <%[query,map(m),length]>`];
+  const config = { pattern_sets: [{ name: 'm' }], listeners: [listener('in', { http_request })] };
+  const port = await (
+    await startCappedSidecar(t, config, ['--cli-socket', path], 384)
+  ).portOf('in');
+  const agent = new http.Agent({ keepAlive: true, maxSockets: 8 });
+  t.teardown(() => agent.destroy());
+  const add = async (at) => (await send(port, { agent, path: `/?${10_000 + at}` })).body;
+  t.deepEqual(tally(await Promise.all(times(4096, add))), { [`<${value.length}>`]: 4096 });
+  t.is(await add(4096), '<>');
+  t.regex(await clientOf(path).ask('add map m k v'), /at most 268435456 bytes/);
+});
+
+test.serial('8 reports are made at once, of 64 MiB each', async (t) => {
+  const servers = times(8000, (at) => ({
+    name: `s${at}`.padEnd(120, 'x'),
+    address: '127.0.0.1:1',
+  }));
+  const { portOf, printed } = await startCappedSidecar(t, {
+    listeners: [listener('in', { http_request: ['use-service prometheus-exporter'] })],
+    clusters: [{ name: 'c'.repeat(120), servers }],
+  });
+  const port = await portOf('in');
+  t.is((await send(port)).status, 500);
+  await printed(/the report is larger than 67108864 bytes; ask for a scope/);
+
+  // They leave in one write, so that none can be over before the last has come.
+  const session = http2.connect(`http://127.0.0.1:${port}`);
+  t.teardown(() => session.destroy());
+  await once(session, 'remoteSettings');
+  const ask = async () =>
+    (await once(session.request({ ':path': '/?scope=global' }).resume(), 'response'))[0][':status'];
+  t.deepEqual(tally(await Promise.all(times(9, ask))), { 200: 8, 503: 1 });
+});
+
+test.serial("a worker's answer ends at 8 MiB, and says so", async (t) => {
+  const path = join(scratchFolder(t), 'cli');
+  const entries = times(128, (at) => ({ key: `k${at}`, value: 'v'.repeat(65_536) }));
+  await startCappedSidecar(
+    t,
+    { pattern_sets: [{ name: 'm', entries }] },
+    ['--workers', '2', '--cli-socket', path],
+    384,
+  );
+  const reply = await clientOf(path).ask('@1 show map m');
+  t.is(reply.match(/ k\d+ /g)?.length, 127);
+  t.regex(reply.slice(-100), /A worker's reply ends at 8388608 bytes/);
+});
+
+test.serial("a script's open files, reads and responses", async (t) => {
+  const origin = await startOrigin(t, ({ url }, response) =>
+    response.end(Buffer.alloc(Number(url.slice(1)))),
+  );
+  const source = `
+    local function files()
+      local open = {}
+      for count = 0, 300 do
+        local file, why = io.open("/dev/null")
+        if not file then return count .. " " .. why end
+        open[count] = file
+      end
+    end
+    local function read(size)
+      local socket = core.tcp()
+      socket:settimeout(60)
+      socket:connect("${origin.address}")
+      socket:send("GET /" .. size .. " HTTP/1.0\\r\\n\\r\\n")
+      local done, text, why = pcall(socket.receive, socket, size)
+      return done and (text and #text or why) or text
+    end
+    local function get(size)
+      return core.httpclient():get { url = "http://${origin.address}/" .. size, timeout = 60000 }.status
+    end
+    core.register_action("run", { "http-req" }, function(txn)
+      local call = ({ files = files, read = read, get = get })[txn.f:path():sub(2)]
+      collectgarbage()
+      txn:done { body = tostring(call(tonumber(txn.f:query() or 0))) }
+    end)`;
+  const { port } = await startFront(
+    t,
+    origin,
+    { http_request: ['lua.run'] },
+    {
+      lua_scripts: [
+        { name: 's', source, limits: { session_timeout: '60s', burst_timeout: '60s' } },
+      ],
+    },
+  );
+  const run = async (path) => (await send(port, { path })).body;
+  t.is(await run(`/read?${16 * MIB}`), String(16 * MIB));
+  t.regex(await run(`/read?${16 * MIB + 1}`), /can read 16777216 bytes at once/);
+  t.is(await run(`/get?${16 * MIB}`), '200');
+  t.is(await run(`/get?${16 * MIB + 1}`), '502');
+  t.regex(await run('/files?0'), /^256 .*(descriptors|open files)/);
 });

@@ -5,32 +5,16 @@ import net from 'node:net';
 import { join } from 'node:path';
 import test from 'ava';
 import { Writer } from '#sidecar/tables/peers/wire.js';
-import { listener, startCappedSidecar, times } from '#support/capped.js';
+import { ANSWER, dial, listener, startCappedSidecar, startFront, times } from '#support/capped.js';
 import { address, alias, startNameserver } from '#support/dns.js';
 import { scratchFolder } from '#support/files.js';
 import { FramePeer } from '#support/h2.js';
+import { quicBind, SITE } from '#support/h3.js';
 import { freePort, listen, send, startOrigin } from '#support/origin.js';
+import { greetInTwo } from '#support/quic-hello.js';
 import { GET, OK, Peer } from '#support/wire.js';
 
 const KIB = 1024;
-const ANSWER = 'return status 200 content-type text/plain lf-string';
-
-function dial(t, port) {
-  const socket = net.connect(port, '127.0.0.1');
-  t.teardown(() => socket.destroy());
-  return new Peer(socket);
-}
-
-/** Listener "in", with these fields, in front of the server. */
-async function startFront(t, { address }, fields, more) {
-  const sidecar = await startCappedSidecar(t, {
-    listeners: [listener('in', { default_cluster: 'app', ...fields })],
-    clusters: [{ name: 'app', servers: [{ name: 'a', address }] }],
-    ...more,
-  });
-  const port = await sidecar.portOf('in');
-  return { ...sidecar, port, status: (request) => dial(t, port).write(request).status() };
-}
 
 /** A head of exactly this many bytes. */
 const sized = (start, size) => `${`${start}\r\nx: `.padEnd(size - 4, 'x')}\r\n\r\n`;
@@ -245,4 +229,17 @@ test("a script's queue, variables, reply, subscriptions and tasks", async (t) =>
     { lua_scripts: [{ name: 's', source, limits: { session_timeout: '60s' } }] },
   );
   t.is((await send(port)).body, '65536 10000 1024 4096 10000', output());
+});
+
+test('the datagrams and bytes of a QUIC hello', async (t) => {
+  const front = listener('in', { binds: [quicBind()], http_request: ['return status 204'] });
+  const { printed } = await startCappedSidecar(t, { secrets: [SITE], listeners: [front] });
+  const port = Number((await printed(/in is listening on \S+:(\d+)/))[1]);
+  const repeated = (count) => (first, last) => [...times(count - 1, () => first), last];
+  const padded = (size) => (first, last) => [Buffer.concat([first], size - last.length), last];
+  t.true(await greetInTwo(t, port, repeated(16)));
+  t.false(await greetInTwo(t, port, repeated(17)));
+  await printed(/the hello is too large/);
+  t.false(await greetInTwo(t, port, padded(32 * KIB + 1)));
+  t.true(await greetInTwo(t, port, padded(32 * KIB)));
 });

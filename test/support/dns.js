@@ -73,3 +73,30 @@ export function addressesIn(engine, cluster = 'app') {
   const servers = [...engine.clusters.running.get(cluster).servers.values()];
   return servers.flatMap((server) => (server.up ? [server.address] : [])).sort();
 }
+
+/** It gives 127.0.0.1 for any name, but not between `hold` and `release`. `asked` has the names. */
+export async function startHeldNameserver(t) {
+  const udp = createSocket({ type: 'udp4', recvBufferSize: 2 ** 20 }).bind(0, '127.0.0.1');
+  t.teardown(() => udp.close());
+  await once(udp, 'listening');
+  const asked = [];
+  let held = null;
+  udp.on('message', (bytes, from) => {
+    const query = packets.decode(bytes);
+    const [{ name }] = query.questions;
+    const reply = replyTo(query, { answers: [address(name, '127.0.0.1')] });
+    const answer = () => udp.send(reply, from.port, from.address);
+    asked.push(name);
+    if (held === null) answer();
+    else held.push(answer);
+  });
+  return {
+    address: `127.0.0.1:${udp.address().port}`,
+    asked,
+    hold: () => (held = []),
+    release() {
+      for (const answer of held) answer();
+      held = null;
+    },
+  };
+}

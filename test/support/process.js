@@ -36,6 +36,8 @@ export function startProgram(t, [program, ...args], env = {}, stdin = 'ignore') 
     stop,
     exited,
     stdin: child.stdin,
+    stdout: child.stdout,
+    stderr: child.stderr,
     signal: (name) => child.kill(name),
     output: () => output,
     /** The first match in all that it has printed or will print. */
