@@ -125,7 +125,15 @@ function choose(stream: Stream, cluster: Cluster): Server | null {
     !previous.server.retired
   )
     return previous.server;
-  return counted(cluster.pick(cluster.hashFor(stream), triedBy(previous)));
+  return counted(
+    cluster.pick(cluster.hashFor(stream), triedBy(previous)) ?? departedServer(previous),
+  );
+}
+
+function departedServer(last: ServerAttempt): Server | null {
+  let first = last;
+  while (first.previous !== null) first = first.previous;
+  return last.server.cluster.pickDeparted(first.startedAt, triedBy(last));
 }
 
 function counted(server: Server | null): Server | null {
@@ -213,7 +221,7 @@ export function retriesFailure(
     new Set(triedBy(attempt).filter(({ usable }) => usable)).size;
   return (
     listed &&
-    (untried || !retry.elsewhereOnly) &&
+    (untried || !retry.elsewhereOnly || departedServer(attempt) !== null) &&
     mayResend(stream, retry) &&
     takeRetry(stream, retry, false)
   );

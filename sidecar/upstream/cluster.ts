@@ -91,6 +91,7 @@ export interface ClusterHost {
 
 /** In an outage every stream asks why, so a large cluster is not gone through. */
 const MAX_DESCRIBED = 100;
+const MAX_DEPARTED = 8;
 
 export class Cluster {
   lastError: ProtocolError | null = null;
@@ -108,6 +109,8 @@ export class Cluster {
   /** Those that follow this cluster alone, for as long as its present settings last. */
   watchers: readonly ServerWatcher[] = [];
   private budget: RetryBudget | null = null;
+  /** The usable servers that were removed last, newest first. */
+  private departed: { server: Server; at: number }[] | null = null;
   private lastServerId = 0;
   /** Null until the first pick, so that a cluster which is never used costs little. */
   private tiers: Tiers | null = null;
@@ -179,6 +182,18 @@ export class Cluster {
     return [...this.outliers.ejected].find(isSpare) ?? server;
   }
 
+  /**
+   * For the retry of a stream that came at `since`, if the cluster has lost all its servers meanwhile.
+   * That is a cluster being replaced, whose streams must end as well as they would have.
+   */
+  pickDeparted(since: number, avoid: readonly Server[]): Server | null {
+    if (this.servers.size > 0) return null;
+    const fitting = this.departed?.find(
+      ({ server, at }) => at >= since && !server.full && !avoid.includes(server),
+    );
+    return fitting?.server ?? null;
+  }
+
   pickFree(): Server | null {
     const server = this.pick(NO_HASH, null);
     return server?.full === false ? server : null;
@@ -224,6 +239,10 @@ export class Cluster {
     const server = this.servers.get(name);
     if (server === undefined) return;
     this.servers.delete(name);
+    if (server.usable) {
+      const entry = { server, at: this.driver.clock.now };
+      this.departed = [entry, ...(this.departed ?? [])].slice(0, MAX_DEPARTED);
+    }
     server.retire();
     this.tiers?.remove(server);
     this.outliers?.ejected.delete(server);

@@ -3,6 +3,7 @@ import { writeFileSync } from 'node:fs';
 import https from 'node:https';
 import net from 'node:net';
 import { dirname } from 'node:path';
+import { Duplex } from 'node:stream';
 import tls from 'node:tls';
 import test from 'ava';
 import { startEngine, testOnEachDriver } from '#support/engine.js';
@@ -420,4 +421,12 @@ test('a protocol where the server speaks first is never delayed by sniffing', as
   await t.throwsAsync(push({ listeners: [{ ...listener, binds }] }), {
     message: /needs timeouts.inspect/,
   });
+});
+
+testOnEachDriver('a client that closes in mid-handshake is let go at once', async (t, io) => {
+  const { port } = await startServing(t, { tls: SERVED }, { io, clock: new ManualClock() });
+  const client = new Peer(net.connect(port, '127.0.0.1'));
+  const write = (hello) => client.socket.end(hello);
+  tls.connect({ socket: new Duplex({ read() {}, write }) });
+  t.regex(await client.rest(), /^\cV/, 'the server had answered the hello');
 });

@@ -1,3 +1,4 @@
+import { once } from 'node:events';
 import { text } from 'node:stream/consumers';
 import test from 'ava';
 import { startProxy } from '#support/engine.js';
@@ -35,6 +36,33 @@ async function startFleet(t, behaviours, cluster, listener) {
 }
 
 const POST = { method: 'POST', body: 'order' };
+
+test('a request is still retried when its cluster is replaced under it', async (t) => {
+  const [failing, old, fresh] = await Promise.all(
+    [() => {}, 'old', 'new'].map((handler) => startOrigin(t, handler)),
+  );
+  const { port, push } = await startProxy(t, [failing.address, old.address], {
+    cluster: { balance: 'first' },
+  });
+  const answer = send(port);
+  await once(failing.server, 'request');
+  await push(
+    {
+      clusters: [{ name: 'next' }],
+      servers: [{ name: 'next/a', address: fresh.address }],
+      listeners: [{ name: 'in', binds: [{ address: '127.0.0.1:0' }], defaultCluster: 'next' }],
+    },
+    [
+      { kind: 'server', name: 'app/s0' },
+      { kind: 'server', name: 'app/s1' },
+      { kind: 'cluster', name: 'app' },
+    ],
+  );
+  failing.stop();
+  t.like(await answer, { status: 200, body: 'old' });
+  t.like(await send(port), { status: 200, body: 'new' });
+  await until(() => old.sockets.size === 0);
+});
 
 test('by default a GET that gets no answer goes to another server, and a POST does not', async (t) => {
   const { port, seen } = await startFleet(t, ['close', 'ok']);

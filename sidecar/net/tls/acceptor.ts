@@ -132,6 +132,8 @@ export class TlsAcceptor {
       secure.destroy();
       events.onHandshakeFailure(reason);
     });
+    // Otherwise Node waits on for a handshake whose client has closed.
+    plain.allowHalfOpen = false;
     server.emit('connection', plain);
     return {
       cancel: () => {
@@ -154,6 +156,7 @@ export class TlsAcceptor {
       const outcome = this.pending.get(plain);
       this.pending.delete(plain);
       if (error !== null || outcome === undefined) secure.destroy();
+      else secure.allowHalfOpen = plain.allowHalfOpen = true;
       outcome?.(secure, error);
     };
     // The client's certificate is judged here and not by Node, so that the log can say what was wrong.

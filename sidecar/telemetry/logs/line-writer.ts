@@ -1,5 +1,5 @@
 // Writes log lines in batches. A slow reader costs dropped lines, never time or unbounded memory.
-import { createWriteStream, openSync } from 'node:fs';
+import { createWriteStream, openSync, WriteStream } from 'node:fs';
 import type { Writable } from 'node:stream';
 import { Timer, type Clock, type TimerOwner } from '../../base/clock.js';
 import { messageOf, type Diagnostics } from '../../base/diagnostics.js';
@@ -7,6 +7,7 @@ import { writeLatin1 } from '../../net/latin1.js';
 
 const BATCH_DELAY = 20;
 const BATCH_SIZE = 32 * 1024;
+const RESUME_DELAY = 1000;
 export const MAX_UNWRITTEN = 4 * 1024 * 1024;
 
 export abstract class LineBatcher implements TimerOwner {
@@ -42,18 +43,24 @@ export abstract class LineBatcher implements TimerOwner {
 
 export class LineWriter extends LineBatcher {
   private output: Writable;
+  /** When a write last failed, unless one has succeeded since. */
+  private failedAt: number | null = null;
+  /** The bytes of `output`'s writes that have succeeded. */
+  private confirmed = 0;
+  /** A failed write has left part of a line. */
+  private torn = false;
 
   /** `target` is "stdout", "stderr", a path or an fd. Throws if that cannot be opened. */
   constructor(
     private readonly target: string | number,
-    clock: Clock,
+    private readonly clock: Clock,
     private readonly diagnostics: Diagnostics,
   ) {
     super(clock);
     this.output = this.open();
   }
 
-  /** Opens the file anew, after it has been rotated or a write has failed. */
+  /** Opens the file anew, after it has been rotated. */
   reopen(): void {
     if (this.standardStream !== null || typeof this.target === 'number') return;
     try {
@@ -73,9 +80,37 @@ export class LineWriter extends LineBatcher {
   }
 
   send(bytes: Buffer, lines: number): void {
+    if (!this.output.writable) this.resume();
     const { output } = this;
-    if (!output.writable || output.writableLength > MAX_UNWRITTEN) this.dropped += lines;
-    else output.write(bytes, (error) => void (error && (this.dropped += lines)));
+    if (output.writable && output.writableLength <= MAX_UNWRITTEN) this.pass(bytes, lines);
+    else this.dropped += lines;
+  }
+
+  private pass(bytes: Buffer, lines: number): void {
+    const { output } = this;
+    output.write(bytes, (error) => {
+      if (error) return void (this.dropped += lines);
+      if (output !== this.output) return;
+      this.confirmed += bytes.length;
+      this.failedAt = null;
+      this.torn = false;
+    });
+  }
+
+  /** A file's stream ends with its first failure, but a full disk may have room again. */
+  private resume(): void {
+    const { output, failedAt, clock } = this;
+    if (this.standardStream !== null || failedAt === null) return;
+    if (clock.now - failedAt < RESUME_DELAY) return;
+    this.failedAt = clock.now;
+    if (output instanceof WriteStream && output.bytesWritten > this.confirmed) this.torn = true;
+    try {
+      this.output = this.open();
+    } catch {
+      // The failure has been reported, and a later line tries again.
+      return;
+    }
+    if (this.torn) this.pass(Buffer.from('\n'), 0);
   }
 
   private get standardStream(): Writable | null {
@@ -89,11 +124,11 @@ export class LineWriter extends LineBatcher {
       (typeof target === 'number'
         ? createWriteStream('', { fd: target, autoClose: false })
         : createWriteStream('', { fd: openSync(target, 'a', 0o640) }));
-    let reported = false;
+    this.confirmed = 0;
     return output.on('error', (error: Error) => {
-      if (!reported)
+      if (this.failedAt === null)
         this.diagnostics.error('log', `cannot write to ${this.target}: ${error.message}`);
-      reported = true;
+      this.failedAt = this.clock.now;
     });
   }
 }
