@@ -25,7 +25,8 @@ function cluster(kind, { origins, plant }, version, roll) {
     transport: TRANSPORTS[kind],
     timeouts: { connect: '30s' },
     pool: { idle_timeout: `${2 + roll(6)}s` },
-    retry: plant === 'retries' ? { retries: 0 } : {},
+    // Over a change, one dead process can stand behind three names.
+    retry: { retries: plant === 'retries' ? 0 : 4 },
     ...(kind === 'h1' && roll(2) ? { check: { interval: '10s' } } : {}),
     servers: [...origins.map((origin) => server(origin)), passing],
   };
@@ -66,10 +67,16 @@ export function configuration(mesh, version, roll) {
   return {
     settings: [{ name: 'global', tracing }],
     secrets: [
-      { name: 'own', certificate_chain: identity.certificateChain, private_key: identity.privateKey },
+      {
+        name: 'own',
+        certificate_chain: identity.certificateChain,
+        private_key: identity.privateKey,
+      },
       { name: 'trust', trusted_ca: authority.pem },
     ],
     clusters: Object.keys(TRANSPORTS).map((kind) => cluster(kind, mesh, version, roll)),
-    listeners: Object.entries(binds).map(([name, bind]) => listener(name, bind, mesh, version, roll)),
+    listeners: Object.entries(binds).map(([name, bind]) =>
+      listener(name, bind, mesh, version, roll),
+    ),
   };
 }

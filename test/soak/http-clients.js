@@ -59,7 +59,9 @@ function h2Connection({ port, secure }) {
       const head = { ':method': method, ':path': path, ...headers };
       const stream = session.request(head, { signal: cancelling.signal });
       const response = new Promise((resolve, reject) => {
-        stream.on('response', (headers) => resolve({ status: headers[':status'], headers, stream }));
+        stream.on('response', (headers) =>
+          resolve({ status: headers[':status'], headers, stream }),
+        );
         stream.on('error', reject).on('close', () => reject(new Error('closed with no response')));
       });
       return { body: stream, response, cancel: () => cancelling.abort() };

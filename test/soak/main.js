@@ -64,7 +64,9 @@ async function soak(mesh, judge, { minutes, seed }) {
     await sleep(Math.max(0, due - performance.now()));
     if (samples.push(await measure(sidecar)) % 2) return;
     const seconds = Math.round((performance.now() - start) / 1000);
-    console.log(`${seconds} s: ${describe(samples.at(-1))}, ${judge.failures.length} failures to judge`);
+    console.log(
+      `${seconds} s: ${describe(samples.at(-1))}, ${judge.failures.length} failures to judge`,
+    );
   };
   const lanes = [...lanesOf(mesh, seed), { round: sample }];
   await Promise.all(lanes.map((lane) => repeat({ ...lane, mesh, judge, running })));
@@ -91,7 +93,9 @@ const options = program
   .parse()
   .opts();
 const folder = mkdtempSync(join(tmpdir(), 'pillion-soak-'));
-console.log(`seed ${options.seed}, ${options.minutes} min, ${options.io} driver; logs in ${folder}`);
+console.log(
+  `seed ${options.seed}, ${options.minutes} min, ${options.io} driver; logs in ${folder}`,
+);
 // Leaving by `exit` ends the other processes too.
 for (const signal of ['SIGINT', 'SIGTERM']) process.on(signal, () => process.exit(2));
 

@@ -51,7 +51,7 @@ export class Checker {
 export async function* pieces(name, size, slow) {
   const next = source(name);
   const roll = dice(`pieces of ${name}`);
-  for (let left = size; left > 0; ) {
+  for (let left = size; left > 0;) {
     const piece = Math.min(left, 1 + roll(slow ? 1 + (size >> 2) : Math.max(size >> 1, 2048)));
     left -= piece;
     yield next(piece);

@@ -28,14 +28,17 @@ export async function churn({ mesh, judge, roll, running }) {
     await sleep(roll(2500));
   };
   const caughtUp = () =>
-    judge.eventually('recovery', `version ${mesh.version} and its certificate`, () => isCurrent(mesh));
+    judge.eventually('recovery', `version ${mesh.version} and its certificate`, () =>
+      isCurrent(mesh),
+    );
   for (let left = 10 + roll(15); left > 0 && running(); left--) await change();
   await caughtUp();
   const frozen = roll(3) === 0;
   if (frozen) mesh.stub.kill('SIGSTOP');
   else await mesh.kill(mesh.stub);
   for (let left = 2 + roll(10); left > 0 && running(); left--) await change();
-  if ((await mesh.admin('/ready')).status !== 200) judge.fault('recovery', 'not ready in an outage');
+  if ((await mesh.admin('/ready')).status !== 200)
+    judge.fault('recovery', 'not ready in an outage');
   if (frozen) mesh.stub.kill('SIGCONT');
   else await mesh.startStub();
   judge.count('control-plane outages');
@@ -55,7 +58,8 @@ export async function killServer({ mesh, judge, roll }) {
   await sleep(roll(5000));
   await mesh.startOrigin(origin);
   // Health checks must have found it again before the next one dies.
-  const isUp = async () => !/^pillion_server_up\{.*\} 0$/m.test((await mesh.admin('/metrics')).body);
+  const isUp = async () =>
+    !/^pillion_server_up\{.*\} 0$/m.test((await mesh.admin('/metrics')).body);
   await judge.eventually('recovery', `server ${origin.name} to be up`, isUp);
 }
 

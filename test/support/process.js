@@ -35,6 +35,7 @@ export function startProgram(t, [program, ...args], env = {}, stdin = 'ignore') 
   return {
     stop,
     exited,
+    pid: child.pid,
     stdin: child.stdin,
     stdout: child.stdout,
     stderr: child.stderr,
