@@ -37,6 +37,8 @@ export interface Downstream extends StreamEnd {
   readonly startedAt: number;
   readonly bytesReceived: number;
   readonly bytesSent: number;
+  /** The client has a whole response by its length, and can be told of no end and no trailers. */
+  readonly satisfied?: boolean;
   /** Why this response cannot be given to this client; null if it can. */
   refusal?(head: ResponseHead): string | null;
   /** Ends this TCP session, and has HTTP spoken on its connection, starting with these bytes. */

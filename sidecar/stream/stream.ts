@@ -293,6 +293,12 @@ export class Stream extends Transfer implements FilterStream, DownstreamEvents {
       this.endAttempt(null, false);
       return this.finishIfComplete();
     }
+    if (failure.kind === 'server_closed' && this.downstream.satisfied === true) {
+      // Only HTTP/2's or HTTP/3's end mark is missing. A reset would hit the client's next request.
+      this.outgoing.forget();
+      this.endAttempt(null, false);
+      return this.onResponseEnd(null);
+    }
     if (this.shutdownPassed && failure.kind === 'server_closed') {
       return this.fail(
         new Failure('client_aborted', 'closed before the response', 'answered', 400),

@@ -1,11 +1,12 @@
 import { once } from 'node:events';
+import net from 'node:net';
 import { text } from 'node:stream/consumers';
 import test from 'ava';
 import { startProxy } from '#support/engine.js';
 import { askH2, connectH2, H2C, startH2Origin } from '#support/h2.js';
 import { ManualClock } from '#support/manual-clock.js';
 import { send, startOrigin } from '#support/origin.js';
-import { GET, startScripted, until } from '#support/wire.js';
+import { GET, Peer, startScripted, until } from '#support/wire.js';
 
 const BEHAVIOURS = {
   ok: (response, body) => response.end(`ok ${body}`),
@@ -62,6 +63,21 @@ test('a request is still retried when its cluster is replaced under it', async (
   t.like(await answer, { status: 200, body: 'old' });
   t.like(await send(port), { status: 200, body: 'new' });
   await until(() => old.sockets.size === 0);
+});
+
+test("an HTTP/2 server's death after a body's last byte spares the client's next request", async (t) => {
+  const dying = await startH2Origin(t, (stream) => {
+    stream.respond({ 'content-length': 5 });
+    stream.write('whole');
+  });
+  const other = await startH2Origin(t, (stream) => stream.respond({}, { endStream: true }));
+  const cluster = { ...H2C, balance: 'first' };
+  const { port } = await startProxy(t, [dying.address, other.address], { cluster });
+  const client = new Peer(net.connect(port, '127.0.0.1'));
+  t.teardown(() => client.socket.destroy());
+  await client.write(GET).through('whole');
+  dying.stop();
+  t.is(await client.write(GET).status(), 200);
 });
 
 test('by default a GET that gets no answer goes to another server, and a POST does not', async (t) => {

@@ -167,6 +167,10 @@ export class H1Downstream extends H1Connection implements Downstream, Downstream
     this.sendHeadText(text, this.host.settings.headerCase);
   }
 
+  get satisfied(): boolean {
+    return this.outgoing === 'length' && this.owed === 0;
+  }
+
   end(trailers: Headers | null): void {
     this.endBody(trailers);
   }
