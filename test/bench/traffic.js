@@ -24,7 +24,11 @@ function fileOrigin(folder, size) {
 /** nginx, answering every request with 64 bytes, or with `size`. */
 export async function startOrigin(folder, { links, grpc, size }) {
   const port = await freePort();
-  const locations = grpc ? GRPC_ORIGIN : size ? fileOrigin(folder, size) : `location / { return 200 "${BODY}"; }`;
+  const locations = grpc
+    ? GRPC_ORIGIN
+    : size
+      ? fileOrigin(folder, size)
+      : `location / { return 200 "${BODY}"; }`;
   const command = nginxServer({ folder, port, accepts: links.at(-1) }, locations);
   return startServer(LOAD_CORE, command, port);
 }

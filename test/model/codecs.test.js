@@ -73,9 +73,9 @@ test("protobuf's own JSON forms mean the same as the short ones", (t) => {
 
 test('a field or value from a newer model is refused, with its place', (t) => {
   const decode = (...bytes) => t.throws(() => decodeMessage('Listener', Buffer.from(bytes)));
-  t.like(decode(0x12, 2, 0x78, 1), {
+  t.like(decode(0x12, 3, 0xc0, 0x3e, 1), {
     field: ['binds', 0],
-    message: 'this sidecar does not know field number 15',
+    message: 'this sidecar does not know field number 1000',
   });
   t.like(decode(0x18, 9), { field: ['mode'], message: 'this sidecar does not know the value 9' });
   t.like(decode(0x0a, 9, 0x61), { field: ['name'] });

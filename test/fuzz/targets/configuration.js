@@ -40,7 +40,7 @@ export const haproxyCfg = {
   seeds: configurations(),
   words: [...VALUES, '"$A"', '"${A[*]}"', '.if', '.else', '.endif', 'no', 'from'],
   separators: [' ', ' ', '\n'],
-  runs: 200,
+  runs: 800,
   reaches: [/^valid/, /unknown/, /is missing/],
   start(t) {
     const home = process.cwd();
