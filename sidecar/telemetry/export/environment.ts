@@ -1,4 +1,4 @@
-// Reads the standard variables that the exports of metrics and logs have in common.
+// Reads the standard variables that the exports over OTLP have in common.
 import { getStringFromEnv } from '@opentelemetry/core';
 import {
   defaultResource,
@@ -29,9 +29,9 @@ export function countFromEnv(variable: string, usual: number): number {
   return count;
 }
 
-/** The same that spans have. */
-export function resourceOf(nodeId: string): Resource {
+/** Who sends, for every signal. The process detector is left out, as it would export the command line. */
+export function resourceOf(nodeId: string, serviceName = 'pillion'): Resource {
   return defaultResource()
-    .merge(resourceFromAttributes({ 'service.name': 'pillion', 'service.instance.id': nodeId }))
+    .merge(resourceFromAttributes({ 'service.name': serviceName, 'service.instance.id': nodeId }))
     .merge(detectResources({ detectors: [envDetector] }));
 }

@@ -3,16 +3,11 @@ import { createRequire } from 'node:module';
 import { createTraceState, SpanKind, SpanStatusCode, TraceFlags } from '@opentelemetry/api';
 import type { HrTime, SpanContext } from '@opentelemetry/api';
 import type * as Otlp from '@opentelemetry/exporter-trace-otlp-proto';
-import {
-  defaultResource,
-  detectResources,
-  envDetector,
-  resourceFromAttributes,
-  type Resource,
-} from '@opentelemetry/resources';
+import type { Resource } from '@opentelemetry/resources';
 import type { Clock } from '../../base/clock.js';
 import type { OtlpProtocol } from '../../stream/tracing.js';
 import { Courier, type Receipt } from '../export/courier.js';
+import { resourceOf } from '../export/environment.js';
 import type { Span, Trace } from './recent.js';
 
 type ReadableSpan = Parameters<Otlp.OTLPTraceExporter['export']>[0][number];
@@ -86,13 +81,9 @@ export class SpanExporter {
 
   constructor(collector: Collector, nodeId: string, clock: Clock) {
     const otlp = createRequire(import.meta.url)(PACKAGES[collector.protocol]) as typeof Otlp;
-    const identity = { 'service.name': collector.serviceName, 'service.instance.id': nodeId };
     const exporter = new otlp.OTLPTraceExporter({ url: urlOf(collector) });
     this.courier = new Courier(exporter, 'traces', clock);
-    this.resource = defaultResource()
-      .merge(resourceFromAttributes(identity))
-      // The process detector would export the command line.
-      .merge(detectResources({ detectors: [envDetector] }));
+    this.resource = resourceOf(nodeId, collector.serviceName);
   }
 
   send(traces: readonly Trace[], done: (receipt: Receipt) => void): void {
