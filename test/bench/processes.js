@@ -2,9 +2,9 @@
 import { execFile, spawn, spawnSync } from 'node:child_process';
 import { once } from 'node:events';
 import { readdirSync, readFileSync } from 'node:fs';
-import net from 'node:net';
 import { setTimeout as delay } from 'node:timers/promises';
 import { promisify } from 'node:util';
+import { accepts } from '#support/origin.js';
 
 /** The proxy has one core to itself. The load and the origin share the other. */
 export const PROXY_CORE = '1';
@@ -25,13 +25,6 @@ export function tryCommand([program, ...args]) {
 
 export async function runLoad(command) {
   return (await promisify(execFile)('taskset', ['-c', LOAD_CORE, ...command])).stdout;
-}
-
-async function accepts(port) {
-  const socket = net.connect(port, '127.0.0.1');
-  const connected = await once(socket, 'connect').then(Boolean, () => false);
-  socket.destroy();
-  return connected;
 }
 
 /** Resolves once the program accepts connections on `port`. */

@@ -18,24 +18,14 @@ import {
 } from '#support/envoy.js';
 import { scratchFile } from '#support/files.js';
 import { freePort, listen, send, startOrigin } from '#support/origin.js';
-import { ENVOY } from '#support/peer-configs.js';
+import { envoyWith } from '#support/peer-configs.js';
 import { asOptions, Authority } from '#support/pki.js';
 import { startPillion, startProgram } from '#support/process.js';
 import { until } from '#support/wire.js';
 import { startXdsServer } from '#support/xds-server.js';
 
 const STARTERS = {
-  envoy: (t, file) =>
-    startProgram(t, [
-      ENVOY,
-      '-c',
-      file,
-      '--concurrency',
-      '1',
-      '--disable-hot-restart',
-      '-l',
-      'error',
-    ]),
+  envoy: (t, file) => startProgram(t, envoyWith(file)),
   pillion: (t, file) => startPillion(t, ['run', '--envoy-config', file]),
 };
 const COMPARED = /^(host|location|x-(?!envoy|request-id).*|access-control-.*)$/;

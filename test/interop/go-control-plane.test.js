@@ -22,7 +22,7 @@ import {
 import { scratchFile, scratchFolder } from '#support/files.js';
 import { buildGo } from '#support/go.js';
 import { freePort, send, startOrigin } from '#support/origin.js';
-import { ENVOY } from '#support/peer-configs.js';
+import { envoyWith } from '#support/peer-configs.js';
 import { Authority } from '#support/pki.js';
 import { startProgram, startSidecar } from '#support/process.js';
 import { until } from '#support/wire.js';
@@ -304,14 +304,7 @@ for (const protocol of ['delta', 'sotw']) {
       dynamic_resources: { ads_config, cds_config: source, lds_config: source },
     };
     const file = scratchFile(t, JSON.stringify(bootstrap), 'envoy.json');
-    const envoy = startProgram(t, [
-      ENVOY,
-      '-c',
-      file,
-      '--concurrency',
-      '1',
-      '--disable-hot-restart',
-    ]);
+    const envoy = startProgram(t, envoyWith(file, 'info'));
     await envoy.printed(/starting workers/);
     await until(async () => (await send(admin, { path: '/ready' })).status === 200);
     const { body } = await send(admin, { path: '/stats?filter=[cl]ds.update_' });

@@ -3,14 +3,13 @@ import { execFile } from 'node:child_process';
 import { createHash, randomBytes, X509Certificate } from 'node:crypto';
 import { once } from 'node:events';
 import { readFileSync } from 'node:fs';
-import net from 'node:net';
 import { setTimeout as pause } from 'node:timers/promises';
 import { promisify } from 'node:util';
 import test from 'ava';
 import { chromium } from 'playwright-core';
 import { scratchFile, scratchFolder } from '#support/files.js';
 import { callUnary, connectGrpc, startGrpcServer, statusOf } from '#support/grpc.js';
-import { freePort, send } from '#support/origin.js';
+import { accepts, freePort, send } from '#support/origin.js';
 import {
   envoyCommand,
   haproxyCommand,
@@ -60,10 +59,7 @@ async function startPeer(t, command, setup) {
   let running = true;
   void peer.exited.then(() => (running = false));
   while (running) {
-    const socket = net.connect(port, '127.0.0.1');
-    const connected = await once(socket, 'connect').catch(() => false);
-    socket.destroy();
-    if (connected) return port;
+    if (await accepts(port)) return port;
     await pause(20);
   }
   throw new Error(peer.output());

@@ -1,22 +1,13 @@
 // Runs one haproxy.cfg on Debian's haproxy, or on Pillion.
-import { once } from 'node:events';
-import net from 'node:net';
 import { setTimeout as pause } from 'node:timers/promises';
 import { scratchFile } from './files.js';
-import { freePort } from './origin.js';
+import { accepts, freePort } from './origin.js';
 import { startProgram } from './process.js';
 
 export const PROGRAMS = {
   haproxy: ['haproxy', '-n', '256'],
   pillion: [process.execPath, 'bin/pillion.js'],
 };
-
-async function accepts(port) {
-  const socket = net.connect(port, '127.0.0.1');
-  const connected = await once(socket, 'connect').catch(() => false);
-  socket.destroy();
-  return connected;
-}
 
 /** Each PORT_NAME in the text becomes a free port, which the result has as `ports.NAME`. */
 export async function startConfig(t, program, text, env) {

@@ -35,6 +35,14 @@ export function startOrigin(t, handler = 'ok', where = undefined) {
   return listen(t, http.createServer(typeof handler === 'string' ? answer : handler), where);
 }
 
+/** Whether something listens on this loopback port. */
+export async function accepts(port) {
+  const socket = net.connect(port, '127.0.0.1');
+  const connected = await once(socket, 'connect').then(Boolean, () => false);
+  socket.destroy();
+  return connected;
+}
+
 /** A loopback port on which nothing listens, from below the range that the kernel gives out by itself. */
 export async function freePort() {
   for (;;) {

@@ -154,6 +154,11 @@ function envoyTls(side, direction, fields) {
 
 export const ENVOY = process.env.ENVOY ?? 'envoy';
 
+/** The command for one thread on that bootstrap file. */
+export function envoyWith(file, logLevel = 'error') {
+  return [ENVOY, '-c', file, '--concurrency', '1', '--disable-hot-restart', '-l', logLevel];
+}
+
 export function envoyCommand({ folder, port, origin, accepts = {}, calls = {} }) {
   const at = (number) => ({ socket_address: { address: '127.0.0.1', port_value: number } });
   const filter = (name, type, fields) => ({
@@ -197,5 +202,5 @@ export function envoyCommand({ folder, port, origin, accepts = {}, calls = {} })
     },
   };
   const file = write(folder, `envoy-${port}.json`, JSON.stringify(config));
-  return [ENVOY, '-c', file, '--concurrency', '1', '--disable-hot-restart', '-l', 'error'];
+  return envoyWith(file);
 }
