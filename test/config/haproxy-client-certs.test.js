@@ -100,8 +100,8 @@ test("rules read the client's chain, the session's id and the certificate's name
 test('DHE is offered with ssl-dh-param-file, and a failed handshake is logged with its cause', async (t) => {
   const client = { maxVersion: 'TLSv1.2', ciphers: 'DHE-RSA-AES128-GCM-SHA256' };
   const [able, unable] = await Promise.all([
-    start(t, '', '-', 'ssl-dh-param-file dh.pem'),
-    start(t, ''),
+    start(t, `ciphers ${client.ciphers}`, '-', 'ssl-dh-param-file dh.pem'),
+    start(t, 'ciphers ECDHE-RSA-AES128-GCM-SHA256'),
   ]);
   t.like(await handshake(able.port, client), { version: 'TLSv1.2' });
   await t.throwsAsync(handshake(unable.port, client));
