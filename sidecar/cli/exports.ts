@@ -19,23 +19,23 @@ function requested(variable: string): boolean {
   return names.includes('otlp');
 }
 
-async function startLogs(sidecar: SidecarView): Promise<Exports> {
+function startLogs(sidecar: SidecarView): Exports {
   const { LogQueue } = loadPart<typeof Queue>('telemetry/export/log-queue.js');
   const { OtlpAccessLog } = loadPart<typeof AccessLog>('filters/log/otlp.js');
   const { MetricsReader } = loadPart<typeof Reader>('admin/metrics/reader.js');
-  const queue = await LogQueue.start(sidecar.engine);
+  const queue = LogQueue.start(sidecar.engine);
   sidecar.engine.shared.filters.push(new OtlpAccessLog(queue, sidecar.nodeId));
   MetricsReader.of(sidecar).deliveries.push(queue.delivery);
   return queue;
 }
 
 /** It runs before any listener is applied. */
-export async function startExports(sidecar: SidecarView): Promise<Exports | null> {
+export function startExports(sidecar: SidecarView): Exports | null {
   if (process.env.OTEL_SDK_DISABLED?.toLowerCase() === 'true') return null;
   const started: Exports[] = [];
-  if (requested('OTEL_LOGS_EXPORTER')) started.push(await startLogs(sidecar));
+  if (requested('OTEL_LOGS_EXPORTER')) started.push(startLogs(sidecar));
   if (requested('OTEL_METRICS_EXPORTER'))
-    started.push(await loadPart<typeof Otlp>('admin/metrics/otlp.js').MetricsExport.start(sidecar));
+    started.push(loadPart<typeof Otlp>('admin/metrics/otlp.js').MetricsExport.start(sidecar));
   if (started.length === 0) return null;
   return {
     beforeDrain: async () => void (await Promise.all(started.map((one) => one.beforeDrain?.()))),

@@ -133,7 +133,7 @@ export class Sidecar implements SidecarView {
           ...options.workers,
         });
       }
-      sidecar.exports = await startExports(sidecar);
+      sidecar.exports = startExports(sidecar);
       let heap: Heaps.V8Heap | undefined;
       const heapOf = (): Heaps.V8Heap =>
         (heap ??= new (loadPart<typeof Heaps>('runtime/memory/heap.js').V8Heap)());

@@ -5,6 +5,7 @@ import grpc from '@grpc/grpc-js';
 import { messageOf } from '../base/diagnostics.js';
 import { decodePem, readBytes } from '../base/text.js';
 import { MAX_MESSAGE_BYTES } from './ads.js';
+import { keepAddressesOutOfSni } from './grpc-names.js';
 import { serviceDefinition } from './wire.js';
 
 /** Paths of PEM files. */
@@ -51,6 +52,7 @@ function readPem({ ca, cert, key }: TlsFiles): Record<keyof TlsFiles, Buffer | u
 /** Plain text without `tls`. With no CA in it, the system's roots are trusted. */
 export function clientCredentials(tls: TlsFiles | undefined): grpc.ChannelCredentials {
   if (tls === undefined) return grpc.credentials.createInsecure();
+  keepAddressesOutOfSni();
   const { ca, cert, key } = readPem(tls);
   return grpc.credentials.createSsl(ca, key, cert);
 }

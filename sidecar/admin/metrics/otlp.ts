@@ -16,6 +16,7 @@ import { DURATION_BOUNDS } from '../../base/counters.js';
 import { messageOf } from '../../base/diagnostics.js';
 import { Delivery } from '../../telemetry/export/delivery.js';
 import { countFromEnv, protocolOf, resourceOf } from '../../telemetry/export/environment.js';
+import { loadExporter } from '../../telemetry/export/packages.js';
 import type { SidecarView } from '../sidecar-view.js';
 import { MetricsReader } from './reader.js';
 import type { Family, Point } from './scrape.js';
@@ -23,12 +24,6 @@ import { Temporality, type TemporalityName } from './temporality.js';
 
 const POINTS_PER_REQUEST = 1000;
 const BOUNDARIES = DURATION_BOUNDS.map((bound) => bound / 1000);
-
-const EXPORTERS = {
-  grpc: () => import('@opentelemetry/exporter-metrics-otlp-grpc'),
-  'http/protobuf': () => import('@opentelemetry/exporter-metrics-otlp-proto'),
-  'http/json': () => import('@opentelemetry/exporter-metrics-otlp-http'),
-};
 
 function preferredTemporality(): TemporalityName {
   const variable = 'OTEL_EXPORTER_OTLP_METRICS_TEMPORALITY_PREFERENCE';
@@ -80,8 +75,8 @@ export class MetricsExport {
     this.timer = this.schedule();
   }
 
-  static async start(sidecar: SidecarView): Promise<MetricsExport> {
-    const { OTLPMetricExporter } = await EXPORTERS[protocolOf('METRICS')]();
+  static start(sidecar: SidecarView): MetricsExport {
+    const { OTLPMetricExporter } = loadExporter('metrics', protocolOf('METRICS'));
     const timeout = countFromEnv('OTEL_METRIC_EXPORT_TIMEOUT', 30_000);
     const exporter = new OTLPMetricExporter();
     return new MetricsExport(sidecar, new Delivery('metrics', exporter, timeout, sidecar.engine));

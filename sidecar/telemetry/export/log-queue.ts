@@ -4,12 +4,7 @@ import type { Timer } from '../../base/clock.js';
 import type { Exporter } from './courier.js';
 import { Delivery, type ExportHost } from './delivery.js';
 import { countFromEnv, protocolOf } from './environment.js';
-
-const EXPORTERS = {
-  grpc: () => import('@opentelemetry/exporter-logs-otlp-grpc'),
-  'http/protobuf': () => import('@opentelemetry/exporter-logs-otlp-proto'),
-  'http/json': () => import('@opentelemetry/exporter-logs-otlp-http'),
-};
+import { loadExporter } from './packages.js';
 
 /** The SDK's own processor does not tell what it drops, and makes a record before it knows of room. */
 export class LogQueue {
@@ -32,8 +27,8 @@ export class LogQueue {
     this.delivery = new Delivery('logs', exporter, timeout, host);
   }
 
-  static async start(host: ExportHost): Promise<LogQueue> {
-    const { OTLPLogExporter } = await EXPORTERS[protocolOf('LOGS')]();
+  static start(host: ExportHost): LogQueue {
+    const { OTLPLogExporter } = loadExporter('logs', protocolOf('LOGS'));
     return new LogQueue(new OTLPLogExporter(), host);
   }
 

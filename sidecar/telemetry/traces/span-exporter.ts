@@ -1,5 +1,4 @@
 // Hands plain spans to one of OpenTelemetry's OTLP exporters, which read the OTEL_EXPORTER_* variables.
-import { createRequire } from 'node:module';
 import { createTraceState, SpanKind, SpanStatusCode, TraceFlags } from '@opentelemetry/api';
 import type { HrTime, SpanContext } from '@opentelemetry/api';
 import type * as Otlp from '@opentelemetry/exporter-trace-otlp-proto';
@@ -8,6 +7,7 @@ import type { Clock } from '../../base/clock.js';
 import type { OtlpProtocol } from '../../stream/tracing.js';
 import { Courier, type Receipt } from '../export/courier.js';
 import { resourceOf } from '../export/environment.js';
+import { loadExporter } from '../export/packages.js';
 import type { Span, Trace } from './recent.js';
 
 type ReadableSpan = Parameters<Otlp.OTLPTraceExporter['export']>[0][number];
@@ -19,11 +19,6 @@ export interface Collector {
   readonly serviceName: string;
 }
 
-const PACKAGES: Record<OtlpProtocol, string> = {
-  'http/protobuf': '@opentelemetry/exporter-trace-otlp-proto',
-  'http/json': '@opentelemetry/exporter-trace-otlp-http',
-  grpc: '@opentelemetry/exporter-trace-otlp-grpc',
-};
 const KINDS = { internal: SpanKind.INTERNAL, server: SpanKind.SERVER, client: SpanKind.CLIENT };
 const SCOPE = { name: 'pillion' };
 const UNSET = { code: SpanStatusCode.UNSET };
@@ -80,7 +75,7 @@ export class SpanExporter {
   private readonly resource: Resource;
 
   constructor(collector: Collector, nodeId: string, clock: Clock) {
-    const otlp = createRequire(import.meta.url)(PACKAGES[collector.protocol]) as typeof Otlp;
+    const otlp = loadExporter('trace', collector.protocol);
     const exporter = new otlp.OTLPTraceExporter({ url: urlOf(collector) });
     this.courier = new Courier(exporter, 'traces', clock);
     this.resource = resourceOf(nodeId, collector.serviceName);
