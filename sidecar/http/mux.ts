@@ -43,6 +43,8 @@ export interface Downstream extends StreamEnd {
   refusal?(head: ResponseHead): string | null;
   /** Ends this TCP session, and has HTTP spoken on its connection, starting with these bytes. */
   switchToHttp?(protocol: Protocol | undefined, bytes: Buffer): void;
+  /** Has the client's connection end once its streams have. */
+  drain?(): void;
   sendInterim(head: ResponseHead): void;
   sendHead(head: ResponseHead): void;
 }
@@ -163,6 +165,8 @@ export interface UpstreamConnection {
   /** How many streams it has been given. */
   readonly uses: number;
   open(events: UpstreamEvents): Upstream;
+  /** Unless the server has spoken since that time: asks for a sign of life, and is not available until one comes. */
+  probe?(since: number): void;
   /** Closes it once it is idle. */
   close(): void;
 }

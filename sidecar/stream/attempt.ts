@@ -1,18 +1,25 @@
 // One try at a server: getting a connection, and passing what comes of it to the stream.
 import { Timer } from '../base/clock.js';
 import { messageOf } from '../base/diagnostics.js';
-import { Failure } from '../http/failure.js';
+import { Failure, type FailureKind } from '../http/failure.js';
 import type { Headers } from '../http/headers.js';
 import type { ResponseHead } from '../http/message.js';
 import type { Upstream, UpstreamConnection, UpstreamEvents } from '../http/mux.js';
 import type { Socket } from '../net/socket.js';
 import type { Dial, DialEvents } from '../upstream/dial.js';
-import type { Lane } from '../upstream/lane.js';
+import { SUSPECT_SILENCE, type Lane } from '../upstream/lane.js';
 import type { Server } from '../upstream/server.js';
 import type { Attempt } from './filter.js';
-import { laneFor, takeConnection } from './lanes.js';
+import { laneFor, passesThrough, takeConnection } from './lanes.js';
 import type { Stream } from './stream.js';
 import { Stop } from './valve.js';
+
+const GIVING_UP: ReadonlySet<FailureKind> = new Set([
+  'server_timeout',
+  'deadline_exceeded',
+  'client_aborted',
+  'client_timeout',
+]);
 
 export class ServerAttempt implements Attempt, DialEvents, UpstreamEvents {
   readonly number: number;
@@ -30,6 +37,7 @@ export class ServerAttempt implements Attempt, DialEvents, UpstreamEvents {
   socket: Socket | null = null;
   ended = false;
   private dial: Dial | null = null;
+  private lane: Lane | null = null;
 
   constructor(
     private readonly stream: Stream,
@@ -52,6 +60,7 @@ export class ServerAttempt implements Attempt, DialEvents, UpstreamEvents {
     } catch (error) {
       return stream.fail(new Failure('no_server', messageOf(error), 'unsent'));
     }
+    this.lane = lane;
     const pooled =
       tcp || (fresh && (lane.protocol ?? lane.pool.expectedProtocol) !== 'http2')
         ? undefined
@@ -83,6 +92,7 @@ export class ServerAttempt implements Attempt, DialEvents, UpstreamEvents {
     this.timer?.cancel();
     if (clean) upstream?.release();
     else upstream?.abort();
+    if (this.failure !== null) this.learnFrom(this.failure);
     if (this.failure?.side === 'server' && this.respondedAt < 0) this.report(0);
     this.server.addLoad(-1);
   }
@@ -94,6 +104,27 @@ export class ServerAttempt implements Attempt, DialEvents, UpstreamEvents {
       onTimer: () => this.stream.onAttemptFailure(this, failure),
     });
     this.timer.start(timeout);
+  }
+
+  /** Somebody has tired of waiting for the server. */
+  onStall(): void {
+    if (!this.ended && this.connectedAt >= 0) this.lane?.onStall(this.startedAt);
+  }
+
+  /** Keeps later requests from failing in the same way. */
+  private learnFrom({ kind, side, progress }: Failure): void {
+    const { stream, lane } = this;
+    const gaveUp = GIVING_UP.has(kind);
+    if (this.connectedAt < 0) {
+      const waited = stream.clock.now - this.startedAt >= SUSPECT_SILENCE;
+      const unreachable = side === 'server' || (gaveUp && waited);
+      // While its connection lasts, a client never looks for another address.
+      if (unreachable && passesThrough(stream, this.server)) stream.downstream.drain?.();
+    } else if (gaveUp) {
+      lane?.onStall(this.startedAt);
+    } else if (kind === 'server_closed' && this.reused && progress === 'unanswered') {
+      lane?.onStale(this.startedAt);
+    }
   }
 
   private report(status: number): void {

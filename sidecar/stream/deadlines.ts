@@ -11,6 +11,11 @@ export class Deadlines {
 
   constructor(private readonly stream: Exchange) {}
 
+  /** The client has said how long it will wait. */
+  get limitsCall(): boolean {
+    return this.call !== null;
+  }
+
   limitCall(timeout: number): void {
     this.call = this.failAfter(timeout, 'grpc-timeout has passed');
   }

@@ -6,16 +6,26 @@ import type { RawOption } from '../net/driver.js';
 import { rawOption } from '../net/socket-options.js';
 import type { Lane } from '../upstream/lane.js';
 import type { Pool } from '../upstream/pool.js';
+import type { Server } from '../upstream/server.js';
 import type { Leg } from '../upstream/transport.js';
 import type { Exchange } from './exchange.js';
 
 /** These schemes log a connection in, and not a request. */
 const CONNECTION_LOGIN = /^(ntlm|negotiate)\b/i;
 
+function isAnyHost(host: string): boolean {
+  return host === '0.0.0.0' || host === '::';
+}
+
+/** Whether the server stands for the host that the client itself has connected to. */
+export function passesThrough(stream: Exchange, server: Server): boolean {
+  return isAnyHost(server.settings.address.host) && stream.givenDestination === null;
+}
+
 /** Null if the server has a whole address of its own. */
 function destinationOf(stream: Exchange, { server }: Pool): Endpoint | null {
   const { address, portOffset } = server.settings;
-  const anyHost = address.host === '0.0.0.0' || address.host === '::';
+  const anyHost = isAnyHost(address.host);
   if (address.family === 'unix' || (!anyHost && address.port !== 0)) return null;
   const { destination, session } = stream;
   if (destination.family === 'unix') throw new Error('the client has no destination to send to');

@@ -73,6 +73,7 @@ export class Stream extends Transfer implements FilterStream, DownstreamEvents {
   }
 
   onClientShutdown(): void {
+    this.attempt?.onStall();
     this.shutdownTimer = this.clock.after(
       this.cluster?.settings.halfCloseTimeout ?? this.settings.halfCloseTimeout,
       () => {
@@ -243,7 +244,7 @@ export class Stream extends Transfer implements FilterStream, DownstreamEvents {
     this.filters?.onConnect(attempt);
     if (this.over) return;
     if (this.request !== null) {
-      upstream.setTimeout(this.timeout('server') as number);
+      upstream.setTimeout(this.headTimeout);
       this.deadlines?.passOn(this.request);
       // A streaming call may rightly be silent for long.
       if (this.grpc)
@@ -270,6 +271,13 @@ export class Stream extends Transfer implements FilterStream, DownstreamEvents {
       this.request !== null && (attempt.reused || attempt.multiplexed || resendable),
     );
     this.limitAttempt();
+  }
+
+  /** How long the server may be silent before its head. A gRPC server sends none until it has a message. */
+  private get headTimeout(): number {
+    const usual = this.timeout('server') as number;
+    if (this.deadlines?.limitsCall !== true) return usual;
+    return this.ruleState?.timeouts?.server ?? Math.max(usual, this.timeout('tunnel') as number);
   }
 
   private limitAttempt(): void {

@@ -5,11 +5,18 @@ import { Dial, type DialEvents } from './dial.js';
 import type { Pool } from './pool.js';
 import type { Leg } from './transport.js';
 
+/** A multiplexed connection that has been silent for less is not probed, which also bounds the rate of probes. */
+export const SUSPECT_SILENCE = 100;
+/** A connection that has been idle for less is not closed for another's slowness. */
+export const SUSPECT_IDLENESS = 1000;
+
 export class Lane implements UpstreamHost {
   /** It keeps no connection for later. */
   closed = false;
   /** HTTP/1. The last is the most recently used. Taking that one lets the surplus time out. */
   private readonly idle: UpstreamConnection[] = [];
+  /** When each of those became idle. */
+  private readonly idleSince: number[] = [];
   /** HTTP/2, busy or not. Taking the first that has room lets the surplus time out. */
   private readonly shared: UpstreamConnection[] = [];
   /** The dial that further streams may wait for. */
@@ -55,8 +62,26 @@ export class Lane implements UpstreamHost {
     let at = idle.length - 1;
     while (at >= 0 && idle[at].uses < leastUses) at--;
     if (at < 0) return undefined;
+    if (at < idle.length - 1) return this.removeIdle(at);
     this.pool.size--;
-    return at === idle.length - 1 ? idle.pop() : idle.splice(at, 1)[0];
+    this.idleSince.pop();
+    return idle.pop();
+  }
+
+  /**
+   * A stream that began at that time has waited in vain. Its server may be slow, or the way to it may have
+   * lost its connections, as when a NAT forgets them. Then each would fail a request in turn.
+   */
+  onStall(startedAt: number): void {
+    const { now } = this.pool.server.cluster.driver.clock;
+    for (const connection of this.shared) connection.probe?.(now - SUSPECT_SILENCE);
+    this.closeIdleSince(Math.min(startedAt, now - SUSPECT_IDLENESS));
+  }
+
+  /** A connection that was taken at that time had been lost unnoticed, as when its server's host restarts. */
+  onStale(takenAt: number): void {
+    for (const connection of this.shared) connection.probe?.(takenAt);
+    this.closeIdleSince(takenAt);
   }
 
   /** Makes an HTTP/1 connection that was taken from another lane its own. */
@@ -107,6 +132,7 @@ export class Lane implements UpstreamHost {
     if (pool.size >= maxIdle) return 0;
     pool.size++;
     this.idle.push(connection);
+    this.idleSince.push(pool.server.cluster.driver.clock.now);
     return idleTimeout;
   }
 
@@ -114,11 +140,22 @@ export class Lane implements UpstreamHost {
     const { pool } = this;
     const list = connection.multiplexed ? this.shared : this.idle;
     const index = list.indexOf(connection);
-    if (index >= 0) list.splice(index, 1);
-    if (index >= 0 && !connection.multiplexed) pool.size--;
+    if (index >= 0 && connection.multiplexed) list.splice(index, 1);
+    else if (index >= 0) this.removeIdle(index);
     pool.server.liveCounters.activeConnections--;
     pool.server.cluster.liveCounters.activeConnections--;
     this.release();
+  }
+
+  private removeIdle(index: number): UpstreamConnection {
+    this.pool.size--;
+    this.idleSince.splice(index, 1);
+    return this.idle.splice(index, 1)[0];
+  }
+
+  private closeIdleSince(time: number): void {
+    const old = this.idle.filter((_, index) => this.idleSince[index] <= time);
+    for (const connection of old) connection.close();
   }
 
   private release(): void {

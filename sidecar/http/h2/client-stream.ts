@@ -77,6 +77,10 @@ export class ClientStream extends H2Stream implements Downstream {
     events.onStart();
   }
 
+  drain(): void {
+    this.owner.drain();
+  }
+
   refusal(head: ResponseHead): string | null {
     if (head.codings !== '') return 'a transfer coding that HTTP/2 cannot carry';
     if (!this.upgrading || head.status >= 300) return null;

@@ -26,6 +26,8 @@ export class H2Upstream extends H2Connection<ServerStream> implements UpstreamCo
   private finishing = false;
   /** Streams that we have reset, less one for each that has since ended without that. */
   private cancels = 0;
+  private probing = false;
+  private spokeAt = -Infinity;
 
   /** `onReady` is called once: with null when the server's settings have come, or else with why not. */
   constructor(
@@ -45,6 +47,7 @@ export class H2Upstream extends H2Connection<ServerStream> implements UpstreamCo
     return (
       this.alive &&
       !this.finishing &&
+      !this.probing &&
       this.byId.size < Math.min(this.peerMaxStreams, this.settings.maxStreams)
     );
   }
@@ -80,6 +83,19 @@ export class H2Upstream extends H2Connection<ServerStream> implements UpstreamCo
   close(): void {
     this.finishing = true;
     if (this.byId.size === 0) this.goAway(ErrorCode.NO_ERROR, '');
+  }
+
+  /** Empty settings must be acknowledged, as a ping must. But gRPC servers hang up on a client that pings often. */
+  probe(since: number): void {
+    if (this.probing || !this.alive || this.spokeAt > since) return;
+    this.probing = true;
+    this.writer.settings(0, []);
+  }
+
+  override onData(buffer: Buffer, start: number, end: number): void {
+    this.probing = false;
+    this.spokeAt = this.clock.now;
+    super.onData(buffer, start, end);
   }
 
   override onSettings(buffer: Buffer, start: number, end: number): void {

@@ -36,6 +36,10 @@ export class ClientStream extends H3Stream implements Downstream {
     return this.owner.session;
   }
 
+  drain(): void {
+    this.owner.drain();
+  }
+
   refusal(head: ResponseHead): string | null {
     return head.codings === '' ? null : 'a transfer coding that HTTP/3 cannot carry';
   }

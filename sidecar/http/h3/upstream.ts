@@ -20,6 +20,8 @@ export class H3Upstream extends H3Connection<ServerStream> implements UpstreamCo
   uses = 0;
   /** It takes no more streams, and closes after its last. */
   private finishing = false;
+  private probing = false;
+  private heardAt = -Infinity;
 
   /** `onReady` is called once: with null when the server's settings have come, or else with why not. */
   constructor(
@@ -34,6 +36,7 @@ export class H3Upstream extends H3Connection<ServerStream> implements UpstreamCo
     return (
       this.alive &&
       !this.finishing &&
+      !this.probing &&
       !this.socket.released &&
       this.byId.size < this.settings.maxStreams &&
       this.socket.connection.peerStreamsLeftBidi() > 0
@@ -53,6 +56,21 @@ export class H3Upstream extends H3Connection<ServerStream> implements UpstreamCo
   close(): void {
     this.finishing = true;
     if (this.byId.size === 0) this.shut(ErrorCode.NO_ERROR, 'closed');
+  }
+
+  probe(since: number): void {
+    if (this.probing || !this.alive || this.socket.released || this.heardAt > since) return;
+    this.probing = true;
+    this.socket.connection.sendAckEliciting();
+    this.socket.wake();
+  }
+
+  override onTurn(received: boolean): void {
+    if (received) {
+      this.probing = false;
+      this.heardAt = this.socket.driver.clock.now;
+    }
+    super.onTurn(received);
   }
 
   onAnswered(): void {
