@@ -5,16 +5,33 @@ import { dirname } from 'node:path';
 import { setImmediate as nextTurn } from 'node:timers/promises';
 
 const MAX_BYTES = 256 * 2 ** 20;
+export const TRAILER_BYTES = '{"sha256":""}\n'.length + 64;
 
-/** Each chunk is whole lines, or none to let other work run. A crash at any moment leaves either the old file or the new one. */
-export async function writeSealed(file: string, chunks: Iterable<string>): Promise<void> {
+/** The same content would be refused again, so there is no use in retrying. */
+export class TooLargeError extends Error {}
+
+/**
+ * Each chunk is whole lines, or none to let other work run. A crash at any moment leaves either the
+ * old file or the new one. So does content past `maxBytes`, which by default is what `readSealed` takes.
+ */
+export async function writeSealed(
+  file: string,
+  chunks: Iterable<string>,
+  maxBytes = MAX_BYTES,
+): Promise<void> {
   const temporary = `${file}.tmp`;
   await mkdir(dirname(file), { recursive: true, mode: 0o700 });
   await rm(temporary, { force: true });
   const handle = await open(temporary, 'wx', 0o600);
   try {
     const hash = createHash('sha256');
+    let size = TRAILER_BYTES;
     for (const chunk of chunks) {
+      size += Buffer.byteLength(chunk);
+      if (size > maxBytes)
+        throw new TooLargeError(
+          `it would be larger than ${maxBytes / 2 ** 20} MiB, which a start refuses`,
+        );
       hash.update(chunk);
       await (chunk === '' ? nextTurn() : handle.appendFile(chunk));
     }

@@ -1,8 +1,7 @@
 // Reads a sealed file of any size, a piece at a time.
 import { createHash } from 'node:crypto';
 import { open, type FileHandle } from 'node:fs/promises';
-
-const TRAILER_BYTES = '{"sha256":""}\n'.length + 64;
+import { TRAILER_BYTES } from './sealed-file.js';
 
 /** Gives the length of what comes before the checksum. */
 async function verify(handle: FileHandle, format: number, what: string): Promise<number> {

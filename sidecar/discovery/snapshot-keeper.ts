@@ -3,6 +3,7 @@ import { rename } from 'node:fs/promises';
 import { join } from 'node:path';
 import type { Clock, Timer } from '../base/clock.js';
 import { messageOf, type Diagnostics } from '../base/diagnostics.js';
+import { TooLargeError } from '../base/sealed-file.js';
 
 /** Changes that come together are saved together. */
 const GATHER_TIME = 100;
@@ -95,7 +96,7 @@ export class SnapshotKeeper<
       const problem = `cannot write ${this.file}: ${messageOf(error)}`;
       if (problem !== this.lastProblem) this.diagnostics.warn('snapshot', problem);
       this.lastProblem = problem;
-      this.dirty = true;
+      if (!(error instanceof TooLargeError)) this.dirty = true;
       this.delay = RETRY_DELAY;
     }
     this.writing = null;

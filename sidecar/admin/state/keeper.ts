@@ -3,7 +3,8 @@ import { join } from 'node:path';
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import type { Timer } from '../../base/clock.js';
 import { messageOf } from '../../base/diagnostics.js';
-import { readSealed, writeSealed } from '../../base/sealed-file.js';
+import { writeSealed } from '../../base/sealed-file.js';
+import { streamSealed } from '../../base/sealed-stream.js';
 import type { Engine } from '../../runtime/engine.js';
 import type { Server } from '../../upstream/server.js';
 import { fullName } from '../edits.js';
@@ -18,8 +19,11 @@ const SERVERS_PER_TURN = 500;
 
 async function readRecords(file: string, { diagnostics }: Engine): Promise<ServerRecord[]> {
   try {
-    const lines = await readSealed(file, FORMAT, "a file of servers' state");
-    return lines.slice(1).map((line) => JSON.parse(line));
+    const parsed: ServerRecord[] = [];
+    for await (const lines of streamSealed(file, FORMAT, "a file of servers' state"))
+      parsed.push(...lines.map((line) => JSON.parse(line)));
+    // The first line is the header.
+    return parsed.slice(1);
   } catch (error) {
     if ((error as NodeJS.ErrnoException).code !== 'ENOENT')
       diagnostics.warn('state', `${file} is passed over: ${messageOf(error)}`);
@@ -116,7 +120,7 @@ export class StateKeeper {
     const chunks = [linesOf(this.pending.values()), ...known];
     if (written?.length === chunks.length && written.every((one, at) => one === chunks[at])) return;
     try {
-      await writeSealed(file, [`${JSON.stringify({ format: FORMAT })}\n`, ...chunks]);
+      await writeSealed(file, [`${JSON.stringify({ format: FORMAT })}\n`, ...chunks], Infinity);
       this.written = chunks;
       this.failing = false;
     } catch (error) {

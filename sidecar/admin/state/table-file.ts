@@ -78,7 +78,7 @@ function isSameShape(table: Table, header: Header, columns: readonly Column[]): 
 }
 
 export function saveTable(table: Table, file: string): Promise<void> {
-  return writeSealed(file, chunksOf(table));
+  return writeSealed(file, chunksOf(table), Infinity);
 }
 
 /** What has been counted since the start is added, and a tag set since then stays. */
