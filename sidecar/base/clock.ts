@@ -4,6 +4,8 @@ import { Heap, type HeapItem } from './heap.js';
 
 export interface TimerOwner {
   onTimer(): void;
+  /** `onTimer` has thrown. Nothing else may be timing the owner, so it ends its work or starts afresh. */
+  onTimerException?(): void;
 }
 
 /**
@@ -41,6 +43,10 @@ export class Timer implements HeapItem {
 export abstract class Clock {
   /** Monotonic milliseconds, with a fraction, as of the last `tick`. */
   now = 0;
+  /** Is given what a timer's owner throws. */
+  onException = (error: unknown): void => {
+    throw error;
+  };
   private readonly timers = new Heap<Timer>();
   private enqueued = 0;
   private wakeAt = Infinity;
@@ -86,7 +92,7 @@ export abstract class Clock {
         this.dequeue(timer);
         if (timer.deadline <= now) {
           timer.deadline = Infinity;
-          timer.owner.onTimer();
+          this.fire(timer.owner);
         } else if (timer.deadline !== Infinity) {
           this.enqueue(timer);
         }
@@ -94,6 +100,23 @@ export abstract class Clock {
     } finally {
       this.wakeAt = Infinity;
       this.wakeBy(this.nextTime);
+    }
+  }
+
+  private fire(owner: TimerOwner): void {
+    try {
+      owner.onTimer();
+    } catch (error) {
+      this.onException(error);
+      this.recover(owner);
+    }
+  }
+
+  private recover(owner: TimerOwner): void {
+    try {
+      owner.onTimerException?.();
+    } catch (error) {
+      this.onException(error);
     }
   }
 

@@ -12,13 +12,14 @@ export class Throttle {
   constructor(
     private readonly clock: Clock,
     private readonly diagnostics: Diagnostics,
+    private readonly level: 'warn' | 'error' = 'warn',
   ) {}
 
   warn(part: string, message: string): void {
     const second = Math.floor(this.clock.now / 1000);
     if (second !== this.second) [this.second, this.count] = [second, 0];
     if (++this.count > PER_SECOND) return void this.missed++;
-    this.diagnostics.warn(
+    this.diagnostics[this.level](
       part,
       this.missed === 0 ? message : `${message} (and ${this.missed} messages were left out)`,
     );

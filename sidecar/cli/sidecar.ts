@@ -99,11 +99,9 @@ export class Sidecar implements SidecarView {
         ),
       );
     }
-    if (options.moduleFolders?.length)
-      loadPart<typeof Strays>('filters/module/strays.js').catchStrays(
-        options.moduleFolders,
-        diagnostics,
-      );
+    const blamer = options.moduleFolders?.length
+      ? loadPart<typeof Strays>('filters/module/strays.js').blameModules(options.moduleFolders)
+      : undefined;
     const engine = await Engine.create({
       io: options.io,
       clock,
@@ -118,6 +116,7 @@ export class Sidecar implements SidecarView {
       zone: options.zone,
       nodeId: options.nodeId,
     });
+    engine.driver.exceptions.catchStrays(blamer);
     const tracing = new TracingFilter(engine, options.nodeId, process.env);
     const sidecar = new Sidecar(options.nodeId, engine, tracing, accessLog);
     try {

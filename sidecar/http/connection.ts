@@ -1,5 +1,6 @@
 // What every mux with one stream at a time does with its socket: pausing, and timing silence.
 import { Timer, type TimerOwner } from '../base/clock.js';
+import { INTERNAL_ERROR } from '../net/driver.js';
 import type { Socket, SocketHandler } from '../net/socket.js';
 
 export abstract class Connection implements SocketHandler, TimerOwner {
@@ -20,6 +21,10 @@ export abstract class Connection implements SocketHandler, TimerOwner {
   abstract onTimer(): void;
 
   onConnect(): void {}
+
+  onTimerException(): void {
+    this.socket.abort(INTERNAL_ERROR);
+  }
 
   pause(): void {
     this.paused = true;

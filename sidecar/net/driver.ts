@@ -2,12 +2,16 @@
 import { lstat, unlink } from 'node:fs/promises';
 import type { Clock } from '../base/clock.js';
 import type { Diagnostics } from '../base/diagnostics.js';
+import { Exceptions } from '../base/exceptions.js';
 import { Throttle } from '../base/throttle.js';
 import type { Endpoint } from './address.js';
 import { BufferPool } from './byte-queue.js';
 import type { Dials } from './dials.js';
 import { NO_HANDLER, type Socket, type SocketHandler } from './socket.js';
 import { WriteStage } from './write-stage.js';
+
+/** The code with which a socket is ended after an exception. */
+export const INTERNAL_ERROR = 'EINTERNAL';
 
 export type DriverName = 'native' | 'node';
 
@@ -50,6 +54,8 @@ export abstract class Driver {
   round = 0;
   /** For what peers do wrong. */
   readonly complaints: Throttle;
+  /** For what the sidecar does wrong. */
+  readonly exceptions: Exceptions;
   /** Null until a bind takes redirected connections. */
   dials: Dials | null = null;
   private knownStage: WriteStage | null = null;
@@ -63,6 +69,8 @@ export abstract class Driver {
     readonly diagnostics: Diagnostics,
   ) {
     this.complaints = new Throttle(clock, diagnostics);
+    this.exceptions = new Exceptions(clock, diagnostics);
+    clock.onException = (error) => this.exceptions.report('sidecar', error);
   }
 
   /** The handler hears `onConnect` or `onError`, never before this returns. */
@@ -111,12 +119,8 @@ export abstract class Driver {
 
   /** A bug in the handling of one socket must not take the others down. */
   contain(socket: Socket, error: unknown): void {
-    this.diagnostics.error('net', `internal error: ${(error as Error)?.stack ?? error}`);
-    try {
-      socket.abort('EINTERNAL');
-    } catch (second) {
-      this.diagnostics.error('net', `internal error: ${(second as Error)?.stack ?? second}`);
-    }
+    this.exceptions.report('net', error);
+    this.exceptions.attempt('net', () => socket.abort(INTERNAL_ERROR));
   }
 
   protected requestSettle(): void {
@@ -131,7 +135,7 @@ export abstract class Driver {
   protected settle(): void {
     this.settleDue = true;
     while (this.queue.length > 0) {
-      this.knownStage?.flush();
+      this.flushStage();
       const sockets = this.queue;
       this.queue = [];
       for (let i = 0; i < sockets.length; i++) sockets[i].scheduled = false;
@@ -147,6 +151,17 @@ export abstract class Driver {
     }
     this.afterSettle();
     this.settleDue = false;
+  }
+
+  /** A write may tell its handler that the socket is blocked. */
+  private flushStage(): void {
+    const socket = this.knownStage?.socket ?? null;
+    if (socket === null) return;
+    try {
+      this.stage.flush();
+    } catch (error) {
+      this.contain(socket, error);
+    }
   }
 
   /** Whether the path is a socket file left behind by a process that is gone. */

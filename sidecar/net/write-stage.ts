@@ -8,7 +8,8 @@ export class WriteStage {
   used = 0;
   /** While this stays the same, what was staged can still be changed. */
   generation = 0;
-  private socket: Socket | null = null;
+  /** Whose bytes are staged. */
+  socket: Socket | null = null;
 
   /** Makes room for that many bytes to this socket, from `used` on. The caller then advances `used`. */
   reserve(socket: Socket, size: number): number {

@@ -176,6 +176,10 @@ export abstract class Transfer extends Exchange implements BodySink, TimerOwner 
     this.wake();
   }
 
+  onTimerException(): void {
+    this.fail(new Failure('internal_error', 'a timer threw'));
+  }
+
   override wake(): void {
     const callback = this.onWake;
     if (callback === null) return;

@@ -56,6 +56,11 @@ export class Dial implements TimerOwner, LinkEvents {
     );
   }
 
+  /** Those after the waiter that threw are still waiting. */
+  onTimerException(): void {
+    this.onTimer();
+  }
+
   onLinkFailure(failure: Failure): void {
     const { server } = this.lane.pool;
     if (failure.kind === 'tls_failed')

@@ -68,6 +68,7 @@ export interface Edits {
 /** Each of these is what has come on top since the last report. */
 export interface Totals {
   streams: number;
+  exceptions: number;
   cpuSeconds: number;
   spansExported: number;
   spansDropped: number;

@@ -26,6 +26,11 @@ export function addConfiguration(scrape: Scrape, sidecar: SidecarView): void {
   const own = scrape.aboutOne('', sidecar);
   own.add('ready', 'Whether /ready succeeds.', (s) => Number(s.whyNotReady() === null));
   own.add(
+    'exceptions_total',
+    'Exceptions that nothing expected, each of which may have ended a connection.',
+    (s) => s.engine.driver.exceptions.count,
+  );
+  own.add(
     'config_updates_total',
     'Updates that changed something.',
     (s) => s.engine.shared.configVersion,

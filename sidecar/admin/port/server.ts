@@ -98,7 +98,13 @@ async function serve(
         errorPage,
       );
       const { status = 200, type = 'text/plain; charset=utf-8', headers, body } = page;
-      response.writeHead(status, { ...COMMON_HEADERS, 'content-type': type, ...headers }).end(body);
+      try {
+        response.writeHead(status, { ...COMMON_HEADERS, 'content-type': type, ...headers });
+        response.end(body);
+      } catch (error) {
+        sidecar.engine.driver.exceptions.report('admin', error);
+        response.destroy();
+      }
     });
     await once(server.listen(family === 'unix' ? { path: host } : { host, port }), 'listening');
   } catch (error) {

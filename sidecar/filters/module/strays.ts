@@ -1,9 +1,10 @@
-// Keeps the process alive through errors of modules that no stream waits for, as in a timer or a forgotten promise.
-import type { Diagnostics } from '../../base/diagnostics.js';
+// Names the module behind an error that no stream waits for, as in a timer or a forgotten promise.
+import type { StrayBlamer } from '../../base/exceptions.js';
 import { placeOf, reasonOf } from './blame.js';
 import { Folders } from './folders.js';
 
-export function catchStrays(given: readonly string[], diagnostics: Diagnostics): void {
+/** Throws if a folder cannot be used. */
+export function blameModules(given: readonly string[]): StrayBlamer {
   new Folders(given);
   const placeIn = (error: unknown): string | undefined => {
     try {
@@ -13,15 +14,10 @@ export function catchStrays(given: readonly string[], diagnostics: Diagnostics):
       return undefined;
     }
   };
-  const report = (what: string, error: unknown, place?: string): void =>
-    diagnostics.error('filter', `${what}: ${place ? `${place}: ` : ''}${reasonOf(error)}`);
-
-  process.on('unhandledRejection', (error) => report('unhandled rejection', error, placeIn(error)));
-  process.on('uncaughtException', (error) => {
+  return (kind, error) => {
     const place = placeIn(error);
-    if (place !== undefined) return report('uncaught exception', error, place);
-    // It may be the sidecar's own, after which nothing is known to be sound.
-    console.error(error);
-    process.exit(1);
-  });
+    if (place !== undefined) return `${kind}: ${place}: ${reasonOf(error)}`;
+    // The sidecar itself throws only errors.
+    return error instanceof Error ? undefined : `${kind}: ${reasonOf(error)}`;
+  };
 }

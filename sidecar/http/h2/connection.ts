@@ -1,5 +1,6 @@
 // What an HTTP/2 connection does on either side: settings, windows, pings, errors and its streams' time.
 import { Timer, type Clock, type TimerOwner } from '../../base/clock.js';
+import { INTERNAL_ERROR } from '../../net/driver.js';
 import type { Socket, SocketHandler } from '../../net/socket.js';
 import type { Http2Settings } from '../mux.js';
 import type { Field } from './fields.js';
@@ -294,6 +295,10 @@ export abstract class H2Connection<S extends H2Stream = H2Stream>
       next = Math.min(next, stream.deadline);
     }
     this.wakeWithin(Math.min(next, this.deadline) - now);
+  }
+
+  onTimerException(): void {
+    this.socket.abort(INTERNAL_ERROR);
   }
 
   /** Returns when to look again. */

@@ -1,6 +1,7 @@
 // What an HTTP/3 connection does on either side: moving bytes between QUIC's streams and ours.
 import { Timer, type TimerOwner } from '../../base/clock.js';
 import { messageOf } from '../../base/diagnostics.js';
+import { INTERNAL_ERROR } from '../../net/driver.js';
 import { loadQuiche } from '../../net/quic/library.js';
 import type { QuicEvents, QuicSocket } from '../../net/quic/socket.js';
 import { NO_HANDLER } from '../../net/socket.js';
@@ -77,6 +78,10 @@ export abstract class H3Connection<S extends H3Stream = H3Stream>
   protected abstract admit(id: number): S | null;
   protected abstract onNoStreams(): void;
   protected abstract onGone(detail: string): void;
+
+  onTimerException(): void {
+    this.socket.abort(INTERNAL_ERROR);
+  }
 
   onWaste(): void {
     this.glitches.charge();

@@ -84,6 +84,10 @@ export abstract class H3Stream implements FrameHandler, TimerOwner {
   /** QUIC has taken all that there was to send. */
   protected abstract onSent(wasBlocked: boolean): void;
 
+  onTimerException(): void {
+    this.connection.onTimerException();
+  }
+
   get outputEnded(): boolean {
     return this.output === Output.Ended;
   }

@@ -129,10 +129,14 @@ export class QuicSocket extends Socket {
   }
 
   takeDatagram(datagram: Buffer, from: Place, to: Place): void {
-    if (this.hello === null) feed(this.connection, datagram, from, to);
-    else if (!this.readHello(this.hello, datagram, from, to)) return;
-    this.received = true;
-    this.wake();
+    try {
+      if (this.hello === null) feed(this.connection, datagram, from, to);
+      else if (!this.readHello(this.hello, datagram, from, to)) return;
+      this.received = true;
+      this.wake();
+    } catch (error) {
+      this.driver.contain(this, error);
+    }
   }
 
   wake(): void {
@@ -171,7 +175,7 @@ export class QuicSocket extends Socket {
     this.transmit();
     this.carrier.onReleased(this.endReason);
     // Whoever has closed it may be in the middle of one of its streams.
-    queueMicrotask(() => this.events?.onClosed(this.endReason ?? 'closed'));
+    queueMicrotask(() => this.guard(() => this.events?.onClosed(this.endReason ?? 'closed')));
   }
 
   protected setReading(): void {}
@@ -180,6 +184,14 @@ export class QuicSocket extends Socket {
 
   protected toNode(): never {
     throw new Error('a QUIC connection cannot carry TLS');
+  }
+
+  private guard(work: () => void): void {
+    try {
+      work();
+    } catch (error) {
+      this.driver.contain(this, error);
+    }
   }
 
   /** Returns whether the handshake can go on. */
@@ -206,7 +218,7 @@ export class QuicSocket extends Socket {
       this.wake();
     };
     this.stage = 'established';
-    this.pinger = setInterval(ping, Math.max(idle / 3, 250)).unref();
+    this.pinger = setInterval(() => this.guard(ping), Math.max(idle / 3, 250)).unref();
     this.carrier.onEstablished(leaf && new X509Certificate(leaf));
   }
 
@@ -234,6 +246,6 @@ export class QuicSocket extends Socket {
     };
     clearTimeout(this.alarm);
     this.alarmAt = performance.now() + delay;
-    this.alarm = setTimeout(ring, delay + 1).unref();
+    this.alarm = setTimeout(() => this.guard(ring), delay + 1).unref();
   }
 }

@@ -67,8 +67,9 @@ export class Session implements SocketHandler {
   ) {
     const clock = (this.clock = socket.driver.clock);
     this.epoch = clock.epoch;
-    this.batch = new Timer(clock, { onTimer: () => this.flush() });
-    this.heartbeat = new Timer(clock, { onTimer: () => this.beat() });
+    const onTimerException = (): void => this.fail('closed', 'an internal error');
+    this.batch = new Timer(clock, { onTimer: () => this.flush(), onTimerException });
+    this.heartbeat = new Timer(clock, { onTimer: () => this.beat(), onTimerException });
     this.silence = new Timer(clock, { onTimer: () => this.fail('timeout', 'it fell silent') });
   }
 

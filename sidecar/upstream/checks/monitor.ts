@@ -182,6 +182,11 @@ export class Monitor implements CheckView, Trial, TimerOwner {
     }
   }
 
+  onTimerException(): void {
+    this.rest(this.interval);
+    this.endRun();
+  }
+
   onConnected(): void {
     const { timeout } = this.settings;
     if (this.phase === 'connecting' && timeout !== undefined) this.timer.start(timeout);

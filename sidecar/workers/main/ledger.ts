@@ -57,6 +57,7 @@ export class Ledger {
   private addTotals(totals: Totals): void {
     const { engine, telemetry } = this.sidecar;
     engine.shared.streams += totals.streams;
+    engine.driver.exceptions.count += totals.exceptions;
     this.sums.cpuSeconds += totals.cpuSeconds;
     this.sums.lines.dropped += totals.linesDropped;
     if (telemetry !== null) {

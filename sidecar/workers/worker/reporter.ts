@@ -139,6 +139,7 @@ export class Reporter {
     const [records] = this.deliveries;
     const totals: Totals = {
       streams: engine.shared.streams,
+      exceptions: engine.driver.exceptions.count,
       cpuSeconds: (user + system) / 1e6,
       spansExported: telemetry?.exported ?? 0,
       spansDropped: telemetry?.dropped ?? 0,

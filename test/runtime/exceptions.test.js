@@ -1,0 +1,107 @@
+// An exception ends what it happened to, is counted and logged, and leaves the rest serving.
+import test from 'ava';
+import { Timer } from '#sidecar/base/clock.js';
+import { startEngine, testOnEachDriver } from '#support/engine.js';
+import { scratchFile } from '#support/files.js';
+import { connectH2 } from '#support/h2.js';
+import { ManualClock } from '#support/manual-clock.js';
+import { send, startOrigin } from '#support/origin.js';
+import { simpleYaml, startSidecar } from '#support/process.js';
+import { GET, OK, startScripted, until } from '#support/wire.js';
+
+function fault() {
+  throw new Error('a planted fault');
+}
+
+const connectionsOf = (engine) => [...engine.listeners.ports.connections()];
+
+async function serves(t, proxy) {
+  const { client, server } = await proxy.open();
+  server.write(OK);
+  t.is(await client.status(), 200);
+}
+
+test('a timer that throws does not hold up those that are due with it', async (t) => {
+  const clock = new ManualClock();
+  const { engine, messages } = await startEngine(t, { clock });
+  let fired = false;
+  new Timer(clock, { onTimer: fault, onTimerException: fault }).start(10);
+  clock.after(10, () => (fired = true));
+  clock.advance(10);
+  t.true(fired);
+  t.is(engine.driver.exceptions.count, 2);
+  t.regex(messages[0], /^error sidecar: internal error: Error: a planted fault\n\s+at .*fault/);
+});
+
+test('every exception is counted, and ten a second are logged', async (t) => {
+  const clock = new ManualClock();
+  const { engine, messages } = await startEngine(t, { clock });
+  for (let i = 0; i < 50; i++) clock.after(1, fault);
+  clock.after(1500, fault);
+  clock.advance(2000);
+  t.is(engine.driver.exceptions.count, 51);
+  t.is(messages.length, 11);
+  t.regex(messages[10], /and 40 messages were left out/);
+});
+
+for (const entry of ['onData', 'onEnd', 'onTimer']) {
+  testOnEachDriver(`an exception in ${entry} ends that connection alone`, async (t, io) => {
+    const proxy = await startScripted(t, io);
+    const client = proxy.connect();
+    await until(() => connectionsOf(proxy.engine).length === 1);
+    connectionsOf(proxy.engine)[0][entry] = fault;
+    if (entry === 'onData') client.write(GET);
+    else if (entry === 'onEnd') client.socket.end();
+    else proxy.clock.advance(3_600_000);
+    await client.rest();
+    t.is(proxy.counters.activeConnections, 0);
+    t.is(proxy.engine.driver.exceptions.count, 1);
+    await serves(t, proxy);
+  });
+}
+
+testOnEachDriver("an exception in an HTTP/2 connection's timer ends it", async (t, io) => {
+  const proxy = await startScripted(t, io);
+  const session = connectH2(t, proxy.port).on('error', () => {});
+  await until(() => session.remoteSettings?.maxFrameSize && connectionsOf(proxy.engine)[0]?.reader);
+  connectionsOf(proxy.engine)[0].onTimer = fault;
+  proxy.clock.advance(3_600_000);
+  await until(() => session.destroyed);
+  t.is(proxy.counters.activeConnections, 0);
+  await serves(t, proxy);
+});
+
+testOnEachDriver('an exception in a staged write leaves the driver running', async (t, io) => {
+  const proxy = await startScripted(t, io);
+  const client = proxy.connect();
+  await until(() => connectionsOf(proxy.engine).length === 1);
+  const [{ socket }] = connectionsOf(proxy.engine);
+  socket.write = fault;
+  proxy.engine.driver.stage.reserve(socket, 1);
+  await client.rest();
+  t.is(proxy.engine.driver.exceptions.count, 1);
+  await serves(t, proxy);
+});
+
+for (const workers of [1, 2]) {
+  test(`${workers} worker(s) outlive what nothing catches, and count it`, async (t) => {
+    const origin = await startOrigin(t);
+    const planted = `process.on('SIGUSR2', () => {
+      Promise.reject(new Error('in a promise'));
+      throw new Error('in a callback');
+    });
+    console.error('armed ' + process.pid + ' ' + process.argv[2]);`;
+    const env = { NODE_OPTIONS: `--require ${scratchFile(t, planted, 'planted.cjs')}` };
+    const config = scratchFile(t, simpleYaml(origin.address));
+    const sidecar = await startSidecar(t, ['--config', config, '--workers', `${workers}`], env);
+    await sidecar.ready();
+    const [, pid] = await sidecar.printed(workers === 1 ? /armed (\d+) run/ : /armed (\d+) worker/);
+    process.kill(Number(pid), 'SIGUSR2');
+    await sidecar.printed(/internal error: Error: in a callback/);
+    await sidecar.printed(/internal error: Error: in a promise/);
+    const { body } = await sidecar.admin('/metrics');
+    t.regex(body, /^pillion_exceptions_total 2$/m);
+    t.notRegex(body, /^pillion_workers_restarts_total [^0]/m);
+    t.is((await send(await sidecar.portOf('in'))).status, 200);
+  });
+}
