@@ -14,6 +14,8 @@ export interface FilterSite {
   readonly local: boolean;
   /** Whose list it is in. */
   readonly holder: 'listener' | 'cluster' | 'route';
+  /** What tells a route of this listener from the others, through updates. */
+  routeId(index: number): string;
   /** For compiling a part of the rule language by itself. */
   ruleSite(field: FieldPath, phase: Phase): Site;
   need(field: FieldPath, need: Omit<Need, 'field'>): void;

@@ -30,6 +30,10 @@ export class RequestHead {
   upgrade = '';
   /** As HTTP/2 gives it, or ''. */
   scheme = '';
+  /** The fields before any filter had them; null in a stream that has no filter. */
+  sentFields: string[] | null = null;
+  /** A filter has taken something in it as proof of who the client is. */
+  authenticated = false;
 
   constructor(
     public method: string,

@@ -32,7 +32,10 @@ export class FilterChain {
   private asked = 0;
   private hook: Hook = 'request';
 
-  constructor(private readonly stream: Stream) {}
+  constructor(private readonly stream: Stream) {
+    const { request } = stream;
+    if (request !== null) request.sentFields = request.headers.fields.slice();
+  }
 
   attach(filters: readonly Filter[]): void {
     for (let i = 0; i < filters.length && !this.stream.over; i++) {

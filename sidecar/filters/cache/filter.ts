@@ -7,14 +7,17 @@ import { Visit, type CacheSettings } from './visit.js';
 
 const MIB = 2 ** 20;
 
-export const create: FilterKind<Cache> = (spec, { name, id }) => {
+export const create: FilterKind<Cache> = (spec, site) => {
+  const { name, holder } = site;
   const { maxMemoryMib = 64, maxVariants = 10 } = spec;
   const half = Math.min((maxMemoryMib * MIB) / 2, 2 ** 30);
   const { maxObjectBytes = Math.min(MIB, half) } = spec;
   if (maxObjectBytes > half) throw new FieldError(['maxObjectBytes'], `can be at most ${half}`);
   if (maxVariants > 100) throw new FieldError(['maxVariants'], 'can be at most 100');
   const settings: CacheSettings = {
-    store: spec.store ?? id,
+    store: spec.store ?? site.id,
+    holder: spec.store === undefined ? holder : '',
+    routeId: holder === 'listener' ? site.routeId : null,
     maxBytes: maxMemoryMib * MIB,
     maxObjectBytes,
     maxVariants,

@@ -103,10 +103,3 @@ export function isNotModified(request: Headers, stored: Headers): boolean {
     dateOf(request.get('if-modified-since'))
   );
 }
-
-/** What a request has of the fields that a response varies by. */
-export function selectionOf(request: Headers, vary: readonly string[]): string {
-  return vary
-    .map((name) => (request.has(name) ? `=${listOf(request, name).join(',')}` : ''))
-    .join('\n');
-}

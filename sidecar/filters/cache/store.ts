@@ -1,7 +1,7 @@
 // Stored responses, with the least recently used going first, and the misses that are under way.
 import type { Clock, Timer } from '../../base/clock.js';
 import type { Headers } from '../../http/headers.js';
-import { hasValidator, selectionOf } from './policy.js';
+import { hasValidator } from './policy.js';
 
 /** What an entry is reckoned to take beside its texts. */
 const OVERHEAD = 512;
@@ -11,9 +11,15 @@ const STALE_KEEP = 3_600_000;
 /** How long requests for a URL that could not be stored do not wait for each other. */
 const PASS_TIME = 60_000;
 const MAX_PASSES = 10_000;
+/** Over all scopes and owners, as a lookup goes through them. */
+const MAX_PER_KEY = 256;
 
 export interface Entry {
   readonly key: string;
+  /** Where the request went, beyond what its URL says. */
+  readonly scope: string;
+  /** The identity that it was made for, which is '' for a client with none; null if it is public. */
+  readonly owner: string | null;
   readonly vary: readonly string[];
   readonly selection: string;
   readonly status: number;
@@ -31,10 +37,10 @@ export interface Miss {
   outdated: boolean;
 }
 
-export function sizeOf({ key, selection, headers, body }: Entry): number {
+export function sizeOf({ key, scope, owner, selection, headers, body }: Entry): number {
   return headers.fields.reduce(
     (sum, text) => sum + text.length,
-    OVERHEAD + key.length + selection.length + body.length,
+    OVERHEAD + key.length + scope.length + (owner?.length ?? 0) + selection.length + body.length,
   );
 }
 
@@ -59,10 +65,8 @@ export class Store {
     this.timer = clock.after(SWEEP_EVERY, () => this.sweep());
   }
 
-  find(key: string, request: Headers): Entry | undefined {
-    return this.variants
-      .get(key)
-      ?.findLast(({ vary, selection }) => selectionOf(request, vary) === selection);
+  find(key: string, fits: (entry: Entry) => boolean): Entry | undefined {
+    return this.variants.get(key)?.findLast(fits);
   }
 
   use(entry: Entry): void {
@@ -70,8 +74,10 @@ export class Store {
   }
 
   put(entry: Entry, maxVariants: number): void {
-    const { key, selection } = entry;
-    const others = this.variants.get(key) ?? [];
+    const { key, scope, owner, selection } = entry;
+    const others = (this.variants.get(key) ?? []).filter(
+      (one) => one.scope === scope && (one.owner === owner || one.owner === null),
+    );
     const same = (one: Entry): boolean =>
       one.selection === selection || one.vary.join() !== entry.vary.join();
     const kept = others.filter((one) => !same(one));
@@ -80,7 +86,9 @@ export class Store {
       ...kept.slice(0, Math.max(0, kept.length + 1 - maxVariants)),
     ])
       this.remove(old);
-    this.variants.set(key, [...(this.variants.get(key) ?? []), entry]);
+    const all = [...(this.variants.get(key) ?? []), entry];
+    this.variants.set(key, all);
+    if (all.length > MAX_PER_KEY) this.remove(all[0]);
     this.entries.add(entry);
     this.bytes += sizeOf(entry);
     this.passes.delete(digest(key));

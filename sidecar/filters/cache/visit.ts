@@ -6,21 +6,20 @@ import { ResponseHead, type RequestHead } from '../../http/message.js';
 import { cacheMarksOf } from '../../rules/features/cache.js';
 import { Verdict, type FilterHooks } from '../../stream/filter.js';
 import type { Stream } from '../../stream/stream.js';
+import { Asker, type Scoping } from './asker.js';
 import {
   directivesOf,
   hasValidator,
   initialAge,
   isFreshFor,
   isNotModified,
-  isPublic,
   lifetimeOf,
   listOf,
-  selectionOf,
   type Lifetimes,
 } from './policy.js';
 import { storesOf, type Entry, type Miss, type Store } from './store.js';
 
-export interface CacheSettings extends Lifetimes {
+export interface CacheSettings extends Lifetimes, Scoping {
   readonly store: string;
   readonly maxBytes: number;
   readonly maxObjectBytes: number;
@@ -39,8 +38,8 @@ const MAX_WAITERS = 1000;
 export class Visit implements FilterHooks {
   private key = '';
   private unsafe = false;
-  /** The request's fields as they were here; null unless its response may be stored. */
-  private asked: Headers | null = null;
+  /** Null unless its response may be stored. */
+  private asked: Asker | null = null;
   private askedAt = 0;
   private miss: Miss | null = null;
   /** The stale entry that the server has been asked about. */
@@ -109,11 +108,9 @@ export class Visit implements FilterHooks {
         ? directivesOf(headers)
         : new Map([['no-cache', '']]);
     const uses = !settings.byRules || cacheMarksOf(stream).wanted.has(settings.store);
-    let entry = uses
-      ? storesOf(stream.listener.shared).get(settings.store)?.find(key, headers)
-      : undefined;
-    if (entry && headers.has('authorization') && !isPublic(directivesOf(entry.headers)))
-      entry = undefined;
+    const asker = new Asker(stream, settings);
+    const store = uses ? storesOf(stream.listener.shared).get(settings.store) : undefined;
+    const entry = store?.find(key, (one) => asker.mayHave(one));
     if (entry && isFreshFor(directives, stream.clock.now - entry.bornAt, entry.lifetime))
       return this.serve(entry);
     if (uses && directives.has('only-if-cached'))
@@ -127,7 +124,7 @@ export class Visit implements FilterHooks {
     if (leader !== undefined && leader.waiters.size < MAX_WAITERS) return this.await(leader);
     if (uses) settings.events.miss++;
     if (method !== 'GET' || directives.has('no-store')) return Verdict.Continue;
-    this.asked = headers.clone();
+    this.asked = asker;
     this.askedAt = stream.clock.now;
     this.miss = this.store.beginMiss(key);
     if (
@@ -244,7 +241,8 @@ export class Visit implements FilterHooks {
       .sort();
     if (asked === null || lifetime === null || codings !== '' || tunnel) return null;
     if (vary.includes('*') || (vary.length > 0 && settings.maxVariants === 0)) return null;
-    if (asked.has('authorization') && !isPublic(directivesOf(headers))) return null;
+    const owner = asked.ownerOf(headers, vary);
+    if (owner === undefined) return null;
     const alwaysAsked = lifetime === 0 && hasValidator(headers) && !Number.isNaN(age);
     if (!(age < lifetime) && !alwaysAsked) return null;
     // A field's text is a slice of the whole head, which would be kept with it.
@@ -253,8 +251,10 @@ export class Visit implements FilterHooks {
     if (!kept.has('date')) kept.add('date', new Date(epoch + now).toUTCString());
     return {
       key: structuredClone(key),
+      scope: structuredClone(asked.scope),
+      owner: structuredClone(owner),
       vary,
-      selection: structuredClone(selectionOf(asked, vary)),
+      selection: structuredClone(asked.selectionOf(vary)),
       status,
       reason,
       headers: kept,

@@ -44,6 +44,7 @@ export class Claims {
   }
 
   pass(stream: Stream, token: Token): void {
+    if (stream.request !== null) stream.request.authenticated = true;
     for (const { read, write } of this.outputs) {
       const text = read(token);
       if (text !== undefined) write(stream, text);

@@ -6,6 +6,7 @@ import type { FilterKind, FilterSite } from '../../filters/kind.js';
 import type * as spec from '../../model/generated/types.js';
 import { FieldError, snakeCase, within, type FieldPath } from '../../model/resource.js';
 import type { Filter } from '../../stream/filter.js';
+import { routeId } from './route-ids.js';
 import type { Language } from './rules.js';
 
 type KindKey = Exclude<keyof spec.Filter, 'name' | 'condition'>;
@@ -31,9 +32,15 @@ const KEYS = Object.keys(MODULES) as KindKey[];
 
 /** `field` is where the filter's list has its owner, and `own` where its message is. */
 function siteOf(language: Language, name: string, field: FieldPath, own: FieldPath): FilterSite {
+  const { name: owner, routes = [] } = language.source.spec as spec.Listener;
   return {
     name,
-    id: [language.source.spec.name, ...field, name].join('.'),
+    // Few kinds keep state, and the others should not pay for telling routes apart.
+    get id() {
+      const route = field.length > 0 ? ['routes', routeId(routes, field[1] as number)] : [];
+      return [owner, ...route, name].join('.');
+    },
+    routeId: (index) => routeId(routes, index),
     local: language.source.locate !== undefined,
     holder: field.length > 0 ? 'route' : (language.source.kind as 'listener' | 'cluster'),
     ruleSite: (at, phase) => language.compiler.site([...own, ...at], phase),

@@ -87,6 +87,17 @@ export class Router {
     }
   }
 
+  /** The index of the first route that matches as things stand, or -1. It chooses nothing. */
+  firstMatch(stream: Exchange): number {
+    const { routes } = this;
+    const lists = this.index?.candidates(stream) ?? null;
+    for (let i = 0; i < routes.length; i++) {
+      if (lists !== null) i = nextPlace(lists, i);
+      if (i < routes.length && routes[i].mismatch(stream) === null) return i;
+    }
+    return -1;
+  }
+
   private search(stream: Exchange): Cluster | Failure | null {
     const { routes } = this;
     const { clusters } = stream.listener.shared;
