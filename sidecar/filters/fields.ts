@@ -1,6 +1,7 @@
 // Checks and defaults for the kinds of field that the filters of access have in common.
 import { Regex } from '../base/regex.js';
 import { isHopByHop, isToken } from '../http/headers.js';
+import { withDashes } from '../http/spellings.js';
 import type { TextMatch } from '../model/generated/types.js';
 import { FieldError, within, type FieldPath } from '../model/resource.js';
 import { toByteString } from '../net/latin1.js';
@@ -36,6 +37,28 @@ export function anyHeader(field: FieldPath, matches: readonly TextMatch[] = []):
   );
 }
 
+/** As `anyHeader`, and also for each name that an application may read as one that matches. */
+export function anySpelling(field: FieldPath, matches: readonly TextMatch[] = []): TextTest {
+  const dashed = (text: string | undefined): string | undefined =>
+    text && withDashes(text.toLowerCase());
+  const asGiven = anyHeader(field, matches);
+  const asDashed = anyHeader(
+    field,
+    matches.map(({ exact, prefix, suffix, contains, regex }) => ({
+      exact: dashed(exact),
+      prefix: dashed(prefix),
+      suffix: dashed(suffix),
+      contains: dashed(contains),
+      regex,
+    })),
+  );
+  return (name) => {
+    const plain = withDashes(name);
+    // A regular expression cannot be respelled, so the name is tried with underscores too.
+    return asGiven(name) || asDashed(plain) || asGiven(plain.replaceAll('-', '_'));
+  };
+}
+
 /** Whether a field says something of a message, and not where it goes or ends. */
 export function isOrdinary(name: string): boolean {
   return !isHopByHop(name) && name !== 'content-length' && name !== 'host' && name !== 'expect';
@@ -45,11 +68,6 @@ export function ordinaryHeader(field: FieldPath, name = ''): string {
   if (!isToken(name)) throw new FieldError(field, `"${name}" is not a header name`);
   if (!isOrdinary(name.toLowerCase())) throw new FieldError(field, `cannot be "${name}"`);
   return name.toLowerCase();
-}
-
-/** Many servers read x_user as x-user, so a forgery may be spelled either way. */
-export function withDashes(name: string): string {
-  return name.replaceAll('_', '-');
 }
 
 export function duration(field: FieldPath, value: number, least = 1): number {

@@ -293,8 +293,10 @@ export class RuleCompiler {
       uniqueId?.header &&
       this.attempt(['uniqueId', 'header'], () => checkFieldName(uniqueId.header ?? ''));
     const { expression } = this.actionSite(['forwarded'], 'request');
-    const addId = (context: RuleContext): void =>
+    const addId = (context: RuleContext): void => {
       context.request?.headers.add(header ?? '', fieldValueOf(context.uniqueId ?? ''));
+      context.vouchFor?.(header ?? '');
+    };
     return [
       header ? addId : undefined,
       forwarded &&

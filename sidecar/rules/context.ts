@@ -3,6 +3,7 @@ import type { Clock } from '../base/clock.js';
 import type { Failure } from '../http/failure.js';
 import type { RequestHead, ResponseHead } from '../http/message.js';
 import type { Applet } from '../http/mux.js';
+import type { NameTest } from '../http/spellings.js';
 import type { Session } from '../http/session.js';
 import type { Protocol } from '../model/generated/types.js';
 import type { Need } from '../model/resource.js';
@@ -137,6 +138,10 @@ export interface RuleContext {
   payload(direction: Direction): Payload;
   /** From the rules of that message: its trailers are not sent on. */
   dropTrailers?(direction: Direction): void;
+  /** The request's trailers of these names are not sent on, whether they have come or are yet to. */
+  withholdTrailers?(isWithheld: NameTest): void;
+  /** The proxy writes this field, so the client's other spellings of it and its trailers are dropped. */
+  vouchFor?(name: string): void;
   /** Runs the rule that waits now, without waiting for its deadline. */
   wake(): void;
   /** The one in force, in milliseconds or Infinity; undefined until a cluster gives it. */

@@ -58,6 +58,8 @@ export function compileForwarded(
     if (name) parameters.push((context) => `${key}=${nodeOf(name(context), port?.(context))}`);
   }
   if (parameters.length === 0) throw new Error('give at least one parameter');
-  return (context) =>
+  return (context) => {
     context.request?.headers.add('forwarded', parameters.map((write) => write(context)).join(';'));
+    context.vouchFor?.('forwarded');
+  };
 }

@@ -1,12 +1,15 @@
 // The field x-forwarded-client-cert, which tells a server who the client has proved to be.
 import { toFieldValue } from '../http/headers.js';
 import type { RequestHead } from '../http/message.js';
+import { inAnySpelling } from '../http/spellings.js';
 import type { ClientCertHeader } from '../model/generated/types.js';
 import { toByteString } from '../net/latin1.js';
 import { alternativeNames } from '../net/tls/identity.js';
 import type { TlsInfo } from '../net/tls/info.js';
 
 const NAME = 'x-forwarded-client-cert';
+
+export const isClientCertField = inAnySpelling(NAME);
 
 function pair(key: string, value: string): string {
   return `${key}=${key === 'Subject' || /[,;="\\]/.test(value) ? `"${value.replace(/["\\]/g, '\\$&')}"` : value}`;
@@ -31,7 +34,9 @@ export function forwardClientCert(
   tls: TlsInfo | null,
   mode: ClientCertHeader,
 ): void {
-  if (tls === null || !tls.verified || mode === 'drop') return headers.remove(NAME);
+  if (tls === null || !tls.verified || mode === 'drop') return headers.removeIf(isClientCertField);
   const own = (tls.description ??= describe(tls));
-  headers.set(NAME, mode === 'append' ? [...headers.getAll(NAME), own].join(',') : own);
+  const value = mode === 'append' ? [...headers.getAll(NAME), own].join(',') : own;
+  headers.removeIf(isClientCertField);
+  headers.add(NAME, value);
 }

@@ -1,8 +1,10 @@
 // What is known of a stream, and what rules have set on it, apart from how its messages move.
 import type { Clock } from '../base/clock.js';
 import type { Failure } from '../http/failure.js';
+import type { Headers } from '../http/headers.js';
 import type { RequestHead, ResponseHead } from '../http/message.js';
 import type { Session } from '../http/session.js';
+import { inAnySpelling, removeLookalikes, type NameTest } from '../http/spellings.js';
 import type { Protocol } from '../model/generated/types.js';
 import type { Endpoint } from '../net/address.js';
 import {
@@ -19,6 +21,7 @@ import type { Observer } from '../rules/observer.js';
 import type { Cluster } from '../upstream/cluster.js';
 import type { Server } from '../upstream/server.js';
 import type { ServerAttempt } from './attempt.js';
+import { isClientCertField } from './client-cert.js';
 import type { Listener, ListenerSettings } from './listener.js';
 import type { Route } from './routing/router.js';
 
@@ -48,6 +51,9 @@ export abstract class Exchange implements RuleContext {
   ruleState: RuleState | null = null;
   /** From `set-dst`. */
   givenDestination: Endpoint | null = null;
+  /** The request's, once they have come. Filters may still have its head by then. */
+  private trailers: Headers | null = null;
+  private withheldTrailers: NameTest[] | null = null;
 
   constructor(
     readonly listener: Listener,
@@ -107,6 +113,24 @@ export abstract class Exchange implements RuleContext {
       this.state.uniqueId = make(this);
     }
     return this.ruleState?.uniqueId;
+  }
+
+  withholdTrailers(isWithheld: NameTest): void {
+    if (this.trailers !== null) this.trailers.removeIf(isWithheld);
+    else (this.withheldTrailers ??= []).push(isWithheld);
+  }
+
+  vouchFor(name: string): void {
+    if (this.request === null) return;
+    removeLookalikes(this.request.headers, name);
+    this.withholdTrailers(inAnySpelling(name));
+  }
+
+  /** Some servers add trailers to the header fields, so none may pose as one that the proxy writes. */
+  protected screenTrailers(trailers: Headers): void {
+    this.trailers = trailers;
+    if (this.settings.clientCertHeader !== 'keep') trailers.removeIf(isClientCertField);
+    for (const isWithheld of this.withheldTrailers ?? []) trailers.removeIf(isWithheld);
   }
 
   /** The stream is being ended: by a rule, if one is acting. */

@@ -1,10 +1,9 @@
 // The last changes to a request, once every rule and filter has had it.
-import type { Headers } from '../http/headers.js';
 import type { Endpoint } from '../net/address.js';
 import type { AddressRule, RuleContext, RuleSets } from '../rules/context.js';
 
 function add(
-  headers: Headers,
+  context: RuleContext,
   usualName: string,
   { family, host }: Endpoint,
   sides: (AddressRule | undefined)[],
@@ -13,7 +12,9 @@ function add(
   if (rules.length === 0 || family === 'unix' || rules.some((rule) => rule.isExcepted(host)))
     return;
   const name = rules.findLast((rule) => rule.name !== undefined)?.name ?? usualName;
-  if (!(rules.every((rule) => rule.ifNone) && headers.has(name))) headers.add(name, host);
+  const headers = context.request?.headers;
+  context.vouchFor?.(name);
+  if (!(rules.every((rule) => rule.ifNone) && headers?.has(name))) headers?.add(name, host);
 }
 
 export function finishRequest(
@@ -29,12 +30,12 @@ export function finishRequest(
   if (listener !== null) for (const change of listener.finishRequest) change(context);
   if (cluster !== null) for (const change of cluster.finishRequest) change(context);
   if (listener?.forwardedFor ?? cluster?.forwardedFor) {
-    add(headers, 'x-forwarded-for', context.source, [
+    add(context, 'x-forwarded-for', context.source, [
       listener?.forwardedFor,
       cluster?.forwardedFor,
     ]);
   }
   if (listener?.originalTo ?? cluster?.originalTo) {
-    add(headers, 'x-original-to', context.destination, [listener?.originalTo, cluster?.originalTo]);
+    add(context, 'x-original-to', context.destination, [listener?.originalTo, cluster?.originalTo]);
   }
 }

@@ -46,6 +46,8 @@ export interface ListenerSettings extends DownstreamSettings {
   readonly disabled: boolean;
   readonly limits: GateLimits;
   readonly clientCertHeader: ClientCertHeader;
+  readonly strictPaths: boolean;
+  readonly refusesConnect: boolean;
   readonly handshakeTimeout: number;
   /** How long a TCP client has to show that it speaks TLS, on a port that takes plain text too. */
   readonly sniffTimeout: number;

@@ -3,12 +3,12 @@ import { Failure } from '../http/failure.js';
 import type { Headers } from '../http/headers.js';
 import { ownHead, type RequestHead, type ResponseHead } from '../http/message.js';
 import type { Applet, BodySink, DownstreamEvents, Upstream } from '../http/mux.js';
+import { tunnelRefusal } from '../http/tunnels.js';
 import type { Protocol } from '../model/generated/types.js';
 import { toByteString } from '../net/latin1.js';
 import type { Server } from '../upstream/server.js';
 import { countRetry } from './accounting.js';
 import { ServerAttempt } from './attempt.js';
-import { forwardClientCert } from './client-cert.js';
 import { Deadlines } from './deadlines.js';
 import {
   dispatch,
@@ -21,6 +21,7 @@ import { FilterChain } from './filter-chain.js';
 import type { Filter, FilterStream } from './filter.js';
 import { finishRequest } from './finish-request.js';
 import { isGrpc, readTimeout } from './grpc.js';
+import { screenRequest } from './screening.js';
 import { Phase, Transfer } from './transfer.js';
 import { Stop } from './valve.js';
 
@@ -39,14 +40,14 @@ export class Stream extends Transfer implements FilterStream, DownstreamEvents {
 
   onStart(): void {
     const { request, settings } = this;
+    const refusal = request === null ? null : screenRequest(request, this.session, settings);
     if (request !== null) {
-      if (settings.clientCertHeader !== 'keep')
-        forwardClientCert(request, this.session.socket.tls, settings.clientCertHeader);
       if (isGrpc(request)) this.beginCall(request);
       this.trackers?.countRequest();
     }
     this.attach(settings.filters);
-    if (!this.over) this.runRequest();
+    if (refusal !== null) this.fail(refusal);
+    else if (!this.over) this.runRequest();
   }
 
   onClientData(buffer: Buffer, start: number, end: number): void {
@@ -64,6 +65,7 @@ export class Stream extends Transfer implements FilterStream, DownstreamEvents {
   }
 
   onClientEnd(trailers: Headers | null): void {
+    if (trailers !== null) this.screenTrailers(trailers);
     this.incoming.end(trailers);
     if (this.phase === Phase.Request) this.wake();
     this.limitAttempt();
@@ -233,8 +235,10 @@ export class Stream extends Transfer implements FilterStream, DownstreamEvents {
     this.session.lastServer = server;
     if (previous !== null) countRetry(previous.server, server);
     const attempt = (this.attempt = new ServerAttempt(this, server, previous));
-    if (serverNameHeader !== null)
+    if (serverNameHeader !== null) {
       this.request?.headers.set(serverNameHeader, toByteString(server.name));
+      if (previous === null) this.vouchFor(serverNameHeader);
+    }
     this.filters?.onAttempt(attempt);
     // After a connection has turned out stale, the rest of the pool is suspect.
     if (!this.over) attempt.connect(previous !== null && previous.replayed);
@@ -334,7 +338,7 @@ export class Stream extends Transfer implements FilterStream, DownstreamEvents {
     }
     this.deadlines?.onHead();
     this.trackers?.countResponse(this, head.status);
-    const refusal = this.downstream.refusal?.(head) ?? null;
+    const refusal = this.refusalOf(head);
     if (refusal !== null) return this.fail(new Failure('bad_response', refusal));
     if (this.grpc && head.bodyLength !== 0)
       this.attempt?.upstream?.setTimeout(
@@ -345,6 +349,12 @@ export class Stream extends Transfer implements FilterStream, DownstreamEvents {
     this.outgoing.forget();
     this.tunnel = head.tunnel;
     this.runResponse();
+  }
+
+  /** Why this response must not reach the client; null if it may. */
+  private refusalOf(head: ResponseHead): string | null {
+    const ofTunnel = head.tunnel ? tunnelRefusal(this.request as RequestHead, head) : null;
+    return ofTunnel ?? this.downstream.refusal?.(head) ?? null;
   }
 
   onResponseData(buffer: Buffer, start: number, end: number): void {

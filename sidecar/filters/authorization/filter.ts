@@ -4,6 +4,7 @@ import { Throttle } from '../../base/throttle.js';
 import { Failure } from '../../http/failure.js';
 import { toFieldValue, trimBlanks, type Headers } from '../../http/headers.js';
 import { isBodiless, ownHead, type RequestHead } from '../../http/message.js';
+import { inAnySpelling, removeLookalikes } from '../../http/spellings.js';
 import type { ExternalAuthorization } from '../../model/generated/types.js';
 import { FieldError, within } from '../../model/resource.js';
 import { Verdict, type Filter, type FilterHooks } from '../../stream/filter.js';
@@ -20,6 +21,7 @@ const MAX_REPLY_BYTES = 256 * 1024;
 const BODY_TIMEOUT = 30_000;
 /** As Envoy names it, since services look for it. */
 const PARTIAL_BODY = 'x-envoy-auth-partial-body';
+const isPartialBody = inAnySpelling(PARTIAL_BODY);
 const TRACE_HEADERS = ['traceparent', 'tracestate'];
 
 /** One stream's wait for its verdict. */
@@ -65,15 +67,19 @@ class Check implements FilterHooks {
   private ask(stream: Stream, body: Buffer | null, partial: boolean): void {
     const { protocol, caller, shows, setHeaders, failOpenHeader } = this.filter;
     const { headers } = stream.request as RequestHead;
-    if (failOpenHeader !== null) headers.remove(failOpenHeader);
+    if (failOpenHeader !== null) {
+      headers.remove(failOpenHeader);
+      stream.vouchFor(failOpenHeader);
+    }
     const shown = headers.clone();
-    shown.removeIf((name) => name === PARTIAL_BODY || name === 'host' || !shows(name));
+    shown.removeIf((name) => isPartialBody(name) || name === 'host' || !shows(name));
     if (body !== null) shown.add(PARTIAL_BODY, String(partial));
     const [head, payload] = protocol.ask(stream, shown, body ?? NO_PAYLOAD.bytes);
     for (const name of stream.trace === null ? [] : TRACE_HEADERS) {
       const value = headers.get(name);
       if (value !== undefined) head.headers.set(name, value);
     }
+    for (const { name } of setHeaders) removeLookalikes(head.headers, name);
     for (const { name, format } of setHeaders)
       head.headers.set(name, trimBlanks(toFieldValue(format(stream))));
     this.call = caller.send(stream, head, payload, (result) =>
@@ -83,9 +89,8 @@ class Check implements FilterHooks {
 
   private conclude(stream: Stream, result: Reply | Failure): void {
     const { filter } = this;
-    const request = stream.request as RequestHead;
-    filter.protocol.dropForged?.(request.headers);
-    const decision = result instanceof Failure ? result : filter.protocol.read(result, request);
+    filter.protocol.dropForged?.(stream);
+    const decision = result instanceof Failure ? result : filter.protocol.read(result, stream);
     if (decision instanceof Failure) return filter.onNoVerdict(stream, decision);
     filter.events[decision.allowed ? 'allowed' : 'denied']++;
     if (decision.allowed) {

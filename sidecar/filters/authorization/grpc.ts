@@ -4,10 +4,12 @@ import { Failure } from '../../http/failure.js';
 import { Headers, isFieldValue, isToken, trimBlanks } from '../../http/headers.js';
 import { isAuthority, ownHead, RequestHead } from '../../http/message.js';
 import { descriptor } from '../../model/generated/authorization.js';
+import { inAnySpelling } from '../../http/spellings.js';
 import type { GrpcAuthorization } from '../../model/generated/types.js';
 import { FieldError } from '../../model/resource.js';
 import { toByteString } from '../../net/latin1.js';
 import { readStatus } from '../../stream/grpc.js';
+import type { Stream } from '../../stream/stream.js';
 import { isOrdinary } from '../fields.js';
 import type { FilterSite } from '../kind.js';
 import { parametersOf, withParameters } from '../query.js';
@@ -70,12 +72,17 @@ function edit(headers: Headers, options: readonly HeaderOption[], adds: boolean)
   }
 }
 
-function approve(approval: Approval, request: RequestHead): Decision | Failure {
+function approve(approval: Approval, stream: Stream): Decision | Failure {
+  const request = stream.request as RequestHead;
   const { headers, responseHeadersToAdd, queryParametersToSet: set } = approval;
   if (![...headers, ...responseHeadersToAdd].every(isSound))
     return new Failure('bad_response', 'a header that is not valid');
-  edit(request.headers, headers, false);
+  const written = headers.map((option) => fieldOf(option)[0]);
   const removed = approval.headersToRemove.map((name) => name.toLowerCase());
+  const isNamed = inAnySpelling(...written, ...removed);
+  request.headers.removeIf((name) => isNamed(name) && isOrdinary(name) && !written.includes(name));
+  stream.withholdTrailers(isNamed);
+  edit(request.headers, headers, false);
   request.headers.removeIf((name) => removed.includes(name) && isOrdinary(name));
   const dropped = [...approval.queryParametersToRemove, ...set.map(({ key }) => key)];
   if (dropped.length > 0 && request.path !== '') {
@@ -133,7 +140,7 @@ export function overGrpc(
       const path = `/${PACKAGE}.Authorization/Check`;
       return [new RequestHead('POST', path, '2.0', new Headers([...fields])), framed];
     },
-    read({ head, body, trailers }, request) {
+    read({ head, body, trailers }, stream) {
       const status = readStatus(trailers ?? head.headers);
       if (head.status !== 200 || status < 0)
         return new Failure('bad_response', `status ${head.status}, and not gRPC`);
@@ -143,7 +150,7 @@ export function overGrpc(
       // A missing status reads as OK, which must not outweigh a denial.
       if ((response.status?.code ?? 0) !== 0 || (!response.status && response.deniedResponse))
         return deny(response.deniedResponse);
-      return response.okResponse ? approve(response.okResponse, request) : { allowed: true };
+      return response.okResponse ? approve(response.okResponse, stream) : { allowed: true };
     },
   };
 }

@@ -4,7 +4,7 @@ import type { Headers } from '../../http/headers.js';
 import { ownHead, RequestHead } from '../../http/message.js';
 import type { HttpAuthorization } from '../../model/generated/types.js';
 import { FieldError } from '../../model/resource.js';
-import { anyHeader, isOrdinary, withDashes, type TextTest } from '../fields.js';
+import { anyHeader, anySpelling, isOrdinary, type TextTest } from '../fields.js';
 import type { CheckProtocol } from './protocol.js';
 
 const ALWAYS_RELAYED = ['location', 'www-authenticate', 'content-type', 'content-encoding'];
@@ -20,6 +20,8 @@ export function overHttp(spec: HttpAuthorization): CheckProtocol {
   if (!/^(\/[!-~]*)?$/.test(pathPrefix) || pathPrefix.includes('#'))
     throw new FieldError(['pathPrefix'], 'must be a path that starts with "/"');
   const replaces = anyHeader(['upstreamHeaders'], spec.upstreamHeaders);
+  const isReplaced = anySpelling(['upstreamHeaders'], spec.upstreamHeaders);
+  const isForged: TextTest = (name) => isOrdinary(name) && isReplaced(name);
   const appends = anyHeader(['appendUpstreamHeaders'], spec.appendUpstreamHeaders);
   const responds = anyHeader(['responseHeaders'], spec.responseHeaders);
   const listed = anyHeader(['denialHeaders'], denialHeaders);
@@ -36,16 +38,15 @@ export function overHttp(spec: HttpAuthorization): CheckProtocol {
       // A 200 to CONNECT would open a tunnel to the service.
       return [new RequestHead(method === 'CONNECT' ? 'GET' : method, path, '1.1', shown), body];
     },
-    dropForged(headers) {
-      headers.removeIf(
-        (name) => isOrdinary(name) && (replaces(name) || replaces(withDashes(name))),
-      );
+    dropForged(stream) {
+      stream.request?.headers.removeIf(isForged);
+      stream.withholdTrailers(isForged);
     },
-    read({ head: { status, headers }, body }, request) {
+    read({ head: { status, headers }, body }, { request }) {
       if (status >= 500) return new Failure('bad_response', `status ${status}`);
       if (status !== 200)
         return { allowed: false, head: ownHead(status, pick(headers, relays)), body };
-      request.headers.fields.push(...pick(headers, (name) => replaces(name) || appends(name)));
+      request?.headers.fields.push(...pick(headers, (name) => replaces(name) || appends(name)));
       const added = pick(headers, responds);
       return { allowed: true, editResponse: ({ fields }) => void fields.push(...added) };
     },

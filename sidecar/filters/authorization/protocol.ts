@@ -13,7 +13,7 @@ export interface CheckProtocol {
   /** `shown` has the request's headers that the service may see, and is the callee's to keep. */
   ask(stream: Stream, shown: Headers, body: Buffer): [RequestHead, Buffer];
   /** An approval's changes are made to the request. A failure is the lack of a verdict. */
-  read(reply: Reply, request: RequestHead): Decision | Failure;
+  read(reply: Reply, stream: Stream): Decision | Failure;
   /** Drops the headers that only the service may set. */
-  dropForged?(headers: Headers): void;
+  dropForged?(stream: Stream): void;
 }

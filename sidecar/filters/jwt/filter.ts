@@ -2,12 +2,13 @@
 import { didYouMean } from '../../base/suggest.js';
 import { Failure } from '../../http/failure.js';
 import type { RequestHead } from '../../http/message.js';
+import { inAnySpelling, type NameTest } from '../../http/spellings.js';
 import type { Jwt, JwtMode, JwtRule } from '../../model/generated/types.js';
 import { FieldError, within } from '../../model/resource.js';
 import { Verdict, type Filter, type FilterHooks } from '../../stream/filter.js';
 import type { Stream } from '../../stream/stream.js';
 import { isPreflight } from '../cors.js';
-import { compileMatch, withDashes } from '../fields.js';
+import { compileMatch } from '../fields.js';
 import type { FilterKind, FilterSite } from '../kind.js';
 import { parametersOf, withParameters } from '../query.js';
 import { FAULTS, Provider, type Fault, type Token } from './provider.js';
@@ -68,7 +69,10 @@ class JwtFilter implements Filter, FilterHooks {
   private readonly providers: readonly Provider[];
   /** The last matches every request. */
   private readonly requirements: readonly Requirement[];
-  private readonly ownHeaders: ReadonlySet<string>;
+  /** A claim's header, or a token's under a spelling in which it would not be examined. */
+  private readonly isForged: NameTest;
+  /** A claim's header or a token's. */
+  private readonly isGuarded: NameTest;
   private readonly parameters: ReadonlySet<string>;
   private readonly allowsPreflights: boolean;
 
@@ -88,9 +92,11 @@ class JwtFilter implements Filter, FilterHooks {
     this.requirements = [...rules, { mode }].map((rule, index) =>
       within(['rules', index], () => this.compileRule(rule)),
     );
-    this.ownHeaders = new Set(
-      this.providers.flatMap(({ claims }) => claims.headers.map(withDashes)),
-    );
+    const ofClaims = this.providers.flatMap(({ claims }) => claims.headers);
+    const ofTokens = this.providers.flatMap(({ places }) => places.headers.map(({ name }) => name));
+    const examined = ofTokens.filter((name) => !ofClaims.includes(name));
+    this.isGuarded = inAnySpelling(...new Set([...ofClaims, ...ofTokens]));
+    this.isForged = (name) => this.isGuarded(name) && !examined.includes(name);
     this.parameters = new Set(this.providers.flatMap(({ places }) => places.query));
   }
 
@@ -112,8 +118,8 @@ class JwtFilter implements Filter, FilterHooks {
       stream.fail(new Refusal(this.name, 'missing'));
       return Verdict.Continue;
     }
-    if (this.ownHeaders.size > 0)
-      request.headers.removeIf((name) => this.ownHeaders.has(withDashes(name)));
+    request.headers.removeIf(this.isForged);
+    stream.withholdTrailers(this.isGuarded);
     const requirement = this.requirements.find((one) => one.matches(request)) as Requirement;
     if (requirement.mode === 'off' || (this.allowsPreflights && isPreflight(request)))
       return Verdict.Continue;

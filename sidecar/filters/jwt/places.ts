@@ -14,7 +14,7 @@ function splitCookie(text: string): [name: string, value: string] {
 export class Places {
   readonly query: readonly string[];
   private readonly cookies: readonly string[];
-  private readonly headers: readonly { name: string; prefix: string }[];
+  readonly headers: readonly { name: string; prefix: string }[];
 
   constructor({ fromHeaders = [], fromQuery = [], fromCookies = [] }: JwtProvider) {
     const usual = fromHeaders.length + fromQuery.length + fromCookies.length === 0;

@@ -9,6 +9,7 @@ import {
   type RequestHead,
   type ResponseHead,
 } from '../message.js';
+import { carriesRequests } from '../tunnels.js';
 import { malformed } from './head-parser.js';
 
 const ABSOLUTE_TARGET = /^([a-z][a-z\d+.-]*):\/\/(?:[^/?@]*@)?([^/?]+)/i;
@@ -169,12 +170,11 @@ export class Framing {
   }
 
   private readUpgrade(head: RequestHead): void {
-    // A tunnel to HTTP/2 would let the client send requests that no route or rule has seen.
     head.upgrade = head.headers
       .getAll('upgrade')
       .flatMap((value) => value.split(','))
       .map(trimBlanks)
-      .filter((protocol) => protocol !== '' && !/^h2c?$/i.test(protocol))
+      .filter((protocol) => protocol !== '' && !carriesRequests(protocol))
       .join(', ');
   }
 
@@ -201,6 +201,7 @@ export class Framing {
   /** Routing goes by Host, and a server may go by the target, so the two must say the same. */
   private matchHost(head: RequestHead, authority: string, defaultPort: string | undefined): void {
     const host = head.headers.get('host');
+    if (!isAuthority(authority)) throw malformed('invalid host in the request target');
     if (host === undefined) {
       head.headers.add('host', authority);
     } else if (

@@ -11,6 +11,7 @@ import {
   UNKNOWN_LENGTH,
 } from '../message.js';
 import type { HeadLimits } from '../mux.js';
+import { carriesRequests } from '../tunnels.js';
 import { FieldKind, isPadded, unpadded, type Field } from './fields.js';
 
 const TARGET = /^\/[!"$-~]*$/;
@@ -137,8 +138,7 @@ export function readRequest(
     head.bodyLength = parts.bodyLength(ends);
     return head;
   }
-  // A tunnel to HTTP/2 would let the client send requests that no route or rule has seen.
-  if (method !== 'CONNECT' || /^h2c?$|[^!-+\--~]|^$/i.test(protocol))
+  if (method !== 'CONNECT' || /[^!-+\--~]|^$/.test(protocol) || carriesRequests(protocol))
     throw malformed('invalid :protocol');
   head.method = 'GET';
   head.upgrade = protocol;

@@ -110,11 +110,13 @@ const isOdd = (name: string): boolean => /[^a-z\d-]/.test(name);
 /** The steps, one at most, that keep odd field names from servers. */
 export function oddNameSteps(policy: OddHeaderNames = 'preserve'): Step[] {
   const failure = new Failure('denied', 'a field name has an odd character', 'answered', 403);
-  const remove: Step = ({ request }) => {
-    request?.headers.removeIf(isOdd);
+  const remove: Step = (context) => {
+    context.request?.headers.removeIf(isOdd);
+    context.withholdTrailers?.(isOdd);
     return Outcome.Next;
   };
   const reject: Step = (context) => {
+    context.withholdTrailers?.(isOdd);
     if (!context.request?.headers.fields.some((text, at) => at % 2 === 0 && isOdd(text)))
       return Outcome.Next;
     context.fail(failure);

@@ -2,6 +2,7 @@
 import { lookUp } from '../../base/suggest.js';
 import { Failure } from '../../http/failure.js';
 import type { RequestHead } from '../../http/message.js';
+import { decodeUnreserved } from '../../http/strict-path.js';
 import { Outcome } from '../context.js';
 import type { Action, Words } from '../keyword.js';
 
@@ -23,11 +24,6 @@ function onEscapes(words: Words, change: (escape: string) => string): Normalizer
     strict && /%(?![\da-f]{2})/i.test(`${path}?${query}`)
       ? null
       : [apply(path), query && apply(query)];
-}
-
-function decodeUnreserved(escape: string): string {
-  const character = String.fromCharCode(parseInt(escape.slice(1), 16));
-  return /[\w.~-]/.test(character) ? character : escape;
 }
 
 /** Without `full`, a ".." that would climb above the root stays. */

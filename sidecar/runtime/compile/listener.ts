@@ -52,7 +52,9 @@ function compileChains(listener: spec.Listener): Handing.Chains | null {
   const { chains = [], defaultChain } = listener;
   if (chains.length === 0 && defaultChain === undefined) return null;
   const idle = Object.keys(listener).find((key) =>
-    /^(routes|defaultCluster|filters|http|tcpRequest(Session|Content))/.test(key),
+    /^(routes|defaultCluster|filters|http|strictPaths|refuseConnect|tcpRequest(Session|Content))/.test(
+      key,
+    ),
   );
   const secure = listener.binds?.findIndex(({ tls }) => tls) ?? -1;
   if (idle !== undefined || secure >= 0)
@@ -99,7 +101,7 @@ export function* compileListenerInSteps(
   const language = new Language(resource);
   const rules = language.ruleSets();
   const httpOnly = Object.keys(listener).find((key) =>
-    /^(http|forwardedFor|originalTo|oddHeaderNames)/.test(key),
+    /^(http|forwardedFor|originalTo|oddHeaderNames|strictPaths|refuseConnect)/.test(key),
   );
   const speaksHttp =
     mode === 'http' ||
@@ -138,6 +140,8 @@ export function* compileListenerInSteps(
       limits: gateLimits(listener),
       http2: compileHttp2(listener.http2),
       clientCertHeader: listener.clientCertHeader ?? 'set',
+      strictPaths: listener.strictPaths === true,
+      refusesConnect: listener.refuseConnect === true,
       handshakeTimeout: wait('handshake', 10_000),
       sniffTimeout: timeouts.inspect ?? 0,
       disabled: listener.disabled === true,

@@ -9,10 +9,11 @@ import { isToken } from '../../http/headers.js';
 import type { RequestHead } from '../../http/message.js';
 import type * as spec from '../../model/generated/types.js';
 import { FieldError, within } from '../../model/resource.js';
+import { canonicalHost, withoutPort } from '../../net/host-name.js';
 import { toByteString } from '../../net/latin1.js';
 import { parseHello, type Hello } from '../../net/tls/hello.js';
 import type { Condition, RuleContext } from '../../rules/context.js';
-import { FEW_ROUTES, RouteIndex, withoutPort } from '../../stream/routing/route-index.js';
+import { FEW_ROUTES, RouteIndex } from '../../stream/routing/route-index.js';
 import { Route, type RouteTest, type Share } from '../../stream/routing/router.js';
 import { checkName, inRange, optionalTimeout, required, share } from './fields.js';
 import { compileFilters } from './filters.js';
@@ -24,7 +25,7 @@ type RequestTest = (request: RequestHead) => boolean;
 type TextTest = (text: string) => boolean;
 
 function compileHost(entry: string, strictPort: boolean): TextTest {
-  const pattern = required([], entry).toLowerCase();
+  const pattern = canonicalHost(required([], entry));
   if (!/^(\*?[^*]*|[^*]*\*)$/.test(pattern))
     throw new Error('"*" can stand only at the start or the end of a host');
   const subject =
@@ -46,7 +47,7 @@ function compileHosts(entries: string[], strictPort = false): TextTest {
     within(['hosts', index], () => compileHost(entry, strictPort)),
   );
   return (text) => {
-    const authority = text.toLowerCase();
+    const authority = canonicalHost(text);
     return tests.some((test) => test(authority));
   };
 }

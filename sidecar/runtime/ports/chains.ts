@@ -2,6 +2,7 @@
 import type { Chain } from '../../model/generated/types.js';
 import { FieldError } from '../../model/resource.js';
 import type { Endpoint } from '../../net/address.js';
+import { canonicalHost } from '../../net/host-name.js';
 import { Ip } from '../../net/ip.js';
 import { parseHello } from '../../net/tls/hello.js';
 import type { Ends, Greeting } from '../../stream/listener.js';
@@ -45,7 +46,7 @@ function among<T>(list: readonly T[] | undefined, value: T): number | undefined 
 function byName(names: readonly string[] | undefined, name: string): number | undefined {
   const score = (one: string): number =>
     one === name ? Infinity : one.startsWith('*.') && name.endsWith(one.slice(1)) ? one.length : -1;
-  return names?.reduce((best, one) => Math.max(best, score(one.toLowerCase())), -1);
+  return names?.reduce((best, one) => Math.max(best, score(canonicalHost(one))), -1);
 }
 
 function narrow(chains: readonly Compiled[], score: Score): readonly Compiled[] {
@@ -118,7 +119,8 @@ export class Chains {
         : (bytes ?? PLAIN);
       if (greeting === null) return null;
       const offered = greeting.protocols;
-      chains = narrow(chains, ({ serverNames }) => byName(serverNames, greeting.serverName));
+      const name = canonicalHost(greeting.serverName);
+      chains = narrow(chains, ({ serverNames }) => byName(serverNames, name));
       chains = narrow(chains, ({ tls }) => (tls === undefined ? tls : among([tls], greeting.tls)));
       chains = narrow(
         chains,

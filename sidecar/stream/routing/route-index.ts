@@ -1,4 +1,5 @@
 // Narrows a long list of routes to those that a host and a path could match. Their own tests decide.
+import { canonicalHost, withoutPort } from '../../net/host-name.js';
 import type { RuleContext } from '../../rules/context.js';
 import { AffixTree } from './affix-tree.js';
 
@@ -10,11 +11,6 @@ export interface RouteKeys {
 
 /** Up to this many routes, trying each is as fast as a lookup. */
 export const FEW_ROUTES = 4;
-
-export function withoutPort(authority: string): string {
-  const colon = authority.lastIndexOf(':');
-  return colon > authority.lastIndexOf(']') ? authority.slice(0, colon) : authority;
-}
 
 /** Places in the listener's list of routes, in rising order. */
 type Places = number[];
@@ -80,14 +76,14 @@ export class RouteIndex {
   add(place: number): void {
     const { hosts = [] } = this.routes[place];
     if (hosts.length === 0) this.anyHost.add(place, this.routes);
-    for (const host of hosts) this.siteOf(host.toLowerCase()).add(place, this.routes);
+    for (const host of hosts) this.siteOf(canonicalHost(host)).add(place, this.routes);
   }
 
   /** Every route that the stream can match is in one of these lists. */
   candidates(context: RuleContext): Places[] {
     const sites = [this.anyHost];
     if (this.hasHosts) {
-      const authority = this.hostOf(context).toLowerCase();
+      const authority = canonicalHost(this.hostOf(context));
       const host = withoutPort(authority);
       this.prefixes.collect(authority, sites);
       this.collectSites(authority, sites);
