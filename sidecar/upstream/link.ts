@@ -47,6 +47,8 @@ export class Link {
   /** What it is waiting for, in words. */
   stage = 'an answer from DNS';
   private socket: Socket | null = null;
+  /** The endpoint that has yet to answer. */
+  private trying: Endpoint | null = null;
   private handshake: TlsHandshake | null = null;
 
   constructor(
@@ -66,6 +68,8 @@ export class Link {
 
   cancel(): void {
     this.plan.target.cancel(this.onResolved);
+    if (this.trying !== null) this.plan.target.avoid(this.trying);
+    this.trying = null;
     this.handshake?.cancel();
     this.handshake = null;
     this.socket?.reset();
@@ -78,11 +82,12 @@ export class Link {
   };
 
   private connect([endpoint, ...others]: readonly Endpoint[]): void {
-    const { driver, transport, target } = this.plan;
+    const { driver, transport } = this.plan;
+    this.trying = endpoint;
     if (transport.quic !== null) return this.connectQuic(transport.quic, endpoint, others);
     const first = transport.socks4 ?? endpoint;
     const onConnect = (): void => {
-      target.prefer(endpoint);
+      this.onReached(endpoint);
       if (transport.socks4 === null) this.secure(socket);
       else this.askSocks(socket, endpoint);
     };
@@ -107,7 +112,7 @@ export class Link {
       {
         onSecure: (socket) => {
           this.handshake = null;
-          target.prefer(endpoint);
+          this.onReached(endpoint);
           this.events.onLinked(socket);
         },
         onFailure: (kind, reason) =>
@@ -116,6 +121,11 @@ export class Link {
             : this.fail(kind, reason),
       },
     );
+  }
+
+  private onReached(endpoint: Endpoint): void {
+    this.trying = null;
+    this.plan.target.prefer(endpoint);
   }
 
   private get sni(): string {

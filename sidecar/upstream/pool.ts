@@ -1,13 +1,13 @@
 // The connections to one address of a server, by one transport.
 import type { Session } from '../http/session.js';
 import type { Protocol } from '../model/generated/types.js';
+import type { LookupUser } from '../net/lookup.js';
 import { Lane } from './lane.js';
 import type { Server } from './server.js';
 import { Target } from './target.js';
 import { USUAL_LEG, type Leg, type PoolSettings, type Transport } from './transport.js';
 
-export class Pool {
-  readonly target: Target;
+export class Pool implements LookupUser {
   /** For the streams that ask for nothing of their own. */
   readonly usual = new Lane(this, '', USUAL_LEG);
   /** The others, by key, for as long as they have a connection. */
@@ -23,9 +23,18 @@ export class Pool {
     readonly server: Server,
     public transport: Transport,
     public settings: PoolSettings,
+    readonly target = new Target(server.target, server.cluster.driver.clock),
   ) {
-    this.target = new Target(server.target, server.cluster.driver.clock);
+    target.user = this;
     this.expectedProtocol = transport.tls?.terms.ALPNProtocols?.[0] === 'h2' ? 'http2' : 'http1';
+  }
+
+  get connected(): boolean {
+    return this.server.wants(this) && this.server.liveCounters.activeConnections > 0;
+  }
+
+  onMove(): void {
+    this.server.renew(this);
   }
 
   lane(key: string, leg: Leg): Lane {

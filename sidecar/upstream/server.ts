@@ -268,6 +268,13 @@ export class Server {
     cluster.onServerChange(this, status === reported ? null : reason);
   }
 
+  /** Later streams get new connections. Those of this pool close as their streams end. */
+  renew(pool: Pool): void {
+    if (pool !== this.currentPool) return;
+    this.currentPool = new Pool(this, pool.transport, pool.settings, pool.target);
+    pool.closeIdle();
+  }
+
   retire(): void {
     this.retired = true;
     this.rampTimer?.cancel();

@@ -209,3 +209,21 @@ test('every 64-bit number survives the wire', (t) => {
   });
   fc.assert(property, { seed: 1 });
 });
+
+test("an agent's idle connections are closed when a frame on another times out", async (t) => {
+  const held = [];
+  const agent = await startAgent(t, (notice) => void held.push(notice), { capabilities: '' });
+  const { get, clock } = await start(t, [agent.address], {
+    cluster: { timeouts: { server: 2000 } },
+  });
+  const bodies = Promise.all(['/a', '/b', '/c'].map(get));
+  await until(() => held.length === 3);
+  for (const { socket, ids } of held) socket.write(ack(ids, {}));
+  await bodies;
+  const late = get();
+  await until(() => held.length === 4);
+  clock.advance(2000);
+  t.is(await late, '|1');
+  await until(() => agent.sockets.size <= 1);
+  t.deepEqual([...agent.sockets], [held[3].socket]);
+});

@@ -87,6 +87,23 @@ for (const [failure, hold] of Object.entries(HOLDS)) {
   });
 }
 
+for (const failure of ['silent', 'refused', 'servfail']) {
+  test(`by default the last addresses outlast any outage: ${failure}`, async (t) => {
+    const servers = [follower('one'), follower('all', { follow: 'all' })];
+    const proxy = await start(t, app('10.0.0.1'), servers);
+    proxy.dns.failure = failure;
+    for (let round = 0; round < 20; round++) await proxy.refresh();
+    t.is(proxy.up().length, 2);
+  });
+}
+
+test('by default a name that has ceased to exist loses its addresses', async (t) => {
+  const proxy = await start(t, app('10.0.0.1'), [follower('one')]);
+  proxy.dns.records = [];
+  for (let round = 0; round < 6; round++) await proxy.refresh();
+  t.deepEqual(proxy.up(), []);
+});
+
 test('slots share the addresses out, and keep theirs when the order changes', async (t) => {
   const slots = ['a', 'b', 'c'].map((name) => follower(name));
   const proxy = await start(t, app('10.0.0.1', '10.0.0.2'), slots, {
@@ -188,6 +205,9 @@ for (const set of ['httpRequest', 'tcpRequestContent']) {
       t.is(await ask('app'), 'none');
       proxy.clock.advance(10_000);
       t.is(await ask('app.test'), '10.0.0.2');
+      proxy.dns.failure = 'servfail';
+      proxy.clock.advance(60_000);
+      t.is(await ask('app.test'), '10.0.0.2');
     },
   );
 }
@@ -254,6 +274,7 @@ test('haproxy.cfg: resolvers, templates and the options of servers', (t) => {
   t.deepEqual([...problems, ...checkResources(translated, true)], []);
   const specs = Object.fromEntries(translated.map(({ name, spec }) => [name, spec]));
   t.like(specs.r, { attempts: 2, hold: { nx: 5000 }, interval: 1000 });
+  t.like(specs.r.hold, { refused: 30_000, timeout: 30_000, other: 30_000 });
   t.deepEqual(specs.r.nameservers, [
     { name: 'a', address: '127.0.0.1:53' },
     { name: 'b', address: '127.0.0.1:5353', tcp: true },

@@ -20,6 +20,7 @@ const usualResolver = (name: string): spec.Resolver => ({
   ndots: 0,
   maxPayload: 512,
   interval: 1000,
+  hold: { refused: 30_000, timeout: 30_000, other: 30_000 },
 });
 
 export const resolverSection: SectionKind = (header, { whole, place }) => {

@@ -1,8 +1,7 @@
 // A connection before it is a session: TLS, then the caller's hello and the answer's status.
-import { lookup } from 'node:dns';
 import { Timer } from '../../base/clock.js';
 import { messageOf } from '../../base/diagnostics.js';
-import { formatAddress, ipEndpoint, type Endpoint } from '../../net/address.js';
+import { formatAddress, type Endpoint } from '../../net/address.js';
 import type { Socket, SocketHandler } from '../../net/socket.js';
 import { parseHello } from '../../net/tls/hello.js';
 import type { HandshakeEvents, TlsHandshake } from '../../net/tls/socket.js';
@@ -116,25 +115,18 @@ abstract class Greeting implements SocketHandler, HandshakeEvents {
 export class Call extends Greeting {
   /** Our hello is on its way. */
   greeted = false;
+  private endpoint: Endpoint | null = null;
 
   constructor(private readonly peer: Peer) {
     super(peer.group);
-    const { address } = peer;
-    if (address.family !== 'name') {
-      this.connect(address);
-      return;
-    }
-    lookup(address.host, (error, host) => {
-      this.group.driver.clock.tick();
-      if (error !== null) this.fail('connect', error.message);
-      else if (!this.over) this.connect(ipEndpoint(host, address.port));
-    });
+    peer.lookup.resolve(this.onResolved);
   }
 
   override onConnect(): void {
     const { socket, group, peer } = this;
     const { connector, sni } = group.settings;
     if (socket === null) return;
+    if (this.endpoint !== null) peer.lookup.prefer(this.endpoint);
     if (connector === null) return this.greet(socket);
     const { host } = peer.address;
     const target = { sni, host, alpn: undefined, prefix: null, slot: { session: null } };
@@ -161,12 +153,17 @@ export class Call extends Greeting {
   }
 
   protected report(failure: Failure, reason: string): void {
+    if (this.endpoint !== null) this.peer.lookup.avoid(this.endpoint);
     this.peer.onFailure(failure, reason);
   }
 
-  private connect(endpoint: Endpoint): void {
-    this.socket = this.group.driver.connect(endpoint, this);
-  }
+  private readonly onResolved = (): void => {
+    if (this.over) return;
+    const { endpoints, error } = this.peer.lookup;
+    this.endpoint = endpoints.at(0) ?? null;
+    if (this.endpoint === null) this.fail('connect', `its name cannot be looked up: ${error}`);
+    else this.socket = this.group.driver.connect(this.endpoint, this);
+  };
 
   private greet(socket: Socket): void {
     const { localName } = this.group.settings;

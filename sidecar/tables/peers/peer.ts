@@ -1,6 +1,7 @@
 // Another member of a group: keeps one session with it, whichever of the two calls.
 import { Timer, type TimerOwner } from '../../base/clock.js';
 import type { Address } from '../../net/address.js';
+import { Lookup, type LookupUser } from '../../net/lookup.js';
 import type { Socket } from '../../net/socket.js';
 import { Call } from './greeting.js';
 import type { Group } from './group.js';
@@ -14,7 +15,7 @@ const CROSSING_TIME = 1000;
 
 export type Failure = 'connect' | 'tls' | 'refused' | 'unknown' | 'protocol' | 'timeout' | 'closed';
 
-export class Peer implements TimerOwner {
+export class Peer implements TimerOwner, LookupUser {
   readonly counters = {
     sessions: 0,
     resyncs: 0,
@@ -31,6 +32,7 @@ export class Peer implements TimerOwner {
   /** When its last session ended. */
   lostAt = -Infinity;
   readonly retry: Timer;
+  readonly lookup: Lookup;
   private acceptedAt = -Infinity;
   private jitter = FIRST_JITTER;
   private lastComplaint = '';
@@ -41,6 +43,18 @@ export class Peer implements TimerOwner {
     readonly address: Address,
   ) {
     this.retry = new Timer(group.driver.clock, this);
+    this.lookup = new Lookup(address, group.driver.clock, this);
+  }
+
+  /** By a call of ours. */
+  get connected(): boolean {
+    return this.session !== null && this.acceptedAt !== -Infinity;
+  }
+
+  onMove(): void {
+    if (!this.connected) return;
+    this.session?.close();
+    this.onFailure('closed', 'its name has moved to another address');
   }
 
   /** When two hellos cross, each side would drop its own call. So the lesser name keeps its own. */

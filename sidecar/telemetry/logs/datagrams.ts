@@ -6,6 +6,7 @@ import type { Diagnostics } from '../../base/diagnostics.js';
 import { formatAddress, type Address } from '../../net/address.js';
 import { errorCode, FAMILIES, loadAddon, type Addon } from '../../net/native/addon.js';
 import type { LogOutput } from '../../stream/listener.js';
+import { Lookup } from '../../net/lookup.js';
 
 const MAX_UNSENT = 1024;
 /** A socket is closed after this long without a line, so a target that is gone holds none. */
@@ -21,6 +22,7 @@ export class DatagramOutput implements LogOutput, TimerOwner {
   private addon: Addon | null = null;
   private fd = -1;
   private readonly timer: Timer;
+  private readonly target: Lookup;
 
   constructor(
     private readonly address: Address,
@@ -28,6 +30,7 @@ export class DatagramOutput implements LogOutput, TimerOwner {
     private readonly diagnostics: Diagnostics,
   ) {
     this.timer = new Timer(clock, this);
+    this.target = new Lookup(address, clock);
   }
 
   write(line: string): void {
@@ -41,7 +44,8 @@ export class DatagramOutput implements LogOutput, TimerOwner {
       .on('error', () => {})
       .unref();
     this.unsent++;
-    this.socket.send(bytes, port, host, this.sent);
+    if (family === 'name') this.target.resolve(() => this.sendToName(bytes));
+    else this.socket.send(bytes, port, host, this.sent);
   }
 
   flush(): Promise<void> {
@@ -54,6 +58,13 @@ export class DatagramOutput implements LogOutput, TimerOwner {
     if (this.fd >= 0) closeSync(this.fd);
     this.socket = null;
     this.fd = -1;
+  }
+
+  private sendToName(bytes: Buffer): void {
+    const { endpoints, error } = this.target;
+    const endpoint = endpoints.find(({ family }) => family === 'ipv4');
+    if (endpoint === undefined) this.sent(new Error(error || 'it has no IPv4 address'));
+    else this.socket?.send(bytes, endpoint.port, endpoint.host, this.sent);
   }
 
   private writeLocally(bytes: Buffer): void {

@@ -2,16 +2,19 @@
 import net from 'node:net';
 import { Timer, type Clock, type TimerOwner } from '../../base/clock.js';
 import type { Diagnostics } from '../../base/diagnostics.js';
-import { formatAddress } from '../../net/address.js';
+import { formatAddress, ipEndpoint } from '../../net/address.js';
 import type { LogConnection, LogOutput } from '../../stream/listener.js';
+import { Lookup, type LookupUser } from '../../net/lookup.js';
 import { Backlog } from './backlog.js';
 
 const RECONNECT_DELAY = 1000;
+/** How long a reader whose name has moved has to take the lines that were written to it. */
+const PARTING_TIME = 5000;
 const OWN_BACKLOG_SIZE = 1024 * 1024;
 /** Lines for an absent reader are given up when no other has followed them for this long. */
 const PATIENCE = 60_000;
 
-export class Sender implements TimerOwner {
+export class Sender implements TimerOwner, LookupUser {
   /** The number of the next line to send. */
   next: number;
   private lost = 0;
@@ -19,6 +22,7 @@ export class Sender implements TimerOwner {
   private warned = false;
   private socket: net.Socket | null = null;
   private onSettled: (() => void) | null = null;
+  private readonly target: Lookup;
   private readonly timer: Timer;
 
   constructor(
@@ -28,6 +32,7 @@ export class Sender implements TimerOwner {
     private readonly diagnostics: Diagnostics,
   ) {
     this.timer = new Timer(clock, this);
+    this.target = new Lookup(settings.address, clock, this);
     this.next = backlog.first;
     backlog.watchers.add(this.pump);
     this.pump();
@@ -36,6 +41,16 @@ export class Sender implements TimerOwner {
   /** Those that a write failed on, and those that left the backlog before their turn. */
   get dropped(): number {
     return this.lost + Math.max(this.backlog.first - this.next, 0);
+  }
+
+  get connected(): boolean {
+    return this.socket !== null;
+  }
+
+  onMove(): void {
+    if (this.state !== 'open') return;
+    this.socket?.destroySoon();
+    this.timer.start(PARTING_TIME);
   }
 
   /** Resolves when the kernel has every line, or the reader has proved absent. */
@@ -91,10 +106,24 @@ export class Sender implements TimerOwner {
     if (done || this.state === 'resting') this.onSettled?.();
   }
 
+  private readonly lookup: net.LookupFunction = (_name, { all }, callback) => {
+    const answer = (): void => {
+      const { endpoints, error } = this.target;
+      const found = endpoints.map(({ host }) => ({ address: host, family: net.isIP(host) }));
+      if (found.length === 0) callback(new Error(error), []);
+      else if (all === true) callback(null, found);
+      else callback(null, found[0].address, found[0].family);
+    };
+    // Node expects no answer before `connect` has returned.
+    this.target.resolve(() => queueMicrotask(answer));
+  };
+
   private connect(): void {
     const { address, connectTimeout } = this.settings;
     const { family, host, port } = address;
-    const socket = net.connect(family === 'unix' ? { path: host } : { host, port, noDelay: true });
+    const socket = net.connect(
+      family === 'unix' ? { path: host } : { host, port, noDelay: true, lookup: this.lookup },
+    );
     this.socket = socket.unref().resume();
     this.state = 'connecting';
     this.timer.start(connectTimeout);
@@ -104,6 +133,10 @@ export class Sender implements TimerOwner {
       this.warned = false;
       this.pump();
     };
+    socket.on('connect', () => {
+      const { remoteAddress } = socket;
+      if (remoteAddress !== undefined) this.target.prefer(ipEndpoint(remoteAddress, port));
+    });
     socket.on('connect', proceed).on('drain', proceed);
     socket.on('error', ({ message }) => {
       if (!this.warned)

@@ -27,11 +27,12 @@ const MAX_NAMESERVERS = 16;
 const MAX_SEARCH = 32;
 const MAX_NETWORKS = 16;
 const LONGEST = 2 ** 31 - 1;
+/** An outage of the nameservers says nothing of the servers, so their addresses stay. */
 const USUAL_HOLD = {
   nx: 30_000,
-  refused: 30_000,
-  timeout: 30_000,
-  other: 30_000,
+  refused: Infinity,
+  timeout: Infinity,
+  other: Infinity,
   valid: 10_000,
   obsolete: 0,
 };
@@ -78,7 +79,8 @@ function settingsOf(spec: Resolver, conf: ResolvConf): ResolverSettings {
     throw new FieldError(['search', index], `"${domain}" is not a domain name`);
   });
   const hold = { ...USUAL_HOLD, ...spec.hold };
-  for (const [key, time] of Object.entries(hold)) bounded(['hold', key], time, 0, LONGEST, ' ms');
+  for (const [key, time] of Object.entries<number>({ ...spec.hold }))
+    bounded(['hold', key], time, 0, LONGEST, ' ms');
   return {
     name: spec.name ?? '',
     nameservers: nameserversOf(spec, conf),

@@ -87,8 +87,9 @@ export class Resolver implements Asker {
   ): Promise<void> {
     this.waiters.set(key, waiters);
     // The name may be a client's, and must not reach into the search domains.
-    const { records } = await lookUp(this, `${name}.`, family);
-    const address = records.at(0)?.host ?? null;
+    const { status, records } = await lookUp(this, `${name}.`, family);
+    const lasts = status !== 'valid' && this.settings.hold[status] === Infinity;
+    const address = (lasts ? this.cache.get(key)?.address : records.at(0)?.host) ?? null;
     this.waiters.delete(key);
     this.cache.delete(key);
     if (address !== null) this.cache.set(key, { address, at: this.clock.tick() });

@@ -3,6 +3,7 @@ import { Timer, type TimerOwner } from '../../base/clock.js';
 import type { Failure } from '../../http/failure.js';
 import type { Socket, SocketHandler } from '../../net/socket.js';
 import { WireError } from '../../tables/peers/wire.js';
+import { SUSPECT_IDLENESS } from '../lane.js';
 import { Link, type LinkEvents } from '../link.js';
 import type { Pool } from '../pool.js';
 import { USUAL_LEG } from '../transport.js';
@@ -81,6 +82,7 @@ export class AgentConnection implements LinkEvents, SocketHandler, TimerOwner {
   private capacity: number;
   /** It has been idle, and nothing has come since. */
   private mayBeStale = false;
+  private idleSince = Infinity;
 
   constructor(
     private readonly pool: Pool,
@@ -118,6 +120,7 @@ export class AgentConnection implements LinkEvents, SocketHandler, TimerOwner {
         detail: "the messages exceed the agent's max-frame-size",
       });
     this.waiting.set(key, question);
+    this.idleSince = Infinity;
     this.timer.stop();
     this.socket?.write(frame, 0, frame.length);
   }
@@ -126,6 +129,13 @@ export class AgentConnection implements LinkEvents, SocketHandler, TimerOwner {
     if (!this.waiting.delete(key) || this.state !== 'ready') return;
     this.abandoned.add(key);
     this.rest();
+  }
+
+  /** An answer has not come in time. What has lost this connection may have lost the idle ones too. */
+  onStall(): void {
+    const longAgo = this.pool.server.cluster.driver.clock.now - SUSPECT_IDLENESS;
+    for (const other of this.group.connections)
+      if (other.idleSince <= longAgo) other.disconnect(Status.Normal, 'normal');
   }
 
   onLinked(socket: Socket): void {
@@ -227,6 +237,7 @@ export class AgentConnection implements LinkEvents, SocketHandler, TimerOwner {
     if (!pool.server.wants(pool) || this.group.connections.size > pool.settings.maxIdle)
       return this.disconnect(Status.Normal, 'normal');
     this.mayBeStale = true;
+    this.idleSince = pool.server.cluster.driver.clock.now;
     this.timer.start(terms.idleTimeout ?? pool.settings.idleTimeout);
   }
 

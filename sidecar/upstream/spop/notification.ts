@@ -90,6 +90,7 @@ export class Notification implements Question, TimerOwner {
 
   onTimer(): void {
     this.server?.liveCounters.countFailure('server_timeout');
+    this.connection?.onStall();
     this.onAnswer({ code: ErrorCode.Timeout, detail: 'no answer in time' });
   }
 
