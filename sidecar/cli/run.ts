@@ -72,7 +72,11 @@ function readToken(file: string | undefined): string | undefined {
   }
 }
 
-function controlOptions(flags: RunFlags): SidecarOptions['control'] {
+/** `bootstrap` has the checks of a control plane's certificate that no flag can give. */
+function controlOptions(
+  flags: RunFlags,
+  bootstrap: Bootstrap | undefined,
+): SidecarOptions['control'] {
   const {
     control: address,
     controlCa: ca,
@@ -87,7 +91,7 @@ function controlOptions(flags: RunFlags): SidecarOptions['control'] {
     protocol: flags.xds,
     labels: Object.fromEntries((flags.label ?? []).map(parseLabel)),
     peerAddress: flags.peerAddress,
-    tls: secure ? { ca, cert, key, serverName } : undefined,
+    tls: secure ? { ...bootstrap?.control?.tls, ca, cert, key, serverName } : undefined,
     stateDir: flags.stateDir,
   };
 }
@@ -153,7 +157,7 @@ async function run(given: RunFlags, command: Command): Promise<void> {
   const flags = bootstrap === undefined ? given : withBootstrap(given, command, bootstrap);
   const envoy = bootstrap !== undefined || flags.resources === 'envoy' ? { bootstrap } : undefined;
   const { config = [], nodeId, runtime, io, accessLog, cliSocket } = flags;
-  const control = controlOptions(flags);
+  const control = controlOptions(flags, bootstrap);
   if (config.length === 0 && (control ?? bootstrap) === undefined) {
     throw new Error('there is nothing to serve; give --config, --control or --envoy-config');
   }

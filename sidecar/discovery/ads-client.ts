@@ -6,7 +6,8 @@ import { Slices } from '../base/slices.js';
 import { adsService, type XdsNode, type XdsProtocol, type XdsRequest } from '../model/ads.js';
 import { readResponse, type XdsResponse } from '../model/ads-response.js';
 import { encodeHeldVersions, type HeldVersion } from '../model/ads-versions.js';
-import { CHANNEL_OPTIONS, clientCredentials, type TlsFiles } from '../model/rpc.js';
+import { CHANNEL_OPTIONS, type ControlTls } from '../model/rpc.js';
+import { controlCredentials } from './credentials.js';
 
 const FIRST_BACKOFF = 250;
 const LONGEST_BACKOFF = 15_000;
@@ -35,7 +36,7 @@ export interface Subscriber {
 export interface AdsOptions {
   readonly address: string;
   readonly protocol: XdsProtocol;
-  readonly tls?: TlsFiles & { serverName?: string };
+  readonly tls?: ControlTls;
   /** Milliseconds between pings, and to wait for the answer to one. */
   readonly pingInterval?: number;
 }
@@ -86,7 +87,7 @@ export class AdsClient {
     private readonly diagnostics: Diagnostics,
   ) {
     // Unusable TLS files are a start-up error, not something to retry.
-    clientCredentials(options.tls);
+    controlCredentials(options.tls);
     this.pingInterval = options.pingInterval ?? PING_INTERVAL;
   }
 
@@ -114,7 +115,7 @@ export class AdsClient {
   private openChannel(): grpc.Client {
     const { address, tls, pingInterval = PING_INTERVAL } = this.options;
     const name = tls?.serverName;
-    return new grpc.Client(address, clientCredentials(tls), {
+    return new grpc.Client(address, controlCredentials(tls), {
       ...CHANNEL_OPTIONS,
       ...(name && { 'grpc.ssl_target_name_override': name, 'grpc.default_authority': name }),
       'grpc.use_local_subchannel_pool': 1,

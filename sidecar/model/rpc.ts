@@ -6,6 +6,7 @@ import { messageOf } from '../base/diagnostics.js';
 import { decodePem, readBytes } from '../base/text.js';
 import { MAX_MESSAGE_BYTES } from './ads.js';
 import { keepAddressesOutOfSni } from './grpc-names.js';
+import type { AllowedName, TlsOptions } from './generated/types.js';
 import { serviceDefinition } from './wire.js';
 
 /** Paths of PEM files. */
@@ -13,6 +14,17 @@ export interface TlsFiles {
   ca?: string;
   cert?: string;
   key?: string;
+}
+
+/** TLS towards a control plane. */
+export interface ControlTls extends TlsFiles {
+  /** The name to ask for. */
+  serverName?: string;
+  /** Its certificate must have one of these, in place of that name. */
+  allowedNames?: AllowedName[];
+  /** The path of the revocation lists. */
+  crl?: string;
+  options?: TlsOptions;
 }
 
 export const CHANNEL_OPTIONS: grpc.ChannelOptions = {
@@ -32,7 +44,7 @@ export class RpcError extends Error {
   }
 }
 
-function readPem({ ca, cert, key }: TlsFiles): Record<keyof TlsFiles, Buffer | undefined> {
+export function readPem({ ca, cert, key }: TlsFiles): Record<keyof TlsFiles, Buffer | undefined> {
   if ((cert === undefined) !== (key === undefined)) {
     throw new Error('a TLS certificate and its key must be given together');
   }

@@ -4,11 +4,13 @@ import { readText } from '../../base/text.js';
 import type { XdsNode, XdsProtocol } from '../../model/ads.js';
 import { isMapping } from '../../model/json.js';
 import { FieldError, type FieldPath } from '../../model/resource.js';
-import type { TlsFiles } from '../../model/rpc.js';
+import type { ControlTls } from '../../model/rpc.js';
 import { YamlFile } from '../places.js';
+import { allowedNamesOf } from './allowed-names.js';
 import { Part } from './part.js';
 import { anyFromJson, type Message } from './schema.js';
 import { addressOf } from './site.js';
+import { contextOf, optionsOf } from './tls.js';
 
 export interface StaticResource {
   readonly kind: 'listener' | 'cluster' | 'secret';
@@ -20,9 +22,7 @@ export interface Bootstrap {
   readonly resources: readonly StaticResource[];
   readonly node: Partial<XdsNode>;
   readonly admin: string | undefined;
-  readonly control:
-    | { address: string; protocol: XdsProtocol; tls?: TlsFiles & { serverName?: string } }
-    | undefined;
+  readonly control: { address: string; protocol: XdsProtocol; tls?: ControlTls } | undefined;
   /** The kinds that come by wildcard. */
   readonly dynamic: readonly ('listener' | 'cluster')[];
   /** What is accepted without effect. */
@@ -49,6 +49,33 @@ function asStruct(json: Message): NonNullable<XdsNode['metadata']> {
   };
 }
 
+/** What is not read here is refused when the cluster is translated, as every static one is. */
+function controlTlsOf(cluster: Part, target: Part): ControlTls | undefined {
+  const context = contextOf(cluster.part('transport_socket'), 'UpstreamTlsContext');
+  if (context === undefined) return undefined;
+  const common = context.part('common_tls_context');
+  const refuse = (): never => target.refuse('cluster_name', 'its certificates must be files');
+  const fileOf = (source: Part | undefined): string | undefined =>
+    source && (source.text('filename') ?? refuse());
+  const pushed = common?.which(
+    'tls_certificate_sds_secret_configs',
+    'validation_context_sds_secret_config',
+    'combined_validation_context',
+  );
+  if (pushed !== undefined) refuse();
+  const [own] = common?.parts('tls_certificates') ?? [];
+  const validation = common?.part('validation_context');
+  return {
+    ca: fileOf(validation?.part('trusted_ca')),
+    crl: fileOf(validation?.part('crl')),
+    cert: fileOf(own?.part('certificate_chain')),
+    key: fileOf(own?.part('private_key')),
+    serverName: context.text('sni'),
+    allowedNames: validation && allowedNamesOf([validation]),
+    options: optionsOf(common),
+  };
+}
+
 function controlOf(ads: Part, resources: readonly StaticResource[]): Bootstrap['control'] {
   const protocol = ads.choose<XdsProtocol>(
     'api_type',
@@ -65,30 +92,11 @@ function controlOf(ads: Part, resources: readonly StaticResource[]): Bootstrap['
   const endpoint =
     cluster.need('load_assignment').parts('endpoints')[0]?.parts('lb_endpoints')[0] ??
     target.refuse('cluster_name', 'has no endpoint');
-  const context = cluster.part('transport_socket')?.part('typed_config');
-  const common = context?.part('common_tls_context');
-  const fileOf = (source: Part | undefined): string | undefined =>
-    source &&
-    (source.text('filename') ?? target.refuse('cluster_name', 'its certificates must be files'));
-  if (
-    common?.which(
-      'tls_certificate_sds_secret_configs',
-      'validation_context_sds_secret_config',
-      'combined_validation_context',
-    )
-  )
-    target.refuse('cluster_name', 'its certificates must be files');
-  const [own] = common?.parts('tls_certificates') ?? [];
   ads.ignore('set_node_on_first_message_only', 'rate_limit_settings');
   return {
     address: addressOf(endpoint.need('endpoint').need('address')),
     protocol,
-    tls: context && {
-      ca: fileOf(common?.part('validation_context')?.part('trusted_ca')),
-      cert: fileOf(own?.part('certificate_chain')),
-      key: fileOf(own?.part('private_key')),
-      serverName: context.text('sni'),
-    },
+    tls: controlTlsOf(cluster, target),
   };
 }
 

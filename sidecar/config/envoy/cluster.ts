@@ -47,6 +47,17 @@ export function http2Of(options: Part | undefined): spec.Http2 | undefined {
   };
 }
 
+/** Has each request's host be the name that is asked for, and checked. */
+function followHost(tls: spec.ServerTls, automatic: Part | undefined): void {
+  const asks = automatic?.flag('auto_sni');
+  if (asks) tls.sni = '%[req.fhdr(host)]';
+  if (!automatic?.flag('auto_san_validation')) return;
+  if (!asks || tls.ca === undefined)
+    automatic.refuse('auto_san_validation', 'is supported only with auto_sni and a trusted_ca');
+  tls.verify = 'all';
+  tls.ignoreCommonName = true;
+}
+
 function protocolOf(
   cluster: Part,
   tls: spec.ServerTls | undefined,
@@ -64,9 +75,8 @@ function protocolOf(
   const common = options.part('common_http_protocol_options');
   const most =
     common?.number('max_requests_per_connection') ?? cluster.number('max_requests_per_connection');
-  const automatic = options.part('upstream_http_protocol_options');
-  if (tls !== undefined && automatic?.flag('auto_sni')) tls.sni = '%[req.fhdr(host)]';
-  if (tls?.verify === 'authority' && automatic?.flag('auto_san_validation')) tls.verify = 'all';
+  if (tls !== undefined) followHost(tls, options.part('upstream_http_protocol_options'));
+  else options.ignore('upstream_http_protocol_options');
   const http2 = http2Of(versions.part('http2_protocol_options'));
   const follows =
     way === 'use_downstream_protocol_config' ||

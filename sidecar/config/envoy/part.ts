@@ -15,7 +15,7 @@ const HARMLESS = new Set(
   event_log_path always_log_health_check_failures initial_jitter interval_jitter interval_jitter_percent
   healthy_edge_interval unhealthy_edge_interval no_traffic_healthy_interval preconnect_policy trace_sampled
   include_request_attempt_count include_attempt_count_in_response host_selection_retry_max_attempts
-  validate_clusters max_direct_response_body_size_bytes watched_directory session_timeout max_session_keys
+  validate_clusters max_direct_response_body_size_bytes watched_directory
   max_ejection_time_jitter request_id_extension access_log_options audit_logging_options`.split(
     /\s+/,
   ),

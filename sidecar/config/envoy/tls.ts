@@ -1,8 +1,14 @@
 // Envoy's TLS contexts and secrets.
-import type { ListenerTls, Secret, ServerTls, TlsOptions } from '../../model/generated/types.js';
+import type {
+  AllowedName,
+  ListenerTls,
+  Secret,
+  ServerTls,
+  TlsOptions,
+} from '../../model/generated/types.js';
+import { allowedNamesOf } from './allowed-names.js';
 import type { Part } from './part.js';
 import { digestOf, inlineOf, nameOf, optional, type Site } from './site.js';
-import { textMatchOf } from './terms.js';
 
 const VERSIONS = {
   TLS_AUTO: undefined,
@@ -14,9 +20,12 @@ const VERSIONS = {
 
 interface Trust {
   ca?: string;
-  ids: string[];
-  host?: string;
+  crl?: string;
+  allowedNames?: AllowedName[];
 }
+
+/** Node's sessions can be resumed for this long. */
+const SESSION_LIFE = 300_000;
 
 function material(source: Part | undefined, inline: keyof Secret, file: keyof Secret): Secret {
   if (source === undefined) return {};
@@ -51,31 +60,47 @@ function secretOf(config: Part, site: Site): [name: string, secret: Part | undef
   return [nameOf(name), secret];
 }
 
-function addTrust(trust: Trust, context: Part | undefined, site: Site, name?: string): void {
-  if (context === undefined) return;
-  const authorities = {
-    ...material(context.part('trusted_ca'), 'trustedCa', 'caFile'),
-    ...material(context.part('crl'), 'crl', 'crlFile'),
+function authoritiesOf(context: Part | undefined): Secret {
+  return material(context?.part('trusted_ca'), 'trustedCa', 'caFile');
+}
+
+function revocationsOf(context: Part | undefined): Secret {
+  return material(context?.part('crl'), 'crl', 'crlFile');
+}
+
+/** In a combined context, the pushed authorities and revocation lists each take the place of the default's. */
+function trustOf(common: Part | undefined, site: Site): Trust {
+  const combined = common?.part('combined_validation_context');
+  const usual = common?.part('validation_context') ?? combined?.part('default_validation_context');
+  const source = (combined ?? common)?.part('validation_context_sds_secret_config');
+  const [name, secret] = source === undefined ? [] : secretOf(source, site);
+  const pushed = secret?.need('validation_context');
+  const allowedNames = allowedNamesOf([usual, pushed].filter((one) => one !== undefined));
+  const inline = { trusted_ca: authoritiesOf(usual), crl: revocationsOf(usual) };
+  if (name !== undefined && pushed === undefined) return { ca: name, allowedNames };
+  if (pushed?.which('trusted_ca', 'crl'))
+    emitSecret(site, { ...authoritiesOf(pushed), ...revocationsOf(pushed) }, name);
+  const holderOf = (key: keyof typeof inline): string | undefined => {
+    if (pushed?.has(key)) return name;
+    return usual?.has(key) ? emitSecret(site, inline[key]) : undefined;
   };
-  if (Object.keys(authorities).length > 0) trust.ca = emitSecret(site, authorities, name);
-  const typed = context
-    .parts('match_typed_subject_alt_names')
-    .map((one) => [one.text('san_type'), one.need('matcher')] as const);
-  const untyped = context.parts('match_subject_alt_names').map((one) => [undefined, one] as const);
-  const all = [...typed, ...untyped];
-  for (const [type, matcher] of all) {
-    const { exact, prefix, ignoreCase } = textMatchOf(matcher);
-    const isUri = type === 'URI' || (type === undefined && (exact ?? prefix ?? '').includes('://'));
-    if (isUri && !ignoreCase && (exact ?? prefix) !== undefined && !exact?.endsWith('*'))
-      trust.ids.push(exact ?? `${prefix}*`);
-    else if (!isUri && (type ?? 'DNS') === 'DNS' && exact !== undefined && all.length === 1)
-      trust.host = exact;
-    else
-      matcher.refuse(
-        null,
-        'only URI names by exact or prefix, or one exact DNS name, are supported',
-      );
-  }
+  return { ca: holderOf('trusted_ca'), crl: holderOf('crl'), allowedNames };
+}
+
+/** Of a CommonTlsContext. */
+export function optionsOf(common: Part | undefined): TlsOptions {
+  const params = common?.part('tls_params');
+  const joined = (key: string): string | undefined =>
+    params?.texts(key).join(':').replace(/[[\]]/g, '').replaceAll('|', ':') || undefined;
+  const alpn = optional(common?.texts('alpn_protocols').flatMap((text) => text.split(',')) ?? []);
+  return {
+    minVersion: params?.choose('tls_minimum_protocol_version', VERSIONS, 'TLS_AUTO'),
+    maxVersion: params?.choose('tls_maximum_protocol_version', VERSIONS, 'TLS_AUTO'),
+    ciphers: joined('cipher_suites'),
+    curves: joined('ecdh_curves'),
+    alpn,
+    noAlpn: alpn === undefined ? true : undefined,
+  };
 }
 
 function commonOf(
@@ -83,21 +108,9 @@ function commonOf(
   site: Site,
 ): { certificates: string[]; trust: Trust; options: TlsOptions } {
   const common = context.part('common_tls_context');
-  const trust: Trust = { ids: [] };
-  const combined = common?.part('combined_validation_context');
-  addTrust(
-    trust,
-    common?.part('validation_context') ?? combined?.part('default_validation_context'),
-    site,
-  );
-  const pushed = (combined ?? common)?.part('validation_context_sds_secret_config');
-  if (pushed !== undefined) {
-    const [name, secret] = secretOf(pushed, site);
-    trust.ca ??= secret === undefined ? name : undefined;
-    addTrust(trust, secret?.need('validation_context'), site, name);
-  }
-  if (trust.ca === undefined && (trust.ids.length > 0 || trust.host !== undefined))
-    context.refuse(null, 'names can be matched only with a trusted_ca');
+  const trust = trustOf(common, site);
+  if (trust.ca === undefined && (trust.allowedNames ?? trust.crl) !== undefined)
+    context.refuse(null, 'names and revocation lists can be checked only with a trusted_ca');
   const certificates = [
     ...(common?.parts('tls_certificates') ?? []).map((one) => certificateOf(one, site)),
     ...(common?.parts('tls_certificate_sds_secret_configs') ?? []).map((config) => {
@@ -107,23 +120,11 @@ function commonOf(
         : certificateOf(secret.need('tls_certificate'), site, name);
     }),
   ];
-  const params = common?.part('tls_params');
-  const joined = (key: string): string | undefined =>
-    params?.texts(key).join(':').replace(/[[\]]/g, '').replaceAll('|', ':') || undefined;
-  const alpn = optional(common?.texts('alpn_protocols').flatMap((text) => text.split(',')) ?? []);
-  const options = {
-    minVersion: params?.choose('tls_minimum_protocol_version', VERSIONS, 'TLS_AUTO'),
-    maxVersion: params?.choose('tls_maximum_protocol_version', VERSIONS, 'TLS_AUTO'),
-    ciphers: joined('cipher_suites'),
-    curves: joined('ecdh_curves'),
-    alpn,
-    noAlpn: alpn === undefined ? true : undefined,
-  };
-  return { certificates, trust, options };
+  return { certificates, trust, options: optionsOf(common) };
 }
 
 /** Undefined for plain text. */
-function contextOf(socket: Part | undefined, type: string): Part | undefined {
+export function contextOf(socket: Part | undefined, type: string): Part | undefined {
   socket?.text('name');
   const context = socket?.part('typed_config');
   if (socket === undefined || context?.type === 'transport_sockets.raw_buffer.RawBuffer')
@@ -137,20 +138,18 @@ export function listenerTlsOf(socket: Part | undefined, site: Site): ListenerTls
   const context = contextOf(socket, 'DownstreamTlsContext');
   if (context === undefined) return undefined;
   const { certificates, trust, options } = commonOf(context, site);
-  const required = context.flag('require_client_certificate') === true || trust.ids.length > 0;
-  if (trust.host !== undefined)
-    context.refuse(null, "a client's certificate can be matched only by its URI names");
+  const required =
+    context.flag('require_client_certificate') === true || trust.allowedNames !== undefined;
   if (required && trust.ca === undefined)
     context.refuse('require_client_certificate', 'needs a trusted_ca');
   context.only('require_sni', false);
   context.ignore('session_ticket_keys', 'disable_stateful_session_resumption');
+  const isBrief = (context.number('session_timeout') ?? SESSION_LIFE) < SESSION_LIFE;
+  const noResumption = context.flag('disable_stateless_session_resumption') || isBrief;
   return {
     certificates: certificates.map((secret) => ({ secret })),
-    clientAuth:
-      trust.ca === undefined
-        ? undefined
-        : { ca: trust.ca, optional: !required, allowedIds: optional(trust.ids) },
-    options: { ...options, noResumption: context.flag('disable_stateless_session_resumption') },
+    clientAuth: trust.ca === undefined ? undefined : { ...trust, optional: !required },
+    options: { ...options, noResumption: noResumption || undefined },
   };
 }
 
@@ -158,14 +157,11 @@ export function serverTlsOf(socket: Part | undefined, site: Site): ServerTls | u
   const context = contextOf(socket, 'UpstreamTlsContext');
   if (context === undefined) return undefined;
   const { certificates, trust, options } = commonOf(context, site);
-  const { ca, ids, host } = trust;
   return {
-    ca,
+    ...trust,
     certificate: certificates[0],
     sni: context.text('sni')?.replaceAll('%', '%%'),
-    verify: ca === undefined ? 'none' : ids.length > 0 || host !== undefined ? 'all' : 'authority',
-    verifyHost: host,
-    allowedIds: optional(ids),
-    options,
+    verify: trust.ca === undefined ? 'none' : 'authority',
+    options: { ...options, noResumption: context.number('max_session_keys') === 0 || undefined },
   };
 }

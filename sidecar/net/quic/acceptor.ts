@@ -54,6 +54,7 @@ export class QuicAcceptor {
       const auth = clientAuth ?? spec.clientAuth ?? {};
       refuseFields(authField, auth, [
         'optional',
+        'allowedNames',
         'crl',
         'extraCa',
         'ignoreErrors',

@@ -4,6 +4,8 @@ import tls from 'node:tls';
 import type { ClientAuth, ListenerTls } from '../../model/generated/types.js';
 import { FieldError, within, type FieldPath, type Need } from '../../model/resource.js';
 import type { Socket } from '../socket.js';
+import { compileAllowedNames, type NameCheck } from './allowed-names.js';
+import { allowPartialChains } from './anchors.js';
 import { compileTerms, describeTlsError, FromSecrets, secretNeeds } from './context.js';
 import type { Hello } from './hello.js';
 import { checkIdPatterns, describeCertificate, idMismatch } from './identity.js';
@@ -19,6 +21,7 @@ interface Choice {
   readonly secret: string;
   readonly names: readonly string[] | undefined;
   readonly auth: ClientAuth;
+  readonly checkNames: NameCheck;
   readonly server: FromSecrets<tls.Server>;
 }
 
@@ -31,7 +34,7 @@ function wildcardOf(name: string): string {
 }
 
 /** Why the client must not come in; null if it may. */
-function refusal(info: TlsInfo, auth: ClientAuth, secrets: Secrets): string | null {
+function refusal(info: TlsInfo, { auth, checkNames }: Choice, secrets: Secrets): string | null {
   const { ca, extraCa, optional, allowedIds } = auth;
   const certificate = info.peerCertificate;
   if (ca === undefined || (certificate === undefined && optional)) return null;
@@ -39,7 +42,7 @@ function refusal(info: TlsInfo, auth: ClientAuth, secrets: Secrets): string | nu
   const trust = [ca, extraCa].flatMap((name) => secrets.get(name ?? '') ?? []);
   if (info.fault !== null && !isIgnored(info.fault, certificate, auth, trust))
     return `the client's certificate for ${describeCertificate(certificate)} is refused: ${info.fault.name}`;
-  const mismatch = allowedIds === undefined ? null : idMismatch(certificate, allowedIds);
+  const mismatch = (allowedIds && idMismatch(certificate, allowedIds)) ?? checkNames(certificate);
   return mismatch && `the client's certificate is refused: ${mismatch}`;
 }
 
@@ -69,6 +72,7 @@ export class TlsAcceptor {
         throw new FieldError([...authField, 'ca'], 'is required');
       within([...authField, 'allowedIds'], () => checkIdPatterns(auth.allowedIds ?? []));
       within(authField, () => checkIgnoredErrors(auth));
+      const checkNames = compileAllowedNames(auth.allowedNames, [...authField, 'allowedNames']);
       const terms = within(options ? [...here, 'options'] : ['options'], () =>
         compileTerms(
           { ...spec.options, ...(options?.alpn && { noAlpn: false }), ...options },
@@ -82,7 +86,7 @@ export class TlsAcceptor {
           ...(part === 'certificate' ? [...here, 'secret'] : [...authField, part]),
         ]),
       );
-      const server = new FromSecrets(names, (material, own) =>
+      const server = new FromSecrets({ ...names, requireRoot: auth.requireRoot }, (material, own) =>
         this.createServer(
           {
             ...terms,
@@ -93,7 +97,13 @@ export class TlsAcceptor {
           own?.staple,
         ),
       );
-      return { secret, names: serverNames?.map((name) => name.toLowerCase()), auth, server };
+      return {
+        secret,
+        names: serverNames?.map((name) => name.toLowerCase()),
+        auth,
+        checkNames,
+        server,
+      };
     });
   }
 
@@ -124,7 +134,7 @@ export class TlsAcceptor {
       const fault = peer === undefined ? null : faultOf(secure, peer);
       const info = new TlsInfo(secure, sni, own, peer, peer !== undefined && fault === null);
       info.fault = fault;
-      const reason = refusal(info, choice.auth, secrets);
+      const reason = refusal(info, choice, secrets);
       info.secret = choice.secret;
       info.hello = hello;
       if (reason === null)
@@ -164,6 +174,7 @@ export class TlsAcceptor {
       .createServer({ ...options, rejectUnauthorized: false, handshakeTimeout: 2 ** 31 - 1 })
       .on('secureConnection', (secure) => finish(secure, null))
       .on('tlsClientError', (error, secure) => finish(secure, error));
+    if (options.allowPartialTrustChain) allowPartialChains(server);
     if (staple === undefined) return server;
     return server.on('OCSPRequest', (_own, _issuer, answer) =>
       answer(null, Date.now() < staple.expiresAt ? staple.der : null),

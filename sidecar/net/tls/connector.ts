@@ -5,6 +5,7 @@ import tls from 'node:tls';
 import type { ServerTls } from '../../model/generated/types.js';
 import { FieldError, within, type FieldPath, type Need } from '../../model/resource.js';
 import type { Socket } from '../socket.js';
+import { compileAllowedNames, type NameCheck } from './allowed-names.js';
 import { compileTerms, describeTlsError, FromSecrets, secretNeeds, type Terms } from './context.js';
 import { checkIdPatterns, describeCertificate, idMismatch } from './identity.js';
 import { TlsInfo } from './info.js';
@@ -46,6 +47,7 @@ export class TlsConnector {
   readonly needs: Need[];
   readonly terms: Terms;
   private readonly context: FromSecrets<tls.SecureContext>;
+  private readonly checkNames: NameCheck;
 
   /** `field` is where the spec stands in its resource. */
   constructor(
@@ -54,8 +56,12 @@ export class TlsConnector {
     field: FieldPath,
   ) {
     within(['allowedIds'], () => checkIdPatterns(spec.allowedIds ?? []));
-    if (spec.verify === 'none' && (spec.allowedIds ?? spec.verifyHost) !== undefined)
+    if (
+      spec.verify === 'none' &&
+      (spec.allowedIds ?? spec.allowedNames ?? spec.verifyHost) !== undefined
+    )
       throw new FieldError(['verify'], 'cannot be none if a name or an id is to be checked');
+    this.checkNames = compileAllowedNames(spec.allowedNames, ['allowedNames']);
     this.terms = within(['options'], () => compileTerms(spec.options ?? {}, usualAlpn));
     this.needs = secretNeeds(spec, (part) => [...field, part]);
     this.context = new FromSecrets(spec, (material) =>
@@ -144,20 +150,21 @@ export class TlsConnector {
 
   /** As `refusal`, for a certificate whose chain has been accepted. */
   misfit(peer: X509Certificate, { sni, host }: Pick<TlsTarget, 'sni' | 'host'>): string | null {
-    const { allowedIds, verifyHost, verify } = this.spec;
+    const { allowedIds, verifyHost, verify, ignoreCommonName } = this.spec;
     const refused = (why: string): string => refusedFor(peer, why);
     if (Date.parse(peer.validTo) < Date.now()) return refused('CERT_HAS_EXPIRED');
-    const mismatch = allowedIds === undefined ? null : idMismatch(peer, allowedIds);
+    const mismatch = (allowedIds && idMismatch(peer, allowedIds)) ?? this.checkNames(peer);
     if (mismatch !== null) return refused(mismatch);
     const name =
       verifyHost ??
       (allowedIds === undefined && verify !== 'authority'
         ? sni || (verify === 'chain' ? '' : host)
         : '');
+    const subject = ignoreCommonName ? 'never' : 'default';
     const fits =
       name === '' ||
       (isIP(name) === 0
-        ? peer.checkHost(withoutRoot(name), { partialWildcards: false })
+        ? peer.checkHost(withoutRoot(name), { partialWildcards: false, subject })
         : peer.checkIP(name)) !== undefined;
     return fits ? null : refused(`it is not for "${name}"`);
   }

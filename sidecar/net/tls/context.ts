@@ -8,6 +8,7 @@ import {
 } from 'node:tls';
 import type { TlsOptions } from '../../model/generated/types.js';
 import { FieldError, within, type FieldPath, type Need } from '../../model/resource.js';
+import { lacksRoot } from './anchors.js';
 import type { Secret } from './secret.js';
 import type { Secrets } from './secrets.js';
 
@@ -104,7 +105,7 @@ export class FromSecrets<T> {
   private made: { value: T; from: (Secret | undefined)[]; at: number } | null = null;
 
   constructor(
-    private readonly names: SecretNames,
+    private readonly names: SecretNames & { readonly requireRoot?: boolean },
     private readonly make: (material: SecureContextOptions, own: Secret | undefined) => T,
   ) {}
 
@@ -117,11 +118,13 @@ export class FromSecrets<T> {
     if (made?.from.every((secret, index) => secret === from[index]) && now - made.at < CONTEXT_LIFE)
       return made.value;
     const [own, trust, revoked = trust, extra] = from;
+    const authorities = trust?.authorities.concat(extra?.authorities ?? []);
     const value = this.make(
       {
         cert: own?.chain.join(''),
         key: own?.key,
-        ca: trust?.authorities.concat(extra?.authorities ?? []).map(String),
+        ca: authorities?.map(String),
+        allowPartialTrustChain: !names.requireRoot && lacksRoot(authorities ?? []),
         crl: revoked?.revocations.length ? [...revoked.revocations] : undefined,
       },
       own,

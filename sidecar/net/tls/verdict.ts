@@ -47,13 +47,14 @@ export function checkIgnoredErrors({
   ignoreErrors = [],
   ignoreCaErrors,
   allowedIds,
+  allowedNames,
   crl,
 }: ClientAuth): void {
   if (ignoreErrors.some((name) => name !== 'all' && !Object.hasOwn(TIME_FAULTS, name)))
     throw new FieldError(['ignoreErrors'], 'can have only all, expired and not_yet_valid');
-  if (allowedIds !== undefined && (ignoreErrors.length > 0 || ignoreCaErrors))
+  if ((allowedIds ?? allowedNames) !== undefined && (ignoreErrors.length > 0 || ignoreCaErrors))
     throw new FieldError(
-      ['allowedIds'],
+      [allowedIds ? 'allowedIds' : 'allowedNames'],
       'proves nothing where faults of a certificate are ignored',
     );
   if (crl !== undefined && ignoreErrors.length > 0 && !ignoreErrors.includes('all'))

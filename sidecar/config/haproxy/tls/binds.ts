@@ -82,6 +82,7 @@ function clientAuthOf(terms: Terms): ClientAuth | undefined {
     optional: verify === 'optional',
     ignoreErrors,
     ignoreCaErrors,
+    requireRoot: true,
   };
 }
 

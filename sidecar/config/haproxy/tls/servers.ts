@@ -79,7 +79,9 @@ export function serverTlsOf(server: Server, mode: Mode, { whole }: LineSite): Se
   return {
     certificate,
     sni: sniOf(terms, server.address ?? '', mode),
-    ...(verify === 'none' ? { verify } : { verify: 'chain', ca, crl, verifyHost }),
+    ...(verify === 'none'
+      ? { verify }
+      : { verify: 'chain', ca, crl, verifyHost, requireRoot: true }),
     options: optionsOf({
       ...terms,
       noAlpn: !alpn && server.transport?.protocol !== 'http3',
