@@ -31,6 +31,7 @@ export class Call implements Downstream, TimerOwner {
   readonly bytesReceived = 0;
   bytesSent = 0;
   private readonly timer: Timer;
+  private readonly rootId: number;
   private readonly chunks: Buffer[] = [];
   private stream: Stream | null = null;
   private head: ResponseHead | null = null;
@@ -44,6 +45,7 @@ export class Call implements Downstream, TimerOwner {
     this.session = new Session(origin.session.socket, origin.session.bind);
     this.session.source = origin.source;
     this.startedAt = origin.clock.now;
+    this.rootId = origin.rootId;
     this.timer = new Timer(origin.clock, this);
   }
 
@@ -51,6 +53,7 @@ export class Call implements Downstream, TimerOwner {
     head.bodyLength = body.length;
     this.timer.start(this.settings.timeout);
     const stream = (this.stream = new Stream(listener, this, head, 'http'));
+    stream.rootId = this.rootId;
     if (body.length > 0) stream.onClientData(body, 0, body.length);
     stream.onClientEnd(null);
     stream.onStart();

@@ -55,6 +55,7 @@ class Shadow implements Downstream, FilterHooks {
       );
     head.headers.remove('expect');
     const copy = (this.copy = new Stream(this.listener, this, head, 'http'));
+    copy.rootId = original.rootId;
     if (bodyLength === 0) this.onPayloadEnd(null);
     else original.transformRequestBody((next) => this.tee(next));
     copy.onStart();

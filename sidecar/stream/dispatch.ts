@@ -20,6 +20,7 @@ const CLASS_SPAN = 2 ** 40;
 /** A stream's place in a queue. */
 export class Waiting implements Waiter, TimerOwner {
   readonly key: number;
+  readonly streamId: number;
   order = 0;
   heapIndex = -1;
   private readonly timer: Timer;
@@ -29,6 +30,7 @@ export class Waiting implements Waiter, TimerOwner {
     readonly server: Server | null,
   ) {
     const { clock, ruleState } = stream;
+    this.streamId = stream.rootId;
     this.key =
       (ruleState?.priorityClass ?? 0) * CLASS_SPAN + clock.now + (ruleState?.priorityOffset ?? 0);
     this.timer = new Timer(clock, this);
@@ -112,7 +114,7 @@ function choose(stream: Stream, cluster: Cluster): Server | null {
     const server =
       own ??
       (hash === NO_HASH ? lastServer(stream, cluster) : null) ??
-      counted(cluster.pick(hash, null));
+      counted(cluster.pick(hash, null) ?? pickDeparted(stream));
     return server?.full && (server.queue?.size ?? 0) >= server.limits.maxQueue
       ? counted(cluster.pickFree())
       : server;
@@ -125,15 +127,22 @@ function choose(stream: Stream, cluster: Cluster): Server | null {
     !previous.server.retired
   )
     return previous.server;
-  return counted(
-    cluster.pick(cluster.hashFor(stream), triedBy(previous)) ?? departedServer(previous),
-  );
+  return counted(cluster.pick(cluster.hashFor(stream), triedBy(previous)) ?? pickDeparted(stream));
 }
 
-function departedServer(last: ServerAttempt): Server | null {
-  let first = last;
-  while (first.previous !== null) first = first.previous;
-  return last.server.cluster.pickDeparted(first.startedAt, triedBy(last));
+function departedServers(stream: Stream): Server[] {
+  return (stream.cluster as Cluster).departedSince(stream.rootId, stream.attempt !== null);
+}
+
+/** Prefers one that has not been tried. */
+function pickDeparted(stream: Stream): Server | null {
+  const tried = triedBy(stream.attempt);
+  const free = departedServers(stream).filter(({ full }) => !full);
+  return free.find((server) => !tried.includes(server)) ?? free[0] ?? null;
+}
+
+function hasServers(stream: Stream): boolean {
+  return (stream.cluster as Cluster).usableServers > 0 || departedServers(stream).length > 0;
 }
 
 function counted(server: Server | null): Server | null {
@@ -170,7 +179,7 @@ export function dispatch(stream: Stream, waited = false): void {
     stream.listener.diagnostics.error('rules', messageOf(error));
     return stream.fail(new Failure('internal_error', 'a condition threw'));
   }
-  if (server === null && cluster.usableServers === 0) {
+  if (server === null && !hasServers(stream)) {
     return stream.fail(previous?.failure ?? new Failure('no_server', cluster.describeOutage()));
   }
   const delay =
@@ -216,12 +225,14 @@ export function retriesFailure(
     kind === 'server_closed' && progress === 'answered' ? 'bad_response' : kind,
   );
   const { usableServers, outliers } = stream.cluster as Cluster;
+  const tried = triedBy(attempt);
   const untried =
     usableServers + (outliers?.ejected.size ?? 0) >
-    new Set(triedBy(attempt).filter(({ usable }) => usable)).size;
+      new Set(tried.filter(({ usable }) => usable)).size ||
+    departedServers(stream).some((server) => !tried.includes(server));
   return (
     listed &&
-    (untried || !retry.elsewhereOnly || departedServer(attempt) !== null) &&
+    (untried || !retry.elsewhereOnly) &&
     mayResend(stream, retry) &&
     takeRetry(stream, retry, false)
   );
@@ -237,7 +248,7 @@ export function retriesResponse(stream: Stream, head: ResponseHead, whole: boole
     (byStatus || byCode) &&
     whole &&
     !head.tunnel &&
-    (stream.cluster as Cluster).usableServers > 0 &&
+    hasServers(stream) &&
     takeRetry(stream, retry, false)
   );
 }

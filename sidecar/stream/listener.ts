@@ -14,6 +14,7 @@ import type { UserList } from '../rules/users.js';
 import type { EngineView, Service, TrafficLog, Variables } from '../rules/views.js';
 import type { Table } from '../tables/table.js';
 import type { Cluster, ProtocolError, ServerWatcher } from '../upstream/cluster.js';
+import { Cohort } from './cohort.js';
 import { Gate, NO_LIMITS, type GateLimits } from './gate.js';
 import type { Filter } from './filter.js';
 import type { Router } from './routing/router.js';
@@ -92,6 +93,12 @@ export interface RingSettings {
 
 export type Part = object & { close?(): void };
 
+/** A deleted cluster. It is there for the streams whose id is below `before`. */
+export interface FormerCluster {
+  readonly cluster: Cluster;
+  readonly before: number;
+}
+
 /** What the listeners of one engine have in common. */
 export class Shared implements EngineView {
   connections = 0;
@@ -128,7 +135,18 @@ export class Shared implements EngineView {
   readonly filters: Filter[] = [];
   private readonly parts = new Map<string, Part>();
   readonly clusters = new Map<string, Cluster>();
+  readonly formerClusters = new Map<string, FormerCluster>();
+  /** The one that new streams join. */
+  cohort = new Cohort();
   readonly listeners = new Map<string, { readonly listener: Listener }>();
+
+  /** A cluster in force, or one that has been deleted since the stream with this id began. */
+  clusterFor(streamId: number, name: string): Cluster | undefined {
+    const cluster = this.clusters.get(name);
+    if (cluster !== undefined) return cluster;
+    const former = this.formerClusters.get(name);
+    return former !== undefined && streamId < former.before ? former.cluster : undefined;
+  }
 
   /** What a kind of filter keeps for the whole engine, through updates. */
   part<T extends Part>(key: string, make: () => T): T {

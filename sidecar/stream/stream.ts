@@ -22,6 +22,7 @@ import type { Filter, FilterStream } from './filter.js';
 import { finishRequest } from './finish-request.js';
 import { isGrpc, readTimeout } from './grpc.js';
 import { screenRequest } from './screening.js';
+import { SLICE_BYTES } from './own-body.js';
 import { Phase, Transfer } from './transfer.js';
 import { Stop } from './valve.js';
 
@@ -105,7 +106,7 @@ export class Stream extends Transfer implements FilterStream, DownstreamEvents {
       this.incoming.ended = true;
       this.wake();
     }
-    this.fail(failure);
+    this.breakOff(failure);
   }
 
   private beginCall(request: RequestHead): void {
@@ -126,6 +127,7 @@ export class Stream extends Transfer implements FilterStream, DownstreamEvents {
     this.state.logLevel = 'silent';
     this.filters?.onEnd();
     this.untrack();
+    this.leaveCohort();
     this.downstream.switchToHttp?.(protocol, bytes);
   }
 
@@ -395,6 +397,7 @@ export class Stream extends Transfer implements FilterStream, DownstreamEvents {
       if (this.over) return;
     }
     this.phase = Phase.Relay;
+    this.leaveCohort();
     if (head?.tunnel) this.openTunnel();
     const held = this.heldResponse;
     this.heldResponse = null;
@@ -424,9 +427,15 @@ export class Stream extends Transfer implements FilterStream, DownstreamEvents {
     this.deadlines?.onHead();
     this.phase = Phase.Response;
     this.response = head;
+    const first = Math.min(body.length, SLICE_BYTES);
     this.heldResponse = this.newFlow();
-    this.heldResponse.data(body, 0, body.length);
-    this.heldResponse.end(null);
+    this.heldResponse.data(body, 0, first);
+    if (first === body.length) this.heldResponse.end(null);
     this.runResponse();
+    if (first === body.length || this.over) return;
+    this.sendBody(body.subarray(first), {
+      data: (buffer, start, end) => this.onResponseData(buffer, start, end),
+      end: () => this.onResponseEnd(null),
+    });
   }
 }

@@ -1,11 +1,13 @@
 // What a stream has in every phase: the payload of both directions, its waits, the proxy's own responses, and its end.
 import { Timer, type TimerOwner } from '../base/clock.js';
+import { messageOf } from '../base/diagnostics.js';
 import { Failure } from '../http/failure.js';
 import type { Headers } from '../http/headers.js';
 import { ownHead, UNKNOWN_LENGTH, type RequestHead, type ResponseHead } from '../http/message.js';
 import type { Applet, BodySink, Downstream } from '../http/mux.js';
 import type { Direction, Payload, TimeoutName } from '../rules/context.js';
 import { account } from './accounting.js';
+import type { Cohort } from './cohort.js';
 import { Deadlines } from './deadlines.js';
 import { type Waiting } from './dispatch.js';
 import { Exchange } from './exchange.js';
@@ -14,6 +16,7 @@ import type { BodyTransform, TraceIds } from './filter.js';
 import { Flow, NO_PAYLOAD } from './flow.js';
 import { failureTrailers, GrpcStatus, readStatus, toTrailersOnly } from './grpc.js';
 import type { Listener } from './listener.js';
+import { OwnBody, SLICE_BYTES } from './own-body.js';
 import { pageFor, sendFailure, standardPage } from './replies.js';
 import { adjust, Stop } from './valve.js';
 
@@ -36,6 +39,10 @@ export abstract class Transfer extends Exchange implements BodySink, TimerOwner 
   /** It is a gRPC call. */
   grpc = false;
   waiting: Waiting | null = null;
+  /** Its own id, or that of the client's stream that it is made for. It may use what was there at that time. */
+  rootId: number;
+  /** Null once its response has begun, when it needs nothing that it does not hold already. */
+  private cohort: Cohort | null = null;
   protected deadlines: Deadlines | null = null;
   protected phase = Phase.Request;
   protected filters: FilterChain | null = null;
@@ -48,6 +55,8 @@ export abstract class Transfer extends Exchange implements BodySink, TimerOwner 
   protected serverStops = 0;
   protected tunnel: boolean;
   protected applet: Applet | null = null;
+  /** A response's body that comes from memory. A long reply of the proxy's own goes on after the stream is over. */
+  private ownBody: OwnBody | null = null;
   /** For the one thing at a time that the stream itself waits for: payload, or the next attempt. */
   protected timer: Timer | null = null;
   protected onWake: (() => void) | null = null;
@@ -61,8 +70,10 @@ export abstract class Transfer extends Exchange implements BodySink, TimerOwner 
   ) {
     super(listener, downstream.session, request, mode, downstream.startedAt);
     this.tunnel = mode === 'tcp';
+    this.rootId = this.id;
     this.incoming = this.outgoing = this.newFlow();
     listener.shared.streams++;
+    if (!this.dry) (this.cohort = listener.shared.cohort).streams++;
     listener.counters.begin(this.clock.now);
     downstream.session.streams++;
   }
@@ -77,6 +88,11 @@ export abstract class Transfer extends Exchange implements BodySink, TimerOwner 
 
   get over(): boolean {
     return this.phase === Phase.Over;
+  }
+
+  protected leaveCohort(): void {
+    this.cohort?.leave();
+    this.cohort = null;
   }
 
   protected newFlow(): Flow {
@@ -117,11 +133,22 @@ export abstract class Transfer extends Exchange implements BodySink, TimerOwner 
 
   protected stopServer(reason: Stop, stops: boolean): void {
     this.serverStops = adjust(
-      this.applet ?? this.attempt?.upstream,
+      this.ownBody ?? this.applet ?? this.attempt?.upstream,
       this.serverStops,
       reason,
       stops,
     );
+  }
+
+  /** Gives `sink` a response's body and its end, as fast as the client takes them. `body` must never change. */
+  sendBody(body: Buffer, sink: BodySink): void {
+    this.ownBody?.cancel();
+    const source = (this.ownBody = new OwnBody(body, sink, (error) => {
+      this.listener.diagnostics.error('stream', messageOf(error));
+      this.breakOff(new Failure('internal_error', 'its body could not be sent'));
+    }));
+    if (this.serverStops !== 0) source.pause();
+    source.flow();
   }
 
   transformRequestBody(transform: BodyTransform): void {
@@ -227,9 +254,34 @@ export abstract class Transfer extends Exchange implements BodySink, TimerOwner 
     if (this.grpc && head.status !== 200) toTrailersOnly(head, this.failure);
     if (this.grpc) this.grpcStatus = readStatus(head.headers);
     this.downstream.sendHead(head);
+    if (head.bodyLength > SLICE_BYTES) return this.finishWith(body);
     this.downstream.data(body, 0, head.bodyLength);
     this.downstream.end(null);
     this.finish(true);
+  }
+
+  /** For rules and filters the stream is over at once. It is accounted for when the body has gone. */
+  private finishWith(body: Buffer): void {
+    const { downstream } = this;
+    this.halt();
+    this.serverStops &= Stop.Blocked;
+    // A client may not read until it has sent its whole request.
+    downstream.resume();
+    this.sendBody(body, {
+      data: (buffer, start, end) => downstream.data(buffer, start, end),
+      end: () => {
+        downstream.end(null);
+        this.finish(true);
+      },
+    });
+  }
+
+  /** As `fail`, and it also ends a reply of the proxy's own that is on its way. */
+  protected breakOff(failure: Failure): void {
+    if (!this.over) return this.fail(failure);
+    if (this.ownBody === null) return;
+    this.failure ??= failure;
+    this.finish(false);
   }
 
   fail(failure: Failure): void {
@@ -291,7 +343,10 @@ export abstract class Transfer extends Exchange implements BodySink, TimerOwner 
     if (this.attempt?.ended !== false) this.finish(true);
   }
 
-  protected finish(clean: boolean): void {
+  /** Stops all that the stream waits for or passes on. */
+  private halt(): void {
+    this.ownBody?.cancel();
+    this.ownBody = null;
     this.phase = Phase.Over;
     this.timer?.cancel();
     this.onWake = null;
@@ -302,12 +357,16 @@ export abstract class Transfer extends Exchange implements BodySink, TimerOwner 
     this.incoming.close();
     this.outgoing.close();
     this.outgoing.forget();
+  }
 
+  protected finish(clean: boolean): void {
+    this.halt();
     if (!this.dry) account(this);
     this.trackers?.countEnd(this);
     this.filters?.onEnd();
     this.ruleState?.onEnd?.forEach((callback) => callback());
     this.untrack();
+    this.leaveCohort();
     this.session.idleSince = this.clock.now;
     if (clean) this.downstream.release();
     else this.downstream.abort();

@@ -86,12 +86,16 @@ export interface ServerWatcher {
 export interface ClusterHost {
   readonly secrets: Secrets;
   readonly zone: string;
+  /** How many streams have begun, which is the id of the next. */
+  readonly streams: number;
   readonly serverWatchers: readonly ServerWatcher[];
 }
 
 /** In an outage every stream asks why, so a large cluster is not gone through. */
 const MAX_DESCRIBED = 100;
 const MAX_DEPARTED = 8;
+/** A queue should go down as fast as it would have. */
+const MAX_DEPARTED_WITH_QUEUE = 256;
 
 export class Cluster {
   lastError: ProtocolError | null = null;
@@ -108,9 +112,11 @@ export class Cluster {
   outliers: Outliers | null = null;
   /** Those that follow this cluster alone, for as long as its present settings last. */
   watchers: readonly ServerWatcher[] = [];
+  /** It is losing its servers because its traffic has gone elsewhere, and not because they have failed. */
+  superseded = false;
   private budget: RetryBudget | null = null;
-  /** The usable servers that were removed last, newest first. */
-  private departed: { server: Server; at: number }[] | null = null;
+  /** The usable servers that were removed last, newest first, each with the id of the next stream then. */
+  private departed: { server: Server; before: number }[] | null = null;
   private lastServerId = 0;
   /** Null until the first pick, so that a cluster which is never used costs little. */
   private tiers: Tiers | null = null;
@@ -183,15 +189,13 @@ export class Cluster {
   }
 
   /**
-   * For the retry of a stream that came at `since`, if the cluster has lost all its servers meanwhile.
-   * That is a cluster being replaced, whose streams must end as well as they would have.
+   * The servers that have been removed since the stream with this id began, if no other is usable. That is
+   * a cluster being replaced, whose streams must end as well as they would have. Any other has them only for a retry.
    */
-  pickDeparted(since: number, avoid: readonly Server[]): Server | null {
-    if (this.servers.size > 0) return null;
-    const fitting = this.departed?.find(
-      ({ server, at }) => at >= since && !server.full && !avoid.includes(server),
-    );
-    return fitting?.server ?? null;
+  departedSince(id: number, retry = false): Server[] {
+    if (!retry && !this.superseded) return [];
+    if (this.departed === null || this.usableServers > 0) return [];
+    return this.departed.filter(({ before }) => id < before).map(({ server }) => server);
   }
 
   pickFree(): Server | null {
@@ -240,8 +244,9 @@ export class Cluster {
     if (server === undefined) return;
     this.servers.delete(name);
     if (server.usable) {
-      const entry = { server, at: this.driver.clock.now };
-      this.departed = [entry, ...(this.departed ?? [])].slice(0, MAX_DEPARTED);
+      const entry = { server, before: this.host.streams };
+      const most = this.queue?.length ? MAX_DEPARTED_WITH_QUEUE : MAX_DEPARTED;
+      this.departed = [entry, ...(this.departed ?? [])].slice(0, most);
     }
     server.retire();
     this.tiers?.remove(server);
@@ -252,7 +257,15 @@ export class Cluster {
     this.queue?.serve(server);
   }
 
+  /** It is still in use, so those who wait have only the servers that are left. */
+  stayInUse(): void {
+    this.superseded = false;
+    const last = this.departed?.[0];
+    if (last !== undefined) this.queue?.serve(last.server);
+  }
+
   retire(): void {
+    this.superseded = true;
     for (const name of this.servers.keys()) this.removeServer(name);
   }
 

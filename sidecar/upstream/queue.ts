@@ -13,6 +13,8 @@ export interface QueueSettings {
 export interface Waiter extends HeapItem {
   /** The one server that it waits for; null for any. */
   readonly server: Server | null;
+  /** The id of its stream, by which a removed server may still be its to use. */
+  readonly streamId?: number;
   /** It has left the queue. Null means that what it waited for is gone, so it must choose again. */
   onTurn(server: Server | null): void;
 }
@@ -70,7 +72,7 @@ export class Queue {
     const own = server.queue?.peek();
     if (own !== undefined && !server.up) return this.letGo(own, null);
     const common = this.common.peek();
-    if (common !== undefined && this.cluster.usableServers === 0) return this.letGo(common, null);
+    if (common !== undefined && this.cluster.usableServers === 0) return this.serveLate(common);
     if (
       own !== undefined &&
       !server.full &&
@@ -80,6 +82,13 @@ export class Queue {
     const any = common === undefined ? null : this.cluster.pickFree();
     if (common !== undefined && any !== null) return this.letGo(common, any);
     return own !== undefined && !server.full && this.letGo(own, server);
+  }
+
+  private serveLate(waiter: Waiter): boolean {
+    const departed = this.cluster.departedSince(waiter.streamId ?? Infinity);
+    if (departed.length === 0) return this.letGo(waiter, null);
+    const free = departed.find(({ full }) => !full);
+    return free !== undefined && this.letGo(waiter, free);
   }
 
   private letGo(waiter: Waiter, server: Server | null): true {

@@ -213,10 +213,7 @@ export class Visit implements FilterHooks {
     this.settings.events.revalidated++;
     this.stream.transformResponseBody((next) => ({
       data() {},
-      end() {
-        next.data(stale.body, 0, stale.body.length);
-        next.end(null);
-      },
+      end: () => this.stream.sendBody(stale.body, next),
     }));
     const entry = this.entryFor(head);
     if (entry === null) this.store.invalidate(this.key);

@@ -44,6 +44,12 @@ export class Args {
     return this.stack.readText(this.thread, at + this.skipped);
   }
 
+  /** As `text`, with no copy. It is good only until Lua next runs. */
+  view(at: number): Buffer {
+    this.expect(at, 'a string', Type.String, Type.Number);
+    return this.stack.viewText(this.thread, at + this.skipped);
+  }
+
   number(at: number): number {
     this.expect(at, 'a number', Type.Number, Type.String);
     const number = Number(this.value(at));

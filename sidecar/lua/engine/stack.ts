@@ -113,6 +113,13 @@ export class Stack {
       : bytes.toString('latin1', start, start + bytes.readUInt32LE(this.word));
   }
 
+  /** A string where it lies in Lua's memory. It is good only until Lua next runs. */
+  viewText(thread: number, index: number): Buffer {
+    const start = this.c.lua_tolstring(thread, index, this.word);
+    const { bytes } = this.wasm;
+    return bytes.subarray(start, start + bytes.readUInt32LE(this.word));
+  }
+
   keep(thread: number, index: number): Ref {
     this.c.lua_pushvalue(thread, index);
     let held = true;

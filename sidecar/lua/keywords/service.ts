@@ -4,6 +4,7 @@ import { isBodiless, ownHead, UNKNOWN_LENGTH, type RequestHead } from '../../htt
 import type { Applet } from '../../http/mux.js';
 import { Outcome } from '../../rules/context.js';
 import type { LuaKeyword } from '../../rules/features/lua.js';
+import { SLICE_BYTES } from '../../stream/own-body.js';
 import type { Stream } from '../../stream/stream.js';
 import { Inbox } from '../api/inbox.js';
 import { headerTable, Reply, setStatus } from '../api/reply.js';
@@ -23,6 +24,8 @@ class Service implements Applet {
   /** Of the length that the script has announced; Infinity if it has announced none. */
   private owed = Infinity;
   private bodiless = false;
+  /** How much has gone of the text that a waiting `send` was given. */
+  private progress = 0;
 
   constructor(
     private readonly script: Script,
@@ -77,11 +80,22 @@ class Service implements Applet {
   send(args: Args): number | typeof WAIT {
     if (!this.started) throw new Error('call start_response first');
     if (this.blocked) return WAIT;
-    const bytes = Buffer.from(args.text(1), 'latin1');
-    if (bytes.length > this.owed) throw new Error('that is more than its content-length');
+    const { length } = args.view(1);
+    if (length - this.progress > this.owed) throw new Error('that is more than its content-length');
+    while (this.progress < length && !this.stream.over) {
+      if (!this.sendSlice(args.view(1)) && this.progress < length) return WAIT;
+    }
+    this.progress = 0;
+    return length;
+  }
+
+  /** Returns whether the client has room for more. */
+  private sendSlice(text: Buffer): boolean {
+    const bytes = Buffer.from(text.subarray(this.progress, this.progress + SLICE_BYTES));
+    this.progress += bytes.length;
     this.owed -= bytes.length;
-    if (!this.bodiless && bytes.length > 0) this.stream.onResponseData(bytes, 0, bytes.length);
-    return bytes.length;
+    if (!this.bodiless) this.stream.onResponseData(bytes, 0, bytes.length);
+    return !this.blocked;
   }
 
   private onReturn(error: string | null): void {

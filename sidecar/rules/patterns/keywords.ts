@@ -20,11 +20,16 @@ function useSet(
     .toString('utf8')
     .replace(/^file@/, '');
   if (name === '') throw new Error('the name of the pattern set is missing');
-  const prepare = (set: PatternSet): void => void (lookup && set.index(lookup));
+  // A log may read it at the end of a stream that has outlived it by any time.
+  let last: PatternSet | undefined;
+  const prepare = (set: PatternSet): void => {
+    if (lookup) set.index(lookup);
+    last = set;
+  };
   const prepareUnused = lookup ? (set: PatternSet) => set.buildIndex(lookup) : undefined;
   site.need({ kind: 'patternSet', name, asMap, prepare, prepareUnused });
   return ({ listener }) => {
-    const set = listener.shared.patternSets.get(name);
+    const set = listener.shared.patternSets.get(name) ?? last;
     // To go on as if it were empty could let through what a list of denials would stop.
     if (set === undefined) throw new Error(`there is no pattern set "${name}"`);
     return set;

@@ -14,6 +14,11 @@ import type { KindRunner } from '../store.js';
 /** A deleted cluster that a listener still names goes on this long, for that listener's update to come. */
 const REMOVAL_GRACE = 5000;
 
+function hasUsableServer({ servers }: Cluster): boolean {
+  for (const server of servers.values()) if (server.usable) return true;
+  return false;
+}
+
 export class Clusters {
   readonly running: Map<string, Cluster>;
   /** By name, the needs of those running clusters that have any. */
@@ -24,6 +29,8 @@ export class Clusters {
   private readonly parked = new Map<string, Map<string, ServerSettings>>();
   /** Deleted clusters in their grace. They go on with the servers that they had. */
   private readonly leaving = new Map<string, Timer>();
+  /** Those that have lost a server in the update under way, which may go on to delete them. */
+  private readonly shrunk = new Set<Cluster>();
   /** New versions that name something which has not come yet. The old one serves meanwhile. */
   readonly warming = new Map<string, ClusterSettings>();
 
@@ -83,7 +90,7 @@ export class Clusters {
       const [owner, server] = splitServerName(name);
       this.serverNeeds.delete(name);
       const cluster = this.live(owner);
-      if (cluster !== undefined) this.shelves.resolver.removeServer(cluster, server);
+      if (cluster !== undefined) this.shrink(cluster, server);
       this.parked.get(owner)?.delete(server);
       if (this.parked.get(owner)?.size === 0) this.parked.delete(owner);
     },
@@ -112,8 +119,19 @@ export class Clusters {
 
   /** Lets go of the deleted clusters that no listener names any more. */
   *settle(): Steps {
-    if (this.leaving.size === 0) return;
+    const emptied: Cluster[] = [];
+    for (const cluster of this.shrunk) {
+      if (hasUsableServer(cluster)) cluster.stayInUse();
+      else emptied.push(cluster);
+      yield;
+    }
+    this.shrunk.clear();
+    if (this.leaving.size + emptied.length === 0) return;
     const isNamed = this.findNamed();
+    for (const cluster of emptied) {
+      if (this.live(cluster.name) === cluster && isNamed(cluster.name)) cluster.stayInUse();
+      yield;
+    }
     for (const name of this.leaving.keys()) {
       if (!isNamed(name)) this.drop(name);
       yield;
@@ -129,6 +147,12 @@ export class Clusters {
     cluster.update(settings);
     if (settings.needs.length > 0) this.clusterNeeds.set(cluster.name, settings.needs);
     else this.clusterNeeds.delete(cluster.name);
+  }
+
+  private shrink(cluster: Cluster, server: string): void {
+    cluster.superseded = true;
+    this.shrunk.add(cluster);
+    this.shelves.resolver.removeServer(cluster, server);
   }
 
   private admit(cluster: Cluster): void {

@@ -7,6 +7,7 @@ import type { Cluster } from '../../upstream/cluster.js';
 import type { RetrySettings } from '../../upstream/retry.js';
 import type { Filter } from '../filter.js';
 import type { Exchange } from '../exchange.js';
+import type { Transfer } from '../transfer.js';
 import { nextPlace, type RouteIndex } from './route-index.js';
 import type { TracingPolicy } from '../tracing.js';
 
@@ -78,7 +79,7 @@ export class Router {
   ) {}
 
   /** Sets the stream's route, and returns its cluster or why it has none; null if its filters are to answer. */
-  choose(stream: Exchange): Cluster | Failure | null {
+  choose(stream: Transfer): Cluster | Failure | null {
     try {
       return this.search(stream);
     } catch (error) {
@@ -98,9 +99,9 @@ export class Router {
     return -1;
   }
 
-  private search(stream: Exchange): Cluster | Failure | null {
+  private search(stream: Transfer): Cluster | Failure | null {
     const { routes } = this;
-    const { clusters } = stream.listener.shared;
+    const { shared } = stream.listener;
     // Whoever asks why each route did not match is taken through them all.
     const lists =
       this.index === null || stream.observer?.onRoute ? null : this.index.candidates(stream);
@@ -120,7 +121,7 @@ export class Router {
       }
       const name =
         route.clusterFormat === null ? route.nextCluster(stream.dry) : route.clusterFormat(stream);
-      const cluster = clusters.get(name);
+      const cluster = shared.clusterFor(stream.rootId, name);
       if (cluster === undefined && route.clusterFormat !== null) break;
       if (cluster !== undefined && !this.isOpen(cluster, stream)) continue;
       stream.route = route;
@@ -129,7 +130,7 @@ export class Router {
     const name = this.defaultCluster;
     if (name === undefined)
       return new Failure('no_route', 'no route matched', 'unsent', stream.settings.unroutedStatus);
-    const cluster = clusters.get(name);
+    const cluster = shared.clusterFor(stream.rootId, name);
     if (cluster !== undefined && this.isOpen(cluster, stream)) return cluster;
     return new Failure(
       'no_cluster',
