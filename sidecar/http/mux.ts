@@ -58,6 +58,8 @@ export interface DownstreamEvents {
   onClientEnd(trailers: Headers | null): void;
   /** After a whole request, the client has closed its side. It may still be reading. */
   onClientShutdown(): void;
+  /** The client has heard nothing for a while, and asks whether its connection still works. */
+  onClientPing?(): void;
   onClientBlocked(): void;
   onClientDrain(): void;
   /** The stream must end now: with the failure's response, if that has one, or by `abort`. */
@@ -167,6 +169,8 @@ export interface UpstreamConnection {
   open(events: UpstreamEvents): Upstream;
   /** Unless the server has spoken since that time: asks for a sign of life, and is not available until one comes. */
   probe?(since: number): void;
+  /** When it sent the probe that is still unanswered; otherwise Infinity. */
+  readonly probedAt?: number;
   /** Closes it once it is idle. */
   close(): void;
 }

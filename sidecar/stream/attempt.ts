@@ -7,7 +7,7 @@ import type { ResponseHead } from '../http/message.js';
 import type { Upstream, UpstreamConnection, UpstreamEvents } from '../http/mux.js';
 import type { Socket } from '../net/socket.js';
 import type { Dial, DialEvents } from '../upstream/dial.js';
-import { SUSPECT_SILENCE, type Lane } from '../upstream/lane.js';
+import { SUSPECT_IDLENESS, SUSPECT_SILENCE, type Lane } from '../upstream/lane.js';
 import type { Server } from '../upstream/server.js';
 import type { Attempt } from './filter.js';
 import { laneFor, passesThrough, takeConnection } from './lanes.js';
@@ -20,6 +20,9 @@ const GIVING_UP: ReadonlySet<FailureKind> = new Set([
   'client_aborted',
   'client_timeout',
 ]);
+
+/** How long gRPC's clients wait for the answer to a keepalive ping, by default. */
+const PROBE_TIMEOUT = 20_000;
 
 export class ServerAttempt implements Attempt, DialEvents, UpstreamEvents {
   readonly number: number;
@@ -38,6 +41,7 @@ export class ServerAttempt implements Attempt, DialEvents, UpstreamEvents {
   ended = false;
   private dial: Dial | null = null;
   private lane: Lane | null = null;
+  private connection: UpstreamConnection | null = null;
 
   constructor(
     private readonly stream: Stream,
@@ -108,22 +112,35 @@ export class ServerAttempt implements Attempt, DialEvents, UpstreamEvents {
 
   /** Somebody has tired of waiting for the server. */
   onStall(): void {
-    if (!this.ended && this.connectedAt >= 0) this.lane?.onStall(this.startedAt);
+    if (!this.ended && this.connection !== null)
+      this.lane?.onStall(this.connection, this.startedAt);
+  }
+
+  /** We answer a client's keepalive pings, so we owe it what they would have found out about its server. */
+  onClientPing(): void {
+    const { connection, stream } = this;
+    if (this.ended || connection === null) return;
+    const { now } = stream.clock;
+    connection.probe?.(now - SUSPECT_IDLENESS);
+    if (now - (connection.probedAt ?? Infinity) < PROBE_TIMEOUT) return;
+    const progress = this.respondedAt < 0 ? 'unanswered' : 'answered';
+    stream.onAttemptFailure(this, new Failure('server_closed', 'no answer to a probe', progress));
   }
 
   /** Keeps later requests from failing in the same way. */
   private learnFrom({ kind, side, progress }: Failure): void {
-    const { stream, lane } = this;
+    const { stream, lane, connection } = this;
     const gaveUp = GIVING_UP.has(kind);
-    if (this.connectedAt < 0) {
+    if (connection === null) {
       const waited = stream.clock.now - this.startedAt >= SUSPECT_SILENCE;
       const unreachable = side === 'server' || (gaveUp && waited);
       // While its connection lasts, a client never looks for another address.
       if (unreachable && passesThrough(stream, this.server)) stream.downstream.drain?.();
     } else if (gaveUp) {
-      lane?.onStall(this.startedAt);
+      lane?.onStall(connection, this.startedAt);
     } else if (kind === 'server_closed' && this.reused && progress === 'unanswered') {
-      lane?.onStale(this.startedAt);
+      // It had been lost unnoticed, as when its server's host restarts.
+      lane?.doubt(this.startedAt);
     }
   }
 
@@ -137,6 +154,7 @@ export class ServerAttempt implements Attempt, DialEvents, UpstreamEvents {
   onDialed(connection: UpstreamConnection): void {
     this.dial = null;
     this.connectedAt = this.stream.clock.now;
+    this.connection = connection;
     this.socket = connection.socket;
     this.multiplexed = connection.multiplexed;
     this.upstream = connection.open(this);

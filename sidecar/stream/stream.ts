@@ -90,6 +90,10 @@ export class Stream extends Transfer implements FilterStream, DownstreamEvents {
     );
   }
 
+  onClientPing(): void {
+    this.attempt?.onClientPing();
+  }
+
   onClientBlocked(): void {
     this.stopServer(Stop.Blocked, true);
   }

@@ -7,7 +7,7 @@ import type { Leg } from './transport.js';
 
 /** A multiplexed connection that has been silent for less is not probed, which also bounds the rate of probes. */
 export const SUSPECT_SILENCE = 100;
-/** A connection that has been idle for less is not closed for another's slowness. */
+/** A connection that has been unused for less is not doubted for another's slowness. */
 export const SUSPECT_IDLENESS = 1000;
 
 export class Lane implements UpstreamHost {
@@ -69,19 +69,21 @@ export class Lane implements UpstreamHost {
   }
 
   /**
-   * A stream that began at that time has waited in vain. Its server may be slow, or the way to it may have
+   * A stream that began at that time has waited in vain on that connection. Its server may be slow, or the way to it may have
    * lost its connections, as when a NAT forgets them. Then each would fail a request in turn.
    */
-  onStall(startedAt: number): void {
+  onStall(connection: UpstreamConnection, startedAt: number): void {
     const { now } = this.pool.server.cluster.driver.clock;
-    for (const connection of this.shared) connection.probe?.(now - SUSPECT_SILENCE);
-    this.closeIdleSince(Math.min(startedAt, now - SUSPECT_IDLENESS));
+    connection.probe?.(now - SUSPECT_SILENCE);
+    // Were all probed at once, each stream that follows a timeout at once would open another.
+    this.doubt(Math.min(startedAt, now - SUSPECT_IDLENESS));
   }
 
-  /** A connection that was taken at that time had been lost unnoticed, as when its server's host restarts. */
-  onStale(takenAt: number): void {
-    for (const connection of this.shared) connection.probe?.(takenAt);
-    this.closeIdleSince(takenAt);
+  /** Probes or closes the connections that have not been heard from since that time. */
+  doubt(since: number): void {
+    for (const connection of this.shared) connection.probe?.(since);
+    const old = this.idle.filter((_, index) => this.idleSince[index] <= since);
+    for (const connection of old) connection.close();
   }
 
   /** Makes an HTTP/1 connection that was taken from another lane its own. */
@@ -151,11 +153,6 @@ export class Lane implements UpstreamHost {
     this.pool.size--;
     this.idleSince.splice(index, 1);
     return this.idle.splice(index, 1)[0];
-  }
-
-  private closeIdleSince(time: number): void {
-    const old = this.idle.filter((_, index) => this.idleSince[index] <= time);
-    for (const connection of old) connection.close();
   }
 
   private release(): void {

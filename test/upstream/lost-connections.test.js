@@ -1,9 +1,21 @@
 import { on, once } from 'node:events';
 import net from 'node:net';
+import { promisify } from 'node:util';
 import test from 'ava';
 import { startProxy, testOnEachDriver } from '#support/engine.js';
 import { startForgetfulRelay } from '#support/forgetful-relay.js';
-import { askH2, connectH2, H2C, startFramed, startH2Origin } from '#support/h2.js';
+import {
+  askH2,
+  block,
+  connectH2,
+  frame,
+  FramePeer,
+  GET_FIELDS,
+  H2C,
+  startFramed,
+  startH2Origin,
+  uint32s,
+} from '#support/h2.js';
 import { ManualClock } from '#support/manual-clock.js';
 import { send, startOrigin } from '#support/origin.js';
 import { until } from '#support/wire.js';
@@ -103,6 +115,47 @@ test('a stream outlasts a probe that its frozen server does not answer', async (
   t.is((await watch).headers['grpc-status'], '0');
 });
 
+test('requests that follow timeouts at once need only a second connection', async (t) => {
+  const origin = await startH2Origin(t, () => {});
+  const streams = on(origin.server, 'stream');
+  const sessions = new Set();
+  origin.server.on('session', (session) => sessions.add(session));
+  const clock = new ManualClock();
+  const { port } = await startProxy(t, [origin.address], { clock, cluster: H2C });
+  const client = FramePeer.connect(t, port).headers(1, GET_FIELDS);
+  for (let id = 1; id < 20; id += 2) {
+    await streams.next();
+    // The answers to probes are in before this one is.
+    for (const session of sessions) await promisify(session.ping).call(session);
+    clock.advance(200);
+    const cancel = frame('RST_STREAM', 0, id, uint32s(8));
+    client.socket.write(Buffer.concat([cancel, frame('HEADERS', 5, id + 2, block(GET_FIELDS))]));
+  }
+  t.is(origin.sockets.size, 2);
+});
+
+for (const [state, status] of Object.entries({ answers: '0', 'has gone': '14' })) {
+  test(`a client's keepalive pings find out that its server ${state}`, async (t) => {
+    const { port, clock, accept } = await startFramed(t);
+    const client = connectH2(t, port);
+    const watch = askH2(client, { ...CALL, 'grpc-timeout': '1H' });
+    const server = await accept();
+    await server.next('HEADERS');
+    await server.sync();
+    const ping = () => promisify(client.ping).call(client);
+    await ping();
+    for (let round = 0; round < 3; round++) {
+      clock.advance(10_000);
+      await ping();
+      if (state !== 'answers') continue;
+      t.like(await server.next('SETTINGS', 'PING'), { type: 'SETTINGS', flags: 0 });
+      await server.send('SETTINGS', 1, 0).sync();
+    }
+    server.headers(1, [':status', '200', 'grpc-status', '0']);
+    t.is((await watch).headers['grpc-status'], status);
+  });
+}
+
 /** A proxy with five idle HTTP/1 connections through a relay. */
 async function startPooled(t, io) {
   const held = [];
@@ -154,4 +207,28 @@ test('a timeout leaves the connections that have served meanwhile', async (t) =>
   t.is((await slow).status, 504);
   await until(() => origin.sockets.size === 1);
   t.is(engine.clusters.running.get('app').servers.get('s0').idleConnections, 1);
+});
+
+test("after a filter's own request times out, its lost connection is not used", async (t) => {
+  const judge = await startH2Origin(t, (stream) =>
+    stream.respond({ ':status': 200 }, { endStream: true }),
+  );
+  const relay = await startForgetfulRelay(t, judge.port);
+  const clock = new ManualClock();
+  const { port, push } = await startProxy(t, [(await startOrigin(t)).address], { clock });
+  const filters = [{ externalAuthorization: { cluster: 'judge', http: {}, timeout: 200 } }];
+  await push({
+    clusters: [
+      { name: 'app', filters },
+      { name: 'judge', ...H2C },
+    ],
+    servers: [{ name: 'judge/a', address: relay.address }],
+  });
+  t.is((await send(port)).status, 200);
+  relay.forget();
+  const reply = send(port);
+  await once(relay, 'lost');
+  clock.advance(200);
+  t.is((await reply).status, 403);
+  t.is((await send(port)).status, 200);
 });

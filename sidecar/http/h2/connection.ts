@@ -47,6 +47,7 @@ export abstract class H2Connection<S extends H2Stream = H2Stream>
   protected lastStream = 0;
   /** When something is due that concerns the whole connection. */
   protected deadline = Infinity;
+  protected heardAt: number;
   private readonly reader: FrameReader;
   private readonly decoder = new HpackDecoder();
   private readonly timer: Timer;
@@ -59,7 +60,6 @@ export abstract class H2Connection<S extends H2Stream = H2Stream>
   /** Each frame that we send earns the peer a ping and some window updates, with which it paces us. */
   private earnedPing = true;
   private earnedUpdates = 2;
-  private heardAt: number;
   private pingedAt = -1;
 
   constructor(
@@ -199,9 +199,12 @@ export abstract class H2Connection<S extends H2Stream = H2Stream>
   }
 
   onPing(acknowledges: boolean, buffer: Buffer, start: number): void {
-    if (!this.earnedPing) this.onWaste();
+    const quiet = !this.earnedPing;
+    if (quiet) this.onWaste();
     this.earnedPing = false;
-    if (!acknowledges) this.writer.ping(ACK, buffer, start);
+    if (acknowledges) return;
+    this.writer.ping(ACK, buffer, start);
+    if (quiet) this.onKeepalive();
   }
 
   onWindowUpdate(id: number, increment: number): void {
@@ -239,6 +242,9 @@ export abstract class H2Connection<S extends H2Stream = H2Stream>
   onWaste(): void {
     this.glitches.charge();
   }
+
+  /** The peer has pinged again with nothing of ours in between, so it is not pacing us. */
+  protected onKeepalive(): void {}
 
   /** The peer has broken the protocol. */
   protected onGlitch(): void {}

@@ -99,6 +99,10 @@ export class H2Downstream extends H2Connection<ClientStream> implements Downstre
 
   protected onSetting(): void {}
 
+  protected override onKeepalive(): void {
+    for (const events of this.streams) events.onClientPing?.();
+  }
+
   protected override onGlitch(): void {
     this.session.addGlitch();
   }

@@ -21,13 +21,12 @@ export class H2Upstream extends H2Connection<ServerStream> implements UpstreamCo
   readonly multiplexed = true;
   allowsUpgrades = false;
   uses = 0;
+  probedAt = Infinity;
   private peerMaxStreams = Infinity;
   /** It takes no more streams, and closes after its last. */
   private finishing = false;
   /** Streams that we have reset, less one for each that has since ended without that. */
   private cancels = 0;
-  private probing = false;
-  private spokeAt = -Infinity;
 
   /** `onReady` is called once: with null when the server's settings have come, or else with why not. */
   constructor(
@@ -54,6 +53,10 @@ export class H2Upstream extends H2Connection<ServerStream> implements UpstreamCo
 
   protected get lastAccepted(): number {
     return 0;
+  }
+
+  private get probing(): boolean {
+    return this.probedAt !== Infinity;
   }
 
   open(events: UpstreamEvents): Upstream {
@@ -87,14 +90,13 @@ export class H2Upstream extends H2Connection<ServerStream> implements UpstreamCo
 
   /** Empty settings must be acknowledged, as a ping must. But gRPC servers hang up on a client that pings often. */
   probe(since: number): void {
-    if (this.probing || !this.alive || this.spokeAt > since) return;
-    this.probing = true;
+    if (this.probing || !this.alive || this.heardAt > since) return;
+    this.probedAt = this.clock.now;
     this.writer.settings(0, []);
   }
 
   override onData(buffer: Buffer, start: number, end: number): void {
-    this.probing = false;
-    this.spokeAt = this.clock.now;
+    this.probedAt = Infinity;
     super.onData(buffer, start, end);
   }
 

@@ -18,9 +18,9 @@ export class H3Upstream extends H3Connection<ServerStream> implements UpstreamCo
   readonly multiplexed = true;
   readonly keepsAlive = true;
   uses = 0;
+  probedAt = Infinity;
   /** It takes no more streams, and closes after its last. */
   private finishing = false;
-  private probing = false;
   private heardAt = -Infinity;
 
   /** `onReady` is called once: with null when the server's settings have come, or else with why not. */
@@ -43,6 +43,10 @@ export class H3Upstream extends H3Connection<ServerStream> implements UpstreamCo
     );
   }
 
+  private get probing(): boolean {
+    return this.probedAt !== Infinity;
+  }
+
   open(events: UpstreamEvents): Upstream {
     const stream = new ServerStream(this, 4 * this.uses, events);
     this.timer.stop();
@@ -60,14 +64,14 @@ export class H3Upstream extends H3Connection<ServerStream> implements UpstreamCo
 
   probe(since: number): void {
     if (this.probing || !this.alive || this.socket.released || this.heardAt > since) return;
-    this.probing = true;
+    this.probedAt = this.socket.driver.clock.now;
     this.socket.connection.sendAckEliciting();
     this.socket.wake();
   }
 
   override onTurn(received: boolean): void {
     if (received) {
-      this.probing = false;
+      this.probedAt = Infinity;
       this.heardAt = this.socket.driver.clock.now;
     }
     super.onTurn(received);
