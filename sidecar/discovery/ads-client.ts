@@ -28,6 +28,8 @@ export interface Subscriber {
   readonly version: string;
   /** Without it the subscription is a wildcard. A change is a new object, and is sent after the next response. */
   readonly names?: ReadonlySet<string> | null;
+  /** The newest version of some resource is refused. */
+  readonly hasRefusals: boolean;
   heldVersions(): Iterable<HeldVersion>;
   /** Returns why the response is refused, or '' to acknowledge it. */
   receive(delivery: Delivery): Promise<string>;
@@ -196,9 +198,10 @@ export class AdsClient {
       told?.held?.send();
       this.told.set(subscriber, { nonce: '', refusal: '', repeats: 0, held: null, ...told, names });
       if (this.options.protocol === 'sotw') {
+        const inPart = this.mixed.has(subscriber) || subscriber.hasRefusals;
         call.write({
           ...request,
-          versionInfo: told === undefined && this.mixed.has(subscriber) ? '' : version,
+          versionInfo: told === undefined && inPart ? '' : version,
           responseNonce: told?.nonce,
           resourceNames: [...(names ?? [])],
         });

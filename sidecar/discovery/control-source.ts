@@ -70,7 +70,7 @@ export class ControlSource implements ControlView {
   }
 
   get rejections(): string[] {
-    return this.all.flatMap(({ rejections }) => [...rejections.values()].map(describeRejection));
+    return this.all.flatMap((one) => one.refusals().map(describeRejection));
   }
 
   /** Restores the snapshot, and then connects in the background. */
@@ -107,13 +107,16 @@ export class ControlSource implements ControlView {
   }
 
   private capture(): Snapshot {
-    const entries = this.engine.lastGood();
+    const withdrawn = this.all.flatMap((one) => one.stillNamed());
+    const entries = this.engine.lastGood().concat(withdrawn);
     const ttls = Object.fromEntries(this.all.map((one) => [one.kind, one.ttls()]));
     // A type's version stands for all of its resources, and a warming listener is not among these.
     const versions: Record<string, string> =
       this.engine.listeners.warming.size > 0 ? {} : this.versions;
     // Nor does it stand for a type of which a later version was applied in part.
     for (const { kind, rejections } of this.all) if (rejections.size > 0) delete versions[kind];
+    // What was deleted is restored like the rest, so the control plane must delete it again.
+    for (const { kind } of withdrawn) delete versions[kind];
     return { nodeId: this.options.nodeId, savedAt: Date.now(), versions, entries, ttls };
   }
 

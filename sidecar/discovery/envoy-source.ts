@@ -6,14 +6,15 @@ import { messageOf } from '../base/diagnostics.js';
 import { describePath, type Bootstrap } from '../config/envoy/bootstrap.js';
 import { decodeAny } from '../config/envoy/schema.js';
 import type { EnvoyKind } from '../config/envoy/site.js';
-import { World } from '../config/envoy/world.js';
+import { EnvoyError, World, type Held, type Origin } from '../config/envoy/world.js';
 import { nodeWithLabels, type XdsResource } from '../model/ads.js';
 import { checkRoom, forgetOldRefusals, MAX_RESOURCES } from '../model/capacity.js';
 import type { HeldVersion } from '../model/ads-versions.js';
-import { describeRejection, FieldError, within } from '../model/resource.js';
+import { FieldError, within } from '../model/resource.js';
 import type { Engine } from '../runtime/engine.js';
 import { AdsClient, type Delivery, type Subscriber } from './ads-client.js';
 import { SILENCE_LIMIT, type ControlOptions, type ControlView } from './control-view.js';
+import { checkOutput, EnvoyApplier, type Outcome, type Replaced } from './envoy-applier.js';
 import { ENVOY_SNAPSHOT, type EnvoySnapshot } from './envoy-snapshot.js';
 import { SnapshotKeeper } from './snapshot-keeper.js';
 
@@ -36,12 +37,12 @@ class Feed implements Subscriber {
   answered = false;
   /** Null for a wildcard. */
   names: ReadonlySet<string> | null;
-  readonly held = new Map<string, { version: string; bytes: Uint8Array }>();
   readonly rejections = new Map<string, string>();
 
   constructor(
     readonly kind: EnvoyKind,
     wildcard: boolean,
+    readonly held: ReadonlyMap<string, Held>,
     readonly receive: (delivery: Delivery) => Promise<string>,
   ) {
     this.typeUrl = `type.googleapis.com/envoy.${MESSAGES[kind]}`;
@@ -49,7 +50,11 @@ class Feed implements Subscriber {
   }
 
   *heldVersions(): Generator<HeldVersion> {
-    for (const [name, { version }] of this.held) yield { name, version };
+    for (const [name, { origin }] of this.held) yield { name, version: origin?.version };
+  }
+
+  get hasRefusals(): boolean {
+    return this.rejections.size > 0;
   }
 }
 
@@ -57,6 +62,7 @@ export class EnvoySource implements ControlView {
   /** Null if there is no control plane. */
   readonly client: AdsClient | null;
   private readonly world: World;
+  private readonly applier: EnvoyApplier;
   private readonly feeds: Feed[];
   private readonly keeper: SnapshotKeeper<EnvoySnapshot> | null;
   private readonly notes = new Set<string>();
@@ -78,9 +84,13 @@ export class EnvoySource implements ControlView {
       (text) => this.note(text),
       wildcards.includes('cluster'),
     );
+    this.applier = new EnvoyApplier(engine, this.world);
     this.feeds = (Object.keys(MESSAGES) as EnvoyKind[]).map((kind) => {
-      const feed: Feed = new Feed(kind, wildcards.includes(kind), (delivery) =>
-        this.inTurn(() => this.receive(feed, delivery)),
+      const feed: Feed = new Feed(
+        kind,
+        wildcards.includes(kind),
+        this.world.pushed(kind),
+        (delivery) => this.inTurn(() => this.receive(feed, delivery)),
       );
       return feed;
     });
@@ -123,7 +133,7 @@ export class EnvoySource implements ControlView {
   async start(): Promise<void> {
     for (const text of this.bootstrap?.notes ?? []) this.note(text);
     this.world.start(this.bootstrap?.resources ?? []);
-    const problems = await this.apply();
+    const { problems } = await this.apply();
     if (problems.length > 0) throw new Error(problems.join('\n'));
     if (this.client === null && this.world.waiting)
       throw new Error('the bootstrap file names dynamic resources, and no ads_config');
@@ -156,6 +166,7 @@ export class EnvoySource implements ControlView {
     feed: Feed,
     { name: given, version, resource }: XdsResource,
     seen: Set<string>,
+    replaced: Replaced,
   ): [name: string, problem?: string] {
     let name = given;
     try {
@@ -167,87 +178,127 @@ export class EnvoySource implements ControlView {
       if (seen.has(name)) throw new FieldError([], 'the name is given twice in one response');
       if (feed.names !== null && !feed.names.has(name)) return [name];
       if (!feed.held.has(name)) within([], () => checkRoom(feed.held.size, MAX_RESOURCES));
-      this.world.set(feed.kind, name, message);
-      feed.held.set(name, { version, bytes: Buffer.from(resource.value) });
+      const earlier = feed.held.get(name);
+      const origin = { version, bytes: Buffer.from(resource.value) };
+      const next = { kind: feed.kind, name, message, origin };
+      this.world.put(next, (...output) => checkOutput(this.engine, ...output));
+      if (feed.held.get(name) === next) replaced.set(next, earlier);
       return [name];
     } catch (error) {
-      return [
-        name,
-        error instanceof FieldError
-          ? `${feed.kind}[${name}]${describePath(error.field)}: ${error.message}`
-          : messageOf(error),
-      ];
+      const field = error instanceof FieldError ? describePath(error.field) : '';
+      const placed = error instanceof EnvoyError;
+      return [name, `${placed ? '' : `${feed.kind}[${name}]${field}: `}${messageOf(error)}`];
     }
   }
 
   private async receive(feed: Feed, { version, resources, removed }: Delivery): Promise<string> {
-    const { clock, diagnostics } = this.engine;
+    const { clock } = this.engine;
     const seen = new Set<string>();
+    const taken = new Set<string>();
     const problems = new Map<string, string>();
+    const replaced: Replaced = new Map();
+    // A response that cannot be read to its end must throw before any of it is taken.
+    const entries = [...resources];
+    const named = removed && [...removed];
+    const onlyHeartbeats = entries.length > 0 && entries.every(({ resource }) => !resource);
     let sliceEnd = clock.tick() + SLICE;
-    for (const resource of resources) {
-      const [name, problem] = this.take(feed, resource, seen);
+    for (const entry of entries) {
+      const [name, problem] = this.take(feed, entry, seen, replaced);
       seen.add(name);
-      if (problem === undefined) feed.rejections.delete(name);
-      else problems.set(name, problem);
+      if (problem !== undefined) problems.set(name, problem);
+      else if (entry.resource) taken.add(name);
       if (clock.tick() > sliceEnd) sliceEnd = (await nextTurn(), clock.tick() + SLICE);
     }
+    // Of a name that is given twice, the first has been taken.
+    for (const [held, earlier] of replaced)
+      if (problems.has(held.name)) this.world.revert(held, earlier);
     // Only a listener or a cluster is deleted by its absence, and not while one is too damaged to show its name.
     const absent =
-      feed.names === null && !seen.has('')
+      feed.names === null && !seen.has('') && !onlyHeartbeats
         ? [...feed.held.keys(), ...feed.rejections.keys()].filter((name) => !seen.has(name))
         : [];
-    for (const name of removed ?? absent) this.drop(feed, name);
+    for (const name of named ?? absent) this.drop(feed, name);
     feed.answered = true;
-    const refused = await this.apply();
-    feed.rejections.delete('');
-    if (refused.length > 0) problems.set('', refused.slice(0, MAX_REPORTED).join('\n'));
-    for (const [name, problem] of problems) {
-      if (feed.rejections.get(name) !== problem) diagnostics.warn('xds', `rejected ${problem}`);
-      feed.rejections.set(name, problem);
-    }
-    forgetOldRefusals(feed.rejections);
-    if (problems.size === 0) feed.version = version;
+    const outcome = await this.apply(replaced);
+    for (const [held, problem] of outcome.refused)
+      if (held.kind === feed.kind && seen.has(held.name)) problems.set(held.name, problem);
+    if (outcome.problems.length > 0)
+      problems.set('', outcome.problems.slice(0, MAX_REPORTED).join('\n'));
+    for (const name of [...taken, '']) if (!problems.has(name)) feed.rejections.delete(name);
+    for (const [name, problem] of problems) this.refuse(feed, name, problem);
+    if (problems.size === 0 && !onlyHeartbeats) feed.version = version;
+    if (!onlyHeartbeats) this.save();
     return [...problems.values()].slice(0, MAX_REPORTED).join('\n');
+  }
+
+  private refuse({ rejections }: Feed, name: string, problem: string): void {
+    if (rejections.get(name) !== problem)
+      this.engine.diagnostics.warn('xds', `rejected ${problem}`);
+    rejections.set(name, problem);
+    forgetOldRefusals(rejections);
   }
 
   private drop(feed: Feed, name: string): void {
     feed.rejections.delete(name);
-    if (feed.held.delete(name)) this.world.set(feed.kind, name, null);
+    this.world.remove(feed.kind, name);
   }
 
-  /** Brings the engine and the subscriptions in line with the world. Returns what the engine has refused. */
-  private async apply(): Promise<string[]> {
+  /** Brings the engine and the subscriptions in line with the world. */
+  private async apply(replaced: Replaced = new Map()): Promise<Outcome> {
     const { engine, world } = this;
+    const before = this.state;
     const expects = world.review();
-    let changedNames = false;
-    for (const feed of this.feeds.filter(
-      ({ names, kind }) => names !== null && kind !== 'cluster' && kind !== 'listener',
-    )) {
-      const names = new Set(world.wanted(feed.kind));
-      if (isDeepStrictEqual(names, feed.names)) continue;
-      [feed.names, changedNames] = [names, true];
-      for (const name of feed.held.keys()) if (!names.has(name)) this.drop(feed, name);
+    const outcome = await this.applier.apply(replaced);
+    for (const [held, problem] of outcome.refused) {
+      const feed = this.feeds.find(({ kind }) => kind === held.kind) as Feed;
+      this.refuse(feed, held.name, problem);
+      // It came in an earlier response, whose version was acknowledged.
+      if (!replaced.has(held)) feed.version = '';
     }
-    const { deferred, ...update } = world.takeChanges((cluster) => engine.listeners.names(cluster));
-    const rejections =
-      update.put.length + update.remove.length > 0
-        ? await engine.apply({ source: 'control', ...update })
-        : [];
+    // Only now, as what has been taken back needs what it named.
+    const changedNames = this.followNames();
     this.review?.cancel();
-    if (expects || deferred)
+    const warms = engine.listeners.warming.size > 0;
+    if (expects || outcome.deferred || warms || world.hasChanges)
       this.review = engine.clock.after(REVIEW_EVERY, () => this.applyLater());
     if (!world.waiting && this.feeds.every(({ names, answered }) => names !== null || answered))
       this.state = 'control';
     if (changedNames) this.timeSilence();
+    if (outcome.changed || this.state !== before) this.save();
+    return outcome;
+  }
+
+  /** Subscribes to what the listeners and clusters name, and lets go of the rest. Returns whether that is a change. */
+  private followNames(): boolean {
+    let changed = false;
+    for (const feed of this.feeds) {
+      if (feed.names === null || feed.kind === 'cluster' || feed.kind === 'listener') continue;
+      const names = new Set(this.world.wanted(feed.kind));
+      if (isDeepStrictEqual(names, feed.names)) continue;
+      feed.names = names;
+      changed = true;
+      for (const name of [...feed.held.keys(), ...feed.rejections.keys()])
+        if (!names.has(name)) this.drop(feed, name);
+    }
+    return changed;
+  }
+
+  /** Half of a first configuration is not one to boot from. */
+  private save(): void {
     if (this.state !== 'nothing') this.keeper?.markChanged();
-    return rejections.map(describeRejection);
   }
 
   private applyLater(first = (): void => {}): void {
-    const report = (problems: string[]): void =>
-      problems.forEach((problem) => this.engine.diagnostics.warn('xds', `rejected ${problem}`));
-    this.inTurn(() => (first(), this.apply())).then(report, (error) => report([messageOf(error)]));
+    const report = (problem: string): void =>
+      this.engine.diagnostics.warn('xds', `rejected ${problem}`);
+    const work = (): Promise<Outcome> => {
+      first();
+      return this.apply();
+    };
+    this.inTurn(work).then(
+      ({ problems }) => problems.forEach(report),
+      (error) => report(messageOf(error)),
+    );
   }
 
   private timeSilence(): void {
@@ -262,8 +313,11 @@ export class EnvoySource implements ControlView {
   }
 
   private capture(): EnvoySnapshot {
-    const entries = this.feeds.flatMap(({ kind, held }) =>
-      [...held].map(([name, entry]) => ({ kind, name, ...entry })),
+    const good = this.world.lastGood();
+    const entries = this.feeds.flatMap(({ kind }) =>
+      good
+        .filter((held) => held.kind === kind)
+        .map(({ name, origin }) => ({ kind, name, ...(origin as Origin) })),
     );
     return { nodeId: this.options?.nodeId ?? '', savedAt: Date.now(), entries };
   }

@@ -2,6 +2,7 @@
 import type { Timer } from '../base/clock.js';
 import { Slices, type Steps } from '../base/slices.js';
 import type { XdsResource } from '../model/ads.js';
+import type { HeldVersion } from '../model/ads-versions.js';
 import { forgetOldRefusals } from '../model/capacity.js';
 import {
   describeRejection,
@@ -19,6 +20,8 @@ import type { Delivery, Subscriber } from './ads-client.js';
 
 const MAX_REPORTED = 100;
 const MAX_LINE = 1000;
+/** Once deleted, any other kind stays in use for as long as something names it. */
+const GONE_WHEN_DELETED: readonly Kind[] = ['cluster', 'server', 'listener'];
 
 /** A response, decoded. */
 interface Batch {
@@ -33,13 +36,26 @@ function ttlOf({ ttl }: XdsResource): number | undefined {
   return ttl ? Number(ttl.seconds.toString()) * 1000 + ttl.nanos / 1e6 : undefined;
 }
 
+function lineOf(rejection: Rejection): string {
+  return describeRejection(rejection).slice(0, MAX_LINE);
+}
+
+/** The text of the NACK: one line for each resource. */
+function nackOf(rejections: readonly Rejection[]): string {
+  const lines = rejections.slice(0, MAX_REPORTED).map(lineOf);
+  if (rejections.length > MAX_REPORTED) lines.push(`and ${rejections.length - MAX_REPORTED} more`);
+  return lines.join('\n');
+}
+
 export class Subscription implements Subscriber {
   readonly typeUrl: string;
-  version = '';
+  private acceptedVersion = '';
   /** The control plane has said what there is. */
   answered = false;
   /** The latest refusal of each name, until the name is accepted or removed. */
   readonly rejections = new Map<string, Rejection>();
+  /** Deleted, and still named by something in force, which could not start without them. */
+  private readonly withdrawn = new Map<string, Resource>();
   private readonly leases = new Map<string, { ttl: number; timer: Timer }>();
 
   constructor(
@@ -50,8 +66,34 @@ export class Subscription implements Subscriber {
     this.typeUrl = typeUrl(kind);
   }
 
-  heldVersions(): Resource[] {
-    return this.held();
+  get version(): string {
+    return this.lateRefusals().length === 0 ? this.acceptedVersion : '';
+  }
+
+  set version(version: string) {
+    this.acceptedVersion = version;
+  }
+
+  get hasRefusals(): boolean {
+    return this.refusals().length > 0;
+  }
+
+  /** Of every resource whose newest version is refused. */
+  refusals(): Rejection[] {
+    return [...this.rejections.values(), ...this.lateRefusals()];
+  }
+
+  heldVersions(): HeldVersion[] {
+    const refused = new Set(this.lateRefusals().map(({ name }) => name));
+    if (refused.size === 0) return this.held();
+    // The name is still given, or its deletion would never be sent.
+    return this.held().map((one) => (refused.has(one.name) ? { name: one.name } : one));
+  }
+
+  /** What has been deleted, and is still in use. */
+  stillNamed(): Resource[] {
+    this.forgetUnnamed();
+    return [...this.withdrawn.values()];
   }
 
   /** Of those that have one. */
@@ -82,14 +124,20 @@ export class Subscription implements Subscriber {
     const remove = await slices.run(
       absenceSpeaks ? this.absentFrom(batch) : this.keysOf(delivery.removed ?? []),
     );
-    for (const rejection of await this.engine.apply({ source: 'control', put, remove })) {
+    for (const rejection of await this.apply(put, remove)) {
       rejections.set(rejection.name, rejection);
     }
     await new Slices(this.engine.clock).run(this.record(batch, remove));
-    if (rejections.size === 0) this.version = delivery.version;
+    const late = this.lateRefusals().filter(
+      ({ name }) => ttls.has(name) && !batch.heartbeats.has(name) && !rejections.has(name),
+    );
+    // Heartbeats come under the newest version, which may be one that was refused.
+    const whole = onlyHeartbeats ? !this.hasRefusals : rejections.size + late.length === 0;
+    if (whole) this.version = delivery.version;
     this.answered = true;
     if (!onlyHeartbeats || remove.length > 0) this.onChange();
-    return this.report([...rejections.values()]);
+    this.remember(rejections.values());
+    return nackOf([...rejections.values(), ...late]);
   }
 
   close(): void {
@@ -98,6 +146,32 @@ export class Subscription implements Subscriber {
 
   private held(): Resource[] {
     return this.engine.store.list('control', this.kind);
+  }
+
+  private lateRefusals(): Rejection[] {
+    const { listeners, store } = this.engine;
+    if (this.kind !== 'listener' || listeners.warming.size === 0) return [];
+    const pushed = new Set<Resource | undefined>(this.held());
+    return listeners.lateRefusals().filter(({ name }) => pushed.has(store.get('listener', name)));
+  }
+
+  private async apply(put: Resource[], remove: ResourceKey[]): Promise<Rejection[]> {
+    const lingers = remove.length > 0 && !GONE_WHEN_DELETED.includes(this.kind);
+    const going = new Set(lingers ? remove.map(({ name }) => name) : []);
+    const leaving = lingers ? this.held().filter(({ name }) => going.has(name)) : [];
+    const rejections = await this.engine.apply({ source: 'control', put, remove });
+    for (const resource of leaving) this.withdrawn.set(resource.name, resource);
+    this.forgetUnnamed();
+    return rejections;
+  }
+
+  private forgetUnnamed(): void {
+    const { engine, kind, withdrawn } = this;
+    if (withdrawn.size === 0) return;
+    const needs = [...engine.users()].flatMap((user) => user.needs);
+    const named = new Set(needs.filter((need) => need.kind === kind).map(({ name }) => name));
+    for (const name of withdrawn.keys())
+      if (!named.has(name) || engine.store.get(kind, name)) withdrawn.delete(name);
   }
 
   private *decode({ resources }: Delivery): Steps<Batch> {
@@ -163,21 +237,16 @@ export class Subscription implements Subscriber {
     }
   }
 
-  /** The text of the NACK: one line for each resource. */
-  private report(rejections: readonly Rejection[]): string {
-    const lines = rejections.slice(0, MAX_REPORTED).map((rejection) => {
-      const line = describeRejection(rejection).slice(0, MAX_LINE);
-      const standing = this.rejections.get(rejection.name);
+  private remember(rejections: Iterable<Rejection>): void {
+    let logged = 0;
+    for (const rejection of rejections) {
       // Some control planes send a refused resource again and again.
-      if (standing?.reason !== rejection.reason)
-        this.engine.diagnostics.warn('xds', `rejected ${line}`);
+      const isNew = this.rejections.get(rejection.name)?.reason !== rejection.reason;
+      if (isNew && logged++ < MAX_REPORTED)
+        this.engine.diagnostics.warn('xds', `rejected ${lineOf(rejection)}`);
       this.rejections.set(rejection.name, rejection);
-      return line;
-    });
+    }
     forgetOldRefusals(this.rejections);
-    if (rejections.length > MAX_REPORTED)
-      lines.push(`and ${rejections.length - MAX_REPORTED} more`);
-    return lines.join('\n');
   }
 
   private forget(name: string): void {
@@ -190,7 +259,7 @@ export class Subscription implements Subscriber {
     this.forget(name);
     // We no longer hold that version, so a new stream must not claim it.
     this.version = '';
-    await this.engine.apply({ source: 'control', remove: [{ kind: this.kind, name }] });
+    await this.apply([], [{ kind: this.kind, name }]);
     this.onChange();
   }
 }

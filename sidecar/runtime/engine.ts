@@ -179,18 +179,20 @@ export class Engine implements ResourceSink {
 
   /**
    * What the control plane has given and could be served again: its accepted resources, except that
-   * a listener which is still warming stands as the version that serves meanwhile.
+   * a listener which is still warming stands as the version that serves meanwhile, and one that
+   * could not take over is left out.
    */
   lastGood(): Resource[] {
     const { warming, serving } = this.listeners;
-    const settled = (resource: Resource): Resource => {
+    const settled = (resource: Resource): Resource | [] => {
       const { name } = resource;
       const earlier = warming.has(name) ? serving.get(name)?.version.resource : undefined;
-      return earlier !== undefined && earlier.locate === undefined ? earlier : resource;
+      if (earlier !== undefined && earlier.locate === undefined) return earlier;
+      return warming.get(name)?.refusal === undefined ? resource : [];
     };
     const lists = KIND_ORDER.map((kind) => {
       const resources = this.store.list('control', kind);
-      return kind === 'listener' ? resources.map(settled) : resources;
+      return kind === 'listener' ? resources.flatMap(settled) : resources;
     });
     return ([] as Resource[]).concat(...lists);
   }

@@ -1,16 +1,14 @@
-import { EventEmitter, on } from 'node:events';
+import { on } from 'node:events';
 import http2 from 'node:http2';
 import net from 'node:net';
-import grpc from '@grpc/grpc-js';
 import test from 'ava';
-import { adsService } from '#sidecar/model/ads.js';
 import { KIND_ORDER, KINDS, typeUrl } from '#sidecar/model/resource.js';
-import { bindServer } from '#sidecar/model/rpc.js';
 import { encodeMessage } from '#sidecar/model/wire.js';
 import { startFollower } from '#support/control.js';
 import { scratchFolder } from '#support/files.js';
 import { ManualClock } from '#support/manual-clock.js';
 import { listen, send, startOrigin } from '#support/origin.js';
+import { startScriptedPlane } from '#support/scripted-plane.js';
 import { until } from '#support/wire.js';
 
 const server = (name, weight) => ({ name: `app/${name}`, address: '127.0.0.1:1', weight });
@@ -49,18 +47,7 @@ async function script(call, protocol) {
   };
 }
 
-async function startPlane(t, protocol) {
-  const plane = new grpc.Server();
-  const calls = new EventEmitter();
-  const arrivals = on(calls, 'stream');
-  const arrive = (call) => calls.emit('stream', script(call, protocol));
-  plane.addService(adsService, { delta: arrive, sotw: arrive });
-  t.teardown(() => plane.forceShutdown());
-  return {
-    address: await bindServer(plane, '127.0.0.1:0'),
-    accept: async () => (await arrivals.next()).value[0],
-  };
-}
+const startPlane = (t, protocol) => startScriptedPlane(t, protocol, script);
 
 async function start(t, protocol) {
   const clock = new ManualClock();

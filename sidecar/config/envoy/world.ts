@@ -6,6 +6,7 @@ import {
   type FieldPath,
   type Resource,
   type ResourceKey,
+  type ResourceOf,
 } from '../../model/resource.js';
 import { checkSource, describePath, type StaticResource } from './bootstrap.js';
 import { translateCluster } from './cluster.js';
@@ -21,22 +22,42 @@ const VIRTUAL_LISTENERS = 'listener';
 
 type Key = `${EnvoyKind} ${string}` | typeof VIRTUAL_LISTENERS;
 
-interface Held {
+/** A resource as the control plane has sent it. */
+export interface Origin {
+  readonly version: string;
+  readonly bytes: Uint8Array;
+}
+
+export interface Held {
   readonly kind: EnvoyKind;
   readonly name: string;
   readonly message: Message;
+  /** One of these two is given: for a resource of the bootstrap file, or for a pushed one. */
   readonly locate?: (field: FieldPath) => string;
+  origin?: Origin;
 }
 
 /** The translation of one listener or cluster. */
-interface Unit {
+export interface Unit {
+  readonly root: Held;
+  /** The resources that it was made from, the root included. */
+  inputs: Held[];
   /** All that it has asked about, and of those, what it subscribes to. */
   readonly reads: Set<Key>;
   readonly wants: Set<Key>;
   /** While something is awaited, its earlier outputs stay in force. */
   waits: boolean;
+  lacksSecret: boolean;
+  /** What this translation has given. */
+  readonly draft: Map<string, Resource>;
+  /** What the engine is to have. */
   outputs: Map<string, Resource>;
 }
+
+/** Throws if the engine would refuse the output. */
+export type OutputCheck = (output: Resource, lacksSecret: boolean) => void;
+
+const keyOf = ({ kind, name }: Pick<Held, 'kind' | 'name'>): Key => `${kind} ${name}`;
 
 /** A fault, with the resource that it is in. */
 export class EnvoyError extends Error {}
@@ -57,6 +78,15 @@ export class World {
   /** Several units may give one secret, or the settings. */
   private readonly owners = new Map<string, number>();
   private readonly changes = new Map<string, Resource | ResourceKey>();
+  /** By kind and name, those of `held` that have been pushed. */
+  private readonly pushedByKind = new Map<EnvoyKind, Map<string, Held>>();
+  /** For each unit, the inputs of its last translation that has served. */
+  private readonly served = new Map<Key, readonly Held[]>();
+  /** The units whose translation has not served yet. */
+  private readonly unconfirmed = new Set<Key>();
+  private readonly unprobed = new Set<Key>();
+  /** The outputs that the engine has refused, which a new translation must offer again. */
+  private readonly refused = new Set<string>();
 
   constructor(
     private readonly now: () => number,
@@ -89,34 +119,141 @@ export class World {
     return [...this.units.values()].some(({ waits }) => waits);
   }
 
-  /** Null removes it. Throws an EnvoyError, having changed nothing. */
-  set(kind: EnvoyKind, name: string, message: Message | null): void {
-    const key: Key = `${kind} ${name}`;
-    const old = this.held.get(key);
+  get hasChanges(): boolean {
+    return this.changes.size > 0;
+  }
+
+  pushed(kind: EnvoyKind): ReadonlyMap<string, Held> {
+    return this.pushedOf(kind);
+  }
+
+  /** Throws an EnvoyError, having changed nothing. An equal resource only renews the version. */
+  put(next: Held, check?: OutputCheck): void {
+    const old = this.held.get(keyOf(next));
     if (old?.locate !== undefined)
-      throw new EnvoyError(`${kind}[${name}]: the bootstrap file has one of this name`);
-    if (isDeepStrictEqual(old?.message ?? null, message)) return;
+      throw new EnvoyError(`${next.kind}[${next.name}]: the bootstrap file has one of this name`);
+    if (old !== undefined && isDeepStrictEqual(old.message, next.message)) old.origin = next.origin;
+    else this.replace(next, next, check);
+  }
+
+  remove(kind: EnvoyKind, name: string): void {
+    if (this.pushedOf(kind).has(name)) this.replace({ kind, name }, undefined);
+  }
+
+  /** Takes back a refused resource, for `earlier` or else for the last copy that has served. */
+  revert(culprit: Held, earlier: Held | undefined): void {
+    const [root, ...named] = this.served.get(keyOf(culprit)) ?? [];
+    // What only the copy that has served named may have been let go of since.
+    for (const held of named) if (!this.held.has(keyOf(held))) this.replace(held, held);
+    // The engine must get back what has served, even if `earlier` is one that waits.
+    if (culprit.kind === 'listener' || culprit.kind === 'cluster' || earlier === undefined)
+      this.replace(culprit, root);
+    if (earlier !== undefined && earlier !== root) this.replace(culprit, earlier);
+  }
+
+  /** It is a pushed listener or cluster of which no translation has served. */
+  isUntried(root: Held): boolean {
+    return root.origin !== undefined && this.served.get(keyOf(root))?.[0] !== root;
+  }
+
+  isRefused({ kind, name }: ResourceKey): boolean {
+    return this.refused.has(`${kind} ${name}`);
+  }
+
+  /** Returns the units that have given this output. */
+  markRefused({ kind, name }: ResourceKey): Unit[] {
+    const id = `${kind} ${name}`;
+    if (this.owners.has(id)) this.refused.add(id);
+    const units = [...this.unconfirmed].map((key) => this.units.get(key) as Unit);
+    return units.filter(({ draft, outputs }) => draft.has(id) || outputs.has(id));
+  }
+
+  /** Notes which translations serve, once the engine has had every change. Returns whether any is new. */
+  confirm(warms: (output: Resource) => boolean): boolean {
+    const before = this.unconfirmed.size;
+    for (const key of this.unconfirmed) {
+      const { waits, outputs, inputs } = this.units.get(key) as Unit;
+      if (waits || [...outputs].some(([id, output]) => this.refused.has(id) || warms(output)))
+        continue;
+      this.served.set(key, inputs);
+      this.unconfirmed.delete(key);
+    }
+    return this.unconfirmed.size < before;
+  }
+
+  /** The pushed resources, in which a listener or cluster that does not serve yet stands as the copy that does. */
+  lastGood(): Held[] {
+    const good = new Map(this.held);
+    for (const key of this.unconfirmed)
+      for (const held of this.served.get(key) ?? []) good.set(keyOf(held), held);
+    // Where two units have different copies of what they share, the newer one has served too.
+    for (const [key, { inputs }] of this.units)
+      if (!this.unconfirmed.has(key)) for (const held of inputs) good.set(keyOf(held), held);
+    return [...good.values()].filter(({ origin }) => origin !== undefined);
+  }
+
+  /** The listeners of the translations since the last call that wait, or that replace others. */
+  takeUnprobed(): ResourceOf<'listener'>[] {
+    const drafts = [...this.unprobed].flatMap((key) => [
+      ...(this.units.get(key)?.draft.values() ?? []),
+    ]);
+    this.unprobed.clear();
+    return drafts.filter((output) => output.kind === 'listener');
+  }
+
+  /** The changes to the engine's listeners, once nothing waits any more. */
+  outlook(): { put: Resource[]; remove: ResourceKey[] } {
+    const all = new Map(this.changes);
+    for (const key of this.unconfirmed) {
+      const { outputs, draft } = this.units.get(key) as Unit;
+      for (const [id, { kind, name }] of outputs) all.set(id, { kind, name });
+      for (const [id, output] of draft) all.set(id, output);
+    }
+    const listeners = [...all.values()].filter(({ kind }) => kind === 'listener');
+    return {
+      put: listeners.filter((one) => 'spec' in one),
+      remove: listeners.filter((one) => !('spec' in one)),
+    };
+  }
+
+  private pushedOf(kind: EnvoyKind): Map<string, Held> {
+    const pushed = this.pushedByKind.get(kind) ?? new Map<string, Held>();
+    this.pushedByKind.set(kind, pushed);
+    return pushed;
+  }
+
+  /** Undefined removes it. Throws an EnvoyError, having changed nothing. */
+  private replace(
+    { kind, name }: Pick<Held, 'kind' | 'name'>,
+    next: Held | undefined,
+    check?: OutputCheck,
+  ): void {
+    const key = keyOf({ kind, name });
+    const old = this.held.get(key);
     const virtual =
       kind === 'listener' &&
-      [old?.message, message].some((one) => one && isVirtual(new Part(one, [], () => {})));
-    if (message === null) this.held.delete(key);
-    else this.held.set(key, { kind, name, message });
+      [old?.message, next?.message].some((one) => one && isVirtual(new Part(one, [], () => {})));
+    if (next === undefined) this.held.delete(key);
+    else this.held.set(key, next);
     try {
       // Whoever only asks whether a cluster is there does not care what is in it.
-      const appears = kind === 'cluster' && (old === undefined) !== (message === null);
-      this.retranslate([
+      const appears = kind === 'cluster' && (old === undefined) !== (next === undefined);
+      const affected: Key[] = [
         key,
         ...(this.readers.get(key) ?? []),
         ...(appears ? (this.readers.get(`cluster ?${name}`) ?? []) : []),
         ...((virtual && this.readers.get(VIRTUAL_LISTENERS)) || []),
-      ]);
+      ];
+      this.retranslate(affected, check);
     } catch (error) {
       if (old === undefined) this.held.delete(key);
       else this.held.set(key, old);
       throw error;
     }
     this.absent.delete(key);
-    if (kind === 'cluster' && message !== null) this.missed.delete(name);
+    if (next === undefined) this.pushedOf(kind).delete(name);
+    else this.pushedOf(kind).set(name, next);
+    if (kind === 'cluster' && next !== undefined) this.missed.delete(name);
   }
 
   /** What is subscribed to and has not come is taken not to exist. It may still come. */
@@ -167,17 +304,35 @@ export class World {
   }
 
   /** All of them, or none. */
-  private retranslate(keys: readonly Key[]): void {
+  private retranslate(keys: readonly Key[], check?: OutputCheck): void {
     const roots = [...new Set(keys)].filter((key) => /^(listener|cluster) /.test(key));
     const results = roots.map(
       (key) =>
         [key, this.held.has(key) ? this.translate(this.held.get(key) as Held) : undefined] as const,
     );
+    for (const [key, unit] of results) if (unit && check) this.checkChanged(key, unit, check);
     for (const [key, unit] of results) this.commit(key, unit);
   }
 
+  /** A unit that waits is checked too, so that a fault is laid to the resource that has brought it. */
+  private checkChanged(key: Key, { draft, lacksSecret }: Unit, check: OutputCheck): void {
+    const before = this.units.get(key)?.draft;
+    for (const [id, output] of draft)
+      if (!isDeepStrictEqual(before?.get(id)?.spec, output.spec)) check(output, lacksSecret);
+  }
+
   private translate(root: Held): Unit {
-    const unit: Unit = { reads: new Set(), wants: new Set(), waits: false, outputs: new Map() };
+    const draft = new Map<string, Resource>();
+    const unit: Unit = {
+      root,
+      inputs: [],
+      reads: new Set(),
+      wants: new Set(),
+      waits: false,
+      lacksSecret: false,
+      draft,
+      outputs: draft,
+    };
     const opened = new Map<Held, Part>();
     const partOf = (held: Held): Part =>
       new Part(held.message, [`${held.kind} ${held.name}`], this.note);
@@ -194,8 +349,11 @@ export class World {
           checkSource(source);
           unit.wants.add(key);
         } else if (held === undefined) throw new Error(`there is no static ${kind} "${name}"`);
-        if (held === undefined)
-          return void (unit.waits ||= kind === 'secret' || !this.absent.has(key));
+        if (held === undefined) {
+          unit.lacksSecret ||= kind === 'secret';
+          unit.waits ||= kind === 'secret' || !this.absent.has(key);
+          return undefined;
+        }
         if (!opened.has(held)) opened.set(held, partOf(held));
         return opened.get(held);
       },
@@ -225,7 +383,7 @@ export class World {
           spec: compact(spec),
           ...(local && { locate: () => root.locate?.([]) }),
         };
-        unit.outputs.set(`${kind} ${spec.name}`, resource as Resource);
+        draft.set(`${kind} ${spec.name}`, resource as Resource);
       },
     };
     try {
@@ -244,6 +402,7 @@ export class World {
         { cause: error },
       );
     }
+    unit.inputs = [...opened.keys()];
     return unit;
   }
 
@@ -255,12 +414,19 @@ export class World {
         this.readers.delete(read);
     for (const read of unit?.reads ?? [])
       this.readers.set(read, (this.readers.get(read) ?? new Set()).add(key));
-    if (unit === undefined) this.units.delete(key);
-    else this.units.set(key, unit);
+    if (unit === undefined) {
+      for (const byUnit of [this.units, this.served, this.unconfirmed]) byUnit.delete(key);
+    } else {
+      this.units.set(key, unit);
+      this.unconfirmed.add(key);
+      if (unit.root.kind === 'listener' && (unit.waits || before.size > 0)) this.unprobed.add(key);
+    }
     if (unit?.waits) return void (unit.outputs = before);
     for (const [id, resource] of unit?.outputs ?? []) {
       if (!before.has(id)) this.owners.set(id, (this.owners.get(id) ?? 0) + 1);
-      if (!isDeepStrictEqual(before.get(id)?.spec, resource.spec)) this.changes.set(id, resource);
+      const again = this.refused.delete(id);
+      if (again || !isDeepStrictEqual(before.get(id)?.spec, resource.spec))
+        this.changes.set(id, resource);
     }
     for (const [id, { kind, name }] of before) {
       if (unit?.outputs.has(id)) continue;
@@ -268,6 +434,7 @@ export class World {
       if (left > 0) this.owners.set(id, left);
       else {
         this.owners.delete(id);
+        this.refused.delete(id);
         this.changes.set(id, { kind, name });
       }
     }

@@ -6,6 +6,7 @@ import {
   describeRejection,
   FieldError,
   rejectionOf,
+  type Rejection,
   type ResourceOf,
   type Update,
 } from '../../model/resource.js';
@@ -41,6 +42,8 @@ export interface WarmingListener {
   readonly version: Version;
   /** What it waits for, in words. */
   reason: string;
+  /** Why the last try to activate it has failed. It is tried again. */
+  refusal?: Rejection;
 }
 
 function vacatedBy({ put = [], remove = [] }: Update): Vacating {
@@ -97,9 +100,19 @@ export class Listeners implements KindRunner<'listener'> {
     compileListener(resource, this.filters);
   }
 
+  /** Throws if its addresses could not be had after that update. It changes nothing. */
+  async probe(resource: ResourceOf<'listener'>, update: Update): Promise<void> {
+    const version = await this.compile(resource);
+    await this.ports.probe(this.listenerFor(version), version.binds, vacatedBy(update));
+  }
+
+  /** Of listeners that were accepted, and could not take over when their wait had ended. */
+  lateRefusals(): Rejection[] {
+    return [...this.warming.values()].flatMap(({ refusal }) => refusal ?? []);
+  }
+
   async put(resource: ResourceOf<'listener'>, update: Update): Promise<void> {
-    const steps = compileListenerInSteps(resource, this.filters);
-    const version = { ...(await new Slices(this.driver.clock).run(steps)), resource };
+    const version = await this.compile(resource);
     const inherited = version.binds.findIndex(({ fd }) => fd !== undefined);
     if (inherited >= 0 && resource.locate === undefined) {
       throw new FieldError(
@@ -129,8 +142,10 @@ export class Listeners implements KindRunner<'listener'> {
         const reason = this.awaited(warming.version, false);
         if (reason === null) await this.activate(warming.version, () => false);
         else warming.reason = reason;
+        warming.refusal = undefined;
       } catch (error) {
-        const problem = describeRejection(rejectionOf(warming.version.resource, error));
+        warming.refusal = rejectionOf(warming.version.resource, error);
+        const problem = describeRejection(warming.refusal);
         if (problem !== warming.reason) this.driver.diagnostics.error('listener', problem);
         warming.reason = problem;
       }
@@ -188,6 +203,11 @@ export class Listeners implements KindRunner<'listener'> {
         return `a server of cluster "${name}"`;
     }
     return null;
+  }
+
+  private async compile(resource: ResourceOf<'listener'>): Promise<Version> {
+    const steps = compileListenerInSteps(resource, this.filters);
+    return { ...(await new Slices(this.driver.clock).run(steps)), resource };
   }
 
   private listenerFor({ resource, settings }: Version): Listener {
