@@ -14,7 +14,7 @@ export interface Waiter extends HeapItem {
   /** The one server that it waits for; null for any. */
   readonly server: Server | null;
   /** The id of its stream, by which a removed server may still be its to use. */
-  readonly streamId?: number;
+  readonly streamId: number;
   /** It has left the queue. Null means that what it waited for is gone, so it must choose again. */
   onTurn(server: Server | null): void;
 }
@@ -85,7 +85,7 @@ export class Queue {
   }
 
   private serveLate(waiter: Waiter): boolean {
-    const departed = this.cluster.departedSince(waiter.streamId ?? Infinity);
+    const departed = this.cluster.departedSince(waiter.streamId);
     if (departed.length === 0) return this.letGo(waiter, null);
     const free = departed.find(({ full }) => !full);
     return free !== undefined && this.letGo(waiter, free);

@@ -65,6 +65,28 @@ for (const [title, filters, as] of [
   });
 }
 
+test('a response for a user whom an authorization service has named is not shared', async (t) => {
+  const policy = await startOrigin(t, (request, response) =>
+    response.writeHead(200, { 'x-user': request.headers['x-key'] }).end(),
+  );
+  const { port, push } = await startProxy(t, [(await startCounter(t, MINUTE)).address]);
+  const externalAuthorization = {
+    cluster: 'policy',
+    sendHeaders: [{ exact: 'x-key' }],
+    http: { upstreamHeaders: [{ exact: 'x-user' }] },
+  };
+  const filters = [{ externalAuthorization }, CACHE];
+  await push({
+    clusters: [{ name: 'policy' }],
+    servers: [{ name: 'policy/s', address: policy.address }],
+    listeners: [
+      { name: 'in', binds: [{ address: '127.0.0.1:0' }], defaultCluster: 'app', filters },
+    ],
+  });
+  t.is((await send(port, having('x-key')('alice'))).body, '1');
+  t.is((await send(port, having('x-key')('bob'))).body, '2');
+});
+
 test('Vary goes by what the client sent', async (t) => {
   for (const name of ['authorization', 'cookie', 'x-api-key']) {
     const filters = [rules(`del-header ${name}`), CACHE];

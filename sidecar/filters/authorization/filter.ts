@@ -1,4 +1,5 @@
 // Holds each request until a service has said whether it may pass.
+import { isDeepStrictEqual } from 'node:util';
 import { loadPart } from '../../base/load.js';
 import { Throttle } from '../../base/throttle.js';
 import { Failure } from '../../http/failure.js';
@@ -90,10 +91,15 @@ class Check implements FilterHooks {
   private conclude(stream: Stream, result: Reply | Failure): void {
     const { filter } = this;
     filter.protocol.dropForged?.(stream);
+    const request = stream.request as RequestHead;
+    const before = [request.target, ...request.headers.fields];
     const decision = result instanceof Failure ? result : filter.protocol.read(result, stream);
     if (decision instanceof Failure) return filter.onNoVerdict(stream, decision);
     filter.events[decision.allowed ? 'allowed' : 'denied']++;
     if (decision.allowed) {
+      // What the service has added or removed may well say who the client is.
+      if (!isDeepStrictEqual(before, [request.target, ...request.headers.fields]))
+        request.authenticated = true;
       this.editResponse = decision.editResponse;
       return stream.resume();
     }

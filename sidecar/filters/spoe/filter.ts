@@ -99,7 +99,7 @@ export class Engine implements Filter {
     const startedAt = stream.clock.now;
     const messages = templates.map((template) => template.fill(stream));
     const frame = notifyFrame(stream.id, ++visit.frames, messages);
-    const cluster = stream.listener.shared.clusters.get(this.cluster);
+    const cluster = stream.listener.shared.clusterFor(stream.rootId, this.cluster);
     const progress = { over: false };
     const finish = (result: Result): void => {
       progress.over = true;
@@ -112,7 +112,14 @@ export class Engine implements Filter {
       finish({ code: ErrorCode.TooBig, detail: 'the messages exceed max_frame_size' });
     } else {
       const key = keyOf(stream.id, visit.frames);
-      const notification = new Notification(this.agents, cluster, key, frame, finish);
+      const notification = new Notification(
+        this.agents,
+        cluster,
+        stream.rootId,
+        key,
+        frame,
+        finish,
+      );
       notification.start(cluster.hashFor(stream), this.timeout);
       if (!progress.over) return notification;
     }

@@ -46,6 +46,7 @@ class Place implements Waiter {
 
   constructor(
     readonly key: number,
+    readonly streamId: number,
     readonly onTurn: (server: Server | null) => void,
   ) {}
 }
@@ -64,6 +65,7 @@ export class Notification implements Question, TimerOwner {
   constructor(
     private readonly agents: Agents,
     private readonly cluster: Cluster,
+    private readonly streamId: number,
     readonly key: string,
     readonly frame: Buffer,
     private done: ((result: Result) => void) | null,
@@ -128,14 +130,16 @@ export class Notification implements Question, TimerOwner {
   private dispatch(): void {
     const { cluster, tried } = this;
     const picked = cluster.pick(this.hash, tried.length === 0 ? null : tried);
-    const server = picked?.full ? cluster.pickFree() : picked;
+    const departed = cluster.departedSince(this.streamId);
+    const usable = picked?.full ? cluster.pickFree() : picked;
+    const server = usable ?? departed.find(({ full }) => !full) ?? null;
     if (server !== null) return this.sendTo(server);
-    if (cluster.usableServers === 0)
+    if (cluster.usableServers === 0 && departed.length === 0)
       return this.onAnswer({
         code: ErrorCode.Protocol + Status.Io,
         detail: cluster.describeOutage(),
       });
-    const place = new Place(this.startedAt, (given) => {
+    const place = new Place(this.startedAt, this.streamId, (given) => {
       this.leaveQueue();
       if (given === null) this.dispatch();
       else this.sendTo(given);
