@@ -28,6 +28,12 @@ export interface Underlay {
   readonly local: Endpoint;
 }
 
+/** `remoteAddress` would give what Node has cached. */
+function hasPeer(plain: net.Socket): boolean {
+  const { _handle: handle } = plain as { _handle?: { getpeername?(into: object): number } | null };
+  return (handle?.getpeername?.({}) ?? 0) === 0;
+}
+
 export class TlsSocket extends NodeSocket {
   /** Node finishes no TLS write at once, so some unsent bytes are no sign of a slow peer. */
   protected override readonly slack = 64 * 1024;
@@ -40,6 +46,7 @@ export class TlsSocket extends NodeSocket {
     super(driver, info.raw, remote, local);
     this.plain = plain;
     info.raw.on('data', (chunk: Buffer) => this.onRead(chunk, chunk.length));
+    info.raw.on('end', () => this.failIfReset());
     const { readBuffer } = driver;
     readInto(info.raw, readBuffer, (length) => this.onRead(readBuffer, length));
   }
@@ -50,6 +57,21 @@ export class TlsSocket extends NodeSocket {
 
   override get fd(): number {
     return fdOf(this.plain);
+  }
+
+  protected override flush(): void {
+    super.flush();
+    if (this.inputEnded) this.failIfReset();
+  }
+
+  /**
+   * If a reset meets a write of TLS's own, such as a session ticket, Node reports no error and
+   * finishes no later write. All that shows is an end of the input.
+   */
+  private failIfReset(): void {
+    const { raw, plain } = this;
+    if (raw.writableLength === 0 || raw.destroyed || hasPeer(plain)) return;
+    raw.destroy(Object.assign(new Error('the peer has reset the connection'), { code: 'EPIPE' }));
   }
 
   protected override release(reset: boolean): void {
