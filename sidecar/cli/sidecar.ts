@@ -17,6 +17,7 @@ import type { DriverName } from '../net/driver.js';
 import { pause } from '../base/pause.js';
 import { drainInbound } from '../runtime/drain.js';
 import { Engine } from '../runtime/engine.js';
+import type { MemoryGuard } from '../runtime/memory/guard.js';
 import type * as Heaps from '../runtime/memory/heap.js';
 import type { MemorySource } from '../runtime/memory/source.js';
 import { whyCold } from '../runtime/warmth.js';
@@ -69,6 +70,7 @@ export interface SidecarOptions {
 export class Sidecar implements SidecarView {
   files: FileSource | null = null;
   control: ControlView | null = null;
+  memory: MemoryGuard | null = null;
   private keeper: StateKeeper | null = null;
   private tableKeeper: TableKeeper | null = null;
   private exports: Exports | null = null;
@@ -140,7 +142,7 @@ export class Sidecar implements SidecarView {
       if (options.memory) {
         const part =
           loadPart<typeof import('../runtime/memory/guard.js')>('runtime/memory/guard.js');
-        new part.MemoryGuard(engine, options.memory, heapOf());
+        sidecar.memory = new part.MemoryGuard(engine, options.memory, heapOf());
         const limit = Math.round(options.memory.limit() / 2 ** 20);
         diagnostics.info('memory', `the limit is ${limit} MiB`);
       }
@@ -281,6 +283,7 @@ export class Sidecar implements SidecarView {
         engine,
         (control ?? envoy) === undefined ? 'whole' : 'base',
         engine.diagnostics,
+        engine.store.room,
       );
       await this.files.start(watch);
     }

@@ -18,6 +18,9 @@ export function runWorker(): void {
         diagnostics,
       );
       restrainYoungGeneration(sidecar.engine.shared);
+      // No probe asks a worker whether it lives. The main process replaces one that ends.
+      const guard = sidecar.memory;
+      if (guard !== null) guard.onStuck = () => void sidecar.stop(0).finally(() => process.exit(1));
       return sidecar;
     },
   );

@@ -1,6 +1,11 @@
 // Keeps a sidecar's engine in step with its own files.
 import type { Diagnostics } from '../base/diagnostics.js';
-import { describeRejection, type Resource, type ResourceSink } from '../model/resource.js';
+import {
+  describeRejection,
+  type Resource,
+  type ResourceSink,
+  type Room,
+} from '../model/resource.js';
 import { checkResources } from '../runtime/validate.js';
 import { loadFiles, type LoadedFiles } from './files.js';
 import { watchFiles, type Watcher } from './watch.js';
@@ -12,8 +17,9 @@ export type Role = 'whole' | 'base' | 'served';
 export async function loadChecked(
   paths: readonly string[],
   role: Role,
+  room?: Room | null,
 ): Promise<LoadedFiles & { resources: Resource[] }> {
-  const loaded = await loadFiles(paths);
+  const loaded = await loadFiles(paths, room);
   const { documents, problems } = loaded;
   const resources = documents.flatMap((document) => document.resources);
   for (const { selector, place } of documents) {
@@ -44,6 +50,7 @@ export class FileSource {
     private readonly sink: ResourceSink,
     private readonly role: Role,
     private readonly diagnostics: Diagnostics,
+    private readonly room: Room | null = null,
   ) {}
 
   /** Throws all the problems of the first reading. */
@@ -67,7 +74,8 @@ export class FileSource {
   }
 
   private async read(): Promise<void> {
-    const { resources, problems, notices, haproxy } = await loadChecked(this.paths, this.role);
+    const loaded = await loadChecked(this.paths, this.role, this.room);
+    const { resources, problems, notices, haproxy } = loaded;
     for (const notice of notices) this.diagnostics.info('config', notice);
     // A save that was cut short leaves an empty file, which must not take every listener away.
     const empty = resources.length === 0 && !haproxy?.global.cliSockets.length;

@@ -4,8 +4,15 @@ import { join } from 'node:path';
 import { loadPart } from '../base/load.js';
 import { messageOf } from '../base/diagnostics.js';
 import { readText } from '../base/text.js';
+import { costOfText } from '../model/costs.js';
 import type { Selector } from '../model/generated/types.js';
-import { describeRejection, FieldError, rejectionOf, type Resource } from '../model/resource.js';
+import {
+  describeRejection,
+  FieldError,
+  rejectionOf,
+  type Resource,
+  type Room,
+} from '../model/resource.js';
 import type { Translation } from './haproxy/translate.js';
 import { parseYaml, type ConfigDocument } from './yaml.js';
 
@@ -61,11 +68,15 @@ function isEnvoy(text: string): boolean {
   return /(^[ \t]*|")(static|dynamic)(_r|R)esources"?[ \t]*:/m.test(text);
 }
 
-export async function loadFiles(paths: readonly string[]): Promise<LoadedFiles> {
+export async function loadFiles(
+  paths: readonly string[],
+  room?: Room | null,
+): Promise<LoadedFiles> {
   const documents: ConfigDocument[] = [];
   const problems: string[] = [];
   const notices: string[] = [];
   const haproxyFiles: { file: string; text: string }[] = [];
+  let unparsed = 0;
   const complain = (path: string, error: unknown): never[] => {
     const missing = (error as NodeJS.ErrnoException).code === 'ENOENT';
     problems.push(
@@ -77,8 +88,15 @@ export async function loadFiles(paths: readonly string[]): Promise<LoadedFiles> 
     for (const file of await filesAt(path).catch((error) => complain(path, error))) {
       try {
         const text = await readText(file);
-        if (isHaproxy(file, text)) haproxyFiles.push({ file, text });
-        else if (isEnvoy(text)) {
+        const haproxy = isHaproxy(file, text);
+        // A haproxy.cfg is parsed later, with the others of its kind, and any other file at once.
+        const peak = room ? unparsed + costOfText(text) : 0;
+        const refusal = room?.refusal({ peak, growth: 0 });
+        if (refusal) throw new Error(refusal);
+        if (haproxy) {
+          unparsed = peak;
+          haproxyFiles.push({ file, text });
+        } else if (isEnvoy(text)) {
           const { translateStatic } =
             loadPart<typeof import('./envoy/static.js')>('config/envoy/static.js');
           documents.push({

@@ -100,6 +100,8 @@ export interface Update {
   remove?: readonly ResourceKey[];
   /** `put` is all that this source has, so what it gave before and lacks now is removed, if all of `put` is accepted. */
   complete?: boolean;
+  /** The source has made sure that it fits into memory. */
+  fits?: boolean;
 }
 
 export interface Rejection extends ResourceKey {
@@ -107,6 +109,19 @@ export interface Rejection extends ResourceKey {
   reason: string;
   /** "file:line:column", where that is known. */
   place?: string;
+}
+
+/** An estimate of the memory that a change takes, in bytes. */
+export interface Cost {
+  /** While the change is made, with the old versions still in place. */
+  readonly peak: number;
+  /** What stays once those have gone. */
+  readonly growth: number;
+}
+
+export interface Room {
+  /** Why the change does not fit, or null if it may be made. */
+  refusal(cost: Cost): string | null;
 }
 
 export interface ResourceSink {

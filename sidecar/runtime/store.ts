@@ -4,6 +4,7 @@ import type { Diagnostics } from '../base/diagnostics.js';
 import { Slices, type Steps } from '../base/slices.js';
 import { capacityFor, checkRoom } from '../model/capacity.js';
 import { sameSpec } from '../model/compare.js';
+import { costOfResource } from '../model/costs.js';
 import {
   describeRejection,
   FieldError,
@@ -16,6 +17,7 @@ import {
   type ResourceKey,
   type ResourceOf,
   type ResourceSink,
+  type Room,
   type Source,
   type Update,
 } from '../model/resource.js';
@@ -79,6 +81,8 @@ export class Store implements ResourceSink {
   ) as Record<Kind, Layers>;
   private tail: Promise<unknown> = Promise.resolve();
   private changed = 0;
+  /** Null without a memory limit. A source asks it too, before it reads something large. */
+  room: Room | null = null;
   /** Each is told of every update, once it has settled. */
   readonly onApplied: ((report: ApplyReport) => void)[] = [];
   /** Is told before each update that may take the store past LARGE resources. */
@@ -152,6 +156,10 @@ export class Store implements ResourceSink {
     const remove = given.complete
       ? await slices.run(this.missingFrom(source, additions))
       : (given.remove ?? []);
+    if (this.room !== null && !given.fits) {
+      const misfit = await slices.run(this.misfit({ source, put, remove }, this.room));
+      if (misfit !== null) return this.announce(source, startedAt, 0, [misfit]);
+    }
     const removals = await slices.run(byKind(remove));
     const update = { ...given, remove };
     const rejections: Rejection[] = [];
@@ -176,15 +184,45 @@ export class Store implements ResourceSink {
       }
     }
     await this.settle();
-    const report = {
-      source,
-      changed: this.changed,
-      rejections,
-      startedAt,
-      endedAt: this.clock.tick(),
-    };
+    return this.announce(source, startedAt, this.changed, rejections);
+  }
+
+  private announce(
+    source: Source,
+    startedAt: number,
+    changed: number,
+    rejections: Rejection[],
+  ): Rejection[] {
+    const report = { source, changed, rejections, startedAt, endedAt: this.clock.tick() };
     for (const listener of this.onApplied) listener(report);
     return rejections;
+  }
+
+  /** An update that does not fit is refused whole, in the name of its largest change. */
+  private *misfit({ source, put = [], remove = [] }: Update, room: Room): Steps<Rejection | null> {
+    let peak = 0;
+    let freed = 0;
+    let largest: { resource: Resource; cost: number } | null = null;
+    for (const resource of put) {
+      yield;
+      const { kind, name, spec } = resource;
+      const known = this.entries[kind][source].get(name);
+      if (known && (yield* sameSpec(known.spec, spec))) continue;
+      const replaced = inForce(this.entries[kind], name)?.resource;
+      if (replaced) freed += yield* costOfResource(replaced);
+      const cost = yield* costOfResource(resource);
+      peak += cost;
+      if (cost > (largest?.cost ?? 0)) largest = { resource, cost };
+    }
+    if (largest === null) return null;
+    for (const { kind, name } of remove) {
+      yield;
+      const known = this.entries[kind][source].get(name);
+      if (known) freed += yield* costOfResource(known);
+    }
+    const refusal = room.refusal({ peak, growth: peak - freed });
+    if (refusal === null) return null;
+    return rejectionOf(largest.resource, `nothing of its update is applied: ${refusal}`);
   }
 
   private *missingFrom(source: Source, given: Map<Kind, Resource[]>): Steps<ResourceKey[]> {

@@ -3,6 +3,8 @@ import { mkdirSync, writeFileSync } from 'node:fs';
 import net from 'node:net';
 import { dirname, join } from 'node:path';
 import test from 'ava';
+import { HEALTH_ROUTES } from '#sidecar/admin/port/routes.js';
+import { UntrimmedAllocator } from '#sidecar/runtime/memory/allocator.js';
 import { findCgroup, parseMemoryLimit } from '#sidecar/runtime/memory/source.js';
 import { MemoryGuard } from '#sidecar/runtime/memory/guard.js';
 import { startEngine, testOnEachDriver } from '#support/engine.js';
@@ -10,6 +12,8 @@ import { scratchFolder } from '#support/files.js';
 import { ManualClock } from '#support/manual-clock.js';
 import { send, startOrigin } from '#support/origin.js';
 import { GET, Peer, until } from '#support/wire.js';
+
+const MIB = 2 ** 20;
 
 function write(root, files) {
   for (const [path, text] of Object.entries(files)) {
@@ -55,17 +59,17 @@ test('reads sizes as Kubernetes writes them', (t) => {
 });
 
 testOnEachDriver('sheds load step by step, and recovers', async (t, io) => {
-  const root = write(scratchFolder(t), { ...V2, 'cg/pod/sidecar/memory.max': 100 });
+  const root = write(scratchFolder(t), { ...V2, 'cg/pod/sidecar/memory.max': 100 * MIB });
   const clock = new ManualClock();
   const use = (percent) => {
-    write(root, { 'cg/pod/sidecar/memory.current': percent });
+    write(root, { 'cg/pod/sidecar/memory.current': percent * MIB });
     clock.advance(100);
   };
   const origin = await startOrigin(t, () => {});
   const requests = on(origin.server, 'request');
   const arrival = async () => (await requests.next()).value[1];
   const { engine, push, portOf } = await startEngine(t, { io, clock });
-  const heap = { fullness: () => 0, fit() {}, collect() {} };
+  const heap = { limit: Infinity, used: () => 0, spare: () => 0, fit() {}, collect() {} };
   const { events } = new MemoryGuard(engine, findCgroup(root), heap);
   await push({
     clusters: [{ name: 'app' }],
@@ -98,7 +102,7 @@ testOnEachDriver('sheds load step by step, and recovers', async (t, io) => {
   const waiting = send(portOf('in'));
   await until(() => engine.shared.gate.waiting.size === 1);
 
-  write(root, { 'cg/pod/sidecar/memory.current': 96 });
+  write(root, { 'cg/pod/sidecar/memory.current': 96 * MIB });
   clock.advance(25);
   t.is(await oldest.client.status(), 503);
   use(87);
@@ -110,4 +114,82 @@ testOnEachDriver('sheds load step by step, and recovers', async (t, io) => {
   newer.response.end();
   t.is(await newer.client.status(), 200);
   t.like(events, { pressure: 1, refused: 1, ended: 1 });
+});
+
+/** A proxy whose guard reads the percentage that `hold` was last given. Its origin never answers. */
+async function startGuarded(t) {
+  const clock = new ManualClock();
+  const origin = await startOrigin(t, () => {});
+  const proxy = await startEngine(t, { clock });
+  let percent = 0;
+  const source = { limit: () => 100 * MIB, used: () => percent * MIB };
+  const heap = { limit: Infinity, used: () => 0, spare: () => 0, fit() {}, collect() {} };
+  const guard = new MemoryGuard(proxy.engine, source, heap);
+  await proxy.push({
+    clusters: [{ name: 'app' }],
+    servers: [{ name: 'app/a', address: origin.address }],
+    listeners: [{ name: 'in', binds: [{ address: '127.0.0.1:0' }], defaultCluster: 'app' }],
+  });
+  const hold = (used, duration) => {
+    percent = used;
+    for (let left = duration; left > 0; left -= 100) clock.advance(100);
+  };
+  return { ...proxy, origin, guard, heap, hold };
+}
+
+test('leaves each step though what it needs at rest lies between its two marks', async (t) => {
+  const { engine, messages, hold } = await startGuarded(t);
+  hold(91, 100);
+  hold(87, 9000);
+  t.true(engine.shared.gate.shut);
+  hold(87, 1100);
+  t.false(engine.shared.gate.shut);
+  hold(77, 200);
+  t.regex(messages.at(-1), /77% .* no load is shed/);
+});
+
+test('ends stalled streams that keep it refusing', async (t) => {
+  const { origin, portOf, guard, hold } = await startGuarded(t);
+  const stalled = send(portOf('in'));
+  await once(origin.server, 'request');
+  hold(92, 9000);
+  t.is(guard.events.ended, 0);
+  hold(92, 1500);
+  t.is((await stalled).status, 503);
+});
+
+test('/live fails while shedding load has not helped', async (t) => {
+  const { guard, hold } = await startGuarded(t);
+  const live = () =>
+    HEALTH_ROUTES.get('/live').answer({ sidecar: { memory: guard } }).status ?? 200;
+  let told = 0;
+  guard.onStuck = () => told++;
+  hold(92, 29_000);
+  t.deepEqual([live(), told], [200, 0]);
+  hold(92, 2000);
+  t.deepEqual([live(), told], [503, 1]);
+  hold(50, 100);
+  t.is(live(), 200);
+});
+
+test('does not count what malloc keeps for the next buffers', async (t) => {
+  const { engine, heap, hold } = await startGuarded(t);
+  hold(92, 100);
+  heap.spare = () => 50 * MIB;
+  hold(92, 100);
+  t.false(engine.shared.gate.shut);
+});
+
+test('works out what malloc keeps where it cannot be trimmed', (t) => {
+  let usage = { native: 50 * MIB, buffers: 0 };
+  const allocator = new UntrimmedAllocator(() => usage);
+  const spareAt = (native, buffers) => {
+    usage = { native: native * MIB, buffers: buffers * MIB };
+    return allocator.spare() / MIB;
+  };
+  t.is(spareAt(150, 100), 0);
+  t.is(spareAt(150, 10), 90, 'buffers were freed');
+  t.is(spareAt(150, 40), 60, 'new ones took their place');
+  t.is(spareAt(130, 40), 40, 'some went back to the kernel');
+  t.is(spareAt(170, 40), 0, 'something else has used it all up');
 });

@@ -35,6 +35,11 @@ function change(field: 'state' | 'weight'): AdminRoute {
   };
 }
 
+function live({ sidecar }: Call): Page {
+  if (!sidecar.memory?.stuck) return { body: 'live\n' };
+  return { status: 503, body: 'not live: memory stays short though load is shed\n' };
+}
+
 function ready({ sidecar }: Call): Page {
   const reason = sidecar.whyNotReady();
   return reason === null ? { body: 'ready\n' } : { status: 503, body: `not ready: ${reason}\n` };
@@ -90,7 +95,7 @@ function trace({ sidecar, query }: Call): Page {
 
 /** All that the health port offers. */
 export const HEALTH_ROUTES: ReadonlyMap<string, AdminRoute> = new Map<string, AdminRoute>([
-  ['/live', { access: 'open', answer: () => ({ body: 'live\n' }) }],
+  ['/live', { access: 'open', answer: live }],
   ['/ready', { access: 'open', answer: ready }],
   ['/metrics', { access: 'open', answer: metrics }],
 ]);

@@ -4,6 +4,7 @@ import { newGlobal, type Global } from '../../config/haproxy/global.js';
 import type { Owner } from '../../config/haproxy/global/owners.js';
 import { socketFileOf } from '../../config/haproxy/global/sockets.js';
 import { isWarning } from '../../config/haproxy/lines.js';
+import type { Room } from '../../model/resource.js';
 import type { HaproxyFlags } from './flags.js';
 
 export interface SocketFile extends Owner {
@@ -25,8 +26,11 @@ function filesAmong(address: string | undefined, { uid, gid }: Owner): SocketFil
 }
 
 /** Throws every fault that can be found without binding. */
-export async function readConfiguration({ config, switches }: HaproxyFlags): Promise<Reading> {
-  const { problems, notices, resources, haproxy } = await loadChecked(config, 'whole');
+export async function readConfiguration(
+  { config, switches }: HaproxyFlags,
+  room?: Room | null,
+): Promise<Reading> {
+  const { problems, notices, resources, haproxy } = await loadChecked(config, 'whole', room);
   const global = haproxy?.global ?? newGlobal();
   const strict = switches.has('-dW') || global.process.zeroWarning;
   const fatal = strict ? [...problems, ...notices.filter(isWarning)] : problems;

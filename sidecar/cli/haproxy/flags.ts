@@ -14,7 +14,7 @@ const SWITCHES = [
   '-W',
   '-Ws',
 ] as const;
-const WITH_VALUE = ['-f', '-cc', '-p', '-C', '-L', '--module-dir'] as const;
+const WITH_VALUE = ['-f', '-cc', '-p', '-C', '-L', '-m', '--module-dir'] as const;
 const WITH_PIDS = ['-sf', '-st'] as const;
 
 export interface HaproxyFlags {

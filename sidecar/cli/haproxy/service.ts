@@ -2,6 +2,8 @@
 import { closeSync, constants, lchownSync, openSync, writeSync } from 'node:fs';
 import { messageOf, type Diagnostics } from '../../base/diagnostics.js';
 import type { Owner } from '../../config/haproxy/global/owners.js';
+import { memorySourceOf, parseMemoryLimit } from '../../runtime/memory/source.js';
+import { restrainYoungGeneration } from '../../runtime/memory/young-generation.js';
 import { identityOf, spareIfReplaced } from '../../runtime/ports/socket-files.js';
 import { readConfiguration, type Reading, type SocketFile } from './config.js';
 import type { HaproxyFlags } from './flags.js';
@@ -52,6 +54,21 @@ function dropPrivileges({ uid, gid }: Owner): void {
   });
 }
 
+/** Undefined leaves it to the cgroup. */
+function memoryLimitOf(flags: HaproxyFlags, env: NodeJS.ProcessEnv): number | 'off' | undefined {
+  const megabytes = flags.values['-m'] ?? '0';
+  if (!/^\d+$/.test(megabytes)) throw new Error(`-m: "${megabytes}" is not a number of megabytes`);
+  const [place, text] =
+    Number(megabytes) > 0
+      ? ['-m', `${megabytes}Mi`]
+      : ['PILLION_MEMORY_LIMIT', env.PILLION_MEMORY_LIMIT];
+  try {
+    return text ? parseMemoryLimit(text) : undefined;
+  } catch (error) {
+    throw new Error(`${place}: ${messageOf(error)}`, { cause: error });
+  }
+}
+
 async function startSidecar(
   flags: HaproxyFlags,
   reading: Reading,
@@ -66,6 +83,7 @@ async function startSidecar(
       config: flags.config,
       moduleFolders: flags.moduleFolders,
       io,
+      memory: memorySourceOf(memoryLimitOf(flags, env)),
       watch: false,
       stateFiles: reading.global.stateFiles.paths,
     },
@@ -121,6 +139,7 @@ export class HaproxyService {
       await sidecar.stop(0);
       throw error;
     }
+    restrainYoungGeneration(sidecar.engine.shared);
     const about = settings.description === undefined ? '' : ` (${settings.description})`;
     diagnostics.info('sidecar', `started as ${sidecar.nodeId}${about}`);
     notify?.('READY', 'serving');
@@ -171,7 +190,7 @@ export class HaproxyService {
     const { diagnostics } = sidecar.engine;
     let next: Reading;
     try {
-      next = await readConfiguration(this.flags);
+      next = await readConfiguration(this.flags, sidecar.engine.store.room);
     } catch (error) {
       for (const problem of messageOf(error).split('\n')) diagnostics.error('config', problem);
       diagnostics.warn('config', 'the last good configuration keeps serving');

@@ -19,6 +19,9 @@
 #include <sys/syscall.h>
 #include <sys/un.h>
 #include <unistd.h>
+#ifdef __GLIBC__
+#include <malloc.h>
+#endif
 
 // The little of libuv that we use. Its 1.x ABI is stable, and declaring it here means that building
 // needs only the Node-API headers, which come as a package.
@@ -527,6 +530,18 @@ static napi_value js_send_datagram(napi_env env, napi_callback_info info) {
   return outcome(env, sendto(int_arg(&call, 3), bytes, size, MSG_NOSIGNAL, &address.any, length));
 }
 
+// ---- The allocator
+
+static napi_value js_trim_memory(napi_env env, napi_callback_info info) {
+  (void)info;
+#ifdef __GLIBC__
+  return outcome(env, malloc_trim(0));
+#else
+  errno = ENOSYS;
+  return outcome(env, -1);
+#endif
+}
+
 NAPI_MODULE_INIT() {
   napi_property_descriptor table[] = {
       {.utf8name = "create", .method = js_create},
@@ -536,6 +551,7 @@ NAPI_MODULE_INIT() {
       {.utf8name = "bind", .method = js_bind},
       {.utf8name = "openDatagram", .method = js_open_datagram},
       {.utf8name = "sendDatagram", .method = js_send_datagram},
+      {.utf8name = "trimMemory", .method = js_trim_memory},
   };
   napi_define_properties(env, exports, sizeof table / sizeof *table, table);
   return exports;

@@ -73,6 +73,8 @@ export interface Addon {
   /** An unbound Unix datagram socket that never blocks. */
   openDatagram(): number;
   sendDatagram(family: number, path: string, port: 0, fd: number, bytes: Buffer): number;
+  /** Gives the free pages of malloc back to the kernel. It fails unless the C library is glibc. */
+  trimMemory(): number;
 }
 
 export function loadAddon(): Addon {

@@ -6,6 +6,7 @@ import { Stream } from '../../stream/stream.js';
 import type { Server } from '../../upstream/server.js';
 import type { Engine } from '../engine.js';
 import { V8Heap, type Heap } from './heap.js';
+import { MemoryRoom } from './room.js';
 import type { MemorySource } from './source.js';
 
 enum Step {
@@ -31,6 +32,10 @@ const IDLE_AFTER = 1000;
 const SWEEP_EVERY = 1000;
 const SWEEP_EVERY_WHEN_ENDING = 100;
 const SHARE_TO_END = 0.1;
+/** After this long a step ends where it began, and refusing gives way to ending streams. */
+const PATIENCE = 10_000;
+/** If it still refuses then, what fills the memory is not load, and only a new process helps. */
+const STUCK_AFTER = 30_000;
 
 const REFUSAL: FilterHooks = {
   onRequest(stream) {
@@ -44,6 +49,11 @@ export class MemoryGuard implements Filter, TimerOwner {
   readonly name = 'memory';
   readonly events = { pressure: 0, closed_idle: 0, refused: 0, ended: 0 };
   dormant = true;
+  /** It has refused all work for so long that it will not recover by itself. */
+  stuck = false;
+  onStuck: (() => void) | null = null;
+  private sheddingSince = Infinity;
+  private refusingSince = Infinity;
   private step = Step.None;
   private sweptAt = -Infinity;
   private sweepTook = 0;
@@ -56,6 +66,7 @@ export class MemoryGuard implements Filter, TimerOwner {
     private readonly heap: Heap = new V8Heap(),
   ) {
     engine.shared.filters.push(engine.shared.part('memory', () => this));
+    engine.store.room = new MemoryRoom(engine, source, heap);
     this.timer = new Timer(engine.clock, this);
     this.timer.start(LOOK_EVERY);
   }
@@ -84,6 +95,7 @@ export class MemoryGuard implements Filter, TimerOwner {
     this.enter(this.stepFor(share), share);
     if (sweeps && this.step >= Step.CloseIdle) this.closeIdle();
     if (sweeps && this.step === Step.EndStreams) this.endOldest();
+    this.noteIfStuck();
     this.timer.start(share >= STEPS[Step.CloseIdle].until ? LOOK_EVERY_WHEN_SHORT : LOOK_EVERY);
   }
 
@@ -96,24 +108,44 @@ export class MemoryGuard implements Filter, TimerOwner {
     const limit = this.source.limit();
     const used = this.source.used() || 0;
     this.heap.fit(limit * STEPS[Step.CloseIdle].from - used);
-    return Math.max(used / limit, this.heap.fullness());
+    return Math.max((used - this.heap.spare()) / limit, this.heap.used() / this.heap.limit);
   }
 
   private stepFor(share: number): Step {
-    return STEPS.findLastIndex(
-      ({ from, until }, step) => share >= (step <= this.step ? until : from),
+    const { now } = this.engine.clock;
+    const reached = STEPS.findLastIndex(({ from }) => share >= from);
+    if (now - this.refusingSince >= PATIENCE)
+      return reached >= Step.Refuse ? Step.EndStreams : reached;
+    // What the process needs at rest may lie between a step's two marks.
+    if (this.step === Step.CloseIdle && now - this.sheddingSince >= PATIENCE) return reached;
+    const held = STEPS.findLastIndex(({ until }, step) => step <= this.step && share >= until);
+    return Math.max(reached, held);
+  }
+
+  private noteIfStuck(): void {
+    const { clock, diagnostics } = this.engine;
+    const stuck = clock.now - this.refusingSince >= STUCK_AFTER;
+    if (stuck === this.stuck) return;
+    this.stuck = stuck;
+    if (!stuck) return;
+    diagnostics.error(
+      'memory',
+      `shedding load for ${STUCK_AFTER / 1000} s has not freed enough: restart the process, or raise its limit`,
     );
+    this.onStuck?.();
   }
 
   private enter(step: Step, share: number): void {
     if (step === this.step) return;
-    const { shared, driver, diagnostics } = this.engine;
+    const { shared, driver, diagnostics, clock } = this.engine;
     const message = `${Math.round(share * 100)}% of the limit is in use: ${STEPS[step].does}`;
     if (step > this.step) driver.complaints.warn('memory', message);
     else if (step === Step.None) diagnostics.info('memory', message);
     if (this.step === Step.None) this.events.pressure++;
     this.step = step;
     this.dormant = step < Step.Refuse;
+    this.sheddingSince = step === Step.None ? Infinity : Math.min(this.sheddingSince, clock.now);
+    this.refusingSince = this.dormant ? Infinity : Math.min(this.refusingSince, clock.now);
     shared.gate.shut = !this.dormant;
     shared.gate.wake();
   }

@@ -3,6 +3,8 @@ import { readFileSync } from 'node:fs';
 import { dirname, join, relative } from 'node:path';
 
 export interface MemorySource {
+  /** What the workers use counts towards it too. */
+  readonly coversWorkers: boolean;
   /** In bytes. Infinity if it has been lifted. */
   limit(): number;
   /** NaN if it cannot be read. */
@@ -28,6 +30,7 @@ export function read(folder: string, file: string): string {
 
 function cgroupAt(folder: string, files: typeof V1): MemorySource {
   return {
+    coversWorkers: true,
     limit() {
       const bytes = parseInt(read(folder, files.limit));
       return bytes > 0 && bytes < NO_LIMIT_FROM ? bytes : Infinity;
@@ -84,7 +87,7 @@ export function memorySourceOf(limit: number | 'off' | undefined): MemorySource 
 
 /** A limit on the resident memory of this process alone. */
 export function ownLimit(bytes: number): MemorySource {
-  return { limit: () => bytes, used: () => process.memoryUsage.rss() };
+  return { coversWorkers: false, limit: () => bytes, used: () => process.memoryUsage.rss() };
 }
 
 /** Reads a size as Kubernetes writes it: 256Mi is a power of two, and 256M one of ten. */
