@@ -1,4 +1,6 @@
 // What the control stub serves. Each version differs from the last, and any of them can carry the load.
+import { COUNTING_RULES, peerResources } from './peers.js';
+
 const BALANCES = ['roundrobin', 'leastconn', 'random'];
 const MUTUAL = { ca: 'trust', certificate: 'own', verify_host: 'localhost' };
 const TRANSPORTS = {
@@ -18,15 +20,15 @@ function cluster(kind, { origins, plant }, version, roll) {
     address: `127.0.0.1:${ports[kind]}`,
     weight: 1 + roll(10),
   });
-  const passing = server(origins[roll(origins.length)], version);
+  // Taken in turn, so that over a change a dead process has fewer names than a request has attempts.
+  const passing = server(origins[version % origins.length], version);
   return {
     name: clusterName(kind, version),
     balance: BALANCES[roll(BALANCES.length)],
     transport: TRANSPORTS[kind],
     timeouts: { connect: '30s' },
     pool: { idle_timeout: `${2 + roll(6)}s` },
-    // Over a change, one dead process can stand behind three names.
-    retry: { retries: plant === 'retries' ? 0 : 4 },
+    ...(plant === 'retries' && { retry: { retries: 0 } }),
     ...(kind === 'h1' && roll(2) ? { check: { interval: '10s' } } : {}),
     servers: [...origins.map((origin) => server(origin)), passing],
   };
@@ -42,7 +44,7 @@ function listener(name, bind, { plant }, version, roll) {
     name,
     binds: [bind],
     mode: 'http',
-    http_request: [`set-header x-client-${roll(1000)} %[src]`],
+    http_request: [`set-header x-client-${roll(1000)} %[src]`, ...COUNTING_RULES],
     http_response: crossing,
     http_after_response: [`set-header x-version ${version}`, 'set-header x-server %s'],
     routes: [route('/soak.Echo/', 'grpc'), route('/h2', 'h2'), route('/tls', 'tls')],
@@ -65,6 +67,7 @@ export function configuration(mesh, version, roll) {
     defaults: { percent: 5 + roll(10), keep_failed: true },
   };
   return {
+    ...peerResources(mesh),
     settings: [{ name: 'global', tracing }],
     secrets: [
       {
@@ -78,5 +81,14 @@ export function configuration(mesh, version, roll) {
     listeners: Object.entries(binds).map(([name, bind]) =>
       listener(name, bind, mesh, version, roll),
     ),
+  };
+}
+
+/** The front sidecar's own file, beside Envoy's resources. */
+export function frontFile(mesh) {
+  const binds = [{ address: `127.0.0.1:${mesh.ports.counter}` }];
+  return {
+    ...peerResources(mesh, mesh.plant !== 'peers'),
+    listeners: [{ name: 'counter', binds, mode: 'http', http_request: COUNTING_RULES }],
   };
 }

@@ -1,4 +1,4 @@
-// Measures the sidecar's memory and fds, and judges whether they are flat.
+// Measures the memory and fds of the sidecars' processes, and judges whether they are flat.
 import { on } from 'node:events';
 import { readdirSync, readFileSync } from 'node:fs';
 
@@ -11,7 +11,20 @@ const RESIDENT_GROWTH = 40 * MB;
 const FD_GROWTH = 40;
 const FD_REMAINDER = 8;
 
-export const countFds = ({ pid }) => readdirSync(`/proc/${pid}/fd`).length;
+const countFds = (pid) => readdirSync(`/proc/${pid}/fd`).length;
+
+export function residentBytes(pid) {
+  return 1024 * /VmRSS:\s+(\d+)/.exec(readFileSync(`/proc/${pid}/status`, 'utf8'))[1];
+}
+
+/** Each has a `name`, a `pid`, and the `child` whose output it prints to. */
+export function processesOf({ sidecar, front, workerPids }) {
+  return [
+    { name: 'main', pid: sidecar.pid, child: sidecar },
+    ...workerPids.map((pid, index) => ({ name: `worker ${index + 1}`, pid, child: sidecar })),
+    { name: 'front', pid: front.pid, child: front },
+  ];
+}
 
 /** Seconds that a process has used, with those of its children that have ended. */
 export function cpuSeconds({ pid }) {
@@ -19,39 +32,50 @@ export function cpuSeconds({ pid }) {
   return fields.slice(11, 15).reduce((sum, ticks) => sum + ticks / 100, 0);
 }
 
-export async function measure(sidecar) {
-  const status = readFileSync(`/proc/${sidecar.pid}/status`, 'utf8');
-  const resident = 1024 * /VmRSS:\s+(\d+)/.exec(status)[1];
-  sidecar.kill('SIGURG');
-  for await (const [text] of on(sidecar, 'printed')) {
-    const live = /live bytes: (\d+)/.exec(text)?.[1];
-    if (live) return { live: Number(live), resident, fds: countFds(sidecar) };
+async function measureOne({ name, pid, child }) {
+  const resident = residentBytes(pid);
+  process.kill(pid, 'SIGURG');
+  for await (const [text] of on(child, 'printed')) {
+    const live = RegExp(`live bytes of ${pid}: (\\d+)`).exec(text)?.[1];
+    if (live) return { name, live: Number(live), resident, fds: countFds(pid) };
   }
 }
 
-export const describe = ({ live, resident, fds }) =>
+/** A sample has the figures of each process. */
+export const measure = (mesh) => Promise.all(processesOf(mesh).map(measureOne));
+
+const describeOne = ({ live, resident, fds }) =>
   `live ${(live / MB).toFixed(1)} MB, resident ${Math.round(resident / MB)} MB, ${fds} fds`;
 
+export const describe = (sample) =>
+  sample.map((figures) => `\n  ${figures.name}: ${describeOne(figures)}`).join('');
+
 /** A leak raises the least of several samples, and a busy moment does not. */
-function floorOf(samples) {
-  const least = (key) => Math.min(...samples.map((sample) => sample[key]));
+function floorOf(samples, index) {
+  const least = (key) => Math.min(...samples.map((sample) => sample[index][key]));
   return { live: least('live'), resident: least('resident'), fds: least('fds') };
 }
 
 /** The first quarter is for warming up. */
 export function judgeGrowth(judge, samples) {
   const quarter = Math.ceil(samples.length / 4);
-  const early = floorOf(samples.slice(quarter, 2 * quarter));
-  const late = floorOf(samples.slice(-quarter));
-  const text = `second quarter: ${describe(early)}; last: ${describe(late)}`;
-  console.log(text);
-  if (late.live - early.live > LIVE_GROWTH) judge.fault('memory', text);
-  if (late.resident - early.resident > RESIDENT_GROWTH) judge.fault('memory', text);
-  if (late.fds - early.fds > FD_GROWTH) judge.fault('fds', text);
+  for (const [index, { name }] of samples[0].entries()) {
+    const early = floorOf(samples.slice(quarter, 2 * quarter), index);
+    const late = floorOf(samples.slice(-quarter), index);
+    const text = `${name}, second quarter: ${describeOne(early)}; last: ${describeOne(late)}`;
+    console.log(text);
+    if (late.live - early.live > LIVE_GROWTH) judge.fault('memory', text);
+    if (late.resident - early.resident > RESIDENT_GROWTH) judge.fault('memory', text);
+    if (late.fds - early.fds > FD_GROWTH) judge.fault('fds', text);
+  }
 }
 
-export async function judgeRest(judge, sidecar, before) {
-  const isBack = () => countFds(sidecar) <= before.fds + FD_REMAINDER;
-  await judge.eventually('fds', `the fds to return to ${before.fds}`, isBack);
-  console.log(`at rest: ${describe(await measure(sidecar))}`);
+export async function judgeRest(judge, mesh, before) {
+  const returns = processesOf(mesh).map(({ name, pid }, index) => {
+    const { fds } = before[index];
+    const isBack = () => countFds(pid) <= fds + FD_REMAINDER;
+    return judge.eventually('fds', `the fds of ${name} to return to ${fds}`, isBack);
+  });
+  await Promise.all(returns);
+  console.log(`at rest:${describe(await measure(mesh))}`);
 }

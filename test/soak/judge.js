@@ -12,6 +12,8 @@ const VERDICTS = {
   retries: 'no failure that a retry should have hidden',
   twice: 'no POST reached a server twice',
   recovery: 'configuration, certificates and traces caught up; a clean exit',
+  peers: 'peers and workers agreed on every sum',
+  bursts: 'each burst was refused, and its memory came back',
   memory: 'memory is flat',
   fds: 'fds are flat',
   coverage: 'every kind of traffic and of trouble took place',
@@ -23,6 +25,8 @@ export class Judge {
   failures = [];
   /** Each has the `origin`, and the times between which the sidecar may not have known of its death. */
   kills = [];
+  /** The times between which a burst kept some process short of memory. */
+  shortages = [];
   aborted = new Promise((resolve, reject) => (this.abort = reject));
 
   count(what, amount = 1) {
@@ -35,8 +39,20 @@ export class Judge {
 
   async eventually(verdict, what, holds) {
     const deadline = performance.now() + PATIENCE;
-    while (!(await holds())) {
-      if (performance.now() > deadline) return this.fault(verdict, `waited in vain for ${what}`);
+    const timeUp = sleep(PATIENCE, false, { ref: false });
+    let problem = '';
+    // A sidecar that is short of memory may cut a question off, or leave it unanswered.
+    const ask = async () => {
+      try {
+        return await holds();
+      } catch (error) {
+        problem = `: ${error.message}`;
+        return false;
+      }
+    };
+    while (!(await Promise.race([ask(), timeUp]))) {
+      if (performance.now() > deadline)
+        return this.fault(verdict, `waited in vain for ${what}${problem}`);
       await sleep(200);
     }
   }
@@ -81,7 +97,9 @@ export class Judge {
         if (answered.has(`${id} ${origin}`)) return !(replayable && failure.status >= 500);
         return !replayable && (took.get(id) ?? origin) === origin;
       };
+      const overlaps = ({ from, until }) => end >= from && start <= until;
       if (this.kills.some(excuses)) this.count('lost with a killed server');
+      else if (this.shortages.some(overlaps)) this.count('shed in a burst');
       else this.fault('retries', `at ${Math.round(end / 1000)} s, ${failure.text}`);
     }
   }

@@ -1,21 +1,21 @@
-// `npm run soak`: mixed traffic through a real sidecar while things fail around it. See docs/reliability.md.
+// `npm run soak`: mixed traffic through real sidecars while things fail around them. See docs/reliability.md.
 import { randomInt } from 'node:crypto';
 import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { InvalidArgumentError, Option, program } from 'commander';
-import { cpuSeconds, describe, judgeGrowth, judgeRest, measure } from './gauges.js';
+import { cpuSeconds, describe, judgeGrowth, judgeRest, measure, processesOf } from './gauges.js';
 import { httpSession, rudeSession } from './http-clients.js';
 import { Judge } from './judge.js';
 import { Mesh } from './mesh.js';
 import { grpcSession, webSocketSession } from './message-clients.js';
 import { dice } from './payload.js';
-import { churn, failCollector, killServer } from './troubles.js';
+import { burstAndCount, churn, failCollector, killServer } from './troubles.js';
 
 const SAMPLES = 40;
-const PLANTS = ['bytes', 'crossed', 'retries', 'memory', 'fds'];
-/** Each runs against both listeners: its kind, how many at once, and one session of it. */
+const PLANTS = ['bytes', 'crossed', 'retries', 'peers', 'bursts', 'memory', 'fds'];
+/** Each runs against every listener: its kind, how many at once, and one session of it. */
 const CLIENTS = [
   ['h1', 4, (lane) => httpSession(lane, 'h1', ['prompt'])],
   ['h2', 1, (lane) => httpSession(lane, 'h2', ['prompt', 'prompt', 'prompt', 'slow', 'vanishing'])],
@@ -24,10 +24,14 @@ const CLIENTS = [
   ['gRPC calls', 2, grpcSession],
   ['WebSockets', 2, webSocketSession],
 ];
+const WAYS = { plain: '', secure: ' over TLS', front: " by Envoy's resources" };
 const MUST_HAPPEN = [
-  ...['h1', 'h2', 'gRPC calls', 'WebSockets'].flatMap((kind) => [kind, `${kind} over TLS`]),
+  ...['h1', 'h2', 'gRPC calls', 'WebSockets'].flatMap((kind) =>
+    Object.values(WAYS).map((way) => kind + way),
+  ),
   ...['slow h1', 'slow h2', 'vanishing h1', 'vanishing h2', 'gRPC streams', 'large bodies'],
   ...['certificate rotations', 'server kills', 'control-plane outages', 'collector outages'],
+  ...['sums at peers', 'bursts at the plain listener', 'bursts at the front listener'],
 ];
 
 function parseMinutes(text) {
@@ -37,11 +41,11 @@ function parseMinutes(text) {
 
 function lanesOf(mesh, seed) {
   const secure = { ca: mesh.authority.pem, servername: 'localhost' };
-  const targets = [{ port: mesh.ports.plain }, { port: mesh.ports.secure, secure }];
-  const lanes = [churn, killServer, failCollector].map((round) => ({ round }));
-  for (const target of targets) {
+  const lanes = [churn, killServer, failCollector, burstAndCount].map((round) => ({ round }));
+  for (const [listener, way] of Object.entries(WAYS)) {
+    const target = { port: mesh.ports[listener], ...(listener === 'secure' && { secure }) };
     for (const [name, count, round] of CLIENTS) {
-      const kind = target.secure ? `${name} over TLS` : name;
+      const kind = name + way;
       for (let left = count; left > 0; left--) lanes.push({ kind, target, round });
     }
   }
@@ -50,9 +54,8 @@ function lanesOf(mesh, seed) {
 
 async function soak(mesh, judge, { minutes, seed }) {
   await mesh.start();
-  const { sidecar } = mesh;
-  const before = await measure(sidecar);
-  console.log(`before the load: ${describe(before)}`);
+  const before = await measure(mesh);
+  console.log(`before the load:${describe(before)}`);
   const start = performance.now();
   const samples = [];
   const running = () => samples.length < SAMPLES;
@@ -62,26 +65,34 @@ async function soak(mesh, judge, { minutes, seed }) {
   const sample = async () => {
     const due = start + ((samples.length + 1) * minutes * 60_000) / SAMPLES;
     await sleep(Math.max(0, due - performance.now()));
-    if (samples.push(await measure(sidecar)) % 2) return;
+    if (samples.push(await measure(mesh)) % 4) return;
     const seconds = Math.round((performance.now() - start) / 1000);
     console.log(
-      `${seconds} s: ${describe(samples.at(-1))}, ${judge.failures.length} failures to judge`,
+      `${seconds} s: ${judge.failures.length} failures to judge${describe(samples.at(-1))}`,
     );
   };
   const lanes = [...lanesOf(mesh, seed), { round: sample }];
   await Promise.all(lanes.map((lane) => repeat({ ...lane, mesh, judge, running })));
 
-  const cores = (used) => ((1000 * used) / (performance.now() - start)).toFixed(2);
-  const all = [process, ...mesh.children].reduce((sum, one) => sum + cpuSeconds(one), 0);
-  console.log(`cores used: ${cores(all)} in all, ${cores(cpuSeconds(sidecar))} by the sidecar`);
-  const { failures, kills } = judge;
-  writeFileSync(join(mesh.folder, 'failures.json'), JSON.stringify({ failures, kills }, null, 2));
+  const cores = (processes) => {
+    const used = processes.reduce((sum, one) => sum + cpuSeconds(one), 0);
+    return ((1000 * used) / (performance.now() - start)).toFixed(2);
+  };
+  const all = [process, ...mesh.children, ...mesh.workerPids.map((pid) => ({ pid }))];
+  console.log(`cores used: ${cores(all)} in all, ${cores(processesOf(mesh))} by the sidecars`);
+  const { failures, kills, shortages } = judge;
+  writeFileSync(
+    join(mesh.folder, 'failures.json'),
+    JSON.stringify({ failures, kills, shortages }, null, 2),
+  );
   judge.readJournal(mesh.journal);
   judgeGrowth(judge, samples);
-  await judgeRest(judge, sidecar, before);
+  await judgeRest(judge, mesh, before);
   for (const what of MUST_HAPPEN) if (!judge.counts[what]) judge.fault('coverage', `no ${what}`);
-  const code = await mesh.kill(sidecar, 'SIGTERM');
-  if (code !== 0) judge.fault('recovery', `the sidecar left with ${code} on SIGTERM`);
+  for (const sidecar of [mesh.front, mesh.sidecar]) {
+    const code = await mesh.kill(sidecar, 'SIGTERM');
+    if (code !== 0) judge.fault('recovery', `a sidecar left with ${code} on SIGTERM`);
+  }
 }
 
 const options = program
@@ -89,6 +100,9 @@ const options = program
   .option('--minutes <n>', 'how long the load lasts', parseMinutes, 20)
   .option('--seed <n>', 'decides the requests and the troubles', String(randomInt(1e6)))
   .addOption(new Option('--io <driver>').choices(['native', 'node']).default('native'))
+  .addOption(
+    new Option('--workers <n>', 'of the main sidecar').choices(['1', '2', '3']).default('2'),
+  )
   .addOption(new Option('--plant <fault>', 'a fault that the soak must find').choices(PLANTS))
   .parse()
   .opts();

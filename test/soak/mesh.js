@@ -1,13 +1,14 @@
-// The processes of a soak, on loopback: the sidecar, the control stub, three servers and a collector.
+// The processes of a soak, on loopback: two sidecars, their control planes, three servers and a collector.
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { appendFileSync, mkdirSync, renameSync, writeFileSync } from 'node:fs';
+import { appendFileSync, mkdirSync, readFileSync, renameSync, writeFileSync } from 'node:fs';
 import http from 'node:http';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { freePort, send } from '#support/origin.js';
 import { asOptions, Authority } from '#support/pki.js';
-import { configuration } from './configuration.js';
+import { configuration, frontFile } from './configuration.js';
+import { EnvoyControl } from './envoy-control.js';
 import { dice } from './payload.js';
 
 const here = (path) => fileURLToPath(new URL(path, import.meta.url));
@@ -17,24 +18,41 @@ const CLEAN_ENV = Object.fromEntries(
   Object.entries(process.env).filter(([name]) => !/^(OTEL|PILLION)_/.test(name)),
 );
 
+/** For each process of the sidecars. */
+export const MEMORY_LIMIT = 192 * 2 ** 20;
+
 export class Mesh {
   children = new Set();
   taken = new Set();
   origins = [];
+  workerPids = [];
   version = 0;
   exports = 0;
   /** 'well', or how the collector fails: 'hung' or 'busy'. */
   collectorMood = 'well';
 
-  constructor({ folder, seed, io, plant }, judge) {
-    Object.assign(this, { folder, io, plant, judge });
+  constructor({ folder, seed, io, workers, plant }, judge) {
+    Object.assign(this, { folder, io, workers, plant, judge });
     this.roll = dice(`${seed} configuration`);
     this.journal = join(folder, 'journal');
     process.on('exit', () => this.children.forEach((child) => child.kill('SIGKILL')));
   }
 
   async start() {
-    this.ports = await this.freePorts('plain', 'secure', 'admin', 'control', 'collector');
+    this.ports = await this.freePorts(
+      'plain',
+      'secure',
+      'admin',
+      'control',
+      'collector',
+      'mainPeer',
+      'front',
+      'frontAdmin',
+      'frontPeer',
+      'counter',
+      'envoyControl',
+    );
+    this.envoyControl = new EnvoyControl(this.ports, this.judge);
     this.authority = await Authority.create('soak');
     const tls = { ...asOptions(await this.authority.issue(NAMES)), ca: this.authority.pem };
     for (const name of ['a', 'b', 'c']) {
@@ -49,7 +67,9 @@ export class Mesh {
     this.publish();
     const origins = this.origins.map((origin) => this.startOrigin(origin));
     await Promise.all([...origins, this.startStub(), this.startCollector()]);
-    await this.startSidecar();
+    await this.envoyControl.start();
+    await this.startMain();
+    await this.startFront();
   }
 
   async freePorts(...names) {
@@ -101,14 +121,37 @@ export class Mesh {
     this.stub = await this.launch('stub', [PILLION, ...args], /listening/);
   }
 
-  async startSidecar() {
+  startSidecar(name, { control, admin }, flags, ready) {
     const args = [
-      ...['--expose-gc', '--import', here('probe.js'), PILLION, 'run'],
-      ...['--control', `127.0.0.1:${this.ports.control}`, '--node-id', 'soak'],
-      ...['--admin', `127.0.0.1:${this.ports.admin}`, '--io', this.io],
-      ...['--state-dir', join(this.folder, 'state')],
+      ...['--expose-gc', '--import', here('probe.js'), PILLION, 'run', '--node-id', name],
+      ...['--control', `127.0.0.1:${control}`, '--admin', `127.0.0.1:${admin}`],
+      ...['--io', this.io, '--memory-limit', String(MEMORY_LIMIT)],
+      ...['--state-dir', join(this.folder, `${name}-state`), ...flags],
     ];
-    this.sidecar = await this.launch('sidecar', args, /secure is listening/);
+    return this.launch(name, args, ready);
+  }
+
+  async startMain() {
+    const flags = ['--workers', this.workers];
+    this.sidecar = await this.startSidecar('main', this.ports, flags, /secure is listening/);
+    const isReady = async () => (await this.admin('/ready')).status === 200;
+    await this.judge.eventually('recovery', 'the main sidecar to be ready', isReady);
+    const log = readFileSync(join(this.folder, 'main.stderr'), 'utf8');
+    const serving = [...log.matchAll(/is serving, as process (\d+)/g)];
+    this.workerPids = serving.map(([, pid]) => Number(pid));
+    this.sidecar.on('printed', (text) => {
+      const ended = /worker \d+ has ended.*/.exec(text);
+      if (ended) this.judge.abort(new Error(`${ended[0]}; see main.stderr`));
+    });
+  }
+
+  /** It has Envoy's resources, sends all on to the main sidecar, and is that one's peer. */
+  async startFront() {
+    const file = join(this.folder, 'front.json');
+    writeFileSync(file, JSON.stringify(frontFile(this)));
+    const ports = { control: this.ports.envoyControl, admin: this.ports.frontAdmin };
+    const flags = ['--resources', 'envoy', '--xds', 'sotw', '--config', file];
+    this.front = await this.startSidecar('front', ports, flags, /front is listening/);
   }
 
   async startCollector() {
@@ -139,5 +182,6 @@ export class Mesh {
     const draft = join(this.folder, 'draft.json');
     writeFileSync(draft, JSON.stringify(configuration(this, ++this.version, this.roll)));
     renameSync(draft, join(this.folder, 'mesh', 'mesh.json'));
+    this.envoyControl.publish(this.version);
   }
 }

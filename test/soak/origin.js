@@ -16,6 +16,8 @@ const journalFd = openSync(journal, 'a');
 // Written before the deed, so that it outlives a kill.
 const note = (event, id) => writeSync(journalFd, `${event} ${id} ${name}\n`);
 
+const FLOOD = Buffer.alloc(1_000_000);
+
 async function* spoiled(body) {
   for await (const piece of body) {
     if (plant === 'bytes' && piece.length > 500_000) piece[400_000] ^= 1;
@@ -25,7 +27,7 @@ async function* spoiled(body) {
 
 async function serve(request, response) {
   const id = request.headers['x-id'];
-  if (!id) return response.end();
+  if (!id) return response.end(request.url.endsWith('/flood') ? FLOOD : undefined);
   const plan = JSON.parse(request.headers['x-plan']);
   note('took', id);
   try {
@@ -68,7 +70,8 @@ function chat(call) {
 
 const servers = {
   h1: http.createServer(serve),
-  h2: http2.createServer(serve),
+  // In megabytes. Node would reset other streams while a burst's are stalled.
+  h2: http2.createServer({ maxSessionMemory: 100_000 }, serve),
   tls: https.createServer({ ...tls, requestCert: true }, serve),
 };
 for (const server of [servers.h1, servers.tls]) {

@@ -4,10 +4,13 @@ import { once } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 import tls from 'node:tls';
 import { send } from '#support/origin.js';
+import { burst } from './bursts.js';
+import { countAtPeers } from './peers.js';
 
 async function isCurrent({ ports, version, identity, authority }) {
-  const { headers } = await send(ports.plain);
+  const { headers } = await send(ports.front);
   if (Number(headers['x-version']) !== version) return false;
+  if (Number(headers['x-front-version']) !== version) return false;
   const trust = { ca: authority.pem, servername: 'localhost' };
   const socket = tls.connect({ host: '127.0.0.1', port: ports.secure, ...trust });
   await once(socket, 'secureConnect');
@@ -16,7 +19,7 @@ async function isCurrent({ ports, version, identity, authority }) {
   return served === new X509Certificate(identity.certificateChain).fingerprint256;
 }
 
-/** A run of changes, and then more while the control plane is dead or frozen. */
+/** A run of changes, and then more while the control planes are dead or frozen. */
 export async function churn({ mesh, judge, roll, running }) {
   const change = async () => {
     if (mesh.version % 4 === 0) {
@@ -34,6 +37,7 @@ export async function churn({ mesh, judge, roll, running }) {
   for (let left = 10 + roll(15); left > 0 && running(); left--) await change();
   await caughtUp();
   const frozen = roll(3) === 0;
+  mesh.envoyControl.stop();
   if (frozen) mesh.stub.kill('SIGSTOP');
   else await mesh.kill(mesh.stub);
   for (let left = 2 + roll(10); left > 0 && running(); left--) await change();
@@ -41,6 +45,7 @@ export async function churn({ mesh, judge, roll, running }) {
     judge.fault('recovery', 'not ready in an outage');
   if (frozen) mesh.stub.kill('SIGCONT');
   else await mesh.startStub();
+  await mesh.envoyControl.start();
   judge.count('control-plane outages');
   await caughtUp();
 }
@@ -77,4 +82,18 @@ export async function failCollector({ mesh, judge, roll, running }) {
     await send(mesh.ports.plain);
     return mesh.exports > before;
   });
+}
+
+/** They take turns, since a request that is shed may or may not have been counted. */
+export async function burstAndCount(lane) {
+  const { roll, running } = lane;
+  for (const listener of ['plain', 'front']) {
+    // The first come soon, so that a short run has one of each.
+    const checks = lane.serial < 4 ? 2 : 20 + roll(60);
+    for (let left = checks; left > 0 && running(); left--) {
+      await countAtPeers(lane);
+      await sleep(roll(2000));
+    }
+    if (running()) await burst(lane, listener);
+  }
 }
