@@ -1,29 +1,11 @@
 // Checks and defaults for the kinds of field that the filters of access have in common.
-import { Regex } from '../base/regex.js';
 import { isHopByHop, isToken } from '../http/headers.js';
 import { withDashes } from '../http/spellings.js';
 import type { TextMatch } from '../model/generated/types.js';
-import { FieldError, within, type FieldPath } from '../model/resource.js';
-import { toByteString } from '../net/latin1.js';
+import { FieldError, type FieldPath } from '../model/resource.js';
+import { compileMatch, type TextTest } from '../net/text-match.js';
 
-export type TextTest = (text: string) => boolean;
-
-export function compileMatch(field: FieldPath, match: TextMatch): TextTest {
-  const { exact, prefix, suffix, contains, regex, ignoreCase = false } = match;
-  if (regex !== undefined) {
-    const compiled = within([...field, 'regex'], () => new Regex(toByteString(regex), ignoreCase));
-    return (text) => compiled.matchesWhole(text);
-  }
-  const given = exact ?? prefix ?? suffix ?? contains;
-  if (given === undefined)
-    throw new FieldError(field, 'needs one of exact, prefix, suffix, contains and regex');
-  const fold = (text: string): string => (ignoreCase ? text.toLowerCase() : text);
-  const wanted = fold(toByteString(given));
-  if (exact !== undefined) return (text) => fold(text) === wanted;
-  if (prefix !== undefined) return (text) => fold(text).startsWith(wanted);
-  if (suffix !== undefined) return (text) => fold(text).endsWith(wanted);
-  return (text) => fold(text).includes(wanted);
-}
+export { compileMatch, type TextTest };
 
 export function anyMatch(field: FieldPath, matches: readonly TextMatch[] = []): TextTest {
   const tests = matches.map((match, index) => compileMatch([...field, index], match));

@@ -1,31 +1,40 @@
 // The field x-forwarded-client-cert, which tells a server who the client has proved to be.
+import type { X509Certificate } from 'node:crypto';
 import { toFieldValue } from '../http/headers.js';
 import type { RequestHead } from '../http/message.js';
 import { inAnySpelling } from '../http/spellings.js';
-import type { ClientCertHeader } from '../model/generated/types.js';
+import type { CertificateForwarding, ClientCertHeader } from '../model/generated/types.js';
 import { toByteString } from '../net/latin1.js';
 import { alternativeNames } from '../net/tls/identity.js';
 import type { TlsInfo } from '../net/tls/info.js';
+import { sentIssuers } from '../net/tls/verdict.js';
 
-const NAME = 'x-forwarded-client-cert';
+export const CLIENT_CERT_FIELD = 'x-forwarded-client-cert';
+const USUAL_PARTS = { subject: true, uri: true, dns: true };
 
-export const isClientCertField = inAnySpelling(NAME);
+export const isClientCertField = inAnySpelling(CLIENT_CERT_FIELD);
 
 function pair(key: string, value: string): string {
   return `${key}=${key === 'Subject' || /[,;="\\]/.test(value) ? `"${value.replace(/["\\]/g, '\\$&')}"` : value}`;
 }
 
+function escapedPem(certificates: readonly X509Certificate[]): string {
+  return `"${encodeURIComponent(certificates.join(''))}"`;
+}
+
 /** In Envoy's format, which applications already read. */
-function describe({ ownCertificate: own, peerCertificate: peer }: TlsInfo): string {
+export function describeClient(
+  { ownCertificate: own, peerCertificate: peer }: TlsInfo,
+  { cert, chain, subject, uri, dns }: CertificateForwarding,
+): string {
   if (peer === undefined || own === undefined) return '';
-  const pairs = [
-    ...alternativeNames(own, 'URI').map((id) => pair('By', id)),
-    pair('Hash', peer.fingerprint256.replaceAll(':', '').toLowerCase()),
-    pair('Subject', (peer.subject ?? '').split('\n').reverse().join(',')),
-    ...['URI', 'DNS'].flatMap((type) =>
-      alternativeNames(peer, type).map((name) => pair(type, name)),
-    ),
-  ];
+  const pairs = alternativeNames(own, 'URI').map((id) => pair('By', id));
+  pairs.push(pair('Hash', peer.fingerprint256.replaceAll(':', '').toLowerCase()));
+  if (cert) pairs.push(`Cert=${escapedPem([peer])}`);
+  if (chain) pairs.push(`Chain=${escapedPem([peer, ...sentIssuers(peer)])}`);
+  if (subject) pairs.push(pair('Subject', (peer.subject ?? '').split('\n').reverse().join(',')));
+  if (uri) pairs.push(...alternativeNames(peer, 'URI').map((id) => pair('URI', id)));
+  if (dns) pairs.push(...alternativeNames(peer, 'DNS').map((name) => pair('DNS', name)));
   return toFieldValue(toByteString(pairs.join(';')));
 }
 
@@ -35,8 +44,8 @@ export function forwardClientCert(
   mode: ClientCertHeader,
 ): void {
   if (tls === null || !tls.verified || mode === 'drop') return headers.removeIf(isClientCertField);
-  const own = (tls.description ??= describe(tls));
-  const value = mode === 'append' ? [...headers.getAll(NAME), own].join(',') : own;
+  const own = (tls.description ??= describeClient(tls, USUAL_PARTS));
+  const value = mode === 'append' ? [...headers.getAll(CLIENT_CERT_FIELD), own].join(',') : own;
   headers.removeIf(isClientCertField);
-  headers.add(NAME, value);
+  headers.add(CLIENT_CERT_FIELD, value);
 }

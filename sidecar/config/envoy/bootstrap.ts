@@ -8,6 +8,7 @@ import type { ControlTls } from '../../model/rpc.js';
 import { YamlFile } from '../places.js';
 import { allowedNamesOf } from './allowed-names.js';
 import { Part } from './part.js';
+import { checkRuntime } from './runtime.js';
 import { anyFromJson, type Message } from './schema.js';
 import { addressOf } from './site.js';
 import { contextOf, optionsOf } from './tls.js';
@@ -144,7 +145,9 @@ function read(json: Message, file: YamlFile, documentIndex: number): Bootstrap {
       : undefined,
     dynamic,
   };
+  if (admin?.has('allow_paths')) admin.refuse('allow_paths');
   admin?.skip();
+  checkRuntime(root.part('layered_runtime'), resources);
   root.ignore(
     'layered_runtime',
     'stats_sinks',

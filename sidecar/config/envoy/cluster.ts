@@ -39,7 +39,7 @@ export function http2Of(options: Part | undefined): spec.Http2 | undefined {
   ];
   const keepalive = options.part('connection_keepalive');
   keepalive?.ignore('timeout', 'interval_jitter', 'connection_idle_interval');
-  options.ignore('allow_connect', 'override_stream_error_on_invalid_http_message');
+  options.ignore('override_stream_error_on_invalid_http_message');
   return {
     maxStreams: streams && Math.min(streams, 10_000),
     streamWindow: window && Math.min(window, 2 ** 24),
@@ -77,6 +77,7 @@ function protocolOf(
     common?.number('max_requests_per_connection') ?? cluster.number('max_requests_per_connection');
   if (tls !== undefined) followHost(tls, options.part('upstream_http_protocol_options'));
   else options.ignore('upstream_http_protocol_options');
+  versions.part('http2_protocol_options')?.ignore('allow_connect');
   const http2 = http2Of(versions.part('http2_protocol_options'));
   const follows =
     way === 'use_downstream_protocol_config' ||

@@ -12,8 +12,10 @@ export type Scopes = readonly Part[];
 
 interface Use {
   readonly config: Part;
-  /** What the scopes say in its place. */
+  /** What the nearest scope says in its place. */
   readonly own: Part | undefined;
+  /** That, and what the farther ones say, for a filter that merges them. */
+  readonly layers: readonly Part[];
   readonly scopes: Scopes;
   /** Unique in the listener. */
   readonly index: number;
@@ -72,23 +74,45 @@ const KINDS: Record<string, ((use: Use) => Filter) | undefined> = {
     const httpRequest = rbacRules(
       own === undefined ? config : own.part('rbac'),
       `rbac${index}`,
-      true,
+      'http',
     );
     return httpRequest.length > 0 ? { rules: { httpRequest } } : {};
   },
   'jwt_authn.JwtAuthentication': ({ config, own }) => ({ jwt: jwtOf(config, own) ?? undefined }),
-  'ext_authz.ExtAuthz': ({ config, own }) => ({
-    externalAuthorization: authorizationOf(config, own) ?? undefined,
+  'ext_authz.ExtAuthz': ({ config, layers }) => ({
+    externalAuthorization: authorizationOf(config, layers) ?? undefined,
   }),
-  'cors.Cors': ({ own, scopes }) => ({
-    cors:
-      corsOf(
-        own ?? scopes.map((scope) => (scope.part('route') ?? scope).part('cors')).find(Boolean),
-      ) ?? undefined,
-  }),
+  'cors.Cors'({ layers, scopes }) {
+    const older = (): Part[] =>
+      scopes.flatMap((scope) => (scope.part('route') ?? scope).part('cors') ?? []);
+    return { cors: corsOf(layers.length > 0 ? layers : older()) ?? undefined };
+  },
   'fault.HTTPFault': faultOf,
   'local_ratelimit.LocalRateLimit': rateLimitOf,
 };
+
+/** Envoy has these and would enforce them, so to skip one would let in what it keeps out. */
+const GUARDS =
+  /filters\.http\.(api_key_auth|basic_auth|csrf|ext_authz|jwt_authn|oauth2|rate_limit_quota|ratelimit|rbac)\./;
+
+/** These read the settings of every scope, and not only of the nearest. */
+const MERGING = ['ext_authz.ExtAuthz', 'cors.Cors'];
+
+function isWrapper(entry: Part): boolean {
+  return entry.type === 'config.route.FilterConfig';
+}
+
+/** The settings in an entry of `typed_per_filter_config`. One without any only turns the filter on or off. */
+function settingsOf(entry: Part, name: string, filter: Part): Part | undefined {
+  const settings = isWrapper(entry) ? entry.part('config') : entry;
+  const skippable = isWrapper(entry) && entry.flag('is_optional');
+  const off = isWrapper(entry) && entry.flag('disabled');
+  if (settings === undefined || settings.type === '') return undefined;
+  if (!off && settings.type.startsWith(filter.type.replace(/\w+$/, ''))) return settings;
+  if (!off && !skippable) settings.refuse(null, `is not for the filter ${name}`);
+  settings.skip();
+  return undefined;
+}
 
 export class HttpFilters {
   private readonly chain: { name: string; config: Part; disabled: boolean }[] = [];
@@ -111,7 +135,7 @@ export class HttpFilters {
         continue;
       if (config !== undefined && KINDS[kind] !== undefined)
         this.chain.push({ name, config, disabled: filter.flag('disabled') === true });
-      else if (skippable) {
+      else if (skippable && !GUARDS.test(config?.type ?? `${name}.`)) {
         filter.note(`the optional filter ${name}`);
         filter.skip();
       } else (config ?? filter).unsupported();
@@ -120,32 +144,23 @@ export class HttpFilters {
 
   /** With no scope it reads each filter's own settings whole, whatever routes put in their place. */
   of(scopes: Scopes): Filter[] {
-    // What is for a filter that is not in the chain, or is hidden by a nearer scope, has no effect in Envoy either.
     const given = scopes.map((scope) => scope.entries('typed_per_filter_config'));
-    const chosen = this.chain.map(({ name }) => given.find((map) => map.has(name))?.get(name));
-    for (const part of given.flatMap((map) => [...map.values()]))
-      if (!chosen.includes(part)) part.allowUnread();
+    // What is for a filter that is not in the chain, or is hidden by a nearer scope, has no effect in Envoy either.
+    for (const entry of given.flatMap((map) => [...map.values()])) entry.allowUnread();
     return this.chain.flatMap(({ name, config, disabled }, index) => {
-      const wrapper =
-        chosen[index]?.type === 'config.route.FilterConfig' ? chosen[index] : undefined;
-      const own = wrapper === undefined ? chosen[index] : wrapper.part('config');
-      wrapper?.flag('is_optional');
-      chosen[index]?.requireRead();
-      if (
-        own !== undefined &&
-        own.type !== '' &&
-        !own.type.startsWith(config.type.replace(/\w+$/, ''))
-      )
-        own.refuse(null, `is not for the filter ${name}`);
-      const filter =
-        KINDS[config.type.replace('filters.http.', '')]?.({
-          config,
-          own: own?.type === '' ? undefined : own,
-          scopes,
-          index,
-          listener: this.listener,
-        }) ?? {};
-      const off = wrapper?.flag('disabled') ?? (disabled && chosen[index] === undefined);
+      const kind = config.type.replace('filters.http.', '');
+      const entries = given.flatMap((map) => map.get(name) ?? []);
+      const layers: Part[] = [];
+      for (const entry of entries) {
+        if (layers.length > 0 && !MERGING.includes(kind)) break;
+        entry.requireRead();
+        const settings = settingsOf(entry, name, config);
+        if (settings !== undefined) layers.push(settings);
+      }
+      const use = { config, own: layers.at(0), layers, scopes, index, listener: this.listener };
+      const filter = KINDS[kind]?.(use) ?? {};
+      const nearest = entries.at(0);
+      const off = nearest === undefined ? disabled : isWrapper(nearest) && nearest.flag('disabled');
       const acts = Object.entries(filter).some(
         ([key, value]) => key !== 'condition' && value !== undefined,
       );

@@ -114,6 +114,10 @@ export function jwtOf(filter: Part, perRoute: Part | undefined): spec.Jwt | null
   );
   const allowPreflights = filter.flag('bypass_cors_preflight');
   filter.ignore('strip_failure_response');
+  const unknown = [...named.values(), ...rules]
+    .flatMap((rule) => rule.providers ?? [])
+    .find((name) => !providers.some((provider) => provider.name === name));
+  if (unknown !== undefined) filter.refuse('providers', `has no provider "${unknown}"`);
   if (perRoute?.flag('disabled') || providers.length === 0) return null;
   return {
     providers,
@@ -133,9 +137,10 @@ function valuesOf(parts: readonly Part[] = []): spec.AuthorizationValue[] | unde
   );
 }
 
+/** `layers` are the settings of routes and hosts, the nearest first. */
 export function authorizationOf(
   filter: Part,
-  perRoute: Part | undefined,
+  layers: readonly Part[],
 ): spec.ExternalAuthorization | null {
   const [http, grpc, body] = [
     filter.part('http_service'),
@@ -143,14 +148,20 @@ export function authorizationOf(
     filter.part('with_request_body'),
   ];
   const target = http?.need('server_uri') ?? (grpc ?? filter.unsupported()).need('envoy_grpc');
-  const [asked, answered, settings] = [
+  const [asked, answered] = [
     http?.part('authorization_request'),
     http?.part('authorization_response'),
-    perRoute?.part('check_settings'),
   ];
-  const context = Object.entries(
-    settings?.raw<Record<string, string>>('context_extensions') ?? {},
-  ).map(([name, value]) => ({ name, value: literal(value) }));
+  const settings = layers.map((layer) => layer.part('check_settings'));
+  const [unbuffered] = settings.map((one) => one?.flag('disable_request_body_buffering'));
+  const [disabled] = layers.map((layer) => layer.flag('disabled'));
+  const extensions = settings
+    .toReversed()
+    .flatMap((one) => Object.entries(one?.raw<Record<string, string>>('context_extensions') ?? {}));
+  const context = [...new Map(extensions)].map(([name, value]) => ({
+    name,
+    value: literal(value),
+  }));
   const sent = body && {
     maxBytes: body.number('max_request_bytes'),
     allowPartial: body.flag('allow_partial_message'),
@@ -177,41 +188,42 @@ export function authorizationOf(
     sendHeaders: patternsOf(filter.part('allowed_headers') ?? asked?.part('allowed_headers')),
     withholdHeaders: patternsOf(filter.part('disallowed_headers')),
     setHeaders: valuesOf(asked?.parts('headers_to_add') ?? grpc?.parts('initial_metadata')),
-    body: settings?.flag('disable_request_body_buffering') ? undefined : sent,
+    body: unbuffered ? undefined : sent,
     failOpen: filter.flag('failure_mode_allow'),
     failOpenHeader: filter.flag('failure_mode_allow_header_add')
       ? 'x-envoy-auth-failure-mode-allowed'
       : undefined,
     errorStatus: status === undefined ? undefined : statusNamed(status),
   };
-  return perRoute?.flag('disabled') ? null : result;
+  return disabled ? null : result;
 }
 
-export function corsOf(policy: Part | undefined): spec.Cors | null {
-  if (policy === undefined) return null;
+/** Each field comes from the nearest of the policies that has it. */
+export function corsOf(policies: readonly Part[]): spec.Cors | null {
+  const nearest = <T>(read: (policy: Part) => T | undefined): T | undefined =>
+    policies.map(read).find((value) => value !== undefined);
+  const flag = (key: string): boolean | undefined => nearest((policy) => policy.flag(key));
   const list = (key: string): string[] | undefined =>
-    policy
-      .text(key)
+    nearest((policy) => policy.text(key))
       ?.split(',')
       .map((one) => one.trim());
-  const age = policy.text('max_age');
-  policy.ignore('shadow_enabled');
+  const age = nearest((policy) => policy.text('max_age'));
+  const origins = nearest((policy) =>
+    optional(policy.parts('allow_origin_string_match').map(textMatchOf)),
+  );
+  const [share] = policies.map((policy) => percentOf(policy.part('filter_enabled'), 100));
+  for (const policy of policies) policy.ignore('shadow_enabled');
   const cors = {
-    origins: optional(
-      policy
-        .parts('allow_origin_string_match')
-        .map(textMatchOf)
-        .map((match) => (match.regex === '\\*' || match.prefix === '*' ? { exact: '*' } : match)),
+    origins: origins?.map((match) =>
+      match.regex === '\\*' || match.prefix === '*' ? { exact: '*' } : match,
     ),
     methods: list('allow_methods'),
     headers: list('allow_headers'),
     exposeHeaders: list('expose_headers'),
-    credentials: policy.flag('allow_credentials'),
+    credentials: flag('allow_credentials'),
     maxAge: age === undefined ? undefined : 1000 * Number(age),
-    privateNetwork: policy.flag('allow_private_network_access'),
-    forwardOtherPreflights: policy.flag('forward_not_matching_preflights') ?? true,
+    privateNetwork: flag('allow_private_network_access'),
+    forwardOtherPreflights: flag('forward_not_matching_preflights') ?? true,
   };
-  return percentOf(policy.part('filter_enabled'), 100) > 0 && cors.origins !== undefined
-    ? cors
-    : null;
+  return share > 0 && origins !== undefined ? cors : null;
 }

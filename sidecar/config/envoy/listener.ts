@@ -2,7 +2,7 @@
 import type * as spec from '../../model/generated/types.js';
 import { managerOf } from './manager.js';
 import type { Part } from './part.js';
-import { rbacRules } from './rbac.js';
+import { helloRules, rbacRules } from './rbac.js';
 import { addressOf, digestOf, nameOf, optional, rangeOf, type Site } from './site.js';
 import { logOf } from './telemetry.js';
 import { listenerTlsOf } from './tls.js';
@@ -13,6 +13,14 @@ const DIRECTIONS: Record<string, spec.Direction | undefined> = {
   OUTBOUND: 'outbound',
 };
 const LISTENER_FILTERS = ['tls_inspector', 'http_inspector', 'original_dst', 'proxy_protocol'];
+/** Stands for a `listener_filters_timeout` of 0, which is none. */
+const LONGEST_WAIT = 3_600_000;
+
+/** How a listener's tls_inspector waits for a hello. */
+interface Inspection {
+  readonly timeout: number;
+  readonly silence: 'allowed' | 'refused';
+}
 
 function proxyOf(proxy: Part, site: Site): spec.Listener {
   const weighted = proxy
@@ -34,30 +42,39 @@ function proxyOf(proxy: Part, site: Site): spec.Listener {
 }
 
 /** What serves the chain's connections, and what its binds add. */
-function serviceOf(chain: Part, name: string, site: Site): [spec.Listener, spec.Bind] {
+function serviceOf(
+  chain: Part,
+  name: string,
+  site: Site,
+  inspection: Inspection | undefined,
+): [spec.Listener, spec.Bind] {
   const configs = chain
     .parts('filters')
     .map((filter) => (filter.text('name'), filter.part('typed_config') ?? filter.unsupported()));
   const last = configs.pop() ?? chain.refuse('filters', 'is required');
-  const guards = configs.flatMap((config, index) =>
-    config.type === 'filters.network.rbac.RBAC'
-      ? rbacRules(config, `net${index}`, false)
-      : config.unsupported(),
-  );
   const isManager = last.type === 'filters.network.http_connection_manager.HttpConnectionManager';
   if (!isManager && last.type !== 'filters.network.tcp_proxy.TcpProxy') last.unsupported();
   const [listener, protocol] = isManager ? managerOf(last, name, site) : [proxyOf(last, site)];
+  const tls = listenerTlsOf(chain.part('transport_socket'), site);
+  const passesTls = inspection !== undefined && !isManager && tls === undefined;
+  const guards = configs.flatMap((config, index) =>
+    config.type === 'filters.network.rbac.RBAC'
+      ? rbacRules(config, `net${index}`, passesTls ? 'passed TLS' : 'network')
+      : config.unsupported(),
+  );
+  const hello = passesTls ? helloRules(guards, inspection.silence) : [];
   chain.text('name');
   return [
     {
       ...listener,
-      tcpRequestContent: optional([...guards, ...(listener.tcpRequestContent ?? [])]),
+      tcpRequestContent: optional([...hello, ...guards, ...(listener.tcpRequestContent ?? [])]),
       timeouts: {
         ...listener.timeouts,
+        inspect: hello.length > 0 ? inspection?.timeout : undefined,
         handshake: chain.number('transport_socket_connect_timeout'),
       },
     },
-    { protocol, tls: listenerTlsOf(chain.part('transport_socket'), site) },
+    { protocol, tls },
   ];
 }
 
@@ -105,11 +122,15 @@ function inspectorsOf(listener: Part): string[] {
   });
 }
 
-function addressesOf(listener: Part): string[] {
-  return [
-    listener.need('address'),
-    ...listener.parts('additional_addresses').map((one) => one.need('address')),
-  ].map(addressOf);
+function bindsOf(listener: Part): (spec.Bind & { address: string })[] {
+  const all = [listener, ...listener.parts('additional_addresses')].map((one) =>
+    one.need('address'),
+  );
+  return all.map((one) => {
+    const takesIpv4 = one.part('socket_address')?.flag('ipv4_compat');
+    const address = addressOf(one);
+    return { address, ipv6Only: (address.startsWith('[::]:') && !takesIpv4) || undefined };
+  });
 }
 
 export function isVirtual(listener: Part): boolean {
@@ -122,7 +143,7 @@ export function isVirtual(listener: Part): boolean {
 /** To each listener that binds no port, by its address. */
 function handOffs(site: Site): spec.Chain[] {
   return site.virtualListeners().flatMap((other) =>
-    addressesOf(other).map((address) => {
+    bindsOf(other).map(({ address }) => {
       const [, host, port] = /^\[?(.*?)]?:(\d+)$/.exec(address) ?? [];
       const anywhere = host === '0.0.0.0' || host === '::';
       return {
@@ -142,13 +163,13 @@ export function translateListener(listener: Part, site: Site): void {
   const backlog = listener.number('tcp_backlog_size');
   const transparent = listener.flag('transparent') || undefined;
   const originalDestination = handsOff || inspectors.includes('original_dst') || undefined;
-  const addresses = addressesOf(listener);
+  const addresses = bindsOf(listener);
   const door = { acceptProxy: inspectors.includes('proxy_protocol') || undefined };
   const internal: spec.Bind[] = [{ address: 'internal' }];
   const outer: spec.Bind[] = isVirtual(listener)
     ? internal
-    : addresses.map((address) => ({
-        address,
+    : addresses.map((bind) => ({
+        ...bind,
         backlog,
         originalDestination,
         socket: transparent && { transparent },
@@ -158,6 +179,12 @@ export function translateListener(listener: Part, site: Site): void {
     handshake: patience,
     inspect: listener.flag('continue_on_listener_filters_timeout') ? patience : undefined,
   };
+  const inspection: Inspection | undefined = inspectors.includes('tls_inspector')
+    ? {
+        timeout: patience || LONGEST_WAIT,
+        silence: timeouts.inspect === undefined ? 'refused' : 'allowed',
+      }
+    : undefined;
   const emit = (
     own: string,
     fields: spec.Listener,
@@ -181,12 +208,12 @@ export function translateListener(listener: Part, site: Site): void {
   const matches = parts.map((chain) => chainOf(chain.part('filter_chain_match'), inspectors));
   fallback?.ignore('filter_chain_match');
   if (parts.length === 1 && fallback === undefined && JSON.stringify(matches[0]) === '{}') {
-    const [fields, more] = serviceOf(parts[0], own, site);
+    const [fields, more] = serviceOf(parts[0], own, site, inspection);
     emit(own, fields, binds, { ...more, ...door });
   } else {
     // A chain is known by what it matches, so that its connections stay when others come and go.
     const serve = (chain: Part, label: string): string => {
-      const [fields, more] = serviceOf(chain, `${name}.${label}`, site);
+      const [fields, more] = serviceOf(chain, `${name}.${label}`, site, inspection);
       return emit(`${name}.${label}`, fields, internal, more);
     };
     const chains = parts.flatMap((chain, index) => {

@@ -1,12 +1,12 @@
 // Envoy's HTTP connection manager.
-import type { ClientCertHeader, Listener, Protocol } from '../../model/generated/types.js';
+import type { Listener, Protocol } from '../../model/generated/types.js';
 import { http2Of } from './cluster.js';
 import { HttpFilters } from './filters.js';
 import type { Part } from './part.js';
-import { REMOTE_VARIABLE } from './rbac.js';
 import { routesOf, upgradesOf } from './routes.js';
-import type { Site } from './site.js';
-import { argument, line } from './terms.js';
+import { screeningOf } from './screening.js';
+import { optional, type Site } from './site.js';
+import { REMOTE_VARIABLE } from './terms.js';
 import { logOf, tracingOf } from './telemetry.js';
 
 const CODECS: Record<string, Protocol | undefined> = {
@@ -14,77 +14,21 @@ const CODECS: Record<string, Protocol | undefined> = {
   HTTP1: 'http1',
   HTTP2: 'http2',
 };
-const CLIENT_CERTS: Record<string, ClientCertHeader> = {
-  SANITIZE: 'drop',
-  SANITIZE_SET: 'set',
-  APPEND_FORWARD: 'append',
-  ALWAYS_FORWARD_ONLY: 'keep',
-};
-const ESCAPED_SLASHES = {
-  IMPLEMENTATION_SPECIFIC_DEFAULT: [],
-  KEEP_UNCHANGED: [],
-  REJECT_REQUEST: ['deny deny_status 400 if { path -i -m sub %2f %5c }'],
-};
 const UNDERSCORES = {
   ALLOW: [],
   REJECT_REQUEST: ['deny deny_status 400 if { req.hdr_names -m sub _ }'],
   DROP_HEADER: ['del-header _ -m sub'],
 };
 
-function addressRules(manager: Part, usesAddress: boolean): string[] {
-  const [atEdge, hops = 0, skips] = [
-    manager.flag('use_remote_address'),
-    manager.number('xff_num_trusted_hops'),
-    manager.flag('skip_xff_append'),
-  ];
-  const scheme = 'x-forwarded-proto %[ssl_fc,iif(https,http)]';
-  const position = atEdge ? hops : hops + 1;
-  const keepsId = manager.flag('preserve_external_request_id') || !atEdge || hops > 0;
-  const makesId = manager.flag('generate_request_id') ?? true;
-  manager.ignore('internal_address_config');
-  return [
-    ...(usesAddress ? [`set-var(${REMOTE_VARIABLE}) src`] : []),
-    ...(usesAddress && position > 0
-      ? [`set-var(${REMOTE_VARIABLE}) req.hdr_ip(x-forwarded-for,-${position})`]
-      : []),
-    ...(atEdge && !skips ? ['add-header x-forwarded-for %[src]'] : []),
-    atEdge && hops === 0
-      ? `set-header ${scheme}`
-      : `add-header ${scheme} unless { req.fhdr(x-forwarded-proto) -m found }`,
-    ...(makesId
-      ? [
-          `set-header x-request-id %[uuid]${keepsId ? ' unless { req.fhdr(x-request-id) -m found }' : ''}`,
-        ]
-      : []),
-  ];
-}
-
-function targetRules(manager: Part): string[] {
+function portRules(manager: Part): string[] {
   const anyPort = manager.flag('strip_any_host_port');
   const ownPort = manager.flag('strip_matching_host_port')
     ? ' if { req.fhdr(host),port_only,sub(txn.port) eq 0 }'
     : null;
+  if (!anyPort && ownPort === null) return [];
   return [
-    ...manager.choose<string[]>(
-      'path_with_escaped_slashes_action',
-      ESCAPED_SLASHES,
-      'KEEP_UNCHANGED',
-    ),
-    ...(manager.flag('normalize_path')
-      ? [
-          line('set-path', `%[path,regsub(${argument('\\\\')},/,g)]`),
-          'normalize-uri percent-decode-unreserved',
-          'normalize-uri path-strip-dot',
-          'normalize-uri path-strip-dotdot full',
-        ]
-      : []),
-    ...(manager.flag('merge_slashes') ? ['normalize-uri path-merge-slashes'] : []),
-    ...(anyPort || ownPort
-      ? [
-          'set-var(txn.port) dst_port',
-          `replace-header host ^(.*):[0-9]+$ \\1${anyPort ? '' : ownPort}`,
-        ]
-      : []),
+    'set-var(txn.port) dst_port',
+    `replace-header host ^(.*):[0-9]+$ \\1${anyPort ? '' : ownPort}`,
   ];
 }
 
@@ -101,14 +45,11 @@ export function managerOf(
     site,
     filters: new HttpFilters(manager, name),
     upgrades: upgradesOf(manager),
+    upgradesHttp2: manager.part('http2_protocol_options')?.flag('allow_connect') === true,
   });
   const common = manager.part('common_http_protocol_options');
   const kibibytes = manager.number('max_request_headers_kb') ?? 60;
-  manager
-    .part('http_protocol_options')
-    ?.ignore('accept_http_10', 'default_host_for_http_10', 'enable_trailers', 'allow_absolute_url');
   manager.ignore(
-    'set_current_client_cert_details',
     'proxy_100_continue',
     'always_set_request_id_in_response',
     'stream_error_on_invalid_http_message',
@@ -116,17 +57,17 @@ export function managerOf(
   manager.only('request_timeout', 0);
   const usesAddress = routes.some(({ filters }) =>
     filters?.some(({ rules }) =>
-      rules?.httpRequest?.some((rule) => rule.includes(REMOTE_VARIABLE)),
+      Object.values(rules ?? {}).some((lines) => String(lines).includes(REMOTE_VARIABLE)),
     ),
   );
   const listener: Listener = {
     mode: 'http',
     routes,
-    httpRequest: [
+    httpRequest: optional([
       ...(common?.choose<string[]>('headers_with_underscores_action', UNDERSCORES, 'ALLOW') ?? []),
-      ...targetRules(manager),
-      ...addressRules(manager, usesAddress),
-    ],
+      ...portRules(manager),
+    ]),
+    ...screeningOf(manager, config, usesAddress),
     timeouts: {
       client: manager.number('stream_idle_timeout') ?? 300_000,
       keepAlive: common?.number('idle_timeout') ?? 3_600_000,
@@ -136,7 +77,6 @@ export function managerOf(
     maxHeaders: common?.number('max_headers_count') ?? 100,
     maxRequests: common?.number('max_requests_per_connection') || undefined,
     http2: http2Of(manager.part('http2_protocol_options')),
-    clientCertHeader: manager.choose('forward_client_cert_details', CLIENT_CERTS, 'SANITIZE'),
     log: logOf(manager, true),
     tracing: tracingOf(manager.part('tracing'), site),
   };

@@ -1,9 +1,11 @@
 // Envoy's RBAC policies, as rules. A condition has no brackets, so each nested set of terms gets a variable.
 import type { Part } from './part.js';
 import { percentOf, rangeOf } from './site.js';
-import { headerTerms, line, negate, textMatchOf, textTerm } from './terms.js';
+import { headerTerms, line, negate, REMOTE_VARIABLE, textMatchOf, textTerm } from './terms.js';
 
-export const REMOTE_VARIABLE = 'txn.remote_ip';
+const SERVER_NAME = 'txn.server_name';
+const STARTS_TLS = '{ req.payload(0,2) -m bin 1603 }';
+const HAS_HELLO = '{ req.ssl_hello_type 1 }';
 
 class Policies {
   readonly rules: string[] = [];
@@ -57,7 +59,7 @@ class Policies {
     if (ports !== undefined)
       return `{ dst_port ${ports.number('start') ?? 0}:${(ports.number('end') ?? 0) - 1} }`;
     if (part.has('requested_server_name'))
-      return textTerm('ssl_fc_sni', textMatchOf(part.need('requested_server_name')));
+      return textTerm(`var(${SERVER_NAME},"")`, textMatchOf(part.need('requested_server_name')));
     if (this.http && part.has('header')) return this.term(headerTerms(part.need('header')), ' ');
     if (this.http && part.has('url_path'))
       return textTerm('path', textMatchOf(part.need('url_path').need('path')));
@@ -71,8 +73,33 @@ class Policies {
   }
 }
 
-/** `prefix` keeps its variables apart from those of another filter. */
-export function rbacRules(filter: Part | undefined, prefix: string, http: boolean): string[] {
+function asksServerName(rules: readonly string[]): boolean {
+  return rules.some((rule) => rule.includes(SERVER_NAME));
+}
+
+/**
+ * Rules that wait for the hello of TLS that passes through, if one of `guards` asks for its server name.
+ * A hello that is not whole in time is refused, and so is silence unless it is `allowed`.
+ */
+export function helloRules(guards: readonly string[], silence: 'allowed' | 'refused'): string[] {
+  if (!asksServerName(guards)) return [];
+  return [
+    ...(silence === 'refused' ? ['reject unless { req.len ge 2 }'] : []),
+    `reject if ${STARTS_TLS} ! ${HAS_HELLO}`,
+    `set-var(${SERVER_NAME}) req.ssl_sni,lower if ${HAS_HELLO}`,
+  ];
+}
+
+/**
+ * `prefix` keeps its variables apart from those of another filter. With `layer` "passed TLS", the
+ * result must follow `helloRules`.
+ */
+export function rbacRules(
+  filter: Part | undefined,
+  prefix: string,
+  layer: 'http' | 'network' | 'passed TLS',
+): string[] {
+  const http = layer === 'http';
   const rbac = filter?.part('rules');
   if (rbac === undefined) return [];
   const sense = rbac.choose('action', { ALLOW: 'unless', DENY: 'if', LOG: null }, 'ALLOW');
@@ -85,7 +112,9 @@ export function rbacRules(filter: Part | undefined, prefix: string, http: boolea
     ),
   );
   const action = http ? 'deny content-type text/plain string "RBAC: access denied"' : 'reject';
-  return [...policies.rules, `${action} ${sense} ${terms.join(' or ') || 'FALSE'}`];
+  const rules = [...policies.rules, `${action} ${sense} ${terms.join(' or ') || 'FALSE'}`];
+  const needsName = layer !== 'passed TLS' && asksServerName(rules);
+  return needsName ? [`set-var(${SERVER_NAME}) ssl_fc_sni`, ...rules] : rules;
 }
 
 /** A term that holds for that share of requests. */

@@ -13,6 +13,8 @@ interface Context {
   readonly filters: HttpFilters;
   /** The protocols that the listener lets a request upgrade to. */
   readonly upgrades: readonly string[];
+  /** Clients of HTTP/2 may ask for those too. */
+  readonly upgradesHttp2: boolean;
 }
 
 function forwardOf(
@@ -96,6 +98,12 @@ export function upgradesOf(owner: Part, usual: readonly string[] = []): string[]
     .map(([type]) => type);
 }
 
+/** A route that answers by itself has no action. */
+function upgradeGuard(action: Part | undefined, context: Context): spec.Filter {
+  const allowed = optional(action ? upgradesOf(action, context.upgrades) : [...context.upgrades]);
+  return { upgrades: { allowed, http1Only: (allowed && !context.upgradesHttp2) || undefined } };
+}
+
 function routeOf(route: Part, host: Part, config: Part, context: Context): spec.Route {
   const match = route.need('match');
   const scopes = [route, host, config];
@@ -105,10 +113,8 @@ function routeOf(route: Part, host: Part, config: Part, context: Context): spec.
   const forward = action && forwardOf(action, host, context, before, after);
   const changes = order.flatMap((scope) => headerRules(scope, 'request'));
   after.push(...order.flatMap((scope) => headerRules(scope, 'response')));
-  const upgrades = action ? upgradesOf(action, context.upgrades) : [];
   const httpRequest = action
     ? [
-        `deny if { req.fhdr(upgrade) -m found }${upgrades.length > 0 ? ` ! ${line('{', 'req.fhdr(upgrade)', '-i', '-m', 'str', '--', ...upgrades, '}')}` : ''} ! { req.fhdr(upgrade) -m beg h2c }`,
         ...before,
         ...changes,
         ...hostRules(action, context.site),
@@ -123,6 +129,7 @@ function routeOf(route: Part, host: Part, config: Part, context: Context): spec.
     match: matchOf(match),
     ...forward,
     filters: [
+      upgradeGuard(action, context),
       ...context.filters.of(scopes),
       { name: 'route', rules: { httpRequest, httpAfterResponse: optional(after) } },
     ],

@@ -32,7 +32,8 @@ export function addressOf(address: Part): string {
   if (address.has('pipe')) return `unix:${address.need('pipe').text('path')}`;
   const socket = address.part('socket_address') ?? address.unsupported();
   const [host = '', port = 0] = [socket.text('address'), socket.number('port_value')];
-  socket.ignore('ipv4_compat');
+  // Only a listener's own address has a use for it.
+  socket.flag('ipv4_compat');
   return host.includes(':') ? formatAddress(ipEndpoint(host, port)) : `${host}:${port}`;
 }
 

@@ -4,11 +4,14 @@ import { toByteString } from '../../net/latin1.js';
 import { joinWords } from '../../rules/syntax.js';
 import type { Part } from './part.js';
 
+/** Holds the client's address, which trusted proxies may have named in x-forwarded-for. */
+export const REMOTE_VARIABLE = 'txn.remote_ip';
+
 const PSEUDO_HEADERS: Record<string, string | undefined> = {
   ':method': 'method,concat()',
   ':path': 'pathq',
   ':authority': 'req.fhdr(host)',
-  ':scheme': 'ssl_fc,iif(https,http)',
+  ':scheme': 'req.fhdr(x-forwarded-proto),lower,regsub("^(https?)$|^.*$",\\1),regsub("^$",http)',
 };
 const OPERATORS: Record<string, string | undefined> = {
   DOWNSTREAM_REMOTE_ADDRESS: '%[src]:%[src_port]',
@@ -23,6 +26,10 @@ const OPERATORS: Record<string, string | undefined> = {
   REQUESTED_SERVER_NAME: '%[ssl_fc_sni]',
   PROTOCOL: 'HTTP/%[req.ver]',
   UPSTREAM_CLUSTER: '%[be_name]',
+};
+const HEADER_OPERATORS: typeof OPERATORS = {
+  ...OPERATORS,
+  DOWNSTREAM_REMOTE_ADDRESS_WITHOUT_PORT: `%[var(${REMOTE_VARIABLE})]`,
 };
 /** These are known only once there is a response. */
 const LATE_OPERATORS: Record<string, string | undefined> = {
@@ -140,6 +147,7 @@ export function formatOf(
   text: string,
   late: boolean,
   unknown: (operator: string) => string,
+  operators = OPERATORS,
 ): string {
   return text.replace(
     /%%|%([A-Z_]+)(?:\(([^)]*)\))?(?::(\d+))?%|%/g,
@@ -152,7 +160,7 @@ export function formatOf(
         return `%[${headerFetch(fields[fields.length - 1])}${cut}]`;
       if (late && (name === 'RESP' || name === 'RESPONSE_HEADER'))
         return `%[res.fhdr(${argument(fields[0].toLowerCase())})${cut}]`;
-      return OPERATORS[name] ?? (late ? LATE_OPERATORS[name] : undefined) ?? unknown(whole);
+      return operators[name] ?? (late ? LATE_OPERATORS[name] : undefined) ?? unknown(whole);
     },
   );
 }
@@ -174,6 +182,7 @@ export function headerRules(
       header.text('value') ?? header.text('raw_value') ?? '',
       side === 'response',
       (operator) => header.refuse('value', `${operator} is not supported`),
+      HEADER_OPERATORS,
     );
     const present = line('{', `${side.slice(0, 3)}.fhdr(${argument(name)})`, '-m', 'found', '}');
     const ways = {

@@ -26,6 +26,9 @@ const MODULES: Record<KindKey, string> = {
   lua: 'filters/lua.js',
   module: 'filters/module/filter.js',
   spoe: 'filters/spoe/filter.js',
+  normalization: 'filters/normalization.js',
+  forwarding: 'filters/forwarding/filter.js',
+  upgrades: 'filters/upgrades.js',
 };
 
 const KEYS = Object.keys(MODULES) as KindKey[];

@@ -1,0 +1,75 @@
+// What Envoy's connection manager does to a request before it is routed, as filters.
+import type * as spec from '../../model/generated/types.js';
+import type { Part } from './part.js';
+import { optional, rangeOf } from './site.js';
+import { REMOTE_VARIABLE } from './terms.js';
+
+const ESCAPED_SLASHES: Record<string, spec.EscapedSlashes | undefined> = {
+  IMPLEMENTATION_SPECIFIC_DEFAULT: undefined,
+  KEEP_UNCHANGED: undefined,
+  REJECT_REQUEST: 'refuse',
+  UNESCAPE_AND_FORWARD: 'decode',
+  UNESCAPE_AND_REDIRECT: 'redirect',
+};
+const CLIENT_CERTS: Record<string, spec.CertificateForwarding | undefined> = {
+  SANITIZE: undefined,
+  SANITIZE_SET: { add: true },
+  FORWARD_ONLY: { keep: true },
+  APPEND_FORWARD: { keep: true, add: true },
+  ALWAYS_FORWARD_ONLY: undefined,
+};
+
+function normalizationOf(manager: Part): spec.Normalization {
+  const http1 = manager.part('http_protocol_options');
+  http1?.ignore('enable_trailers');
+  return {
+    resolvePath: manager.flag('normalize_path'),
+    mergeSlashes: manager.flag('merge_slashes'),
+    escapedSlashes: manager.choose(
+      'path_with_escaped_slashes_action',
+      ESCAPED_SLASHES,
+      'KEEP_UNCHANGED',
+    ),
+    refuseHttp10: http1?.flag('accept_http_10') ? undefined : true,
+    defaultHost: http1?.text('default_host_for_http_10'),
+    refuseAbsoluteTargets: http1?.flag('allow_absolute_url') === false || undefined,
+  };
+}
+
+function certificateOf(manager: Part): spec.CertificateForwarding | undefined {
+  const mode = manager.choose('forward_client_cert_details', CLIENT_CERTS, 'SANITIZE');
+  const details = manager.part('set_current_client_cert_details');
+  const parts = ['cert', 'chain', 'subject', 'uri', 'dns'].filter((key) => details?.flag(key));
+  return mode && { ...mode, ...Object.fromEntries(parts.map((key) => [key, true])) };
+}
+
+function forwardingOf(manager: Part, routes: Part | undefined): spec.Forwarding {
+  const internal = manager.part('internal_address_config');
+  return {
+    edge: manager.flag('use_remote_address'),
+    trustedHops: manager.number('xff_num_trusted_hops'),
+    skipAppend: manager.flag('skip_xff_append'),
+    internalRanges: optional(internal?.parts('cidr_ranges').map(rangeOf) ?? []),
+    internalUnixSockets: internal?.flag('unix_sockets'),
+    internalHeaders: optional(routes?.texts('internal_only_headers') ?? []),
+    requestId: manager.flag('generate_request_id') ?? true,
+    keepExternalRequestId: manager.flag('preserve_external_request_id'),
+    clientCertificate: certificateOf(manager),
+  };
+}
+
+/** `routes` is its route configuration. With `usesAddress`, rules read the client's address. */
+export function screeningOf(
+  manager: Part,
+  routes: Part | undefined,
+  usesAddress: boolean,
+): Pick<spec.Listener, 'filters' | 'clientCertHeader'> {
+  const addressVariable = usesAddress ? REMOTE_VARIABLE : undefined;
+  return {
+    clientCertHeader: manager.has('forward_client_cert_details') ? 'keep' : 'drop',
+    filters: [
+      { forwarding: { ...forwardingOf(manager, routes), addressVariable } },
+      { normalization: normalizationOf(manager) },
+    ],
+  };
+}

@@ -1,0 +1,124 @@
+// Decides who the client is, and which of the forwarding fields that it sent are believed, as Envoy does.
+import { randomUUID } from 'node:crypto';
+import { BlockList } from 'node:net';
+import { trimBlanks, type Headers } from '../../http/headers.js';
+import type { RequestHead } from '../../http/message.js';
+import { inAnySpelling, withDashes, type NameTest } from '../../http/spellings.js';
+import type { Forwarding } from '../../model/generated/types.js';
+import { within } from '../../model/resource.js';
+import { Ip } from '../../net/ip.js';
+import { writeVariable } from '../../rules/variables.js';
+import { Verdict, type Filter, type FilterHooks } from '../../stream/filter.js';
+import type { Stream } from '../../stream/stream.js';
+import type { FilterSite } from '../kind.js';
+import { CertificateField } from './certificate.js';
+import { AT_THE_EDGE, FROM_ANYONE, FROM_OUTSIDE } from './fields.js';
+
+const FOR = 'x-forwarded-for';
+const PROTO = 'x-forwarded-proto';
+const ID = 'x-request-id';
+
+function familyOf(address: string): 'ipv4' | 'ipv6' {
+  return address.includes(':') ? 'ipv6' : 'ipv4';
+}
+
+function compileRanges(ranges: readonly string[]): BlockList {
+  const list = new BlockList();
+  for (const [index, range] of ranges.entries()) {
+    within(['internalRanges', index], () => {
+      const [, address = '', bits] = /^([^/]+)\/(\d+)$/.exec(range) ?? [];
+      if (Ip.parse(address) === undefined)
+        throw new Error(`"${range}" is not a range like 10.0.0.0/8`);
+      list.addSubnet(address, Number(bits), familyOf(address));
+    });
+  }
+  return list;
+}
+
+/** Holds for the `dropped` in any spelling, and for what only looks like one of the `vouched`. */
+function unwanted(dropped: readonly string[], vouched: readonly string[]): NameTest {
+  const isListed = inAnySpelling(...dropped, ...vouched);
+  const kept = vouched.filter((name) => !dropped.map(withDashes).includes(name));
+  return (name) => isListed(name) && !kept.includes(name);
+}
+
+class ForwardingFilter implements Filter, FilterHooks {
+  readonly explains = true;
+  private readonly internalRanges: BlockList | undefined;
+  private readonly dropFromInside: NameTest;
+  private readonly dropFromOutside: NameTest;
+  private readonly setAddress: ReturnType<typeof writeVariable> | undefined;
+  private readonly certificate: CertificateField | undefined;
+
+  constructor(
+    readonly name: string,
+    private readonly spec: Forwarding,
+  ) {
+    const { edge, internalRanges, internalHeaders = [], addressVariable } = spec;
+    const vouched = [PROTO, ...(edge ? [FOR] : []), ...(spec.requestId ? [ID] : [])];
+    const internalOnly = internalHeaders.map((header) => header.toLowerCase());
+    this.internalRanges = internalRanges && compileRanges(internalRanges);
+    this.dropFromInside = unwanted(FROM_ANYONE, vouched);
+    this.dropFromOutside = unwanted(
+      [...FROM_ANYONE, ...FROM_OUTSIDE, ...(edge ? AT_THE_EDGE : []), ...internalOnly],
+      vouched,
+    );
+    if (addressVariable !== undefined)
+      this.setAddress = within(['addressVariable'], () => writeVariable([addressVariable]));
+    this.certificate = spec.clientCertificate && new CertificateField(spec.clientCertificate);
+  }
+
+  attach({ request }: Stream): FilterHooks | null {
+    return request === null ? null : this;
+  }
+
+  onRequest(stream: Stream): Verdict {
+    const { headers } = stream.request as RequestHead;
+    const { edge = false, trustedHops = 0, skipAppend } = this.spec;
+    const { tls } = stream.session.socket;
+    // A peer on a Unix socket has no address.
+    const peer = stream.source.family === 'unix' ? '' : stream.source.host;
+    const chain = headers.has(FOR) ? headers.getAll(FOR).join(',') : undefined;
+    const named = chain === undefined ? undefined : this.clientIn(chain);
+    const client = named ?? peer;
+    const isFirstHop = edge ? chain === undefined : named !== undefined && !chain?.includes(',');
+    const internal = isFirstHop && this.isInternal(client);
+    const entering = edge && !internal;
+
+    headers.removeIf(internal ? this.dropFromInside : this.dropFromOutside);
+    // On one line, since an application may read only the first, which the client wrote.
+    if (edge && !skipAppend && peer !== '') headers.set(FOR, chain ? `${chain},${peer}` : peer);
+    else if (chain !== undefined) headers.set(FOR, chain);
+    if ((edge && trustedHops === 0) || !headers.has(PROTO))
+      headers.set(PROTO, tls === null ? 'http' : 'https');
+    if (internal) headers.add('x-envoy-internal', 'true');
+    if (entering && client !== '') headers.add('x-envoy-external-address', client);
+    this.identify(headers, entering);
+    this.certificate?.apply(headers, tls);
+    if (client !== '') this.setAddress?.(stream, new Ip(client));
+    return Verdict.Continue;
+  }
+
+  /** The address that the first trusted proxy wrote into x-forwarded-for, if that is a bare address. */
+  private clientIn(chain: string): string | undefined {
+    const { edge, trustedHops = 0 } = this.spec;
+    const fromEnd = edge ? trustedHops : trustedHops + 1;
+    if (fromEnd === 0) return undefined;
+    return Ip.parse(trimBlanks(chain.split(',').at(-fromEnd) ?? ''))?.toString();
+  }
+
+  private isInternal(address: string): boolean {
+    if (address === '') return this.spec.internalUnixSockets === true;
+    return this.internalRanges?.check(address, familyOf(address)) === true;
+  }
+
+  private identify(headers: Headers, entering: boolean): void {
+    const { requestId, keepExternalRequestId } = this.spec;
+    if (!requestId) return;
+    if ((entering && !keepExternalRequestId) || !headers.get(ID)) headers.set(ID, randomUUID());
+  }
+}
+
+export function create(spec: Forwarding, { name }: FilterSite): Filter {
+  return new ForwardingFilter(name, spec);
+}

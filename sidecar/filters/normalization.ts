@@ -1,0 +1,88 @@
+// Normalises a request's target as Envoy does.
+import { Failure } from '../http/failure.js';
+import { isAuthority, ownHead, type RequestHead } from '../http/message.js';
+import type { Normalization } from '../model/generated/types.js';
+import { FieldError } from '../model/resource.js';
+import { Verdict, type Filter, type FilterHooks, type FilterStream } from '../stream/filter.js';
+import type { FilterSite } from './kind.js';
+
+const ESCAPED_SLASH = /%(?:2f|5c)/i;
+const UNRESOLVED = /\/\.|[%\\"<>^`{|}]/;
+/** A "%" that starts no escape, but would once what follows it has been decoded. */
+const NESTED_ESCAPE = /%(?![\da-f]{2})(?=(?:[\da-f]|%3\d|%[46][1-6]){2})/gi;
+const DOT_SEGMENT = /^(\.\.?)(?:;|$)/;
+
+function decodeUnreserved(escape: string): string {
+  const character = String.fromCharCode(parseInt(escape.slice(1), 16));
+  return /[\w.~-]/.test(character) ? character : escape;
+}
+
+function removeDotSegments(path: string): string {
+  const segments = path.split('/').slice(1);
+  const kept: string[] = [];
+  for (const [index, segment] of segments.entries()) {
+    const dots = DOT_SEGMENT.exec(segment)?.[1];
+    if (dots === '..') kept.pop();
+    if (dots === undefined) kept.push(segment);
+    else if (index === segments.length - 1) kept.push('');
+  }
+  return `/${kept.join('/')}`;
+}
+
+function resolve(path: string): string {
+  if (!UNRESOLVED.test(path)) return path;
+  const decoded = path
+    .replaceAll('\\', '/')
+    .replace(NESTED_ESCAPE, '%25')
+    .replace(/%[\da-f]{2}/gi, decodeUnreserved);
+  return removeDotSegments(decoded).replace(/["<>^`{|}]/g, encodeURIComponent);
+}
+
+class NormalizationFilter implements Filter, FilterHooks {
+  readonly explains = true;
+
+  constructor(
+    readonly name: string,
+    private readonly spec: Normalization,
+  ) {}
+
+  attach({ request }: FilterStream): FilterHooks | null {
+    return request === null ? null : this;
+  }
+
+  onRequest(stream: FilterStream): Verdict {
+    const request = stream.request as RequestHead;
+    const { refuseHttp10, defaultHost, refuseAbsoluteTargets } = this.spec;
+    const isAbsolute = request.pathStart > 0 && request.target.includes('://');
+    if (defaultHost !== undefined && request.authority === '')
+      request.headers.set('host', defaultHost);
+    if (refuseHttp10 && request.version === '1.0')
+      stream.fail(new Failure('unsupported_version', 'HTTP/1.0', 'answered', 426));
+    else if (isAbsolute && refuseAbsoluteTargets)
+      stream.fail(new Failure('no_route', 'its target is absolute'));
+    else if (isAbsolute || request.pathStart === 0) this.normalize(stream, request);
+    return Verdict.Continue;
+  }
+
+  private normalize(stream: FilterStream, request: RequestHead): void {
+    const { resolvePath, mergeSlashes, escapedSlashes } = this.spec;
+    const { query } = request;
+    let path = request.path || '/';
+    const action = escapedSlashes && ESCAPED_SLASH.test(path) ? escapedSlashes : undefined;
+    // A gRPC client follows no redirect.
+    if (action === 'refuse' || (action === 'redirect' && stream.grpc))
+      return stream.fail(new Failure('bad_request', 'its path has an escaped slash'));
+    if (resolvePath && path.includes('%00'))
+      return stream.fail(new Failure('bad_request', 'its path has an escaped NUL'));
+    if (action !== undefined) path = path.replace(/%2f/gi, '/').replace(/%5c/gi, '\\');
+    if (resolvePath) path = resolve(path);
+    if (mergeSlashes) path = path.replace(/\/{2,}/g, '/');
+    request.target = query === undefined ? path : `${path}?${query}`;
+    if (action === 'redirect') stream.respond(ownHead(307, ['location', request.target]));
+  }
+}
+
+export function create(spec: Normalization, { name }: FilterSite): Filter {
+  if (!isAuthority(spec.defaultHost ?? '')) throw new FieldError(['defaultHost'], 'is not a host');
+  return new NormalizationFilter(name, spec);
+}
