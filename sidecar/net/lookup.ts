@@ -125,6 +125,13 @@ export class Lookup {
     const { waiting } = this;
     this.patience?.cancel();
     this.patience = this.waiting = null;
-    for (const callback of waiting ?? []) callback();
+    for (const callback of waiting ?? []) {
+      try {
+        callback();
+      } catch (error) {
+        // The others are connections of their own.
+        this.clock.onException(error);
+      }
+    }
   }
 }

@@ -179,7 +179,7 @@ export class Engine implements ResourceSink {
 
   /**
    * What the control plane has given and could be served again: its accepted resources, except that
-   * a listener which is still warming stands as the version that serves meanwhile, and one that
+   * a listener or cluster which is still warming stands as the version that serves meanwhile, and one that
    * could not take over is left out.
    */
   lastGood(): Resource[] {
@@ -190,8 +190,13 @@ export class Engine implements ResourceSink {
       if (earlier !== undefined && earlier.locate === undefined) return earlier;
       return warming.get(name)?.refusal === undefined ? resource : [];
     };
+    const settledCluster = (resource: Resource): Resource => {
+      const earlier = this.clusters.standIn(resource.name);
+      return earlier !== undefined && earlier.locate === undefined ? earlier : resource;
+    };
     const lists = KIND_ORDER.map((kind) => {
       const resources = this.store.list('control', kind);
+      if (kind === 'cluster') return resources.map(settledCluster);
       return kind === 'listener' ? resources.flatMap(settled) : resources;
     });
     return ([] as Resource[]).concat(...lists);

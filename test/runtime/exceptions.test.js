@@ -1,11 +1,14 @@
 // An exception ends what it happened to, is counted and logged, and leaves the rest serving.
+import https from 'node:https';
 import test from 'ava';
 import { Timer } from '#sidecar/base/clock.js';
+import { Lookup } from '#sidecar/net/lookup.js';
 import { startEngine, testOnEachDriver } from '#support/engine.js';
 import { scratchFile } from '#support/files.js';
 import { connectH2 } from '#support/h2.js';
 import { ManualClock } from '#support/manual-clock.js';
-import { send, startOrigin } from '#support/origin.js';
+import { listen, send, startOrigin } from '#support/origin.js';
+import { asOptions, Authority } from '#support/pki.js';
 import { simpleYaml, startSidecar } from '#support/process.js';
 import { GET, OK, startScripted, until } from '#support/wire.js';
 
@@ -82,6 +85,85 @@ testOnEachDriver('an exception in a staged write leaves the driver running', asy
   t.is(proxy.engine.driver.exceptions.count, 1);
   await serves(t, proxy);
 });
+
+/** A proxy whose one server speaks TLS. */
+async function startCallingTls(t, io, tls) {
+  const authority = await Authority.create('mesh');
+  const issued = await authority.issue({ names: ['127.0.0.1'] });
+  const server = https.createServer(asOptions(issued), (_request, response) => response.end());
+  const origin = await listen(t, server);
+  const proxy = await startEngine(t, { io });
+  await proxy.push({
+    secrets: [{ name: 'trust', trustedCa: authority.pem }],
+    clusters: [{ name: 'app', transport: { tls: { ca: 'trust', ...tls } }, retry: { retries: 0 } }],
+    servers: [{ name: 'app/a', address: origin.address }],
+    listeners: [{ name: 'in', binds: [{ address: '127.0.0.1:0' }], defaultCluster: 'app' }],
+  });
+  return { ...proxy, status: async () => (await send(proxy.portOf('in'))).status };
+}
+
+testOnEachDriver(
+  "a name with a NUL, like an abstract socket's, fits no certificate",
+  async (t, io) => {
+    const tls = { verifyHost: '\0abstract' };
+    const proxy = await startCallingTls(t, io, tls);
+    t.is(await proxy.status(), 503);
+    t.regex(proxy.messages.join('\n'), /abstract socket does; set verify_host/);
+    t.is(proxy.engine.driver.exceptions.count, 0);
+  },
+);
+
+testOnEachDriver("a certificate is checked without an address's zone", async (t, io) => {
+  const tls = { verifyHost: 'fe80::1%lo' };
+  const proxy = await startCallingTls(t, io, tls);
+  t.is(await proxy.status(), 503);
+  t.regex(proxy.messages.join('\n'), /it is not for "fe80::1%lo"/);
+  t.is(proxy.engine.driver.exceptions.count, 0);
+});
+
+testOnEachDriver(
+  "an exception in the check of a server's certificate fails the attempt",
+  async (t, io) => {
+    const proxy = await startCallingTls(t, io);
+    const { tls } = proxy.engine.clusters.live('app').settings.transport;
+    tls.misfit = fault;
+    t.is(await proxy.status(), 503);
+    t.is(proxy.engine.driver.exceptions.count, 1);
+    delete tls.misfit;
+    t.is(await proxy.status(), 200);
+  },
+);
+
+test('an exception in one that waits for a name does not strand the others', async (t) => {
+  const { engine } = await startEngine(t);
+  const lookup = new Lookup({ family: 'name', host: 'localhost', port: 1 }, engine.clock);
+  lookup.resolve(fault);
+  await new Promise((resolve) => lookup.resolve(resolve));
+  t.is(engine.driver.exceptions.count, 1);
+});
+
+testOnEachDriver(
+  'a listener can go with the map of its log before a client speaks',
+  async (t, io) => {
+    const proxy = await startScripted(t, io);
+    const log = { format: '%[src,map_ip(zones)]', targets: [{ address: 'ring:lines' }] };
+    await proxy.push({
+      rings: [{ name: 'lines' }],
+      patternSets: [{ name: 'zones', entries: [{ key: '127.0.0.0/8', value: 'here' }] }],
+      listeners: [{ name: 'in', binds: [{ address: '127.0.0.1:0' }], defaultCluster: 'app', log }],
+    });
+    const client = proxy.connect();
+    await until(() => proxy.counters.activeConnections === 1);
+    await proxy.push({}, [
+      { kind: 'listener', name: 'in' },
+      { kind: 'patternSet', name: 'zones' },
+    ]);
+    proxy.clock.advance(3_600_000);
+    await client.rest();
+    t.is(proxy.counters.activeConnections, 0);
+    t.is(proxy.engine.driver.exceptions.count, 0);
+  },
+);
 
 for (const workers of [1, 2]) {
   test(`${workers} worker(s) outlive what nothing catches, and count it`, async (t) => {

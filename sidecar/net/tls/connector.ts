@@ -39,6 +39,11 @@ function withoutRoot(name: string): string {
   return name.replace(/(?<=.)\.$/, '');
 }
 
+/** The interface of an IPv6 address is of this machine alone, so no certificate has it. */
+function withoutZone(address: string): string {
+  return address.split('%')[0];
+}
+
 function refusedFor(peer: X509Certificate, why: unknown): string {
   return `the server's certificate for ${describeCertificate(peer)} is refused: ${why}`;
 }
@@ -118,8 +123,7 @@ export class TlsConnector {
       if (state === 'secure' && !options?.noResumption)
         slot.session = { context, sni, ticket, peer };
     });
-    secure.once('secureConnect', () => {
-      if (state !== 'shaking') return;
+    const conclude = (): void => {
       const resumed = secure.isSessionReused();
       peer = resumed ? old?.peer : secure.getPeerX509Certificate();
       const reason = verify === 'none' ? null : this.refusal(secure, peer, target);
@@ -132,6 +136,14 @@ export class TlsConnector {
           new TlsInfo(secure, sni, own, peer, verify !== 'none'),
         ),
       );
+    };
+    secure.once('secureConnect', () => {
+      try {
+        if (state === 'shaking') conclude();
+      } catch (error) {
+        driver.exceptions.report('tls', error);
+        fail('an internal error');
+      }
     });
     return { cancel };
   }
@@ -160,12 +172,16 @@ export class TlsConnector {
       (allowedIds === undefined && verify !== 'authority'
         ? sni || (verify === 'chain' ? '' : host)
         : '');
+    if (name.includes('\0'))
+      return refused(
+        'the name to check has a NUL, as that of an abstract socket does; set verify_host',
+      );
     const subject = ignoreCommonName ? 'never' : 'default';
     const fits =
       name === '' ||
       (isIP(name) === 0
         ? peer.checkHost(withoutRoot(name), { partialWildcards: false, subject })
-        : peer.checkIP(name)) !== undefined;
+        : peer.checkIP(withoutZone(name))) !== undefined;
     return fits ? null : refused(`it is not for "${name}"`);
   }
 }

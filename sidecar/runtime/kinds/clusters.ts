@@ -33,6 +33,7 @@ export class Clusters {
   private readonly shrunk = new Set<Cluster>();
   /** New versions that name something which has not come yet. The old one serves meanwhile. */
   readonly warming = new Map<string, ClusterSettings>();
+  private readonly resources = new WeakMap<ClusterSettings, ResourceOf<'cluster'>>();
 
   constructor(
     private readonly driver: Driver,
@@ -52,6 +53,7 @@ export class Clusters {
       const settings = compileCluster(resource);
       if (settings.checking !== null) this.admitChecks(resource);
       const complete = prepareNeeds(settings.needs, this.shelves).length === 0;
+      this.resources.set(settings, resource);
       this.warming.delete(name);
       const known = this.live(name);
       const cluster =
@@ -99,6 +101,12 @@ export class Clusters {
   /** A cluster that has not been deleted. */
   live(name: string): Cluster | undefined {
     return this.leaving.has(name) ? undefined : this.running.get(name);
+  }
+
+  /** The version that serves, if a newer one waits. */
+  standIn(name: string): ResourceOf<'cluster'> | undefined {
+    const serving = this.warming.has(name) ? this.live(name) : undefined;
+    return serving && this.resources.get(serving.settings);
   }
 
   *users(): Generator<User> {

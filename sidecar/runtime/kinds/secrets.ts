@@ -27,7 +27,9 @@ const FILE_FIELDS = {
   crl: 'crlFile',
 } as const;
 
-type SentSpec = ResourceOf<'secret'>['spec'] & { provision?: Provision };
+/** By path. */
+type Files = ReadonlyMap<string, Buffer>;
+type SentSpec = ResourceOf<'secret'>['spec'] & { provision?: Provision; goodFiles?: Files };
 
 function filesAt(path: string): string[] {
   if (!statSync(path).isDirectory()) return [path];
@@ -107,6 +109,8 @@ function stampOf({ spec }: ResourceOf<'secret'>): string {
 
 export class SecretShelf extends Shelf<'secret', Tls.Secret> {
   private readonly watched = new Map<string, { resource: ResourceOf<'secret'>; stamp: string }>();
+  /** What each was made from. It is kept only for workers. */
+  private readonly filesOf = new WeakMap<Tls.Secret, Files>();
   private timer: Timer | null = null;
   readonly provisions = new Map<string, Provision>();
   private host: { engine: Engine; options: Keepers.KeeperOptions } | null = null;
@@ -123,8 +127,7 @@ export class SecretShelf extends Shelf<'secret', Tls.Secret> {
     super(
       'secret',
       secrets,
-      (resource) =>
-        compileSecret(resource, this.provisions.get(resource.name) ?? {}, this.readerFor(resource)),
+      (resource) => this.build(resource),
       users,
       (next, old) => next === undefined && old !== undefined && this.provisions.delete(old.name),
     );
@@ -149,8 +152,10 @@ export class SecretShelf extends Shelf<'secret', Tls.Secret> {
   /** As a worker is sent it. */
   withProvision(resource: ResourceOf<'secret'>): ResourceOf<'secret'> {
     const provision = this.provisions.get(resource.name);
-    if (provision === undefined) return resource;
-    const spec: SentSpec = { ...resource.spec, provision };
+    const secret = this.items.get(resource.name);
+    const goodFiles = secret && this.filesOf.get(secret);
+    if (provision === undefined && goodFiles === undefined) return resource;
+    const spec: SentSpec = { ...resource.spec, provision, goodFiles };
     return { ...resource, spec };
   }
 
@@ -171,6 +176,27 @@ export class SecretShelf extends Shelf<'secret', Tls.Secret> {
     super.remove(name);
     this.knownKeeper?.forget(name);
     this.responder?.set(name, []);
+  }
+
+  private build(resource: ResourceOf<'secret'>): Tls.Secret {
+    const { name } = resource;
+    const provision = this.provisions.get(name) ?? {};
+    const read = this.readerFor(resource);
+    const files = new Map<string, Buffer>();
+    try {
+      const secret = compileSecret(resource, provision, (path) => {
+        const content = read(path);
+        files.set(path, content);
+        return content;
+      });
+      if (files.size > 0 && this.host?.engine.crew) this.filesOf.set(secret, files);
+      return secret;
+    } catch (error) {
+      // A new worker has no old copy to go on with, so it takes that of the main process.
+      const { goodFiles }: SentSpec = resource.spec;
+      if (goodFiles === undefined || this.items.has(name)) throw error;
+      return compileSecret(resource, provision, (path) => goodFiles.get(path) ?? read(path));
+    }
   }
 
   private putWith(resource: ResourceOf<'secret'>, change: Provision | undefined): void {

@@ -96,10 +96,13 @@ export class Resources {
   whole(): [groundwork: Change, listeners: Change] {
     const deleted = [...this.deleted.values()];
     const stored = [...this.engine.store.all()].map(({ resource }) => this.withSources(resource));
+    // Each goes first, so that the newer version waits behind it as it does here.
+    const { clusters } = this.engine;
+    const standIns = [...clusters.warming.keys()].flatMap((name) => clusters.standIn(name) ?? []);
     return [
       {
-        put: [...deleted, ...stored.filter(({ kind }) => !UNSENT.has(kind))].map((one) =>
-          this.provided(one),
+        put: [...deleted, ...standIns, ...stored.filter(({ kind }) => !UNSENT.has(kind))].map(
+          (one) => this.provided(one),
         ),
         remove: [],
       },
