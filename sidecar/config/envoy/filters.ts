@@ -20,6 +20,12 @@ interface Use {
   /** Unique in the listener. */
   readonly index: number;
   readonly listener: string;
+  /** Names the settings in use, wherever their filter, route and virtual host stand in their lists. */
+  identify(): string;
+}
+
+function identityOf(scope: Part): unknown[] {
+  return ['name', 'domains', 'match'].map((key) => scope.raw(key));
 }
 
 function faultOf({ config, own }: Use): Filter {
@@ -40,7 +46,7 @@ function faultOf({ config, own }: Use): Filter {
 }
 
 /** A bucket that fills at a rate becomes a window in which its whole content may be taken. */
-function rateLimitOf({ config, own, listener, index }: Use): Filter {
+function rateLimitOf({ config, own, listener, identify }: Use): Filter {
   const limit = own ?? config;
   const bucket = limit.part('token_bucket');
   const terms = ['filter_enabled', 'filter_enforced'].map((key) => chanceTerm(limit.part(key), 0));
@@ -57,7 +63,7 @@ function rateLimitOf({ config, own, listener, index }: Use): Filter {
   const rateLimit = {
     requests,
     per: Math.ceil(interval * Math.max(1, requests / refill)),
-    bucket: `${listener}.${index}.${digestOf(limit.path)}`,
+    bucket: `${listener}.${identify()}`,
     maxKeys: 1,
   };
   return terms.includes('FALSE')
@@ -157,7 +163,15 @@ export class HttpFilters {
         const settings = settingsOf(entry, name, config);
         if (settings !== undefined) layers.push(settings);
       }
-      const use = { config, own: layers.at(0), layers, scopes, index, listener: this.listener };
+      const own = layers.at(0);
+      const identify = (): string => {
+        const namesakes = this.chain.slice(0, index).filter((one) => one.name === name).length;
+        const givesOwn = (map: Map<string, Part>): boolean =>
+          map.has(name) && settingsOf(map.get(name) as Part, name, config) === own;
+        const owners = own === undefined ? [] : scopes.slice(given.findIndex(givesOwn));
+        return digestOf([name, namesakes, owners.map(identityOf)]);
+      };
+      const use = { config, own, layers, scopes, index, listener: this.listener, identify };
       const filter = KINDS[kind]?.(use) ?? {};
       const nearest = entries.at(0);
       const off = nearest === undefined ? disabled : isWrapper(nearest) && nearest.flag('disabled');
