@@ -24,6 +24,7 @@ import type { User } from './kinds/library.js';
 import { PeerGroups } from './kinds/peer-groups.js';
 import { SettingsRunner } from './kinds/settings.js';
 import { createShelves, type AllShelves } from './kinds/shelves.js';
+import { Leftovers } from './leftovers.js';
 import { Store } from './store.js';
 
 export interface EngineOptions {
@@ -62,6 +63,7 @@ export class Engine implements ResourceSink {
   /** It is a worker's, and leaves checks to the main process. */
   follows = false;
   private readonly shelves: AllShelves;
+  private readonly leftovers: Leftovers;
   private closed: Promise<void> | null = null;
 
   private constructor(
@@ -81,9 +83,10 @@ export class Engine implements ResourceSink {
     this.diagnostics = driver.diagnostics;
     const { shared } = this;
     shared.filters.push(...filters);
+    const leftovers = (this.leftovers = new Leftovers(shared, this.clock, () => this.tidy()));
     const shelves = (this.shelves = createShelves(
       shared,
-      () => this.users(),
+      () => this.presentAndFormerUsers(),
       driver,
       secretFolders,
       moduleFolders,
@@ -118,7 +121,14 @@ export class Engine implements ResourceSink {
       );
       checks.admit(resource);
     };
-    this.clusters = new Clusters(driver, shared, named, () => this.namedClusters(), admitChecks);
+    this.clusters = new Clusters(
+      driver,
+      shared,
+      named,
+      leftovers,
+      () => this.namedClusters(),
+      admitChecks,
+    );
     this.peerGroups = new PeerGroups(driver, shared, shelves, nodeId);
     this.logForwarders = new LogForwarders(driver, shared, named);
     this.listeners = new Listeners(
@@ -210,6 +220,19 @@ export class Engine implements ResourceSink {
     yield* this.listeners.users();
   }
 
+  private *presentAndFormerUsers(): Generator<User> {
+    yield* this.users();
+    yield* this.leftovers.users();
+  }
+
+  /** Lets go of the deleted resources that only earlier streams have kept. */
+  private tidy(): void {
+    void this.store.inTurn(async () => {
+      if (this.closing) return;
+      for (const shelf of Object.values(this.shelves)) shelf.settle();
+    });
+  }
+
   /** Tells whether anything names a cluster, as things stand now. */
   private namedClusters(): (cluster: string) => boolean {
     const needed = new Set<string>();
@@ -239,6 +262,7 @@ export class Engine implements ResourceSink {
       this.logForwarders.close();
       this.clusters.close();
       this.peerGroups.close();
+      this.leftovers.close();
       this.shelves.secret.close();
       this.resolvers.close();
       this.lua.close();

@@ -7,6 +7,7 @@ import type { Shared } from '../../stream/listener.js';
 import { Cluster, type ClusterSettings } from '../../upstream/cluster.js';
 import type { ServerSettings } from '../../upstream/server.js';
 import { compileCluster, compileServer } from '../compile/cluster.js';
+import type { Leftovers } from '../leftovers.js';
 import { prepareNeeds, type Shelves, type User } from './library.js';
 import type { Resolvers } from './resolvers.js';
 import type { KindRunner } from '../store.js';
@@ -39,6 +40,7 @@ export class Clusters {
     private readonly driver: Driver,
     private readonly shared: Shared,
     private readonly shelves: Shelves & { readonly resolver: Resolvers },
+    private readonly leftovers: Leftovers,
     private readonly findNamed: () => (cluster: string) => boolean,
     /** Is told of each resource that has checks, before it is put in force. It may refuse it. */
     private readonly admitChecks: (resource: ResourceOf<'cluster' | 'server'>) => void,
@@ -81,6 +83,7 @@ export class Clusters {
       const settings = compileServer(resource);
       if (settings.checking !== null) this.admitChecks(resource);
       prepareNeeds(settings.needs, this.shelves);
+      this.leftovers.keepNeeds(resource, this.serverNeeds.get(name));
       if (settings.needs.length > 0) this.serverNeeds.set(name, settings.needs);
       else this.serverNeeds.delete(name);
       const [owner, server] = splitServerName(name);
@@ -90,6 +93,7 @@ export class Clusters {
     },
     remove: (name) => {
       const [owner, server] = splitServerName(name);
+      this.leftovers.keepNeeds({ kind: 'server', name }, this.serverNeeds.get(name));
       this.serverNeeds.delete(name);
       const cluster = this.live(owner);
       if (cluster !== undefined) this.shrink(cluster, server);
@@ -152,9 +156,11 @@ export class Clusters {
   }
 
   private update(cluster: Cluster, settings: ClusterSettings): void {
+    const { name } = cluster;
+    this.leftovers.keepNeeds({ kind: 'cluster', name }, this.clusterNeeds.get(name));
     cluster.update(settings);
-    if (settings.needs.length > 0) this.clusterNeeds.set(cluster.name, settings.needs);
-    else this.clusterNeeds.delete(cluster.name);
+    if (settings.needs.length > 0) this.clusterNeeds.set(name, settings.needs);
+    else this.clusterNeeds.delete(name);
   }
 
   private shrink(cluster: Cluster, server: string): void {
@@ -180,7 +186,10 @@ export class Clusters {
     this.leaving.get(name)?.cancel();
     this.leaving.delete(name);
     const cluster = this.running.get(name);
-    if (cluster !== undefined) this.shelves.resolver.retire(cluster);
+    if (cluster === undefined) return;
+    this.leftovers.keepCluster(cluster);
+    this.leftovers.keepNeeds({ kind: 'cluster', name }, this.clusterNeeds.get(name));
+    this.shelves.resolver.retire(cluster);
     this.running.delete(name);
     this.clusterNeeds.delete(name);
   }
