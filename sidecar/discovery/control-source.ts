@@ -122,7 +122,8 @@ export class ControlSource implements ControlView {
 
   private async restore({ entries: put, versions, ttls }: Snapshot): Promise<void> {
     const { engine, subscriptions } = this;
-    const rejections = await engine.apply({ source: 'control', put, complete: true });
+    // It has fitted before, which says more than an estimate would.
+    const rejections = await engine.apply({ source: 'control', put, complete: true, fits: true });
     for (const one of this.all) ttls[one.kind]?.forEach((ttl, name) => one.lease(name, ttl));
     for (const subscription of this.all) subscription.version = versions[subscription.kind] ?? '';
     for (const rejection of rejections) {

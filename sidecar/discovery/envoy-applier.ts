@@ -111,7 +111,9 @@ export class EnvoyApplier {
     outcome.deferred = deferred;
     const changes = update.put.length + update.remove.length > 0;
     outcome.changed ||= changes;
-    const rejections = changes ? await engine.apply({ source: 'control', ...update }) : [];
+    const rejections = changes
+      ? await engine.apply({ source: 'control', fits: true, ...update })
+      : [];
     // The engine goes on trying one that cannot be taken back, and once is enough to report it.
     const late = engine.listeners.lateRefusals().filter((one) => !world.isRefused(one));
     return [...rejections, ...late];

@@ -3,6 +3,7 @@ import { setImmediate as nextTurn } from 'node:timers/promises';
 import { isDeepStrictEqual } from 'node:util';
 import type { Timer } from '../base/clock.js';
 import { messageOf } from '../base/diagnostics.js';
+import { Slices } from '../base/slices.js';
 import { describePath, type Bootstrap } from '../config/envoy/bootstrap.js';
 import { decodeAny } from '../config/envoy/schema.js';
 import type { EnvoyKind } from '../config/envoy/site.js';
@@ -12,6 +13,7 @@ import { checkRoom, forgetOldRefusals, MAX_RESOURCES } from '../model/capacity.j
 import type { HeldVersion } from '../model/ads-versions.js';
 import { FieldError, within } from '../model/resource.js';
 import type { Engine } from '../runtime/engine.js';
+import { ENVOY_RATES, weigh } from './admission.js';
 import { AdsClient, type Delivery, type Subscriber } from './ads-client.js';
 import { SILENCE_LIMIT, type ControlOptions, type ControlView } from './control-view.js';
 import { checkOutput, EnvoyApplier, type Outcome, type Replaced } from './envoy-applier.js';
@@ -90,7 +92,7 @@ export class EnvoySource implements ControlView {
         kind,
         wildcards.includes(kind),
         this.world.pushed(kind),
-        (delivery) => this.inTurn(() => this.receive(feed, delivery)),
+        (delivery) => this.inTurn(() => this.receiveIfItFits(feed, delivery)),
       );
       return feed;
     });
@@ -189,6 +191,18 @@ export class EnvoySource implements ControlView {
       const placed = error instanceof EnvoyError;
       return [name, `${placed ? '' : `${feed.kind}[${name}]${field}: `}${messageOf(error)}`];
     }
+  }
+
+  private async receiveIfItFits(feed: Feed, delivery: Delivery): Promise<string> {
+    const { store, clock } = this.engine;
+    if (store.room === null) return this.receive(feed, delivery);
+    const heldAs = (name: string): Uint8Array | undefined => feed.held.get(name)?.origin?.bytes;
+    const weighing = weigh(delivery, store.room, ENVOY_RATES[feed.kind], heldAs);
+    const misfit = await new Slices(clock).run(weighing);
+    if (misfit === null) return this.receive(feed, delivery);
+    const problem = `${feed.kind}[${misfit.name}]: ${misfit.reason}`;
+    this.refuse(feed, misfit.name, problem);
+    return problem;
   }
 
   private async receive(feed: Feed, { version, resources, removed }: Delivery): Promise<string> {

@@ -16,6 +16,7 @@ import {
 } from '../model/resource.js';
 import { decodeInSteps, peekName } from '../model/wire.js';
 import type { Engine } from '../runtime/engine.js';
+import { DECODING, weigh } from './admission.js';
 import type { Delivery, Subscriber } from './ads-client.js';
 
 const MAX_REPORTED = 100;
@@ -116,6 +117,9 @@ export class Subscription implements Subscriber {
 
   async receive(delivery: Delivery): Promise<string> {
     const slices = new Slices(this.engine.clock);
+    const { room } = this.engine.store;
+    const misfit = room && (await slices.run(weigh(delivery, room, DECODING)));
+    if (misfit) return this.refuseWhole({ kind: this.kind, field: [], ...misfit });
     const batch = await slices.run(this.decode(delivery));
     const { ttls, put, rejections } = batch;
     const onlyHeartbeats = ttls.size > 0 && batch.heartbeats.size === ttls.size;
@@ -125,6 +129,7 @@ export class Subscription implements Subscriber {
       absenceSpeaks ? this.absentFrom(batch) : this.keysOf(delivery.removed ?? []),
     );
     for (const rejection of await this.apply(put, remove)) {
+      if (rejection.whole) return this.refuseWhole(rejection);
       rejections.set(rejection.name, rejection);
     }
     await new Slices(this.engine.clock).run(this.record(batch, remove));
@@ -142,6 +147,11 @@ export class Subscription implements Subscriber {
 
   close(): void {
     for (const { timer } of this.leases.values()) timer.cancel();
+  }
+
+  private refuseWhole(rejection: Rejection): string {
+    this.remember([rejection]);
+    return nackOf([rejection]);
   }
 
   private held(): Resource[] {

@@ -109,6 +109,8 @@ export interface Rejection extends ResourceKey {
   reason: string;
   /** "file:line:column", where that is known. */
   place?: string;
+  /** All of the update is refused with it, its removals too. */
+  whole?: boolean;
 }
 
 /** An estimate of the memory that a change takes, in bytes. */

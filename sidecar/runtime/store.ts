@@ -222,7 +222,8 @@ export class Store implements ResourceSink {
     }
     const refusal = room.refusal({ peak, growth: peak - freed });
     if (refusal === null) return null;
-    return rejectionOf(largest.resource, `nothing of its update is applied: ${refusal}`);
+    const reason = `nothing of its update is applied: ${refusal}`;
+    return { ...rejectionOf(largest.resource, reason), whole: true };
   }
 
   private *missingFrom(source: Source, given: Map<Kind, Resource[]>): Steps<ResourceKey[]> {

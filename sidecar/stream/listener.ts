@@ -91,7 +91,11 @@ export interface RingSettings {
   readonly servers: readonly LogConnection[];
 }
 
-export type Part = object & { close?(): void };
+export type Part = object & {
+  close?(): void;
+  /** Memory is short, so it should let go of some of what it can do without. */
+  shrink?(): void;
+};
 
 /** A deleted cluster. It is there for the streams whose id is below `before`. */
 export interface FormerCluster {
@@ -152,6 +156,10 @@ export class Shared implements EngineView {
   part<T extends Part>(key: string, make: () => T): T {
     if (!this.parts.has(key)) this.parts.set(key, make());
     return this.parts.get(key) as T;
+  }
+
+  shrinkParts(): void {
+    for (const part of this.parts.values()) part.shrink?.();
   }
 
   closeParts(): void {

@@ -4,6 +4,7 @@ import net from 'node:net';
 import { dirname, join } from 'node:path';
 import test from 'ava';
 import { HEALTH_ROUTES } from '#sidecar/admin/port/routes.js';
+import { storesOf } from '#sidecar/filters/cache/store.js';
 import { UntrimmedAllocator } from '#sidecar/runtime/memory/allocator.js';
 import { findCgroup, parseMemoryLimit } from '#sidecar/runtime/memory/source.js';
 import { MemoryGuard } from '#sidecar/runtime/memory/guard.js';
@@ -192,4 +193,17 @@ test('works out what malloc keeps where it cannot be trimmed', (t) => {
   t.is(spareAt(150, 40), 60, 'new ones took their place');
   t.is(spareAt(130, 40), 40, 'some went back to the kernel');
   t.is(spareAt(170, 40), 0, 'something else has used it all up');
+});
+
+test('gives up cached responses, the least recently used first', async (t) => {
+  const { engine, hold } = await startGuarded(t);
+  const store = storesOf(engine.shared).obtain('pages', engine.clock);
+  store.maxBytes = MIB;
+  const entry = { scope: '', owner: null, vary: [], selection: '', headers: { fields: [] } };
+  for (const key of 'abcd') store.put({ ...entry, key, body: Buffer.alloc(1000) }, 1);
+  hold(82, 100);
+  t.deepEqual(
+    [...store.entries].map(({ key }) => key),
+    ['c', 'd'],
+  );
 });

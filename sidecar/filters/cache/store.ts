@@ -92,8 +92,12 @@ export class Store {
     this.entries.add(entry);
     this.bytes += sizeOf(entry);
     this.passes.delete(digest(key));
+    this.shrinkTo(this.maxBytes);
+  }
+
+  shrinkTo(bytes: number): void {
     for (const oldest of this.entries) {
-      if (this.bytes <= this.maxBytes) break;
+      if (this.bytes <= bytes) break;
       this.remove(oldest);
     }
   }
@@ -161,6 +165,10 @@ export class Stores extends Map<string, Store> {
   obtain(name: string, clock: Clock): Store {
     if (!this.has(name)) this.set(name, new Store(clock, () => this.delete(name)));
     return this.get(name) as Store;
+  }
+
+  shrink(): void {
+    for (const store of this.values()) store.shrinkTo(store.bytes / 2);
   }
 
   close(): void {

@@ -93,7 +93,10 @@ export class MemoryGuard implements Filter, TimerOwner {
       share = this.measure();
     }
     this.enter(this.stepFor(share), share);
-    if (sweeps && this.step >= Step.CloseIdle) this.closeIdle();
+    if (sweeps && this.step >= Step.CloseIdle) {
+      this.closeIdle();
+      this.engine.shared.shrinkParts();
+    }
     if (sweeps && this.step === Step.EndStreams) this.endOldest();
     this.noteIfStuck();
     this.timer.start(share >= STEPS[Step.CloseIdle].until ? LOOK_EVERY_WHEN_SHORT : LOOK_EVERY);
