@@ -12,6 +12,8 @@ export async function revoke(authority, ...issued) {
     nextUpdate: new Date(Date.now() + 3_600_000),
     entries: issued.map(({ certificateChain }) => ({
       serialNumber: new x509.X509Certificate(certificateChain).serialNumber,
+      // Without one the library writes an empty list of extensions, which BoringSSL refuses.
+      reason: x509.X509CrlReason.keyCompromise,
     })),
     signingKey: authority.key,
     signingAlgorithm: { name: 'ECDSA', hash: 'SHA-256' },
