@@ -1,5 +1,6 @@
 // Envoy itself passes the cases that test/e2e/envoy-access.test.js holds Pillion to.
 import test from 'ava';
+import { controlCases } from '#support/envoy-cases/control.js';
 import { requestCases } from '#support/envoy-cases/requests.js';
 import { tlsCases } from '#support/envoy-cases/tls.js';
 import { envoyWith } from '#support/peer-configs.js';
@@ -9,3 +10,4 @@ const start = (t, file) => startProgram(t, envoyWith(file));
 
 requestCases(test.serial, start);
 tlsCases(test.serial, start);
+controlCases(test.serial, start);

@@ -2,7 +2,7 @@
 import type * as spec from '../../model/generated/types.js';
 import { managerOf } from './manager.js';
 import type { Part } from './part.js';
-import { helloRules, rbacRules } from './rbac.js';
+import { asksServerName, helloRules, rbacRules } from './rbac.js';
 import { addressOf, digestOf, nameOf, optional, rangeOf, type Site } from './site.js';
 import { logOf } from './telemetry.js';
 import { listenerTlsOf } from './tls.js';
@@ -46,7 +46,7 @@ function serviceOf(
   chain: Part,
   name: string,
   site: Site,
-  inspection: Inspection | undefined,
+  inspection: Inspection | 'elsewhere' | undefined,
 ): [spec.Listener, spec.Bind] {
   const configs = chain
     .parts('filters')
@@ -62,7 +62,13 @@ function serviceOf(
       ? rbacRules(config, `net${index}`, passesTls ? 'passed TLS' : 'network')
       : config.unsupported(),
   );
-  const hello = passesTls ? helloRules(guards, inspection.silence) : [];
+  if (passesTls && inspection === 'elsewhere' && asksServerName(guards))
+    chain.refuse(
+      'filters',
+      "requested_server_name needs a tls_inspector among this listener's filters",
+    );
+  const wait = passesTls && inspection !== 'elsewhere' ? inspection : undefined;
+  const hello = wait === undefined ? [] : helloRules(guards, wait.silence);
   chain.text('name');
   return [
     {
@@ -70,7 +76,7 @@ function serviceOf(
       tcpRequestContent: optional([...hello, ...guards, ...(listener.tcpRequestContent ?? [])]),
       timeouts: {
         ...listener.timeouts,
-        inspect: hello.length > 0 ? inspection?.timeout : undefined,
+        inspect: hello.length > 0 ? wait?.timeout : undefined,
         handshake: chain.number('transport_socket_connect_timeout'),
       },
     },
@@ -179,12 +185,14 @@ export function translateListener(listener: Part, site: Site): void {
     handshake: patience,
     inspect: listener.flag('continue_on_listener_filters_timeout') ? patience : undefined,
   };
-  const inspection: Inspection | undefined = inspectors.includes('tls_inspector')
+  const ownInspection: Inspection | undefined = inspectors.includes('tls_inspector')
     ? {
         timeout: patience || LONGEST_WAIT,
         silence: timeouts.inspect === undefined ? 'refused' : 'allowed',
       }
     : undefined;
+  // In Envoy, a listener that hands a connection on also hands on what its own inspector has found.
+  const inspection = ownInspection ?? (isVirtual(listener) ? 'elsewhere' : undefined);
   const emit = (
     own: string,
     fields: spec.Listener,

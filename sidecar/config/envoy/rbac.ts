@@ -4,7 +4,7 @@ import { percentOf, rangeOf } from './site.js';
 import { headerTerms, line, negate, REMOTE_VARIABLE, textMatchOf, textTerm } from './terms.js';
 
 const SERVER_NAME = 'txn.server_name';
-const STARTS_TLS = '{ req.payload(0,2) -m bin 1603 }';
+const STARTS_TLS = '{ req.payload(0,1) -m bin 16 }';
 const HAS_HELLO = '{ req.ssl_hello_type 1 }';
 
 class Policies {
@@ -73,7 +73,7 @@ class Policies {
   }
 }
 
-function asksServerName(rules: readonly string[]): boolean {
+export function asksServerName(rules: readonly string[]): boolean {
   return rules.some((rule) => rule.includes(SERVER_NAME));
 }
 
@@ -84,7 +84,7 @@ function asksServerName(rules: readonly string[]): boolean {
 export function helloRules(guards: readonly string[], silence: 'allowed' | 'refused'): string[] {
   if (!asksServerName(guards)) return [];
   return [
-    ...(silence === 'refused' ? ['reject unless { req.len ge 2 }'] : []),
+    ...(silence === 'refused' ? ['reject unless { req.len gt 0 }'] : []),
     `reject if ${STARTS_TLS} ! ${HAS_HELLO}`,
     `set-var(${SERVER_NAME}) req.ssl_sni,lower if ${HAS_HELLO}`,
   ];
