@@ -75,14 +75,20 @@ export class TlsSocket extends NodeSocket {
   }
 
   protected override release(reset: boolean): void {
-    const { raw, plain } = this;
-    if (reset || raw.destroyed || raw.writableFinished) {
-      if (reset && this.remote.family !== 'unix' && !plain.destroyed && !raw.writableEnded)
-        plain.resetAndDestroy();
-      return void raw.destroy();
-    }
+    const { raw } = this;
+    // A reset makes Node free OpenSSL's state at once. That crashes the process if we were called
+    // from within a handshake, as we are when a session rule refuses a client.
+    if (reset) return void setImmediate(() => this.sendReset());
+    if (raw.destroyed || raw.writableFinished) return void raw.destroy();
     const timer = this.driver.clock.after(CLOSE_TIMEOUT, () => raw.destroy());
     raw.once('close', () => timer.cancel()).once('finish', () => raw.destroy());
     if (!raw.writableEnded) raw.end();
+  }
+
+  private sendReset(): void {
+    const { raw, plain } = this;
+    if (this.remote.family !== 'unix' && !plain.destroyed && !raw.writableEnded)
+      plain.resetAndDestroy();
+    raw.destroy();
   }
 }
