@@ -36,7 +36,11 @@ program
   .description('report every fault in configuration files')
   .option('--partial', 'allow selectors, and names that are defined elsewhere')
   .action(async (paths: string[], { partial = false }) => {
-    console.log(`valid: ${(await load(paths, partial ? 'served' : 'whole')).length} resources`);
+    const resources = await load(paths, partial ? 'served' : 'whole');
+    const { findIdentityStars } = await import('../config/identity-stars.js');
+    for (const warning of findIdentityStars(resources))
+      console.error(`pillion: ${printable(warning)}`);
+    console.log(`valid: ${resources.length} resources`);
   });
 program
   .command('convert <path...>')
