@@ -52,6 +52,16 @@ export class Session {
   /** Null unless something waits for the connection to close. */
   watchers: SessionWatcher[] | null = null;
   givenDestination: Endpoint | null = null;
+  /** Where the client connected to, if the kernel has redirected it. No rule changes this. */
+  originalDestination: Endpoint | null = null;
+  /** How it came by chains; null if it did not. */
+  handover: unknown = null;
+  /** The listener that the chains name for it since an update, in place of its port's. */
+  successor: unknown = null;
+  /** An update has come during its handshakes, so it is to be judged again after them. */
+  awaitsReview = false;
+  /** Why it takes no new request, since an update; null while it does. */
+  refusal: string | null = null;
 
   constructor(
     /** After a TLS handshake it is another. */

@@ -31,9 +31,10 @@ import { compileFormat, type Format } from './format.js';
 import { compileAddressHeader, compileForwarded } from './forwarding.js';
 import { directionOf, Registry, Words, type ActionSite, type Read } from './keyword.js';
 import { patternActions } from './patterns/keywords.js';
-import { inspecting, ruleSetOf, type Rule } from './rule-set.js';
+import { inspecting, ruleSetOf } from './rule-set.js';
 import { parseBounded } from './sample.js';
-import { parseCalls, splitWords } from './syntax.js';
+import { standingRules, type AnalysedRule } from './standing.js';
+import { parseCalls, splitWords, type Call } from './syntax.js';
 import { tableActions } from './tables/actions.js';
 import { compileStick, type StickRule } from './tables/stick.js';
 
@@ -93,6 +94,10 @@ export class RuleCompiler {
   private readonly slots: CaptureSlots;
   /** Kept until `finish`, so that every faulty line is reported at once. */
   private readonly faults: FieldError[] = [];
+  /** The fetches and converters of the rule that is being compiled. */
+  private calls: Call[] | null = null;
+  /** By their fields, the `tcp_request` rules, until the standing rules have been made of them. */
+  private readonly admitting = new Map<keyof typeof ORIGINS, AnalysedRule[]>();
 
   /** Adds to `needs` each resource that the rules name. */
   constructor(
@@ -132,6 +137,7 @@ export class RuleCompiler {
       acl: (name) => this.acls.test(name, site),
       local: this.source.locate !== undefined,
       owner: ['listener', 'cluster'].includes(this.source.kind) ? this.spec.name : undefined,
+      onCall: (call) => this.calls?.push(call),
       need: (need) => void this.needs.push({ ...need, field }),
     };
     return site;
@@ -197,6 +203,7 @@ export class RuleCompiler {
         ? this.format(['uniqueId', 'format'], uniqueId.format ?? '', 'request')
         : null,
       chooseServer: this.serverChoice(),
+      standing: this.standing(),
     };
   }
 
@@ -306,6 +313,17 @@ export class RuleCompiler {
     ].filter((change) => change !== undefined);
   }
 
+  private standing(): RuleSets['standing'] {
+    const { admitting } = this;
+    const rules = standingRules(
+      admitting.get('tcpRequestConnection') ?? [],
+      admitting.get('tcpRequestSession') ?? [],
+      admitting.get('tcpRequestContent') ?? [],
+    );
+    admitting.clear();
+    return rules;
+  }
+
   private serverChoice(): RuleSets['chooseServer'] {
     const choices = this.each('useServer', (line, field) => {
       const [name = '', ...condition] = wordsOf(line);
@@ -342,10 +360,10 @@ export class RuleCompiler {
 
   private ruleSet(key: keyof typeof ORIGINS, phase: Phase): Step {
     const info = { name: snakeCase(key), owner: this.labelOf([]) };
-    return ruleSetOf(
-      info,
-      this.each(key, (line, field) => this.rule(line, field, phase)),
-    );
+    const rules = this.each(key, (line, field) => this.rule(line, field, phase));
+    if (this.source.kind === 'listener' && key.startsWith('tcpRequest'))
+      this.admitting.set(key, rules);
+    return ruleSetOf(info, rules);
   }
 
   private labelOf(field: FieldPath): string {
@@ -362,7 +380,7 @@ export class RuleCompiler {
       : { file, line: Number(line) };
   }
 
-  private rule(line: string, field: FieldPath, phase: Phase): Rule {
+  private rule(line: string, field: FieldPath, phase: Phase): AnalysedRule {
     const words = new Words(wordsOf(line));
     const first = words.take('the action');
     const [{ name, args }, ...more] = parseCalls(first);
@@ -375,11 +393,16 @@ export class RuleCompiler {
     if (!action.phases.includes(acting as Phase))
       throw new Error(`"${name}" cannot be used in ${acting} rules`);
     const site = this.actionSite(field, phase, name, args);
+    const calls: Call[] = [];
+    this.calls = calls;
     const step = action.compile(words, site);
     const condition = words.rest().length === 0 ? null : this.acls.compile(words.rest(), site);
+    this.calls = null;
     return {
       step,
       condition,
+      args,
+      calls,
       label: site.label,
       text: line,
       action: name,

@@ -8,6 +8,7 @@ import type { Session } from '../http/session.js';
 import type { Protocol } from '../model/generated/types.js';
 import type { Need } from '../model/resource.js';
 import type { Endpoint } from '../net/address.js';
+import type { Call } from './syntax.js';
 import type { Tracker } from './tables/tracker.js';
 import type { CacheMarks } from './features/cache.js';
 import type { Offload } from './features/spoe.js';
@@ -183,6 +184,8 @@ export interface Site {
   readonly keyword?: string;
   /** Compiles a named ACL of its listener or cluster. */
   readonly acl?: (name: string) => Condition;
+  /** Is told of each fetch and converter that is compiled here. */
+  readonly onCall?: (call: Call) => void;
   /** Says that it uses another resource. */
   need(need: Omit<Need, 'field'>): void;
 }
@@ -210,10 +213,20 @@ export interface AddressRule {
   isExcepted(address: string): boolean;
 }
 
+/** Those of a listener's rules that can judge an open connection again. They leave no trace. */
+export interface StandingRules {
+  readonly connection: Step;
+  readonly session: Step;
+  readonly content: Step;
+  /** They leave the connection with the addresses that the whole rules would. */
+  readonly addressesKnown: boolean;
+}
+
 /** The rules of a listener or a cluster. */
 export interface RuleSets {
   readonly connection: Step;
   readonly session: Step;
+  readonly standing: StandingRules;
   /** The sets that a message goes through, in order. */
   readonly request: readonly Step[];
   readonly response: readonly Step[];

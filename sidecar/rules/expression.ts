@@ -60,6 +60,7 @@ export function compileExpression([first, ...rest]: readonly Call[], site: Site)
   const fetch = FETCHES.get(first.name);
   checkArity(fetch, first.args);
   checkPhase(fetch, first.name, site);
+  for (const call of [first, ...rest]) site.onCall?.(call);
   const compiled = fetch.compile(first.args, { ...site, keyword: first.name });
   const reads = typeof compiled === 'function' ? { one: compiled, all: null } : compiled;
   const { one, all } = fetch.needsHttp && site.phase === 'content' ? sniffing(reads) : reads;

@@ -1,9 +1,13 @@
+import { once } from 'node:events';
 import net from 'node:net';
+import { connect } from 'node:tls';
 import test from 'ava';
 import { ipEndpoint } from '#sidecar/net/address.js';
 import { Chains } from '#sidecar/runtime/ports/chains.js';
+import { startEngine } from '#support/engine.js';
 import { askH2, connectH2 } from '#support/h2.js';
 import { send } from '#support/origin.js';
+import { Authority } from '#support/pki.js';
 import { startRules } from '#support/rules.js';
 import { Peer } from '#support/wire.js';
 
@@ -58,4 +62,21 @@ test("a chain's server name matches with a final dot", (t) => {
   const ends = { source: ipEndpoint('10.0.0.1', 1), destination: ipEndpoint('10.0.0.2', 443) };
   for (const serverName of ['ops.example.', 'a.in.example', 'a.in.example.'])
     t.is(chains.choose(ends, { tls: true, serverName, protocols: [] }), 'ops');
+});
+
+test('a server name with a final dot gets the certificate of that name', async (t) => {
+  const authority = await Authority.create('sites');
+  const names = ['shop.example', 'ops.example'];
+  const issue = async (name) => ({ name, ...(await authority.issue({ commonName: name })) });
+  const tls = { certificates: names.map((secret) => ({ secret })) };
+  const { push, portOf } = await startEngine(t);
+  await push({
+    secrets: await Promise.all(names.map(issue)),
+    listeners: [{ name: 'in', binds: [{ address: '127.0.0.1:0', tls }] }],
+  });
+  const options = { host: '127.0.0.1', servername: 'ops.example.', rejectUnauthorized: false };
+  const socket = connect(portOf('in'), options);
+  t.teardown(() => socket.destroy());
+  await once(socket, 'secureConnect');
+  t.is(socket.getPeerCertificate().subject.CN, 'ops.example');
 });

@@ -53,6 +53,7 @@ function listener(name: string, cluster: string, caller?: string): string {
   return `  - name: ${name}
     binds:
       - address: "127.0.0.1:0"${tls}
+    strict_paths: true
     routes: [{ match: { path_prefix: / }, cluster: ${cluster} }]\n`;
 }
 

@@ -13,7 +13,7 @@ export class Offer {
 
   constructor(
     readonly secret: string | undefined,
-    private readonly auth: ClientAuth,
+    readonly auth: ClientAuth,
   ) {
     const { ca } = auth;
     this.configs = new Configs({ certificate: secret, ca }, 'server', ca !== undefined);

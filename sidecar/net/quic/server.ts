@@ -6,6 +6,7 @@ import { messageOf } from '../../base/diagnostics.js';
 import { formatAddress, ipEndpoint, type Endpoint } from '../address.js';
 import type { Driver, ListeningSocket } from '../driver.js';
 import type { Secrets } from '../tls/secrets.js';
+import { trustOf, type Trust } from '../tls/trust.js';
 import type { QuicAcceptor } from './acceptor.js';
 import { HelloReader } from './hello.js';
 import { loadQuiche, type Connection, type Header, type Place } from './library.js';
@@ -160,9 +161,11 @@ export class QuicServer implements ListeningSocket {
     if (shaking.size >= backlog) return null;
     let [offer] = acceptor.offers;
     let own: X509Certificate | undefined;
+    let trust: Trust | null = null;
     let unfit: string | null = null;
     const open = (): Connection => {
       const config = offer.configs.get(secrets, driver.clock.now, limits);
+      trust = trustOf(offer.auth, secrets);
       own = offer.secret === undefined ? undefined : secrets.need(offer.secret).chain[0];
       return loadQuiche().Connection.accept(id, first, this.place, from, config);
     };
@@ -187,6 +190,7 @@ export class QuicServer implements ListeningSocket {
         shaking.delete(socket);
         const sni = socket.connection.serverName()?.toLowerCase() ?? '';
         socket.secure(sni, own, peer, peer !== undefined);
+        if (socket.tls !== null) socket.tls.trust = trust;
         owner.onAccept(socket);
       },
       onReleased: (reason) => {

@@ -3,6 +3,7 @@ import type net from 'node:net';
 import tls from 'node:tls';
 import type { ClientAuth, ListenerTls } from '../../model/generated/types.js';
 import { FieldError, within, type FieldPath, type Need } from '../../model/resource.js';
+import { canonicalHost } from '../host-name.js';
 import type { Socket } from '../socket.js';
 import { compileAllowedNames, type NameCheck } from './allowed-names.js';
 import { allowPartialChains } from './anchors.js';
@@ -13,6 +14,7 @@ import { TlsInfo } from './info.js';
 import type { Staple } from './ocsp.js';
 import type { Secrets } from './secrets.js';
 import { TlsSocket, type HandshakeEvents, type TlsHandshake } from './socket.js';
+import { faultSince, trustOf } from './trust.js';
 import { checkIgnoredErrors, faultOf, isIgnored } from './verdict.js';
 
 type Outcome = (socket: tls.TLSSocket, error: Error | null) => void;
@@ -21,6 +23,7 @@ interface Choice {
   readonly secret: string;
   readonly names: readonly string[] | undefined;
   readonly auth: ClientAuth;
+  readonly minVersion: string;
   readonly checkNames: NameCheck;
   readonly server: FromSecrets<tls.Server>;
 }
@@ -31,6 +34,10 @@ const ECDSA = 3;
 
 function wildcardOf(name: string): string {
   return name.replace(/^[^.]+(?=\.)/, '*');
+}
+
+function offersEcdsa(hello: Hello | null): boolean {
+  return hello?.signatureAlgorithms?.some((byte, at) => at % 2 === 1 && byte === ECDSA) ?? false;
 }
 
 /** Why the client must not come in; null if it may. */
@@ -99,8 +106,9 @@ export class TlsAcceptor {
       );
       return {
         secret,
-        names: serverNames?.map((name) => name.toLowerCase()),
+        names: serverNames?.map(canonicalHost),
         auth,
+        minVersion: terms.minVersion ?? '',
         checkNames,
         server,
       };
@@ -115,9 +123,7 @@ export class TlsAcceptor {
     events: HandshakeEvents,
   ): TlsHandshake {
     const sni = hello?.serverName?.toLowerCase() ?? '';
-    const schemes = hello?.signatureAlgorithms;
-    const hasEcdsa = schemes?.some((byte, at) => at % 2 === 1 && byte === ECDSA) ?? false;
-    const choice = this.choose(sni, hasEcdsa, secrets);
+    const choice = this.choose(sni, offersEcdsa(hello), secrets);
     if (choice === undefined) {
       socket.writeText(UNRECOGNIZED_NAME);
       socket.linger();
@@ -126,6 +132,7 @@ export class TlsAcceptor {
     const { driver, remote, local } = socket;
     const server = choice.server.get(secrets, driver.clock.now);
     const [own] = secrets.need(choice.secret).chain;
+    const trust = trustOf(choice.auth, secrets);
     const plain = socket.surrender().on('error', () => {});
     this.pending.set(plain, (secure, error) => {
       driver.clock.tick();
@@ -134,6 +141,7 @@ export class TlsAcceptor {
       const fault = peer === undefined ? null : faultOf(secure, peer);
       const info = new TlsInfo(secure, sni, own, peer, peer !== undefined && fault === null);
       info.fault = fault;
+      info.trust = trust;
       const reason = refusal(info, choice, secrets);
       info.secret = choice.secret;
       info.hello = hello;
@@ -151,6 +159,26 @@ export class TlsAcceptor {
         plain.destroy();
       },
     };
+  }
+
+  /** Why a client that came in on other terms, or in plain text, would not come in on these; null if it would. */
+  review(info: TlsInfo | null, secrets: Secrets): string | null {
+    if (info === null) return this.allowsPlaintext ? null : 'the client does not speak TLS';
+    // Only QUIC keeps no hello, and its clients all have ECDSA.
+    const choice = this.choose(info.sni, info.hello === null || offersEcdsa(info.hello), secrets);
+    if (choice === undefined) return `no certificate is for "${info.sni}"`;
+    // The names of the versions sort as the versions do.
+    if (info.version < choice.minVersion) return `${info.version} is below min_version`;
+    const trust = trustOf(choice.auth, secrets);
+    const { peerCertificate: peer, fault: known } = info;
+    if (trust === null || peer === undefined) return refusal(info, choice, secrets);
+    info.fault = known ?? faultSince(info.trust, trust, peer);
+    const reason = refusal(info, choice, secrets);
+    // Another bind may yet let it in, and must find it as it was.
+    if (reason !== null) info.fault = known;
+    else info.trust = trust;
+    info.verified = info.fault === null;
+    return reason;
   }
 
   /** The place of the certificate for a client of TLS 1.3, which always has ECDSA; -1 if none fits. */
@@ -182,7 +210,8 @@ export class TlsAcceptor {
   }
 
   /** An exact name before a wildcard, and ECDSA before RSA for a client that has it. */
-  private choose(sni: string, hasEcdsa: boolean, secrets: Secrets): Choice | undefined {
+  private choose(asked: string, hasEcdsa: boolean, secrets: Secrets): Choice | undefined {
+    const sni = canonicalHost(asked);
     const byName = this.byName(secrets);
     const wildcards =
       byName.get(wildcardOf(sni))?.filter(({ names }) => !names?.includes(`!${sni}`)) ?? [];

@@ -1,6 +1,7 @@
 // What a finished handshake has settled. It is read at once, as a log asks after the socket has closed.
 import type { X509Certificate } from 'node:crypto';
 import type { Hello } from './hello.js';
+import type { Trust } from './trust.js';
 import type { CertificateFault } from './verdict.js';
 
 /** As much of Node's TLSSocket as QUIC can stand in for. */
@@ -26,6 +27,8 @@ export class TlsInfo<Raw extends Negotiated = Negotiated> {
   /** For a client's connection: the secret that it was served, and a fault that its certificate was let in with. */
   secret: string | undefined = undefined;
   fault: CertificateFault | null = null;
+  /** For a client's connection: what its certificate was last judged by. */
+  trust: Trust | null = null;
   /** The peer, as x-forwarded-client-cert has it, once that has been worked out. */
   description: string | null = null;
 
@@ -36,7 +39,7 @@ export class TlsInfo<Raw extends Negotiated = Negotiated> {
     readonly ownCertificate: X509Certificate | undefined,
     readonly peerCertificate: X509Certificate | undefined,
     /** The peer has a certificate, and it leads to a trusted authority. */
-    readonly verified: boolean,
+    public verified: boolean,
   ) {
     this.alpn = raw.alpnProtocol || '';
     this.version = raw.getProtocol() ?? '';

@@ -23,6 +23,7 @@ import {
 } from '../compile/listener.js';
 import { prepareNeeds, type Shelves, type User } from './library.js';
 import { canReopen, Ports, type Vacating } from '../ports/ports.js';
+import { Reviewer } from '../ports/reviewer.js';
 import type { KindRunner } from '../store.js';
 
 /** How long a new cluster with no server is waited for. It may well be meant to be empty. */
@@ -65,6 +66,7 @@ export class Listeners implements KindRunner<'listener'> {
   readonly ports: Ports;
   /** False in a worker, which is given a listener only when the waiting is over. */
   waitsForClusters = true;
+  private readonly reviewer: Reviewer;
   private recheck: Timer | null = null;
   /** Null until a stop begins; then the versions whose sockets it has closed. */
   private closedInbound: WeakSet<Version> | null = null;
@@ -79,6 +81,7 @@ export class Listeners implements KindRunner<'listener'> {
     private readonly requestSettle: () => void,
   ) {
     this.ports = new Ports(driver);
+    this.reviewer = new Reviewer(shared, requestSettle);
     this.serving = shared.listeners as Map<string, ServingListener>;
   }
 
@@ -134,7 +137,7 @@ export class Listeners implements KindRunner<'listener'> {
     if (listener !== undefined) this.ports.retire(listener, listener.settings.drainTimeout);
   }
 
-  /** Activates the listeners that have nothing left to wait for. */
+  /** Activates the listeners that have nothing left to wait for, and reviews the open connections. */
   async settle(): Promise<void> {
     const waited = this.warming.size;
     for (const warming of this.warming.values()) {
@@ -152,6 +155,7 @@ export class Listeners implements KindRunner<'listener'> {
     }
     // Another may have waited for one of these.
     if (this.warming.size < waited) return this.settle();
+    await new Slices(this.driver.clock).run(this.reviewer.review(this.ports.all()));
     this.recheck?.cancel();
     if (this.warming.size > 0)
       this.recheck = this.driver.clock.after(RECHECK_INTERVAL, this.requestSettle);

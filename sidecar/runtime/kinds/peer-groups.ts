@@ -79,6 +79,7 @@ export class PeerGroups implements KindRunner<'peerGroup'> {
         this.driver.diagnostics.error('peers', `${name}: ${messageOf(error)}`);
       }
     }
+    for (const group of this.running.values()) group.review();
   }
 
   close(): void {

@@ -97,6 +97,11 @@ export class Chains {
         this.byPort.set(port, [...(this.byPort.get(port) ?? []), chain]);
   }
 
+  /** All that the bytes given to `choose` say, for the chains of a later version; null if they say nothing yet. */
+  greetingOf(bytes: Buffer | null): Greeting | null {
+    return bytes === null ? PLAIN : greetingOf(bytes, true);
+  }
+
   /** `bytes` are the client's first, and null once it has been silent too long. Null asks for more; undefined is none. */
   choose(
     { source, destination }: Ends,

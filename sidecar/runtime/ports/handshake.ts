@@ -125,7 +125,8 @@ export class Handshake implements DownstreamConnection, SocketHandler, Handshake
 
   private chooseChain(bytes: Buffer | null): void {
     const { port, session } = this;
-    const name = port.settings.chains?.choose(session, bytes);
+    const { chains } = port.settings;
+    const name = chains?.choose(session, bytes);
     if (name === null) {
       if (this.sniffs)
         this.timer.start(
@@ -135,8 +136,9 @@ export class Handshake implements DownstreamConnection, SocketHandler, Handshake
     }
     this.stage = 'over';
     this.timer.cancel();
+    const greeting = chains?.greetingOf(bytes) ?? null;
     this.giveBack();
-    port.handOn(this, name);
+    port.handOn(this, name, greeting);
   }
 
   private readHello(): void {

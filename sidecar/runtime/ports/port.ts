@@ -23,11 +23,17 @@ import type { Driver, ListeningSocket, ListenOptions } from '../../net/driver.js
 import type * as Redirects from '../../net/original-destination.js';
 import type { Socket } from '../../net/socket.js';
 import { admit } from '../../stream/admission.js';
-import { MAX_HOPS, type Listener, type ListenerSettings } from '../../stream/listener.js';
+import {
+  MAX_HOPS,
+  type Greeting,
+  type Listener,
+  type ListenerSettings,
+} from '../../stream/listener.js';
 import { Stream } from '../../stream/stream.js';
 import type { BindSettings } from '../compile/binds.js';
 import type * as Handshakes from './handshake.js';
 import { Intake } from './intake.js';
+import type * as Reviews from './review.js';
 import { setOwner } from './socket-files.js';
 
 const BIND_ERRORS: Record<string, string | undefined> = {
@@ -51,6 +57,17 @@ export type Opener = (
   endpoint: Endpoint,
   options: ListenOptions,
 ) => Promise<ListeningSocket>;
+
+/** How a connection came to a chain's listener. */
+export interface Handover {
+  /** Where it was accepted, and what it was there. */
+  readonly port: Port;
+  readonly session: Session;
+  readonly greeting: Greeting | null;
+}
+
+const handshakes = (): typeof Handshakes => loadPart('runtime/ports/handshake.js');
+const reviews = (): typeof Reviews => loadPart('runtime/ports/review.js');
 
 export class Port implements DownstreamHost {
   /** Where it listens, or last listened. */
@@ -109,7 +126,11 @@ export class Port implements DownstreamHost {
   }
 
   /** Gives a connection to the listener that a chain has named. */
-  handOn(handshake: DownstreamConnection, name: string | undefined): void {
+  handOn(
+    handshake: DownstreamConnection,
+    name: string | undefined,
+    greeting: Greeting | null,
+  ): void {
     const { session } = handshake;
     const { shared, counters } = this.owner;
     const enter = session.hops < MAX_HOPS ? shared.entrances.get(name ?? '') : undefined;
@@ -118,6 +139,14 @@ export class Port implements DownstreamHost {
       session.socket.reset();
       return this.onClosed(handshake);
     }
+    const earlier = session.handover as Handover | null;
+    const handover = {
+      port: this,
+      session,
+      ...earlier,
+      greeting: greeting ?? earlier?.greeting ?? null,
+    };
+    session.handover = handover satisfies Handover;
     this.release(handshake);
     enter(session);
   }
@@ -166,8 +195,48 @@ export class Port implements DownstreamHost {
     for (const connection of this.connections) connection.kill(new Failure('killed', reason));
   }
 
+  /** After an update: a connection that would not be let in now takes no new request. */
+  review(connection: DownstreamConnection): void {
+    const { session } = connection;
+    if (session.refusal !== null) return;
+    if (connection instanceof handshakes().Handshake) {
+      session.awaitsReview = true;
+      return;
+    }
+    const isTcp = connection instanceof RawDownstream;
+    const speech = connection instanceof H1Downstream ? 'http/1.1' : 'h2c';
+    const standing = reviews().review(session, this, isTcp ? 'tcp' : speech);
+    if ('refusal' in standing) return this.expel(connection, standing.refusal);
+    if (isTcp) return;
+    const { listener } = standing;
+    const moves = listener !== this.owner;
+    if (moves && listener.settings.mode === 'tcp') connection.drain();
+    else session.successor = moves ? listener : null;
+  }
+
+  /** What is in flight gets the time of a drain. A TCP session has no requests to tell apart, so it ends. */
+  private expel(connection: DownstreamConnection, reason: string): void {
+    const { session } = connection;
+    const failure = new Failure('denied', this.refuse(session, reason), 'answered', 0);
+    const idle = connection instanceof H1Downstream && connection.streams.length === 0;
+    if (idle || connection instanceof RawDownstream) return connection.kill(failure);
+    const { clock } = session.socket.driver;
+    const timer = clock.after(this.settings.drainTimeout, () => connection.kill(failure));
+    session.watch({ onClose: () => timer.cancel() });
+    connection.drain();
+  }
+
+  private refuse(session: Session, reason: string): string {
+    session.refusal = `the connection is no longer allowed: ${reason}`;
+    this.owner.counters.deniedSessions++;
+    const client = `${this.owner.name}: ${formatAddress(session.source)}`;
+    session.socket.driver.complaints.warn('listener', `${client}: ${session.refusal}`);
+    return session.refusal;
+  }
+
   openStream(downstream: Downstream, request: RequestHead | null, tcp: boolean): Stream {
-    return new Stream(this.owner, downstream, request, tcp ? 'tcp' : 'http');
+    const listener = (downstream.session.successor as Listener | null) ?? this.owner;
+    return new Stream(listener, downstream, request, tcp ? 'tcp' : 'http');
   }
 
   onClosed(connection: DownstreamConnection): void {
@@ -217,12 +286,16 @@ export class Port implements DownstreamHost {
         trackers,
         variables,
         hops: from.hops + 1,
+        handover: from.handover,
+        awaitsReview: from.awaitsReview,
       });
     }
+    // QUIC has shaken hands before it comes here, out of the sight of any review.
+    if (bind.quic !== null) session.awaitsReview = true;
     counters.connections++;
     counters.connectionRate.add(session.acceptedAt);
     if (bind.originalDestination !== null && session.givenDestination === null) {
-      session.givenDestination = bind.originalDestination(socket);
+      session.givenDestination = session.originalDestination = bind.originalDestination(socket);
       if (this.refusesLoop(session)) return session.close();
     }
     if (rules !== null && !admit(owner, rules.connection, session)) {
@@ -238,10 +311,7 @@ export class Port implements DownstreamHost {
       counters.maxConnections = counters.activeConnections;
     owner.shared.connections++;
     if (ready) this.startMux(session, mode, bind.protocol);
-    else
-      this.start(
-        new (loadPart<typeof Handshakes>('runtime/ports/handshake.js').Handshake)(session, this),
-      );
+    else this.start(new (handshakes().Handshake)(session, this));
   }
 
   private refusesLoop({ socket, destination }: Session): boolean {
@@ -258,6 +328,12 @@ export class Port implements DownstreamHost {
   }
 
   private passesSessionRules(session: Session): boolean {
+    const standing = session.awaitsReview ? reviews().review(session, this, 'unknown') : null;
+    if (standing !== null && 'refusal' in standing) {
+      this.refuse(session, standing.refusal);
+      session.socket.reset();
+      return false;
+    }
     const { rules } = this.settings;
     if (rules === null || admit(this.owner, rules.session, session)) return true;
     this.owner.counters.deniedSessions++;

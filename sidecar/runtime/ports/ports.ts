@@ -141,6 +141,11 @@ export class Ports {
     for (const ports of this.inUse.values()) for (const port of ports) yield* port.connections;
   }
 
+  /** Those that listen, and those that only have connections left. */
+  all(): Port[] {
+    return [...this.inUse.values()].flatMap((ports) => [...ports]);
+  }
+
   killAll(reason: string): void {
     for (const ports of this.inUse.values()) for (const port of ports) port.kill(reason);
   }

@@ -6,6 +6,7 @@ import type { Socket, SocketHandler } from '../../net/socket.js';
 import { parseHello } from '../../net/tls/hello.js';
 import type { HandshakeEvents, TlsHandshake } from '../../net/tls/socket.js';
 import type { Group } from './group.js';
+import { impostureOf } from './identity.js';
 import type { Failure, Peer } from './peer.js';
 
 const TIMEOUT = 5000;
@@ -135,7 +136,9 @@ export class Call extends Greeting {
 
   override onSecure(socket: Socket): void {
     super.onSecure(socket);
-    this.greet(socket);
+    const imposture = impostureOf(socket.tls, this.peer.name, this.group.settings);
+    if (imposture === null) this.greet(socket);
+    else this.fail('tls', imposture);
   }
 
   protected advance(socket: Socket): void {
@@ -207,6 +210,8 @@ export class Answer extends Greeting {
     if (!caller.includes(' ')) return this.refuse(socket, 501, 'protocol');
     const peer = this.group.peers.get(caller.split(' ')[0]);
     if (peer === undefined) return this.refuse(socket, 504, 'unknown');
+    const imposture = impostureOf(socket.tls, peer.name, this.group.settings);
+    if (imposture !== null) return this.refuse(socket, 504, 'tls', imposture);
     if (peer.prefersOwnCall) {
       socket.writeText('300\n');
       return this.cancel();
@@ -234,10 +239,15 @@ export class Answer extends Greeting {
     this.shake(() => acceptor.accept(socket, hello, this.group.shared.secrets, this));
   }
 
-  private refuse(socket: Socket, status: Status, failure: Failure): void {
+  private refuse(
+    socket: Socket,
+    status: Status,
+    failure: Failure,
+    reason: string = STATUSES[status],
+  ): void {
     socket.writeText(`${status}\n`);
     socket.linger();
     this.socket = null;
-    this.fail(failure, STATUSES[status]);
+    this.fail(failure, reason);
   }
 }

@@ -6,8 +6,11 @@ import { formatAddress, ipEndpoint } from '../../net/address.js';
 import type { Driver, ListeningSocket } from '../../net/driver.js';
 import type { Socket } from '../../net/socket.js';
 import type { Secrets } from '../../net/tls/secrets.js';
+import type { TlsInfo } from '../../net/tls/info.js';
+import { faultSince, trustOf, type Trust } from '../../net/tls/trust.js';
 import type { Table } from '../table.js';
 import { Answer } from './greeting.js';
+import { impostureOf } from './identity.js';
 import { Peer, type Failure } from './peer.js';
 import type { GroupBind, GroupSettings } from './settings.js';
 
@@ -31,6 +34,8 @@ export class Group {
   readonly rejections = new Map<Failure, number>();
   listening: ListeningSocket | null = null;
   private readonly startedAt: number;
+  /** What the sessions were last judged by. */
+  private reviewed: { settings: GroupSettings; secrets: number; trust: Trust | null } | null = null;
 
   constructor(
     readonly driver: Driver,
@@ -67,6 +72,29 @@ export class Group {
       const peer = new Peer(this, name, address);
       this.peers.set(name, peer);
       peer.retry.start(0);
+    }
+  }
+
+  /** Ends the sessions whose certificates the secrets and the members in force would refuse. */
+  review(): void {
+    const { settings, reviewed } = this;
+    const { secrets } = this.shared;
+    if (reviewed?.settings === settings && reviewed.secrets === secrets.version) return;
+    const trust = trustOf(settings.connectTrust, secrets);
+    this.reviewed = { settings, secrets: secrets.version, trust };
+    const refusalOf = (tls: TlsInfo): string | null => {
+      const theyCalled = tls.hello !== null;
+      if (theyCalled) return settings.acceptor?.review(tls, secrets) ?? null;
+      if (trust === null || !tls.verified || tls.peerCertificate === undefined) return null;
+      const fault = faultSince(reviewed?.trust ?? null, trust, tls.peerCertificate);
+      return fault && `its certificate is refused: ${fault.name}`;
+    };
+    for (const peer of this.peers.values()) {
+      const tls = peer.session?.socket.tls ?? null;
+      const reason = tls && (refusalOf(tls) ?? impostureOf(tls, peer.name, settings));
+      if (reason === null) continue;
+      peer.close();
+      peer.onFailure('tls', reason);
     }
   }
 

@@ -11,6 +11,8 @@ import {
 import { formatAddress, parseAddress, UNNAMED, type Address } from '../../net/address.js';
 import type * as Acceptor from '../../net/tls/acceptor.js';
 import type * as Connector from '../../net/tls/connector.js';
+import type { TrustNames } from '../../net/tls/trust.js';
+import { NAME_MARK } from './identity.js';
 
 const MAX_PEERS = 1024;
 
@@ -32,6 +34,9 @@ export interface GroupSettings {
   readonly acceptor: Acceptor.TlsAcceptor | null;
   readonly connector: Connector.TlsConnector | null;
   readonly sni: string;
+  readonly memberIdentity: string | undefined;
+  /** What the certificates of the members that it calls are judged by. */
+  readonly connectTrust: TrustNames;
   /** Differs when sessions were let in on other terms. */
   readonly terms: string;
   readonly needs: readonly Need[];
@@ -71,6 +76,26 @@ function compilePeers({ peers = [] }: PeerGroup, localName: string): Map<string,
   return others;
 }
 
+function checkMemberIdentity(
+  { memberIdentity, acceptTls, connectTls }: PeerGroup,
+  listens: boolean,
+): void {
+  if (memberIdentity === undefined) return;
+  if (!memberIdentity.includes(NAME_MARK))
+    throw new FieldError(
+      ['memberIdentity'],
+      `must have "${NAME_MARK}" where the member's name goes`,
+    );
+  const asks = acceptTls?.certificates?.every(
+    (one) => (one.clientAuth ?? acceptTls.clientAuth)?.ca,
+  );
+  if ((listens && !asks) || connectTls === undefined || connectTls.verify === 'none')
+    throw new FieldError(
+      ['memberIdentity'],
+      'needs accept_tls and connect_tls to verify certificates',
+    );
+}
+
 export function compileGroup(
   { spec, locate }: ResourceOf<'peerGroup'>,
   nodeId: string,
@@ -98,6 +123,7 @@ export function compileGroup(
       ['connectTls', 'sni'],
       'must be a plain name, as there is no request to read',
     );
+  checkMemberIdentity(spec, bind !== undefined);
   return {
     name,
     localName,
@@ -106,7 +132,9 @@ export function compileGroup(
     acceptor: acceptor ?? null,
     connector: connector ?? null,
     sni: connectTls?.sni ?? '',
-    terms: JSON.stringify([localName, acceptTls, connectTls]),
+    memberIdentity: spec.memberIdentity,
+    connectTrust: connectTls ?? {},
+    terms: JSON.stringify([localName, acceptTls, connectTls, spec.memberIdentity]),
     needs: [...(acceptor?.needs ?? []), ...(connector?.needs ?? [])],
   };
 }
