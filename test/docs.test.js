@@ -78,8 +78,8 @@ test('the README lists every page', (t) => {
   );
 });
 
-test('the tests that the table of limits names are there', (t) => {
-  const text = readFileSync('docs/limits.md', 'utf8');
+test('the tests that the table of limits and the security model name are there', (t) => {
+  const text = readFileSync('docs/limits.md', 'utf8') + readFileSync('docs/security.md', 'utf8');
   const files = text.match(/(?<=^\[.*]: \.\.\/).*/gm);
   t.deepEqual(
     files.filter((file) => !existsSync(file)),

@@ -13,6 +13,8 @@ listeners:
     default_chain: inbound-other
   - name: inbound-http
     binds: [{ address: internal }]
+    strict_paths: true
+    refuse_connect: true
     default_cluster: app
   - name: inbound-other
     mode: tcp

@@ -8,6 +8,7 @@ modules:
 listeners:
   - name: inbound
     binds: [{ address: '127.0.0.1:8080' }]
+    strict_paths: true
     filters:
       - module: { name: keys }
       - rules:
