@@ -28,6 +28,10 @@ export class RequestHead {
   bodyLength = 0;
   /** The protocols that the client asks to switch to, or ''. */
   upgrade = '';
+  /** It came by HTTP/2 or HTTP/3, and ended its stream. */
+  ended = false;
+  /** It came by HTTP/2 or HTTP/3 with no host, as an HTTP/1.0 request does from another proxy. */
+  hostless = false;
   /** As HTTP/2 gives it, or ''. */
   scheme = '';
   /** The fields before any filter had them; null in a stream that has no filter. */
@@ -79,6 +83,8 @@ export class RequestHead {
 export class ResponseHead {
   /** As in RequestHead. It is 0 after HEAD, whatever Content-Length announces. */
   bodyLength = 0;
+  /** As in RequestHead. */
+  ended = false;
   /** Both directions carry opaque bytes from here on: a 101, or a 2xx to CONNECT. */
   tunnel = false;
   /** HTTP/1 transfer codings that are still applied to the body, or ''. */
@@ -90,6 +96,15 @@ export class ResponseHead {
     public version: HttpVersion,
     readonly headers: Headers,
   ) {}
+}
+
+/** Neither payload nor trailers follow this head. In HTTP/2 and HTTP/3, trailers can follow a length of 0. */
+export function isWholeMessage({
+  bodyLength,
+  ended,
+  version,
+}: RequestHead | ResponseHead): boolean {
+  return bodyLength === 0 && (ended || version === '1.1' || version === '1.0');
 }
 
 export function reasonFor(status: number): string {

@@ -73,9 +73,15 @@ export interface HeadLimits {
   readonly unsafeTargets?: boolean;
   /** A request may lack Host, and have several spaces between the parts of its first line. */
   readonly lenient?: boolean;
+  /** A field's value may go on in the next line. */
+  readonly unfolds?: boolean;
 }
 
-export const RESPONSE_LIMITS: HeadLimits = { maxHeadBytes: 256 * 1024, maxHeaders: 1024 };
+export const RESPONSE_LIMITS: HeadLimits = {
+  maxHeadBytes: 256 * 1024,
+  maxHeaders: 1024,
+  unfolds: true,
+};
 
 export interface Http2Settings {
   readonly maxStreams: number;
@@ -113,6 +119,8 @@ export interface DownstreamConnection {
   readonly session: Session;
   /** Those in flight. */
   readonly streams: readonly DownstreamEvents[];
+  /** It has yet to deliver responses of streams that are over, which `kill` would lose. */
+  readonly delivering?: boolean;
   /** Begins reading. It may close at once. */
   start(): void;
   /** Takes no further request once it can stop without failing one. */

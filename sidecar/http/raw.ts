@@ -38,7 +38,7 @@ abstract class RawConnection extends Connection {
   abstract release(): void;
 
   abort(): void {
-    this.socket.reset();
+    this.socket.cutOff();
     this.release();
   }
 }

@@ -92,6 +92,9 @@ export abstract class Driver {
     return this.bind(endpoint, options);
   }
 
+  /** Whether the kernel is known to hold bytes that the peer has not acknowledged. */
+  awaitsAcknowledgement?(fd: number): boolean;
+
   /** Resolves when no socket is left. */
   whenEmpty(): Promise<void> {
     if (this.sockets.size === 0) return Promise.resolve();

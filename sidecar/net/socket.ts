@@ -48,6 +48,8 @@ enum State {
   Closing,
   /** As Closing; then it waits for the peer to close too. */
   Lingering,
+  /** It is reset at the end of this turn, after one last try at its writes. */
+  CutOff,
   Closed,
 }
 
@@ -62,6 +64,8 @@ export abstract class Socket implements TimerOwner {
   blocked = false;
   /** It is in the driver's list of sockets with work for the end of this turn. */
   scheduled = false;
+  /** A failed write is reported only after all the input, as an early response may be waiting there. */
+  protected writeError = '';
   private state = State.Open;
   private shutdownState = Shutdown.No;
   private paused = false;
@@ -71,6 +75,7 @@ export abstract class Socket implements TimerOwner {
   private heldEnding: string | null = null;
   private peerEnded = false;
   private closeTimer: Timer | null = null;
+  private lingerings = 0;
 
   constructor(readonly driver: Driver) {
     driver.sockets.add(this);
@@ -187,14 +192,29 @@ export abstract class Socket implements TimerOwner {
     this.destroy(true);
   }
 
+  /** As `reset`, but what was written in this turn goes first, if the kernel takes it. */
+  cutOff(): void {
+    if (this.blocked) this.reset();
+    else this.detach(State.CutOff);
+  }
+
   onTimer(): void {
-    this.destroy(this.hasUnsent);
+    // A slow reader may still send something, such as HTTP/2's credit, which a closed socket answers with a reset.
+    const delivering =
+      this.state === State.Lingering &&
+      !this.hasUnsent &&
+      ++this.lingerings * LINGER_TIMEOUT < FLUSH_TIMEOUT &&
+      this.driver.awaitsAcknowledgement?.(this.fd) === true;
+    if (delivering) this.closeWithin(LINGER_TIMEOUT);
+    else this.destroy(this.hasUnsent);
   }
 
   /** The driver calls this at the end of a turn in which the socket was scheduled. */
   settle(): void {
     if (this.state === State.Closed) return;
     this.flush();
+    if (this.state === State.CutOff) return this.reset();
+    if (this.writeError !== '') return this.settleFailedWrite();
     if (!this.hasUnsent) this.finishWrites();
     else if (this.state !== State.Open && this.closeTimer === null) this.closeWithin(FLUSH_TIMEOUT);
     if (this.held !== null || this.heldEnding !== null) this.deliverHeld();
@@ -222,6 +242,11 @@ export abstract class Socket implements TimerOwner {
   receiveEnding(code: string): void {
     this.peerEnded = true;
     this.setReading(false);
+    if (this.writeError !== '') {
+      this.driver.schedule(this);
+      // The write has taken the socket's error. It is EPIPE if the peer's FIN came before its reset.
+      if (code === '' && this.writeError !== 'EPIPE') code = this.writeError;
+    }
     if (this.held !== null) {
       this.heldEnding = code;
     } else if (code !== '') {
@@ -242,6 +267,13 @@ export abstract class Socket implements TimerOwner {
     if (this.blocked) return;
     this.blocked = true;
     this.handler.onBlocked();
+  }
+
+  private settleFailedWrite(): void {
+    if (this.held !== null || this.heldEnding !== null) this.deliverHeld();
+    const inputOver = this.peerEnded && this.held === null;
+    if (inputOver || !this.open) this.abort(this.writeError);
+    else this.block();
   }
 
   private finishWrites(): void {

@@ -4,7 +4,7 @@
 // into one string, from which the parts are cut.
 import { readLatin1 } from '../../net/latin1.js';
 import { Failure } from '../failure.js';
-import { Headers, isFieldValue, isToken } from '../headers.js';
+import { Headers, isFieldValue, isToken, trimBlanks } from '../headers.js';
 import { RequestHead, ResponseHead, type HttpVersion } from '../message.js';
 import type { HeadLimits } from '../mux.js';
 import { hashStep, knownName } from './field-names.js';
@@ -44,6 +44,12 @@ const HTTP_SLASH = Buffer.from('HTTP/');
 /** The length of "HTTP/1.1". */
 const VERSION_LENGTH = 8;
 
+/** Joins the lines of a value with single spaces (RFC 9112, section 5.2). */
+function unfold(value: string): string {
+  const lines = value.split(/\r?\n/).map(trimBlanks);
+  return lines.filter((line) => line !== '').join(' ');
+}
+
 /** Thrown for malformed input. Failures are worded for requests; a server's mux rewords them. */
 export function malformed(detail: string): Failure {
   return new Failure('bad_request', detail);
@@ -51,6 +57,10 @@ export function malformed(detail: string): Failure {
 
 function isDigit(byte: number): boolean {
   return byte >= 0x30 && byte <= 0x39;
+}
+
+function isBlank(byte: number): boolean {
+  return byte === SPACE || byte === TAB;
 }
 
 function skip(buffer: Buffer, at: number, end: number, allowed: number): number {
@@ -94,6 +104,8 @@ export class HeadParser {
   /** After a success: the position after what was parsed. */
   next = 0;
   private fieldCount = 0;
+  /** Some value spans lines. */
+  private folded = false;
 
   request(buffer: Buffer, start: number, end: number, limits: HeadLimits): RequestHead | null {
     const methodEnd = skip(buffer, start, end, TOKEN);
@@ -150,6 +162,7 @@ export class HeadParser {
     strict: boolean,
   ): boolean {
     const classes = BYTE_CLASS;
+    this.folded = false;
     for (let count = 0; at < end; count++) {
       if (buffer[at] === CR || buffer[at] === LF) {
         this.fieldCount = count;
@@ -169,7 +182,7 @@ export class HeadParser {
       marks[mark + 1] = at++;
       marks[mark + 2] = hash;
 
-      while (at < end && (buffer[at] === SPACE || buffer[at] === TAB)) at++;
+      while (at < end && isBlank(buffer[at])) at++;
       const lineEnd = skip(buffer, at, end, VALUE);
       let valueEnd = lineEnd;
       while (valueEnd > at && buffer[valueEnd - 1] <= SPACE) valueEnd--;
@@ -177,6 +190,12 @@ export class HeadParser {
       marks[mark + 4] = valueEnd;
       at = skipLineEnd(buffer, lineEnd, end, strict, 'a header value');
       if (at === INCOMPLETE) return false;
+      while (at < end && isBlank(buffer[at]) && limits.unfolds === true) {
+        this.folded = true;
+        marks[mark + 4] = skip(buffer, at, end, VALUE);
+        at = skipLineEnd(buffer, marks[mark + 4], end, strict, 'a header value');
+        if (at === INCOMPLETE) return false;
+      }
     }
     return false;
   }
@@ -191,6 +210,7 @@ export class HeadParser {
         text.slice(marks[mark + 3] - base, marks[mark + 4] - base),
       );
     }
+    if (this.folded) for (let i = 1; i < fields.length; i += 2) fields[i] = unfold(fields[i]);
     return new Headers(fields);
   }
 }

@@ -56,9 +56,13 @@ function upgradeEnding(protocols: string): string {
 
 export function serializeRequest(head: RequestHead, keepAlive: boolean): string {
   const chunked = head.bodyLength === UNKNOWN_LENGTH;
-  const version = head.version === '1.0' && !chunked ? '1.0' : '1.1';
+  // Only HTTP/1.0 can do without a host. Where that will not do, the host is an empty one.
+  const hostless = head.hostless && !head.headers.has('host');
+  const legacy = head.version === '1.0' || (hostless && head.upgrade === '');
+  const version = legacy && !chunked ? '1.0' : '1.1';
   const method = head.method === 'GET' ? 'GET ' : head.method + ' ';
-  const line = method + head.target + (version === '1.1' ? ' HTTP/1.1' : ' HTTP/1.0');
+  let line = method + head.target + (version === '1.1' ? ' HTTP/1.1' : ' HTTP/1.0');
+  if (hostless && version === '1.1') line += '\r\nhost: ';
   const text = withFields(line, head.headers, head.bodyLength) + (chunked ? CHUNKED : '');
   return text + (head.upgrade === '' ? ending(version, keepAlive) : upgradeEnding(head.upgrade));
 }

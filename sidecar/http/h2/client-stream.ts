@@ -2,10 +2,17 @@
 import { ByteQueue } from '../../net/byte-queue.js';
 import { Failure } from '../failure.js';
 import type { Headers } from '../headers.js';
-import { isBodiless, UNKNOWN_LENGTH, type RequestHead, type ResponseHead } from '../message.js';
+import {
+  isBodiless,
+  isWholeMessage,
+  UNKNOWN_LENGTH,
+  type RequestHead,
+  type ResponseHead,
+} from '../message.js';
 import type { Downstream, DownstreamEvents } from '../mux.js';
 import type { Session } from '../session.js';
 import { acceptValue, isWebSocket, newKey } from '../websocket.js';
+import { declinedFields } from './declined-upgrade.js';
 import type { H2Downstream } from './downstream.js';
 import type { Field } from './fields.js';
 import { DEFAULT_WINDOW, ErrorCode } from './frames.js';
@@ -35,6 +42,9 @@ export class ClientStream extends H2Stream implements Downstream {
   private expectsContinue = false;
   /** At most a window's worth. */
   private early: ByteQueue | null = null;
+  /** A head that waits for its end, which is about to come. To gRPC the two must be one frame. */
+  private heldFields: string[] | null = null;
+  private heldHeaders: Headers | null = null;
 
   constructor(
     private readonly owner: H2Downstream,
@@ -83,8 +93,7 @@ export class ClientStream extends H2Stream implements Downstream {
 
   refusal(head: ResponseHead): string | null {
     if (head.codings !== '') return 'a transfer coding that HTTP/2 cannot carry';
-    if (!this.upgrading || head.status >= 300) return null;
-    if (!head.tunnel) return 'the server did not upgrade';
+    if (!this.upgrading || !head.tunnel) return null;
     const proven =
       this.webSocketKey === '' ||
       head.headers.get('sec-websocket-accept') === acceptValue(this.webSocketKey);
@@ -107,14 +116,26 @@ export class ClientStream extends H2Stream implements Downstream {
     this.bodiless = isBodiless(this.method, status);
     this.expectsContinue = false;
     const length = this.bodiless ? (status === 204 ? UNKNOWN_LENGTH : ANNOUNCED) : head.bodyLength;
-    this.sendFields(
-      appendFields([':status', status === 200 ? '200' : String(status)], headers, length),
-      headers,
-    );
+    const declined = this.upgrading && status < 300;
+    const list = declined
+      ? declinedFields(status)
+      : [':status', status === 200 ? '200' : String(status)];
+    appendFields(list, headers, length);
+    // A filter may yet give a body or trailers to a head that came with none.
+    if (!head.ended && !isWholeMessage(head)) return this.sendFields(list, headers);
+    this.heldFields = list;
+    this.heldHeaders = headers;
   }
 
   override data(buffer: Buffer, start: number, end: number): void {
-    if (!this.bodiless) super.data(buffer, start, end);
+    if (this.bodiless || start === end) return;
+    if (this.heldFields !== null) this.sendHeld(false);
+    super.data(buffer, start, end);
+  }
+
+  override end(trailers: Headers | null): void {
+    if (this.heldFields !== null) this.sendHeld(trailers === null || trailers.count === 0);
+    super.end(trailers);
   }
 
   override resume(): void {
@@ -182,6 +203,14 @@ export class ClientStream extends H2Stream implements Downstream {
   protected onDrain(): void {
     if (this.events === null) this.release();
     else this.events.onClientDrain();
+  }
+
+  private sendHeld(ends: boolean): void {
+    const { heldFields, heldHeaders } = this;
+    if (heldFields === null || heldHeaders === null) return;
+    this.heldFields = this.heldHeaders = null;
+    if (ends) this.sendLastFields(heldFields, heldHeaders);
+    else this.sendFields(heldFields, heldHeaders);
   }
 
   private refuse(failure: Failure): void {

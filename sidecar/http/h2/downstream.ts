@@ -36,6 +36,10 @@ export class H2Downstream extends H2Connection<ClientStream> implements Downstre
     return [...this.byId.values()].flatMap(({ events }) => events ?? []);
   }
 
+  get delivering(): boolean {
+    return this.byId.size > 0;
+  }
+
   protected get lastAccepted(): number {
     return this.accepted;
   }

@@ -130,10 +130,12 @@ export function readRequest(
   if (scheme === undefined || !valid) throw malformed('missing or invalid :scheme or :path');
   if (scheme !== 'http' && scheme !== 'https' && !SCHEME.test(scheme))
     throw new Failure('bad_request', 'invalid :scheme');
-  if (authority === undefined ? !limits.lenient : !isAuthority(authority))
-    throw new Failure('bad_request', 'missing or invalid :authority');
+  if (authority !== undefined && !isAuthority(authority))
+    throw new Failure('bad_request', 'invalid :authority');
   const head = new RequestHead(method, path, '2.0', headers);
   head.scheme = scheme;
+  head.ended = ends;
+  head.hostless = authority === undefined && limits.lenient !== true;
   if (protocol === undefined) {
     head.bodyLength = parts.bodyLength(ends);
     return head;
@@ -166,6 +168,7 @@ export function readResponse(
     '2.0',
     parts.headers,
   );
+  head.ended = ends;
   head.tunnel = method === 'CONNECT' && status >= 200 && status < 300;
   if (!head.tunnel && !isBodiless(method, status)) head.bodyLength = parts.bodyLength(ends);
   return head;
@@ -204,10 +207,12 @@ export function appendFields(list: string[], { fields }: Headers, length: number
   return list;
 }
 
+/** With a `protocol`, it is an extended CONNECT. Without, any offer to upgrade is left out. */
 export function requestFields(
   head: RequestHead,
   headers: Headers,
   defaultScheme: string,
+  protocol = '',
 ): string[] {
   const { method, target, authority } = head;
   if (method === 'CONNECT')
@@ -215,16 +220,10 @@ export function requestFields(
   const plain = target.charCodeAt(0) === 0x2f || target === '*';
   const scheme = plain ? head.scheme || defaultScheme : target.slice(0, target.indexOf(':'));
   const path = plain ? target : target.slice(head.pathStart).replace(/^(?!\/)/, '/');
-  const list = [
-    ':method',
-    head.upgrade === '' ? method : 'CONNECT',
-    ':scheme',
-    scheme,
-    ':path',
-    path,
-  ];
+  const list = [':method', protocol === '' ? method : 'CONNECT', ':scheme', scheme, ':path', path];
   if (authority !== '') list.push(':authority', authority);
-  if (head.upgrade === '') return appendFields(list, headers, head.bodyLength);
-  list.push(':protocol', head.upgrade.split(',', 1)[0]);
-  return appendFields(list, headers, UNKNOWN_LENGTH);
+  if (protocol !== '') list.push(':protocol', protocol);
+  // An empty host is not the same as none, and :authority cannot be empty.
+  if (authority === '' && headers.has('host')) list.push('host', '');
+  return appendFields(list, headers, protocol === '' ? head.bodyLength : UNKNOWN_LENGTH);
 }

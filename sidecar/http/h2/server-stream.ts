@@ -1,9 +1,10 @@
 // One request on an HTTP/2 connection to a server.
 import { Failure, type FailureKind, type Progress } from '../failure.js';
 import type { Headers } from '../headers.js';
-import { UNKNOWN_LENGTH, type RequestHead, type ResponseHead } from '../message.js';
+import { isWholeMessage, UNKNOWN_LENGTH, type RequestHead, type ResponseHead } from '../message.js';
 import { RESPONSE_LIMITS, type Upstream, type UpstreamEvents } from '../mux.js';
-import { acceptValue } from '../websocket.js';
+import { acceptValue, isWebSocket } from '../websocket.js';
+import { restoreDeclined } from './declined-upgrade.js';
 import type { Field } from './fields.js';
 import { ErrorCode } from './frames.js';
 import { readResponse, readTrailers, requestFields } from './messages.js';
@@ -39,11 +40,11 @@ export class ServerStream extends H2Stream implements Upstream {
     let { headers } = head;
     this.method = head.method;
     this.expectsContinue = head.bodyLength !== 0 && headers.has('expect');
-    if (head.upgrade !== '') {
-      if (!this.owner.allowsUpgrades)
-        return this.fail('bad_response', 'the server has no extended CONNECT', 'answered');
-      if (head.method !== 'GET' || head.bodyLength !== 0)
-        return this.fail('bad_response', 'HTTP/2 can upgrade only a GET with no body', 'answered');
+    // Any other request goes on without its offer to upgrade, as a server is free to ignore that.
+    const upgradable = head.upgrade !== '' && head.method === 'GET' && head.bodyLength === 0;
+    if (upgradable && !this.owner.allowsUpgrades && isWebSocket(head))
+      return this.fail('bad_response', 'the server has no extended CONNECT', 'answered');
+    if (upgradable && this.owner.allowsUpgrades) {
       this.method = 'CONNECT';
       this.upgrade = head.upgrade.split(',', 1)[0];
       this.webSocketKey = headers.get('sec-websocket-key');
@@ -51,7 +52,9 @@ export class ServerStream extends H2Stream implements Upstream {
       headers.remove('sec-websocket-key');
     }
     this.id = this.owner.enter(this);
-    this.sendFields(requestFields(head, headers, this.owner.host.defaultScheme), headers);
+    const list = requestFields(head, headers, this.owner.host.defaultScheme, this.upgrade);
+    if (this.method !== 'CONNECT' && isWholeMessage(head)) this.sendLastFields(list, headers);
+    else this.sendFields(list, headers);
   }
 
   override data(buffer: Buffer, start: number, end: number): void {
@@ -97,6 +100,7 @@ export class ServerStream extends H2Stream implements Upstream {
       if (head.status === 100) this.expectsContinue = false;
       return this.events?.onServerInterim(head);
     }
+    if (this.upgrade !== '') restoreDeclined(head);
     this.input = head.tunnel ? Input.Tunnel : Input.Body;
     this.due = head.tunnel ? UNKNOWN_LENGTH : head.bodyLength;
     this.expectsContinue = false;

@@ -120,6 +120,12 @@ export abstract class H2Stream {
       this.bytesSent += HEADER_SIZE + this.connection.sendFields(this.id, list, sensitive, flags);
   }
 
+  /** Sends a head that is the whole of its message. */
+  protected sendLastFields(list: readonly string[], headers: Headers): void {
+    this.output = Output.Ended;
+    this.sendFields(list, headers, END_STREAM);
+  }
+
   private sendWithinWindows(buffer: Buffer, start: number, end: number): number {
     const { connection } = this;
     for (;;) {

@@ -39,6 +39,10 @@ export class H3Downstream extends H3Connection<ClientStream> implements Downstre
     return [...this.byId.values()].flatMap(({ events }) => events ?? []);
   }
 
+  get delivering(): boolean {
+    return this.byId.size > 0 || this.completed.some((id) => this.isUnacknowledged(id));
+  }
+
   get keepsAlive(): boolean {
     return this.byId.size > 0;
   }

@@ -7,6 +7,7 @@ import { ServerReset } from '../h2/reset.js';
 import type { Headers } from '../headers.js';
 import type { RequestHead, ResponseHead } from '../message.js';
 import { RESPONSE_LIMITS, type Upstream, type UpstreamEvents } from '../mux.js';
+import { isWebSocket } from '../websocket.js';
 import { ErrorCode } from './frames.js';
 import { H3Stream, Input, type Loss } from './stream.js';
 import type { H3Upstream } from './upstream.js';
@@ -34,7 +35,7 @@ export class ServerStream extends H3Stream implements Upstream {
 
   sendHead(head: RequestHead): void {
     const { headers } = head;
-    if (head.method === 'CONNECT' || head.upgrade !== '')
+    if (head.method === 'CONNECT' || isWebSocket(head))
       return this.report(new Failure('bad_response', 'no tunnel is made over HTTP/3'));
     this.method = head.method;
     this.expectsContinue = head.bodyLength !== 0 && headers.has('expect');

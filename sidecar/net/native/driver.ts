@@ -28,6 +28,8 @@ import { READ_SIZE, WriteBatch } from './write-batch.js';
 const MAX_EVENTS = 1024;
 /** How long a listening socket rests after a failed accept, which as a rule means no fd is free. */
 const ACCEPT_PAUSE = 100;
+/** The socket option, and where two counts lie in its struct. */
+const TCP_INFO = { level: 6, name: 11, size: 148, unacked: 24, notSent: 144 };
 
 interface Acceptor {
   readonly local: Endpoint;
@@ -74,6 +76,12 @@ export class NativeDriver extends Driver {
   override close(): void {
     super.close();
     this.loop.stop();
+  }
+
+  override awaitsAcknowledgement(fd: number): boolean {
+    const info = Buffer.alloc(TCP_INFO.size);
+    if (this.addon.getOption(fd, TCP_INFO.level, TCP_INFO.name, info) < 0) return false;
+    return info.readUInt32LE(TCP_INFO.unacked) > 0 || info.readUInt32LE(TCP_INFO.notSent) > 0;
   }
 
   enlist(socket: NativeSocket): void {

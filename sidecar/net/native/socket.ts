@@ -16,8 +16,6 @@ export class NativeSocket extends Socket implements Chain {
   private chainLength = 0;
   /** What the kernel or the batch had no room for. It comes after the chain. */
   private backlog: ByteQueue | null = null;
-  /** A failed write is reported only once the input ends, as an early response may be waiting there. */
-  private writeError = '';
 
   constructor(
     private readonly native: NativeDriver,
@@ -101,7 +99,7 @@ export class NativeSocket extends Socket implements Chain {
   }
 
   onInputEnd(): void {
-    this.receiveEnding(this.writeError);
+    this.receiveEnding('');
   }
 
   protected get hasUnsent(): boolean {
@@ -110,9 +108,6 @@ export class NativeSocket extends Socket implements Chain {
 
   protected flush(): void {
     if (this.backlog !== null && this.first === NO_SEGMENT) this.sendBacklog(this.backlog);
-    if (this.writeError === '') return;
-    if (this.inputEnded || !this.open) this.abort(this.writeError);
-    else this.block();
   }
 
   protected setReading(reading: boolean): void {

@@ -5,6 +5,7 @@ import { ByteQueue } from '../byte-queue.js';
 import type { Driver } from '../driver.js';
 import { readLatin1 } from '../latin1.js';
 import { Socket, WRITE_HIGH_WATER } from '../socket.js';
+import { divertWriteErrors, restoreWriteErrors } from './write-errors.js';
 
 /** Up to this size bytes join the text, since Node writes a short string without allocating. */
 const TEXT_LIMIT = 2048;
@@ -37,6 +38,10 @@ export class NodeSocket extends Socket {
     raw.on('end', () => this.guard(() => this.receiveEnding('')));
     raw.on('error', (error: NodeJS.ErrnoException) => {
       this.guard(() => this.receiveEnding(error.code ?? 'EIO'));
+    });
+    divertWriteErrors(raw, (code) => {
+      this.writeError ||= code;
+      driver.schedule(this);
     });
   }
 
@@ -80,7 +85,7 @@ export class NodeSocket extends Socket {
   }
 
   write(buffer: Buffer, start: number, end: number): void {
-    if (!this.writable) return;
+    if (!this.writable || this.writeError !== '') return;
     if (this.bytes === null && end - start <= TEXT_LIMIT) {
       this.text += readLatin1(buffer, start, end);
     } else {
@@ -95,7 +100,7 @@ export class NodeSocket extends Socket {
   }
 
   writeText(latin1: string): void {
-    if (!this.writable) return;
+    if (!this.writable || this.writeError !== '') return;
     if (this.bytes === null) this.text += latin1;
     else this.bytes.appendText(latin1);
     this.wrote();
@@ -109,10 +114,14 @@ export class NodeSocket extends Socket {
     const { raw, bytes, text } = this;
     this.text = '';
     this.bytes = null;
-    if (raw.destroyed) return;
+    if (raw.destroyed || this.writeError !== '') return;
     if (bytes !== null) raw.write(bytes.buffer.subarray(0, bytes.end), () => bytes.release());
     else if (text !== '') raw.write(text, 'latin1');
-    if (raw.writableLength > this.slack && !this.awaitingDrain) this.awaitDrain();
+    const overSlack = raw.writableLength > this.slack;
+    // A FIN or a close waits for the last byte.
+    const ending = !this.writable && raw.writableLength > 0;
+    if ((overSlack || ending) && !this.awaitingDrain) this.awaitDrain();
+    if (overSlack) this.block();
   }
 
   protected setReading(reading: boolean): void {
@@ -128,6 +137,7 @@ export class NodeSocket extends Socket {
 
   protected toNode(): net.Socket {
     this.handedOver = true;
+    restoreWriteErrors(this.raw);
     return this.raw.removeAllListeners('data').pause();
   }
 
@@ -152,6 +162,5 @@ export class NodeSocket extends Socket {
       this.awaitingDrain = false;
       this.driver.schedule(this);
     });
-    this.block();
   }
 }
