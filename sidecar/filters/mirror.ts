@@ -42,11 +42,13 @@ class Shadow implements Downstream, FilterHooks {
   }
 
   onRequest(original: Stream): Verdict {
-    const { method, target, version, headers, bodyLength, scheme } =
+    const { method, target, version, headers, bodyLength, scheme, ended, hostless } =
       original.request as RequestHead;
     const head = Object.assign(new RequestHead(method, target, version, headers.clone()), {
       bodyLength,
       scheme,
+      ended,
+      hostless,
     });
     if (this.hostSuffix !== undefined)
       head.headers.set(

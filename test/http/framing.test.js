@@ -14,7 +14,6 @@ const BAD_FIELDS = [
   'transfer-encoding: chunked, chunked',
   'x: a\0b',
   'x: a\rb',
-  'x: a\r\n folded',
   ': nameless',
 ];
 
@@ -33,6 +32,7 @@ const BAD_CHUNKS = [
 
 const REFUSED = [
   ...BAD_FIELDS.map((fields) => [post(fields, 'ok'), 400]),
+  [post('x: a\r\n folded', 'ok'), 400],
   ...BAD_CHUNKS.map((body) => [post(CHUNKED, body), 400]),
   [post('transfer-encoding: chunked, gzip'), 400],
   [post('transfer-encoding: gzip, chunked'), 501],
@@ -70,6 +70,8 @@ testOnEachDriver('a malformed response head gives 502', async (t, io) => {
     'HTTP/1.1 2000 OK\r\n\r\n',
     'HTTP/1.1 099 x\r\n\r\n',
     'SSH-2.0\r\n',
+    'HTTP/1.1 200 OK\r\n folded: a\r\n\r\n',
+    'HTTP/1.1 200 OK\r\nx: a\r\n b\0\r\n\r\n',
     'HTTP/1.1 101 x\r\nupgrade: y\r\n\r\n',
   ];
   for (const response of [...BAD_FIELDS.map((fields) => reply(fields, 'ok')), ...others]) {

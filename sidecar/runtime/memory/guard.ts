@@ -160,7 +160,8 @@ export class MemoryGuard implements Filter, TimerOwner {
       const { streams, session } = connection;
       // A client expects a close after a response, but not before its first.
       const spared = session.streams === 0 && this.step < Step.EndStreams;
-      if (spared || streams.length > 0 || clock.now - session.idleSince < IDLE_AFTER) continue;
+      const busy = streams.length > 0 || connection.delivering === true;
+      if (spared || busy || clock.now - session.idleSince < IDLE_AFTER) continue;
       connection.kill(failure);
       this.events.closed_idle++;
     }
