@@ -1,6 +1,7 @@
 // A refused resource of Envoy's is refused each time, is never claimed, and is never saved.
 import net from 'node:net';
 import test from 'ava';
+import fc from 'fast-check';
 import protobuf from 'protobufjs/light.js';
 import { EnvoySource } from '#sidecar/discovery/envoy-source.js';
 import { descriptor } from '#sidecar/model/generated/envoy.js';
@@ -252,4 +253,37 @@ test('a heartbeat does not end a refusal', async (t) => {
   await beat('listener', '2', 'in');
   t.is(source.rejections.length, 1);
   t.is(source.versions.listener, '1');
+});
+
+const TABLE = fc.record({ status: fc.integer({ min: 200, max: 203 }), bad: fc.nat(3) });
+const LISTENER = fc.record({ port: fc.nat(3), rds: fc.constantFrom('a', 'b', null), table: TABLE });
+const STEP = fc.oneof(
+  fc.record({ listeners: fc.array(LISTENER, { minLength: 1, maxLength: 2 }) }),
+  fc.record({ tables: fc.tuple(TABLE, TABLE) }),
+);
+
+test('after any pushes, a start from the snapshot refuses nothing, and serves the same', async (t) => {
+  const taken = await startOrigin(t);
+  const tableFrom = (name, { status, bad }) =>
+    answering(name, status, bad === 0 ? BAD_REGEX : ANY_PATH);
+  const runs = fc.sample(fc.array(STEP, { minLength: 6, maxLength: 10 }), { seed: 4, numRuns: 20 });
+  for (const steps of runs) {
+    const { push, restart } = await start(t, 'sotw');
+    const ports = [await freePort(), await freePort(), await freePort(), taken.port];
+    const listenerFrom = ({ port, rds, table }, index) => ({
+      ...(rds ? byRds(ports[port], rds) : inline(ports[port], tableFrom('r', table))),
+      name: `l${index}`,
+    });
+    await push('listener', 'first', byRds(ports[0], 'a', 'l0'));
+    await push('routes', 'first', answering('a', 200));
+    for (const [index, { listeners, tables }] of steps.entries()) {
+      if (listeners) await push('listener', `${index}`, ...listeners.map(listenerFrom));
+      else await push('routes', `${index}`, tableFrom('a', tables[0]), tableFrom('b', tables[1]));
+    }
+    const statuses = () => Promise.all(ports.map((port) => statusAt(port).catch(() => 0)));
+    const before = await statuses();
+    const next = await restart();
+    t.deepEqual(await statuses(), before, JSON.stringify(steps));
+    await next.engine.close();
+  }
 });

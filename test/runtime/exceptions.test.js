@@ -165,6 +165,17 @@ testOnEachDriver(
   },
 );
 
+testOnEachDriver('a connection whose last log line throws is still let go of', async (t, io) => {
+  const proxy = await startScripted(t, io);
+  const { settings } = proxy.engine.listeners.serving.get('in').listener;
+  const client = proxy.connect();
+  await until(() => proxy.counters.activeConnections === 1);
+  settings.log = { onClosed: fault };
+  client.socket.end();
+  await until(() => proxy.counters.activeConnections === 0);
+  t.is(proxy.engine.driver.exceptions.count, 1);
+});
+
 for (const workers of [1, 2]) {
   test(`${workers} worker(s) outlive what nothing catches, and count it`, async (t) => {
     const origin = await startOrigin(t);

@@ -181,11 +181,14 @@ export class World {
     return this.unconfirmed.size < before;
   }
 
-  /** The pushed resources, in which a listener or cluster that does not serve yet stands as the copy that does. */
+  /** The pushed resources, in which a listener or cluster that does not serve yet stands as the copy that does, if any. */
   lastGood(): Held[] {
     const good = new Map(this.held);
-    for (const key of this.unconfirmed)
+    for (const key of this.unconfirmed) {
+      // One that has never served may want an address that the earlier copy of another still has.
+      good.delete(key);
       for (const held of this.served.get(key) ?? []) good.set(keyOf(held), held);
+    }
     // Where two units have different copies of what they share, the newer one has served too.
     for (const [key, { inputs }] of this.units)
       if (!this.unconfirmed.has(key)) for (const held of inputs) good.set(keyOf(held), held);

@@ -5,6 +5,7 @@ import type { DownstreamConnection } from '../../http/mux.js';
 import type { HandshakeFault, Session } from '../../http/session.js';
 import { formatAddress } from '../../net/address.js';
 import { ByteQueue } from '../../net/byte-queue.js';
+import { INTERNAL_ERROR } from '../../net/driver.js';
 import { parseProxyHeader } from '../../net/proxy-protocol.js';
 import type { SocketHandler } from '../../net/socket.js';
 import type { TlsAcceptor } from '../../net/tls/acceptor.js';
@@ -74,6 +75,11 @@ export class Handshake implements DownstreamConnection, SocketHandler, Handshake
     if (this.stage === 'hello' && this.sniffs) this.chooseChain(null);
     else if (silent && this.waitsForSilence) this.finish();
     else this.fail(silent ? null : 'it took too long', 'timeout');
+  }
+
+  onTimerException(): void {
+    this.session.socket.abort(INTERNAL_ERROR);
+    this.kill();
   }
 
   onSecure(socket: TlsSocket): void {

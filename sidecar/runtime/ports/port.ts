@@ -240,8 +240,14 @@ export class Port implements DownstreamHost {
   }
 
   onClosed(connection: DownstreamConnection): void {
-    this.settings.log?.onClosed(this.owner, connection.session);
-    connection.session.close();
+    const { session } = connection;
+    try {
+      this.settings.log?.onClosed(this.owner, session);
+    } catch (error) {
+      // A connection that stayed in the count would hold up limits and drains for good.
+      session.socket.driver.exceptions.report('log', error);
+    }
+    session.close();
     this.release(connection);
   }
 
