@@ -136,6 +136,7 @@ export class Engine implements ResourceSink {
       shared,
       named,
       this.clusters,
+      leftovers,
       shared.filters,
       () => void this.store.inTurn(settle),
     );

@@ -21,6 +21,7 @@ import {
   compileListenerInSteps,
   type CompiledListener,
 } from '../compile/listener.js';
+import type { Leftovers } from '../leftovers.js';
 import { prepareNeeds, type Shelves, type User } from './library.js';
 import { canReopen, Ports, type Vacating } from '../ports/ports.js';
 import { Reviewer } from '../ports/reviewer.js';
@@ -76,6 +77,7 @@ export class Listeners implements KindRunner<'listener'> {
     readonly shared: Shared,
     private readonly shelves: Shelves,
     private readonly clusters: Clusters,
+    private readonly leftovers: Leftovers,
     private readonly filters: readonly Filter[],
     /** Asks for `settle` to be run in its turn. */
     private readonly requestSettle: () => void,
@@ -133,6 +135,7 @@ export class Listeners implements KindRunner<'listener'> {
   remove(name: string): void {
     const listener = this.serving.get(name)?.listener;
     this.warming.delete(name);
+    this.keepNeeds(name);
     this.serving.delete(name);
     if (listener !== undefined) this.ports.retire(listener, listener.settings.drainTimeout);
   }
@@ -214,6 +217,10 @@ export class Listeners implements KindRunner<'listener'> {
     return { ...(await new Slices(this.driver.clock).run(steps)), resource };
   }
 
+  private keepNeeds(name: string): void {
+    this.leftovers.keepNeeds({ kind: 'listener', name }, this.serving.get(name)?.version.needs);
+  }
+
   private listenerFor({ resource, settings }: Version): Listener {
     return (
       this.serving.get(resource.name)?.listener ??
@@ -230,6 +237,7 @@ export class Listeners implements KindRunner<'listener'> {
     );
     await this.ports.assign(listener, binds, vacating);
     if (listener.settings.mode !== version.settings.mode) this.ports.drain(listener);
+    this.keepNeeds(listener.name);
     listener.settings = version.settings;
     this.warming.delete(listener.name);
     const before = this.serving.get(listener.name)?.version.binds.map(({ key }) => key);

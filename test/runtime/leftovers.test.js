@@ -1,0 +1,153 @@
+// What an update removes stays for the streams that began before it, and for no others.
+import { writeFileSync } from 'node:fs';
+import test from 'ava';
+import { startFollower, startStub } from '#support/control.js';
+import { resources, startEngine } from '#support/engine.js';
+import { scratchFile } from '#support/files.js';
+import { startHeldOrigins } from '#support/held-origins.js';
+import { ManualClock } from '#support/manual-clock.js';
+import { send, startOrigin } from '#support/origin.js';
+import { until } from '#support/wire.js';
+import { startCrew } from '#support/workers.js';
+
+const HOUR = 3_600_000;
+const PATIENT = { server: HOUR, connect: HOUR };
+
+/** Requests for "/paused" wait in a filter. `listener` and `more` add to the listener and the other resources. */
+function meshOf(origins, cluster, listener = {}, more = {}) {
+  const check = { externalAuthorization: { cluster: 'policy', timeout: HOUR } };
+  return {
+    clusters: [{ name: 'policy', timeouts: PATIENT }, { name: cluster }],
+    servers: [
+      { name: 'policy/s', address: origins.policy.address },
+      { name: `${cluster}/s`, address: origins.plain.address },
+    ],
+    listeners: [
+      {
+        name: 'in',
+        binds: [{ address: '127.0.0.1:0' }],
+        defaultCluster: cluster,
+        ...listener,
+        filters: [check, ...(listener.filters ?? [])],
+      },
+    ],
+    ...more,
+  };
+}
+
+/** One request is paused under the first configuration. */
+async function startPaused(t, listener, more, options) {
+  const origins = { ...(await startHeldOrigins(t)), plain: await startOrigin(t) };
+  const clock = new ManualClock();
+  const proxy = await startEngine(t, { clock, ...options });
+  const become = async (...given) => {
+    const put = resources(meshOf(origins, ...given));
+    t.deepEqual(await proxy.engine.apply({ source: 'control', complete: true, put }), []);
+  };
+  await become('blue', listener, more);
+  const port = proxy.portOf('in');
+  const paused = send(port, { path: '/paused', headers: { 'x-to': 'blue' } });
+  await until(() => origins.held.length === 1);
+  return { ...proxy, clock, port, become, finish: () => (origins.letGo(), paused) };
+}
+
+test('a deleted cluster serves a paused request, and no later one', async (t) => {
+  const listener = { routes: [{ clusterFormat: '%[req.hdr(x-to)]' }], defaultCluster: undefined };
+  const { become, finish, port, engine } = await startPaused(t, listener);
+  await become('green', listener);
+  t.is((await send(port, { headers: { 'x-to': 'blue' } })).status, 404);
+  t.false(engine.shared.clusters.has('blue'));
+  t.like(await finish(), { status: 200, body: 'ok' });
+  t.is(engine.shared.formerClusters.size, 0);
+});
+
+test('a paused request keeps what was deleted for 15 minutes at most', async (t) => {
+  const { become, finish, clock, engine } = await startPaused(t);
+  await become('green');
+  clock.advance(15 * 60_000 - 1);
+  t.is(engine.shared.formerClusters.size, 1);
+  clock.advance(1);
+  t.is(engine.shared.formerClusters.size, 0);
+  t.is((await finish()).status, 503);
+});
+
+test('a paused request still runs a deleted script', async (t) => {
+  const source = `core.register_action("mark", { "http-req" }, function(txn)
+    txn:done { body = "marked" }
+  end)`;
+  const listener = { filters: [{ rules: { httpRequest: ['lua.mark'] } }] };
+  const more = { luaScripts: [{ name: 'marks', source }] };
+  const { become, finish, engine } = await startPaused(t, listener, more, { allowLua: true });
+  await become('blue');
+  t.is((await finish()).body, 'marked');
+  await until(() => engine.shared.luaKeywords.size === 0);
+});
+
+test('a paused request still meets the deleted module of its route', async (t) => {
+  const source = `export default { filter: { onResponse(s) { s.response.headers.set('x-m', '1'); } } };`;
+  const file = scratchFile(t, source, 'm.js');
+  const listener = { routes: [{ cluster: 'blue', filters: [{ module: { name: 'm' } }] }] };
+  const more = { modules: [{ name: 'm', file }] };
+  const options = { moduleFolders: [file.replace(/\/m\.js$/, '')] };
+  const { become, finish } = await startPaused(t, listener, more, options);
+  await become('green');
+  t.like(await finish(), { status: 200, headers: { 'x-m': '1' } });
+});
+
+test('an earlier request makes no update be refused', async (t) => {
+  const listener = { filters: [{ rules: { httpRequest: ['deny if { src -f set }'] } }] };
+  const setOf = (pattern) => ({ patternSets: [{ name: 'set', patterns: [pattern] }] });
+  const { become } = await startPaused(t, listener, setOf('10.0.0.1'));
+  await become('blue', {}, setOf('10.0.0.1'));
+  await become('blue', {}, setOf('not an address'));
+});
+
+/** In the form of a file. The cluster takes one request at a time. */
+function fileOf({ policy }, name) {
+  const servers = [{ name: 's', address: policy.address }];
+  const cluster = { name, servers, server_limits: { max_streams: 1 }, queue: { timeout: '1h' } };
+  const listener = {
+    name: 'in',
+    binds: [{ address: '127.0.0.1:0' }],
+    default_cluster: name,
+    http_after_response: ['set-header x-cluster %[be_name]'],
+  };
+  return { clusters: [cluster], listeners: [listener] };
+}
+
+/** Of five requests, some are held by the server and the rest are queued when the switch comes. */
+async function switchWithQueue(origins, port, queued, toGreen) {
+  const answers = Array.from({ length: 5 }, () => send(port, { path: '/paused' }));
+  await until(async () => origins.held.length + (await queued()) === 5);
+  await toGreen();
+  origins.letGo();
+  return (await Promise.all(answers)).map(({ headers, body }) => `${headers['x-cluster']} ${body}`);
+}
+
+for (const protocol of ['delta', 'sotw']) {
+  test(`a control plane's switch of clusters fails no queued request (${protocol})`, async (t) => {
+    const origins = await startHeldOrigins(t);
+    const file = scratchFile(t, JSON.stringify(fileOf(origins, 'blue')), 'mesh.json');
+    const stub = await startStub(t, { config: [file] });
+    const { engine, portOf } = await startFollower(t, stub.address, { protocol });
+    const { clusters, listeners } = engine.shared;
+    await until(() => listeners.has('in'));
+    const queued = () => clusters.get('blue').queue?.length ?? 0;
+    const answers = await switchWithQueue(origins, portOf('in'), queued, async () => {
+      writeFileSync(file, JSON.stringify(fileOf(origins, 'green')));
+      await until(() => !clusters.has('blue'));
+    });
+    t.deepEqual(answers, Array(5).fill('blue ok'));
+  });
+}
+
+test("a switch of clusters fails no request in a worker's queue", async (t) => {
+  const origins = await startHeldOrigins(t);
+  const crew = await startCrew(t, fileOf(origins, 'blue'));
+  const queued = () => crew.metric('cluster_queued_streams{cluster="blue"}');
+  const answers = await switchWithQueue(origins, crew.port, queued, async () => {
+    crew.rewrite(fileOf(origins, 'green'));
+    await crew.printed(/the files are applied/);
+  });
+  t.deepEqual(answers, Array(5).fill('blue ok'));
+});
