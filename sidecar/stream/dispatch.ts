@@ -134,10 +134,11 @@ function departedServers(stream: Stream): Server[] {
   return (stream.cluster as Cluster).departedSince(stream.rootId, stream.attempt !== null);
 }
 
-/** Prefers one that has not been tried. */
+/** Prefers one that has not been tried, and then the least busy. */
 function pickDeparted(stream: Stream): Server | null {
   const tried = triedBy(stream.attempt);
   const free = departedServers(stream).filter(({ full }) => !full);
+  free.sort((a, b) => a.active - b.active);
   return free.find((server) => !tried.includes(server)) ?? free[0] ?? null;
 }
 

@@ -113,7 +113,9 @@ export class Cluster {
   /** Those that follow this cluster alone, for as long as its present settings last. */
   watchers: readonly ServerWatcher[] = [];
   /** It is losing its servers because its traffic has gone elsewhere, and not because they have failed. */
-  superseded = false;
+  private superseded = false;
+  /** Its removed servers take new streams too, as the listener that is to send those elsewhere is not ready. */
+  private lending = false;
   private budget: RetryBudget | null = null;
   /** The usable servers that were removed last, newest first, each with the id of the next stream then. */
   private departed: { server: Server; before: number }[] | null = null;
@@ -244,7 +246,7 @@ export class Cluster {
     if (server === undefined) return;
     this.servers.delete(name);
     if (server.usable) {
-      const entry = { server, before: this.host.streams };
+      const entry = { server, before: this.lending ? Infinity : this.host.streams };
       const most = this.queue?.length ? MAX_DEPARTED_WITH_QUEUE : MAX_DEPARTED;
       this.departed = [entry, ...(this.departed ?? [])].slice(0, most);
     }
@@ -257,8 +259,21 @@ export class Cluster {
     this.queue?.serve(server);
   }
 
+  /** The servers that it loses from here on may be going with it. */
+  expectDeletion(): void {
+    this.superseded = this.lending = true;
+  }
+
+  /** It has not been deleted, so its removed servers get no new stream. */
+  stopLending(): void {
+    this.lending = false;
+    for (const entry of this.departed ?? [])
+      entry.before = Math.min(entry.before, this.host.streams);
+  }
+
   /** It is still in use, so those who wait have only the servers that are left. */
   stayInUse(): void {
+    this.stopLending();
     this.superseded = false;
     const last = this.departed?.[0];
     if (last !== undefined) this.queue?.serve(last.server);

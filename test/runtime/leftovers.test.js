@@ -2,6 +2,7 @@
 import { writeFileSync } from 'node:fs';
 import test from 'ava';
 import { startFollower, startStub } from '#support/control.js';
+import { startHeldNameserver } from '#support/dns.js';
 import { resources, startEngine } from '#support/engine.js';
 import { scratchFile } from '#support/files.js';
 import { startHeldOrigins } from '#support/held-origins.js';
@@ -101,6 +102,32 @@ test('an earlier request makes no update be refused', async (t) => {
   await become('blue', {}, setOf('10.0.0.1'));
   await become('blue', {}, setOf('not an address'));
 });
+
+for (const follow of ['one', 'all']) {
+  test(`a deleted cluster serves until the next one's name is resolved (follow ${follow})`, async (t) => {
+    const [blue, green] = [await startOrigin(t, 'blue'), await startOrigin(t, 'green')];
+    const nameserver = await startHeldNameserver(t);
+    const { engine, portOf } = await startEngine(t, { clock: new ManualClock() });
+    const become = (name, { port }) => {
+      const dns = { resolver: 'r', family: 'ipv4', follow };
+      const put = resources({
+        resolvers: [{ name: 'r', nameservers: [{ address: nameserver.address }] }],
+        clusters: [{ name }],
+        servers: [{ name: `${name}/s`, address: `${name}.test:${port}`, dns }],
+        listeners: [{ name: 'in', binds: [{ address: '127.0.0.1:0' }], defaultCluster: name }],
+      });
+      return engine.apply({ source: 'control', complete: true, put });
+    };
+    t.deepEqual(await become('blue', blue), []);
+    nameserver.hold();
+    const applied = become('green', green);
+    await until(() => nameserver.asked.includes('green.test'));
+    t.is((await send(portOf('in'))).body, 'blue');
+    nameserver.release();
+    await applied;
+    t.is((await send(portOf('in'))).body, 'green');
+  });
+}
 
 /** In the form of a file. The cluster takes one request at a time. */
 function fileOf({ policy }, name) {

@@ -113,6 +113,12 @@ export class Clusters {
     return serving && this.resources.get(serving.settings);
   }
 
+  /** It has no server to use, and DNS may yet give it one. */
+  awaitsLookup(cluster: Cluster): boolean {
+    if (hasUsableServer(cluster)) return false;
+    return [...this.shelves.resolver.declared(cluster).values()].some(({ dns }) => dns !== null);
+  }
+
   *users(): Generator<User> {
     for (const [name, needs] of this.clusterNeeds) yield { kind: 'cluster', name, needs };
     for (const [name, { needs }] of this.warming) yield { kind: 'cluster', name, needs };
@@ -133,6 +139,8 @@ export class Clusters {
   *settle(): Steps {
     const emptied: Cluster[] = [];
     for (const cluster of this.shrunk) {
+      if (this.leaving.has(cluster.name)) continue;
+      cluster.stopLending();
       if (hasUsableServer(cluster)) cluster.stayInUse();
       else emptied.push(cluster);
       yield;
@@ -141,7 +149,7 @@ export class Clusters {
     if (this.leaving.size + emptied.length === 0) return;
     const isNamed = this.findNamed();
     for (const cluster of emptied) {
-      if (this.live(cluster.name) === cluster && isNamed(cluster.name)) cluster.stayInUse();
+      if (isNamed(cluster.name)) cluster.stayInUse();
       yield;
     }
     for (const name of this.leaving.keys()) {
@@ -164,7 +172,7 @@ export class Clusters {
   }
 
   private shrink(cluster: Cluster, server: string): void {
-    cluster.superseded = true;
+    cluster.expectDeletion();
     this.shrunk.add(cluster);
     this.shelves.resolver.removeServer(cluster, server);
   }
@@ -179,6 +187,7 @@ export class Clusters {
     for (const [server, settings] of servers) resolver.putServer(cluster, server, settings);
     for (const server of resolver.declared(cluster).keys())
       if (!servers.has(server)) resolver.removeServer(cluster, server);
+    cluster.stayInUse();
     this.running.set(name, cluster);
   }
 

@@ -208,6 +208,8 @@ export class Listeners implements KindRunner<'listener'> {
         !complete
       )
         return `a server of cluster "${name}"`;
+      if (inUse !== undefined && young && this.clusters.awaitsLookup(cluster))
+        return `an address for cluster "${name}"`;
     }
     return null;
   }
