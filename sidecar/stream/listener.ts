@@ -40,6 +40,7 @@ export interface ListenerSettings extends DownstreamSettings {
   /** Null unless it hands its connections to other listeners. */
   readonly chains: {
     choose(ends: Ends, bytes: Buffer | Greeting | null): string | null | undefined;
+    greetingOf(bytes: Buffer | null): Greeting | null;
   } | null;
   readonly log: ListenerLog | null;
   readonly tracing: TracingPolicy | null;

@@ -1,17 +1,24 @@
+import { X509Certificate } from 'node:crypto';
 import { once } from 'node:events';
 import { writeFileSync } from 'node:fs';
 import net from 'node:net';
 import { join } from 'node:path';
 import tls from 'node:tls';
 import test from 'ava';
+import { loadChecked } from '#sidecar/config/file-source.js';
+import { Intermediates } from '#sidecar/net/tls/intermediates.js';
 import { resources, startEngine, testOnEachDriver } from '#support/engine.js';
+import { at, cluster, tcpProxy, typed } from '#support/envoy.js';
+import { scratchFile } from '#support/files.js';
 import { askH2, connectH2 } from '#support/h2.js';
 import { secretFor, startQuicListener, startQuicSender, quicBind, TRUST } from '#support/h3.js';
+import { intermediateOf, issueWithChain } from '#support/intermediates.js';
 import { ManualClock } from '#support/manual-clock.js';
 import { send, startOrigin } from '#support/origin.js';
 import { asOptions, Authority, revoke } from '#support/pki.js';
 import { writeFiles } from '#support/tls-files.js';
 import { GET, Peer, until } from '#support/wire.js';
+import { meshOf, startCrew } from '#support/workers.js';
 
 const [first, second] = await Promise.all(['first', 'second'].map(Authority.create));
 const ann = await first.issue({ names: ['spiffe://mesh/ann'] });
@@ -325,4 +332,76 @@ test('a connection that the chains now give to another listener gets its rules',
   });
   t.true(await isServed(kept));
   t.is(await moved.write(GET).status(), 403);
+});
+
+test('a resumed session is judged by the chain of its first handshake', async (t) => {
+  const middle = await intermediateOf(first, 'middle');
+  const who = await issueWithChain(middle, {});
+  const { as, push } = await start(t, [listener(MUTUAL)]);
+  const full = as(who);
+  const [[session]] = await Promise.all([once(full.socket, 'session'), isServed(full)]);
+  const clients = [full, as(who, { session })];
+  t.deepEqual(await areServed(...clients), [true, true]);
+  t.true(clients[1].socket.isSessionReused());
+  await push(UPDATES['an authority is removed']);
+  t.deepEqual(await areServed(...clients), [true, true]);
+  const crl = (await revoke(first, { certificateChain: middle.pem })) + (await revoke(middle));
+  await push({ secrets: [{ name: 'ca', trustedCa: first.pem, crl }] });
+  t.deepEqual(await areServed(...clients), [false, false]);
+});
+
+test('a bind remembers 64 intermediates, and only those that have signed', async (t) => {
+  const intermediates = new Intermediates();
+  const learn = ({ certificateChain }, { pem }) => {
+    const issuerCertificate = { value: new X509Certificate(pem) };
+    const leaf = new X509Certificate(certificateChain);
+    intermediates.learnFrom(Object.defineProperties(leaf, { issuerCertificate }));
+  };
+  learn(ann, second);
+  t.is(intermediates.known.length, 0);
+  for (let i = 0; i < 65; i++) {
+    const middle = await intermediateOf(first, `middle${i}`);
+    learn(await middle.issue({}), middle);
+  }
+  t.is(intermediates.known.length, 64);
+});
+
+test("Envoy's network RBAC ends the open sessions that a new policy denies", async (t) => {
+  const origin = await startOrigin(t);
+  const { engine, portOf } = await startEngine(t);
+  const apply = async (address_prefix, prefix_len) => {
+    const principals = [{ direct_remote_ip: { address_prefix, prefix_len } }];
+    const rules = { policies: { some: { permissions: [{ any: true }], principals } } };
+    const typed_config = typed('filters.network.rbac.v3.RBAC', { stat_prefix: 'in', rules });
+    const filters = [{ name: 'rbac', typed_config }, tcpProxy('app')];
+    const listeners = [{ name: 'in', address: at(0), filter_chains: [{ filters }] }];
+    const static_resources = { listeners, clusters: [cluster('app', [origin.port])] };
+    const file = scratchFile(t, JSON.stringify({ static_resources }), 'envoy.json');
+    const { resources: put } = await loadChecked([file], 'whole');
+    t.deepEqual(await engine.apply({ source: 'file', put, complete: true }), []);
+  };
+  await apply('127.0.0.0', 8);
+  const clients = ['127.0.0.2', '127.0.0.3'].map((localAddress) => {
+    const socket = net.connect({ host: '127.0.0.1', port: portOf('in'), localAddress });
+    t.teardown(() => socket.destroy());
+    return new Peer(socket);
+  });
+  t.deepEqual(await areServed(...clients), [true, true]);
+  await apply('127.0.0.2', 32);
+  t.deepEqual(await areServed(...clients), [true, false]);
+});
+
+test('workers end the connections that an update refuses', async (t) => {
+  const { address } = await startOrigin(t);
+  const crew = await startCrew(t, meshOf([address]));
+  const [kept, ...ended] = ['127.0.0.2', ...Array(4).fill('127.0.0.3')].map((localAddress) => {
+    const socket = net.connect({ host: '127.0.0.1', port: crew.port, localAddress });
+    t.teardown(() => socket.destroy());
+    return new Peer(socket);
+  });
+  t.false((await areServed(kept, ...ended)).includes(false));
+  const tcp_request_connection = ['reject if { src 127.0.0.3 }'];
+  crew.rewrite(meshOf([address], { listener: { tcp_request_connection } }));
+  await Promise.all(ended.map((client) => client.rest()));
+  t.true(await isServed(kept));
 });

@@ -11,6 +11,7 @@ import { compileTerms, describeTlsError, FromSecrets, secretNeeds } from './cont
 import type { Hello } from './hello.js';
 import { checkIdPatterns, describeCertificate, idMismatch } from './identity.js';
 import { TlsInfo } from './info.js';
+import { Intermediates } from './intermediates.js';
 import type { Staple } from './ocsp.js';
 import type { Secrets } from './secrets.js';
 import { TlsSocket, type HandshakeEvents, type TlsHandshake } from './socket.js';
@@ -59,6 +60,7 @@ export class TlsAcceptor {
   private readonly choices: Choice[];
   /** By the socket under each handshake. */
   private readonly pending = new WeakMap<net.Socket, Outcome>();
+  private readonly intermediates = new Intermediates();
   private index: { version: number; byName: Map<string, Choice[]> } | null = null;
 
   /** `field` is where the spec stands in its resource. */
@@ -145,6 +147,8 @@ export class TlsAcceptor {
       const reason = refusal(info, choice, secrets);
       info.secret = choice.secret;
       info.hello = hello;
+      if (info.resumed) info.knownIssuers = this.intermediates.known;
+      else if (reason === null && info.verified && peer) this.intermediates.learnFrom(peer);
       if (reason === null)
         return events.onSecure(new TlsSocket({ driver, plain, remote, local }, info));
       secure.destroy();
@@ -172,7 +176,7 @@ export class TlsAcceptor {
     const trust = trustOf(choice.auth, secrets);
     const { peerCertificate: peer, fault: known } = info;
     if (trust === null || peer === undefined) return refusal(info, choice, secrets);
-    info.fault = known ?? faultSince(info.trust, trust, peer);
+    info.fault = known ?? faultSince(info.trust, trust, peer, info.knownIssuers);
     const reason = refusal(info, choice, secrets);
     // Another bind may yet let it in, and must find it as it was.
     if (reason !== null) info.fault = known;

@@ -29,6 +29,8 @@ export class TlsInfo<Raw extends Negotiated = Negotiated> {
   fault: CertificateFault | null = null;
   /** For a client's connection: what its certificate was last judged by. */
   trust: Trust | null = null;
+  /** For a resumed session, which brings no chain: certificates among which its issuers may be. */
+  knownIssuers: readonly X509Certificate[] | null = null;
   /** The peer, as x-forwarded-client-cert has it, once that has been worked out. */
   description: string | null = null;
 

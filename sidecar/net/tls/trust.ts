@@ -45,8 +45,7 @@ function hasSigned(issuer: X509Certificate, subject: X509Certificate): boolean {
 }
 
 /** From the leaf upwards, as far as issuers are known. */
-function pathOf(leaf: X509Certificate, { authorities }: Trust): X509Certificate[] {
-  const candidates = [...authorities, ...sentIssuers(leaf).filter(({ ca }) => ca)];
+function pathOf(leaf: X509Certificate, candidates: readonly X509Certificate[]): X509Certificate[] {
   const path = [leaf];
   for (let last = leaf; ;) {
     const issuer = candidates.find((one) => !path.includes(one) && hasSigned(one, last));
@@ -62,11 +61,13 @@ export function faultSince(
   before: Trust | null,
   now: Trust,
   leaf: X509Certificate,
+  knownIssuers: readonly X509Certificate[] | null = null,
 ): CertificateFault | null {
   const anchored = before !== null && keepsAnchors(before, now);
   if (anchored && (now.revocations.length === 0 || now.revocations === before.revocations))
     return null;
-  const path = pathOf(leaf, now);
+  const issuers = knownIssuers ?? sentIssuers(leaf).filter(({ ca }) => ca);
+  const path = pathOf(leaf, [...now.authorities, ...issuers]);
   const isAnchor = (one: X509Certificate): boolean =>
     isAmong(now.authorities, one) && (!now.requiresRoot || one.subject === one.issuer);
   if (!anchored && !path.some(isAnchor))
