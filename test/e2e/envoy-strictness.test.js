@@ -2,11 +2,12 @@
 import { once } from 'node:events';
 import http2 from 'node:http2';
 import net from 'node:net';
+import { text } from 'node:stream/consumers';
 import test from 'ava';
 import { cluster, tcpProxy, typed } from '#support/envoy.js';
 import { ask, http, policy, rbac, serve, statusOf } from '#support/envoy-cases/rig.js';
 import { clientHello } from '#support/hello.js';
-import { listen } from '#support/origin.js';
+import { listen, startOrigin } from '#support/origin.js';
 import { startPillion } from '#support/process.js';
 
 const start = (t, file) => startPillion(t, ['run', '--envoy-config', file]);
@@ -33,6 +34,23 @@ test('the edge drops forwarding fields in every spelling', async (t) => {
     Object.keys(headers).filter((name) => headers[name] === 'forged'),
     ['x_other'],
   );
+});
+
+test('the edge drops forwarding fields from trailers', async (t) => {
+  const origin = await startOrigin(t, async (request, response) => {
+    await text(request);
+    response.setHeader('trailers', Object.keys(request.trailers).join()).end();
+  });
+  const edge = http({
+    use_remote_address: true,
+    forward_client_cert_details: 'SANITIZE_SET',
+    routes: [{ match: { prefix: '/' }, route: { cluster: 'reader' } }],
+  });
+  const ports = await serve(t, start, { edge }, { clusters: [cluster('reader', [origin.port])] });
+  const names = ['x-forwarded-client-cert', 'x-forwarded-for', 'x_envoy_internal', 'checksum'];
+  const body = ['1', 'x', '0', ...names.map((name) => `${name}: 1`)];
+  const lines = ['transfer-encoding: chunked', '', ...body];
+  t.is((await ask(ports.edge, 'POST / HTTP/1.1', lines)).field('trailers'), 'checksum');
 });
 
 test('a client of HTTP/2 may upgrade only with allow_connect', async (t) => {
@@ -86,10 +104,10 @@ test('a hello that is held back does not pass a guard on its server name', async
   const ports = await serve(t, start, listeners, { clusters });
   const greeting = async (port, bytes) => {
     const socket = net.connect(port, '127.0.0.1').on('error', () => {});
-    let text = '';
-    socket.on('data', (chunk) => (text += chunk)).write(bytes);
+    let received = '';
+    socket.on('data', (chunk) => (received += chunk)).write(bytes);
     await new Promise((resolve) => socket.on('close', resolve));
-    return text;
+    return received;
   };
   const part = (await clientHello({ servername: 'b.test' })).subarray(0, 40);
   t.is(await greeting(ports.hasty, ''), '');

@@ -8,6 +8,7 @@ import type { Forwarding } from '../../model/generated/types.js';
 import { within } from '../../model/resource.js';
 import { Ip } from '../../net/ip.js';
 import { writeVariable } from '../../rules/variables.js';
+import { CLIENT_CERT_FIELD } from '../../stream/client-cert.js';
 import { Verdict, type Filter, type FilterHooks } from '../../stream/filter.js';
 import type { Stream } from '../../stream/stream.js';
 import type { FilterSite } from '../kind.js';
@@ -47,6 +48,7 @@ class ForwardingFilter implements Filter, FilterHooks {
   private readonly internalRanges: BlockList | undefined;
   private readonly dropFromInside: NameTest;
   private readonly dropFromOutside: NameTest;
+  private readonly dropFromTrailers: NameTest;
   private readonly setAddress: ReturnType<typeof writeVariable> | undefined;
   private readonly certificate: CertificateField | undefined;
 
@@ -56,13 +58,17 @@ class ForwardingFilter implements Filter, FilterHooks {
   ) {
     const { edge, internalRanges, internalHeaders = [], addressVariable } = spec;
     const vouched = [PROTO, ...(edge ? [FOR] : []), ...(spec.requestId ? [ID] : [])];
-    const internalOnly = internalHeaders.map((header) => header.toLowerCase());
+    const fromOutside = [
+      ...FROM_ANYONE,
+      ...FROM_OUTSIDE,
+      ...(edge ? AT_THE_EDGE : []),
+      ...internalHeaders.map((header) => header.toLowerCase()),
+    ];
+    const identity = spec.clientCertificate ? [CLIENT_CERT_FIELD] : [];
     this.internalRanges = internalRanges && compileRanges(internalRanges);
     this.dropFromInside = unwanted(FROM_ANYONE, vouched);
-    this.dropFromOutside = unwanted(
-      [...FROM_ANYONE, ...FROM_OUTSIDE, ...(edge ? AT_THE_EDGE : []), ...internalOnly],
-      vouched,
-    );
+    this.dropFromOutside = unwanted(fromOutside, vouched);
+    this.dropFromTrailers = inAnySpelling(...fromOutside, ...vouched, ...identity);
     if (addressVariable !== undefined)
       this.setAddress = within(['addressVariable'], () => writeVariable([addressVariable]));
     this.certificate = spec.clientCertificate && new CertificateField(spec.clientCertificate);
@@ -86,6 +92,7 @@ class ForwardingFilter implements Filter, FilterHooks {
     const entering = edge && !internal;
 
     headers.removeIf(internal ? this.dropFromInside : this.dropFromOutside);
+    stream.withholdTrailers(this.dropFromTrailers);
     // On one line, since an application may read only the first, which the client wrote.
     if (edge && !skipAppend && peer !== '') headers.set(FOR, chain ? `${chain},${peer}` : peer);
     else if (chain !== undefined) headers.set(FOR, chain);
