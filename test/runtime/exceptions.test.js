@@ -3,6 +3,7 @@ import https from 'node:https';
 import test from 'ava';
 import { Timer } from '#sidecar/base/clock.js';
 import { Lookup } from '#sidecar/net/lookup.js';
+import { MemoryGuard } from '#sidecar/runtime/memory/guard.js';
 import { startEngine, testOnEachDriver } from '#support/engine.js';
 import { scratchFile } from '#support/files.js';
 import { connectH2 } from '#support/h2.js';
@@ -174,6 +175,15 @@ testOnEachDriver('a connection whose last log line throws is still let go of', a
   client.socket.end();
   await until(() => proxy.counters.activeConnections === 0);
   t.is(proxy.engine.driver.exceptions.count, 1);
+});
+
+test('the memory guard looks again after an exception', async (t) => {
+  const clock = new ManualClock();
+  const { engine } = await startEngine(t, { clock });
+  const guard = new MemoryGuard(engine, {}, {});
+  guard.measure = fault;
+  clock.advance(10_000);
+  t.true(engine.driver.exceptions.count > 1);
 });
 
 for (const workers of [1, 2]) {

@@ -77,6 +77,10 @@ export class MemoryGuard implements Filter, TimerOwner {
     return REFUSAL;
   }
 
+  onTimerException(): void {
+    this.timer.start(LOOK_EVERY);
+  }
+
   onTimer(): void {
     const { clock } = this.engine;
     let share = this.measure();
