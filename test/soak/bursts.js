@@ -1,4 +1,5 @@
 // Bursts that take a sidecar past what its memory limit allows, and what must hold after each.
+import { once } from 'node:events';
 import http2 from 'node:http2';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { send } from '#support/origin.js';
@@ -9,7 +10,10 @@ import { MEMORY_LIMIT } from './mesh.js';
 const CALM = 0.75 * MEMORY_LIMIT;
 const MAX_CONNECTIONS = 400;
 const STREAMS_PER_CONNECTION = 60;
-const PACE = 40;
+/** Enough that each worker is likely to have one. */
+const FIRST_CONNECTIONS = 10;
+/** The longest wait for a connection's responses, which do not come while it is in the backlog. */
+const ROUND = 3000;
 /** On a new connection each, so that every worker is likely to get some. */
 const PROBES = 12;
 
@@ -19,20 +23,21 @@ const isCalm = (mesh) => processesOf(mesh).every(({ pid }) => residentBytes(pid)
 async function flood(port, roll, onRound) {
   const sessions = [];
   let refused = false;
-  const download = (session) => {
+  const download = async (session) => {
     if (session.destroyed || session.closed) return;
     const stream = session.request({ ':path': '/h2/flood' }).on('error', () => {});
     stream.on('response', (headers) => (refused ||= headers[':status'] === 503));
+    return once(stream, 'response');
   };
   while (!refused && sessions.length < MAX_CONNECTIONS) {
     const session = http2.connect(`http://127.0.0.1:${port}`, {
       settings: { initialWindowSize: 0 },
     });
     sessions.push(session.on('error', () => {}));
-    for (let left = STREAMS_PER_CONNECTION; left > 0; left--) download(session);
+    const heads = Array.from({ length: STREAMS_PER_CONNECTION }, () => download(session));
     // New connections wait in the backlog once it refuses, so only an older one can hear of that.
-    download(sessions[roll(sessions.length)]);
-    await sleep(PACE);
+    heads.push(...sessions.slice(0, FIRST_CONNECTIONS).map(download));
+    await Promise.race([Promise.allSettled(heads), sleep(ROUND)]);
     onRound();
   }
   await sleep(roll(2000));

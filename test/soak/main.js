@@ -58,13 +58,16 @@ async function soak(mesh, judge, { minutes, seed }) {
   console.log(`before the load:${describe(before)}`);
   const start = performance.now();
   const samples = [];
+  let sampledAt = start;
   const running = () => samples.length < SAMPLES;
   const repeat = async (lane) => {
     while (running()) await lane.round(lane);
   };
   const sample = async () => {
-    const due = start + ((samples.length + 1) * minutes * 60_000) / SAMPLES;
-    await sleep(Math.max(0, due - performance.now()));
+    await sleep(Math.max(0, sampledAt + (minutes * 60_000) / SAMPLES - performance.now()));
+    // What a burst takes would hide a leak, so its time does not count.
+    await mesh.burst;
+    sampledAt = performance.now();
     if (samples.push(await measure(mesh)) % 4) return;
     const seconds = Math.round((performance.now() - start) / 1000);
     console.log(
@@ -97,7 +100,7 @@ async function soak(mesh, judge, { minutes, seed }) {
 
 const options = program
   .name('npm run soak --')
-  .option('--minutes <n>', 'how long the load lasts', parseMinutes, 20)
+  .option('--minutes <n>', 'how long the load lasts, without the bursts', parseMinutes, 20)
   .option('--seed <n>', 'decides the requests and the troubles', String(randomInt(1e6)))
   .addOption(new Option('--io <driver>').choices(['native', 'node']).default('native'))
   .addOption(

@@ -26,6 +26,8 @@ export class Mesh {
   taken = new Set();
   origins = [];
   workerPids = [];
+  /** Resolves when the latest burst is over. */
+  burst = null;
   version = 0;
   exports = 0;
   /** 'well', or how the collector fails: 'hung' or 'busy'. */

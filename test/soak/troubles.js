@@ -86,7 +86,7 @@ export async function failCollector({ mesh, judge, roll, running }) {
 
 /** They take turns, since a request that is shed may or may not have been counted. */
 export async function burstAndCount(lane) {
-  const { roll, running } = lane;
+  const { mesh, roll, running } = lane;
   for (const listener of ['plain', 'front']) {
     // The first come soon, so that a short run has one of each.
     const checks = lane.serial < 4 ? 2 : 20 + roll(60);
@@ -94,6 +94,8 @@ export async function burstAndCount(lane) {
       await countAtPeers(lane);
       await sleep(roll(2000));
     }
-    if (running()) await burst(lane, listener);
+    if (!running()) return;
+    mesh.burst = burst(lane, listener);
+    await mesh.burst;
   }
 }
