@@ -70,7 +70,14 @@ testOnEachDriver('sheds load step by step, and recovers', async (t, io) => {
   const requests = on(origin.server, 'request');
   const arrival = async () => (await requests.next()).value[1];
   const { engine, push, portOf } = await startEngine(t, { io, clock });
-  const heap = { limit: Infinity, used: () => 0, spare: () => 0, fit() {}, collect() {} };
+  const heap = {
+    limit: Infinity,
+    used: () => 0,
+    spare: () => 0,
+    fit() {},
+    trim() {},
+    collect() {},
+  };
   const { events } = new MemoryGuard(engine, findCgroup(root), heap);
   await push({
     clusters: [{ name: 'app' }],
@@ -124,7 +131,14 @@ async function startGuarded(t) {
   const proxy = await startEngine(t, { clock });
   let percent = 0;
   const source = { limit: () => 100 * MIB, used: () => percent * MIB };
-  const heap = { limit: Infinity, used: () => 0, spare: () => 0, fit() {}, collect() {} };
+  const heap = {
+    limit: Infinity,
+    used: () => 0,
+    spare: () => 0,
+    fit() {},
+    trim() {},
+    collect() {},
+  };
   const guard = new MemoryGuard(proxy.engine, source, heap);
   await proxy.push({
     clusters: [{ name: 'app' }],
@@ -206,4 +220,13 @@ test('gives up cached responses, the least recently used first', async (t) => {
     [...store.entries].map(({ key }) => key),
     ['c', 'd'],
   );
+});
+
+test('gives freed buffers back though no step was reached', async (t) => {
+  const { heap, hold } = await startGuarded(t);
+  hold(70, 100);
+  let trims = 0;
+  heap.trim = () => trims++;
+  hold(70, 11_000);
+  t.is(trims, 2);
 });

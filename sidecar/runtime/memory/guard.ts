@@ -31,6 +31,8 @@ const IDLE_AFTER = 1000;
 /** Within one step, sweeps take at most a tenth of the time, and come no more often than this. */
 const SWEEP_EVERY = 1000;
 const SWEEP_EVERY_WHEN_ENDING = 100;
+/** Trims take at most a two-hundredth of the time, and come no more often than this. */
+const TRIM_EVERY = 5000;
 const SHARE_TO_END = 0.1;
 /** After this long a step ends where it began, and refusing gives way to ending streams. */
 const PATIENCE = 10_000;
@@ -57,6 +59,7 @@ export class MemoryGuard implements Filter, TimerOwner {
   private step = Step.None;
   private sweptAt = -Infinity;
   private sweepTook = 0;
+  private nextTrimAt = 0;
   private readonly timer: Timer;
 
   /** It must be made before any listener is applied. */
@@ -102,6 +105,7 @@ export class MemoryGuard implements Filter, TimerOwner {
       this.engine.shared.shrinkParts();
     }
     if (sweeps && this.step === Step.EndStreams) this.endOldest();
+    if (clock.now >= this.nextTrimAt) this.trim();
     this.noteIfStuck();
     this.timer.start(share >= STEPS[Step.CloseIdle].until ? LOOK_EVERY_WHEN_SHORT : LOOK_EVERY);
   }
@@ -127,6 +131,15 @@ export class MemoryGuard implements Filter, TimerOwner {
     if (this.step === Step.CloseIdle && now - this.sheddingSince >= PATIENCE) return reached;
     const held = STEPS.findLastIndex(({ until }, step) => step <= this.step && share >= until);
     return Math.max(reached, held);
+  }
+
+  /** A burst that ends below the first step brings no sweep, and malloc would keep its buffers for good. */
+  private trim(): void {
+    const { clock } = this.engine;
+    const before = clock.tick();
+    this.heap.trim();
+    const took = clock.tick() - before;
+    this.nextTrimAt = before + Math.max(200 * took, TRIM_EVERY);
   }
 
   private noteIfStuck(): void {

@@ -11,7 +11,9 @@ export interface Heap {
   spare(): number;
   /** Sets how far the heap may grow before it is next collected, given the bytes that are free. */
   fit(free: number): void;
-  /** Frees all garbage, and gives its pages back to the kernel where that can be done. */
+  /** Gives free pages back to the kernel, where that can be done. */
+  trim(): void;
+  /** Frees all garbage, and trims. */
   collect(): void;
 }
 
@@ -67,6 +69,10 @@ export class V8Heap implements Heap {
     if (this.growth === 0 || this.growth > LARGE_GROWTH) this.fit(Infinity);
   }
 
+  trim(): void {
+    this.allocator?.trim();
+  }
+
   collect(): void {
     if (this.gc === null) {
       setFlagsFromString('--expose-gc');
@@ -75,6 +81,6 @@ export class V8Heap implements Heap {
     this.gc();
     // Another thread frees dead buffers, and the next collection of any kind waits for it.
     this.gc({ type: 'minor' });
-    this.allocator?.trim();
+    this.trim();
   }
 }
