@@ -14,14 +14,14 @@ const TRANSPORTS = {
 const clusterName = (kind, version) =>
   `${kind}-${Math.floor(version / (5 + 2 * Object.keys(TRANSPORTS).indexOf(kind)))}`;
 
-function cluster(kind, { origins, plant }, version, roll) {
+function cluster(kind, { origins, steady, plant }, version, roll) {
   const server = ({ name, ports }, suffix = '') => ({
     name: name + suffix,
     address: `127.0.0.1:${ports[kind]}`,
     weight: 1 + roll(10),
   });
-  // Taken in turn, so that over a change a dead process has fewer names than a request has attempts.
-  const passing = server(origins[version % origins.length], version);
+  // Over a few changes, a dead process here would stand behind as many names as a request has attempts.
+  const passing = server(steady, version);
   return {
     name: clusterName(kind, version),
     balance: BALANCES[roll(BALANCES.length)],

@@ -1,4 +1,4 @@
-// The processes of a soak, on loopback: two sidecars, their control planes, three servers and a collector.
+// The processes of a soak, on loopback: two sidecars, their control planes, four servers and a collector.
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { appendFileSync, mkdirSync, readFileSync, renameSync, writeFileSync } from 'node:fs';
@@ -25,6 +25,8 @@ export class Mesh {
   children = new Set();
   taken = new Set();
   origins = [];
+  /** The server that has a new name in each version, and is never killed. */
+  steady = null;
   workerPids = [];
   /** Resolves when the latest burst is over. */
   burst = null;
@@ -57,17 +59,18 @@ export class Mesh {
     this.envoyControl = new EnvoyControl(this.ports, this.judge);
     this.authority = await Authority.create('soak');
     const tls = { ...asOptions(await this.authority.issue(NAMES)), ca: this.authority.pem };
-    for (const name of ['a', 'b', 'c']) {
+    for (const name of ['a', 'b', 'c', 'd']) {
       const ports = await this.freePorts('h1', 'h2', 'tls', 'grpc');
       const file = join(this.folder, `${name}.json`);
       const { journal, plant } = this;
       writeFileSync(file, JSON.stringify({ name, ports, tls, journal, plant }));
       this.origins.push({ name, ports, file });
     }
+    this.steady = this.origins.pop();
     mkdirSync(join(this.folder, 'mesh'));
     await this.rotate();
     this.publish();
-    const origins = this.origins.map((origin) => this.startOrigin(origin));
+    const origins = [...this.origins, this.steady].map((origin) => this.startOrigin(origin));
     await Promise.all([...origins, this.startStub(), this.startCollector()]);
     await this.envoyControl.start();
     await this.startMain();

@@ -75,6 +75,8 @@ const servers = {
   tls: https.createServer({ ...tls, requestCert: true }, serve),
 };
 for (const server of [servers.h1, servers.tls]) {
+  // Above the pools' idle time. No proxy can save a POST that crosses the server's close.
+  server.keepAliveTimeout = 60_000;
   new WebSocketServer({ server })
     .on('headers', (lines, { headers }) => note('answered', headers['x-id']))
     .on('connection', echoWebSocket);
