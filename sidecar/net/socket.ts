@@ -76,6 +76,8 @@ export abstract class Socket implements TimerOwner {
   private peerEnded = false;
   private closeTimer: Timer | null = null;
   private lingerings = 0;
+  /** Input has been discarded since the close timer last started. */
+  private heardLately = false;
 
   constructor(readonly driver: Driver) {
     driver.sockets.add(this);
@@ -204,7 +206,8 @@ export abstract class Socket implements TimerOwner {
       this.state === State.Lingering &&
       !this.hasUnsent &&
       ++this.lingerings * LINGER_TIMEOUT < FLUSH_TIMEOUT &&
-      this.driver.awaitsAcknowledgement?.(this.fd) === true;
+      (this.driver.awaitsAcknowledgement?.(this.fd) ?? this.heardLately);
+    this.heardLately = false;
     if (delivering) this.closeWithin(LINGER_TIMEOUT);
     else this.destroy(this.hasUnsent);
   }
@@ -229,6 +232,7 @@ export abstract class Socket implements TimerOwner {
 
   receive(buffer: Buffer, start: number, end: number): void {
     if (this.state !== State.Open) {
+      this.heardLately = true;
       if (this.state === State.Closing) this.setReading(false);
     } else if (this.paused || this.held !== null) {
       this.hold(buffer, start, end);

@@ -141,3 +141,15 @@ testOnEachDriver(
     t.is(await peer.rest(), 'go away');
   },
 );
+
+test('on the portable driver a socket lingers while its peer goes on sending', async (t) => {
+  const { engine, clock, socket, server } = await openToServer(t, 'node', false);
+  socket.linger();
+  await once(server, 'end');
+  server.write('credit');
+  await until(() => socket.heardLately);
+  clock.advance(9999);
+  t.true(engine.driver.sockets.has(socket));
+  clock.advance(1);
+  t.false(engine.driver.sockets.has(socket));
+});
