@@ -39,7 +39,7 @@ function listener(name, bind, { plant }, version, roll) {
     match: { path_prefix: prefix },
     cluster: clusterName(kind, version),
   });
-  const crossing = plant === 'crossed' ? ['set-header x-id other if { rand(500) eq 0 }'] : [];
+  const crossing = plant === 'crossed' ? ['set-header x-id other if { rand(50) eq 0 }'] : [];
   return {
     name,
     binds: [bind],
