@@ -1,5 +1,6 @@
 // An exception ends what it happened to, is counted and logged, and leaves the rest serving.
 import https from 'node:https';
+import { connect } from 'node:tls';
 import test from 'ava';
 import { Timer } from '#sidecar/base/clock.js';
 import { Lookup } from '#sidecar/net/lookup.js';
@@ -11,7 +12,7 @@ import { ManualClock } from '#support/manual-clock.js';
 import { listen, send, startOrigin } from '#support/origin.js';
 import { asOptions, Authority } from '#support/pki.js';
 import { simpleYaml, startSidecar } from '#support/process.js';
-import { GET, OK, startScripted, until } from '#support/wire.js';
+import { GET, OK, Peer, startScripted, until } from '#support/wire.js';
 
 function fault() {
   throw new Error('a planted fault');
@@ -134,6 +135,33 @@ testOnEachDriver(
     t.is(await proxy.status(), 200);
   },
 );
+
+testOnEachDriver("an exception in the check of a client's certificate closes it", async (t, io) => {
+  const authority = await Authority.create('mesh');
+  const issued = await authority.issue({ names: ['127.0.0.1'] });
+  const { engine, push, portOf } = await startEngine(t, { io });
+  const tls = { certificates: [{ secret: 'own' }], clientAuth: { ca: 'trust' } };
+  await push({
+    secrets: [
+      { name: 'own', ...issued },
+      { name: 'trust', trustedCa: authority.pem },
+    ],
+    clusters: [{ name: 'app' }],
+    servers: [{ name: 'app/a', address: '127.0.0.1:1' }],
+    listeners: [{ name: 'in', binds: [{ address: '127.0.0.1:0', tls }], defaultCluster: 'app' }],
+  });
+  const { listener, version } = engine.listeners.serving.get('in');
+  version.binds[0].tls.choices[0].checkNames = fault;
+  const options = {
+    host: '127.0.0.1',
+    port: portOf('in'),
+    ca: authority.pem,
+    ...asOptions(issued),
+  };
+  await new Peer(connect(options)).rest();
+  t.is(engine.driver.exceptions.count, 1);
+  t.is(listener.counters.activeConnections, 0);
+});
 
 test('an exception in one that waits for a name does not strand the others', async (t) => {
   const { engine } = await startEngine(t);

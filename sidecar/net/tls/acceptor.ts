@@ -136,7 +136,7 @@ export class TlsAcceptor {
     const [own] = secrets.need(choice.secret).chain;
     const trust = trustOf(choice.auth, secrets);
     const plain = socket.surrender().on('error', () => {});
-    this.pending.set(plain, (secure, error) => {
+    const conclude: Outcome = (secure, error) => {
       driver.clock.tick();
       if (error !== null) return events.onHandshakeFailure(describeTlsError(error));
       const peer = choice.auth.ca === undefined ? undefined : secure.getPeerX509Certificate();
@@ -153,6 +153,15 @@ export class TlsAcceptor {
         return events.onSecure(new TlsSocket({ driver, plain, remote, local }, info));
       secure.destroy();
       events.onHandshakeFailure(reason);
+    };
+    this.pending.set(plain, (secure, error) => {
+      try {
+        conclude(secure, error);
+      } catch (thrown) {
+        driver.exceptions.report('tls', thrown);
+        secure.destroy();
+        events.onHandshakeFailure('an internal error');
+      }
     });
     // Otherwise Node waits on for a handshake whose client has closed.
     plain.allowHalfOpen = false;
