@@ -1,6 +1,7 @@
 // The muxes for TCP mode: a connection is one stream of opaque bytes.
 import type { Protocol } from '../model/generated/types.js';
 import type { Socket } from '../net/socket.js';
+import { parseHello } from '../net/tls/hello.js';
 import { Connection } from './connection.js';
 import { Failure } from './failure.js';
 import type {
@@ -90,6 +91,8 @@ export class RawDownstream extends RawConnection implements Downstream, Downstre
   }
 
   onData(buffer: Buffer, start: number, end: number): void {
+    if (this.bytesReceived === 0)
+      this.session.rememberHello(parseHello(buffer.subarray(start, end)));
     this.bytesReceived += end - start;
     this.touch();
     this.stream?.onClientData(buffer, start, end);

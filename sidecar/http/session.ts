@@ -20,6 +20,14 @@ export interface HandshakeFault {
   readonly reason: string | null;
 }
 
+/** What is remembered of the TLS hello that began a TCP session. It is empty if something else did. */
+export interface PassedHello {
+  readonly type?: number;
+  readonly serverName?: string;
+}
+
+const NO_HELLO: PassedHello = {};
+
 export class Session {
   readonly acceptedAt: number;
   /** The client, which is the socket's peer unless a rule or a PROXY header has said otherwise. */
@@ -60,6 +68,8 @@ export class Session {
   successor: unknown = null;
   /** An update has come during its handshakes, so it is to be judged again after them. */
   awaitsReview = false;
+  /** Null until a TCP session's first bytes have shown whether they are a hello. */
+  passedHello: PassedHello | null = null;
   /** Why it takes no new request, since an update; null while it does. */
   refusal: string | null = null;
 
@@ -81,6 +91,13 @@ export class Session {
 
   set destination(endpoint: Endpoint) {
     this.givenDestination = endpoint;
+  }
+
+  /** An update may bring a rule on the server name when the hello has long gone. */
+  rememberHello(hello: PassedHello | 'invalid' | 'incomplete'): void {
+    if (hello === 'incomplete') return;
+    this.passedHello ??=
+      hello === 'invalid' ? NO_HELLO : { type: hello.type, serverName: hello.serverName };
   }
 
   watch(watcher: SessionWatcher): void {

@@ -4,7 +4,7 @@ import type { Failure } from '../http/failure.js';
 import type { RequestHead, ResponseHead } from '../http/message.js';
 import type { Applet } from '../http/mux.js';
 import type { NameTest } from '../http/spellings.js';
-import type { Session } from '../http/session.js';
+import type { PassedHello, Session } from '../http/session.js';
 import type { Protocol } from '../model/generated/types.js';
 import type { Need } from '../model/resource.js';
 import type { Endpoint } from '../net/address.js';
@@ -12,6 +12,7 @@ import type { Call } from './syntax.js';
 import type { Tracker } from './tables/tracker.js';
 import type { CacheMarks } from './features/cache.js';
 import type { Offload } from './features/spoe.js';
+import type { Lookalikes } from './lookalikes.js';
 import type { Observer } from './observer.js';
 import type { AttemptView, ClusterView, ListenerView, ServerView, Variables } from './views.js';
 
@@ -83,6 +84,8 @@ export class RuleState {
   applet: (() => Applet) | null = null;
   /** Each is called when the stream is over. */
   onEnd: (() => void)[] | null = null;
+  /** From the rules that edit the request's fields. */
+  lookalikes: Lookalikes | null = null;
   /** From `strict-mode`. */
   strictRewrites = true;
   /** The rule that waits, and until when; -1 if none does. */
@@ -136,6 +139,8 @@ export interface RuleContext {
   /** The request line as it came, before any rule rewrote it. */
   readonly originalMethod: string;
   readonly originalTarget: string;
+  /** When an open TCP session is judged again, this stands for the payload that has gone. */
+  readonly recalledHello?: PassedHello | null;
   payload(direction: Direction): Payload;
   /** From the rules of that message: its trailers are not sent on. */
   dropTrailers?(direction: Direction): void;
@@ -218,6 +223,8 @@ export interface StandingRules {
   readonly connection: Step;
   readonly session: Step;
   readonly content: Step;
+  /** In place of `content`, for a session whose hello is remembered. */
+  readonly contentByHello: Step;
   /** They leave the connection with the addresses that the whole rules would. */
   readonly addressesKnown: boolean;
 }

@@ -57,6 +57,7 @@ function inOrder(info: RuleSetInfo, rules: readonly Rule[]): Step {
     }
     state.running = null;
     state.waits = outcome === Outcome.Wait;
+    if (!state.waits) state.lookalikes?.drop(context);
     if (observer && !state.waits) observer.leaveRules(info);
     if (state.hints !== null) context.sendHints();
     return outcome;

@@ -21,6 +21,8 @@ const LASTING = [
   /^(map(_\w+)?|lower|upper|ipmask|field|word|regsub|concat|strcmp|bytes|length|not)$/,
   /^(hex|base64|sha1|sha2|digest)$/,
 ];
+/** These last too, where the session remembers its hello. */
+const OF_HELLO = /^req[._]ssl_(sni|hello_type)$/;
 const VARIABLE = /^(proc|sess|txn|req|res)\./;
 const REFUSES = /^(reject|close|silent-drop)$/;
 const ACCEPTS = /^(accept|allow)$/;
@@ -35,6 +37,8 @@ class Sieve {
   /** The variables that only rules which are kept have written. */
   private readonly known = new Set<string>();
   private readonly unknown = new Set<string>();
+
+  constructor(private readonly lasting: readonly RegExp[]) {}
 
   sift(rules: readonly AnalysedRule[]): Step {
     let reached = true;
@@ -52,7 +56,7 @@ class Sieve {
     const isKnown = (arg: string): boolean =>
       !VARIABLE.test(arg) || (this.known.has(arg) && !this.unknown.has(arg));
     const lasts = ({ name, args }: Call): boolean =>
-      LASTING.some((names) => names.test(name)) && args.every(isKnown);
+      this.lasting.some((names) => names.test(name)) && args.every(isKnown);
     return this.addressesKnown && calls.every(lasts);
   }
 
@@ -76,11 +80,16 @@ export function standingRules(
   session: readonly AnalysedRule[],
   content: readonly AnalysedRule[],
 ): StandingRules {
-  const sieve = new Sieve();
+  const sieve = new Sieve(LASTING);
+  const helloSieve = new Sieve([...LASTING, OF_HELLO]);
+  // It must know the variables that the earlier rules set.
+  helloSieve.sift(connection);
+  helloSieve.sift(session);
   return {
     connection: sieve.sift(connection),
     session: sieve.sift(session),
     content: sieve.sift(content),
+    contentByHello: helloSieve.sift(content),
     addressesKnown: sieve.addressesKnown,
   };
 }

@@ -42,6 +42,7 @@ export interface ListenerView {
     readonly id: number;
     readonly clientTimeout: number;
     readonly tarpitTimeout: number;
+    readonly literalHeaderRules: boolean;
     readonly router: { readonly defaultCluster: string | undefined };
     readonly log: TrafficLog | null;
   };

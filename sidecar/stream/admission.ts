@@ -1,6 +1,6 @@
 // Runs a listener's connection and session rules on a connection that has no stream yet.
 import { messageOf } from '../base/diagnostics.js';
-import type { Session } from '../http/session.js';
+import type { PassedHello, Session } from '../http/session.js';
 import { Outcome, type Payload, type Step } from '../rules/context.js';
 import type { Observer } from '../rules/observer.js';
 import { Exchange } from './exchange.js';
@@ -11,6 +11,10 @@ import type { Listener } from './listener.js';
 export class Admission extends Exchange {
   readonly bytesReceived = 0;
   readonly bytesSent = 0;
+
+  get recalledHello(): PassedHello | null {
+    return this.session.passedHello;
+  }
 
   override get dry(): boolean {
     return this.observer !== null;

@@ -48,6 +48,7 @@ export interface ListenerSettings extends DownstreamSettings {
   readonly disabled: boolean;
   readonly limits: GateLimits;
   readonly clientCertHeader: ClientCertHeader;
+  readonly literalHeaderRules: boolean;
   readonly strictPaths: boolean;
   readonly refusesConnect: boolean;
   readonly handshakeTimeout: number;

@@ -9,6 +9,7 @@ import { loadChecked } from '#sidecar/config/file-source.js';
 import { Intermediates } from '#sidecar/net/tls/intermediates.js';
 import { resources, startEngine, testOnEachDriver } from '#support/engine.js';
 import { at, cluster, tcpProxy, typed } from '#support/envoy.js';
+import { policy } from '#support/envoy-cases/rig.js';
 import { scratchFile } from '#support/files.js';
 import { askH2, connectH2 } from '#support/h2.js';
 import { secretFor, startQuicListener, startQuicSender, quicBind, TRUST } from '#support/h3.js';
@@ -388,6 +389,77 @@ test("Envoy's network RBAC ends the open sessions that a new policy denies", asy
   });
   t.deepEqual(await areServed(...clients), [true, true]);
   await apply('127.0.0.2', 32);
+  t.deepEqual(await areServed(...clients), [true, false]);
+});
+
+/** Clients that ask for these server names, through the sidecar, of an application that ends TLS. */
+async function passThrough(t) {
+  const server = tls.createServer(asOptions(OWN), (socket) => {
+    socket.on('error', () => {}).on('data', () => socket.write('\r\n\r\nok'));
+  });
+  await once(server.listen(0, '127.0.0.1'), 'listening');
+  t.teardown(() => server.close());
+  const clientsOf = (port, names) =>
+    names.map((servername) => {
+      const socket = tls.connect({
+        host: '127.0.0.1',
+        port,
+        servername,
+        rejectUnauthorized: false,
+      });
+      t.teardown(() => socket.destroy());
+      return new Peer(socket);
+    });
+  return { appPort: server.address().port, clientsOf };
+}
+
+for (const [title, earlier] of Object.entries({ 'a looser policy': 'c.test', 'no policy': null })) {
+  test(`RBAC on a passed-through server name ends the sessions that ${title} let in`, async (t) => {
+    const { appPort, clientsOf } = await passThrough(t);
+    const { engine, portOf } = await startEngine(t);
+    const apply = async (action, exact) => {
+      const rules = exact && policy(action, { requested_server_name: { exact } });
+      const typed_config = typed('filters.network.rbac.v3.RBAC', { stat_prefix: 'in', ...rules });
+      const filters = [{ name: 'rbac', typed_config }, tcpProxy('app')];
+      const inspector = typed('filters.listener.tls_inspector.v3.TlsInspector', {});
+      const listener_filters = [{ name: 'tls', typed_config: inspector }];
+      const listeners = [
+        { name: 'in', address: at(0), listener_filters, filter_chains: [{ filters }] },
+      ];
+      const static_resources = { listeners, clusters: [cluster('app', [appPort])] };
+      const file = scratchFile(t, JSON.stringify({ static_resources }), 'envoy.json');
+      const { resources: put } = await loadChecked([file], 'whole');
+      t.deepEqual(await engine.apply({ source: 'file', put, complete: true }), []);
+    };
+    await apply('DENY', earlier);
+    const clients = clientsOf(portOf('in'), ['a.test', 'B.test', undefined]);
+    t.deepEqual(await areServed(...clients), [true, true, true]);
+    await apply('DENY', 'b.test');
+    t.deepEqual(await areServed(...clients), [true, false, true]);
+    await apply('ALLOW', 'a.test');
+    t.deepEqual(await areServed(clients[0], clients[2]), [true, false]);
+  });
+}
+
+test('a content rule on the server name ends the sessions that it refuses', async (t) => {
+  const { appPort, clientsOf } = await passThrough(t);
+  const { push, portOf } = await startEngine(t);
+  const allowing = (names) => [
+    listener({
+      mode: 'tcp',
+      timeouts: { inspect: 60_000 },
+      acls: [`known req.ssl_sni -i ${names}`],
+      tcpRequestContent: ['accept if known', 'reject'],
+    }),
+  ];
+  await push({
+    clusters: [{ name: 'app', mode: 'tcp' }],
+    servers: [{ name: 'app/a', address: `127.0.0.1:${appPort}` }],
+    listeners: allowing('a.test b.test'),
+  });
+  const clients = clientsOf(portOf('in'), ['a.test', 'b.test']);
+  t.deepEqual(await areServed(...clients), [true, true]);
+  await push({ listeners: allowing('a.test') });
   t.deepEqual(await areServed(...clients), [true, false]);
 });
 

@@ -6,10 +6,12 @@ import tls from 'node:tls';
 import grpc from '@grpc/grpc-js';
 import test from 'ava';
 import protobuf from 'protobufjs';
+import { loadChecked } from '#sidecar/config/file-source.js';
 import { descriptor } from '#sidecar/model/generated/authorization.js';
 import { startEngine } from '#support/engine.js';
+import { scratchFile } from '#support/files.js';
 import { connectH2 } from '#support/h2.js';
-import { startOrigin } from '#support/origin.js';
+import { freePort, send, startOrigin } from '#support/origin.js';
 import { asOptions, Authority } from '#support/pki.js';
 import { Peer } from '#support/wire.js';
 
@@ -184,4 +186,59 @@ test('what a gRPC authorization service sets or removes has no other spelling', 
   const seen = await forge(t, connect(port), ['x-user', 'x-admin'].flatMap(spellingsOf));
   t.deepEqual(forgeries(seen), []);
   t.true(seen.includes('x-user: ann'));
+});
+
+const USER_RULES = {
+  'set-header': { httpRequest: ['set-header x-user ann'] },
+  'set-header of an odd name': { httpRequest: ['set-header x_user ann'] },
+  'del-header': { httpRequest: ['del-header X-User'] },
+  'del-header by a prefix': { httpRequest: ['del-header x-us -m beg'] },
+  'a rule before allow': { httpRequest: ['del-header x-user', 'allow'] },
+  "a filter's rule": { filters: [{ rules: { httpRequest: ['del-header x-user'] } }] },
+};
+
+for (const [title, listener] of Object.entries(USER_RULES)) {
+  test(`${title} leaves a client no spelling and no trailer`, async (t) => {
+    const seen = await forge(t, connect(await start(t, listener)), spellingsOf('x-user'));
+    t.deepEqual(forgeries(seen), []);
+    t.is(seen.filter((line) => line.endsWith(': ann')).length, title.startsWith('set') ? 1 : 0);
+  });
+}
+
+test("a cluster's rule drops other spellings, unless the listener's rules are literal", async (t) => {
+  const cluster = { httpRequest: ['del-header x-user'] };
+  const passed = async (listener) =>
+    forgeries(await forge(t, connect(await start(t, listener, { cluster })), ['x-user', 'x_user']));
+  t.deepEqual(await passed({}), []);
+  t.deepEqual(await passed({ literalHeaderRules: true }), [
+    'x_user: forged',
+    'x-user: forged',
+    'x_user: forged',
+  ]);
+});
+
+test('rules can read another spelling, write several, and remove only a lookalike', async (t) => {
+  const httpRequest = [
+    ...['del-header x-a', 'set-header x-a %[req.hdr(x_a)]'],
+    'set-header x_b %[req.hdr(x-b)]',
+    ...['set-header x_c own', 'set-header x-c own'],
+    'del-header x_d',
+  ];
+  const socket = connect(await start(t, { httpRequest }));
+  const seen = await forge(t, socket, ['x_a', 'x-b', 'x.c', 'x-d', 'x_d'], { asTrailers: [] });
+  t.deepEqual(seen.filter((line) => /^x.[a-d]:/.test(line)).sort(), [
+    ...['x-a: forged', 'x-b: forged', 'x-c: own', 'x-d: forged'],
+    ...['x_b: forged', 'x_c: own'],
+  ]);
+});
+
+test("a haproxy.cfg's rules act on one spelling", async (t) => {
+  const { address } = await startOrigin(t, ({ headers }, response) => response.end(headers.x_user));
+  const port = await freePort();
+  const lines = ['mode http', `bind 127.0.0.1:${port}`, 'http-request del-header x-user'];
+  const config = ['listen in', ...lines, `server a ${address}`, ''].join('\n');
+  const { resources: put } = await loadChecked([scratchFile(t, config, 'haproxy.cfg')], 'whole');
+  const { engine } = await startEngine(t);
+  t.deepEqual(await engine.apply({ source: 'file', put, complete: true }), []);
+  t.is(String((await send(port, { headers: { x_user: 'ann' } })).body), 'ann');
 });

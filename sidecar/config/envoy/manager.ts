@@ -19,6 +19,7 @@ const UNDERSCORES = {
   REJECT_REQUEST: ['deny deny_status 400 if { req.hdr_names -m sub _ }'],
   DROP_HEADER: ['del-header _ -m sub'],
 };
+const STRIP_FINAL_DOT = 'replace-header host ^(.*)[.](:[^:]*|)$ \\1\\2';
 
 function portRules(manager: Part): string[] {
   const anyPort = manager.flag('strip_any_host_port');
@@ -66,7 +67,9 @@ export function managerOf(
     httpRequest: optional([
       ...(common?.choose<string[]>('headers_with_underscores_action', UNDERSCORES, 'ALLOW') ?? []),
       ...portRules(manager),
+      ...(manager.flag('strip_trailing_host_dot') ? [STRIP_FINAL_DOT] : []),
     ]),
+    literalHeaderRules: true,
     ...screeningOf(manager, config, usesAddress),
     timeouts: {
       client: manager.number('stream_idle_timeout') ?? 300_000,

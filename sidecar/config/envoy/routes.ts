@@ -177,7 +177,7 @@ export function routesOf(
     context.filters.of([host, config]);
     return [...first, ...own, ...last].map((route) => ({
       ...route,
-      match: { ...route.match, hosts, strictPort: hosts && strict },
+      match: { ...route.match, hosts, strictPort: hosts && strict, literalHosts: hosts && true },
     }));
   });
   for (const side of ['request', 'response'] as const) headerRules(config, side);

@@ -144,6 +144,7 @@ function listenerOf(proxy: Proxy, whole: Whole): Resource {
     lenientRequests: true,
     htmlErrors: true,
     clientCertHeader: 'keep',
+    literalHeaderRules: true,
     http2: mode === 'http' ? ifAny(global.http2.fe) : undefined,
     unroutedStatus: 503,
   };

@@ -9,10 +9,12 @@ import {
   trimBlanks,
   type Headers,
 } from '../../http/headers.js';
+import { inAnySpelling, withDashes, type NameTest } from '../../http/spellings.js';
 import type { OddHeaderNames } from '../../model/generated/types.js';
 import { Outcome, type Phase, type RuleContext, type Step } from '../context.js';
 import type { Format } from '../format.js';
 import { directionOf, type Action, type Words } from '../keyword.js';
+import { lookalikesOf, type Lookalikes } from '../lookalikes.js';
 import { compileMatcher } from '../patterns/methods.js';
 
 export const HTTP_PHASES: readonly Phase[] = ['request', 'response', 'after-response'];
@@ -83,6 +85,26 @@ function editor(
       };
     },
   };
+}
+
+/** Null for the fields of a response. */
+function requestLookalikes(headers: Headers, context: RuleContext): Lookalikes | null {
+  return headers === context.request?.headers ? lookalikesOf(context) : null;
+}
+
+function remover(remove: (headers: Headers) => void, isAlike: NameTest): Edit {
+  return (headers, context) => {
+    remove(headers);
+    requestLookalikes(headers, context)?.dropLater(isAlike);
+  };
+}
+
+/** A rule that copies `x-id` to `x_id` means the server to get both. */
+function replacedBy(name: string, formatText: string): NameTest {
+  const isAlike = inAnySpelling(name);
+  const usual = withDashes(name);
+  const copies = usual !== name && formatText.toLowerCase().includes(`hdr(${usual}`);
+  return copies ? (other) => other !== usual && isAlike(other) : isAlike;
 }
 
 function replacer(action: string, summary: string, split: (line: string) => string[]): Action {
@@ -161,8 +183,14 @@ export const headerActions: Action[] = [
         const name = takeFieldName(words);
         if (name === 'keep-alive' || name === 'proxy-connection')
           throw new Error(`"${name}" is never sent on`);
+        const isReplaced = replacedBy(name, words.rest().at(0) ?? '');
         const format = takeFormat();
-        return (headers, context) => headers[verb](name, fieldValueOf(format(context)));
+        return (headers, context) => {
+          headers[verb](name, fieldValueOf(format(context)));
+          const lookalikes = requestLookalikes(headers, context);
+          lookalikes?.keep(name);
+          if (verb === 'set') lookalikes?.dropLater(isReplaced);
+        };
       },
     ),
   ),
@@ -173,7 +201,9 @@ export const headerActions: Action[] = [
     (words) => {
       if (words.rest()[1] !== '-m') {
         const name = takeFieldName(words);
-        return (headers) => headers.remove(name);
+        // To remove `x_user` is to remove a lookalike, and `x-user` is meant to stay.
+        const isAlike = isOdd(name) ? (other: string) => other === name : inAnySpelling(name);
+        return remover((headers) => headers.remove(name), isAlike);
       }
       const [pattern, , method] = ['the header name', '-m', 'the match method'].map((what) =>
         words.take(what),
@@ -181,7 +211,8 @@ export const headerActions: Action[] = [
       if (!['str', 'beg', 'end', 'sub', 'reg'].includes(method))
         throw new Error(`del-header cannot match by "${method}"`);
       const matches = compileMatcher(method, [pattern], true);
-      return (headers) => headers.removeIf(matches);
+      const isAlike = (name: string): boolean => matches(name) || matches(withDashes(name));
+      return remover((headers) => headers.removeIf(matches), isAlike);
     },
   ),
   replacer('replace-header', 'Rewrites each line of a field that matches.', (line) => [line]),

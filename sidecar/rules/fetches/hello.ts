@@ -1,4 +1,5 @@
 // Fetches of the hello of a TLS connection that passes through, still encrypted.
+import type { PassedHello } from '../../http/session.js';
 import { CLIENT_HELLO, EXTENSIONS, parseHello, type Hello } from '../../net/tls/hello.js';
 import type { RuleContext } from '../context.js';
 import type { Fetch } from '../keyword.js';
@@ -27,6 +28,18 @@ function ofClient(
   return plain(names, type, summary, fromClient(read));
 }
 
+/** Reads a part of the hello that the session remembers, by which it can be judged again. */
+function remembered<T>(read: (hello: PassedHello) => T): (context: RuleContext) => T | undefined {
+  const fromPayload = inPayload('request', (bytes, { session }) => {
+    const hello = parseHello(bytes);
+    if (hello === 'incomplete') return MORE;
+    // The session has not seen it whole if it came in several reads.
+    session.rememberHello(hello);
+    return hello === 'invalid' ? undefined : read(hello);
+  });
+  return (context) => (context.recalledHello ? read(context.recalledHello) : fromPayload(context));
+}
+
 const versionNumber = (wire: number): number => (wire >> 8) * 65536 + (wire & 0xff);
 
 /** SSL 2's hello has a length with its top bit set, the type, a version, and the lengths of three parts. */
@@ -46,7 +59,7 @@ export const helloFetches: Fetch[] = [
     'req.ssl_hello_type req_ssl_hello_type',
     'int',
     '1 once the client has sent a whole, well-formed TLS hello.',
-    inPayload('request', (bytes) => helloIn(bytes, ({ type }) => type)),
+    remembered(({ type }) => type),
   ),
   {
     ...plain(
@@ -67,11 +80,11 @@ export const helloFetches: Fetch[] = [
         : helloIn(bytes, ({ version }) => versionNumber(version)),
     ),
   ),
-  ofClient(
+  plain(
     'req.ssl_sni req_ssl_sni',
     'str',
     "The server name in the client's hello.",
-    ({ serverName }) => serverName,
+    remembered(({ type, serverName }) => (type === CLIENT_HELLO ? serverName : undefined)),
   ),
   {
     names: ['req.ssl_alpn'],

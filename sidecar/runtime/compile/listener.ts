@@ -140,6 +140,7 @@ export function* compileListenerInSteps(
       limits: gateLimits(listener),
       http2: compileHttp2(listener.http2),
       clientCertHeader: listener.clientCertHeader ?? 'set',
+      literalHeaderRules: listener.literalHeaderRules === true,
       strictPaths: listener.strictPaths === true,
       refusesConnect: listener.refuseConnect === true,
       handshakeTimeout: wait('handshake', 10_000),

@@ -24,14 +24,13 @@ import { compileTracing } from './tracing.js';
 type RequestTest = (request: RequestHead) => boolean;
 type TextTest = (text: string) => boolean;
 
-function compileHost(entry: string, strictPort: boolean): TextTest {
-  const pattern = canonicalHost(required([], entry));
+type HostOptions = Pick<spec.RouteMatch, 'strictPort' | 'literalHosts'>;
+
+function compileHost(pattern: string, { strictPort, literalHosts }: HostOptions): TextTest {
   if (!/^(\*?[^*]*|[^*]*\*)$/.test(pattern))
     throw new Error('"*" can stand only at the start or the end of a host');
-  const subject =
-    !strictPort && withoutPort(pattern) === pattern
-      ? withoutPort
-      : (authority: string) => authority;
+  const ignoresPort = !strictPort && (literalHosts || withoutPort(pattern) === pattern);
+  const subject = ignoresPort ? withoutPort : (authority: string) => authority;
   if (pattern === '*') return () => true;
   if (pattern.endsWith('*'))
     return (authority) =>
@@ -42,12 +41,13 @@ function compileHost(entry: string, strictPort: boolean): TextTest {
     subject(authority).length > suffix.length && subject(authority).endsWith(suffix);
 }
 
-function compileHosts(entries: string[], strictPort = false): TextTest {
+function compileHosts(entries: string[], options: HostOptions): TextTest {
+  const spell = options.literalHosts ? (text: string) => text.toLowerCase() : canonicalHost;
   const tests = entries.map((entry, index) =>
-    within(['hosts', index], () => compileHost(entry, strictPort)),
+    within(['hosts', index], () => compileHost(spell(required([], entry)), options)),
   );
   return (text) => {
-    const authority = canonicalHost(text);
+    const authority = spell(text);
     return tests.some((test) => test(authority));
   };
 }
@@ -63,8 +63,9 @@ function namesOf(context: RuleContext): Pick<Hello, 'serverName' | 'alpn'> | nul
 const serverNameOf = (context: RuleContext): string => namesOf(context)?.serverName ?? '';
 const hostOf = ({ request }: RuleContext): string => request?.authority ?? '';
 
-function compileHelloTest({ hosts, alpn }: spec.RouteMatch, mode: spec.Mode): Condition | null {
-  const isHost = hosts && mode === 'tcp' ? compileHosts(hosts) : null;
+function compileHelloTest(match: spec.RouteMatch, mode: spec.Mode): Condition | null {
+  const { hosts, alpn, literalHosts } = match;
+  const isHost = hosts && mode === 'tcp' ? compileHosts(hosts, { literalHosts }) : null;
   if (isHost === null && alpn === undefined) return null;
   return (context) => {
     const names = namesOf(context);
@@ -153,7 +154,7 @@ function compileMatch(match: spec.RouteMatch): RouteTest[] {
     if (isToken(method) && method === method.toUpperCase()) return;
     throw new FieldError(['methods', index], `"${method}" is not an upper-case method name`);
   });
-  const isHost = hosts.length > 0 ? compileHosts(hosts, match.strictPort) : null;
+  const isHost = hosts.length > 0 ? compileHosts(hosts, match) : null;
   const { path, pathPrefix, pathRegex } = match;
   return [
     ...onRequest(

@@ -101,6 +101,14 @@ class Review {
     return rules === undefined || !this.addressesKnown || admit(listener, rules, this.trial);
   }
 
+  private passesContent(listener: Listener): boolean {
+    const { rules, sniffTimeout } = listener.settings;
+    // Rules that do not wait for the payload would not see a new connection's hello either.
+    const hello = sniffTimeout > 0 ? this.session.passedHello : null;
+    this.trial.passedHello = hello;
+    return this.passes(listener, hello ? rules?.standing.contentByHello : rules?.standing.content);
+  }
+
   private finish(listener: Listener, binds: readonly BindSettings[]): Standing {
     const { tls } = this.session.socket;
     const refusals = binds.map((bind) => bind.tls?.review(tls, listener.shared.secrets) ?? null);
@@ -108,7 +116,7 @@ class Review {
     const { rules, mode } = listener.settings;
     if (!this.passes(listener, rules?.standing.session))
       return { refusal: 'a session rule refuses it' };
-    if (this.speech === 'tcp' && mode === 'tcp' && !this.passes(listener, rules?.standing.content))
+    if (this.speech === 'tcp' && mode === 'tcp' && !this.passesContent(listener))
       return { refusal: 'a content rule refuses it' };
     return { listener };
   }

@@ -83,9 +83,12 @@ export class RouteIndex {
   candidates(context: RuleContext): Places[] {
     const sites = [this.anyHost];
     if (this.hasHosts) {
-      const authority = canonicalHost(this.hostOf(context));
+      const sent = this.hostOf(context);
+      const authority = canonicalHost(sent);
       const host = withoutPort(authority);
       this.prefixes.collect(authority, sites);
+      // The prefix of a literal host may reach into what the canonical spelling leaves out.
+      if (sent.length > authority.length) this.prefixes.collect(sent.toLowerCase(), sites);
       this.collectSites(authority, sites);
       if (host.length < authority.length) this.collectSites(host, sites);
     }

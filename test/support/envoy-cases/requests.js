@@ -1,6 +1,6 @@
 // What Envoy does to a request's target and fields. `start` runs the proxy that must do so.
 import { httpFilter, typed } from '../envoy.js';
-import { ask, http, policy, rbac, serve, statusOf } from './rig.js';
+import { ask, http, policy, rbac, serve, statusOf, TO_APP } from './rig.js';
 
 const RESOLVED = {
   '/x/..;/a': '/a',
@@ -244,7 +244,51 @@ function overrideCases(test, start) {
   });
 }
 
+function hostCases(test, start) {
+  test("a host's final dot counts, unless the manager strips it", async (t) => {
+    const hostOf = (domain) => ({
+      name: domain,
+      domains: [domain],
+      routes: [TO_APP],
+      request_headers_to_add: [{ header: { key: 'domain', value: domain } }],
+    });
+    const domains = ['a.test', 'a.test:81', 'b.test.', 'b.test', '*.c.test', 'd.*', '*'];
+    const config = { virtual_hosts: domains.map(hostOf) };
+    const { plain, strip, portless } = await serve(t, start, {
+      plain: http({ config }),
+      strip: http({ config, strip_trailing_host_dot: true }),
+      portless: http({ config: { ...config, ignore_port_in_host_matching: true } }),
+    });
+    for (const [port, sent, domain, host = sent] of [
+      [plain, 'A.test', 'a.test'],
+      [plain, 'a.test.', '*'],
+      [plain, 'a.test:', '*'],
+      [plain, 'a.test:081', '*'],
+      [plain, 'b.test', 'b.test'],
+      [plain, 'b.test.', 'b.test.'],
+      [plain, 'x.c.test.', '*'],
+      [plain, 'd..', 'd.*'],
+      [strip, 'A.test.', 'a.test', 'A.test'],
+      [strip, 'a.test.:81', 'a.test:81', 'a.test:81'],
+      [strip, 'a.test..', '*', 'a.test.'],
+      [strip, 'x.c.test.', '*.c.test', 'x.c.test'],
+      [portless, 'a.test:81', 'a.test'],
+      [portless, 'a.test.:81', '*'],
+    ])
+      t.like((await ask(port, '/', [`host: ${sent}`])).headers, { domain, host }, sent);
+  });
+
+  test('a field that a route removes is removed in that spelling alone', async (t) => {
+    const { port } = await serve(t, start, {
+      port: http({ host: { request_headers_to_remove: ['x-user'] } }),
+    });
+    const { headers } = await ask(port, '/', ['x-user: a', 'x_user: b']);
+    t.deepEqual([headers['x-user'], headers.x_user], [undefined, 'b']);
+  });
+}
+
 export function requestCases(test, start) {
+  hostCases(test, start);
   targetCases(test, start);
   forwardingCases(test, start);
   overrideCases(test, start);
