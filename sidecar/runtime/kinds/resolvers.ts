@@ -93,7 +93,8 @@ export class Resolvers extends Shelf<'resolver', Item> {
   }
 
   private named(name: string): Dns.Resolver | undefined {
-    if (name === SYSTEM && !this.running.has(name)) this.replace(dnsCompiler().systemResolver());
+    if (name === SYSTEM && this.driver !== null && !this.running.has(name))
+      this.running.set(name, new (dnsClient().SystemResolver)(this.driver.clock));
     return this.running.get(name);
   }
 

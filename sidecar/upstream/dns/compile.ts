@@ -21,7 +21,8 @@ import {
   type ResolvConf,
 } from './system-files.js';
 
-const SYSTEM_RESOLV_CONF = '/etc/resolv.conf';
+export const SYSTEM_RESOLV_CONF = '/etc/resolv.conf';
+export const SYSTEM_HOSTS = '/etc/hosts';
 const MAX_FILE_BYTES = 4 << 20;
 const MAX_NAMESERVERS = 16;
 const MAX_SEARCH = 32;
@@ -105,10 +106,7 @@ export function compileResolver(spec: Resolver, local: boolean): ResolverSetting
 }
 
 /** As the C library does, it takes a missing file for an empty one, and then asks this machine. */
-export function systemResolver(
-  resolvConf = SYSTEM_RESOLV_CONF,
-  hosts = '/etc/hosts',
-): ResolverSettings {
+export function systemResolver(resolvConf: string, hosts: string): ResolverSettings {
   const textOf = (path: string): string => {
     try {
       return readText(path);
