@@ -14,6 +14,8 @@ export interface NamedAddress {
   readonly family: 'name';
   readonly host: string;
   readonly port: number;
+  /** Only addresses of this IP version count. */
+  readonly ipVersion?: 4 | 6;
 }
 
 export type Address = Endpoint | NamedAddress;

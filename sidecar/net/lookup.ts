@@ -1,7 +1,7 @@
 // Turns an address into endpoints. A host name is asked of the system, and followed while it is in use.
 import { lookup } from 'node:dns';
 import type { Clock, Timer } from '../base/clock.js';
-import { ipEndpoint, type Address, type Endpoint } from './address.js';
+import { ipEndpoint, type Address, type Endpoint, type NamedAddress } from './address.js';
 
 /** After this long an answer is asked for again. It stays in use until a new one comes. */
 const REFRESH_AFTER = 10_000;
@@ -102,7 +102,8 @@ export class Lookup {
     if (this.asking) return;
     this.asking = true;
     this.askedAt = this.clock.now;
-    lookup(this.given.host, { all: true }, (error, answers) => {
+    const family = (this.given as NamedAddress).ipVersion ?? 0;
+    lookup(this.given.host, { all: true, family }, (error, answers) => {
       this.clock.tick();
       this.asking = false;
       this.error = error === null ? '' : (error.code ?? error.message);

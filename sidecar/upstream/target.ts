@@ -1,6 +1,6 @@
 // Where a server is reached, and the name and the session that TLS has for it.
 import type { Clock } from '../base/clock.js';
-import type { Address, Endpoint } from '../net/address.js';
+import type { Address, Endpoint, NamedAddress } from '../net/address.js';
 import { Lookup } from '../net/lookup.js';
 import type { SessionSlot } from '../net/tls/connector.js';
 
@@ -11,7 +11,8 @@ export interface NamedEndpoint extends Endpoint {
 
 export function isSameTarget(one: Address, other: Address): boolean {
   const sameName = (one as NamedEndpoint).name === (other as NamedEndpoint).name;
-  return sameName && one.host === other.host && one.port === other.port;
+  const sameVersion = (one as NamedAddress).ipVersion === (other as NamedAddress).ipVersion;
+  return sameName && sameVersion && one.host === other.host && one.port === other.port;
 }
 
 export class Target extends Lookup implements SessionSlot {

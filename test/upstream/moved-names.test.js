@@ -6,6 +6,7 @@ import { syncBuiltinESMExports } from 'node:module';
 import net from 'node:net';
 import test from 'ava';
 import { Diagnostics } from '#sidecar/base/diagnostics.js';
+import { SpanExporter } from '#sidecar/telemetry/traces/span-exporter.js';
 import { DatagramOutput } from '#sidecar/telemetry/logs/datagrams.js';
 import { StreamOutput } from '#sidecar/telemetry/logs/sender.js';
 import { startProxy, testOnEachDriver } from '#support/engine.js';
@@ -29,7 +30,9 @@ dns.lookup = (host, options, callback) => {
     else
       callback(
         null,
-        name.hosts.map((address) => ({ address, family: 4 })),
+        name.hosts
+          .map((address) => ({ address, family: net.isIP(address) }))
+          .filter(({ family }) => !options.family || family === options.family),
       );
     name.answers++;
   });
@@ -63,7 +66,7 @@ async function start(t, name, { io, cluster = {}, handle } = {}) {
     origins.at(-1).server.keepAliveTimeout = 0;
   }
   const proxy = await startProxy(t, [`${name.host}:${port}`], { io, cluster, clock: name.clock });
-  return { origins, ask: async (path) => (await send(proxy.port, { path })).body };
+  return { proxy, port, origins, ask: async (path) => (await send(proxy.port, { path })).body };
 }
 
 for (const [protocol, cluster] of Object.entries({ 'HTTP/1': {}, 'HTTP/2': H2C })) {
@@ -137,6 +140,45 @@ test('a name whose address refuses is looked up again after a second', async (t)
   name.hosts = [NEW];
   name.clock.advance(1001);
   t.is(await ask(), NEW);
+});
+
+test('a server with an IP version takes no address of the other', async (t) => {
+  const name = newName(OLD);
+  const { ask, proxy, port } = await start(t, name, { cluster: { retry: { retries: 0 } } });
+  const use = (ipVersion) =>
+    proxy.push({ servers: [{ name: 'app/s0', address: `${name.host}:${port}`, ipVersion }] });
+  t.is(await ask(), OLD);
+  name.hosts = [`::ffff:${OLD}`, NEW];
+  await use(4);
+  t.is(await ask(), NEW);
+  await use(6);
+  t.is(await ask(), OLD);
+});
+
+test('spans over HTTP follow the name of their collector', async (t) => {
+  const name = newName(OLD);
+  const reached = [];
+  const handle = (request, response) => {
+    reached.push(request.socket.localAddress);
+    request.resume().on('end', () => response.end());
+  };
+  const { port } = await start(t, name, { handle });
+  const collector = {
+    endpoint: `http://${name.host}:${port}`,
+    protocol: 'http/protobuf',
+    serviceName: 'app',
+  };
+  const exporter = new SpanExporter(collector, 'node', name.clock);
+  t.teardown(() => exporter.close());
+  const sendLater = async () => {
+    name.clock.advance(5000);
+    await new Promise((resolve) => exporter.send([], resolve));
+  };
+  await sendLater();
+  await sendLater();
+  name.hosts = [NEW];
+  for (let batch = 0; batch < 3; batch++) await sendLater();
+  t.deepEqual([reached[1], reached.at(-1)], [OLD, NEW]);
 });
 
 test('a log connection follows its name', async (t) => {

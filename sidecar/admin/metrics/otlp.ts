@@ -17,6 +17,7 @@ import { messageOf } from '../../base/diagnostics.js';
 import { Delivery } from '../../telemetry/export/delivery.js';
 import { countFromEnv, protocolOf, resourceOf } from '../../telemetry/export/environment.js';
 import { loadExporter } from '../../telemetry/export/packages.js';
+import { renewingOptions } from '../../telemetry/export/renewal.js';
 import type { SidecarView } from '../sidecar-view.js';
 import { MetricsReader } from './reader.js';
 import type { Family, Point } from './scrape.js';
@@ -76,9 +77,10 @@ export class MetricsExport {
   }
 
   static start(sidecar: SidecarView): MetricsExport {
-    const { OTLPMetricExporter } = loadExporter('metrics', protocolOf('METRICS'));
+    const protocol = protocolOf('METRICS');
+    const { OTLPMetricExporter } = loadExporter('metrics', protocol);
     const timeout = countFromEnv('OTEL_METRIC_EXPORT_TIMEOUT', 30_000);
-    const exporter = new OTLPMetricExporter();
+    const exporter = new OTLPMetricExporter(renewingOptions(protocol, sidecar.engine.clock));
     return new MetricsExport(sidecar, new Delivery('metrics', exporter, timeout, sidecar.engine));
   }
 

@@ -22,6 +22,7 @@ const FAMILIES: Record<string, spec.DnsFamily> = {
   V4_PREFERRED: 'prefer_ipv4',
   ALL: 'both',
 };
+const IP_VERSIONS: Partial<Record<spec.DnsFamily, number>> = { ipv4: 4, ipv6: 6 };
 const STATES: Record<string, spec.ServerState | undefined> = {
   UNKNOWN: undefined,
   HEALTHY: undefined,
@@ -217,7 +218,7 @@ function serversOf(
   assignment: Part | undefined,
   owner: string,
   byLocality: boolean,
-  dns: spec.ServerDns | undefined,
+  lookup: Pick<spec.Server, 'dns' | 'ipVersion'>,
 ): spec.Server[] {
   assignment?.text('cluster_name');
   const groups = (assignment?.parts('endpoints') ?? []).map((group) => {
@@ -237,7 +238,7 @@ function serversOf(
       const address = addressOf(endpoint.need('address'));
       const port = endpoint.part('health_check_config')?.number('port_value');
       endpoint.ignore('hostname');
-      const named = dns !== undefined && !/^(\[|[\d.]+:|unix:)/.test(address);
+      const named = !/^(\[|[\d.]+:|unix:)/.test(address);
       return {
         name: `${owner}/${nameOf(address)}`,
         address,
@@ -245,7 +246,8 @@ function serversOf(
         state: one.choose('health_status', STATES, 'UNKNOWN'),
         zone,
         priority,
-        dns: named ? dns : undefined,
+        dns: named ? lookup.dns : undefined,
+        ipVersion: named ? lookup.ipVersion : undefined,
         check: port ? { port } : undefined,
       };
     });
@@ -276,6 +278,7 @@ export function translateCluster(cluster: Part, site: Site): void {
     : cluster.part('load_assignment');
   const family = cluster.choose('dns_lookup_family', FAMILIES, 'AUTO');
   const dns = type === 'STRICT_DNS' ? ({ follow: 'all', family } as const) : undefined;
+  const ipVersion = type === 'LOGICAL_DNS' ? IP_VERSIONS[family] : undefined;
   const servers =
     type === 'ORIGINAL_DST'
       ? [{ name: `${name}/original`, address: '0.0.0.0:0' }]
@@ -283,7 +286,7 @@ export function translateCluster(cluster: Part, site: Site): void {
           assignment,
           name,
           cluster.part('common_lb_config')?.has('locality_weighted_lb_config') === true,
-          dns,
+          { dns, ipVersion },
         );
   const tls = serverTlsOf(cluster.part('transport_socket'), site);
   const { protocol, http2, pool, ...more } = protocolOf(cluster, tls);

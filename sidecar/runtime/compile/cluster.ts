@@ -8,7 +8,7 @@ import {
   type Need,
   type ResourceOf,
 } from '../../model/resource.js';
-import { parseAddress } from '../../net/address.js';
+import { parseAddress, type Address } from '../../net/address.js';
 import type { ClusterSettings } from '../../upstream/cluster.js';
 import type * as Dns from '../../upstream/dns/compile.js';
 import type { ServerSettings } from '../../upstream/server.js';
@@ -125,6 +125,16 @@ export function compileCluster(resource: ResourceOf<'cluster'>): ClusterSettings
   };
 }
 
+function withIpVersion(
+  address: Address,
+  { ipVersion, dns }: ResourceOf<'server'>['spec'],
+): Address {
+  if (ipVersion === undefined) return address;
+  if (ipVersion !== 4 && ipVersion !== 6) throw new FieldError(['ipVersion'], 'must be 4 or 6');
+  if (dns !== undefined) throw new FieldError(['ipVersion'], 'has no use with dns; set dns.family');
+  return address.family === 'name' ? { ...address, ipVersion } : address;
+}
+
 export function compileServer(
   resource: ResourceOf<'server'> & { readonly initial?: { weight?: number } },
 ): ServerSettings {
@@ -155,7 +165,7 @@ export function compileServer(
   }
   return {
     id: server.id ?? 0,
-    address,
+    address: withIpVersion(address, server),
     dns,
     fixedAddress:
       dns !== null ||

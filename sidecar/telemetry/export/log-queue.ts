@@ -5,6 +5,7 @@ import type { Exporter } from './courier.js';
 import { Delivery, type ExportHost } from './delivery.js';
 import { countFromEnv, protocolOf } from './environment.js';
 import { loadExporter } from './packages.js';
+import { renewingOptions } from './renewal.js';
 
 /** The SDK's own processor does not tell what it drops, and makes a record before it knows of room. */
 export class LogQueue {
@@ -28,8 +29,9 @@ export class LogQueue {
   }
 
   static start(host: ExportHost): LogQueue {
-    const { OTLPLogExporter } = loadExporter('logs', protocolOf('LOGS'));
-    return new LogQueue(new OTLPLogExporter(), host);
+    const protocol = protocolOf('LOGS');
+    const { OTLPLogExporter } = loadExporter('logs', protocol);
+    return new LogQueue(new OTLPLogExporter(renewingOptions(protocol, host.clock)), host);
   }
 
   /** Whether there is room for a record. If not, it is counted as lost. */

@@ -8,6 +8,7 @@ import type { OtlpProtocol } from '../../stream/tracing.js';
 import { Courier, type Receipt } from '../export/courier.js';
 import { resourceOf } from '../export/environment.js';
 import { loadExporter } from '../export/packages.js';
+import { renewingOptions } from '../export/renewal.js';
 import type { Span, Trace } from './recent.js';
 
 type ReadableSpan = Parameters<Otlp.OTLPTraceExporter['export']>[0][number];
@@ -76,7 +77,10 @@ export class SpanExporter {
 
   constructor(collector: Collector, nodeId: string, clock: Clock) {
     const otlp = loadExporter('trace', collector.protocol);
-    const exporter = new otlp.OTLPTraceExporter({ url: urlOf(collector) });
+    const exporter = new otlp.OTLPTraceExporter({
+      url: urlOf(collector),
+      ...renewingOptions(collector.protocol, clock),
+    });
     this.courier = new Courier(exporter, 'traces', clock);
     this.resource = resourceOf(nodeId, collector.serviceName);
   }
