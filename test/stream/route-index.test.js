@@ -19,7 +19,10 @@ function streamOf({ request = null, sni }, observer = null) {
     route: null,
     session: { socket: { tls: { sni, alpn: '' } } },
     settings: { unroutedStatus: 404 },
-    listener: { shared: { clusters: CLUSTERS }, diagnostics: console },
+    listener: {
+      shared: { clusters: CLUSTERS, clusterFor: (_, name) => CLUSTERS.get(name) },
+      diagnostics: console,
+    },
   };
 }
 
@@ -47,7 +50,12 @@ const hosts = fc.option(fc.array(host, { minLength: 1, maxLength: 3 }), { nil: u
 const cluster = fc.constantFrom('published', 'published', 'unpublished', 'absent');
 const httpMatch = fc
   .tuple(
-    fc.record({ hosts, strictPort: fc.boolean(), methods: fc.subarray(['GET', 'POST']) }),
+    fc.record({
+      hosts,
+      strictPort: fc.boolean(),
+      literalHosts: fc.boolean(),
+      methods: fc.subarray(['GET', 'POST']),
+    }),
     fc.oneof(
       { arbitrary: fc.record({ path }), weight: 5 },
       { arbitrary: fc.record({ pathPrefix: path }), weight: 5 },
