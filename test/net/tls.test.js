@@ -430,3 +430,12 @@ testOnEachDriver('a client that closes in mid-handshake is let go at once', asyn
   tls.connect({ socket: new Duplex({ read() {}, write }) });
   t.regex(await client.rest(), /^\cV/, 'the server had answered the hello');
 });
+
+test('a client that names only HTTP/1.0 is served, and one of another protocol is not', async (t) => {
+  const { connect } = await startServing(t, { tls: SERVED });
+  const client = connect({ ALPNProtocols: ['http/1.0'] });
+  client.socket.write('GET / HTTP/1.0\r\n\r\n');
+  t.regex(await client.rest(), /^HTTP\/1\.\d 200 /);
+  const [error] = await once(connect({ ALPNProtocols: ['imap'] }).socket, 'error');
+  t.regex(error.message, /no application protocol/);
+});

@@ -41,6 +41,11 @@ function offersEcdsa(hello: Hello | null): boolean {
   return hello?.signatureAlgorithms?.some((byte, at) => at % 2 === 1 && byte === ECDSA) ?? false;
 }
 
+/** Node ends a handshake that has no protocol in common, and curl names HTTP/1.0 when it is to speak that. */
+function withHttp10(protocols: string[] | undefined): string[] | undefined {
+  return protocols?.includes('http/1.1') ? [...protocols, 'http/1.0'] : protocols;
+}
+
 /** Why the client must not come in; null if it may. */
 function refusal(info: TlsInfo, { auth, checkNames }: Choice, secrets: Secrets): string | null {
   const { ca, extraCa, optional, allowedIds } = auth;
@@ -99,6 +104,7 @@ export class TlsAcceptor {
         this.createServer(
           {
             ...terms,
+            ALPNProtocols: withHttp10(terms.ALPNProtocols),
             ...material,
             ca: material.ca ?? [],
             requestCert: auth.ca !== undefined,
