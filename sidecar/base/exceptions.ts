@@ -12,8 +12,13 @@ export type StrayBlamer = (kind: StrayKind, error: unknown) => string | undefine
 
 /** An error's other fields are left out, as they may hold a request or a key. */
 function describe(error: unknown): string {
-  const text = error instanceof Error ? (error.stack ?? error.message) : inspect(error);
-  return text.slice(0, MAX_TEXT);
+  try {
+    const text = error instanceof Error ? (error.stack ?? error.message) : inspect(error);
+    // `Error.prepareStackTrace` lets a library make a stack anything.
+    return String(text).slice(0, MAX_TEXT);
+  } catch {
+    return 'a value that cannot be read';
+  }
 }
 
 export class Exceptions {
@@ -47,7 +52,12 @@ export class Exceptions {
    */
   catchStrays(blame?: StrayBlamer): void {
     const handlerOf = (kind: StrayKind) => (error: unknown) => {
-      const blamed = blame?.(kind, error);
+      let blamed: string | undefined;
+      try {
+        blamed = blame?.(kind, error);
+      } catch {
+        // Node ends the process if this handler throws. The error is reported below, without blame.
+      }
       if (blamed === undefined) this.report('sidecar', error);
       else this.record('filter', blamed);
     };
