@@ -6,6 +6,7 @@ import { FieldError } from '../model/resource.js';
 import type { Direction } from '../rules/context.js';
 import { demandsOf, type Demand } from '../rules/features/bandwidth.js';
 import type { Read } from '../rules/keyword.js';
+import { toText } from '../rules/sample.js';
 import { keyOf } from '../rules/tables/keys.js';
 import { Verdict, type Filter, type FilterHooks } from '../stream/filter.js';
 import type { Stream } from '../stream/stream.js';
@@ -13,6 +14,7 @@ import { DATA } from '../tables/data-types.js';
 import type { Key } from '../tables/key-index.js';
 import type { TableSettings } from '../tables/settings.js';
 import type { FilterKind, FilterSite } from './kind.js';
+import { keyPrefix, noteHolder, type Holder } from './namesakes.js';
 import { Allowance } from './pacing/allowance.js';
 import { HeldBody } from './pacing/held-body.js';
 import { OwnMeter, TableMeter, type Meter } from './pacing/meter.js';
@@ -26,7 +28,11 @@ interface Settings {
   readonly minBytes: number;
   readonly onDemand: boolean;
   readonly directions: readonly Direction[];
-  readonly sharing: { readonly table: string; readonly readKey: Read } | null;
+  readonly sharing: {
+    readonly table: string;
+    readonly readKey: Read;
+    readonly holder: Holder;
+  } | null;
 }
 
 class BandwidthFilter implements Filter {
@@ -140,11 +146,17 @@ class LimitedBody implements BodySink {
     if (this.allowance === null) this.filter.events.uncounted++;
   }
 
-  private share({ table: name, readKey }: NonNullable<Settings['sharing']>): Allowance | null {
+  private share({
+    table: name,
+    readKey,
+    holder,
+  }: NonNullable<Settings['sharing']>): Allowance | null {
     const table = this.stream.listener.shared.tables.get(name);
     if (table === undefined) return null;
     // Leaving out a header that is the key must not lift the limit.
-    const key = keyOf(readKey(this.stream) ?? '-', table.settings);
+    const sample = readKey(this.stream) ?? '-';
+    const prefix = keyPrefix(table, holder);
+    const key = keyOf(prefix === '' ? sample : prefix + toText(sample), table.settings);
     if (key === undefined) return null;
     const allowances = this.filter.allowances[this.direction];
     const allowance =
@@ -182,7 +194,9 @@ function needTable(
     kind: 'stickTable',
     name,
     implied: table === undefined ? implied : undefined,
+    formerName: site.formerId && `${site.formerId}.${per}ms`,
     prepare(item) {
+      if (table === undefined) noteHolder(item as TableSettings, site.holder);
       const { stored } = item as TableSettings;
       const missing = rates.find((rate) => !stored.some(({ type }) => type === rate));
       if (missing !== undefined) throw new Error(`it must store ${missing.name}`);
@@ -205,10 +219,15 @@ export const create: FilterKind<Bandwidth> = (spec, site) => {
       throw new FieldError([field], 'cannot be given with a table, which has its own');
   const directions: Direction[] =
     direction === 'request' || direction === 'response' ? [direction] : ['request', 'response'];
+  const holder = spec.table === undefined ? site.holder : null;
   const sharing =
     key === undefined
       ? null
-      : { readKey: site.expression(['key'], key), table: needTable(spec, per, directions, site) };
+      : {
+          readKey: site.expression(['key'], key),
+          table: needTable(spec, per, directions, site),
+          holder,
+        };
   const settings = { bytes, per, minBytes, onDemand, directions, sharing };
   return new BandwidthFilter(site.name, site.id, settings);
 };

@@ -12,6 +12,8 @@ export interface FilterSite {
   readonly id: string;
   /** It comes from the sidecar's own files, not from a control plane. */
   readonly local: boolean;
+  /** On a route, the `id` that an earlier release gave it, which has the route's index. */
+  readonly formerId?: string;
   /** Whose list it is in. */
   readonly holder: 'listener' | 'cluster' | 'route';
   /** What tells a route of this listener from the others, through updates. */

@@ -12,6 +12,7 @@ import { DATA } from '../tables/data-types.js';
 import { NO_ROW, type Row } from '../tables/rows.js';
 import type { Table } from '../tables/table.js';
 import type { FilterKind } from './kind.js';
+import { keyPrefix, noteHolder, type Holder } from './namesakes.js';
 
 const KEY_LENGTH = 48;
 const MAX_PERIOD = 7 * 86_400_000;
@@ -35,6 +36,7 @@ class RateLimiter implements Filter, FilterHooks {
     private readonly table: string,
     private readonly limit: number,
     private readonly readKey: Read | null,
+    private readonly holder: Holder,
   ) {
     this.failure = new Failure('rate_limited', `by filter ${name}`);
   }
@@ -47,7 +49,8 @@ class RateLimiter implements Filter, FilterHooks {
     const table = stream.listener.shared.tables.get(this.table);
     const column = table?.byType[DATA.http_req_rate.id];
     if (table === undefined || column === undefined) return Verdict.Continue;
-    const row = table.obtain(shortened(toText(this.readKey?.(stream) ?? '-')));
+    const key = toText(this.readKey?.(stream) ?? '-');
+    const row = table.obtain(shortened(keyPrefix(table, this.holder) + key));
     if (row === NO_ROW) return Verdict.Continue;
     const admits = table.read(row, column) < this.limit;
     if (!stream.dry) this.events[admits ? 'admitted' : 'refused']++;
@@ -84,6 +87,9 @@ export const create: FilterKind<RateLimit> = (spec, site) => {
   if (maxKeys > 100_000_000) throw new FieldError(['maxKeys'], 'can be at most 100000000');
   if (/\s/.test(bucket)) throw new FieldError(['bucket'], 'can have no white space');
   const name = `${bucket}.${per}ms`;
+  const byDefault = spec.bucket === undefined;
+  const { formerBucket = byDefault ? site.formerId : undefined } = spec;
+  const holder = byDefault ? site.holder : null;
   const implied: StickTable = {
     name,
     keyLength: KEY_LENGTH,
@@ -97,7 +103,9 @@ export const create: FilterKind<RateLimit> = (spec, site) => {
     kind: 'stickTable',
     name,
     implied,
+    formerName: formerBucket && `${formerBucket}.${per}ms`,
     prepare(item) {
+      noteHolder(item as Table['settings'], holder);
       const { keyType, keyLength, stored } = item as Table['settings'];
       if (
         keyType !== 'string' ||
@@ -114,5 +122,6 @@ export const create: FilterKind<RateLimit> = (spec, site) => {
     name,
     requests,
     key === undefined ? null : site.expression(['key'], key),
+    holder,
   );
 };

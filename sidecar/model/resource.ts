@@ -75,6 +75,8 @@ export interface Need extends ResourceKey {
   asMap?: boolean;
   /** The spec that it has unless a resource of its name is given. */
   implied?: Specs[Kind];
+  /** The name under which an earlier release saved the state of what is implied. */
+  formerName?: string;
 }
 
 export interface ResourceOf<K extends Kind> {
@@ -82,6 +84,8 @@ export interface ResourceOf<K extends Kind> {
   name: string;
   /** Never changed once it is handed over. */
   spec: Specs[K];
+  /** For one that is implied: see `Need`. */
+  formerName?: string;
   /** The control plane's version of it. */
   version?: string;
   /** "file:line:column" of a field, for a resource that came from a file. */

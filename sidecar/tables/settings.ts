@@ -21,6 +21,8 @@ export interface Stored {
 
 export interface TableSettings {
   readonly name: string;
+  /** What was saved under this name is its own, if nothing is saved under `name`. */
+  readonly formerName?: string;
   readonly keyType: KeyType;
   readonly keyLength: number;
   readonly size: number;

@@ -1,6 +1,7 @@
 // Keeps stick tables in the state folder, a file for each, and carries them over a restart.
 import { createHash } from 'node:crypto';
-import { readdir, rm } from 'node:fs/promises';
+import { existsSync } from 'node:fs';
+import { readdir, rename, rm } from 'node:fs/promises';
 import { join } from 'node:path';
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import type { Timer } from '../../base/clock.js';
@@ -128,10 +129,18 @@ export class TableKeeper {
     );
   }
 
+  /** The file is moved, so that no route that later stands in the same place takes it again. */
+  private async adoptFormerFile({ name, settings }: Table): Promise<void> {
+    const { formerName } = settings;
+    if (formerName === undefined || this.kept.has(formerName)) return;
+    if (!existsSync(this.pathOf(name))) await rename(this.pathOf(formerName), this.pathOf(name));
+  }
+
   private async load(kept: Kept): Promise<void> {
     const { table } = kept;
     const file = this.pathOf(table.name);
     try {
+      await this.adoptFormerFile(table);
       await this.files.loadTable(table, file);
     } catch (error) {
       if ((error as NodeJS.ErrnoException).code !== 'ENOENT')

@@ -46,7 +46,7 @@ function faultOf({ config, own }: Use): Filter {
 }
 
 /** A bucket that fills at a rate becomes a window in which its whole content may be taken. */
-function rateLimitOf({ config, own, listener, identify }: Use): Filter {
+function rateLimitOf({ config, own, listener, index, identify }: Use): Filter {
   const limit = own ?? config;
   const bucket = limit.part('token_bucket');
   const terms = ['filter_enabled', 'filter_enforced'].map((key) => chanceTerm(limit.part(key), 0));
@@ -64,6 +64,7 @@ function rateLimitOf({ config, own, listener, identify }: Use): Filter {
     requests,
     per: Math.ceil(interval * Math.max(1, requests / refill)),
     bucket: `${listener}.${identify()}`,
+    formerBucket: `${listener}.${index}.${digestOf(limit.path)}`,
     maxKeys: 1,
   };
   return terms.includes('FALSE')

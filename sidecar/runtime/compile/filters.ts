@@ -43,6 +43,7 @@ function siteOf(language: Language, name: string, field: FieldPath, own: FieldPa
       const route = field.length > 0 ? ['routes', routeId(routes, field[1] as number)] : [];
       return [owner, ...route, name].join('.');
     },
+    formerId: field.length > 0 ? [owner, ...field, name].join('.') : undefined,
     routeId: (index) => routeId(routes, index),
     local: language.source.locate !== undefined,
     holder: field.length > 0 ? 'route' : (language.source.kind as 'listener' | 'cluster'),

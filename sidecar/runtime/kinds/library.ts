@@ -39,9 +39,9 @@ export class Shelf<K extends Kind, T> implements KindRunner<K> {
   }
 
   /** It stands as a deleted one does: until nothing names it, or a real one comes. */
-  imply(name: string, spec: Specs[K]): void {
+  imply(name: string, spec: Specs[K], formerName?: string): void {
     if (this.items.has(name) && !this.deleted.has(name)) return;
-    this.reload({ kind: this.kind, name, spec });
+    this.reload({ kind: this.kind, name, spec, formerName });
     this.deleted.add(name);
   }
 
@@ -98,14 +98,18 @@ export class Shelf<K extends Kind, T> implements KindRunner<K> {
 export type Shelves = Partial<
   Record<
     Kind,
-    { readonly items: ReadonlyMap<string, unknown>; imply?(name: string, spec: never): void }
+    {
+      readonly items: ReadonlyMap<string, unknown>;
+      imply?(name: string, spec: never, formerName?: string): void;
+    }
   >
 >;
 
 /** Gets ready those that are there, and returns those that are not. Throws if one is unfit. */
 export function prepareNeeds(needs: readonly Need[], shelves: Shelves): Need[] {
   return needs.filter((need) => {
-    if (need.implied !== undefined) shelves[need.kind]?.imply?.(need.name, need.implied as never);
+    if (need.implied !== undefined)
+      shelves[need.kind]?.imply?.(need.name, need.implied as never, need.formerName);
     const item = shelves[need.kind]?.items.get(need.name);
     try {
       if (item !== undefined) need.prepare?.(item);

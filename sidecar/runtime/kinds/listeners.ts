@@ -211,6 +211,9 @@ export class Listeners implements KindRunner<'listener'> {
       if (inUse !== undefined && young && this.clusters.awaitsLookup(cluster))
         return `an address for cluster "${name}"`;
     }
+    // A cluster of the listener's name may just have implied one of its tables anew.
+    const implied = version.needs.filter((need) => need.implied !== undefined);
+    prepareNeeds(implied, this.shelves);
     return null;
   }
 

@@ -30,7 +30,10 @@ export function createTableShelf(
   return new Shelf(
     'stickTable',
     new Map(),
-    ({ spec }) => loadPart<typeof Settings>('tables/settings.js').compileTable(spec),
+    ({ spec, formerName }) => {
+      const { compileTable } = loadPart<typeof Settings>('tables/settings.js');
+      return { ...compileTable(spec), formerName };
+    },
     users,
     onChange,
   );
