@@ -6,6 +6,7 @@ export default {
     '!test/install/**',
     '!test/limits/slow/**',
   ],
+  require: ['./dist/sidecar/cli/parts.js'],
   // Tests load the addon and send signals, which worker threads do not allow.
   workerThreads: false,
   timeout: '90s',

@@ -7,6 +7,7 @@ import { build } from 'esbuild';
 import headers from 'node-api-headers';
 import { bundle } from './bundle.js';
 import { generate } from './generate.js';
+import { lazyImports } from './lazy-imports.js';
 
 process.chdir(fileURLToPath(new URL('..', import.meta.url)));
 
@@ -28,6 +29,7 @@ async function compileSources() {
     format: 'esm',
     platform: 'node',
     target: 'node20.19',
+    plugins: [lazyImports],
     logLevel: 'warning',
   });
   const wanted = new Set(sources.map((source) => join('dist', source.replace(/ts$/, 'js'))));

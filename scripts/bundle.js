@@ -16,12 +16,13 @@ const GROUPS = {
     'cli/intercept/command',
     'cli/control',
     'cli/wait',
-    'cli/sidecar',
+    'cli/parts',
+    'process/sidecar',
     'net/native/driver',
     'admin/port/server',
   ],
-  rules: ['rules/compile'],
-  haproxy: ['config/haproxy/translate'],
+  rules: ['rules/compile', 'extensions/*/rules'],
+  haproxy: ['haproxy/config/translate', 'extensions/*/haproxy'],
 };
 
 const from = (file, target) => `./${relative(dirname(file), target)}`;
@@ -33,7 +34,9 @@ function importsOf(file, modules) {
 }
 
 function closureOf(roots, modules, taken) {
-  const members = new Set(roots.map((root) => `dist/sidecar/${root}.js`));
+  const patterns = roots.map((root) => RegExp(`^dist/sidecar/${root.replace('*', '[^/]+')}\\.js$`));
+  const isRoot = (file) => patterns.some((pattern) => pattern.test(file));
+  const members = new Set(Object.keys(modules).filter(isRoot));
   for (const member of members)
     for (const target of importsOf(member, modules)) if (!taken.has(target)) members.add(target);
   return [...members].filter((member) => !taken.has(member));

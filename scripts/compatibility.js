@@ -4,13 +4,14 @@ import { connect } from 'node:net';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { text } from 'node:stream/consumers';
+import '#sidecar/cli/parts.js';
 import { Diagnostics } from '#sidecar/base/diagnostics.js';
-import { Sidecar } from '#sidecar/cli/sidecar.js';
-import { GLOBAL_KEYWORDS, GLOBAL_REFUSALS } from '#sidecar/config/haproxy/global.js';
-import { CLI_SOCKET_OPTIONS } from '#sidecar/config/haproxy/global/sockets.js';
-import { BIND_OPTIONS } from '#sidecar/config/haproxy/keywords/binds.js';
-import { SERVER_OPTIONS } from '#sidecar/config/haproxy/keywords/servers.js';
-import { PROXY_KEYWORDS, SECTION_KINDS, translate } from '#sidecar/config/haproxy/translate.js';
+import { CLI_SOCKET_OPTIONS } from '#sidecar/haproxy/config/global/sockets.js';
+import { globalKeywords, GLOBAL_REFUSALS } from '#sidecar/haproxy/config/global.js';
+import { BIND_OPTIONS } from '#sidecar/haproxy/config/keywords/binds.js';
+import { SERVER_OPTIONS } from '#sidecar/haproxy/config/keywords/servers.js';
+import { proxyKeywords, sectionKinds, translate } from '#sidecar/haproxy/config/translate.js';
+import { Sidecar } from '#sidecar/process/sidecar.js';
 import { ACTIONS } from '#sidecar/rules/compile.js';
 import { CONVERTERS, FETCHES } from '#sidecar/rules/expression.js';
 import { compileScript } from '#sidecar/upstream/checks/script.js';
@@ -62,8 +63,8 @@ const either = (isSupported) => (isSupported ? SUPPORTED : REFUSED);
 /** Some keywords read their second word themselves, so they are tried. Arguments may well be missing. */
 function proxyState(name) {
   const [first, second] = name.split(' ');
-  const listed = stateIn(PROXY_KEYWORDS, name);
-  if (listed !== REFUSED || second === undefined || !(first in PROXY_KEYWORDS)) return listed;
+  const listed = stateIn(proxyKeywords(), name);
+  if (listed !== REFUSED || second === undefined || !(first in proxyKeywords())) return listed;
   if (!first.endsWith('-check')) {
     const problems = [];
     translate([{ file: name, text: `backend b\n ${name}\n` }], problems);
@@ -84,10 +85,10 @@ function actionState(name) {
 
 const help = await cliHelp();
 const CLASSIFIERS = {
-  Sections: (name) => either(BUILT_IN_SECTIONS.includes(name) || name in SECTION_KINDS),
-  Global: (name) => (name in GLOBAL_REFUSALS ? REFUSED : stateIn(GLOBAL_KEYWORDS, name)),
+  Sections: (name) => either(BUILT_IN_SECTIONS.includes(name) || name in sectionKinds()),
+  Global: (name) => (name in GLOBAL_REFUSALS ? REFUSED : stateIn(globalKeywords(), name)),
   Proxy: proxyState,
-  Options: (name) => stateIn(PROXY_KEYWORDS, `option ${name}`),
+  Options: (name) => stateIn(proxyKeywords(), `option ${name}`),
   'Bind options': (name) =>
     stateIn(ONLY_ON_CLI_SOCKETS.includes(name) ? CLI_SOCKET_OPTIONS : BIND_OPTIONS, name),
   'Server options': (name) => stateIn(SERVER_OPTIONS, name),

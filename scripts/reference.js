@@ -1,12 +1,13 @@
 // Prints docs/keywords.md from the rule language's registries.
+import '#sidecar/cli/parts.js';
 import { ACTIONS } from '#sidecar/rules/compile.js';
 import { PREDEFINED } from '#sidecar/rules/conditions.js';
 import { CONVERTERS, FETCHES } from '#sidecar/rules/expression.js';
 
-import { GLOBAL_KEYWORDS, GLOBAL_REFUSALS } from '#sidecar/config/haproxy/global.js';
-import { BIND_OPTIONS } from '#sidecar/config/haproxy/keywords/binds.js';
-import { SERVER_OPTIONS } from '#sidecar/config/haproxy/keywords/servers.js';
-import { PROXY_KEYWORDS } from '#sidecar/config/haproxy/translate.js';
+import { globalKeywords, GLOBAL_REFUSALS } from '#sidecar/haproxy/config/global.js';
+import { BIND_OPTIONS } from '#sidecar/haproxy/config/keywords/binds.js';
+import { SERVER_OPTIONS } from '#sidecar/haproxy/config/keywords/servers.js';
+import { proxyKeywords } from '#sidecar/haproxy/config/translate.js';
 
 const code = (text) => `\`${text}\``;
 const row = (cells) => `| ${cells.map((cell) => cell.replaceAll('|', '\\|')).join(' | ')} |`;
@@ -49,7 +50,7 @@ section(
 const supported = (table) =>
   Object.keys(table)
     .filter((name) => typeof table[name] === 'function' && !/^(no|default) option /.test(name))
-    .filter((name) => table !== GLOBAL_KEYWORDS || !Object.hasOwn(GLOBAL_REFUSALS, name))
+    .filter((name) => table !== globalKeywords() || !Object.hasOwn(GLOBAL_REFUSALS, name))
     .sort()
     .map(code)
     .join(', ');
@@ -57,8 +58,8 @@ section(
   'haproxy.cfg',
   ['Place', 'Supported ([the others](compatibility.md))'],
   Object.entries({
-    global: GLOBAL_KEYWORDS,
-    proxies: PROXY_KEYWORDS,
+    global: globalKeywords(),
+    proxies: proxyKeywords(),
     'bind lines': BIND_OPTIONS,
     'server lines': SERVER_OPTIONS,
   }).map(([name, table]) => [name, supported(table)]),

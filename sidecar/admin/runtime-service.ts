@@ -4,8 +4,8 @@ import type * as api from '../model/generated/types.js';
 import { splitServerName } from '../model/resource.js';
 import { addUnaryService, bindServer, CHANNEL_OPTIONS, RpcError } from '../model/rpc.js';
 import { parseAddress } from '../net/address.js';
+import { addServer, changeServer, deleteServer, findCluster, Refusal } from '../runtime/edits.js';
 import type { Engine } from '../runtime/engine.js';
-import { addServer, changeServer, deleteServer, findCluster, Refusal } from './edits.js';
 import type { AdminServer } from './port/server.js';
 
 /** Gives a refusal its status, and the name that it is about. */

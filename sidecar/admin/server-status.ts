@@ -1,7 +1,7 @@
 // A server's condition in the terms that reports use.
+import { fullName } from '../runtime/edits.js';
 import type { CheckView } from '../upstream/checks/health.js';
 import { Down, type Server } from '../upstream/server.js';
-import { fullName } from './edits.js';
 
 const CAUSES: readonly (readonly [Down, string])[] = [
   [Down.Check, 'check'],

@@ -30,8 +30,12 @@ function load(path: string): unknown {
   }
 }
 
-/** The path is from the sidecar's root. */
-export function loadPart<T>(path: string): T {
+/**
+ * Write `loadPart(() => import('./part.js'))`, so that the compiler and the linter see the path. That import never
+ * runs: the build puts the module's path from the sidecar's root in place of the function (scripts/lazy-imports.js).
+ */
+export function loadPart<T>(part: () => Promise<T>): T {
+  const path = part as unknown as string;
   if (!loaded.has(path)) loaded.set(path, load(path));
   return loaded.get(path) as T;
 }

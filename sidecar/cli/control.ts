@@ -4,8 +4,8 @@ import { Diagnostics, printable } from '../base/diagnostics.js';
 import type { StatusResponse } from '../model/generated/types.js';
 import { KIND_ORDER, KINDS } from '../model/resource.js';
 import type { TlsFiles } from '../model/rpc.js';
+import { stopSignal } from '../process/signals.js';
 import { flag, listFlag } from './flags.js';
-import { stopSignal } from './signals.js';
 
 const DEFAULT_ADDRESS = '127.0.0.1:18000';
 

@@ -5,7 +5,7 @@ import net from 'node:net';
 import { buffer } from 'node:stream/consumers';
 import { pipeline } from 'node:stream/promises';
 import { messageOf } from '../base/diagnostics.js';
-import { addressesOf } from '../config/haproxy/values.js';
+import { addressesOf } from '../haproxy/config/values.js';
 import { parseAddress } from '../net/address.js';
 import { toByteString } from '../net/latin1.js';
 

@@ -9,6 +9,7 @@ import { registerControl } from './control.js';
 import { flag, listFlag } from './flags.js';
 import { registerInject } from './inject/command.js';
 import { registerIntercept } from './intercept/command.js';
+import './parts.js';
 import { registerRun } from './run.js';
 import { registerWait } from './wait.js';
 
@@ -103,7 +104,7 @@ process.stderr.on('error', () => {});
 try {
   const args = process.argv.slice(2);
   if (/^-[^-h]/.test(args[0] ?? ''))
-    await (await import('./haproxy/command.js')).runAsHaproxy(args, manifest.version);
+    await (await import('../haproxy/process/command.js')).runAsHaproxy(args, manifest.version);
   else await program.parseAsync();
 } catch (error) {
   for (const line of messageOf(error).split('\n')) console.error(`pillion: ${printable(line)}`);

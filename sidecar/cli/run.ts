@@ -4,16 +4,16 @@ import type { Command } from 'commander';
 import { Diagnostics, messageOf, parseLevels, type Levels } from '../base/diagnostics.js';
 import { loadPart } from '../base/load.js';
 import { readTextSync } from '../base/text.js';
-import type { Bootstrap } from '../config/envoy/bootstrap.js';
+import type { Bootstrap } from '../envoy/config/bootstrap.js';
 import type { XdsProtocol } from '../model/ads.js';
 import { parseDuration } from '../model/duration.js';
 import { peerAddressOf } from '../model/peer-address.js';
 import type { DriverName } from '../net/driver.js';
-import { restrainYoungGeneration } from '../runtime/memory/young-generation.js';
+import type { SidecarOptions } from '../process/sidecar.js';
+import { keepAlive, stopSignal } from '../process/signals.js';
 import { memorySourceOf, parseMemoryLimit } from '../runtime/memory/source.js';
+import { restrainYoungGeneration } from '../runtime/memory/young-generation.js';
 import { flag, listFlag, parsedBy } from './flags.js';
-import type { SidecarOptions } from './sidecar.js';
-import { keepAlive, stopSignal } from './signals.js';
 
 const MAX_WORKERS = 64;
 
@@ -133,7 +133,7 @@ function parseWorkers(text: string): number | 'auto' {
 
 function workersOf(flags: RunFlags, diagnostics: Diagnostics): SidecarOptions['workers'] {
   if (flags.workers === 1) return undefined;
-  const { countWorkers } = loadPart<typeof import('../workers/count.js')>('workers/count.js');
+  const { countWorkers } = loadPart(() => import('../workers/count.js'));
   const count = Math.min(countWorkers(flags.workers, diagnostics), MAX_WORKERS);
   return count === 1 ? undefined : { count, memoryLimit: flags.memoryLimit };
 }
@@ -153,7 +153,7 @@ async function run(given: RunFlags, command: Command): Promise<void> {
   const bootstrap =
     given.envoyConfig === undefined
       ? undefined
-      : await (await import('../config/envoy/bootstrap.js')).readBootstrap(given.envoyConfig);
+      : await (await import('../envoy/config/bootstrap.js')).readBootstrap(given.envoyConfig);
   const flags = bootstrap === undefined ? given : withBootstrap(given, command, bootstrap);
   const envoy = bootstrap !== undefined || flags.resources === 'envoy' ? { bootstrap } : undefined;
   const { config = [], nodeId, runtime, io, accessLog, cliSocket } = flags;
@@ -173,7 +173,7 @@ async function run(given: RunFlags, command: Command): Promise<void> {
   const diagnostics = new Diagnostics(undefined, flags.logLevel.level);
   for (const [part, level] of flags.logLevel.parts) diagnostics.partLevels.set(part, level);
   const admin = flags.admin === 'off' ? undefined : flags.admin;
-  const { Sidecar } = await import('./sidecar.js');
+  const { Sidecar } = await import('../process/sidecar.js');
   const sidecar = await Sidecar.start(
     {
       nodeId,
@@ -215,7 +215,7 @@ async function run(given: RunFlags, command: Command): Promise<void> {
 export function registerRun(program: Command): void {
   program
     .command('worker', { hidden: true })
-    .action(() => loadPart<typeof import('./worker.js')>('cli/worker.js').runWorker());
+    .action(() => loadPart(() => import('./worker.js')).runWorker());
   const command = program.command('run').description('run the sidecar').action(run);
   for (const option of [
     listFlag('--config <path>', 'a YAML or JSON file, or a folder of them; watched'),

@@ -1,8 +1,8 @@
 // `pillion worker`: what `pillion run --workers` starts. It is a sidecar with no sources and no admin.
+import { Sidecar } from '../process/sidecar.js';
 import { memorySourceOf } from '../runtime/memory/source.js';
 import { restrainYoungGeneration } from '../runtime/memory/young-generation.js';
 import { Follower } from '../workers/worker/follower.js';
-import { Sidecar } from './sidecar.js';
 
 export function runWorker(): void {
   if (process.send === undefined) throw new Error('a worker is started by "run --workers"');

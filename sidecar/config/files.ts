@@ -1,9 +1,10 @@
 // Reads configuration from files and folders.
 import { readdir, stat } from 'node:fs/promises';
 import { join } from 'node:path';
-import { loadPart } from '../base/load.js';
 import { messageOf } from '../base/diagnostics.js';
+import { loadPart } from '../base/load.js';
 import { readText } from '../base/text.js';
+import type { Translation } from '../haproxy/config/translate.js';
 import { costOfText } from '../model/costs.js';
 import type { Selector } from '../model/generated/types.js';
 import {
@@ -13,7 +14,6 @@ import {
   type Resource,
   type Room,
 } from '../model/resource.js';
-import type { Translation } from './haproxy/translate.js';
 import { parseYaml, type ConfigDocument } from './yaml.js';
 
 export interface LoadedFiles {
@@ -97,8 +97,7 @@ export async function loadFiles(
           unparsed = peak;
           haproxyFiles.push({ file, text });
         } else if (isEnvoy(text)) {
-          const { translateStatic } =
-            loadPart<typeof import('./envoy/static.js')>('config/envoy/static.js');
+          const { translateStatic } = loadPart(() => import('../envoy/config/static.js'));
           documents.push({
             resources: translateStatic(text, file, problems, notices),
             place: file,
@@ -112,10 +111,7 @@ export async function loadFiles(
   const translated =
     haproxyFiles.length === 0
       ? null
-      : loadPart<typeof import('./haproxy/translate.js')>('config/haproxy/translate.js').translate(
-          haproxyFiles,
-          problems,
-        );
+      : loadPart(() => import('../haproxy/config/translate.js')).translate(haproxyFiles, problems);
   if (translated !== null)
     documents.push({ resources: translated.resources, place: haproxyFiles[0].file });
   findDuplicates(documents, problems);

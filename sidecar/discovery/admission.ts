@@ -1,6 +1,6 @@
 // Weighs a response before it is decoded, so that one which cannot fit into memory is refused unread.
 import type { Steps } from '../base/slices.js';
-import type { EnvoyKind } from '../config/envoy/site.js';
+import type { EnvoyKind } from '../envoy/config/site.js';
 import { costOfWire, type WireRates } from '../model/costs.js';
 import type { Room } from '../model/resource.js';
 import { peekName } from '../model/wire.js';

@@ -4,10 +4,10 @@ import { nodeWithLabels } from '../model/ads.js';
 import { PEER_ADDRESS_KEY } from '../model/peer-address.js';
 import { describeRejection, KIND_ORDER, type Kind } from '../model/resource.js';
 import type { Engine } from '../runtime/engine.js';
+import { SnapshotKeeper } from '../state/snapshot-keeper.js';
+import { readSnapshot, writeSnapshot, type Snapshot } from '../state/snapshot.js';
 import { AdsClient } from './ads-client.js';
 import { SILENCE_LIMIT, type ControlOptions, type ControlView } from './control-view.js';
-import { SnapshotKeeper } from './snapshot-keeper.js';
-import { readSnapshot, writeSnapshot, type Snapshot } from './snapshot.js';
 import { Subscription } from './subscription.js';
 
 const SNAPSHOT = { name: 'snapshot.jsonl', read: readSnapshot, write: writeSnapshot };

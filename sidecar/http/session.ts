@@ -56,7 +56,7 @@ export class Session {
   /** The server of its latest attempt. */
   lastServer: unknown = null;
   /** Where the connections to servers that are its alone are kept. */
-  lanes: Set<unknown> | null = null;
+  subpools: Set<unknown> | null = null;
   /** Null unless something waits for the connection to close. */
   watchers: SessionWatcher[] | null = null;
   givenDestination: Endpoint | null = null;

@@ -12,8 +12,7 @@ export function createDriver(
 ): Driver {
   if (name !== 'node') {
     try {
-      const { NativeDriver } =
-        loadPart<typeof import('./native/driver.js')>('net/native/driver.js');
+      const { NativeDriver } = loadPart(() => import('./native/driver.js'));
       return new NativeDriver(clock, diagnostics);
     } catch (error) {
       const problem = `the native socket driver is not available (${messageOf(error)})`;
@@ -21,6 +20,6 @@ export function createDriver(
       diagnostics.info('net', `${problem}; running on node:net, which costs more CPU`);
     }
   }
-  const { NodeDriver } = loadPart<typeof import('./node/driver.js')>('net/node/driver.js');
+  const { NodeDriver } = loadPart(() => import('./node/driver.js'));
   return new NodeDriver(clock, diagnostics);
 }

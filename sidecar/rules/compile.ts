@@ -1,10 +1,11 @@
 // Compiles the rule strings of one resource into closures.
 import { messageOf } from '../base/diagnostics.js';
+import { afterEvent } from '../extensions/spoe/rules.js';
 import type { Cluster, Listener, Settings } from '../model/generated/types.js';
 import { FieldError, snakeCase, within, type FieldPath, type Need } from '../model/resource.js';
 import { toByteString } from '../net/latin1.js';
-import { checkFieldName, fieldValueOf, headerActions, oddNameSteps } from './actions/headers.js';
 import { dispatchActions } from './actions/dispatch.js';
+import { checkFieldName, fieldValueOf, headerActions, oddNameSteps } from './actions/headers.js';
 import { normalizeUri } from './actions/normalize.js';
 import { resolveAction } from './actions/resolve.js';
 import { rewriteActions } from './actions/rewrites.js';
@@ -26,10 +27,9 @@ import {
 } from './context.js';
 import { compileExpression } from './expression.js';
 import { FEATURES } from './features/index.js';
-import { afterEvent } from './features/spoe.js';
 import { compileFormat, type Format } from './format.js';
 import { compileAddressHeader, compileForwarded } from './forwarding.js';
-import { directionOf, Registry, Words, type ActionSite, type Read } from './keyword.js';
+import { directionOf, KeywordTable, Words, type ActionSite, type Read } from './keyword.js';
 import { patternActions } from './patterns/keywords.js';
 import { inspecting, ruleSetOf } from './rule-set.js';
 import { parseBounded } from './sample.js';
@@ -38,20 +38,24 @@ import { parseCalls, splitWords, type Call } from './syntax.js';
 import { tableActions } from './tables/actions.js';
 import { compileStick, type StickRule } from './tables/stick.js';
 
-export const ACTIONS = new Registry('action', [
-  ...verdictActions,
-  ...headerActions,
-  ...rewriteActions,
-  ...waitActions,
-  ...signalActions,
-  ...dispatchActions,
-  ...patternActions,
-  ...tableActions,
-  ...FEATURES.flatMap(({ actions }) => actions),
-  normalizeUri,
-  captureAction,
-  resolveAction,
-]);
+export const ACTIONS = new KeywordTable(
+  'action',
+  [
+    ...verdictActions,
+    ...headerActions,
+    ...rewriteActions,
+    ...waitActions,
+    ...signalActions,
+    ...dispatchActions,
+    ...patternActions,
+    ...tableActions,
+    ...FEATURES.flatMap(({ actions }) => actions),
+    normalizeUri,
+    captureAction,
+    resolveAction,
+  ],
+  ({ actions }) => actions,
+);
 
 const MAX_RULE_LENGTH = 1024 * 1024;
 

@@ -1,19 +1,19 @@
 // What rules can see of a stream and do to it, and what they compile to.
 import type { Clock } from '../base/clock.js';
+import type { Offload } from '../extensions/spoe/rules.js';
 import type { Failure } from '../http/failure.js';
 import type { RequestHead, ResponseHead } from '../http/message.js';
 import type { Applet } from '../http/mux.js';
-import type { NameTest } from '../http/spellings.js';
 import type { PassedHello, Session } from '../http/session.js';
+import type { NameTest } from '../http/spellings.js';
 import type { Protocol } from '../model/generated/types.js';
 import type { Need } from '../model/resource.js';
 import type { Endpoint } from '../net/address.js';
-import type { Call } from './syntax.js';
-import type { Tracker } from './tables/tracker.js';
 import type { CacheMarks } from './features/cache.js';
-import type { Offload } from './features/spoe.js';
 import type { Lookalikes } from './lookalikes.js';
 import type { Observer } from './observer.js';
+import type { Call } from './syntax.js';
+import type { Tracker } from './tables/tracker.js';
 import type { AttemptView, ClusterView, ListenerView, ServerView, Variables } from './views.js';
 
 export type Direction = 'request' | 'response';

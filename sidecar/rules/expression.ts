@@ -7,7 +7,7 @@ import { captureConverters, captureFetches } from './captures.js';
 import {
   checkArity,
   directionOf,
-  Registry,
+  KeywordTable,
   type Fetch,
   type Read,
   type ReadAll,
@@ -18,20 +18,23 @@ import type { Call } from './syntax.js';
 import { tableConverters, tableFetches } from './tables/samples.js';
 import { variableConverters, variableFetches } from './variables.js';
 
-export const FETCHES = new Registry('fetch', [
-  ...allFetches,
-  ...variableFetches,
-  ...captureFetches,
-  ...tableFetches,
-]);
-export const CONVERTERS = new Registry('converter', [
-  ...allConverters,
-  ...variableConverters,
-  ...mapConverters,
-  ...captureConverters,
-  ...engineConverters,
-  ...tableConverters,
-]);
+export const FETCHES = new KeywordTable(
+  'fetch',
+  [...allFetches, ...variableFetches, ...captureFetches, ...tableFetches],
+  ({ fetches }) => fetches,
+);
+export const CONVERTERS = new KeywordTable(
+  'converter',
+  [
+    ...allConverters,
+    ...variableConverters,
+    ...mapConverters,
+    ...captureConverters,
+    ...engineConverters,
+    ...tableConverters,
+  ],
+  ({ converters }) => converters,
+);
 
 export interface Expression {
   readonly type: SampleType;

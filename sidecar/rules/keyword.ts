@@ -2,6 +2,8 @@
 import { didYouMean } from '../base/suggest.js';
 import type { Filter } from '../model/generated/types.js';
 import type { Direction, Phase, RuleContext, Site, Step } from './context.js';
+import { ADDED_FEATURES } from './features/added.js';
+import type { RuleFeature } from './features/feature.js';
 import type { Sample, SampleType } from './sample.js';
 
 export interface Keyword {
@@ -139,16 +141,27 @@ function familyOf(name: string): string {
   return name.replace(/\..+/, '.*');
 }
 
-export class Registry<K extends Keyword> {
-  private readonly byName: Map<string, K>;
+export class KeywordTable<K extends Keyword> {
+  private known: Map<string, K> | null = null;
 
+  /** `addedBy` picks this table's keywords from those of an extension. */
   constructor(
     private readonly noun: string,
-    readonly keywords: readonly K[],
-  ) {
-    this.byName = new Map(
-      keywords.flatMap((keyword) => keyword.names.map((name) => [name, keyword])),
-    );
+    private readonly builtIn: readonly K[],
+    private readonly addedBy?: (feature: RuleFeature) => readonly K[],
+  ) {}
+
+  get keywords(): readonly K[] {
+    const { builtIn, addedBy } = this;
+    if (addedBy === undefined) return builtIn;
+    return [...builtIn, ...ADDED_FEATURES.flatMap((load) => addedBy(load()))];
+  }
+
+  /** It is made at its first use, since an extension's keywords import this module. */
+  private get byName(): Map<string, K> {
+    return (this.known ??= new Map(
+      this.keywords.flatMap((keyword) => keyword.names.map((name) => [name, keyword])),
+    ));
   }
 
   has(name: string): boolean {

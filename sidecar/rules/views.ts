@@ -1,11 +1,11 @@
 // What rules can read of the layers above them. The classes there fit these shapes as they are.
 import type { Counters } from '../base/counters.js';
 import type { Diagnostics } from '../base/diagnostics.js';
+import type { LuaKeyword } from '../extensions/lua/rules.js';
 import type { Address } from '../net/address.js';
 import type { Socket } from '../net/socket.js';
 import type { Table } from '../tables/table.js';
 import type { Outcome, RuleContext } from './context.js';
-import type { LuaKeyword } from './features/lua.js';
 import type { PatternSet } from './patterns/set.js';
 import type { Sample } from './sample.js';
 import type { CountedStatuses } from './tables/statuses.js';

@@ -17,15 +17,15 @@ import type { Filter } from '../stream/filter.js';
 import { Shared } from '../stream/listener.js';
 import type * as Checks from './health-checks.js';
 import { Clusters } from './kinds/clusters.js';
-import type { Crew } from './crew.js';
 import { Listeners } from './kinds/listeners.js';
 import { LogForwarders } from './kinds/log-forwarders.js';
-import type { User } from './kinds/library.js';
 import { PeerGroups } from './kinds/peer-groups.js';
+import { createRegistries, type AllRegistries } from './kinds/registries.js';
+import type { User } from './kinds/registry.js';
 import { SettingsRunner } from './kinds/settings.js';
-import { createShelves, type AllShelves } from './kinds/shelves.js';
 import { Leftovers } from './leftovers.js';
 import { Store } from './store.js';
+import type { Workers } from './workers.js';
 
 export interface EngineOptions {
   io?: DriverName;
@@ -59,10 +59,10 @@ export class Engine implements ResourceSink {
   readonly store: Store;
   readonly shared = new Shared();
   /** The workers that carry its traffic. Null if it does so itself. */
-  crew: Crew | null = null;
+  workers: Workers | null = null;
   /** It is a worker's, and leaves checks to the main process. */
   follows = false;
-  private readonly shelves: AllShelves;
+  private readonly registries: AllRegistries;
   private readonly leftovers: Leftovers;
   private closed: Promise<void> | null = null;
 
@@ -84,41 +84,38 @@ export class Engine implements ResourceSink {
     const { shared } = this;
     shared.filters.push(...filters);
     const leftovers = (this.leftovers = new Leftovers(shared, this.clock, () => this.tidy()));
-    const shelves = (this.shelves = createShelves(
+    const registries = (this.registries = createRegistries(
       shared,
       () => this.presentAndFormerUsers(),
       driver,
       secretFolders,
       moduleFolders,
     ));
-    shelves.secret.serve(this, { stateDir, commandFolders });
+    registries.secret.serve(this, { stateDir, commandFolders });
     this.lua.engine = this;
     this.lua.allowsPushed = allowLua;
     const settle = async (): Promise<void> => {
       this.clusters.warm();
-      await shelves.resolver.warm();
+      await registries.resolver.warm();
       await this.peerGroups.settle();
       await this.logForwarders.settle();
       this.lua.start();
       await this.listeners.settle();
       await new Slices(this.clock).run(this.clusters.settle());
       shared.gate.wake();
-      for (const shelf of Object.values(shelves)) shelf.settle();
-      await this.crew?.forward();
+      for (const registry of Object.values(registries)) registry.settle();
+      await this.workers?.forward();
     };
     // A log or a filter needs a cluster as it would a ring.
     const named = {
-      ...shelves,
+      ...registries,
       cluster: { items: shared.clusters },
       listener: { items: shared.listeners },
     };
     let checks: Checks.Checks | undefined;
     const admitChecks = (resource: ResourceOf<'cluster' | 'server'>): void => {
       if (this.follows) return;
-      checks ??= new (loadPart<typeof Checks>('runtime/health-checks.js').Checks)(
-        this,
-        commandFolders,
-      );
+      checks ??= new (loadPart(() => import('./health-checks.js')).Checks)(this, commandFolders);
       checks.admit(resource);
     };
     this.clusters = new Clusters(
@@ -129,7 +126,7 @@ export class Engine implements ResourceSink {
       () => this.namedClusters(),
       admitChecks,
     );
-    this.peerGroups = new PeerGroups(driver, shared, shelves, nodeId);
+    this.peerGroups = new PeerGroups(driver, shared, registries, nodeId);
     this.logForwarders = new LogForwarders(driver, shared, named);
     this.listeners = new Listeners(
       driver,
@@ -141,8 +138,8 @@ export class Engine implements ResourceSink {
       () => void this.store.inTurn(settle),
     );
     const runners = {
-      ...shelves,
-      settings: new SettingsRunner(shared, shelves, this.clock, zone),
+      ...registries,
+      settings: new SettingsRunner(shared, registries, this.clock, zone),
       cluster: this.clusters.clusterRunner,
       server: this.clusters.serverRunner,
       peerGroup: this.peerGroups,
@@ -163,20 +160,20 @@ export class Engine implements ResourceSink {
     return new Engine(createDriver(io, clock, diagnostics), filters, options);
   }
 
-  get resolvers(): AllShelves['resolver'] {
-    return this.shelves.resolver;
+  get resolvers(): AllRegistries['resolver'] {
+    return this.registries.resolver;
   }
 
-  get modules(): AllShelves['module'] {
-    return this.shelves.module;
+  get modules(): AllRegistries['module'] {
+    return this.registries.module;
   }
 
-  get secrets(): AllShelves['secret'] {
-    return this.shelves.secret;
+  get secrets(): AllRegistries['secret'] {
+    return this.registries.secret;
   }
 
-  get lua(): AllShelves['luaScript'] {
-    return this.shelves.luaScript;
+  get lua(): AllRegistries['luaScript'] {
+    return this.registries.luaScript;
   }
 
   get closing(): boolean {
@@ -230,7 +227,7 @@ export class Engine implements ResourceSink {
   private tidy(): void {
     void this.store.inTurn(async () => {
       if (this.closing) return;
-      for (const shelf of Object.values(this.shelves)) shelf.settle();
+      for (const registry of Object.values(this.registries)) registry.settle();
     });
   }
 
@@ -264,7 +261,7 @@ export class Engine implements ResourceSink {
       this.clusters.close();
       this.peerGroups.close();
       this.leftovers.close();
-      this.shelves.secret.close();
+      this.registries.secret.close();
       this.resolvers.close();
       this.lua.close();
       this.modules.close();

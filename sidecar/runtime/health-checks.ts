@@ -50,8 +50,8 @@ export class Checks {
   private endStreams(): void {
     const doomed = new Set(this.doomed);
     this.doomed.clear();
-    if (this.engine.crew === null) endStreams(this.engine, doomed);
-    else this.engine.crew.endStreams(doomed);
+    if (this.engine.workers === null) endStreams(this.engine, doomed);
+    else this.engine.workers.endStreams(doomed);
   }
 }
 

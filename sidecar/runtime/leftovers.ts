@@ -4,7 +4,7 @@ import type { Need, ResourceKey } from '../model/resource.js';
 import { Cohort } from '../stream/cohort.js';
 import type { FormerCluster, Shared } from '../stream/listener.js';
 import type { Cluster } from '../upstream/cluster.js';
-import type { User } from './kinds/library.js';
+import type { User } from './kinds/registry.js';
 
 /** A stream with no timeout might otherwise keep all that is ever removed. */
 const LONGEST_KEEP = 15 * 60_000;

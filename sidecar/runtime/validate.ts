@@ -16,10 +16,10 @@ import { Shared } from '../stream/listener.js';
 import { compileCluster, compileServer } from './compile/cluster.js';
 import { compileListener } from './compile/listener.js';
 import { compileLogForwarder } from './compile/log.js';
-import { prepareNeeds } from './kinds/library.js';
 import { compilePeerGroup } from './kinds/peer-groups.js';
+import { createRegistries } from './kinds/registries.js';
+import { prepareNeeds } from './kinds/registry.js';
 import { compileSettings } from './kinds/settings.js';
-import { createShelves } from './kinds/shelves.js';
 import type { KindRunner } from './store.js';
 
 /** What the resource names, other than clusters. One that cannot be compiled names nothing. */
@@ -49,7 +49,7 @@ export function checkResources(
   const addresses = new Map<string, string>();
   const rejections: Rejection[] = [];
 
-  const shelves = createShelves(new Shared(), () => []);
+  const registries = createRegistries(new Shared(), () => []);
   const given = new Set(resources.map(describeKey));
 
   for (const resource of resources.toSorted(
@@ -71,7 +71,7 @@ export function checkResources(
     const meet = (needs: readonly Need[]): void => {
       for (const { field, implied } of needs)
         needGroup(field.slice(0, -1), (implied ?? {}) as StickTable);
-      for (const need of prepareNeeds(needs, shelves)) {
+      for (const need of prepareNeeds(needs, registries)) {
         if (selfContained && !given.has(describeKey(need)))
           reject(new FieldError(need.field, `there is no ${describeKey(need)}`));
       }
@@ -94,7 +94,7 @@ export function checkResources(
       } else if (resource.kind === 'logForwarder') {
         meet(compileLogForwarder(resource).needs);
       } else if (resource.kind !== 'listener') {
-        void (shelves[resource.kind] as KindRunner<Kind>).put(resource, { source: 'file' });
+        void (registries[resource.kind] as KindRunner<Kind>).put(resource, { source: 'file' });
         const group = resource.kind === 'stickTable' ? resource.spec.peerGroup : undefined;
         if (group !== undefined) meet([{ kind: 'peerGroup', name: group, field: ['peerGroup'] }]);
       } else {

@@ -7,11 +7,11 @@ import type { ResponseHead } from '../http/message.js';
 import type { Upstream, UpstreamConnection, UpstreamEvents } from '../http/mux.js';
 import type { Socket } from '../net/socket.js';
 import type { Dial, DialEvents } from '../upstream/dial.js';
-import { SUSPECT_IDLENESS, SUSPECT_SILENCE, type Lane } from '../upstream/lane.js';
 import type { Server } from '../upstream/server.js';
+import { SUSPECT_IDLENESS, SUSPECT_SILENCE, type Subpool } from '../upstream/subpool.js';
 import type { Attempt } from './filter.js';
-import { laneFor, passesThrough, takeConnection } from './lanes.js';
 import type { Stream } from './stream.js';
+import { subpoolFor, passesThrough, takeConnection } from './subpools.js';
 import { Stop } from './valve.js';
 
 const GIVING_UP: ReadonlySet<FailureKind> = new Set([
@@ -40,7 +40,7 @@ export class ServerAttempt implements Attempt, DialEvents, UpstreamEvents {
   socket: Socket | null = null;
   ended = false;
   private dial: Dial | null = null;
-  private lane: Lane | null = null;
+  private subpool: Subpool | null = null;
   private connection: UpstreamConnection | null = null;
 
   constructor(
@@ -58,19 +58,19 @@ export class ServerAttempt implements Attempt, DialEvents, UpstreamEvents {
   connect(fresh: boolean): void {
     const { stream } = this;
     const tcp = stream.mode === 'tcp';
-    let lane: Lane;
+    let subpool: Subpool;
     try {
-      lane = laneFor(stream, this.server.pool);
+      subpool = subpoolFor(stream, this.server.pool);
     } catch (error) {
       return stream.fail(new Failure('no_server', messageOf(error), 'unsent'));
     }
-    this.lane = lane;
+    this.subpool = subpool;
     const pooled =
-      tcp || (fresh && (lane.protocol ?? lane.pool.expectedProtocol) !== 'http2')
+      tcp || (fresh && (subpool.protocol ?? subpool.pool.expectedProtocol) !== 'http2')
         ? undefined
-        : takeConnection(stream, lane);
+        : takeConnection(stream, subpool);
     if (pooled === undefined) {
-      this.dial = lane.dial(this, tcp, stream.timeout('connect') as number);
+      this.dial = subpool.dial(this, tcp, stream.timeout('connect') as number);
       return;
     }
     this.reused = true;
@@ -113,7 +113,7 @@ export class ServerAttempt implements Attempt, DialEvents, UpstreamEvents {
   /** Somebody has tired of waiting for the server. */
   onStall(): void {
     if (!this.ended && this.connection !== null)
-      this.lane?.onStall(this.connection, this.startedAt);
+      this.subpool?.onStall(this.connection, this.startedAt);
   }
 
   /** We answer a client's keepalive pings, so we owe it what they would have found out about its server. */
@@ -129,7 +129,7 @@ export class ServerAttempt implements Attempt, DialEvents, UpstreamEvents {
 
   /** Keeps later requests from failing in the same way. */
   private learnFrom({ kind, side, progress }: Failure): void {
-    const { stream, lane, connection } = this;
+    const { stream, subpool, connection } = this;
     const gaveUp = GIVING_UP.has(kind);
     if (connection === null) {
       const waited = stream.clock.now - this.startedAt >= SUSPECT_SILENCE;
@@ -137,10 +137,10 @@ export class ServerAttempt implements Attempt, DialEvents, UpstreamEvents {
       // While its connection lasts, a client never looks for another address.
       if (unreachable && passesThrough(stream, this.server)) stream.downstream.drain?.();
     } else if (gaveUp) {
-      lane?.onStall(connection, this.startedAt);
+      subpool?.onStall(connection, this.startedAt);
     } else if (kind === 'server_closed' && this.reused && progress === 'unanswered') {
       // It had been lost unnoticed, as when its server's host restarts.
-      lane?.doubt(this.startedAt);
+      subpool?.doubt(this.startedAt);
     }
   }
 

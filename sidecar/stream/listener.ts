@@ -1,6 +1,7 @@
 // A listener as streams see it.
 import { Counters } from '../base/counters.js';
 import type { Diagnostics } from '../base/diagnostics.js';
+import type { LuaKeyword } from '../extensions/lua/rules.js';
 import type { DownstreamSettings } from '../http/mux.js';
 import type { Session } from '../http/session.js';
 import type { ClientCertHeader, Direction, LogHeader, Mode } from '../model/generated/types.js';
@@ -9,14 +10,13 @@ import { Secrets } from '../net/tls/secrets.js';
 import type { RuleSets } from '../rules/context.js';
 import type { PatternSet } from '../rules/patterns/set.js';
 import { USUAL_STATUSES } from '../rules/tables/statuses.js';
-import type { LuaKeyword } from '../rules/features/lua.js';
 import type { UserList } from '../rules/users.js';
 import type { EngineView, Service, TrafficLog, Variables } from '../rules/views.js';
 import type { Table } from '../tables/table.js';
 import type { Cluster, ProtocolError, ServerWatcher } from '../upstream/cluster.js';
 import { Cohort } from './cohort.js';
-import { Gate, NO_LIMITS, type GateLimits } from './gate.js';
 import type { Filter } from './filter.js';
+import { Gate, NO_LIMITS, type GateLimits } from './gate.js';
 import type { Router } from './routing/router.js';
 import type { TracingPlan, TracingPolicy } from './tracing.js';
 

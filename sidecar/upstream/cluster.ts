@@ -1,7 +1,7 @@
 // A cluster: its servers and what is known of them, which outlive any one version of its settings.
 import { Counters } from '../base/counters.js';
+import type { Invocation } from '../extensions/fastcgi/upstream.js';
 import type { Failure } from '../http/failure.js';
-import type { Invocation } from '../http/fastcgi/upstream.js';
 import type { RequestHead } from '../http/message.js';
 import type { HeaderCase, Http2Settings } from '../http/mux.js';
 import type { ClusterState, Mode } from '../model/generated/types.js';
@@ -9,8 +9,8 @@ import type { Need } from '../model/resource.js';
 import type { Endpoint } from '../net/address.js';
 import type { Driver } from '../net/driver.js';
 import type { Socket } from '../net/socket.js';
-import type { Condition, RuleContext, RuleSets } from '../rules/context.js';
 import type { Secrets } from '../net/tls/secrets.js';
+import type { Condition, RuleContext, RuleSets } from '../rules/context.js';
 import { NO_HASH, type BalanceSettings } from './balance/balancer.js';
 import { hashOf } from './balance/hashing.js';
 import { FAILURE_LATENCY } from './balance/latency.js';
@@ -19,8 +19,8 @@ import type { Checking } from './checks/settings.js';
 import { Outliers, type OutlierSettings } from './outliers.js';
 import { Queue, type QueueSettings } from './queue.js';
 import { RetryBudget, type RetrySettings } from './retry.js';
-import type { PoolSettings, Transport } from './transport.js';
 import { Down, Server, type ServerLimits, type ServerSettings } from './server.js';
+import type { PoolSettings, Transport } from './transport.js';
 
 /** Times are in milliseconds, or Infinity. */
 export interface ClusterSettings {

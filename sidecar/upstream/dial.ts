@@ -1,16 +1,13 @@
 // Opens one connection to a server within the timeout, adds its mux, and gives it to those who wait.
-import { loadPart } from '../base/load.js';
 import { Timer, type TimerOwner } from '../base/clock.js';
+import { loadPart } from '../base/load.js';
 import { Failure } from '../http/failure.js';
-import type * as Fastcgi from '../http/fastcgi/upstream.js';
 import { H1Upstream } from '../http/h1/upstream.js';
-import type * as Http2 from '../http/h2/index.js';
-import type * as Http3 from '../http/h3/index.js';
 import type { UpstreamConnection } from '../http/mux.js';
 import { RawUpstream } from '../http/raw.js';
 import type { Socket } from '../net/socket.js';
-import type { Lane } from './lane.js';
 import { Link, type LinkEvents } from './link.js';
+import type { Subpool } from './subpool.js';
 
 /** None is called from within the constructor. */
 export interface DialEvents {
@@ -30,17 +27,17 @@ export class Dial implements TimerOwner, LinkEvents {
   private greeting: UpstreamConnection | null = null;
 
   constructor(
-    private readonly lane: Lane,
+    private readonly subpool: Subpool,
     private readonly tcp: boolean,
     timeout: number,
   ) {
-    const { target, transport, server } = lane.pool;
+    const { target, transport, server } = subpool.pool;
     const { driver, secrets } = server.cluster;
     this.timer = new Timer(driver.clock, this);
     this.timer.start(timeout);
     this.http3 = transport.quic !== null;
     this.link = new Link(
-      { driver, secrets, target, transport, leg: lane.leg, opaque: tcp, limits: lane.http2 },
+      { driver, secrets, target, transport, leg: subpool.leg, opaque: tcp, limits: subpool.http2 },
       this,
     );
     this.link.start();
@@ -62,7 +59,7 @@ export class Dial implements TimerOwner, LinkEvents {
   }
 
   onLinkFailure(failure: Failure): void {
-    const { server } = this.lane.pool;
+    const { server } = this.subpool.pool;
     if (failure.kind === 'tls_failed')
       server.cluster.driver.complaints.warn(
         'tls',
@@ -76,7 +73,7 @@ export class Dial implements TimerOwner, LinkEvents {
   }
 
   onLinked(socket: Socket): void {
-    const { lane } = this;
+    const { subpool } = this;
     const { http3 } = this;
     if (http3 && this.tcp) {
       socket.close();
@@ -84,25 +81,26 @@ export class Dial implements TimerOwner, LinkEvents {
       return this.onLinkFailure(new Failure('connect_failed', detail, 'unsent'));
     }
     const http2 =
-      !this.tcp && (lane.protocol ?? (socket.tls?.alpn === 'h2' ? 'http2' : 'http1')) === 'http2';
-    lane.onOpened(http2);
+      !this.tcp &&
+      (subpool.protocol ?? (socket.tls?.alpn === 'h2' ? 'http2' : 'http1')) === 'http2';
+    subpool.onOpened(http2);
     socket.resume();
-    if (!this.tcp && lane.protocol === 'fastcgi') {
-      const { FastcgiUpstream } = loadPart<typeof Fastcgi>('http/fastcgi/upstream.js');
-      return this.share(new FastcgiUpstream(socket, lane, lane.pool.settings.maxIdle > 0));
+    if (!this.tcp && subpool.protocol === 'fastcgi') {
+      const { FastcgiUpstream } = loadPart(() => import('../extensions/fastcgi/upstream.js'));
+      return this.share(new FastcgiUpstream(socket, subpool, subpool.pool.settings.maxIdle > 0));
     }
     if (!http2 && !http3)
       return this.share(
         this.tcp
-          ? new RawUpstream(socket, lane)
-          : new H1Upstream(socket, lane, lane.pool.settings.maxIdle > 0),
+          ? new RawUpstream(socket, subpool)
+          : new H1Upstream(socket, subpool, subpool.pool.settings.maxIdle > 0),
       );
     const version = http3 ? 'HTTP/3' : 'HTTP/2';
     const Mux = http3
-      ? loadPart<typeof Http3>('http/h3/index.js').H3Upstream
-      : loadPart<typeof Http2>('http/h2/index.js').H2Upstream;
+      ? loadPart(() => import('../http/h3/index.js')).H3Upstream
+      : loadPart(() => import('../http/h2/index.js')).H2Upstream;
     this.link.stage = `the server's ${version} settings`;
-    this.greeting = new Mux(socket, lane, (problem) => {
+    this.greeting = new Mux(socket, subpool, (problem) => {
       const connection = this.greeting;
       this.greeting = null;
       if (connection === null) return;
@@ -120,7 +118,7 @@ export class Dial implements TimerOwner, LinkEvents {
 
   private share(connection: UpstreamConnection): void {
     this.timer.cancel();
-    this.lane.onDialEnd(this, connection);
+    this.subpool.onDialEnd(this, connection);
     for (const waiter of this.waiters) {
       this.waiters.delete(waiter);
       if (connection.available) waiter.onDialed(connection);
@@ -134,6 +132,6 @@ export class Dial implements TimerOwner, LinkEvents {
     this.timer.cancel();
     this.link.cancel();
     greeting?.close();
-    this.lane.onDialEnd(this, null);
+    this.subpool.onDialEnd(this, null);
   }
 }

@@ -2,16 +2,16 @@
 import type { Session } from '../http/session.js';
 import type { Protocol } from '../model/generated/types.js';
 import type { LookupUser } from '../net/lookup.js';
-import { Lane } from './lane.js';
 import type { Server } from './server.js';
+import { Subpool } from './subpool.js';
 import { Target } from './target.js';
 import { USUAL_LEG, type Leg, type PoolSettings, type Transport } from './transport.js';
 
 export class Pool implements LookupUser {
   /** For the streams that ask for nothing of their own. */
-  readonly usual = new Lane(this, '', USUAL_LEG);
+  readonly usual = new Subpool(this, '', USUAL_LEG);
   /** The others, by key, for as long as they have a connection. */
-  readonly lanes = new Map<string, Lane>();
+  readonly subpools = new Map<string, Subpool>();
   /** Idle HTTP/1 connections. */
   size = 0;
   /** What ALPN settled on last, or would if the server took our first offer. */
@@ -37,27 +37,27 @@ export class Pool implements LookupUser {
     this.server.renew(this);
   }
 
-  lane(key: string, leg: Leg): Lane {
-    let lane = this.lanes.get(key);
-    if (lane === undefined) this.lanes.set(key, (lane = new Lane(this, key, leg)));
-    return lane;
+  subpool(key: string, leg: Leg): Subpool {
+    let subpool = this.subpools.get(key);
+    if (subpool === undefined) this.subpools.set(key, (subpool = new Subpool(this, key, leg)));
+    return subpool;
   }
 
   /** One whose connections serve a single client's, and close with it. */
-  privateLane(session: Session, key: string, leg: Leg): Lane {
+  privateSubpool(session: Session, key: string, leg: Leg): Subpool {
     let owner = this.sessions.get(session);
     if (owner === undefined) this.sessions.set(session, (owner = `${++this.lastSession}#`));
     const ownKey = owner + key;
-    const owned = (session.lanes ??= new Set()) as Set<Lane>;
-    const lane = this.lane(ownKey, leg);
+    const owned = (session.subpools ??= new Set()) as Set<Subpool>;
+    const subpool = this.subpool(ownKey, leg);
     if (owned.size === 0) session.watch({ onClose: () => owned.forEach((one) => one.close()) });
-    if (!owned.has(lane))
-      for (const old of owned) if (old.pool.lanes.get(old.key) !== old) owned.delete(old);
-    owned.add(lane);
-    return lane;
+    if (!owned.has(subpool))
+      for (const old of owned) if (old.pool.subpools.get(old.key) !== old) owned.delete(old);
+    owned.add(subpool);
+    return subpool;
   }
 
   closeIdle(): void {
-    for (const lane of [this.usual, ...this.lanes.values()]) lane.close();
+    for (const subpool of [this.usual, ...this.subpools.values()]) subpool.close();
   }
 }

@@ -1,7 +1,7 @@
 // All that the main process and a worker ask of each other.
-import type { Output } from '../admin/cli/command.js';
 import type { Level, Levels } from '../base/diagnostics.js';
-import type { CliLevel } from '../config/haproxy/global.js';
+import type { Output } from '../haproxy/cli/command.js';
+import type { CliLevel } from '../haproxy/config/global.js';
 import type { Failure } from '../http/failure.js';
 import type { RequestHead } from '../http/message.js';
 import type { Kind, ResourceKey, Specs } from '../model/resource.js';

@@ -1,15 +1,15 @@
 // The stats page and the exporter: a worker takes the request, and the main process makes the answer.
-import type { CliHost } from '../admin/cli/command.js';
-import type * as Answers from '../admin/services/answers.js';
-import { MODULES, type ServiceModule } from '../admin/services/index.js';
 import { loadPart } from '../base/load.js';
+import type { CliHost } from '../haproxy/cli/command.js';
+import type * as Answers from '../haproxy/services/answers.js';
+import { MODULES } from '../haproxy/services/index.js';
 import { Headers } from '../http/headers.js';
 import type { RequestHead } from '../http/message.js';
 import type { Service } from '../rules/views.js';
 import type { Engine } from '../runtime/engine.js';
 import type { MainCalls, ServiceCall, ToMain } from './protocol.js';
 
-const answers = (): typeof Answers => loadPart('admin/services/answers.js');
+const answers = (): typeof Answers => loadPart(() => import('../haproxy/services/answers.js'));
 
 function relay(service: string, main: ToMain): Service {
   return answers().serviceOf(async (context, args, local) => {
@@ -38,8 +38,8 @@ export async function answerService(
   host: CliHost,
   { service, args, local, head, fields, body }: ServiceCall,
 ): Promise<ReturnType<MainCalls['serve']>> {
-  await engine.crew?.gather();
-  const module = loadPart<ServiceModule>(MODULES[service as keyof typeof MODULES]);
+  await engine.workers?.gather();
+  const module = MODULES[service]();
   const asking = {
     request: { ...head, headers: new Headers(fields) } as RequestHead,
     payload: () => ({ bytes: body, complete: true }),

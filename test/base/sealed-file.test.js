@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import test from 'ava';
 import { Diagnostics } from '#sidecar/base/diagnostics.js';
 import { readSealed, writeSealed } from '#sidecar/base/sealed-file.js';
-import { SnapshotKeeper } from '#sidecar/discovery/snapshot-keeper.js';
+import { SnapshotKeeper } from '#sidecar/state/snapshot-keeper.js';
 import { scratchFolder } from '#support/files.js';
 import { ManualClock } from '#support/manual-clock.js';
 

@@ -1,11 +1,11 @@
 import { join } from 'node:path';
 import test from 'ava';
 import { atOnce } from '#sidecar/base/slices.js';
-import { readSnapshot, writeSnapshot } from '#sidecar/discovery/snapshot.js';
 import { readResponse } from '#sidecar/model/ads-response.js';
 import { encodeHeldVersions } from '#sidecar/model/ads-versions.js';
 import { adsService } from '#sidecar/model/ads.js';
 import { sameSpec } from '#sidecar/model/compare.js';
+import { readSnapshot, writeSnapshot } from '#sidecar/state/snapshot.js';
 import { scratchFile } from '#support/files.js';
 
 const times = (count, make) => Array.from({ length: count }, (_, index) => make(index));

@@ -2,8 +2,8 @@
 import { writeFileSync } from 'node:fs';
 import test from 'ava';
 import protobuf from 'protobufjs/light.js';
-import { CLUSTER_GRACE } from '#sidecar/config/envoy/world.js';
-import { EnvoySource } from '#sidecar/discovery/envoy-source.js';
+import { CLUSTER_GRACE } from '#sidecar/envoy/config/translator.js';
+import { EnvoySource } from '#sidecar/envoy/xds/source.js';
 import { descriptor } from '#sidecar/model/generated/envoy.js';
 import { startFollower, startStub } from '#support/control.js';
 import { startEngine } from '#support/engine.js';

@@ -19,7 +19,7 @@ import { send, startOrigin } from '#support/origin.js';
 import { asOptions, Authority, revoke } from '#support/pki.js';
 import { writeFiles } from '#support/tls-files.js';
 import { GET, Peer, until } from '#support/wire.js';
-import { meshOf, startCrew } from '#support/workers.js';
+import { meshOf, startWorkers } from '#support/workers.js';
 
 const [first, second] = await Promise.all(['first', 'second'].map(Authority.create));
 const ann = await first.issue({ names: ['spiffe://mesh/ann'] });
@@ -465,15 +465,15 @@ test('a content rule on the server name ends the sessions that it refuses', asyn
 
 test('workers end the connections that an update refuses', async (t) => {
   const { address } = await startOrigin(t);
-  const crew = await startCrew(t, meshOf([address]));
+  const workers = await startWorkers(t, meshOf([address]));
   const [kept, ...ended] = ['127.0.0.2', ...Array(4).fill('127.0.0.3')].map((localAddress) => {
-    const socket = net.connect({ host: '127.0.0.1', port: crew.port, localAddress });
+    const socket = net.connect({ host: '127.0.0.1', port: workers.port, localAddress });
     t.teardown(() => socket.destroy());
     return new Peer(socket);
   });
   t.false((await areServed(kept, ...ended)).includes(false));
   const tcp_request_connection = ['reject if { src 127.0.0.3 }'];
-  crew.rewrite(meshOf([address], { listener: { tcp_request_connection } }));
+  workers.rewrite(meshOf([address], { listener: { tcp_request_connection } }));
   await Promise.all(ended.map((client) => client.rest()));
   t.true(await isServed(kept));
 });

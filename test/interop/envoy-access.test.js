@@ -1,4 +1,4 @@
-// Envoy itself passes the cases that test/e2e/envoy-access.test.js holds Pillion to.
+// Envoy itself passes the cases that test/envoy/access.test.js holds Pillion to.
 import test from 'ava';
 import { controlCases } from '#support/envoy-cases/control.js';
 import { requestCases } from '#support/envoy-cases/requests.js';

@@ -6,7 +6,7 @@ import { scratchFolder } from '#support/files.js';
 import { startConfig } from '#support/haproxy.js';
 import { freePort, startOrigin } from '#support/origin.js';
 import { startProgram } from '#support/process.js';
-import { meshOf, startCrew } from '#support/workers.js';
+import { meshOf, startWorkers } from '#support/workers.js';
 
 const SERVER = `
 import asyncio, email, email.policy, json
@@ -83,8 +83,8 @@ test('with workers each loss is mailed once, and by default no recovery is', asy
   const smtp = await startSmtp(t);
   const emailAlert = { mailers: [smtp.address], from: 'a@shop.test', to: ['b@shop.test'] };
   const { address } = await startOrigin(t);
-  const crew = await startCrew(t, meshOf([address, address], { cluster: { emailAlert } }));
-  await crew.ask('disable server app/s0; enable server app/s0; disable server app/s1');
+  const workers = await startWorkers(t, meshOf([address, address], { cluster: { emailAlert } }));
+  await workers.ask('disable server app/s0; enable server app/s0; disable server app/s1');
   const subjects = (await smtp.mails(2)).map(({ text }) => text.split('.')[0]);
   t.deepEqual(
     subjects,

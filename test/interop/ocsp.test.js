@@ -12,7 +12,7 @@ import { startConfig } from '#support/haproxy.js';
 import { ManualClock } from '#support/manual-clock.js';
 import { freePort, listen } from '#support/origin.js';
 import { until } from '#support/wire.js';
-import { startCrew, meshOf } from '#support/workers.js';
+import { startWorkers, meshOf } from '#support/workers.js';
 
 /** A CA with a leaf, another leaf, and an appointed responder; and a second CA of the same name. */
 async function createPki(t) {
@@ -163,15 +163,15 @@ test('workers staple what the main process has fetched, once its responder is th
   const pki = await createPki(t);
   const mesh = meshOf([], { secrets: [{ ...pki.secret, ocsp: { update: true } }] });
   mesh.listeners.push({ name: 'secure', binds: BINDS });
-  const crew = await startCrew(t, mesh);
-  const port = await crew.portOf('secure');
-  await crew.printed(/no new response: .*ECONNREFUSED/);
+  const workers = await startWorkers(t, mesh);
+  const port = await workers.portOf('secure');
+  await workers.printed(/no new response: .*ECONNREFUSED/);
   t.is(await pki.stapled(port), 'no response sent');
   await pki.serve();
-  t.regex(await crew.ask('update ssl ocsp-response own'), /updated/);
-  for (const { pid } of await crew.each()) {
+  t.regex(await workers.ask('update ssl ocsp-response own'), /updated/);
+  for (const { pid } of await workers.each()) {
     t.is(await pki.stapled(port), 'good');
-    await crew.crash(pid);
+    await workers.crash(pid);
   }
   t.is(await pki.stapled(port), 'good');
   t.is(pki.requests, 1);

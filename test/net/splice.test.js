@@ -4,8 +4,8 @@ import http from 'node:http';
 import net from 'node:net';
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import test from 'ava';
-import { evaluate } from '#sidecar/config/haproxy/predicates.js';
-import { translate } from '#sidecar/config/haproxy/translate.js';
+import { evaluate } from '#sidecar/haproxy/config/predicates.js';
+import { translate } from '#sidecar/haproxy/config/translate.js';
 import { DRIVERS, startProxy } from '#support/engine.js';
 import { listen, startOrigin } from '#support/origin.js';
 

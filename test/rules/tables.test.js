@@ -2,7 +2,7 @@
 import { once } from 'node:events';
 import net from 'node:net';
 import test from 'ava';
-import { translate } from '#sidecar/config/haproxy/translate.js';
+import { translate } from '#sidecar/haproxy/config/translate.js';
 import { DATA } from '#sidecar/tables/data-types.js';
 import { resources, startEngine } from '#support/engine.js';
 import { send, startOrigin } from '#support/origin.js';

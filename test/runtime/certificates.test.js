@@ -5,7 +5,7 @@ import net from 'node:net';
 import { join } from 'node:path';
 import test from 'ava';
 import { loadOptional } from '#sidecar/base/optional.js';
-import { Archive } from '#sidecar/runtime/certificates/acme/archive.js';
+import { Archive } from '#sidecar/extensions/acme/archive.js';
 import { startWithCli } from '#support/cli.js';
 import { startEngine } from '#support/engine.js';
 import { scratchFolder } from '#support/files.js';
@@ -18,7 +18,7 @@ const ACME = { directory: 'https://127.0.0.1:1/dir', domains: ['shop.test'], man
 
 function fixture(t) {
   const stateDir = scratchFolder(t);
-  cpSync(new URL('acme-format-1', import.meta.url), join(stateDir, 'acme'), { recursive: true });
+  cpSync(new URL('../extensions/acme/acme-format-1', import.meta.url), join(stateDir, 'acme'), { recursive: true });
   return stateDir;
 }
 

@@ -1,8 +1,8 @@
 // Generated updates meet paused, queued and tunnelled streams, and none of those fails.
 import net from 'node:net';
 import fc from 'fast-check';
-import { anyFromJson } from '#sidecar/config/envoy/schema.js';
-import { World } from '#sidecar/config/envoy/world.js';
+import { anyFromJson } from '#sidecar/envoy/config/schema.js';
+import { Translator } from '#sidecar/envoy/config/translator.js';
 import { describeRejection } from '#sidecar/model/resource.js';
 import { resources, startEngine, testOnEachDriver } from '#support/engine.js';
 import * as envoy from '#support/envoy.js';
@@ -149,20 +149,20 @@ function parse(kind, message) {
 
 /** As from a control plane, the new resources come first, and then the old ones go. */
 function envoyUpdates(engine, origins) {
-  const world = new World(
+  const translator = new Translator(
     () => engine.clock.now,
     () => {},
     true,
   );
-  const changes = () => world.takeChanges((cluster) => engine.listeners.names(cluster));
+  const changes = () => translator.takeChanges((cluster) => engine.listeners.names(cluster));
   let held = [];
   return function* (versions) {
     const messages = envoyMessages(origins, versions);
     for (const [kind, message] of messages)
-      world.put({ kind, name: message.name, message: parse(kind, message) });
+      translator.put({ kind, name: message.name, message: parse(kind, message) });
     yield changes();
     const names = new Set(messages.map(([, { name }]) => name));
-    for (const [kind, { name }] of held) if (!names.has(name)) world.remove(kind, name);
+    for (const [kind, { name }] of held) if (!names.has(name)) translator.remove(kind, name);
     held = messages;
     yield changes();
   };

@@ -9,7 +9,7 @@ import { startHeldOrigins } from '#support/held-origins.js';
 import { ManualClock } from '#support/manual-clock.js';
 import { send, startOrigin } from '#support/origin.js';
 import { until } from '#support/wire.js';
-import { startCrew } from '#support/workers.js';
+import { startWorkers } from '#support/workers.js';
 
 const HOUR = 3_600_000;
 const PATIENT = { server: HOUR, connect: HOUR };
@@ -170,11 +170,11 @@ for (const protocol of ['delta', 'sotw']) {
 
 test("a switch of clusters fails no request in a worker's queue", async (t) => {
   const origins = await startHeldOrigins(t);
-  const crew = await startCrew(t, fileOf(origins, 'blue'));
-  const queued = () => crew.metric('cluster_queued_streams{cluster="blue"}');
-  const answers = await switchWithQueue(origins, crew.port, queued, async () => {
-    crew.rewrite(fileOf(origins, 'green'));
-    await crew.printed(/the files are applied/);
+  const workers = await startWorkers(t, fileOf(origins, 'blue'));
+  const queued = () => workers.metric('cluster_queued_streams{cluster="blue"}');
+  const answers = await switchWithQueue(origins, workers.port, queued, async () => {
+    workers.rewrite(fileOf(origins, 'green'));
+    await workers.printed(/the files are applied/);
   });
   t.deepEqual(answers, Array(5).fill('blue ok'));
 });

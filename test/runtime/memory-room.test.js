@@ -1,7 +1,7 @@
 import { writeFileSync } from 'node:fs';
 import test from 'ava';
-import { addServer } from '#sidecar/admin/edits.js';
 import { FileSource } from '#sidecar/config/file-source.js';
+import { addServer } from '#sidecar/runtime/edits.js';
 import { MemoryRoom } from '#sidecar/runtime/memory/room.js';
 import { times } from '#support/capped.js';
 import { startEngine, startProxy } from '#support/engine.js';
@@ -68,7 +68,7 @@ test('lets small changes through while memory is short, but not without end', as
 test("counts a copy for each worker under a cgroup's limit, and no worker refuses", async (t) => {
   const { engine, push } = await startServing(t);
   confine(engine, 75, true);
-  engine.crew = { serving: 3, async forward() {} };
+  engine.workers = { serving: 3, async forward() {} };
   await t.throwsAsync(push({ servers: servers(5000) }), { message: /MiB of memory/ });
   engine.follows = true;
   await t.notThrowsAsync(push({ servers: servers(5000) }));

@@ -1,7 +1,7 @@
 // A proxy with a CLI socket, and readers of what the CLI says.
 import net from 'node:net';
 import { join } from 'node:path';
-import { startCli } from '#sidecar/admin/cli/socket.js';
+import { startCli } from '#sidecar/haproxy/cli/socket.js';
 import { startProxy } from '#support/engine.js';
 import { scratchFolder } from '#support/files.js';
 import { startOrigin } from '#support/origin.js';

@@ -1,5 +1,6 @@
 // Runs an engine inside the test's own process, on each socket driver.
 import test from 'ava';
+import '#sidecar/cli/parts.js';
 import { Diagnostics } from '#sidecar/base/diagnostics.js';
 import { describeRejection, KINDS } from '#sidecar/model/resource.js';
 import { loadAddon } from '#sidecar/net/native/addon.js';

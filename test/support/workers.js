@@ -42,7 +42,7 @@ export async function connectToEach(t, port) {
   return [...byPid.values()];
 }
 
-export async function startCrew(t, mesh, args = [], env = {}) {
+export async function startWorkers(t, mesh, args = [], env = {}) {
   const file = scratchFile(t, JSON.stringify(mesh), 'mesh.json');
   const socket = join(dirname(file), 'cli');
   const flags = ['--workers', '2', '--config', file, '--cli-socket', socket, ...args];

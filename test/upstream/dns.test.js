@@ -1,7 +1,7 @@
 import test from 'ava';
-import { checkResources } from '#sidecar/runtime/validate.js';
+import { translate } from '#sidecar/haproxy/config/translate.js';
 import { describeRejection } from '#sidecar/model/resource.js';
-import { translate } from '#sidecar/config/haproxy/translate.js';
+import { checkResources } from '#sidecar/runtime/validate.js';
 import { startWithCli } from '#support/cli.js';
 import { address, addressesIn, service, startNameserver } from '#support/dns.js';
 import { resources, startProxy, testOnEachDriver } from '#support/engine.js';

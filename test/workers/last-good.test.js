@@ -7,7 +7,7 @@ import { startEngine, startProxy } from '#support/engine.js';
 import { scratchFile } from '#support/files.js';
 import { listen, send, startOrigin } from '#support/origin.js';
 import { asOptions, Authority } from '#support/pki.js';
-import { bodiesOf, meshOf, startCrew } from '#support/workers.js';
+import { bodiesOf, meshOf, startWorkers } from '#support/workers.js';
 
 test('a new worker gets the last good copy of a secret whose file is damaged', async (t) => {
   const authority = await Authority.create('mesh');
@@ -19,11 +19,11 @@ test('a new worker gets the last good copy of a secret whose file is damaged', a
     cluster: { transport: { tls: { ca: 'trust' } } },
     secrets: [{ name: 'trust', ca_file: file }],
   });
-  const crew = await startCrew(t, mesh);
-  const [first] = await crew.each();
+  const workers = await startWorkers(t, mesh);
+  const [first] = await workers.each();
   writeFileSync(file, 'half written');
-  await crew.crash(first.pid);
-  t.deepEqual(await bodiesOf(await crew.each()), ['secure', 'secure']);
+  await workers.crash(first.pid);
+  t.deepEqual(await bodiesOf(await workers.each()), ['secure', 'secure']);
 });
 
 test('a cluster that waits for a secret is saved, and sent, as the copy that serves', async (t) => {

@@ -4,7 +4,7 @@ import { address, service, startNameserver } from '#support/dns.js';
 import { scratchFolder } from '#support/files.js';
 import { freePort, send, startOrigin } from '#support/origin.js';
 import { until } from '#support/wire.js';
-import { bodiesOf, meshOf, startCrew } from '#support/workers.js';
+import { bodiesOf, meshOf, startWorkers } from '#support/workers.js';
 
 const test = process.platform === 'linux' ? ava.serial : ava.skip;
 
@@ -34,24 +34,24 @@ function countingMesh(table = {}, more = {}) {
 test('a table counts for all workers, and outlasts one', async (t) => {
   let held = 0;
   const origin = await startOrigin(t, () => held++);
-  const crew = await startCrew(t, countingMesh({}, { servers: [origin.address] }));
-  let clients = await crew.each();
+  const workers = await startWorkers(t, countingMesh({}, { servers: [origin.address] }));
+  let clients = await workers.each();
   for (let round = 0; round < 200; round++) await bodiesOf(clients, '/add');
   await clients[0]('/tag');
-  t.regex(await crew.ask('show table t'), /gpt0=7 gpc0=400 gpc0_rate\(3600000\)=400 conn_cur=0/);
+  t.regex(await workers.ask('show table t'), /gpt0=7 gpc0=400 gpc0_rate\(3600000\)=400 conn_cur=0/);
   await agree(clients, '/read', '400 400 0 7');
 
   clients[0]('/hold').catch(() => {});
   await agree([clients[1]], '/read', '400 400 1 7');
-  await crew.crash(clients[0].pid);
-  clients = await crew.each();
+  await workers.crash(clients[0].pid);
+  clients = await workers.each();
   await agree(clients, '/read', '400 400 0 7');
 
   await clients[1]('/reset');
   await agree(clients, '/read', '0 400 0 7');
-  await crew.ask('set table t key k data.gpc0 5');
+  await workers.ask('set table t key k data.gpc0 5');
   t.deepEqual(await bodiesOf(clients, '/read'), ['5 400 0 7', '5 400 0 7']);
-  await crew.ask('clear table t');
+  await workers.ask('clear table t');
   await agree(clients, '/read', '0 0 0 0');
 });
 
@@ -62,9 +62,9 @@ test('outside peers see one member, and every worker sees their counts', async (
     { peer_group: 'g', merge: 'sum' },
     { peer_groups: [{ name: 'g', peers }] },
   );
-  const crew = await startCrew(t, mesh, ['--node-id', 'a']);
-  const single = await startCrew(t, mesh, ['--node-id', 'b', '--workers', '1']);
-  const clients = await crew.each();
+  const workers = await startWorkers(t, mesh, ['--node-id', 'a']);
+  const single = await startWorkers(t, mesh, ['--node-id', 'b', '--workers', '1']);
+  const clients = await workers.each();
   for (let round = 0; round < 10; round++) await bodiesOf(clients, '/add');
   await until(async () => /gpc0=20 /.test(await single.ask('show table t')));
   await single.ask('set table t key k data.gpc0 3 data.gpc0_rate 3');
@@ -74,28 +74,28 @@ test('outside peers see one member, and every worker sees their counts', async (
 
 test("the state folder keeps the workers' counts", async (t) => {
   const flags = ['--state-dir', scratchFolder(t)];
-  const crew = await startCrew(t, countingMesh(), flags);
-  await bodiesOf(await crew.each(), '/add');
-  t.is(await crew.stop(), 0);
-  await agree(await (await startCrew(t, countingMesh(), flags)).each(), '/read', '2 2 0 0');
+  const workers = await startWorkers(t, countingMesh(), flags);
+  await bodiesOf(await workers.each(), '/add');
+  t.is(await workers.stop(), 0);
+  await agree(await (await startWorkers(t, countingMesh(), flags)).each(), '/read', '2 2 0 0');
   t.pass();
 });
 
 test('a rate limit holds for the workers together, and its refusals add up', async (t) => {
   const origin = await startOrigin(t, 'a');
   const limit = { requests: 10, per: '3600s', key: 'req.hdr(x-tenant)' };
-  const crew = await startCrew(
+  const workers = await startWorkers(
     t,
     meshOf([origin.address], { listener: { filters: [{ rate_limit: limit }] } }),
   );
-  const [one, other] = await crew.each();
+  const [one, other] = await workers.each();
   const options = { headers: { 'x-tenant': 'shop' } };
   for (let count = 0; count < 10; count++) t.is((await one('/', options)).status, 200);
   // Each reading has all workers exchange their tables.
-  await crew.ask('show table; show table');
+  await workers.ask('show table; show table');
   t.is((await other('/', options)).status, 429);
   t.regex(
-    (await crew.admin('/metrics')).body,
+    (await workers.admin('/metrics')).body,
     /filter_events_total\{.*rate_limit.*"refused"\} 1$/m,
   );
 });
@@ -106,24 +106,27 @@ test('runtime commands reach every worker, and a later one', async (t) => {
     http_request: [`${answer('%[str(k),map(m)] %[var(proc.v)]')} if { path /map }`],
   };
   const sets = [{ name: 'm', entries: [{ key: 'k', value: 'old' }] }];
-  const crew = await startCrew(t, meshOf([a.address, b.address], { listener, pattern_sets: sets }));
-  let clients = await crew.each();
-  await crew.ask('disable server app/s0; set map #0 #0x1 new; set var proc.v str(x)');
-  await crew.ask('prepare map m; add map @1 m k next; set log-level dns debug');
+  const workers = await startWorkers(
+    t,
+    meshOf([a.address, b.address], { listener, pattern_sets: sets }),
+  );
+  let clients = await workers.each();
+  await workers.ask('disable server app/s0; set map #0 #0x1 new; set var proc.v str(x)');
+  await workers.ask('prepare map m; add map @1 m k next; set log-level dns debug');
   const check = async () => {
     t.deepEqual([...(await bodiesOf(clients)), ...(await bodiesOf(clients))], ['b', 'b', 'b', 'b']);
     t.deepEqual(await bodiesOf(clients, '/map'), ['new x', 'new x']);
     for (const worker of ['@1', '@2'])
-      t.regex(await crew.ask(`${worker} show log-level`), /^dns debug$/m);
+      t.regex(await workers.ask(`${worker} show log-level`), /^dns debug$/m);
   };
   await check();
-  await crew.crash(clients[0].pid);
-  clients = await crew.each();
+  await workers.crash(clients[0].pid);
+  clients = await workers.each();
   await check();
-  await crew.ask('commit map @1 m');
+  await workers.ask('commit map @1 m');
   t.deepEqual(await bodiesOf(clients, '/map'), ['next x', 'next x']);
-  t.regex(await crew.ask('@1 clear map m'), /One worker takes only/);
-  t.regex(await crew.ask('@3 show info'), /No worker 3/);
+  t.regex(await workers.ask('@1 clear map m'), /One worker takes only/);
+  t.regex(await workers.ask('@3 show info'), /No worker 3/);
 });
 
 test("lists and ends the workers' streams, and counts their queues", async (t) => {
@@ -131,18 +134,18 @@ test("lists and ends the workers' streams, and counts their queues", async (t) =
   const origin = await startOrigin(t, ({ url }, response) =>
     url === '/hold' ? held++ : response.end(),
   );
-  const crew = await startCrew(t, meshOf([origin.address]));
-  const clients = await crew.each();
-  await crew.ask('set maxconn server app/s0 1');
+  const workers = await startWorkers(t, meshOf([origin.address]));
+  const clients = await workers.each();
+  await workers.ask('set maxconn server app/s0 1');
   const ends = clients.map((ask) => ask('/hold').catch(() => {}));
   await until(() => held === 2);
-  const [, id] = /# worker 1\n(0x\w+): .*\n# worker 2\n0x/.exec(await crew.ask('show sess'));
-  const queued = send(crew.port);
-  await until(async () => (await crew.metric('cluster_queued_streams{cluster="app"}')) === 1);
-  t.regex(await crew.ask(`shutdown session ${id}`), /name one/);
-  await crew.ask(`@1 shutdown session ${id}`);
+  const [, id] = /# worker 1\n(0x\w+): .*\n# worker 2\n0x/.exec(await workers.ask('show sess'));
+  const queued = send(workers.port);
+  await until(async () => (await workers.metric('cluster_queued_streams{cluster="app"}')) === 1);
+  t.regex(await workers.ask(`shutdown session ${id}`), /name one/);
+  await workers.ask(`@1 shutdown session ${id}`);
   await Promise.race(ends);
-  await crew.ask('shutdown sessions server app/s0');
+  await workers.ask('shutdown sessions server app/s0');
   await Promise.all([...ends, queued.catch(() => {})]);
 });
 
@@ -155,24 +158,24 @@ test('one set of checks decides for all workers', async (t) => {
   });
   const rules = ['send meth GET uri /health hdr x-pid %[pid]', 'expect status 200'];
   const check = { http: { rules }, interval: '20ms', timeout: '10s', end_streams_on_down: true };
-  const crew = await startCrew(t, meshOf([a.address], { cluster: { check } }));
-  let clients = await crew.each();
-  const held = send(crew.port, { path: '/hold' }).catch(() => {});
+  const workers = await startWorkers(t, meshOf([a.address], { cluster: { check } }));
+  let clients = await workers.each();
+  const held = send(workers.port, { path: '/hold' }).catch(() => {});
   await until(
-    async () => (await crew.metric('server_active_streams{cluster="app",server="s0"}')) === 1,
+    async () => (await workers.metric('server_active_streams{cluster="app",server="s0"}')) === 1,
   );
   healthy = false;
   await held;
   await until(async () =>
     (await Promise.all(clients.map((ask) => ask()))).every(({ status }) => status === 503),
   );
-  await crew.crash(clients[0].pid);
-  clients = await crew.each();
+  await workers.crash(clients[0].pid);
+  clients = await workers.each();
   for (const ask of clients) t.is((await ask()).status, 503);
   healthy = true;
   await agree(clients, '/', 'a');
-  t.deepEqual([...new Set(probes)], [/Pid: (\d+)/.exec(await crew.ask('show info'))[1]]);
-  t.is(crew.output().match(/app\/s0 is down/g).length, 1);
+  t.deepEqual([...new Set(probes)], [/Pid: (\d+)/.exec(await workers.ask('show info'))[1]]);
+  t.is(workers.output().match(/app\/s0 is down/g).length, 1);
 });
 
 test("a check hears of the workers' failures", async (t) => {
@@ -180,11 +183,11 @@ test("a check hears of the workers' failures", async (t) => {
     response.writeHead(url === '/bad' ? 500 : 200).end(),
   );
   const check = { interval: '3600s', observe: { error_limit: 4, on_error: 'mark_down' } };
-  const crew = await startCrew(t, meshOf([origin.address], { cluster: { check } }));
-  const clients = await crew.each();
+  const workers = await startWorkers(t, meshOf([origin.address], { cluster: { check } }));
+  const clients = await workers.each();
   await until(async () => {
     await bodiesOf(clients, '/bad');
-    return /s0 is down: .*4 consecutive errors/.test(crew.output());
+    return /s0 is down: .*4 consecutive errors/.test(workers.output());
   });
   t.pass();
 });
@@ -201,24 +204,24 @@ for (const follow of ['one', 'all']) {
     const resolvers = [
       { name: 'r', nameservers: [{ address: nameserver.address }], interval: '100ms' },
     ];
-    const crew = await startCrew(t, meshOf([], { cluster: { servers }, resolvers }));
-    const clients = await crew.each();
+    const workers = await startWorkers(t, meshOf([], { cluster: { servers }, resolvers }));
+    const clients = await workers.each();
     await agree(clients, '/', 'a');
     nameserver.records = recordsOf(b);
     await agree(clients, '/', 'b');
-    await crew.crash(clients[0].pid);
-    const later = await crew.each();
+    await workers.crash(clients[0].pid);
+    const later = await workers.each();
     t.deepEqual([...(await bodiesOf(later)), ...(await bodiesOf(later))], ['b', 'b', 'b', 'b']);
-    t.regex(await crew.ask('@1 show resolvers'), /sent: +0\n/);
+    t.regex(await workers.ask('@1 show resolvers'), /sent: +0\n/);
   });
 }
 
 test('the stats page shows the sums, and its actions reach all', async (t) => {
   const origin = await startOrigin(t, 'a');
   const listener = { http_request: ['use-service stats uri /stats admin if { path_beg /stats }'] };
-  const crew = await startCrew(t, meshOf([origin.address], { listener }));
-  const clients = await crew.each();
-  const total = await crew.metric('server_streams_total{cluster="app",server="s0"}');
+  const workers = await startWorkers(t, meshOf([origin.address], { listener }));
+  const clients = await workers.each();
+  const total = await workers.metric('server_streams_total{cluster="app",server="s0"}');
   const rows = rowsOf((await clients[0]('/stats;csv')).body);
   t.is(rows.find(({ svname }) => svname === 's0').stot, String(total));
   const { headers } = await clients[0]('/stats', {

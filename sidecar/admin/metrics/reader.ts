@@ -43,7 +43,7 @@ export class MetricsReader {
   private async gather(): Promise<Family[]> {
     const { sidecar, roster } = this;
     const { engine } = sidecar;
-    await engine.crew?.gather();
+    await engine.workers?.gather();
     const scrape = new Scrape();
     const listeners = [...engine.listeners.serving.values()].map(({ listener }) => listener);
     const clusters = [...engine.clusters.running.values()];
@@ -56,7 +56,7 @@ export class MetricsReader {
     await addCertificates(scrape, roster, sidecar);
     addConfiguration(scrape, sidecar);
     addTelemetry(scrape, sidecar);
-    addProcess(scrape, engine.crew);
+    addProcess(scrape, engine.workers);
     this.addEventLoop(scrape);
     this.addLosses(scrape);
     return scrape.families;

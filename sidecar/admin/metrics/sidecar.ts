@@ -1,5 +1,5 @@
 // The metrics of the sidecar itself: its configuration, its telemetry and its process.
-import type { Crew } from '../../runtime/crew.js';
+import type { Workers } from '../../runtime/workers.js';
 import type { SidecarView } from '../sidecar-view.js';
 import type { Roster } from './roster.js';
 import type { Scrape } from './scrape.js';
@@ -90,19 +90,19 @@ export function addTelemetry(scrape: Scrape, sidecar: SidecarView): void {
     );
 }
 
-export function addProcess(scrape: Scrape, crew: Crew | null): void {
+export function addProcess(scrape: Scrape, workers: Workers | null): void {
   const own = scrape.aboutOne('process_', process);
   own.add('cpu_seconds_total', 'User and system CPU time.', () => {
     const { user, system } = process.cpuUsage();
-    return (user + system) / 1e6 + (crew?.cpuSeconds ?? 0);
+    return (user + system) / 1e6 + (workers?.cpuSeconds ?? 0);
   });
   own.add(
     'resident_memory_bytes',
     'Resident memory.',
-    () => process.memoryUsage.rss() + (crew?.residentBytes ?? 0),
+    () => process.memoryUsage.rss() + (workers?.residentBytes ?? 0),
   );
   own.add('start_time_seconds', 'When the process started.', () => performance.timeOrigin / 1000);
-  const workers = scrape.aboutOne('workers_', crew);
-  workers.add('serving', 'Workers that carry traffic now.', ({ serving }) => serving);
-  workers.add('restarts_total', 'Workers that ended, and were replaced.', (c) => c.restarts);
+  const family = scrape.aboutOne('workers_', workers);
+  family.add('serving', 'Workers that carry traffic now.', ({ serving }) => serving);
+  family.add('restarts_total', 'Workers that ended, and were replaced.', (c) => c.restarts);
 }

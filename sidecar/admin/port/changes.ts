@@ -1,8 +1,8 @@
 // The admin port's POST routes, which set a server's state or weight.
 import type { IncomingMessage } from 'node:http';
 import type { ServerState } from '../../model/generated/types.js';
+import { changeServer, findServer, Refusal } from '../../runtime/edits.js';
 import type { Engine } from '../../runtime/engine.js';
-import { changeServer, findServer, Refusal } from '../edits.js';
 import { HttpError, jsonPage, type Page } from './page.js';
 
 const MAX_BODY = 4096;

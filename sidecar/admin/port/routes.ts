@@ -23,12 +23,12 @@ export interface AdminRoute {
 }
 
 function asset(file: string, type: string): AdminRoute {
-  const part = () => loadPart<typeof import('../status/assets.js')>('admin/status/assets.js');
+  const part = () => loadPart(() => import('../status/assets.js'));
   return { access: 'open', answer: () => part().assetPage(file, type) };
 }
 
 function change(field: 'state' | 'weight'): AdminRoute {
-  const part = () => loadPart<typeof import('./changes.js')>('admin/port/changes.js');
+  const part = () => loadPart(() => import('./changes.js'));
   return {
     access: 'change',
     answer: ({ sidecar, request }) => part().setServer(sidecar.engine, field, request),
@@ -54,7 +54,7 @@ function quit(call: Call): Page {
 }
 
 function metrics({ sidecar, request }: Call): Promise<Page> {
-  const part = loadPart<typeof import('../metrics/index.js')>('admin/metrics/index.js');
+  const part = loadPart(() => import('../metrics/index.js'));
   return part.renderMetrics(sidecar, request.headers.accept);
 }
 
@@ -62,7 +62,7 @@ async function explain({ sidecar, query }: Call): Promise<Page> {
   const given = (name: string): string | undefined => query.get(name) || undefined;
   const url = given('url');
   if (url === undefined) throw new HttpError(400, 'give a URL, as in /explain?url=http://shop/');
-  const part = loadPart<typeof import('../explain/index.js')>('admin/explain/index.js');
+  const part = loadPart(() => import('../explain/index.js'));
   const question = {
     url,
     method: given('method'),
@@ -78,7 +78,7 @@ async function explain({ sidecar, query }: Call): Promise<Page> {
 }
 
 async function status({ sidecar, history, query }: Call): Promise<Page> {
-  const part = loadPart<typeof import('../status/report.js')>('admin/status/report.js');
+  const part = loadPart(() => import('../status/report.js'));
   const focus = {
     search: (query.get('search') ?? '').toLowerCase(),
     keep: query.get('keep') ?? '',

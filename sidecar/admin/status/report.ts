@@ -84,7 +84,7 @@ export async function statusReport(
   focus: Focus,
 ): Promise<Status> {
   const { engine, nodeId, telemetry } = sidecar;
-  await engine.crew?.gather();
+  await engine.workers?.gather();
   const picture = await topology(engine, focus);
   const listeners = [...engine.listeners.serving.values()];
   return {

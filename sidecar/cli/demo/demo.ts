@@ -2,7 +2,7 @@
 import { EventEmitter, once } from 'node:events';
 import { join, relative } from 'node:path';
 import type { ControlStub } from '../../../control-stub/stub.js';
-import { stopSignal } from '../signals.js';
+import { stopSignal } from '../../process/signals.js';
 import { get, identityOf, Mesh, PILLION, serve, startStock } from './mesh.js';
 import { paint, TraceViewer } from './trace-viewer.js';
 

@@ -14,7 +14,6 @@ import type { Stream } from '../../stream/stream.js';
 import { Caller, type Call, type Reply } from '../call.js';
 import { anyHeader, duration, ordinaryHeader, type TextTest } from '../fields.js';
 import type { FilterKind, FilterSite } from '../kind.js';
-import type * as Grpc from './grpc.js';
 import { overHttp } from './http.js';
 import type { CheckProtocol } from './protocol.js';
 
@@ -142,7 +141,7 @@ class AuthorizationFilter implements Filter {
     if (grpc === undefined) {
       this.protocol = within(['http'], () => overHttp(http));
     } else {
-      const { overGrpc } = loadPart<typeof Grpc>('filters/authorization/grpc.js');
+      const { overGrpc } = loadPart(() => import('./grpc.js'));
       this.protocol = within(['grpc'], () => overGrpc(grpc, cluster, timeout, site));
     }
     const sends = anyHeader(['sendHeaders'], sendHeaders);

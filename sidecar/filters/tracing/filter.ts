@@ -78,8 +78,8 @@ export class TracingFilter implements Filter {
       this.tracer = null;
       return this.telemetry?.sendTo(null);
     }
-    const { Telemetry } = loadPart<typeof Otel>('telemetry/traces/telemetry.js');
-    const { Tracer } = loadPart<typeof Tracing>('filters/tracing/tracer.js');
+    const { Telemetry } = loadPart(() => import('../../telemetry/traces/telemetry.js'));
+    const { Tracer } = loadPart(() => import('./tracer.js'));
     this.telemetry ??= new Telemetry(nodeId, this.host.clock, this.host.diagnostics, env);
     this.tracer = new Tracer(this, this.telemetry, plan ?? {}, env);
   }

@@ -5,7 +5,6 @@
 import type { X509Certificate } from 'node:crypto';
 import { loadPart } from '../../base/load.js';
 import type { SecretNames } from './context.js';
-import type * as Revocations from './revocations.js';
 import type { Secrets } from './secrets.js';
 import { sentIssuers, type CertificateFault } from './verdict.js';
 
@@ -73,7 +72,7 @@ export function faultSince(
   if (!anchored && !path.some(isAnchor))
     return { name: 'UNABLE_TO_GET_ISSUER_CERT_LOCALLY', code: 20, depth: path.length - 1 };
   if (now.revocations.length === 0) return null;
-  const { isRevoked } = loadPart<typeof Revocations>('net/tls/revocations.js');
+  const { isRevoked } = loadPart(() => import('./revocations.js'));
   const depth = path.findIndex((one) => isRevoked(one, now.revocations));
   return depth < 0 ? null : { name: 'CERT_REVOKED', code: 23, depth };
 }

@@ -1,11 +1,11 @@
 // `use-service`, which has the sidecar itself answer a request.
 import { lookUp } from '../../base/suggest.js';
+import { compileLuaService } from '../../extensions/lua/rules.js';
 import { ownHead } from '../../http/message.js';
 import { waitActions } from '../actions/waits.js';
 import { Outcome } from '../context.js';
-import { Registry, Words, type Action } from '../keyword.js';
+import { KeywordTable, Words, type Action } from '../keyword.js';
 import type { RuleFeature } from './feature.js';
-import { compileLuaService } from './lua.js';
 import { parseStatsOptions } from './stats-options.js';
 
 const BODY_TIMEOUT = '10s';
@@ -36,7 +36,7 @@ const useService: Action = {
       throw new Error(`"${name}" is a service for http-request rules`);
     const { needsBody } = lookUp(SERVICES, name, 'service')(args, site.local);
     const awaitBody = needsBody
-      ? new Registry('action', waitActions)
+      ? new KeywordTable('action', waitActions)
           .get('wait-for-body')
           .compile(new Words(['time', BODY_TIMEOUT]), site)
       : null;

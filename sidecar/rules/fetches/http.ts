@@ -1,6 +1,5 @@
 // Fetches of a request's or a response's first line, and of its head and body as a whole.
 import { loadPart } from '../../base/load.js';
-import type * as Wire from '../../tables/peers/wire.js';
 import { lookUp } from '../../base/suggest.js';
 import { UNKNOWN_LENGTH, type RequestHead, type ResponseHead } from '../../http/message.js';
 import { Ip } from '../../net/ip.js';
@@ -153,7 +152,7 @@ const statusLine: Fetch[] = [
 ];
 
 function countedFields(fields: readonly string[]): Buffer {
-  const writer = new (loadPart<typeof Wire>('tables/peers/wire.js').Writer)();
+  const writer = new (loadPart(() => import('../../tables/peers/wire.js')).Writer)();
   for (const text of [...fields, '', '']) writer.counted(text);
   return writer.bytes.subarray(0, writer.length);
 }

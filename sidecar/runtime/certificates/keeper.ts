@@ -1,13 +1,13 @@
 // Runs the ACME orders and OCSP updates that secrets ask for, in the main process only.
 import { messageOf } from '../../base/diagnostics.js';
 import { loadPart } from '../../base/load.js';
+import { Archive } from '../../extensions/acme/archive.js';
+import type * as Renewers from '../../extensions/acme/renewer.js';
 import { within, type ResourceOf } from '../../model/resource.js';
 import type { Secret } from '../../net/tls/secret.js';
 import type { Engine } from '../engine.js';
+import type { SecretRegistry } from '../kinds/secrets.js';
 import { admitProgram } from '../programs.js';
-import type { SecretShelf } from '../kinds/secrets.js';
-import { Archive } from './acme/archive.js';
-import type * as Renewers from './acme/renewer.js';
 import { OcspUpdater } from './ocsp-updater.js';
 import type { Issued, Post, Provision } from './provision.js';
 import { compileUpdate } from './stapling.js';
@@ -46,7 +46,7 @@ export class CertificateKeeper {
 
   constructor(
     private readonly engine: Engine,
-    private readonly shelf: SecretShelf,
+    private readonly registry: SecretRegistry,
     private readonly options: KeeperOptions,
   ) {
     this.web = new Web(engine.clock);
@@ -60,7 +60,7 @@ export class CertificateKeeper {
     const hook = spec.acme?.dnsHook;
     if (hook !== undefined && locate === undefined)
       within(['acme', 'dnsHook'], () => admitProgram(hook, commandFolders));
-    const known = this.shelf.provisions.get(name)?.issued;
+    const known = this.registry.provisions.get(name)?.issued;
     if (known !== undefined) return known;
     if (stateDir === undefined)
       diagnostics.warn('acme', `secret "${name}": without --state-dir, each start orders anew`);
@@ -78,8 +78,8 @@ export class CertificateKeeper {
     const servesHttp = (): boolean =>
       [...listeners.values()].some(({ listener }) => listener.settings.mode === 'http');
     this.renewers.keep(name, acme, () => {
-      const { Renewer } = loadPart<typeof Renewers>('runtime/certificates/acme/renewer.js');
-      const read = this.shelf.readerFor(resource);
+      const { Renewer } = loadPart(() => import('../../extensions/acme/renewer.js'));
+      const read = this.registry.readerFor(resource);
       return new Renewer(this.postOf(name), acme ?? {}, {
         archive: this.archive,
         read,
@@ -104,12 +104,12 @@ export class CertificateKeeper {
   }
 
   provide(name: string, change: Provision): Promise<void> {
-    const { engine, shelf } = this;
+    const { engine, registry } = this;
     return engine.store.inTurn(async () => {
       if (engine.closing || engine.store.get('secret', name) === undefined) return;
-      shelf.provide(name, change);
+      registry.provide(name, change);
       engine.store.onChange?.('secret', name);
-      await engine.crew?.forward();
+      await engine.workers?.forward();
     });
   }
 
@@ -120,7 +120,7 @@ export class CertificateKeeper {
       driver,
       web: this.web,
       secret: () => shared.secrets.need(name),
-      provision: () => this.shelf.provisions.get(name) ?? {},
+      provision: () => this.registry.provisions.get(name) ?? {},
       provide: (change) => this.provide(name, change),
     };
   }

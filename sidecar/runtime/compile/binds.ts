@@ -10,7 +10,6 @@ import {
   type Address,
   type Endpoint,
 } from '../../net/address.js';
-import type * as Redirects from '../../net/original-destination.js';
 import type { Socket } from '../../net/socket.js';
 import type { TlsAcceptor } from '../../net/tls/acceptor.js';
 import type * as Quic from '../ports/quic-bind.js';
@@ -40,7 +39,7 @@ export interface BindSettings extends BindIdentity {
   readonly key: string;
 }
 
-export const quicPart = (): typeof Quic => loadPart('runtime/ports/quic-bind.js');
+export const quicPart = (): typeof Quic => loadPart(() => import('../ports/quic-bind.js'));
 
 export function compileBinds({ name, binds = [], mode, timeouts }: spec.Listener): BindSettings[] {
   const keys = new Set<string>();
@@ -86,7 +85,7 @@ export function compileBinds({ name, binds = [], mode, timeouts }: spec.Listener
         originalDestination: bind.originalDestination
           ? within(
               ['originalDestination'],
-              loadPart<typeof Redirects>('net/original-destination.js').originalDestinations,
+              loadPart(() => import('../../net/original-destination.js')).originalDestinations,
             )
           : null,
         acceptProxy: bind.acceptProxy === true,

@@ -1,14 +1,10 @@
 // Compiles what a cluster or a server says of checks, agents, tracking and the state log.
 import { loadPart } from '../../base/load.js';
-import type * as Alerts from '../../filters/log/email-alert.js';
-import type * as StateLogs from '../../filters/log/state-log.js';
 import type * as spec from '../../model/generated/types.js';
 import { FieldError, splitServerName, within, type ResourceOf } from '../../model/resource.js';
-import type * as Command from '../../upstream/checks/command.js';
 import { grpcSteps, httpSteps } from '../../upstream/checks/http.js';
 import * as presets from '../../upstream/checks/presets.js';
 import { addressAt, connect, probeOf, type Step } from '../../upstream/checks/run.js';
-import type * as Script from '../../upstream/checks/script.js';
 import type { Checking, CheckSettings, Probe } from '../../upstream/checks/settings.js';
 import { checkName, inRange, required, timeout } from './fields.js';
 import type { Language } from './rules.js';
@@ -29,7 +25,11 @@ function checkSchedule(check: spec.Check): void {
 function compileProbe(check: spec.Check, language: Language): Probe | undefined {
   const script = (rules: readonly string[], http: spec.HttpProbe | null): Step[] => {
     const site = language.compiler.site(['check'], 'response');
-    return loadPart<typeof Script>('upstream/checks/script.js').compileScript(rules, site, http);
+    return loadPart(() => import('../../upstream/checks/script.js')).compileScript(
+      rules,
+      site,
+      http,
+    );
   };
   const ofHttp = (http: spec.HttpProbe): Step[] => {
     if (http.rules === undefined) return httpSteps(http);
@@ -47,7 +47,7 @@ function compileProbe(check: spec.Check, language: Language): Probe | undefined 
   };
   if (check.command !== undefined) {
     required(['command', 'program'], check.command.program);
-    return loadPart<typeof Command>('upstream/checks/command.js').commandProbe(check.command);
+    return loadPart(() => import('../../upstream/checks/command.js')).commandProbe(check.command);
   }
   return (
     probe('http', ofHttp) ??
@@ -103,7 +103,7 @@ export function compileChecking(
   const { stateLog, emailAlert } = resource.spec as spec.Cluster;
   if (agent !== undefined) within(['agent'], () => checkSchedule(agent));
   const compileLog = (given: spec.StateLog): Checking['log'] => {
-    const { StateLogger } = loadPart<typeof StateLogs>('filters/log/state-log.js');
+    const { StateLogger } = loadPart(() => import('../../filters/log/state-log.js'));
     return new StateLogger(given, {
       local: resource.locate !== undefined,
       // A cluster does not wait for another, which could be itself.
@@ -120,7 +120,8 @@ export function compileChecking(
       emailAlert &&
       within(
         ['emailAlert'],
-        () => new (loadPart<typeof Alerts>('filters/log/email-alert.js').EmailAlerter)(emailAlert),
+        () =>
+          new (loadPart(() => import('../../filters/log/email-alert.js')).EmailAlerter)(emailAlert),
       ),
   };
 }

@@ -1,6 +1,5 @@
 // Turns Cluster and Server resources into the settings that upstream/ works with.
 import { loadPart } from '../../base/load.js';
-import type * as Outputs from '../../filters/log/outputs.js';
 import {
   FieldError,
   splitServerName,
@@ -10,10 +9,8 @@ import {
 } from '../../model/resource.js';
 import { parseAddress, type Address } from '../../net/address.js';
 import type { ClusterSettings } from '../../upstream/cluster.js';
-import type * as Dns from '../../upstream/dns/compile.js';
 import type { ServerSettings } from '../../upstream/server.js';
 import type { Checking } from '../../upstream/checks/settings.js';
-import type * as Checks from './checks.js';
 import {
   checkName,
   headerCase,
@@ -26,8 +23,6 @@ import {
 import { compileBalance, compileOutliers, compileQueue, NO_SERVER_LIMITS } from './balance.js';
 import { compileFastcgi, compileFilters } from './filters.js';
 import { compileRetry, USUAL_RETRY } from './retry.js';
-import type * as Cookies from '../../filters/persistence/cookie.js';
-import type * as Stick from '../../filters/persistence/stick.js';
 import type { Condition } from '../../rules/context.js';
 import { RulesFilter } from '../../stream/rules-filter.js';
 import { Language } from './rules.js';
@@ -46,7 +41,7 @@ function checkingOf(
   language: Language,
 ): Checking | null {
   if (!CHECKING_FIELDS.some((key) => Reflect.get(resource.spec, key))) return null;
-  return loadPart<typeof Checks>('runtime/compile/checks.js').compileChecking(resource, language);
+  return loadPart(() => import('./checks.js')).compileChecking(resource, language);
 }
 
 export function compileCluster(resource: ResourceOf<'cluster'>): ClusterSettings {
@@ -67,7 +62,8 @@ export function compileCluster(resource: ResourceOf<'cluster'>): ClusterSettings
     cookie &&
     within(
       ['cookie'],
-      () => new (loadPart<typeof Cookies>('filters/persistence/cookie.js').CookieFilter)(cookie),
+      () =>
+        new (loadPart(() => import('../../filters/persistence/cookie.js')).CookieFilter)(cookie),
     );
   const transport = cluster.transport ? compileTransport(cluster.transport, language) : PLAIN;
   const pool = cluster.pool
@@ -116,7 +112,10 @@ export function compileCluster(resource: ResourceOf<'cluster'>): ClusterSettings
     filters:
       sticks.length === 0
         ? filters
-        : loadPart<typeof Stick>('filters/persistence/stick.js').withStickiness(sticks, filters),
+        : loadPart(() => import('../../filters/persistence/stick.js')).withStickiness(
+            sticks,
+            filters,
+          ),
     rules,
     fastcgi,
     transport,
@@ -147,7 +146,10 @@ export function compileServer(
   const { address, dns } =
     server.dns === undefined
       ? { address: within(['address'], () => parseAddress(text)), dns: null }
-      : loadPart<typeof Dns>('upstream/dns/compile.js').compileFollower(server, language.needs);
+      : loadPart(() => import('../../upstream/dns/compile.js')).compileFollower(
+          server,
+          language.needs,
+        );
   if (address.family === 'name' && address.port === 0 && dns === null) {
     throw new FieldError(['address'], 'a host name needs a port other than 0');
   }
@@ -160,7 +162,7 @@ export function compileServer(
   const checking = checkingOf(resource, language);
   language.finish();
   if (address.family === 'unix' && server.logTransport === 'datagram') {
-    const { checkUnixDatagrams } = loadPart<typeof Outputs>('filters/log/outputs.js');
+    const { checkUnixDatagrams } = loadPart(() => import('../../filters/log/outputs.js'));
     within(['address'], checkUnixDatagrams);
   }
   return {

@@ -1,37 +1,21 @@
 // Turns a list of Filter messages into filters, loading only the kinds that it has.
 import { loadPart } from '../../base/load.js';
+import type * as Fastcgi from '../../extensions/fastcgi/filter.js';
 import { conditional } from '../../filters/conditional.js';
-import type * as Fastcgi from '../../filters/fastcgi/filter.js';
 import type { FilterKind, FilterSite } from '../../filters/kind.js';
+import { FILTER_KINDS, type FilterKey } from '../../filters/kinds.js';
 import type * as spec from '../../model/generated/types.js';
 import { FieldError, snakeCase, within, type FieldPath } from '../../model/resource.js';
 import type { Filter } from '../../stream/filter.js';
 import { routeId } from './route-ids.js';
 import type { Language } from './rules.js';
 
-type KindKey = Exclude<keyof spec.Filter, 'name' | 'condition'>;
-
-/** Each module exports a FilterKind as `create`. */
-const MODULES: Record<KindKey, string> = {
-  rateLimit: 'filters/rate-limit.js',
-  compression: 'filters/compression/filter.js',
-  cache: 'filters/cache/filter.js',
-  bandwidth: 'filters/bandwidth.js',
-  jwt: 'filters/jwt/filter.js',
-  externalAuthorization: 'filters/authorization/filter.js',
-  cors: 'filters/cors.js',
-  trace: 'filters/trace.js',
-  rules: 'filters/rules.js',
-  fault: 'filters/fault.js',
-  lua: 'filters/lua.js',
-  module: 'filters/module/filter.js',
-  spoe: 'filters/spoe/filter.js',
-  normalization: 'filters/normalization.js',
-  forwarding: 'filters/forwarding/filter.js',
-  upgrades: 'filters/upgrades.js',
-};
-
-const KEYS = Object.keys(MODULES) as KindKey[];
+function kindOf(filter: spec.Filter): FilterKey {
+  const keys = Object.keys(FILTER_KINDS) as FilterKey[];
+  const key = keys.find((one) => filter[one] !== undefined);
+  if (key === undefined) throw new Error(`needs a kind: ${keys.map(snakeCase).join(', ')}`);
+  return key;
+}
 
 /** `field` is where the filter's list has its owner, and `own` where its message is. */
 function siteOf(language: Language, name: string, field: FieldPath, own: FieldPath): FilterSite {
@@ -57,7 +41,7 @@ function siteOf(language: Language, name: string, field: FieldPath, own: FieldPa
 
 /** It comes after a cluster's other filters. */
 export function compileFastcgi(app: spec.FastcgiApp, language: Language): Fastcgi.Application {
-  const { Application } = loadPart<typeof Fastcgi>('filters/fastcgi/filter.js');
+  const { Application } = loadPart(() => import('../../extensions/fastcgi/filter.js'));
   return within(
     ['fastcgi'],
     () => new Application(app, siteOf(language, 'fastcgi', [], ['fastcgi'])),
@@ -73,9 +57,7 @@ export function compileFilters(
   const names = new Set<string>();
   return filters.map((filter, index) => {
     const here = ['filters', index];
-    const key = KEYS.find((one) => filter[one] !== undefined);
-    if (key === undefined)
-      throw new FieldError(here, `needs a kind: ${KEYS.map(snakeCase).join(', ')}`);
+    const key = within(here, () => kindOf(filter));
     const { name = filter.module?.name ?? snakeCase(key), condition } = filter;
     if (!/^[\w.-]{1,64}$/.test(name))
       throw new FieldError([...here, 'name'], 'can have only letters, digits, "_", "." and "-"');
@@ -90,7 +72,7 @@ export function compileFilters(
       );
     const own = [...field, ...here, key];
     const site = siteOf(language, name, field, own);
-    const { create } = loadPart<{ create: FilterKind<unknown> }>(MODULES[key]);
+    const create = FILTER_KINDS[key]?.().create as FilterKind<unknown>;
     const made = within([...here, key], () => create(filter[key], site));
     return condition === undefined
       ? made

@@ -62,7 +62,7 @@ function compileChains(listener: spec.Listener): Handing.Chains | null {
       idle ? [idle] : ['binds', secure, 'tls'],
       'belongs to the listeners that the chains name',
     );
-  return new (loadPart<typeof Handing>('runtime/ports/chains.js').Chains)(chains, defaultChain);
+  return new (loadPart(() => import('../ports/chains.js')).Chains)(chains, defaultChain);
 }
 
 function chainNeeds({ chains = [], defaultChain }: spec.Listener): Need[] {

@@ -24,7 +24,7 @@ export function compileLog(
   language: Language,
 ): Logs.LogFilter | null {
   if (log === undefined) return null;
-  const { LogFilter } = loadPart<typeof Logs>('filters/log/filter.js');
+  const { LogFilter } = loadPart(() => import('../../filters/log/filter.js'));
   const site = language.compiler.site(['log'], 'after-response');
   return within(['log'], () => new LogFilter(log, mode, site));
 }
@@ -89,7 +89,7 @@ export function compileLogForwarder({
   const inlets = [...streams, ...datagrams];
   if (inlets.length === 0)
     throw new FieldError(['binds'], 'a forwarder needs at least one address');
-  const { Relay } = loadPart<typeof Relays>('filters/log/relay.js');
+  const { Relay } = loadPart(() => import('../../filters/log/relay.js'));
   const relay = new Relay(spec, locate !== undefined);
   return {
     relay,

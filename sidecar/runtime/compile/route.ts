@@ -1,6 +1,4 @@
 // Turns a Route into tests on a request, and shares of clusters.
-import type * as Faults from '../../filters/fault.js';
-import type * as Mirrors from '../../filters/mirror.js';
 import type { Filter } from '../../stream/filter.js';
 import { loadPart } from '../../base/load.js';
 import { Regex } from '../../base/regex.js';
@@ -204,7 +202,7 @@ function compileShares({ cluster, clusters = [], clusterFormat, filters }: spec.
 function compileMirror({ cluster, percent = 100, hostSuffix }: spec.Mirror): Filter {
   if (!/^[\w.-]*$/.test(hostSuffix ?? ''))
     throw new FieldError(['hostSuffix'], 'must fit in a host name');
-  const { MirrorFilter } = loadPart<typeof Mirrors>('filters/mirror.js');
+  const { MirrorFilter } = loadPart(() => import('../../filters/mirror.js'));
   return new MirrorFilter({
     cluster: checkName(['cluster'], cluster),
     share: share(['percent'], percent),
@@ -220,7 +218,7 @@ function faultAndMirrors({ fault, mirrors = [] }: spec.Route): Filter[] {
     ? copiers
     : [
         within(['fault'], () =>
-          loadPart<typeof Faults>('filters/fault.js').create(fault, { name: 'fault' }),
+          loadPart(() => import('../../filters/fault.js')).create(fault, { name: 'fault' }),
         ),
         ...copiers,
       ];

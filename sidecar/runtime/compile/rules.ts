@@ -31,7 +31,7 @@ export class Language {
   constructor(readonly source: Rules.RuleSource) {}
 
   get compiler(): Rules.RuleCompiler {
-    return (this.loaded ??= new (loadPart<typeof Rules>('rules/compile.js').RuleCompiler)(
+    return (this.loaded ??= new (loadPart(() => import('../../rules/compile.js')).RuleCompiler)(
       this.source,
       this.needs,
     ));

@@ -4,14 +4,11 @@ import type { Http2Settings } from '../../http/mux.js';
 import type * as spec from '../../model/generated/types.js';
 import { FieldError, within, type FieldPath } from '../../model/resource.js';
 import { parseAddress, type Endpoint } from '../../net/address.js';
-import type * as Quic from '../../net/quic/connector.js';
 import { rawOptions } from '../../net/socket-options.js';
 import type * as Acceptor from '../../net/tls/acceptor.js';
-import type * as Connector from '../../net/tls/connector.js';
 import { ALPN_NAMES } from '../../upstream/link.js';
 import type { PoolSettings, Transport } from '../../upstream/transport.js';
 import { inRange, timeout } from './fields.js';
-import type * as ProxyHeaders from './proxy-header.js';
 import { type Language } from './rules.js';
 
 export function compileHttp2({
@@ -39,7 +36,7 @@ export function compileAcceptor(
   field: FieldPath,
 ): Acceptor.TlsAcceptor | null {
   if (tls === undefined) return null;
-  const { TlsAcceptor } = loadPart<typeof Acceptor>('net/tls/acceptor.js');
+  const { TlsAcceptor } = loadPart(() => import('../../net/tls/acceptor.js'));
   return within(['tls'], () => new TlsAcceptor(tls, usualAlpn(http, protocol), [...field, 'tls']));
 }
 
@@ -60,14 +57,14 @@ export function compileTransport(
   return within(field, () => {
     if (transport.upgradeProtocol === 'fastcgi')
       throw new FieldError(['upgradeProtocol'], 'FastCGI has no upgrades');
-    const Tls = tls && loadPart<typeof Connector>('net/tls/connector.js').TlsConnector;
+    const Tls = tls && loadPart(() => import('../../net/tls/connector.js')).TlsConnector;
     const connector =
       tls && Tls
         ? within(['tls'], () => new Tls(tls, usualAlpn(true, protocol), [...field, 'tls']))
         : null;
     const quic =
       protocol === 'http3'
-        ? new (loadPart<typeof Quic>('net/quic/connector.js').QuicConnector)(
+        ? new (loadPart(() => import('../../net/quic/connector.js')).QuicConnector)(
             transport,
             connector,
             field,
@@ -80,7 +77,7 @@ export function compileTransport(
     if (!/^[a-z][a-z\d+.-]*$/.test(scheme))
       throw new FieldError(['scheme'], `"${scheme}" is not a scheme`);
     if (socket) within(['socket'], () => rawOptions(socket, parseAddress(':0') as Endpoint, false));
-    const headers = proxyHeader && loadPart<typeof ProxyHeaders>('runtime/compile/proxy-header.js');
+    const headers = proxyHeader && loadPart(() => import('./proxy-header.js'));
     return {
       identity: JSON.stringify(transport),
       protocol,

@@ -8,9 +8,9 @@ import { Cluster, type ClusterSettings } from '../../upstream/cluster.js';
 import type { ServerSettings } from '../../upstream/server.js';
 import { compileCluster, compileServer } from '../compile/cluster.js';
 import type { Leftovers } from '../leftovers.js';
-import { prepareNeeds, type Shelves, type User } from './library.js';
-import type { Resolvers } from './resolvers.js';
 import type { KindRunner } from '../store.js';
+import { prepareNeeds, type Registries, type User } from './registry.js';
+import type { Resolvers } from './resolvers.js';
 
 /** A deleted cluster that a listener still names goes on this long, for that listener's update to come. */
 const REMOVAL_GRACE = 5000;
@@ -39,7 +39,7 @@ export class Clusters {
   constructor(
     private readonly driver: Driver,
     private readonly shared: Shared,
-    private readonly shelves: Shelves & { readonly resolver: Resolvers },
+    private readonly registries: Registries & { readonly resolver: Resolvers },
     private readonly leftovers: Leftovers,
     private readonly findNamed: () => (cluster: string) => boolean,
     /** Is told of each resource that has checks, before it is put in force. It may refuse it. */
@@ -54,7 +54,7 @@ export class Clusters {
       const { name } = resource;
       const settings = compileCluster(resource);
       if (settings.checking !== null) this.admitChecks(resource);
-      const complete = prepareNeeds(settings.needs, this.shelves).length === 0;
+      const complete = prepareNeeds(settings.needs, this.registries).length === 0;
       this.resources.set(settings, resource);
       this.warming.delete(name);
       const known = this.live(name);
@@ -67,7 +67,7 @@ export class Clusters {
     remove: (name) => {
       this.warming.delete(name);
       const cluster = this.running.get(name);
-      const servers = cluster && this.shelves.resolver.declared(cluster);
+      const servers = cluster && this.registries.resolver.declared(cluster);
       if (servers !== undefined && servers.size > 0) this.parked.set(name, servers);
       this.leaving.set(
         name,
@@ -82,13 +82,13 @@ export class Clusters {
       const { name } = resource;
       const settings = compileServer(resource);
       if (settings.checking !== null) this.admitChecks(resource);
-      prepareNeeds(settings.needs, this.shelves);
+      prepareNeeds(settings.needs, this.registries);
       this.leftovers.keepNeeds(resource, this.serverNeeds.get(name));
       if (settings.needs.length > 0) this.serverNeeds.set(name, settings.needs);
       else this.serverNeeds.delete(name);
       const [owner, server] = splitServerName(name);
       const cluster = this.live(owner);
-      if (cluster !== undefined) this.shelves.resolver.putServer(cluster, server, settings);
+      if (cluster !== undefined) this.registries.resolver.putServer(cluster, server, settings);
       else this.parked.set(owner, (this.parked.get(owner) ?? new Map()).set(server, settings));
     },
     remove: (name) => {
@@ -116,7 +116,7 @@ export class Clusters {
   /** It has no server to use, and DNS may yet give it one. */
   awaitsLookup(cluster: Cluster): boolean {
     if (hasUsableServer(cluster)) return false;
-    return [...this.shelves.resolver.declared(cluster).values()].some(({ dns }) => dns !== null);
+    return [...this.registries.resolver.declared(cluster).values()].some(({ dns }) => dns !== null);
   }
 
   *users(): Generator<User> {
@@ -128,7 +128,7 @@ export class Clusters {
   /** Puts in force the versions that have nothing left to wait for. */
   warm(): void {
     for (const [name, settings] of this.warming) {
-      if (prepareNeeds(settings.needs, this.shelves).length > 0) continue;
+      if (prepareNeeds(settings.needs, this.registries).length > 0) continue;
       const cluster = this.running.get(name);
       if (cluster !== undefined) this.update(cluster, settings);
       this.warming.delete(name);
@@ -174,7 +174,7 @@ export class Clusters {
   private shrink(cluster: Cluster, server: string): void {
     cluster.expectDeletion();
     this.shrunk.add(cluster);
-    this.shelves.resolver.removeServer(cluster, server);
+    this.registries.resolver.removeServer(cluster, server);
   }
 
   private admit(cluster: Cluster): void {
@@ -183,7 +183,7 @@ export class Clusters {
     this.parked.delete(name);
     this.leaving.get(name)?.cancel();
     this.leaving.delete(name);
-    const { resolver } = this.shelves;
+    const { resolver } = this.registries;
     for (const [server, settings] of servers) resolver.putServer(cluster, server, settings);
     for (const server of resolver.declared(cluster).keys())
       if (!servers.has(server)) resolver.removeServer(cluster, server);
@@ -198,7 +198,7 @@ export class Clusters {
     if (cluster === undefined) return;
     this.leftovers.keepCluster(cluster);
     this.leftovers.keepNeeds({ kind: 'cluster', name }, this.clusterNeeds.get(name));
-    this.shelves.resolver.retire(cluster);
+    this.registries.resolver.retire(cluster);
     this.running.delete(name);
     this.clusterNeeds.delete(name);
   }

@@ -14,7 +14,6 @@ import { formatAddress, type Endpoint } from '../../net/address.js';
 import type { Driver } from '../../net/driver.js';
 import type { Filter } from '../../stream/filter.js';
 import { Listener, type Shared } from '../../stream/listener.js';
-import type { Clusters } from './clusters.js';
 import { compileBinds } from '../compile/binds.js';
 import {
   compileListener,
@@ -22,10 +21,11 @@ import {
   type CompiledListener,
 } from '../compile/listener.js';
 import type { Leftovers } from '../leftovers.js';
-import { prepareNeeds, type Shelves, type User } from './library.js';
 import { canReopen, Ports, type Vacating } from '../ports/ports.js';
 import { Reviewer } from '../ports/reviewer.js';
 import type { KindRunner } from '../store.js';
+import type { Clusters } from './clusters.js';
+import { prepareNeeds, type Registries, type User } from './registry.js';
 
 /** How long a new cluster with no server is waited for. It may well be meant to be empty. */
 const FIRST_SERVER_WAIT = 5000;
@@ -75,7 +75,7 @@ export class Listeners implements KindRunner<'listener'> {
   constructor(
     private readonly driver: Driver,
     readonly shared: Shared,
-    private readonly shelves: Shelves,
+    private readonly registries: Registries,
     private readonly clusters: Clusters,
     private readonly leftovers: Leftovers,
     private readonly filters: readonly Filter[],
@@ -190,7 +190,7 @@ export class Listeners implements KindRunner<'listener'> {
 
   /** `complete`: the clusters came with all their servers, so no more are to be waited for. */
   private awaited(version: Version, complete: boolean): string | null {
-    const [missing] = prepareNeeds(version.needs, this.shelves);
+    const [missing] = prepareNeeds(version.needs, this.registries);
     if (missing !== undefined) return describeKey(missing);
     if (!this.waitsForClusters) return null;
     const inUse = this.serving.get(version.resource.name)?.version.clusters;
@@ -198,7 +198,7 @@ export class Listeners implements KindRunner<'listener'> {
       if (inUse?.has(name)) continue;
       const cluster = this.clusters.live(name);
       if (cluster === undefined) return `cluster "${name}"`;
-      const [lacking] = prepareNeeds(cluster.settings.needs, this.shelves);
+      const [lacking] = prepareNeeds(cluster.settings.needs, this.registries);
       if (lacking !== undefined) return `${describeKey(lacking)} of cluster "${name}"`;
       const young = this.driver.clock.now - cluster.createdAt < FIRST_SERVER_WAIT;
       if (
@@ -213,7 +213,7 @@ export class Listeners implements KindRunner<'listener'> {
     }
     // A cluster of the listener's name may just have implied one of its tables anew.
     const implied = version.needs.filter((need) => need.implied !== undefined);
-    prepareNeeds(implied, this.shelves);
+    prepareNeeds(implied, this.registries);
     return null;
   }
 

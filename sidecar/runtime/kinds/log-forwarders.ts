@@ -1,14 +1,14 @@
 // Runs the LogForwarder resources. A new version takes over the sockets once its targets are there.
-import { loadPart } from '../../base/load.js';
 import { messageOf } from '../../base/diagnostics.js';
+import { loadPart } from '../../base/load.js';
 import type { Inlet, Inlets } from '../../filters/log/inlets.js';
 import { describeKey, FieldError, type ResourceOf, type Update } from '../../model/resource.js';
 import type { Endpoint } from '../../net/address.js';
 import type { Driver } from '../../net/driver.js';
 import type { Shared } from '../../stream/listener.js';
 import { compileLogForwarder, type CompiledForwarder } from '../compile/log.js';
-import { prepareNeeds, type Shelves, type User } from './library.js';
 import type { KindRunner } from '../store.js';
+import { prepareNeeds, type Registries, type User } from './registry.js';
 
 interface Serving {
   readonly inlets: Inlets;
@@ -22,7 +22,7 @@ export class LogForwarders implements KindRunner<'logForwarder'> {
   constructor(
     private readonly driver: Driver,
     private readonly shared: Shared,
-    private readonly shelves: Shelves,
+    private readonly registries: Registries,
   ) {}
 
   /** Where a forwarder receives: its binds, and then its datagram binds. */
@@ -44,7 +44,7 @@ export class LogForwarders implements KindRunner<'logForwarder'> {
   async put(resource: ResourceOf<'logForwarder'>, { remove = [] }: Update): Promise<void> {
     const { name } = resource;
     const version = compileLogForwarder(resource);
-    const [missing] = prepareNeeds(version.needs, this.shelves);
+    const [missing] = prepareNeeds(version.needs, this.registries);
     if (missing !== undefined) {
       this.warming.set(name, version);
       return this.driver.diagnostics.info('log', `${name} waits for ${describeKey(missing)}`);
@@ -67,7 +67,7 @@ export class LogForwarders implements KindRunner<'logForwarder'> {
   /** Activates the versions that have nothing left to wait for. */
   async settle(): Promise<void> {
     for (const [name, version] of this.warming) {
-      if (prepareNeeds(version.needs, this.shelves).length > 0) continue;
+      if (prepareNeeds(version.needs, this.registries).length > 0) continue;
       await this.activate(name, version).catch((error) =>
         this.driver.diagnostics.error('log', `${name}: ${messageOf(error)}`),
       );
@@ -82,8 +82,7 @@ export class LogForwarders implements KindRunner<'logForwarder'> {
   /** Opens every new socket before it closes an old one, or throws and changes nothing. */
   private async activate(name: string, version: CompiledForwarder): Promise<void> {
     const { driver, shared } = this;
-    const { Inlets } =
-      loadPart<typeof import('../../filters/log/inlets.js')>('filters/log/inlets.js');
+    const { Inlets } = loadPart(() => import('../../filters/log/inlets.js'));
     const host = { shared, clock: driver.clock, diagnostics: driver.diagnostics };
     const deliver: Inlets['deliver'] = (text, sender) => version.relay.pass(host, text, sender);
     const inlets = this.serving.get(name)?.inlets ?? new Inlets(driver, version, deliver);

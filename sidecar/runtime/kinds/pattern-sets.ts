@@ -5,14 +5,14 @@ import { atOnce, Slices, type Steps } from '../../base/slices.js';
 import type { ResourceOf } from '../../model/resource.js';
 import type * as Patterns from '../../rules/patterns/set.js';
 import { required } from '../compile/fields.js';
-import { Shelf, type User } from './library.js';
+import { Registry, type User } from './registry.js';
 
 function compile({ spec }: ResourceOf<'patternSet'>): Steps<Patterns.PatternSet> {
   required(['name'], spec.name);
-  return loadPart<typeof Patterns>('rules/patterns/set.js').PatternSet.build(spec);
+  return loadPart(() => import('../../rules/patterns/set.js')).PatternSet.build(spec);
 }
 
-export class PatternShelf extends Shelf<'patternSet', Patterns.PatternSet> {
+export class PatternSetRegistry extends Registry<'patternSet', Patterns.PatternSet> {
   /** Without a clock it works at once. */
   constructor(
     items: Map<string, Patterns.PatternSet>,

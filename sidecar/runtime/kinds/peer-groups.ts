@@ -6,14 +6,14 @@ import type { Driver } from '../../net/driver.js';
 import type { Shared } from '../../stream/listener.js';
 import type * as Groups from '../../tables/peers/group.js';
 import type * as Settings from '../../tables/peers/settings.js';
-import { prepareNeeds, type Shelves, type User } from './library.js';
 import type { KindRunner } from '../store.js';
+import { prepareNeeds, type Registries, type User } from './registry.js';
 
 export function compilePeerGroup(
   resource: ResourceOf<'peerGroup'>,
   nodeId = 'pillion',
 ): Settings.GroupSettings {
-  return loadPart<typeof Settings>('tables/peers/settings.js').compileGroup(resource, nodeId);
+  return loadPart(() => import('../../tables/peers/settings.js')).compileGroup(resource, nodeId);
 }
 
 export class PeerGroups implements KindRunner<'peerGroup'> {
@@ -23,7 +23,7 @@ export class PeerGroups implements KindRunner<'peerGroup'> {
   constructor(
     private readonly driver: Driver,
     private readonly shared: Shared,
-    private readonly shelves: Shelves,
+    private readonly registries: Registries,
     private readonly nodeId: string | undefined,
   ) {
     shared.tableWatchers.push((name, table) => {
@@ -48,7 +48,7 @@ export class PeerGroups implements KindRunner<'peerGroup'> {
         'is for a control plane to act on, and to clear',
       );
     const settings = compilePeerGroup(resource, this.nodeId);
-    const [missing] = prepareNeeds(settings.needs, this.shelves);
+    const [missing] = prepareNeeds(settings.needs, this.registries);
     if (missing !== undefined) {
       this.warming.set(settings.name, settings);
       return this.driver.diagnostics.info(
@@ -74,7 +74,8 @@ export class PeerGroups implements KindRunner<'peerGroup'> {
   async settle(): Promise<void> {
     for (const [name, settings] of this.warming) {
       try {
-        if (prepareNeeds(settings.needs, this.shelves).length === 0) await this.activate(settings);
+        if (prepareNeeds(settings.needs, this.registries).length === 0)
+          await this.activate(settings);
       } catch (error) {
         this.driver.diagnostics.error('peers', `${name}: ${messageOf(error)}`);
       }
@@ -88,7 +89,7 @@ export class PeerGroups implements KindRunner<'peerGroup'> {
   }
 
   private async activate(settings: Settings.GroupSettings): Promise<void> {
-    const { Group } = loadPart<typeof Groups>('tables/peers/group.js');
+    const { Group } = loadPart(() => import('../../tables/peers/group.js'));
     const old = this.running.get(settings.name);
     const group = old ?? new Group(this.driver, this.shared, settings);
     await group.configure(settings);

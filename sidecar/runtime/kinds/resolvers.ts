@@ -8,7 +8,7 @@ import type * as Dns from '../../upstream/dns/index.js';
 import type { ResolverSettings } from '../../upstream/dns/settings.js';
 import type { ServerSettings } from '../../upstream/server.js';
 import { checkName } from '../compile/fields.js';
-import { Shelf, type User } from './library.js';
+import { Registry, type User } from './registry.js';
 
 /** An update waits this long for the first answers to its new names, before its listeners serve. */
 const WARMING_LIMIT = 1000;
@@ -19,12 +19,12 @@ interface Item extends ResolverHandle {
   readonly settings: ResolverSettings;
 }
 
-const dnsCompiler = (): typeof Compile => loadPart('upstream/dns/compile.js');
-const dnsClient = (): typeof Dns => loadPart('upstream/dns/index.js');
+const dnsCompiler = (): typeof Compile => loadPart(() => import('../../upstream/dns/compile.js'));
+const dnsClient = (): typeof Dns => loadPart(() => import('../../upstream/dns/index.js'));
 
 export type Discovering = Pick<Dns.Discovery, keyof Dns.Discovery>;
 
-export class Resolvers extends Shelf<'resolver', Item> {
+export class Resolvers extends Registry<'resolver', Item> {
   readonly running = new Map<string, Dns.Resolver>();
   /** Null until the first server that follows a name. A worker brings its own. */
   discovery: Discovering | null = null;

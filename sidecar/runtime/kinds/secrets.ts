@@ -1,22 +1,20 @@
 // Runs the Secret resources, and follows the files that they name.
 import { readdirSync, realpathSync, statSync } from 'node:fs';
 import { join, resolve, sep } from 'node:path';
-import { loadPart } from '../../base/load.js';
 import type { Timer } from '../../base/clock.js';
 import { messageOf } from '../../base/diagnostics.js';
+import { loadPart } from '../../base/load.js';
 import { decodePem, readBytes } from '../../base/text.js';
+import type * as Responders from '../../extensions/acme/responder.js';
 import { describeRejection, rejectionOf, within, type ResourceOf } from '../../model/resource.js';
 import type { Driver } from '../../net/driver.js';
 import type * as Tls from '../../net/tls/secret.js';
 import type { Secrets } from '../../net/tls/secrets.js';
-import type * as Responders from '../certificates/acme/responder.js';
-import type * as Acme from '../certificates/acme/settings.js';
 import type * as Keepers from '../certificates/keeper.js';
 import type { Provision, ReadFile } from '../certificates/provision.js';
-import type * as Stapling from '../certificates/stapling.js';
 import { required } from '../compile/fields.js';
 import type { Engine } from '../engine.js';
-import { Shelf, type User } from './library.js';
+import { Registry, type User } from './registry.js';
 
 const POLL_INTERVAL = 1000;
 const MAX_FILE_BYTES = 8 * 1024 * 1024;
@@ -73,16 +71,16 @@ function compileSecret(
   const name = required(['name'], spec.name);
   const given: Tls.SecretParts = Object.fromEntries(parts);
   const secret = spec.acme
-    ? loadPart<typeof Acme>('runtime/certificates/acme/settings.js').acmeSecret(
+    ? loadPart(() => import('../../extensions/acme/settings.js')).acmeSecret(
         name,
         spec.acme,
         given,
         issued,
         read,
       )
-    : new (loadPart<typeof Tls>('net/tls/secret.js').Secret)(name, given);
+    : new (loadPart(() => import('../../net/tls/secret.js')).Secret)(name, given);
   if (spec.ocsp !== undefined || (ocspResponse !== undefined && secret.chain.length > 0)) {
-    const { addStaple } = loadPart<typeof Stapling>('runtime/certificates/stapling.js');
+    const { addStaple } = loadPart(() => import('../certificates/stapling.js'));
     within(['ocsp'], () => addStaple(secret, spec.ocsp ?? {}, ocspResponse, read));
   }
   return secret;
@@ -107,7 +105,7 @@ function stampOf({ spec }: ResourceOf<'secret'>): string {
     .join();
 }
 
-export class SecretShelf extends Shelf<'secret', Tls.Secret> {
+export class SecretRegistry extends Registry<'secret', Tls.Secret> {
   private readonly watched = new Map<string, { resource: ResourceOf<'secret'>; stamp: string }>();
   /** What each was made from. It is kept only for workers. */
   private readonly filesOf = new WeakMap<Tls.Secret, Files>();
@@ -141,7 +139,7 @@ export class SecretShelf extends Shelf<'secret', Tls.Secret> {
   /** It is loaded by the first use. */
   get keeper(): Keepers.CertificateKeeper {
     if (this.host === null) throw new Error('these secrets are only being checked');
-    const { CertificateKeeper } = loadPart<typeof Keepers>('runtime/certificates/keeper.js');
+    const { CertificateKeeper } = loadPart(() => import('../certificates/keeper.js'));
     return (this.knownKeeper ??= new CertificateKeeper(this.host.engine, this, this.host.options));
   }
 
@@ -189,7 +187,7 @@ export class SecretShelf extends Shelf<'secret', Tls.Secret> {
         files.set(path, content);
         return content;
       });
-      if (files.size > 0 && this.host?.engine.crew) this.filesOf.set(secret, files);
+      if (files.size > 0 && this.host?.engine.workers) this.filesOf.set(secret, files);
       return secret;
     } catch (error) {
       // A new worker has no old copy to go on with, so it takes that of the main process.
@@ -233,7 +231,7 @@ export class SecretShelf extends Shelf<'secret', Tls.Secret> {
     if (engine === undefined) return;
     const answers = this.provisions.get(name)?.answers ?? [];
     if (answers.length > 0) {
-      const part = loadPart<typeof Responders>('runtime/certificates/acme/responder.js');
+      const part = loadPart(() => import('../../extensions/acme/responder.js'));
       this.responder ??= new part.ChallengeResponder(engine.shared);
     }
     this.responder?.set(name, answers);

@@ -20,8 +20,8 @@ import type { TracingPlan } from '../../stream/tracing.js';
 import { gateLimits } from '../compile/fields.js';
 import { Language } from '../compile/rules.js';
 import { compileTracingSettings } from '../compile/tracing.js';
-import { prepareNeeds, type Shelves } from './library.js';
 import type { KindRunner } from '../store.js';
+import { prepareNeeds, type Registries } from './registry.js';
 
 export interface CompiledSettings {
   readonly setVariables: Step | null;
@@ -62,7 +62,7 @@ export function processContext(shared: Shared, clock: Clock): RuleContext {
 export class SettingsRunner implements KindRunner<'settings'> {
   constructor(
     private readonly shared: Shared,
-    private readonly shelves: Shelves,
+    private readonly registries: Registries,
     private readonly clock: Clock,
     private readonly ownZone: string | undefined,
   ) {
@@ -75,7 +75,7 @@ export class SettingsRunner implements KindRunner<'settings'> {
 
   put(resource: ResourceOf<'settings'>): void {
     const { setVariables, tracing, needs } = compileSettings(resource);
-    const [missing] = prepareNeeds(needs, this.shelves);
+    const [missing] = prepareNeeds(needs, this.registries);
     if (missing !== undefined)
       throw new FieldError(missing.field, `there is no ${describeKey(missing)}`);
     this.use(resource.spec, tracing);

@@ -3,15 +3,14 @@ import type { Clock } from '../../base/clock.js';
 import { loadPart } from '../../base/load.js';
 import type { Shared } from '../../stream/listener.js';
 import type * as Settings from '../../tables/settings.js';
-import type * as Tables from '../../tables/table.js';
-import { Shelf, type User } from './library.js';
+import { Registry, type User } from './registry.js';
 
 /** What is named is its settings. Streams find the table itself in `shared.tables`. */
-export function createTableShelf(
+export function createTableRegistry(
   shared: Shared,
   users: () => Iterable<User>,
   clock: Clock | undefined,
-): Shelf<'stickTable', Settings.TableSettings> {
+): Registry<'stickTable', Settings.TableSettings> {
   const onChange = (next?: Settings.TableSettings, old?: Settings.TableSettings): void => {
     if (clock === undefined) return;
     const name = (next ?? old)?.name ?? '';
@@ -20,18 +19,18 @@ export function createTableShelf(
       table?.close();
       shared.tables.delete(name);
     } else if (table === undefined) {
-      table = new (loadPart<typeof Tables>('tables/table.js').Table)(next, clock);
+      table = new (loadPart(() => import('../../tables/table.js')).Table)(next, clock);
       shared.tables.set(name, table);
     } else {
       table.configure(next);
     }
     for (const watcher of shared.tableWatchers) watcher(name, next && table);
   };
-  return new Shelf(
+  return new Registry(
     'stickTable',
     new Map(),
     ({ spec, formerName }) => {
-      const { compileTable } = loadPart<typeof Settings>('tables/settings.js');
+      const { compileTable } = loadPart(() => import('../../tables/settings.js'));
       return { ...compileTable(spec), formerName };
     },
     users,

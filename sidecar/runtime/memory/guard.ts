@@ -191,11 +191,11 @@ export class MemoryGuard implements Filter, TimerOwner {
     // Closing a busy HTTP/2 connection would only make another open beside it.
     if (!counters?.activeConnections || (idleConnections === 0 && load > 0)) return;
     const before = counters.activeConnections;
-    for (const lane of [server.pool.usual, ...server.pool.lanes.values()]) {
-      if (lane.closed) continue;
-      lane.close();
+    for (const subpool of [server.pool.usual, ...server.pool.subpools.values()]) {
+      if (subpool.closed) continue;
+      subpool.close();
       // It is to keep connections again.
-      lane.closed = false;
+      subpool.closed = false;
     }
     this.events.closed_idle += before - counters.activeConnections;
   }

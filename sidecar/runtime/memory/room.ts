@@ -45,7 +45,7 @@ export class MemoryRoom implements Room {
 
   /** Each worker builds the change too. */
   private get copies(): number {
-    return this.source.coversWorkers ? 1 + (this.engine.crew?.serving ?? 0) : 1;
+    return this.source.coversWorkers ? 1 + (this.engine.workers?.serving ?? 0) : 1;
   }
 
   /** For one process. What malloc keeps spare is of no use to V8's heap, and so is not free. */

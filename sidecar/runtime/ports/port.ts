@@ -6,8 +6,6 @@ import { Failure } from '../../http/failure.js';
 import { H1Downstream } from '../../http/h1/downstream.js';
 import type { RequestHead } from '../../http/message.js';
 import type { Downstream, DownstreamConnection, DownstreamHost } from '../../http/mux.js';
-import type * as Http2 from '../../http/h2/index.js';
-import type * as Http3 from '../../http/h3/index.js';
 import { RawDownstream } from '../../http/raw.js';
 import { Session } from '../../http/session.js';
 import type { Mode, Protocol } from '../../model/generated/types.js';
@@ -20,7 +18,6 @@ import {
   type Endpoint,
 } from '../../net/address.js';
 import type { Driver, ListeningSocket, ListenOptions } from '../../net/driver.js';
-import type * as Redirects from '../../net/original-destination.js';
 import type { Socket } from '../../net/socket.js';
 import { admit } from '../../stream/admission.js';
 import {
@@ -66,8 +63,8 @@ export interface Handover {
   readonly greeting: Greeting | null;
 }
 
-const handshakes = (): typeof Handshakes => loadPart('runtime/ports/handshake.js');
-const reviews = (): typeof Reviews => loadPart('runtime/ports/review.js');
+const handshakes = (): typeof Handshakes => loadPart(() => import('./handshake.js'));
+const reviews = (): typeof Reviews => loadPart(() => import('./review.js'));
 
 export class Port implements DownstreamHost {
   /** Where it listens, or last listened. */
@@ -321,7 +318,7 @@ export class Port implements DownstreamHost {
   }
 
   private refusesLoop({ socket, destination }: Session): boolean {
-    const { isLoop } = loadPart<typeof Redirects>('net/original-destination.js');
+    const { isLoop } = loadPart(() => import('../../net/original-destination.js'));
     if (!isLoop(socket, destination)) return false;
     this.owner.counters.countFailure('loop');
     socket.driver.complaints.warn(
@@ -350,10 +347,14 @@ export class Port implements DownstreamHost {
     const alpn = session.socket.tls?.alpn;
     const protocol = given ?? (alpn === 'h2' ? 'http2' : alpn ? 'http1' : undefined);
     if (protocol === 'http3')
-      this.start(new (loadPart<typeof Http3>('http/h3/index.js').H3Downstream)(session, this));
+      this.start(
+        new (loadPart(() => import('../../http/h3/index.js')).H3Downstream)(session, this),
+      );
     else if (mode === 'tcp') this.start(new RawDownstream(session, this));
     else if (protocol === 'http2')
-      this.start(new (loadPart<typeof Http2>('http/h2/index.js').H2Downstream)(session, this));
+      this.start(
+        new (loadPart(() => import('../../http/h2/index.js')).H2Downstream)(session, this),
+      );
     else this.start(new H1Downstream(session, this, protocol === undefined ? '' : null));
   }
 

@@ -109,13 +109,13 @@ export function compileGroup(
   const acceptor =
     acceptTls &&
     within(['acceptTls'], () => {
-      const { TlsAcceptor } = loadPart<typeof Acceptor>('net/tls/acceptor.js');
+      const { TlsAcceptor } = loadPart(() => import('../../net/tls/acceptor.js'));
       return new TlsAcceptor(acceptTls, [], ['acceptTls']);
     });
   const connector =
     connectTls &&
     within(['connectTls'], () => {
-      const { TlsConnector } = loadPart<typeof Connector>('net/tls/connector.js');
+      const { TlsConnector } = loadPart(() => import('../../net/tls/connector.js'));
       return new TlsConnector(connectTls, [], ['connectTls']);
     });
   if (connectTls?.sni?.includes('%'))

@@ -1,7 +1,7 @@
 // Hands batches to an OTLP exporter, counts what arrives and what is lost, and says when that changes.
 import type { Clock } from '../../base/clock.js';
 import type { Diagnostics } from '../../base/diagnostics.js';
-import { Courier, type Exporter, type Receipt } from './courier.js';
+import { RetryingExporter, type Exporter, type Receipt } from './retrying-exporter.js';
 
 export interface ExportHost {
   readonly clock: Clock;
@@ -12,7 +12,7 @@ export class Delivery<Batch> {
   exported = 0;
   dropped = 0;
   private failing = false;
-  private readonly courier: Courier<Batch>;
+  private readonly retrying: RetryingExporter<Batch>;
 
   constructor(
     readonly signal: 'metrics' | 'logs',
@@ -20,7 +20,7 @@ export class Delivery<Batch> {
     private readonly timeout: number,
     private readonly host: ExportHost,
   ) {
-    this.courier = new Courier(exporter, signal, host.clock);
+    this.retrying = new RetryingExporter(exporter, signal, host.clock);
   }
 
   /** Whether the collector took any of it. It never rejects. */
@@ -44,11 +44,11 @@ export class Delivery<Batch> {
 
   /** Ends the retries, for a stop. */
   hurry(): void {
-    this.courier.hurry();
+    this.retrying.hurry();
   }
 
   close(): Promise<void> {
-    return this.courier.close();
+    return this.retrying.close();
   }
 
   private attempt(batch: Batch, size: number): Promise<Receipt> {
@@ -56,7 +56,7 @@ export class Delivery<Batch> {
       const timer = this.host.clock.after(this.timeout, () =>
         resolve({ lost: size, problem: `no answer in ${this.timeout} ms` }),
       );
-      this.courier.send(batch, size, (receipt) => {
+      this.retrying.send(batch, size, (receipt) => {
         timer.cancel();
         resolve(receipt);
       });

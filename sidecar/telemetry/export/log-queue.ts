@@ -1,11 +1,11 @@
 // A bounded queue of log records, which leave over OTLP one batch at a time.
 import type { ReadableLogRecord } from '@opentelemetry/sdk-logs';
 import type { Timer } from '../../base/clock.js';
-import type { Exporter } from './courier.js';
 import { Delivery, type ExportHost } from './delivery.js';
 import { countFromEnv, protocolOf } from './environment.js';
 import { loadExporter } from './packages.js';
 import { renewingOptions } from './renewal.js';
+import type { Exporter } from './retrying-exporter.js';
 
 /** The SDK's own processor does not tell what it drops, and makes a record before it knows of room. */
 export class LogQueue {

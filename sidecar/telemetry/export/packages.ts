@@ -4,7 +4,6 @@ import type * as Logs from '@opentelemetry/exporter-logs-otlp-proto';
 import type * as Metrics from '@opentelemetry/exporter-metrics-otlp-proto';
 import type * as Traces from '@opentelemetry/exporter-trace-otlp-proto';
 import { loadPart } from '../../base/load.js';
-import type * as GrpcNames from '../../model/grpc-names.js';
 import type { OtlpProtocol } from '../../stream/tracing.js';
 
 interface Packages {
@@ -24,7 +23,7 @@ export function loadExporter<Signal extends keyof Packages>(
   protocol: OtlpProtocol,
 ): Packages[Signal] {
   if (protocol === 'grpc')
-    loadPart<typeof GrpcNames>('model/grpc-names.js').keepAddressesOutOfSni();
+    loadPart(() => import('../../model/grpc-names.js')).keepAddressesOutOfSni();
   const require = createRequire(import.meta.url);
   return require(`@opentelemetry/exporter-${signal}-otlp-${ENDINGS[protocol]}`) as Packages[Signal];
 }

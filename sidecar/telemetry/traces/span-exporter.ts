@@ -5,10 +5,10 @@ import type * as Otlp from '@opentelemetry/exporter-trace-otlp-proto';
 import type { Resource } from '@opentelemetry/resources';
 import type { Clock } from '../../base/clock.js';
 import type { OtlpProtocol } from '../../stream/tracing.js';
-import { Courier, type Receipt } from '../export/courier.js';
 import { resourceOf } from '../export/environment.js';
 import { loadExporter } from '../export/packages.js';
 import { renewingOptions } from '../export/renewal.js';
+import { RetryingExporter, type Receipt } from '../export/retrying-exporter.js';
 import type { Span, Trace } from './recent.js';
 
 type ReadableSpan = Parameters<Otlp.OTLPTraceExporter['export']>[0][number];
@@ -72,7 +72,7 @@ function urlOf({ endpoint, protocol }: Collector): string | undefined {
 }
 
 export class SpanExporter {
-  private readonly courier: Courier<ReadableSpan[]>;
+  private readonly retrying: RetryingExporter<ReadableSpan[]>;
   private readonly resource: Resource;
 
   constructor(collector: Collector, nodeId: string, clock: Clock) {
@@ -81,7 +81,7 @@ export class SpanExporter {
       url: urlOf(collector),
       ...renewingOptions(collector.protocol, clock),
     });
-    this.courier = new Courier(exporter, 'traces', clock);
+    this.retrying = new RetryingExporter(exporter, 'traces', clock);
     this.resource = resourceOf(nodeId, collector.serviceName);
   }
 
@@ -90,11 +90,11 @@ export class SpanExporter {
     for (const trace of traces) {
       for (const span of trace.spans) spans.push(readable(trace, span, this.resource));
     }
-    this.courier.send(spans, spans.length, done);
+    this.retrying.send(spans, spans.length, done);
   }
 
   /** Waits for what has been sent. */
   close(): Promise<void> {
-    return this.courier.close();
+    return this.retrying.close();
   }
 }

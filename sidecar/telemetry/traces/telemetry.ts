@@ -2,7 +2,7 @@
 import { Timer, type Clock, type TimerOwner } from '../../base/clock.js';
 import type { Diagnostics } from '../../base/diagnostics.js';
 import { loadPart } from '../../base/load.js';
-import type { Receipt } from '../export/courier.js';
+import type { Receipt } from '../export/retrying-exporter.js';
 import { RecentTraces, type Trace } from './recent.js';
 import type * as Exporting from './span-exporter.js';
 
@@ -50,7 +50,7 @@ export class Telemetry implements TimerOwner {
   /** What has ended so far still goes to the earlier collector. */
   sendTo(collector: Exporting.Collector | null): void {
     if (JSON.stringify(collector) === JSON.stringify(this.collector)) return;
-    const load = (): typeof Exporting => loadPart('telemetry/traces/span-exporter.js');
+    const load = (): typeof Exporting => loadPart(() => import('./span-exporter.js'));
     const next = collector && new (load().SpanExporter)(collector, this.nodeId, this.clock);
     const size = Math.max(this.batchSize, this.batched / MAX_LAST_EXPORTS);
     while (this.batched > 0) this.flush(size);

@@ -2,10 +2,7 @@
 import { messageOf } from '../../base/diagnostics.js';
 import { loadPart } from '../../base/load.js';
 import type { Failure } from '../../http/failure.js';
-import type * as Fastcgi from '../../http/fastcgi/upstream.js';
 import { H1Upstream } from '../../http/h1/upstream.js';
-import type * as Http2 from '../../http/h2/index.js';
-import type * as Http3 from '../../http/h3/index.js';
 import type { Headers } from '../../http/headers.js';
 import type { RequestHead, ResponseHead } from '../../http/message.js';
 import type { Upstream, UpstreamConnection, UpstreamEvents, UpstreamHost } from '../../http/mux.js';
@@ -208,7 +205,7 @@ export class CheckConnection implements LinkEvents, UpstreamEvents {
       return this.becomeOpen();
     }
     if (protocol === 'fastcgi') {
-      const { FastcgiUpstream } = loadPart<typeof Fastcgi>('http/fastcgi/upstream.js');
+      const { FastcgiUpstream } = loadPart(() => import('../../extensions/fastcgi/upstream.js'));
       this.mux = new FastcgiUpstream(
         socket,
         host,
@@ -218,8 +215,8 @@ export class CheckConnection implements LinkEvents, UpstreamEvents {
       return this.becomeOpen();
     }
     const Mux = http3
-      ? loadPart<typeof Http3>('http/h3/index.js').H3Upstream
-      : loadPart<typeof Http2>('http/h2/index.js').H2Upstream;
+      ? loadPart(() => import('../../http/h3/index.js')).H3Upstream
+      : loadPart(() => import('../../http/h2/index.js')).H2Upstream;
     this.mux = new Mux(socket, host, (problem) => {
       if (problem === null) this.becomeOpen();
       else this.fail({ status: 'L7RSP', description: `no HTTP/${http3 ? 3 : 2}: ${problem}` });

@@ -1,7 +1,5 @@
 // Scripts for protocols other than HTTP. Their descriptions are HAProxy's, which log parsers match on.
 import { randomBytes } from 'node:crypto';
-import type { MysqlProbe, PostgresProbe, SmtpProbe } from '../../model/generated/types.js';
-import { FieldError } from '../../model/resource.js';
 import {
   FrameReader,
   helloFrame,
@@ -9,7 +7,9 @@ import {
   SpopError,
   Status,
   USUAL_FRAME_SIZE,
-} from '../spop/frames.js';
+} from '../../extensions/spoe/spop/frames.js';
+import type { MysqlProbe, PostgresProbe, SmtpProbe } from '../../model/generated/types.js';
+import { FieldError } from '../../model/resource.js';
 import { connect, expect, send, WAIT, type Outcome, type Step } from './run.js';
 
 const hex = (text: string): Buffer => Buffer.from(text.replaceAll(' ', ''), 'hex');

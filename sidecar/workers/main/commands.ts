@@ -1,7 +1,7 @@
 // Takes runtime commands to the workers. Those that change a resource get there by the store.
-import type { CliSession, Output, Runner } from '../../admin/cli/command.js';
 import { messageOf } from '../../base/diagnostics.js';
-import { textOf } from '../../config/haproxy/lines.js';
+import type { CliSession, Output, Runner } from '../../haproxy/cli/command.js';
+import { textOf } from '../../haproxy/config/lines.js';
 import type { PatternSet } from '../../rules/patterns/set.js';
 import type { Engine } from '../../runtime/engine.js';
 import type { Edits, Order } from '../protocol.js';
@@ -37,9 +37,9 @@ export class Commands {
     if (ASKED.includes(name) && (name !== 'show events' || order.words.length > 0))
       return this.askAll(order, await own());
     if (SET_COMMANDS.test(name) || REPEATED.includes(name)) return this.repeat(order, session, own);
-    if (/^(show|del|wait|(set|clear) table)/.test(name)) await this.engine.crew?.gather();
+    if (/^(show|del|wait|(set|clear) table)/.test(name)) await this.engine.workers?.gather();
     const reply = await own();
-    if (/^(set|clear) table$/.test(name)) await this.engine.crew?.gather();
+    if (/^(set|clear) table$/.test(name)) await this.engine.workers?.gather();
     return reply;
   };
 
@@ -80,8 +80,8 @@ export class Commands {
 
   /** It takes the store's turn, so that every process has updates and commands in one order. */
   private async repeat<T>(given: Order, session: CliSession, own: () => Promise<T>): Promise<T> {
-    const { store, shared, crew, diagnostics } = this.engine;
-    if (given.name === 'clear counters') await crew?.gather();
+    const { store, shared, workers, diagnostics } = this.engine;
+    if (given.name === 'clear counters') await workers?.gather();
     return store.inTurn(async () => {
       const words = [...given.words];
       const set = SET_COMMANDS.test(given.name)

@@ -1,12 +1,12 @@
 // The main process's side of --workers: it starts them, keeps them up to date, and replaces and stops them.
-import type { CliHost } from '../../admin/cli/command.js';
-import { fullName } from '../../admin/edits.js';
 import type { SidecarView } from '../../admin/sidecar-view.js';
 import { messageOf } from '../../base/diagnostics.js';
+import type { CliHost } from '../../haproxy/cli/command.js';
 import { createDriver } from '../../net/create-driver.js';
 import type { Driver } from '../../net/driver.js';
-import type { Crew } from '../../runtime/crew.js';
+import { fullName } from '../../runtime/edits.js';
 import type { Engine } from '../../runtime/engine.js';
+import type { Workers } from '../../runtime/workers.js';
 import { LineWriter } from '../../telemetry/logs/line-writer.js';
 import { Cluster } from '../../upstream/cluster.js';
 import { Server } from '../../upstream/server.js';
@@ -32,13 +32,13 @@ const MAX_BACK_OFF = 5000;
 /** One that has lived this long is replaced at once. */
 const STABLE_AFTER = 10_000;
 
-export interface CrewOptions extends WorkerOptions {
+export interface WorkersOptions extends WorkerOptions {
   readonly count: number;
 }
 
 type Sidecar = SidecarView & { readonly accessLog: LineWriter | null };
 
-export class Leader implements Crew {
+export class Leader implements Workers {
   restarts = 0;
   /** Resolves when every worker serves, and rejects if one ends before that. */
   readonly started: Promise<unknown>;
@@ -55,12 +55,12 @@ export class Leader implements Crew {
   private constructor(
     private readonly sidecar: Sidecar,
     private readonly host: CliHost,
-    private readonly options: CrewOptions,
+    private readonly options: WorkersOptions,
     native: Driver,
   ) {
     const engine = (this.engine = sidecar.engine);
     const { shared } = engine;
-    engine.crew = this;
+    engine.workers = this;
     shared.outputs.set('workers', this.sums.lines);
     this.resources = new Resources(engine);
     this.servers = new Servers(shared, (news) => {
@@ -88,7 +88,7 @@ export class Leader implements Crew {
   }
 
   /** Call it before anything is applied. */
-  static async create(sidecar: Sidecar, host: CliHost, options: CrewOptions): Promise<Leader> {
+  static async create(sidecar: Sidecar, host: CliHost, options: WorkersOptions): Promise<Leader> {
     const { driver, clock, diagnostics } = sidecar.engine;
     const native =
       driver.name === 'native' ? driver : await createDriver('native', clock, diagnostics);

@@ -1,7 +1,7 @@
 // Tells the workers what checks, agents and DNS find, and the checks what the workers' traffic meets.
-import { fullName } from '../../admin/edits.js';
 import { Failure } from '../../http/failure.js';
 import { splitServerName } from '../../model/resource.js';
+import { fullName } from '../../runtime/edits.js';
 import type { Shared } from '../../stream/listener.js';
 import type { ServerHealth } from '../../upstream/checks/server-health.js';
 import type { ServerWatcher } from '../../upstream/cluster.js';

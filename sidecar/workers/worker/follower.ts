@@ -1,11 +1,8 @@
 // A worker: it puts its engine in the main process's hands, and answers that one's calls.
-import type * as Metrics from '../../admin/metrics/reader.js';
 import type { SidecarView } from '../../admin/sidecar-view.js';
 import { Diagnostics, type Level, type Levels } from '../../base/diagnostics.js';
 import { loadPart } from '../../base/load.js';
-import type * as AccessLogs from '../../filters/log/json.js';
 import { describeRejection, type Resource, type ResourceKey } from '../../model/resource.js';
-import type * as Checks from '../../runtime/health-checks.js';
 import type { Engine } from '../../runtime/engine.js';
 import { Channel, type Handlers } from '../channel.js';
 import {
@@ -100,7 +97,7 @@ export class Follower {
     );
     this.echoing = false;
     const deliveries = process.env.OTEL_LOGS_EXPORTER
-      ? loadPart<typeof Metrics>('admin/metrics/reader.js').MetricsReader.of(this.sidecar)
+      ? loadPart(() => import('../../admin/metrics/reader.js')).MetricsReader.of(this.sidecar)
           .deliveries
       : [];
     this.reporter = new Reporter(this.sidecar, deliveries);
@@ -120,7 +117,9 @@ export class Follower {
     if (accessLog === undefined) return;
     const output = shared.relayLines(ACCESS_LOG);
     shared.outputs.set(ACCESS_LOG, output);
-    shared.filters.push(new (loadPart<typeof AccessLogs>('filters/log/json.js').AccessLog)(output));
+    shared.filters.push(
+      new (loadPart(() => import('../../filters/log/json.js')).AccessLog)(output),
+    );
   }
 
   private say(level: Level, part: string, message: string): void {
@@ -152,7 +151,7 @@ export class Follower {
   }
 
   private run(order: Order): ReturnType<typeof Orders.obey> {
-    const { obey } = loadPart<typeof Orders>('workers/worker/orders.js');
+    const { obey } = loadPart(() => import('./orders.js'));
     return obey(this.engine, this.sidecar.nodeId, order);
   }
 
@@ -161,7 +160,10 @@ export class Follower {
       ...servers.flatMap((name) => this.servers?.named(name) ?? []),
       ...clusters.flatMap((name) => this.engine.shared.clusters.get(name) ?? []),
     ];
-    loadPart<typeof Checks>('runtime/health-checks.js').endStreams(this.engine, new Set(doomed));
+    loadPart(() => import('../../runtime/health-checks.js')).endStreams(
+      this.engine,
+      new Set(doomed),
+    );
   }
 
   private enter(phase: Phase): void {

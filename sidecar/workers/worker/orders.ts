@@ -1,7 +1,7 @@
 // Runs a command of the runtime CLI in a worker.
-import { CliHost, type Output } from '../../admin/cli/command.js';
-import { COMMANDS } from '../../admin/cli/commands.js';
-import { sessionOf } from '../../admin/services/answers.js';
+import { CliHost, type Output } from '../../haproxy/cli/command.js';
+import { COMMANDS } from '../../haproxy/cli/commands.js';
+import { sessionOf } from '../../haproxy/services/answers.js';
 import { Words } from '../../rules/keyword.js';
 import type { Engine } from '../../runtime/engine.js';
 import type { Order } from '../protocol.js';

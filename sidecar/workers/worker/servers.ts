@@ -1,7 +1,7 @@
 // Makes a worker's servers what the main process has found, in place of checks and DNS of its own.
-import { fullName } from '../../admin/edits.js';
 import type { Failure } from '../../http/failure.js';
 import { splitServerName } from '../../model/resource.js';
+import { fullName } from '../../runtime/edits.js';
 import type { Engine } from '../../runtime/engine.js';
 import type { Discovering } from '../../runtime/kinds/resolvers.js';
 import type { Cluster, ServerWatcher } from '../../upstream/cluster.js';

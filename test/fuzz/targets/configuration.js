@@ -1,9 +1,9 @@
 // The two languages that people write: haproxy.cfg, and rules.
 import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
-import { GLOBAL_KEYWORDS } from '#sidecar/config/haproxy/global.js';
-import { BIND_OPTIONS } from '#sidecar/config/haproxy/keywords/binds.js';
-import { SERVER_OPTIONS } from '#sidecar/config/haproxy/keywords/servers.js';
-import { PROXY_KEYWORDS, translate } from '#sidecar/config/haproxy/translate.js';
+import { globalKeywords } from '#sidecar/haproxy/config/global.js';
+import { BIND_OPTIONS } from '#sidecar/haproxy/config/keywords/binds.js';
+import { SERVER_OPTIONS } from '#sidecar/haproxy/config/keywords/servers.js';
+import { proxyKeywords, translate } from '#sidecar/haproxy/config/translate.js';
 import { ACTIONS } from '#sidecar/rules/compile.js';
 import { CONVERTERS, FETCHES } from '#sidecar/rules/expression.js';
 import { checkResources } from '#sidecar/runtime/validate.js';
@@ -27,8 +27,8 @@ function configurations() {
 /** A line that starts with any keyword, since edits alone would seldom come upon one. */
 function keywordLine(random) {
   const [start, table] = random.pick([
-    ['global\n ', GLOBAL_KEYWORDS],
-    ['listen z\n mode http\n ', PROXY_KEYWORDS],
+    ['global\n ', globalKeywords()],
+    ['listen z\n mode http\n ', proxyKeywords()],
     ['listen z\n bind :1 ', BIND_OPTIONS],
     ['backend z\n server s 127.0.0.1:1 ', SERVER_OPTIONS],
   ]);

@@ -1,7 +1,7 @@
 // FastCGI's records, and the CGI head within them.
+import { CgiHeadReader } from '#sidecar/extensions/fastcgi/head.js';
+import { RecordReader } from '#sidecar/extensions/fastcgi/records.js';
 import { Failure } from '#sidecar/http/failure.js';
-import { CgiHeadReader } from '#sidecar/http/fastcgi/head.js';
-import { RecordReader } from '#sidecar/http/fastcgi/records.js';
 import { streaming } from '../checks.js';
 import { join } from '../mutate.js';
 

@@ -1,4 +1,5 @@
 // The fuzz targets, by name. harness.js says what a target is.
+import '#sidecar/cli/parts.js';
 import { haproxyCfg, rules } from './configuration.js';
 import { hello, proxy } from './connection.js';
 import { fastcgi } from './fastcgi.js';

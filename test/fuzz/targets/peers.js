@@ -1,4 +1,10 @@
 // The peers protocol, and SPOP, which shares its numbers.
+import {
+  FrameReader,
+  FrameType,
+  readAssignments,
+  readHello,
+} from '#sidecar/extensions/spoe/spop/frames.js';
 import { DATA_TYPES } from '#sidecar/tables/data-types.js';
 import { readDefinition, writeDefinition } from '#sidecar/tables/peers/definition.js';
 import { Dictionary } from '#sidecar/tables/peers/dictionary.js';
@@ -10,12 +16,6 @@ import {
   WireError,
   Writer,
 } from '#sidecar/tables/peers/wire.js';
-import {
-  FrameReader,
-  FrameType,
-  readAssignments,
-  readHello,
-} from '#sidecar/upstream/spop/frames.js';
 import { ManualClock } from '#support/manual-clock.js';
 import { ack, frame, items } from '#support/spoe-agent.js';
 import { streaming } from '../checks.js';

@@ -1,1 +1,3 @@
-export default { files: ['test/limits/slow/*.test.js'], workerThreads: false, timeout: '10m' };
+import usual from '../../../ava.config.js';
+
+export default { ...usual, files: ['test/limits/slow/*.test.js'], timeout: '10m' };

@@ -1,0 +1,199 @@
+// Reads an Envoy bootstrap file.
+import { messageOf } from '../../base/diagnostics.js';
+import { readText } from '../../base/text.js';
+import { YamlFile } from '../../config/places.js';
+import type { XdsNode, XdsProtocol } from '../../model/ads.js';
+import { isMapping } from '../../model/json.js';
+import { FieldError, type FieldPath } from '../../model/resource.js';
+import type { ControlTls } from '../../model/rpc.js';
+import { allowedNamesOf } from './allowed-names.js';
+import { Part } from './part.js';
+import { checkRuntime } from './runtime.js';
+import { anyFromJson, type Message } from './schema.js';
+import { addressOf } from './site.js';
+import { contextOf, optionsOf } from './tls.js';
+
+export interface StaticResource {
+  readonly kind: 'listener' | 'cluster' | 'secret';
+  readonly message: Message;
+  locate(field: FieldPath): string;
+}
+
+export interface Bootstrap {
+  readonly resources: readonly StaticResource[];
+  readonly node: Partial<XdsNode>;
+  readonly admin: string | undefined;
+  readonly control: { address: string; protocol: XdsProtocol; tls?: ControlTls } | undefined;
+  /** The kinds that come by wildcard. */
+  readonly dynamic: readonly ('listener' | 'cluster')[];
+  /** What is accepted without effect. */
+  readonly notes: readonly string[];
+}
+
+/** Only the one aggregated stream can be a source. */
+export function checkSource(source: Part): void {
+  if ((source.part('ads') ?? source.part('self')) === undefined)
+    source.refuse(null, 'only ads is supported');
+}
+
+function asValue(json: unknown): object {
+  if (Array.isArray(json)) return { listValue: { values: json.map(asValue) } };
+  if (isMapping(json)) return { structValue: asStruct(json) };
+  return json === null
+    ? { nullValue: 0 }
+    : { [`${typeof json === 'boolean' ? 'bool' : typeof json}Value`]: json };
+}
+
+function asStruct(json: Message): NonNullable<XdsNode['metadata']> {
+  return {
+    fields: Object.fromEntries(Object.entries(json).map(([key, value]) => [key, asValue(value)])),
+  };
+}
+
+/** What is not read here is refused when the cluster is translated, as every static one is. */
+function controlTlsOf(cluster: Part, target: Part): ControlTls | undefined {
+  const context = contextOf(cluster.part('transport_socket'), 'UpstreamTlsContext');
+  if (context === undefined) return undefined;
+  const common = context.part('common_tls_context');
+  const refuse = (): never => target.refuse('cluster_name', 'its certificates must be files');
+  const fileOf = (source: Part | undefined): string | undefined =>
+    source && (source.text('filename') ?? refuse());
+  const pushed = common?.which(
+    'tls_certificate_sds_secret_configs',
+    'validation_context_sds_secret_config',
+    'combined_validation_context',
+  );
+  if (pushed !== undefined) refuse();
+  const [own] = common?.parts('tls_certificates') ?? [];
+  const validation = common?.part('validation_context');
+  return {
+    ca: fileOf(validation?.part('trusted_ca')),
+    crl: fileOf(validation?.part('crl')),
+    cert: fileOf(own?.part('certificate_chain')),
+    key: fileOf(own?.part('private_key')),
+    serverName: context.text('sni'),
+    allowedNames: validation && allowedNamesOf([validation]),
+    options: optionsOf(common),
+  };
+}
+
+function controlOf(ads: Part, resources: readonly StaticResource[]): Bootstrap['control'] {
+  const protocol = ads.choose<XdsProtocol>(
+    'api_type',
+    { GRPC: 'sotw', DELTA_GRPC: 'delta' },
+    'REST',
+  );
+  const [service] = ads.parts('grpc_services');
+  const target = (service ?? ads.refuse('grpc_services', 'is required')).need('envoy_grpc');
+  const name = target.text('cluster_name');
+  const found =
+    resources.find(({ kind, message }) => kind === 'cluster' && message.name === name) ??
+    target.refuse('cluster_name', 'is not a static cluster');
+  const cluster = new Part(found.message, target.path, () => {});
+  const endpoint =
+    cluster.need('load_assignment').parts('endpoints')[0]?.parts('lb_endpoints')[0] ??
+    target.refuse('cluster_name', 'has no endpoint');
+  ads.ignore('set_node_on_first_message_only', 'rate_limit_settings');
+  return {
+    address: addressOf(endpoint.need('endpoint').need('address')),
+    protocol,
+    tls: controlTlsOf(cluster, target),
+  };
+}
+
+function read(json: Message, file: YamlFile, documentIndex: number): Bootstrap {
+  const notes = new Set<string>();
+  const root = new Part(
+    anyFromJson({ ...json, '@type': 'envoy.config.bootstrap.v3.Bootstrap' }),
+    [],
+    (text) => notes.add(text),
+  );
+  const fixed = root.part('static_resources');
+  const resources = (['secret', 'cluster', 'listener'] as const).flatMap((kind) =>
+    (fixed?.raw<Message[]>(`${kind}s`) ?? []).map((message, index) => ({
+      kind,
+      message: { name: `${kind}_${index}`, ...message },
+      locate: (field: FieldPath) =>
+        file.placeOf(documentIndex, ['static_resources', `${kind}s`, index, ...field]),
+    })),
+  );
+  const [node, admin, pushed] = [
+    root.part('node'),
+    root.part('admin'),
+    root.part('dynamic_resources'),
+  ];
+  const dynamic = (['cluster', 'listener'] as const).filter((kind) =>
+    pushed?.has(`${kind[0]}ds_config`),
+  );
+  for (const kind of dynamic) checkSource(pushed?.need(`${kind[0]}ds_config`) as Part);
+  const [locality, metadata] = [node?.part('locality'), node?.raw<Message>('metadata')];
+  const bootstrap = {
+    resources,
+    node: {
+      id: node?.text('id'),
+      cluster: node?.text('cluster'),
+      metadata: metadata && asStruct(metadata),
+      locality: locality && {
+        region: locality.text('region'),
+        zone: locality.text('zone'),
+        subZone: locality.text('sub_zone'),
+      },
+    },
+    admin: admin?.has('address') ? addressOf(admin.need('address')) : undefined,
+    control: pushed?.has('ads_config')
+      ? controlOf(pushed.need('ads_config'), resources)
+      : undefined,
+    dynamic,
+  };
+  if (admin?.has('allow_paths')) admin.refuse('allow_paths');
+  admin?.skip();
+  checkRuntime(root.part('layered_runtime'), resources);
+  root.ignore(
+    'layered_runtime',
+    'stats_sinks',
+    'stats_config',
+    'stats_flush_interval',
+    'watchdog',
+    'watchdogs',
+    'overload_manager',
+    'application_log_config',
+    'flags_path',
+  );
+  root.finish();
+  return { ...bootstrap, notes: [...notes] };
+}
+
+export function describePath(field: FieldPath): string {
+  return field.map((step) => (typeof step === 'number' ? `[${step}]` : `.${step}`)).join('');
+}
+
+/** Throws an error that names the place and the cause. */
+export async function readBootstrap(path: string): Promise<Bootstrap> {
+  const text = await readText(path).catch((error) => {
+    throw new Error(`${path}  cannot be read: ${messageOf(error)}`);
+  });
+  return parseBootstrap(text, path);
+}
+
+export function parseBootstrap(text: string, path: string): Bootstrap {
+  const file = new YamlFile(path, text);
+  const [fault] = file.documents.flatMap(({ errors }) => errors);
+  if (fault !== undefined) throw new Error(file.describe(fault));
+  const values = file.documents.map((_, at) => file.contentOf(at));
+  const [index = 0, second] = values.flatMap((value, at) => (value === null ? [] : [at]));
+  if (second !== undefined)
+    throw new Error(
+      `${file.placeOf(second, [])}  a bootstrap is one document, and this is another`,
+    );
+  const json = values[index];
+  if (!isMapping(json)) throw new Error(`${path}  is not an Envoy bootstrap file`);
+  try {
+    return read(json, file, index);
+  } catch (error) {
+    if (!(error instanceof FieldError)) throw error;
+    throw new Error(
+      `${file.placeOf(index, error.field)}  ${describePath(error.field).slice(1)}: ${error.message}`,
+      { cause: error },
+    );
+  }
+}

@@ -1,0 +1,77 @@
+// CLI commands for the certificates that come by ACME.
+import {
+  endOf,
+  message,
+  plain,
+  type CliSession,
+  type Commands,
+} from '../../haproxy/cli/command.js';
+import { textOf } from '../../haproxy/config/lines.js';
+import type { Words } from '../../rules/keyword.js';
+import type { Renewer } from './renewer.js';
+
+const TITLES =
+  '# certificate\tdirectory\tstate\texpiration date (UTC)\texpires in\tscheduled date (UTC)\tscheduled in\tlast error';
+
+/** The date, and the time until then. */
+function when(time: number): string[] {
+  const left = Math.max(time - Date.now(), 0);
+  const [hours, minutes, seconds] = new Date(left).toISOString().slice(11, 19).split(':');
+  return [
+    new Date(time).toISOString().replace(/\.\d+/, ''),
+    `${Math.floor(left / 86_400_000)}d ${Number(hours)}h${minutes}m${seconds}s`,
+  ];
+}
+
+function takeRenewer(words: Words, { engine }: CliSession): Renewer {
+  const name = textOf(words.take('the certificate'));
+  const renewer = engine.secrets.keeper.renewers.get(name);
+  if (renewer === undefined) throw new Error(`No ACME configuration for certificate '${name}'.`);
+  return renewer;
+}
+
+export const acmeCommands: Commands = {
+  'acme status': plain(
+    'admin',
+    'lists the ACME certificates, and records to publish',
+    function* ({ engine }) {
+      const { renewers } = engine.secrets.keeper;
+      yield TITLES;
+      for (const [name, { spec, state, wait, lastError }] of renewers) {
+        const { chain, isPlaceholder } = engine.shared.secrets.need(name);
+        const expiry = isPlaceholder ? ['-', '-'] : when(Date.parse(chain[0].validTo));
+        const next = state === 'Scheduled' ? when(Date.now() + wait) : ['-', '-'];
+        const cells = [name, `${spec.directory}`, state, ...expiry, ...next, lastError ?? '-'];
+        const line = cells.map((cell) => cell.replace(/\p{Cc}/gu, ' ')).join('\t');
+        yield { raw: `${Buffer.from(line).toString('latin1')}\n` };
+      }
+      for (const [name, { records }] of renewers)
+        for (const record of records) yield `# ${name} waits for ${record}`;
+    },
+  ),
+  'acme renew': {
+    usage: 'NAME',
+    summary: 'orders a certificate now',
+    level: 'admin',
+    run(words, session) {
+      const renewer = takeRenewer(words, session);
+      endOf(words);
+      if (renewer.state === 'Running') throw new Error('An order is running already.');
+      renewer.renew();
+      return message('The order has begun; "acme status" follows it.');
+    },
+  },
+  'acme challenge_ready': {
+    usage: 'NAME domain DOMAIN',
+    summary: 'says that a dns-01 record is published',
+    level: 'admin',
+    run(words, session) {
+      const renewer = takeRenewer(words, session);
+      if (!words.accept('domain')) throw new Error('Expected "domain" and its name.');
+      const domain = textOf(words.take('the domain'));
+      endOf(words);
+      if (!renewer.confirm(domain)) throw new Error(`No challenge waits for '${domain}'.`);
+      return message('Challenge Ready!');
+    },
+  },
+};

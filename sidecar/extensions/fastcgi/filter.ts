@@ -1,0 +1,140 @@
+// A cluster's FastCGI application: tells the mux what to run for each attempt, and logs its stderr.
+import { loadPart } from '../../base/load.js';
+import { Regex } from '../../base/regex.js';
+import type { FilterSite } from '../../filters/kind.js';
+import type * as Notices from '../../filters/log/notices.js';
+import { withAcls } from '../../filters/own-acls.js';
+import { Failure } from '../../http/failure.js';
+import { isToken } from '../../http/headers.js';
+import type { RequestHead } from '../../http/message.js';
+import type { FastcgiApp } from '../../model/generated/types.js';
+import { FieldError, within } from '../../model/resource.js';
+import { toByteString } from '../../net/latin1.js';
+import type { Socket } from '../../net/socket.js';
+import type { Condition, RuleContext } from '../../rules/context.js';
+import type { ServerAttempt } from '../../stream/attempt.js';
+import type { Filter, FilterHooks } from '../../stream/filter.js';
+import type { Stream } from '../../stream/stream.js';
+import { NEVER_PASSED, usualParams } from './params.js';
+import { leavesFolder, scriptOf } from './script.js';
+import { FastcgiUpstream, type Invocation } from './upstream.js';
+
+/** A longer line of stderr is logged in parts. */
+const MAX_LINE = 8192;
+
+class Run implements FilterHooks, Invocation {
+  params = new Map<string, string>();
+  readonly keepConnection: boolean;
+  private line = '';
+
+  constructor(
+    private readonly app: Application,
+    private readonly stream: Stream,
+  ) {
+    this.keepConnection = app.keepsConnections;
+  }
+
+  onAttempt(stream: Stream, { server }: ServerAttempt): void {
+    if (server.transport.protocol !== 'fastcgi') return;
+    const params = this.app.paramsOf(stream);
+    if (params instanceof Map) this.params = params;
+    else stream.fail(new Failure('bad_request', params));
+  }
+
+  onConnect(_: Stream, { upstream }: ServerAttempt): void {
+    if (upstream instanceof FastcgiUpstream) upstream.invocation = this;
+  }
+
+  onAttemptEnd(): void {
+    this.onStderr('\n');
+  }
+
+  onStderr(text: string): void {
+    const { log } = this.app;
+    if (log === null) return;
+    const lines = (this.line + text).split(/\r?\n/);
+    const last = lines[lines.length - 1];
+    this.line = last.length > MAX_LINE ? '' : (lines.pop() as string);
+    for (const line of lines) if (line !== '') log(this.stream, 'err', line);
+  }
+}
+
+export class Application implements Filter {
+  readonly name = 'fastcgi';
+  readonly keepsConnections: boolean;
+  readonly log: Notices.Notices | null;
+  private readonly docroot: string;
+  private readonly index: string;
+  private readonly splitter: Regex | null;
+  private readonly passed: readonly { name: string; holds: Condition }[];
+  private readonly params: readonly {
+    name: string;
+    holds: Condition;
+    format(context: RuleContext): string;
+  }[];
+
+  constructor(spec: FastcgiApp, site: FilterSite) {
+    const { docroot, index = '', pathInfo, params = [], passHeaders = [], stderrLog } = spec;
+    if (docroot === undefined) throw new FieldError(['docroot'], 'is required');
+    if (leavesFolder(index)) throw new FieldError(['index'], 'cannot have ".."');
+    if (pathInfo !== undefined && !/(^|[^\\])\((?!\?[^P<])/.test(pathInfo))
+      throw new FieldError(['pathInfo'], "needs a group for the script's name");
+    const condition = withAcls(site, ['acls'], spec.acls);
+    this.keepsConnections = spec.closeConnections !== true;
+    this.docroot = toByteString(docroot).replace(/(?<=.)\/$/, '');
+    this.index = toByteString(index);
+    this.splitter =
+      pathInfo === undefined ? null : within(['pathInfo'], () => new Regex(toByteString(pathInfo)));
+    this.passed = passHeaders.map(({ name = '', condition: text }, at) => {
+      if (!isToken(name) || NEVER_PASSED.includes(name.toLowerCase()))
+        throw new FieldError(['passHeaders', at, 'name'], `"${name}" cannot be passed`);
+      return { name: name.toLowerCase(), holds: condition(['passHeaders', at, 'condition'], text) };
+    });
+    this.params = params.map(({ name = '', value = '', condition: text }, at) => {
+      if (!/^[!-<>-~]+$/.test(name))
+        throw new FieldError(['params', at, 'name'], `"${name}" cannot name a parameter`);
+      return {
+        name,
+        holds: condition(['params', at, 'condition'], text),
+        format: site.format(['params', at, 'value'], value, 'request'),
+      };
+    });
+    this.log =
+      stderrLog === undefined
+        ? null
+        : loadPart(() => import('../../filters/log/notices.js')).noticesOf(
+            site,
+            'stderrLog',
+            stderrLog,
+            spec.logTag,
+          );
+  }
+
+  attach(stream: Stream): FilterHooks | null {
+    return stream.request === null ? null : new Run(this, stream);
+  }
+
+  forCheck(request: RequestHead, { local, remote }: Socket): Invocation | null {
+    const script = scriptOf(request.path, this.splitter, this.index);
+    if (typeof script === 'string') return null;
+    const client = { source: local, destination: remote, secure: false };
+    const params = usualParams(request, client, this.docroot, script, ['authorization']);
+    return { params, keepConnection: false, onStderr() {} };
+  }
+
+  /** Gives the reason if the request cannot be run. */
+  paramsOf(stream: Stream): Map<string, string> | string {
+    const { source, destination, session } = stream;
+    const request = stream.request as RequestHead;
+    const script = scriptOf(request.path, this.splitter, this.index);
+    if (typeof script === 'string') return script;
+    const passed = this.passed.filter(({ holds }) => holds(stream)).map(({ name }) => name);
+    const client = { source, destination, secure: session.socket.tls !== null };
+    const params = usualParams(request, client, this.docroot, script, passed);
+    for (const { name, holds, format } of this.params) {
+      const value = holds(stream) ? format(stream) : '';
+      if (value !== '') params.set(name, value);
+    }
+    return params;
+  }
+}

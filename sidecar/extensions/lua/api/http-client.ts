@@ -1,0 +1,85 @@
+// `core.httpclient()`: a script's own HTTP requests, each on a connection of its own.
+import http from 'node:http';
+import https from 'node:https';
+import { isHopByHop } from '../../../http/headers.js';
+import { reasonFor } from '../../../http/message.js';
+import type { Args } from '../engine/args.js';
+import { decode, type LuaClass, type Outcome, type Table, type Value } from '../engine/values.js';
+import type { Script } from '../script.js';
+import { MAX_READ_BYTES } from './inbox.js';
+import { fieldsIn, headerTable } from './reply.js';
+import { targetOf } from './socket.js';
+
+const DEFAULT_TIMEOUT = 60_000;
+
+/** As in HAProxy, a request that fails seems to have been answered by a proxy. */
+function failure(status: number): Value {
+  return { status, reason: reasonFor(status), headers: {}, body: '' };
+}
+
+function open(script: Script, method: string, given: Table): http.ClientRequest {
+  const text = decode(String(given.get('url') ?? ''));
+  const url = URL.canParse(text) ? new URL(text) : null;
+  if (url === null || !/^https?:$/.test(url.protocol))
+    throw new Error('it needs a url that starts with http:// or https://');
+  const headers: Record<string, string[]> = Object.create(null);
+  for (const [name, value] of fieldsIn(given.get('headers')))
+    if (!isHopByHop(name.toLowerCase())) (headers[name.toLowerCase()] ??= []).push(value);
+  const { host = [url.host], ...others } = headers;
+  delete others['content-length'];
+  const options: http.RequestOptions = {
+    method,
+    agent: false,
+    headers: { host: host[0], accept: '*/*', 'user-agent': 'Pillion', ...others },
+  };
+  if (given.has('dst')) {
+    const usual = Number(url.port) || (url.protocol === 'http:' ? 80 : 443);
+    const target = targetOf(script, String(given.get('dst')), usual);
+    if ('path' in target) options.socketPath = target.path;
+    else Object.assign(options, { hostname: target.host, port: target.port });
+  }
+  return (url.protocol === 'http:' ? http : https).request(url, options);
+}
+
+function ask(script: Script, method: string, args: Args): Outcome {
+  return args.job.waitFor((settle) => {
+    const given = args.table(1);
+    const answer = (value: Value): void => settle(() => value);
+    const request = open(script, method, given).on('error', () => answer(failure(503)));
+    const timeout = Number(given.get('timeout')) || DEFAULT_TIMEOUT;
+    const timer = script.clock.after(timeout, () => answer(failure(504)));
+    request.on('response', (response) => {
+      const chunks: Buffer[] = [];
+      let size = 0;
+      response.on('error', () => answer(failure(502)));
+      response.on('data', (chunk: Buffer) => {
+        size += chunk.length;
+        if (size <= MAX_READ_BYTES) chunks.push(chunk);
+        else answer(failure(502));
+      });
+      response.on('end', () =>
+        answer({
+          status: response.statusCode,
+          reason: response.statusMessage,
+          headers: headerTable({ fields: response.rawHeaders }),
+          body: Buffer.concat(chunks),
+        }),
+      );
+    });
+    request.end(given.has('body') ? Buffer.from(String(given.get('body')), 'latin1') : undefined);
+    return () => {
+      timer.cancel();
+      request.destroy();
+    };
+  });
+}
+
+export const HTTP_CLIENT: LuaClass<Script> = {
+  name: 'HTTPClient',
+  methods: Object.fromEntries(
+    ['get', 'head', 'put', 'post', 'delete', 'patch'].map((name) => [
+      name,
+      (script: Script, args: Args) => ask(script, name.toUpperCase(), args),
+    ]),
+  ),
+};

@@ -1,0 +1,19 @@
+// The functions for logging, which `core` and a transaction both have.
+import { LOG_LEVELS } from '../../../rules/sample.js';
+import type { Methods } from '../engine/values.js';
+import type { Script } from '../script.js';
+
+export function logMethods<T>(scriptOf: (self: T) => Script): Methods<T> {
+  const at =
+    (level: string): Methods<T>[string] =>
+    (self, args) =>
+      scriptOf(self).log(LOG_LEVELS.indexOf(level), args.text(1));
+  return {
+    log: (self, args) => scriptOf(self).log(args.integer(1), args.text(2)),
+    deflog: at('info'),
+    Debug: at('debug'),
+    Info: at('info'),
+    Warning: at('warning'),
+    Alert: at('alert'),
+  };
+}

@@ -1,0 +1,89 @@
+// A response that a script builds, and header fields in the forms that scripts use.
+import { isHopByHop, isToken, type Headers } from '../../../http/headers.js';
+import { ownHead, type ResponseHead } from '../../../http/message.js';
+import { fieldValueOf } from '../../../rules/actions/headers.js';
+import { parseBounded } from '../../../rules/sample.js';
+import type { Args } from '../engine/args.js';
+import { Handle, type LuaClass, type Table, type Value } from '../engine/values.js';
+
+const MAX_FIELDS = 1024;
+
+/** By name, the values of each field, which count from 0. */
+export function headerTable({ fields }: Pick<Headers, 'fields'>): Table {
+  const table = new Map<string, Table>();
+  for (let i = 0; i < fields.length; i += 2) {
+    const name = fields[i].toLowerCase();
+    const values = table.get(name) ?? new Map();
+    table.set(name, values.set(values.size, fields[i + 1]));
+  }
+  return table;
+}
+
+/** Each name and value of a table whose entries are values, or tables of values. */
+export function* fieldsIn(table: Value): Generator<[string, string]> {
+  if (table === undefined) return;
+  if (!(table instanceof Map)) throw new Error('the headers must be a table');
+  for (const [name, given] of table) {
+    const entries = given instanceof Map ? [...given] : [[0, given]];
+    for (const [, value] of entries.sort(([a], [b]) => Number(a) - Number(b)))
+      yield [String(name), String(value)];
+  }
+}
+
+export class Reply {
+  status = 200;
+  reason: string | undefined;
+  body = '';
+  fields: [string, string][] = [];
+
+  constructor(given: Table) {
+    this.setStatus(String(given.get('status') ?? 200), given.get('reason'));
+    this.body = String(given.get('body') ?? '');
+    for (const [name, value] of fieldsIn(given.get('headers'))) this.add(name, value);
+  }
+
+  static from(value: Value): Reply {
+    if (value instanceof Handle && value.self instanceof Reply) return value.self;
+    if (value instanceof Map) return new Reply(value);
+    throw new Error('it needs a Reply object, or a table');
+  }
+
+  setStatus(status: string, reason: Value): void {
+    this.status = parseBounded(status, 200, 599);
+    this.reason = reason === undefined ? undefined : fieldValueOf(String(reason));
+  }
+
+  add(name: string, value: string): void {
+    if (!isToken(name)) throw new Error('that is not a header name');
+    if (this.fields.length >= MAX_FIELDS) throw new Error(`it can have ${MAX_FIELDS} fields`);
+    this.fields.push([name.toLowerCase(), fieldValueOf(value)]);
+  }
+
+  toHead(): ResponseHead {
+    const head = ownHead(this.status, this.fields.filter(([name]) => !isHopByHop(name)).flat());
+    head.reason = this.reason ?? head.reason;
+    return head;
+  }
+}
+
+export function setStatus(reply: Reply, args: Args): boolean {
+  reply.setStatus(String(args.integer(1)), args.value(2));
+  return true;
+}
+
+export const REPLY: LuaClass<Reply> = {
+  name: 'Reply',
+  methods: {
+    set_status: setStatus,
+    add_header: (reply, args) => reply.add(args.text(1), args.text(2)),
+    del_header(reply, args) {
+      const unwanted = args.text(1).toLowerCase();
+      reply.fields = reply.fields.filter(([name]) => name !== unwanted);
+    },
+    set_body: (reply, args) => void (reply.body = args.text(1)),
+  },
+  field(reply, name) {
+    if (name === 'headers') return headerTable({ fields: reply.fields.flat() });
+    return name === 'status' || name === 'reason' || name === 'body' ? reply[name] : undefined;
+  },
+};

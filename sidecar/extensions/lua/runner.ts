@@ -1,0 +1,127 @@
+// Runs the LuaScript resources. Others name not a script but what one has registered, as in "action lua.hello".
+import { messageOf } from '../../base/diagnostics.js';
+import { loadPart } from '../../base/load.js';
+import { describeKey, FieldError, type ResourceOf } from '../../model/resource.js';
+import { checkName } from '../../runtime/compile/fields.js';
+import type { Engine } from '../../runtime/engine.js';
+import type { User } from '../../runtime/kinds/registry.js';
+import type { KindRunner } from '../../runtime/store.js';
+import type { Shared } from '../../stream/listener.js';
+import type { LuaKeyword } from './rules.js';
+
+export interface RunningScript {
+  readonly keywords: ReadonlyMap<string, LuaKeyword>;
+  /** Runs its init functions and starts its tasks, once. Returns whether it has done so now. */
+  start(): boolean;
+  /** Ends its tasks, and the rest once no stream is in it. */
+  retire(): void;
+  close(): void;
+}
+
+interface LuaPart {
+  Script: new (
+    resource: ResourceOf<'luaScript'>,
+    engine: Engine | null,
+    shared: Shared,
+  ) => RunningScript;
+}
+
+export class LuaScripts implements KindRunner<'luaScript'> {
+  readonly items: Map<string, LuaKeyword>;
+  /** Without one, scripts are only checked. */
+  engine: Engine | null = null;
+  allowsPushed = false;
+  /** Gives the CliHost, by whose commands scripts change servers. */
+  cliHost: (() => object) | null = null;
+  private readonly scripts = new Map<string, RunningScript>();
+  /** Deleted or replaced, and kept for as long as something names a keyword that only they have. */
+  private readonly former = new Set<RunningScript>();
+
+  constructor(
+    private readonly shared: Shared,
+    private readonly users: () => Iterable<User>,
+  ) {
+    this.items = shared.luaKeywords;
+  }
+
+  check(resource: ResourceOf<'luaScript'>): void {
+    this.load(resource, null).close();
+  }
+
+  put(resource: ResourceOf<'luaScript'>): void {
+    const script = this.load(resource, this.engine);
+    try {
+      this.checkKeywords(resource.name, script);
+    } catch (error) {
+      script.close();
+      throw error;
+    }
+    this.remove(resource.name);
+    this.scripts.set(resource.name, script);
+    // An earlier version serves on until this one has started.
+    for (const [key, keyword] of script.keywords)
+      if (!this.items.has(key)) this.items.set(key, keyword);
+  }
+
+  remove(name: string): void {
+    const script = this.scripts.get(name);
+    this.scripts.delete(name);
+    if (script !== undefined) this.former.add(script);
+  }
+
+  start(): void {
+    for (const script of this.scripts.values()) {
+      if (script.start())
+        for (const [key, keyword] of script.keywords) this.items.set(key, keyword);
+    }
+  }
+
+  settle(): void {
+    if (this.former.size === 0) return;
+    const named = new Set<string>();
+    for (const { needs } of this.users())
+      for (const { kind, name } of needs) if (kind === 'luaScript') named.add(name);
+    for (const script of this.former) {
+      const own = [...script.keywords].filter(([key, keyword]) => this.items.get(key) === keyword);
+      for (const [key] of own) if (!named.has(key)) this.items.delete(key);
+      if (own.some(([key]) => named.has(key))) continue;
+      this.former.delete(script);
+      script.retire();
+    }
+  }
+
+  close(): void {
+    for (const script of [...this.scripts.values(), ...this.former]) script.close();
+  }
+
+  private load(resource: ResourceOf<'luaScript'>, engine: Engine | null): RunningScript {
+    const { spec, locate } = resource;
+    checkName(['name'], spec.name);
+    if (locate === undefined && !this.allowsPushed && !this.engine?.follows)
+      throw new Error('a pushed script runs only where the sidecar is started with --allow-lua');
+    if (spec.singleState && this.engine?.workers)
+      throw new FieldError(
+        ['singleState'],
+        'with --workers, each process has a Lua state of its own; for that, use lua-load-per-thread and not lua-load',
+      );
+    return new (loadPart(() => import('./script.js')).Script)(resource, engine, this.shared);
+  }
+
+  private checkKeywords(name: string, { keywords }: RunningScript): void {
+    for (const [other, script] of this.scripts) {
+      const taken = other !== name && [...keywords.keys()].find((key) => script.keywords.has(key));
+      if (taken) throw new Error(`the ${taken} is already registered by script "${other}"`);
+    }
+    for (const user of this.users()) {
+      for (const need of user.needs) {
+        try {
+          if (need.kind === 'luaScript' && keywords.has(need.name))
+            need.prepare?.(keywords.get(need.name));
+        } catch (error) {
+          const reason = `${describeKey(user)} cannot use its ${need.name}: ${messageOf(error)}`;
+          throw new Error(reason, { cause: error });
+        }
+      }
+    }
+  }
+}

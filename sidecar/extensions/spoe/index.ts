@@ -1,0 +1,9 @@
+// Agents that are asked about a stream over SPOP.
+import { loadPart } from '../../base/load.js';
+import type { Extension } from '../extension.js';
+
+export const spoe: Extension = {
+  filters: { spoe: () => loadPart(() => import('./filter.js')) },
+  keywords: () => loadPart(() => import('./rules.js')).spoe,
+  haproxy: () => loadPart(() => import('./haproxy.js')).spoe,
+};

@@ -1,0 +1,27 @@
+// The kinds of filter, by their field in the Filter message. Each is loaded by its first use.
+import { loadPart } from '../base/load.js';
+import type { Filter } from '../model/generated/types.js';
+import type { FilterKind } from './kind.js';
+
+export type FilterKey = Exclude<keyof Filter, 'name' | 'condition'>;
+
+export type FilterKinds = {
+  [Key in FilterKey]?: () => { readonly create: FilterKind<NonNullable<Filter[Key]>> };
+};
+
+/** Extensions add theirs. */
+export const FILTER_KINDS: FilterKinds = {
+  rateLimit: () => loadPart(() => import('./rate-limit.js')),
+  compression: () => loadPart(() => import('./compression/filter.js')),
+  cache: () => loadPart(() => import('./cache/filter.js')),
+  bandwidth: () => loadPart(() => import('./bandwidth.js')),
+  jwt: () => loadPart(() => import('./jwt/filter.js')),
+  externalAuthorization: () => loadPart(() => import('./authorization/filter.js')),
+  cors: () => loadPart(() => import('./cors.js')),
+  trace: () => loadPart(() => import('./trace.js')),
+  rules: () => loadPart(() => import('./rules.js')),
+  fault: () => loadPart(() => import('./fault.js')),
+  normalization: () => loadPart(() => import('./normalization.js')),
+  forwarding: () => loadPart(() => import('./forwarding/filter.js')),
+  upgrades: () => loadPart(() => import('./upgrades.js')),
+};

@@ -1,0 +1,69 @@
+// The table of all CLI commands. A feature adds its own table to it.
+import { ADDED_COMMANDS } from '../added.js';
+import { backendCommands } from './backends.js';
+import { cacheCommands } from './cache.js';
+import { certificateListCommands } from './certificate-lists.js';
+import { checkCommands } from './checks.js';
+import { permits, type Command, type Commands } from './command.js';
+import { errorCommands } from './errors.js';
+import { eventCommands } from './events.js';
+import { frontendCommands } from './frontends.js';
+import { infoCommands } from './info.js';
+import { limitCommands } from './limits.js';
+import { ocspCommands } from './ocsp.js';
+import { patternCommands } from './patterns.js';
+import { peerCommands } from './peers.js';
+import { preferenceCommands } from './preferences.js';
+import { processCommands } from './process.js';
+import { resolverCommands } from './resolvers.js';
+import { secretCommands } from './secrets.js';
+import { servedNameCommands } from './served-names.js';
+import { serverReportCommands } from './server-reports.js';
+import { serverCommands } from './servers.js';
+import { statCommands } from './stat.js';
+import { streamCommands } from './streams.js';
+import { tableCommands } from './tables.js';
+import { waitCommands } from './wait.js';
+
+export const COMMANDS: Commands = {
+  ...Object.assign({}, ...ADDED_COMMANDS.map((load) => load())),
+  ...backendCommands,
+  ...checkCommands,
+  ...errorCommands,
+  ...eventCommands,
+  ...infoCommands,
+  ...limitCommands,
+  ...frontendCommands,
+  ...certificateListCommands,
+  ...ocspCommands,
+  ...patternCommands,
+  ...peerCommands,
+  ...preferenceCommands,
+  ...processCommands,
+  ...resolverCommands,
+  ...secretCommands,
+  ...servedNameCommands,
+  ...serverCommands,
+  ...serverReportCommands,
+  ...statCommands,
+  ...streamCommands,
+  ...tableCommands,
+  ...cacheCommands,
+  ...waitCommands,
+  help: {
+    usage: '[PREFIX]',
+    summary: 'lists the commands, or those that start so',
+    level: 'user',
+    run(words, session) {
+      const prefix = words.takeRest().join(' ');
+      const scripted = [...session.engine.shared.luaKeywords].flatMap(([key, { command }]) =>
+        command ? [[key.slice('command '.length), command as Command] as const] : [],
+      );
+      const lines = [...Object.entries(COMMANDS), ...scripted]
+        .filter(([name, { level }]) => name.startsWith(prefix) && permits(session, level))
+        .map(([name, { usage, summary }]) => `  ${`${name} ${usage}`.padEnd(39)} : ${summary}`);
+      if (lines.length === 0) throw new Error(`No command at this level starts with "${prefix}".`);
+      return ['The following commands are valid at this level:', ...lines.sort()];
+    },
+  },
+};

@@ -1,0 +1,48 @@
+// The CLI's `show resolvers`, and `set server ... fqdn`.
+import type * as spec from '../../model/generated/types.js';
+import { parseAddress } from '../../net/address.js';
+import type { Words } from '../../rules/keyword.js';
+import type { Server } from '../../upstream/server.js';
+import { textOf } from '../config/lines.js';
+import { endOf, type Commands } from './command.js';
+
+export function takeHostName(
+  words: Words,
+  { settings }: Server,
+): { fields: spec.Server; reply: string } {
+  const name = textOf(words.take('the name'));
+  const { dns, address: old } = settings;
+  if (dns === null || dns.follow === 'none')
+    throw new Error('This server follows no name; it needs a host name and a resolver.');
+  const address = `${name}:${old.port}`;
+  if (parseAddress(address).family !== 'name') throw new Error(`"${name}" is not a host name.`);
+  const change =
+    name === old.host
+      ? 'no need to change the FQDN'
+      : `changed its FQDN from ${old.host} to ${name}`;
+  return { fields: { address }, reply: `${change} by 'stats socket command'` };
+}
+
+export const resolverCommands: Commands = {
+  'show resolvers': {
+    usage: '[NAME]',
+    summary: 'the counters of each nameserver',
+    level: 'user',
+    *run(words, { engine }) {
+      const { running } = engine.resolvers;
+      const wanted = words.rest().length === 0 ? null : textOf(words.take('the name'));
+      endOf(words);
+      if (wanted !== null && !running.has(wanted))
+        throw new Error("Can't find that resolvers section");
+      for (const [name, { nameservers }] of running) {
+        if (wanted !== null && name !== wanted) continue;
+        yield `Resolvers section ${name || '(system)'}`;
+        for (const { settings, counters } of nameservers) {
+          yield ` nameserver ${settings.name}:`;
+          for (const [title, count] of Object.entries(counters))
+            yield `  ${`${title}:`.padEnd(13)}${count}`;
+        }
+      }
+    },
+  },
+};

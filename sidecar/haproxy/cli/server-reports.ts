@@ -1,0 +1,130 @@
+// The CLI's `show servers state` and `show servers conn`.
+import { fullWeight, throttleOf } from '../../admin/server-status.js';
+import { fullName, initialWeight, type Overlay } from '../../runtime/edits.js';
+import { CHECK_RESULTS, CHECK_STATUSES, type CheckView } from '../../upstream/checks/health.js';
+import { Down, type Server } from '../../upstream/server.js';
+import { textOf } from '../config/lines.js';
+import { Admin, CheckState, Operation } from '../state/format.js';
+import { seconds } from './columns.js';
+import { endOf, type CliSession, type Command, type Commands } from './command.js';
+import type { Value } from './fields.js';
+import { clusterNamed } from './names.js';
+import { tlsUseOf } from './server-tls.js';
+
+/** In their order. One that is null, or reads undefined, is shown as "-". */
+type Table = Record<string, ((server: Server, session: CliSession) => Value) | null>;
+
+function ipOf({ target }: Server): Value {
+  return target.family === 'ipv4' || target.family === 'ipv6' ? target.host : undefined;
+}
+
+function operationOf(server: Server): Operation {
+  if (!server.up) return Operation.Stopped;
+  if (server.health?.stopping) return Operation.Stopping;
+  return throttleOf(server) === undefined ? Operation.Running : Operation.Starting;
+}
+
+function adminOf(server: Server, { engine }: CliSession): number {
+  const { settings, overrides, health, down } = server;
+  const stored: Overlay<'server'> | undefined = engine.store.get('server', fullName(server));
+  const disabled = stored?.locate && (stored.initial ?? stored.spec).state === 'maint';
+  const own = { ready: 0, maint: Admin.Maint, drain: Admin.Drain };
+  const inherited = { ready: 0, maint: Admin.TrackedMaint, drain: Admin.TrackedDrain };
+  const told = health?.stopping && overrides.state === 'drain' ? undefined : overrides.state;
+  return (
+    own[settings.state] |
+    (health?.tracked ? inherited : own)[told ?? 'ready'] |
+    (disabled ? Admin.ConfiguredMaint : 0) |
+    (down & Down.Unresolved ? Admin.Unresolved : 0)
+  );
+}
+
+function checkStateOf(check: CheckView | null | undefined, kind = 0): number {
+  if (!check) return 0;
+  return (
+    kind |
+    CheckState.Configured |
+    (check.running ? CheckState.Running : 0) |
+    (check.enabled ? CheckState.Enabled : 0) |
+    (check.suspended ? CheckState.Suspended : 0)
+  );
+}
+
+function lastCheckOf({ health }: Server): (typeof CHECK_STATUSES)[keyof typeof CHECK_STATUSES] {
+  return CHECK_STATUSES[health?.check?.status ?? 'INI'];
+}
+
+const STATE: Table = {
+  be_id: ({ cluster }) => cluster.settings.id,
+  be_name: ({ cluster }) => cluster.name,
+  srv_id: ({ id }) => id,
+  srv_name: ({ name }) => name,
+  srv_addr: ipOf,
+  srv_op_state: operationOf,
+  srv_admin_state: adminOf,
+  srv_uweight: (server) => Math.ceil(fullWeight(server)),
+  srv_iweight: (server, { engine }) => initialWeight(engine, server),
+  srv_time_since_last_change: ({ changedAt }, { engine }) => seconds(engine.clock.now - changedAt),
+  srv_check_status: (server) => lastCheckOf(server).number,
+  srv_check_result: (server) => CHECK_RESULTS.indexOf(lastCheckOf(server).result),
+  srv_check_health: ({ health, state, settings }) =>
+    health?.check?.position ?? (state === 'maint' ? 0 : (settings.checking?.check?.rise ?? 2)),
+  srv_check_state: ({ health }) => checkStateOf(health?.check),
+  srv_agent_state: ({ health }) => checkStateOf(health?.agent, CheckState.Agent),
+  bk_f_forced_id: () => 0,
+  srv_f_forced_id: ({ settings }) => Number(settings.id !== 0),
+  srv_fqdn: ({ settings: { address } }) => (address.family === 'name' ? address.host : undefined),
+  srv_port: ({ target }) => target.port,
+  srvrecord: null,
+  srv_use_ssl: tlsUseOf,
+  srv_check_port: ({ health }) => health?.check?.port ?? 0,
+  srv_check_addr: ({ health }) => health?.check?.host || undefined,
+  srv_agent_addr: ({ health }) => health?.agent?.host || undefined,
+  srv_agent_port: ({ health }) => health?.agent?.port ?? 0,
+};
+
+const CONNECTIONS: Table = {
+  'bkname/svname': fullName,
+  'bkid/svid': ({ cluster, id }) => `${cluster.settings.id}/${id}`,
+  addr: ipOf,
+  port: ({ target }) => target.port,
+  '-': null,
+  purge_delay: null,
+  used_cur: ({ counters, idleConnections }) => (counters?.activeConnections ?? 0) - idleConnections,
+  used_max: null,
+  need_est: null,
+  unsafe_nb: null,
+  safe_nb: null,
+  idle_lim: ({ cluster, settings }) => settings.pool.maxIdle ?? cluster.settings.pool.maxIdle,
+  idle_cur: ({ idleConnections }) => idleConnections,
+  'idle_per_thr[1]': ({ idleConnections }) => idleConnections,
+};
+
+function report(summary: string, table: Table, preamble: readonly string[]): Command {
+  return {
+    usage: '[BACKEND]',
+    summary,
+    level: 'user',
+    *run(words, session) {
+      const { engine } = session;
+      const name = words.rest().length === 0 ? null : textOf(words.take("the backend's name"));
+      endOf(words);
+      const clusters =
+        name === null
+          ? [...engine.clusters.running.values()]
+          : [engine.clusters.live(name) ?? clusterNamed(engine, name.replace(/^\d+$/, '#$&'))];
+      yield* preamble;
+      yield `# ${Object.keys(table).join(' ')}`;
+      for (const server of clusters.flatMap(({ servers }) => [...servers.values()])) {
+        yield Object.values(table)
+          .map((read) => read?.(server, session) ?? '-')
+          .join(' ');
+      }
+    },
+  };
+}
+
+export const serverReportCommands: Commands = {
+  'show servers state': report('the state, weight and address of each server', STATE, ['1']),
+  'show servers conn': report('the used and idle connections of each server', CONNECTIONS, []),
+};

@@ -1,0 +1,39 @@
+// Gathers the keywords of every filter and service, and the `filter` line.
+import { ADDED_FEATURES } from '../../added.js';
+import { mailers } from '../mailers.js';
+import { only, type Keywords, type LineSite, type ProxySite, type SectionKind } from '../proxy.js';
+import { bandwidth } from './bandwidth.js';
+import { cache } from './cache.js';
+import { compression } from './compression.js';
+import type { Feature } from './feature.js';
+import { stats } from './stats.js';
+import { trace } from './trace.js';
+
+const BUILT_IN: readonly Feature[] = [compression, cache, bandwidth, trace, stats, mailers];
+
+/** It must not be called while this module loads, since the extensions' features import it. */
+export function features(): Feature[] {
+  return [...BUILT_IN, ...ADDED_FEATURES.map((load) => load())];
+}
+
+function gather<T>(part: (feature: Feature) => Record<string, T> | undefined): Record<string, T> {
+  return Object.assign({}, ...features().map(part));
+}
+
+export function featureKeywords(): Keywords<ProxySite> {
+  const keywords = gather(({ proxyKeywords }) => proxyKeywords);
+  for (const [name, read] of Object.entries(gather(({ filters }) => filters))) {
+    keywords[`filter ${name}`] = only(['frontend', 'backend', 'listen'], (words, site) =>
+      site.proxy.filters.push({ value: read(words, site), place: site.place }),
+    );
+  }
+  return keywords;
+}
+
+export function globalFeatureKeywords(): Keywords<LineSite> {
+  return gather(({ globalKeywords }) => globalKeywords);
+}
+
+export function featureSections(): Record<string, SectionKind> {
+  return gather(({ sections }) => sections);
+}

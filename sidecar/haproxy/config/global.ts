@@ -1,0 +1,154 @@
+// The `global` section: what it gathers, and its keywords.
+import { once } from '../../base/once.js';
+import type { Http2, Settings } from '../../model/generated/types.js';
+import { parseBounded, parseSize } from '../../rules/sample.js';
+import { changeStatuses } from '../../rules/tables/statuses.js';
+import { globalFeatureKeywords } from './features/index.js';
+import { environmentKeywords } from './global/environment.js';
+import { headerCaseKeywords } from './global/header-case.js';
+import { onGlobal, type GlobalKeyword } from './global/keyword.js';
+import { pathKeywords, type DefaultPath } from './global/paths.js';
+import { processKeywords, type ProcessSettings } from './global/process.js';
+import { globalStateKeywords, newStateFiles, type StateFiles } from './global/server-state.js';
+import { socketKeywords, type CliSocket, type UnixBind } from './global/sockets.js';
+import { limitKeywords } from './keywords/balance.js';
+import { GLOBAL_CHECK_KEYWORDS, type GlobalChecks } from './keywords/checks.js';
+import { http2Keywords } from './keywords/transport.js';
+import { startingEnvironment } from './launch.js';
+import { GLOBAL_LOG_KEYWORDS, newGlobalLog, type GlobalLog } from './logs.js';
+import type { Keywords, LineSite, Placed } from './proxy.js';
+import { newGlobalTls, tlsKeywords, type GlobalTls } from './tls/global.js';
+
+export { CLI_LEVELS, type CliLevel, type CliSocket } from './global/sockets.js';
+
+export interface Global {
+  readonly features: Record<string, unknown>;
+  readonly env: NodeJS.ProcessEnv;
+  readonly process: ProcessSettings;
+  readonly defaultPaths: DefaultPath[];
+  readonly unixBind: UnixBind;
+  readonly cliSockets: CliSocket[];
+  readonly stateFiles: StateFiles;
+  readonly log: GlobalLog;
+  readonly tls: GlobalTls;
+  /** `set-var` rules for the Settings resource. */
+  readonly variables: Placed<string>[];
+  /** Field names as `h1-case-adjust` spells them. */
+  readonly headerCase: string[];
+  /** The place of the last `h1-case-adjust-file`. */
+  headerCaseFileAt?: string;
+  /** For clients' connections, and for those to servers. */
+  readonly http2: Record<'fe' | 'be', Http2>;
+  /** Fields of the Settings resource. */
+  readonly settings: Settings;
+  checks?: GlobalChecks;
+  cliTimeout?: number;
+  cliMaxClients?: number;
+  maxHeaders?: number;
+  stickCounters?: number;
+  maxHeadBytes?: number;
+}
+
+export function newGlobal(): Global {
+  return {
+    features: {},
+    env: startingEnvironment(),
+    process: {},
+    defaultPaths: [],
+    unixBind: {},
+    cliSockets: [],
+    stateFiles: newStateFiles(),
+    log: newGlobalLog(),
+    tls: newGlobalTls(),
+    variables: [],
+    headerCase: [],
+    settings: {},
+    http2: { fe: {}, be: {} },
+  };
+}
+
+/** They tune threads, pollers, memory, descriptors and debugging aids that Pillion does not have. */
+const WITHOUT_EFFECT = `
+  nbthread thread-groups thread-group thread-hard-limit max-threads-per-group cpu-affinity cpu-map
+  cpu-policy cpu-set numa-cpu-mapping mworker-max-reloads
+  busy-polling noepoll noevports nokqueue nopoll noreuseport noktls maxpipes
+  ulimit-n fd-hard-limit prealloc-fd strict-limits no-memory-trimming
+  expose-deprecated-directives expose-experimental-directives
+  insecure-fork-wanted insecure-setuid-wanted
+  set-dumpable debug.counters profiling.memory profiling.tasks warn-blocked-traffic-after
+  tune.applet.zero-copy-forwarding tune.buffers.limit tune.buffers.reserve tune.bufsize.small
+  tune.http.cookielen tune.http.logurilen
+  tune.defaults.purge limited-quic tune.quic.zero-copy-fwd-send
+  tune.epoll.mask-events tune.events.max-events-at-once tune.fd.edge-triggered
+  tune.h1.zero-copy-fwd-recv tune.h1.zero-copy-fwd-send tune.idle-pool.shared tune.idletimer
+  tune.listener.default-shards tune.listener.multi-queue tune.max-rules-at-once tune.maxaccept
+  tune.maxpollevents tune.maxrewrite tune.memory.hot-size tune.pattern.cache-size tune.pipesize
+  tune.pool-high-fd-ratio tune.pool-low-fd-ratio tune.pt.zero-copy-forwarding
+  tune.rcvbuf.backend tune.rcvbuf.client tune.rcvbuf.frontend tune.rcvbuf.server tune.recv_enough
+  tune.renice.runtime tune.renice.startup tune.ring.queues tune.runqueue-depth
+  tune.sched.low-latency tune.sndbuf.backend tune.sndbuf.client tune.sndbuf.frontend
+  tune.sndbuf.server tune.takeover-other-tg-connections`;
+const NEGATED = 'busy-polling numa-cpu-mapping set-dumpable strict-limits'.split(' ');
+
+/** Keywords that cannot be had, with what to do instead. */
+export const GLOBAL_REFUSALS: Record<string, string> = {
+  chroot:
+    "Node loads code as it runs; remove this line, and confine the process with a container or systemd's RootDirectory=",
+  setcap: "give capabilities with systemd's AmbientCapabilities=, or the container's own settings",
+  nbproc: 'HAProxy 3.4 does not have it either; remove the line',
+};
+
+function refusal(name: string, advice: string): () => never {
+  return () => {
+    throw new Error(`"${name}" is not supported: ${advice}`);
+  };
+}
+
+function statusChanges(field: 'httpErrorCodes' | 'httpFailureCodes'): GlobalKeyword {
+  return onGlobal((words, { settings }) => {
+    const changes = [words.take('a range'), ...words.takeRest()];
+    // Tried now, so that a fault is reported with its line.
+    changeStatuses([], changes);
+    (settings[field] ??= []).push(...changes);
+  });
+}
+
+const noSplice = onGlobal((_, { settings }) => (settings.noSplice = true));
+
+export const globalKeywords = once((): Keywords<LineSite> => ({
+  ...Object.fromEntries(
+    WITHOUT_EFFECT.trim()
+      .split(/\s+/)
+      .map((name) => [name, null]),
+  ),
+  ...Object.fromEntries(NEGATED.map((name) => [`no ${name}`, null])),
+  ...Object.fromEntries(
+    Object.entries(GLOBAL_REFUSALS).map(([name, advice]) => [name, refusal(name, advice)]),
+  ),
+  ...GLOBAL_LOG_KEYWORDS,
+  ...GLOBAL_CHECK_KEYWORDS,
+  ...globalFeatureKeywords(),
+  ...environmentKeywords,
+  ...globalStateKeywords,
+  ...headerCaseKeywords,
+  ...http2Keywords,
+  ...limitKeywords,
+  ...pathKeywords,
+  ...processKeywords,
+  ...socketKeywords,
+  ...tlsKeywords,
+  nosplice: noSplice,
+  'tune.disable-fast-forward': noSplice,
+  'tune.disable-zero-copy-forwarding': noSplice,
+  'http-err-codes': statusChanges('httpErrorCodes'),
+  'http-fail-codes': statusChanges('httpFailureCodes'),
+  'tune.stick-counters': onGlobal(
+    (words, global) => (global.stickCounters = parseBounded(words.take('the number'), 0, 100)),
+  ),
+  'tune.http.maxhdr': onGlobal(
+    (words, global) => (global.maxHeaders = parseBounded(words.take('the number'), 1, 32_767)),
+  ),
+  'tune.bufsize': onGlobal(
+    (words, global) => (global.maxHeadBytes = parseSize(words.take('the size'))),
+  ),
+}));

@@ -1,0 +1,98 @@
+// Certificates with options of their own: the lines of a crt-list, and `ssl-f-use`.
+import { messageOf } from '../../../base/diagnostics.js';
+import { unmarked } from '../../../base/text.js';
+import {
+  ACME_OPTIONS,
+  loadAcmeCertificate,
+  type AcmeTerms,
+} from '../../../extensions/acme/haproxy.js';
+import { Words } from '../../../rules/keyword.js';
+import { textOf } from '../lines.js';
+import { only, type Keywords, type LineSite, type ProxySite } from '../proxy.js';
+import { oneOf, takeLineOptions, type LineOptions } from '../values.js';
+import { addOcsp, bundleSecrets, fileAt, readSmallFile, trustSecret, under } from './files.js';
+import { TERM_OPTIONS, type Terms } from './terms.js';
+
+export interface ListEntry {
+  readonly secret: string;
+  readonly terms?: Terms;
+  /** The options as they were written, for the CLI to show. */
+  readonly text?: string;
+  readonly filters?: readonly string[];
+  /** From `default-crt`. */
+  readonly isDefault?: boolean;
+  readonly line?: number;
+}
+
+/** Those that both a `bind` and one of its certificates can have. */
+export const CERTIFICATE_OPTIONS: LineOptions<Terms, LineSite> = {
+  ...TERM_OPTIONS,
+  'ca-verify-file': (words, terms, site) => (terms.extraCa = trustSecret('caFile', words, site)),
+  ecdhe: (words, terms) => (terms.ecdhe = words.take('the curve')),
+  verify: (words, terms) =>
+    (terms.verify = oneOf(words, ['none', 'optional', 'required'] as const)),
+};
+
+type EntryTerms = Terms &
+  AcmeTerms & { crt?: string; key?: string; ocsp?: string; issuer?: string; update?: boolean };
+
+const ENTRY_OPTIONS: LineOptions<EntryTerms, LineSite> = {
+  ...CERTIFICATE_OPTIONS,
+  crt: (words, terms) => (terms.crt = textOf(words.take('the file'))),
+  key: (words, terms) => (terms.key = textOf(words.take('the file'))),
+  ocsp: (words, terms) => (terms.ocsp = textOf(words.take('the file'))),
+  issuer: (words, terms) => (terms.issuer = textOf(words.take('the file'))),
+  'ocsp-update': (words, terms) => (terms.update = oneOf(words, ['on', 'off']) === 'on'),
+  ...ACME_OPTIONS,
+};
+
+function takeEntries(words: Words, file: string | undefined, site: LineSite): ListEntry[] {
+  const text = textOf(words.rest().join(' ')).replace(/^crt \S+ ?/, '');
+  const given: EntryTerms = { crt: file };
+  takeLineOptions(words, ENTRY_OPTIONS, given, site);
+  const { crt, key, ocsp, issuer, update, acme, domains, ...terms } = given;
+  if (crt === undefined) throw new Error('give a crt');
+  if (acme === undefined && domains !== undefined) throw new Error('"domains" needs "acme"');
+  const { crtBase, keyBase } = site.whole.global.tls;
+  const path = under(crtBase, crt);
+  const secrets =
+    acme === undefined
+      ? bundleSecrets(crt, site, key)
+      : [loadAcmeCertificate(path, path, key && under(keyBase, key), given, site)];
+  const [responseFile, issuerFile] = [ocsp, issuer].map(
+    (one) => one && fileAt(under(crtBase, one), site),
+  );
+  for (const secret of secrets) addOcsp(secret, { responseFile, issuerFile, update }, site);
+  return secrets.map((secret) => ({ secret, terms, text }));
+}
+
+const wordsOf = (text = ''): string[] => text.match(/\S+/g) ?? [];
+
+export function entriesOfLine(text: string, site: LineSite): ListEntry[] {
+  const parts = /^\s*([^\s[\]]+)\s*(?:\[([^[\]]*)])?([^[\]]*)$/.exec(text);
+  if (parts === null) throw new Error('expected a file, then [options], then names');
+  const entries = takeEntries(new Words(wordsOf(parts[2])), textOf(parts[1]), site);
+  return entries.map((entry) => ({ ...entry, filters: wordsOf(parts[3]) }));
+}
+
+export function readList(path: string, site: LineSite): ListEntry[] {
+  const lines = unmarked(readSmallFile(fileAt(path, site)))
+    .toString('latin1')
+    .split('\n');
+  return lines.flatMap((text, index) => {
+    if (/^\s*(#|$)/.test(text)) return [];
+    try {
+      return entriesOfLine(text, site).map((entry) => ({ ...entry, line: index + 1 }));
+    } catch (error) {
+      throw new Error(`${path}:${index + 1}: ${messageOf(error)}`, { cause: error });
+    }
+  });
+}
+
+export const certificateKeywords: Keywords<ProxySite> = {
+  'ssl-f-use': only(['frontend', 'listen'], (words, site) => {
+    const { lists } = site.whole.global.tls;
+    const name = `@${site.proxy.name}`;
+    lists.set(name, [...(lists.get(name) ?? []), ...takeEntries(words, undefined, site)]);
+  }),
+};

@@ -1,0 +1,248 @@
+// Reads haproxy.cfg files, section by section, into the resources of the one model.
+import { once } from '../../base/once.js';
+import { messageOf } from '../../base/diagnostics.js';
+import { acmeSection } from '../../extensions/acme/haproxy.js';
+import type { Mode } from '../../model/generated/types.js';
+import type { Resource } from '../../model/resource.js';
+import { Words } from '../../rules/keyword.js';
+import { featureKeywords, featureSections } from './features/index.js';
+import { proxyStateKeywords } from './global/server-state.js';
+import { globalKeywords, newGlobal, type Global } from './global.js';
+import { balanceKeywords } from './keywords/balance.js';
+import { bindKeywords } from './keywords/binds.js';
+import { CHECK_SECTIONS, checkKeywords } from './keywords/checks.js';
+import { generalKeywords } from './keywords/general.js';
+import { ruleKeywords } from './keywords/rules.js';
+import { serverKeywords } from './keywords/servers.js';
+import { transportKeywords } from './keywords/transport.js';
+import { linesOf, SECTION_NAMES, textOf, type Line } from './lines.js';
+import { LOG_SECTIONS, logKeywords, newProxyLog } from './logs.js';
+import { patternSetsOf } from './pattern-files.js';
+import { peerSection } from './peers.js';
+import type { Inherited, Keywords, Proxy, ProxySite, SectionKind, Whole } from './proxy.js';
+import { errorSection } from './replies.js';
+import { impliedResolvers, resolverSection } from './resolvers.js';
+import { clusterOf, resourcesOf } from './resources.js';
+import { tableKeywords, withServerColumns } from './tables.js';
+import { storeSection } from './tls/global.js';
+import { certificateKeywords } from './tls/lists.js';
+import { userSection } from './users.js';
+import { takeKeyword } from './values.js';
+
+export const proxyKeywords = once((): Keywords<ProxySite> => ({
+  ...generalKeywords,
+  ...ruleKeywords,
+  ...balanceKeywords,
+  ...bindKeywords,
+  ...certificateKeywords,
+  ...serverKeywords,
+  ...proxyStateKeywords,
+  ...transportKeywords,
+  ...logKeywords,
+  ...checkKeywords,
+  ...tableKeywords,
+  ...featureKeywords(),
+}));
+export const sectionKinds = once((): Record<string, SectionKind> => ({
+  acme: acmeSection,
+  'crt-store': storeSection,
+  'http-errors': errorSection,
+  peers: peerSection,
+  resolvers: resolverSection,
+  userlist: userSection,
+  ...LOG_SECTIONS,
+  ...CHECK_SECTIONS,
+  ...featureSections(),
+}));
+
+const PROXY_KINDS = ['defaults', 'frontend', 'backend', 'listen'] as const;
+
+interface Section {
+  readonly header: Line;
+  readonly lines: Line[];
+}
+
+export interface Translation {
+  readonly resources: Resource[];
+  readonly notices: string[];
+  readonly global: Global;
+  /** The cluster of an empty backend that inherits from named defaults; undefined if there are none such. */
+  newCluster(name: string, defaults: string, mode?: Mode): Resource | undefined;
+}
+
+function newProxy(kind: Proxy['kind'], name: string, place: string, defaults: Proxy | null): Proxy {
+  const blank: Inherited = {
+    mode: 'tcp',
+    listener: {},
+    cluster: {},
+    server: {},
+    times: {},
+    options: {},
+    disabled: false,
+    pages: new Map(),
+    log: newProxyLog(),
+    balancing: {},
+    features: {},
+  };
+  const settings = structuredClone(defaults?.settings ?? blank);
+  return {
+    kind,
+    name,
+    place,
+    id: 0,
+    defaults,
+    settings,
+    rules: {},
+    binds: [],
+    switches: [],
+    filters: [],
+    servers: [],
+  };
+}
+
+class Translator {
+  readonly whole: Whole;
+  readonly defaults: Proxy[] = [];
+
+  constructor(problems: string[]) {
+    this.whole = {
+      global: newGlobal(),
+      errorSections: new Map(),
+      proxies: [],
+      notices: [],
+      withoutEffect: new Set(),
+      problems,
+      finishers: [],
+    };
+  }
+
+  /** Global keywords are read at once, since they can set variables for the lines that follow. */
+  split(file: string, text: string): Section[] {
+    const { global, problems, notices } = this.whole;
+    const sections: Section[] = [];
+    for (const line of linesOf(file, text, global.env, problems, notices)) {
+      const section = sections.at(-1);
+      if (SECTION_NAMES.includes(line.words[0])) sections.push({ header: line, lines: [] });
+      else if (section === undefined)
+        problems.push(`${line.place}  "${line.words[0]}" stands before any section`);
+      else if (section.header.words[0] === 'global') this.readLines([line], globalKeywords(), {});
+      else section.lines.push(line);
+    }
+    return sections;
+  }
+
+  /** Proxies come last, since they may name a section that stands after them. */
+  read(sections: readonly Section[]): void {
+    const { whole } = this;
+    const kindOf = ({ header }: Section): Proxy['kind'] | undefined =>
+      PROXY_KINDS.find((one) => one === header.words[0]);
+    for (const { header, lines } of sections.filter((one) => kindOf(one) === undefined)) {
+      this.attempt(header, (words) => {
+        const name = words.take('the kind');
+        if (name === 'global') return;
+        if (!Object.hasOwn(sectionKinds(), name))
+          throw new Error(`${name} sections are not supported`);
+        this.readLines(lines, sectionKinds()[name](words, { whole, place: header.place }), {});
+      });
+    }
+    for (const section of sections) {
+      const kind = kindOf(section);
+      if (kind === undefined) continue;
+      this.attempt(section.header, (words) => {
+        this.readLines(section.lines, proxyKeywords(), {
+          proxy: this.openProxy(kind, words, section.header.place),
+        });
+      });
+    }
+  }
+
+  private openProxy(kind: Proxy['kind'], words: Words, place: string): Proxy {
+    words.take('the kind');
+    const nameless = kind === 'defaults' && ['from', undefined].includes(words.rest()[0]);
+    const name = nameless ? '' : textOf(words.take("the section's name"));
+    if (!/^[\w.:-]*$/.test(name))
+      throw new Error(`a name has only letters, digits and "-_.:", unlike "${name}"`);
+    const parentName = words.accept('from') ? words.take('the name of the defaults') : null;
+    const last = kind === 'defaults' ? undefined : this.defaults.at(-1);
+    const defaults =
+      parentName === null ? last : this.defaults.findLast((one) => one.name === parentName);
+    if (parentName !== null && defaults === undefined)
+      throw new Error(`there is no defaults section "${parentName}"`);
+    if (Object.keys(defaults?.rules ?? {}).some((list) => list !== 'acls' || kind === 'defaults')) {
+      const mixed = this.whole.proxies.some(
+        (other) => other.defaults === defaults && other.kind !== kind,
+      );
+      if (mixed || !kind.endsWith('end'))
+        throw new Error('defaults that have rules can serve only frontends, or only backends');
+    }
+    const proxy = newProxy(kind, name, place, defaults ?? null);
+    (kind === 'defaults' ? this.defaults : this.whole.proxies).push(proxy);
+    return proxy;
+  }
+
+  private readLines<C>(
+    lines: readonly Line[],
+    table: Keywords<C & { whole: Whole; place: string }>,
+    context: C,
+  ): void {
+    const { whole } = this;
+    for (const line of lines) {
+      this.attempt(line, (words) => {
+        const [name, apply] = takeKeyword(table, words);
+        if (apply !== null) return void apply(words, { ...context, whole, place: line.place });
+        whole.withoutEffect.add(name);
+        words.takeRest();
+      });
+    }
+  }
+
+  private attempt({ words: all, place }: Line, work: (words: Words) => void): void {
+    try {
+      const words = new Words(all);
+      work(words);
+      if (words.rest().length > 0) throw new Error(`unexpected "${words.rest()[0]}"`);
+    } catch (error) {
+      this.whole.problems.push(`${place}  ${messageOf(error)}`);
+    }
+  }
+}
+
+/** Adds every fault that it finds to `problems`. */
+export function translate(
+  files: readonly { file: string; text: string }[],
+  problems: string[],
+): Translation {
+  const translator = new Translator(problems);
+  const { whole } = translator;
+  const { global, notices, withoutEffect } = whole;
+  translator.read(files.flatMap(({ file, text }) => translator.split(file, text)));
+  const resources = [...whole.finishers, () => resourcesOf(whole)].flatMap((finish) => {
+    try {
+      return finish();
+    } catch (error) {
+      problems.push(messageOf(error));
+      return [];
+    }
+  });
+  if (withoutEffect.size > 0)
+    notices.push(`accepted, and without effect here: ${[...withoutEffect].join(', ')}`);
+  const newCluster: Translation['newCluster'] = (name, from, mode) => {
+    const defaults = translator.defaults.findLast((one) => one.name === from);
+    if (defaults === undefined) return undefined;
+    if (mode === undefined && !defaults.settings.hasMode)
+      throw new Error('Mode is required, as these defaults have none.');
+    const proxy = newProxy('backend', name, defaults.place, defaults);
+    proxy.settings.mode = mode ?? proxy.settings.mode;
+    return clusterOf(proxy, [], whole);
+  };
+  return {
+    resources: [
+      ...patternSetsOf(resources, whole),
+      ...impliedResolvers(resources),
+      ...withServerColumns(resources),
+    ],
+    notices,
+    global,
+    newCluster,
+  };
+}

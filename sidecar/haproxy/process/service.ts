@@ -1,0 +1,212 @@
+// The life of a process started with `pillion -f`: taking over, reloading, pausing and stopping.
+import { closeSync, constants, lchownSync, openSync, writeSync } from 'node:fs';
+import { messageOf, type Diagnostics } from '../../base/diagnostics.js';
+import { Sidecar } from '../../process/sidecar.js';
+import { memorySourceOf, parseMemoryLimit } from '../../runtime/memory/source.js';
+import { restrainYoungGeneration } from '../../runtime/memory/young-generation.js';
+import { identityOf, spareIfReplaced } from '../../runtime/ports/socket-files.js';
+import type { Owner } from '../config/global/owners.js';
+import { readConfiguration, type Reading, type SocketFile } from './config.js';
+import type { HaproxyFlags } from './flags.js';
+import type { Notify } from './systemd.js';
+import { signalAll, takeOver } from './takeover.js';
+
+function attempt(what: string, work: () => void): void {
+  try {
+    work();
+  } catch (error) {
+    throw new Error(`cannot ${what}: ${messageOf(error)}`, { cause: error });
+  }
+}
+
+/** So that fetches and CLI commands see what `setenv` and its like have made. */
+function exportEnvironment(env: NodeJS.ProcessEnv): void {
+  for (const name of Object.keys(process.env)) if (!(name in env)) delete process.env[name];
+  Object.assign(process.env, env);
+}
+
+function giveToOwners(files: readonly SocketFile[]): void {
+  for (const { path, uid = -1, gid = -1 } of files)
+    if (uid !== -1 || gid !== -1)
+      attempt(`set the owner of ${path}`, () => lchownSync(path, uid, gid));
+}
+
+/** Never through a link, which somebody may have left there for root. */
+function writePid(file: string): void {
+  const { O_WRONLY, O_CREAT, O_TRUNC, O_NOFOLLOW } = constants;
+  const fd = openSync(file, O_WRONLY | O_CREAT | O_TRUNC | O_NOFOLLOW, 0o644);
+  writeSync(fd, `${process.pid}\n`);
+  closeSync(fd);
+}
+
+/** Asked first, since the old processes are stopping by the time that the change is made. */
+function checkMayBecome({ uid = process.getuid?.(), gid = process.getgid?.() }: Owner): void {
+  if (process.geteuid?.() !== 0 && (uid !== process.getuid?.() || gid !== process.getgid?.()))
+    throw new Error('only root can change to the configured user and group');
+}
+
+function dropPrivileges({ uid, gid }: Owner): void {
+  if (uid === undefined && gid === undefined) return;
+  attempt('change to the configured user and group', () => {
+    if (process.geteuid?.() === 0) process.setgroups?.([]);
+    if (gid !== undefined) process.setgid?.(gid);
+    if (uid !== undefined) process.setuid?.(uid);
+  });
+}
+
+/** Undefined leaves it to the cgroup. */
+function memoryLimitOf(flags: HaproxyFlags, env: NodeJS.ProcessEnv): number | 'off' | undefined {
+  const megabytes = flags.values['-m'] ?? '0';
+  if (!/^\d+$/.test(megabytes)) throw new Error(`-m: "${megabytes}" is not a number of megabytes`);
+  const [place, text] =
+    Number(megabytes) > 0
+      ? ['-m', `${megabytes}Mi`]
+      : ['PILLION_MEMORY_LIMIT', env.PILLION_MEMORY_LIMIT];
+  try {
+    return text ? parseMemoryLimit(text) : undefined;
+  } catch (error) {
+    throw new Error(`${place}: ${messageOf(error)}`, { cause: error });
+  }
+}
+
+async function startSidecar(
+  flags: HaproxyFlags,
+  reading: Reading,
+  diagnostics: Diagnostics,
+): Promise<Sidecar> {
+  const { env, process: settings } = reading.global;
+  const io = (['native', 'node'] as const).find((name) => name === env.PILLION_IO);
+  const nodeId = settings.node ?? env.HAPROXY_LOCALPEER ?? '';
+  const sidecar = await Sidecar.start(
+    {
+      nodeId,
+      config: flags.config,
+      moduleFolders: flags.moduleFolders,
+      io,
+      memory: memorySourceOf(memoryLimitOf(flags, env)),
+      watch: false,
+      stateFiles: reading.global.stateFiles.paths,
+    },
+    diagnostics,
+  );
+  const pidFile = flags.values['-p'] ?? settings.pidFile;
+  try {
+    giveToOwners(reading.cliFiles);
+    if (pidFile === undefined) return sidecar;
+    attempt(`write ${pidFile}`, () => writePid(pidFile));
+    return sidecar;
+  } catch (error) {
+    await sidecar.stop(0);
+    throw error;
+  }
+}
+
+export class HaproxyService {
+  private readonly cliFiles: Map<string, string | null>;
+  private reloading = Promise.resolve();
+  private stopping = false;
+
+  private constructor(
+    private readonly flags: HaproxyFlags,
+    private readonly sidecar: Sidecar,
+    private reading: Reading,
+    private readonly notify: Notify | null,
+  ) {
+    this.cliFiles = new Map(reading.cliFiles.map(({ path }) => [path, identityOf(path)]));
+  }
+
+  static async start(
+    flags: HaproxyFlags,
+    reading: Reading,
+    notify: Notify | null,
+    diagnostics: Diagnostics,
+  ): Promise<HaproxyService> {
+    const { env, process: settings } = reading.global;
+    checkMayBecome(settings);
+    exportEnvironment(env);
+    const { started: sidecar, paused } = await takeOver(
+      flags.oldPids,
+      [...reading.bindFiles, ...reading.cliFiles].map(({ path }) => path),
+      () => startSidecar(flags, reading, diagnostics),
+      diagnostics,
+    );
+    const service = new HaproxyService(flags, sidecar, reading, notify);
+    // Afterwards this process may have lost the right to signal them.
+    signalAll(paused, flags.oldSignal, diagnostics);
+    try {
+      dropPrivileges(settings);
+    } catch (error) {
+      await sidecar.stop(0);
+      throw error;
+    }
+    restrainYoungGeneration(sidecar.engine.shared);
+    const about = settings.description === undefined ? '' : ` (${settings.description})`;
+    diagnostics.info('sidecar', `started as ${sidecar.nodeId}${about}`);
+    notify?.('READY', 'serving');
+    return service;
+  }
+
+  reload(): void {
+    this.reloading = this.reloading.then(async () => {
+      if (this.stopping) return;
+      this.notify?.('RELOADING', 'reading the configuration');
+      const applied = await this.applyFiles();
+      this.notify?.('READY', applied ? 'serving' : 'the last reload failed');
+    });
+  }
+
+  pause(): void {
+    const { store, listeners, diagnostics } = this.sidecar.engine;
+    void store.inTurn(async () => {
+      listeners.ports.pause();
+      diagnostics.info('sidecar', 'paused listening');
+    });
+  }
+
+  resume(): void {
+    const { store, listeners, diagnostics } = this.sidecar.engine;
+    void store.inTurn(async () => {
+      await listeners.ports.resume();
+      diagnostics.info('sidecar', 'resumed listening');
+    });
+  }
+
+  /** A soft stop waits out `grace`, and then for every stream, up to `hard-stop-after`. */
+  async stop(soft: boolean): Promise<void> {
+    const { engine } = this.sidecar;
+    const { grace = 0, hardStopAfter = Infinity } = this.reading.global.process;
+    this.stopping = engine.shared.stopping = true;
+    this.notify?.('STOPPING', 'stopping');
+    engine.diagnostics.info('sidecar', soft ? 'stopping softly' : 'stopping');
+    if (soft && grace > 0) await new Promise<void>((resolve) => engine.clock.after(grace, resolve));
+    await engine.close(soft ? hardStopAfter : 0);
+    const restores = [...this.cliFiles].map(([path, ours]) => spareIfReplaced(path, ours));
+    await this.sidecar.stop(0);
+    for (const restore of restores) restore();
+  }
+
+  private async applyFiles(): Promise<boolean> {
+    const { sidecar } = this;
+    const { diagnostics } = sidecar.engine;
+    let next: Reading;
+    try {
+      next = await readConfiguration(this.flags, sidecar.engine.store.room);
+    } catch (error) {
+      for (const problem of messageOf(error).split('\n')) diagnostics.error('config', problem);
+      diagnostics.warn('config', 'the last good configuration keeps serving');
+      return false;
+    }
+    const fixed = ({
+      global: {
+        process: { uid, gid },
+        cliSockets,
+      },
+    }: Reading): string => JSON.stringify([uid, gid, cliSockets]);
+    if (fixed(next) !== fixed(this.reading))
+      diagnostics.warn('config', 'a change of user, group or stats socket needs a new process');
+    exportEnvironment(next.global.env);
+    await sidecar.files?.reload();
+    this.reading = next;
+    return sidecar.files?.problems.length === 0;
+  }
+}
