@@ -1,37 +1,9 @@
 import js from '@eslint/js';
 import globals from 'globals';
 import typescript from 'typescript-eslint';
-
-/** The folders of sidecar/. A folder may import only from those after it. */
-const layers = [
-  'cli',
-  'workers',
-  'lua',
-  'admin',
-  'discovery',
-  'config',
-  'runtime',
-  'filters',
-  'telemetry',
-  'stream',
-  'upstream',
-  'rules',
-  'tables',
-  'http',
-  'net',
-  'model',
-  'base',
-];
+import { layers } from './scripts/lint-layers.js';
 
 const statusPage = 'sidecar/admin/status/page/*.js';
-
-/** Forbids static and dynamic imports of any path that `pattern` matches. */
-function forbidImports(files, pattern, message) {
-  const importing =
-    ':matches(ImportDeclaration, ImportExpression, ExportNamedDeclaration, ExportAllDeclaration)';
-  const selector = `${importing}[source.value=/${pattern.replaceAll('/', '\\u002F')}/]`;
-  return { files: [files], rules: { 'no-restricted-syntax': ['error', { selector, message }] } };
-}
 
 export default typescript.config(
   { ignores: ['dist', '.cache', 'sidecar/model/generated'] },
@@ -67,18 +39,9 @@ export default typescript.config(
     ],
     rules: { '@typescript-eslint/explicit-module-boundary-types': 'off' },
   },
-  ...layers
-    .slice(1)
-    .map((layer, index) =>
-      forbidImports(
-        `sidecar/${layer}/**`,
-        `^([.][.]/)+(${[...layers.slice(0, index + 1), 'control-stub'].join('|')})/`,
-        `${layer}/ may import only from the layers below it; see docs/architecture.md.`,
-      ),
-    ),
-  forbidImports(
-    'control-stub/**',
-    '/sidecar/(?!(base|model|config)/)',
-    'The control stub shares only base/, the model and the file loader with the sidecar.',
-  ),
+  {
+    files: ['{sidecar,control-stub}/**/*.ts'],
+    plugins: { pillion: { rules: { layers } } },
+    rules: { 'pillion/layers': 'error' },
+  },
 );
