@@ -3,6 +3,7 @@ import { isToken, trimBlanks } from '../http/headers.js';
 import type { Capture } from '../model/generated/types.js';
 import { FieldError, within } from '../model/resource.js';
 import { Outcome, type Direction, type RuleContext, type Step } from './context.js';
+import { CAPTURED_COOKIES } from './cookie-state.js';
 import { directionOf, type Action, type Converter, type Fetch } from './keyword.js';
 import { parseBounded, toText, type Sample } from './sample.js';
 
@@ -62,7 +63,11 @@ export class CaptureSlots {
           line.split(';', direction === 'request' ? undefined : 1),
         );
         const pair = pairs.map(trimBlanks).find((one) => one.startsWith(prefix));
-        if (pair !== undefined) (context.state.cookies ??= {})[direction] = pair.slice(0, length);
+        if (pair !== undefined) {
+          const { state } = context;
+          const cookies = state.get(CAPTURED_COOKIES) ?? state.set(CAPTURED_COOKIES, {});
+          cookies[direction] = pair.slice(0, length);
+        }
       });
     }
   }

@@ -9,9 +9,9 @@ import type { NameTest } from '../http/spellings.js';
 import type { Protocol } from '../model/generated/types.js';
 import type { Need } from '../model/resource.js';
 import type { Endpoint } from '../net/address.js';
-import type { CacheMarks } from './features/cache.js';
 import type { Lookalikes } from './lookalikes.js';
 import type { Observer } from './observer.js';
+import type { Slot } from './slot.js';
 import type { Call } from './syntax.js';
 import type { Tracker } from './tables/tracker.js';
 import type { AttemptView, ClusterView, ListenerView, ServerView, Variables } from './views.js';
@@ -44,12 +44,11 @@ export interface RulePlace {
   readonly line: number;
 }
 
-/** What rules have left on one stream. */
+/** What rules have left on one stream. The fields are the core's; a feature or an extension has a `Slot`. */
 export class RuleState {
   variables: Variables | null = null;
   /** By slot. */
   captures: Record<Direction, (string | undefined)[]> | null = null;
-  cookies: Partial<Record<Direction, string>> | null = null;
   uniqueId: string | undefined = undefined;
   /** The last rule that ended a rule set. */
   lastRule: RulePlace | null = null;
@@ -67,9 +66,6 @@ export class RuleState {
   /** From `set-retries` and `disable-l7-retry`. */
   retries: number | null = null;
   retriesSentRequest = true;
-  /** What a cookie has done, as the last two letters of a termination state. */
-  cookieFlags = '--';
-  cacheMarks: CacheMarks | null = null;
   offload: Offload | null = null;
   /** For packets to the server. */
   serverMarks: { mark?: number; tos?: number } | null = null;
@@ -78,12 +74,8 @@ export class RuleState {
   /** The bytes from and to the client that tracked entries have been told of. */
   countedIn = 0;
   countedOut = 0;
-  /** Each runs when the stream is over, after the filters' end hooks. */
-  endings: (() => void)[] | null = null;
   /** From `use-service`: starts what answers, once every filter has let the request pass. */
   applet: (() => Applet) | null = null;
-  /** Each is called when the stream is over. */
-  onEnd: (() => void)[] | null = null;
   /** From the rules that edit the request's fields. */
   lookalikes: Lookalikes | null = null;
   /** From `strict-mode`. */
@@ -92,6 +84,32 @@ export class RuleState {
   waits = false;
   resumeAt = 0;
   deadline = -1;
+  private slots: unknown[] | null = null;
+  private endCallbacks: (() => void)[] | null = null;
+
+  get<T>(slot: Slot<T>): T | undefined {
+    return this.slots?.[slot.index] as T | undefined;
+  }
+
+  /** Returns the value. */
+  set<T>(slot: Slot<T>, value: T): T {
+    this.slots ??= [];
+    this.slots[slot.index] = value;
+    return value;
+  }
+
+  /** The callback runs once, when the stream is over, after the filters' end hooks. */
+  onEnd(callback: () => void): void {
+    this.endCallbacks ??= [];
+    this.endCallbacks.push(callback);
+  }
+
+  end(): void {
+    const callbacks = this.endCallbacks;
+    if (callbacks === null) return;
+    this.endCallbacks = null;
+    for (const callback of callbacks) callback();
+  }
 }
 
 export interface RuleContext {

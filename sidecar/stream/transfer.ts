@@ -334,7 +334,7 @@ export abstract class Transfer extends Exchange implements BodySink, TimerOwner 
   protected untrack(): void {
     this.trackers?.leaveStream();
     this.trackers = null;
-    this.ruleState?.endings?.splice(0).forEach((ending) => ending());
+    this.ruleState?.end();
   }
 
   protected finishIfComplete(): void {
@@ -364,7 +364,6 @@ export abstract class Transfer extends Exchange implements BodySink, TimerOwner 
     if (!this.dry) account(this);
     this.trackers?.countEnd(this);
     this.filters?.onEnd();
-    this.ruleState?.onEnd?.forEach((callback) => callback());
     this.untrack();
     this.leaveCohort();
     this.session.idleSince = this.clock.now;

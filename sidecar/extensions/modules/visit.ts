@@ -42,7 +42,7 @@ export class Visit {
     this.stream = context instanceof Stream && !context.dry && !context.over ? context : null;
     if (this.stream === null) return;
     version.hold();
-    (context.state.endings ??= []).push(() => this.end());
+    context.state.onEnd(() => this.end());
   }
 
   get signal(): AbortSignal {

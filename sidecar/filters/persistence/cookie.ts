@@ -5,6 +5,7 @@ import { isFieldValue, isToken, trimBlanks, type Headers } from '../../http/head
 import type { Cookie } from '../../model/generated/types.js';
 import { FieldError } from '../../model/resource.js';
 import { Ip } from '../../net/ip.js';
+import { COOKIE_FLAGS } from '../../rules/cookie-state.js';
 import { Verdict, type Filter, type FilterHooks } from '../../stream/filter.js';
 import type { Stream } from '../../stream/stream.js';
 import type { Cluster } from '../../upstream/cluster.js';
@@ -52,7 +53,7 @@ class Visit implements FilterHooks {
       );
     }
     stream.request?.headers.removeIf((name, value) => name === 'cookie' && value === '');
-    stream.state.cookieFlags = `${this.found}N`;
+    stream.state.set(COOKIE_FLAGS, `${this.found}N`);
     return Verdict.Continue;
   }
 
@@ -64,7 +65,7 @@ class Visit implements FilterHooks {
       stream.response?.headers as Headers,
       this.directory.values.get(server),
     );
-    stream.state.cookieFlags = this.found + done;
+    stream.state.set(COOKIE_FLAGS, this.found + done);
     return Verdict.Continue;
   }
 

@@ -2,6 +2,7 @@
 import { Outcome, type RuleContext } from '../context.js';
 import { fromBytes } from '../fetches/define.js';
 import type { Words } from '../keyword.js';
+import { Slot } from '../slot.js';
 import type { RuleFeature } from './feature.js';
 
 export class CacheMarks {
@@ -13,8 +14,10 @@ export class CacheMarks {
   hit: string | undefined = undefined;
 }
 
+const MARKS = new Slot<CacheMarks>();
+
 export function cacheMarksOf({ state }: RuleContext): CacheMarks {
-  return (state.cacheMarks ??= new CacheMarks());
+  return state.get(MARKS) ?? state.set(MARKS, new CacheMarks());
 }
 
 export const cache: RuleFeature = {
@@ -26,7 +29,10 @@ export const cache: RuleFeature = {
       phases: ['request'],
       compile(words: Words) {
         const store = fromBytes(words.take('the cache'));
-        return (context) => (cacheMarksOf(context).wanted.add(store), Outcome.Next);
+        return (context) => {
+          cacheMarksOf(context).wanted.add(store);
+          return Outcome.Next;
+        };
       },
     },
     {
@@ -36,7 +42,11 @@ export const cache: RuleFeature = {
       phases: ['response'],
       compile(words: Words) {
         const store = fromBytes(words.take('the cache'));
-        return (context) => (context.state.cacheMarks?.storers.get(store)?.(), Outcome.Next);
+        return ({ state }) => {
+          const beginStoring = state.get(MARKS)?.storers.get(store);
+          beginStoring?.();
+          return Outcome.Next;
+        };
       },
     },
   ],
@@ -47,7 +57,7 @@ export const cache: RuleFeature = {
       type: 'bool',
       summary: 'Whether the response is from a cache.',
       needsResponse: true,
-      compile: () => (context) => context.state.cacheMarks?.hit !== undefined,
+      compile: () => (context) => context.state.get(MARKS)?.hit !== undefined,
     },
     {
       names: ['res.cache_name'],
@@ -55,7 +65,7 @@ export const cache: RuleFeature = {
       type: 'str',
       summary: 'The store that the response is from.',
       needsResponse: true,
-      compile: () => (context) => context.state.cacheMarks?.hit,
+      compile: () => (context) => context.state.get(MARKS)?.hit,
     },
   ],
   converters: [],

@@ -1,5 +1,6 @@
 // The fetch behind `option checkcache`: whether a shared cache could give one client's cookie to others.
 import type { RuleContext } from '../context.js';
+import { COOKIE_FLAGS } from '../cookie-state.js';
 import type { Fetch } from '../keyword.js';
 import { plain } from './define.js';
 
@@ -15,7 +16,7 @@ function hasCacheableCookie({ request, response, state }: RuleContext): boolean 
   const linesOf = (name: string): string[] =>
     fields.filter((_, at) => at % 2 === 1 && fields[at - 1] === name);
   // The cluster's own cookie names a server, and is nobody's secret.
-  const inserted = state.cookieFlags[1] === 'I' ? 1 : 0;
+  const inserted = state.get(COOKIE_FLAGS)?.[1] === 'I' ? 1 : 0;
   if (linesOf('set-cookie').length <= inserted) return false;
   const control = linesOf('cache-control').join(',');
   if (KEEPS_PRIVATE.test(control) || linesOf('pragma').some((line) => /^no-cache/i.test(line)))

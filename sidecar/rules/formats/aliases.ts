@@ -4,6 +4,7 @@ import { dateWriter, type DateForm } from '../../base/dates.js';
 import type { Address } from '../../net/address.js';
 import { toByteString } from '../../net/latin1.js';
 import type { Direction, RuleContext, RuleState, Site } from '../context.js';
+import { CAPTURED_COOKIES, COOKIE_FLAGS } from '../cookie-state.js';
 import { compileExpression } from '../expression.js';
 import type { Sample } from '../sample.js';
 import { firstAttempt, readyAt, terminationState, TIMERS } from './timeline.js';
@@ -120,7 +121,9 @@ const ITEMS: Record<string, Item> = {
   B: number(({ bytesSent }) => bytesSent),
   U: number(({ bytesReceived }) => bytesReceived),
   ts: word(terminationState),
-  tsc: word((context) => terminationState(context) + (context.ruleState?.cookieFlags ?? '--')),
+  tsc: word(
+    (context) => terminationState(context) + (context.ruleState?.get(COOKIE_FLAGS) ?? '--'),
+  ),
   ac: number(({ listener }) => listener.shared.connections),
   fc: number(({ listener }) => listener.counters.activeConnections),
   bc: number(({ cluster }) => cluster?.counters?.activeStreams ?? 0),
@@ -143,8 +146,8 @@ const ITEMS: Record<string, Item> = {
   HPO: ofRequest((target) => target.split('?', 1)[0].replace(/^[^/]*:\/\/[^/]*/, '')),
   HQ: ofRequest((target) => (target.includes('?') ? target.slice(target.indexOf('?')) : null)),
   HV: ofRequest((_, { request }) => `HTTP/${request?.version}`),
-  CC: text(({ ruleState }) => ruleState?.cookies?.request),
-  CS: text(({ ruleState }) => ruleState?.cookies?.response),
+  CC: text(({ ruleState }) => ruleState?.get(CAPTURED_COOKIES)?.request),
+  CS: text(({ ruleState }) => ruleState?.get(CAPTURED_COOKIES)?.response),
   hr: captured('captures', 'request'),
   hs: captured('captures', 'response'),
   hrl: captured('list', 'request'),

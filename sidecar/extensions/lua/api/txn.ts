@@ -2,6 +2,7 @@
 import { Failure } from '../../../http/failure.js';
 import { ACTIONS } from '../../../rules/compile.js';
 import type { Direction, RuleContext } from '../../../rules/context.js';
+import { Slot } from '../../../rules/slot.js';
 import { Words, type ActionSite } from '../../../rules/keyword.js';
 import { LOG_LEVELS } from '../../../rules/sample.js';
 import { readVariable, unsetVariable, writeVariable } from '../../../rules/variables.js';
@@ -17,7 +18,7 @@ import { fromSample, remembered, SAMPLE_CLASSES, toSample } from './samples.js';
 /** Of each scope. Scripts can make up names, which rules cannot. */
 const MAX_VARIABLES = 10_000;
 
-const privateData = new WeakMap<RuleContext, Map<Script, Ref>>();
+const PRIVATE_DATA = new Slot<Map<Script, Ref>>();
 
 export class Txn {
   /** How the script has asked to end the stream. Its caller does so, once Lua has returned. */
@@ -65,11 +66,11 @@ export class Txn {
 
   setPrivate(value: Ref): void {
     const { context, script } = this;
-    let known = privateData.get(context);
+    let known = context.state.get(PRIVATE_DATA);
     if (known === undefined) {
       const made = (known = new Map<Script, Ref>());
-      privateData.set(context, made);
-      (context.state.onEnd ??= []).push(() => {
+      context.state.set(PRIVATE_DATA, made);
+      context.state.onEnd(() => {
         for (const ref of made.values()) ref.release();
         made.clear();
       });
@@ -110,7 +111,10 @@ function setVariable({ context }: Txn, args: Args): boolean {
 export function stateMethods<T>(txnOf: (self: T) => Txn): Methods<T> {
   return {
     set_priv: (self, args) => txnOf(self).setPrivate(args.keep(1)),
-    get_priv: (self) => privateData.get(txnOf(self).context)?.get(txnOf(self).script),
+    get_priv: (self) => {
+      const { context, script } = txnOf(self);
+      return context.state.get(PRIVATE_DATA)?.get(script);
+    },
     set_var: (self, args) => setVariable(txnOf(self), args),
     get_var(self, args) {
       const { context, script } = txnOf(self);

@@ -91,7 +91,7 @@ export function actionOf(script: Script, sets: string[], callee: Ref, count: num
       if (ended && !(job.result === ACTION_CODES.YIELD && patient))
         return conclude(run.txn, job.result, set.endsWith('req') ? 'request' : 'response');
       if (ended) run.job = null;
-      if (waiting === undefined) (state.onEnd ??= []).push(() => run.job?.cancel());
+      if (waiting === undefined) state.onEnd(() => run.job?.cancel());
       runs.set(context, run);
       const last = run.deadline < 0 ? Infinity : run.deadline;
       state.deadline = ended ? Math.min(clock.now + job.wakeTime, last) : Infinity;

@@ -39,7 +39,7 @@ class Service implements Applet {
     this.job = startJob(script.vm, callee, [applet], script.timeouts.service, (error) =>
       this.onReturn(error),
     );
-    (stream.state.onEnd ??= []).push(() => this.job.cancel());
+    stream.state.onEnd(() => this.job.cancel());
     if (stream.request?.headers.get('expect')?.toLowerCase() === '100-continue')
       stream.sendInterim(ownHead(100));
   }
