@@ -1,7 +1,8 @@
 // haproxy.cfg's `fcgi-app` section, and the lines that use one.
 import type { Feature } from '../../haproxy/config/features/feature.js';
+import type { TargetLine } from '../../haproxy/config/gathered/logs.js';
 import { textOf } from '../../haproxy/config/lines.js';
-import { takeTargetLine, targetsOf, type TargetLine } from '../../haproxy/config/logs/targets.js';
+import { takeTargetLine, targetsOf } from '../../haproxy/config/logs/targets.js';
 import { only, type ProxyKeyword, type Whole } from '../../haproxy/config/proxy.js';
 import type { FastcgiApp } from '../../model/generated/types.js';
 import type { Words } from '../../rules/keyword.js';

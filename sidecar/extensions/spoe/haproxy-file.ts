@@ -1,7 +1,8 @@
 // Reads one scope of an SPOE configuration file.
 import { messageOf } from '../../base/diagnostics.js';
+import type { TargetLine } from '../../haproxy/config/gathered/logs.js';
 import { linesOf, textOf, type Line } from '../../haproxy/config/lines.js';
-import { takeTargetLine, type TargetLine } from '../../haproxy/config/logs/targets.js';
+import { takeTargetLine } from '../../haproxy/config/logs/targets.js';
 import type { Keywords, LineSite, Placed, Whole } from '../../haproxy/config/proxy.js';
 import { oneOf, takeKeyword, takeTime } from '../../haproxy/config/values.js';
 import type { Spoe, SpoeGroup, SpoeMessage } from '../../model/generated/types.js';

@@ -3,11 +3,12 @@ import type { Listener } from '../../model/generated/types.js';
 import type { ResourceOf } from '../../model/resource.js';
 import { edit, overlay } from '../../runtime/edits.js';
 import type { Engine } from '../../runtime/engine.js';
+import type { ListEntry } from '../config/gathered/tls.js';
 import type { Global } from '../config/global.js';
 import { textOf } from '../config/lines.js';
 import type { Whole } from '../config/proxy.js';
 import { resourceOf } from '../config/resource.js';
-import { entriesOfLine, type ListEntry } from '../config/tls/lists.js';
+import { entriesOfLine } from '../config/tls/lists.js';
 import { endOf, message, type CliSession, type Commands } from './command.js';
 
 function listenersServing(

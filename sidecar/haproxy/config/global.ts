@@ -1,53 +1,26 @@
-// The `global` section: what it gathers, and its keywords.
+// The `global` section: what it starts from, and its keywords.
 import { once } from '../../base/once.js';
-import type { Http2, Settings } from '../../model/generated/types.js';
 import { parseBounded, parseSize } from '../../rules/sample.js';
 import { changeStatuses } from '../../rules/tables/statuses.js';
 import { globalFeatureKeywords } from './features/index.js';
+import type { Global } from './gathered/global.js';
 import { environmentKeywords } from './global/environment.js';
 import { headerCaseKeywords } from './global/header-case.js';
 import { onGlobal, type GlobalKeyword } from './global/keyword.js';
-import { pathKeywords, type DefaultPath } from './global/paths.js';
-import { processKeywords, type ProcessSettings } from './global/process.js';
-import { globalStateKeywords, newStateFiles, type StateFiles } from './global/server-state.js';
-import { socketKeywords, type CliSocket, type UnixBind } from './global/sockets.js';
+import { pathKeywords } from './global/paths.js';
+import { processKeywords } from './global/process.js';
+import { globalStateKeywords, newStateFiles } from './global/server-state.js';
+import { socketKeywords } from './global/sockets.js';
 import { limitKeywords } from './keywords/balance.js';
-import { GLOBAL_CHECK_KEYWORDS, type GlobalChecks } from './keywords/checks.js';
+import { GLOBAL_CHECK_KEYWORDS } from './keywords/checks.js';
 import { http2Keywords } from './keywords/transport.js';
 import { startingEnvironment } from './launch.js';
-import { GLOBAL_LOG_KEYWORDS, newGlobalLog, type GlobalLog } from './logs.js';
-import type { Keywords, LineSite, Placed } from './proxy.js';
-import { newGlobalTls, tlsKeywords, type GlobalTls } from './tls/global.js';
+import { GLOBAL_LOG_KEYWORDS, newGlobalLog } from './logs.js';
+import type { Keywords, LineSite } from './proxy.js';
+import { newGlobalTls, tlsKeywords } from './tls/global.js';
 
-export { CLI_LEVELS, type CliLevel, type CliSocket } from './global/sockets.js';
-
-export interface Global {
-  readonly features: Record<string, unknown>;
-  readonly env: NodeJS.ProcessEnv;
-  readonly process: ProcessSettings;
-  readonly defaultPaths: DefaultPath[];
-  readonly unixBind: UnixBind;
-  readonly cliSockets: CliSocket[];
-  readonly stateFiles: StateFiles;
-  readonly log: GlobalLog;
-  readonly tls: GlobalTls;
-  /** `set-var` rules for the Settings resource. */
-  readonly variables: Placed<string>[];
-  /** Field names as `h1-case-adjust` spells them. */
-  readonly headerCase: string[];
-  /** The place of the last `h1-case-adjust-file`. */
-  headerCaseFileAt?: string;
-  /** For clients' connections, and for those to servers. */
-  readonly http2: Record<'fe' | 'be', Http2>;
-  /** Fields of the Settings resource. */
-  readonly settings: Settings;
-  checks?: GlobalChecks;
-  cliTimeout?: number;
-  cliMaxClients?: number;
-  maxHeaders?: number;
-  stickCounters?: number;
-  maxHeadBytes?: number;
-}
+export { CLI_LEVELS, type CliLevel, type CliSocket } from './gathered/sockets.js';
+export type { Global };
 
 export function newGlobal(): Global {
   return {

@@ -1,18 +1,18 @@
 // The keywords and sections for logs.
 import { hostname } from 'node:os';
-import type { Log, LogProfile, LogTarget } from '../../model/generated/types.js';
+import type { Log } from '../../model/generated/types.js';
 import { Words } from '../../rules/keyword.js';
 import { splitWords } from '../../rules/syntax.js';
+import type { GlobalLog, ProxyLog } from './gathered/logs.js';
 import { textOf } from './lines.js';
 import { forwardSection, profileSection, ringSection } from './logs/sections.js';
-import { takeLogTarget, takeTargetLine, targetsOf, type TargetLine } from './logs/targets.js';
+import { takeLogTarget, takeTargetLine, targetsOf } from './logs/targets.js';
 import {
   RULE_LISTS,
   setting,
   switches,
   type Keywords,
   type LineSite,
-  type Placed,
   type Proxy,
   type ProxySite,
   type SectionKind,
@@ -23,23 +23,6 @@ import { oneOf } from './values.js';
 export { takeLogTarget };
 
 const STEPS = ['accept', 'request', 'connect', 'response', 'close'];
-
-export interface GlobalLog {
-  readonly targets: Placed<LogTarget>[];
-  readonly profiles: Map<string, LogProfile>;
-  tag?: string;
-  hostname?: string;
-}
-
-export interface ProxyLog {
-  isBackend: boolean;
-  targets: TargetLine[];
-  tag?: string;
-  format?: string;
-  structuredData?: string;
-  errorFormat?: string;
-  steps?: string[];
-}
 
 export function newGlobalLog(): GlobalLog {
   return { targets: [], profiles: new Map() };

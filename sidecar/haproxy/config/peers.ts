@@ -3,11 +3,13 @@ import { messageOf } from '../../base/diagnostics.js';
 import type { Peer, Server, ServerTls } from '../../model/generated/types.js';
 import type { Resource } from '../../model/resource.js';
 import type { Words } from '../../rules/keyword.js';
+import type { Placed } from './gathered/placed.js';
+import type { BindTerms } from './gathered/tls.js';
 import { textOf } from './lines.js';
-import type { Keywords, LineSite, Placed, SectionKind } from './proxy.js';
+import type { Keywords, LineSite, SectionKind } from './proxy.js';
 import { resourceOf } from './resource.js';
 import { takeTable } from './tables.js';
-import { BIND_TLS_OPTIONS, listenerTlsOf, type BindTerms } from './tls/binds.js';
+import { BIND_TLS_OPTIONS, listenerTlsOf } from './tls/binds.js';
 import { finishTls, SERVER_TLS_OPTIONS } from './tls/servers.js';
 import { addressesOf, takeLineOptions, type LineOptions } from './values.js';
 

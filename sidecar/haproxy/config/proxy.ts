@@ -2,16 +2,12 @@
 import type * as spec from '../../model/generated/types.js';
 import type { Resource } from '../../model/resource.js';
 import type { Words } from '../../rules/keyword.js';
-import type { Global } from './global.js';
-import type { Balancing } from './keywords/balance.js';
-import type { ProxyChecks } from './keywords/checks.js';
-import type { ProxyLog } from './logs.js';
-import type { Pages } from './replies.js';
+import type { Balancing, ProxyChecks } from './gathered/backend.js';
+import type { Global } from './gathered/global.js';
+import type { ProxyLog } from './gathered/logs.js';
+import type { Placed } from './gathered/placed.js';
 
-export interface Placed<T> {
-  readonly value: T;
-  readonly place: string;
-}
+export type { Placed };
 
 export const RULE_LISTS = {
   acl: 'acls',
@@ -25,6 +21,9 @@ export const RULE_LISTS = {
 } as const;
 
 export type RuleList = (typeof RULE_LISTS)[keyof typeof RULE_LISTS];
+
+/** By status: the arguments of a `return`, of which none at all means "send nothing". */
+export type Pages = Map<number, string[]>;
 
 /** What a section takes over from its defaults. */
 export interface Inherited {

@@ -5,13 +5,10 @@ import type { Words } from '../../rules/keyword.js';
 import { parseBounded } from '../../rules/sample.js';
 import { resolvePath } from './global/paths.js';
 import { textOf } from './lines.js';
-import type { LineSite, SectionKind } from './proxy.js';
+import type { LineSite, Pages, SectionKind } from './proxy.js';
 
 /** With every byte escaped, it still fits a rule. */
 const MAX_FILE_BYTES = 250_000;
-
-/** By status: the arguments of a `return`, of which none at all means "send nothing". */
-export type Pages = Map<number, string[]>;
 
 function readSmall(word: string, { whole, place }: LineSite): Buffer {
   return readBytes(resolvePath(whole.global, textOf(word), place), MAX_FILE_BYTES);

@@ -1,14 +1,15 @@
 // The `resolvers` section, and the options by which a server follows a name.
 import { isIP } from 'node:net';
-import type * as spec from '../../model/generated/types.js';
 import type { Resource } from '../../model/resource.js';
 import type { Words } from '../../rules/keyword.js';
 import { parseBounded } from '../../rules/sample.js';
+import type { Placed } from './gathered/placed.js';
 import { textOf } from './lines.js';
 import { socketKindOf } from './logs/targets.js';
-import type { LineSite, Placed, SectionKind } from './proxy.js';
+import type { LineSite, SectionKind } from './proxy.js';
 import { resourceOf } from './resource.js';
 import { addressesOf, oneOf, takeTime, type LineOptions } from './values.js';
+import type * as spec from '../../model/generated/types.js';
 
 const MAX_SLOTS = 10_000;
 const HOLDS = ['nx', 'refused', 'timeout', 'other', 'valid', 'obsolete'] as const;

@@ -7,7 +7,7 @@ import {
   type Resource,
   type Specs,
 } from '../../model/resource.js';
-import type { Placed } from './proxy.js';
+import type { Placed } from './gathered/placed.js';
 
 export type Lists = Record<string, Placed<unknown>[] | undefined>;
 

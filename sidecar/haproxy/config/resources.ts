@@ -9,13 +9,14 @@ import type {
 import type { Resource } from '../../model/resource.js';
 import { joinWords } from '../../rules/syntax.js';
 import { features } from './features/index.js';
-import { logOf } from './logs.js';
+import type { Placed } from './gathered/placed.js';
 import { balancingOf } from './keywords/balance.js';
 import { checkingOf } from './keywords/checks.js';
 import { finishChecks } from './keywords/server-checks.js';
 import { finishTransport, socketSettingsOf } from './keywords/transport.js';
+import { logOf } from './logs.js';
 import { reportLogMisfits } from './logs/backends.js';
-import { RULE_LISTS, type Placed, type Proxy, type RuleList, type Whole } from './proxy.js';
+import { RULE_LISTS, type Proxy, type RuleList, type Whole } from './proxy.js';
 import { resourceOf } from './resource.js';
 import { secretsOf } from './tls/files.js';
 import { finishTls } from './tls/servers.js';

@@ -1,13 +1,14 @@
 // Reads haproxy.cfg files, section by section, into the resources of the one model.
-import { once } from '../../base/once.js';
 import { messageOf } from '../../base/diagnostics.js';
+import { once } from '../../base/once.js';
 import { acmeSection } from '../../extensions/acme/haproxy.js';
 import type { Mode } from '../../model/generated/types.js';
 import type { Resource } from '../../model/resource.js';
 import { Words } from '../../rules/keyword.js';
 import { featureKeywords, featureSections } from './features/index.js';
+import type { Global } from './gathered/global.js';
+import { globalKeywords, newGlobal } from './global.js';
 import { proxyStateKeywords } from './global/server-state.js';
-import { globalKeywords, newGlobal, type Global } from './global.js';
 import { balanceKeywords } from './keywords/balance.js';
 import { bindKeywords } from './keywords/binds.js';
 import { CHECK_SECTIONS, checkKeywords } from './keywords/checks.js';

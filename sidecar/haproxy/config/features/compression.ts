@@ -2,7 +2,8 @@
 import type { Compression, CompressionAlgorithm, Filter } from '../../../model/generated/types.js';
 import type { Words } from '../../../rules/keyword.js';
 import { parseBounded, parseSize } from '../../../rules/sample.js';
-import type { Keywords, LineSite, Placed, Proxy, ProxySite, Whole } from '../proxy.js';
+import type { Placed } from '../gathered/placed.js';
+import type { Keywords, LineSite, Proxy, ProxySite, Whole } from '../proxy.js';
 import { oneOf } from '../values.js';
 import type { Feature } from './feature.js';
 

@@ -3,15 +3,9 @@ import type { User } from '../../../model/generated/types.js';
 import type { Resource } from '../../../model/resource.js';
 import { Words } from '../../../rules/keyword.js';
 import { joinWords, splitWords } from '../../../rules/syntax.js';
+import type { Placed } from '../gathered/placed.js';
 import { textOf } from '../lines.js';
-import {
-  only,
-  type Placed,
-  type Proxy,
-  type ProxyKeyword,
-  type ProxySite,
-  type Whole,
-} from '../proxy.js';
+import { only, type Proxy, type ProxyKeyword, type ProxySite, type Whole } from '../proxy.js';
 import { resourceOf } from '../resource.js';
 import { oneOf, takeTime } from '../values.js';
 import type { Feature } from './feature.js';

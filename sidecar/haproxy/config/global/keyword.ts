@@ -1,6 +1,6 @@
 // Ways to define a keyword of the `global` section.
 import type { Words } from '../../../rules/keyword.js';
-import type { Global } from '../global.js';
+import type { Global } from '../gathered/global.js';
 import { launch } from '../launch.js';
 import { note } from '../lines.js';
 import type { LineSite } from '../proxy.js';

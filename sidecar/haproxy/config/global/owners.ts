@@ -2,15 +2,11 @@
 import { accountId, type AccountKind } from '../../../base/accounts.js';
 import type { Words } from '../../../rules/keyword.js';
 import { parseBounded } from '../../../rules/sample.js';
+import type { Owner } from '../gathered/sockets.js';
 import { launch } from '../launch.js';
 import { textOf } from '../lines.js';
 import type { LineSite } from '../proxy.js';
 import { noteUnlessLaunched } from './keyword.js';
-
-export interface Owner {
-  uid?: number;
-  gid?: number;
-}
 
 type OwnerOption = (words: Words, owner: Owner, site: LineSite) => void;
 

@@ -1,19 +1,10 @@
 // `default-path`: where the relative paths of a configuration start.
 import { statSync } from 'node:fs';
 import { dirname, isAbsolute, join } from 'node:path';
-import type { Global } from '../global.js';
+import type { Global } from '../gathered/global.js';
 import { textOf } from '../lines.js';
 import type { Keywords, LineSite } from '../proxy.js';
 import { oneOf } from '../values.js';
-
-/** One `default-path` line. It holds for all that is read after it. */
-export interface DefaultPath {
-  readonly file: string;
-  readonly line: number;
-  /** This file, and those before it. */
-  readonly filesRead: readonly string[];
-  folderFor(file: string): string;
-}
 
 function splitPlace(place: string): { file: string; line: number } {
   const colon = place.lastIndexOf(':');

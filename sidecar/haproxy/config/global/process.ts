@@ -1,23 +1,13 @@
 // The global keywords about the process itself, which `pillion -f` acts on.
 import type { Words } from '../../../rules/keyword.js';
+import type { ProcessSettings } from '../gathered/global.js';
 import { textOf } from '../lines.js';
 import type { Keywords, LineSite } from '../proxy.js';
 import { takeTime } from '../values.js';
 import { noteUnlessLaunched, type GlobalKeyword } from './keyword.js';
-import { OWNER_OPTIONS, type Owner } from './owners.js';
+import { OWNER_OPTIONS } from './owners.js';
 
-export interface ProcessSettings extends Owner {
-  daemon?: boolean;
-  quiet?: boolean;
-  zeroWarning?: boolean;
-  pidFile?: string;
-  node?: string;
-  description?: string;
-  /** How long it goes on accepting after SIGUSR1, in milliseconds. */
-  grace?: number;
-  /** How long streams then get to finish, in milliseconds. */
-  hardStopAfter?: number;
-}
+export type { ProcessSettings };
 
 function takeNode(words: Words): string {
   const name = textOf(words.take('the name'));

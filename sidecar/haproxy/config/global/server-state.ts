@@ -1,18 +1,10 @@
 // The keywords that say which file has the saved state of each backend's servers.
 import { isAbsolute, join } from 'node:path';
+import type { StateFiles } from '../gathered/global.js';
 import { textOf } from '../lines.js';
 import { only, type Keywords, type LineSite, type ProxySite, type Whole } from '../proxy.js';
 import { oneOf } from '../values.js';
 import { noteUnlessLaunched, onGlobal } from './keyword.js';
-
-export interface StateFiles {
-  base?: string;
-  file?: string;
-  /** From `server-state-file-name`, by backend. */
-  readonly names: Map<string, string>;
-  /** The outcome: the path for each backend that loads one. */
-  readonly paths: Map<string, string>;
-}
 
 export function newStateFiles(): StateFiles {
   return { names: new Map(), paths: new Map() };

@@ -2,33 +2,18 @@
 import { fileOf, parseAddress } from '../../../net/address.js';
 import type { Words } from '../../../rules/keyword.js';
 import { parseBounded } from '../../../rules/sample.js';
+import {
+  CLI_LEVELS,
+  SEVERITY_FORMS,
+  type FileSettings,
+  type UnixBind,
+  type CliSocket,
+} from '../gathered/sockets.js';
 import { textOf } from '../lines.js';
 import type { Keywords, LineSite, Whole } from '../proxy.js';
 import { addressesOf, oneOf, takeLineOptions, takeTime, type LineOptions } from '../values.js';
 import { onGlobal } from './keyword.js';
-import { OWNER_OPTIONS, type Owner } from './owners.js';
-
-export const CLI_LEVELS = ['user', 'operator', 'admin'] as const;
-export type CliLevel = (typeof CLI_LEVELS)[number];
-
-const SEVERITY_FORMS = ['none', 'number', 'string'] as const;
-
-interface FileSettings extends Owner {
-  mode?: number;
-}
-
-export interface UnixBind extends FileSettings {
-  prefix?: string;
-}
-
-export interface CliSocket extends FileSettings {
-  address: string;
-  level: CliLevel;
-  severity?: (typeof SEVERITY_FORMS)[number];
-  /** How long a client may be silent, in milliseconds. */
-  timeout?: number;
-  maxClients?: number;
-}
+import { OWNER_OPTIONS } from './owners.js';
 
 /** Null unless the address, in the model's form, is a socket file. */
 export function socketFileOf(address: string): string | null {

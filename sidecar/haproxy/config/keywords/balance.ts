@@ -23,21 +23,6 @@ import {
 } from '../proxy.js';
 import { oneOf, takeKeyword, takeOptions, takeTime, type LineOptions } from '../values.js';
 
-/** What `balance` and the lines about it have said, which together make a cluster's fields. */
-export interface Balancing {
-  method?: Balance;
-  draws?: number;
-  keys?: string[];
-  consistent?: boolean;
-  /** The converter that makes a key's hash. */
-  hashFunction?: string;
-  boundedLoad?: number;
-  dynamicCookie?: boolean;
-  cookieKey?: string;
-  /** As `option redispatch` counts: every so many retries, or so many before the last. */
-  redispatch?: number;
-}
-
 const UNLIMITED_QUEUE = 1_000_000;
 
 export function takeCount(words: Words): number {

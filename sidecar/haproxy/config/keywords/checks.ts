@@ -3,11 +3,12 @@ import type { Check, Cluster, StateLog } from '../../../model/generated/types.js
 import type { Words } from '../../../rules/keyword.js';
 import { parseBounded } from '../../../rules/sample.js';
 import { joinWords } from '../../../rules/syntax.js';
-import type { Global } from '../global.js';
+import type { GlobalChecks, ProxyChecks } from '../gathered/backend.js';
+import type { Global } from '../gathered/global.js';
 import { onGlobal } from '../global/keyword.js';
 import { textOf } from '../lines.js';
-import { emailAlertOf } from '../mailers.js';
 import { targetsOf } from '../logs/targets.js';
+import { emailAlertOf } from '../mailers.js';
 import {
   setting,
   switches,
@@ -19,28 +20,6 @@ import {
   type Whole,
 } from '../proxy.js';
 import { takeKeyword, takeOptions, takeTime } from '../values.js';
-
-export interface ProxyChecks {
-  /** What an option has chosen, still without its rules. */
-  probe?: Check;
-  /** The options of a `send` rule that `option httpchk` stands for. */
-  request?: string[];
-  httpRules?: string[][];
-  tcpRules?: string[][];
-  /** The section that the request and the rules are from. One that has any of its own inherits none. */
-  owner?: string;
-  drainOnNotFound?: boolean;
-  sendState?: boolean;
-  program?: string;
-  searchPath?: string;
-}
-
-export interface GlobalChecks {
-  readonly sections: Map<string, ProxyChecks>;
-  jitter?: number;
-  maxFirstDelay?: number;
-  commands?: 'clean' | 'preserve-env';
-}
 
 type Reader = (words: Words, checks: ProxyChecks, section: string) => unknown;
 

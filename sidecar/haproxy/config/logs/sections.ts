@@ -2,13 +2,15 @@
 import type * as spec from '../../../model/generated/types.js';
 import type { Words } from '../../../rules/keyword.js';
 import { parseBounded, parseSize } from '../../../rules/sample.js';
+import type { TargetLine } from '../gathered/logs.js';
+import type { Placed } from '../gathered/placed.js';
 import { BIND_OPTIONS } from '../keywords/binds.js';
 import { textOf } from '../lines.js';
-import type { Placed, SectionKind } from '../proxy.js';
+import type { SectionKind } from '../proxy.js';
 import { resourceOf } from '../resource.js';
 import { addressesOf, oneOf, takeLineOptions, takeOptions, takeTime } from '../values.js';
 import { takeLogProto } from './backends.js';
-import { socketKindOf, takeHeader, takeTargetLine, targetsOf, type TargetLine } from './targets.js';
+import { socketKindOf, takeHeader, takeTargetLine, targetsOf } from './targets.js';
 
 const takeName = (header: Words): string => textOf(header.take("the section's name"));
 const takeCount = (words: Words): number => parseBounded(words.take('the number'), 1, 1_000_000);

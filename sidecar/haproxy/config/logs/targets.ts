@@ -2,8 +2,10 @@
 import type { LogHeader, LogTarget } from '../../../model/generated/types.js';
 import type { Words } from '../../../rules/keyword.js';
 import { parseBounded } from '../../../rules/sample.js';
+import type { TargetLine } from '../gathered/logs.js';
+import type { Placed } from '../gathered/placed.js';
 import { textOf } from '../lines.js';
-import type { Placed, Whole } from '../proxy.js';
+import type { Whole } from '../proxy.js';
 import { addressesOf, oneOf } from '../values.js';
 
 const HEADERS = [
@@ -22,8 +24,6 @@ const STANDARD: Record<string, string> = {
   'fd@1': 'stdout',
   'fd@2': 'stderr',
 };
-
-export type TargetLine = Placed<LogTarget> | 'global';
 
 export function takeHeader(words: Words): LogHeader {
   return oneOf(words, HEADERS);

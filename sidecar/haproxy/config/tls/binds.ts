@@ -1,19 +1,13 @@
 // The TLS options of `bind`.
 import type { ClientAuth, ListenerTls, ServedCertificate } from '../../../model/generated/types.js';
 import type { Words } from '../../../rules/keyword.js';
+import type { BindTerms, ListEntry, Terms } from '../gathered/tls.js';
 import { note, textOf } from '../lines.js';
 import type { LineSite } from '../proxy.js';
 import { oneOf, type LineOptions } from '../values.js';
 import { bundleSecrets, folderSecrets, inOneBundle, under } from './files.js';
-import { CERTIFICATE_OPTIONS, readList, type ListEntry } from './lists.js';
-import { layOver, optionsOf, PROTOCOL_OPTIONS, type Terms } from './terms.js';
-
-export interface BindTerms extends Terms {
-  ssl?: boolean;
-  strictSni?: boolean;
-  /** A string names a list, which the CLI may edit. */
-  entries?: (ListEntry | string)[];
-}
+import { CERTIFICATE_OPTIONS, readList } from './lists.js';
+import { layOver, optionsOf, PROTOCOL_OPTIONS } from './terms.js';
 
 export const BIND_DEFAULT_OPTIONS: LineOptions<BindTerms, LineSite> = {
   ...PROTOCOL_OPTIONS,

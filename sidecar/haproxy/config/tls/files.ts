@@ -6,11 +6,11 @@ import { decodePem, MAX_FILE_BYTES, readBytes } from '../../../base/text.js';
 import type { Ocsp, Secret } from '../../../model/generated/types.js';
 import type { Resource } from '../../../model/resource.js';
 import type { Words } from '../../../rules/keyword.js';
+import type { GlobalTls } from '../gathered/tls.js';
 import { resolvePath } from '../global/paths.js';
 import { note, textOf } from '../lines.js';
 import type { LineSite, Whole } from '../proxy.js';
 import { resourceOf } from '../resource.js';
-import type { GlobalTls } from './global.js';
 
 const SYSTEM_CA = '@system-ca';
 /** Where Debian, Red Hat, SUSE, and Alpine or the BSDs keep theirs. */

@@ -4,56 +4,21 @@ import {
   loadAcmeCertificate,
   type AcmeTerms,
 } from '../../../extensions/acme/haproxy.js';
-import type { ListenerTls, Ocsp, Secret, ServerTls } from '../../../model/generated/types.js';
+import type { Ocsp } from '../../../model/generated/types.js';
 import { pemBlocks } from '../../../net/tls/pem.js';
 import type { Words } from '../../../rules/keyword.js';
 import { parseBounded } from '../../../rules/sample.js';
+import type { GlobalTls } from '../gathered/tls.js';
 import { onGlobal } from '../global/keyword.js';
 import { textOf } from '../lines.js';
-import type { Keywords, LineSite, Placed, SectionKind } from '../proxy.js';
+import type { Keywords, LineSite, SectionKind } from '../proxy.js';
 import { oneOf, takeLineOptions, takeOptions } from '../values.js';
-import { BIND_DEFAULT_OPTIONS, type BindTerms } from './binds.js';
+import { BIND_DEFAULT_OPTIONS } from './binds.js';
 import { addOcsp, fileAt, loadCertificate, readSmallFile, under } from './files.js';
-import type { ListEntry } from './lists.js';
 import { SERVER_DEFAULT_OPTIONS } from './servers.js';
-import { ALGORITHM_FIELDS, type Terms } from './terms.js';
+import { ALGORITHM_FIELDS } from './terms.js';
 
 const EXTRA_FILES = ['bundle', 'sctl', 'ocsp', 'issuer', 'key'];
-
-/** A bind, by its place in its listener, that takes certificates from a list. */
-export interface ListUser {
-  readonly list: string;
-  readonly listener: string;
-  readonly bind: number;
-  /** From the lists as they are now. */
-  makeTls(): ListenerTls | undefined;
-}
-
-export interface GlobalTls {
-  /** What every `bind` and every `server` starts from. */
-  readonly bind: BindTerms;
-  readonly server: Terms;
-  crtBase?: string;
-  keyBase?: string;
-  caBase?: string;
-  /** The kinds of file that are looked for beside a certificate. */
-  extraFiles: readonly string[];
-  /** The key of "a.crt" is "a.key". */
-  dropsEnding: boolean;
-  /** What every certificate starts from. */
-  readonly ocsp: Ocsp;
-  ocspDisabled?: boolean;
-  acmeManual?: boolean;
-  httpClientCa?: string;
-  readonly secrets: Map<string, Placed<Secret>>;
-  /** Each crt-list and folder by its path, and a frontend's `ssl-f-use` lines by "@" and its name. */
-  readonly lists: Map<string, ListEntry[]>;
-  readonly listUsers: ListUser[];
-  /** The servers that have `no-ssl`, each with what `set server ssl on` would give it. */
-  readonly turnedOff: Map<string, ServerTls | undefined>;
-  /** For a line that comes from the CLI: the secrets in force. */
-  readonly running?: ReadonlyMap<string, unknown>;
-}
 
 export function newGlobalTls(): GlobalTls {
   return {

@@ -7,22 +7,12 @@ import {
   type AcmeTerms,
 } from '../../../extensions/acme/haproxy.js';
 import { Words } from '../../../rules/keyword.js';
+import type { ListEntry, Terms } from '../gathered/tls.js';
 import { textOf } from '../lines.js';
 import { only, type Keywords, type LineSite, type ProxySite } from '../proxy.js';
 import { oneOf, takeLineOptions, type LineOptions } from '../values.js';
 import { addOcsp, bundleSecrets, fileAt, readSmallFile, trustSecret, under } from './files.js';
-import { TERM_OPTIONS, type Terms } from './terms.js';
-
-export interface ListEntry {
-  readonly secret: string;
-  readonly terms?: Terms;
-  /** The options as they were written, for the CLI to show. */
-  readonly text?: string;
-  readonly filters?: readonly string[];
-  /** From `default-crt`. */
-  readonly isDefault?: boolean;
-  readonly line?: number;
-}
+import { TERM_OPTIONS } from './terms.js';
 
 /** Those that both a `bind` and one of its certificates can have. */
 export const CERTIFICATE_OPTIONS: LineOptions<Terms, LineSite> = {

@@ -1,18 +1,12 @@
 // The TLS options of `server` and `default-server`.
 import { messageOf } from '../../../base/diagnostics.js';
 import type { Mode, Server, ServerTls } from '../../../model/generated/types.js';
+import type { Terms } from '../gathered/tls.js';
 import { textOf } from '../lines.js';
 import type { LineSite } from '../proxy.js';
 import { oneOf, type LineOptions } from '../values.js';
 import { certificateSecret } from './files.js';
-import {
-  layOver,
-  optionsOf,
-  optionsOn,
-  PROTOCOL_OPTIONS,
-  TERM_OPTIONS,
-  type Terms,
-} from './terms.js';
+import { layOver, optionsOf, optionsOn, PROTOCOL_OPTIONS, TERM_OPTIONS } from './terms.js';
 
 interface ServerTerms extends Terms {
   ssl?: boolean;

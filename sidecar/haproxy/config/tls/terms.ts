@@ -1,23 +1,10 @@
 // The TLS options that `bind`, `server` and the lines of a crt-list have in common.
 import type { TlsOptions } from '../../../model/generated/types.js';
 import type { Words } from '../../../rules/keyword.js';
+import type { Terms } from '../gathered/tls.js';
 import type { LineSite } from '../proxy.js';
 import { oneOf, type LineOptions } from '../values.js';
 import { trustSecret } from './files.js';
-
-/** What a line has said so far. It is laid over what the line inherits. */
-export interface Terms extends TlsOptions {
-  /** The versions that `no-tlsv*` has taken out. */
-  without?: string[];
-  /** It counts only where `curves` is not given. */
-  ecdhe?: string;
-  verify?: 'none' | 'optional' | 'required';
-  ca?: string;
-  crl?: string;
-  extraCa?: string;
-  ignoreErrors?: string[];
-  ignoreCaErrors?: boolean;
-}
 
 /** Oldest first, each with its ending in `no-*` and `force-*`. */
 const VERSIONS = {
