@@ -7,8 +7,6 @@ import { takeTime } from '../values.js';
 import { noteUnlessLaunched, type GlobalKeyword } from './keyword.js';
 import { OWNER_OPTIONS } from './owners.js';
 
-export type { ProcessSettings };
-
 function takeNode(words: Words): string {
   const name = textOf(words.take('the name'));
   if (/^[\w.-]+$/.test(name)) return name;
