@@ -5,11 +5,14 @@ import type { Commands } from '../haproxy/cli/command.js';
 import type { Feature } from '../haproxy/config/features/feature.js';
 import { ADDED_FEATURES as RULE_FEATURES } from '../rules/features/added.js';
 import type { RuleFeature } from '../rules/features/feature.js';
+import { ADDED_PROBES, type ProbeKinds } from '../upstream/checks/added.js';
 
 /** Every sidecar loads this description, so each of its parts is a function that loads the code at its first use. */
 export interface Extension {
   /** Kinds of filter, by their field in the Filter message. */
   readonly filters?: FilterKinds;
+  /** Kinds of health check, by their field in the Check message. */
+  readonly probes?: ProbeKinds;
   /** Actions, fetches and converters. */
   readonly keywords?: () => RuleFeature;
   /** Sections and keywords of haproxy.cfg. */
@@ -21,6 +24,7 @@ export interface Extension {
 /** It holds for the whole process, and must come before any engine is made or any file is read. */
 export function register(extension: Extension): void {
   Object.assign(FILTER_KINDS, extension.filters);
+  Object.assign(ADDED_PROBES, extension.probes);
   if (extension.keywords) RULE_FEATURES.push(extension.keywords);
   if (extension.haproxy) HAPROXY_FEATURES.push(extension.haproxy);
   if (extension.commands) ADDED_COMMANDS.push(extension.commands);

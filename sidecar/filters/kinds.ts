@@ -5,8 +5,14 @@ import type { FilterKind } from './kind.js';
 
 export type FilterKey = Exclude<keyof Filter, 'name' | 'condition'>;
 
+export interface FilterModule<Spec> {
+  readonly create: FilterKind<Spec>;
+  /** The error for a filter of this kind that is given a `condition`, if it can have none. */
+  readonly conditionRefusal?: string;
+}
+
 export type FilterKinds = {
-  [Key in FilterKey]?: () => { readonly create: FilterKind<NonNullable<Filter[Key]>> };
+  [Key in FilterKey]?: () => FilterModule<NonNullable<Filter[Key]>>;
 };
 
 /** Extensions add theirs. */

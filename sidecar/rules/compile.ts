@@ -1,6 +1,5 @@
 // Compiles the rule strings of one resource into closures.
 import { messageOf } from '../base/diagnostics.js';
-import { afterEvent } from '../extensions/spoe/rules.js';
 import type { Cluster, Listener, Settings } from '../model/generated/types.js';
 import { FieldError, snakeCase, within, type FieldPath, type Need } from '../model/resource.js';
 import { toByteString } from '../net/latin1.js';
@@ -21,6 +20,7 @@ import {
   type Phase,
   type RuleContext,
   type RulePlace,
+  type RuleSetName,
   type RuleSets,
   type Site,
   type Step,
@@ -89,6 +89,16 @@ function countingSessions(rules: Step): Step {
     const outcome = rules(context);
     if (outcome !== Outcome.Stop) context.trackers?.countSession();
     return outcome;
+  };
+}
+
+/** Gives the stream's `beforeRules` hooks their turn first. */
+function afterHooks(set: RuleSetName, ofListener: boolean, rules: Step): Step {
+  return (context) => {
+    const hooks = context.state.beforeRules;
+    if (hooks === null) return rules(context);
+    for (const hook of hooks) if (hook(set, ofListener) === Outcome.Wait) return Outcome.Wait;
+    return rules(context);
   };
 }
 
@@ -170,30 +180,24 @@ export class RuleCompiler {
   ruleSets(): RuleSets {
     const { spec, slots } = this;
     const { forwardedFor, originalTo, uniqueId, timeouts } = spec;
-    const side = this.source.kind === 'listener' ? 'frontend' : 'backend';
-    const content = (field: keyof typeof ORIGINS, phase: Phase, delay = 0): Step[] =>
-      this.ifAny(field, phase).map((step) =>
-        delay > 0 ? inspecting(step, directionOf(phase), delay) : step,
-      );
+    const ofListener = this.source.kind === 'listener';
+    const stepsOf = (set: RuleSetName, phase: Phase, delay = 0): Step[] =>
+      this.ifAny(set, phase)
+        .map((step) => (delay > 0 ? inspecting(step, directionOf(phase), delay) : step))
+        .map((step) => afterHooks(set, ofListener, step));
     return {
       connection: this.ruleSet('tcpRequestConnection', 'connection'),
       session: countingSessions(this.ruleSet('tcpRequestSession', 'connection')),
       request: [
         ...slots.steps('request'),
-        ...afterEvent(
-          `${side}_tcp_request`,
-          content('tcpRequestContent', this.requestPhase, timeouts?.inspect),
-        ),
-        ...afterEvent(`${side}_http_request`, this.ifAny('httpRequest', 'request')),
+        ...stepsOf('tcpRequestContent', this.requestPhase, timeouts?.inspect),
+        ...stepsOf('httpRequest', 'request'),
         ...oddNameSteps(spec.oddHeaderNames),
       ],
       response: [
         ...slots.steps('response'),
-        ...afterEvent(
-          'tcp_response',
-          content('tcpResponseContent', 'response', timeouts?.responseInspect),
-        ),
-        ...afterEvent('http_response', this.ifAny('httpResponse', 'response')),
+        ...stepsOf('tcpResponseContent', 'response', timeouts?.responseInspect),
+        ...stepsOf('httpResponse', 'response'),
       ],
       afterResponse: this.ruleSet('httpAfterResponse', 'after-response'),
       pages: this.pages(),

@@ -1,6 +1,5 @@
 // What rules can see of a stream and do to it, and what they compile to.
 import type { Clock } from '../base/clock.js';
-import type { Offload } from '../extensions/spoe/rules.js';
 import type { Failure } from '../http/failure.js';
 import type { RequestHead, ResponseHead } from '../http/message.js';
 import type { Applet } from '../http/mux.js';
@@ -44,6 +43,16 @@ export interface RulePlace {
   readonly line: number;
 }
 
+/** A rule set that a stream's request or response goes through. */
+export type RuleSetName =
+  'tcpRequestContent' | 'httpRequest' | 'tcpResponseContent' | 'httpResponse';
+
+/**
+ * Is called before each rule set that is configured, and again whenever that set is resumed.
+ * It may hold the set back by `Outcome.Wait`, as an action does.
+ */
+export type BeforeRules = (set: RuleSetName, ofListener: boolean) => Outcome;
+
 /** What rules have left on one stream. The fields are the core's; a feature or an extension has a `Slot`. */
 export class RuleState {
   variables: Variables | null = null;
@@ -66,7 +75,8 @@ export class RuleState {
   /** From `set-retries` and `disable-l7-retry`. */
   retries: number | null = null;
   retriesSentRequest = true;
-  offload: Offload | null = null;
+  /** Filters add these as they join the stream. */
+  beforeRules: BeforeRules[] | null = null;
   /** For packets to the server. */
   serverMarks: { mark?: number; tos?: number } | null = null;
   /** The fields of a 103 that `early-hint` rules are building. */

@@ -22,6 +22,8 @@ enum Turn {
 export class FilterChain {
   requestTransforms: BodyTransform[] | null = null;
   responseTransforms: BodyTransform[] | null = null;
+  /** They are attached after the cluster's own. */
+  afterCluster: Filter[] | null = null;
   private readonly hooks: FilterHooks[] = [];
   private readonly filters: Filter[] = [];
   /** How many filters have seen the request, and the response. */

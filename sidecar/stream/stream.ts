@@ -141,6 +141,13 @@ export class Stream extends Transfer implements FilterStream, DownstreamEvents {
         return (this.filters ??= new FilterChain(this)).attach(filters);
   }
 
+  /** For a listener's filter that needs a turn after the cluster's filters too. Asking twice gives one turn. */
+  attachAfterCluster(filter: Filter): void {
+    if (this.filters === null) return;
+    const waiting = (this.filters.afterCluster ??= []);
+    if (!waiting.includes(filter)) waiting.push(filter);
+  }
+
   /** Every filter has let the request pass. */
   protected forward(): void {
     dispatch(this);
@@ -214,7 +221,7 @@ export class Stream extends Transfer implements FilterStream, DownstreamEvents {
     const { filters, requestTimeout } = cluster.settings;
     if (route !== null) this.attach(route.filters);
     this.attach(filters as readonly Filter[]);
-    if (this.ruleState?.offload) this.attach(this.ruleState.offload.lastFilters as Filter[]);
+    if (this.filters?.afterCluster) this.attach(this.filters.afterCluster);
     const timeout = route?.timeout ?? requestTimeout;
     if (timeout !== Infinity && this.request !== null)
       (this.deadlines ??= new Deadlines(this)).limitHead(timeout);

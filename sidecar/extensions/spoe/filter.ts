@@ -152,4 +152,7 @@ export class Engine implements Filter {
   }
 }
 
+/** Its events come before the rules, which a filter's condition comes after. */
+export const conditionRefusal = 'an SPOE filter has its conditions on its messages';
+
 export const create: FilterKind<Spoe> = (spec, site) => new Engine(spec, site);

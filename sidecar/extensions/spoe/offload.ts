@@ -1,10 +1,10 @@
 // One stream's turns with its agents, one at a time.
-import { Outcome } from '../../rules/context.js';
+import { Outcome, type RuleSetName } from '../../rules/context.js';
 import { Verdict, type Filter, type FilterHooks } from '../../stream/filter.js';
 import type { Stream } from '../../stream/stream.js';
 import type { Engine } from './filter.js';
 import type { Template } from './messages.js';
-import { EVENTS, type EventName, type Offload } from './rules.js';
+import { EVENTS, OFFLOAD, type EventName } from './rules.js';
 import type { Notification } from './spop/notification.js';
 
 const FIRST_OF_CLUSTER = EVENTS.indexOf('backend_tcp_request');
@@ -28,7 +28,21 @@ const AFTER_CLUSTER: Filter = {
   }),
 };
 
-export class StreamOffload implements Offload {
+function eventBefore(set: RuleSetName, ofListener: boolean): EventName {
+  switch (set) {
+    case 'tcpRequestContent':
+      return ofListener ? 'frontend_tcp_request' : 'backend_tcp_request';
+    case 'httpRequest':
+      return ofListener ? 'frontend_http_request' : 'backend_http_request';
+    case 'tcpResponseContent':
+      return 'tcp_response';
+    case 'httpResponse':
+      return 'http_response';
+  }
+}
+
+/** A stream's SPOE filters. `reach` and `sendGroup` give Wait until the agents have answered, and then Next. */
+export class StreamOffload {
   private readonly visits: Visit[] = [];
   private turn: 'none' | 'event' | 'group' = 'none';
   /** Null once the turn has its result. */
@@ -36,19 +50,20 @@ export class StreamOffload implements Offload {
   /** That of the rules, which is set aside during a turn. */
   private deadline = -1;
 
-  private constructor(private readonly stream: Stream) {}
-
-  static of(stream: Stream): StreamOffload {
-    return (stream.state.offload ??= new StreamOffload(stream)) as StreamOffload;
+  private constructor(private readonly stream: Stream) {
+    const hooks = (stream.state.beforeRules ??= []);
+    hooks.push((set, ofListener) => this.reach(eventBefore(set, ofListener)));
   }
 
-  get lastFilters(): Filter[] {
-    return this.visits.some(({ engine }) => engine.hasClusterEvents) ? [AFTER_CLUSTER] : [];
+  static of(stream: Stream): StreamOffload {
+    const { state } = stream;
+    return state.get(OFFLOAD) ?? state.set(OFFLOAD, new StreamOffload(stream));
   }
 
   join(engine: Engine): FilterHooks {
     const next = engine.ofListener ? 0 : FIRST_OF_CLUSTER;
     this.visits.push({ engine, next, frames: 0, totalTime: 0, failed: false });
+    if (engine.hasClusterEvents) this.stream.attachAfterCluster(AFTER_CLUSTER);
     return {
       onRequest: () =>
         this.pass(engine.ofListener ? 'frontend_http_request' : 'backend_http_request'),
@@ -66,6 +81,7 @@ export class StreamOffload implements Offload {
     return Verdict.Pause;
   }
 
+  /** Sends what is due up to this event. */
   reach(event: EventName): Outcome {
     if (this.turn === 'event' && this.settle() === Outcome.Wait) return Outcome.Wait;
     const last = EVENTS.indexOf(event);

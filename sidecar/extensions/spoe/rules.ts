@@ -1,7 +1,9 @@
-// Where rules give way to SPOE agents: before each rule set, and at `send-spoe-group`.
-import { Outcome, type Step } from '../../rules/context.js';
+// The events at which agents are asked, and the action `send-spoe-group`.
+import { Outcome } from '../../rules/context.js';
 import type { RuleFeature } from '../../rules/features/feature.js';
 import type { Action } from '../../rules/keyword.js';
+import { Slot } from '../../rules/slot.js';
+import type { StreamOffload } from './offload.js';
 
 /** In a stream's order. */
 export const EVENTS = [
@@ -17,21 +19,7 @@ export const EVENTS = [
 
 export type EventName = (typeof EVENTS)[number];
 
-/** A stream's SPOE filters. Each method gives Wait until the agents have answered, and then Next. */
-export interface Offload {
-  /** They join the stream after its cluster's filters. What a filter is, only the layers above know. */
-  readonly lastFilters: readonly { readonly name: string }[];
-  /** Sends what is due up to this event. */
-  reach(event: EventName): Outcome;
-  sendGroup(owner: string, engine: string, group: string): Outcome;
-}
-
-export function afterEvent(event: EventName, steps: readonly Step[]): Step[] {
-  return steps.map(
-    (step) => (context) =>
-      context.state.offload?.reach(event) === Outcome.Wait ? Outcome.Wait : step(context),
-  );
-}
+export const OFFLOAD = new Slot<StreamOffload>();
 
 const sendSpoeGroup: Action = {
   names: ['send-spoe-group'],
@@ -47,7 +35,7 @@ const sendSpoeGroup: Action = {
       throw new Error(`there is no SPOE filter "${engine}" here`);
     if (spec !== undefined && !spec.groups?.some(({ name }) => name === group))
       throw new Error(`filter "${engine}" has no group "${group}"`);
-    return ({ state }) => state.offload?.sendGroup(owner, engine, group) ?? Outcome.Next;
+    return ({ state }) => state.get(OFFLOAD)?.sendGroup(owner, engine, group) ?? Outcome.Next;
   },
 };
 

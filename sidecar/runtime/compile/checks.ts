@@ -2,6 +2,8 @@
 import { loadPart } from '../../base/load.js';
 import type * as spec from '../../model/generated/types.js';
 import { FieldError, splitServerName, within, type ResourceOf } from '../../model/resource.js';
+import { fieldsOf } from '../../model/schema.js';
+import { ADDED_PROBES } from '../../upstream/checks/added.js';
 import { grpcSteps, httpSteps } from '../../upstream/checks/http.js';
 import * as presets from '../../upstream/checks/presets.js';
 import { addressAt, connect, probeOf, type Step } from '../../upstream/checks/run.js';
@@ -20,6 +22,18 @@ function checkSchedule(check: spec.Check): void {
   inRange(['port'], check.port ?? 0, 0, 65_535);
   const { host } = check;
   if (host !== undefined) within(['host'], () => addressAt(host, 1));
+}
+
+/** For a check that has none of the core's probes. */
+function addedProbe(check: spec.Check): Probe | undefined {
+  const key = fieldsOf('Check')
+    .filter(({ oneof }) => oneof === 'probe')
+    .map((field) => field.key as keyof spec.Check)
+    .find((one) => check[one] !== undefined);
+  if (key === undefined) return undefined;
+  const stepsOf = ADDED_PROBES[key] as ((given: unknown) => Step[]) | undefined;
+  if (stepsOf === undefined) throw new FieldError([key], 'this build has no such check');
+  return within([key], () => probeOf(stepsOf(check[key])));
 }
 
 function compileProbe(check: spec.Check, language: Language): Probe | undefined {
@@ -59,7 +73,7 @@ function compileProbe(check: spec.Check, language: Language): Probe | undefined 
     probe('mysql', presets.mysqlSteps) ??
     probe('postgres', presets.postgresSteps) ??
     probe('ldap', presets.ldapSteps) ??
-    probe('spop', presets.spopSteps)
+    addedProbe(check)
   );
 }
 

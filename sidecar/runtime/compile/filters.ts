@@ -2,8 +2,8 @@
 import { loadPart } from '../../base/load.js';
 import type * as Fastcgi from '../../extensions/fastcgi/filter.js';
 import { conditional } from '../../filters/conditional.js';
-import type { FilterKind, FilterSite } from '../../filters/kind.js';
-import { FILTER_KINDS, type FilterKey } from '../../filters/kinds.js';
+import type { FilterSite } from '../../filters/kind.js';
+import { FILTER_KINDS, type FilterKey, type FilterModule } from '../../filters/kinds.js';
 import type * as spec from '../../model/generated/types.js';
 import { FieldError, snakeCase, within, type FieldPath } from '../../model/resource.js';
 import type { Filter } from '../../stream/filter.js';
@@ -64,15 +64,11 @@ export function compileFilters(
     if (names.has(name))
       throw new FieldError(here, `another filter here is called "${name}"; give it a name`);
     names.add(name);
-    // Its events come before the rules, which a filter's condition comes after.
-    if (key === 'spoe' && condition !== undefined)
-      throw new FieldError(
-        [...here, 'condition'],
-        'an SPOE filter has its conditions on its messages',
-      );
+    const { create, conditionRefusal } = FILTER_KINDS[key]?.() as FilterModule<unknown>;
+    if (condition !== undefined && conditionRefusal !== undefined)
+      throw new FieldError([...here, 'condition'], conditionRefusal);
     const own = [...field, ...here, key];
     const site = siteOf(language, name, field, own);
-    const create = FILTER_KINDS[key]?.().create as FilterKind<unknown>;
     const made = within([...here, key], () => create(filter[key], site));
     return condition === undefined
       ? made

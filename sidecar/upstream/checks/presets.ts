@@ -1,13 +1,5 @@
 // Scripts for protocols other than HTTP. Their descriptions are HAProxy's, which log parsers match on.
 import { randomBytes } from 'node:crypto';
-import {
-  FrameReader,
-  helloFrame,
-  readHello,
-  SpopError,
-  Status,
-  USUAL_FRAME_SIZE,
-} from '../../extensions/spoe/spop/frames.js';
 import type { MysqlProbe, PostgresProbe, SmtpProbe } from '../../model/generated/types.js';
 import { FieldError } from '../../model/resource.js';
 import { connect, expect, send, WAIT, type Outcome, type Step } from './run.js';
@@ -130,23 +122,6 @@ function judgeLdap(bytes: Buffer): Outcome {
 export function ldapSteps(): Step[] {
   // Message 1, a bind for version 3 with an empty name and an empty password.
   return [connect(), send(hex('300c 020101 6007 020103 0400 8000')), expect(judgeLdap)];
-}
-
-function judgeSpop(bytes: Buffer): Outcome {
-  try {
-    const [frame] = new FrameReader(USUAL_FRAME_SIZE).read(bytes);
-    if (frame === undefined) return WAIT;
-    readHello(frame, USUAL_FRAME_SIZE);
-    return { status: 'L7OK', description: 'SPOA server is ok' };
-  } catch (error) {
-    const isOld = error instanceof SpopError && error.status === Status.BadVersion;
-    const description = isOld ? 'unsupported version' : 'invalid frame received';
-    return { status: 'L7RSP', description };
-  }
-}
-
-export function spopSteps(): Step[] {
-  return [connect(), send(helloFrame(USUAL_FRAME_SIZE, false)), expect(judgeSpop)];
 }
 
 function judgeTlsRecord(bytes: Buffer): Outcome {
