@@ -83,19 +83,23 @@ function triedBy(attempt: ServerAttempt | null): Server[] {
   return attempt === null ? [] : [...triedBy(attempt.previous), attempt.server];
 }
 
-/** The server that a rule or a cookie has named, if it can have the stream. */
-export function ownServer(stream: Stream, { settings }: Cluster): Server | null {
+/** Neither it nor its queue has room. */
+function isOverfull(server: Server): boolean {
+  return server.full && (server.queue?.size ?? 0) >= server.limits.maxQueue;
+}
+
+function namedServer(stream: Stream, { settings }: Cluster): Server | null {
   const { preferred } = stream;
-  const persists =
-    preferred !== null &&
-    !preferred.retired &&
-    (preferred.up || settings.forcesPersistence?.(stream) === true);
-  const server = persists
-    ? preferred
-    : ((settings.rules?.chooseServer?.(stream) ?? null) as Server | null);
-  return server !== null && server.full && (server.queue?.size ?? 0) >= server.limits.maxQueue
-    ? null
-    : server;
+  if (preferred !== null && !preferred.retired) {
+    if (preferred.up || settings.forcesPersistence?.(stream) === true) return preferred;
+  }
+  return (settings.rules?.chooseServer?.(stream) ?? null) as Server | null;
+}
+
+/** The server that a rule or a cookie has named, if it can have the stream. */
+export function ownServer(stream: Stream, cluster: Cluster): Server | null {
+  const server = namedServer(stream, cluster);
+  return server === null || isOverfull(server) ? null : server;
 }
 
 /** A client that has logged in on a server's connection must come back to it. */
@@ -105,29 +109,23 @@ function lastServer({ session }: Stream, cluster: Cluster): Server | null {
   return server?.cluster === cluster && server.usable && !server.full ? server : null;
 }
 
-function choose(stream: Stream, cluster: Cluster): Server | null {
-  const previous = stream.attempt;
-  if (previous === null) {
-    const own = ownServer(stream, cluster);
-    const hash = own === null ? cluster.hashFor(stream) : NO_HASH;
-    stream.bound = own !== null || hash !== NO_HASH;
-    const server =
-      own ??
-      (hash === NO_HASH ? lastServer(stream, cluster) : null) ??
-      counted(cluster.pick(hash, null) ?? pickDeparted(stream));
-    return server?.full && (server.queue?.size ?? 0) >= server.limits.maxQueue
-      ? counted(cluster.pickFree())
-      : server;
-  }
-  const stays =
-    stream.bound && (previous.replayed || stream.retries <= retrySettingsOf(stream).stay);
-  if (
-    stays &&
-    (previous.server.up || previous.server === stream.preferred) &&
-    !previous.server.retired
-  )
-    return previous.server;
-  return counted(cluster.pick(cluster.hashFor(stream), triedBy(previous)) ?? pickDeparted(stream));
+function chooseFirst(stream: Stream, cluster: Cluster): Server | null {
+  let server = ownServer(stream, cluster);
+  const hash = server === null ? cluster.hashFor(stream) : NO_HASH;
+  stream.bound = server !== null || hash !== NO_HASH;
+  if (!stream.bound) server = lastServer(stream, cluster);
+  server ??= counted(cluster.pick(hash, null) ?? pickDeparted(stream));
+  if (server !== null && isOverfull(server)) return counted(cluster.pickFree());
+  return server;
+}
+
+function chooseAgain(stream: Stream, cluster: Cluster, previous: ServerAttempt): Server | null {
+  const { server, replayed } = previous;
+  const stays = stream.bound && (replayed || stream.retries <= retrySettingsOf(stream).stay);
+  const available = !server.retired && (server.up || server === stream.preferred);
+  if (stays && available) return server;
+  const picked = cluster.pick(cluster.hashFor(stream), triedBy(previous));
+  return counted(picked ?? pickDeparted(stream));
 }
 
 function departedServers(stream: Stream): Server[] {
@@ -167,15 +165,13 @@ function delayBefore(stream: Stream, previous: ServerAttempt, server: Server): n
 export function dispatch(stream: Stream, waited = false): void {
   const cluster = stream.cluster as Cluster;
   const previous = stream.attempt;
-  if (
-    previous === null &&
-    stream.queued === null &&
-    cluster.liveCounters.activeStreams > cluster.settings.maxStreams
-  )
+  const isNew = previous === null && stream.queued === null;
+  if (isNew && cluster.liveCounters.activeStreams > cluster.settings.maxStreams)
     return stream.fail(new Failure('queue_full', 'the cluster is at its max_streams'));
   let server: Server | null;
   try {
-    server = choose(stream, cluster);
+    server =
+      previous === null ? chooseFirst(stream, cluster) : chooseAgain(stream, cluster, previous);
   } catch (error) {
     stream.listener.diagnostics.error('rules', messageOf(error));
     return stream.fail(new Failure('internal_error', 'a condition threw'));
@@ -216,27 +212,26 @@ export function retriesFailure(
   if (attempt.connectedAt < 0) return retry.onConnect && takeRetry(stream, retry, true);
   if (!whole) return false;
   // The server may have closed this idle connection as we wrote, so it never saw a whole request.
-  const stale =
-    attempt.reused &&
-    kind === 'server_closed' &&
-    (progress === 'unsent' || (progress === 'unanswered' && stream.request?.idempotent === true));
-  if ((stale || progress === 'refused') && attempt.number - stream.retries <= MAX_REPLAYS)
-    return (attempt.replayed = true);
-  const listed = retry.failures.has(
-    kind === 'server_closed' && progress === 'answered' ? 'bad_response' : kind,
-  );
+  const harmless =
+    progress === 'unsent' || (progress === 'unanswered' && stream.request?.idempotent === true);
+  const stale = attempt.reused && kind === 'server_closed' && harmless;
+  if ((stale || progress === 'refused') && attempt.number - stream.retries <= MAX_REPLAYS) {
+    attempt.replayed = true;
+    return true;
+  }
+  const cutShort = kind === 'server_closed' && progress === 'answered';
+  if (!retry.failures.has(cutShort ? 'bad_response' : kind)) return false;
+  if (retry.elsewhereOnly && !hasUntriedServer(stream, attempt)) return false;
+  return mayResend(stream, retry) && takeRetry(stream, retry, false);
+}
+
+function hasUntriedServer(stream: Stream, attempt: ServerAttempt): boolean {
   const { usableServers, outliers } = stream.cluster as Cluster;
   const tried = triedBy(attempt);
-  const untried =
-    usableServers + (outliers?.ejected.size ?? 0) >
-      new Set(tried.filter(({ usable }) => usable)).size ||
-    departedServers(stream).some((server) => !tried.includes(server));
-  return (
-    listed &&
-    (untried || !retry.elsewhereOnly) &&
-    mayResend(stream, retry) &&
-    takeRetry(stream, retry, false)
-  );
+  const candidates = usableServers + (outliers?.ejected.size ?? 0);
+  const triedCandidates = new Set(tried.filter(({ usable }) => usable)).size;
+  if (candidates > triedCandidates) return true;
+  return departedServers(stream).some((server) => !tried.includes(server));
 }
 
 export function retriesResponse(stream: Stream, head: ResponseHead, whole: boolean): boolean {
@@ -245,11 +240,7 @@ export function retriesResponse(stream: Stream, head: ResponseHead, whole: boole
     retry.statuses.size > 0 && retry.statuses.has(head.status) && mayResend(stream, retry);
   const byCode =
     retry.grpcStatuses.size > 0 && stream.grpc && retry.grpcStatuses.has(readStatus(head.headers));
-  return (
-    (byStatus || byCode) &&
-    whole &&
-    !head.tunnel &&
-    hasServers(stream) &&
-    takeRetry(stream, retry, false)
-  );
+  if (!byStatus && !byCode) return false;
+  if (!whole || head.tunnel) return false;
+  return hasServers(stream) && takeRetry(stream, retry, false);
 }

@@ -143,13 +143,20 @@ export abstract class Exchange implements RuleContext {
     const own = this.ruleState?.timeouts?.[name];
     if (own !== undefined) return own;
     const cluster = this.cluster?.settings;
-    if (name === 'server') return cluster?.serverTimeout;
-    if (name === 'connect') return cluster?.connectTimeout;
-    if (name === 'queue') return cluster && (cluster.queue.timeout ?? cluster.connectTimeout);
-    if (name === 'tunnel') return cluster?.tunnelTimeout;
-    return name === 'client'
-      ? this.settings.clientTimeout
-      : (cluster ?? this.settings).tarpitTimeout;
+    switch (name) {
+      case 'server':
+        return cluster?.serverTimeout;
+      case 'connect':
+        return cluster?.connectTimeout;
+      case 'queue':
+        return cluster?.queue.timeout ?? cluster?.connectTimeout;
+      case 'tunnel':
+        return cluster?.tunnelTimeout;
+      case 'client':
+        return this.settings.clientTimeout;
+      case 'tarpit':
+        return (cluster ?? this.settings).tarpitTimeout;
+    }
   }
 
   setTimeout(name: TimeoutName, milliseconds: number): void {

@@ -6,6 +6,7 @@ import type { Applet, BodySink, DownstreamEvents, Upstream } from '../http/mux.j
 import { tunnelRefusal } from '../http/tunnels.js';
 import type { Protocol } from '../model/generated/types.js';
 import { toByteString } from '../net/latin1.js';
+import type { Cluster } from '../upstream/cluster.js';
 import type { Server } from '../upstream/server.js';
 import { countRetry } from './accounting.js';
 import { ServerAttempt } from './attempt.js';
@@ -37,7 +38,7 @@ export class Stream extends Transfer implements FilterStream, DownstreamEvents {
   /** The server has been told that the client closed its side. */
   private shutdownPassed = false;
 
-  // ---- The request
+  // ---- The client's events
 
   onStart(): void {
     const { request, settings } = this;
@@ -77,17 +78,17 @@ export class Stream extends Transfer implements FilterStream, DownstreamEvents {
 
   onClientShutdown(): void {
     this.attempt?.onStall();
-    this.shutdownTimer = this.clock.after(
-      this.cluster?.settings.halfCloseTimeout ?? this.settings.halfCloseTimeout,
-      () => {
-        const upstream = this.attempt?.upstream ?? null;
-        if (upstream === null && this.phase === Phase.Attempt)
-          return this.fail(new Failure('client_aborted', 'closed while waiting for a server'));
-        if (upstream === null || !this.outgoing.ended) return;
-        this.shutdownPassed = true;
-        upstream.shutdown();
-      },
-    );
+    const delay = this.cluster?.settings.halfCloseTimeout ?? this.settings.halfCloseTimeout;
+    this.shutdownTimer = this.clock.after(delay, () => this.passShutdown());
+  }
+
+  private passShutdown(): void {
+    const upstream = this.attempt?.upstream ?? null;
+    if (upstream === null && this.phase === Phase.Attempt)
+      return this.fail(new Failure('client_aborted', 'closed while waiting for a server'));
+    if (upstream === null || !this.outgoing.ended) return;
+    this.shutdownPassed = true;
+    upstream.shutdown();
   }
 
   onClientPing(): void {
@@ -116,7 +117,9 @@ export class Stream extends Transfer implements FilterStream, DownstreamEvents {
   private beginCall(request: RequestHead): void {
     const timeout = readTimeout(request);
     this.grpc = true;
-    if (timeout !== Infinity) (this.deadlines = new Deadlines(this)).limitCall(timeout);
+    if (timeout === Infinity) return;
+    this.deadlines = new Deadlines(this);
+    this.deadlines.limitCall(timeout);
   }
 
   switchToHttp(protocol: Protocol | undefined): void {
@@ -136,9 +139,12 @@ export class Stream extends Transfer implements FilterStream, DownstreamEvents {
   }
 
   protected attach(filters: readonly Filter[]): void {
-    for (let i = 0; i < filters.length; i++)
-      if (filters[i].dormant !== true)
-        return (this.filters ??= new FilterChain(this)).attach(filters);
+    for (let i = 0; i < filters.length; i++) {
+      if (filters[i].dormant === true) continue;
+      // One that is awake is enough for the whole list to be attached.
+      this.filters ??= new FilterChain(this);
+      return this.filters.attach(filters);
+    }
   }
 
   /** For a listener's filter that needs a turn after the cluster's filters too. Asking twice gives one turn. */
@@ -148,57 +154,46 @@ export class Stream extends Transfer implements FilterStream, DownstreamEvents {
     if (!waiting.includes(filter)) waiting.push(filter);
   }
 
-  /** Every filter has let the request pass. */
-  protected forward(): void {
-    dispatch(this);
-  }
+  // ---- The request phase
 
+  /**
+   * The request phase, in order. A step that gives false has paused the stream or ended it.
+   * `resume` starts again from the top, and neither a filter nor routing runs twice.
+   */
   private runRequest(): void {
-    if (this.filters?.runRequest() === false) return;
-    if (
-      (this.cluster ?? this.route) === null &&
-      !this.ruleState?.applet &&
-      (!this.chooseCluster() || this.filters?.runRequest() === false)
-    )
-      return;
+    // The listener's filters come first, since they may refuse the request or change what routing reads.
+    if (!this.runRequestFilters()) return;
+    if (this.needsRouting) {
+      // Routing sees the request as those filters have left it.
+      if (!this.chooseCluster()) return;
+      // The route and the cluster have brought filters of their own.
+      if (!this.runRequestFilters()) return;
+    }
+    // A client that left while rules waited has now been judged by them, and gets no further.
     if (this.failure !== null) return;
-    const applet = this.ruleState?.applet ?? null;
-    if (this.cluster === null && applet === null)
-      return this.fail(
-        new Failure('no_route', 'its route has no cluster', 'unsent', this.settings.unroutedStatus),
-      );
-    const filters = this.filters;
+    // A route without a cluster is no fault until its filters have had the chance to answer.
+    if (!this.requireClusterOrApplet()) return;
+    // From here no filter can pause the request or answer in a server's place.
     this.phase = Phase.Attempt;
-    try {
-      if (filters !== null)
-        finishRequest(this, this.settings.rules, this.cluster?.settings.rules ?? null);
-    } catch (error) {
-      return filters?.blame('rules', error);
-    }
-    if (filters?.requestTransforms) {
-      this.outgoing = this.newFlow();
-      const end = (trailers: Headers | null): void => {
-        this.outgoing.end(trailers);
-        this.limitAttempt();
-        this.finishIfComplete();
-      };
-      const data = this.outgoing.data.bind(this.outgoing);
-      this.incoming.open(filters.pipe(filters.requestTransforms, { data, end }), false);
-    }
-    if (this.over) return;
-    if (applet === null) this.forward();
-    else this.serve(applet());
+    // The proxy's own fields come after every rule, so that they describe what is really sent.
+    if (!this.finishRequestHead()) return;
+    // Only now is it known which filters transform the body.
+    if (!this.pipeRequestBody()) return;
+    // The request is final, so that every attempt sends the same.
+    this.handOver();
   }
 
-  private serve(applet: Applet): void {
-    this.applet = applet;
-    if (this.request === null) {
-      this.phase = Phase.Response;
-      this.runResponse();
-      if (this.over) return;
-    }
-    this.stopClient(Stop.Full, false);
-    this.outgoing.open(applet, false);
+  private runRequestFilters(): boolean {
+    return this.filters === null || this.filters.runRequest();
+  }
+
+  /** What a `use-service` rule has chosen to answer. */
+  private get startApplet(): (() => Applet) | null {
+    return this.ruleState?.applet ?? null;
+  }
+
+  private get needsRouting(): boolean {
+    return this.cluster === null && this.route === null && this.startApplet === null;
   }
 
   private chooseCluster(): boolean {
@@ -215,6 +210,11 @@ export class Stream extends Transfer implements FilterStream, DownstreamEvents {
       this.switchToHttp(undefined);
       return false;
     }
+    this.enterCluster(cluster);
+    return !this.over;
+  }
+
+  private enterCluster(cluster: Cluster): void {
     this.cluster = cluster;
     if (!this.dry) cluster.liveCounters.begin(this.clock.now);
     const { route } = this;
@@ -223,9 +223,73 @@ export class Stream extends Transfer implements FilterStream, DownstreamEvents {
     this.attach(filters as readonly Filter[]);
     if (this.filters?.afterCluster) this.attach(this.filters.afterCluster);
     const timeout = route?.timeout ?? requestTimeout;
-    if (timeout !== Infinity && this.request !== null)
-      (this.deadlines ??= new Deadlines(this)).limitHead(timeout);
+    if (timeout === Infinity || this.request === null) return;
+    this.deadlines ??= new Deadlines(this);
+    this.deadlines.limitHead(timeout);
+  }
+
+  private requireClusterOrApplet(): boolean {
+    if (this.cluster !== null || this.startApplet !== null) return true;
+    const status = this.settings.unroutedStatus;
+    this.fail(new Failure('no_route', 'its route has no cluster', 'unsent', status));
+    return false;
+  }
+
+  private finishRequestHead(): boolean {
+    const { filters } = this;
+    // Rules run in a filter, so a stream without filters has none.
+    if (filters === null) return true;
+    try {
+      finishRequest(this, this.settings.rules, this.cluster?.settings.rules ?? null);
+      return true;
+    } catch (error) {
+      filters.blame('rules', error);
+      return false;
+    }
+  }
+
+  private pipeRequestBody(): boolean {
+    const { filters } = this;
+    if (filters?.requestTransforms) {
+      const first = filters.pipe(filters.requestTransforms, this.splitRequestFlow());
+      this.incoming.open(first, false);
+    }
     return !this.over;
+  }
+
+  /** Gives what goes to the server a flow of its own, and returns the sink that feeds it. */
+  private splitRequestFlow(): BodySink {
+    this.outgoing = this.newFlow();
+    return {
+      data: this.outgoing.data.bind(this.outgoing),
+      end: (trailers) => {
+        this.outgoing.end(trailers);
+        this.limitAttempt();
+        this.finishIfComplete();
+      },
+    };
+  }
+
+  private handOver(): void {
+    const { startApplet } = this;
+    if (startApplet === null) this.forward();
+    else this.serve(startApplet());
+  }
+
+  /** Every filter has let the request pass. */
+  protected forward(): void {
+    dispatch(this);
+  }
+
+  private serve(applet: Applet): void {
+    this.applet = applet;
+    if (this.request === null) {
+      this.phase = Phase.Response;
+      this.runResponse();
+      if (this.over) return;
+    }
+    this.stopClient(Stop.Full, false);
+    this.outgoing.open(applet, false);
   }
 
   // ---- Attempts
@@ -247,7 +311,8 @@ export class Stream extends Transfer implements FilterStream, DownstreamEvents {
     const { serverNameHeader } = server.cluster.settings;
     this.session.lastServer = server;
     if (previous !== null) countRetry(previous.server, server);
-    const attempt = (this.attempt = new ServerAttempt(this, server, previous));
+    const attempt = new ServerAttempt(this, server, previous);
+    this.attempt = attempt;
     if (serverNameHeader !== null) {
       this.request?.headers.set(serverNameHeader, toByteString(server.name));
       if (previous === null) this.vouchFor(serverNameHeader);
@@ -264,10 +329,7 @@ export class Stream extends Transfer implements FilterStream, DownstreamEvents {
       upstream.setTimeout(this.headTimeout);
       this.deadlines?.passOn(this.request);
       // A streaming call may rightly be silent for long.
-      if (this.grpc)
-        this.downstream.setTimeout(
-          this.ruleState?.timeouts?.client ?? (this.timeout('tunnel') as number),
-        );
+      if (this.grpc) this.downstream.setTimeout(this.streamingTimeout('client'));
       upstream.sendHead(this.request);
       if (attempt.ended) return;
     } else {
@@ -276,6 +338,10 @@ export class Stream extends Transfer implements FilterStream, DownstreamEvents {
       this.runResponse();
       if (this.over) return;
     }
+    this.openRequestBody(attempt, upstream);
+  }
+
+  private openRequestBody(attempt: ServerAttempt, upstream: Upstream): void {
     this.clientStops &= ~Stop.Blocked;
     this.stopClient(Stop.Full, false);
     if (this.serverStops >= Stop.Held) upstream.pause();
@@ -283,11 +349,14 @@ export class Stream extends Transfer implements FilterStream, DownstreamEvents {
     const resendable =
       retry.grpcStatuses.size > 0 || this.request?.bodyLength === 0 || mayResend(this, retry);
     this.outgoing.replayLimit = retry.maxReplayBytes;
-    this.outgoing.open(
-      upstream,
-      this.request !== null && (attempt.reused || attempt.multiplexed || resendable),
-    );
+    const mayGoAgain = attempt.reused || attempt.multiplexed || resendable;
+    this.outgoing.open(upstream, this.request !== null && mayGoAgain);
     this.limitAttempt();
+  }
+
+  /** How long one side of a gRPC call may be silent: as long as in a tunnel, unless a rule has said. */
+  private streamingTimeout(side: 'client' | 'server'): number {
+    return this.ruleState?.timeouts?.[side] ?? (this.timeout('tunnel') as number);
   }
 
   /** How long the server may be silent before its head. A gRPC server sends none until it has a message. */
@@ -299,13 +368,8 @@ export class Stream extends Transfer implements FilterStream, DownstreamEvents {
 
   private limitAttempt(): void {
     const { attempt } = this;
-    if (
-      this.phase !== Phase.Attempt ||
-      attempt === null ||
-      attempt.upstream === null ||
-      !this.outgoing.ended
-    )
-      return;
+    if (this.phase !== Phase.Attempt || !this.outgoing.ended) return;
+    if (attempt === null || attempt.upstream === null) return;
     const { perTryTimeout } = retrySettingsOf(this);
     if (perTryTimeout !== Infinity) attempt.limitTo(perTryTimeout);
   }
@@ -354,9 +418,7 @@ export class Stream extends Transfer implements FilterStream, DownstreamEvents {
     const refusal = this.refusalOf(head);
     if (refusal !== null) return this.fail(new Failure('bad_response', refusal));
     if (this.grpc && head.bodyLength !== 0)
-      this.attempt?.upstream?.setTimeout(
-        this.ruleState?.timeouts?.server ?? (this.timeout('tunnel') as number),
-      );
+      this.attempt?.upstream?.setTimeout(this.streamingTimeout('server'));
     this.phase = Phase.Response;
     this.response = head;
     this.outgoing.forget();
@@ -399,7 +461,8 @@ export class Stream extends Transfer implements FilterStream, DownstreamEvents {
     const head = this.response;
     if (filters !== null) {
       if (!filters.runResponse()) {
-        this.responseSink = this.heldResponse ??= this.newFlow();
+        this.heldResponse ??= this.newFlow();
+        this.responseSink = this.heldResponse;
         return;
       }
       if (head !== null) filters.onSend();

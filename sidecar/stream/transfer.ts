@@ -73,7 +73,10 @@ export abstract class Transfer extends Exchange implements BodySink, TimerOwner 
     this.rootId = this.id;
     this.incoming = this.outgoing = this.newFlow();
     listener.shared.streams++;
-    if (!this.dry) (this.cohort = listener.shared.cohort).streams++;
+    if (!this.dry) {
+      this.cohort = listener.shared.cohort;
+      this.cohort.streams++;
+    }
     listener.counters.begin(this.clock.now);
     downstream.session.streams++;
   }
@@ -104,17 +107,20 @@ export abstract class Transfer extends Exchange implements BodySink, TimerOwner 
   payload(direction: Direction): Payload {
     if (direction === 'request') return this.incoming.payload;
     if (this.heldResponse !== null) return this.heldResponse.payload;
-    return this.phase === Phase.Response && this.response?.bodyLength !== 0
-      ? { ...NO_PAYLOAD, complete: false }
-      : NO_PAYLOAD;
+    const isToCome = this.phase === Phase.Response && this.response?.bodyLength !== 0;
+    return isToCome ? { ...NO_PAYLOAD, complete: false } : NO_PAYLOAD;
   }
 
   /** For a TCP session, whose payload has no length to keep to. */
   replacePayload(direction: Direction, bytes: Buffer): void {
-    const flow = direction === 'request' ? this.incoming : (this.heldResponse ??= this.newFlow());
-    flow.replace(bytes);
-    if (direction === 'request') this.stopClient(Stop.Full, flow.full);
-    else this.stopServer(Stop.Full, flow.full);
+    if (direction === 'request') {
+      this.incoming.replace(bytes);
+      this.stopClient(Stop.Full, this.incoming.full);
+    } else {
+      this.heldResponse ??= this.newFlow();
+      this.heldResponse.replace(bytes);
+      this.stopServer(Stop.Full, this.heldResponse.full);
+    }
   }
 
   holdPayload(direction: Direction): void {
@@ -132,21 +138,18 @@ export abstract class Transfer extends Exchange implements BodySink, TimerOwner 
   }
 
   protected stopServer(reason: Stop, stops: boolean): void {
-    this.serverStops = adjust(
-      this.ownBody ?? this.applet ?? this.attempt?.upstream,
-      this.serverStops,
-      reason,
-      stops,
-    );
+    const source = this.ownBody ?? this.applet ?? this.attempt?.upstream;
+    this.serverStops = adjust(source, this.serverStops, reason, stops);
   }
 
   /** Gives `sink` a response's body and its end, as fast as the client takes them. `body` must never change. */
   sendBody(body: Buffer, sink: BodySink): void {
     this.ownBody?.cancel();
-    const source = (this.ownBody = new OwnBody(body, sink, (error) => {
+    const source = new OwnBody(body, sink, (error) => {
       this.listener.diagnostics.error('stream', messageOf(error));
       this.breakOff(new Failure('internal_error', 'its body could not be sent'));
-    }));
+    });
+    this.ownBody = source;
     if (this.serverStops !== 0) source.pause();
     source.flow();
   }
@@ -196,7 +199,8 @@ export abstract class Transfer extends Exchange implements BodySink, TimerOwner 
 
   wakeAfter(delay: number, callback: () => void): void {
     this.onWake = callback;
-    (this.timer ??= new Timer(this.clock, this)).start(delay);
+    this.timer ??= new Timer(this.clock, this);
+    this.timer.start(delay);
   }
 
   onTimer(): void {
@@ -294,22 +298,29 @@ export abstract class Transfer extends Exchange implements BodySink, TimerOwner 
     this.failure = failure;
     this.blameRule();
     const page = pageFor(this, failure.status);
-    if (this.phase < Phase.Relay && this.mode === 'http' && failure.status !== 0 && page !== null) {
-      sendFailure(this, failure, page);
-    } else if (
-      this.grpc &&
-      this.phase === Phase.Relay &&
-      failure.side !== 'client' &&
-      this.response?.bodyLength === UNKNOWN_LENGTH
-    ) {
-      this.endAttempt(failure, false);
-      this.end(failureTrailers(failure.status, failure));
-    } else {
-      if (this.grpc)
-        this.grpcStatus = failure.side === 'client' ? GrpcStatus.Cancelled : GrpcStatus.Internal;
-      if (this.phase < Phase.Relay) this.response = null;
-      this.finish(this.mode === 'tcp' && this.phase < Phase.Relay);
-    }
+    const canAnswer = this.phase < Phase.Relay && this.mode === 'http' && failure.status !== 0;
+    if (canAnswer && page !== null) sendFailure(this, failure, page);
+    else if (this.canSendGrpcStatus && failure.side !== 'client') this.failByTrailers(failure);
+    else this.failSilently(failure);
+  }
+
+  /** It is a gRPC call whose response has begun, and has room for trailers. */
+  private get canSendGrpcStatus(): boolean {
+    return this.grpc && this.phase === Phase.Relay && this.response?.bodyLength === UNKNOWN_LENGTH;
+  }
+
+  private failByTrailers(failure: Failure): void {
+    this.endAttempt(failure, false);
+    this.end(failureTrailers(failure.status, failure));
+  }
+
+  /** The client is told nothing but that the stream has ended. */
+  private failSilently(failure: Failure): void {
+    const sentNothing = this.phase < Phase.Relay;
+    if (this.grpc)
+      this.grpcStatus = failure.side === 'client' ? GrpcStatus.Cancelled : GrpcStatus.Internal;
+    if (sentNothing) this.response = null;
+    this.finish(this.mode === 'tcp' && sentNothing);
   }
 
   respondWithPage(status: number): void {
