@@ -1,7 +1,6 @@
 export default {
   files: [
     'test/**/*.test.js',
-    'deploy/examples/**/*.test.js',
     '!test/interop/**',
     '!test/install/**',
     '!test/limits/slow/**',

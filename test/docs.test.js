@@ -11,9 +11,18 @@ const PAGES = ['README.md', ...readdirSync('docs').map((name) => `docs/${name}`)
   .filter((path) => path.endsWith('.md'))
   .map((path) => ({ path, text: readFileSync(path, 'utf8') }));
 
+/** An extension's page names it in a comment. */
+const extensionOf = ({ text }) => /^<!-- extension: (\w+) -->$/m.exec(text)?.[1];
+/** The manual still describes the extensions that this build leaves out, but their examples and files are not checked. */
+const LEFT_OUT = PAGES.map(extensionOf).filter(
+  (name) => name !== undefined && !existsSync(`sidecar/extensions/${name}`),
+);
+const isLeftOut = (file) => LEFT_OUT.some((name) => file.includes(`/extensions/${name}/`));
+
 function examples(language) {
   const fence = RegExp(`^\`\`\`(?:${language})\\n(.*?)\`\`\``, 'gsm');
-  const all = PAGES.flatMap(({ path, text }) =>
+  const pages = PAGES.filter((page) => !LEFT_OUT.includes(extensionOf(page)));
+  const all = pages.flatMap(({ path, text }) =>
     [...text.matchAll(fence)].map(([, code]) => [path, code]),
   );
   if (all.length === 0) throw new Error(`the manual has no ${language}`);
@@ -63,6 +72,7 @@ test('every link leads to a file, and to a heading in it', (t) => {
     [...text.replace(/`[^`]*`/g, '').matchAll(/]\((?!https?:)([^)#]*)(?:#([^)]*))?\)/g)]
       .filter(([, file, anchor]) => {
         const target = file === '' ? path : join(dirname(path), file);
+        if (isLeftOut(target)) return false;
         return !existsSync(target) || (anchor !== undefined && !anchorsOf(target).includes(anchor));
       })
       .map(([link]) => `${path} ${link}`),
@@ -82,7 +92,7 @@ test('the tests that the table of limits and the security model name are there',
   const text = readFileSync('docs/limits.md', 'utf8') + readFileSync('docs/security.md', 'utf8');
   const files = text.match(/(?<=^\[.*]: \.\.\/).*/gm);
   t.deepEqual(
-    files.filter((file) => !existsSync(file)),
+    files.filter((file) => !isLeftOut(file) && !existsSync(file)),
     [],
   );
 });

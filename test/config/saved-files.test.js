@@ -1,23 +1,11 @@
 // Every kind of file means the same however it was saved, or is refused with the cause.
 import { X509Certificate } from 'node:crypto';
-import { writeFileSync } from 'node:fs';
-import { join } from 'node:path';
 import test from 'ava';
-import { loadChecked } from '#sidecar/config/file-source.js';
 import { clientCredentials } from '#sidecar/model/rpc.js';
-import { scratchFile, scratchFolder } from '#support/files.js';
+import { scratchFile } from '#support/files.js';
 import { Authority } from '#support/pki.js';
 import { pillion, simpleYaml, startSidecar } from '#support/process.js';
-
-const utf16 = (text) => Buffer.from(text, 'utf16le');
-const WAYS = {
-  'a byte-order mark': (text) => `\ufeff${text}`,
-  CRLF: (text) => text.replace(/\r?\n/g, '\r\n'),
-  'no last newline': (text) => text.trimEnd(),
-  "PowerShell's UTF-16": (text) => utf16(`\ufeff${text.replace(/\r?\n/g, '\r\n')}`),
-  'big-endian UTF-16': (text) => utf16(`\ufeff${text}`).swap16(),
-  'UTF-16 with no mark': utf16,
-};
+import { load, utf16, WAYS } from '#support/saved-files.js';
 
 const authority = await Authority.create('ca');
 const { certificateChain, privateKey } = await authority.issue({ names: ['site'] });
@@ -25,7 +13,6 @@ const { certificateChain, privateKey } = await authority.issue({ names: ['site']
 const HAPROXY = {
   'haproxy.cfg': `global
 \tdefault-path config
-\tlua-load hello.lua
 \th1-case-adjust-file cases.txt
 defaults
 \tmode http
@@ -42,7 +29,6 @@ backend agents
 \tmode tcp
 \tserver a 127.0.0.1:1
 `,
-  'hello.lua': 'core.register_fetches("hello", function() return "café" end)',
   'cases.txt': 'x-shop X-Shop\n',
   'sites.txt': 'site.pem site\n',
   'site.pem': certificateChain + privateKey,
@@ -58,15 +44,6 @@ const ENVOY = `static_resources:
   clusters:
     - { name: app, connect_timeout: 1s, type: STATIC }
 `;
-
-/** Loads the first of the files. */
-async function load(t, files, save = (text) => text) {
-  const folder = scratchFolder(t);
-  for (const [name, text] of Object.entries(files)) writeFileSync(join(folder, name), save(text));
-  const { resources, problems } = await loadChecked([join(folder, Object.keys(files)[0])], 'base');
-  const result = { specs: resources.map(({ spec }) => spec), problems };
-  return JSON.parse(JSON.stringify(result).replaceAll(`${folder}/`, ''));
-}
 
 for (const [way, save] of Object.entries(WAYS)) {
   test(`haproxy.cfg and all that it names, and an Envoy bootstrap, with ${way}`, async (t) => {

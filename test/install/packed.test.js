@@ -1,5 +1,5 @@
 // The package that `npm pack` makes, as users would install and run it.
-import { readFileSync, writeFileSync } from 'node:fs';
+import { readFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { join } from 'node:path';
 import test from 'ava';
@@ -25,12 +25,9 @@ test('it does its job for a user who is not root', async (t) => {
   await doMainJob(t, [...asUser, pillion]);
 });
 
-test('it does its job without the optional packages, and names one that a file needs', async (t) => {
+test('it does its job without the optional packages', async (t) => {
   const command = [join(lean, 'pillion')];
   await doMainJob(t, command);
-  writeFileSync(join(folder, 'lua.yaml'), 'lua_scripts: [{ name: a, source: "x = 1" }]');
-  const { stderr } = await t.throwsAsync(run(folder, [...command, 'check', 'lua.yaml']));
-  t.regex(stderr, /needs the optional package "wasmoon"/);
 });
 
 test('it does its job on Node 24, on both drivers', async (t) => {

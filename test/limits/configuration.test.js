@@ -117,7 +117,7 @@ test('files one byte past their limits are refused', async (t) => {
   };
   const large = sized('large', 64 * MIB);
   const haproxy = `global
-  lua-load ${large}
+  maxconn 100
 frontend in
   mode http
   errorfile 503 ${sized('page', 250_000)}
@@ -142,14 +142,7 @@ backend app
     ['/dev/zero', [/larger than 67108864/]],
     [
       scratchFile(t, haproxy, 'haproxy.cfg'),
-      [
-        /:2 .*67108864/,
-        /:5 .*250000/,
-        /:6 .*67108864/,
-        /:7 .*67108864/,
-        /:8 .*4096/,
-        /:11 .*10000/,
-      ],
+      [/:5 .*250000/, /:6 .*67108864/, /:7 .*67108864/, /:8 .*4096/, /:11 .*10000/],
     ],
     [
       scratchFile(t, JSON.stringify(json), 'a.json'),
@@ -184,28 +177,6 @@ test('anchors and nesting cannot make a small file large', async (t) => {
   t.regex(output, /aliases\.yaml:1:1 .*more than 10000/);
   t.regex(output, /envoy\.yaml:1:1 .*more than 10000/);
   t.regex(output, /deep\.json:.*nested too deeply/);
-});
-
-test('a module has at most 256 files, of 8 MiB each', async (t) => {
-  const folder = scratchFolder(t);
-  const write = (name, text) => writeFileSync(join(folder, name), text);
-  for (let at = 0; at < 256; at++) write(`${at}.js`, 'export default {};');
-  write('many.js', `${times(256, (at) => `import './${at}.js';`).join('\n')}\nexport default {};`);
-  write('large.js', ' '.repeat(8 * MIB + 1));
-  const modules = ['many', 'large'].map((name) => ({ name, file: join(folder, `${name}.js`) }));
-  const file = scratchFile(t, JSON.stringify({ modules }));
-  const sidecar = startCapped(t, [
-    'run',
-    '--admin',
-    'off',
-    '--module-dir',
-    folder,
-    '--config',
-    file,
-  ]);
-  t.is(await sidecar.exited, 1);
-  t.regex(sidecar.output(), /modules\[many].*at most 256 files/);
-  t.regex(sidecar.output(), /modules\[large].*larger than 8388608/);
 });
 
 test('a table cannot be declared larger than 16 GiB', async (t) => {

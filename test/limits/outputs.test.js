@@ -16,58 +16,6 @@ import { GET } from '#support/wire.js';
 const KIB = 1024;
 const MIB = 2 ** 20;
 
-test('standard output and standard error that nobody reads', async (t) => {
-  const source = `core.register_action("say", { "http-req" }, function(txn)
-    for _ = 1, tonumber(txn.f:query()) do core.Warning(txn.f:path() .. string.rep("e", 1000)) end
-  end)`;
-  const sidecar = await startFront(
-    t,
-    await startOrigin(t),
-    {
-      log: {
-        format: '%[var(txn.line)]',
-        skip_empty: true,
-        targets: [{ address: 'stdout', max_length: 65_535 }],
-      },
-      http_request: [
-        'set-var(txn.line) req.fhdr(line)',
-        'lua.say if { query -m found }',
-        'return status 200',
-      ],
-    },
-    {
-      lua_scripts: [
-        { name: 's', source, limits: { session_timeout: '60s', burst_timeout: '60s' } },
-      ],
-    },
-  );
-  const { port, stdout, stderr, output } = sidecar;
-  // The pipe itself holds some more than the limit.
-  const isJustPast = (size, limit) => t.true(size > limit && size < limit + MIB / 2, `${size}`);
-
-  let logged = 0;
-  stdout.pause().on('data', (chunk) => (logged += chunk.toString().replace(/[^L]/g, '').length));
-  for (let count = 0; count < 100; count++)
-    t.is((await send(port, { headers: { line: 'L'.repeat(48 * KIB) } })).status, 200);
-  const dropped = await metric(sidecar, 'log_lines_dropped_total');
-  stdout.resume();
-  await eventually(() => logged >= (100 - dropped) * 48 * KIB);
-  isJustPast(logged, 4 * MIB);
-
-  stderr.pause();
-  t.is((await send(port, { path: '/flood?1600' })).status, 200);
-  stderr.resume();
-  await eventually(
-    async () => (await send(port, { path: '/after?1' })) && output().includes('/after'),
-  );
-  isJustPast(
-    output()
-      .match(/^.*\/flood.*\n/gm)
-      .join('').length,
-    MIB,
-  );
-});
-
 test('log datagrams', async (t) => {
   const udp = createSocket('udp4').bind(0, '127.0.0.1');
   t.teardown(() => udp.close());

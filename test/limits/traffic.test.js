@@ -204,33 +204,6 @@ test('a chain of CNAMEs', async (t) => {
   t.is((await send(port, { headers: { name: 'long0.test' } })).body, '<>');
 });
 
-test("a script's queue, variables, reply, subscriptions and tasks", async (t) => {
-  const source = `
-    local function fill(add)
-      for count = 0, 100000 do
-        local done, result = pcall(add, count)
-        if not done or result == false then return count end
-      end
-    end
-    core.register_action("run", { "http-req" }, function(txn)
-      local queue, reply = core.queue(), txn:reply()
-      txn:done { body = table.concat({
-        fill(function(n) return queue:push(n) end),
-        fill(function(n) return txn:set_var("txn.v" .. n, n) end),
-        fill(function(n) reply:add_header("x", "y") end),
-        fill(function(n) core.event_sub({ "SERVER" }, print) end),
-        fill(function(n) core.register_task(function() core.sleep(60) end) end),
-      }, " ") }
-    end)`;
-  const { port, output } = await startFront(
-    t,
-    await startOrigin(t),
-    { http_request: ['lua.run'] },
-    { lua_scripts: [{ name: 's', source, limits: { session_timeout: '60s' } }] },
-  );
-  t.is((await send(port)).body, '65536 10000 1024 4096 10000', output());
-});
-
 test('the datagrams and bytes of a QUIC hello', async (t) => {
   const front = listener('in', { binds: [quicBind()], http_request: ['return status 204'] });
   const { printed } = await startCappedSidecar(t, { secrets: [SITE], listeners: [front] });

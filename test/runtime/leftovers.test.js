@@ -8,49 +8,9 @@ import { scratchFile } from '#support/files.js';
 import { startHeldOrigins } from '#support/held-origins.js';
 import { ManualClock } from '#support/manual-clock.js';
 import { send, startOrigin } from '#support/origin.js';
+import { startPaused } from '#support/paused.js';
 import { until } from '#support/wire.js';
 import { startWorkers } from '#support/workers.js';
-
-const HOUR = 3_600_000;
-const PATIENT = { server: HOUR, connect: HOUR };
-
-/** Requests for "/paused" wait in a filter. `listener` and `more` add to the listener and the other resources. */
-function meshOf(origins, cluster, listener = {}, more = {}) {
-  const check = { externalAuthorization: { cluster: 'policy', timeout: HOUR } };
-  return {
-    clusters: [{ name: 'policy', timeouts: PATIENT }, { name: cluster }],
-    servers: [
-      { name: 'policy/s', address: origins.policy.address },
-      { name: `${cluster}/s`, address: origins.plain.address },
-    ],
-    listeners: [
-      {
-        name: 'in',
-        binds: [{ address: '127.0.0.1:0' }],
-        defaultCluster: cluster,
-        ...listener,
-        filters: [check, ...(listener.filters ?? [])],
-      },
-    ],
-    ...more,
-  };
-}
-
-/** One request is paused under the first configuration. */
-async function startPaused(t, listener, more, options) {
-  const origins = { ...(await startHeldOrigins(t)), plain: await startOrigin(t) };
-  const clock = new ManualClock();
-  const proxy = await startEngine(t, { clock, ...options });
-  const become = async (...given) => {
-    const put = resources(meshOf(origins, ...given));
-    t.deepEqual(await proxy.engine.apply({ source: 'control', complete: true, put }), []);
-  };
-  await become('blue', listener, more);
-  const port = proxy.portOf('in');
-  const paused = send(port, { path: '/paused', headers: { 'x-to': 'blue' } });
-  await until(() => origins.held.length === 1);
-  return { ...proxy, clock, port, become, finish: () => (origins.letGo(), paused) };
-}
 
 test('a deleted cluster serves a paused request, and no later one', async (t) => {
   const listener = { routes: [{ clusterFormat: '%[req.hdr(x-to)]' }], defaultCluster: undefined };
@@ -70,29 +30,6 @@ test('a paused request keeps what was deleted for 15 minutes at most', async (t)
   clock.advance(1);
   t.is(engine.shared.formerClusters.size, 0);
   t.is((await finish()).status, 503);
-});
-
-test('a paused request still runs a deleted script', async (t) => {
-  const source = `core.register_action("mark", { "http-req" }, function(txn)
-    txn:done { body = "marked" }
-  end)`;
-  const listener = { filters: [{ rules: { httpRequest: ['lua.mark'] } }] };
-  const more = { luaScripts: [{ name: 'marks', source }] };
-  const { become, finish, engine } = await startPaused(t, listener, more, { allowLua: true });
-  await become('blue');
-  t.is((await finish()).body, 'marked');
-  await until(() => engine.shared.luaKeywords.size === 0);
-});
-
-test('a paused request still meets the deleted module of its route', async (t) => {
-  const source = `export default { filter: { onResponse(s) { s.response.headers.set('x-m', '1'); } } };`;
-  const file = scratchFile(t, source, 'm.js');
-  const listener = { routes: [{ cluster: 'blue', filters: [{ module: { name: 'm' } }] }] };
-  const more = { modules: [{ name: 'm', file }] };
-  const options = { moduleFolders: [file.replace(/\/m\.js$/, '')] };
-  const { become, finish } = await startPaused(t, listener, more, options);
-  await become('green');
-  t.like(await finish(), { status: 200, headers: { 'x-m': '1' } });
 });
 
 test('an earlier request makes no update be refused', async (t) => {

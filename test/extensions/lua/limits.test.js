@@ -6,9 +6,9 @@ import { promisify } from 'node:util';
 import test from 'ava';
 import { startEngine } from '#support/engine.js';
 import { scratchFolder } from '#support/files.js';
-import { answering, RUN, startLua } from '#support/lua.js';
 import { send } from '#support/origin.js';
 import { until } from '#support/wire.js';
+import { answering, RUN, startLua } from './support.js';
 
 const BRIEF = { script: { limits: { sessionTimeout: 50, serviceTimeout: 50, taskTimeout: 50 } } };
 const run = (port) => send(port, { path: '/run' });

@@ -3,11 +3,11 @@ import { join } from 'node:path';
 import { writeFileSync } from 'node:fs';
 import test from 'ava';
 import { scratchFile, scratchFolder } from '#support/files.js';
-import { answering, RUN, startLua } from '#support/lua.js';
 import { freePort, send } from '#support/origin.js';
 import { pillion, startPillion, startSidecar } from '#support/process.js';
 import { startSyslog } from '#support/syslog.js';
 import { until } from '#support/wire.js';
+import { answering, RUN, startLua } from './support.js';
 
 const run = async (port) => (await send(port, { path: '/run' })).body;
 const scripts = (source, name = 'test') => ({ luaScripts: [{ name, source }] });

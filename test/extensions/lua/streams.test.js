@@ -7,9 +7,9 @@ import { buffer } from 'node:stream/consumers';
 import test from 'ava';
 import { testOnEachDriver } from '#support/engine.js';
 import { askH2, connectH2 } from '#support/h2.js';
-import { answering, RUN, startLua } from '#support/lua.js';
 import { freePort, listen, send } from '#support/origin.js';
 import { until } from '#support/wire.js';
+import { answering, RUN, startLua } from './support.js';
 
 const SERVE = { httpRequest: ['use-service lua.serve'] };
 const echo = (request, response) => request.pipe(response);

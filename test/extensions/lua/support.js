@@ -1,6 +1,6 @@
 // Runs an engine with one pushed Lua script.
-import { startEngine } from './engine.js';
-import { startOrigin } from './origin.js';
+import { startEngine } from '#support/engine.js';
+import { startOrigin } from '#support/origin.js';
 
 /** The script is called "test". `listener` and `script` add to their specs. */
 export async function startLua(t, source, listener, { script, handler, more, ...options } = {}) {

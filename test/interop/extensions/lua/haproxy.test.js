@@ -9,7 +9,7 @@ import { scratchFile } from '#support/files.js';
 import { startConfig } from '#support/haproxy.js';
 import { startOrigin } from '#support/origin.js';
 
-const FOLDER = resolve('test/interop/lua');
+const FOLDER = resolve('test/interop/extensions/lua/scripts');
 const SERVICES = 'echo chunks map helpers socket client servers task'.split(' ');
 
 const configOf = (origin) => `

@@ -1,4 +1,4 @@
-// Runs the example as it is written, on free ports.
+// Runs deploy/examples/module as it is written, on free ports.
 import { readFileSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 import test from 'ava';
@@ -6,7 +6,7 @@ import { scratchFile } from '#support/files.js';
 import { send, startOrigin } from '#support/origin.js';
 import { startSidecar } from '#support/process.js';
 
-const FOLDER = fileURLToPath(new URL('.', import.meta.url));
+const FOLDER = fileURLToPath(new URL('../../../deploy/examples/module/', import.meta.url));
 const ACCOUNTS = { k1: { tenant: 'acme', plan: 'pro' }, k2: { tenant: 'solo', plan: 'free' } };
 
 test('admits known keys, by their plan, and asks about each only once', async (t) => {

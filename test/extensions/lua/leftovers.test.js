@@ -1,0 +1,16 @@
+// A deleted script stays for the streams that began before it.
+import test from 'ava';
+import { startPaused } from '#support/paused.js';
+import { until } from '#support/wire.js';
+
+test('a paused request still runs a deleted script', async (t) => {
+  const source = `core.register_action("mark", { "http-req" }, function(txn)
+    txn:done { body = "marked" }
+  end)`;
+  const listener = { filters: [{ rules: { httpRequest: ['lua.mark'] } }] };
+  const more = { luaScripts: [{ name: 'marks', source }] };
+  const { become, finish, engine } = await startPaused(t, listener, more, { allowLua: true });
+  await become('blue');
+  t.is((await finish()).body, 'marked');
+  await until(() => engine.shared.luaKeywords.size === 0);
+});
