@@ -5,6 +5,7 @@ import { messageOf, printable } from '../base/diagnostics.js';
 import { readManifest } from '../base/manifest.js';
 import type { Role } from '../config/file-source.js';
 import type { Resource } from '../model/resource.js';
+import { DIALECTS } from '../process/dialect.js';
 import { registerControl } from './control.js';
 import { flag, listFlag } from './flags.js';
 import { registerInject } from './inject/command.js';
@@ -103,8 +104,8 @@ program
 process.stderr.on('error', () => {});
 try {
   const args = process.argv.slice(2);
-  if (/^-[^-h]/.test(args[0] ?? ''))
-    await (await import('../haproxy/process/command.js')).runAsHaproxy(args, manifest.version);
+  const dialect = DIALECTS.find(({ commandLine }) => commandLine?.recognizes(args));
+  if (dialect?.commandLine) await dialect.commandLine.run(args, manifest.version);
   else await program.parseAsync();
 } catch (error) {
   for (const line of messageOf(error).split('\n')) console.error(`pillion: ${printable(line)}`);

@@ -4,12 +4,12 @@ import type { Command } from 'commander';
 import { Diagnostics, messageOf, parseLevels, type Levels } from '../base/diagnostics.js';
 import { loadPart } from '../base/load.js';
 import { readTextSync } from '../base/text.js';
-import type { Bootstrap } from '../envoy/config/bootstrap.js';
+import type { FlagDefaults, Launch } from '../envoy/process/launch.js';
 import type { XdsProtocol } from '../model/ads.js';
 import { parseDuration } from '../model/duration.js';
 import { peerAddressOf } from '../model/peer-address.js';
 import type { DriverName } from '../net/driver.js';
-import type { SidecarOptions } from '../process/sidecar.js';
+import type { SidecarOptions } from '../process/options.js';
 import { keepAlive, stopSignal } from '../process/signals.js';
 import { memorySourceOf, parseMemoryLimit } from '../runtime/memory/source.js';
 import { restrainYoungGeneration } from '../runtime/memory/young-generation.js';
@@ -72,11 +72,7 @@ function readToken(file: string | undefined): string | undefined {
   }
 }
 
-/** `bootstrap` has the checks of a control plane's certificate that no flag can give. */
-function controlOptions(
-  flags: RunFlags,
-  bootstrap: Bootstrap | undefined,
-): SidecarOptions['control'] {
+function controlOptions(flags: RunFlags, launch: Launch | null): SidecarOptions['control'] {
   const {
     control: address,
     controlCa: ca,
@@ -91,38 +87,25 @@ function controlOptions(
     protocol: flags.xds,
     labels: Object.fromEntries((flags.label ?? []).map(parseLabel)),
     peerAddress: flags.peerAddress,
-    tls: secure ? { ...bootstrap?.control?.tls, ca, cert, key, serverName } : undefined,
+    tls: secure ? { ...launch?.controlTls, ca, cert, key, serverName } : undefined,
     stateDir: flags.stateDir,
   };
 }
 
-/** What a bootstrap file says stands in place of the defaults of the flags. */
-function withBootstrap(
-  given: RunFlags,
-  command: Command,
-  { node, admin, control }: Bootstrap,
-): RunFlags {
-  const { ca, cert, key, serverName } = control?.tls ?? {};
-  const host = control?.tls && control.address.replace(/:\d+$/, '');
-  const said = {
-    nodeId: node.id,
-    zone: node.locality?.zone,
-    admin,
-    control: control?.address,
-    xds: control?.protocol,
-    controlCa: ca,
-    controlCert: cert,
-    controlKey: key,
-    controlServerName: serverName ?? host,
-  };
-  const isOpen = (name: string): boolean =>
+/** Null unless the resources are Envoy's. */
+async function launchOf({ envoyConfig, resources }: RunFlags): Promise<Launch | null> {
+  if (envoyConfig === undefined && resources !== 'envoy') return null;
+  const { prepareLaunch } = await import('../envoy/process/launch.js');
+  return prepareLaunch(envoyConfig);
+}
+
+function withDefaults(given: RunFlags, command: Command, defaults: FlagDefaults): RunFlags {
+  const isUnset = (name: string): boolean =>
     [undefined, 'default'].includes(command.getOptionValueSource(name));
-  return {
-    ...given,
-    ...Object.fromEntries(
-      Object.entries(said).filter(([name, value]) => value !== undefined && isOpen(name)),
-    ),
-  };
+  const taken = Object.entries(defaults).filter(
+    ([name, value]) => value !== undefined && isUnset(name),
+  );
+  return { ...given, ...Object.fromEntries(taken) };
 }
 
 function parseWorkers(text: string): number | 'auto' {
@@ -150,15 +133,11 @@ function exitAfter(timeout: number, diagnostics: Diagnostics): void {
 }
 
 async function run(given: RunFlags, command: Command): Promise<void> {
-  const bootstrap =
-    given.envoyConfig === undefined
-      ? undefined
-      : await (await import('../envoy/config/bootstrap.js')).readBootstrap(given.envoyConfig);
-  const flags = bootstrap === undefined ? given : withBootstrap(given, command, bootstrap);
-  const envoy = bootstrap !== undefined || flags.resources === 'envoy' ? { bootstrap } : undefined;
+  const launch = await launchOf(given);
+  const flags = withDefaults(given, command, launch?.defaults ?? {});
   const { config = [], nodeId, runtime, io, accessLog, cliSocket } = flags;
-  const control = controlOptions(flags, bootstrap);
-  if (config.length === 0 && (control ?? bootstrap) === undefined) {
+  const control = controlOptions(flags, launch);
+  if (config.length === 0 && control === undefined && flags.envoyConfig === undefined) {
     throw new Error('there is nothing to serve; give --config, --control or --envoy-config');
   }
   const { drainDelay, drainTimeout } = flags;
@@ -179,7 +158,7 @@ async function run(given: RunFlags, command: Command): Promise<void> {
       nodeId,
       config,
       control,
-      envoy,
+      source: launch?.source,
       admin,
       adminToken: readToken(flags.adminTokenFile),
       quit,

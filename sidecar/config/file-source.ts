@@ -8,6 +8,7 @@ import {
 } from '../model/resource.js';
 import { checkResources } from '../runtime/validate.js';
 import { loadFiles, type LoadedFiles } from './files.js';
+import type { Translations } from './formats.js';
 import { watchFiles, type Watcher } from './watch.js';
 
 /** What files are: all that a sidecar has, a base that a control plane adds to, or what the stub serves. */
@@ -26,9 +27,9 @@ export async function loadChecked(
     if (selector !== undefined && role !== 'served')
       problems.push(`${place}  "selector" is for the control stub's files only`);
   }
-  // A line of a haproxy.cfg that cannot be read is left out, so the rest can still be checked.
-  if (problems.length > 0 && (loaded.haproxy === null || documents.length > 1))
-    return { ...loaded, resources };
+  // A format that joins its files leaves out a line that it cannot read, so the rest can still be checked.
+  const checkable = loaded.translations.size === 1 && documents.length === 1;
+  if (problems.length > 0 && !checkable) return { ...loaded, resources };
   // Documents for different sidecars may well bind the same address.
   const groups = role === 'served' ? documents.map((document) => document.resources) : [resources];
   const rejections = groups.flatMap((group) =>
@@ -41,7 +42,7 @@ export class FileSource {
   /** What was wrong at the last reading. */
   problems: string[] = [];
   /** As of the last good reading. */
-  haproxy: LoadedFiles['haproxy'] = null;
+  translations: Translations = new Map();
   private watcher: Watcher | null = null;
   private reading: Promise<unknown> = Promise.resolve();
 
@@ -56,7 +57,8 @@ export class FileSource {
   /** Throws all the problems of the first reading. */
   async start(watch = true): Promise<void> {
     if (watch) this.watcher = await watchFiles(this.paths, () => this.reload());
-    await (this.reading = this.read());
+    this.reading = this.read();
+    await this.reading;
     if (this.problems.length > 0) throw new Error(this.problems.join('\n'));
   }
 
@@ -75,17 +77,18 @@ export class FileSource {
 
   private async read(): Promise<void> {
     const loaded = await loadChecked(this.paths, this.role, this.room);
-    const { resources, problems, notices, haproxy } = loaded;
+    const { resources, problems, notices, translations } = loaded;
     for (const notice of notices) this.diagnostics.info('config', notice);
+    const opensSockets = [...translations.values()].some((one) => one.opensSockets);
     // A save that was cut short leaves an empty file, which must not take every listener away.
-    const empty = resources.length === 0 && !haproxy?.global.cliSockets.length;
+    const empty = resources.length === 0 && !opensSockets;
     if (problems.length === 0 && empty && this.role === 'whole') {
       problems.push(`${this.paths.join(', ')}  there is nothing to serve`);
     }
     if (problems.length > 0) {
       this.problems = problems;
     } else {
-      this.haproxy = haproxy;
+      this.translations = translations;
       const rejections = await this.sink.apply({ source: 'file', put: resources, complete: true });
       this.problems = rejections.map(describeRejection);
     }

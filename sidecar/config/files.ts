@@ -2,9 +2,7 @@
 import { readdir, stat } from 'node:fs/promises';
 import { join } from 'node:path';
 import { messageOf } from '../base/diagnostics.js';
-import { loadPart } from '../base/load.js';
 import { readText } from '../base/text.js';
-import type { Translation } from '../haproxy/config/translate.js';
 import { costOfText } from '../model/costs.js';
 import type { Selector } from '../model/generated/types.js';
 import {
@@ -14,6 +12,13 @@ import {
   type Resource,
   type Room,
 } from '../model/resource.js';
+import {
+  FILE_FORMATS,
+  type FileFormat,
+  type FileText,
+  type Translated,
+  type Translations,
+} from './formats.js';
 import { parseYaml, type ConfigDocument } from './yaml.js';
 
 export interface LoadedFiles {
@@ -22,8 +27,7 @@ export interface LoadedFiles {
   readonly problems: string[];
   /** What was accepted and has no effect. */
   readonly notices: string[];
-  /** Null if no file is a haproxy.cfg. */
-  readonly haproxy: Translation | null;
+  readonly translations: Translations;
 }
 
 /** The file itself, or a folder's files. Kubernetes and editors keep theirs under dotted names. */
@@ -55,70 +59,73 @@ function findDuplicates(documents: readonly ConfigDocument[], problems: string[]
   }
 }
 
-/** A file is a haproxy.cfg by its ending, or else by starting like one. */
-function isHaproxy(file: string, text: string): boolean {
-  if (/\.(ya?ml|json)$/i.test(file)) return false;
-  return (
-    /\.cfg$/i.test(file) ||
-    /^[ \t]*(global|defaults|frontend|backend|listen)([ \t][^:\n]*)?$/m.test(text)
-  );
+function cannotRead(path: string, error: unknown): string {
+  const missing = (error as NodeJS.ErrnoException).code === 'ENOENT';
+  return `${path}  cannot be read: ${missing ? 'there is no such file' : messageOf(error)}`;
 }
 
-function isEnvoy(text: string): boolean {
-  return /(^[ \t]*|")(static|dynamic)(_r|R)esources"?[ \t]*:/m.test(text);
+/** One reading of a set of files. */
+class Reading implements LoadedFiles {
+  readonly documents: ConfigDocument[] = [];
+  readonly problems: string[] = [];
+  readonly notices: string[] = [];
+  readonly translations = new Map<FileFormat, Translated>();
+  /** The files that are translated at the end, with the others of their format. */
+  private readonly waiting = new Map<FileFormat, FileText[]>();
+  private costOfWaiting = 0;
+
+  constructor(private readonly room?: Room | null) {}
+
+  /** Throws if there is no room to parse it. */
+  add(file: string, text: string): void {
+    const peak = this.room ? this.costOfWaiting + costOfText(text) : 0;
+    const refusal = this.room?.refusal({ peak, growth: 0 });
+    if (refusal) throw new Error(refusal);
+    const format = FILE_FORMATS.find((one) => one.recognizes(file, text));
+    if (format === undefined) {
+      this.documents.push(...parseYaml(text, file, this.problems));
+    } else if (format.joinsFiles) {
+      this.costOfWaiting = peak;
+      const earlier = this.waiting.get(format) ?? [];
+      this.waiting.set(format, [...earlier, { file, text }]);
+    } else {
+      this.translate(format, [{ file, text }]);
+    }
+  }
+
+  finish(): LoadedFiles {
+    const { documents, problems, notices, translations } = this;
+    for (const [format, files] of this.waiting)
+      translations.set(format, this.translate(format, files));
+    findDuplicates(documents, problems);
+    return { documents, problems, notices, translations };
+  }
+
+  private translate(format: FileFormat, files: readonly FileText[]): Translated {
+    const translated = format.translate(files, this.problems);
+    this.documents.push({ resources: translated.resources, place: files[0].file });
+    for (const notice of translated.notices) this.notices.push(notice);
+    return translated;
+  }
 }
 
 export async function loadFiles(
   paths: readonly string[],
   room?: Room | null,
 ): Promise<LoadedFiles> {
-  const documents: ConfigDocument[] = [];
-  const problems: string[] = [];
-  const notices: string[] = [];
-  const haproxyFiles: { file: string; text: string }[] = [];
-  let unparsed = 0;
-  const complain = (path: string, error: unknown): never[] => {
-    const missing = (error as NodeJS.ErrnoException).code === 'ENOENT';
-    problems.push(
-      `${path}  cannot be read: ${missing ? 'there is no such file' : messageOf(error)}`,
-    );
-    return [];
-  };
+  const reading = new Reading(room);
   for (const path of paths) {
-    for (const file of await filesAt(path).catch((error) => complain(path, error))) {
+    const files = await filesAt(path).catch((error) => {
+      reading.problems.push(cannotRead(path, error));
+      return [];
+    });
+    for (const file of files) {
       try {
-        const text = await readText(file);
-        const haproxy = isHaproxy(file, text);
-        // A haproxy.cfg is parsed later, with the others of its kind, and any other file at once.
-        const peak = room ? unparsed + costOfText(text) : 0;
-        const refusal = room?.refusal({ peak, growth: 0 });
-        if (refusal) throw new Error(refusal);
-        if (haproxy) {
-          unparsed = peak;
-          haproxyFiles.push({ file, text });
-        } else if (isEnvoy(text)) {
-          const { translateStatic } = loadPart(() => import('../envoy/config/static.js'));
-          documents.push({
-            resources: translateStatic(text, file, problems, notices),
-            place: file,
-          });
-        } else documents.push(...parseYaml(text, file, problems));
+        reading.add(file, await readText(file));
       } catch (error) {
-        complain(file, error);
+        reading.problems.push(cannotRead(file, error));
       }
     }
   }
-  const translated =
-    haproxyFiles.length === 0
-      ? null
-      : loadPart(() => import('../haproxy/config/translate.js')).translate(haproxyFiles, problems);
-  if (translated !== null)
-    documents.push({ resources: translated.resources, place: haproxyFiles[0].file });
-  findDuplicates(documents, problems);
-  return {
-    documents,
-    problems,
-    notices: [...notices, ...(translated?.notices ?? [])],
-    haproxy: translated,
-  };
+  return reading.finish();
 }

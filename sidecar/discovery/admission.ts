@@ -1,6 +1,5 @@
 // Weighs a response before it is decoded, so that one which cannot fit into memory is refused unread.
 import type { Steps } from '../base/slices.js';
-import type { EnvoyKind } from '../envoy/config/site.js';
 import { costOfWire, type WireRates } from '../model/costs.js';
 import type { Room } from '../model/resource.js';
 import { peekName } from '../model/wire.js';
@@ -8,14 +7,6 @@ import type { Delivery } from './ads-client.js';
 
 /** For our own resources. The store weighs what is to be built of them. */
 export const DECODING: WireRates = { resource: 250, field: 50 };
-/** For the message, what it is translated to, and what is built from that. */
-export const ENVOY_RATES: Record<EnvoyKind, WireRates> = {
-  cluster: { resource: 4500, field: 150 },
-  endpoints: { resource: 500, field: 250 },
-  listener: { resource: 5000, field: 600 },
-  routes: { resource: 1000, field: 1100 },
-  secret: { resource: 30_000, field: 0 },
-};
 
 /** It is refused in the name of its largest resource. */
 export interface Misfit {

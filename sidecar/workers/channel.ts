@@ -17,7 +17,7 @@ type Message =
   | { readonly id: number; readonly name: string; readonly args: unknown[] }
   | { readonly id: number; readonly result?: unknown; readonly error?: string };
 
-type Methods<T> = Record<keyof T, (...args: never[]) => unknown>;
+export type Methods<T> = Record<keyof T, (...args: never[]) => unknown>;
 
 export type Handlers<T extends Methods<T>> = {
   [K in keyof T]: (...args: Parameters<T[K]>) => ReturnType<T[K]> | Promise<ReturnType<T[K]>>;

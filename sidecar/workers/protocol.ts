@@ -1,16 +1,13 @@
 // All that the main process and a worker ask of each other.
 import type { Level, Levels } from '../base/diagnostics.js';
-import type { Output } from '../haproxy/cli/command.js';
-import type { CliLevel } from '../haproxy/config/global.js';
 import type { Failure } from '../http/failure.js';
-import type { RequestHead } from '../http/message.js';
 import type { Kind, ResourceKey, Specs } from '../model/resource.js';
 import type { Endpoint } from '../net/address.js';
 import type { DriverName } from '../net/driver.js';
-import type { SavedSet } from '../rules/patterns/set.js';
 import type { Trace } from '../telemetry/traces/recent.js';
 import type { Overrides } from '../upstream/server.js';
 import type { Channel, Parcel } from './channel.js';
+import type { RelayedCall } from './relay.js';
 import type { TableNews, TableWrites } from './table-format.js';
 import type { Tally } from './tally.js';
 
@@ -51,20 +48,6 @@ export interface Findings {
 export type ServerNews = readonly [name: string, findings: Findings | null];
 export type Outcome = readonly [server: string, status: number, failure: Failure['kind'] | null];
 
-export interface Order {
-  readonly name: string;
-  readonly words: readonly string[];
-  readonly payload: readonly string[] | null;
-  readonly level: CliLevel;
-}
-
-/** What runtime commands have changed outside the store. */
-export interface Edits {
-  readonly sets: ReadonlyMap<string, SavedSet>;
-  readonly orders: readonly Order[];
-  readonly levels: Levels;
-}
-
 /** Each of these is what has come on top since the last report. */
 export interface Totals {
   streams: number;
@@ -87,15 +70,6 @@ export interface Report {
   readonly traces: readonly Trace[];
 }
 
-export interface ServiceCall {
-  readonly service: string;
-  readonly args: readonly string[];
-  readonly local: boolean;
-  readonly head: Pick<RequestHead, 'method' | 'path' | 'query' | 'authority'>;
-  readonly fields: string[];
-  readonly body: Buffer;
-}
-
 /** In their order. */
 export type Phase = 'serving' | 'stopping' | 'draining';
 
@@ -105,7 +79,7 @@ export interface WorkerCalls {
   stage(put: readonly SentResource[], remove: readonly ResourceKey[]): void;
   /** Returns what it has refused, in words. */
   apply(configVersion: number): string[];
-  restore(edits: Edits): void;
+  levels(levels: Levels): void;
   servers(news: readonly ServerNews[]): void;
   endStreams(servers: readonly string[], clusters: readonly string[]): void;
   socketOpened(key: string): void;
@@ -113,7 +87,7 @@ export interface WorkerCalls {
   tablesChanged(): void;
   /** Returns when each side has all that the other had. */
   syncTables(): void;
-  run(order: Order): Output[];
+  relay(call: RelayedCall): unknown;
   enter(phase: Phase): void;
   report(withTraces: boolean): Report;
   stop(timeout: number): Report;
@@ -125,7 +99,7 @@ export interface MainCalls {
   outcomes(outcomes: readonly Outcome[]): void;
   lines(address: string, bytes: Buffer, count: number): void;
   say(level: Level, part: string, message: string): void;
-  serve(call: ServiceCall): { status: number; fields: readonly string[]; body: string };
+  relay(call: RelayedCall): unknown;
 }
 
 export type ToWorker = Channel<WorkerCalls, MainCalls>;

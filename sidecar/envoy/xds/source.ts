@@ -4,7 +4,7 @@ import { isDeepStrictEqual } from 'node:util';
 import type { Timer } from '../../base/clock.js';
 import { messageOf } from '../../base/diagnostics.js';
 import { Slices } from '../../base/slices.js';
-import { ENVOY_RATES, weigh } from '../../discovery/admission.js';
+import { weigh } from '../../discovery/admission.js';
 import { AdsClient, type Delivery, type Subscriber } from '../../discovery/ads-client.js';
 import {
   SILENCE_LIMIT,
@@ -23,15 +23,8 @@ import type { EnvoyKind } from '../config/site.js';
 import { EnvoyError, Translator, type Held, type Origin } from '../config/translator.js';
 import { checkOutput, EnvoyApplier, type Outcome, type Replaced } from './applier.js';
 import { ENVOY_SNAPSHOT, type EnvoySnapshot } from './snapshot.js';
+import { MESSAGES, RATES } from './types.js';
 
-/** In the order in which they are asked for and restored. */
-const MESSAGES: Record<EnvoyKind, string> = {
-  cluster: 'config.cluster.v3.Cluster',
-  endpoints: 'config.endpoint.v3.ClusterLoadAssignment',
-  listener: 'config.listener.v3.Listener',
-  routes: 'config.route.v3.RouteConfiguration',
-  secret: 'extensions.transport_sockets.tls.v3.Secret',
-};
 const REVIEW_EVERY = 500;
 const SLICE = 4;
 const MAX_REPORTED = 100;
@@ -201,7 +194,7 @@ export class EnvoySource implements ControlView {
     const { store, clock } = this.engine;
     if (store.room === null) return this.receive(feed, delivery);
     const heldAs = (name: string): Uint8Array | undefined => feed.held.get(name)?.origin?.bytes;
-    const weighing = weigh(delivery, store.room, ENVOY_RATES[feed.kind], heldAs);
+    const weighing = weigh(delivery, store.room, RATES[feed.kind], heldAs);
     const misfit = await new Slices(clock).run(weighing);
     if (misfit === null) return this.receive(feed, delivery);
     const problem = `${feed.kind}[${misfit.name}]: ${misfit.reason}`;
@@ -225,7 +218,10 @@ export class EnvoySource implements ControlView {
       seen.add(name);
       if (problem !== undefined) problems.set(name, problem);
       else if (entry.resource) taken.add(name);
-      if (clock.tick() > sliceEnd) sliceEnd = (await nextTurn(), clock.tick() + SLICE);
+      if (clock.tick() > sliceEnd) {
+        await nextTurn();
+        sliceEnd = clock.tick() + SLICE;
+      }
     }
     // Of a name that is given twice, the first has been taken.
     for (const [held, earlier] of replaced)

@@ -31,8 +31,6 @@ export class LuaScripts implements KindRunner<'luaScript'> {
   /** Without one, scripts are only checked. */
   engine: Engine | null = null;
   allowsPushed = false;
-  /** Gives the CliHost, by whose commands scripts change servers. */
-  cliHost: (() => object) | null = null;
   private readonly scripts = new Map<string, RunningScript>();
   /** Deleted or replaced, and kept for as long as something names a keyword that only they have. */
   private readonly former = new Set<RunningScript>();

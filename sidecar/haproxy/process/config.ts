@@ -1,10 +1,12 @@
 // What `pillion -f` needs to know of its configuration, beside the resources that it serves.
 import { loadChecked } from '../../config/file-source.js';
+import { translationOf } from '../../config/formats.js';
 import type { Room } from '../../model/resource.js';
 import type { Owner } from '../config/global/owners.js';
 import { socketFileOf } from '../config/global/sockets.js';
 import { newGlobal, type Global } from '../config/global.js';
 import { isWarning } from '../config/lines.js';
+import { haproxyFormat } from '../format.js';
 import type { HaproxyFlags } from './flags.js';
 
 export interface SocketFile extends Owner {
@@ -30,8 +32,8 @@ export async function readConfiguration(
   { config, switches }: HaproxyFlags,
   room?: Room | null,
 ): Promise<Reading> {
-  const { problems, notices, resources, haproxy } = await loadChecked(config, 'whole', room);
-  const global = haproxy?.global ?? newGlobal();
+  const { problems, notices, resources, translations } = await loadChecked(config, 'whole', room);
+  const global = translationOf(haproxyFormat, translations)?.global ?? newGlobal();
   const strict = switches.has('-dW') || global.process.zeroWarning;
   const fatal = strict ? [...problems, ...notices.filter(isWarning)] : problems;
   if (fatal.length > 0) throw new Error(fatal.join('\n'));

@@ -1,7 +1,10 @@
 // The life of a process started with `pillion -f`: taking over, reloading, pausing and stopping.
 import { closeSync, constants, lchownSync, openSync, writeSync } from 'node:fs';
 import { messageOf, type Diagnostics } from '../../base/diagnostics.js';
+import { loadPart } from '../../base/load.js';
+import type { Restorer } from '../../process/options.js';
 import { Sidecar } from '../../process/sidecar.js';
+import type { Engine } from '../../runtime/engine.js';
 import { memorySourceOf, parseMemoryLimit } from '../../runtime/memory/source.js';
 import { restrainYoungGeneration } from '../../runtime/memory/young-generation.js';
 import { identityOf, spareIfReplaced } from '../../runtime/ports/socket-files.js';
@@ -69,6 +72,13 @@ function memoryLimitOf(flags: HaproxyFlags, env: NodeJS.ProcessEnv): number | 'o
   }
 }
 
+/** `paths` has the state file of each backend. */
+function restoreFrom(paths: ReadonlyMap<string, string>, engine: Engine): Promise<Restorer> | null {
+  if (paths.size === 0) return null;
+  const { loadStateFiles } = loadPart(() => import('../state/files.js'));
+  return loadStateFiles(engine, paths);
+}
+
 async function startSidecar(
   flags: HaproxyFlags,
   reading: Reading,
@@ -85,7 +95,7 @@ async function startSidecar(
       io,
       memory: memorySourceOf(memoryLimitOf(flags, env)),
       watch: false,
-      stateFiles: reading.global.stateFiles.paths,
+      restoreServers: (engine) => restoreFrom(reading.global.stateFiles.paths, engine),
     },
     diagnostics,
   );

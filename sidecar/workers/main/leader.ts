@@ -1,7 +1,6 @@
 // The main process's side of --workers: it starts them, keeps them up to date, and replaces and stops them.
 import type { SidecarView } from '../../admin/sidecar-view.js';
-import { messageOf } from '../../base/diagnostics.js';
-import type { CliHost } from '../../haproxy/cli/command.js';
+import { messageOf, type Levels } from '../../base/diagnostics.js';
 import { createDriver } from '../../net/create-driver.js';
 import type { Driver } from '../../net/driver.js';
 import { fullName } from '../../runtime/edits.js';
@@ -11,8 +10,7 @@ import { LineWriter } from '../../telemetry/logs/line-writer.js';
 import { Cluster } from '../../upstream/cluster.js';
 import { Server } from '../../upstream/server.js';
 import { ACCESS_LOG, type Phase, type WorkerOptions } from '../protocol.js';
-import { answerService } from '../services.js';
-import { Commands } from './commands.js';
+import { deliver, RELAYS, remoteOver, type MainEnd } from '../relay.js';
 import { Sums } from './ledger.js';
 import { Resources, send } from './resources.js';
 import { Servers } from './servers.js';
@@ -48,17 +46,18 @@ export class Leader implements Workers {
   private readonly resources: Resources;
   private readonly servers: Servers;
   private readonly sockets: Sockets;
-  private readonly commands: Commands;
+  /** By dialect. */
+  private readonly relays = new Map<string, MainEnd<object, object>>();
   private phase: Phase = 'serving';
   private stopped = false;
 
   private constructor(
     private readonly sidecar: Sidecar,
-    private readonly host: CliHost,
     private readonly options: WorkersOptions,
     native: Driver,
   ) {
-    const engine = (this.engine = sidecar.engine);
+    const { engine } = sidecar;
+    this.engine = engine;
     const { shared } = engine;
     engine.workers = this;
     shared.outputs.set('workers', this.sums.lines);
@@ -73,8 +72,12 @@ export class Leader implements Workers {
         Promise.allSettled(this.joined.map(({ channel }) => channel.call('socketClosed', key))),
     });
     engine.listeners.ports.opener = (...call) => this.sockets.open(...call);
-    this.commands = new Commands(engine, () => this.inService);
-    host.run = this.commands.run;
+    for (const [dialect, relay] of RELAYS) {
+      const end = relay.lead(sidecar, () =>
+        this.inService.map(({ number, channel }) => ({ number, ...remoteOver(channel, dialect) })),
+      );
+      this.relays.set(dialect, end);
+    }
     watchTables(shared, () => this.joined.map(({ feeds }) => feeds));
     // One that is stuck would not notice that its channel has closed.
     process.on('exit', () =>
@@ -82,17 +85,17 @@ export class Leader implements Workers {
     );
     this.every(LOOK_EVERY, (worker) => worker.look());
     const numbers = Array.from({ length: options.count }, (_, slot) => slot + 1);
-    this.started = Promise.all(numbers.map((number) => this.employ(number)));
+    this.started = Promise.all(numbers.map((number) => this.startWorker(number)));
     // It is awaited once the configuration has been read.
     this.started.catch(() => {});
   }
 
   /** Call it before anything is applied. */
-  static async create(sidecar: Sidecar, host: CliHost, options: WorkersOptions): Promise<Leader> {
+  static async create(sidecar: Sidecar, options: WorkersOptions): Promise<Leader> {
     const { driver, clock, diagnostics } = sidecar.engine;
     const native =
       driver.name === 'native' ? driver : await createDriver('native', clock, diagnostics);
-    return new Leader(sidecar, host, options, native);
+    return new Leader(sidecar, options, native);
   }
 
   get serving(): number {
@@ -169,6 +172,11 @@ export class Leader implements Workers {
     await this.within(STOP_GRACE, Promise.all([...this.workers].map(({ ended }) => ended)));
   }
 
+  private get levels(): Levels {
+    const { level, partLevels } = this.engine.diagnostics;
+    return { level, parts: partLevels };
+  }
+
   private get joined(): Worker[] {
     return [...this.workers].filter(({ state }) => state !== 'starting');
   }
@@ -200,7 +208,7 @@ export class Leader implements Workers {
   }
 
   /** Starts a worker, and resolves when it serves. From then on it is replaced whenever it ends. */
-  private async employ(number: number): Promise<void> {
+  private async startWorker(number: number): Promise<void> {
     const worker = this.spawn(number);
     if (!(await this.join(worker)))
       throw new Error(`worker ${number} did not start: ${await worker.ended}`);
@@ -243,7 +251,7 @@ export class Leader implements Workers {
       lines: (address, bytes, count) => this.writerOf(address)?.send(bytes, count),
       say: (level, part, message) =>
         engine.diagnostics[level](part, `worker ${number}: ${message}`),
-      serve: (call) => answerService(engine, this.host, call),
+      relay: (call) => deliver(this.relays.get(call.dialect)?.handlers, call),
     });
     this.workers.add(worker);
     void worker.ended.then(() => this.workers.delete(worker));
@@ -255,13 +263,12 @@ export class Leader implements Workers {
     const { store, diagnostics } = this.engine;
     const { nodeId, io, zone, accessLog, secretFolders, moduleFolders, memoryLimit } = this.options;
     try {
-      const levels = { level: diagnostics.level, parts: diagnostics.partLevels };
       await worker.channel.call(
         'start',
         { nodeId, io, zone, accessLog, secretFolders, moduleFolders, memoryLimit },
-        levels,
+        this.levels,
       );
-      await store.inTurn(() => this.teach(worker));
+      await store.inTurn(() => this.catchUp(worker));
     } catch (error) {
       worker.kill(messageOf(error));
       return false;
@@ -270,7 +277,7 @@ export class Leader implements Workers {
     return true;
   }
 
-  private async teach(worker: Worker): Promise<void> {
+  private async catchUp(worker: Worker): Promise<void> {
     const { channel } = worker;
     const { configVersion } = this.engine.shared;
     const [groundwork, listeners] = this.resources.whole();
@@ -278,7 +285,8 @@ export class Leader implements Workers {
     channel.tell('enter', this.phase);
     for (const news of this.servers.all()) channel.tell('servers', news);
     const refusals = await send(channel, groundwork, configVersion);
-    await channel.call('restore', this.commands.edits());
+    await channel.call('levels', this.levels);
+    for (const [dialect, end] of this.relays) await end.catchUp(remoteOver(channel, dialect));
     await channel.call('syncTables');
     if (refusals.length === 0) refusals.push(...(await send(channel, listeners, configVersion)));
     if (refusals.length > 0) throw new Error(`it has refused ${refusals[0]}`);

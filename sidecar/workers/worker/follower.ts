@@ -7,8 +7,6 @@ import type { Engine } from '../../runtime/engine.js';
 import { Channel, type Handlers } from '../channel.js';
 import {
   ACCESS_LOG,
-  type Edits,
-  type Order,
   type Phase,
   type Report,
   type SentResource,
@@ -16,9 +14,8 @@ import {
   type WorkerCalls,
   type WorkerOptions,
 } from '../protocol.js';
-import { relayServices } from '../services.js';
+import { deliver, RELAYS, remoteOver } from '../relay.js';
 import { RelayedLines } from './lines.js';
-import type * as Orders from './orders.js';
 import { Reporter } from './reporter.js';
 import { Servers } from './servers.js';
 import { Loans } from './sockets.js';
@@ -32,7 +29,7 @@ const ECHOING = ['listener', 'cluster', 'tls', 'config', 'log'];
 type Sidecar = SidecarView & { stop(timeout: number): Promise<void> };
 type Starter = (
   options: WorkerOptions,
-  adopt: (engine: Engine) => void,
+  adopt: (sidecar: SidecarView) => void,
   diagnostics: Diagnostics,
 ) => Promise<Sidecar>;
 
@@ -46,6 +43,8 @@ function unpack({ kind, name, spec, places }: SentResource): Resource {
 export class Follower {
   private readonly main: ToMain;
   private readonly diagnostics = new Diagnostics((...message) => this.say(...message));
+  /** The handlers of each dialect. */
+  private readonly relays = new Map<string, object>();
   private sidecar!: Sidecar;
   private reporter!: Reporter;
   private loans!: Loans;
@@ -62,7 +61,7 @@ export class Follower {
         this.staged.remove.push(...remove);
       },
       apply: (configVersion) => this.apply(configVersion),
-      restore: (edits) => this.restore(edits),
+      levels: (levels) => this.setLevels(levels),
       servers: (news) => {
         this.engine.clock.tick();
         this.servers?.take(news);
@@ -75,7 +74,7 @@ export class Follower {
         this.tables.schedule();
       },
       syncTables: () => this.tables.sync(),
-      run: (order) => this.run(order),
+      relay: (call) => deliver(this.relays.get(call.dialect), call),
       enter: (phase) => this.enter(phase),
       report: (asked) => this.reporter.report(asked),
       stop: (timeout) => this.stop(timeout),
@@ -92,7 +91,7 @@ export class Follower {
     this.echoing = true;
     this.sidecar = await this.starter(
       options,
-      (engine) => this.adopt(engine, options),
+      (sidecar) => this.adopt(sidecar, options),
       this.diagnostics,
     );
     this.echoing = false;
@@ -103,7 +102,8 @@ export class Follower {
     this.reporter = new Reporter(this.sidecar, deliveries);
   }
 
-  private adopt(engine: Engine, { accessLog }: WorkerOptions): void {
+  private adopt(sidecar: SidecarView, { accessLog }: WorkerOptions): void {
+    const { engine } = sidecar;
     const { main } = this;
     const { shared, clock, listeners, driver } = engine;
     engine.follows = true;
@@ -113,13 +113,13 @@ export class Follower {
     this.tables = new TableCopies(shared, clock, main);
     this.servers = new Servers(engine, main);
     shared.relayLines = (address) => new RelayedLines(address, clock, main);
-    relayServices(engine, main);
+    for (const [dialect, relay] of RELAYS)
+      this.relays.set(dialect, relay.follow(sidecar, remoteOver(main, dialect)));
     if (accessLog === undefined) return;
     const output = shared.relayLines(ACCESS_LOG);
     shared.outputs.set(ACCESS_LOG, output);
-    shared.filters.push(
-      new (loadPart(() => import('../../filters/log/json.js')).AccessLog)(output),
-    );
+    const { AccessLog } = loadPart(() => import('../../filters/log/json.js'));
+    shared.filters.push(new AccessLog(output));
   }
 
   private say(level: Level, part: string, message: string): void {
@@ -144,26 +144,13 @@ export class Follower {
     return rejections.map(describeRejection);
   }
 
-  private async restore({ sets, orders, levels }: Edits): Promise<void> {
-    this.setLevels(levels);
-    for (const [name, saved] of sets) this.engine.shared.patternSets.get(name)?.load(saved);
-    for (const order of orders) await this.run(order).catch(() => {});
-  }
-
-  private run(order: Order): ReturnType<typeof Orders.obey> {
-    const { obey } = loadPart(() => import('./orders.js'));
-    return obey(this.engine, this.sidecar.nodeId, order);
-  }
-
   private endStreams(servers: readonly string[], clusters: readonly string[]): void {
     const doomed = [
       ...servers.flatMap((name) => this.servers?.named(name) ?? []),
       ...clusters.flatMap((name) => this.engine.shared.clusters.get(name) ?? []),
     ];
-    loadPart(() => import('../../runtime/health-checks.js')).endStreams(
-      this.engine,
-      new Set(doomed),
-    );
+    const { endStreams } = loadPart(() => import('../../runtime/health-checks.js'));
+    endStreams(this.engine, new Set(doomed));
   }
 
   private enter(phase: Phase): void {

@@ -3,17 +3,16 @@ import { messageOf } from '../../../base/diagnostics.js';
 import { loadPart } from '../../../base/load.js';
 import type * as Command from '../../../haproxy/cli/command.js';
 import type * as Stat from '../../../haproxy/cli/stat.js';
+import { cliHostOf } from '../../../haproxy/host.js';
 import { Words } from '../../../rules/keyword.js';
 import type { Job } from '../engine/job.js';
 import type { Outcome, Value } from '../engine/values.js';
 import type { Script } from '../script.js';
 
 function sessionOf({ liveEngine: engine }: Script): Command.CliSession {
-  const { CliHost } = loadPart(() => import('../../../haproxy/cli/command.js'));
   return {
     engine,
-    host: (engine.lua.cliHost?.() ??
-      engine.shared.part('lua-cli', () => new CliHost())) as Command.CliHost,
+    host: cliHostOf(engine),
     preferences: {
       mode: 'single',
       timedPrompt: false,

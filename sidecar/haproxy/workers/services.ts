@@ -1,17 +1,18 @@
 // The stats page and the exporter: a worker takes the request, and the main process makes the answer.
-import { loadPart } from '../base/load.js';
-import type { CliHost } from '../haproxy/cli/command.js';
-import type * as Answers from '../haproxy/services/answers.js';
-import { MODULES } from '../haproxy/services/index.js';
-import { Headers } from '../http/headers.js';
-import type { RequestHead } from '../http/message.js';
-import type { Service } from '../rules/views.js';
-import type { Engine } from '../runtime/engine.js';
-import type { MainCalls, ServiceCall, ToMain } from './protocol.js';
+import { loadPart } from '../../base/load.js';
+import { Headers } from '../../http/headers.js';
+import type { RequestHead } from '../../http/message.js';
+import type { Service } from '../../rules/views.js';
+import type { Engine } from '../../runtime/engine.js';
+import type { Remote } from '../../workers/relay.js';
+import type { CliHost } from '../cli/command.js';
+import type * as Answers from '../services/answers.js';
+import { MODULES } from '../services/index.js';
+import type { MainCalls, ServiceCall } from './calls.js';
 
-const answers = (): typeof Answers => loadPart(() => import('../haproxy/services/answers.js'));
+const answers = (): typeof Answers => loadPart(() => import('../services/answers.js'));
 
-function relay(service: string, main: ToMain): Service {
+function relay(service: string, main: Remote<MainCalls>): Service {
   return answers().serviceOf(async (context, args, local) => {
     const { method, path, query, authority, headers } = context.request as RequestHead;
     const { status, fields, body } = await main.call('serve', {
@@ -26,7 +27,7 @@ function relay(service: string, main: ToMain): Service {
   });
 }
 
-export function relayServices({ shared }: Engine, main: ToMain): void {
+export function relayServices({ shared }: Engine, main: Remote<MainCalls>): void {
   for (const name of Object.keys(MODULES)) {
     let service: Service | undefined;
     shared.services.set(name, (...call) => (service ??= relay(name, main))(...call));

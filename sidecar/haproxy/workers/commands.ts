@@ -1,11 +1,11 @@
 // Takes runtime commands to the workers. Those that change a resource get there by the store.
 import { messageOf } from '../../base/diagnostics.js';
-import type { CliSession, Output, Runner } from '../../haproxy/cli/command.js';
-import { textOf } from '../../haproxy/config/lines.js';
 import type { PatternSet } from '../../rules/patterns/set.js';
 import type { Engine } from '../../runtime/engine.js';
-import type { Edits, Order } from '../protocol.js';
-import type { Worker } from './worker.js';
+import type { RemoteWorker } from '../../workers/relay.js';
+import type { CliSession, Output, Runner } from '../cli/command.js';
+import { textOf } from '../config/lines.js';
+import type { Edits, Order, WorkerCalls } from './calls.js';
 
 const SET_COMMANDS = /^(add|del|set|clear|prepare|commit) (map|acl)$/;
 /** Besides those, these change what each process keeps for itself. */
@@ -22,7 +22,7 @@ export class Commands {
 
   constructor(
     private readonly engine: Engine,
-    private readonly serving: () => Worker[],
+    private readonly serving: () => RemoteWorker<WorkerCalls>[],
   ) {}
 
   readonly run: Runner = async (name, command, words, session, payload) => {
@@ -45,7 +45,7 @@ export class Commands {
 
   /** For a new worker. */
   edits(): Edits {
-    const { shared, diagnostics } = this.engine;
+    const { shared } = this.engine;
     const sets = [...shared.patternSets].filter(([, set]) => this.edited.has(set));
     const variables = [...this.variables].filter(
       ([name, { value }]) => shared.processVariables.get(name) === value,
@@ -53,7 +53,6 @@ export class Commands {
     return {
       sets: new Map(sets.map(([name, set]) => [name, set.save()])),
       orders: variables.map(([, { order }]) => order),
-      levels: { level: diagnostics.level, parts: diagnostics.partLevels },
     };
   }
 
@@ -62,7 +61,7 @@ export class Commands {
     if (worker === undefined) throw new Error(`No worker ${number} is serving.`);
     if (!AIMABLE.test(order.name))
       throw new Error('One worker takes only "show", "get" and "shutdown session".');
-    return worker.channel.call('run', order);
+    return worker.call('run', order);
   }
 
   private async *askAll(
@@ -72,9 +71,9 @@ export class Commands {
     if (order.name === 'show events' && order.words.some((word) => /^-.*w/.test(word)))
       throw new Error('-w is not supported with --workers.');
     yield* own;
-    for (const { number, channel } of this.serving()) {
-      yield `# worker ${number}`;
-      yield* await channel.call('run', order).catch((error) => [messageOf(error)]);
+    for (const worker of this.serving()) {
+      yield `# worker ${worker.number}`;
+      yield* await worker.call('run', order).catch((error) => [messageOf(error)]);
     }
   }
 
@@ -93,11 +92,11 @@ export class Commands {
       if (order.name === 'set var')
         this.variables.set(words[0], { order, value: shared.processVariables.get(words[0]) });
       await Promise.all(
-        this.serving().map(({ number, channel }) =>
-          channel.call('run', order).catch((error) => {
+        this.serving().map((worker) =>
+          worker.call('run', order).catch((error) => {
             diagnostics.warn(
               'workers',
-              `worker ${number}: "${order.name}" failed: ${messageOf(error)}`,
+              `worker ${worker.number}: "${order.name}" failed: ${messageOf(error)}`,
             );
           }),
         ),

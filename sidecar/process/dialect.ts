@@ -1,0 +1,37 @@
+// The one interface through which a dialect joins the sidecar.
+import type { AdminServer } from '../admin/port/server.js';
+import type { SidecarView } from '../admin/sidecar-view.js';
+import { FILE_FORMATS, type FileFormat } from '../config/formats.js';
+import { RELAYS, type AnyRelay } from '../workers/relay.js';
+import type { SidecarOptions } from './options.js';
+
+/** The flags of the program that Pillion stands in for. */
+export interface CommandLine {
+  recognizes(args: readonly string[]): boolean;
+  run(args: readonly string[], version: string): Promise<void>;
+}
+
+/** Announces a socket under the name of its part, and closes it when the sidecar stops. */
+export type KeepServer = (part: string, server: AdminServer) => void;
+
+/** Every process loads this description, so each of its parts loads its code at its first use. */
+export interface Dialect {
+  readonly name: string;
+  readonly format: FileFormat;
+  readonly commandLine?: CommandLine;
+  /** Its calls between processes, under --workers. */
+  readonly relay?: AnyRelay;
+  /** Runs in the main process and in each worker, before anything is applied. */
+  attach?(sidecar: SidecarView): void;
+  /** Opens its own sockets, once the files are applied. */
+  listen?(sidecar: SidecarView, options: SidecarOptions, keep: KeepServer): Promise<void>;
+}
+
+export const DIALECTS: Dialect[] = [];
+
+/** It holds for the whole process. Of two that recognize a file or a command line, the earlier takes it. */
+export function registerDialect(dialect: Dialect): void {
+  DIALECTS.push(dialect);
+  FILE_FORMATS.push(dialect.format);
+  if (dialect.relay) RELAYS.set(dialect.name, dialect.relay);
+}
