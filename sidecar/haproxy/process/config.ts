@@ -2,7 +2,7 @@
 import { loadChecked } from '../../config/file-source.js';
 import { translationOf } from '../../config/formats.js';
 import type { Room } from '../../model/resource.js';
-import type { Owner } from '../config/global/owners.js';
+import type { Owner } from '../config/gathered/sockets.js';
 import { socketFileOf } from '../config/global/sockets.js';
 import { newGlobal, type Global } from '../config/global.js';
 import { isWarning } from '../config/lines.js';

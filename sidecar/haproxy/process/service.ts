@@ -8,7 +8,7 @@ import type { Engine } from '../../runtime/engine.js';
 import { memorySourceOf, parseMemoryLimit } from '../../runtime/memory/source.js';
 import { restrainYoungGeneration } from '../../runtime/memory/young-generation.js';
 import { identityOf, spareIfReplaced } from '../../runtime/ports/socket-files.js';
-import type { Owner } from '../config/global/owners.js';
+import type { Owner } from '../config/gathered/sockets.js';
 import { readConfiguration, type Reading, type SocketFile } from './config.js';
 import type { HaproxyFlags } from './flags.js';
 import type { Notify } from './systemd.js';
