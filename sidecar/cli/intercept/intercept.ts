@@ -1,20 +1,20 @@
-// Installs or removes the redirect rules, with whichever backend works here.
+// Installs or removes the redirect rules, with whichever firewall works here.
 import { messageOf } from '../../base/diagnostics.js';
-import type { Ask, Backend, Step } from './backend.js';
+import type { Ask, Firewall, Step } from './firewall.js';
 import { thisHost, type Host } from './host.js';
 import { iptables } from './iptables.js';
 import { nftables } from './nftables.js';
 import type { Plan } from './plan.js';
 
 export interface InterceptFlags extends Omit<Plan, 'families'> {
-  readonly backend: 'auto' | Backend['name'];
+  readonly backend: 'auto' | Firewall['name'];
   readonly ipv6: 'auto' | 'on' | 'off';
   readonly dryRun?: boolean;
   readonly remove?: boolean;
 }
 
 /** In order of preference. */
-const BACKENDS = [nftables, iptables];
+const FIREWALLS = [nftables, iptables];
 
 function planOf(flags: InterceptFlags, host: Host): Plan {
   if (flags.inboundPort === flags.outboundPort)
@@ -28,19 +28,19 @@ function planOf(flags: InterceptFlags, host: Host): Plan {
   return { ...flags, families: ipv6 ? ['ipv4', 'ipv6'] : ['ipv4'] };
 }
 
-function missingTools(backend: Backend, plan: Plan, host: Host): string[] {
-  return backend.tools(plan.families).filter((tool) => !host.hasTool(tool));
+function missingTools(firewall: Firewall, plan: Plan, host: Host): string[] {
+  return firewall.tools(plan.families).filter((tool) => !host.hasTool(tool));
 }
 
 /** Throws one line for each thing that is missing. */
-function checkHost(host: Host, wanted: Backend[], plan: Plan, installing: boolean): void {
+function checkHost(host: Host, wanted: Firewall[], plan: Plan, installing: boolean): void {
   if (!host.linux) throw new Error('interception needs Linux');
   const problems = [];
   if (!host.netAdmin)
     problems.push(
       'changing the rules needs CAP_NET_ADMIN: run as root, in a container that has NET_ADMIN',
     );
-  const missing = wanted.map((backend) => missingTools(backend, plan, host));
+  const missing = wanted.map((firewall) => missingTools(firewall, plan, host));
   if (missing.every((tools) => tools.length > 0)) {
     const packages = wanted.map(({ name }) => name).join(' or ');
     problems.push(
@@ -73,28 +73,28 @@ function perform(steps: readonly Step[], host: Host): void {
 }
 
 /** Rules that cannot be read must not be reported as absent. */
-function checkReadable(backends: readonly Backend[], plan: Plan, host: Host): void {
-  const queries = backends.flatMap((backend) =>
-    plan.families.map((family) => backend.query(family)),
+function checkReadable(firewalls: readonly Firewall[], plan: Plan, host: Host): void {
+  const queries = firewalls.flatMap((firewall) =>
+    plan.families.map((family) => firewall.query(family)),
   );
   const ask = askerOf(host);
   if (queries.every((query) => ask(query) === null)) host.run(queries[0]);
 }
 
-function remove(backends: readonly Backend[], plan: Plan, host: Host): Backend[] {
-  return backends.filter((backend) => {
-    const steps = backend.remove(plan.families, askerOf(host));
+function remove(firewalls: readonly Firewall[], plan: Plan, host: Host): Firewall[] {
+  return firewalls.filter((firewall) => {
+    const steps = firewall.remove(plan.families, askerOf(host));
     perform(steps, host);
     return steps.length > 0;
   });
 }
 
-function install(backends: readonly Backend[], plan: Plan, host: Host): Backend {
+function install(firewalls: readonly Firewall[], plan: Plan, host: Host): Firewall {
   const refusals = [];
-  for (const backend of backends) {
+  for (const firewall of firewalls) {
     try {
-      perform(backend.install(plan, askerOf(host)), host);
-      return backend;
+      perform(firewall.install(plan, askerOf(host)), host);
+      return firewall;
     } catch (error) {
       refusals.push(messageOf(error));
     }
@@ -110,11 +110,13 @@ function install(backends: readonly Backend[], plan: Plan, host: Host): Backend 
 
 export function intercept(flags: InterceptFlags, host: Host = thisHost()): void {
   const plan = planOf(flags, host);
-  const wanted = BACKENDS.filter(({ name }) => flags.backend === 'auto' || flags.backend === name);
-  const usable = wanted.filter((backend) => missingTools(backend, plan, host).length === 0);
+  const wanted = FIREWALLS.filter(({ name }) => flags.backend === 'auto' || flags.backend === name);
+  const usable = wanted.filter((firewall) => missingTools(firewall, plan, host).length === 0);
   if (flags.dryRun) {
-    const backend = usable[0] ?? wanted[0];
-    const steps = flags.remove ? backend.remove(plan.families, null) : backend.install(plan, null);
+    const firewall = usable[0] ?? wanted[0];
+    const steps = flags.remove
+      ? firewall.remove(plan.families, null)
+      : firewall.install(plan, null);
     for (const { command, input } of steps)
       host.print(`# ${command.join(' ')}\n${input.trimEnd()}`);
     return;
@@ -129,15 +131,15 @@ export function intercept(flags: InterceptFlags, host: Host = thisHost()): void 
         : 'found no rules to remove',
     );
   }
-  const backend = install(usable, plan, host);
-  // An earlier run's rules in the other backend would redirect what these leave alone.
+  const firewall = install(usable, plan, host);
+  // An earlier run's rules in the other firewall would redirect what these leave alone.
   remove(
-    BACKENDS.filter((other) => other !== backend),
+    FIREWALLS.filter((other) => other !== firewall),
     plan,
     host,
   );
   const families = plan.families.includes('ipv6') ? 'IPv4 and IPv6' : 'IPv4';
   host.print(
-    `redirecting ${families} with ${backend.name}: inbound to ${plan.inboundPort}, outbound to ${plan.outboundPort}, except for uid ${plan.uid}`,
+    `redirecting ${families} with ${firewall.name}: inbound to ${plan.inboundPort}, outbound to ${plan.outboundPort}, except for uid ${plan.uid}`,
   );
 }

@@ -1,5 +1,5 @@
 // The rules as two chains in iptables' nat table, which one commit for each family replaces.
-import type { Ask, Backend, Step } from './backend.js';
+import type { Ask, Firewall, Step } from './firewall.js';
 import {
   formatPorts,
   inboundRules,
@@ -77,7 +77,7 @@ function removeFrom(family: Family, ask: Ask | null): Step[] {
   return [step(family, [...deletions, ...CHAINS.map(({ name }) => `-X ${name}`)])];
 }
 
-export const iptables: Backend = {
+export const iptables: Firewall = {
   name: 'iptables',
   tools: (families) =>
     families.flatMap((family) => [`${PROGRAMS[family]}-restore`, `${PROGRAMS[family]}-save`]),

@@ -1,5 +1,5 @@
 // The rules as one table of nftables, which one transaction replaces.
-import type { Backend, Step } from './backend.js';
+import type { Firewall, Step } from './firewall.js';
 import {
   formatPorts,
   inboundRules,
@@ -47,7 +47,7 @@ function step(lines: string[]): Step {
   return { command: ['nft', '-f', '-'], input: `${lines.join('\n')}\n`, trial: '--check' };
 }
 
-export const nftables: Backend = {
+export const nftables: Firewall = {
   name: 'nftables',
   tools: () => ['nft'],
   query: () => QUERY,

@@ -1,4 +1,4 @@
-// What is to be redirected: read from flags, and laid out as rules that either backend can write.
+// What is to be redirected: read from flags, and laid out as rules that either firewall can write.
 import { Ip } from '../../net/ip.js';
 
 export type Family = 'ipv4' | 'ipv6';

@@ -3,7 +3,7 @@ import { messageOf } from '../../base/diagnostics.js';
 import type { PatternSet } from '../../rules/patterns/set.js';
 import type { Engine } from '../../runtime/engine.js';
 import type { RemoteWorker } from '../../workers/relay.js';
-import type { CliSession, Output, Runner } from '../cli/command.js';
+import type { CliSession, Output, Reply, Runner } from '../cli/command.js';
 import { textOf } from '../config/lines.js';
 import type { Edits, Order, WorkerCalls } from './calls.js';
 
@@ -11,8 +11,17 @@ const SET_COMMANDS = /^(add|del|set|clear|prepare|commit) (map|acl)$/;
 /** Besides those, these change what each process keeps for itself. */
 const REPEATED = ['set var', 'set log-level', 'clear counters', 'shutdown sessions server'];
 /** Each worker has its own answer. */
-const ASKED = ['show sess', 'show errors', 'show cache', 'show events'];
+const ASKED = ['show sess', 'show errors', 'show cache'];
 const AIMABLE = /^((show|get) |shutdown session$)/;
+/** These need the workers' latest figures. */
+const READS_FIGURES = /^(show|del|wait|(set|clear) table)/;
+const WRITES_TABLE = /^(set|clear) table$/;
+
+function isAskedOfAll({ name, words }: Order): boolean {
+  // With no words, it only lists the rings, which every process has alike.
+  if (name === 'show events') return words.length > 0;
+  return ASKED.includes(name);
+}
 
 export class Commands {
   /** The sets that differ from their resource. */
@@ -27,19 +36,17 @@ export class Commands {
 
   readonly run: Runner = async (name, command, words, session, payload) => {
     const order = { name, words: words.rest(), payload, level: session.level };
-    const own = async (): Promise<Awaited<ReturnType<Runner>>> =>
-      command.run(words, session, payload);
+    const own = async (): Promise<Reply> => command.run(words, session, payload);
     if (session.worker !== undefined) return this.askOne(session.worker, order);
     if (name === 'shutdown session')
       throw new Error(
         'Each worker numbers its own streams; name one, as in "@1 shutdown session ID".',
       );
-    if (ASKED.includes(name) && (name !== 'show events' || order.words.length > 0))
-      return this.askAll(order, await own());
+    if (isAskedOfAll(order)) return this.askAll(order, await own());
     if (SET_COMMANDS.test(name) || REPEATED.includes(name)) return this.repeat(order, session, own);
-    if (/^(show|del|wait|(set|clear) table)/.test(name)) await this.engine.workers?.gather();
+    if (READS_FIGURES.test(name)) await this.engine.workers?.gather();
     const reply = await own();
-    if (/^(set|clear) table$/.test(name)) await this.engine.workers?.gather();
+    if (WRITES_TABLE.test(name)) await this.engine.workers?.gather();
     return reply;
   };
 
@@ -64,10 +71,7 @@ export class Commands {
     return worker.call('run', order);
   }
 
-  private async *askAll(
-    order: Order,
-    own: Iterable<Output> | AsyncIterable<Output>,
-  ): AsyncGenerator<Output> {
+  private async *askAll(order: Order, own: Reply): AsyncGenerator<Output> {
     if (order.name === 'show events' && order.words.some((word) => /^-.*w/.test(word)))
       throw new Error('-w is not supported with --workers.');
     yield* own;
@@ -79,7 +83,7 @@ export class Commands {
 
   /** It takes the store's turn, so that every process has updates and commands in one order. */
   private async repeat<T>(given: Order, session: CliSession, own: () => Promise<T>): Promise<T> {
-    const { store, shared, workers, diagnostics } = this.engine;
+    const { store, shared, workers } = this.engine;
     if (given.name === 'clear counters') await workers?.gather();
     return store.inTurn(async () => {
       const words = [...given.words];
@@ -91,18 +95,18 @@ export class Commands {
       if (set !== undefined) this.edited.add(set);
       if (order.name === 'set var')
         this.variables.set(words[0], { order, value: shared.processVariables.get(words[0]) });
-      await Promise.all(
-        this.serving().map((worker) =>
-          worker.call('run', order).catch((error) => {
-            diagnostics.warn(
-              'workers',
-              `worker ${worker.number}: "${order.name}" failed: ${messageOf(error)}`,
-            );
-          }),
-        ),
-      );
+      await Promise.all(this.serving().map((worker) => this.tell(worker, order)));
       return reply;
     });
+  }
+
+  private async tell(worker: RemoteWorker<WorkerCalls>, order: Order): Promise<void> {
+    try {
+      await worker.call('run', order);
+    } catch (error) {
+      const failure = `worker ${worker.number}: "${order.name}" failed: ${messageOf(error)}`;
+      this.engine.diagnostics.warn('workers', failure);
+    }
   }
 
   /** Puts names in place of references, which hold only in this process. Returns the set that is meant. */

@@ -12,7 +12,7 @@ export interface Step {
 /** Gives what a command prints; null if its tool is missing, or it fails. */
 export type Ask = (command: readonly string[]) => string | null;
 
-export interface Backend {
+export interface Firewall {
   readonly name: 'nftables' | 'iptables';
   tools(families: readonly Family[]): string[];
   /** The command that shows what it holds. */
