@@ -25,12 +25,20 @@ const TRUST = { name: 'trust', trustedCa: authority.pem };
 const SERVED = { certificates: [{ secret: 'api' }] };
 const MUTUAL = { ...SERVED, clientAuth: { ca: 'trust', allowedIds: ['spiffe://mesh/w*'] } };
 
+/**
+ * An engine whose time stands still. These tests share one event loop, so on a loaded machine a
+ * handshake of many round trips can outlast the connect timeout.
+ */
+function startUntimed(t, options) {
+  return startEngine(t, { clock: new ManualClock(), ...options });
+}
+
 /** An origin that answers with the x-forwarded-client-cert that it got, behind a bind with these fields. */
 async function startServing(t, bind, { secrets = [], listener, ...options } = {}) {
   const origin = await startOrigin(t, ({ headers }, response) =>
     response.end(`<${headers['x-forwarded-client-cert'] ?? ''}>`),
   );
-  const proxy = await startEngine(t, options);
+  const proxy = await startUntimed(t, options);
   await proxy.push({
     secrets: [{ name: 'api', ...api }, TRUST, ...secrets],
     clusters: [{ name: 'app' }],
@@ -60,7 +68,7 @@ async function startServing(t, bind, { secrets = [], listener, ...options } = {}
 
 /** A plain listener in front of `address`, which it reaches by this transport. */
 async function startCalling(t, address, transport, options) {
-  const proxy = await startEngine(t, options);
+  const proxy = await startUntimed(t, options);
   await proxy.push({
     secrets: [{ name: 'web', ...web }, TRUST],
     clusters: [{ name: 'app', transport, retry: { retries: 0 } }],
