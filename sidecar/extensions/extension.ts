@@ -6,6 +6,7 @@ import type { Feature } from '../haproxy/config/features/feature.js';
 import { ADDED_FEATURES as RULE_FEATURES } from '../rules/features/added.js';
 import type { RuleFeature } from '../rules/features/feature.js';
 import { ADDED_PROBES, type ProbeKinds } from '../upstream/checks/added.js';
+import { addProtocols, type ServerProtocols } from '../runtime/compile/protocols.js';
 
 /** Every sidecar loads this description, so each of its parts is a function that loads the code at its first use. */
 export interface Extension {
@@ -13,6 +14,8 @@ export interface Extension {
   readonly filters?: FilterKinds;
   /** Kinds of health check, by their field in the Check message. */
   readonly probes?: ProbeKinds;
+  /** Protocols towards servers, by their word in the Protocol enum. */
+  readonly protocols?: ServerProtocols;
   /** Actions, fetches and converters. */
   readonly keywords?: () => RuleFeature;
   /** Sections and keywords of haproxy.cfg. */
@@ -25,6 +28,7 @@ export interface Extension {
 export function register(extension: Extension): void {
   Object.assign(FILTER_KINDS, extension.filters);
   Object.assign(ADDED_PROBES, extension.probes);
+  if (extension.protocols) addProtocols(extension.protocols);
   if (extension.keywords) RULE_FEATURES.push(extension.keywords);
   if (extension.haproxy) HAPROXY_FEATURES.push(extension.haproxy);
   if (extension.commands) ADDED_COMMANDS.push(extension.commands);

@@ -69,3 +69,10 @@ export class Failure {
     return TRAITS[this.kind].flag;
   }
 }
+
+const MAX_EVIDENCE = 4096;
+
+/** A copy of the bytes that a message was refused for. */
+export function evidenceOf(buffer: Buffer, start: number, end: number): Buffer {
+  return Buffer.from(buffer.subarray(start, Math.min(end, start + MAX_EVIDENCE)));
+}

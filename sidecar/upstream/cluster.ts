@@ -1,14 +1,11 @@
 // A cluster: its servers and what is known of them, which outlive any one version of its settings.
 import { Counters } from '../base/counters.js';
-import type { Invocation } from '../extensions/fastcgi/upstream.js';
 import type { Failure } from '../http/failure.js';
-import type { RequestHead } from '../http/message.js';
 import type { HeaderCase, Http2Settings } from '../http/mux.js';
 import type { ClusterState, Mode } from '../model/generated/types.js';
 import type { Need } from '../model/resource.js';
 import type { Endpoint } from '../net/address.js';
 import type { Driver } from '../net/driver.js';
-import type { Socket } from '../net/socket.js';
 import type { Secrets } from '../net/tls/secrets.js';
 import type { Condition, RuleContext, RuleSets } from '../rules/context.js';
 import { NO_HASH, type BalanceSettings } from './balance/balancer.js';
@@ -55,7 +52,6 @@ export interface ClusterSettings {
   readonly transport: Transport;
   readonly http2: Http2Settings;
   readonly rules: RuleSets | null;
-  readonly fastcgi: { forCheck(head: RequestHead, socket: Socket): Invocation | null } | null;
 }
 
 /** The last malformed message that a listener or a cluster has met. */

@@ -1,12 +1,12 @@
 // Opens one connection to a server within the timeout, adds its mux, and gives it to those who wait.
 import { Timer, type TimerOwner } from '../base/clock.js';
-import { loadPart } from '../base/load.js';
 import { Failure } from '../http/failure.js';
-import { H1Upstream } from '../http/h1/upstream.js';
 import type { UpstreamConnection } from '../http/mux.js';
 import { RawUpstream } from '../http/raw.js';
+import type { Protocol } from '../model/generated/types.js';
 import type { Socket } from '../net/socket.js';
 import { Link, type LinkEvents } from './link.js';
+import { namesOf, openMux, protocolOn } from './muxes.js';
 import type { Subpool } from './subpool.js';
 
 /** None is called from within the constructor. */
@@ -22,7 +22,6 @@ export class Dial implements TimerOwner, LinkEvents {
   readonly waiters = new Set<DialEvents>();
   private readonly timer: Timer;
   private readonly link: Link;
-  private readonly http3: boolean;
   /** An HTTP/2 or HTTP/3 connection whose server has not yet sent its settings. */
   private greeting: UpstreamConnection | null = null;
 
@@ -35,7 +34,6 @@ export class Dial implements TimerOwner, LinkEvents {
     const { driver, secrets } = server.cluster;
     this.timer = new Timer(driver.clock, this);
     this.timer.start(timeout);
-    this.http3 = transport.quic !== null;
     this.link = new Link(
       { driver, secrets, target, transport, leg: subpool.leg, opaque: tcp, limits: subpool.http2 },
       this,
@@ -73,47 +71,40 @@ export class Dial implements TimerOwner, LinkEvents {
   }
 
   onLinked(socket: Socket): void {
+    if (this.tcp) return this.openRaw(socket);
     const { subpool } = this;
-    const { http3 } = this;
-    if (http3 && this.tcp) {
-      socket.close();
-      const detail = 'a TCP session cannot go to an HTTP/3 server';
-      return this.onLinkFailure(new Failure('connect_failed', detail, 'unsent'));
-    }
-    const http2 =
-      !this.tcp &&
-      (subpool.protocol ?? (socket.tls?.alpn === 'h2' ? 'http2' : 'http1')) === 'http2';
-    subpool.onOpened(http2);
+    const { transport, settings } = subpool.pool;
+    const protocol = protocolOn(socket, transport, subpool.protocol);
+    subpool.onOpened(protocol === 'http2');
     socket.resume();
-    if (!this.tcp && subpool.protocol === 'fastcgi') {
-      const { FastcgiUpstream } = loadPart(() => import('../extensions/fastcgi/upstream.js'));
-      return this.share(new FastcgiUpstream(socket, subpool, subpool.pool.settings.maxIdle > 0));
+    const plan = { socket, host: subpool, reusable: settings.maxIdle > 0, checked: null };
+    const connection = openMux(protocol, plan, (problem) => this.onGreeted(protocol, problem));
+    if (!connection.multiplexed) return this.share(connection);
+    this.link.stage = `the server's ${namesOf(protocol).title} settings`;
+    this.greeting = connection;
+  }
+
+  private openRaw(socket: Socket): void {
+    const { subpool } = this;
+    if (subpool.pool.transport.quic !== null) {
+      socket.close();
+      return this.fail('a TCP session cannot go to an HTTP/3 server');
     }
-    if (!http2 && !http3)
-      return this.share(
-        this.tcp
-          ? new RawUpstream(socket, subpool)
-          : new H1Upstream(socket, subpool, subpool.pool.settings.maxIdle > 0),
-      );
-    const version = http3 ? 'HTTP/3' : 'HTTP/2';
-    const Mux = http3
-      ? loadPart(() => import('../http/h3/index.js')).H3Upstream
-      : loadPart(() => import('../http/h2/index.js')).H2Upstream;
-    this.link.stage = `the server's ${version} settings`;
-    this.greeting = new Mux(socket, subpool, (problem) => {
-      const connection = this.greeting;
-      this.greeting = null;
-      if (connection === null) return;
-      if (problem === null && connection.available) this.share(connection);
-      else
-        this.onLinkFailure(
-          new Failure(
-            'connect_failed',
-            `no ${version}: ${problem ?? 'the server allows no streams'}`,
-            'unsent',
-          ),
-        );
-    });
+    subpool.onOpened(false);
+    socket.resume();
+    this.share(new RawUpstream(socket, subpool));
+  }
+
+  private onGreeted(protocol: Protocol, problem: string | null): void {
+    const connection = this.greeting;
+    this.greeting = null;
+    if (connection === null) return;
+    if (problem === null && connection.available) return this.share(connection);
+    this.fail(`no ${namesOf(protocol).title}: ${problem ?? 'the server allows no streams'}`);
+  }
+
+  private fail(detail: string): void {
+    this.onLinkFailure(new Failure('connect_failed', detail, 'unsent'));
   }
 
   private share(connection: UpstreamConnection): void {

@@ -1,7 +1,6 @@
 // Makes one socket to a server ready to speak on: resolves, connects, and goes through SOCKS4, PROXY and TLS.
 import { messageOf } from '../base/diagnostics.js';
 import { Failure, type FailureKind } from '../http/failure.js';
-import type { Protocol } from '../model/generated/types.js';
 import type { Endpoint } from '../net/address.js';
 import type { ConnectOptions, Driver } from '../net/driver.js';
 import { Ip } from '../net/ip.js';
@@ -12,17 +11,12 @@ import { NO_HANDLER, type Socket } from '../net/socket.js';
 import type { TlsConnector } from '../net/tls/connector.js';
 import type { Secrets } from '../net/tls/secrets.js';
 import type { TlsHandshake } from '../net/tls/socket.js';
+import { namesOf } from './muxes.js';
 import type { Target } from './target.js';
 import type { Leg, Transport } from './transport.js';
 
 const SOCKS_REPLY_SIZE = 8;
 const SOCKS_GRANTED = 0x5a;
-export const ALPN_NAMES: Record<Protocol, string> = {
-  http1: 'http/1.1',
-  http2: 'h2',
-  http3: 'h3',
-  fastcgi: 'fcgi',
-};
 
 /** Neither is called from within `start`, nor after `cancel`. The socket may be paused. */
 export interface LinkEvents {
@@ -130,23 +124,19 @@ export class Link {
 
   private get sni(): string {
     const { leg, target, transport } = this.plan;
+    if (leg.sni !== null) return leg.sni;
+    if (typeof transport.sni === 'string') return transport.sni;
     const { family, host } = leg.destination ?? target.address;
-    return (
-      leg.sni ?? (typeof transport.sni === 'string' ? transport.sni : family === 'name' ? host : '')
-    );
+    return family === 'name' ? host : '';
   }
 
   private connectOptions(endpoint: Endpoint): ConnectOptions | undefined {
-    const {
-      transport: { source, socket },
-      leg,
-    } = this.plan;
-    if ((leg.source ?? source) === null && socket === null && leg.options.length === 0)
-      return undefined;
-    return {
-      source: leg.source ?? source,
-      options: [...(socket === null ? [] : rawOptions(socket, endpoint, false)), ...leg.options],
-    };
+    const { transport, leg } = this.plan;
+    const { socket } = transport;
+    const source = leg.source ?? transport.source;
+    if (source === null && socket === null && leg.options.length === 0) return undefined;
+    const configured = socket === null ? [] : rawOptions(socket, endpoint, false);
+    return { source, options: [...configured, ...leg.options] };
   }
 
   private askSocks(socket: Socket, { family, host, port }: Endpoint): void {
@@ -160,7 +150,8 @@ export class Link {
     const reply: number[] = [];
     const onData = (buffer: Buffer, start: number, end: number): void => {
       const next = Math.min(end, start + SOCKS_REPLY_SIZE - reply.length);
-      if (reply.push(...buffer.subarray(start, next)) < SOCKS_REPLY_SIZE) return;
+      reply.push(...buffer.subarray(start, next));
+      if (reply.length < SOCKS_REPLY_SIZE) return;
       if (reply[1] !== SOCKS_GRANTED)
         return this.fail('connect_failed', `the SOCKS4 proxy refused, with code ${reply[1]}`);
       socket.pushBack(buffer.subarray(next, end));
@@ -174,24 +165,27 @@ export class Link {
   }
 
   private secure(socket: Socket): void {
-    const {
-      transport: { tls },
-      leg: { prefix },
-    } = this.plan;
+    const { tls } = this.plan.transport;
+    const { prefix } = this.plan.leg;
     if (tls !== null) return this.shakeHands(socket, tls);
     if (prefix !== null) socket.write(prefix, 0, prefix.length);
     this.socket = null;
     this.events.onLinked(socket);
   }
 
+  /** Undefined leaves the connector's own offer. */
+  private alpnFor(tls: TlsConnector): string[] | undefined {
+    const { opaque, leg } = this.plan;
+    if (opaque && !tls.namesProtocols) return [];
+    if (leg.protocol === undefined || !tls.terms.ALPNProtocols) return undefined;
+    return [namesOf(leg.protocol).alpn];
+  }
+
   private shakeHands(socket: Socket, tls: TlsConnector): void {
     const { leg, target, secrets } = this.plan;
     const { host } = leg.destination ?? target.address;
     const { sni } = this;
-    const alpn =
-      this.plan.opaque && !tls.namesProtocols
-        ? []
-        : leg.protocol && tls.terms.ALPNProtocols && [ALPN_NAMES[leg.protocol]];
+    const alpn = this.alpnFor(tls);
     this.stage = 'the TLS handshake';
     try {
       this.handshake = tls.connect(

@@ -1,6 +1,7 @@
 // Turns V8's record of a run into the share of each parser's compiled lines that were run.
 import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { ADDED_PARSERS } from './extensions.js';
 
 const PARSERS = {
   'HTTP/1': /http\/h1\/(head-|body-reader|framing)/,
@@ -10,7 +11,7 @@ const PARSERS = {
   'TLS hello': /tls\/hello/,
   Peers: /peers\/(wire|definition|update|dictionary|merge)/,
   SPOP: /spop\/frames/,
-  FastCGI: /http\/fastcgi\/(records|head)/,
+  ...ADDED_PARSERS,
   'haproxy.cfg: syntax': /config\/haproxy\/(lines|predicates|values|translate)/,
   'haproxy.cfg: all keywords': /config\/haproxy\//,
   'Rules: syntax': /rules\/(syntax|expression|format|conditions)\.js/,

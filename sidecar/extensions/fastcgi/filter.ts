@@ -2,7 +2,7 @@
 import { loadPart } from '../../base/load.js';
 import { Regex } from '../../base/regex.js';
 import type { FilterSite } from '../../filters/kind.js';
-import type * as Notices from '../../filters/log/notices.js';
+import type { Notices } from '../../filters/log/notices.js';
 import { withAcls } from '../../filters/own-acls.js';
 import { Failure } from '../../http/failure.js';
 import { isToken } from '../../http/headers.js';
@@ -15,6 +15,7 @@ import type { Condition, RuleContext } from '../../rules/context.js';
 import type { ServerAttempt } from '../../stream/attempt.js';
 import type { Filter, FilterHooks } from '../../stream/filter.js';
 import type { Stream } from '../../stream/stream.js';
+import type { MuxPlan } from '../../upstream/muxes.js';
 import { NEVER_PASSED, usualParams } from './params.js';
 import { leavesFolder, scriptOf } from './script.js';
 import { FastcgiUpstream, type Invocation } from './upstream.js';
@@ -53,16 +54,25 @@ class Run implements FilterHooks, Invocation {
     const { log } = this.app;
     if (log === null) return;
     const lines = (this.line + text).split(/\r?\n/);
-    const last = lines[lines.length - 1];
-    this.line = last.length > MAX_LINE ? '' : (lines.pop() as string);
+    this.line = lines.pop() as string;
+    if (this.line.length > MAX_LINE) {
+      lines.push(this.line);
+      this.line = '';
+    }
     for (const line of lines) if (line !== '') log(this.stream, 'err', line);
   }
 }
 
-export class Application implements Filter {
+function stderrLogOf({ stderrLog, logTag }: FastcgiApp, site: FilterSite): Notices | null {
+  if (stderrLog === undefined) return null;
+  const { noticesOf } = loadPart(() => import('../../filters/log/notices.js'));
+  return noticesOf(site, 'stderrLog', stderrLog, logTag);
+}
+
+class Application implements Filter {
   readonly name = 'fastcgi';
   readonly keepsConnections: boolean;
-  readonly log: Notices.Notices | null;
+  readonly log: Notices | null;
   private readonly docroot: string;
   private readonly index: string;
   private readonly splitter: Regex | null;
@@ -74,7 +84,7 @@ export class Application implements Filter {
   }[];
 
   constructor(spec: FastcgiApp, site: FilterSite) {
-    const { docroot, index = '', pathInfo, params = [], passHeaders = [], stderrLog } = spec;
+    const { docroot, index = '', pathInfo, params = [], passHeaders = [] } = spec;
     if (docroot === undefined) throw new FieldError(['docroot'], 'is required');
     if (leavesFolder(index)) throw new FieldError(['index'], 'cannot have ".."');
     if (pathInfo !== undefined && !/(^|[^\\])\((?!\?[^P<])/.test(pathInfo))
@@ -99,15 +109,7 @@ export class Application implements Filter {
         format: site.format(['params', at, 'value'], value, 'request'),
       };
     });
-    this.log =
-      stderrLog === undefined
-        ? null
-        : loadPart(() => import('../../filters/log/notices.js')).noticesOf(
-            site,
-            'stderrLog',
-            stderrLog,
-            spec.logTag,
-          );
+    this.log = stderrLogOf(spec, site);
   }
 
   attach(stream: Stream): FilterHooks | null {
@@ -137,4 +139,14 @@ export class Application implements Filter {
     }
     return params;
   }
+}
+
+export function create(spec: FastcgiApp, site: FilterSite): Filter {
+  return new Application(spec, site);
+}
+
+export function openMux({ socket, host, reusable, checked }: MuxPlan): FastcgiUpstream {
+  if (checked === null) return new FastcgiUpstream(socket, host, reusable);
+  const app = checked.filters.find((filter) => filter instanceof Application);
+  return new FastcgiUpstream(socket, host, reusable, (head) => app?.forCheck(head, socket) ?? null);
 }

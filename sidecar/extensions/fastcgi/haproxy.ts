@@ -14,7 +14,8 @@ interface Section {
 }
 
 function sectionsOf({ global }: Whole): Map<string, Section> {
-  return (global.features.fastcgi ??= new Map()) as Map<string, Section>;
+  global.features.fastcgi ??= new Map();
+  return global.features.fastcgi as Map<string, Section>;
 }
 
 function takeCondition(words: Words): string | undefined {
@@ -26,7 +27,8 @@ const useApp: ProxyKeyword = only(['backend', 'listen'], (words, { proxy, whole 
   const { features, cluster } = proxy.settings;
   const section = sectionsOf(whole).get(name);
   if (section === undefined) throw new Error(`there is no fcgi-app section "${name}"`);
-  if ((features.fastcgi ??= name) !== name) throw new Error('a backend has only one fcgi-app');
+  features.fastcgi ??= name;
+  if (features.fastcgi !== name) throw new Error('a backend has only one fcgi-app');
   cluster.fastcgi = section.app;
 });
 

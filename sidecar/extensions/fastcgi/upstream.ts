@@ -1,10 +1,9 @@
 // The mux for a connection to a FastCGI application, which has one request at a time.
-import { Connection } from '../../http/connection.js';
-import { Failure, type FailureKind, type Progress } from '../../http/failure.js';
-import { evidenceOf } from '../../http/h1/connection.js';
+import { evidenceOf, Failure, type Progress } from '../../http/failure.js';
 import { malformed } from '../../http/h1/head-parser.js';
 import { isBodiless, ownHead, UNKNOWN_LENGTH, type RequestHead } from '../../http/message.js';
-import type { Upstream, UpstreamConnection, UpstreamEvents, UpstreamHost } from '../../http/mux.js';
+import type { UpstreamHost } from '../../http/mux.js';
+import { Input, SerialUpstream } from '../../http/serial-upstream.js';
 import { ByteQueue } from '../../net/byte-queue.js';
 import type { Socket } from '../../net/socket.js';
 import { CgiHeadReader } from './head.js';
@@ -27,75 +26,44 @@ export interface Invocation {
   onStderr(text: string): void;
 }
 
-/** What the application's next output would be. */
-enum Input {
-  Idle,
-  Head,
-  Body,
-  Closed,
-}
-
-export class FastcgiUpstream
-  extends Connection
-  implements Upstream, UpstreamConnection, RecordEvents
-{
-  readonly multiplexed = false;
-  uses = 0;
+export class FastcgiUpstream extends SerialUpstream implements RecordEvents {
   /** For the next `sendHead`. */
   invocation: Invocation | null = null;
+  protected progress: Progress = 'unsent';
   private readonly records = new RecordReader(this);
   private heads = new CgiHeadReader();
-  private input = Input.Idle;
-  private events: UpstreamEvents | null = null;
   private gathered: ByteQueue | null = null;
   private method = '';
   /** What is still to come of the response's body, or UNKNOWN_LENGTH. */
   private due = 0;
-  private requestEnded = false;
-  private keepAlive = false;
-  private progress: Progress = 'unsent';
   /** The last record has been read, and the stream has not yet been told. */
   private ended = false;
 
   constructor(
     socket: Socket,
-    public host: UpstreamHost,
-    private readonly reusable: boolean,
+    host: UpstreamHost,
+    reusable: boolean,
     /** For a request that is given no `invocation`. */
     private readonly invoke?: (head: RequestHead) => Invocation | null,
   ) {
-    super(socket);
+    super(socket, host, reusable);
   }
 
-  get available(): boolean {
-    return this.events === null && this.input === Input.Idle;
-  }
-
-  open(events: UpstreamEvents): Upstream {
-    this.uses++;
-    this.events = events;
-    return this;
-  }
-
-  close(): void {
-    if (this.input === Input.Closed) return;
-    this.input = Input.Closed;
-    this.events = this.invocation = this.gathered = null;
-    this.timer.cancel();
-    this.socket.close();
-    this.host.onClosed(this);
+  override close(): void {
+    this.invocation = null;
+    this.gathered = null;
+    super.close();
   }
 
   sendHead(head: RequestHead): void {
-    const invocation = (this.invocation ??= this.invoke?.(head) ?? null);
+    this.invocation ??= this.invoke?.(head) ?? null;
+    const { invocation } = this;
     if (invocation === null)
       return this.fail('internal_error', 'the cluster has no FastCGI application to run it');
-    this.input = Input.Head;
+    this.startRequest(invocation.keepConnection);
     this.heads = new CgiHeadReader();
     this.method = head.method;
-    this.requestEnded = false;
     this.progress = 'unsent';
-    this.keepAlive = this.reusable && invocation.keepConnection && this.uses <= this.host.maxReuse;
     if (head.bodyLength !== UNKNOWN_LENGTH) this.begin(head.bodyLength);
     else this.gathered = new ByteQueue(this.socket.driver.buffers);
     // FastCGI has no interim responses, so the client would wait in vain.
@@ -124,23 +92,9 @@ export class FastcgiUpstream
     this.touch();
   }
 
-  shutdown(): void {
-    this.keepAlive = false;
-    this.socket.shutdown();
-  }
-
-  release(): void {
-    this.events = this.invocation = null;
-    const clean = this.input === Input.Idle && this.keepAlive && !this.socket.blocked;
-    const idleTime = clean ? this.host.onIdle(this) : 0;
-    if (idleTime === 0) return this.close();
-    this.resume();
-    this.timer.start(idleTime);
-  }
-
-  abort(): void {
-    this.socket.reset();
-    this.close();
+  override release(): void {
+    this.invocation = null;
+    super.release();
   }
 
   onData(buffer: Buffer, start: number, end: number): void {
@@ -181,21 +135,6 @@ export class FastcgiUpstream
   onEnd(): void {
     if (this.events === null) this.close();
     else this.fail('server_closed', 'closed before the end of the request');
-  }
-
-  onBlocked(): void {
-    this.touch();
-    this.events?.onServerBlocked();
-  }
-
-  onDrain(): void {
-    if (this.events === null) return;
-    this.touch();
-    this.events.onServerDrain();
-  }
-
-  onError(code: string): void {
-    this.fail('server_closed', code);
   }
 
   onTimer(): void {
@@ -240,17 +179,5 @@ export class FastcgiUpstream
     this.input = Input.Idle;
     if (surplus || !this.requestEnded) this.keepAlive = false;
     this.events?.onServerEnd(null);
-  }
-
-  private fail(kind: FailureKind, detail: string, evidence: Buffer | null = null): void {
-    const failure = new Failure(kind, detail, this.progress);
-    failure.evidence = evidence;
-    this.report(failure);
-  }
-
-  private report(failure: Failure): void {
-    const { events } = this;
-    this.abort();
-    events?.onServerFailure(failure);
   }
 }

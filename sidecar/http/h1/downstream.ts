@@ -1,13 +1,16 @@
 // The mux for a client's HTTP/1 connection: one request at a time, in order.
-import { Failure } from '../failure.js';
+import { Connection } from '../connection.js';
+import { evidenceOf, Failure } from '../failure.js';
 import type { Headers } from '../headers.js';
 import { isBodiless, UNKNOWN_LENGTH, type RequestHead, type ResponseHead } from '../message.js';
 import type { Downstream, DownstreamConnection, DownstreamEvents, DownstreamHost } from '../mux.js';
 import type { Session } from '../session.js';
-import { asksToClose, evidenceOf, H1Connection } from './connection.js';
+import { BodyReader } from './body-reader.js';
+import { Framing } from './framing.js';
 import { CR, LF } from './head-parser.js';
-import type { Parse } from './head-reader.js';
+import { HeadReader, type Parse } from './head-reader.js';
 import { serializeInterim, serializeResponse, type BodyFraming } from './serialize.js';
+import { asksToClose, H1Writer } from './writer.js';
 
 /** What the client's next bytes would be. */
 enum Input {
@@ -32,9 +35,13 @@ const PREFACE_START = 'PRI ';
 const parseRequest: Parse<RequestHead> = (parser, buffer, start, end, limits) =>
   parser.request(buffer, start, end, limits);
 
-export class H1Downstream extends H1Connection implements Downstream, DownstreamConnection {
+export class H1Downstream extends Connection implements Downstream, DownstreamConnection {
   startedAt = 0;
   bytesReceived = 0;
+  private readonly heads = new HeadReader(this.socket.driver.buffers);
+  private readonly body = new BodyReader(this.heads);
+  private readonly framing = new Framing();
+  private readonly writer = new H1Writer(this.socket);
   private input = Input.Idle;
   private stream: DownstreamEvents | null = null;
   /** Of the request as it came, whatever filters make of it. */
@@ -59,6 +66,14 @@ export class H1Downstream extends H1Connection implements Downstream, Downstream
 
   get streams(): DownstreamEvents[] {
     return this.stream === null ? [] : [this.stream];
+  }
+
+  get bytesSent(): number {
+    return this.writer.bytesSent;
+  }
+
+  get splices(): boolean {
+    return this.writer.splices;
   }
 
   start(): void {
@@ -146,7 +161,7 @@ export class H1Downstream extends H1Connection implements Downstream, Downstream
   sendInterim(head: ResponseHead): void {
     if (head.status === 100) this.expectsContinue = false;
     if (!this.legacy)
-      this.sendHeadText(serializeInterim(head, '1.1'), this.host.settings.headerCase);
+      this.writer.head(serializeInterim(head, '1.1'), this.host.settings.headerCase);
     this.touch();
   }
 
@@ -157,22 +172,25 @@ export class H1Downstream extends H1Connection implements Downstream, Downstream
     if (this.draining || outgoing === 'close' || this.expectsContinue || asksToClose(head))
       this.keepAlive = false;
     this.expectsContinue = false;
-    this.outgoing = outgoing;
-    this.owed = head.bodyLength;
+    this.writer.beginBody(outgoing, head.bodyLength);
     // RFC 9110 has a proxy send its own version. HAProxy passes the server's on.
     const passedOn =
       head.version === '1.0' && this.host.settings.lenient === true && outgoing !== 'chunked';
     const legacy = this.legacy || passedOn;
     const text = serializeResponse(head, legacy ? '1.0' : '1.1', outgoing, this.keepAlive);
-    this.sendHeadText(text, this.host.settings.headerCase);
+    this.writer.head(text, this.host.settings.headerCase);
   }
 
   get satisfied(): boolean {
-    return this.outgoing === 'length' && this.owed === 0;
+    return this.writer.satisfied;
+  }
+
+  data(buffer: Buffer, start: number, end: number): void {
+    if (this.writer.data(buffer, start, end)) this.touch();
   }
 
   end(trailers: Headers | null): void {
-    this.endBody(trailers);
+    this.writer.endBody(trailers);
   }
 
   release(): void {
@@ -191,8 +209,7 @@ export class H1Downstream extends H1Connection implements Downstream, Downstream
   abort(): void {
     this.stream = null;
     // Where framing shows that the body is cut short, the client may have all that came before.
-    const visible = this.outgoing === 'chunked' || (this.outgoing === 'length' && this.owed > 0);
-    if (!visible || this.socket.blocked) this.socket.reset();
+    if (!this.writer.showsCut || this.socket.blocked) this.socket.reset();
     this.close();
   }
 
@@ -238,7 +255,8 @@ export class H1Downstream extends H1Connection implements Downstream, Downstream
       if (buffer[at] === CR || buffer[at] === LF) return at + 1;
       this.input = Input.Head;
       this.startedAt = this.socket.driver.clock.now;
-      this.bytesReceived = this.bytesSent = 0;
+      this.bytesReceived = 0;
+      this.writer.bytesSent = 0;
       this.method = '';
       this.legacy = this.expectsContinue = false;
     }
@@ -301,12 +319,12 @@ export class H1Downstream extends H1Connection implements Downstream, Downstream
   }
 
   private openTunnel(head: ResponseHead): void {
-    this.sendHeadText(
+    this.writer.head(
       serializeInterim(head, this.legacy ? '1.0' : '1.1'),
       this.host.settings.headerCase,
     );
     this.input = Input.Tunnel;
-    this.outgoing = 'close';
+    this.writer.beginBody('close');
     this.keepAlive = false;
     if (!this.paused) this.socket.resume();
     if (this.clientEnded) this.stream?.onClientEnd(null);

@@ -1,121 +1,70 @@
 // The mux for an HTTP/1 connection to a server.
-import type { Socket } from '../../net/socket.js';
-import { Failure, type FailureKind, type Progress } from '../failure.js';
+import { evidenceOf, Failure, type Progress } from '../failure.js';
 import type { Headers } from '../headers.js';
 import { UNKNOWN_LENGTH, type RequestHead, type ResponseHead } from '../message.js';
-import {
-  RESPONSE_LIMITS,
-  type Upstream,
-  type UpstreamConnection,
-  type UpstreamEvents,
-  type UpstreamHost,
-} from '../mux.js';
-import { asksToClose, evidenceOf, H1Connection } from './connection.js';
+import { RESPONSE_LIMITS } from '../mux.js';
+import { Input, SerialUpstream } from '../serial-upstream.js';
+import { BodyReader } from './body-reader.js';
+import { Framing } from './framing.js';
 import { malformed } from './head-parser.js';
-import type { Parse } from './head-reader.js';
+import { HeadReader, type Parse } from './head-reader.js';
 import { serializeRequest } from './serialize.js';
-
-/** What the server's next bytes would be. */
-enum Input {
-  /** Nothing is due, so anything is a fault. */
-  Idle,
-  Head,
-  Body,
-  Tunnel,
-  Closed,
-}
+import { asksToClose, H1Writer } from './writer.js';
 
 const parseResponse: Parse<ResponseHead> = (parser, buffer, start, end, limits) =>
   parser.response(buffer, start, end, limits);
 
-export class H1Upstream extends H1Connection implements Upstream, UpstreamConnection {
-  readonly multiplexed = false;
-  uses = 0;
-  private input = Input.Idle;
-  private events: UpstreamEvents | null = null;
+export class H1Upstream extends SerialUpstream {
+  private readonly heads = new HeadReader(this.socket.driver.buffers);
+  private readonly body = new BodyReader(this.heads);
+  private readonly framing = new Framing();
+  private readonly writer = new H1Writer(this.socket);
   private method = '';
   private upgradeAsked = false;
   /** The client sends no body until the server has said something. */
   private expectsContinue = false;
-  private requestEnded = false;
-  private keepAlive = true;
   private answered = false;
   /** The driver's round when the head was written. */
   private writtenIn = 0;
 
-  constructor(
-    socket: Socket,
-    public host: UpstreamHost,
-    /** False asks the server to close after its response. */
-    private readonly reusable: boolean,
-  ) {
-    super(socket);
+  get bytesSent(): number {
+    return this.writer.bytesSent;
   }
 
-  get available(): boolean {
-    return this.events === null && this.input === Input.Idle;
+  get splices(): boolean {
+    return this.writer.splices;
   }
 
-  open(events: UpstreamEvents): Upstream {
-    this.uses++;
-    this.events = events;
-    return this;
-  }
-
-  close(): void {
-    if (this.input === Input.Closed) return;
-    this.input = Input.Closed;
-    this.events = null;
-    this.timer.cancel();
-    this.socket.close();
-    this.host.onClosed(this);
+  /** Leaving before the server's own deadline keeps a request from crossing its close. */
+  protected override get idleLimit(): number {
+    const seconds = this.framing.idleSeconds;
+    return Math.max(seconds * 1000 - 1000, seconds * 500);
   }
 
   sendHead(head: RequestHead): void {
-    this.input = Input.Head;
+    this.startRequest(!asksToClose(head));
     this.method = head.method;
     this.upgradeAsked = head.upgrade !== '';
     this.expectsContinue = head.bodyLength !== 0 && head.headers.has('expect');
-    this.requestEnded = this.answered = false;
-    this.keepAlive = this.reusable && this.uses <= this.host.maxReuse && !asksToClose(head);
-    this.outgoing = head.bodyLength === UNKNOWN_LENGTH ? 'chunked' : 'length';
-    this.owed = head.bodyLength;
+    this.answered = false;
+    this.writer.beginBody(
+      head.bodyLength === UNKNOWN_LENGTH ? 'chunked' : 'length',
+      head.bodyLength,
+    );
     this.writtenIn = this.socket.driver.round;
     const announced = this.keepAlive || this.host.pretendsKeepAlive === true;
-    this.sendHeadText(serializeRequest(head, announced), this.host.headerCase);
+    this.writer.head(serializeRequest(head, announced), this.host.headerCase);
   }
 
-  override data(buffer: Buffer, start: number, end: number): void {
+  data(buffer: Buffer, start: number, end: number): void {
     this.expectsContinue = false;
-    super.data(buffer, start, end);
+    if (this.writer.data(buffer, start, end)) this.touch();
   }
 
   end(trailers: Headers | null): void {
-    this.endBody(trailers);
+    this.writer.endBody(trailers);
     this.requestEnded = true;
     this.touch();
-  }
-
-  shutdown(): void {
-    this.keepAlive = false;
-    this.socket.shutdown();
-  }
-
-  release(): void {
-    this.events = null;
-    const clean = this.input === Input.Idle && this.requestEnded && !this.socket.blocked;
-    // Leaving before the server's own deadline keeps a request from crossing its close.
-    const seconds = this.framing.idleSeconds;
-    const allowed = Math.max(seconds * 1000 - 1000, seconds * 500);
-    const idleTime = clean && this.keepAlive && allowed > 0 ? this.host.onIdle(this) : 0;
-    if (idleTime === 0) return this.close();
-    this.resume();
-    this.timer.start(Math.min(idleTime, allowed));
-  }
-
-  abort(): void {
-    this.socket.reset();
-    this.close();
   }
 
   onData(buffer: Buffer, start: number, end: number): void {
@@ -153,21 +102,6 @@ export class H1Upstream extends H1Connection implements Upstream, UpstreamConnec
     }
   }
 
-  onBlocked(): void {
-    this.touch();
-    this.events?.onServerBlocked();
-  }
-
-  onDrain(): void {
-    if (this.events === null) return;
-    this.touch();
-    this.events.onServerDrain();
-  }
-
-  onError(code: string): void {
-    this.fail('server_closed', code);
-  }
-
   onTimer(): void {
     if (this.events === null) return this.close();
     const due = this.requestEnded || this.expectsContinue || this.input === Input.Tunnel;
@@ -203,7 +137,7 @@ export class H1Upstream extends H1Connection implements Upstream, UpstreamConnec
     }
     if (!this.requestEnded) throw malformed('a tunnel opened before the request had ended');
     this.input = Input.Tunnel;
-    this.outgoing = 'close';
+    this.writer.beginBody('close');
     this.events?.onServerHead(head);
   }
 
@@ -222,16 +156,8 @@ export class H1Upstream extends H1Connection implements Upstream, UpstreamConnec
     this.events?.onServerEnd(trailers);
   }
 
-  private get progress(): Progress {
+  protected get progress(): Progress {
     if (this.answered) return 'answered';
     return this.writtenIn === this.socket.driver.round ? 'unsent' : 'unanswered';
-  }
-
-  private fail(kind: FailureKind, detail: string, evidence: Buffer | null = null): void {
-    const events = this.events;
-    const failure = new Failure(kind, detail, this.progress);
-    failure.evidence = evidence;
-    this.abort();
-    events?.onServerFailure(failure);
   }
 }

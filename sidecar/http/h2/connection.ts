@@ -46,7 +46,7 @@ export abstract class H2Connection<S extends H2Stream = H2Stream>
   /** The highest that has been opened. */
   protected lastStream = 0;
   /** When something is due that concerns the whole connection. */
-  protected deadline = Infinity;
+  private deadline = Infinity;
   protected heardAt: number;
   private readonly reader: FrameReader;
   private readonly decoder = new HpackDecoder();
@@ -285,6 +285,14 @@ export abstract class H2Connection<S extends H2Stream = H2Stream>
 
   // ---- Time
 
+  setDeadline(delay: number): void {
+    this.deadline = this.wakeWithin(delay);
+  }
+
+  clearDeadline(): void {
+    this.deadline = Infinity;
+  }
+
   /** One timer serves every stream: they only note their deadlines, and it looks at all of them. */
   onTimer(): void {
     const { now } = this.clock;
@@ -375,16 +383,17 @@ export abstract class H2Connection<S extends H2Stream = H2Stream>
 
   private applySetting(setting: Setting, value: number): void {
     const isSwitch = setting === Setting.EnablePush || setting === Setting.ExtendedConnect;
-    if (
-      (isSwitch && value > 1) ||
-      (setting === Setting.MaxFrame && (value < MAX_FRAME || value >= 2 ** 24))
-    )
+    const badSwitch = isSwitch && value > 1;
+    const badFrameSize = setting === Setting.MaxFrame && (value < MAX_FRAME || value >= 2 ** 24);
+    if (badSwitch || badFrameSize)
       throw protocolError(`an invalid value for the setting ${Setting[setting]}`);
     if (setting === Setting.TableSize) this.writer.owesTableSize = true;
     if (setting !== Setting.StreamWindow) return this.onSetting(setting, value);
     let largest = value;
-    for (const stream of this.byId.values())
-      largest = Math.max(largest, (stream.sendWindow += value - this.peerStreamWindow));
+    for (const stream of this.byId.values()) {
+      stream.sendWindow += value - this.peerStreamWindow;
+      largest = Math.max(largest, stream.sendWindow);
+    }
     if (largest > MAX_31_BITS)
       throw new ConnectionError(ErrorCode.FLOW_CONTROL_ERROR, 'a window that is too large');
     this.peerStreamWindow = value;

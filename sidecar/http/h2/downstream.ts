@@ -1,5 +1,6 @@
 // The mux for a client's HTTP/2 connection.
 import { readLatin1 } from '../../net/latin1.js';
+import { DownstreamLife, Stage } from '../downstream-life.js';
 import type { Failure } from '../failure.js';
 import type { DownstreamConnection, DownstreamEvents, DownstreamHost } from '../mux.js';
 import type { Session } from '../session.js';
@@ -8,20 +9,13 @@ import { H2Connection } from './connection.js';
 import type { Field } from './fields.js';
 import { ErrorCode, MAX_31_BITS, PREFACE, protocolError, Setting } from './frames.js';
 
-enum Life {
-  Serving,
-  /** The client has been told to open no more streams. Those already on their way are still taken. */
-  Warned,
-  Finishing,
-}
-
 /** How long a warned client has to answer the ping that follows the warning. */
 const WARNING_TIME = 1000;
 
 export class H2Downstream extends H2Connection<ClientStream> implements DownstreamConnection {
   /** Streams whose first payload came in this read. Only those still open at its end need more than the default window. */
   readonly uploading: ClientStream[] = [];
-  private life = Life.Serving;
+  private readonly life = new DownstreamLife(this);
   private prefaceRead = 0;
   private accepted = 0;
 
@@ -34,6 +28,10 @@ export class H2Downstream extends H2Connection<ClientStream> implements Downstre
 
   get streams(): DownstreamEvents[] {
     return [...this.byId.values()].flatMap(({ events }) => events ?? []);
+  }
+
+  get idle(): boolean {
+    return this.byId.size === 0;
   }
 
   get delivering(): boolean {
@@ -54,11 +52,20 @@ export class H2Downstream extends H2Connection<ClientStream> implements Downstre
   }
 
   drain(): void {
-    if (this.life !== Life.Serving || !this.alive) return;
-    this.life = Life.Warned;
+    if (this.alive) this.life.warn(WARNING_TIME);
+  }
+
+  sendWarning(): void {
     this.writer.goAway(MAX_31_BITS, ErrorCode.NO_ERROR, '');
     this.ping();
-    this.deadline = this.wakeWithin(WARNING_TIME);
+  }
+
+  sendRefusal(): void {
+    this.writer.goAway(this.accepted, ErrorCode.NO_ERROR, '');
+  }
+
+  onDrained(): void {
+    this.shut('closed', 'drained');
   }
 
   kill(failure: Failure): void {
@@ -94,7 +101,7 @@ export class H2Downstream extends H2Connection<ClientStream> implements Downstre
 
   override onPing(acknowledges: boolean, buffer: Buffer, start: number): void {
     super.onPing(acknowledges, buffer, start);
-    if (acknowledges && this.life === Life.Warned) this.finish();
+    if (acknowledges && this.life.stage === Stage.Warned) this.life.finish();
   }
 
   onGoAway(): void {
@@ -121,36 +128,27 @@ export class H2Downstream extends H2Connection<ClientStream> implements Downstre
     this.lastStream = id;
     if (!valid)
       return this.onStreamError(id, ErrorCode.PROTOCOL_ERROR, 'a stream that depends on itself');
-    if (this.life === Life.Finishing || this.byId.size >= this.settings.maxStreams) {
+    if (this.life.stage === Stage.Finishing || this.byId.size >= this.settings.maxStreams) {
       this.sendReset(id, ErrorCode.REFUSED_STREAM);
       return this.onWaste();
     }
     const stream = new ClientStream(this, id);
     this.accepted = id;
     this.byId.set(id, stream);
-    if (this.life === Life.Serving) this.deadline = Infinity;
+    this.life.onStream();
     stream.start(fields, ends);
     if (this.session.streams >= this.host.settings.maxRequests) this.drain();
   }
 
   protected onNoStreams(): void {
-    if (this.life === Life.Finishing) this.shut('closed', 'drained');
-    else if (this.life === Life.Serving)
-      this.deadline = this.wakeWithin(this.host.settings.keepAliveTimeout);
+    this.life.onNoStreams();
   }
 
   protected onDeadline(): void {
-    this.finish();
+    this.life.finish();
   }
 
   protected onClosed(): void {
     this.host.onClosed(this);
-  }
-
-  private finish(): void {
-    this.life = Life.Finishing;
-    this.deadline = Infinity;
-    this.writer.goAway(this.accepted, ErrorCode.NO_ERROR, '');
-    if (this.byId.size === 0) this.onNoStreams();
   }
 }

@@ -7,6 +7,7 @@ import {
   type UpstreamEvents,
   type UpstreamHost,
 } from '../mux.js';
+import { UpstreamLife, type ReadyCallback } from '../upstream-life.js';
 import { H2Connection } from './connection.js';
 import { codeName, ErrorCode, MAX_31_BITS, PREFACE, protocolError, Setting } from './frames.js';
 import { ServerStream } from './server-stream.js';
@@ -20,21 +21,18 @@ const MAX_CANCELS = 200;
 export class H2Upstream extends H2Connection<ServerStream> implements UpstreamConnection {
   readonly multiplexed = true;
   allowsUpgrades = false;
-  uses = 0;
-  probedAt = Infinity;
+  private readonly life: UpstreamLife;
   private peerMaxStreams = Infinity;
-  /** It takes no more streams, and closes after its last. */
-  private finishing = false;
   /** Streams that we have reset, less one for each that has since ended without that. */
   private cancels = 0;
 
-  /** `onReady` is called once: with null when the server's settings have come, or else with why not. */
   constructor(
     socket: Socket,
     public host: UpstreamHost,
-    private onReady: ((problem: string | null) => void) | null,
+    onReady: ReadyCallback,
   ) {
     super(socket, host.http2, RESPONSE_LIMITS.maxHeadBytes);
+    this.life = new UpstreamLife(this, onReady);
     socket.writeText(PREFACE);
     this.writer.settings(0, [
       [Setting.EnablePush, 0],
@@ -42,11 +40,18 @@ export class H2Upstream extends H2Connection<ServerStream> implements UpstreamCo
     ]);
   }
 
+  get uses(): number {
+    return this.life.uses;
+  }
+
+  get probedAt(): number {
+    return this.life.probedAt;
+  }
+
   get available(): boolean {
     return (
       this.alive &&
-      !this.finishing &&
-      !this.probing &&
+      this.life.takesStreams &&
       this.byId.size < Math.min(this.peerMaxStreams, this.settings.maxStreams)
     );
   }
@@ -55,20 +60,15 @@ export class H2Upstream extends H2Connection<ServerStream> implements UpstreamCo
     return 0;
   }
 
-  private get probing(): boolean {
-    return this.probedAt !== Infinity;
-  }
-
   open(events: UpstreamEvents): Upstream {
-    this.deadline = Infinity;
-    if (++this.uses > this.host.maxReuse) this.finishing = true;
+    this.life.onStream();
     return new ServerStream(this, events);
   }
 
   /** Gives a stream its id, as it sends its head. */
   enter(stream: ServerStream): number {
     this.lastStream += this.lastStream === 0 ? 1 : 2;
-    if (this.lastStream === MAX_31_BITS) this.finishing = true;
+    if (this.lastStream === MAX_31_BITS) this.life.finish();
     this.byId.set(this.lastStream, stream);
     return this.lastStream;
   }
@@ -78,36 +78,37 @@ export class H2Upstream extends H2Connection<ServerStream> implements UpstreamCo
   }
 
   override remove(stream: ServerStream, code: ErrorCode | null): void {
-    if (code !== null && ++this.cancels >= MAX_CANCELS) this.finishing = true;
-    else if (code === null && this.cancels > 0) this.cancels--;
+    if (code !== null) this.cancels++;
+    else if (this.cancels > 0) this.cancels--;
+    if (this.cancels >= MAX_CANCELS) this.life.finish();
     super.remove(stream, code);
   }
 
   close(): void {
-    this.finishing = true;
+    this.life.finish();
     if (this.byId.size === 0) this.goAway(ErrorCode.NO_ERROR, '');
   }
 
   /** Empty settings must be acknowledged, as a ping must. But gRPC servers hang up on a client that pings often. */
   probe(since: number): void {
-    if (this.probing || !this.alive || this.heardAt > since) return;
-    this.probedAt = this.clock.now;
+    if (this.life.probing || !this.alive || this.heardAt > since) return;
+    this.life.onProbe();
     this.writer.settings(0, []);
   }
 
   override onData(buffer: Buffer, start: number, end: number): void {
-    this.probedAt = Infinity;
+    this.life.onHeard();
     super.onData(buffer, start, end);
   }
 
   override onSettings(buffer: Buffer, start: number, end: number): void {
     super.onSettings(buffer, start, end);
-    this.report(null);
+    this.life.onSettings();
     if (this.byId.size === 0 && this.alive) this.onNoStreams();
   }
 
   onGoAway(lastStream: number, code: number): void {
-    this.finishing = true;
+    this.life.finish();
     for (const stream of [...this.byId.values()]) {
       if (stream.id <= lastStream || stream.gone) continue;
       this.remove(stream, null);
@@ -129,9 +130,7 @@ export class H2Upstream extends H2Connection<ServerStream> implements UpstreamCo
   }
 
   protected onNoStreams(): void {
-    const idleTime = this.finishing ? 0 : this.host.onIdle(this);
-    if (idleTime === 0) this.close();
-    else this.deadline = this.wakeWithin(idleTime);
+    this.life.onNoStreams();
   }
 
   protected onDeadline(): void {
@@ -139,13 +138,6 @@ export class H2Upstream extends H2Connection<ServerStream> implements UpstreamCo
   }
 
   protected onClosed(detail: string): void {
-    this.host.onClosed(this);
-    this.report(detail);
-  }
-
-  private report(problem: string | null): void {
-    const { onReady } = this;
-    this.onReady = null;
-    onReady?.(problem);
+    this.life.onClosed(detail);
   }
 }

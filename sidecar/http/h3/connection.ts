@@ -36,12 +36,12 @@ export abstract class H3Connection<S extends H3Stream = H3Stream>
 {
   protected alive = true;
   protected readonly byId = new Map<number, S>();
-  protected readonly timer: Timer;
   protected readonly glitches: Glitches;
   /** Streams left with their input unfinished. The library may never free them, so their number is limited. */
   private readonly abandoned = new Set<number>();
   /** Streams with something to send, the longest-waiting first. */
   private readonly sending = new Set<H3Stream>();
+  private readonly timer: Timer;
   private readonly control: ControlReader;
   private readonly controlId: number;
   private controlOutput: Buffer;
@@ -81,6 +81,14 @@ export abstract class H3Connection<S extends H3Stream = H3Stream>
 
   onTimerException(): void {
     this.socket.abort(INTERNAL_ERROR);
+  }
+
+  setDeadline(delay: number): void {
+    this.timer.start(delay);
+  }
+
+  clearDeadline(): void {
+    this.timer.stop();
   }
 
   onWaste(): void {
@@ -150,7 +158,9 @@ export abstract class H3Connection<S extends H3Stream = H3Stream>
     if (writing) connection.streamShutdown(id, Shutdown.Write, code);
     if (reading) connection.streamShutdown(id, Shutdown.Read, code);
     this.socket.wake();
-    if (reading && this.abandoned.add(id).size * 2 >= this.settings.maxStreams) this.retire();
+    if (!reading) return;
+    this.abandoned.add(id);
+    if (this.abandoned.size * 2 >= this.settings.maxStreams) this.retire();
   }
 
   protected sendGoAway(id: number): void {

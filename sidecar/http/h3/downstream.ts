@@ -1,5 +1,6 @@
 // The mux for a client's HTTP/3 connection.
 import type { QuicSocket } from '../../net/quic/socket.js';
+import { DownstreamLife, Stage } from '../downstream-life.js';
 import type { Failure } from '../failure.js';
 import type { DownstreamConnection, DownstreamEvents, DownstreamHost } from '../mux.js';
 import type { Session } from '../session.js';
@@ -7,22 +8,15 @@ import { ClientStream } from './client-stream.js';
 import { H3Connection, MAX_STREAMS_EVER } from './connection.js';
 import { ErrorCode } from './frames.js';
 
-enum Life {
-  Serving,
-  /** The client has been told to open no more streams. Those already on their way are still taken. */
-  Warned,
-  Finishing,
-  /** It has no streams, and waits for the client to acknowledge the last responses. */
-  Flushing,
-}
-
 const WARNING_TIME = 500;
 const FLUSH_TIME = 5000;
 /** No stream will ever have this id. */
 const BEYOND_ALL = 2 ** 52;
 
 export class H3Downstream extends H3Connection<ClientStream> implements DownstreamConnection {
-  private life = Life.Serving;
+  private readonly life = new DownstreamLife(this);
+  /** It has drained, and waits for the client to acknowledge the last responses. */
+  private flushing = false;
   /** The first id above those that were taken. */
   private nextId = 0;
   /** The latest streams to end, as many as can be unacknowledged. Closing would drop what QUIC has yet to resend. */
@@ -39,6 +33,10 @@ export class H3Downstream extends H3Connection<ClientStream> implements Downstre
     return [...this.byId.values()].flatMap(({ events }) => events ?? []);
   }
 
+  get idle(): boolean {
+    return this.byId.size === 0;
+  }
+
   get delivering(): boolean {
     return this.byId.size > 0 || this.completed.some((id) => this.isUnacknowledged(id));
   }
@@ -52,10 +50,22 @@ export class H3Downstream extends H3Connection<ClientStream> implements Downstre
   }
 
   drain(): void {
-    if (this.life !== Life.Serving || !this.alive) return;
-    this.life = Life.Warned;
+    if (this.alive) this.life.warn(WARNING_TIME);
+  }
+
+  sendWarning(): void {
     this.sendGoAway(BEYOND_ALL);
-    this.timer.start(WARNING_TIME);
+  }
+
+  sendRefusal(): void {
+    this.sendGoAway(this.nextId);
+  }
+
+  onDrained(): void {
+    if (this.flushing) return;
+    this.flushing = true;
+    this.setDeadline(FLUSH_TIME);
+    this.socket.wake();
   }
 
   kill(failure: Failure): void {
@@ -65,7 +75,8 @@ export class H3Downstream extends H3Connection<ClientStream> implements Downstre
 
   onCompleted(id: number): void {
     this.glitches.forgive();
-    if (this.completed.push(id) > this.settings.maxStreams) this.completed.shift();
+    this.completed.push(id);
+    if (this.completed.length > this.settings.maxStreams) this.completed.shift();
   }
 
   override onWaste(): void {
@@ -75,7 +86,7 @@ export class H3Downstream extends H3Connection<ClientStream> implements Downstre
 
   override onTurn(received: boolean): void {
     super.onTurn(received);
-    if (this.life !== Life.Flushing) return;
+    if (!this.flushing) return;
     this.completed = this.completed.filter((id) => this.isUnacknowledged(id));
     if (this.completed.length === 0) this.shut(ErrorCode.NO_ERROR, 'drained');
   }
@@ -86,10 +97,8 @@ export class H3Downstream extends H3Connection<ClientStream> implements Downstre
   onGoAway(): void {}
 
   onTimer(): void {
-    if (this.life === Life.Flushing) return this.shut(ErrorCode.NO_ERROR, 'drained');
-    this.life = Life.Finishing;
-    this.sendGoAway(this.nextId);
-    if (this.byId.size === 0) this.onNoStreams();
+    if (this.flushing) this.shut(ErrorCode.NO_ERROR, 'drained');
+    else this.life.finish();
   }
 
   protected retire(): void {
@@ -97,7 +106,8 @@ export class H3Downstream extends H3Connection<ClientStream> implements Downstre
   }
 
   protected admit(id: number): ClientStream | null {
-    if (this.life === Life.Flushing || (this.life === Life.Finishing && id >= this.nextId)) {
+    const refused = this.life.stage === Stage.Finishing && id >= this.nextId;
+    if (refused || this.flushing) {
       this.cut(id, ErrorCode.REQUEST_REJECTED, true, true);
       this.onWaste();
       return null;
@@ -105,17 +115,13 @@ export class H3Downstream extends H3Connection<ClientStream> implements Downstre
     const stream = new ClientStream(this, id);
     this.nextId = Math.max(this.nextId, id + 4);
     this.byId.set(id, stream);
-    if (this.life === Life.Serving) this.timer.stop();
+    this.life.onStream();
     if (this.nextId / 4 >= Math.min(this.host.settings.maxRequests, MAX_STREAMS_EVER)) this.drain();
     return stream;
   }
 
   protected onNoStreams(): void {
-    if (this.life === Life.Serving) this.timer.start(this.host.settings.keepAliveTimeout);
-    if (this.life !== Life.Finishing) return;
-    this.life = Life.Flushing;
-    this.timer.start(FLUSH_TIME);
-    this.socket.wake();
+    this.life.onNoStreams();
   }
 
   protected onGone(): void {

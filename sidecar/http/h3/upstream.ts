@@ -8,6 +8,7 @@ import {
   type UpstreamEvents,
   type UpstreamHost,
 } from '../mux.js';
+import { UpstreamLife, type ReadyCallback } from '../upstream-life.js';
 import { H3Connection, MAX_STREAMS_EVER } from './connection.js';
 import { ConnectionError, ErrorCode } from './frames.js';
 import { ServerStream } from './server-stream.js';
@@ -17,40 +18,40 @@ const NO_BYTES = Buffer.alloc(0);
 export class H3Upstream extends H3Connection<ServerStream> implements UpstreamConnection {
   readonly multiplexed = true;
   readonly keepsAlive = true;
-  uses = 0;
-  probedAt = Infinity;
-  /** It takes no more streams, and closes after its last. */
-  private finishing = false;
+  private readonly life: UpstreamLife;
   private heardAt = -Infinity;
 
-  /** `onReady` is called once: with null when the server's settings have come, or else with why not. */
   constructor(
     socket: Socket,
     public host: UpstreamHost,
-    private onReady: ((problem: string | null) => void) | null,
+    onReady: ReadyCallback,
   ) {
     super(socket as QuicSocket, host.http2, RESPONSE_LIMITS.maxHeadBytes, 'server');
+    this.life = new UpstreamLife(this, onReady);
+  }
+
+  get uses(): number {
+    return this.life.uses;
+  }
+
+  get probedAt(): number {
+    return this.life.probedAt;
   }
 
   get available(): boolean {
     return (
       this.alive &&
-      !this.finishing &&
-      !this.probing &&
+      this.life.takesStreams &&
       !this.socket.released &&
       this.byId.size < this.settings.maxStreams &&
       this.socket.connection.peerStreamsLeftBidi() > 0
     );
   }
 
-  private get probing(): boolean {
-    return this.probedAt !== Infinity;
-  }
-
   open(events: UpstreamEvents): Upstream {
     const stream = new ServerStream(this, 4 * this.uses, events);
-    this.timer.stop();
-    if (++this.uses > Math.min(this.host.maxReuse, MAX_STREAMS_EVER)) this.finishing = true;
+    this.life.onStream();
+    if (this.uses > MAX_STREAMS_EVER) this.life.finish();
     this.byId.set(stream.id, stream);
     // This makes it count against the server's limit at once.
     this.send(stream.id, NO_BYTES, false);
@@ -58,20 +59,20 @@ export class H3Upstream extends H3Connection<ServerStream> implements UpstreamCo
   }
 
   close(): void {
-    this.finishing = true;
+    this.life.finish();
     if (this.byId.size === 0) this.shut(ErrorCode.NO_ERROR, 'closed');
   }
 
   probe(since: number): void {
-    if (this.probing || !this.alive || this.socket.released || this.heardAt > since) return;
-    this.probedAt = this.socket.driver.clock.now;
+    if (this.life.probing || !this.alive || this.socket.released || this.heardAt > since) return;
+    this.life.onProbe();
     this.socket.connection.sendAckEliciting();
     this.socket.wake();
   }
 
   override onTurn(received: boolean): void {
     if (received) {
-      this.probedAt = Infinity;
+      this.life.onHeard();
       this.heardAt = this.socket.driver.clock.now;
     }
     super.onTurn(received);
@@ -82,12 +83,12 @@ export class H3Upstream extends H3Connection<ServerStream> implements UpstreamCo
   }
 
   onSettings(): void {
-    this.report(null);
+    this.life.onSettings();
     if (this.byId.size === 0 && this.alive && this.uses === 0) this.onNoStreams();
   }
 
   onGoAway(id: number): void {
-    this.finishing = true;
+    this.life.finish();
     for (const stream of [...this.byId.values()])
       if (stream.id >= id) stream.lose('reset', 'GOAWAY', ErrorCode.REQUEST_REJECTED);
     this.close();
@@ -98,7 +99,7 @@ export class H3Upstream extends H3Connection<ServerStream> implements UpstreamCo
   }
 
   protected retire(): void {
-    this.finishing = true;
+    this.life.finish();
   }
 
   protected admit(): never {
@@ -106,19 +107,10 @@ export class H3Upstream extends H3Connection<ServerStream> implements UpstreamCo
   }
 
   protected onNoStreams(): void {
-    const idleTime = this.finishing ? 0 : this.host.onIdle(this);
-    if (idleTime === 0) this.close();
-    else this.timer.start(idleTime);
+    this.life.onNoStreams();
   }
 
   protected onGone(detail: string): void {
-    this.host.onClosed(this);
-    this.report(detail);
-  }
-
-  private report(problem: string | null): void {
-    const { onReady } = this;
-    this.onReady = null;
-    onReady?.(problem);
+    this.life.onClosed(detail);
   }
 }

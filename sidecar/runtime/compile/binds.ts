@@ -12,8 +12,10 @@ import {
 } from '../../net/address.js';
 import type { Socket } from '../../net/socket.js';
 import type { TlsAcceptor } from '../../net/tls/acceptor.js';
+import { isHttp } from '../../upstream/muxes.js';
 import type * as Quic from '../ports/quic-bind.js';
 import { inRange, required } from './fields.js';
+import { titleOf } from './protocols.js';
 import { compileAcceptor } from './transport.js';
 
 export interface BindSettings extends BindIdentity {
@@ -63,8 +65,10 @@ export function compileBinds({ name, binds = [], mode, timeouts }: spec.Listener
       if (!/^[0-7]{3,4}$/.test(bind.fileMode ?? '600'))
         throw new FieldError(['fileMode'], 'must be three or four octal digits');
       const fileMode = bind.fileMode === undefined ? undefined : parseInt(bind.fileMode, 8);
-      if (bind.protocol === 'fastcgi')
-        throw new FieldError(['protocol'], 'FastCGI is spoken only to servers');
+      if (bind.protocol !== undefined && !isHttp(bind.protocol)) {
+        const title = titleOf('protocol', bind.protocol);
+        throw new FieldError(['protocol'], `${title} is spoken only to servers`);
+      }
       if (mode === 'tcp' && bind.protocol !== undefined)
         throw new FieldError(['protocol'], 'needs mode http');
       if (udp && bind.ipv6Only) throw new FieldError(['ipv6Only'], 'is not supported with HTTP/3');

@@ -1,5 +1,6 @@
 // Turns Cluster and Server resources into the settings that upstream/ works with.
 import { loadPart } from '../../base/load.js';
+import type { Cluster } from '../../model/generated/types.js';
 import {
   FieldError,
   splitServerName,
@@ -21,9 +22,11 @@ import {
   timeout,
 } from './fields.js';
 import { compileBalance, compileOutliers, compileQueue, NO_SERVER_LIMITS } from './balance.js';
-import { compileFastcgi, compileFilters } from './filters.js';
+import { compileFilters } from './filters.js';
+import { compileProtocolFilters } from './protocols.js';
 import { compileRetry, USUAL_RETRY } from './retry.js';
 import type { Condition } from '../../rules/context.js';
+import type { Filter } from '../../stream/filter.js';
 import { RulesFilter } from '../../stream/rules-filter.js';
 import { Language } from './rules.js';
 import { compileHttp2, compilePool, compileTransport, USUAL_POOL } from './transport.js';
@@ -44,6 +47,11 @@ function checkingOf(
   return loadPart(() => import('./checks.js')).compileChecking(resource, language);
 }
 
+function compileCookie(cookie: NonNullable<Cluster['cookie']>): Filter {
+  const { CookieFilter } = loadPart(() => import('../../filters/persistence/cookie.js'));
+  return within(['cookie'], () => new CookieFilter(cookie));
+}
+
 export function compileCluster(resource: ResourceOf<'cluster'>): ClusterSettings {
   const cluster = resource.spec;
   const { name, timeouts, retry } = cluster;
@@ -53,27 +61,15 @@ export function compileCluster(resource: ResourceOf<'cluster'>): ClusterSettings
   const balance = compileBalance(cluster, language);
   const condition = (key: 'forcePersistence' | 'ignorePersistence'): Condition | null =>
     cluster[key] === undefined ? null : language.compiler.condition([key], cluster[key]);
-  const [forcesPersistence, ignoresPersistence] = [
-    condition('forcePersistence'),
-    condition('ignorePersistence'),
-  ];
-  const { cookie } = cluster;
-  const cookies =
-    cookie &&
-    within(
-      ['cookie'],
-      () =>
-        new (loadPart(() => import('../../filters/persistence/cookie.js')).CookieFilter)(cookie),
-    );
+  const forcesPersistence = condition('forcePersistence');
+  const ignoresPersistence = condition('ignorePersistence');
+  const cookies = cluster.cookie && compileCookie(cluster.cookie);
   const transport = cluster.transport ? compileTransport(cluster.transport, language) : PLAIN;
   const pool = cluster.pool
     ? { ...USUAL_POOL, ...compilePool(cluster.pool, language) }
     : USUAL_POOL;
   const own = compileFilters(cluster.filters, language);
-  const fastcgi = cluster.fastcgi ? compileFastcgi(cluster.fastcgi, language) : null;
-  if (fastcgi !== null) own.push(fastcgi);
-  else if (transport.protocol === 'fastcgi')
-    throw new FieldError(['fastcgi'], 'is required where the protocol is FastCGI');
+  own.push(...compileProtocolFilters(cluster, transport.protocol, language));
   const checking = checkingOf(resource, language);
   const sticks = cluster.stick === undefined ? [] : language.compiler.stickRules();
   language.finish();
@@ -117,7 +113,6 @@ export function compileCluster(resource: ResourceOf<'cluster'>): ClusterSettings
             filters,
           ),
     rules,
-    fastcgi,
     transport,
     pool,
     http2: cluster.http2 ? compileHttp2(cluster.http2) : USUAL_HTTP2,

@@ -1,6 +1,4 @@
 // Turns a list of Filter messages into filters, loading only the kinds that it has.
-import { loadPart } from '../../base/load.js';
-import type * as Fastcgi from '../../extensions/fastcgi/filter.js';
 import { conditional } from '../../filters/conditional.js';
 import type { FilterSite } from '../../filters/kind.js';
 import { FILTER_KINDS, type FilterKey, type FilterModule } from '../../filters/kinds.js';
@@ -18,7 +16,12 @@ function kindOf(filter: spec.Filter): FilterKey {
 }
 
 /** `field` is where the filter's list has its owner, and `own` where its message is. */
-function siteOf(language: Language, name: string, field: FieldPath, own: FieldPath): FilterSite {
+export function siteOf(
+  language: Language,
+  name: string,
+  field: FieldPath,
+  own: FieldPath,
+): FilterSite {
   const { name: owner, routes = [] } = language.source.spec as spec.Listener;
   return {
     name,
@@ -37,15 +40,6 @@ function siteOf(language: Language, name: string, field: FieldPath, own: FieldPa
     rules: (key, lines, phase) => language.compiler.ruleList(own, key, lines, phase),
     format: (at, text, phase) => language.compiler.format([...own, ...at], text, phase),
   };
-}
-
-/** It comes after a cluster's other filters. */
-export function compileFastcgi(app: spec.FastcgiApp, language: Language): Fastcgi.Application {
-  const { Application } = loadPart(() => import('../../extensions/fastcgi/filter.js'));
-  return within(
-    ['fastcgi'],
-    () => new Application(app, siteOf(language, 'fastcgi', [], ['fastcgi'])),
-  );
 }
 
 /** `field` is where the list's owner stands in its resource. */

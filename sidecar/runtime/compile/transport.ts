@@ -6,10 +6,11 @@ import { FieldError, within, type FieldPath } from '../../model/resource.js';
 import { parseAddress, type Endpoint } from '../../net/address.js';
 import { rawOptions } from '../../net/socket-options.js';
 import type * as Acceptor from '../../net/tls/acceptor.js';
-import { ALPN_NAMES } from '../../upstream/link.js';
+import { HTTP_VERSIONS, isHttp, namesOf } from '../../upstream/muxes.js';
 import type { PoolSettings, Transport } from '../../upstream/transport.js';
 import { inRange, timeout } from './fields.js';
-import { type Language } from './rules.js';
+import { titleOf } from './protocols.js';
+import type { Language } from './rules.js';
 
 export function compileHttp2({
   maxStreams = 100,
@@ -26,8 +27,9 @@ export function compileHttp2({
 }
 
 function usualAlpn(http: boolean, protocol: spec.Protocol | undefined): string[] {
-  if (!http || protocol === 'fastcgi') return [];
-  return protocol === undefined ? [ALPN_NAMES.http2, ALPN_NAMES.http1] : [ALPN_NAMES[protocol]];
+  if (!http) return [];
+  if (protocol === undefined) return [HTTP_VERSIONS.http2.alpn, HTTP_VERSIONS.http1.alpn];
+  return isHttp(protocol) ? [HTTP_VERSIONS[protocol].alpn] : [];
 }
 
 export function compileAcceptor(
@@ -47,6 +49,29 @@ function ipAddress(key: string, text: string | undefined): Endpoint | null {
   return address;
 }
 
+function checkProtocols({ protocol, upgradeProtocol }: spec.Transport): void {
+  if (protocol !== undefined) within(['protocol'], () => namesOf(protocol));
+  if (upgradeProtocol === undefined || isHttp(upgradeProtocol)) return;
+  const title = titleOf('upgradeProtocol', upgradeProtocol);
+  throw new FieldError(['upgradeProtocol'], `${title} has no upgrades`);
+}
+
+function compileConnector({ tls, protocol }: spec.Transport, field: FieldPath): Transport['tls'] {
+  if (tls === undefined) return null;
+  const { TlsConnector } = loadPart(() => import('../../net/tls/connector.js'));
+  return within(['tls'], () => new TlsConnector(tls, usualAlpn(true, protocol), [...field, 'tls']));
+}
+
+function compileQuic(
+  transport: spec.Transport,
+  tls: Transport['tls'],
+  field: FieldPath,
+): Transport['quic'] {
+  if (transport.protocol !== 'http3') return null;
+  const { QuicConnector } = loadPart(() => import('../../net/quic/connector.js'));
+  return new QuicConnector(transport, tls, field);
+}
+
 /** `field` is where it stands in its resource. It adds the secrets that it names to the language's needs. */
 export function compileTransport(
   transport: spec.Transport,
@@ -55,21 +80,9 @@ export function compileTransport(
 ): Transport {
   const { protocol, tls, proxyHeader, socket } = transport;
   return within(field, () => {
-    if (transport.upgradeProtocol === 'fastcgi')
-      throw new FieldError(['upgradeProtocol'], 'FastCGI has no upgrades');
-    const Tls = tls && loadPart(() => import('../../net/tls/connector.js')).TlsConnector;
-    const connector =
-      tls && Tls
-        ? within(['tls'], () => new Tls(tls, usualAlpn(true, protocol), [...field, 'tls']))
-        : null;
-    const quic =
-      protocol === 'http3'
-        ? new (loadPart(() => import('../../net/quic/connector.js')).QuicConnector)(
-            transport,
-            connector,
-            field,
-          )
-        : null;
+    checkProtocols(transport);
+    const connector = compileConnector(transport, field);
+    const quic = compileQuic(transport, connector, field);
     if (transport.upgradeProtocol === 'http3')
       throw new FieldError(['upgradeProtocol'], 'no tunnel is made over HTTP/3');
     language.needs.push(...(connector?.needs ?? []), ...(quic?.needs ?? []));

@@ -1,8 +1,6 @@
 // One connection of a check, and what has come back on it: bytes, or an HTTP response.
 import { messageOf } from '../../base/diagnostics.js';
-import { loadPart } from '../../base/load.js';
 import type { Failure } from '../../http/failure.js';
-import { H1Upstream } from '../../http/h1/upstream.js';
 import type { Headers } from '../../http/headers.js';
 import type { RequestHead, ResponseHead } from '../../http/message.js';
 import type { Upstream, UpstreamConnection, UpstreamEvents, UpstreamHost } from '../../http/mux.js';
@@ -10,7 +8,8 @@ import { NO_HANDLER, type Socket } from '../../net/socket.js';
 import type { TlsConnector } from '../../net/tls/connector.js';
 import type { TlsHandshake } from '../../net/tls/socket.js';
 import type { Cluster } from '../cluster.js';
-import { ALPN_NAMES, Link, type LinkEvents } from '../link.js';
+import { Link, type LinkEvents } from '../link.js';
+import { namesOf, openMux, protocolOn } from '../muxes.js';
 import type { Target } from '../target.js';
 import { USUAL_LEG, type Transport } from '../transport.js';
 import type { Verdict } from './settings.js';
@@ -146,10 +145,18 @@ export class CheckConnection implements LinkEvents, UpstreamEvents {
 
   onServerDrain(): void {}
 
+  /** Undefined leaves the connector's own offer. */
+  private alpnFor(tls: TlsConnector): readonly string[] | undefined {
+    const { alpn, http, transport } = this.plan;
+    if (alpn !== undefined) return alpn;
+    if (tls.namesProtocols) return undefined;
+    if (!http) return [];
+    return transport.protocol && [namesOf(transport.protocol).alpn];
+  }
+
   private shakeHands(socket: Socket, tls: TlsConnector, prefix: Buffer | null): void {
-    const { target, transport, http, sni } = this.plan;
-    const forHttp = transport.protocol && [ALPN_NAMES[transport.protocol]];
-    const alpn = this.plan.alpn ?? (tls.namesProtocols ? undefined : http ? forHttp : []);
+    const { target, sni } = this.plan;
+    const alpn = this.alpnFor(tls);
     const onFailure = (description: string): void => this.fail({ status: 'L6RSP', description });
     this.stage = 'handshake';
     try {
@@ -188,39 +195,23 @@ export class CheckConnection implements LinkEvents, UpstreamEvents {
   }
 
   private speakHttp(socket: Socket): void {
-    const { http2, headerCase, fastcgi } = this.cluster.settings;
-    const { protocol = socket.tls?.alpn === 'h2' ? 'http2' : 'http1', scheme } =
-      this.plan.transport;
+    const { settings } = this.cluster;
+    const { transport } = this.plan;
     const host: UpstreamHost = {
-      http2,
-      headerCase,
-      defaultScheme: scheme,
+      http2: settings.http2,
+      headerCase: settings.headerCase,
+      defaultScheme: transport.scheme,
       maxReuse: 0,
       onIdle: () => 0,
       onClosed() {},
     };
-    const http3 = this.plan.transport.quic !== null;
-    if (protocol === 'http1' && !http3) {
-      this.mux = new H1Upstream(socket, host, false);
-      return this.becomeOpen();
-    }
-    if (protocol === 'fastcgi') {
-      const { FastcgiUpstream } = loadPart(() => import('../../extensions/fastcgi/upstream.js'));
-      this.mux = new FastcgiUpstream(
-        socket,
-        host,
-        false,
-        (head) => fastcgi?.forCheck(head, socket) ?? null,
-      );
-      return this.becomeOpen();
-    }
-    const Mux = http3
-      ? loadPart(() => import('../../http/h3/index.js')).H3Upstream
-      : loadPart(() => import('../../http/h2/index.js')).H2Upstream;
-    this.mux = new Mux(socket, host, (problem) => {
-      if (problem === null) this.becomeOpen();
-      else this.fail({ status: 'L7RSP', description: `no HTTP/${http3 ? 3 : 2}: ${problem}` });
+    const protocol = protocolOn(socket, transport, transport.protocol);
+    const plan = { socket, host, reusable: false, checked: settings };
+    this.mux = openMux(protocol, plan, (problem) => {
+      if (problem === null) return this.becomeOpen();
+      this.fail({ status: 'L7RSP', description: `no ${namesOf(protocol).title}: ${problem}` });
     });
+    if (!this.mux.multiplexed) this.becomeOpen();
   }
 
   private becomeOpen(): void {

@@ -10,6 +10,7 @@ import { checkResources } from '#sidecar/runtime/validate.js';
 import { scratchFolder } from '#support/files.js';
 import { refusal } from '../checks.js';
 import { exchange, startFuzzed } from '../engine.js';
+import { ADDED_CONFIGURATIONS } from '../extensions.js';
 
 const VALUES = `0 1 -1 2 65536 4294967296 99999999999999999999 1e9 1s 0ms 9999d 10k 50% a t on ""
   constructor __proto__ toString if unless ! || { } ( ) , % %[ ] \\ " ' # - -- -i -m -f 127.0.0.1:1
@@ -21,7 +22,8 @@ function configurations() {
   const read = (path) => readFileSync(new URL(path, import.meta.url), 'latin1');
   const pages = readdirSync('docs').filter((name) => name.endsWith('.md'));
   const manual = pages.map((name) => read(`../../../docs/${name}`)).join('');
-  return [...read('seeds.cfg').split('\n\n'), ...manual.match(/(?<=^```haproxy\n)[^`]*/gm)];
+  const examples = manual.match(/(?<=^```haproxy\n)[^`]*/gm);
+  return [...read('seeds.cfg').split('\n\n'), ...examples, ...ADDED_CONFIGURATIONS];
 }
 
 /** A line that starts with any keyword, since edits alone would seldom come upon one. */

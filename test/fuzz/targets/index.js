@@ -1,8 +1,8 @@
 // The fuzz targets, by name. harness.js says what a target is.
 import '#sidecar/cli/parts.js';
+import { ADDED_TARGETS } from '../extensions.js';
 import { haproxyCfg, rules } from './configuration.js';
 import { hello, proxy } from './connection.js';
-import { fastcgi } from './fastcgi.js';
 import { h1ToNode, h2ToNode } from './framing.js';
 import { h1Request, h1Response } from './h1.js';
 import { h2Connection, h2Frames, hpack } from './h2.js';
@@ -24,7 +24,7 @@ export const TARGETS = {
   hello,
   peers,
   spop,
-  fastcgi,
+  ...ADDED_TARGETS,
   'haproxy-cfg': haproxyCfg,
   rules,
   protobuf,

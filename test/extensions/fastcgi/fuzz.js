@@ -2,8 +2,8 @@
 import { CgiHeadReader } from '#sidecar/extensions/fastcgi/head.js';
 import { RecordReader } from '#sidecar/extensions/fastcgi/records.js';
 import { Failure } from '#sidecar/http/failure.js';
-import { streaming } from '../checks.js';
-import { join } from '../mutate.js';
+import { streaming } from '../../fuzz/checks.js';
+import { join } from '../../fuzz/mutate.js';
 
 const [END, STDOUT, STDERR] = [3, 6, 7];
 const HEAD = 'Location: /a\r\nContent-Length: 4\r\ncontent-length: 4\n\nbody';
@@ -47,7 +47,7 @@ const CHECKS = [openRecords, openOutput].map((open) =>
   streaming({ open, explain, limit: 300 * 1024 }),
 );
 
-export const fastcgi = {
+const fastcgi = {
   seeds: [
     join(
       record(STDOUT, 'Status: 404 Gone Away\r\nA:', 3),
@@ -64,3 +64,13 @@ export const fastcgi = {
   reaches: [/data end/, /Status/, /another request/],
   check: (input, random) => CHECKS.flatMap((check) => check(input, random)),
 };
+
+export const TARGETS = { fastcgi };
+export const PARSERS = { FastCGI: /extensions\/fastcgi\/(records|head)/ };
+export const CONFIGURATIONS = [
+  `fcgi-app a
+  docroot www
+  path-info ^(a)(.*)$
+  set-param a %[src] if TRUE
+`,
+];
