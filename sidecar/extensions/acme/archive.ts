@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { messageOf } from '../../base/diagnostics.js';
 import { readSealed, writeSealed } from '../../base/sealed-file.js';
 import { Secret } from '../../net/tls/secret.js';
-import type { Issued } from '../../runtime/certificates/provision.js';
+import type { Issued } from './provision.js';
 
 const FORMAT = 1;
 

@@ -8,7 +8,9 @@ import {
 } from '../../haproxy/cli/command.js';
 import { textOf } from '../../haproxy/config/lines.js';
 import type { Words } from '../../rules/keyword.js';
+import type { Engine } from '../../runtime/engine.js';
 import type { Renewer } from './renewer.js';
+import type { AcmeRunner } from './runner.js';
 
 const TITLES =
   '# certificate\tdirectory\tstate\texpiration date (UTC)\texpires in\tscheduled date (UTC)\tscheduled in\tlast error';
@@ -23,9 +25,14 @@ function when(time: number): string[] {
   ];
 }
 
+function renewersOf({ secrets }: Engine): ReadonlyMap<string, Renewer> {
+  const runner = secrets.runners.get('acme') as AcmeRunner | undefined;
+  return runner?.renewers ?? new Map();
+}
+
 function takeRenewer(words: Words, { engine }: CliSession): Renewer {
   const name = textOf(words.take('the certificate'));
-  const renewer = engine.secrets.keeper.renewers.get(name);
+  const renewer = renewersOf(engine).get(name);
   if (renewer === undefined) throw new Error(`No ACME configuration for certificate '${name}'.`);
   return renewer;
 }
@@ -35,7 +42,7 @@ export const acmeCommands: Commands = {
     'admin',
     'lists the ACME certificates, and records to publish',
     function* ({ engine }) {
-      const { renewers } = engine.secrets.keeper;
+      const renewers = renewersOf(engine);
       yield TITLES;
       for (const [name, { spec, state, wait, lastError }] of renewers) {
         const { chain, isPlaceholder } = engine.shared.secrets.need(name);

@@ -1,7 +1,10 @@
 // haproxy.cfg's `acme` section, and the certificates that name one.
 import { existsSync } from 'node:fs';
+import type { CertificateLine, Feature } from '../../haproxy/config/features/feature.js';
+import type { Global } from '../../haproxy/config/gathered/global.js';
+import { onGlobal } from '../../haproxy/config/global/keyword.js';
 import { note, textOf } from '../../haproxy/config/lines.js';
-import type { LineSite, SectionKind, Whole } from '../../haproxy/config/proxy.js';
+import type { LineSite, SectionKind } from '../../haproxy/config/proxy.js';
 import { addParts, fileAt, loadCertificate } from '../../haproxy/config/tls/files.js';
 import { oneOf, takeTime } from '../../haproxy/config/values.js';
 import type { Acme } from '../../model/generated/types.js';
@@ -14,32 +17,26 @@ interface Section {
   bits: string;
 }
 
-/** The options of a certificate. */
-export interface AcmeTerms {
-  acme?: string;
-  domains?: string[];
+interface Gathered {
+  readonly sections: Map<string, Section>;
+  /** From `acme.scheduler`. */
+  manual?: boolean;
 }
 
 const takeText = (words: Words): string => textOf(words.take('the value'));
 
-function sectionsOf({ global }: Whole): Map<string, Section> {
-  return (global.features.acme ??= new Map()) as Map<string, Section>;
+function gatheredIn({ features }: Global): Gathered {
+  features.acme ??= { sections: new Map() };
+  return features.acme as Gathered;
 }
 
-export const ACME_OPTIONS = {
-  acme: (words: Words, terms: AcmeTerms): unknown => (terms.acme = takeText(words)),
-  domains: (words: Words, terms: AcmeTerms): unknown =>
-    (terms.domains = takeText(words)
-      .split(',')
-      .map((name) => name.trim())),
-};
-
-export const acmeSection: SectionKind = (header, { whole, place }) => {
+const acmeSection: SectionKind = (header, { whole, place }) => {
   const name = textOf(header.take("the section's name"));
-  if (sectionsOf(whole).has(name)) throw new Error(`there is already an acme section "${name}"`);
+  const { sections } = gatheredIn(whole.global);
+  if (sections.has(name)) throw new Error(`there is already an acme section "${name}"`);
   const acme: Acme = {};
   const section: Section = { acme, keytype: 'ECDSA', curves: 'P-384', bits: '2048' };
-  sectionsOf(whole).set(name, section);
+  sections.set(name, section);
   whole.finishers.push(() => {
     if (acme.directory === undefined)
       throw new Error(`${place}  an acme section needs a directory`);
@@ -72,24 +69,38 @@ export const acmeSection: SectionKind = (header, { whole, place }) => {
 };
 
 /** Its file need not be there yet. The section may stand further down. */
-export function loadAcmeCertificate(
-  name: string,
-  path: string,
-  keyPath: string | undefined,
-  { acme: sectionName = '', domains }: AcmeTerms,
+function loadAcmeCertificate(
+  { name, path, keyPath }: CertificateLine,
+  values: ReadonlyMap<string, string>,
   site: LineSite,
 ): string {
   const { whole, place } = site;
+  const sectionName = values.get('acme') ?? '';
+  const domains = values
+    .get('domains')
+    ?.split(',')
+    .map((domain) => domain.trim());
   if (domains === undefined) throw new Error('"acme" needs "domains"');
   if (existsSync(fileAt(path, site))) loadCertificate(name, path, keyPath, site);
   whole.finishers.push(() => {
-    const section = sectionsOf(whole).get(sectionName);
+    const { sections, manual } = gatheredIn(whole.global);
+    const section = sections.get(sectionName);
     if (section === undefined)
       throw new Error(`${place}  there is no acme section "${sectionName}"`);
     const keyType = section.keytype === 'RSA' ? `RSA-${section.bits}` : section.curves;
-    const { acmeManual: manual, httpClientCa: directoryCaFile } = whole.global.tls;
+    const directoryCaFile = whole.global.tls.httpClientCa;
     addParts(name, { acme: { ...section.acme, domains, keyType, manual, directoryCaFile } }, site);
     return [];
   });
   return addParts(name, { acme: {} }, site);
 }
+
+export const acmeFeature: Feature = {
+  sections: { acme: acmeSection },
+  globalKeywords: {
+    'acme.scheduler': onGlobal((words, global) => {
+      gatheredIn(global).manual = oneOf(words, ['auto', 'off']) === 'off';
+    }),
+  },
+  certificateSource: { keyword: 'acme', options: ['domains'], load: loadAcmeCertificate },
+};

@@ -2,10 +2,10 @@
 import { createHash } from 'node:crypto';
 import { loadPart } from '../../base/load.js';
 import { pause } from '../../base/pause.js';
-import type { Issued, Post } from '../../runtime/certificates/provision.js';
 import { Account, jsonOf, type Problem } from './account.js';
 import type { Proof, Prover } from './provers.js';
 import type { AcmeSettings } from './settings.js';
+import type { AcmeContext, Issued } from './provision.js';
 
 /** The waits between looks at something that the authority is working on: two minutes in all. */
 const POLLS = [250, 500, 1000, 2000, 4000, ...Array<number>(14).fill(8000)];
@@ -31,12 +31,12 @@ export class Order {
   private readonly account: Account;
 
   constructor(
-    private readonly post: Post,
+    private readonly context: AcmeContext,
     private readonly settings: AcmeSettings,
     accountKey: string,
     private readonly signal: AbortSignal,
   ) {
-    this.account = new Account(accountKey, settings, post.web, signal);
+    this.account = new Account(accountKey, settings, context.web, signal);
   }
 
   async run(prover: Prover, oldKey: string | undefined): Promise<Issued> {
@@ -107,7 +107,7 @@ export class Order {
         const cause = error ?? challenges.find((one) => one.error)?.error;
         throw new Error(`${what} is ${status}: ${cause?.detail ?? 'no reason is given'}`);
       }
-      await pause(this.post.driver.clock, delay, this.signal);
+      await pause(this.context.driver.clock, delay, this.signal);
     }
     throw new Error(`${what} is still not ${goal} after two minutes`);
   }

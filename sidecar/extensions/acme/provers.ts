@@ -2,9 +2,9 @@
 import { execFile } from 'node:child_process';
 import { messageOf } from '../../base/diagnostics.js';
 import { pause } from '../../base/pause.js';
-import type { Post } from '../../runtime/certificates/provision.js';
 import { oneLine } from '../../runtime/certificates/web.js';
 import type { AcmeSettings } from './settings.js';
+import type { AcmeContext } from './provision.js';
 
 const OPERATOR_WAIT = 24 * 3_600_000;
 const MAX_HOOK_OUTPUT = 64 * 1024;
@@ -28,16 +28,17 @@ export function recordOf({ domain, value }: Proof): string {
 export class HttpProver implements Prover {
   private answers: readonly string[] = [];
 
-  constructor(private readonly post: Post) {}
+  constructor(private readonly context: AcmeContext) {}
 
   publish(proofs: readonly Proof[]): Promise<void> {
     this.answers = proofs.map(({ value }) => value);
-    return this.post.provide({ answers: this.answers });
+    return this.context.provide({ answers: this.answers });
   }
 
   async withdraw(): Promise<void> {
     // A later order may have put its own there.
-    if (this.post.provision().answers === this.answers) await this.post.provide({ answers: [] });
+    if (this.context.provision().answers === this.answers)
+      await this.context.provide({ answers: [] });
   }
 }
 
@@ -45,7 +46,7 @@ export class HookProver implements Prover {
   private readonly added: Proof[] = [];
 
   constructor(
-    private readonly post: Post,
+    private readonly context: AcmeContext,
     private readonly program: string,
     private readonly settings: AcmeSettings,
     private readonly signal: AbortSignal,
@@ -56,11 +57,11 @@ export class HookProver implements Prover {
       this.added.push(proof);
       await this.run('add', proof, this.signal);
     }
-    await pause(this.post.driver.clock, this.settings.dnsDelay, this.signal);
+    await pause(this.context.driver.clock, this.settings.dnsDelay, this.signal);
   }
 
   async withdraw(): Promise<void> {
-    const { name, driver } = this.post;
+    const { name, driver } = this.context;
     for (const proof of this.added) {
       await this.run('remove', proof).catch((error) =>
         driver.diagnostics.warn('acme', `secret "${name}": ${oneLine(messageOf(error))}`),
@@ -88,13 +89,13 @@ export class OperatorProver implements Prover {
   private readonly confirmed = new AbortController();
 
   constructor(
-    private readonly post: Post,
+    private readonly context: AcmeContext,
     private readonly settings: AcmeSettings,
     private readonly signal: AbortSignal,
   ) {}
 
   async publish(proofs: readonly Proof[]): Promise<void> {
-    const { name, driver } = this.post;
+    const { name, driver } = this.context;
     this.waiting = proofs;
     for (const proof of proofs) {
       driver.diagnostics.warn(

@@ -5,12 +5,13 @@ import { messageOf } from '../../base/diagnostics.js';
 import type { Acme } from '../../model/generated/types.js';
 import { alternativeNames } from '../../net/tls/identity.js';
 import { Secret } from '../../net/tls/secret.js';
-import type { Issued, Post, ReadFile } from '../../runtime/certificates/provision.js';
+import type { ReadFile } from '../../runtime/certificates/provision.js';
 import { oneLine } from '../../runtime/certificates/web.js';
 import { Refused } from './account.js';
 import type { Archive } from './archive.js';
 import { Order } from './order.js';
 import { HookProver, HttpProver, OperatorProver, recordOf, type Prover } from './provers.js';
+import type { AcmeContext, Issued } from './provision.js';
 import { compileAcme, type AcmeSettings } from './settings.js';
 
 const HOUR = 3_600_000;
@@ -47,7 +48,7 @@ export class Renewer {
   private readonly stopper = new AbortController();
 
   constructor(
-    private readonly post: Post,
+    private readonly context: AcmeContext,
     readonly spec: Acme,
     private readonly around: Surroundings,
   ) {
@@ -62,7 +63,7 @@ export class Renewer {
 
   /** Milliseconds until the next order. */
   get wait(): number {
-    const rest = this.restsUntil - this.post.driver.clock.tick();
+    const rest = this.restsUntil - this.context.driver.clock.tick();
     return Math.max(this.dueAt() - Date.now(), rest, 0);
   }
 
@@ -77,13 +78,8 @@ export class Renewer {
 
   /** Begins an order now. None must be running. */
   renew(): void {
-    const { post, settings } = this;
-    const { signal } = this.stopper;
     this.timer?.cancel();
-    if (settings.challenge === 'http-01') this.prover = new HttpProver(post);
-    else if (settings.dnsHook)
-      this.prover = new HookProver(post, settings.dnsHook, settings, signal);
-    else this.prover = new OperatorProver(post, settings, signal);
+    this.prover = this.newProver();
     void this.attempt(this.prover);
   }
 
@@ -92,8 +88,16 @@ export class Renewer {
     this.timer?.cancel();
   }
 
+  private newProver(): Prover {
+    const { context, settings } = this;
+    const { signal } = this.stopper;
+    if (settings.challenge === 'http-01') return new HttpProver(context);
+    if (settings.dnsHook) return new HookProver(context, settings.dnsHook, settings, signal);
+    return new OperatorProver(context, settings, signal);
+  }
+
   private lookIn(delay: number): void {
-    const { clock } = this.post.driver;
+    const { clock } = this.context.driver;
     if (this.spec.manual || this.stopper.signal.aborted) return;
     clock.tick();
     this.timer = clock.after(delay, () => {
@@ -115,8 +119,8 @@ export class Renewer {
 
   private dueAt(): number {
     const { directory, keyType } = this.settings;
-    const { issued } = this.post.provision();
-    const [leaf] = this.post.secret().chain;
+    const { issued } = this.context.provision();
+    const [leaf] = this.context.secret().chain;
     if (leaf.verify(leaf.publicKey) || !this.covers(leaf)) return 0;
     if (issued && (issued.directory !== directory || keyTypeOf(leaf) !== keyType)) return 0;
     const life = lifeOf(leaf);
@@ -124,14 +128,16 @@ export class Renewer {
   }
 
   private async attempt(prover: Prover): Promise<void> {
-    const { name, driver } = this.post;
+    const { name, driver } = this.context;
     let rest: number;
     try {
       const { accountKey, directory } = this.settings;
       const key = accountKey ?? (await this.around.archive.accountKey(directory));
-      const order = new Order(this.post, this.settings, key, this.stopper.signal);
-      const leaf = await this.adopt(await order.run(prover, this.keyToReuse()));
-      [this.lastError, this.failures] = [null, 0];
+      const order = new Order(this.context, this.settings, key, this.stopper.signal);
+      const issued = await order.run(prover, this.keyToReuse());
+      const leaf = await this.adopt(issued);
+      this.lastError = null;
+      this.failures = 0;
       // Even a certificate that is due as it arrives must not make orders follow without a pause.
       rest = Math.min(lifeOf(leaf) / 10, HOUR);
       driver.diagnostics.info(
@@ -140,7 +146,8 @@ export class Renewer {
       );
     } catch (error) {
       if (this.stopper.signal.aborted) return;
-      const backOff = Math.min(FIRST_RETRY * 2 ** this.failures++, LAST_RETRY);
+      const backOff = Math.min(FIRST_RETRY * 2 ** this.failures, LAST_RETRY);
+      this.failures++;
       const asked = error instanceof Refused ? error.retryAfter : 0;
       rest = Math.max(backOff, Math.min(asked, MAX_RETRY_AFTER));
       this.lastError = oneLine(messageOf(error));
@@ -156,13 +163,13 @@ export class Renewer {
   }
 
   private keyToReuse(): string | undefined {
-    const { chain, key, isPlaceholder } = this.post.secret();
+    const { chain, key, isPlaceholder } = this.context.secret();
     const fits = !isPlaceholder && keyTypeOf(chain[0]) === this.settings.keyType;
     return this.spec.reuseKey && fits ? key : undefined;
   }
 
   private async adopt(issued: Issued): Promise<X509Certificate> {
-    const { name, driver } = this.post;
+    const { name, driver } = this.context;
     const [leaf] = new Secret(name, issued).chain;
     if (!this.covers(leaf)) throw new Error('the certificate lacks a name that was ordered');
     if (Date.parse(leaf.validTo) <= Date.now()) throw new Error('the certificate has expired');
@@ -170,7 +177,7 @@ export class Renewer {
     await this.around.archive.keep(name, issued).catch((error) => {
       driver.diagnostics.error('acme', `secret "${name}" cannot be saved: ${messageOf(error)}`);
     });
-    await this.post.provide({ issued });
+    await this.context.provide({ issued });
     return leaf;
   }
 }

@@ -6,9 +6,10 @@ import type { Acme } from '../../model/generated/types.js';
 import { FieldError, within } from '../../model/resource.js';
 import { pemBlocks } from '../../net/tls/pem.js';
 import { Secret, type SecretParts } from '../../net/tls/secret.js';
-import type { Issued, ReadFile } from '../../runtime/certificates/provision.js';
+import type { ReadFile } from '../../runtime/certificates/provision.js';
 import { required, timeout } from '../../runtime/compile/fields.js';
 import { placeholderFor } from './placeholder.js';
+import type { Issued } from './provision.js';
 
 const MAX_DOMAINS = 100;
 const KEY_TYPES = ['P-256', 'P-384', 'RSA-2048', 'RSA-3072', 'RSA-4096'];

@@ -9,6 +9,7 @@ import { textOf } from '../config/lines.js';
 import type { Whole } from '../config/proxy.js';
 import { resourceOf } from '../config/resource.js';
 import { entriesOfLine } from '../config/tls/lists.js';
+import { sourceKeywords } from '../config/tls/sources.js';
 import { endOf, message, type CliSession, type Commands } from './command.js';
 
 function listenersServing(
@@ -54,6 +55,15 @@ async function editList(
   }
 }
 
+function refuseCertificateOptions(text: string): void {
+  const sources = sourceKeywords().map(({ keyword }) => keyword);
+  const names = [...sources, 'key', 'issuer', 'ocsp'];
+  if (!RegExp(`\\[(?:.*\\s)?(?:${names.join('|')}|ocsp-update)\\s`).test(text)) return;
+  throw new Error(
+    `${names.join(', ')} and ocsp-update belong to the certificate, and cannot be given here.`,
+  );
+}
+
 /** No file is read: its certificate and authorities must be secrets already. */
 function readLine(text: string, global: Global, engine: Engine): ListEntry[] {
   const tls = { ...global.tls, secrets: new Map(), running: engine.shared.secrets };
@@ -63,10 +73,7 @@ function readLine(text: string, global: Global, engine: Engine): ListEntry[] {
     notices: [],
     withoutEffect: new Set(),
   };
-  if (/\[(?:.*\s)?(?:acme|key|issuer|ocsp|ocsp-update)\s/.test(text))
-    throw new Error(
-      'acme, key, issuer, ocsp and ocsp-update belong to the certificate, and cannot be given here.',
-    );
+  refuseCertificateOptions(text);
   return entriesOfLine(text, { whole: whole as Whole, place: 'add ssl crt-list' });
 }
 

@@ -6,6 +6,7 @@ import { derItems, keyAlgorithm } from '../../net/tls/certificate.js';
 import { slashedName } from '../../net/tls/names.js';
 import { pemBlocks } from '../../net/tls/pem.js';
 import type { Secret } from '../../net/tls/secret.js';
+import { sourceFields } from '../../runtime/certificates/sources.js';
 
 export interface SecretKind {
   /** As messages name it. */
@@ -59,7 +60,7 @@ export const SECRET_KINDS: Record<'cert' | 'ca-file' | 'crl-file', SecretKind> =
     isIn: ({ chain }) => chain.length > 0,
     partOf: ({ chain, key }) => ({ certificateChain: chain.join(''), privateKey: key }),
     cleared: {
-      acme: undefined,
+      ...Object.fromEntries(sourceFields().map((field) => [field, undefined])),
       certificateChain: undefined,
       certificateFile: undefined,
       privateKey: undefined,

@@ -5,8 +5,8 @@ import { splitWords, type Environment } from '../../rules/syntax.js';
 import { launch } from './launch.js';
 import { evaluate } from './predicates.js';
 
-/** Every word that starts a section, supported or not. */
-export const SECTION_NAMES = `global defaults frontend backend listen acme cache crt-store fcgi-app
+/** The words that start a section, supported or not. An extension may add to them. */
+export const SECTION_NAMES = `global defaults frontend backend listen cache crt-store fcgi-app
   healthcheck http-errors log-forward log-profile mailers module peers program resolvers ring traces
   userlist`.split(/\s+/);
 
@@ -86,6 +86,7 @@ export function* linesOf(
   variables: NodeJS.ProcessEnv,
   problems: string[],
   notices: string[],
+  sectionNames: readonly string[] = SECTION_NAMES,
 ): Generator<Line> {
   const blocks: Block[] = [];
   let section = '';
@@ -107,7 +108,7 @@ export function* linesOf(
       if (first?.startsWith('.')) {
         followDirective(line, blocks, env, notices);
       } else if (first !== undefined && isActive(blocks)) {
-        if (SECTION_NAMES.includes(first)) section = name === 'from' ? first : textOf(name);
+        if (sectionNames.includes(first)) section = name === 'from' ? first : textOf(name);
         yield line;
       }
     } catch (error) {

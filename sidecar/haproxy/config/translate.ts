@@ -1,7 +1,6 @@
 // Reads haproxy.cfg files, section by section, into the resources of the one model.
 import { messageOf } from '../../base/diagnostics.js';
 import { once } from '../../base/once.js';
-import { acmeSection } from '../../extensions/acme/haproxy.js';
 import type { Mode } from '../../model/generated/types.js';
 import type { Resource } from '../../model/resource.js';
 import { Words } from '../../rules/keyword.js';
@@ -45,7 +44,6 @@ export const proxyKeywords = once((): Keywords<ProxySite> => ({
   ...featureKeywords(),
 }));
 export const sectionKinds = once((): Record<string, SectionKind> => ({
-  acme: acmeSection,
   'crt-store': storeSection,
   'http-errors': errorSection,
   peers: peerSection,
@@ -121,9 +119,10 @@ class Translator {
   split(file: string, text: string): Section[] {
     const { global, problems, notices } = this.whole;
     const sections: Section[] = [];
-    for (const line of linesOf(file, text, global.env, problems, notices)) {
+    const sectionNames = [...SECTION_NAMES, ...Object.keys(sectionKinds())];
+    for (const line of linesOf(file, text, global.env, problems, notices, sectionNames)) {
       const section = sections.at(-1);
-      if (SECTION_NAMES.includes(line.words[0])) sections.push({ header: line, lines: [] });
+      if (sectionNames.includes(line.words[0])) sections.push({ header: line, lines: [] });
       else if (section === undefined)
         problems.push(`${line.place}  "${line.words[0]}" stands before any section`);
       else if (section.header.words[0] === 'global') this.readLines([line], globalKeywords(), {});
@@ -169,16 +168,22 @@ class Translator {
       parentName === null ? last : this.defaults.findLast((one) => one.name === parentName);
     if (parentName !== null && defaults === undefined)
       throw new Error(`there is no defaults section "${parentName}"`);
-    if (Object.keys(defaults?.rules ?? {}).some((list) => list !== 'acls' || kind === 'defaults')) {
-      const mixed = this.whole.proxies.some(
-        (other) => other.defaults === defaults && other.kind !== kind,
-      );
-      if (mixed || !kind.endsWith('end'))
-        throw new Error('defaults that have rules can serve only frontends, or only backends');
-    }
+    if (defaults !== undefined) this.checkInheritedRules(kind, defaults);
     const proxy = newProxy(kind, name, place, defaults ?? null);
-    (kind === 'defaults' ? this.defaults : this.whole.proxies).push(proxy);
+    if (kind === 'defaults') this.defaults.push(proxy);
+    else this.whole.proxies.push(proxy);
     return proxy;
+  }
+
+  private checkInheritedRules(kind: Proxy['kind'], defaults: Proxy): void {
+    const lists = Object.keys(defaults.rules);
+    // ACLs alone may serve any proxy, though not other defaults.
+    const hasRules = lists.some((list) => list !== 'acls' || kind === 'defaults');
+    if (!hasRules) return;
+    const users = this.whole.proxies.filter((proxy) => proxy.defaults === defaults);
+    const hasOneSide = kind === 'frontend' || kind === 'backend';
+    if (!hasOneSide || users.some((user) => user.kind !== kind))
+      throw new Error('defaults that have rules can serve only frontends, or only backends');
   }
 
   private readLines<C>(

@@ -32,7 +32,7 @@ export class Secret {
   issuer: X509Certificate | undefined;
   staple: Staple | undefined;
   stapleFault: string | undefined;
-  /** It waits for its first certificate by ACME. */
+  /** It waits for its first certificate from its source. */
   isPlaceholder = false;
 
   /** Throws a FieldError, which never quotes the key. */

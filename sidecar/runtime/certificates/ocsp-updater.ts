@@ -2,7 +2,7 @@
 import type { Timer } from '../../base/clock.js';
 import { messageOf } from '../../base/diagnostics.js';
 import { requestFor, verifyResponse, type Staple } from '../../net/tls/ocsp.js';
-import type { Post } from './provision.js';
+import type { SecretContext } from './provision.js';
 import { NO_ISSUER, type UpdateSettings } from './stapling.js';
 import { oneLine } from './web.js';
 
@@ -21,7 +21,7 @@ export class OcspUpdater {
   private readonly stopper = new AbortController();
 
   constructor(
-    private readonly post: Post,
+    private readonly context: SecretContext,
     private readonly settings: UpdateSettings,
   ) {
     this.schedule(0);
@@ -38,7 +38,7 @@ export class OcspUpdater {
   }
 
   private schedule(delay: number): void {
-    const { clock } = this.post.driver;
+    const { clock } = this.context.driver;
     if (this.stopper.signal.aborted) return;
     clock.tick();
     this.timer?.cancel();
@@ -47,7 +47,7 @@ export class OcspUpdater {
   }
 
   private async attempt(): Promise<void> {
-    const { name, driver } = this.post;
+    const { name, driver } = this.context;
     const { minDelay, maxDelay } = this.settings;
     try {
       const { status, expiresAt } = await this.fetch();
@@ -69,14 +69,14 @@ export class OcspUpdater {
   }
 
   private async fetch(): Promise<Staple> {
-    const { post, settings } = this;
+    const { context, settings } = this;
     const { signal } = this.stopper;
-    const { chain, issuer } = post.secret();
+    const { chain, issuer } = context.secret();
     const [leaf] = chain;
     const url = settings.responder ?? /^OCSP - URI:(https?:\S+)$/m.exec(leaf.infoAccess ?? '')?.[1];
     if (url === undefined) throw new Error('its certificate names no responder');
     if (issuer === undefined) throw new Error(NO_ISSUER);
-    const { status, body } = await post.web.send(new URL(url), {
+    const { status, body } = await context.web.send(new URL(url), {
       method: 'POST',
       contentType: 'application/ocsp-request',
       body: await requestFor(leaf, issuer),
@@ -85,10 +85,11 @@ export class OcspUpdater {
     });
     if (status !== 200) throw new Error(`${url} answers with status ${status}`);
     const staple = verifyResponse(body, leaf, issuer);
-    const current = post.secret().staple;
+    const current = context.secret().staple;
     if (current !== undefined && staple.thisUpdate < current.thisUpdate)
       throw new Error('it is older than the one in use');
-    if (!current?.der.equals(body)) await post.provide({ ocspResponse: body.toString('base64') });
+    if (!current?.der.equals(body))
+      await context.provide({ ocspResponse: body.toString('base64') });
     return staple;
   }
 }

@@ -5,13 +5,19 @@ import type { Timer } from '../../base/clock.js';
 import { messageOf } from '../../base/diagnostics.js';
 import { loadPart } from '../../base/load.js';
 import { decodePem, readBytes } from '../../base/text.js';
-import type * as Responders from '../../extensions/acme/responder.js';
 import { describeRejection, rejectionOf, within, type ResourceOf } from '../../model/resource.js';
 import type { Driver } from '../../net/driver.js';
 import type * as Tls from '../../net/tls/secret.js';
 import type { Secrets } from '../../net/tls/secrets.js';
-import type * as Keepers from '../certificates/keeper.js';
+import type { CertificateKeeper } from '../certificates/keeper.js';
 import type { Provision, ReadFile } from '../certificates/provision.js';
+import {
+  loadSource,
+  sourceFieldOf,
+  type SourceField,
+  type SourceOptions,
+  type SourceRunner,
+} from '../certificates/sources.js';
 import { required } from '../compile/fields.js';
 import type { Engine } from '../engine.js';
 import { Registry, type User } from './registry.js';
@@ -25,9 +31,15 @@ const FILE_FIELDS = {
   crl: 'crlFile',
 } as const;
 
+type Part = keyof typeof FILE_FIELDS;
 /** By path. */
 type Files = ReadonlyMap<string, Buffer>;
 type SentSpec = ResourceOf<'secret'>['spec'] & { provision?: Provision; goodFiles?: Files };
+
+interface Host {
+  readonly engine: Engine;
+  readonly options: SourceOptions;
+}
 
 function filesAt(path: string): string[] {
   if (!statSync(path).isDirectory()) return [path];
@@ -54,31 +66,38 @@ function readFiles(path: string, allowed: readonly string[] | null): Buffer {
   return Buffer.concat(contents.flatMap((one) => [Buffer.from('\n'), one]).slice(1));
 }
 
-function compileSecret(
-  { spec }: ResourceOf<'secret'>,
-  { issued, ocspResponse }: Provision,
+/** Each is given in place, or read from its file. */
+function partsOf({ spec }: ResourceOf<'secret'>, read: ReadFile): Tls.SecretParts {
+  const parts: Partial<Record<Part, string>> = {};
+  for (const part of Object.keys(FILE_FIELDS) as Part[]) {
+    const field = FILE_FIELDS[part];
+    const path = spec[field];
+    parts[part] = path === undefined ? spec[part] : within([field], () => decodePem(read(path)));
+  }
+  return parts;
+}
+
+function newSecret(
+  resource: ResourceOf<'secret'>,
+  provision: Provision,
   read: ReadFile,
 ): Tls.Secret {
-  const parts = Object.entries(FILE_FIELDS).map(([part, field]) => {
-    const path = spec[field];
-    return [
-      part,
-      path === undefined
-        ? spec[part as keyof typeof FILE_FIELDS]
-        : within([field], () => decodePem(read(path))),
-    ];
-  });
-  const name = required(['name'], spec.name);
-  const given: Tls.SecretParts = Object.fromEntries(parts);
-  const secret = spec.acme
-    ? loadPart(() => import('../../extensions/acme/settings.js')).acmeSecret(
-        name,
-        spec.acme,
-        given,
-        issued,
-        read,
-      )
-    : new (loadPart(() => import('../../net/tls/secret.js')).Secret)(name, given);
+  const given = partsOf(resource, read);
+  const name = required(['name'], resource.spec.name);
+  const field = sourceFieldOf(resource.spec);
+  if (field !== undefined) return loadSource(field).compile(resource, given, provision, read);
+  const { Secret } = loadPart(() => import('../../net/tls/secret.js'));
+  return new Secret(name, given);
+}
+
+function compileSecret(
+  resource: ResourceOf<'secret'>,
+  provision: Provision,
+  read: ReadFile,
+): Tls.Secret {
+  const { spec } = resource;
+  const { ocspResponse } = provision;
+  const secret = newSecret(resource, provision, read);
   if (spec.ocsp !== undefined || (ocspResponse !== undefined && secret.chain.length > 0)) {
     const { addStaple } = loadPart(() => import('../certificates/stapling.js'));
     within(['ocsp'], () => addStaple(secret, spec.ocsp ?? {}, ocspResponse, read));
@@ -111,9 +130,10 @@ export class SecretRegistry extends Registry<'secret', Tls.Secret> {
   private readonly filesOf = new WeakMap<Tls.Secret, Files>();
   private timer: Timer | null = null;
   readonly provisions = new Map<string, Provision>();
-  private host: { engine: Engine; options: Keepers.KeeperOptions } | null = null;
-  private knownKeeper: Keepers.CertificateKeeper | null = null;
-  private responder: Responders.ChallengeResponder | null = null;
+  /** Those of the sources that a secret has named so far. */
+  readonly runners = new Map<SourceField, SourceRunner>();
+  private host: Host | null = null;
+  private knownKeeper: CertificateKeeper | null = null;
 
   /** Without a driver it only checks. */
   constructor(
@@ -127,20 +147,23 @@ export class SecretRegistry extends Registry<'secret', Tls.Secret> {
       secrets,
       (resource) => this.build(resource),
       users,
-      (next, old) => next === undefined && old !== undefined && this.provisions.delete(old.name),
+      (next, old) => {
+        if (next === undefined && old !== undefined) this.provisions.delete(old.name);
+      },
     );
   }
 
   /** Lets it order certificates and OCSP responses for an engine. */
-  serve(engine: Engine, options: Keepers.KeeperOptions): void {
+  serve(engine: Engine, options: SourceOptions): void {
     this.host = { engine, options };
   }
 
   /** It is loaded by the first use. */
-  get keeper(): Keepers.CertificateKeeper {
+  get keeper(): CertificateKeeper {
     if (this.host === null) throw new Error('these secrets are only being checked');
     const { CertificateKeeper } = loadPart(() => import('../certificates/keeper.js'));
-    return (this.knownKeeper ??= new CertificateKeeper(this.host.engine, this, this.host.options));
+    this.knownKeeper ??= new CertificateKeeper(this.host.engine);
+    return this.knownKeeper;
   }
 
   readerFor({ locate }: ResourceOf<'secret'>): ReadFile {
@@ -164,16 +187,26 @@ export class SecretRegistry extends Registry<'secret', Tls.Secret> {
   }
 
   override put(resource: ResourceOf<'secret'>): void | Promise<void> {
-    const { acme, provision }: SentSpec = resource.spec;
-    if (acme === undefined || this.host?.engine.follows !== false)
-      return this.putWith(resource, provision);
-    return this.keeper.admit(resource).then((issued) => this.putWith(resource, { issued }));
+    const { provision }: SentSpec = resource.spec;
+    const runner = this.runnerFor(resource);
+    // A worker is sent what the main process has admitted.
+    if (runner === undefined || this.host?.engine.follows) return this.putWith(resource, provision);
+    return runner.admit(resource).then((first) => this.putWith(resource, first));
   }
 
   override remove(name: string): void {
     super.remove(name);
     this.knownKeeper?.forget(name);
-    this.responder?.set(name, []);
+    for (const runner of this.runners.values()) runner.forget(name);
+  }
+
+  /** Undefined if the secret names no source, or is only being checked. */
+  private runnerFor({ spec }: ResourceOf<'secret'>): SourceRunner | undefined {
+    const { host, runners } = this;
+    const field = sourceFieldOf(spec);
+    if (field === undefined || host === null) return undefined;
+    if (!runners.has(field)) runners.set(field, loadSource(field).start(host.engine, host.options));
+    return runners.get(field);
   }
 
   private build(resource: ResourceOf<'secret'>): Tls.Secret {
@@ -229,12 +262,7 @@ export class SecretRegistry extends Registry<'secret', Tls.Secret> {
     const { name, spec } = resource;
     const engine = this.host?.engine;
     if (engine === undefined) return;
-    const answers = this.provisions.get(name)?.answers ?? [];
-    if (answers.length > 0) {
-      const part = loadPart(() => import('../../extensions/acme/responder.js'));
-      this.responder ??= new part.ChallengeResponder(engine.shared);
-    }
-    this.responder?.set(name, answers);
+    for (const runner of this.runners.values()) runner.follow(resource);
     if (engine.follows) return;
     const secret = this.items.get(name) as Tls.Secret;
     if (secret.stapleFault !== undefined && secret.staple === undefined)
@@ -242,10 +270,11 @@ export class SecretRegistry extends Registry<'secret', Tls.Secret> {
         'ocsp',
         `secret "${name}": its response is not stapled: ${secret.stapleFault}`,
       );
-    if (spec.acme || spec.ocsp?.update || this.knownKeeper) this.keeper.follow(resource, secret);
+    if (spec.ocsp?.update || this.knownKeeper) this.keeper.follow(resource, secret);
   }
 
   close(): void {
+    for (const runner of this.runners.values()) runner.close();
     this.knownKeeper?.close();
     this.watched.clear();
     this.timer?.cancel();
@@ -255,9 +284,12 @@ export class SecretRegistry extends Registry<'secret', Tls.Secret> {
   private poll(): void {
     const { diagnostics, clock } = this.driver as Driver;
     for (const [name, entry] of [...this.watched]) {
+      if (!this.items.has(name)) {
+        this.watched.delete(name);
+        continue;
+      }
       const stamp = stampOf(entry.resource);
-      if (!this.items.has(name)) this.watched.delete(name);
-      if (stamp === entry.stamp || !this.items.has(name)) continue;
+      if (stamp === entry.stamp) continue;
       entry.stamp = stamp;
       try {
         this.reload(entry.resource);

@@ -63,7 +63,6 @@ export interface GlobalTls {
   /** What every certificate starts from. */
   readonly ocsp: Ocsp;
   ocspDisabled?: boolean;
-  acmeManual?: boolean;
   httpClientCa?: string;
   readonly secrets: Map<string, Placed<Secret>>;
   /** Each crt-list and folder by its path, and a frontend's `ssl-f-use` lines by "@" and its name. */

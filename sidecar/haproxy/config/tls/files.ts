@@ -6,6 +6,7 @@ import { decodePem, MAX_FILE_BYTES, readBytes } from '../../../base/text.js';
 import type { Ocsp, Secret } from '../../../model/generated/types.js';
 import type { Resource } from '../../../model/resource.js';
 import type { Words } from '../../../rules/keyword.js';
+import { sourceFieldOf } from '../../../runtime/certificates/sources.js';
 import type { GlobalTls } from '../gathered/tls.js';
 import { resolvePath } from '../global/paths.js';
 import { note, textOf } from '../lines.js';
@@ -118,7 +119,8 @@ export function loadCertificate(
 }
 
 function hasCertificate(secret: Secret | undefined): boolean {
-  return (secret?.certificateFile ?? secret?.acme) !== undefined;
+  if (secret === undefined) return false;
+  return secret.certificateFile !== undefined || sourceFieldOf(secret) !== undefined;
 }
 
 /** The secret of one certificate: one that is loaded already, or a file under `crt-base`. */

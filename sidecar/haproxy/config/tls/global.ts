@@ -1,9 +1,4 @@
 // What a haproxy.cfg says of TLS as a whole: the global keywords, and `crt-store` sections.
-import {
-  ACME_OPTIONS,
-  loadAcmeCertificate,
-  type AcmeTerms,
-} from '../../../extensions/acme/haproxy.js';
 import type { Ocsp } from '../../../model/generated/types.js';
 import { pemBlocks } from '../../../net/tls/pem.js';
 import type { Words } from '../../../rules/keyword.js';
@@ -16,6 +11,7 @@ import { oneOf, takeLineOptions, takeOptions } from '../values.js';
 import { BIND_DEFAULT_OPTIONS } from './binds.js';
 import { addOcsp, fileAt, loadCertificate, readSmallFile, under } from './files.js';
 import { SERVER_DEFAULT_OPTIONS } from './servers.js';
+import { SourceTerms } from './sources.js';
 import { ALGORITHM_FIELDS } from './terms.js';
 
 const EXTRA_FILES = ['bundle', 'sctl', 'ocsp', 'issuer', 'key'];
@@ -82,9 +78,6 @@ export const tlsKeywords: Keywords<LineSite> = {
   ),
   'ocsp-update.mode': onGlobal((words, { tls }) => (tls.ocsp.update = takeSwitch(words))),
   'ocsp-update.disable': onGlobal((words, { tls }) => (tls.ocspDisabled = takeSwitch(words))),
-  'acme.scheduler': onGlobal(
-    (words, { tls }) => (tls.acmeManual = oneOf(words, ['auto', 'off']) === 'off'),
-  ),
   'httpclient.ssl.ca-file'(words, site) {
     const path = takePath(words);
     site.whole.global.tls.httpClientCa = path === '@system-ca' ? undefined : fileAt(path, site);
@@ -111,7 +104,8 @@ export const storeSection: SectionKind = (header, { whole }) => {
     'crt-base': (words) => (crtBase = takePath(words)),
     'key-base': (words) => (keyBase = takePath(words)),
     load(words, site) {
-      const given: { crt?: string; key?: string; alias?: string } & AcmeTerms = {};
+      const given: { crt?: string; key?: string; alias?: string } = {};
+      const source = new SourceTerms();
       const ocsp: Ocsp = {};
       takeOptions(words, {
         crt: () => (given.crt = takePath(words)),
@@ -120,16 +114,15 @@ export const storeSection: SectionKind = (header, { whole }) => {
         ocsp: () => (ocsp.responseFile = fileAt(under(crtBase, takePath(words)), site)),
         issuer: () => (ocsp.issuerFile = fileAt(under(crtBase, takePath(words)), site)),
         'ocsp-update': () => (ocsp.update = takeSwitch(words)),
-        acme: () => ACME_OPTIONS.acme(words, given),
-        domains: () => ACME_OPTIONS.domains(words, given),
+        ...source.options(words),
       });
       if (given.crt === undefined) throw new Error('"load" needs a crt');
       const path = under(crtBase, given.crt);
-      const name = prefix + (given.alias ?? (prefix === '' ? path : given.crt));
+      const usualName = prefix === '' ? path : given.crt;
+      const name = prefix + (given.alias ?? usualName);
       if (tls.secrets.has(name)) throw new Error(`"${name}" is loaded already`);
-      if (given.acme !== undefined) loadAcmeCertificate(name, path, given.key, given, site);
-      else if (given.domains !== undefined) throw new Error('"domains" needs "acme"');
-      else loadCertificate(name, path, given.key, site);
+      const fromSource = source.load({ name, path, keyPath: given.key }, site);
+      if (fromSource === undefined) loadCertificate(name, path, given.key, site);
       addOcsp(name, ocsp, site);
     },
   };

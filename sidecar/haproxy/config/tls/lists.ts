@@ -1,17 +1,13 @@
 // Certificates with options of their own: the lines of a crt-list, and `ssl-f-use`.
 import { messageOf } from '../../../base/diagnostics.js';
 import { unmarked } from '../../../base/text.js';
-import {
-  ACME_OPTIONS,
-  loadAcmeCertificate,
-  type AcmeTerms,
-} from '../../../extensions/acme/haproxy.js';
 import { Words } from '../../../rules/keyword.js';
 import type { ListEntry, Terms } from '../gathered/tls.js';
 import { textOf } from '../lines.js';
 import { only, type Keywords, type LineSite, type ProxySite } from '../proxy.js';
 import { oneOf, takeLineOptions, type LineOptions } from '../values.js';
 import { addOcsp, bundleSecrets, fileAt, readSmallFile, trustSecret, under } from './files.js';
+import { SourceTerms } from './sources.js';
 import { TERM_OPTIONS } from './terms.js';
 
 /** Those that both a `bind` and one of its certificates can have. */
@@ -23,8 +19,13 @@ export const CERTIFICATE_OPTIONS: LineOptions<Terms, LineSite> = {
     (terms.verify = oneOf(words, ['none', 'optional', 'required'] as const)),
 };
 
-type EntryTerms = Terms &
-  AcmeTerms & { crt?: string; key?: string; ocsp?: string; issuer?: string; update?: boolean };
+interface EntryTerms extends Terms {
+  crt?: string;
+  key?: string;
+  ocsp?: string;
+  issuer?: string;
+  update?: boolean;
+}
 
 const ENTRY_OPTIONS: LineOptions<EntryTerms, LineSite> = {
   ...CERTIFICATE_OPTIONS,
@@ -33,25 +34,22 @@ const ENTRY_OPTIONS: LineOptions<EntryTerms, LineSite> = {
   ocsp: (words, terms) => (terms.ocsp = textOf(words.take('the file'))),
   issuer: (words, terms) => (terms.issuer = textOf(words.take('the file'))),
   'ocsp-update': (words, terms) => (terms.update = oneOf(words, ['on', 'off']) === 'on'),
-  ...ACME_OPTIONS,
 };
 
 function takeEntries(words: Words, file: string | undefined, site: LineSite): ListEntry[] {
   const text = textOf(words.rest().join(' ')).replace(/^crt \S+ ?/, '');
   const given: EntryTerms = { crt: file };
-  takeLineOptions(words, ENTRY_OPTIONS, given, site);
-  const { crt, key, ocsp, issuer, update, acme, domains, ...terms } = given;
+  const source = new SourceTerms();
+  takeLineOptions(words, { ...ENTRY_OPTIONS, ...source.options(words) }, given, site);
+  const { crt, key, ocsp, issuer, update, ...terms } = given;
   if (crt === undefined) throw new Error('give a crt');
-  if (acme === undefined && domains !== undefined) throw new Error('"domains" needs "acme"');
   const { crtBase, keyBase } = site.whole.global.tls;
   const path = under(crtBase, crt);
-  const secrets =
-    acme === undefined
-      ? bundleSecrets(crt, site, key)
-      : [loadAcmeCertificate(path, path, key && under(keyBase, key), given, site)];
-  const [responseFile, issuerFile] = [ocsp, issuer].map(
-    (one) => one && fileAt(under(crtBase, one), site),
-  );
+  const keyPath = key && under(keyBase, key);
+  const fromSource = source.load({ name: path, path, keyPath }, site);
+  const secrets = fromSource === undefined ? bundleSecrets(crt, site, key) : [fromSource];
+  const responseFile = ocsp && fileAt(under(crtBase, ocsp), site);
+  const issuerFile = issuer && fileAt(under(crtBase, issuer), site);
   for (const secret of secrets) addOcsp(secret, { responseFile, issuerFile, update }, site);
   return secrets.map((secret) => ({ secret, terms, text }));
 }
