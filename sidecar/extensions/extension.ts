@@ -5,6 +5,7 @@ import type { Commands } from '../haproxy/cli/command.js';
 import type { Feature } from '../haproxy/config/features/feature.js';
 import { ADDED_FEATURES as RULE_FEATURES } from '../rules/features/added.js';
 import type { RuleFeature } from '../rules/features/feature.js';
+import { CERTIFICATE_SOURCES, type CertificateSources } from '../runtime/certificates/sources.js';
 import { ADDED_PROBES, type ProbeKinds } from '../upstream/checks/added.js';
 import { addProtocols, type ServerProtocols } from '../runtime/compile/protocols.js';
 
@@ -16,6 +17,8 @@ export interface Extension {
   readonly probes?: ProbeKinds;
   /** Protocols towards servers, by their word in the Protocol enum. */
   readonly protocols?: ServerProtocols;
+  /** Sources of certificates, by their field in the Secret message. */
+  readonly certificateSources?: CertificateSources;
   /** Actions, fetches and converters. */
   readonly keywords?: () => RuleFeature;
   /** Sections and keywords of haproxy.cfg. */
@@ -29,6 +32,7 @@ export function register(extension: Extension): void {
   Object.assign(FILTER_KINDS, extension.filters);
   Object.assign(ADDED_PROBES, extension.probes);
   if (extension.protocols) addProtocols(extension.protocols);
+  Object.assign(CERTIFICATE_SOURCES, extension.certificateSources);
   if (extension.keywords) RULE_FEATURES.push(extension.keywords);
   if (extension.haproxy) HAPROXY_FEATURES.push(extension.haproxy);
   if (extension.commands) ADDED_COMMANDS.push(extension.commands);
