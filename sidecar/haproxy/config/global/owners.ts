@@ -8,8 +8,6 @@ import { textOf } from '../lines.js';
 import type { LineSite } from '../proxy.js';
 import { noteUnlessLaunched } from './keyword.js';
 
-export type { Owner };
-
 type OwnerOption = (words: Words, owner: Owner, site: LineSite) => void;
 
 function byNumber(key: keyof Owner): OwnerOption {
