@@ -74,6 +74,7 @@ export const fastcgi: Feature = {
       };
     },
   },
+  serverProtocols: { fcgi: 'fastcgi' },
   proxyKeywords: { 'use-fcgi-app': useApp, 'filter fcgi-app': useApp },
   finish({ settings, servers, place }, { problems }) {
     if (settings.cluster.fastcgi !== undefined) {

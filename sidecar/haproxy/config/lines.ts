@@ -6,7 +6,7 @@ import { launch } from './launch.js';
 import { evaluate } from './predicates.js';
 
 /** The words that start a section, supported or not. An extension may add to them. */
-export const SECTION_NAMES = `global defaults frontend backend listen cache crt-store fcgi-app
+export const SECTION_NAMES = `global defaults frontend backend listen cache crt-store
   healthcheck http-errors log-forward log-profile mailers module peers program resolvers ring traces
   userlist`.split(/\s+/);
 

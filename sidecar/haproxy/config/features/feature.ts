@@ -1,5 +1,5 @@
 // All that haproxy.cfg has for one filter or service.
-import type { Filter } from '../../../model/generated/types.js';
+import type { Filter, Protocol } from '../../../model/generated/types.js';
 import type { Words } from '../../../rules/keyword.js';
 import type { Keywords, LineSite, Proxy, ProxySite, SectionKind, Whole } from '../proxy.js';
 
@@ -26,6 +26,8 @@ export interface Feature {
   readonly proxyKeywords?: Keywords<ProxySite>;
   readonly globalKeywords?: Keywords<LineSite>;
   readonly sections?: Record<string, SectionKind>;
+  /** By the word after a server's `proto`. */
+  readonly serverProtocols?: Record<string, Protocol>;
   /** By the word after `filter`. What it returns joins `proxy.filters`. */
   readonly filters?: Record<string, (words: Words, site: ProxySite) => Filter>;
   readonly certificateSource?: SourceKeywords;

@@ -12,6 +12,7 @@ import type {
 } from '../../../model/generated/types.js';
 import type { Words } from '../../../rules/keyword.js';
 import { parseBounded, parseSize } from '../../../rules/sample.js';
+import { ADDED_FEATURES } from '../../added.js';
 import { onGlobal } from '../global/keyword.js';
 import { textOf } from '../lines.js';
 import {
@@ -38,6 +39,12 @@ function poolOf(target: Server | Cluster): Pool {
 
 function takeProtocol(words: Words): Protocol {
   return oneOf(words, ['h1', 'h2']) === 'h2' ? 'http2' : 'http1';
+}
+
+function takeServerProtocol(words: Words): Protocol {
+  const added = ADDED_FEATURES.flatMap((load) => Object.entries(load().serverProtocols ?? {}));
+  for (const [word, protocol] of added) if (words.accept(word)) return protocol;
+  return takeProtocol(words);
 }
 
 /** Undefined for -1, which sets no limit. */
@@ -118,8 +125,7 @@ export const SERVER_TRANSPORT_OPTIONS: LineOptions<Server, LineSite> = {
     const type = parseBounded(String(Number(words.take('the type'))), 0, 255);
     (headerOf(server).tlvs ??= []).push({ type, format: textOf(words.take('the format')) });
   },
-  proto: (words, server) =>
-    (transportOf(server).protocol = words.accept('fcgi') ? 'fastcgi' : takeProtocol(words)),
+  proto: (words, server) => (transportOf(server).protocol = takeServerProtocol(words)),
   ws: (words, server) =>
     (transportOf(server).upgradeProtocol = words.accept('auto') ? undefined : takeProtocol(words)),
   socks4: (words, server) =>
