@@ -3,9 +3,9 @@
 export const LEVELS = ['debug', 'info', 'warn', 'error'] as const;
 export type Level = (typeof LEVELS)[number];
 
-/** The areas that speak, each of which can be given a level of its own. */
-export const PARTS: readonly string[] =
-  'admin cli cluster config dns filter listener log lua net rules runtime sidecar snapshot systemd tls tracing workers xds'.split(
+/** The areas that speak, each of which can be given a level of its own. Extensions add theirs. */
+export const PARTS: string[] =
+  'admin cli cluster config dns filter listener log net rules runtime sidecar snapshot systemd tls tracing workers xds'.split(
     ' ',
   );
 

@@ -7,7 +7,7 @@ import { Throttle } from './throttle.js';
 const MAX_TEXT = 4000;
 
 export type StrayKind = 'uncaught exception' | 'unhandled rejection';
-/** Words a stray error that is a module's doing. It gives undefined for any other. */
+/** Words a stray error that a user's code has caused. It gives undefined for any other. */
 export type StrayBlamer = (kind: StrayKind, error: unknown) => string | undefined;
 
 /** An error's other fields are left out, as they may hold a request or a key. */
@@ -50,11 +50,11 @@ export class Exceptions {
    * Keeps the process alive through what no nearer guard has caught. A connection whose callback
    * has failed so is ended by its timeout.
    */
-  catchStrays(blame?: StrayBlamer): void {
+  catchStrays(blamers: readonly StrayBlamer[]): void {
     const handlerOf = (kind: StrayKind) => (error: unknown) => {
       let blamed: string | undefined;
       try {
-        blamed = blame?.(kind, error);
+        for (const blame of blamers) blamed ??= blame(kind, error);
       } catch {
         // Node ends the process if this handler throws. The error is reported below, without blame.
       }

@@ -6,6 +6,7 @@ import type { Explanation, Question } from '../admin/explain/report.js';
 import { Diagnostics, messageOf, printable } from '../base/diagnostics.js';
 import { describeRejection, type Resource } from '../model/resource.js';
 import { parseAddress } from '../net/address.js';
+import type { ExtensionOptions } from '../runtime/extension-options.js';
 
 const TIMEOUT = 15_000;
 const MARKS = {
@@ -44,7 +45,7 @@ export async function askSidecar(
 export async function askFiles(
   resources: readonly Resource[],
   question: Question,
-  moduleFolders?: readonly string[],
+  options: ExtensionOptions = {},
 ): Promise<Explanation> {
   const [{ Engine }, { explain }] = await Promise.all([
     import('../runtime/engine.js'),
@@ -66,7 +67,7 @@ export async function askFiles(
         };
       return { ...resource, spec: { ...resource.spec, ...quiet, ...dns } } as Resource;
     });
-  const engine = await Engine.create({ diagnostics: new Diagnostics(() => {}), moduleFolders });
+  const engine = await Engine.create({ ...options, diagnostics: new Diagnostics(() => {}) });
   engine.listeners.ports.offline = true;
   try {
     const rejections = await engine.apply({ source: 'file', put, complete: true });

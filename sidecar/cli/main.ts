@@ -7,7 +7,7 @@ import type { Role } from '../config/file-source.js';
 import type { Resource } from '../model/resource.js';
 import { DIALECTS } from '../process/dialect.js';
 import { registerControl } from './control.js';
-import { flag, listFlag } from './flags.js';
+import { extensionFlags, flag, readExtensionFlags } from './flags.js';
 import { registerInject } from './inject/command.js';
 import { registerIntercept } from './intercept/command.js';
 import './parts.js';
@@ -58,25 +58,26 @@ program
     process.stdout.write(readFileSync(new URL('../../schema.json', import.meta.url)));
   });
 const repeated = (value: string, earlier: string[] = []): string[] => [...earlier, value];
-program
+const explain = program
   .command('explain <url>')
   .description('show what would happen to a request, and why, without sending it')
   .option('-X, --method <name>', 'the default is GET')
   .option('-H, --header <line>', 'as in "x-ring: canary"; may be repeated', repeated)
   .option('--source <address>', "the client's IP address")
   .option('--listener <name>', "by default the one that has the URL's port")
-  .option('--config <path>', 'explain these files, in place of a running sidecar', repeated)
-  .addOption(listFlag('--module-dir <folder>', 'with --config, lets modules load from this folder'))
+  .option('--config <path>', 'explain these files, in place of a running sidecar', repeated);
+for (const option of extensionFlags('explain')) explain.addOption(option);
+explain
   .addOption(
     flag('--admin <address>', "the running sidecar's admin port").default('127.0.0.1:9901'),
   )
   .option('--json', 'print what /explain gives')
   .action(async (url: string, flags) => {
-    const { method, header, source, listener, config, moduleDir, admin, json } = flags;
+    const { method, header, source, listener, config, admin, json } = flags;
     const { askFiles, askSidecar, render } = await import('./explain.js');
     const question = { url, method, headers: header, source, listener };
     const answer = await (config
-      ? askFiles(await load(config, 'whole'), question, moduleDir)
+      ? askFiles(await load(config, 'whole'), question, readExtensionFlags(flags))
       : askSidecar(admin, question));
     console.log(json ? JSON.stringify(answer, null, 2) : render(answer));
   });

@@ -13,7 +13,7 @@ import type { SidecarOptions } from '../process/options.js';
 import { keepAlive, stopSignal } from '../process/signals.js';
 import { memorySourceOf, parseMemoryLimit } from '../runtime/memory/source.js';
 import { restrainYoungGeneration } from '../runtime/memory/young-generation.js';
-import { flag, listFlag, parsedBy } from './flags.js';
+import { extensionFlags, flag, listFlag, parsedBy, readExtensionFlags } from './flags.js';
 
 const MAX_WORKERS = 64;
 
@@ -39,9 +39,7 @@ interface RunFlags {
   accessLog?: string;
   cliSocket?: string;
   secretDir?: string[];
-  moduleDir?: string[];
   checkCommandDir?: string[];
-  allowLua?: boolean;
   zone?: string;
   health?: string;
   memoryLimit?: number | 'off';
@@ -170,9 +168,8 @@ async function run(given: RunFlags, command: Command): Promise<void> {
       accessLog,
       cliSocket,
       secretFolders: flags.secretDir,
-      moduleFolders: flags.moduleDir,
       commandFolders: flags.checkCommandDir,
-      allowLua: flags.allowLua,
+      ...readExtensionFlags(flags),
       zone: flags.zone,
       stateDir: flags.stateDir,
     },
@@ -226,12 +223,8 @@ export function registerRun(program: Command): void {
     flag('--runtime <address>', 'serve the gRPC RuntimeService, on loopback or a Unix socket'),
     flag('--cli-socket <path>', 'serve the runtime CLI on this Unix socket'),
     listFlag('--secret-dir <folder>', 'lets pushed secrets name files under this folder'),
-    listFlag(
-      '--module-dir <folder>',
-      'lets modules, which are trusted code, load from this folder',
-    ),
     listFlag('--check-command-dir <folder>', 'lets pushed checks run programs under this folder'),
-    flag('--allow-lua', 'lets pushed Lua scripts run, without files or commands'),
+    ...extensionFlags('run'),
     flag('--io <driver>', 'the socket driver; native where it loads').choices(['native', 'node']),
     flag('--workers <count>', 'processes that carry traffic; "auto" follows the CPU quota')
       .argParser(parsedBy(parseWorkers))

@@ -7,6 +7,8 @@ export type FilterKey = Exclude<keyof Filter, 'name' | 'condition'>;
 
 export interface FilterModule<Spec> {
   readonly create: FilterKind<Spec>;
+  /** For a filter that is given no name. Without it, the filter is named after its kind. */
+  readonly defaultName?: (spec: Spec) => string | undefined;
   /** The error for a filter of this kind that is given a `condition`, if it can have none. */
   readonly conditionRefusal?: string;
 }

@@ -65,6 +65,8 @@ export type FieldPath = readonly (string | number)[];
 
 /** One resource's use of another, which must be there before the user can serve. */
 export interface Need extends ResourceKey {
+  /** How messages speak of it, if it is a part of a resource and not a whole one. */
+  label?: string;
   /** The user's field that names it. */
   field: FieldPath;
   /** Gets the compiled resource ready for this use. Throws if it is not fit for that. */
@@ -170,9 +172,8 @@ export function snakeCase(key: string): string {
 }
 
 /** As in: pattern set "hosts" */
-export function describeKey({ kind, name }: ResourceKey): string {
-  // Others name what a script has registered, as in "action lua.hello".
-  if (kind === 'luaScript' && name.includes(' ')) return `Lua ${name}`;
+export function describeKey({ kind, name, label }: ResourceKey & Pick<Need, 'label'>): string {
+  if (label !== undefined) return label;
   return `${snakeCase(kind).replaceAll('_', ' ')} "${name}"`;
 }
 

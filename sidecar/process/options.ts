@@ -3,6 +3,7 @@ import type { SidecarView } from '../admin/sidecar-view.js';
 import type { ControlOptions, ControlView } from '../discovery/control-view.js';
 import type { DriverName } from '../net/driver.js';
 import type { Engine } from '../runtime/engine.js';
+import type { ExtensionOptions } from '../runtime/extension-options.js';
 import type { MemorySource } from '../runtime/memory/source.js';
 import type { WorkersOptions } from '../workers/main/leader.js';
 
@@ -12,7 +13,7 @@ export interface Restorer {
   forgetRest(): void;
 }
 
-export interface SidecarOptions {
+export interface SidecarOptions extends ExtensionOptions {
   readonly nodeId: string;
   readonly config: readonly string[];
   readonly control?: Omit<ControlOptions, 'nodeId'>;
@@ -35,9 +36,7 @@ export interface SidecarOptions {
   /** Reads the state of servers that a dialect has saved, before anything is applied. */
   readonly restoreServers?: (engine: Engine) => Promise<Restorer> | null;
   readonly secretFolders?: readonly string[];
-  readonly moduleFolders?: readonly string[];
   readonly commandFolders?: readonly string[];
-  readonly allowLua?: boolean;
   /** False reads the files again only when asked. */
   readonly watch?: boolean;
   /** Other processes carry the traffic. */

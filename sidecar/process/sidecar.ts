@@ -10,6 +10,7 @@ import type { ControlView } from '../discovery/control-view.js';
 import { TracingFilter } from '../filters/tracing/filter.js';
 import { drainInbound } from '../runtime/drain.js';
 import { Engine } from '../runtime/engine.js';
+import { ADDED_BLAMERS, extensionOptionsOf } from '../runtime/extension-options.js';
 import type { MemoryGuard } from '../runtime/memory/guard.js';
 import { whyCold } from '../runtime/warmth.js';
 import type { StateKeeper } from '../state/server-keeper.js';
@@ -58,26 +59,21 @@ export class Sidecar implements SidecarView {
       accessLog = new LineWriter(options.accessLog, clock, diagnostics);
       filters.push(new AccessLog(accessLog));
     }
-    const blamer = options.moduleFolders?.length
-      ? loadPart(() => import('../extensions/modules/strays.js')).blameModules(
-          options.moduleFolders,
-        )
-      : undefined;
+    const blamers = ADDED_BLAMERS.flatMap((source) => source(options) ?? []);
     const engine = await Engine.create({
+      ...extensionOptionsOf(options),
       io: options.io,
       clock,
       diagnostics,
       filters,
       secretFolders: options.secretFolders,
-      moduleFolders: options.moduleFolders,
       commandFolders: options.commandFolders,
       // A dialect's command line may have no flag for it.
       stateDir: options.stateDir ?? process.env.PILLION_STATE_DIR,
-      allowLua: options.allowLua,
       zone: options.zone,
       nodeId: options.nodeId,
     });
-    engine.driver.exceptions.catchStrays(blamer);
+    engine.driver.exceptions.catchStrays(blamers);
     const tracing = new TracingFilter(engine, options.nodeId, process.env);
     const sidecar = new Sidecar(options.nodeId, engine, tracing, accessLog);
     try {

@@ -1,7 +1,6 @@
 // What rules can read of the layers above them. The classes there fit these shapes as they are.
 import type { Counters } from '../base/counters.js';
 import type { Diagnostics } from '../base/diagnostics.js';
-import type { LuaKeyword } from '../extensions/lua/rules.js';
 import type { Address } from '../net/address.js';
 import type { Socket } from '../net/socket.js';
 import type { Table } from '../tables/table.js';
@@ -24,7 +23,6 @@ export interface EngineView {
   readonly processVariables: Variables;
   readonly patternSets: ReadonlyMap<string, PatternSet>;
   readonly userLists: ReadonlyMap<string, UserList>;
-  readonly luaKeywords: ReadonlyMap<string, LuaKeyword>;
   readonly tables: ReadonlyMap<string, Table>;
   readonly countedStatuses: CountedStatuses;
   readonly services: ReadonlyMap<string, Service>;

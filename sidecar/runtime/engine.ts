@@ -15,7 +15,9 @@ import { createDriver } from '../net/create-driver.js';
 import type { Driver, DriverName } from '../net/driver.js';
 import type { Filter } from '../stream/filter.js';
 import { Shared } from '../stream/listener.js';
+import type { ExtensionOptions } from './extension-options.js';
 import type * as Checks from './health-checks.js';
+import { createAddedRunners, type AddedRunners } from './kinds/added.js';
 import { Clusters } from './kinds/clusters.js';
 import { Listeners } from './kinds/listeners.js';
 import { LogForwarders } from './kinds/log-forwarders.js';
@@ -27,7 +29,7 @@ import { Leftovers } from './leftovers.js';
 import { Store } from './store.js';
 import type { Workers } from './workers.js';
 
-export interface EngineOptions {
+export interface EngineOptions extends ExtensionOptions {
   io?: DriverName;
   clock?: Clock;
   diagnostics?: Diagnostics;
@@ -37,12 +39,8 @@ export interface EngineOptions {
   secretFolders?: readonly string[];
   /** Where the programs of pushed checks may be. */
   commandFolders?: readonly string[];
-  /** Where modules may be loaded from. */
-  moduleFolders?: readonly string[];
   /** Where ACME accounts and certificates are kept. */
   stateDir?: string;
-  /** Pushed Lua scripts may run. */
-  allowLua?: boolean;
   /** In place of the one in the settings. */
   zone?: string;
   /** Its name among its peers, unless a group gives another. */
@@ -62,6 +60,8 @@ export class Engine implements ResourceSink {
   workers: Workers | null = null;
   /** It is a worker's, and leaves checks to the main process. */
   follows = false;
+  /** The runners of the kinds of resource that extensions have added. */
+  readonly added: AddedRunners;
   private readonly registries: AllRegistries;
   private readonly leftovers: Leftovers;
   private closed: Promise<void> | null = null;
@@ -69,41 +69,30 @@ export class Engine implements ResourceSink {
   private constructor(
     readonly driver: Driver,
     filters: readonly Filter[],
-    {
-      secretFolders = [],
-      commandFolders = [],
-      moduleFolders,
-      stateDir,
-      allowLua = false,
-      zone,
-      nodeId,
-    }: EngineOptions,
+    options: EngineOptions,
   ) {
+    const { secretFolders = [], commandFolders = [], stateDir, zone, nodeId } = options;
     this.clock = driver.clock;
     this.diagnostics = driver.diagnostics;
     const { shared } = this;
     shared.filters.push(...filters);
-    const leftovers = (this.leftovers = new Leftovers(shared, this.clock, () => this.tidy()));
-    const registries = (this.registries = createRegistries(
-      shared,
-      () => this.presentAndFormerUsers(),
-      driver,
-      secretFolders,
-      moduleFolders,
-    ));
+    const leftovers = new Leftovers(shared, this.clock, () => this.tidy());
+    this.leftovers = leftovers;
+    const users = (): Iterable<User> => this.presentAndFormerUsers();
+    this.registries = createRegistries(shared, users, driver, secretFolders);
+    this.added = createAddedRunners({ engine: this, shared, options, users });
+    const registries = { ...this.added, ...this.registries };
     registries.secret.serve(this, { stateDir, commandFolders });
-    this.lua.engine = this;
-    this.lua.allowsPushed = allowLua;
     const settle = async (): Promise<void> => {
       this.clusters.warm();
       await registries.resolver.warm();
       await this.peerGroups.settle();
       await this.logForwarders.settle();
-      this.lua.start();
+      for (const runner of Object.values(this.added)) runner.start?.();
       await this.listeners.settle();
       await new Slices(this.clock).run(this.clusters.settle());
       shared.gate.wake();
-      for (const registry of Object.values(registries)) registry.settle();
+      this.settleRegistries();
       await this.workers?.forward();
     };
     // A log or a filter needs a cluster as it would a ring.
@@ -164,16 +153,8 @@ export class Engine implements ResourceSink {
     return this.registries.resolver;
   }
 
-  get modules(): AllRegistries['module'] {
-    return this.registries.module;
-  }
-
   get secrets(): AllRegistries['secret'] {
     return this.registries.secret;
-  }
-
-  get lua(): AllRegistries['luaScript'] {
-    return this.registries.luaScript;
   }
 
   get closing(): boolean {
@@ -226,9 +207,13 @@ export class Engine implements ResourceSink {
   /** Lets go of the deleted resources that only earlier streams have kept. */
   private tidy(): void {
     void this.store.inTurn(async () => {
-      if (this.closing) return;
-      for (const registry of Object.values(this.registries)) registry.settle();
+      if (!this.closing) this.settleRegistries();
     });
+  }
+
+  private settleRegistries(): void {
+    for (const registry of Object.values(this.registries)) registry.settle();
+    for (const runner of Object.values(this.added)) runner.settle();
   }
 
   /** Tells whether anything names a cluster, as things stand now. */
@@ -263,8 +248,7 @@ export class Engine implements ResourceSink {
       this.leftovers.close();
       this.registries.secret.close();
       this.resolvers.close();
-      this.lua.close();
-      this.modules.close();
+      for (const runner of Object.values(this.added)) runner.close();
       this.shared.closeParts();
       this.driver.close();
     }));

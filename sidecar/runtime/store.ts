@@ -9,7 +9,9 @@ import {
   describeRejection,
   FieldError,
   KIND_ORDER,
+  KINDS,
   rejectionOf,
+  snakeCase,
   SOURCES,
   type Kind,
   type Rejection,
@@ -31,7 +33,15 @@ export interface KindRunner<K extends Kind> {
   remove(name: string): void;
 }
 
-export type Runners = { [K in Kind]: KindRunner<K> };
+/** The kinds of an extension that the build leaves out have none. */
+export type Runners = { [K in Kind]?: KindRunner<K> };
+
+export function runnerOf(runners: Runners, kind: Kind): KindRunner<Kind> {
+  const runner = runners[kind] as KindRunner<Kind> | undefined;
+  if (runner === undefined)
+    throw new Error(`this build has no extension that runs ${snakeCase(KINDS[kind].plural)}`);
+  return runner;
+}
 
 /** One kind in each source. Null is a deletion at runtime, which hides the earlier sources. */
 interface Layers {
@@ -249,7 +259,7 @@ export class Store implements ResourceSink {
     const { source } = update;
     if (spec.name !== name)
       throw new FieldError(['name'], `must be the resource's name, "${name}"`);
-    const runner = this.runners[kind] as KindRunner<Kind>;
+    const runner = runnerOf(this.runners, kind);
     const layers = this.entries[kind];
 
     // The same resource sent again is no change, and so does not end a runtime overlay.

@@ -7,7 +7,6 @@ import {
   KIND_ORDER,
   rejectionOf,
   splitServerName,
-  type Kind,
   type Need,
   type Rejection,
   type Resource,
@@ -16,11 +15,12 @@ import { Shared } from '../stream/listener.js';
 import { compileCluster, compileServer } from './compile/cluster.js';
 import { compileListener } from './compile/listener.js';
 import { compileLogForwarder } from './compile/log.js';
+import { createAddedRunners } from './kinds/added.js';
 import { compilePeerGroup } from './kinds/peer-groups.js';
 import { createRegistries } from './kinds/registries.js';
 import { prepareNeeds } from './kinds/registry.js';
 import { compileSettings } from './kinds/settings.js';
-import type { KindRunner } from './store.js';
+import { runnerOf } from './store.js';
 
 /** What the resource names, other than clusters. One that cannot be compiled names nothing. */
 export function needsOf(resource: Resource): readonly Need[] {
@@ -49,7 +49,12 @@ export function checkResources(
   const addresses = new Map<string, string>();
   const rejections: Rejection[] = [];
 
-  const registries = createRegistries(new Shared(), () => []);
+  const shared = new Shared();
+  const users = (): never[] => [];
+  const registries = {
+    ...createAddedRunners({ engine: null, shared, options: {}, users }),
+    ...createRegistries(shared, users),
+  };
   const given = new Set(resources.map(describeKey));
 
   for (const resource of resources.toSorted(
@@ -94,7 +99,7 @@ export function checkResources(
       } else if (resource.kind === 'logForwarder') {
         meet(compileLogForwarder(resource).needs);
       } else if (resource.kind !== 'listener') {
-        void (registries[resource.kind] as KindRunner<Kind>).put(resource, { source: 'file' });
+        void runnerOf(registries, resource.kind).put(resource, { source: 'file' });
         const group = resource.kind === 'stickTable' ? resource.spec.peerGroup : undefined;
         if (group !== undefined) meet([{ kind: 'peerGroup', name: group, field: ['peerGroup'] }]);
       } else {

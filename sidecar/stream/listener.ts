@@ -1,7 +1,6 @@
 // A listener as streams see it.
 import { Counters } from '../base/counters.js';
 import type { Diagnostics } from '../base/diagnostics.js';
-import type { LuaKeyword } from '../extensions/lua/rules.js';
 import type { DownstreamSettings } from '../http/mux.js';
 import type { Session } from '../http/session.js';
 import type { ClientCertHeader, Direction, LogHeader, Mode } from '../model/generated/types.js';
@@ -126,8 +125,6 @@ export class Shared implements EngineView {
   readonly patternSets = new Map<string, PatternSet>();
   readonly secrets = new Secrets();
   readonly userLists = new Map<string, UserList>();
-  /** As in "action lua.hello". */
-  readonly luaKeywords = new Map<string, LuaKeyword>();
   readonly tables = new Map<string, Table>();
   /** Told when a table has come or been updated, and with undefined when it has gone. */
   readonly tableWatchers: ((name: string, table: Table | undefined) => void)[] = [];

@@ -4,6 +4,7 @@ import type { Failure } from '../http/failure.js';
 import type { Kind, ResourceKey, Specs } from '../model/resource.js';
 import type { Endpoint } from '../net/address.js';
 import type { DriverName } from '../net/driver.js';
+import type { ExtensionOptions } from '../runtime/extension-options.js';
 import type { Trace } from '../telemetry/traces/recent.js';
 import type { Overrides } from '../upstream/server.js';
 import type { Channel, Parcel } from './channel.js';
@@ -11,12 +12,11 @@ import type { RelayedCall } from './relay.js';
 import type { TableNews, TableWrites } from './table-format.js';
 import type { Tally } from './tally.js';
 
-export interface WorkerOptions {
+export interface WorkerOptions extends ExtensionOptions {
   readonly nodeId: string;
   readonly io?: DriverName;
   readonly zone?: string;
   readonly accessLog?: string;
-  readonly moduleFolders?: readonly string[];
   readonly secretFolders?: readonly string[];
   readonly memoryLimit?: number | 'off';
 }

@@ -3,7 +3,6 @@ import type { FilterKind } from '../../filters/kind.js';
 import type { LuaFilter } from '../../model/generated/types.js';
 import { FieldError } from '../../model/resource.js';
 import { toByteString } from '../../net/latin1.js';
-import type { FilterHooks } from '../../stream/filter.js';
 import type { Stream } from '../../stream/stream.js';
 import { useLua } from './rules.js';
 
@@ -14,6 +13,6 @@ export const create: FilterKind<LuaFilter> = (spec, site) => {
   const find = useLua('filter', keyword, (need) => site.need(['name'], need), '', args);
   return {
     name: site.name,
-    attach: (stream: Stream) => (find(stream).attach?.(stream, args) ?? null) as FilterHooks | null,
+    attach: (stream: Stream) => find(stream).attach?.(stream, args) ?? null,
   };
 };

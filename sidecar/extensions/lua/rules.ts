@@ -2,23 +2,10 @@
 import { ownHead } from '../../http/message.js';
 import type { Need } from '../../model/resource.js';
 import { Outcome, type RuleContext, type Site, type Step } from '../../rules/context.js';
-import type { RuleFeature } from '../../rules/features/feature.js';
+import type { RuleFeature, ServiceFamily } from '../../rules/features/feature.js';
 import type { Action, ActionSite, Converter, Fetch } from '../../rules/keyword.js';
 import type { Sample } from '../../rules/sample.js';
-
-export type LuaSort = 'action' | 'fetch' | 'converter' | 'service' | 'filter';
-
-/** What a script has registered. Each sort has its own few of these. `set` is as in "http-req". */
-export interface LuaKeyword {
-  /** Throws if it cannot be used so. */
-  check?(set: string, args: readonly string[]): void;
-  act?(context: RuleContext, args: readonly string[], set: string): Outcome;
-  sample?(context: RuleContext, args: readonly string[], input?: Sample): Sample | undefined;
-  /** It returns a filter's hooks, which only the layers above know. */
-  attach?(context: RuleContext, args: readonly string[]): object | null;
-  /** Likewise, a command of the CLI. */
-  readonly command?: object;
-}
+import { keywordsOf, type LuaKeyword, type LuaSort } from './keywords/table.js';
 
 /** Declares the use, and returns how to get at the keyword's newest version. */
 export function useLua(
@@ -29,9 +16,10 @@ export function useLua(
   args: readonly string[] = [],
 ): (context: RuleContext) => LuaKeyword {
   const name = `${sort} ${keyword}`;
-  need({ kind: 'luaScript', name, prepare: (found: LuaKeyword) => found.check?.(set, args) });
+  const prepare = (found: LuaKeyword): void => found.check?.(set, args);
+  need({ kind: 'luaScript', name, label: `Lua ${name}`, prepare });
   return ({ listener }) => {
-    const found = listener.shared.luaKeywords.get(name);
+    const found = keywordsOf(listener.shared).get(name);
     if (found === undefined) throw new Error(`there is no Lua ${name}`);
     return found;
   };
@@ -46,10 +34,6 @@ function compileStep(sort: LuaSort, keyword: string, args: string[], site: Actio
     context.respond(ownHead(200));
     return Outcome.Stop;
   };
-}
-
-export function compileLuaService(keyword: string, args: string[], site: ActionSite): Step {
-  return compileStep('service', keyword, args, site);
 }
 
 function compileSample(sort: LuaSort, args: readonly string[], site: Site) {
@@ -93,4 +77,14 @@ const converter: Converter = {
   },
 };
 
-export const lua: RuleFeature = { actions: [action], fetches: [fetch], converters: [converter] };
+const service: ServiceFamily = {
+  prefix: 'lua.',
+  compile: (name, args, site) => compileStep('service', name, args, site),
+};
+
+export const lua: RuleFeature = {
+  actions: [action],
+  fetches: [fetch],
+  converters: [converter],
+  services: [service],
+};

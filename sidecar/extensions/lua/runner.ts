@@ -4,10 +4,8 @@ import { loadPart } from '../../base/load.js';
 import { describeKey, FieldError, type ResourceOf } from '../../model/resource.js';
 import { checkName } from '../../runtime/compile/fields.js';
 import type { Engine } from '../../runtime/engine.js';
-import type { User } from '../../runtime/kinds/registry.js';
-import type { KindRunner } from '../../runtime/store.js';
-import type { Shared } from '../../stream/listener.js';
-import type { LuaKeyword } from './rules.js';
+import type { AddedRunner, RunnerSite } from '../../runtime/kinds/added.js';
+import { keywordsOf, type LuaKeyword } from './keywords/table.js';
 
 export interface RunningScript {
   readonly keywords: ReadonlyMap<string, LuaKeyword>;
@@ -18,28 +16,14 @@ export interface RunningScript {
   close(): void;
 }
 
-interface LuaPart {
-  Script: new (
-    resource: ResourceOf<'luaScript'>,
-    engine: Engine | null,
-    shared: Shared,
-  ) => RunningScript;
-}
-
-export class LuaScripts implements KindRunner<'luaScript'> {
+export class LuaScripts implements AddedRunner<'luaScript'> {
   readonly items: Map<string, LuaKeyword>;
-  /** Without one, scripts are only checked. */
-  engine: Engine | null = null;
-  allowsPushed = false;
   private readonly scripts = new Map<string, RunningScript>();
   /** Deleted or replaced, and kept for as long as something names a keyword that only they have. */
   private readonly former = new Set<RunningScript>();
 
-  constructor(
-    private readonly shared: Shared,
-    private readonly users: () => Iterable<User>,
-  ) {
-    this.items = shared.luaKeywords;
+  constructor(private readonly site: RunnerSite) {
+    this.items = keywordsOf(site.shared);
   }
 
   check(resource: ResourceOf<'luaScript'>): void {
@@ -47,7 +31,7 @@ export class LuaScripts implements KindRunner<'luaScript'> {
   }
 
   put(resource: ResourceOf<'luaScript'>): void {
-    const script = this.load(resource, this.engine);
+    const script = this.load(resource, this.site.engine);
     try {
       this.checkKeywords(resource.name, script);
     } catch (error) {
@@ -69,20 +53,23 @@ export class LuaScripts implements KindRunner<'luaScript'> {
 
   start(): void {
     for (const script of this.scripts.values()) {
-      if (script.start())
-        for (const [key, keyword] of script.keywords) this.items.set(key, keyword);
+      if (!script.start()) continue;
+      for (const [key, keyword] of script.keywords) this.items.set(key, keyword);
     }
   }
 
   settle(): void {
     if (this.former.size === 0) return;
-    const named = new Set<string>();
-    for (const { needs } of this.users())
-      for (const { kind, name } of needs) if (kind === 'luaScript') named.add(name);
+    const named = this.namedKeywords();
     for (const script of this.former) {
-      const own = [...script.keywords].filter(([key, keyword]) => this.items.get(key) === keyword);
-      for (const [key] of own) if (!named.has(key)) this.items.delete(key);
-      if (own.some(([key]) => named.has(key))) continue;
+      let isNeeded = false;
+      for (const [key, keyword] of script.keywords) {
+        // A newer script may have taken the keyword over.
+        if (this.items.get(key) !== keyword) continue;
+        if (named.has(key)) isNeeded = true;
+        else this.items.delete(key);
+      }
+      if (isNeeded) continue;
       this.former.delete(script);
       script.retire();
     }
@@ -92,29 +79,41 @@ export class LuaScripts implements KindRunner<'luaScript'> {
     for (const script of [...this.scripts.values(), ...this.former]) script.close();
   }
 
+  private namedKeywords(): Set<string> {
+    const named = new Set<string>();
+    for (const { needs } of this.site.users()) {
+      for (const { kind, name } of needs) if (kind === 'luaScript') named.add(name);
+    }
+    return named;
+  }
+
   private load(resource: ResourceOf<'luaScript'>, engine: Engine | null): RunningScript {
     const { spec, locate } = resource;
     checkName(['name'], spec.name);
-    if (locate === undefined && !this.allowsPushed && !this.engine?.follows)
+    // A worker gets only what the main process has accepted.
+    const allowsPushed = this.site.options.allowLua || this.site.engine?.follows;
+    if (locate === undefined && !allowsPushed)
       throw new Error('a pushed script runs only where the sidecar is started with --allow-lua');
-    if (spec.singleState && this.engine?.workers)
+    if (spec.singleState && this.site.engine?.workers)
       throw new FieldError(
         ['singleState'],
         'with --workers, each process has a Lua state of its own; for that, use lua-load-per-thread and not lua-load',
       );
-    return new (loadPart(() => import('./script.js')).Script)(resource, engine, this.shared);
+    const { Script } = loadPart(() => import('./script.js'));
+    return new Script(resource, engine, this.site.shared);
   }
 
   private checkKeywords(name: string, { keywords }: RunningScript): void {
     for (const [other, script] of this.scripts) {
-      const taken = other !== name && [...keywords.keys()].find((key) => script.keywords.has(key));
+      if (other === name) continue;
+      const taken = [...keywords.keys()].find((key) => script.keywords.has(key));
       if (taken) throw new Error(`the ${taken} is already registered by script "${other}"`);
     }
-    for (const user of this.users()) {
+    for (const user of this.site.users()) {
       for (const need of user.needs) {
+        if (need.kind !== 'luaScript' || !keywords.has(need.name)) continue;
         try {
-          if (need.kind === 'luaScript' && keywords.has(need.name))
-            need.prepare?.(keywords.get(need.name));
+          need.prepare?.(keywords.get(need.name));
         } catch (error) {
           const reason = `${describeKey(user)} cannot use its ${need.name}: ${messageOf(error)}`;
           throw new Error(reason, { cause: error });

@@ -11,11 +11,11 @@ import type { Engine } from '../../runtime/engine.js';
 import type { Shared } from '../../stream/listener.js';
 import { globalsOf } from './api/core.js';
 import { Proxies } from './api/proxies.js';
-import { Job, startJob } from './engine/job.js';
-import { decode, type Ref, type Value } from './engine/values.js';
-import { Vm } from './engine/vm.js';
-import { PRELUDE } from './prelude.js';
-import type { LuaKeyword } from './rules.js';
+import { Job, startJob } from './vm/job.js';
+import { decode, type Ref, type Value } from './vm/values.js';
+import { Vm } from './vm/vm.js';
+import type { LuaKeyword } from './keywords/table.js';
+import { PRELUDE } from './vm/prelude.js';
 import type { RunningScript } from './runner.js';
 
 const MIB = 2 ** 20;

@@ -48,3 +48,5 @@ export const create: FilterKind<ModuleFilter> = ({ name }, site) => {
   });
   return { name: site.name, attach: (stream: Stream) => hooksOf(handle.visitOf(stream), stream) };
 };
+
+export const defaultName = ({ name }: ModuleFilter): string | undefined => name;

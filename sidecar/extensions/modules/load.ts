@@ -9,7 +9,7 @@ import type * as Api from '../../../api/module.js';
 import type { Clock } from '../../base/clock.js';
 import { LEVELS, type Diagnostics } from '../../base/diagnostics.js';
 import { didYouMean } from '../../base/suggest.js';
-import { placeOf, reasonOf } from './blame.js';
+import { placeOf, reasonOf } from './error-places.js';
 import { Folders } from './folders.js';
 import { Handle } from './handle.js';
 import { SourceReader, type Sources } from './sources.js';

@@ -3,7 +3,8 @@ import { loadPart } from '../../base/load.js';
 import { FieldError, placed, type ResourceOf } from '../../model/resource.js';
 import type { Driver } from '../../net/driver.js';
 import { required } from '../../runtime/compile/fields.js';
-import { Registry, type User } from '../../runtime/kinds/registry.js';
+import type { AddedRunner, RunnerSite } from '../../runtime/kinds/added.js';
+import { Registry } from '../../runtime/kinds/registry.js';
 import type { Sources } from './sources.js';
 import type { ModuleSettings, Version } from './version.js';
 
@@ -28,17 +29,15 @@ function compileModule({ spec }: ResourceOf<'module'>): ModuleSettings {
   return { name, file: file as string, timeout, config: Object.fromEntries(config) };
 }
 
-export class ModuleRegistry extends Registry<'module', Version> {
-  /** Without a driver it only checks specs, and runs no code. */
-  constructor(
-    users: () => Iterable<User>,
-    private readonly driver: Driver | null,
-    private readonly folders: readonly string[],
-  ) {
+export class ModuleRegistry extends Registry<'module', Version> implements AddedRunner<'module'> {
+  readonly sendsDeleted = true;
+
+  /** Without an engine it only checks specs, and runs no code. */
+  constructor(private readonly site: RunnerSite) {
     const refuse = (): never => {
       throw new Error('a module is loaded only by being put');
     };
-    super('module', new Map(), refuse, users, (next, old) => {
+    super('module', new Map(), refuse, site.users, (next, old) => {
       next?.takeOver();
       old?.release();
     });
@@ -52,7 +51,15 @@ export class ModuleRegistry extends Registry<'module', Version> {
     const settings = compileModule(resource);
     // A worker is sent what the main process has read, as the files may have changed since.
     const { sources } = resource.spec as { sources?: Sources };
-    return this.driver === null ? undefined : this.load(settings, this.driver, sources);
+    const { engine } = this.site;
+    return engine === null ? undefined : this.load(settings, engine.driver, sources);
+  }
+
+  /** Every worker runs the code that the main process has accepted, whatever has become of its files. */
+  forWorkers(resource: ResourceOf<'module'>): ResourceOf<'module'> {
+    const sources = this.items.get(resource.name)?.origin.sources;
+    const spec = { ...resource.spec, sources: structuredClone(sources) };
+    return { ...resource, spec };
   }
 
   close(): void {
@@ -63,10 +70,11 @@ export class ModuleRegistry extends Registry<'module', Version> {
   private async load(settings: ModuleSettings, driver: Driver, sources?: Sources): Promise<void> {
     const { loadVersion } = loadPart(() => import('./load.js'));
     const { clock, diagnostics } = driver;
+    const folders = this.site.options.moduleFolders ?? [];
     const { handle } = this.items.get(settings.name) ?? {};
     const version = await loadVersion(
       settings,
-      { clock, diagnostics, folders: this.folders },
+      { clock, diagnostics, folders },
       handle,
       sources,
     ).catch((error) => Promise.reject(placed(['file'], error)));

@@ -3,7 +3,7 @@ import type * as Api from '../../../api/module.js';
 import type { Clock } from '../../base/clock.js';
 import type { Diagnostics } from '../../base/diagnostics.js';
 import { didYouMean } from '../../base/suggest.js';
-import { describeError } from './blame.js';
+import { describeError } from './error-places.js';
 import type { Handle } from './handle.js';
 import type { KeywordGroup, ModuleItem } from './rules.js';
 import type { Sources } from './sources.js';

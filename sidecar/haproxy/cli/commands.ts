@@ -1,10 +1,11 @@
 // The table of all CLI commands. A feature adds its own table to it.
-import { ADDED_COMMANDS } from '../added.js';
+import type { Engine } from '../../runtime/engine.js';
+import { ADDED_COMMANDS, ADDED_LIVE_COMMANDS } from '../added.js';
 import { backendCommands } from './backends.js';
 import { cacheCommands } from './cache.js';
 import { certificateListCommands } from './certificate-lists.js';
 import { checkCommands } from './checks.js';
-import { permits, type Command, type Commands } from './command.js';
+import { permits, type Commands } from './command.js';
 import { errorCommands } from './errors.js';
 import { eventCommands } from './events.js';
 import { frontendCommands } from './frontends.js';
@@ -24,6 +25,11 @@ import { statCommands } from './stat.js';
 import { streamCommands } from './streams.js';
 import { tableCommands } from './tables.js';
 import { waitCommands } from './wait.js';
+
+/** Those that the engine's resources offer as things stand. */
+export function liveCommands(engine: Engine): Commands {
+  return Object.fromEntries(ADDED_LIVE_COMMANDS.flatMap((list) => Object.entries(list(engine))));
+}
 
 export const COMMANDS: Commands = {
   ...Object.assign({}, ...ADDED_COMMANDS.map((load) => load())),
@@ -56,10 +62,8 @@ export const COMMANDS: Commands = {
     level: 'user',
     run(words, session) {
       const prefix = words.takeRest().join(' ');
-      const scripted = [...session.engine.shared.luaKeywords].flatMap(([key, { command }]) =>
-        command ? [[key.slice('command '.length), command as Command] as const] : [],
-      );
-      const lines = [...Object.entries(COMMANDS), ...scripted]
+      const live = liveCommands(session.engine);
+      const lines = [...Object.entries(COMMANDS), ...Object.entries(live)]
         .filter(([name, { level }]) => name.startsWith(prefix) && permits(session, level))
         .map(([name, { usage, summary }]) => `  ${`${name} ${usage}`.padEnd(39)} : ${summary}`);
       if (lines.length === 0) throw new Error(`No command at this level starts with "${prefix}".`);

@@ -16,7 +16,7 @@ import {
   type Preferences,
   type Reply,
 } from './command.js';
-import { COMMANDS } from './commands.js';
+import { COMMANDS, liveCommands } from './commands.js';
 import { uptimeParts } from './info.js';
 import { Input, type Request } from './input.js';
 
@@ -26,12 +26,11 @@ const PROBE_INTERVAL = 500;
 const SEVERITY_NUMBERS = { err: 3, info: 6 };
 const MAX_NAME_WORDS = 5;
 
-function findCommand(words: readonly string[], { shared }: Engine): [string, Command, Words] {
+function findCommand(words: readonly string[], engine: Engine): [string, Command, Words] {
+  const tables = [COMMANDS, liveCommands(engine)];
   for (let length = Math.min(words.length, MAX_NAME_WORDS); length > 0; length--) {
     const name = words.slice(0, length).join(' ');
-    const command = Object.hasOwn(COMMANDS, name)
-      ? COMMANDS[name]
-      : (shared.luaKeywords.get(`command ${name}`)?.command as Command | undefined);
+    const command = tables.find((table) => Object.hasOwn(table, name))?.[name];
     if (command !== undefined) return [name, command, new Words(words.slice(length))];
   }
   const name = words.slice(0, 2).join(' ');

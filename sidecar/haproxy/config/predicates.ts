@@ -3,6 +3,7 @@ import { isInstalled } from '../../base/optional.js';
 import { didYouMean } from '../../base/suggest.js';
 import { loadAddon } from '../../net/native/addon.js';
 import { readCalls, type Environment } from '../../rules/syntax.js';
+import { ADDED_BUILD_FEATURES } from '../added.js';
 
 export const HAPROXY_VERSION = '3.4.0';
 
@@ -25,18 +26,18 @@ const FEATURES: Record<string, () => boolean> = {
   HAVE_WORKING_TCP_MD5SIG: hasAddon,
   LIBCRYPT: always,
   LINUX_SPLICE: hasAddon,
-  LUA: () => isInstalled('wasmoon'),
   OPENSSL: always,
   PCRE2: always,
   QUIC: () => isInstalled(`@matrixai/quic-${process.platform}-${process.arch}`),
   TPROXY: hasAddon,
+  ...ADDED_BUILD_FEATURES,
 };
 
 const hasFeature = (name: string): boolean => Object.hasOwn(FEATURES, name) && FEATURES[name]();
 
 /** Those that this installation has. */
 export function listFeatures(): string[] {
-  return Object.keys(FEATURES).filter(hasFeature);
+  return Object.keys(FEATURES).filter(hasFeature).sort();
 }
 
 function isEnabled(name: string, env: Environment): boolean {

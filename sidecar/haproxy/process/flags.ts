@@ -1,4 +1,5 @@
 // Reads HAProxy's command line, whose flags no parser library would take: -sf 1 2 3, -db, -Ws.
+import { ADDED_FLAGS } from '../../runtime/extension-options.js';
 
 const SWITCHES = [
   '-c',
@@ -14,7 +15,7 @@ const SWITCHES = [
   '-W',
   '-Ws',
 ] as const;
-const WITH_VALUE = ['-f', '-cc', '-p', '-C', '-L', '-m', '--module-dir'] as const;
+const WITH_VALUE = ['-f', '-cc', '-p', '-C', '-L', '-m'] as const;
 const WITH_PIDS = ['-sf', '-st'] as const;
 
 export interface HaproxyFlags {
@@ -22,7 +23,8 @@ export interface HaproxyFlags {
   /** The last that was given of each. */
   readonly values: Partial<Record<(typeof WITH_VALUE)[number], string>>;
   readonly config: string[];
-  readonly moduleFolders: string[];
+  /** The lists that extensions' flags have given, by their option. */
+  readonly extensionOptions: Record<string, string[]>;
   readonly oldPids: number[];
   /** What the old processes get once this one serves. */
   oldSignal: 'SIGUSR1' | 'SIGTERM';
@@ -39,23 +41,31 @@ export function parseFlags(given: readonly string[]): HaproxyFlags {
     switches: new Set(),
     values: {},
     config: [],
-    moduleFolders: [],
+    extensionOptions: {},
     oldPids: [],
     oldSignal: 'SIGUSR1',
   };
+  const addedFlags = ADDED_FLAGS.filter(({ haproxy }) => haproxy);
   const args = [...given];
+  const takeValue = (name: string): string => {
+    const value = args.shift();
+    if (value === undefined) throw new Error(`${name} needs a value`);
+    return value;
+  };
   while (args.length > 0) {
     const name = args.shift();
     const plain = SWITCHES.find((one) => one === name);
     const valued = WITH_VALUE.find((one) => one === name);
+    const added = addedFlags.find((one) => one.name === name);
     if (plain !== undefined) {
       flags.switches.add(plain);
+    } else if (valued === '-f') {
+      flags.config.push(takeValue(valued));
     } else if (valued !== undefined) {
-      const value = args.shift();
-      if (value === undefined) throw new Error(`${name} needs a value`);
-      if (valued === '-f') flags.config.push(value);
-      else if (valued === '--module-dir') flags.moduleFolders.push(...value.split(','));
-      else flags.values[valued] = value;
+      flags.values[valued] = takeValue(valued);
+    } else if (added !== undefined) {
+      const list = (flags.extensionOptions[added.option] ??= []);
+      list.push(...takeValue(added.name).split(','));
     } else if (WITH_PIDS.some((one) => one === name)) {
       flags.oldSignal = name === '-sf' ? 'SIGUSR1' : 'SIGTERM';
       // A quoted "$(cat pidfile)" is one argument, and may be empty.
@@ -64,7 +74,8 @@ export function parseFlags(given: readonly string[]): HaproxyFlags {
     } else if (name === '--') {
       flags.config.push(...args.splice(0));
     } else {
-      const known = [...WITH_VALUE, ...WITH_PIDS, ...SWITCHES].join(' ');
+      const addedNames = addedFlags.map((one) => one.name);
+      const known = [...WITH_VALUE, ...addedNames, ...WITH_PIDS, ...SWITCHES].join(' ');
       throw new Error(`the flag ${name} is not supported; there are ${known}`);
     }
   }

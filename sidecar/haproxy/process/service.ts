@@ -91,7 +91,7 @@ async function startSidecar(
     {
       nodeId,
       config: flags.config,
-      moduleFolders: flags.moduleFolders,
+      ...flags.extensionOptions,
       io,
       memory: memorySourceOf(memoryLimitOf(flags, env)),
       watch: false,

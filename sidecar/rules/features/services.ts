@@ -1,11 +1,11 @@
 // `use-service`, which has the sidecar itself answer a request.
 import { lookUp } from '../../base/suggest.js';
-import { compileLuaService } from '../../extensions/lua/rules.js';
 import { ownHead } from '../../http/message.js';
 import { waitActions } from '../actions/waits.js';
 import { Outcome } from '../context.js';
 import { KeywordTable, Words, type Action } from '../keyword.js';
-import type { RuleFeature } from './feature.js';
+import { ADDED_FEATURES } from './added.js';
+import type { RuleFeature, ServiceFamily } from './feature.js';
 import { parseStatsOptions } from './stats-options.js';
 
 const BODY_TIMEOUT = '10s';
@@ -22,16 +22,23 @@ const SERVICES: Record<string, Check> = {
   },
 };
 
+function familyOf(name: string): ServiceFamily | undefined {
+  const families = ADDED_FEATURES.flatMap((load) => load().services ?? []);
+  return families.find(({ prefix }) => name.startsWith(prefix));
+}
+
 const useService: Action = {
   names: ['use-service'],
-  args: 'stats|prometheus-exporter|lua.NAME [OPTION]...',
-  summary: "Answers with the stats page, with metrics under HAProxy's names, or by a Lua script.",
+  args: 'stats|prometheus-exporter|SERVICE [OPTION]...',
+  summary:
+    "Answers with the stats page, with metrics under HAProxy's names, or by an extension's service.",
   phases: ['request', 'content'],
   compile(words, site) {
     const name = words.take('the service');
     const args: string[] = [];
     while (!words.atCondition) args.push(words.take('an option'));
-    if (name.startsWith('lua.')) return compileLuaService(name, args, site);
+    const family = familyOf(name);
+    if (family !== undefined) return family.compile(name, args, site);
     if (site.origin !== 'http-req')
       throw new Error(`"${name}" is a service for http-request rules`);
     const { needsBody } = lookUp(SERVICES, name, 'service')(args, site.local);

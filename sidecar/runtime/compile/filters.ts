@@ -11,8 +11,12 @@ import type { Language } from './rules.js';
 function kindOf(filter: spec.Filter): FilterKey {
   const keys = Object.keys(FILTER_KINDS) as FilterKey[];
   const key = keys.find((one) => filter[one] !== undefined);
-  if (key === undefined) throw new Error(`needs a kind: ${keys.map(snakeCase).join(', ')}`);
-  return key;
+  if (key !== undefined) return key;
+  for (const [field, value] of Object.entries(filter)) {
+    if (field === 'name' || field === 'condition' || value === undefined) continue;
+    throw new Error(`this build has no extension that runs ${snakeCase(field)} filters`);
+  }
+  throw new Error(`needs a kind: ${keys.map(snakeCase).join(', ')}`);
 }
 
 /** `field` is where the filter's list has its owner, and `own` where its message is. */
@@ -52,13 +56,16 @@ export function compileFilters(
   return filters.map((filter, index) => {
     const here = ['filters', index];
     const key = within(here, () => kindOf(filter));
-    const { name = filter.module?.name ?? snakeCase(key), condition } = filter;
+    const { create, defaultName, conditionRefusal } = FILTER_KINDS[
+      key
+    ]?.() as FilterModule<unknown>;
+    const { condition } = filter;
+    const name = filter.name ?? defaultName?.(filter[key]) ?? snakeCase(key);
     if (!/^[\w.-]{1,64}$/.test(name))
       throw new FieldError([...here, 'name'], 'can have only letters, digits, "_", "." and "-"');
     if (names.has(name))
       throw new FieldError(here, `another filter here is called "${name}"; give it a name`);
     names.add(name);
-    const { create, conditionRefusal } = FILTER_KINDS[key]?.() as FilterModule<unknown>;
     if (condition !== undefined && conditionRefusal !== undefined)
       throw new FieldError([...here, 'condition'], conditionRefusal);
     const own = [...field, ...here, key];

@@ -1,7 +1,5 @@
 // Each kind of resource that others name, with how it is compiled and where streams find it.
 import { loadPart } from '../../base/load.js';
-import { LuaScripts } from '../../extensions/lua/runner.js';
-import { ModuleRegistry } from '../../extensions/modules/runner.js';
 import type { Driver } from '../../net/driver.js';
 import type * as Users from '../../rules/users.js';
 import type { RingSettings, Shared } from '../../stream/listener.js';
@@ -17,8 +15,6 @@ import { createTableRegistry } from './tables.js';
 export interface AllRegistries {
   readonly patternSet: PatternSetRegistry;
   readonly userList: Registry<'userList', Users.UserList>;
-  readonly module: ModuleRegistry;
-  readonly luaScript: LuaScripts;
   readonly secret: SecretRegistry;
   readonly resolver: Resolvers;
   readonly stickTable: ReturnType<typeof createTableRegistry>;
@@ -31,12 +27,9 @@ export function createRegistries(
   users: () => Iterable<User>,
   driver: Driver | null = null,
   secretFolders: readonly string[] = [],
-  moduleFolders: readonly string[] = [],
 ): AllRegistries {
   return {
     secret: new SecretRegistry(shared.secrets, users, driver, secretFolders),
-    module: new ModuleRegistry(users, driver, moduleFolders),
-    luaScript: new LuaScripts(shared, users),
     resolver: new Resolvers(users, driver),
     stickTable: createTableRegistry(shared, users, driver?.clock),
     patternSet: new PatternSetRegistry(shared.patternSets, users, driver?.clock),

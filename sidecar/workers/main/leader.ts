@@ -5,6 +5,7 @@ import { createDriver } from '../../net/create-driver.js';
 import type { Driver } from '../../net/driver.js';
 import { fullName } from '../../runtime/edits.js';
 import type { Engine } from '../../runtime/engine.js';
+import { extensionOptionsOf } from '../../runtime/extension-options.js';
 import type { Workers } from '../../runtime/workers.js';
 import { LineWriter } from '../../telemetry/logs/line-writer.js';
 import { Cluster } from '../../upstream/cluster.js';
@@ -261,11 +262,12 @@ export class Leader implements Workers {
   /** Gives a new worker all that the others have. If that fails, it ends the worker and returns false. */
   private async join(worker: Worker): Promise<boolean> {
     const { store, diagnostics } = this.engine;
-    const { nodeId, io, zone, accessLog, secretFolders, moduleFolders, memoryLimit } = this.options;
+    const { nodeId, io, zone, accessLog, secretFolders, memoryLimit } = this.options;
+    const added = extensionOptionsOf(this.options);
     try {
       await worker.channel.call(
         'start',
-        { nodeId, io, zone, accessLog, secretFolders, moduleFolders, memoryLimit },
+        { ...added, nodeId, io, zone, accessLog, secretFolders, memoryLimit },
         this.levels,
       );
       await store.inTurn(() => this.catchUp(worker));

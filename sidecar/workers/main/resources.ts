@@ -6,11 +6,10 @@ import type { SentResource, ToWorker } from '../protocol.js';
 /** The main process alone talks to peers and relays logs. Listeners go by what serves. */
 const UNSENT: ReadonlySet<Kind> = new Set(['peerGroup', 'logForwarder', 'listener']);
 /** Once deleted, these stay for as long as something names them. */
-const SHELVED: ReadonlySet<Kind> = new Set([
+const KEPT_WHILE_NAMED: ReadonlySet<Kind> = new Set([
   'patternSet',
   'secret',
   'userList',
-  'module',
   'resolver',
   'stickTable',
   'ring',
@@ -59,7 +58,7 @@ export async function send(
 export class Resources {
   private changed: ResourceKey[] = [];
   private listeners = new Map<string, Resource>();
-  private readonly shelved = new Map<string, Resource>();
+  private readonly present = new Map<string, Resource>();
   private readonly deleted = new Map<string, Resource>();
 
   constructor(private readonly engine: Engine) {
@@ -73,10 +72,10 @@ export class Resources {
     const change: Change = { put: [], remove: [] };
     for (const key of this.changed) {
       const stored = this.engine.store.get(key.kind, key.name) as Resource | undefined;
-      const resource = stored && this.withSources(stored);
+      const resource = stored && this.forWorkers(stored);
       if (resource === undefined) change.remove.push(key);
       else change.put.push(this.provided(resource));
-      if (SHELVED.has(key.kind)) this.shelve(keyOf(key), resource);
+      if (this.staysWhileNamed(key.kind)) this.remember(keyOf(key), resource);
     }
     this.changed = [];
     this.forgetUnnamed();
@@ -95,7 +94,7 @@ export class Resources {
   /** In two steps, between which a worker gets what it must have before its first request. */
   whole(): [groundwork: Change, listeners: Change] {
     const deleted = [...this.deleted.values()];
-    const stored = [...this.engine.store.all()].map(({ resource }) => this.withSources(resource));
+    const stored = [...this.engine.store.all()].map(({ resource }) => this.forWorkers(resource));
     // Each goes first, so that the newer version waits behind it as it does here.
     const { clusters } = this.engine;
     const standIns = [...clusters.warming.keys()].flatMap((name) => clusters.standIn(name) ?? []);
@@ -113,12 +112,14 @@ export class Resources {
     ];
   }
 
-  /** Every worker runs the code that the main process has accepted, whatever has become of its files. */
-  private withSources(resource: Resource): Resource {
-    if (resource.kind !== 'module') return resource;
-    const sources = this.engine.modules.items.get(resource.name)?.origin.sources;
-    const spec = { ...resource.spec, sources: structuredClone(sources) };
-    return { ...resource, spec };
+  /** An extension may add what the main process has made of the resource. */
+  private forWorkers(resource: Resource): Resource {
+    const runner = this.engine.added[resource.kind];
+    return (runner?.forWorkers?.(resource) as Resource | undefined) ?? resource;
+  }
+
+  private staysWhileNamed(kind: Kind): boolean {
+    return KEPT_WHILE_NAMED.has(kind) || this.engine.added[kind]?.sendsDeleted === true;
   }
 
   /** A secret goes with what the main process has got for it. */
@@ -126,13 +127,13 @@ export class Resources {
     return resource.kind === 'secret' ? this.engine.secrets.withProvision(resource) : resource;
   }
 
-  private shelve(key: string, resource: Resource | undefined): void {
-    const last = this.shelved.get(key);
+  private remember(key: string, resource: Resource | undefined): void {
+    const last = this.present.get(key);
     if (resource !== undefined) {
-      this.shelved.set(key, resource);
+      this.present.set(key, resource);
       this.deleted.delete(key);
     } else if (last !== undefined) {
-      this.shelved.delete(key);
+      this.present.delete(key);
       this.deleted.set(key, last);
     }
   }

@@ -1,5 +1,6 @@
 // A deleted script stays for the streams that began before it.
 import test from 'ava';
+import { keywordsOf } from '#sidecar/extensions/lua/keywords/table.js';
 import { startPaused } from '#support/paused.js';
 import { until } from '#support/wire.js';
 
@@ -12,5 +13,5 @@ test('a paused request still runs a deleted script', async (t) => {
   const { become, finish, engine } = await startPaused(t, listener, more, { allowLua: true });
   await become('blue');
   t.is((await finish()).body, 'marked');
-  await until(() => engine.shared.luaKeywords.size === 0);
+  await until(() => keywordsOf(engine.shared).size === 0);
 });

@@ -3,8 +3,8 @@ import { RequestHead } from '../../../http/message.js';
 import type { Direction } from '../../../rules/context.js';
 import { FLOW_LIMIT } from '../../../stream/flow.js';
 import { Stream } from '../../../stream/stream.js';
-import type { Args } from '../engine/args.js';
-import { handle, WAIT, type LuaClass, type Methods, type Outcome } from '../engine/values.js';
+import type { Args } from '../vm/args.js';
+import { handle, WAIT, type LuaClass, type Methods, type Outcome } from '../vm/values.js';
 import { HEADER_METHODS, headOf, LINE_METHODS } from './http.js';
 import type { Txn } from './txn.js';
 

@@ -2,9 +2,9 @@
 import { Regex } from '../../../base/regex.js';
 import { Ip } from '../../../net/ip.js';
 import { LOG_LEVELS } from '../../../rules/sample.js';
-import type { Args } from '../engine/args.js';
-import { handle, Results } from '../engine/values.js';
-import type { HostFunction, LuaClass, Methods, Outcome, Value } from '../engine/values.js';
+import type { Args } from '../vm/args.js';
+import { handle, Results } from '../vm/values.js';
+import type { HostFunction, LuaClass, Methods, Outcome, Value } from '../vm/values.js';
 import { ACTION_CODES, setWakeTime } from '../keywords/action.js';
 import { FILTER_CODES, filterFunctions } from '../keywords/filter.js';
 import { registrations } from '../keywords/register.js';
@@ -17,7 +17,7 @@ import { serverHandle } from './proxies.js';
 import { QUEUE, Queue } from './queue.js';
 import { fromSample } from './samples.js';
 import { SOCKET, Socket } from './socket.js';
-import { infoOf } from './stats.js';
+import { infoOf } from './cli.js';
 
 const NETWORK: LuaClass<{ address: Ip; mask: Ip }> = { name: 'Network', methods: {} };
 

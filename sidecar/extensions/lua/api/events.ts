@@ -2,8 +2,8 @@
 import { toByteString } from '../../../net/latin1.js';
 import type { ServerWatcher } from '../../../upstream/cluster.js';
 import type { Server } from '../../../upstream/server.js';
-import type { Args } from '../engine/args.js';
-import { handle, type LuaClass, type Ref, type Value } from '../engine/values.js';
+import type { Args } from '../vm/args.js';
+import { handle, type LuaClass, type Ref, type Value } from '../vm/values.js';
 import type { Script } from '../script.js';
 
 const TYPES = ['ADD', 'DEL', 'UP', 'DOWN', 'STATE', 'ADMIN'].map((type) => `SERVER_${type}`);

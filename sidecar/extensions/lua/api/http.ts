@@ -1,8 +1,8 @@
 // The heads of a stream's messages: `txn.http`, and the same methods for a filter's HTTPMessage.
 import type { RequestHead, ResponseHead } from '../../../http/message.js';
 import type { Direction } from '../../../rules/context.js';
-import type { Args } from '../engine/args.js';
-import type { LuaClass, Methods, Outcome } from '../engine/values.js';
+import type { Args } from '../vm/args.js';
+import type { LuaClass, Methods, Outcome } from '../vm/values.js';
 import { headerTable } from './reply.js';
 import type { Txn } from './txn.js';
 

@@ -1,5 +1,5 @@
 // Bytes that have come for a script, which it takes as it pleases.
-import { WAIT } from '../engine/values.js';
+import { WAIT } from '../vm/values.js';
 
 /** Past this much the sender is stopped, unless the script waits for more. */
 const COMFORTABLE = 64 * 1024;

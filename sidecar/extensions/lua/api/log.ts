@@ -1,6 +1,6 @@
 // The functions for logging, which `core` and a transaction both have.
 import { LOG_LEVELS } from '../../../rules/sample.js';
-import type { Methods } from '../engine/values.js';
+import type { Methods } from '../vm/values.js';
 import type { Script } from '../script.js';
 
 export function logMethods<T>(scriptOf: (self: T) => Script): Methods<T> {

@@ -3,9 +3,9 @@ import { loadPart } from '../../../base/load.js';
 import { atOnce } from '../../../base/slices.js';
 import { readTextSync } from '../../../base/text.js';
 import { Lookup, PatternSet } from '../../../rules/patterns/set.js';
-import type { Args } from '../engine/args.js';
-import { decode, handle } from '../engine/values.js';
-import type { HostFunction, LuaClass, Value } from '../engine/values.js';
+import type { Args } from '../vm/args.js';
+import { decode, handle } from '../vm/values.js';
+import type { HostFunction, LuaClass, Value } from '../vm/values.js';
 import type { Script } from '../script.js';
 import { toSample } from './samples.js';
 

@@ -5,10 +5,10 @@ import { toByteString } from '../../../net/latin1.js';
 import type { Listener } from '../../../stream/listener.js';
 import type { Cluster } from '../../../upstream/cluster.js';
 import type { Server } from '../../../upstream/server.js';
-import { handle, type LuaClass, type Methods, type Ref, type Value } from '../engine/values.js';
+import { handle, type LuaClass, type Methods, type Ref, type Value } from '../vm/values.js';
 import type { Script } from '../script.js';
 import { subscribe } from './events.js';
-import { runCommand, statsOf } from './stats.js';
+import { runCommand, statsOf } from './cli.js';
 import { STICK_TABLE } from './tables.js';
 
 class Proxy {

@@ -1,6 +1,6 @@
 // `core.queue()`: values that pass from one task or stream to another, in order.
-import type { Job } from '../engine/job.js';
-import { WAIT, type LuaClass, type Ref } from '../engine/values.js';
+import type { Job } from '../vm/job.js';
+import { WAIT, type LuaClass, type Ref } from '../vm/values.js';
 
 const MAX_ITEMS = 65_536;
 

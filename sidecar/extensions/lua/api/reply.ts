@@ -3,8 +3,8 @@ import { isHopByHop, isToken, type Headers } from '../../../http/headers.js';
 import { ownHead, type ResponseHead } from '../../../http/message.js';
 import { fieldValueOf } from '../../../rules/actions/headers.js';
 import { parseBounded } from '../../../rules/sample.js';
-import type { Args } from '../engine/args.js';
-import { Handle, type LuaClass, type Table, type Value } from '../engine/values.js';
+import type { Args } from '../vm/args.js';
+import { Handle, type LuaClass, type Table, type Value } from '../vm/values.js';
 
 const MAX_FIELDS = 1024;
 

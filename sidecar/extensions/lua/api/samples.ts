@@ -4,8 +4,8 @@ import type { RuleContext, Site } from '../../../rules/context.js';
 import { compileExpression, CONVERTERS, FETCHES } from '../../../rules/expression.js';
 import { checkArity } from '../../../rules/keyword.js';
 import { toText, type Sample } from '../../../rules/sample.js';
-import type { Args } from '../engine/args.js';
-import type { LuaClass, Methods, Value } from '../engine/values.js';
+import type { Args } from '../vm/args.js';
+import type { LuaClass, Methods, Value } from '../vm/values.js';
 import type { Script } from '../script.js';
 import type { Txn } from './txn.js';
 

@@ -1,9 +1,9 @@
 // `core.tcp()`: a script's own connection, with the methods of LuaSocket.
 import net from 'node:net';
 import tls from 'node:tls';
-import type { Args } from '../engine/args.js';
-import type { Job } from '../engine/job.js';
-import { decode, Results, WAIT, type LuaClass, type Outcome } from '../engine/values.js';
+import type { Args } from '../vm/args.js';
+import type { Job } from '../vm/job.js';
+import { decode, Results, WAIT, type LuaClass, type Outcome } from '../vm/values.js';
 import type { Script } from '../script.js';
 import { Inbox } from './inbox.js';
 

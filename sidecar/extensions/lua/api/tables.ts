@@ -3,7 +3,7 @@ import { toText } from '../../../rules/sample.js';
 import { keyOf, sampleOf } from '../../../rules/tables/keys.js';
 import { NO_ROW, type Row } from '../../../tables/rows.js';
 import type { Table } from '../../../tables/table.js';
-import type { LuaClass, Value } from '../engine/values.js';
+import type { LuaClass, Value } from '../vm/values.js';
 
 const OPERATORS = new Map<Value, (value: number, operand: number) => boolean>([
   ['eq', (value, operand) => value === operand],

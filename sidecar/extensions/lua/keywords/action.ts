@@ -2,11 +2,11 @@
 import { Failure } from '../../../http/failure.js';
 import { Outcome, type Direction, type RuleContext } from '../../../rules/context.js';
 import { TXN, Txn } from '../api/txn.js';
-import type { Args } from '../engine/args.js';
-import { Job } from '../engine/job.js';
-import { handle, type Ref } from '../engine/values.js';
-import type { LuaKeyword } from '../rules.js';
+import type { Args } from '../vm/args.js';
+import { Job } from '../vm/job.js';
+import { handle, type Ref } from '../vm/values.js';
 import type { Script } from '../script.js';
+import type { LuaKeyword } from './table.js';
 
 export const ACTION_CODES = {
   CONTINUE: 0,

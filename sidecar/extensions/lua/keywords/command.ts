@@ -1,10 +1,10 @@
 // A script's function as a command of the runtime CLI.
 import type { Command, Output } from '../../../haproxy/cli/command.js';
 import { Inbox } from '../api/inbox.js';
-import { startJob } from '../engine/job.js';
-import { decode, handle, WAIT, type LuaClass, type Ref } from '../engine/values.js';
-import type { LuaKeyword } from '../rules.js';
+import { startJob } from '../vm/job.js';
+import { decode, handle, WAIT, type LuaClass, type Ref } from '../vm/values.js';
 import type { Script } from '../script.js';
+import type { LuaKeyword } from './table.js';
 
 const MAX_WORDS = 5;
 /** With this much unsent, the script waits. */

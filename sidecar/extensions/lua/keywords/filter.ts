@@ -10,11 +10,11 @@ import { FLOW_LIMIT } from '../../../stream/flow.js';
 import type { Stream } from '../../../stream/stream.js';
 import { CHANNEL, HTTP_MESSAGE, type Channel } from '../api/channel.js';
 import { TXN, Txn } from '../api/txn.js';
-import type { Args } from '../engine/args.js';
-import { Job } from '../engine/job.js';
-import { Handle, handle, Ref, type HostFunction, type Table } from '../engine/values.js';
-import type { LuaKeyword } from '../rules.js';
+import type { Args } from '../vm/args.js';
+import { Job } from '../vm/job.js';
+import { Handle, handle, Ref, type HostFunction, type Table } from '../vm/values.js';
 import type { Script } from '../script.js';
+import type { LuaKeyword } from './table.js';
 
 export const FILTER_CODES = { CONTINUE: 1, WAIT: 0, ERROR: -1, FLT_CFG_FL_HTX: 1 };
 const CALLBACKS = [

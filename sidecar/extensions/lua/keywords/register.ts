@@ -2,14 +2,14 @@
 import { toText, type Sample } from '../../../rules/sample.js';
 import { toSample } from '../api/samples.js';
 import { TXN, Txn } from '../api/txn.js';
-import type { Args } from '../engine/args.js';
-import { handle, type HostFunction, type Ref, type Value } from '../engine/values.js';
-import type { LuaKeyword, LuaSort } from '../rules.js';
+import type { Args } from '../vm/args.js';
+import { handle, type HostFunction, type Ref, type Value } from '../vm/values.js';
 import type { Script } from '../script.js';
 import { actionOf } from './action.js';
 import { commandOf } from './command.js';
 import { filterOf } from './filter.js';
 import { serviceOf } from './service.js';
+import type { LuaKeyword, LuaSort } from './table.js';
 
 const MAX_KEYWORDS = 10_000;
 

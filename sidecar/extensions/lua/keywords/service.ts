@@ -8,11 +8,11 @@ import type { Stream } from '../../../stream/stream.js';
 import { Inbox } from '../api/inbox.js';
 import { headerTable, Reply, setStatus } from '../api/reply.js';
 import { stateMethods, Txn } from '../api/txn.js';
-import type { Args } from '../engine/args.js';
-import { startJob, type Job } from '../engine/job.js';
-import { handle, WAIT, type LuaClass, type Methods, type Ref } from '../engine/values.js';
-import type { LuaKeyword } from '../rules.js';
+import type { Args } from '../vm/args.js';
+import { startJob, type Job } from '../vm/job.js';
+import { handle, WAIT, type LuaClass, type Methods, type Ref } from '../vm/values.js';
 import type { Script } from '../script.js';
+import type { LuaKeyword } from './table.js';
 
 class Service implements Applet {
   readonly txn: Txn;

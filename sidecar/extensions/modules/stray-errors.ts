@@ -1,6 +1,6 @@
 // Names the module behind an error that no stream waits for, as in a timer or a forgotten promise.
 import type { StrayBlamer } from '../../base/exceptions.js';
-import { placeOf, reasonOf } from './blame.js';
+import { placeOf, reasonOf } from './error-places.js';
 import { Folders } from './folders.js';
 
 /** Throws if a folder cannot be used. */

@@ -5,8 +5,8 @@ import type * as Command from '../../../haproxy/cli/command.js';
 import type * as Stat from '../../../haproxy/cli/stat.js';
 import { cliHostOf } from '../../../haproxy/host.js';
 import { Words } from '../../../rules/keyword.js';
-import type { Job } from '../engine/job.js';
-import type { Outcome, Value } from '../engine/values.js';
+import type { Job } from '../vm/job.js';
+import type { Outcome, Value } from '../vm/values.js';
 import type { Script } from '../script.js';
 
 function sessionOf({ liveEngine: engine }: Script): Command.CliSession {
@@ -28,18 +28,14 @@ function sessionOf({ liveEngine: engine }: Script): Command.CliSession {
 }
 
 export function statsOf(script: Script, row: Stat.Row): Value {
-  const fields = loadPart(() => import('../../../haproxy/cli/stat.js')).fieldsOf(
-    row,
-    sessionOf(script),
-  );
+  const { fieldsOf } = loadPart(() => import('../../../haproxy/cli/stat.js'));
+  const fields = fieldsOf(row, sessionOf(script));
   return Object.fromEntries(fields.map(({ name, value }) => [name, value]));
 }
 
 export function infoOf(script: Script): Value {
-  const figures = loadPart(() => import('../../../haproxy/cli/info.js')).figuresOf(
-    sessionOf(script),
-    false,
-  );
+  const { figuresOf } = loadPart(() => import('../../../haproxy/cli/info.js'));
+  const figures = figuresOf(sessionOf(script), false);
   return Object.fromEntries(figures.map(([, name, , , value]) => [name, value]));
 }
 
