@@ -39,7 +39,7 @@ export interface EngineOptions extends ExtensionOptions {
   secretFolders?: readonly string[];
   /** Where the programs of pushed checks may be. */
   commandFolders?: readonly string[];
-  /** Where ACME accounts and certificates are kept. */
+  /** Where the sources of certificates keep what they get. */
   stateDir?: string;
   /** In place of the one in the settings. */
   zone?: string;
