@@ -21,7 +21,6 @@ defaults
 \ttimeout server 1s
 frontend in
 \tbind 127.0.0.1:0 ssl crt-list sites.txt ca-file ca.pem verify required
-\tfilter spoe engine scan config spoe.conf
 \terrorfile 503 503.http
 \thttp-request deny if { src -f blocked.acl }
 \thttp-request set-header x-shop %[path,map(paths.map)]
@@ -33,8 +32,6 @@ backend agents
   'sites.txt': 'site.pem site\n',
   'site.pem': certificateChain + privateKey,
   'ca.pem': authority.pem,
-  'spoe.conf':
-    '[scan]\nspoe-agent a\n\tmessages m\n\tuse-backend agents\n\ttimeout processing 1s\nspoe-message m\n\targs src\n\tevent on-frontend-http-request\n',
   '503.http': 'HTTP/1.1 503 Closed\ncontent-type: text/plain\n\ncafé',
   'blocked.acl': '10.0.0.0/8\n192.168.0.1\n',
   'paths.map': '/a\tcafé\n/b thé\n',

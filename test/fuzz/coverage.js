@@ -10,7 +10,6 @@ const PARSERS = {
   PROXY: /proxy-protocol/,
   'TLS hello': /tls\/hello/,
   Peers: /peers\/(wire|definition|update|dictionary|merge)/,
-  SPOP: /spop\/frames/,
   ...ADDED_PARSERS,
   'haproxy.cfg: syntax': /config\/haproxy\/(lines|predicates|values|translate)/,
   'haproxy.cfg: all keywords': /config\/haproxy\//,

@@ -26,7 +26,6 @@ import { address as record, service, startHeldNameserver, startNameserver } from
 import { scratchFolder } from '#support/files.js';
 import { send, startOrigin } from '#support/origin.js';
 import { eventually } from '#support/peers.js';
-import { ack, startAgent } from '#support/spoe-agent.js';
 
 const MIB = 2 ** 20;
 const bodyOf = async (client) => (await client.rest()).split('\r\n\r\n')[1];
@@ -199,40 +198,6 @@ test.serial('1,000 requests wait for a cache miss, and the next goes to the serv
   origin.release();
   t.deepEqual(tally(await Promise.all(clients.map((client) => client.status()))), { 200: 1002 });
   t.is(origin.held.length, 2);
-});
-
-test.serial('an agent has 1,024 connections, and makes 1,024 variables', async (t) => {
-  const held = [];
-  const many = Object.fromEntries(times(1025, (at) => [`sess.v${at}`, true]));
-  const answer = (notice) => (notice.messages.m[0][1] === '/many' ? many : void held.push(notice));
-  const agent = await startAgent(t, answer, { capabilities: '' });
-  const messages = [{ name: 'm', args: ['path'], event: 'frontend_http_request' }];
-  const { port } = await startFront(
-    t,
-    agent,
-    {
-      filters: [{ spoe: { cluster: 'app', error_variable: 'error', timeout: '60s', messages } }],
-      http_request: [
-        `${ANSWER} %[var(txn.spoe.error)]|%[var(sess.spoe.v1023)]|%[var(sess.spoe.v1024)]`,
-      ],
-    },
-    {
-      clusters: [
-        {
-          name: 'app',
-          timeouts: { connect: '60s' },
-          servers: [{ name: 'a', address: agent.address }],
-        },
-      ],
-    },
-  );
-  t.is((await send(port, { path: '/many' })).body, '|1|');
-  const bodies = (await crowd(t, port, 1025)).map(bodyOf);
-  t.is(await Promise.race(bodies), '2||');
-  await eventually(() => held.length === 1024);
-  t.is(agent.sockets.size, 1024);
-  for (const { socket, ids } of held) socket.write(ack(ids, {}));
-  t.deepEqual(tally(await Promise.all(bodies)), { '||': 1024, '2||': 1 });
 });
 
 const patientResolver = ({ address }) => ({

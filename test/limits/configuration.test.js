@@ -13,8 +13,6 @@ const jwks = (count) => JSON.stringify({ keys: times(count, (at) => ({ ...jwk, k
 const inListener = (fields) => ['listeners', listener('', fields)];
 const inFilter = (filter) => inListener({ filters: [filter] });
 const inJwt = (providers) => inFilter({ jwt: { providers } });
-const inSpoe = (fields) =>
-  inFilter({ spoe: { cluster: 'app', messages: [{ name: 'm' }], ...fields } });
 const inResolver = (fields) => [
   'resolvers',
   { nameservers: [{ address: '127.0.0.1' }], ...fields },
@@ -72,9 +70,6 @@ const LIMITS = {
   providers: [64, (count) => inJwt(times(count, (at) => ({ name: `p${at}`, jwks: jwks(1) })))],
   keys: [100, (count) => inJwt([{ name: 'p', jwks: jwks(count) }])],
   tokens: [100_000, (size) => inJwt([{ name: 'p', jwks: jwks(1), cache_size: size }])],
-  args: [255, (count) => inSpoe({ messages: [{ name: 'm', args: times(count, () => 'src') }] })],
-  frame: [MIB, (size) => inSpoe({ max_frame_size: size })],
-  frames: [10_000, (count) => inSpoe({ max_waiting_frames: count })],
   period: [7, (days) => inFilter({ rate_limit: { requests: 1, per: `${days}d` } })],
 };
 
@@ -121,7 +116,7 @@ test('files one byte past their limits are refused', async (t) => {
 frontend in
   mode http
   errorfile 503 ${sized('page', 250_000)}
-  filter spoe config ${large}
+  maxconn 100
   http-request deny if { src -f ${large} }
   bind 127.0.0.1:10000-14096
   bind 127.0.0.1:0
@@ -142,7 +137,7 @@ backend app
     ['/dev/zero', [/larger than 67108864/]],
     [
       scratchFile(t, haproxy, 'haproxy.cfg'),
-      [/:5 .*250000/, /:6 .*67108864/, /:7 .*67108864/, /:8 .*4096/, /:11 .*10000/],
+      [/:5 .*250000/, /:7 .*67108864/, /:8 .*4096/, /:11 .*10000/],
     ],
     [
       scratchFile(t, JSON.stringify(json), 'a.json'),

@@ -1,4 +1,4 @@
-// haproxy.cfg's `filter spoe` line.
+// haproxy.cfg's `filter spoe`, `mode spop` and `option spop-check`.
 import { messageOf } from '../../base/diagnostics.js';
 import { readTextSync } from '../../base/text.js';
 import type { Feature } from '../../haproxy/config/features/feature.js';
@@ -49,6 +49,8 @@ function readFilter(words: Words, { whole, place, proxy }: ProxySite): Filter {
 
 export const spoe: Feature = {
   filters: { spoe: readFilter },
+  checks: { 'spop-check': () => ({ spop: {} }) },
+  backendModes: ['spop'],
   finish({ filters, rules }, { proxies, problems }) {
     for (const { value, place } of filters) {
       const name = value.spoe?.cluster;

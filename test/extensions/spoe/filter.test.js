@@ -8,9 +8,9 @@ import { scratchFile } from '#support/files.js';
 import { ManualClock } from '#support/manual-clock.js';
 import { freePort, send, startOrigin } from '#support/origin.js';
 import { pillion, startSidecar } from '#support/process.js';
-import { ack, frame, items, startAgent } from '#support/spoe-agent.js';
 import { until } from '#support/wire.js';
 import { connectToEach, meshOf } from '#support/workers.js';
+import { ack, frame, items, startAgent } from './agent.js';
 
 const echo = ({ messages }) => ({ 'txn.answer': messages.ask[0][1] });
 

@@ -7,7 +7,7 @@ import { h1ToNode, h2ToNode } from './framing.js';
 import { h1Request, h1Response } from './h1.js';
 import { h2Connection, h2Frames, hpack } from './h2.js';
 import { h3Frames, qpack } from './h3.js';
-import { peers, spop } from './peers.js';
+import { peers } from './peers.js';
 import { protobuf, xds } from './protobuf.js';
 
 export const TARGETS = {
@@ -23,7 +23,6 @@ export const TARGETS = {
   proxy,
   hello,
   peers,
-  spop,
   ...ADDED_TARGETS,
   'haproxy-cfg': haproxyCfg,
   rules,

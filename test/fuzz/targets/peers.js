@@ -1,10 +1,4 @@
-// The peers protocol, and SPOP, which shares its numbers.
-import {
-  FrameReader,
-  FrameType,
-  readAssignments,
-  readHello,
-} from '#sidecar/extensions/spoe/spop/frames.js';
+// The peers protocol.
 import { DATA_TYPES } from '#sidecar/tables/data-types.js';
 import { readDefinition, writeDefinition } from '#sidecar/tables/peers/definition.js';
 import { Dictionary } from '#sidecar/tables/peers/dictionary.js';
@@ -17,7 +11,6 @@ import {
   Writer,
 } from '#sidecar/tables/peers/wire.js';
 import { ManualClock } from '#support/manual-clock.js';
-import { ack, frame, items } from '#support/spoe-agent.js';
 import { streaming } from '../checks.js';
 import { exchange, startFuzzed } from '../engine.js';
 import { hex, join } from '../mutate.js';
@@ -106,27 +99,3 @@ export const peers = {
 function damaged(input, random) {
   return join(GREETING.slice(0, random.below(GREETING.length)), input);
 }
-
-const MAX_FRAME = 16_380;
-
-function openSpop(emit) {
-  const reader = new FrameReader(MAX_FRAME);
-  function feed(buffer) {
-    for (const one of reader.read(buffer)) {
-      if (one.type === FrameType.Ack) emit('ack', readAssignments(one.payload));
-      else emit('hello', readHello(one, MAX_FRAME));
-    }
-  }
-  return { feed, state: reader };
-}
-
-export const spop = {
-  seeds: [
-    frame(101, items({ version: '2.0', 'max-frame-size': 300, capabilities: 'a, pipelining' })),
-    ack([300, 1], { 'txn.a': -1n, 'res.b': 'text', 'req.c': null, 'sess.d': { ip: [1, 2, 3, 4] } }),
-  ],
-  words: [hex('ffffffffffffffffff7f'), hex('0103020161'), hex('07'), hex('09')],
-  runs: 1500,
-  reaches: [/ack hello|hello ack/, /unknown type/, /version/],
-  check: streaming({ open: openSpop, explain, limit: MAX_FRAME + 1024 }),
-};

@@ -70,7 +70,6 @@ for (const [name, probe, status] of [
   ['mysql', {}, 'L7RSP'],
   ['postgres', { user: 'u' }, 'L7STS'],
   ['ldap', {}, 'L7RSP'],
-  ['spop', {}, 'L7RSP'],
   ['tlsHello', {}, 'L6RSP'],
 ]) {
   test(`a malformed reply to ${name} fails at once, not by timeout`, async (t) => {

@@ -1,5 +1,5 @@
 // All that haproxy.cfg has for one filter or service.
-import type { Filter, Protocol } from '../../../model/generated/types.js';
+import type { Check, Filter, Protocol } from '../../../model/generated/types.js';
 import type { Words } from '../../../rules/keyword.js';
 import type { Keywords, LineSite, Proxy, ProxySite, SectionKind, Whole } from '../proxy.js';
 
@@ -31,6 +31,10 @@ export interface Feature {
   /** By the word after `filter`. What it returns joins `proxy.filters`. */
   readonly filters?: Record<string, (words: Words, site: ProxySite) => Filter>;
   readonly certificateSource?: SourceKeywords;
+  /** Health checks that take no arguments, by the word after `option`, or after a `healthcheck` section's `type`. */
+  readonly checks?: Record<string, () => Check>;
+  /** Words for `mode` that only a backend can have. Such a backend is one of TCP. */
+  readonly backendModes?: readonly string[];
   /** Runs for each proxy once every line is read. It may change the proxy's filters and rules. */
   finish?(proxy: Proxy, whole: Whole): void;
 }

@@ -1,5 +1,6 @@
 // Gathers the keywords of every filter and service, and the `filter` line.
 import { ADDED_FEATURES } from '../../added.js';
+import { probeOptions } from '../keywords/checks.js';
 import { mailers } from '../mailers.js';
 import { only, type Keywords, type LineSite, type ProxySite, type SectionKind } from '../proxy.js';
 import { bandwidth } from './bandwidth.js';
@@ -27,7 +28,7 @@ export function featureKeywords(): Keywords<ProxySite> {
       site.proxy.filters.push({ value: read(words, site), place: site.place }),
     );
   }
-  return keywords;
+  return { ...keywords, ...probeOptions(gather(({ checks }) => checks)) };
 }
 
 export function globalFeatureKeywords(): Keywords<LineSite> {

@@ -4,6 +4,7 @@ import type { Words } from '../../../rules/keyword.js';
 import { parseBounded } from '../../../rules/sample.js';
 import { joinWords } from '../../../rules/syntax.js';
 import type { GlobalChecks, ProxyChecks } from '../gathered/backend.js';
+import { ADDED_FEATURES } from '../../added.js';
 import type { Global } from '../gathered/global.js';
 import { onGlobal } from '../global/keyword.js';
 import { textOf } from '../lines.js';
@@ -46,7 +47,9 @@ function takeUser(words: Words): string | undefined {
 }
 
 /** By the name of the option, which is also a `type` of a section. */
-const PROBES: Record<string, (...given: Parameters<Reader>) => Check> = {
+type Probes = Record<string, (...given: Parameters<Reader>) => Check>;
+
+const PROBES: Probes = {
   httpchk(words, checks, section) {
     own(checks, section).request = takeRequest(words);
     return { http: {} };
@@ -55,7 +58,6 @@ const PROBES: Record<string, (...given: Parameters<Reader>) => Check> = {
   'ssl-hello-chk': () => ({ tlsHello: {} }),
   'redis-check': () => ({ redis: {} }),
   'ldap-check': () => ({ ldap: {} }),
-  'spop-check': () => ({ spop: {} }),
   smtpchk: (words) => ({
     smtp: words.rest().length < 2 ? {} : { hello: textOf(words.takeRest().join(' ')) },
   }),
@@ -69,6 +71,10 @@ const PROBES: Record<string, (...given: Parameters<Reader>) => Check> = {
     return { mysql };
   },
 };
+
+function allProbes(): Probes {
+  return Object.assign({}, PROBES, ...ADDED_FEATURES.map((load) => load().checks));
+}
 
 const RULES: Record<string, Reader> = {
   'http-check': (words, checks, section) => own(checks, section).httpRules?.push(words.takeRest()),
@@ -104,14 +110,19 @@ function inProxy(read: Reader): Keywords<ProxySite>[string] {
     );
 }
 
-export const checkKeywords: Keywords<ProxySite> = {
-  ...Object.fromEntries(Object.entries(RULES).map(([name, read]) => [name, inProxy(read)])),
-  ...Object.fromEntries(
-    Object.entries(PROBES).map(([name, take]) => [
+/** The `option` line of each. */
+export function probeOptions(probes: Probes): Keywords<ProxySite> {
+  return Object.fromEntries(
+    Object.entries(probes).map(([name, take]) => [
       `option ${name}`,
       inProxy((words, checks, section) => (checks.probe = take(words, checks, section))),
     ]),
-  ),
+  );
+}
+
+export const checkKeywords: Keywords<ProxySite> = {
+  ...Object.fromEntries(Object.entries(RULES).map(([name, read]) => [name, inProxy(read)])),
+  ...probeOptions(PROBES),
   ...switches(['log-health-checks']),
   'option external-check': inProxy((_, checks) => (checks.probe = { command: {} })),
   'external-check command': inProxy(
@@ -155,7 +166,10 @@ export const CHECK_SECTIONS: Record<string, SectionKind> = {
           (words: Words) => read(words, checks, place),
         ]),
       ),
-      type: (words) => (checks.probe = takeKeyword(PROBES, words)[1](words, checks, place)),
+      type(words) {
+        const [, take] = takeKeyword(allProbes(), words);
+        checks.probe = take(words, checks, place);
+      },
     };
   },
 };

@@ -1,6 +1,7 @@
 // The keywords of proxies that set a mode, a time, or what is added to messages.
 import type { AddressHeader, Forwarded } from '../../../model/generated/types.js';
 import { parseBounded } from '../../../rules/sample.js';
+import { ADDED_FEATURES } from '../../added.js';
 import { textOf } from '../lines.js';
 import {
   only,
@@ -104,9 +105,10 @@ export const generalKeywords: Keywords<ProxySite> = {
     ({ options }) => (options['http-server-close'] = options.httpclose = false),
   ),
   mode(words, { proxy: { kind, settings } }) {
-    const mode = oneOf(words, ['http', 'tcp', 'log', 'spop'] as const);
-    if (mode === 'spop' && (kind === 'frontend' || kind === 'listen'))
-      throw new Error('only a backend can have mode spop');
+    const backendModes = ADDED_FEATURES.flatMap((load) => load().backendModes ?? []);
+    const mode = oneOf(words, ['http', 'tcp', 'log', ...backendModes]);
+    if (backendModes.includes(mode) && (kind === 'frontend' || kind === 'listen'))
+      throw new Error(`only a backend can have mode ${mode}`);
     settings.hasMode = true;
     settings.log.isBackend = mode === 'log';
     settings.mode = mode === 'http' ? mode : 'tcp';

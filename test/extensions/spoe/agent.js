@@ -1,6 +1,6 @@
 // An SPOE agent, with a codec of its own so that it checks the proxy's.
 import net from 'node:net';
-import { listen } from './origin.js';
+import { listen } from '#support/origin.js';
 
 const SCOPES = ['proc', 'sess', 'txn', 'req', 'res'];
 

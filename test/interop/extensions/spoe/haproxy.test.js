@@ -6,8 +6,8 @@ import test from 'ava';
 import { scratchFile } from '#support/files.js';
 import { startConfig } from '#support/haproxy.js';
 import { listen, send, startOrigin } from '#support/origin.js';
-import { startAgent } from '#support/spoe-agent.js';
 import { Peer } from '#support/wire.js';
+import { startAgent } from '../../../extensions/spoe/agent.js';
 
 const EVENTS = `client-session frontend-tcp-request frontend-http-request backend-tcp-request
   backend-http-request server-session tcp-response http-response`.split(/\s+/);
