@@ -7,7 +7,7 @@ import { evaluate } from './predicates.js';
 
 /** The words that start a section, supported or not. An extension may add to them. */
 export const SECTION_NAMES = `global defaults frontend backend listen cache crt-store
-  healthcheck http-errors log-forward log-profile mailers module peers program resolvers ring traces
+  healthcheck http-errors log-forward log-profile mailers peers program resolvers ring traces
   userlist`.split(/\s+/);
 
 export interface Line {

@@ -68,7 +68,7 @@ export function takeKeyword<T>(table: Record<string, T>, words: Words): [name: s
   const ahead = words.rest();
   for (let length = Math.min(ahead.length, 3); length > 0; length--) {
     const name = ahead.slice(0, length).join(' ');
-    // A family such as "filter lua.*" reads its last word by itself.
+    // A family, whose name ends in ".*", reads its last word by itself.
     const dot = name.indexOf('.', name.lastIndexOf(' '));
     const family = dot < 0 ? name : `${name.slice(0, dot)}.*`;
     const key = [family, name].find((one) => Object.hasOwn(table, one));

@@ -10,7 +10,7 @@ import { pillion, startPillion, startProgram, startSidecar } from '#support/proc
 import { until } from '#support/wire.js';
 import { bodiesOf, meshOf, startWorkers } from '#support/workers.js';
 
-const ROOT = fileURLToPath(new URL('../..', import.meta.url));
+const ROOT = fileURLToPath(new URL('../../..', import.meta.url));
 const answering = (text) =>
   `export default { filter: { onRequest: (s) => s.respond(200, '${text}') } };`;
 
