@@ -2,6 +2,7 @@
 import { join } from 'node:path';
 import { writeFileSync } from 'node:fs';
 import test from 'ava';
+import { keywordsOf } from '#sidecar/extensions/lua/keywords/table.js';
 import { scratchFile, scratchFolder } from '#support/files.js';
 import { freePort, send } from '#support/origin.js';
 import { pillion, startPillion, startSidecar } from '#support/process.js';
@@ -47,7 +48,7 @@ test('a listener waits for its keywords, and a removed script stays while it is 
   await push({}, [{ kind: 'luaScript', name: 'test' }]);
   t.is(await run(portOf('late')), 'here');
   await push(listenerWith(['allow'], 'late'));
-  t.is(engine.shared.luaKeywords.size, 0);
+  t.is(keywordsOf(engine.shared).size, 0);
 });
 
 test('a pushed script has modules, and follows a pushed map', async (t) => {
