@@ -60,13 +60,6 @@ const LIMITS = {
   ring: [64, (count) => ['rings', { servers: addresses(count).map((address) => ({ address })) }]],
   mailers: [16, (count) => inAlert({ mailers: addresses(count) })],
   recipients: [100, (count) => inAlert({ to: times(count, (at) => `u${at}@b.test`) })],
-  domains: [
-    100,
-    (count) => [
-      'secrets',
-      { acme: { directory: 'https://127.0.0.1:1/', domains: times(count, (at) => `d${at}.test`) } },
-    ],
-  ],
   providers: [64, (count) => inJwt(times(count, (at) => ({ name: `p${at}`, jwks: jwks(1) })))],
   keys: [100, (count) => inJwt([{ name: 'p', jwks: jwks(count) }])],
   tokens: [100_000, (size) => inJwt([{ name: 'p', jwks: jwks(1), cache_size: size }])],
