@@ -47,7 +47,9 @@ test('endless recursion is an error like any other', async (t) => {
   const body = `local function deep() return ("x"):gsub(".", deep) end
     local function down() return 1 + down() end
     return select(2, pcall(deep)) .. select(2, pcall(down))`;
-  const { port } = await startLua(t, answering(body), RUN);
+  // On a busy machine, a time limit could end the script before its stack is full.
+  const script = { limits: { burstTimeout: 0, sessionTimeout: 0 } };
+  const { port } = await startLua(t, answering(body), RUN, { script });
   t.regex((await run(port)).body, /C stack overflow.*stack overflow/);
 });
 
