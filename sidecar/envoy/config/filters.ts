@@ -1,5 +1,6 @@
 // Envoy's HTTP filters. Envoy routes first, and a route may change any filter, so each route gets its own list.
 import type { Fault, Filter } from '../../model/generated/types.js';
+import { compressorOf } from './compressor.js';
 import { authorizationOf, corsOf, jwtOf } from './guards.js';
 import type { Part } from './part.js';
 import { chanceTerm, rbacRules } from './rbac.js';
@@ -93,6 +94,10 @@ const KINDS: Record<string, ((use: Use) => Filter) | undefined> = {
     const older = (): Part[] =>
       scopes.flatMap((scope) => (scope.part('route') ?? scope).part('cors') ?? []);
     return { cors: corsOf(layers.length > 0 ? layers : older()) ?? undefined };
+  },
+  'compressor.Compressor'({ config, own }) {
+    const filter = compressorOf(config);
+    return own?.flag('disabled') ? {} : filter;
   },
   'fault.HTTPFault': faultOf,
   'local_ratelimit.LocalRateLimit': rateLimitOf,

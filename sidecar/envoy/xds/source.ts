@@ -23,6 +23,7 @@ import type { EnvoyKind } from '../config/site.js';
 import { EnvoyError, Translator, type Held, type Origin } from '../config/translator.js';
 import { checkOutput, EnvoyApplier, type Outcome, type Replaced } from './applier.js';
 import { ENVOY_SNAPSHOT, type EnvoySnapshot } from './snapshot.js';
+import type { Subscription } from './subscription.js';
 import { MESSAGES, RATES } from './types.js';
 
 const REVIEW_EVERY = 500;
@@ -30,13 +31,14 @@ const SLICE = 4;
 const MAX_REPORTED = 100;
 const MAX_NOTES = 1000;
 
-class Feed implements Subscriber {
+class Feed implements Subscriber, Subscription {
   readonly typeUrl: string;
   version = '';
   answered = false;
   /** Null for a wildcard. */
   names: ReadonlySet<string> | null;
   readonly rejections = new Map<string, string>();
+  readonly updates = { accepted: 0, rejected: 0 };
 
   constructor(
     readonly kind: EnvoyKind,
@@ -124,6 +126,10 @@ export class EnvoySource implements ControlView {
     return Object.fromEntries(this.feeds.map(({ kind, version }) => [kind, version]));
   }
 
+  get subscriptions(): readonly Subscription[] {
+    return this.feeds;
+  }
+
   get rejections(): string[] {
     return this.feeds.flatMap(({ rejections }) => [...rejections.values()]);
   }
@@ -199,6 +205,7 @@ export class EnvoySource implements ControlView {
     if (misfit === null) return this.receive(feed, delivery);
     const problem = `${feed.kind}[${misfit.name}]: ${misfit.reason}`;
     this.refuse(feed, misfit.name, problem);
+    feed.updates.rejected++;
     return problem;
   }
 
@@ -240,6 +247,7 @@ export class EnvoySource implements ControlView {
       problems.set('', outcome.problems.slice(0, MAX_REPORTED).join('\n'));
     for (const name of [...taken, '']) if (!problems.has(name)) feed.rejections.delete(name);
     for (const [name, problem] of problems) this.refuse(feed, name, problem);
+    feed.updates[problems.size === 0 ? 'accepted' : 'rejected']++;
     if (problems.size === 0 && !onlyHeartbeats) feed.version = version;
     if (!onlyHeartbeats) this.save();
     return [...problems.values()].slice(0, MAX_REPORTED).join('\n');
