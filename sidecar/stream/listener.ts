@@ -13,6 +13,7 @@ import type { UserList } from '../rules/users.js';
 import type { EngineView, Service, TrafficLog, Variables } from '../rules/views.js';
 import type { Table } from '../tables/table.js';
 import type { Cluster, ProtocolError, ServerWatcher } from '../upstream/cluster.js';
+import type { AlpnOffers } from '../upstream/transport.js';
 import { Cohort } from './cohort.js';
 import type { Filter } from './filter.js';
 import { Gate, NO_LIMITS, type GateLimits } from './gate.js';
@@ -50,6 +51,7 @@ export interface ListenerSettings extends DownstreamSettings {
   readonly literalHeaderRules: boolean;
   readonly strictPaths: boolean;
   readonly refusesConnect: boolean;
+  readonly serverAlpn: AlpnOffers | null;
   readonly handshakeTimeout: number;
   /** How long a TCP client has to show that it speaks TLS, on a port that takes plain text too. */
   readonly sniffTimeout: number;

@@ -7,7 +7,7 @@ import { rawOption } from '../net/socket-options.js';
 import type { Pool } from '../upstream/pool.js';
 import type { Server } from '../upstream/server.js';
 import type { Subpool } from '../upstream/subpool.js';
-import type { Leg } from '../upstream/transport.js';
+import { USUAL_LEG, type AlpnOffers, type Leg } from '../upstream/transport.js';
 import type { Exchange } from './exchange.js';
 
 /** These schemes log a connection in, and not a request. */
@@ -33,7 +33,8 @@ function destinationOf(stream: Exchange, { server }: Pool): Endpoint | null {
     anyHost ? destination.host : address.host,
     address.port || (destination.port + portOffset) & 0xffff,
   );
-  if (formatAddress(endpoint) === formatAddress(session.socket.local))
+  const { local } = session.socket;
+  if (endpoint.port === local.port && formatAddress(endpoint) === formatAddress(local))
     throw new Error('the destination is the proxy itself');
   return endpoint;
 }
@@ -60,6 +61,11 @@ function asServerName(text: string): string {
   return /^(?![\d.]+$)[\w.-]{1,253}$/.test(name) ? name : '';
 }
 
+function offersOf({ settings, request }: Exchange, { transport }: Pool): AlpnOffers | null {
+  if (request === null || transport.tls === null || transport.tls.keepsAlpn) return null;
+  return settings.serverAlpn;
+}
+
 function legOf(stream: Exchange, pool: Pool): Leg {
   const { sni, proxyHeader, upgradeProtocol, protocol, tls } = pool.transport;
   const negotiable =
@@ -80,6 +86,7 @@ function legOf(stream: Exchange, pool: Pool): Leg {
       : pool.transport.followsProtocol
         ? followed
         : undefined,
+    offers: offersOf(stream, pool),
     options: [...marksOf(stream, pool), ...spoofing],
   };
 }
@@ -100,25 +107,29 @@ function isUsual(stream: Exchange, { transport, settings, server }: Pool): boole
   );
 }
 
+/** A sidecar's every inbound request comes here, so the common parts are joined without JSON. */
+function keyOf(leg: Leg, configured: string | undefined): string {
+  const { destination, source, sni, prefix, protocol, offers, options } = leg;
+  const common = `${destination?.host} ${destination?.port} ${sni ?? '/'} ${protocol} ${offers?.key}`;
+  if (source === null && prefix === null && options.length === 0 && configured === undefined)
+    return common;
+  return common + JSON.stringify([source, prefix?.toString('latin1'), options, configured]);
+}
+
 /** Throws an error that says why the stream can go nowhere. */
 export function subpoolFor(stream: Exchange, pool: Pool): Subpool {
   const { request, session } = stream;
   const login = request?.headers.get('authorization');
   if (login !== undefined && CONNECTION_LOGIN.test(login)) session.pinned = true;
   const own = request !== null && (session.pinned || pool.settings.reuse === 'never');
-  if (isUsual(stream, pool))
-    return own ? pool.privateSubpool(session, '', pool.usual.leg) : pool.usual;
+  if (isUsual(stream, pool)) {
+    const offers = offersOf(stream, pool);
+    if (offers === null) return own ? pool.privateSubpool(session, '', pool.usual.leg) : pool.usual;
+    if (!own)
+      return pool.subpools.get(offers.key) ?? pool.subpool(offers.key, { ...USUAL_LEG, offers });
+  }
   const leg = legOf(stream, pool);
-  const { destination, source, sni, prefix, protocol, options } = leg;
-  const key = JSON.stringify([
-    destination,
-    source,
-    sni,
-    prefix?.toString('latin1'),
-    protocol,
-    options,
-    pool.settings.key?.(stream),
-  ]);
+  const key = keyOf(leg, pool.settings.key?.(stream));
   return own ? pool.privateSubpool(session, key, leg) : pool.subpool(key, leg);
 }
 

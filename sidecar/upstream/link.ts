@@ -11,12 +11,16 @@ import { NO_HANDLER, type Socket } from '../net/socket.js';
 import type { TlsConnector } from '../net/tls/connector.js';
 import type { Secrets } from '../net/tls/secrets.js';
 import type { TlsHandshake } from '../net/tls/socket.js';
-import { namesOf } from './muxes.js';
+import { HTTP_VERSIONS, namesOf } from './muxes.js';
 import type { Target } from './target.js';
 import type { Leg, Transport } from './transport.js';
 
 const SOCKS_REPLY_SIZE = 8;
 const SOCKS_GRANTED = 0x5a;
+
+function isHttpAlpn(name: string): boolean {
+  return Object.values(HTTP_VERSIONS).some(({ alpn }) => alpn === name);
+}
 
 /** Neither is called from within `start`, nor after `cancel`. The socket may be paused. */
 export interface LinkEvents {
@@ -174,10 +178,14 @@ export class Link {
   }
 
   /** Undefined leaves the connector's own offer. */
-  private alpnFor(tls: TlsConnector): string[] | undefined {
-    const { opaque, leg } = this.plan;
+  private alpnFor(tls: TlsConnector): readonly string[] | undefined {
+    const { opaque, leg, transport } = this.plan;
     if (opaque && !tls.namesProtocols) return [];
-    if (leg.protocol === undefined || !tls.terms.ALPNProtocols) return undefined;
+    const protocol = leg.protocol ?? transport.protocol;
+    const offer = protocol === 'http1' ? leg.offers?.http1 : leg.offers?.http2;
+    if (offer !== undefined) return offer;
+    const own = tls.terms.ALPNProtocols;
+    if (leg.protocol === undefined || !own?.some(isHttpAlpn)) return undefined;
     return [namesOf(leg.protocol).alpn];
   }
 

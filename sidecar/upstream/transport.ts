@@ -51,6 +51,14 @@ export interface PoolSettings {
   readonly key: ((context: RuleContext) => string) | null;
 }
 
+/** What a listener's requests offer in place of the transport's own ALPN. */
+export interface AlpnOffers {
+  /** Equal for equal offers. */
+  readonly key: string;
+  readonly http1: readonly string[] | undefined;
+  readonly http2: readonly string[] | undefined;
+}
+
 /** What one stream asks of its connection, beyond the transport. Only equal ones share connections. */
 export interface Leg {
   /** In place of the server's address. */
@@ -59,6 +67,7 @@ export interface Leg {
   readonly sni: string | null;
   readonly prefix: Buffer | null;
   readonly protocol: Protocol | undefined;
+  readonly offers: AlpnOffers | null;
   readonly options: readonly RawOption[];
 }
 
@@ -68,5 +77,6 @@ export const USUAL_LEG: Leg = {
   sni: null,
   prefix: null,
   protocol: undefined,
+  offers: null,
   options: [],
 };

@@ -1,5 +1,7 @@
 // Envoy's listeners. One with a single plain filter chain is one listener; otherwise each chain is an internal one.
+import { loadPart } from '../../base/load.js';
 import type * as spec from '../../model/generated/types.js';
+import { inspectorsOf, uninspectedOf } from './inspectors.js';
 import { managerOf } from './manager.js';
 import type { Part } from './part.js';
 import { asksServerName, helloRules, rbacRules } from './rbac.js';
@@ -12,7 +14,7 @@ const DIRECTIONS: Record<string, spec.Direction | undefined> = {
   INBOUND: 'inbound',
   OUTBOUND: 'outbound',
 };
-const LISTENER_FILTERS = ['tls_inspector', 'http_inspector', 'original_dst', 'proxy_protocol'];
+const ALPN_FILTER = 'istio.envoy.config.filter.http.alpn.v2alpha1.FilterConfig';
 /** Stands for a `listener_filters_timeout` of 0, which is none. */
 const LONGEST_WAIT = 3_600_000;
 
@@ -39,6 +41,12 @@ function proxyOf(proxy: Part, site: Site): spec.Listener {
     tcpRequestContent: idle === undefined ? [] : [`set-timeout tunnel ${Math.ceil(idle)}ms`],
     log: logOf(proxy, false),
   };
+}
+
+function serverAlpnOf(manager: Part): spec.ServerAlpn | undefined {
+  const configs = manager.parts('http_filters').map((filter) => filter.part('typed_config'));
+  const config = configs.findLast((one) => one?.type === ALPN_FILTER);
+  return config && loadPart(() => import('../istio/alpn.js')).serverAlpnOf(config);
 }
 
 /** What serves the chain's connections, and what its binds add. */
@@ -73,6 +81,7 @@ function serviceOf(
   return [
     {
       ...listener,
+      serverAlpn: isManager ? serverAlpnOf(last) : undefined,
       tcpRequestContent: optional([...hello, ...guards, ...(listener.tcpRequestContent ?? [])]),
       timeouts: {
         ...listener.timeouts,
@@ -84,8 +93,8 @@ function serviceOf(
   ];
 }
 
-/** Null if it can never match, since nothing inspects what it asks about. */
-function chainOf(match: Part | undefined, inspectors: readonly string[]): spec.Chain | null {
+/** Null if it can never match, since no inspector finds the transport that it asks for. */
+function chainOf(match: Part | undefined): spec.Chain | null {
   if (match === undefined) return {};
   const port = match.number('destination_port');
   const transport = match.text('transport_protocol');
@@ -94,10 +103,7 @@ function chainOf(match: Part | undefined, inspectors: readonly string[]): spec.C
     destinationPorts: port === undefined ? undefined : [port],
     destinationRanges: ranges('prefix_ranges'),
     serverNames: optional(match.texts('server_names')),
-    tls:
-      transport === undefined || !inspectors.includes('tls_inspector')
-        ? undefined
-        : transport === 'tls',
+    tls: transport === undefined ? undefined : transport === 'tls',
     protocols: optional(match.texts('application_protocols')),
     localSource: match.choose(
       'source_type',
@@ -107,25 +113,7 @@ function chainOf(match: Part | undefined, inspectors: readonly string[]): spec.C
     sourceRanges: ranges('source_prefix_ranges'),
     sourcePorts: match.raw<number[]>('source_ports'),
   };
-  const blind =
-    !inspectors.includes('tls_inspector') &&
-    (transport === 'tls' ||
-      chain.serverNames ||
-      (chain.protocols && !inspectors.includes('http_inspector')));
-  return blind || !['tls', 'raw_buffer', undefined].includes(transport) ? null : chain;
-}
-
-function inspectorsOf(listener: Part): string[] {
-  return listener.parts('listener_filters').map((filter) => {
-    const config = filter.part('typed_config');
-    const name = filter.text('name') ?? '';
-    const kind =
-      LISTENER_FILTERS.find((one) => (config?.type ?? `${name}.`).includes(`listener.${one}.`)) ??
-      (config ?? filter).unsupported();
-    // Bytes are awaited only where a chain needs them, which is what this is used for.
-    if (kind.endsWith('inspector')) filter.ignore('filter_disabled');
-    return kind;
-  });
+  return ['tls', 'raw_buffer', undefined].includes(transport) ? chain : null;
 }
 
 function bindsOf(listener: Part): (spec.Bind & { address: string })[] {
@@ -168,9 +156,9 @@ export function translateListener(listener: Part, site: Site): void {
   const handsOff = listener.flag('use_original_dst') === true;
   const backlog = listener.number('tcp_backlog_size');
   const transparent = listener.flag('transparent') || undefined;
-  const originalDestination = handsOff || inspectors.includes('original_dst') || undefined;
+  const originalDestination = handsOff || inspectors.has('original_dst') || undefined;
   const addresses = bindsOf(listener);
-  const door = { acceptProxy: inspectors.includes('proxy_protocol') || undefined };
+  const door = { acceptProxy: inspectors.has('proxy_protocol') || undefined };
   const internal: spec.Bind[] = [{ address: 'internal' }];
   const outer: spec.Bind[] = isVirtual(listener)
     ? internal
@@ -185,7 +173,7 @@ export function translateListener(listener: Part, site: Site): void {
     handshake: patience,
     inspect: listener.flag('continue_on_listener_filters_timeout') ? patience : undefined,
   };
-  const ownInspection: Inspection | undefined = inspectors.includes('tls_inspector')
+  const ownInspection: Inspection | undefined = inspectors.has('tls_inspector')
     ? {
         timeout: patience || LONGEST_WAIT,
         silence: timeouts.inspect === undefined ? 'refused' : 'allowed',
@@ -213,7 +201,7 @@ export function translateListener(listener: Part, site: Site): void {
     listener.parts('filter_chains'),
     listener.part('default_filter_chain'),
   ];
-  const matches = parts.map((chain) => chainOf(chain.part('filter_chain_match'), inspectors));
+  const matches = parts.map((chain) => chainOf(chain.part('filter_chain_match')));
   fallback?.ignore('filter_chain_match');
   if (parts.length === 1 && fallback === undefined && JSON.stringify(matches[0]) === '{}') {
     const [fields, more] = serviceOf(parts[0], own, site, inspection);
@@ -238,6 +226,7 @@ export function translateListener(listener: Part, site: Site): void {
         timeouts,
         chains: optional(chains),
         defaultChain: fallback && serve(fallback, 'default'),
+        uninspected: chains.length > 0 ? uninspectedOf(inspectors) : undefined,
       },
       binds,
       door,

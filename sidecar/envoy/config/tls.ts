@@ -150,6 +150,7 @@ export function listenerTlsOf(socket: Part | undefined, site: Site): ListenerTls
     certificates: certificates.map((secret) => ({ secret })),
     clientAuth: trust.ca === undefined ? undefined : { ...trust, optional: !required },
     options: { ...options, noResumption: noResumption || undefined },
+    allowAlpnMismatch: options.alpn && true,
   };
 }
 
@@ -162,6 +163,11 @@ export function serverTlsOf(socket: Part | undefined, site: Site): ServerTls | u
     certificate: certificates[0],
     sni: context.text('sni')?.replaceAll('%', '%%'),
     verify: trust.ca === undefined ? 'none' : 'authority',
-    options: { ...options, noResumption: context.number('max_session_keys') === 0 || undefined },
+    options: {
+      ...options,
+      // With no list of its own, Envoy offers the version of HTTP that it is going to speak.
+      noAlpn: undefined,
+      noResumption: context.number('max_session_keys') === 0 || undefined,
+    },
   };
 }

@@ -26,7 +26,10 @@ interface Choice {
   readonly auth: ClientAuth;
   readonly minVersion: string;
   readonly checkNames: NameCheck;
+  readonly protocols: readonly string[];
   readonly server: FromSecrets<tls.Server>;
+  /** Node cannot be told to go on with no protocol in common, so such a client meets a server that has none. */
+  readonly serverWithoutAlpn: FromSecrets<tls.Server>;
 }
 
 const UNRECOGNIZED_NAME = '\x15\x03\x03\x00\x02\x02\x70';
@@ -100,25 +103,29 @@ export class TlsAcceptor {
           ...(part === 'certificate' ? [...here, 'secret'] : [...authField, part]),
         ]),
       );
-      const server = new FromSecrets({ ...names, requireRoot: auth.requireRoot }, (material, own) =>
-        this.createServer(
-          {
-            ...terms,
-            ALPNProtocols: withHttp10(terms.ALPNProtocols),
-            ...material,
-            ca: material.ca ?? [],
-            requestCert: auth.ca !== undefined,
-          },
-          own?.staple,
-        ),
-      );
+      const serverFor = (ALPNProtocols: string[] | undefined): FromSecrets<tls.Server> =>
+        new FromSecrets({ ...names, requireRoot: auth.requireRoot }, (material, own) =>
+          this.createServer(
+            {
+              ...terms,
+              ALPNProtocols,
+              ...material,
+              ca: material.ca ?? [],
+              requestCert: auth.ca !== undefined,
+            },
+            own?.staple,
+          ),
+        );
+      const protocols = withHttp10(terms.ALPNProtocols);
       return {
         secret,
         names: serverNames?.map(canonicalHost),
         auth,
         minVersion: terms.minVersion ?? '',
         checkNames,
-        server,
+        protocols: protocols ?? [],
+        server: serverFor(protocols),
+        serverWithoutAlpn: serverFor(undefined),
       };
     });
   }
@@ -138,7 +145,7 @@ export class TlsAcceptor {
       throw new Error(sni === '' ? 'the client named no server' : `no certificate is for "${sni}"`);
     }
     const { driver, remote, local } = socket;
-    const server = choice.server.get(secrets, driver.clock.now);
+    const server = this.serverOf(choice, hello).get(secrets, driver.clock.now);
     const [own] = secrets.need(choice.secret).chain;
     const trust = trustOf(choice.auth, secrets);
     const plain = socket.surrender().on('error', () => {});
@@ -204,6 +211,13 @@ export class TlsAcceptor {
   indexFor(sni: string, secrets: Secrets): number {
     const choice = this.choose(sni, true, secrets);
     return choice === undefined ? -1 : this.choices.indexOf(choice);
+  }
+
+  private serverOf(choice: Choice, hello: Hello | null): FromSecrets<tls.Server> {
+    const offered = hello?.alpn ?? [];
+    if (!this.spec.allowAlpnMismatch || offered.length === 0) return choice.server;
+    const agrees = offered.some((protocol) => choice.protocols.includes(protocol));
+    return agrees ? choice.server : choice.serverWithoutAlpn;
   }
 
   /** It never listens: it is only Node's public way to shake hands on a given socket. */

@@ -79,6 +79,10 @@ export class TlsConnector {
     return this.spec.options?.alpn !== undefined;
   }
 
+  get keepsAlpn(): boolean {
+    return this.spec.keepAlpn === true;
+  }
+
   /** Throws, leaving the socket as it was, if a secret is missing. */
   connect(
     socket: Socket,

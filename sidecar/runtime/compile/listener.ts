@@ -9,6 +9,7 @@ import { HelloFilter } from '../../stream/hello-filter.js';
 import type { ListenerSettings } from '../../stream/listener.js';
 import { Router } from '../../stream/routing/router.js';
 import { RulesFilter } from '../../stream/rules-filter.js';
+import type { AlpnOffers } from '../../upstream/transport.js';
 import type * as Handing from '../ports/chains.js';
 import { compileBinds, quicPart, type BindSettings } from './binds.js';
 import { checkName, gateLimits, headerCase, inRange, optionalTimeout, timeout } from './fields.js';
@@ -49,8 +50,11 @@ function* namedClusters({
 }
 
 function compileChains(listener: spec.Listener): Handing.Chains | null {
-  const { chains = [], defaultChain } = listener;
-  if (chains.length === 0 && defaultChain === undefined) return null;
+  const { chains = [], defaultChain, uninspected } = listener;
+  if (chains.length === 0 && defaultChain === undefined) {
+    if (uninspected !== undefined) throw new FieldError(['uninspected'], 'needs chains');
+    return null;
+  }
   const idle = Object.keys(listener).find((key) =>
     /^(routes|defaultCluster|filters|http|strictPaths|refuseConnect|tcpRequest(Session|Content))/.test(
       key,
@@ -62,7 +66,19 @@ function compileChains(listener: spec.Listener): Handing.Chains | null {
       idle ? [idle] : ['binds', secure, 'tls'],
       'belongs to the listeners that the chains name',
     );
-  return new (loadPart(() => import('../ports/chains.js')).Chains)(chains, defaultChain);
+  return new (loadPart(() => import('../ports/chains.js')).Chains)(
+    chains,
+    defaultChain,
+    uninspected,
+  );
+}
+
+function compileOffers({ http1, http2 }: spec.ServerAlpn): AlpnOffers {
+  for (const [key, names = []] of Object.entries({ http1, http2 }))
+    for (const [index, name] of names.entries())
+      if (!/^[!-~]{1,255}$/.test(name))
+        throw new FieldError(['serverAlpn', key, index], 'must be 1 to 255 printable characters');
+  return { key: JSON.stringify([http1, http2]), http1, http2 };
 }
 
 function chainNeeds({ chains = [], defaultChain }: spec.Listener): Need[] {
@@ -143,6 +159,7 @@ export function* compileListenerInSteps(
       literalHeaderRules: listener.literalHeaderRules === true,
       strictPaths: listener.strictPaths === true,
       refusesConnect: listener.refuseConnect === true,
+      serverAlpn: listener.serverAlpn ? compileOffers(listener.serverAlpn) : null,
       handshakeTimeout: wait('handshake', 10_000),
       sniffTimeout: timeouts.inspect ?? 0,
       disabled: listener.disabled === true,

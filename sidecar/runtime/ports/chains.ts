@@ -1,5 +1,5 @@
 // Chooses the listener that a connection is handed to.
-import type { Chain } from '../../model/generated/types.js';
+import type { Chain, Uninspected } from '../../model/generated/types.js';
 import { FieldError } from '../../model/resource.js';
 import type { Endpoint } from '../../net/address.js';
 import { canonicalHost } from '../../net/host-name.js';
@@ -9,6 +9,8 @@ import type { Ends, Greeting } from '../../stream/listener.js';
 
 type Range = readonly [bits: number, mask: Ip, key: number | string];
 type Compiled = Chain & { readonly destinations?: Range[]; readonly sources?: Range[] };
+
+type PortRange = readonly [first: number, last: number];
 
 /** How exactly a chain matches: undefined if it leaves the field out, and -1 if it does not match. */
 type Score = (chain: Compiled) => number | undefined;
@@ -31,6 +33,23 @@ function compileRanges(
     const mask = Ip.mask(bits, size);
     return [bits, mask, address.keyUnder(mask)];
   });
+}
+
+function compilePorts(texts: readonly string[] = [], key: keyof Uninspected): PortRange[] {
+  return texts.map((text, index) => {
+    const [, first, last = first] = /^(\d+)(?:-(\d+))?$/.exec(text) ?? [];
+    if (!(Number(first) <= Number(last) && Number(last) <= 65_535))
+      throw new FieldError(['uninspected', key, index], `"${text}" is not like 3306 or 9000-9099`);
+    return [Number(first), Number(last)];
+  });
+}
+
+function hasPort(ranges: readonly PortRange[], port: number): boolean {
+  return ranges.some(([first, last]) => first <= port && port <= last);
+}
+
+function asksGreeting({ serverNames, tls, protocols }: Chain): boolean {
+  return (serverNames ?? tls ?? protocols) !== undefined;
 }
 
 function inRanges(ranges: Range[] | undefined, address: Ip | undefined): number | undefined {
@@ -81,11 +100,16 @@ export class Chains {
   /** Those that name a port, by each; a mesh may have thousands. */
   private readonly byPort = new Map<number, Compiled[]>();
   private readonly anyPort: readonly Compiled[];
+  private readonly blindToTls: readonly PortRange[];
+  private readonly blindToHttp: readonly PortRange[];
 
   constructor(
     chains: readonly Chain[],
     private readonly fallback: string | undefined,
+    uninspected: Uninspected = {},
   ) {
+    this.blindToTls = compilePorts(uninspected.tls, 'tls');
+    this.blindToHttp = compilePorts(uninspected.http, 'http');
     this.chains = chains.map((chain, index) => ({
       ...chain,
       destinations: compileRanges(chain.destinationRanges, ['chains', index, 'destinationRanges']),
@@ -111,17 +135,8 @@ export class Chains {
     let chains = narrow(this.byPort.get(destination.port) ?? this.anyPort, ({ destinations }) =>
       inRanges(destinations, to),
     );
-    if (
-      chains.some(
-        ({ serverNames, tls, protocols }) => (serverNames ?? tls ?? protocols) !== undefined,
-      )
-    ) {
-      const greeting = Buffer.isBuffer(bytes)
-        ? greetingOf(
-            bytes,
-            chains.some(({ protocols }) => protocols),
-          )
-        : (bytes ?? PLAIN);
+    if (chains.some(asksGreeting)) {
+      const greeting = this.inspect(bytes ?? PLAIN, destination.port, chains);
       if (greeting === null) return null;
       const offered = greeting.protocols;
       const name = canonicalHost(greeting.serverName);
@@ -141,5 +156,19 @@ export class Chains {
     chains = narrow(chains, ({ sources }) => inRanges(sources, from));
     chains = narrow(chains, ({ sourcePorts }) => among(sourcePorts, source.port));
     return chains[0]?.listener ?? this.fallback;
+  }
+
+  /** As much of the greeting as is looked for at that port. Null while more bytes could change it. */
+  private inspect(
+    given: Buffer | Greeting,
+    port: number,
+    chains: readonly Compiled[],
+  ): Greeting | null {
+    const seesTls = !hasPort(this.blindToTls, port);
+    const seesHttp = !hasPort(this.blindToHttp, port) && chains.some(({ protocols }) => protocols);
+    if (!seesTls && !seesHttp) return PLAIN;
+    const greeting = Buffer.isBuffer(given) ? greetingOf(given, seesHttp) : given;
+    if (greeting === null) return null;
+    return (greeting.tls ? seesTls : seesHttp) ? greeting : PLAIN;
   }
 }
