@@ -24,6 +24,7 @@ export interface ClusterSettings {
   readonly id: number;
   readonly mode: Mode | undefined;
   readonly state: ClusterState;
+  readonly mayBeEmpty: boolean;
   readonly tarpitTimeout: number;
   /** Null leaves the tunnel timeout in force. */
   readonly serverFinTimeout: number | null;

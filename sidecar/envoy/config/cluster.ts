@@ -142,6 +142,7 @@ export function translateCluster(cluster: Part, site: Site): void {
   const check = checkOf(cluster);
   site.emit('cluster', {
     name,
+    mayBeEmpty: true,
     ...balance,
     ...limits,
     serverLimits: { ...balance.serverLimits, maxStreams: perServer },

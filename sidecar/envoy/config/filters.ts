@@ -76,6 +76,9 @@ function rateLimitOf({ config, own, listener, index, identify }: Use): Filter {
       };
 }
 
+/** It is no filter of ours: the listener's translation reads it. */
+export const ALPN_FILTER = 'istio.envoy.config.filter.http.alpn.v2alpha1.FilterConfig';
+
 /** An empty result is no filter. */
 const KINDS: Record<string, ((use: Use) => Filter) | undefined> = {
   'rbac.RBAC'({ config, own, index }) {
@@ -99,6 +102,7 @@ const KINDS: Record<string, ((use: Use) => Filter) | undefined> = {
     const filter = compressorOf(config);
     return own?.flag('disabled') ? {} : filter;
   },
+  [ALPN_FILTER]: () => ({}),
   'fault.HTTPFault': faultOf,
   'local_ratelimit.LocalRateLimit': rateLimitOf,
 };

@@ -1,6 +1,7 @@
 // Envoy's listeners. One with a single plain filter chain is one listener; otherwise each chain is an internal one.
 import { loadPart } from '../../base/load.js';
 import type * as spec from '../../model/generated/types.js';
+import { ALPN_FILTER } from './filters.js';
 import { inspectorsOf, uninspectedOf } from './inspectors.js';
 import { managerOf } from './manager.js';
 import type { Part } from './part.js';
@@ -14,7 +15,6 @@ const DIRECTIONS: Record<string, spec.Direction | undefined> = {
   INBOUND: 'inbound',
   OUTBOUND: 'outbound',
 };
-const ALPN_FILTER = 'istio.envoy.config.filter.http.alpn.v2alpha1.FilterConfig';
 /** Stands for a `listener_filters_timeout` of 0, which is none. */
 const LONGEST_WAIT = 3_600_000;
 

@@ -83,6 +83,7 @@ export function compileCluster(resource: ResourceOf<'cluster'>): ClusterSettings
     id: cluster.id ?? 0,
     mode: cluster.mode,
     state: cluster.state ?? 'published',
+    mayBeEmpty: cluster.mayBeEmpty === true,
     needs: language.needs,
     headerCase: headerCase(cluster.headerCase),
     serverNameHeader:

@@ -201,12 +201,9 @@ export class Listeners implements KindRunner<'listener'> {
       const [lacking] = prepareNeeds(cluster.settings.needs, this.registries);
       if (lacking !== undefined) return `${describeKey(lacking)} of cluster "${name}"`;
       const young = this.driver.clock.now - cluster.createdAt < FIRST_SERVER_WAIT;
-      if (
-        cluster.servers.size === 0 &&
-        cluster.settings.state === 'published' &&
-        young &&
-        !complete
-      )
+      const { state, mayBeEmpty } = cluster.settings;
+      const expectsServers = state === 'published' && !mayBeEmpty && !complete;
+      if (cluster.servers.size === 0 && young && expectsServers)
         return `a server of cluster "${name}"`;
       if (inUse !== undefined && young && this.clusters.awaitsLookup(cluster))
         return `an address for cluster "${name}"`;
