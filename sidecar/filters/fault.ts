@@ -3,8 +3,12 @@ import { Failure } from '../http/failure.js';
 import { ownHead } from '../http/message.js';
 import type { Fault } from '../model/generated/types.js';
 import { FieldError } from '../model/resource.js';
+import { Slot } from '../rules/slot.js';
 import { Verdict, type Filter, type FilterHooks } from '../stream/filter.js';
 import type { Stream } from '../stream/stream.js';
+
+/** Set on a stream that has been held on purpose. */
+export const DELAYED = new Slot<true>();
 
 interface FaultSettings {
   readonly delay: number;
@@ -26,6 +30,7 @@ class FaultFilter implements Filter {
     const onRequest = (stream: Stream): Verdict => {
       const { delay, delayShare } = this.settings;
       if (delay === 0 || Math.random() >= delayShare) return this.abort(stream);
+      stream.state.set(DELAYED, true);
       timer = stream.clock.after(delay, () => {
         this.abort(stream);
         stream.resume();

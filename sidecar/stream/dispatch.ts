@@ -195,8 +195,14 @@ export function mayResend(stream: Stream, retry: RetrySettings): boolean {
 }
 
 function takeRetry(stream: Stream, retry: RetrySettings, free: boolean): boolean {
-  if (stream.retries >= (stream.ruleState?.retries ?? retry.retries)) return false;
-  if (!free && !(stream.cluster as Cluster).mayRetry(retry)) return false;
+  if (stream.retries >= (stream.ruleState?.retries ?? retry.retries)) {
+    stream.retryRefusal = 'count';
+    return false;
+  }
+  if (!free && !(stream.cluster as Cluster).mayRetry(retry)) {
+    stream.retryRefusal = 'budget';
+    return false;
+  }
   stream.retries++;
   return true;
 }

@@ -40,6 +40,13 @@ export abstract class Exchange implements RuleContext {
   source: Endpoint;
   ownResponse = false;
   grpcStatus = -1;
+  /** Bytes of payload from and to the client so far, without heads or framing. */
+  payloadReceived = 0;
+  payloadSent = 0;
+  /** The response's, once they have been sent. */
+  responseTrailers: Headers | null = null;
+  /** Why a retry that the policy called for was not made: its count was reached, or the cluster's budget. */
+  retryRefusal: 'count' | 'budget' | null = null;
   queued: Queued | null = null;
   /** The server that a cookie or a table says this client belongs on. */
   preferred: Server | null = null;

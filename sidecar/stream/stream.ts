@@ -53,6 +53,7 @@ export class Stream extends Transfer implements FilterStream, DownstreamEvents {
   }
 
   onClientData(buffer: Buffer, start: number, end: number): void {
+    this.payloadReceived += end - start;
     this.trackers?.countBytes(this);
     this.incoming.data(buffer, start, end);
     if (this.incoming.full || this.outgoing.full) this.stopClient(Stop.Full, true);

@@ -173,13 +173,17 @@ export abstract class Transfer extends Exchange implements BodySink, TimerOwner 
 
   /** The end of the response's way: from here it goes to the client. */
   data(buffer: Buffer, start: number, end: number): void {
-    if (this.phase === Phase.Relay) this.downstream.data(buffer, start, end);
+    if (this.phase === Phase.Relay) {
+      this.payloadSent += end - start;
+      this.downstream.data(buffer, start, end);
+    }
     this.trackers?.countBytes(this);
   }
 
   end(trailers: Headers | null): void {
     if (this.phase !== Phase.Relay) return;
     if (this.grpc) this.grpcStatus = readStatus(trailers ?? this.response?.headers ?? null);
+    this.responseTrailers = trailers;
     this.downstream.end(trailers);
     this.phase = Phase.Answered;
     this.finishIfComplete();
@@ -257,6 +261,7 @@ export abstract class Transfer extends Exchange implements BodySink, TimerOwner 
     if (this.over) return;
     if (this.grpc && head.status !== 200) toTrailersOnly(head, this.failure);
     if (this.grpc) this.grpcStatus = readStatus(head.headers);
+    this.payloadSent = head.bodyLength;
     this.downstream.sendHead(head);
     if (head.bodyLength > SLICE_BYTES) return this.finishWith(body);
     this.downstream.data(body, 0, head.bodyLength);
