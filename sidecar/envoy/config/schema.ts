@@ -5,9 +5,9 @@
 // protos do not know stays, under "#NUMBER", so that it can be refused by its path.
 import protobuf from 'protobufjs/light.js';
 import { didYouMean } from '../../base/suggest.js';
-import { descriptor } from '../../model/generated/envoy.js';
 import { isMapping } from '../../model/json.js';
 import { FieldError, snakeCase, within } from '../../model/resource.js';
+import { findType, resolved } from './api.js';
 
 export type Message = Record<string, unknown>;
 
@@ -16,14 +16,9 @@ const TYPED_STRUCT = /^(xds\.type\.v3|udpa\.type\.v1)\.TypedStruct$/;
 const WRAPPER = /^\.google\.protobuf\.(Bool|String|Bytes|Double|Float|U?Int\d\d)Value$/;
 const DELIMITED = 2;
 
-const root = protobuf.Root.fromJSON(JSON.parse(descriptor));
-
 function typeNamed(url: string): [name: string, type: protobuf.Type | null] {
   const name = url.slice(url.lastIndexOf('/') + 1);
-  const found =
-    name === ''
-      ? null
-      : root.lookup(`.${TYPED_STRUCT.test(name) ? 'xds.type.v3.TypedStruct' : name}`);
+  const found = findType(TYPED_STRUCT.test(name) ? 'xds.type.v3.TypedStruct' : name);
   return [name, found instanceof protobuf.Type ? found : null];
 }
 
@@ -103,9 +98,9 @@ function decode(type: protobuf.Type, bytes: Uint8Array, depth: number): unknown 
   const message: Message = {};
   while (reader.pos < reader.len) {
     const tag = reader.uint32();
-    const field = type.fieldsById[tag >>> 3]?.resolve() as protobuf.Field | undefined;
+    const field = type.fieldsById[tag >>> 3] as protobuf.Field | undefined;
     if (field !== undefined)
-      within([field.name], () => readField(reader, tag & 7, field, message, depth));
+      within([field.name], () => readField(reader, tag & 7, resolved(field), message, depth));
     else message[`#${tag >>> 3}`] = reader.skipType(tag & 7) && true;
   }
   if (WRAPPER.test(type.fullName))
@@ -188,7 +183,7 @@ function fromJson(type: protobuf.Type, json: unknown, depth: number): unknown {
     const name = snakeCase(key);
     if (!Object.hasOwn(type.fields, name))
       throw new FieldError([key], `unknown key${didYouMean(key, Object.keys(type.fields))}`);
-    const field = type.fields[name].resolve() as protobuf.Field;
+    const field = resolved(type.fields[name]);
     if (value === null || (Array.isArray(value) && value.length === 0)) continue;
     message[name] = within([name], () => fieldFromJson(field, value, depth));
     if (isDefault(field, message[name])) delete message[name];
@@ -204,5 +199,5 @@ export function anyFromJson({ '@type': url, ...fields }: Message, depth = 0): Me
 }
 
 export function statusNamed(name: string): number {
-  return root.lookupEnum('.envoy.type.v3.StatusCode').values[name];
+  return (findType('envoy.type.v3.StatusCode') as protobuf.Enum).values[name];
 }
