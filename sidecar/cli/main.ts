@@ -28,7 +28,7 @@ const program = new Command('pillion')
   .description(manifest.description)
   .version(manifest.version, '--version')
   .enablePositionalOptions();
-registerRun(program);
+const runSidecar = registerRun(program);
 registerControl(program);
 registerWait(program);
 registerIntercept(program);
@@ -96,6 +96,7 @@ program
   );
 program
   .addHelpText('after', "\nHAProxy's own flags work too: pillion -f haproxy.cfg [-c] ...")
+  .addHelpText('after', "So do Envoy's: pillion -c bootstrap.yaml ...")
   .command('demo')
   .description('run a small mesh, and show a trace and a change under load')
   .option('--once', 'exit after the tour')
@@ -105,8 +106,8 @@ program
 process.stderr.on('error', () => {});
 try {
   const args = process.argv.slice(2);
-  const dialect = DIALECTS.find(({ commandLine }) => commandLine?.recognizes(args));
-  if (dialect?.commandLine) await dialect.commandLine.run(args, manifest.version);
+  const dialect = DIALECTS.findLast(({ commandLine }) => commandLine?.recognizes(args));
+  if (dialect?.commandLine) await dialect.commandLine.run(args, manifest.version, runSidecar);
   else await program.parseAsync();
 } catch (error) {
   for (const line of messageOf(error).split('\n')) console.error(`pillion: ${printable(line)}`);

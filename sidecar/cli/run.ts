@@ -4,11 +4,11 @@ import type { Command } from 'commander';
 import { Diagnostics, messageOf, parseLevels, type Levels } from '../base/diagnostics.js';
 import { loadPart } from '../base/load.js';
 import { readTextSync } from '../base/text.js';
-import type { FlagDefaults, Launch } from '../envoy/process/launch.js';
 import type { XdsProtocol } from '../model/ads.js';
 import { parseDuration } from '../model/duration.js';
 import { peerAddressOf } from '../model/peer-address.js';
 import type { DriverName } from '../net/driver.js';
+import type { FlagDefaults, Launch } from '../process/launch.js';
 import type { SidecarOptions } from '../process/options.js';
 import { keepAlive, stopSignal } from '../process/signals.js';
 import { memorySourceOf, parseMemoryLimit } from '../runtime/memory/source.js';
@@ -112,10 +112,14 @@ function parseWorkers(text: string): number | 'auto' {
   throw new Error(`give a number from 1 to ${MAX_WORKERS}, or "auto"`);
 }
 
-function workersOf(flags: RunFlags, diagnostics: Diagnostics): SidecarOptions['workers'] {
-  if (flags.workers === 1) return undefined;
+function workersOf(
+  flags: RunFlags,
+  most: number,
+  diagnostics: Diagnostics,
+): SidecarOptions['workers'] {
+  if (flags.workers === 1 || most === 1) return undefined;
   const { countWorkers } = loadPart(() => import('../workers/count.js'));
-  const count = Math.min(countWorkers(flags.workers, diagnostics), MAX_WORKERS);
+  const count = Math.min(countWorkers(flags.workers, diagnostics), most, MAX_WORKERS);
   return count === 1 ? undefined : { count, memoryLimit: flags.memoryLimit };
 }
 
@@ -130,12 +134,11 @@ function exitAfter(timeout: number, diagnostics: Diagnostics): void {
   );
 }
 
-async function run(given: RunFlags, command: Command): Promise<void> {
-  const launch = await launchOf(given);
-  const flags = withDefaults(given, command, launch?.defaults ?? {});
+async function run(command: Command, launch: Launch | null): Promise<void> {
+  const flags = withDefaults(command.opts(), command, launch?.defaults ?? {});
   const { config = [], nodeId, runtime, io, accessLog, cliSocket } = flags;
   const control = controlOptions(flags, launch);
-  if (config.length === 0 && control === undefined && flags.envoyConfig === undefined) {
+  if (config.length === 0 && control === undefined && !launch?.hasResources) {
     throw new Error('there is nothing to serve; give --config, --control or --envoy-config');
   }
   const { drainDelay, drainTimeout } = flags;
@@ -147,7 +150,7 @@ async function run(given: RunFlags, command: Command): Promise<void> {
     exitAfter(drainTimeout, diagnostics);
     return { cause, deadline: performance.now() + drainTimeout };
   });
-  const diagnostics = new Diagnostics(undefined, flags.logLevel.level);
+  const diagnostics = new Diagnostics(launch?.sink, flags.logLevel.level);
   for (const [part, level] of flags.logLevel.parts) diagnostics.partLevels.set(part, level);
   const admin = flags.admin === 'off' ? undefined : flags.admin;
   const { Sidecar } = await import('../process/sidecar.js');
@@ -159,10 +162,12 @@ async function run(given: RunFlags, command: Command): Promise<void> {
       source: launch?.source,
       admin,
       adminToken: readToken(flags.adminTokenFile),
+      adminRoutes: launch?.adminRoutes,
+      whyHeldBack: launch?.whyHeldBack,
       quit,
       health: flags.health === 'off' ? undefined : flags.health,
       memory: memorySourceOf(flags.memoryLimit),
-      workers: workersOf(flags, diagnostics),
+      workers: workersOf(flags, launch?.maxWorkers ?? Infinity, diagnostics),
       runtime,
       io,
       accessLog,
@@ -188,11 +193,13 @@ async function run(given: RunFlags, command: Command): Promise<void> {
   process.exit(0);
 }
 
-export function registerRun(program: Command): void {
+/** Returns the same command for a dialect's command line, which brings its own launch. */
+export function registerRun(program: Command): (launch: Launch) => Promise<void> {
   program
     .command('worker', { hidden: true })
     .action(() => loadPart(() => import('./worker.js')).runWorker());
-  const command = program.command('run').description('run the sidecar').action(run);
+  const command = program.command('run').description('run the sidecar');
+  command.action(async (flags: RunFlags) => run(command, await launchOf(flags)));
   for (const option of [
     listFlag('--config <path>', 'a YAML or JSON file, or a folder of them; watched'),
     flag('--control <host:port>', 'the xDS control plane'),
@@ -246,4 +253,7 @@ export function registerRun(program: Command): void {
   ]) {
     command.addOption(option);
   }
+  return async (launch) => {
+    await command.action(() => run(command, launch)).parseAsync([], { from: 'user' });
+  };
 }

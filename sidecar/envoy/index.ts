@@ -1,11 +1,19 @@
-// Envoy's dialect: bootstrap files, and its resource types over xDS.
+// Envoy's dialect: bootstrap files, its resource types over xDS, its flags and its admin interface.
 import { loadPart } from '../base/load.js';
 import type { Dialect } from '../process/dialect.js';
+import { isEnvoyCommandLine } from './process/recognize.js';
 
 const RESOURCES_KEY = /(^[ \t]*|")(static|dynamic)(_r|R)esources"?[ \t]*:/m;
 
 export const envoy: Dialect = {
   name: 'envoy',
+  commandLine: {
+    recognizes: isEnvoyCommandLine,
+    async run(...args) {
+      const { runAsEnvoy } = await import('./process/command.js');
+      await runAsEnvoy(...args);
+    },
+  },
   format: {
     joinsFiles: false,
     recognizes: (_file, text) => RESOURCES_KEY.test(text),

@@ -3,12 +3,18 @@ import type { AdminServer } from '../admin/port/server.js';
 import type { SidecarView } from '../admin/sidecar-view.js';
 import { FILE_FORMATS, type FileFormat } from '../config/formats.js';
 import { RELAYS, type AnyRelay } from '../workers/relay.js';
+import type { Launch } from './launch.js';
 import type { SidecarOptions } from './options.js';
 
 /** The flags of the program that Pillion stands in for. */
 export interface CommandLine {
   recognizes(args: readonly string[]): boolean;
-  run(args: readonly string[], version: string): Promise<void>;
+  /** `runSidecar` is `pillion run`, with the flags that PILLION_* variables give. */
+  run(
+    args: readonly string[],
+    version: string,
+    runSidecar: (launch: Launch) => Promise<void>,
+  ): Promise<void>;
 }
 
 /** Announces a socket under the name of its part, and closes it when the sidecar stops. */
@@ -29,7 +35,7 @@ export interface Dialect {
 
 export const DIALECTS: Dialect[] = [];
 
-/** It holds for the whole process. Of two that recognize a file or a command line, the earlier takes it. */
+/** It holds for the whole process. The earliest that recognizes a file takes it, and the latest a command line. */
 export function registerDialect(dialect: Dialect): void {
   DIALECTS.push(dialect);
   FILE_FORMATS.push(dialect.format);

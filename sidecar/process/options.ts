@@ -1,4 +1,5 @@
 // What a sidecar is started with.
+import type { AdminRoute } from '../admin/port/routes.js';
 import type { SidecarView } from '../admin/sidecar-view.js';
 import type { ControlOptions, ControlView } from '../discovery/control-view.js';
 import type { DriverName } from '../net/driver.js';
@@ -22,6 +23,10 @@ export interface SidecarOptions extends ExtensionOptions {
   readonly admin?: string;
   /** Lets others than loopback make changes through the admin port. */
   readonly adminToken?: string;
+  /** The admin port serves these too. One takes the place of our own of the same path. */
+  readonly adminRoutes?: ReadonlyMap<string, AdminRoute>;
+  /** A further reason not to become ready, or null. */
+  readonly whyHeldBack?: () => string | null;
   /** What `POST /quit` does. */
   readonly quit?: () => void;
   readonly health?: string;

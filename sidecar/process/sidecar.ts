@@ -46,6 +46,7 @@ export class Sidecar implements SidecarView {
     readonly engine: Engine,
     private readonly tracing: TracingFilter,
     readonly accessLog: LineWriter | null,
+    private readonly whyHeldBack: SidecarOptions['whyHeldBack'],
   ) {}
 
   /** Throws an error that tells the operator what to mend. */
@@ -75,7 +76,7 @@ export class Sidecar implements SidecarView {
     });
     engine.driver.exceptions.catchStrays(blamers);
     const tracing = new TracingFilter(engine, options.nodeId, process.env);
-    const sidecar = new Sidecar(options.nodeId, engine, tracing, accessLog);
+    const sidecar = new Sidecar(options.nodeId, engine, tracing, accessLog, options.whyHeldBack);
     try {
       await sidecar.assemble(options);
     } catch (error) {
@@ -89,6 +90,8 @@ export class Sidecar implements SidecarView {
   whyNotReady(): string | null {
     if (this.phase === 'ready') return this.leader?.serving === 0 ? 'no worker is serving' : null;
     if (this.phase !== 'warming') return this.phase;
+    const heldBack = this.whyHeldBack?.();
+    if (heldBack) return heldBack;
     if (this.control?.servingFrom === 'nothing') return 'waiting for the control plane';
     const { serving, warming } = this.engine.listeners;
     for (const [name, { reason }] of warming) {
@@ -200,10 +203,12 @@ export class Sidecar implements SidecarView {
     this.leader = await Leader.create(this, { ...options, ...options.workers });
   }
 
-  private async openAdminPorts({ admin, adminToken, quit, health }: SidecarOptions): Promise<void> {
+  private async openAdminPorts(options: SidecarOptions): Promise<void> {
+    const { admin, adminToken, adminRoutes, quit, health } = options;
     if (admin === undefined && health === undefined) return;
     const { startAdmin, startHealth } = loadPart(() => import('../admin/port/server.js'));
-    if (admin !== undefined) this.keep('admin', await startAdmin(this, admin, adminToken, quit));
+    if (admin !== undefined)
+      this.keep('admin', await startAdmin(this, admin, adminToken, quit, adminRoutes));
     if (health !== undefined) this.keep('health', await startHealth(this, health));
   }
 

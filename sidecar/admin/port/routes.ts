@@ -45,7 +45,7 @@ function ready({ sidecar }: Call): Page {
   return reason === null ? { body: 'ready\n' } : { status: 503, body: `not ready: ${reason}\n` };
 }
 
-function quit(call: Call): Page {
+export function quit(call: Call): Page {
   if (call.quit === undefined) throw new HttpError(501, 'this process is stopped by signals alone');
   const { socket } = call.request;
   // An idle sidecar is gone at once, so the answer must leave first.

@@ -71,8 +71,10 @@ export function startAdmin(
   address: string,
   token?: string,
   quit?: () => void,
+  addedRoutes: typeof ROUTES = new Map(),
 ): Promise<AdminServer> {
-  return serve('admin', ROUTES, address, { sidecar, quit }, token);
+  const routes = new Map([...ROUTES, ...addedRoutes]);
+  return serve('admin', routes, address, { sidecar, quit }, token);
 }
 
 /** For probes and scrapes from other hosts. It shows no configuration, and changes nothing. */

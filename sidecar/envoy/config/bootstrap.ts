@@ -7,11 +7,14 @@ import { isMapping } from '../../model/json.js';
 import { FieldError, type FieldPath } from '../../model/resource.js';
 import type { ControlTls } from '../../model/rpc.js';
 import { allowedNamesOf } from './allowed-names.js';
+import { merged } from './overlay.js';
 import { Part } from './part.js';
 import { checkRuntime } from './runtime.js';
 import { anyFromJson, type Message } from './schema.js';
 import { addressOf } from './site.js';
 import { contextOf, optionsOf } from './tls.js';
+
+const OVERLAY = '--config-yaml';
 
 export interface StaticResource {
   readonly kind: 'listener' | 'cluster' | 'secret';
@@ -20,6 +23,8 @@ export interface StaticResource {
 }
 
 export interface Bootstrap {
+  /** All that it says. */
+  readonly message: Message;
   readonly resources: readonly StaticResource[];
   readonly node: Partial<XdsNode>;
   readonly admin: string | undefined;
@@ -28,6 +33,12 @@ export interface Bootstrap {
   readonly dynamic: readonly ('listener' | 'cluster')[];
   /** What is accepted without effect. */
   readonly notes: readonly string[];
+}
+
+/** A bootstrap that has been decoded, and not yet checked. */
+interface Document {
+  readonly message: Message;
+  placeOf(field: FieldPath): string;
 }
 
 /** Only the one aggregated stream can be a source. */
@@ -101,20 +112,30 @@ function controlOf(ads: Part, resources: readonly StaticResource[]): Bootstrap['
   };
 }
 
-function read(json: Message, file: YamlFile, documentIndex: number): Bootstrap {
+/** These only make something possible. A resource that would use it is refused in its own place. */
+const IDLE_EXTENSIONS = [
+  'bootstrap.internal_listener.InternalListener',
+  'istio.workload.BootstrapExtension',
+];
+
+function checkExtensions(root: Part): void {
+  for (const extension of root.parts('bootstrap_extensions')) {
+    const config = extension.need('typed_config');
+    if (!IDLE_EXTENSIONS.includes(config.type)) config.unsupported();
+    extension.note(`the bootstrap extension ${extension.text('name')}`);
+    extension.skip();
+  }
+}
+
+function read({ message: whole, placeOf }: Document): Bootstrap {
   const notes = new Set<string>();
-  const root = new Part(
-    anyFromJson({ ...json, '@type': 'envoy.config.bootstrap.v3.Bootstrap' }),
-    [],
-    (text) => notes.add(text),
-  );
+  const root = new Part(whole, [], (text) => notes.add(text));
   const fixed = root.part('static_resources');
   const resources = (['secret', 'cluster', 'listener'] as const).flatMap((kind) =>
     (fixed?.raw<Message[]>(`${kind}s`) ?? []).map((message, index) => ({
       kind,
       message: { name: `${kind}_${index}`, ...message },
-      locate: (field: FieldPath) =>
-        file.placeOf(documentIndex, ['static_resources', `${kind}s`, index, ...field]),
+      locate: (field: FieldPath) => placeOf(['static_resources', `${kind}s`, index, ...field]),
     })),
   );
   const [node, admin, pushed] = [
@@ -128,6 +149,7 @@ function read(json: Message, file: YamlFile, documentIndex: number): Bootstrap {
   for (const kind of dynamic) checkSource(pushed?.need(`${kind[0]}ds_config`) as Part);
   const [locality, metadata] = [node?.part('locality'), node?.raw<Message>('metadata')];
   const bootstrap = {
+    message: whole,
     resources,
     node: {
       id: node?.text('id'),
@@ -148,7 +170,21 @@ function read(json: Message, file: YamlFile, documentIndex: number): Bootstrap {
   if (admin?.has('allow_paths')) admin.refuse('allow_paths');
   admin?.skip();
   checkRuntime(root.part('layered_runtime'), resources);
+  checkExtensions(root);
+  root
+    .part('cluster_manager')
+    ?.ignore(
+      'outlier_detection',
+      'load_stats_config',
+      'enable_deferred_cluster_creation',
+      'local_cluster_name',
+    );
   root.ignore(
+    'tracing',
+    'deferred_stat_options',
+    'stats_eviction_interval',
+    'stats_flush_on_admin',
+    'memory_allocator_manager',
     'layered_runtime',
     'stats_sinks',
     'stats_config',
@@ -168,14 +204,25 @@ export function describePath(field: FieldPath): string {
 }
 
 /** Throws an error that names the place and the cause. */
-export async function readBootstrap(path: string): Promise<Bootstrap> {
+export async function readBootstrap(path: string, overlay?: string): Promise<Bootstrap> {
   const text = await readText(path).catch((error) => {
     throw new Error(`${path}  cannot be read: ${messageOf(error)}`);
   });
-  return parseBootstrap(text, path);
+  return parseBootstrap(text, path, overlay);
 }
 
-export function parseBootstrap(text: string, path: string): Bootstrap {
+/** Gives a FieldError its place. */
+function placed<T>(placeOf: Document['placeOf'], work: () => T): T {
+  try {
+    return work();
+  } catch (error) {
+    if (!(error instanceof FieldError)) throw error;
+    const field = describePath(error.field).slice(1);
+    throw new Error(`${placeOf(error.field)}  ${field}: ${error.message}`, { cause: error });
+  }
+}
+
+function decode(text: string, path: string): Document {
   const file = new YamlFile(path, text);
   const [fault] = file.documents.flatMap(({ errors }) => errors);
   if (fault !== undefined) throw new Error(file.describe(fault));
@@ -187,13 +234,24 @@ export function parseBootstrap(text: string, path: string): Bootstrap {
     );
   const json = values[index];
   if (!isMapping(json)) throw new Error(`${path}  is not an Envoy bootstrap file`);
-  try {
-    return read(json, file, index);
-  } catch (error) {
-    if (!(error instanceof FieldError)) throw error;
-    throw new Error(
-      `${file.placeOf(index, error.field)}  ${describePath(error.field).slice(1)}: ${error.message}`,
-      { cause: error },
-    );
-  }
+  const placeOf = (field: FieldPath): string => file.placeOf(index, field);
+  const typed = { ...json, '@type': 'envoy.config.bootstrap.v3.Bootstrap' };
+  return { message: placed(placeOf, () => anyFromJson(typed)), placeOf };
+}
+
+function withOverlay(base: Document, overlay: Document): Document {
+  const has = (field: FieldPath): boolean =>
+    field.reduce<unknown>((part, step) => (part as Message | undefined)?.[step], base.message) !==
+    undefined;
+  // Its first three steps name a resource, or an entry of another list.
+  const placeOf = (field: FieldPath): string =>
+    has(field.slice(0, 3)) ? base.placeOf(field) : OVERLAY;
+  return { message: merged(base.message, overlay.message), placeOf };
+}
+
+/** `overlay` is the text of --config-yaml. */
+export function parseBootstrap(text: string, path: string, overlay?: string): Bootstrap {
+  const base = decode(text, path);
+  const document = overlay ? withOverlay(base, decode(overlay, OVERLAY)) : base;
+  return placed(document.placeOf, () => read(document));
 }

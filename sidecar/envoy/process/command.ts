@@ -1,0 +1,67 @@
+// Runs the sidecar from Envoy's command line, as Istio's pilot-agent starts it.
+import { messageOf } from '../../base/diagnostics.js';
+import type { Launch } from '../../process/launch.js';
+import { adminRoutesOf } from '../admin/routes.js';
+import { StandIn } from '../admin/stand-in.js';
+import { parseBootstrap, readBootstrap, type Bootstrap } from '../config/bootstrap.js';
+import { parseFlags, type EnvoyFlags } from './flags.js';
+import { launchWith } from './launch.js';
+import { Loggers, parseLoggerLevels } from './loggers.js';
+
+/** Envoy ends at once when it is told to, so whoever stops it does not expect to wait long. */
+const STOP_TIMEOUT = 5000;
+
+async function bootstrapOf(flags: EnvoyFlags): Promise<Bootstrap> {
+  const { configPath, configYaml, ignored } = flags;
+  const given =
+    configPath === undefined
+      ? parseBootstrap(configYaml ?? '', '--config-yaml')
+      : await readBootstrap(configPath, configYaml);
+  const { id = given.node.id, cluster = given.node.cluster, zone } = flags.node;
+  const locality = zone === undefined ? given.node.locality : { ...given.node.locality, zone };
+  return {
+    ...given,
+    node: { ...given.node, id, cluster, locality },
+    notes: [...given.notes, ...ignored.map((name) => `--${name}`)],
+  };
+}
+
+function loggersOf({ logLevel, componentLogLevel }: EnvoyFlags): Loggers {
+  const loggers = new Loggers();
+  try {
+    loggers.setAll(logLevel);
+    for (const [name, level] of parseLoggerLevels(componentLogLevel)) loggers.set(name, level);
+  } catch (error) {
+    throw new Error(`--log-level or --component-log-level: ${messageOf(error)}`, { cause: error });
+  }
+  return loggers;
+}
+
+export async function runAsEnvoy(
+  args: readonly string[],
+  version: string,
+  run: (launch: Launch) => Promise<void>,
+): Promise<void> {
+  const flags = parseFlags(args);
+  if (flags.version) return console.log(version);
+  const loggers = loggersOf(flags);
+  const bootstrap = await bootstrapOf(flags);
+  const standIn = new StandIn(version, flags, bootstrap, loggers);
+  const launch = launchWith(bootstrap);
+  await run({
+    ...launch,
+    defaults: {
+      ...launch.defaults,
+      admin: bootstrap.admin ?? 'off',
+      logLevel: loggers.levels,
+      drainTimeout: STOP_TIMEOUT,
+    },
+    maxWorkers: flags.concurrency === undefined ? undefined : Math.max(flags.concurrency, 1),
+    adminRoutes: adminRoutesOf(standIn),
+    whyHeldBack: () => standIn.whyHeldBack(),
+    source(engine, control) {
+      standIn.source = launch.source(engine, control);
+      return standIn.source;
+    },
+  });
+}
