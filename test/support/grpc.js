@@ -12,7 +12,7 @@ const method = (name, requestStream, responseStream) => ({
   responseDeserialize: String,
 });
 
-const SERVICE = {
+export const SERVICE = {
   unary: method('Unary', false, false),
   upload: method('Upload', true, false),
   download: method('Download', false, true),
@@ -39,10 +39,11 @@ export async function startGrpcServer(t, handlers = ECHO) {
   return { port, address: `127.0.0.1:${port}` };
 }
 
-export function connectGrpc(t, port) {
+export function connectGrpc(t, port, options) {
   const client = new Client(`127.0.0.1:${port}`, grpc.credentials.createInsecure(), {
     'grpc.enable_http_proxy': 0,
     'grpc.use_local_subchannel_pool': 1,
+    ...options,
   });
   t.teardown(() => client.close());
   return client;
