@@ -1,0 +1,42 @@
+// Envoy's dynamic metadata, as far as its access and token filters would have written it.
+import { DECISIONS, TOKENS } from '../../filters/access/decisions.js';
+import type { Exchange } from '../../stream/exchange.js';
+
+type Struct = Record<string, unknown>;
+
+function accessMetadata({ ruleState }: Exchange, ofConnection: boolean): Struct | undefined {
+  const struct: Struct = {};
+  for (const decision of ruleState?.get(DECISIONS) ?? []) {
+    if (decision.ofConnection !== ofConnection || decision.action === 'audit') continue;
+    const prefix = decision.policy + (decision.dryRun ? 'shadow' : 'enforced');
+    struct[`${prefix}_engine_result`] = decision.allowed ? 'allowed' : 'denied';
+    if (decision.rule !== null) struct[`${prefix}_effective_policy_id`] = decision.rule.name;
+  }
+  return Object.keys(struct).length > 0 ? struct : undefined;
+}
+
+const NAMESPACES: Record<string, ((stream: Exchange) => Struct | undefined) | undefined> = {
+  'envoy.filters.http.rbac': (stream) => accessMetadata(stream, false),
+  'envoy.filters.network.rbac': (stream) => accessMetadata(stream, true),
+  'envoy.filters.http.jwt_authn'({ ruleState }) {
+    const tokens = ruleState?.get(TOKENS);
+    return tokens && Object.fromEntries(tokens);
+  },
+  'envoy.common'({ ruleState }) {
+    const audits = ruleState?.get(DECISIONS)?.filter(({ action }) => action === 'audit') ?? [];
+    if (audits.length === 0) return undefined;
+    return { access_log_hint: audits.some(({ rule }) => rule !== null) };
+  },
+};
+
+/** `path` is a filter's name and then keys within its metadata. Undefined if there is nothing there. */
+export function metadataAt(stream: Exchange, [namespace, ...keys]: readonly string[]): unknown {
+  let value: unknown = Object.hasOwn(NAMESPACES, namespace)
+    ? NAMESPACES[namespace]?.(stream)
+    : undefined;
+  for (const key of keys) {
+    if (typeof value !== 'object' || value === null || !Object.hasOwn(value, key)) return undefined;
+    value = (value as Struct)[key];
+  }
+  return value ?? undefined;
+}
