@@ -5,7 +5,7 @@ export type Level = (typeof LEVELS)[number];
 
 /** The areas that speak, each of which can be given a level of its own. Extensions add theirs. */
 export const PARTS: string[] =
-  'admin cli cluster config dns filter listener log net rules runtime sidecar snapshot systemd tls tracing workers xds'.split(
+  'admin cli cluster config dns filter listener log net rbac rules runtime sidecar snapshot systemd tls tracing workers xds'.split(
     ' ',
   );
 

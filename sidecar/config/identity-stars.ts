@@ -30,6 +30,14 @@ function* textsOf(value: unknown, field: FieldPath, key: string): Generator<Text
     for (const [name, item] of Object.entries(value)) yield* textsOf(item, [...field, name], name);
 }
 
+/** It is a principal or the value of a claim, in an access rule. */
+function isAccessIdentity(field: FieldPath): boolean {
+  const list = field.at(-3);
+  return (
+    list === 'principals' || list === 'uris' || (list === 'values' && field.at(-5) === 'claims')
+  );
+}
+
 class Search {
   /** Expressions that read a claim of a JWT. */
   private readonly claims = new Set<string>();
@@ -52,6 +60,7 @@ class Search {
   starIn({ field, key, text }: Text): string | undefined {
     if (key === 'exact' && field.includes('allowedNames') && text.includes('://'))
       return text.includes('*') ? text : undefined;
+    if (key === 'exact' && isAccessIdentity(field)) return text.includes('*') ? text : undefined;
     if (!RULE_TEXT.test(key) || !/\*|-f/.test(text)) return undefined;
     const words = splitWords(text);
     for (const [at, word] of words.entries()) {

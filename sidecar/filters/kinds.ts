@@ -23,6 +23,7 @@ export const FILTER_KINDS: FilterKinds = {
   compression: () => loadPart(() => import('./compression/filter.js')),
   cache: () => loadPart(() => import('./cache/filter.js')),
   bandwidth: () => loadPart(() => import('./bandwidth.js')),
+  access: () => loadPart(() => import('./access/filter.js')),
   jwt: () => loadPart(() => import('./jwt/filter.js')),
   externalAuthorization: () => loadPart(() => import('./authorization/filter.js')),
   cors: () => loadPart(() => import('./cors.js')),

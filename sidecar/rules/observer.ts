@@ -33,6 +33,8 @@ export interface Observer {
   /** A module has this to say on the span of the filter or rule set that is running. */
   onAttribute?(name: string, value: string | number | boolean): void;
   onEvent?(name: string, attributes: Record<string, string | number | boolean>): void;
+  /** The filter that is running has this reason for what it does. */
+  onReason?(text: string): void;
   /** An ACL of the next rule or route has been tried on these samples. */
   onAcl?(text: string, samples: readonly Sample[], matches: boolean): void;
   /** `mismatch` is the first of its tests that failed; null if none did. */

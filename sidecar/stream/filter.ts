@@ -4,6 +4,7 @@ import type { Failure } from '../http/failure.js';
 import type { RequestHead, ResponseHead } from '../http/message.js';
 import type { BodySink } from '../http/mux.js';
 import type { Endpoint } from '../net/address.js';
+import type { RuleContext } from '../rules/context.js';
 
 /**
  * A configured filter. One object serves every stream; `attach` makes the part that has state.
@@ -25,6 +26,11 @@ export interface Filter {
    * stream, at no further cost. A filter with no state may return the same object every time.
    */
   attach(stream: FilterStream): FilterHooks | null;
+  /**
+   * For a listener's filter, after an update: why it would refuse an open connection, or null if it would not.
+   * `isTcp` tells a TCP session from a connection whose requests will each come by `attach`.
+   */
+  review?(connection: RuleContext, isTcp: boolean): string | null;
 }
 
 /** What a hook wants next. It is ignored if the hook has answered or failed the stream. */

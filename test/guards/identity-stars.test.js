@@ -5,6 +5,8 @@ import { resources } from '#support/engine.js';
 import { pillion } from '#support/process.js';
 import { writeFiles } from '#support/tls-files.js';
 
+const withRule = (rule) => ({ filters: [{ access: { policies: [{ rules: [rule] }] } }] });
+
 function warningsOf(listener) {
   const patternSets = [{ name: 'banned', patterns: ['spiffe://mesh/a', 'spiffe://mesh/test/*'] }];
   return findIdentityStars(resources({ patternSets, listeners: [{ name: 'in', ...listener }] }));
@@ -21,6 +23,8 @@ test('a "*" in an exact match on an identity is found wherever a condition can s
     { routes: [{ match: { condition: 'if { ssl_c_uri spiffe://*/a }' } }] },
     { filters: [{ jwt }, { rules: { httpRequest: ['deny if { var(txn.sub) -m str guest-* }'] } }] },
     { binds: [{ tls: { clientAuth: { allowedNames } } }] },
+    withRule({ none: [{ principals: [{ exact: 'spiffe://mesh/*' }] }] }),
+    withRule({ claims: [{ name: 'sub', values: [{ exact: 'guest-*' }] }] }),
   ])
     t.is(warningsOf(listener).length, 1, JSON.stringify(listener));
 });

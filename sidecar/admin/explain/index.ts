@@ -1,6 +1,7 @@
 // Explains a request, by a dry run through the listener's real rules, filters and routes.
 import { Socket } from 'node:net';
 import { TLSSocket } from 'node:tls';
+import type { Failure } from '../../http/failure.js';
 import type { RequestHead } from '../../http/message.js';
 import { Session } from '../../http/session.js';
 import { TlsInfo } from '../../net/tls/info.js';
@@ -41,6 +42,12 @@ function serverOf(stream: DryStream, cluster: Cluster): Server | null {
   );
 }
 
+function causeOf(failure: Failure | null, actor: string | undefined): string {
+  if (failure === null || failure.detail === actor) return `by ${actor}`;
+  const { kind, detail } = failure;
+  return detail.startsWith(`${kind} `) ? `(${detail})` : `(${kind}: ${detail})`;
+}
+
 function conclude(stream: DryStream, ending: Ending, actor: string | undefined): Conclusion {
   const { cluster, response, failure } = stream;
   if (ending === 'forwarded' && cluster !== null) {
@@ -64,10 +71,7 @@ function conclude(stream: DryStream, ending: Ending, actor: string | undefined):
       summary: `It goes to ${where}.`,
     };
   }
-  const cause =
-    failure === null || failure.detail === actor
-      ? `by ${actor}`
-      : `(${failure.kind}: ${failure.detail})`;
+  const cause = causeOf(failure, actor);
   if (ending !== 'answered' || response === null)
     return {
       outcome: 'closed',

@@ -89,6 +89,10 @@ export class Recorder implements Observer {
     if (holds) this.current = step;
   }
 
+  onReason(text: string): void {
+    this.current?.reasons.push(text);
+  }
+
   onAcl(text: string, samples: readonly Sample[], matches: boolean): void {
     const shown = samples
       .slice(0, MAX_SAMPLES)

@@ -13,14 +13,14 @@ export interface RuleIdentity {
 export interface AccessDecision {
   /** The policy's name, or "". */
   readonly policy: string;
-  readonly action: 'allow' | 'deny' | 'audit';
+  readonly action: 'allow' | 'deny' | 'audit' | 'select';
   /** It was only tried, and had no effect. */
   readonly dryRun: boolean;
   /** The policy judges connections, and not requests. */
   readonly ofConnection: boolean;
   /** The first rule that matched; null if none did. */
   readonly rule: RuleIdentity | null;
-  /** An audit allows everything. */
+  /** Policies that audit or select allow everything. */
   readonly allowed: boolean;
 }
 

@@ -13,6 +13,7 @@ import { Verdict, type Filter, type FilterHooks } from '../../stream/filter.js';
 import type { Stream } from '../../stream/stream.js';
 import type { FilterSite } from '../kind.js';
 import { CertificateField } from './certificate.js';
+import { FORWARDED_CLIENT } from './client.js';
 import { AT_THE_EDGE, FROM_ANYONE, FROM_OUTSIDE } from './fields.js';
 
 const FOR = 'x-forwarded-for';
@@ -102,6 +103,7 @@ class ForwardingFilter implements Filter, FilterHooks {
     if (entering && client !== '') headers.add('x-envoy-external-address', client);
     this.identify(headers, entering);
     this.certificate?.apply(headers, tls);
+    if (named !== undefined) stream.state.set(FORWARDED_CLIENT, new Ip(named));
     if (client !== '') this.setAddress?.(stream, new Ip(client));
     return Verdict.Continue;
   }

@@ -2,7 +2,7 @@
 import { messageOf } from '../../base/diagnostics.js';
 import { Session } from '../../http/session.js';
 import type { Step } from '../../rules/context.js';
-import { admit } from '../../stream/admission.js';
+import { admit, Admission } from '../../stream/admission.js';
 import { MAX_HOPS, type Greeting, type Listener } from '../../stream/listener.js';
 import type { BindSettings } from '../compile/binds.js';
 import type { ServingListener } from '../kinds/listeners.js';
@@ -116,9 +116,23 @@ class Review {
     const { rules, mode } = listener.settings;
     if (!this.passes(listener, rules?.standing.session))
       return { refusal: 'a session rule refuses it' };
-    if (this.speech === 'tcp' && mode === 'tcp' && !this.passesContent(listener))
-      return { refusal: 'a content rule refuses it' };
-    return { listener };
+    const isTcp = this.speech === 'tcp' && mode === 'tcp';
+    if (isTcp && !this.passesContent(listener)) return { refusal: 'a content rule refuses it' };
+    const refusal = this.askFilters(listener, isTcp);
+    return refusal === null ? { listener } : { refusal };
+  }
+
+  private askFilters(listener: Listener, isTcp: boolean): string | null {
+    const reviewers = listener.settings.filters.filter(({ review }) => review !== undefined);
+    if (reviewers.length === 0 || !this.addressesKnown) return null;
+    const { trial } = this;
+    trial.passedHello = this.session.passedHello;
+    const connection = new Admission(listener, trial, null, 'tcp', trial.acceptedAt);
+    for (const filter of reviewers) {
+      const refusal = filter.review?.(connection, isTcp) ?? null;
+      if (refusal !== null) return refusal;
+    }
+    return null;
   }
 }
 

@@ -1,0 +1,64 @@
+// Reads what access rules ask of a connection or a request, as text with a character for each byte.
+import type { X509Certificate } from 'node:crypto';
+import type { RequestHead } from '../../http/message.js';
+import { canonicalHost, withoutPort } from '../../net/host-name.js';
+import { toByteString } from '../../net/latin1.js';
+import { alternativeNames } from '../../net/tls/identity.js';
+import type { RuleContext } from '../../rules/context.js';
+import { Slot } from '../../rules/slot.js';
+
+interface Identity {
+  readonly uris: readonly string[];
+  readonly principals: readonly string[];
+}
+
+const NOBODY: Identity = { uris: [], principals: [] };
+
+/** Reading a certificate's names costs far more than a request does. */
+const identities = new WeakMap<X509Certificate, Identity>();
+
+/** The name in the hello of TLS that passes through, once a filter has waited for it. */
+export const PASSED_NAME = new Slot<string>();
+
+function readIdentity(certificate: X509Certificate): Identity {
+  const uris = alternativeNames(certificate, 'URI').map(toByteString);
+  const hosts = alternativeNames(certificate, 'DNS').map(toByteString);
+  // RFC 2253 writes the last part first.
+  const subject = (certificate.subject ?? '').split('\n').reverse().join(',');
+  return { uris, principals: [...uris, ...hosts, toByteString(subject)] };
+}
+
+export function identityOf({ session }: RuleContext): Identity {
+  const { tls } = session.socket;
+  const certificate = tls?.verified ? tls.peerCertificate : undefined;
+  if (certificate === undefined) return NOBODY;
+  let identity = identities.get(certificate);
+  if (identity === undefined) {
+    identity = readIdentity(certificate);
+    identities.set(certificate, identity);
+  }
+  return identity;
+}
+
+export function serverNameOf({ session, state }: RuleContext): string {
+  const name = session.socket.tls?.sni ?? state.get(PASSED_NAME) ?? '';
+  return name.toLowerCase();
+}
+
+export function hostOf({ authority }: RequestHead): string {
+  return canonicalHost(withoutPort(authority));
+}
+
+function schemeOf({ headers }: RequestHead, { session }: RuleContext): string {
+  const forwarded = headers.get('x-forwarded-proto')?.toLowerCase();
+  if (forwarded === 'http' || forwarded === 'https') return forwarded;
+  return session.socket.tls === null ? 'http' : 'https';
+}
+
+export type ReadLines = (request: RequestHead, context: RuleContext) => readonly string[];
+
+export const PSEUDO_HEADERS: ReadonlyMap<string, ReadLines> = new Map<string, ReadLines>([
+  [':method', ({ method }) => [method]],
+  [':path', ({ target, pathStart }) => [target.slice(pathStart)]],
+  [':scheme', (request, context) => [schemeOf(request, context)]],
+]);
