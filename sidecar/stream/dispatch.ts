@@ -2,14 +2,15 @@
 import { Timer, type TimerOwner } from '../base/clock.js';
 import { messageOf } from '../base/diagnostics.js';
 import { Failure } from '../http/failure.js';
-import type { ResponseHead } from '../http/message.js';
+import type { RequestHead, ResponseHead } from '../http/message.js';
 import { NO_HASH } from '../upstream/balance/balancer.js';
+import { hashOf } from '../upstream/balance/hashing.js';
 import type { Cluster } from '../upstream/cluster.js';
 import type { Waiter } from '../upstream/queue.js';
 import { backoffOf, type RetrySettings } from '../upstream/retry.js';
 import type { Server } from '../upstream/server.js';
 import type { ServerAttempt } from './attempt.js';
-import { readStatus } from './grpc.js';
+import { isGrpc, readStatus } from './grpc.js';
 import type { Stream } from './stream.js';
 
 /** Of requests that no server can have acted on, however often servers turn one away. */
@@ -109,9 +110,13 @@ function lastServer({ session }: Stream, cluster: Cluster): Server | null {
   return server?.cluster === cluster && server.usable && !server.full ? server : null;
 }
 
+function hashFor(stream: Stream, cluster: Cluster): number {
+  return stream.hashKey === '' ? cluster.hashFor(stream) : hashOf(stream.hashKey);
+}
+
 function chooseFirst(stream: Stream, cluster: Cluster): Server | null {
   let server = ownServer(stream, cluster);
-  const hash = server === null ? cluster.hashFor(stream) : NO_HASH;
+  const hash = server === null ? hashFor(stream, cluster) : NO_HASH;
   stream.bound = server !== null || hash !== NO_HASH;
   if (!stream.bound) server = lastServer(stream, cluster);
   server ??= counted(cluster.pick(hash, null) ?? pickDeparted(stream));
@@ -124,8 +129,23 @@ function chooseAgain(stream: Stream, cluster: Cluster, previous: ServerAttempt):
   const stays = stream.bound && (replayed || stream.retries <= retrySettingsOf(stream).stay);
   const available = !server.retired && (server.up || server === stream.preferred);
   if (stays && available) return server;
-  const picked = cluster.pick(cluster.hashFor(stream), triedBy(previous));
-  return counted(picked ?? pickDeparted(stream));
+  return counted(pickAnother(stream, cluster, triedBy(previous)) ?? pickDeparted(stream));
+}
+
+function pickAnother(stream: Stream, cluster: Cluster, tried: Server[]): Server | null {
+  const { keepsPriority, attemptsPerPriority } = retrySettingsOf(stream);
+  const hash = hashFor(stream, cluster);
+  const priorityOf = ({ settings }: Server): number => settings.priority;
+  if (attemptsPerPriority > 0 && tried.length >= attemptsPerPriority) {
+    const spent = tried.slice(0, tried.length - (tried.length % attemptsPerPriority));
+    const left = new Set(spent.map(priorityOf));
+    const theirs = [...cluster.servers.values()].filter((server) => left.has(priorityOf(server)));
+    const elsewhere = cluster.pick(hash, [...tried, ...theirs]);
+    if (elsewhere !== null && !left.has(priorityOf(elsewhere))) return elsewhere;
+  }
+  const picked = cluster.pick(hash, tried);
+  const isWorse = picked !== null && tried.every((one) => priorityOf(one) < priorityOf(picked));
+  return keepsPriority && isWorse ? cluster.pick(hash, null) : picked;
 }
 
 function departedServers(stream: Stream): Server[] {
@@ -195,6 +215,7 @@ export function mayResend(stream: Stream, retry: RetrySettings): boolean {
 }
 
 function takeRetry(stream: Stream, retry: RetrySettings, free: boolean): boolean {
+  if (stream.request !== null && retry.onlyRequests?.(stream.request) === false) return false;
   if (stream.retries >= (stream.ruleState?.retries ?? retry.retries)) {
     stream.retryRefusal = 'count';
     return false;
@@ -242,10 +263,14 @@ function hasUntriedServer(stream: Stream, attempt: ServerAttempt): boolean {
 
 export function retriesResponse(stream: Stream, head: ResponseHead, whole: boolean): boolean {
   const retry = retrySettingsOf(stream);
-  const byStatus =
-    retry.statuses.size > 0 && retry.statuses.has(head.status) && mayResend(stream, retry);
+  const isListed =
+    (retry.statuses.size > 0 && retry.statuses.has(head.status)) || retry.onFields?.(head) === true;
+  const byStatus = isListed && mayResend(stream, retry);
+  // A filter may have made a gRPC call of another kind of request.
   const byCode =
-    retry.grpcStatuses.size > 0 && stream.grpc && retry.grpcStatuses.has(readStatus(head.headers));
+    retry.grpcStatuses.size > 0 &&
+    retry.grpcStatuses.has(readStatus(head.headers)) &&
+    isGrpc(stream.request as RequestHead);
   if (!byStatus && !byCode) return false;
   if (!whole || head.tunnel) return false;
   return hasServers(stream) && takeRetry(stream, retry, false);

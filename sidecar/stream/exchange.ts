@@ -23,7 +23,8 @@ import type { Server } from '../upstream/server.js';
 import type { ServerAttempt } from './attempt.js';
 import { isClientCertField } from './client-cert.js';
 import type { Listener, ListenerSettings } from './listener.js';
-import type { Route } from './routing/router.js';
+import type { ReplyStyle } from './replies.js';
+import type { Route, Share } from './routing/router.js';
 
 export abstract class Exchange implements RuleContext {
   readonly clock: Clock;
@@ -34,6 +35,12 @@ export abstract class Exchange implements RuleContext {
   readonly originalTarget: string;
   response: ResponseHead | null = null;
   route: Route | null = null;
+  /** Which of the route's clusters it has drawn. */
+  share: Share | null = null;
+  /** What its route has made for a cluster to hash, or ''. */
+  hashKey = '';
+  /** A filter may set it, to word the proxy's own responses. */
+  replyStyle: ReplyStyle | null = null;
   cluster: Cluster | null = null;
   attempt: ServerAttempt | null = null;
   failure: Failure | null = null;
@@ -152,13 +159,13 @@ export abstract class Exchange implements RuleContext {
     const cluster = this.cluster?.settings;
     switch (name) {
       case 'server':
-        return cluster?.serverTimeout;
+        return this.route?.timeouts?.idle ?? cluster?.serverTimeout;
       case 'connect':
         return cluster?.connectTimeout;
       case 'queue':
         return cluster?.queue.timeout ?? cluster?.connectTimeout;
       case 'tunnel':
-        return cluster?.tunnelTimeout;
+        return this.route?.timeouts?.idle ?? cluster?.tunnelTimeout;
       case 'client':
         return this.settings.clientTimeout;
       case 'tarpit':

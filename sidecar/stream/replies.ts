@@ -4,6 +4,13 @@ import { ownHead, type ResponseHead } from '../http/message.js';
 import type { Page } from '../rules/context.js';
 import type { Exchange } from './exchange.js';
 
+export interface ReplyStyle {
+  /** In place of the standard page. */
+  pageFor(stream: Exchange, failure: Failure): [ResponseHead, Buffer];
+  /** Has every response of the proxy's own before the filters do. It may edit the head, and gives the body. */
+  adapt(stream: Exchange, head: ResponseHead, body: Buffer): Buffer;
+}
+
 /** Monitors match on these two pages of HAProxy's, so they are worded as it sends them. */
 const KNOWN_TEXTS: Record<number, string | undefined> = {
   403: 'Request forbidden by administrative rules.',
@@ -42,5 +49,6 @@ export function sendFailure(stream: Exchange, failure: Failure, page: Page | und
   } catch {
     // The page has grown past its limit, and the client is still owed an answer.
   }
-  stream.respond(...standardPage(stream, failure.status, failure.kind));
+  const styled = stream.replyStyle?.pageFor(stream, failure);
+  stream.respond(...(styled ?? standardPage(stream, failure.status, failure.kind)));
 }

@@ -22,6 +22,7 @@ import { FilterChain } from './filter-chain.js';
 import type { Filter, FilterStream } from './filter.js';
 import { finishRequest } from './finish-request.js';
 import { isGrpc, readTimeout } from './grpc.js';
+import type { RouteTimeouts } from './routing/router.js';
 import { screenRequest } from './screening.js';
 import { SLICE_BYTES } from './own-body.js';
 import { Phase, Transfer } from './transfer.js';
@@ -224,9 +225,16 @@ export class Stream extends Transfer implements FilterStream, DownstreamEvents {
     this.attach(filters as readonly Filter[]);
     if (this.filters?.afterCluster) this.attach(this.filters.afterCluster);
     const timeout = route?.timeout ?? requestTimeout;
-    if (timeout === Infinity || this.request === null) return;
+    if (this.request === null) return;
+    if (route?.timeouts) this.limitByRoute(route.timeouts, this.request);
+    if (timeout === Infinity) return;
     this.deadlines ??= new Deadlines(this);
     this.deadlines.limitHead(timeout);
+  }
+
+  private limitByRoute({ limits, isLimited }: RouteTimeouts, request: RequestHead): void {
+    if (isLimited) this.deadlines ??= new Deadlines(this);
+    this.deadlines?.limitByRoute(limits, request);
   }
 
   private requireClusterOrApplet(): boolean {
@@ -273,6 +281,7 @@ export class Stream extends Transfer implements FilterStream, DownstreamEvents {
 
   private handOver(): void {
     const { startApplet } = this;
+    if (this.outgoing.ended) this.deadlines?.onRequestEnd();
     if (startApplet === null) this.forward();
     else this.serve(startApplet());
   }
@@ -328,7 +337,7 @@ export class Stream extends Transfer implements FilterStream, DownstreamEvents {
     if (this.over) return;
     if (this.request !== null) {
       upstream.setTimeout(this.headTimeout);
-      this.deadlines?.passOn(this.request);
+      this.deadlines?.passOn(this.request, retrySettingsOf(this).perTryTimeout);
       // A streaming call may rightly be silent for long.
       if (this.grpc) this.downstream.setTimeout(this.streamingTimeout('client'));
       upstream.sendHead(this.request);
@@ -369,8 +378,9 @@ export class Stream extends Transfer implements FilterStream, DownstreamEvents {
 
   private limitAttempt(): void {
     const { attempt } = this;
-    if (this.phase !== Phase.Attempt || !this.outgoing.ended) return;
-    if (attempt === null || attempt.upstream === null) return;
+    if (this.phase === Phase.Request || this.over || !this.outgoing.ended) return;
+    this.deadlines?.onRequestEnd();
+    if (this.phase !== Phase.Attempt || attempt === null || attempt.upstream === null) return;
     const { perTryTimeout } = retrySettingsOf(this);
     if (perTryTimeout !== Infinity) attempt.limitTo(perTryTimeout);
   }
@@ -450,6 +460,7 @@ export class Stream extends Transfer implements FilterStream, DownstreamEvents {
 
   onResponseEnd(trailers: Headers | null): void {
     this.serverEnded = true;
+    this.deadlines?.onResponseEnd();
     if (this.outgoing.ended && !this.tunnel) this.endAttempt(null, true);
     if (this.tunnel && this.settings.clientFinTimeout !== null)
       this.downstream.setTimeout(this.settings.clientFinTimeout);

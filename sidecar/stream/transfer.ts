@@ -43,7 +43,7 @@ export abstract class Transfer extends Exchange implements BodySink, TimerOwner 
   rootId: number;
   /** Null once its response has begun, when it needs nothing that it does not hold already. */
   private cohort: Cohort | null = null;
-  protected deadlines: Deadlines | null = null;
+  deadlines: Deadlines | null = null;
   protected phase = Phase.Request;
   protected filters: FilterChain | null = null;
   /** The client's payload as it comes, and as it goes to a server. They differ only under a transform. */
@@ -254,6 +254,7 @@ export abstract class Transfer extends Exchange implements BodySink, TimerOwner 
     this.ownResponse = true;
     this.endAttempt(this.failure, false);
     this.response = head;
+    if (this.replyStyle !== null) body = this.replyStyle.adapt(this, head, body);
     head.bodyLength = body.length;
     head.headers.set('content-length', String(body.length));
     // These hooks may answer or throw in turn, and what comes of that is sent without them.

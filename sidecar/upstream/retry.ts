@@ -1,5 +1,6 @@
 // Which failed attempts may be followed by another, and the budget that bounds them.
 import type { FailureKind } from '../http/failure.js';
+import type { RequestHead, ResponseHead } from '../http/message.js';
 
 export interface RetrySettings {
   readonly retries: number;
@@ -10,6 +11,11 @@ export interface RetrySettings {
   readonly elsewhereOnly: boolean;
   readonly statuses: ReadonlySet<number>;
   readonly grpcStatuses: ReadonlySet<number>;
+  readonly onFields: ((response: ResponseHead) => boolean) | null;
+  readonly onlyRequests: ((request: RequestHead) => boolean) | null;
+  readonly keepsPriority: boolean;
+  /** 0 if retries do not leave a priority by count. */
+  readonly attemptsPerPriority: number;
   readonly nonIdempotent: boolean;
   readonly perTryTimeout: number;
   readonly backoff: number;

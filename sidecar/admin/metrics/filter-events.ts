@@ -45,9 +45,13 @@ export function* placesOf(
 ): Generator<Place> {
   yield [{}, common];
   for (const { name: listener, settings } of listeners) {
-    yield [{ listener }, settings.filters.filter((filter) => !common.includes(filter))];
-    for (const [index, { name, filters }] of settings.router.routes.entries())
-      yield [{ listener, route: name || `#${index}` }, filters];
+    const { routes, filters: shared } = settings.router;
+    const own = settings.filters.filter((filter) => !common.includes(filter));
+    yield [{ listener }, [...own, ...shared]];
+    for (const [index, { name, filters }] of routes.entries()) {
+      const counted = filters.filter((filter) => filter.events && !shared.includes(filter));
+      yield [{ listener, route: name || `#${index}` }, counted];
+    }
   }
   for (const { name, counters, settings } of clusters)
     if (counters !== null) yield [{ cluster: name }, settings.filters as readonly Filter[]];

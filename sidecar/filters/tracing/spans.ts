@@ -106,6 +106,7 @@ export function serverSpan(stream: Stream, arrival: Arrival, parent: string): Sp
   const { tls } = stream.session.socket;
   if (tls !== null) Object.assign(attributes, describeTls(tls));
   if (route?.name) attributes['pillion.route'] = route.name;
+  if (route?.origin) attributes['pillion.route.origin'] = route.origin;
   if (cluster !== null) attributes['pillion.cluster'] = cluster.name;
   describeOutcome(span, stream.response?.status ?? 0, stream.grpcStatus, stream.failure);
   if (queued !== null) {

@@ -46,15 +46,29 @@ export function siteOf(
   };
 }
 
+/** It has a name, and no kind. */
+export function isVacant(filter: spec.Filter): boolean {
+  return filter.name !== undefined && Object.keys(filter).length === 1;
+}
+
+interface ListOptions {
+  /** The list's own field. */
+  readonly list?: 'filters' | 'routeFilters';
+  /** Vacant filters are allowed, and left out. */
+  readonly vacancies?: boolean;
+}
+
 /** `field` is where the list's owner stands in its resource. */
 export function compileFilters(
   filters: readonly spec.Filter[] = [],
   language: Language,
   field: FieldPath = [],
+  { list = 'filters', vacancies = false }: ListOptions = {},
 ): Filter[] {
   const names = new Set<string>();
-  return filters.map((filter, index) => {
-    const here = ['filters', index];
+  return filters.flatMap((filter, index) => {
+    if (vacancies && isVacant(filter)) return [];
+    const here = [list, index];
     const key = within(here, () => kindOf(filter));
     const { create, defaultName, conditionRefusal } = FILTER_KINDS[
       key

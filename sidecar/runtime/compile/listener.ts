@@ -15,6 +15,7 @@ import { compileBinds, quicPart, type BindSettings } from './binds.js';
 import { checkName, gateLimits, headerCase, inRange, optionalTimeout, timeout } from './fields.js';
 import { compileFilters } from './filters.js';
 import { compileLog } from './log.js';
+import { RouteParts } from './route-parts.js';
 import { compileRoutes } from './route.js';
 import { Language } from './rules.js';
 import { compileTracing } from './tracing.js';
@@ -41,8 +42,9 @@ function* namedClusters({
   }
   for (const [index, { cluster, clusters = [] }] of routes.entries()) {
     if (cluster !== undefined) names.set(cluster, ['routes', index, 'cluster']);
-    clusters.forEach(({ name = '', weight }, place) => {
-      if (weight !== 0) names.set(name, ['routes', index, 'clusters', place, 'name']);
+    clusters.forEach(({ name = '', weight, missingStatus }, place) => {
+      if (weight !== 0 && missingStatus === undefined)
+        names.set(name, ['routes', index, 'clusters', place, 'name']);
     });
     yield;
   }
@@ -56,7 +58,7 @@ function compileChains(listener: spec.Listener): Handing.Chains | null {
     return null;
   }
   const idle = Object.keys(listener).find((key) =>
-    /^(routes|defaultCluster|filters|http|strictPaths|refuseConnect|tcpRequest(Session|Content))/.test(
+    /^(route|defaultCluster|filters|http|strictPaths|refuseConnect|tcpRequest(Session|Content))/.test(
       key,
     ),
   );
@@ -123,10 +125,14 @@ export function* compileListenerInSteps(
     mode === 'http' ||
     listener.tcpRequestContent?.some((rule) => rule.startsWith('switch-mode')) === true;
   if (!speaksHttp && httpOnly !== undefined) throw new FieldError([httpOnly], 'needs mode http');
+  if (listener.routeFilters !== undefined && listener.defaultCluster !== undefined)
+    throw new FieldError(['defaultCluster'], 'would pass by the route_filters; add a last route');
+  const parts = new RouteParts(listener.routeFilters, language);
   const { routes, index } = yield* compileRoutes(
     listener.routes ?? [],
     speaksHttp ? 'http' : mode,
     language,
+    parts,
   );
   const readsHello =
     !speaksHttp && listener.routes?.some(({ match }) => match?.hosts ?? match?.alpn) === true;
@@ -184,7 +190,7 @@ export function* compileListenerInSteps(
         ...(quics.length > 0 ? quicPart().advertise(listener, quics) : []),
         ...(readsHello ? [new HelloFilter(timeouts.inspect ?? HELLO_WAIT)] : []),
       ],
-      router: new Router(routes, listener.defaultCluster, force, index),
+      router: new Router(routes, listener.defaultCluster, force, index, parts.shared),
       clientTimeout: wait('client', mode === 'tcp' ? 3_600_000 : 60_000),
       requestTimeout: wait('request', 10_000),
       keepAliveTimeout: wait('keepAlive', 300_000),

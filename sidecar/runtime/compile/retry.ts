@@ -1,4 +1,5 @@
 // Turns a Retry into its settings.
+import { loadPart } from '../../base/load.js';
 import { didYouMean } from '../../base/suggest.js';
 import type { FailureKind } from '../../http/failure.js';
 import type { Retry } from '../../model/generated/types.js';
@@ -35,6 +36,8 @@ function wait(key: string, value: number | undefined): number | null {
   return value === 0 ? 0 : optionalTimeout([key], value);
 }
 
+const matches = () => loadPart(() => import('../../filters/field-match.js'));
+
 export function compileRetry(retry: Retry): RetrySettings {
   return within(['retry'], () => {
     const {
@@ -58,6 +61,12 @@ export function compileRetry(retry: Retry): RetrySettings {
       grpcStatuses: new Set(
         conditions.map((word) => GRPC_CODES.indexOf(word)).filter((code) => code > 0),
       ),
+      onFields: retry.onFields ? matches().anyField(['onFields'], retry.onFields) : null,
+      onlyRequests: retry.onlyRequests
+        ? matches().anyField(['onlyRequests'], retry.onlyRequests)
+        : null,
+      keepsPriority: retry.keepPriority === true,
+      attemptsPerPriority: retry.attemptsPerPriority ?? 0,
       nonIdempotent: retry.nonIdempotent === true,
       perTryTimeout: timeout(['perTryTimeout'], retry.perTryTimeout, Infinity),
       backoff,

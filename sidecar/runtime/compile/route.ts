@@ -3,7 +3,7 @@ import type { Filter } from '../../stream/filter.js';
 import { loadPart } from '../../base/load.js';
 import { Regex } from '../../base/regex.js';
 import type { Steps } from '../../base/slices.js';
-import { isToken } from '../../http/headers.js';
+import { isToken, toFieldValue } from '../../http/headers.js';
 import type { RequestHead } from '../../http/message.js';
 import type * as spec from '../../model/generated/types.js';
 import { FieldError, within } from '../../model/resource.js';
@@ -14,8 +14,7 @@ import type { Condition, RuleContext } from '../../rules/context.js';
 import { FEW_ROUTES, RouteIndex } from '../../stream/routing/route-index.js';
 import { Route, type RouteTest, type Share } from '../../stream/routing/router.js';
 import { checkName, inRange, optionalTimeout, required, share } from './fields.js';
-import { compileFilters } from './filters.js';
-import { compileRetry } from './retry.js';
+import type { RouteParts } from './route-parts.js';
 import type { Language } from './rules.js';
 import { compileTracing } from './tracing.js';
 
@@ -75,7 +74,10 @@ function compileHelloTest(match: spec.RouteMatch, mode: spec.Mode): Condition | 
   };
 }
 
-function compilePath({ path, pathPrefix, pathRegex }: spec.RouteMatch): RequestTest | null {
+function compilePath(match: spec.RouteMatch): RequestTest | null {
+  const { path, pathPrefix, pathRegex, wholeSegments } = match;
+  if (wholeSegments && pathPrefix === undefined)
+    throw new FieldError(['wholeSegments'], 'needs path_prefix');
   if (pathRegex !== undefined) {
     const regex = within(['pathRegex'], () => new Regex(pathRegex));
     return (request) => regex.matchesWhole(request.path || '/');
@@ -87,6 +89,10 @@ function compilePath({ path, pathPrefix, pathRegex }: spec.RouteMatch): RequestT
     throw new FieldError([path === undefined ? 'pathPrefix' : 'path'], reason);
   }
   if (path !== undefined) return (request) => (request.path || '/') === text;
+  if (wholeSegments) {
+    const folder = text.endsWith('/') ? text : `${text}/`;
+    return (request) => `${request.path}/`.startsWith(folder);
+  }
   return (request) => (request.path || '/').startsWith(text);
 }
 
@@ -176,11 +182,22 @@ function compileMatch(match: spec.RouteMatch): RouteTest[] {
         within(['query', index], () => compileParameter(parameter)),
       ),
     ),
+    ...compileRareTests(match),
   ];
 }
 
-function compileShares({ cluster, clusters = [], clusterFormat, filters }: spec.Route): Share[] {
-  if (filters !== undefined && (cluster ?? clusters[0] ?? clusterFormat) === undefined) return [];
+function compileRareTests(match: spec.RouteMatch): RouteTest[] {
+  if ((match.fields ?? match.parameters ?? match.claims ?? match.percent) === undefined) return [];
+  return loadPart(() => import('./route-tests.js')).compileTests(match);
+}
+
+function compileShares(route: spec.Route, hasSharedFilters: boolean): Share[] {
+  const { cluster, clusters = [], clusterFormat, filters, redirect, respond } = route;
+  const forwards = (cluster ?? clusters[0] ?? clusterFormat) !== undefined;
+  const answers = (redirect ?? respond) !== undefined;
+  if (forwards && answers)
+    throw new FieldError([redirect ? 'redirect' : 'respond'], 'cannot be given with a cluster');
+  if (!forwards && (answers || filters !== undefined || hasSharedFilters)) return [];
   if (clusterFormat !== undefined) {
     if (cluster === undefined && clusters.length === 0) return [];
     throw new FieldError(['clusterFormat'], 'cannot be given with "cluster" or "clusters"');
@@ -188,10 +205,13 @@ function compileShares({ cluster, clusters = [], clusterFormat, filters }: spec.
   if ((cluster === undefined) === (clusters.length === 0)) {
     throw new Error('give either "cluster" or "clusters"');
   }
-  if (cluster !== undefined) return [{ cluster: checkName(['cluster'], cluster), weight: 1 }];
+  if (cluster !== undefined)
+    return [{ cluster: checkName(['cluster'], cluster), weight: 1, index: 0, missing: false }];
   const shares = clusters
-    .map(({ name, weight = 1 }, index) => ({
+    .map(({ name, weight = 1, missingStatus }, index) => ({
       cluster: checkName(['clusters', index, 'name'], name),
+      missing: missingStatus !== undefined,
+      index,
       weight: inRange(['clusters', index, 'weight'], weight, 0, 1_000_000),
     }))
     .filter((share) => share.weight > 0);
@@ -228,6 +248,7 @@ function compileRoute(
   route: spec.Route,
   mode: spec.Mode,
   language: Language,
+  parts: RouteParts,
   index: number,
 ): Route {
   const match = route.match ?? {};
@@ -250,34 +271,40 @@ function compileRoute(
     clusterFormat === undefined
       ? null
       : language.compiler.format(['routes', index, 'clusterFormat'], clusterFormat);
-  return new Route(
-    route.name ?? '',
+  const filters = parts.filtersOf(route, index);
+  const last = faultAndMirrors(route);
+  return new Route({
+    name: route.name ?? '',
+    origin: route.origin ?? '',
+    operation: toFieldValue(toByteString(route.operation ?? '')),
     pattern,
-    [
+    tests: [
       ...tests,
       ...(ofHello ? [{ wants: 'another TLS server name or protocol', holds: ofHello }] : []),
       ...(holds ? [{ wants: `condition ${condition}`, holds }] : []),
     ],
-    format,
-    compileShares(route),
-    [...compileFilters(route.filters, language, ['routes', index]), ...faultAndMirrors(route)],
-    route.retry === undefined ? null : compileRetry(route.retry),
-    optionalTimeout(['timeout'], route.timeout),
-    compileTracing(route.tracing, language, ['routes', index]),
-  );
+    clusterFormat: format,
+    shares: compileShares(route, parts.hasPlaces),
+    filters: last.length === 0 ? filters : [...filters, ...last],
+    retry: parts.retryOf(route),
+    timeout: optionalTimeout(['timeout'], route.timeout),
+    timeouts: parts.timeoutsOf(route),
+    tracing: compileTracing(route.tracing, language, ['routes', index]),
+  });
 }
 
 export function* compileRoutes(
   specs: readonly spec.Route[],
   mode: spec.Mode,
   language: Language,
+  parts: RouteParts,
 ): Steps<{ routes: Route[]; index: RouteIndex | null }> {
   const keys = specs.map(({ match }) => match ?? {});
   const index =
     specs.length > FEW_ROUTES ? new RouteIndex(keys, mode === 'tcp' ? serverNameOf : hostOf) : null;
   const routes: Route[] = [];
   for (const [place, route] of specs.entries()) {
-    routes.push(within(['routes', place], () => compileRoute(route, mode, language, place)));
+    routes.push(within(['routes', place], () => compileRoute(route, mode, language, parts, place)));
     index?.add(place);
     yield;
   }

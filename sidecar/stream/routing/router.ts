@@ -5,6 +5,7 @@ import { Failure } from '../../http/failure.js';
 import type { Condition, RuleContext } from '../../rules/context.js';
 import type { Cluster } from '../../upstream/cluster.js';
 import type { RetrySettings } from '../../upstream/retry.js';
+import type { RouteLimits } from '../deadlines.js';
 import type { Filter } from '../filter.js';
 import type { Exchange } from '../exchange.js';
 import type { Transfer } from '../transfer.js';
@@ -19,31 +20,72 @@ export interface RouteTest {
 
 export interface Share {
   readonly cluster: string;
+  /** It is known not to be there, so that the route's filters answer. */
+  readonly missing: boolean;
   readonly weight: number;
+  /** Its place in the route's message. */
+  readonly index: number;
 }
 
-export class Route {
+export interface RouteTimeouts {
+  readonly limits: RouteLimits;
+  /** Any of those is finite. */
+  readonly isLimited: boolean;
+  readonly idle: number | null;
+}
+
+export interface RouteSettings {
+  readonly name: string;
+  /** Where it was written, or ''. */
+  readonly origin: string;
+  readonly operation: string;
+  /** The path condition, as a label of few distinct values. */
+  readonly pattern: string;
+  readonly tests: readonly RouteTest[];
+  /** Gives the cluster's name, in place of shares. */
+  readonly clusterFormat: ((context: RuleContext) => string) | null;
+  readonly shares: readonly Share[];
+  readonly filters: readonly Filter[];
+  /** Each is null where the cluster's holds. */
+  readonly retry: RetrySettings | null;
+  readonly timeout: number | null;
+  readonly timeouts: RouteTimeouts | null;
+  readonly tracing: TracingPolicy | null;
+}
+
+export class Route implements RouteSettings {
   /** Null until its first stream, and for one that has no name. */
   counters: Counters | null = null;
-  private readonly credits: number[];
+  readonly name;
+  readonly origin;
+  readonly operation;
+  readonly pattern;
+  readonly tests;
+  readonly clusterFormat;
+  readonly shares;
+  readonly filters;
+  readonly retry;
+  readonly timeout;
+  readonly timeouts;
+  readonly tracing;
+  /** Null until a stream has to choose between shares. */
+  private credits: number[] | null = null;
   private readonly total: number;
 
-  constructor(
-    readonly name: string,
-    /** The path condition, as a label of few distinct values. */
-    readonly pattern: string,
-    private readonly tests: readonly RouteTest[],
-    /** Gives the cluster's name, in place of shares. */
-    readonly clusterFormat: ((context: RuleContext) => string) | null,
-    readonly shares: readonly Share[],
-    readonly filters: readonly Filter[],
-    /** Each is null where the cluster's holds. */
-    readonly retry: RetrySettings | null,
-    readonly timeout: number | null,
-    readonly tracing: TracingPolicy | null,
-  ) {
-    this.credits = shares.map(() => 0);
-    this.total = shares.reduce((sum, share) => sum + share.weight, 0);
+  constructor(settings: RouteSettings) {
+    this.name = settings.name;
+    this.origin = settings.origin;
+    this.operation = settings.operation;
+    this.pattern = settings.pattern;
+    this.tests = settings.tests;
+    this.clusterFormat = settings.clusterFormat;
+    this.shares = settings.shares;
+    this.filters = settings.filters;
+    this.retry = settings.retry;
+    this.timeout = settings.timeout;
+    this.timeouts = settings.timeouts;
+    this.tracing = settings.tracing;
+    this.total = this.shares.reduce((sum, share) => sum + share.weight, 0);
   }
 
   /** The first of its tests that fails; null if it matches. */
@@ -54,9 +96,11 @@ export class Route {
   }
 
   /** Interleaves the clusters, so that the split is exact over any `total` requests. */
-  nextCluster(dry: boolean): string {
+  nextShare(dry: boolean): Share | null {
     const { shares } = this;
-    if (shares.length === 1) return shares[0].cluster;
+    if (shares.length === 0) return null;
+    if (shares.length === 1) return shares[0];
+    this.credits ??= shares.map(() => 0);
     const credits = dry ? [...this.credits] : this.credits;
     let best = 0;
     for (let i = 0; i < shares.length; i++) {
@@ -64,7 +108,7 @@ export class Route {
       if (credits[i] > credits[best]) best = i;
     }
     credits[best] -= this.total;
-    return shares[best].cluster;
+    return shares[best];
   }
 }
 
@@ -76,6 +120,8 @@ export class Router {
     private readonly force: Condition | null,
     /** Null where there are few routes. */
     private readonly index: RouteIndex | null = null,
+    /** Those that the routes have in common. Each route's list has them too. */
+    readonly filters: readonly Filter[] = [],
   ) {}
 
   /** Sets the stream's route, and returns its cluster or why it has none; null if its filters are to answer. */
@@ -115,12 +161,13 @@ export class Router {
       const mismatch = route.mismatch(stream);
       stream.observer?.onRoute?.(i, mismatch?.wants ?? null);
       if (mismatch !== null) continue;
-      if (route.clusterFormat === null && route.shares.length === 0) {
+      const share = route.nextShare(stream.dry);
+      const name = route.clusterFormat === null ? share?.cluster : route.clusterFormat(stream);
+      stream.share = share;
+      if (name === undefined || share?.missing === true) {
         stream.route = route;
         return null;
       }
-      const name =
-        route.clusterFormat === null ? route.nextCluster(stream.dry) : route.clusterFormat(stream);
       const cluster = shared.clusterFor(stream.rootId, name);
       if (cluster === undefined && route.clusterFormat !== null) break;
       if (cluster !== undefined && !this.isOpen(cluster, stream)) continue;

@@ -1,0 +1,50 @@
+// The answers that a route gives in place of a cluster.
+import { ownHead, type RequestHead } from '../../http/message.js';
+import type { DirectResponse, Redirect } from '../../model/generated/types.js';
+import { FieldError } from '../../model/resource.js';
+import type { Stream } from '../../stream/stream.js';
+import { schemeOf } from '../field-match.js';
+import { checkHost, compilePath } from './rewrite.js';
+
+export type Answer = (stream: Stream, request: RequestHead) => void;
+
+const REDIRECTS = [301, 302, 303, 307, 308];
+const ANY_PORT = /:\d+$/;
+
+function compileAuthority({ scheme, host, port }: Redirect): (request: RequestHead) => string {
+  if (port !== undefined && port > 65_535) throw new FieldError(['port'], 'can be at most 65535');
+  const suffix = port ? `:${port}` : '';
+  if (host) {
+    const authority = checkHost(['host'], host) + suffix;
+    return () => authority;
+  }
+  if (port) return ({ authority }) => authority.replace(ANY_PORT, '') + suffix;
+  if (!scheme) return ({ authority }) => authority;
+  const otherPort = scheme === 'https' ? /:80$/ : /:443$/;
+  return ({ authority }) => authority.replace(otherPort, '');
+}
+
+export function compileRedirect(spec: Redirect): Answer {
+  const { status = 301, scheme = '', path, stripQuery = false } = spec;
+  if (!REDIRECTS.includes(status))
+    throw new FieldError(['status'], `must be one of ${REDIRECTS.join(', ')}`);
+  if (!/^[\w+.-]*$/.test(scheme)) throw new FieldError(['scheme'], `"${scheme}" is not a scheme`);
+  const authorityOf = compileAuthority(spec);
+  const targetOf = compilePath(['path'], path ?? { prefix: {} });
+  const strips = stripQuery && path?.whole?.includes('?') !== true;
+  return (stream, request) => {
+    const own = stream.session.socket.tls === null ? 'http' : 'https';
+    const usual = request.headers.has('x-forwarded-proto') ? schemeOf(request) : own;
+    const target = targetOf(request);
+    const rest = strips ? target.split('?', 1)[0] : target;
+    const location = `${scheme || usual}://${authorityOf(request)}${rest}`;
+    stream.respond(ownHead(status, ['location', location]));
+  };
+}
+
+export function compileResponse({ status = 200, body = '' }: DirectResponse): Answer {
+  if (status < 200 || status > 599) throw new FieldError(['status'], 'must be from 200 to 599');
+  const bytes = Buffer.from(status === 204 || status === 304 ? '' : body);
+  const fields = bytes.length > 0 ? ['content-type', 'text/plain'] : [];
+  return (stream) => stream.respond(ownHead(status, [...fields]), bytes);
+}

@@ -1,0 +1,106 @@
+// What a route itself does to a stream, once its filters have let the request pass.
+import { Failure } from '../../http/failure.js';
+import type { Route, WeightedCluster } from '../../model/generated/types.js';
+import { FieldError, within } from '../../model/resource.js';
+import { Verdict, type Attempt, type Filter, type FilterHooks } from '../../stream/filter.js';
+import type { Stream } from '../../stream/stream.js';
+import { compileEdits, editableName, type Edits } from '../header-edits.js';
+import type { FilterSite } from '../kind.js';
+import { compileRedirect, compileResponse, type Answer } from './answers.js';
+import { compileHashKeys, giveCookies } from './hash-keys.js';
+import { checkHost, Rewriter } from './rewrite.js';
+
+/** What differs between the clusters of one route. */
+interface Destination {
+  readonly editRequest: Edits | null;
+  readonly editResponse: Edits | null;
+  readonly host: string | undefined;
+  readonly missing: Failure | null;
+}
+
+function compileDestination(spec: WeightedCluster, index: number, site: FilterSite): Destination {
+  const { name, host, missingStatus, requestHeaders, responseHeaders } = spec;
+  const field = ['clusters', index];
+  if (missingStatus !== undefined && (missingStatus < 400 || missingStatus > 599))
+    throw new FieldError([...field, 'missingStatus'], 'must be from 400 to 599');
+  return {
+    editRequest: compileEdits([...field, 'requestHeaders'], requestHeaders, 'request', site),
+    editResponse: compileEdits([...field, 'responseHeaders'], responseHeaders, 'response', site),
+    host: host && checkHost([...field, 'host'], host),
+    missing: missingStatus
+      ? new Failure('no_cluster', `there is no cluster ${name}`, 'unsent', missingStatus)
+      : null,
+  };
+}
+
+function compileAnswer({ redirect, respond }: Route): Answer | null {
+  if (redirect !== undefined) return within(['redirect'], () => compileRedirect(redirect));
+  return respond === undefined ? null : within(['respond'], () => compileResponse(respond));
+}
+
+export class RouteFilter implements Filter, FilterHooks {
+  readonly name = 'route';
+  readonly explains = true;
+  private readonly destinations: readonly Destination[];
+  private readonly answer: Answer | null;
+  private readonly editRequest: Edits | null;
+  private readonly editResponse: Edits | null;
+  private readonly rewriter: Rewriter;
+  private readonly hashKey: ((stream: Stream) => string) | null;
+  private readonly attemptHeader: string | undefined;
+  private readonly attemptsHeader: string | undefined;
+
+  constructor(spec: Route, site: FilterSite) {
+    const { clusters = [], rewrite = {}, hashKeys, attemptHeader, attemptsResponseHeader } = spec;
+    this.destinations = clusters.map((share, index) => compileDestination(share, index, site));
+    this.answer = compileAnswer(spec);
+    this.editRequest = compileEdits(['requestHeaders'], spec.requestHeaders, 'request', site);
+    this.editResponse = compileEdits(['responseHeaders'], spec.responseHeaders, 'response', site);
+    this.rewriter = within(['rewrite'], () => new Rewriter(rewrite));
+    this.hashKey = hashKeys === undefined ? null : compileHashKeys(hashKeys);
+    this.attemptHeader = attemptHeader && editableName(['attemptHeader'], attemptHeader);
+    this.attemptsHeader =
+      attemptsResponseHeader && editableName(['attemptsResponseHeader'], attemptsResponseHeader);
+  }
+
+  attach(): FilterHooks {
+    return this;
+  }
+
+  private destinationOf({ share }: Stream): Destination | undefined {
+    return this.destinations.length === 0 ? undefined : this.destinations[share?.index ?? 0];
+  }
+
+  onRequest(stream: Stream): Verdict {
+    const { request } = stream;
+    const destination = this.destinationOf(stream);
+    if (destination?.missing) {
+      stream.fail(destination.missing);
+      return Verdict.Continue;
+    }
+    if (request !== null) {
+      destination?.editRequest?.(stream, request.headers);
+      this.editRequest?.(stream, request.headers);
+      this.rewriter.apply(request, destination?.host);
+      this.answer?.(stream, request);
+    }
+    if (this.hashKey !== null && stream.cluster?.settings.balance.method === 'hash')
+      stream.hashKey = this.hashKey(stream);
+    return Verdict.Continue;
+  }
+
+  onAttempt({ request }: Stream, { number }: Attempt): void {
+    if (this.attemptHeader) request?.headers.set(this.attemptHeader, String(number));
+  }
+
+  onSend(stream: Stream): void {
+    const { response, attempt } = stream;
+    if (response === null) return;
+    const { headers } = response;
+    if (this.attemptsHeader && attempt !== null)
+      headers.set(this.attemptsHeader, String(attempt.number));
+    if (this.hashKey !== null) giveCookies(stream, headers);
+    this.destinationOf(stream)?.editResponse?.(stream, headers);
+    this.editResponse?.(stream, headers);
+  }
+}
