@@ -6,10 +6,12 @@ import type { Headers } from '../http/headers.js';
 import type { ResponseHead } from '../http/message.js';
 import type { Upstream, UpstreamConnection, UpstreamEvents } from '../http/mux.js';
 import type { Socket } from '../net/socket.js';
+import type { Breaker, Claimant } from '../upstream/breaker.js';
 import type { Dial, DialEvents } from '../upstream/dial.js';
 import type { Server } from '../upstream/server.js';
 import { SUSPECT_IDLENESS, SUSPECT_SILENCE, type Subpool } from '../upstream/subpool.js';
 import type { Attempt } from './filter.js';
+import { readStatus } from './grpc.js';
 import type { Stream } from './stream.js';
 import { subpoolFor, passesThrough, takeConnection } from './subpools.js';
 import { Stop } from './valve.js';
@@ -24,7 +26,7 @@ const GIVING_UP: ReadonlySet<FailureKind> = new Set([
 /** How long gRPC's clients wait for the answer to a keepalive ping, by default. */
 const PROBE_TIMEOUT = 20_000;
 
-export class ServerAttempt implements Attempt, DialEvents, UpstreamEvents {
+export class ServerAttempt implements Attempt, Claimant, DialEvents, UpstreamEvents {
   readonly number: number;
   readonly startedAt: number;
   reused = false;
@@ -39,6 +41,7 @@ export class ServerAttempt implements Attempt, DialEvents, UpstreamEvents {
   upstream: Upstream | null = null;
   socket: Socket | null = null;
   ended = false;
+  private readonly breaker: Breaker | null;
   private dial: Dial | null = null;
   private subpool: Subpool | null = null;
   private connection: UpstreamConnection | null = null;
@@ -50,6 +53,7 @@ export class ServerAttempt implements Attempt, DialEvents, UpstreamEvents {
   ) {
     this.number = previous === null ? 1 : previous.number + 1;
     this.startedAt = stream.clock.now;
+    this.breaker = server.cluster.liveBreaker;
     server.liveCounters.begin(this.startedAt);
     server.addLoad(1);
   }
@@ -65,18 +69,30 @@ export class ServerAttempt implements Attempt, DialEvents, UpstreamEvents {
       return stream.fail(new Failure('no_server', messageOf(error), 'unsent'));
     }
     this.subpool = subpool;
-    const pooled =
-      tcp || (fresh && (subpool.protocol ?? subpool.pool.expectedProtocol) !== 'http2')
-        ? undefined
-        : takeConnection(stream, subpool);
-    if (pooled === undefined) {
-      this.dial = subpool.dial(this, tcp, stream.timeout('connect') as number);
-      return;
-    }
+    const refusal = tcp ? null : (this.breaker?.refusalOfRequest(subpool) ?? null);
+    if (refusal !== null) return stream.fail(refusal);
+    const skipsIdle =
+      fresh &&
+      (subpool.protocol ?? subpool.pool.expectedProtocol) !== 'http2' &&
+      this.breaker?.mayDial(subpool) !== false;
+    const pooled = tcp || skipsIdle ? undefined : takeConnection(stream, subpool);
+    if (pooled === undefined) return this.awaitConnection(subpool, tcp);
     this.reused = true;
     this.server.liveCounters.reuses++;
     this.server.cluster.liveCounters.reuses++;
     this.onDialed(pooled);
+  }
+
+  private awaitConnection(subpool: Subpool, tcp: boolean): void {
+    const { stream, breaker } = this;
+    const refusal = breaker?.addPending(this, tcp) ?? null;
+    if (refusal !== null) return stream.fail(refusal);
+    if (breaker?.mayDial(subpool) === false) return breaker.hold(this, subpool);
+    this.dial = subpool.dial(this, tcp, stream.timeout('connect') as number);
+  }
+
+  onRoom(): void {
+    this.connect(false);
   }
 
   onDialFull(): void {
@@ -89,6 +105,7 @@ export class ServerAttempt implements Attempt, DialEvents, UpstreamEvents {
     const upstream = this.upstream;
     this.ended = true;
     this.upstream = null;
+    this.breaker?.remove(this);
     this.dial?.leave(this);
     const counters = this.server.liveCounters;
     counters.end(this.status, this.stream.clock.now - this.startedAt, 0, 0);
@@ -97,7 +114,8 @@ export class ServerAttempt implements Attempt, DialEvents, UpstreamEvents {
     if (clean) upstream?.release();
     else upstream?.abort();
     if (this.failure !== null) this.learnFrom(this.failure);
-    if (this.failure?.side === 'server' && this.respondedAt < 0) this.report(0);
+    if (this.failure !== null && this.respondedAt < 0) this.reportFailure(this.failure);
+    this.breaker?.wake();
     this.server.addLoad(-1);
   }
 
@@ -144,23 +162,48 @@ export class ServerAttempt implements Attempt, DialEvents, UpstreamEvents {
     }
   }
 
-  private report(status: number): void {
-    const { server } = this;
+  private reportFailure({ kind, side }: Failure): void {
     // A connection that had gone stale in the pool says nothing about its server.
-    if (status === 0 && this.reused && this.failure?.kind === 'server_closed') return;
+    if (this.reused && kind === 'server_closed') return;
+    if (side === 'server') return this.report(0, null);
+    const { outliers } = this.server.cluster.settings;
+    if (kind === 'deadline_exceeded' && outliers?.countsDeadlines) this.tellOutliers(0, null);
+  }
+
+  private report(status: number, head: ResponseHead | null): void {
+    const { server } = this;
+    this.tellOutliers(status, head);
     server.cluster.onOutcome(server, status, this.failure, this.stream.clock.now - this.startedAt);
+  }
+
+  private tellOutliers(status: number, head: ResponseHead | null): void {
+    const { server } = this;
+    const settings = server.cluster.settings.outliers;
+    if (settings === null) return;
+    const hasCode = settings.countsGrpcCodes && this.stream.grpc && head !== null;
+    const grpcCode = hasCode ? readStatus(head.headers) : -1;
+    const outcome = { status, grpcCode, connected: this.connectedAt >= 0 };
+    server.cluster.liveOutliers?.observe(server, outcome, settings);
   }
 
   onDialed(connection: UpstreamConnection): void {
     this.dial = null;
+    const refusal = this.breaker?.addActive(this, this.stream.mode === 'tcp') ?? null;
+    if (refusal !== null) return this.giveUp(connection, refusal);
     this.connectedAt = this.stream.clock.now;
     this.connection = connection;
     this.socket = connection.socket;
     this.multiplexed = connection.multiplexed;
     this.upstream = connection.open(this);
-    if (this.stream.mode === 'tcp') this.report(-1);
+    if (this.stream.mode === 'tcp') this.report(-1, null);
     if (this.ended) return;
     this.stream.onConnected(this, this.upstream as Upstream);
+  }
+
+  /** No pool would find a connection again that has been handed out and not opened, unless others share it. */
+  private giveUp(connection: UpstreamConnection, refusal: Failure): void {
+    if (!connection.multiplexed || connection.uses === 0) connection.close();
+    this.stream.fail(refusal);
   }
 
   onDialFailure(failure: Failure): void {
@@ -176,7 +219,7 @@ export class ServerAttempt implements Attempt, DialEvents, UpstreamEvents {
     this.status = head.status;
     this.respondedAt = this.stream.clock.now;
     this.timer?.cancel();
-    this.report(head.status);
+    this.report(head.status, head);
     if (!this.ended) this.stream.onResponseHead(head);
   }
 

@@ -12,6 +12,7 @@ import { NO_HASH, type BalanceSettings } from './balance/balancer.js';
 import { hashOf } from './balance/hashing.js';
 import { FAILURE_LATENCY } from './balance/latency.js';
 import { Tiers } from './balance/tiers.js';
+import { Breaker, type BreakerSettings } from './breaker.js';
 import type { Checking } from './checks/settings.js';
 import { Outliers, type OutlierSettings } from './outliers.js';
 import { Queue, type QueueSettings } from './queue.js';
@@ -39,6 +40,7 @@ export interface ClusterSettings {
   /** Null leaves the listener's in force. */
   readonly halfCloseTimeout: number | null;
   readonly maxStreams: number;
+  readonly breaker: BreakerSettings | null;
   readonly retry: RetrySettings;
   readonly balance: BalanceSettings;
   readonly queue: QueueSettings;
@@ -107,6 +109,7 @@ export class Cluster {
   /** Each is null until it is first needed. */
   queue: Queue | null = null;
   outliers: Outliers | null = null;
+  breaker: Breaker | null = null;
   /** Those that follow this cluster alone, for as long as its present settings last. */
   watchers: readonly ServerWatcher[] = [];
   /** It is losing its servers because its traffic has gone elsewhere, and not because they have failed. */
@@ -141,6 +144,16 @@ export class Cluster {
     return (this.queue ??= new Queue(this));
   }
 
+  /** Null unless it has limits. */
+  get liveBreaker(): Breaker | null {
+    return this.settings.breaker === null ? null : (this.breaker ??= new Breaker(this));
+  }
+
+  /** Null unless it ejects servers. */
+  get liveOutliers(): Outliers | null {
+    return this.settings.outliers === null ? null : (this.outliers ??= new Outliers(this));
+  }
+
   get usableServers(): number {
     return (this.tiers ?? this.arrange()).usable;
   }
@@ -153,6 +166,7 @@ export class Cluster {
     if (settings.outliers === null)
       for (const server of this.outliers?.ejected ?? []) this.outliers?.restore(server);
     for (const server of this.servers.values()) server.refresh('by its configuration');
+    this.breaker?.wake();
   }
 
   /** Forgets how its servers were grouped. */
@@ -176,11 +190,8 @@ export class Cluster {
   /** Prefers a server that is not in `avoid`. Null when all are out or full; only a key's own may be full. */
   pick(hash: number, avoid: readonly Server[] | null): Server | null {
     const server = (this.tiers ?? this.arrange()).pick(hash, avoid);
-    if (
-      this.outliers === null ||
-      (server === null ? this.usableServers > 0 : avoid?.includes(server) !== true)
-    )
-      return server;
+    if (this.outliers === null || this.settings.outliers?.keepsOut === true) return server;
+    if (server === null ? this.usableServers > 0 : avoid?.includes(server) !== true) return server;
     // One that failed a while ago is a better bet than one that has just failed, or than none.
     const isSpare = (one: Server): boolean =>
       one.down === Down.Ejected && one.state === 'ready' && !one.full && !avoid?.includes(one);
@@ -303,13 +314,12 @@ export class Cluster {
 
   /** As for a ServerWatcher. `latency` runs to the response's head, or to a TCP session's connection. */
   onOutcome(server: Server, status: number, failure: Failure | null, latency: number): void {
-    const { outliers, balance } = this.settings;
+    const { balance } = this.settings;
     if (balance.method === 'peak_ewma')
       server.latency.add(
         status === 0 || status >= 500 ? Math.max(latency, FAILURE_LATENCY) : latency,
         this.driver.clock.now,
       );
-    if (outliers !== null) (this.outliers ??= new Outliers(this)).observe(server, status, outliers);
     const watchers = this.host.serverWatchers;
     for (let i = 0; i < watchers.length; i++) watchers[i].onOutcome?.(server, status, failure);
   }

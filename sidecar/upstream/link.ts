@@ -137,7 +137,8 @@ export class Link {
   private connectOptions(endpoint: Endpoint): ConnectOptions | undefined {
     const { transport, leg } = this.plan;
     const { socket } = transport;
-    const source = leg.source ?? transport.source;
+    const ofFamily = endpoint.family === 'ipv6' ? transport.ipv6Source : null;
+    const source = leg.source ?? ofFamily ?? transport.source;
     if (source === null && socket === null && leg.options.length === 0) return undefined;
     const configured = socket === null ? [] : rawOptions(socket, endpoint, false);
     return { source, options: [...configured, ...leg.options] };

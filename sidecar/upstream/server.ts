@@ -51,6 +51,9 @@ export interface ServerLimits {
   readonly maxQueue: number;
   /** 0 for none. */
   readonly slowStart: number;
+  /** A percentage. */
+  readonly slowStartFloor?: number;
+  readonly slowStartAggression?: number;
 }
 
 /** The reasons, other than its state, for which a server can be out. Several may hold at once. */
@@ -149,7 +152,7 @@ export class Server {
 
   /** With the overrides and the slow start. */
   get weight(): number {
-    return (this.settings.weight * (this.overrides.weight ?? 1) * this.ramp) / RAMP_STEPS;
+    return (this.settings.weight * (this.overrides.weight ?? 1) * this.steps) / RAMP_STEPS;
   }
 
   get load(): number {
@@ -169,7 +172,7 @@ export class Server {
             most * Math.min(1, (counters?.activeStreams ?? 0) / settings.queue.fullLoad),
           )
         : most;
-    return Math.max(1, Math.floor((elastic * this.ramp) / RAMP_STEPS));
+    return Math.max(1, Math.floor((elastic * this.steps) / RAMP_STEPS));
   }
 
   /** Where it is reached now. */
@@ -218,6 +221,7 @@ export class Server {
 
   onLoad(): void {
     this.seat?.tier.balancer.onLoad?.(this);
+    this.seat?.tier.panicBalancer?.onLoad?.(this);
     if (this.full === this.active >= this.limit) return;
     this.full = !this.full;
     this.cluster.onFullness(this);
@@ -281,6 +285,17 @@ export class Server {
     this.refreshPool();
   }
 
+  /** Its share during a slow start, in RAMP_STEPS. */
+  private get steps(): number {
+    const { ramp } = this;
+    if (ramp === RAMP_STEPS) return ramp;
+    const { slowStartFloor, slowStartAggression } = this.limits;
+    if (slowStartFloor === undefined && slowStartAggression === undefined) return ramp;
+    const elapsed = (ramp - 1) / (RAMP_STEPS - 1);
+    const share = elapsed ** (1 / (slowStartAggression ?? 1));
+    return Math.max(share * RAMP_STEPS, ((slowStartFloor ?? 5) * RAMP_STEPS) / 100);
+  }
+
   private get poolSettings(): PoolSettings {
     return { ...this.cluster.settings.pool, ...this.settings.pool };
   }
@@ -296,9 +311,14 @@ export class Server {
       pool.transport = this.transport;
       pool.settings = this.poolSettings;
     } else {
-      this.currentPool = null;
-      pool.closeIdle();
+      this.dropPool();
     }
+  }
+
+  private dropPool(): void {
+    const pool = this.currentPool;
+    this.currentPool = null;
+    pool?.closeIdle();
   }
 
   private becomeUsable(): void {

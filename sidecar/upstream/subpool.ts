@@ -1,4 +1,5 @@
 // Those of a server's connections that are interchangeable.
+import type { Timer } from '../base/clock.js';
 import type { HeaderCase, Http2Settings, UpstreamConnection, UpstreamHost } from '../http/mux.js';
 import type { Protocol } from '../model/generated/types.js';
 import { Dial, type DialEvents } from './dial.js';
@@ -9,6 +10,9 @@ import type { Leg } from './transport.js';
 export const SUSPECT_SILENCE = 100;
 /** A connection that has been unused for less is not doubted for another's slowness. */
 export const SUSPECT_IDLENESS = 1000;
+
+/** For connections that have a greatest age. One may move to another subpool. */
+const retirements = new WeakMap<UpstreamConnection, { at: number; timer: Timer | null }>();
 
 export class Subpool implements UpstreamHost {
   /** It keeps no connection for later. */
@@ -52,6 +56,18 @@ export class Subpool implements UpstreamHost {
 
   get pretendsKeepAlive(): boolean {
     return this.pool.settings.pretendKeepAlive;
+  }
+
+  get isEmpty(): boolean {
+    return this.members === 0;
+  }
+
+  get hasRoom(): boolean {
+    return this.idle.length > 0 || this.shared.some(({ available }) => available);
+  }
+
+  get hasJoinableDial(): boolean {
+    return this.joinable !== null && this.joinable.waiters.size < this.http2.maxStreams;
   }
 
   /** A connection with room that has carried at least that many streams. */
@@ -98,6 +114,7 @@ export class Subpool implements UpstreamHost {
     if (dial === null || dial.waiters.size >= this.http2.maxStreams) {
       this.members++;
       dial = new Dial(this, tcp, timeout);
+      this.pool.server.cluster.breaker?.dials.add(dial);
       if (!tcp && /^http[23]$/.test(this.protocol ?? this.pool.expectedProtocol))
         this.joinable = dial;
     }
@@ -124,19 +141,30 @@ export class Subpool implements UpstreamHost {
     if (this.joinable === dial) this.joinable = null;
     if (connection?.multiplexed) this.shared.push(connection);
     this.release();
+    const { breaker, driver } = this.pool.server.cluster;
+    const { maxAge } = this.pool.settings;
+    breaker?.dials.delete(dial);
+    if (connection === null) return breaker?.wake();
+    if (maxAge === Infinity) return;
+    // Only a multiplexed connection can be told to close while it is busy.
+    const { clock } = driver;
+    const timer = connection.multiplexed ? clock.after(maxAge, () => connection.close()) : null;
+    retirements.set(connection, { at: clock.now + maxAge, timer });
   }
 
   onIdle(connection: UpstreamConnection): number {
     const { pool } = this;
-    const { maxIdle, idleTimeout } = pool.settings;
+    const { maxIdle, idleTimeout, maxAge } = pool.settings;
     if (this.closed || !pool.server.wants(pool)) return 0;
     if (connection.multiplexed)
       return maxIdle > 0 && pool.subpools.size <= maxIdle ? idleTimeout : 0;
-    if (pool.size >= maxIdle) return 0;
+    const { now } = pool.server.cluster.driver.clock;
+    const retiresAt = maxAge === Infinity ? maxAge : (retirements.get(connection)?.at ?? Infinity);
+    if (pool.size >= maxIdle || retiresAt <= now) return 0;
     pool.size++;
     this.idle.push(connection);
-    this.idleSince.push(pool.server.cluster.driver.clock.now);
-    return idleTimeout;
+    this.idleSince.push(now);
+    return Math.min(idleTimeout, retiresAt - now);
   }
 
   onClosed(connection: UpstreamConnection): void {
@@ -147,7 +175,9 @@ export class Subpool implements UpstreamHost {
     else if (index >= 0) this.removeIdle(index);
     pool.server.liveCounters.activeConnections--;
     pool.server.cluster.liveCounters.activeConnections--;
+    retirements.get(connection)?.timer?.cancel();
     this.release();
+    pool.server.cluster.breaker?.wake();
   }
 
   private removeIdle(index: number): UpstreamConnection {

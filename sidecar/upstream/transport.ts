@@ -22,6 +22,8 @@ export interface Transport {
   readonly proxyHeader: ((context: RuleContext | null) => Buffer) | null;
   readonly socks4: Endpoint | null;
   readonly source: Endpoint | null;
+  /** In its place, towards an IPv6 address. */
+  readonly ipv6Source: Endpoint | null;
   readonly foreignSource: ((context: RuleContext) => string) | null;
   readonly socket: SocketSettings | null;
 }
@@ -38,6 +40,7 @@ export const PLAIN: Transport = {
   proxyHeader: null,
   socks4: null,
   source: null,
+  ipv6Source: null,
   foreignSource: null,
   socket: null,
 };
@@ -47,6 +50,7 @@ export interface PoolSettings {
   readonly idleTimeout: number;
   readonly reuse: Reuse;
   readonly maxReuse: number;
+  readonly maxAge: number;
   readonly pretendKeepAlive: boolean;
   readonly key: ((context: RuleContext) => string) | null;
 }

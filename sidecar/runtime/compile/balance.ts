@@ -2,6 +2,7 @@
 import type * as spec from '../../model/generated/types.js';
 import { FieldError, within } from '../../model/resource.js';
 import type { BalanceSettings } from '../../upstream/balance/balancer.js';
+import type { BreakerSettings } from '../../upstream/breaker.js';
 import type { OutlierSettings } from '../../upstream/outliers.js';
 import type { QueueSettings } from '../../upstream/queue.js';
 import type { ServerLimits } from '../../upstream/server.js';
@@ -42,6 +43,7 @@ export function compileBalance(
         1_000_000,
       ) / 100,
     allBackups: spillover?.allBackups === true,
+    panicShare: share(['spillover', 'panicPercent'], spillover?.panicPercent ?? 0),
   };
 }
 
@@ -60,12 +62,40 @@ export const NO_SERVER_LIMITS: ServerLimits = {
   slowStart: 0,
 };
 
+/** `key` is the field that has them. */
+export function checkSlowStart(key: string, limits: spec.ServerLimits = {}): void {
+  const { slowStartFloor = 5, slowStartAggression = 1 } = limits;
+  if (!(slowStartFloor >= 1 && slowStartFloor <= 100))
+    throw new FieldError([key, 'slowStartFloor'], 'must be from 1 to 100');
+  if (!(slowStartAggression > 0 && slowStartAggression < Infinity))
+    throw new FieldError([key, 'slowStartAggression'], 'must be above 0');
+}
+
+export function compileBreaker(breaker: spec.Breaker): BreakerSettings {
+  if (breaker.retryPercent !== undefined && breaker.maxRetries === undefined)
+    throw new FieldError(['breaker', 'retryPercent'], 'needs max_retries');
+  return {
+    maxConnections: breaker.maxConnections ?? Infinity,
+    maxPending: breaker.maxPending ?? Infinity,
+    maxRequests: breaker.maxRequests ?? Infinity,
+    maxRetries: breaker.maxRetries ?? Infinity,
+    retryShare: share(['breaker', 'retryPercent'], breaker.retryPercent ?? 0),
+    retryInterval: timeout(['breaker', 'retryInterval'], breaker.retryInterval || undefined, 0),
+  };
+}
+
 export function compileOutliers(outliers: spec.Outliers): OutlierSettings {
   const { consecutiveFailures = 5, failurePercent, maxPercent = 50 } = outliers;
+  const localFailures = outliers.consecutiveLocalFailures;
   return within(['outliers'], () => {
     const ejection = timeout(['ejection'], outliers.ejection || undefined, 30_000);
     return {
       consecutiveFailures: consecutiveFailures || Infinity,
+      gatewayFailures: outliers.consecutiveGatewayFailures ?? Infinity,
+      localFailures: localFailures === undefined ? null : localFailures || Infinity,
+      countsGrpcCodes: outliers.countGrpcCodes === true,
+      countsDeadlines: outliers.countDeadlines === true,
+      keepsOut: outliers.keepOut === true,
       failureShare:
         failurePercent === undefined ? Infinity : share(['failurePercent'], failurePercent),
       anyServerError: outliers.anyServerError === true,

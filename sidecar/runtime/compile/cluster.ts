@@ -21,7 +21,14 @@ import {
   required,
   timeout,
 } from './fields.js';
-import { compileBalance, compileOutliers, compileQueue, NO_SERVER_LIMITS } from './balance.js';
+import {
+  checkSlowStart,
+  compileBalance,
+  compileBreaker,
+  compileOutliers,
+  compileQueue,
+  NO_SERVER_LIMITS,
+} from './balance.js';
 import { compileFilters } from './filters.js';
 import { compileProtocolFilters } from './protocols.js';
 import { compileRetry, USUAL_RETRY } from './retry.js';
@@ -56,6 +63,7 @@ export function compileCluster(resource: ResourceOf<'cluster'>): ClusterSettings
   const cluster = resource.spec;
   const { name, timeouts, retry } = cluster;
   checkName(['name'], name);
+  checkSlowStart('serverLimits', cluster.serverLimits);
   const language = new Language(resource);
   const rules = language.ruleSets();
   const balance = compileBalance(cluster, language);
@@ -97,6 +105,7 @@ export function compileCluster(resource: ResourceOf<'cluster'>): ClusterSettings
     halfCloseTimeout: optionalTimeout(['timeouts', 'halfClose'], timeouts?.halfClose),
     retry: retry === undefined ? USUAL_RETRY : compileRetry(retry),
     maxStreams: cluster.maxStreams ?? Infinity,
+    breaker: cluster.breaker ? compileBreaker(cluster.breaker) : null,
     balance,
     queue: cluster.queue ? compileQueue(cluster.queue) : USUAL_QUEUE,
     serverLimits: cluster.serverLimits
@@ -138,6 +147,7 @@ export function compileServer(
   if (parts.includes('')) throw new FieldError(['name'], 'must have the form "cluster/name"');
   for (const part of parts) checkName(['name'], part);
   const language = new Language({ ...resource, spec: { name: server.name } });
+  checkSlowStart('limits', server.limits);
   const text = required(['address'], server.address);
   const { address, dns } =
     server.dns === undefined

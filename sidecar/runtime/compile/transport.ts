@@ -110,6 +110,7 @@ export function compileTransport(
           : null,
       socks4: ipAddress('socks4', transport.socks4),
       source: ipAddress('source', transport.source),
+      ipv6Source: ipAddress('ipv6Source', transport.ipv6Source),
       foreignSource:
         transport.foreignSource === undefined
           ? null
@@ -124,13 +125,14 @@ export const USUAL_POOL: PoolSettings = {
   idleTimeout: 30_000,
   reuse: 'always',
   maxReuse: Infinity,
+  maxAge: Infinity,
   pretendKeepAlive: false,
   key: null,
 };
 
 /** Only the fields that are set. */
 export function compilePool(
-  { maxIdle, idleTimeout, reuse, maxReuse, pretendKeepAlive, key }: spec.Pool = {},
+  { maxIdle, idleTimeout, reuse, maxReuse, maxAge, pretendKeepAlive, key }: spec.Pool = {},
   language: Language,
 ): Partial<PoolSettings> {
   const settings = {
@@ -139,6 +141,7 @@ export function compilePool(
       idleTimeout === undefined ? undefined : timeout(['pool', 'idleTimeout'], idleTimeout, 0),
     reuse,
     maxReuse,
+    maxAge: maxAge === undefined ? undefined : timeout(['pool', 'maxAge'], maxAge, Infinity),
     pretendKeepAlive,
     key: key && language.compiler.format(['pool', 'key'], key),
   };

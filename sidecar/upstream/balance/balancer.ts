@@ -22,6 +22,8 @@ export interface BalanceSettings {
   /** A factor. */
   readonly overprovisioning: number;
   readonly allBackups: boolean;
+  /** 0 for no panic. */
+  readonly panicShare: number;
 }
 
 export interface Balancer {

@@ -1,5 +1,5 @@
 // A cluster's servers in groups of falling preference, each with a balancer, and the spill-over between them.
-import type { Server } from '../server.js';
+import { Down, type Server } from '../server.js';
 import { NO_HASH, type BalanceSettings, type Balancer } from './balancer.js';
 import { Draws } from './draws.js';
 import { MapHash, RingHash, scatter } from './hashing.js';
@@ -31,12 +31,32 @@ function createBalancer(settings: BalanceSettings): Balancer {
   }
 }
 
+/** From 0 to 1. */
+function pointOf(hash: number): number {
+  return hash === NO_HASH ? Math.random() : scatter(hash, -3) / 2 ** 30;
+}
+
+function isLastResort({ state, down }: Server): boolean {
+  return state === 'ready' && (down & Down.Unresolved) === 0;
+}
+
 export interface Tier {
   readonly rank: number;
   readonly balancer: Balancer;
+  /** It also has the servers that are thought to be down. Null unless the tier can panic. */
+  readonly panicBalancer: Balancer | null;
   /** Its servers, and those of them that can take streams. */
   members: number;
   usable: number;
+}
+
+function chooseBySize(tiers: readonly Tier[], point: number): Tier | undefined {
+  let rest = point * tiers.reduce((sum, { members }) => sum + members, 0);
+  for (const tier of tiers) {
+    rest -= tier.members;
+    if (rest < 0) return tier;
+  }
+  return undefined;
 }
 
 export class Tiers {
@@ -71,8 +91,9 @@ export class Tiers {
     seat.tier.usable += Number(usable) - Number(seat.usable);
     seat.usable = usable;
     // A key's own server keeps its place when it is full, and the stream waits for it.
-    const offered = usable && (!server.full || this.settings.method === 'hash');
-    seat.tier.balancer.setWeight(server, offered ? server.weight : 0);
+    const weight = !server.full || this.settings.method === 'hash' ? server.weight : 0;
+    seat.tier.balancer.setWeight(server, usable ? weight : 0);
+    seat.tier.panicBalancer?.setWeight(server, isLastResort(server) ? weight : 0);
   }
 
   remove(server: Server): void {
@@ -80,6 +101,7 @@ export class Tiers {
     if (seat === null) return;
     server.seat = null;
     seat.tier.balancer.setWeight(server, 0);
+    seat.tier.panicBalancer?.setWeight(server, 0);
     seat.tier.usable -= Number(seat.usable);
     if (--seat.tier.members === 0) this.tiers.splice(this.tiers.indexOf(seat.tier), 1);
   }
@@ -87,8 +109,12 @@ export class Tiers {
   /** Null when every server is out or full. */
   pick(hash: number, avoid: readonly Server[] | null): Server | null {
     const { tiers } = this;
+    if (this.settings.panicShare > 0) {
+      const server = this.pickInPanic(hash, avoid);
+      if (server !== null) return server;
+    }
     if (tiers.length === 1) return tiers[0].balancer.pick(hash, avoid);
-    const chosen = this.choose(hash === NO_HASH ? Math.random() : scatter(hash, -3) / 2 ** 30);
+    const chosen = this.choose(pointOf(hash));
     if (chosen === undefined) return tiers.at(-1)?.balancer.pick(hash, avoid) ?? null;
     let server = chosen.balancer.pick(hash, avoid);
     for (let i = 0; i < tiers.length && (server === null || avoid?.includes(server)); i++) {
@@ -99,6 +125,20 @@ export class Tiers {
       if (server === null || (other !== null && !avoid?.includes(other))) server = other;
     }
     return server;
+  }
+
+  /** Null while the tiers together are healthy enough. */
+  private pickInPanic(hash: number, avoid: readonly Server[] | null): Server | null {
+    let health = 0;
+    for (const tier of this.tiers) health += this.healthOf(tier);
+    if (health >= 1) return null;
+    const tiers = this.tiers.filter(({ rank }) => rank !== BACKUP_RANK);
+    const panics = ({ usable, members }: Tier): boolean =>
+      usable < members * this.settings.panicShare;
+    const point = pointOf(hash);
+    const tier = tiers.every(panics) ? chooseBySize(tiers, point) : this.choose(point);
+    if (tier === undefined) return null;
+    return (panics(tier) ? tier.panicBalancer : tier.balancer)?.pick(hash, avoid) ?? null;
   }
 
   /** `point` is from 0 to 1. Undefined if only backups can serve. */
@@ -125,6 +165,7 @@ export class Tiers {
     tier = {
       rank,
       balancer: createBalancer(single ? { ...this.settings, method: 'first' } : this.settings),
+      panicBalancer: this.settings.panicShare > 0 ? createBalancer(this.settings) : null,
       members: 0,
       usable: 0,
     };
