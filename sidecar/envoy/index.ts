@@ -14,6 +14,11 @@ export const envoy: Dialect = {
       await runAsEnvoy(...args);
     },
   },
+  filters: {
+    istioHttpExchange: () => loadPart(() => import('./istio/exchange/http.js')),
+    istioTcpExchange: () => loadPart(() => import('./istio/exchange/tcp.js')),
+    istioStats: () => loadPart(() => import('./istio/stats/filter.js')),
+  },
   format: {
     joinsFiles: false,
     recognizes: (_file, text) => RESOURCES_KEY.test(text),

@@ -2,6 +2,7 @@
 import type { AdminServer } from '../admin/port/server.js';
 import type { SidecarView } from '../admin/sidecar-view.js';
 import { FILE_FORMATS, type FileFormat } from '../config/formats.js';
+import { FILTER_KINDS, type FilterKinds } from '../filters/kinds.js';
 import { RELAYS, type AnyRelay } from '../workers/relay.js';
 import type { Launch } from './launch.js';
 import type { SidecarOptions } from './options.js';
@@ -25,6 +26,8 @@ export interface Dialect {
   readonly name: string;
   readonly format: FileFormat;
   readonly commandLine?: CommandLine;
+  /** The kinds of filter that only its configuration has a use for. */
+  readonly filters?: FilterKinds;
   /** Its calls between processes, under --workers. */
   readonly relay?: AnyRelay;
   /** Runs in the main process and in each worker, before anything is applied. */
@@ -39,5 +42,6 @@ export const DIALECTS: Dialect[] = [];
 export function registerDialect(dialect: Dialect): void {
   DIALECTS.push(dialect);
   FILE_FORMATS.push(dialect.format);
+  Object.assign(FILTER_KINDS, dialect.filters);
   if (dialect.relay) RELAYS.set(dialect.name, dialect.relay);
 }

@@ -1,9 +1,11 @@
 // The one interface through which anything takes part in a stream.
 import type { Clock } from '../base/clock.js';
+import type { SeriesTable } from '../base/series.js';
 import type { Failure } from '../http/failure.js';
 import type { RequestHead, ResponseHead } from '../http/message.js';
 import type { BodySink } from '../http/mux.js';
 import type { Endpoint } from '../net/address.js';
+import type { Socket } from '../net/socket.js';
 import type { RuleContext } from '../rules/context.js';
 
 /**
@@ -26,6 +28,10 @@ export interface Filter {
    * stream, at no further cost. A filter with no state may return the same object every time.
    */
   attach(stream: FilterStream): FilterHooks | null;
+  /** A connection of its listener or cluster has finished its TLS handshake. Nothing has been read or written on it. */
+  onSecure?(socket: Socket): void;
+  /** For a listener's filter: the metrics are about to be read. */
+  onScrape?(series: SeriesTable): void;
   /**
    * For a listener's filter, after an update: why it would refuse an open connection, or null if it would not.
    * `isTcp` tells a TCP session from a connection whose requests will each come by `attach`.

@@ -71,8 +71,10 @@ export class Dial implements TimerOwner, LinkEvents {
   }
 
   onLinked(socket: Socket): void {
-    if (this.tcp) return this.openRaw(socket);
     const { subpool } = this;
+    if (socket.tls !== null)
+      for (const filter of subpool.pool.server.cluster.settings.filters as readonly { name: string; onSecure?(socket: Socket): void }[]) filter.onSecure?.(socket);
+    if (this.tcp) return this.openRaw(socket);
     const { transport, settings } = subpool.pool;
     const protocol = protocolOn(socket, transport, subpool.protocol);
     subpool.onOpened(protocol === 'http2');

@@ -5,6 +5,7 @@ import type { Kind, ResourceKey, Specs } from '../model/resource.js';
 import type { Endpoint } from '../net/address.js';
 import type { DriverName } from '../net/driver.js';
 import type { ExtensionOptions } from '../runtime/extension-options.js';
+import type { SeriesChange } from '../base/series.js';
 import type { Trace } from '../telemetry/traces/recent.js';
 import type { Overrides } from '../upstream/server.js';
 import type { Channel, Parcel } from './channel.js';
@@ -65,6 +66,7 @@ export interface Report {
   readonly connections: number;
   readonly residentBytes: number;
   readonly tallies: readonly Tally[];
+  readonly series: readonly SeriesChange[];
   /** By `filterKey`, what has been counted since the last report. */
   readonly events: ReadonlyMap<string, Record<string, number>>;
   readonly traces: readonly Trace[];

@@ -41,29 +41,30 @@ function shown({ traceId, spanId, duration, endedAt }: Exemplar): Line['exemplar
   };
 }
 
-function linesOf(name: string, { labels, value }: Point): Line[] {
+function linesOf({ name, bounds }: Family, { labels, value }: Point): Line[] {
   if (typeof value === 'number') return [{ labels, value }];
+  const upperBounds = bounds ? [...bounds.map(String), '+Inf'] : UPPER_BOUNDS;
   let count = 0;
   const buckets = value.counts.map((inBucket, index): Line => {
     const exemplar = value.exemplars?.[index];
     return {
       metricName: `${name}_bucket`,
-      labels: { ...labels, le: UPPER_BOUNDS[index] },
+      labels: { ...labels, le: upperBounds[index] },
       value: (count += inBucket),
       exemplar: exemplar && shown(exemplar),
     };
   });
   return [
     ...buckets,
-    { metricName: `${name}_sum`, labels, value: value.sum / 1000 },
+    { metricName: `${name}_sum`, labels, value: bounds ? value.sum : value.sum / 1000 },
     { metricName: `${name}_count`, labels, value: count },
   ];
 }
 
-function* slicesOf({ name, points }: Family): Generator<Line[]> {
+function* slicesOf(family: Family): Generator<Line[]> {
   let lines: Line[] = [];
-  for (const point of points) {
-    lines.push(...linesOf(name, point));
+  for (const point of family.points) {
+    lines.push(...linesOf(family, point));
     if (lines.length < LINES_PER_TURN) continue;
     yield lines;
     lines = [];

@@ -37,14 +37,15 @@ function preferredTemporality(): TemporalityName {
 
 function unitOf(name: string): string {
   if (/_seconds(_total)?$/.test(name)) return 's';
+  if (name.endsWith('_milliseconds')) return 'ms';
   return /_bytes(_total)?$/.test(name) ? 'By' : '';
 }
 
-function valueOf({ value }: Pick<Point, 'value'>): number | Histogram {
+function valueOf({ bounds }: Family, { value }: Pick<Point, 'value'>): number | Histogram {
   if (typeof value === 'number') return value;
   return {
-    buckets: { boundaries: BOUNDARIES, counts: [...value.counts] },
-    sum: value.sum / 1000,
+    buckets: { boundaries: [...(bounds ?? BOUNDARIES)], counts: [...value.counts] },
+    sum: bounds ? value.sum : value.sum / 1000,
     count: value.counts.reduce((sum, count) => sum + count, 0),
   };
 }
@@ -140,7 +141,7 @@ export class MetricsExport {
           attributes: point.labels,
           startTime: millisToHrTime(reading.since),
           endTime: millisToHrTime(now),
-          value: valueOf(reading),
+          value: valueOf(family, reading),
         });
         if (++size < POINTS_PER_REQUEST) continue;
         yield [batch, size];

@@ -6,6 +6,7 @@ import { LoopDelay } from './loop-delay.js';
 import { addPeers } from './peers.js';
 import { Roster } from './roster.js';
 import { Scrape, type Family } from './scrape.js';
+import { addSeries } from './series.js';
 import { addCertificates, addConfiguration, addProcess, addTelemetry } from './sidecar.js';
 import { addTables } from './tables.js';
 import { addListeners, addRoutes, addUpstreams } from './traffic.js';
@@ -51,6 +52,7 @@ export class MetricsReader {
     await addRoutes(scrape, roster, listeners);
     await addUpstreams(scrape, roster, clusters);
     await this.filterEvents.addTo(scrape, roster, engine.shared.filters, listeners, clusters);
+    addSeries(scrape, engine.shared, listeners);
     await addPeers(scrape, roster, [...engine.peerGroups.running.values()]);
     await addTables(scrape, roster, engine.shared.tables.values());
     await addCertificates(scrape, roster, sidecar);

@@ -3,7 +3,7 @@ import type { Exemplar } from '../../base/counters.js';
 
 export type Labels = Readonly<Record<string, string>>;
 
-/** Over DURATION_BOUNDS, in milliseconds. The counts are not cumulative. */
+/** Over its family's bounds, or else over DURATION_BOUNDS in milliseconds. The counts are not cumulative. */
 export interface Durations {
   readonly counts: readonly number[];
   readonly sum: number;
@@ -24,6 +24,8 @@ export interface Family {
   readonly name: string;
   readonly help: string;
   readonly type: 'counter' | 'gauge' | 'histogram';
+  /** For a histogram that is given in its own unit, and not in seconds. */
+  readonly bounds?: readonly number[];
   /** They can be taken only once, and there may be none. */
   readonly points: Iterable<Point>;
 }

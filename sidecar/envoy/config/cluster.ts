@@ -2,6 +2,7 @@
 import type * as spec from '../../model/generated/types.js';
 import { serversOf } from './endpoints.js';
 import { checkOf } from './health-check.js';
+import { clusterFiltersOf } from './istio.js';
 import type { Part } from './part.js';
 import { nameOf, valueOf, type Site } from './site.js';
 import { httpOptionsOf, Transports, type HttpOptions } from './transports.js';
@@ -142,6 +143,7 @@ export function translateCluster(cluster: Part, site: Site): void {
   const check = checkOf(cluster);
   site.emit('cluster', {
     name,
+    filters: clusterFiltersOf(cluster, site),
     mayBeEmpty: true,
     ...balance,
     ...limits,

@@ -1,5 +1,6 @@
 // Envoy's endpoints, which become servers.
 import type * as spec from '../../model/generated/types.js';
+import { serverLabelsOf } from './istio.js';
 import type { Part } from './part.js';
 import { addressOf, nameOf } from './site.js';
 import type { Transports } from './transports.js';
@@ -52,6 +53,7 @@ function serversOfGroup(group: Part, terms: EndpointTerms): Weighed[] {
       weight: weightOf(entry) * (terms.byLocality ? share / total : 1),
       state: entry.choose('health_status', STATES, 'UNKNOWN'),
       zone,
+      labels: serverLabelsOf(entry),
       priority,
       ...(isNamed && terms.lookup),
       transport: terms.transports.ownOf(entry, group),

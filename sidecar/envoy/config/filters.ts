@@ -2,6 +2,7 @@
 import type { Fault, Filter } from '../../model/generated/types.js';
 import { compressorOf } from './compressor.js';
 import { authorizationOf, corsOf, jwtOf } from './guards.js';
+import { isIstioHttpFilter } from './istio.js';
 import type { Part } from './part.js';
 import { chanceTerm, rbacRules } from './rbac.js';
 import { statusNamed } from './schema.js';
@@ -149,6 +150,7 @@ export class HttpFilters {
         (config === undefined && name === 'envoy.filters.http.router')
       )
         continue;
+      if (config !== undefined && isIstioHttpFilter(config)) continue;
       if (config !== undefined && KINDS[kind] !== undefined)
         this.chain.push({ name, config, disabled: filter.flag('disabled') === true });
       else if (skippable && !GUARDS.test(config?.type ?? `${name}.`)) {

@@ -3,6 +3,7 @@ import { loadPart } from '../../base/load.js';
 import type * as spec from '../../model/generated/types.js';
 import { ALPN_FILTER } from './filters.js';
 import { inspectorsOf, uninspectedOf } from './inspectors.js';
+import { isIstioNetworkFilter, istioFiltersOf } from './istio.js';
 import { managerOf } from './manager.js';
 import type { Part } from './part.js';
 import { asksServerName, helloRules, rbacRules } from './rbac.js';
@@ -65,11 +66,12 @@ function serviceOf(
   const [listener, protocol] = isManager ? managerOf(last, name, site) : [proxyOf(last, site)];
   const tls = listenerTlsOf(chain.part('transport_socket'), site);
   const passesTls = inspection !== undefined && !isManager && tls === undefined;
-  const guards = configs.flatMap((config, index) =>
-    config.type === 'filters.network.rbac.RBAC'
-      ? rbacRules(config, `net${index}`, passesTls ? 'passed TLS' : 'network')
-      : config.unsupported(),
-  );
+  const guards = configs.flatMap((config, index) => {
+    if (isIstioNetworkFilter(config)) return [];
+    if (config.type !== 'filters.network.rbac.RBAC') config.unsupported();
+    return rbacRules(config, `net${index}`, passesTls ? 'passed TLS' : 'network');
+  });
+  const telemetry = istioFiltersOf(configs, isManager ? last : undefined, site);
   if (passesTls && inspection === 'elsewhere' && asksServerName(guards))
     chain.refuse(
       'filters',
@@ -81,6 +83,7 @@ function serviceOf(
   return [
     {
       ...listener,
+      filters: optional([...telemetry, ...(listener.filters ?? [])]),
       serverAlpn: isManager ? serverAlpnOf(last) : undefined,
       tcpRequestContent: optional([...hello, ...guards, ...(listener.tcpRequestContent ?? [])]),
       timeouts: {

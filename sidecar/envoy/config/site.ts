@@ -3,10 +3,13 @@ import { createHash } from 'node:crypto';
 import type { Kind, Specs } from '../../model/resource.js';
 import { formatAddress, ipEndpoint } from '../../net/address.js';
 import type { Part } from './part.js';
+import type { Message } from './schema.js';
 
 export type EnvoyKind = 'cluster' | 'endpoints' | 'secret' | 'listener' | 'routes';
 
 export interface Site {
+  /** All that the bootstrap file says, which is nothing if there is none. */
+  readonly bootstrap?: Message;
   /** Undefined while it is awaited. With `source` it is subscribed to. */
   find(kind: EnvoyKind, name: string, source?: Part): Part | undefined;
   /** As `find`, but nothing waits for it, and what is not read of it is of no account. */

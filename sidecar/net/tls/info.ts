@@ -15,6 +15,16 @@ export interface Negotiated {
   getSession?(): Buffer | undefined;
 }
 
+/** Takes what a peer sends before its payload, under a protocol that ALPN has chosen. */
+export interface Preamble {
+  /** It takes no more. */
+  readonly done: boolean;
+  /** The bytes are borrowed. Returns those that have turned out to be payload. */
+  read(bytes: Buffer): Buffer;
+  /** The input has ended first. Returns as `read` does. */
+  end(): Buffer;
+}
+
 export class TlsInfo<Raw extends Negotiated = Negotiated> {
   /** The protocol that ALPN chose, or ''. */
   readonly alpn: string;
@@ -33,6 +43,7 @@ export class TlsInfo<Raw extends Negotiated = Negotiated> {
   knownIssuers: readonly X509Certificate[] | null = null;
   /** The peer, as x-forwarded-client-cert has it, once that has been worked out. */
   description: string | null = null;
+  preamble: Preamble | null = null;
 
   constructor(
     readonly raw: Raw,

@@ -59,6 +59,22 @@ export class TlsSocket extends NodeSocket {
     return fdOf(this.plain);
   }
 
+  override receive(buffer: Buffer, start: number, end: number): void {
+    const { preamble } = this.info;
+    if (preamble === null || preamble.done) super.receive(buffer, start, end);
+    else this.receivePayload(preamble.read(buffer.subarray(start, end)));
+  }
+
+  override receiveEnding(code: string): void {
+    const { preamble } = this.info;
+    if (preamble?.done === false) this.receivePayload(preamble.end());
+    super.receiveEnding(code);
+  }
+
+  private receivePayload(bytes: Buffer): void {
+    if (bytes.length > 0) super.receive(bytes, 0, bytes.length);
+  }
+
   protected override flush(): void {
     super.flush();
     if (this.inputEnded) this.failIfReset();

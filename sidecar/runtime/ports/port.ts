@@ -262,6 +262,8 @@ export class Port implements DownstreamHost {
     session.idleSince = session.socket.driver.clock.now;
     if (!this.passesSessionRules(session)) return this.onClosed(handshake);
     this.connections.delete(handshake);
+    if (session.socket.tls !== null)
+      for (const filter of this.settings.filters) filter.onSecure?.(session.socket);
     this.startMux(session, this.settings.mode, this.bind.protocol);
   }
 
@@ -344,7 +346,9 @@ export class Port implements DownstreamHost {
   }
 
   private startMux(session: Session, mode: Mode, given: Protocol | undefined): void {
-    const alpn = session.socket.tls?.alpn;
+    const { tls } = session.socket;
+    // A protocol that stands for a preamble says nothing of what follows it.
+    const alpn = tls?.preamble ? '' : tls?.alpn;
     const protocol = given ?? (alpn === 'h2' ? 'http2' : alpn ? 'http1' : undefined);
     if (protocol === 'http3')
       this.start(

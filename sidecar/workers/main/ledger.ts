@@ -4,6 +4,7 @@ import { MetricsReader } from '../../admin/metrics/reader.js';
 import type { SidecarView } from '../../admin/sidecar-view.js';
 import { Counters } from '../../base/counters.js';
 import { forgetOldRoutes } from '../../stream/accounting.js';
+import { SeriesTable } from '../../base/series.js';
 import type { Report, Totals } from '../protocol.js';
 import {
   addCounts,
@@ -35,7 +36,7 @@ export class Ledger {
     private readonly sums: Sums,
   ) {}
 
-  enter({ totals, connections, residentBytes, tallies, events, traces }: Report): void {
+  enter({ totals, connections, residentBytes, tallies, series, events, traces }: Report): void {
     const { engine, telemetry } = this.sidecar;
     engine.clock.tick();
     this.clearGauges();
@@ -43,6 +44,7 @@ export class Ledger {
     engine.shared.connections += this.connections = connections;
     this.addTotals(totals);
     for (const tally of tallies) this.addTally(tally);
+    for (const change of series) SeriesTable.of(engine.shared).addChange(change);
     if (events.size > 0) this.addEvents(new Map(events));
     for (const trace of traces) telemetry?.recent.add(trace);
   }

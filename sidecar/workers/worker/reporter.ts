@@ -2,6 +2,7 @@
 import type { MetricsReader } from '../../admin/metrics/reader.js';
 import type { SidecarView } from '../../admin/sidecar-view.js';
 import type { Counters, Exemplar } from '../../base/counters.js';
+import { SeriesTable } from '../../base/series.js';
 import type { Trace } from '../../telemetry/traces/recent.js';
 import type { Report, Totals } from '../protocol.js';
 import {
@@ -39,11 +40,14 @@ export class Reporter {
     engine.clock.tick();
     const tallies = [...this.tallies()];
     const traces = asked ? (telemetry?.recent.list() ?? []).filter((one) => this.isNew(one)) : [];
+    const series = SeriesTable.of(engine.shared);
+    if (asked) series.reportOngoing();
     return {
       totals: this.takeTotals(),
       connections: engine.shared.connections,
       residentBytes: process.memoryUsage.rss(),
       tallies,
+      series: series.takeChanges(),
       events: asked || tallies.length > 0 ? this.takeEvents() : new Map(),
       traces: traces.reverse(),
     };
