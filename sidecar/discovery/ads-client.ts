@@ -26,7 +26,7 @@ export interface Subscriber {
   readonly typeUrl: string;
   /** Of the last response that was accepted whole. */
   readonly version: string;
-  /** Without it the subscription is a wildcard. A change is a new object, and is sent after the next response. */
+  /** Without it the subscription is a wildcard. A change is a new object, and is sent after the next response or by `renewNames`. */
   readonly names?: ReadonlySet<string> | null;
   /** The newest version of some resource is refused. */
   readonly hasRefusals: boolean;
@@ -41,6 +41,8 @@ export interface AdsOptions {
   readonly tls?: ControlTls;
   /** Milliseconds between pings, and to wait for the answer to one. */
   readonly pingInterval?: number;
+  /** For a service of one type of resource: its method, and what its server is called in messages. */
+  readonly service?: { readonly path: string; readonly server: string };
 }
 
 /** `held` is its initial resource versions, encoded. */
@@ -74,6 +76,7 @@ export class AdsClient {
   private call: Call | null = null;
   private retry: Timer | null = null;
   private closed = false;
+  private turn: Promise<void> = Promise.resolve();
   private pingInterval: number;
   /** For each type that this stream has asked for. */
   private told = new Map<Subscriber, Told>();
@@ -101,10 +104,17 @@ export class AdsClient {
     const repeated = !this.connected && this.lastProblem !== '';
     this.lastProblem = problem;
     this.setConnected(false);
-    const message = `no control plane at ${this.options.address}, retrying: ${problem}`;
+    const { address, service } = this.options;
+    const message = `no ${service?.server ?? 'control plane'} at ${address}, retrying: ${problem}`;
     this.diagnostics[repeated ? 'debug' : 'warn']('xds', message);
     const ceiling = Math.min(FIRST_BACKOFF * 2 ** this.failures++, LONGEST_BACKOFF);
     this.retry = this.clock.after(ceiling * (0.5 + Math.random() / 2), () => void this.connect());
+  }
+
+  /** Sends the names that have changed for another cause than a response on this stream. */
+  renewNames(): void {
+    const { call } = this;
+    if (call !== null) this.inTurn(call).catch(() => call.cancel());
   }
 
   close(): void {
@@ -129,10 +139,10 @@ export class AdsClient {
 
   private async converse(): Promise<void> {
     const client = this.openChannel();
-    const { protocol } = this.options;
+    const { protocol, service } = this.options;
     const { path, requestSerialize } = adsService[protocol];
     const call: Call = client.makeBidiStreamRequest<Request, XdsResponse>(
-      path,
+      service?.path ?? path,
       (request) => Buffer.concat([requestSerialize(request), ...(request.held ?? [])]),
       (bytes) => readResponse(protocol, bytes),
     );
@@ -143,10 +153,10 @@ export class AdsClient {
     try {
       this.watchChannel(client.getChannel(), call);
       this.told = new Map();
-      await this.subscribe(call);
+      await this.inTurn(call);
       if (errors.length > 0) throw errors[0];
       // Reading one response at a time leaves the rest to HTTP/2's flow control.
-      for await (const response of call) await this.answer(call, response);
+      for await (const response of call) await this.inTurn(call, response);
     } catch (error) {
       if (asksForCalm(error)) this.pingLess();
       throw error;
@@ -178,9 +188,21 @@ export class AdsClient {
     this.connected = connected;
     if (connected) {
       this.connects++;
-      this.diagnostics.info('xds', `connected to ${this.options.address}`);
+      const { address, service } = this.options;
+      this.diagnostics[service ? 'debug' : 'info']('xds', `connected to ${address}`);
     }
     this.onConnectionChange();
+  }
+
+  /** A request with new names must not overtake the answer to the response that has brought them. */
+  private inTurn(call: Call, response?: XdsResponse): Promise<void> {
+    const result = this.turn.then(async () => {
+      if (this.call !== call) return;
+      if (response !== undefined) await this.answer(call, response);
+      if (call.writable) await this.subscribe(call);
+    });
+    this.turn = result.catch(() => undefined);
+    return result;
   }
 
   /** Asks for what the stream has not been told of. An empty first list would be a wildcard, so that waits. */
@@ -256,7 +278,6 @@ export class AdsClient {
     const delay = this.holdFor(told, message && `${response.version} ${message}`);
     if (delay === 0) send();
     else told.held = { timer: this.clock.after(delay, send), send };
-    await this.subscribe(call);
   }
 
   /** A state-of-the-world server may answer each NACK with the same version, as fast as we refuse it. */

@@ -14,6 +14,8 @@ export interface ControlOptions extends AdsOptions {
 export interface ControlView {
   readonly client: Pick<AdsClient, 'connected' | 'connects' | 'accepted' | 'rejected'> | null;
   readonly servingFrom: 'control' | 'snapshot' | 'nothing';
+  /** While it serves from nothing: the resource that is still to come, if it is known. */
+  readonly waitingFor?: string | null;
   readonly snapshotAgeSeconds: number | null;
   /** By kind, of the last response that was accepted whole. */
   readonly versions: Record<string, string>;

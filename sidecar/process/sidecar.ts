@@ -92,7 +92,8 @@ export class Sidecar implements SidecarView {
     if (this.phase !== 'warming') return this.phase;
     const heldBack = this.whyHeldBack?.();
     if (heldBack) return heldBack;
-    if (this.control?.servingFrom === 'nothing') return 'waiting for the control plane';
+    if (this.control?.servingFrom === 'nothing')
+      return this.control.waitingFor ?? 'waiting for the control plane';
     const { serving, warming } = this.engine.listeners;
     for (const [name, { reason }] of warming) {
       if (!serving.has(name)) return `listener "${name}" waits for ${reason}`;

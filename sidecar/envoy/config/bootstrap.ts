@@ -2,17 +2,15 @@
 import { messageOf } from '../../base/diagnostics.js';
 import { readText } from '../../base/text.js';
 import { YamlFile } from '../../config/places.js';
-import type { XdsNode, XdsProtocol } from '../../model/ads.js';
+import type { XdsNode } from '../../model/ads.js';
 import { isMapping } from '../../model/json.js';
 import { FieldError, type FieldPath } from '../../model/resource.js';
-import type { ControlTls } from '../../model/rpc.js';
-import { allowedNamesOf } from './allowed-names.js';
 import { merged } from './overlay.js';
 import { Part } from './part.js';
 import { checkRuntime } from './runtime.js';
 import { anyFromJson, type Message } from './schema.js';
 import { addressOf } from './site.js';
-import { contextOf, optionsOf } from './tls.js';
+import { serverOf, sourceOf, type XdsServer } from './sources.js';
 
 const OVERLAY = '--config-yaml';
 
@@ -28,7 +26,7 @@ export interface Bootstrap {
   readonly resources: readonly StaticResource[];
   readonly node: Partial<XdsNode>;
   readonly admin: string | undefined;
-  readonly control: { address: string; protocol: XdsProtocol; tls?: ControlTls } | undefined;
+  readonly control: XdsServer | undefined;
   /** The kinds that come by wildcard. */
   readonly dynamic: readonly ('listener' | 'cluster')[];
   /** What is accepted without effect. */
@@ -39,12 +37,6 @@ export interface Bootstrap {
 interface Document {
   readonly message: Message;
   placeOf(field: FieldPath): string;
-}
-
-/** Only the one aggregated stream can be a source. */
-export function checkSource(source: Part): void {
-  if ((source.part('ads') ?? source.part('self')) === undefined)
-    source.refuse(null, 'only ads is supported');
 }
 
 function asValue(json: unknown): object {
@@ -58,57 +50,6 @@ function asValue(json: unknown): object {
 function asStruct(json: Message): NonNullable<XdsNode['metadata']> {
   return {
     fields: Object.fromEntries(Object.entries(json).map(([key, value]) => [key, asValue(value)])),
-  };
-}
-
-/** What is not read here is refused when the cluster is translated, as every static one is. */
-function controlTlsOf(cluster: Part, target: Part): ControlTls | undefined {
-  const context = contextOf(cluster.part('transport_socket'), 'UpstreamTlsContext');
-  if (context === undefined) return undefined;
-  const common = context.part('common_tls_context');
-  const refuse = (): never => target.refuse('cluster_name', 'its certificates must be files');
-  const fileOf = (source: Part | undefined): string | undefined =>
-    source && (source.text('filename') ?? refuse());
-  const pushed = common?.which(
-    'tls_certificate_sds_secret_configs',
-    'validation_context_sds_secret_config',
-    'combined_validation_context',
-  );
-  if (pushed !== undefined) refuse();
-  const [own] = common?.parts('tls_certificates') ?? [];
-  const validation = common?.part('validation_context');
-  return {
-    ca: fileOf(validation?.part('trusted_ca')),
-    crl: fileOf(validation?.part('crl')),
-    cert: fileOf(own?.part('certificate_chain')),
-    key: fileOf(own?.part('private_key')),
-    serverName: context.text('sni'),
-    allowedNames: validation && allowedNamesOf([validation]),
-    options: optionsOf(common),
-  };
-}
-
-function controlOf(ads: Part, resources: readonly StaticResource[]): Bootstrap['control'] {
-  const protocol = ads.choose<XdsProtocol>(
-    'api_type',
-    { GRPC: 'sotw', DELTA_GRPC: 'delta' },
-    'REST',
-  );
-  const [service] = ads.parts('grpc_services');
-  const target = (service ?? ads.refuse('grpc_services', 'is required')).need('envoy_grpc');
-  const name = target.text('cluster_name');
-  const found =
-    resources.find(({ kind, message }) => kind === 'cluster' && message.name === name) ??
-    target.refuse('cluster_name', 'is not a static cluster');
-  const cluster = new Part(found.message, target.path, () => {});
-  const endpoint =
-    cluster.need('load_assignment').parts('endpoints')[0]?.parts('lb_endpoints')[0] ??
-    target.refuse('cluster_name', 'has no endpoint');
-  ads.ignore('set_node_on_first_message_only', 'rate_limit_settings');
-  return {
-    address: addressOf(endpoint.need('endpoint').need('address')),
-    protocol,
-    tls: controlTlsOf(cluster, target),
   };
 }
 
@@ -146,7 +87,9 @@ function read({ message: whole, placeOf }: Document): Bootstrap {
   const dynamic = (['cluster', 'listener'] as const).filter((kind) =>
     pushed?.has(`${kind[0]}ds_config`),
   );
-  for (const kind of dynamic) checkSource(pushed?.need(`${kind[0]}ds_config`) as Part);
+  for (const kind of dynamic) sourceOf(pushed?.need(`${kind[0]}ds_config`) as Part);
+  const clusterNamed = (name: string): Message | undefined =>
+    resources.find(({ kind, message }) => kind === 'cluster' && message.name === name)?.message;
   const [locality, metadata] = [node?.part('locality'), node?.raw<Message>('metadata')];
   const bootstrap = {
     message: whole,
@@ -163,7 +106,7 @@ function read({ message: whole, placeOf }: Document): Bootstrap {
     },
     admin: admin?.has('address') ? addressOf(admin.need('address')) : undefined,
     control: pushed?.has('ads_config')
-      ? controlOf(pushed.need('ads_config'), resources)
+      ? serverOf(pushed.need('ads_config'), clusterNamed)
       : undefined,
     dynamic,
   };

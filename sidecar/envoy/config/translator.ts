@@ -8,15 +8,17 @@ import {
   type ResourceKey,
   type ResourceOf,
 } from '../../model/resource.js';
-import { checkSource, describePath, type StaticResource } from './bootstrap.js';
+import { describePath, type StaticResource } from './bootstrap.js';
 import { translateCluster } from './cluster.js';
 import { isVirtual, translateListener } from './listener.js';
 import { Part } from './part.js';
 import type { Message } from './schema.js';
-import type { EnvoyKind, Site } from './site.js';
+import { nameOf, type EnvoyKind, type Site } from './site.js';
+import { sourceOf, type Source } from './sources.js';
 
 /** How long a cluster that a route names, and that is not there, is taken to be on its way. */
 export const CLUSTER_GRACE = 5000;
+const MAX_SHARED_SECRETS = 1000;
 /** What a listener that hands connections on depends on. */
 const VIRTUAL_LISTENERS = 'listener';
 
@@ -44,7 +46,7 @@ export interface Unit {
   inputs: Held[];
   /** All that it has asked about, and of those, what it subscribes to. */
   readonly reads: Set<Key>;
-  readonly wants: Set<Key>;
+  readonly wants: Map<Key, Source>;
   /** While something is awaited, its earlier outputs stay in force. */
   waits: boolean;
   lacksSecret: boolean;
@@ -65,6 +67,11 @@ export class EnvoyError extends Error {}
 /** Less the fields that are undefined, as a spec has none. */
 function compact<T>(value: T): T {
   return JSON.parse(JSON.stringify(value));
+}
+
+/** The same for a flat spec, with no copy of its text. */
+function defined(spec: object): object {
+  return Object.fromEntries(Object.entries(spec).filter(([, value]) => value !== undefined));
 }
 
 export class Translator {
@@ -88,11 +95,14 @@ export class Translator {
   /** The outputs that the engine has refused, which a new translation must offer again. */
   private readonly refused = new Set<string>();
 
+  private readonly secrets = new Map<string, WeakRef<Resource>>();
+
   constructor(
     private readonly now: () => number,
     private readonly note: (text: string) => void,
     /** Clusters can still come. */
     private readonly dynamic: boolean,
+    private readonly bootstrap: Message = {},
   ) {}
 
   /** Throws an EnvoyError. */
@@ -107,12 +117,23 @@ export class Translator {
     this.retranslate(keys);
   }
 
-  /** The names of that kind which are subscribed to. */
-  wanted(kind: EnvoyKind): string[] {
-    const keys = new Set([...this.units.values()].flatMap(({ wants }) => [...wants]));
-    return [...keys]
-      .filter((key) => key.startsWith(`${kind} `))
-      .map((key) => key.slice(kind.length + 1));
+  /** The names of that kind which are subscribed to, and where. */
+  wanted(kind: EnvoyKind): Map<string, Source> {
+    const prefix = `${kind} `;
+    const sources = new Map<string, Source>();
+    for (const { wants } of this.units.values())
+      for (const [key, source] of wants)
+        if (key.startsWith(prefix)) sources.set(key.slice(prefix.length), source);
+    return sources;
+  }
+
+  /** Names a listener or a cluster that waits, and what for. */
+  get firstWait(): string | null {
+    for (const { root, waits, wants } of this.units.values()) {
+      const lacking = waits && [...wants.keys()].find((key) => !this.held.has(key));
+      if (lacking) return `${root.kind}[${root.name}] waits for ${lacking.replace(' ', '[')}]`;
+    }
+    return null;
   }
 
   get waiting(): boolean {
@@ -260,10 +281,14 @@ export class Translator {
   }
 
   /** What is subscribed to and has not come is taken not to exist. It may still come. */
-  giveUp(): void {
+  giveUp(isRefused: (kind: EnvoyKind, name: string) => boolean): void {
     const waiting = [...this.units].filter(([, { waits }]) => waits);
     for (const [, { wants }] of waiting)
-      for (const key of wants) if (!this.held.has(key)) this.absent.add(key);
+      for (const [key, { patient }] of wants) {
+        const [kind] = key.split(' ', 1) as [EnvoyKind];
+        if (patient && !isRefused(kind, key.slice(kind.length + 1))) continue;
+        if (!this.held.has(key)) this.absent.add(key);
+      }
     this.retranslate(waiting.map(([key]) => key));
   }
 
@@ -313,16 +338,40 @@ export class Translator {
       (key) =>
         [key, this.held.has(key) ? this.translate(this.held.get(key) as Held) : undefined] as const,
     );
-    for (const [key, unit] of results) if (unit && check) this.checkChanged(key, unit, check);
+    const checked = new Set<Resource>();
+    for (const [key, unit] of results)
+      if (unit && check) this.checkChanged(key, unit, check, checked);
     for (const [key, unit] of results) this.commit(key, unit);
   }
 
   /** A unit that waits is checked too, so that a fault is laid to the resource that has brought it. */
-  private checkChanged(key: Key, { draft, lacksSecret }: Unit, check: OutputCheck): void {
+  private checkChanged(
+    key: Key,
+    { draft, lacksSecret }: Unit,
+    check: OutputCheck,
+    checked: Set<Resource>,
+  ): void {
     const before = this.units.get(key)?.draft;
-    for (const [id, output] of draft)
-      if (!isDeepStrictEqual(before?.get(id)?.spec, output.spec)) check(output, lacksSecret);
+    for (const [id, output] of draft) {
+      if (checked.has(output) || isDeepStrictEqual(before?.get(id)?.spec, output.spec)) continue;
+      check(output, lacksSecret);
+      checked.add(output);
+    }
   }
+
+  /** Every cluster of a mesh gives the workload's secrets, which are then kept and checked once. */
+  private shared(id: string, secret: Resource): Resource {
+    const known = this.secrets.get(id)?.deref();
+    if (known !== undefined && isDeepStrictEqual(known, secret)) return known;
+    if (this.secrets.size >= MAX_SHARED_SECRETS) this.secrets.clear();
+    this.secrets.set(id, new WeakRef(secret));
+    return secret;
+  }
+
+  private readonly staticCluster = (name: string): Message | undefined => {
+    const held = this.held.get(`cluster ${name}`);
+    return held?.locate && held.message;
+  };
 
   private translate(root: Held): Unit {
     const draft = new Map<string, Resource>();
@@ -330,7 +379,7 @@ export class Translator {
       root,
       inputs: [],
       reads: new Set(),
-      wants: new Set(),
+      wants: new Map(),
       waits: false,
       lacksSecret: false,
       draft,
@@ -348,13 +397,12 @@ export class Translator {
       find: (kind, name, source) => {
         const key: Key = `${kind} ${name}`;
         const held = peek(key);
-        if (source !== undefined) {
-          checkSource(source);
-          unit.wants.add(key);
-        } else if (held === undefined) throw new Error(`there is no static ${kind} "${name}"`);
+        if (source !== undefined)
+          unit.wants.set(key, sourceOf(source, kind === 'secret' ? this.staticCluster : undefined));
+        else if (held === undefined) throw new Error(`there is no static ${kind} "${name}"`);
         if (held === undefined) {
           unit.lacksSecret ||= kind === 'secret';
-          unit.waits ||= kind === 'secret' || !this.absent.has(key);
+          unit.waits ||= !this.absent.has(key) || (kind === 'secret' && root.kind === 'listener');
           return undefined;
         }
         if (!opened.has(held)) opened.set(held, partOf(held));
@@ -374,7 +422,7 @@ export class Translator {
           .map(partOf)
           .filter(isVirtual);
       },
-      emit(kind, spec) {
+      emit: (kind, spec) => {
         // Files may be named only by what the bootstrap file has, all of it.
         const local =
           root.locate !== undefined &&
@@ -383,10 +431,11 @@ export class Translator {
         const resource = {
           kind,
           name: spec.name,
-          spec: compact(spec),
+          spec: kind === 'secret' ? defined(spec) : compact(spec),
           ...(local && { locate: () => root.locate?.([]) }),
-        };
-        draft.set(`${kind} ${spec.name}`, resource as Resource);
+        } as Resource;
+        const id = `${kind} ${spec.name}`;
+        draft.set(id, kind === 'secret' ? this.shared(id, resource) : resource);
       },
     };
     try {
@@ -404,6 +453,11 @@ export class Translator {
         `${locate ? `${locate(field)}  ` : ''}${kind}[${name}]${describePath(field)}: ${messageOf(error)}`,
         { cause: error },
       );
+    }
+    if (unit.lacksSecret && !unit.waits) {
+      // Its requests fail, as in Envoy, and the listeners that name it serve the other clusters.
+      draft.clear();
+      site.emit('cluster', { name: nameOf(root.name) });
     }
     unit.inputs = [...opened.keys()];
     return unit;

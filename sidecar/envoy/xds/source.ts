@@ -1,17 +1,15 @@
 // Keeps an engine in step with Envoy's resources: those of a bootstrap file, and those of a control plane.
 import { setImmediate as nextTurn } from 'node:timers/promises';
-import { isDeepStrictEqual } from 'node:util';
 import type { Timer } from '../../base/clock.js';
 import { messageOf } from '../../base/diagnostics.js';
 import { Slices } from '../../base/slices.js';
 import { weigh } from '../../discovery/admission.js';
-import { AdsClient, type Delivery, type Subscriber } from '../../discovery/ads-client.js';
+import { AdsClient, type Delivery } from '../../discovery/ads-client.js';
 import {
   SILENCE_LIMIT,
   type ControlOptions,
   type ControlView,
 } from '../../discovery/control-view.js';
-import type { HeldVersion } from '../../model/ads-versions.js';
 import { nodeWithLabels, type XdsResource } from '../../model/ads.js';
 import { checkRoom, forgetOldRefusals, MAX_RESOURCES } from '../../model/capacity.js';
 import { FieldError, within } from '../../model/resource.js';
@@ -20,8 +18,10 @@ import { SnapshotKeeper } from '../../state/snapshot-keeper.js';
 import { describePath, type Bootstrap } from '../config/bootstrap.js';
 import { decodeAny } from '../config/schema.js';
 import type { EnvoyKind } from '../config/site.js';
-import { EnvoyError, Translator, type Held, type Origin } from '../config/translator.js';
+import { EnvoyError, Translator, type Origin } from '../config/translator.js';
 import { checkOutput, EnvoyApplier, type Outcome, type Replaced } from './applier.js';
+import { Feed, type Names } from './feed.js';
+import { SecretStreams } from './secret-streams.js';
 import { ENVOY_SNAPSHOT, type EnvoySnapshot } from './snapshot.js';
 import type { Subscription } from './subscription.js';
 import { MESSAGES, RATES } from './types.js';
@@ -31,40 +31,13 @@ const SLICE = 4;
 const MAX_REPORTED = 100;
 const MAX_NOTES = 1000;
 
-class Feed implements Subscriber, Subscription {
-  readonly typeUrl: string;
-  version = '';
-  answered = false;
-  /** Null for a wildcard. */
-  names: ReadonlySet<string> | null;
-  readonly rejections = new Map<string, string>();
-  readonly updates = { accepted: 0, rejected: 0 };
-
-  constructor(
-    readonly kind: EnvoyKind,
-    wildcard: boolean,
-    readonly held: ReadonlyMap<string, Held>,
-    readonly receive: (delivery: Delivery) => Promise<string>,
-  ) {
-    this.typeUrl = `type.googleapis.com/envoy.${MESSAGES[kind]}`;
-    this.names = wildcard ? null : new Set();
-  }
-
-  *heldVersions(): Generator<HeldVersion> {
-    for (const [name, { origin }] of this.held) yield { name, version: origin?.version };
-  }
-
-  get hasRefusals(): boolean {
-    return this.rejections.size > 0;
-  }
-}
-
 export class EnvoySource implements ControlView {
   /** Null if there is no control plane. */
   readonly client: AdsClient | null;
   private readonly translator: Translator;
   private readonly applier: EnvoyApplier;
   private readonly feeds: Feed[];
+  private readonly secretStreams: SecretStreams;
   private readonly keeper: SnapshotKeeper<EnvoySnapshot> | null;
   private readonly notes = new Set<string>();
   private state: ControlView['servingFrom'] = 'nothing';
@@ -84,6 +57,7 @@ export class EnvoySource implements ControlView {
       () => clock.now,
       (text) => this.note(text),
       wildcards.includes('cluster'),
+      bootstrap?.message,
     );
     this.applier = new EnvoyApplier(engine, this.translator);
     this.feeds = (Object.keys(MESSAGES) as EnvoyKind[]).map((kind) => {
@@ -91,13 +65,14 @@ export class EnvoySource implements ControlView {
         kind,
         wildcards.includes(kind),
         this.translator.pushed(kind),
-        (delivery) => this.inTurn(() => this.receiveIfItFits(feed, delivery)),
+        (delivery, names) => this.inTurn(() => this.receiveIfItFits(feed, delivery, names)),
       );
       return feed;
     });
-    const own = nodeWithLabels(options?.nodeId ?? '', options?.labels ?? {});
+    const own = nodeWithLabels(options?.nodeId ?? bootstrap?.node.id ?? '', options?.labels ?? {});
     const fields = { ...bootstrap?.node.metadata?.fields, ...own.metadata?.fields };
     const node = { ...bootstrap?.node, id: own.id, metadata: { fields }, userAgentName: 'pillion' };
+    this.secretStreams = new SecretStreams(this.feedOf('secret'), node, clock, diagnostics);
     this.client =
       options === undefined
         ? null
@@ -130,6 +105,10 @@ export class EnvoySource implements ControlView {
     return this.feeds;
   }
 
+  get waitingFor(): string | null {
+    return this.translator.firstWait;
+  }
+
   get rejections(): string[] {
     return this.feeds.flatMap(({ rejections }) => [...rejections.values()]);
   }
@@ -140,7 +119,7 @@ export class EnvoySource implements ControlView {
     this.translator.start(this.bootstrap?.resources ?? []);
     const { problems } = await this.apply();
     if (problems.length > 0) throw new Error(problems.join('\n'));
-    if (this.client === null && this.translator.waiting)
+    if (this.client === null && this.feeds.some(({ names }) => names?.size))
       throw new Error('the bootstrap file names dynamic resources, and no ads_config');
     const snapshot = await this.keeper?.load(this.options?.nodeId ?? '');
     if (snapshot) await this.restore(snapshot);
@@ -149,9 +128,14 @@ export class EnvoySource implements ControlView {
 
   async close(): Promise<void> {
     this.client?.close();
+    this.secretStreams.close();
     this.silence?.cancel();
     this.review?.cancel();
     await this.keeper?.flush();
+  }
+
+  private feedOf(kind: EnvoyKind): Feed {
+    return this.feeds.find((feed) => feed.kind === kind) as Feed;
   }
 
   private inTurn<T>(work: () => Promise<T>): Promise<T> {
@@ -170,6 +154,7 @@ export class EnvoySource implements ControlView {
   private take(
     feed: Feed,
     { name: given, version, resource }: XdsResource,
+    asked: Names,
     seen: Set<string>,
     replaced: Replaced,
   ): [name: string, problem?: string] {
@@ -181,7 +166,7 @@ export class EnvoySource implements ControlView {
       const message = decodeAny(feed.typeUrl, resource.value);
       name = String(message.name ?? message.cluster_name ?? '');
       if (seen.has(name)) throw new FieldError([], 'the name is given twice in one response');
-      if (feed.names !== null && !feed.names.has(name)) return [name];
+      if (asked !== null && !asked.has(name)) return [name];
       if (!feed.held.has(name)) within([], () => checkRoom(feed.held.size, MAX_RESOURCES));
       const earlier = feed.held.get(name);
       const origin = { version, bytes: Buffer.from(resource.value) };
@@ -196,20 +181,24 @@ export class EnvoySource implements ControlView {
     }
   }
 
-  private async receiveIfItFits(feed: Feed, delivery: Delivery): Promise<string> {
+  private async receiveIfItFits(feed: Feed, delivery: Delivery, asked: Names): Promise<string> {
     const { store, clock } = this.engine;
-    if (store.room === null) return this.receive(feed, delivery);
+    if (store.room === null) return this.receive(feed, delivery, asked);
     const heldAs = (name: string): Uint8Array | undefined => feed.held.get(name)?.origin?.bytes;
     const weighing = weigh(delivery, store.room, RATES[feed.kind], heldAs);
     const misfit = await new Slices(clock).run(weighing);
-    if (misfit === null) return this.receive(feed, delivery);
+    if (misfit === null) return this.receive(feed, delivery, asked);
     const problem = `${feed.kind}[${misfit.name}]: ${misfit.reason}`;
     this.refuse(feed, misfit.name, problem);
     feed.updates.rejected++;
     return problem;
   }
 
-  private async receive(feed: Feed, { version, resources, removed }: Delivery): Promise<string> {
+  private async receive(
+    feed: Feed,
+    { version, resources, removed }: Delivery,
+    asked: Names,
+  ): Promise<string> {
     const { clock } = this.engine;
     const seen = new Set<string>();
     const taken = new Set<string>();
@@ -217,11 +206,11 @@ export class EnvoySource implements ControlView {
     const replaced: Replaced = new Map();
     // A response that cannot be read to its end must throw before any of it is taken.
     const entries = [...resources];
-    const named = removed && [...removed];
+    const named = removed && [...removed].filter((name) => asked === null || asked.has(name));
     const onlyHeartbeats = entries.length > 0 && entries.every(({ resource }) => !resource);
     let sliceEnd = clock.tick() + SLICE;
     for (const entry of entries) {
-      const [name, problem] = this.take(feed, entry, seen, replaced);
+      const [name, problem] = this.take(feed, entry, asked, seen, replaced);
       seen.add(name);
       if (problem !== undefined) problems.set(name, problem);
       else if (entry.resource) taken.add(name);
@@ -272,7 +261,7 @@ export class EnvoySource implements ControlView {
     const expects = translator.review();
     const outcome = await this.applier.apply(replaced);
     for (const [held, problem] of outcome.refused) {
-      const feed = this.feeds.find(({ kind }) => kind === held.kind) as Feed;
+      const feed = this.feedOf(held.kind);
       this.refuse(feed, held.name, problem);
       // It came in an earlier response, whose version was acknowledged.
       if (!replaced.has(held)) feed.version = '';
@@ -288,7 +277,10 @@ export class EnvoySource implements ControlView {
       this.feeds.every(({ names, answered }) => names !== null || answered)
     )
       this.state = 'control';
-    if (changedNames) this.timeSilence();
+    if (changedNames) {
+      this.client?.renewNames();
+      this.timeSilence();
+    }
     if (outcome.changed || this.state !== before) this.save();
     return outcome;
   }
@@ -298,12 +290,12 @@ export class EnvoySource implements ControlView {
     let changed = false;
     for (const feed of this.feeds) {
       if (feed.names === null || feed.kind === 'cluster' || feed.kind === 'listener') continue;
-      const names = new Set(this.translator.wanted(feed.kind));
-      if (isDeepStrictEqual(names, feed.names)) continue;
-      feed.names = names;
+      const wanted = this.translator.wanted(feed.kind);
+      if (!feed.follow(wanted)) continue;
+      if (feed.kind === 'secret') this.secretStreams.follow(wanted);
       changed = true;
       for (const name of [...feed.held.keys(), ...feed.rejections.keys()])
-        if (!names.has(name)) this.drop(feed, name);
+        if (!wanted.has(name)) this.drop(feed, name);
     }
     return changed;
   }
@@ -328,11 +320,11 @@ export class EnvoySource implements ControlView {
 
   private timeSilence(): void {
     this.silence?.cancel();
-    if (!this.client?.connected) return;
+    if (this.client?.connected === false) return;
     this.silence = this.engine.clock.after(SILENCE_LIMIT, () =>
       this.applyLater(() => {
         for (const feed of this.feeds) feed.answered = true;
-        this.translator.giveUp();
+        this.translator.giveUp((kind, name) => this.feedOf(kind).rejections.has(name));
       }),
     );
   }
@@ -355,7 +347,8 @@ export class EnvoySource implements ControlView {
         version,
         resource: { type_url: feed.typeUrl, value: bytes },
       }));
-      await this.receive(feed, { version: '', resources, removed: [] });
+      const asked = feed.names && new Set(feed.wanted.keys());
+      await this.receive(feed, { version: '', resources, removed: [] }, asked);
       feed.answered = false;
     }
     this.state = 'snapshot';
