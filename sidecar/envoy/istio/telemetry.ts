@@ -163,7 +163,7 @@ function statsOf(config: Part, site: Site, countMessages: boolean): spec.Filter 
     reportOnlyAtEnd: interval === 0 || undefined,
     overrides: optional(overrides),
     definitions: optional(definitions),
-    node: namesNode ? JSON.stringify(site.bootstrap.node) : undefined,
+    node: namesNode ? JSON.stringify(mappingAt(site.bootstrap, 'node')) : undefined,
     buckets: optional(bucketsOf(site, definitions)),
   };
   return { name: 'istio.stats', istioStats };
