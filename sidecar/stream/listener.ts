@@ -107,11 +107,15 @@ export interface FormerCluster {
 }
 
 /** What the listeners of one engine have in common. */
+export type ListenerTest = (name: string, settings: ListenerSettings) => boolean;
+
 export class Shared implements EngineView {
   connections = 0;
   /** How many have begun. */
   streams = 0;
   stopping = false;
+  /** These listeners still accept, and ask each connection to end when it can. */
+  windingDown: ListenerTest | null = null;
   splices = true;
   zone = '';
   readonly serverWatchers: ServerWatcher[] = [];

@@ -6,8 +6,12 @@ import type { StandIn } from './stand-in.js';
 
 type Answer = (standIn: StandIn, call: Call) => Page | Promise<Page>;
 
-const OK: Page = { body: 'OK\n' };
-
+const certs = () => loadPart(() => import('./certs.js'));
+const changes = () => loadPart(() => import('./changes.js'));
+const clusters = () => loadPart(() => import('./clusters.js'));
+const dump = () => loadPart(() => import('./dump/page.js'));
+const listeners = () => loadPart(() => import('./listeners.js'));
+const serverInfo = () => loadPart(() => import('./server-info.js'));
 const stats = () => loadPart(() => import('./stats/page.js'));
 
 function ready(standIn: StandIn, { sidecar }: Call): Page {
@@ -17,19 +21,21 @@ function ready(standIn: StandIn, { sidecar }: Call): Page {
   return { status: 503, body: reason === null ? `${state}\n` : `${state}\n${reason}\n` };
 }
 
-function failHealthChecks(fails: boolean): Answer {
-  return (standIn) => {
-    standIn.failsHealthChecks = fails;
-    return OK;
-  };
-}
-
 const ROUTES: readonly (readonly [path: string, AdminRoute['access'], Answer])[] = [
   ['/ready', 'open', ready],
+  // A listener relays this one from the network, under whatever name the scraper has used.
+  ['/stats/prometheus', 'open', (...args) => stats().prometheusPage(...args)],
   ['/stats', 'read', (...args) => stats().statsPage(...args)],
-  ['/healthcheck/fail', 'change', failHealthChecks(true)],
-  ['/healthcheck/ok', 'change', failHealthChecks(false)],
-  ['/quitquitquit', 'change', (_, call) => ({ ...quit(call), ...OK })],
+  ['/config_dump', 'read', (...args) => dump().configDumpPage(...args)],
+  ['/clusters', 'read', (...args) => clusters().clustersPage(...args)],
+  ['/listeners', 'read', (...args) => listeners().listenersPage(...args)],
+  ['/certs', 'read', (standIn) => certs().certsPage(standIn)],
+  ['/server_info', 'read', (...args) => serverInfo().serverInfoPage(...args)],
+  ['/logging', 'change', (...args) => changes().logging(...args)],
+  ['/drain_listeners', 'change', (...args) => changes().drainListeners(...args)],
+  ['/healthcheck/fail', 'change', (...args) => changes().failHealthChecks(...args, true)],
+  ['/healthcheck/ok', 'change', (...args) => changes().failHealthChecks(...args, false)],
+  ['/quitquitquit', 'change', (_, call) => ({ ...quit(call), body: 'OK\n' })],
 ];
 
 export function adminRoutesOf(standIn: StandIn): Map<string, AdminRoute> {

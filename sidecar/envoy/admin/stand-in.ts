@@ -6,6 +6,7 @@ import type { EnvoyFlags } from '../process/flags.js';
 import type { Loggers } from '../process/loggers.js';
 import type { EnvoySource } from '../xds/source.js';
 import type { Subscription } from '../xds/subscription.js';
+import type { Reach } from './orders.js';
 
 /** In the order of their numbers in the statistic server.state. */
 export const STATES = ['LIVE', 'DRAINING', 'PRE_INITIALIZING', 'INITIALIZING'] as const;
@@ -18,8 +19,8 @@ export class StandIn {
   source: EnvoySource | null = null;
   /** Set by /healthcheck/fail. */
   failsHealthChecks = false;
-  /** A graceful drain has begun. */
-  draining = false;
+  /** The listeners that /drain_listeners has named. */
+  draining: Reach | null = null;
 
   constructor(
     readonly version: string,

@@ -13,7 +13,7 @@ import {
 import { formatAddress, type Endpoint } from '../../net/address.js';
 import type { Driver } from '../../net/driver.js';
 import type { Filter } from '../../stream/filter.js';
-import { Listener, type Shared } from '../../stream/listener.js';
+import { Listener, type ListenerTest, type Shared } from '../../stream/listener.js';
 import { compileBinds } from '../compile/binds.js';
 import {
   compileListener,
@@ -48,6 +48,8 @@ export interface WarmingListener {
   refusal?: Rejection;
 }
 
+const NOT_OUTBOUND: ListenerTest = (_name, { direction }) => direction !== 'outbound';
+
 function vacatedBy({ put = [], remove = [] }: Update): Vacating {
   return (owner, key) => {
     if (remove.some(({ kind, name }) => kind === 'listener' && name === owner)) return true;
@@ -69,8 +71,9 @@ export class Listeners implements KindRunner<'listener'> {
   waitsForClusters = true;
   private readonly reviewer: Reviewer;
   private recheck: Timer | null = null;
-  /** Null until a stop begins; then the versions whose sockets it has closed. */
-  private closedInbound: WeakSet<Version> | null = null;
+  /** The listeners that accept no more, and the versions whose sockets have been closed for that. */
+  private readonly closures = new Set<ListenerTest>();
+  private readonly closedVersions = new WeakSet<Version>();
 
   constructor(
     private readonly driver: Driver,
@@ -164,14 +167,26 @@ export class Listeners implements KindRunner<'listener'> {
       this.recheck = this.driver.clock.after(RECHECK_INTERVAL, this.requestSettle);
   }
 
+  /** Asks the present and future connections of these listeners to end when they can. Null ends that. */
+  windDown(test: ListenerTest | null): void {
+    this.shared.windingDown = test;
+    for (const port of this.ports.all())
+      if (test?.(port.listener.name, port.settings)) port.drain();
+  }
+
+  closeInbound(): void {
+    this.closeWhere(NOT_OUTBOUND);
+  }
+
   /**
-   * Stops accepting on all but outbound listeners, and asks their connections to end. An internal
+   * Stops accepting on these listeners, and asks their connections to end. An internal
    * bind stays open for connections that are still on their way to it, so call this repeatedly.
    */
-  closeInbound(): void {
-    const closed = (this.closedInbound ??= new WeakSet());
+  closeWhere(test: ListenerTest): void {
+    const closed = this.closedVersions;
+    this.closures.add(test);
     for (const { listener, version } of this.serving.values()) {
-      if (version.settings.direction === 'outbound' || closed.has(version)) continue;
+      if (!test(listener.name, version.settings) || closed.has(version)) continue;
       if (version.binds.every(({ internal }) => internal)) {
         this.ports.drain(listener);
       } else {
@@ -233,7 +248,7 @@ export class Listeners implements KindRunner<'listener'> {
   private async activate(version: Version, vacating: Vacating): Promise<void> {
     const listener = this.listenerFor(version);
     // An update during a stop must not open what the stop has closed.
-    const shut = this.closedInbound !== null && version.settings.direction !== 'outbound';
+    const shut = [...this.closures].some((test) => test(listener.name, version.settings));
     const binds = version.binds.filter((bind) =>
       shut ? bind.internal : !(version.settings.disabled && canReopen(bind)),
     );

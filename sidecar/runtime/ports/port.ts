@@ -365,6 +365,8 @@ export class Port implements DownstreamHost {
   private start(connection: DownstreamConnection): void {
     this.connections.add(connection);
     connection.start();
-    if (this.draining && this.connections.has(connection)) connection.drain();
+    const { name, settings, shared } = this.owner;
+    const drains = this.draining || shared.windingDown?.(name, settings);
+    if (drains && this.connections.has(connection)) connection.drain();
   }
 }

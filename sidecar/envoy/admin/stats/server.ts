@@ -1,8 +1,9 @@
 // The statistics of the process and of its subscriptions, among them those that pilot-agent takes for readiness.
 import { getHeapStatistics } from 'node:v8';
 import type { SidecarView } from '../../../admin/sidecar-view.js';
-import { nameOf } from '../../config/site.js';
 import type { Subscription } from '../../xds/subscription.js';
+import { daysUntilFirstExpiry } from '../certs.js';
+import { isServing } from '../listeners.js';
 import { STATES, type StandIn } from '../stand-in.js';
 import { Scope, type Stat } from './stat.js';
 
@@ -16,12 +17,14 @@ function* updateStats(prefix: string, subscription: Subscription | undefined): G
 }
 
 export function* serverStats(standIn: StandIn, sidecar: SidecarView): Generator<Stat> {
-  const { workers, shared, listeners } = sidecar.engine;
+  const { workers, shared } = sidecar.engine;
   const state = standIn.stateOf(sidecar);
   const server = new Scope('server');
   const heap = getHeapStatistics();
   const resident = process.memoryUsage.rss() + (workers?.residentBytes ?? 0);
   yield server.gauge('concurrency', workers?.serving ?? 1);
+  const days = daysUntilFirstExpiry(standIn);
+  if (days !== undefined) yield server.gauge('days_until_first_cert_expiring', days);
   yield server.gauge('live', Number(state === 'LIVE'));
   yield server.gauge('memory_allocated', heap.used_heap_size + heap.external_memory);
   yield server.gauge('memory_heap_size', heap.total_heap_size + heap.external_memory);
@@ -37,7 +40,7 @@ export function* serverStats(standIn: StandIn, sidecar: SidecarView): Generator<
   const listenerManager = new Scope('listener_manager');
   const started = state === 'LIVE' || state === 'DRAINING';
   const all = [...standIn.resources('listener')];
-  const active = all.filter(({ name }) => listeners.serving.has(nameOf(name))).length;
+  const active = all.filter((listener) => isServing(sidecar.engine, listener)).length;
   yield listenerManager.gauge('total_listeners_active', active);
   yield listenerManager.gauge('total_listeners_warming', all.length - active);
   yield listenerManager.gauge('workers_started', Number(started));
