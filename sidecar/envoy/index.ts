@@ -19,6 +19,8 @@ export const envoy: Dialect = {
     istioTcpExchange: () => loadPart(() => import('./istio/exchange/tcp.js')),
     istioStats: () => loadPart(() => import('./istio/stats/filter.js')),
   },
+  compileFormat: (format) =>
+    loadPart(() => import('./telemetry/format.js')).compileFormat(format, ''),
   format: {
     joinsFiles: false,
     recognizes: (_file, text) => RESOURCES_KEY.test(text),

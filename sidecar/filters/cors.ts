@@ -24,7 +24,7 @@ function listOf(spec: Cors, field: 'methods' | 'headers' | 'exposeHeaders'): str
   const items = spec[field] ?? [];
   const bad = items.findIndex((item) => !isToken(item));
   if (bad >= 0) throw new FieldError([field, bad], `"${items[bad]}" is not one name`);
-  return items.includes('*') ? '*' : items.join(', ');
+  return items.includes('*') ? '*' : items.join(spec.permissive ? ',' : ', ');
 }
 
 class CorsFilter implements Filter {
@@ -43,7 +43,7 @@ class CorsFilter implements Filter {
     duration(['maxAge'], maxAge, 0);
     const matches = anyMatch(['origins'], origins);
     const isOpen = origins.some(({ exact }) => exact === '*');
-    if (isOpen && credentials)
+    if (isOpen && credentials && !spec.permissive)
       throw new FieldError(
         ['credentials'],
         'with the origin "*", any site could act as your users; name the origins',
@@ -68,13 +68,15 @@ class CorsFilter implements Filter {
         if (!preflight) return Verdict.Continue;
         if (allowed !== null) this.answerPreflight(stream, request.headers);
         else if (this.spec.forwardOtherPreflights) forwarded = true;
+        else if (this.spec.permissive) stream.respond(ownHead(200));
         else stream.fail(new Failure('denied', `by filter ${this.name}: origin not allowed`));
         return Verdict.Continue;
       },
       onSend: ({ response }) => {
         if (response === null) return;
+        if (this.spec.permissive && allowed === null) return;
         // Even without an Origin, or a cache would give this response to a request that has one.
-        vary(response.headers, 'origin');
+        if (!this.spec.permissive) vary(response.headers, 'origin');
         if (!forwarded) this.grant(response.headers, allowed);
       },
     };
@@ -89,7 +91,7 @@ class CorsFilter implements Filter {
       // A browser takes "*" literally when there are credentials, so what was asked for is repeated.
       const echoes = this.granted[part] === '*';
       const value = echoes ? asked.getAll(question).join(', ') : this.granted[part];
-      if (echoes) vary(headers, question);
+      if (echoes && !this.spec.permissive) vary(headers, question);
       if (value !== '')
         headers.add(`access-control-allow-${part === 'method' ? 'methods' : part}`, value);
     }
@@ -102,10 +104,10 @@ class CorsFilter implements Filter {
 
   private grant(headers: Headers, origin: string | null): void {
     headers.remove('access-control-allow-origin');
-    headers.remove('access-control-allow-credentials');
+    if (!this.spec.permissive) headers.remove('access-control-allow-credentials');
     if (origin === null) return;
     headers.add('access-control-allow-origin', origin);
-    if (this.spec.credentials) headers.add('access-control-allow-credentials', 'true');
+    if (this.spec.credentials) headers.set('access-control-allow-credentials', 'true');
     if (this.exposed !== '') headers.set('access-control-expose-headers', this.exposed);
   }
 }

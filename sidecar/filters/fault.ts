@@ -6,6 +6,7 @@ import { FieldError } from '../model/resource.js';
 import { Slot } from '../rules/slot.js';
 import { Verdict, type Filter, type FilterHooks } from '../stream/filter.js';
 import type { Stream } from '../stream/stream.js';
+import { everyField, type HeadTest } from './field-match.js';
 
 /** Set on a stream that has been held on purpose. */
 export const DELAYED = new Slot<true>();
@@ -17,6 +18,7 @@ interface FaultSettings {
   readonly abortShare: number;
   readonly status: number | undefined;
   readonly grpcStatus: number | undefined;
+  readonly applies: HeadTest | undefined;
 }
 
 class FaultFilter implements Filter {
@@ -28,7 +30,8 @@ class FaultFilter implements Filter {
   attach(): FilterHooks {
     let timer: { cancel(): void } | null = null;
     const onRequest = (stream: Stream): Verdict => {
-      const { delay, delayShare } = this.settings;
+      const { delay, delayShare, applies } = this.settings;
+      if (stream.request !== null && applies?.(stream.request) === false) return Verdict.Continue;
       if (delay === 0 || Math.random() >= delayShare) return this.abort(stream);
       stream.state.set(DELAYED, true);
       timer = stream.clock.after(delay, () => {
@@ -64,7 +67,7 @@ export function create(spec: Fault, { name }: { name: string }): Filter {
     abortGrpcStatus: [1, 16],
   };
   for (const [key, [least, most]] of Object.entries(ranges)) {
-    const value = spec[key as keyof Fault] ?? least;
+    const value = spec[key as keyof typeof ranges] ?? least;
     if (!(value >= least && value <= most))
       throw new FieldError([key], `must be from ${least} to ${most}`);
   }
@@ -76,5 +79,6 @@ export function create(spec: Fault, { name }: { name: string }): Filter {
     abortShare: abortPercent / 100,
     status: abortStatus,
     grpcStatus: abortGrpcStatus,
+    applies: spec.fields && everyField(['fields'], spec.fields),
   });
 }

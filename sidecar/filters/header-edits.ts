@@ -1,9 +1,10 @@
 // Compiles lists of changes to header fields.
 import { isFieldValue, isToken, toFieldValue, type Headers } from '../http/headers.js';
 import type { HeaderAction, HeaderEdit } from '../model/generated/types.js';
-import { FieldError, type FieldPath } from '../model/resource.js';
+import { FieldError, within, type FieldPath } from '../model/resource.js';
 import { toByteString } from '../net/latin1.js';
 import type { Stream } from '../stream/stream.js';
+import { compileDialectFormat } from './formats.js';
 import type { FilterSite } from './kind.js';
 
 export type Edits = (stream: Stream, headers: Headers) => void;
@@ -39,10 +40,16 @@ export function fieldValue(field: FieldPath, text: string): string {
 
 function compileValue(
   field: FieldPath,
-  { value = '', format }: HeaderEdit,
+  { value = '', format, envoyFormat }: HeaderEdit,
   side: Side,
   site: FilterSite,
 ): (stream: Stream) => string {
+  if (envoyFormat !== undefined) {
+    const write = within([...field, 'envoyFormat'], () =>
+      compileDialectFormat('envoy', envoyFormat),
+    );
+    return (stream) => toFieldValue(write(stream));
+  }
   if (format === undefined) {
     const text = fieldValue([...field, 'value'], value);
     return () => text;
@@ -55,7 +62,7 @@ function compileValue(
 function compileEdit(field: FieldPath, edit: HeaderEdit, side: Side, site: FilterSite): Edits {
   const { action = 'set', keepEmpty = false } = edit;
   const name = editableName([...field, 'name'], edit.name);
-  if (action === 'remove' && (edit.value ?? edit.format) !== undefined)
+  if (action === 'remove' && (edit.value ?? edit.format ?? edit.envoyFormat) !== undefined)
     throw new FieldError([...field, 'action'], 'remove takes no value');
   const valueOf = compileValue(field, edit, side, site);
   const act = ACTIONS[action];

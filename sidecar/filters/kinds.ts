@@ -32,5 +32,8 @@ export const FILTER_KINDS: FilterKinds = {
   fault: () => loadPart(() => import('./fault.js')),
   normalization: () => loadPart(() => import('./normalization.js')),
   forwarding: () => loadPart(() => import('./forwarding/filter.js')),
+  grpcWeb: () => loadPart(() => import('./grpc-web/filter.js')),
+  affinity: () => loadPart(() => import('./persistence/affinity.js')),
+  envoyEmulation: () => loadPart(() => import('./emulation/filter.js')),
   upgrades: () => loadPart(() => import('./upgrades.js')),
 };

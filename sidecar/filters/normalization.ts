@@ -38,6 +38,15 @@ function resolve(path: string): string {
   return removeDotSegments(decoded).replace(/["<>^`{|}]/g, encodeURIComponent);
 }
 
+function hasUnderscore(name: string): boolean {
+  return name.includes('_');
+}
+
+/** For a list of names and values in turn. */
+function isNameWithUnderscore(text: string, index: number): boolean {
+  return index % 2 === 0 && hasUnderscore(text);
+}
+
 class NormalizationFilter implements Filter, FilterHooks {
   readonly explains = true;
 
@@ -52,16 +61,32 @@ class NormalizationFilter implements Filter, FilterHooks {
 
   onRequest(stream: FilterStream): Verdict {
     const request = stream.request as RequestHead;
-    const { refuseHttp10, defaultHost, refuseAbsoluteTargets } = this.spec;
+    const { refuseHttp10, defaultHost, refuseAbsoluteTargets, underscores } = this.spec;
     const isAbsolute = request.pathStart > 0 && request.target.includes('://');
     if (defaultHost !== undefined && request.authority === '')
       request.headers.set('host', defaultHost);
-    if (refuseHttp10 && request.version === '1.0')
+    this.trimHost(stream, request);
+    if (underscores === 'drop') request.headers.removeIf(hasUnderscore);
+    if (underscores === 'refuse' && request.headers.fields.some(isNameWithUnderscore))
+      stream.fail(new Failure('bad_request', 'the name of a field has an underscore'));
+    else if (refuseHttp10 && request.version === '1.0')
       stream.fail(new Failure('unsupported_version', 'HTTP/1.0', 'answered', 426));
     else if (isAbsolute && refuseAbsoluteTargets)
       stream.fail(new Failure('no_route', 'its target is absolute'));
     else if (isAbsolute || request.pathStart === 0) this.normalize(stream, request);
     return Verdict.Continue;
+  }
+
+  private trimHost({ destination }: FilterStream, request: RequestHead): void {
+    const { stripPort, stripFinalDot } = this.spec;
+    if (stripPort === undefined && !stripFinalDot) return;
+    let host = request.authority;
+    const port = /:(\d+)$/.exec(host);
+    const strips =
+      stripPort === 'any' || (stripPort === 'own' && Number(port?.[1]) === destination.port);
+    if (port !== null && strips) host = host.slice(0, port.index);
+    if (stripFinalDot) host = host.replace(/\.(?=(:[^:]*)?$)/, '');
+    if (host !== request.authority) request.headers.set('host', host);
   }
 
   private normalize(stream: FilterStream, request: RequestHead): void {

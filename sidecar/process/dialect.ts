@@ -2,6 +2,7 @@
 import type { AdminServer } from '../admin/port/server.js';
 import type { SidecarView } from '../admin/sidecar-view.js';
 import { FILE_FORMATS, type FileFormat } from '../config/formats.js';
+import { DIALECT_FORMATS, type FormatCompiler } from '../filters/formats.js';
 import { FILTER_KINDS, type FilterKinds } from '../filters/kinds.js';
 import { RELAYS, type AnyRelay } from '../workers/relay.js';
 import type { Launch } from './launch.js';
@@ -28,6 +29,8 @@ export interface Dialect {
   readonly commandLine?: CommandLine;
   /** The kinds of filter that only its configuration has a use for. */
   readonly filters?: FilterKinds;
+  /** For values of header fields that are written in its own language. */
+  readonly compileFormat?: FormatCompiler;
   /** Its calls between processes, under --workers. */
   readonly relay?: AnyRelay;
   /** Runs in the main process and in each worker, before anything is applied. */
@@ -43,5 +46,6 @@ export function registerDialect(dialect: Dialect): void {
   DIALECTS.push(dialect);
   FILE_FORMATS.push(dialect.format);
   Object.assign(FILTER_KINDS, dialect.filters);
+  if (dialect.compileFormat) DIALECT_FORMATS.set(dialect.name, dialect.compileFormat);
   if (dialect.relay) RELAYS.set(dialect.name, dialect.relay);
 }

@@ -101,8 +101,15 @@ export interface FilterStream {
   readonly response: ResponseHead | null;
   readonly mode: 'http' | 'tcp';
   /** Null until routing, and when the default cluster was taken. `pattern` is its path condition. */
-  readonly route: { readonly name: string; readonly pattern: string } | null;
-  readonly cluster: { readonly name: string } | null;
+  readonly route: {
+    readonly name: string;
+    readonly pattern: string;
+    readonly origin: string;
+  } | null;
+  readonly cluster: {
+    readonly name: string;
+    readonly settings: { readonly origin: string };
+  } | null;
   /** The latest attempt. */
   readonly attempt: Attempt | null;
   readonly failure: Failure | null;

@@ -23,6 +23,8 @@ import type { PoolSettings, Transport } from './transport.js';
 /** Times are in milliseconds, or Infinity. */
 export interface ClusterSettings {
   readonly id: number;
+  /** Where it was written, or ''. */
+  readonly origin: string;
   readonly mode: Mode | undefined;
   readonly state: ClusterState;
   readonly mayBeEmpty: boolean;

@@ -10,6 +10,7 @@ import { admit } from '../../stream/admission.js';
 import { ownServer } from '../../stream/dispatch.js';
 import type { Listener } from '../../stream/listener.js';
 import { NO_HASH } from '../../upstream/balance/balancer.js';
+import { hashOf } from '../../upstream/balance/hashing.js';
 import type { Cluster } from '../../upstream/cluster.js';
 import type { Server } from '../../upstream/server.js';
 import { DryStream, type Ending } from './dry-stream.js';
@@ -33,7 +34,7 @@ function summarise({ name, address, status, weight, health }: Server): ServerSum
 /** Null if it is for the balancer to say when the time comes. */
 function serverOf(stream: DryStream, cluster: Cluster): Server | null {
   const own = ownServer(stream, cluster);
-  const hash = cluster.hashFor(stream);
+  const hash = stream.hashKey === '' ? cluster.hashFor(stream) : hashOf(stream.hashKey);
   if (own !== null || hash !== NO_HASH) return own ?? cluster.pick(hash, null);
   const usable =
     cluster.usableServers === 1 ? [...cluster.servers.values()].filter((one) => one.usable) : [];
@@ -46,6 +47,11 @@ function causeOf(failure: Failure | null, actor: string | undefined): string {
   if (failure === null || failure.detail === actor) return `by ${actor}`;
   const { kind, detail } = failure;
   return detail.startsWith(`${kind} `) ? `(${detail})` : `(${kind}: ${detail})`;
+}
+
+function originsOf({ route, cluster }: DryStream): string {
+  const origins = [route?.origin, cluster?.settings.origin].filter(Boolean);
+  return origins.length === 0 ? '' : `, following ${origins.join(' and ')}`;
 }
 
 function conclude(stream: DryStream, ending: Ending, actor: string | undefined): Conclusion {
@@ -68,10 +74,10 @@ function conclude(stream: DryStream, ending: Ending, actor: string | undefined):
       outcome: 'forwarded',
       cluster: name,
       server: server?.name,
-      summary: `It goes to ${where}.`,
+      summary: `It goes to ${where}${originsOf(stream)}.`,
     };
   }
-  const cause = causeOf(failure, actor);
+  const cause = causeOf(failure, actor) + (failure === null ? originsOf(stream) : '');
   if (ending !== 'answered' || response === null)
     return {
       outcome: 'closed',

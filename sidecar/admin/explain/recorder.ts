@@ -115,11 +115,13 @@ export class Recorder implements Observer {
     const target = route.shares
       .map(({ cluster, weight }) => (route.shares.length > 1 ? `${cluster} (${weight})` : cluster))
       .join(', ');
+    const other = route.clusterFormat === null ? 'no cluster' : 'the cluster that a format names';
     const step = this.add(
       'route',
       `listeners[${name}].routes[${index}]`,
-      `${route.name} to ${target || 'the cluster that a format names'}`.trim(),
+      `${route.name} to ${target || other}`.trim(),
       mismatch === null ? 'matched' : 'not matched',
+      route.origin || undefined,
     );
     if (mismatch !== null) step.reasons.unshift(`it wants ${mismatch}`);
   }

@@ -1,9 +1,7 @@
-// What one of Envoy's routes does to a request, as rules: rewrites, hash keys, redirects and direct responses.
-import { HASH_VARIABLE } from './cluster.js';
-import { matchedLength } from './matches.js';
+// What one of Envoy's routes does to a request: rewrites, hash keys, timeouts, redirects and direct responses.
+import type * as spec from '../../model/generated/types.js';
 import type { Part } from './part.js';
-import { inlineOf, type Site } from './site.js';
-import { argument, headerFetch, line, literal } from './terms.js';
+import { inlineOf, optional, type Site } from './site.js';
 
 const REDIRECTS = {
   MOVED_PERMANENTLY: 301,
@@ -13,21 +11,24 @@ const REDIRECTS = {
   PERMANENT_REDIRECT: 308,
 };
 
-function substituted(fetch: string, rewrite: Part): string {
-  return `%[${fetch},regsub(${argument(rewrite.need('pattern').text('regex') ?? '')},${argument(rewrite.text('substitution') ?? '')},g)]`;
+const USUAL_TIMEOUT = 15_000;
+
+function substitutionOf(rewrite: Part | undefined): spec.Substitution | undefined {
+  if (rewrite === undefined) return undefined;
+  return {
+    pattern: rewrite.need('pattern').text('regex'),
+    replacement: rewrite.text('substitution'),
+  };
 }
 
-export function pathRules(action: Part, match: Part): string[] {
-  const prefix = action.text('prefix_rewrite');
-  if (action.has('regex_rewrite'))
-    return [line('set-path', substituted('path', action.need('regex_rewrite')))];
-  if (prefix === undefined) return [];
-  const length = matchedLength(match);
-  return [
-    length === null
-      ? line('set-path', literal(prefix))
-      : line('set-pathq', `${literal(prefix)}%[pathq,regsub("^.{${length}}",)]`),
-  ];
+/** `prefix_rewrite` replaces what has matched, which may be the whole path. */
+function pathRewriteOf(action: Part, match: Part): spec.PathRewrite | undefined {
+  const regex = substitutionOf(action.part('regex_rewrite'));
+  const to = action.text('prefix_rewrite');
+  if (regex !== undefined) return { regex };
+  if (!to) return undefined;
+  const from = match.text('prefix') ?? match.text('path_separated_prefix');
+  return from === undefined ? { whole: to } : { prefix: { from, to } };
 }
 
 /** The name of a cluster's servers, if they have one. It is set before a server is chosen, so all must agree. */
@@ -53,124 +54,92 @@ function serversName(action: Part, site: Site): string | undefined {
   return [...names][0];
 }
 
-export function hostRules(action: Part, site: Site): string[] {
-  const [text, header, regex] = [
-    action.flag('auto_host_rewrite')
-      ? serversName(action, site)
-      : action.text('host_rewrite_literal'),
-    action.text('host_rewrite_header'),
-    action.part('host_rewrite_path_regex'),
-  ];
-  const forwarded = action.flag('append_x_forwarded_host')
-    ? ['add-header x-forwarded-host %[req.fhdr(host)]']
-    : [];
-  if (header !== undefined)
-    return [
-      ...forwarded,
-      line(
-        'set-header',
-        'host',
-        `%[${headerFetch(header)}]`,
-        'if',
-        '{',
-        headerFetch(header),
-        '-m',
-        'len',
-        'gt',
-        0,
-        '}',
-      ),
-    ];
-  const format = regex === undefined ? text && literal(text) : substituted('path', regex);
-  return format ? [...forwarded, line('set-header', 'host', format)] : [];
+/** `quiet`: the server is not told what has been replaced. */
+export function rewriteOf(
+  action: Part,
+  match: Part,
+  site: Site,
+  quiet: boolean,
+): spec.Rewrite | undefined {
+  const isAutomatic = action.flag('auto_host_rewrite');
+  const rewrite = {
+    path: pathRewriteOf(action, match),
+    host:
+      (isAutomatic ? serversName(action, site) : action.text('host_rewrite_literal')) || undefined,
+    hostHeader: action.text('host_rewrite_header'),
+    hostFromPath: substitutionOf(action.part('host_rewrite_path_regex')),
+  };
+  const forwardedHost = action.flag('append_x_forwarded_host');
+  const shares = action.part('weighted_clusters')?.parts('clusters') ?? [];
+  const acts =
+    Object.values(rewrite).some((value) => value !== undefined) ||
+    shares.some((share) => share.has('host_rewrite_literal'));
+  if (!acts) return undefined;
+  return {
+    ...rewrite,
+    forwardedHost,
+    originalPathHeader: quiet ? undefined : 'x-envoy-original-path',
+    originalHostHeader: quiet ? undefined : 'x-envoy-original-host',
+  };
 }
 
-/** Each policy that has a value adds it to the key, until a terminal one has. */
-export function hashRules(action: Part, after: string[]): string[] {
-  let open = '';
-  return action.parts('hash_policy').flatMap((policy, index) => {
-    const [header, cookie, parameter] = [
-      policy.part('header'),
-      policy.part('cookie'),
-      policy.part('query_parameter'),
-    ];
-    const bySource = policy.part('connection_properties')?.flag('source_ip');
-    const name = (header ?? cookie ?? parameter)?.text(header ? 'header_name' : 'name') ?? '';
-    const own = header
-      ? headerFetch(name)
-      : cookie
-        ? `req.cook(${argument(name)})`
-        : parameter
-          ? `url_param(${argument(name)})`
-          : bySource
-            ? 'src'
-            : policy.unsupported();
-    const variable = `txn.hash${index}`;
-    const has = `{ var(${variable}) -m found }`;
-    const rules = [`${line(`set-var(${variable})`, own)}${open && ` if ${open}`}`];
-    const ttl = cookie?.number('ttl');
-    const path = cookie?.text('path');
-    if (ttl !== undefined) {
-      const attributes = `${ttl > 0 ? `; Max-Age=${Math.round(ttl / 1000)}` : ''}${path ? `; Path=${literal(path)}` : ''}; HttpOnly`;
-      rules.push(
-        `set-var(${variable}_new) uuid if ! ${has} ${open}`,
-        `set-var(${variable}) var(${variable}_new)`,
-      );
-      after.push(
-        `${line('add-header', 'set-cookie', `${literal(name)}=%[var(${variable})]${attributes}`)} if { var(${variable}_new) -m found }`,
-      );
-    }
-    if (policy.flag('terminal')) open = `! { var(${HASH_VARIABLE}_done) -m found }`;
-    return [
-      ...rules,
-      `set-var-fmt(${HASH_VARIABLE}) %[var(${HASH_VARIABLE})]%[var(${variable})] if ${has}`,
-      ...(policy.flag('terminal')
-        ? [`set-var(${HASH_VARIABLE}_done) bool(1) if { var(${HASH_VARIABLE}) -m found }`]
-        : []),
-    ];
-  });
+/** The attributes of one of Envoy's cookies, but for its age. */
+export function attributesOf(cookie: Part): string[] | undefined {
+  const path = cookie.text('path');
+  const others = cookie
+    .parts('attributes')
+    .map((one) => [one.text('name'), one.text('value')].filter(Boolean).join('='));
+  return optional([...(path ? [`Path=${path}`] : []), ...others]);
 }
 
-export function redirectRules(redirect: Part, match: Part): string[] {
-  const scheme = redirect.flag('https_redirect') ? 'https' : redirect.text('scheme_redirect');
-  const [host, port, path] = [
-    redirect.text('host_redirect'),
-    redirect.number('port_redirect'),
-    redirect.text('path_redirect'),
-  ];
-  const dropped =
-    port !== undefined
-      ? ':[0-9]+$'
-      : scheme === undefined
-        ? null
-        : scheme === 'https'
-          ? ':80$'
-          : ':443$';
-  const authority =
-    host === undefined
-      ? `%[req.fhdr(host)${dropped === null ? '' : `,regsub("${dropped}",)`}]`
-      : literal(host);
-  const stripsQuery = redirect.flag('strip_query');
-  const target = path?.includes('?') ? literal(path) : stripsQuery ? '%[path]' : '%[pathq]';
-  const location = `${scheme === undefined ? '%[req.fhdr(x-forwarded-proto)]' : literal(scheme)}://${authority}${port === undefined ? '' : `:${port}`}${target}`;
-  return [
-    ...(path === undefined || path.includes('?')
-      ? pathRules(redirect, match)
-      : [line('set-path', literal(path))]),
-    line(
-      'return',
-      'status',
-      redirect.choose('response_code', REDIRECTS, 'MOVED_PERMANENTLY'),
-      'hdr',
-      'location',
-      location,
-    ),
-  ];
+function hashSourceOf(policy: Part): spec.HashKey {
+  if (policy.has('header')) return { header: policy.need('header').text('header_name') };
+  if (policy.has('query_parameter'))
+    return { parameter: policy.need('query_parameter').text('name') };
+  if (policy.part('connection_properties')?.flag('source_ip')) return { clientAddress: true };
+  const cookie = policy.part('cookie') ?? policy.unsupported();
+  const lifetime = cookie.number('ttl');
+  return { cookie: { name: cookie.text('name'), lifetime, attributes: attributesOf(cookie) } };
 }
 
-export function directRules(response: Part): string[] {
-  const body = response.has('body')
-    ? ['content-type', 'text/plain', 'string', inlineOf(response.need('body'))]
-    : [];
-  return [line('return', 'status', response.number('status') ?? 200, ...body)];
+export function hashKeysOf(action: Part): spec.HashKey[] | undefined {
+  // Connection properties that ask for no address give no key.
+  const policies = action
+    .parts('hash_policy')
+    .filter((policy) => policy.part('connection_properties')?.has('source_ip') !== false);
+  return optional(
+    policies.map((policy) => ({ ...hashSourceOf(policy), last: policy.flag('terminal') })),
+  );
+}
+
+/** `usual` has what the connection manager says. */
+export function timeoutsOf(action: Part, usual: spec.RouteTimeouts): spec.RouteTimeouts {
+  const longest = action.part('max_stream_duration');
+  const response = action.number('timeout') ?? USUAL_TIMEOUT;
+  const grpcResponse = action.number('max_grpc_timeout');
+  return {
+    response: response || undefined,
+    grpcResponse,
+    stream: (longest?.number('max_stream_duration') ?? usual.stream) || undefined,
+    grpcStream: longest?.number('grpc_timeout_header_max'),
+    request: usual.request,
+    idle: action.number('idle_timeout') ?? usual.idle,
+  };
+}
+
+export function redirectOf(redirect: Part, match: Part): spec.Redirect {
+  const whole = redirect.text('path_redirect');
+  return {
+    status: redirect.choose('response_code', REDIRECTS, 'MOVED_PERMANENTLY'),
+    scheme: redirect.flag('https_redirect') ? 'https' : redirect.text('scheme_redirect'),
+    host: redirect.text('host_redirect'),
+    port: redirect.number('port_redirect'),
+    path: whole ? { whole } : pathRewriteOf(redirect, match),
+    stripQuery: redirect.flag('strip_query'),
+  };
+}
+
+export function responseOf(response: Part): spec.DirectResponse {
+  const body = response.part('body');
+  return { status: response.number('status'), body: body && inlineOf(body) };
 }

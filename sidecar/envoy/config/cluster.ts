@@ -3,11 +3,11 @@ import type * as spec from '../../model/generated/types.js';
 import { serversOf } from './endpoints.js';
 import { checkOf } from './health-check.js';
 import { clusterFiltersOf } from './istio.js';
+import { originOf } from './origin.js';
 import type { Part } from './part.js';
 import { nameOf, valueOf, type Site } from './site.js';
 import { httpOptionsOf, Transports, type HttpOptions } from './transports.js';
 
-export const HASH_VARIABLE = 'txn.hash';
 const BALANCES: Record<string, spec.Balance> = {
   ROUND_ROBIN: 'roundrobin',
   LEAST_REQUEST: 'random',
@@ -64,7 +64,7 @@ function balanceOf(cluster: Part): spec.Cluster {
     draws: balance === 'random' ? draws : undefined,
     hash:
       balance === 'hash'
-        ? { keys: [`var(${HASH_VARIABLE})`], boundedLoad: hashing?.number('hash_balance_factor') }
+        ? { byRoute: true, boundedLoad: hashing?.number('hash_balance_factor') }
         : undefined,
     serverLimits: { slowStart: tuning?.part('slow_start_config')?.number('slow_start_window') },
   };
@@ -143,6 +143,7 @@ export function translateCluster(cluster: Part, site: Site): void {
   const check = checkOf(cluster);
   site.emit('cluster', {
     name,
+    origin: originOf(cluster),
     filters: clusterFiltersOf(cluster, site),
     mayBeEmpty: true,
     ...balance,

@@ -1,18 +1,17 @@
-// Envoy's HTTP filters. Envoy routes first, and a route may change any filter, so each route gets its own list.
-import type { Fault, Filter } from '../../model/generated/types.js';
+// Envoy's HTTP filters. Envoy routes first, and a route may change any filter, so they run after routing.
+import type { Filter } from '../../model/generated/types.js';
 import { compressorOf } from './compressor.js';
 import { authorizationOf, corsOf, jwtOf } from './guards.js';
 import { isIstioHttpFilter } from './istio.js';
 import type { Part } from './part.js';
-import { chanceTerm, rbacRules } from './rbac.js';
-import { statusNamed } from './schema.js';
-import { digestOf, percentOf } from './site.js';
-import { headerTerms } from './terms.js';
+import { rbacRules } from './rbac.js';
+import { digestOf } from './site.js';
+import { faultOf, rateLimitOf, sessionOf } from './traffic-filters.js';
 
 /** The route, its virtual host and their configuration: the first that says something holds. */
 export type Scopes = readonly Part[];
 
-interface Use {
+export interface Use {
   readonly config: Part;
   /** What the nearest scope says in its place. */
   readonly own: Part | undefined;
@@ -28,53 +27,6 @@ interface Use {
 
 function identityOf(scope: Part): unknown[] {
   return ['name', 'domains', 'match'].map((key) => scope.raw(key));
-}
-
-function faultOf({ config, own }: Use): Filter {
-  const fault = own ?? config;
-  const [delay, abort] = [fault.part('delay'), fault.part('abort')];
-  const terms = fault.parts('headers').flatMap(headerTerms);
-  const result: Fault = {
-    delay: delay?.number('fixed_delay'),
-    delayPercent: percentOf(delay?.part('percentage'), 0),
-    abortStatus: abort?.number('http_status'),
-    abortGrpcStatus: abort?.number('grpc_status'),
-    abortPercent: percentOf(abort?.part('percentage'), 0),
-  };
-  const acts = result.delay || result.abortStatus || result.abortGrpcStatus;
-  return acts
-    ? { fault: result, condition: terms.length > 0 ? `if ${terms.join(' ')}` : undefined }
-    : {};
-}
-
-/** A bucket that fills at a rate becomes a window in which its whole content may be taken. */
-function rateLimitOf({ config, own, listener, index, identify }: Use): Filter {
-  const limit = own ?? config;
-  const bucket = limit.part('token_bucket');
-  const terms = ['filter_enabled', 'filter_enforced'].map((key) => chanceTerm(limit.part(key), 0));
-  const status = limit.part('status')?.text('code');
-  if (status !== undefined && statusNamed(status) !== 429)
-    limit.refuse('status', 'is supported only as TooManyRequests');
-  limit.ignore('response_headers_to_add', 'enable_x_ratelimit_headers');
-  if (bucket === undefined) return {};
-  const [requests = 1, refill = 1, interval = 1000] = [
-    'max_tokens',
-    'tokens_per_fill',
-    'fill_interval',
-  ].map((key) => bucket.number(key));
-  const rateLimit = {
-    requests,
-    per: Math.ceil(interval * Math.max(1, requests / refill)),
-    bucket: `${listener}.${identify()}`,
-    formerBucket: `${listener}.${index}.${digestOf(limit.path)}`,
-    maxKeys: 1,
-  };
-  return terms.includes('FALSE')
-    ? {}
-    : {
-        rateLimit,
-        condition: terms.every((term) => term === 'TRUE') ? undefined : `if ${terms.join(' ')}`,
-      };
 }
 
 /** It is no filter of ours: the listener's translation reads it. */
@@ -97,7 +49,8 @@ const KINDS: Record<string, ((use: Use) => Filter) | undefined> = {
   'cors.Cors'({ layers, scopes }) {
     const older = (): Part[] =>
       scopes.flatMap((scope) => (scope.part('route') ?? scope).part('cors') ?? []);
-    return { cors: corsOf(layers.length > 0 ? layers : older()) ?? undefined };
+    const cors = corsOf(layers.length > 0 ? layers : older());
+    return cors === null ? {} : { cors: { ...cors, permissive: true } };
   },
   'compressor.Compressor'({ config, own }) {
     const filter = compressorOf(config);
@@ -106,6 +59,8 @@ const KINDS: Record<string, ((use: Use) => Filter) | undefined> = {
   [ALPN_FILTER]: () => ({}),
   'fault.HTTPFault': faultOf,
   'local_ratelimit.LocalRateLimit': rateLimitOf,
+  'stateful_session.StatefulSession': sessionOf,
+  'grpc_web.GrpcWeb': () => ({ grpcWeb: {} }),
 };
 
 /** Envoy has these and would enforce them, so to skip one would let in what it keeps out. */
@@ -129,6 +84,11 @@ function settingsOf(entry: Part, name: string, filter: Part): Part | undefined {
   if (!off && !skippable) settings.refuse(null, `is not for the filter ${name}`);
   settings.skip();
   return undefined;
+}
+
+function filterName(name: string, index: number): string {
+  const short = name.replace('envoy.filters.http.', '').replace(/[^\w.-]/g, '_');
+  return `${short.slice(0, 56)}.${index}`;
 }
 
 export class HttpFilters {
@@ -158,6 +118,11 @@ export class HttpFilters {
         filter.skip();
       } else (config ?? filter).unsupported();
     }
+  }
+
+  /** Of every filter that `of` can give, in order. */
+  get names(): string[] {
+    return this.chain.map(({ name }, index) => filterName(name, index));
   }
 
   /** With no scope it reads each filter's own settings whole, whatever routes put in their place. */
@@ -190,17 +155,7 @@ export class HttpFilters {
       const acts = Object.entries(filter).some(
         ([key, value]) => key !== 'condition' && value !== undefined,
       );
-      return acts && !off
-        ? [
-            {
-              ...filter,
-              name: `${name
-                .replace('envoy.filters.http.', '')
-                .replace(/[^\w.-]/g, '_')
-                .slice(0, 56)}.${index}`,
-            },
-          ]
-        : [];
+      return acts && !off ? [{ ...filter, name: filterName(name, index) }] : [];
     });
   }
 }

@@ -1,52 +1,95 @@
 // The conditions of Envoy's routes, and the order of its virtual hosts.
-import type { RouteMatch } from '../../model/generated/types.js';
+import { isDeepStrictEqual } from 'node:util';
+import type { ClaimMatch, FieldMatch, RouteMatch, TextMatch } from '../../model/generated/types.js';
 import type { Part } from './part.js';
-import { chanceTerm } from './rbac.js';
-import { argument, escapeRegex, headerTerms, line, textMatchOf, textTerm } from './terms.js';
+import { optional, percentOf } from './site.js';
+import { escapeRegex, headerTextOf, textMatchOf } from './terms.js';
 
 const PLAIN_PATH = /^\/[!"$->@-~]*$/;
+const TOKEN_FILTER = 'envoy.filters.http.jwt_authn';
+const GRPC: FieldMatch = { name: 'content-type', text: { regex: 'application/grpc([+].*)?' } };
 
-function pathOf(match: Part, terms: string[]): RouteMatch {
+/** Of a HeaderMatcher. */
+export function fieldMatchOf(matcher: Part): FieldMatch {
+  const text = headerTextOf(matcher) ?? undefined;
+  const range = matcher.part('range_match');
+  const wantsAbsence = matcher.flag('present_match') === false;
+  return {
+    name: matcher.text('name'),
+    text,
+    range: range && { start: range.number('start'), end: range.number('end') },
+    invert: (matcher.flag('invert_match') === true) !== wantsAbsence || undefined,
+    absentAsEmpty: matcher.flag('treat_missing_header_as_empty'),
+  };
+}
+
+export function fieldMatchesOf(owner: Part, key: string): FieldMatch[] | undefined {
+  return optional(owner.parts(key).map(fieldMatchOf));
+}
+
+function parameterOf(matcher: Part): FieldMatch {
+  const text = matcher.part('string_match');
+  return {
+    name: matcher.text('name'),
+    text: text && textMatchOf(text),
+    invert: matcher.flag('present_match') === false || undefined,
+  };
+}
+
+/** Istio asks for a claim that is the text, or a list that has it. */
+function claimTextOf(value: Part): TextMatch {
+  const ways = value.part('or_match')?.parts('value_matchers') ?? value.unsupported();
+  const list = ways.find((way) => way.has('list_match'))?.need('list_match');
+  const plain = ways.find((way) => way.has('string_match'));
+  if (ways.length !== 2 || list === undefined || plain === undefined) value.refuse('or_match');
+  const text = textMatchOf(plain.need('string_match'));
+  if (!isDeepStrictEqual(text, textMatchOf(list.need('one_of').need('string_match'))))
+    value.refuse('or_match');
+  return text;
+}
+
+function claimOf(matcher: Part): ClaimMatch {
+  if (matcher.text('filter') !== TOKEN_FILTER)
+    matcher.refuse('filter', `is supported only as ${TOKEN_FILTER}`);
+  const [token, ...path] = matcher.parts('path').map((segment) => segment.text('key') ?? '');
+  return { token, path, text: claimTextOf(matcher.need('value')), invert: matcher.flag('invert') };
+}
+
+/** What is not a plain path may need a condition on the field ":path". */
+function pathOf(match: Part): RouteMatch {
   const ignoreCase = match.flag('case_sensitive') === false;
   const kind = match.which('prefix', 'path', 'path_separated_prefix');
   if (kind === undefined)
     return { pathRegex: (match.part('safe_regex') ?? match.unsupported()).text('regex') };
   const text = match.text(kind) as string;
-  if (kind === 'path_separated_prefix')
-    return { pathRegex: `${ignoreCase ? '(?i)' : ''}${escapeRegex(text)}(/.*)?` };
-  if (!ignoreCase && PLAIN_PATH.test(text))
-    return kind === 'path' ? { path: text } : { pathPrefix: text };
-  if (text !== '')
-    terms.push(
-      kind === 'path'
-        ? textTerm('path', { exact: text, ignoreCase })
-        : textTerm('pathq', { prefix: text, ignoreCase }),
-    );
-  return {};
-}
-
-function parameterTerm(matcher: Part): string {
-  const fetch = `query,first_param(${argument(matcher.text('name') ?? '')})`;
-  if (matcher.has('string_match'))
-    return textTerm(fetch, textMatchOf(matcher.need('string_match')));
-  return `${matcher.flag('present_match') === false ? '! ' : ''}${line('{', fetch, '-m', 'found', '}')}`;
+  const isPlain = !ignoreCase && PLAIN_PATH.test(text);
+  if (kind === 'prefix') {
+    if (isPlain) return { pathPrefix: text };
+    return text === '' ? {} : { fields: [{ name: ':path', text: { prefix: text, ignoreCase } }] };
+  }
+  if (isPlain) return kind === 'path' ? { path: text } : { pathPrefix: text, wholeSegments: true };
+  const rest = kind === 'path' ? '' : '(/.*)?';
+  return { pathRegex: `${ignoreCase ? '(?i)' : ''}${escapeRegex(text)}${rest}` };
 }
 
 export function matchOf(match: Part): RouteMatch {
-  const terms = [
-    ...match.parts('headers').flatMap(headerTerms),
-    ...match.parts('query_parameters').map(parameterTerm),
-  ];
-  const path = pathOf(match, terms);
-  if (match.part('grpc')) terms.push('{ req.fhdr(content-type) -m reg ^application/grpc($|[+]) }');
-  if (match.has('runtime_fraction')) terms.push(chanceTerm(match.part('runtime_fraction'), 100));
-  return { ...path, condition: terms.length > 0 ? `if ${terms.join(' ')}` : undefined };
+  const path = pathOf(match);
+  const fraction = match.part('runtime_fraction');
+  return {
+    ...path,
+    fields: optional([
+      ...(path.fields ?? []),
+      ...match.parts('headers').map(fieldMatchOf),
+      ...(match.part('grpc') ? [GRPC] : []),
+    ]),
+    parameters: optional(match.parts('query_parameters').map(parameterOf)),
+    claims: optional(match.parts('dynamic_metadata').map(claimOf)),
+    percent: fraction && percentOf(fraction, 100),
+  };
 }
 
-/** The length of the path that `prefix_rewrite` replaces; null for all of it. */
-export function matchedLength(match: Part): number | null {
-  const text = match.text('prefix') ?? match.text('path_separated_prefix');
-  return text === undefined ? null : Buffer.byteLength(text);
+export function takesAll({ pathPrefix = '/', ...others }: RouteMatch = {}): boolean {
+  return pathPrefix === '/' && Object.values(others).every((value) => value === undefined);
 }
 
 /** Exact names first, then wildcards at the start, at the end, and alone; among wildcards the longest first. */

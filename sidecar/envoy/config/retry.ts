@@ -1,8 +1,10 @@
 // Envoy's retry policies.
 import type * as spec from '../../model/generated/types.js';
+import { fieldMatchesOf } from './matches.js';
 import type { Part } from './part.js';
 import { optional } from './site.js';
 
+const MAX_RETRIES = 100;
 const FAILURES = ['conn-failure', 'empty-response', 'junk-response', 'response-timeout'];
 const RETRY_WORDS: Record<string, string[] | undefined> = {
   '5xx': ['5xx', ...FAILURES],
@@ -13,7 +15,9 @@ const RETRY_WORDS: Record<string, string[] | undefined> = {
   'retriable-4xx': ['409'],
   'refused-stream': [],
   'retriable-status-codes': [],
+  'retriable-headers': [],
   'envoy-ratelimited': [],
+  'http3-post-connect-failure': [],
   ...Object.fromEntries(
     ['cancelled', 'deadline-exceeded', 'internal', 'resource-exhausted', 'unavailable'].map(
       (code) => [code, [`grpc-${code}`]],
@@ -21,31 +25,71 @@ const RETRY_WORDS: Record<string, string[] | undefined> = {
   ),
 };
 
+const RATE_LIMITED: spec.FieldMatch = { name: 'x-envoy-ratelimited' };
+
+/** As Envoy does, it passes over a word that it does not know. */
+function conditionsOf(policy: Part, words: readonly string[]): string[] {
+  const statuses = policy.raw<number[]>('retriable_status_codes') ?? [];
+  const listed = words.includes('retriable-status-codes') ? statuses : [];
+  const conditions = words.flatMap((word) => {
+    if (Object.hasOwn(RETRY_WORDS, word)) return RETRY_WORDS[word] ?? [];
+    policy.note(`the retry condition ${word}`);
+    return [];
+  });
+  return [...new Set([...conditions, ...listed.filter(isError).map(String)])];
+}
+
+function isError(status: number): boolean {
+  return status >= 400 && status <= 599;
+}
+
+function fieldsOf(policy: Part, words: readonly string[]): spec.FieldMatch[] {
+  const headers = fieldMatchesOf(policy, 'retriable_headers') ?? [];
+  const others = (policy.raw<number[]>('retriable_status_codes') ?? [])
+    .filter((status) => !isError(status))
+    .map((status) => ({ name: ':status', text: { exact: String(status) } }));
+  return [
+    ...(words.includes('retriable-headers') ? headers : []),
+    ...(words.includes('retriable-status-codes') ? others : []),
+    ...(words.includes('envoy-ratelimited') ? [RATE_LIMITED] : []),
+  ];
+}
+
+function avoidsTriedServers(policy: Part): boolean {
+  const predicates = policy.parts('retry_host_predicate');
+  for (const predicate of predicates) {
+    if (!predicate.text('name')?.endsWith('previous_hosts')) predicate.refuse('name');
+    predicate.skip();
+  }
+  return predicates.length > 0;
+}
+
+function attemptsPerPriority(priority: Part): number {
+  if (!priority.text('name')?.endsWith('previous_priorities')) priority.refuse('name');
+  return priority.need('typed_config').number('update_frequency') ?? 1;
+}
+
 export function retryOf(policy: Part | undefined): spec.Retry | undefined {
   if (policy === undefined) return undefined;
   const words = (policy.text('retry_on') ?? '')
     .split(',')
     .map((word) => word.trim())
     .filter(Boolean);
-  const statuses = policy.raw<number[]>('retriable_status_codes')?.map(String) ?? [];
-  const on = words.flatMap(
-    (word) => RETRY_WORDS[word] ?? policy.refuse('retry_on', `${word} is not supported`),
-  );
   const backoff = policy.part('retry_back_off');
-  // A retry prefers another server in any case.
-  for (const predicate of policy.parts('retry_host_predicate')) {
-    if (!predicate.text('name')?.endsWith('previous_hosts')) predicate.refuse('name');
-    predicate.skip();
-  }
+  const priority = policy.part('retry_priority');
+  const retries = Math.min(policy.number('num_retries') ?? 1, MAX_RETRIES);
   return {
-    retries: policy.number('num_retries') ?? 1,
-    on: optional([
-      ...new Set([...on, ...(words.includes('retriable-status-codes') ? statuses : [])]),
-    ]) ?? ['none'],
+    retries,
+    on: optional(conditionsOf(policy, words)) ?? ['none'],
+    onFields: optional(fieldsOf(policy, words)),
+    onlyRequests: fieldMatchesOf(policy, 'retriable_request_headers'),
     nonIdempotent: true,
     perTryTimeout: policy.number('per_try_timeout'),
     backoff: backoff?.number('base_interval'),
     maxBackoff: backoff?.number('max_interval'),
+    stay: avoidsTriedServers(policy) ? undefined : retries,
+    keepPriority: true,
+    attemptsPerPriority: priority && attemptsPerPriority(priority),
     maxReplayBytes: 2 ** 20,
   };
 }

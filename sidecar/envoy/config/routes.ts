@@ -1,13 +1,27 @@
-// Envoy's route configurations. Virtual hosts become runs of routes, each ending in one that answers 404.
+// Envoy's route configurations. Virtual hosts become runs of routes, each ending in one that has no cluster.
+import { isDeepStrictEqual } from 'node:util';
 import type * as spec from '../../model/generated/types.js';
-import type { HttpFilters } from './filters.js';
-import { byPrecedence, matchOf } from './matches.js';
-import { directRules, hashRules, hostRules, pathRules, redirectRules } from './actions.js';
-import { retryOf } from './retry.js';
+import { hashKeysOf, redirectOf, responseOf, rewriteOf, timeoutsOf } from './actions.js';
+import type { HttpFilters, Scopes } from './filters.js';
+import { headerEditsOf } from './header-edits.js';
+import { byPrecedence, matchOf, takesAll } from './matches.js';
+import { originOf } from './origin.js';
 import type { Part } from './part.js';
+import { retryOf } from './retry.js';
 import { nameOf, optional, percentOf, type Site } from './site.js';
-import { headerFetch, headerRules, line, literal } from './terms.js';
 
+const ATTEMPT_FIELD = 'x-envoy-attempt-count';
+const MISSING_STATUSES = { SERVICE_UNAVAILABLE: 503, NOT_FOUND: 404, INTERNAL_SERVER_ERROR: 500 };
+const TO_HTTPS: spec.Route = {
+  match: {
+    fields: [
+      { name: 'x-forwarded-proto', text: { exact: 'https' }, invert: true, absentAsEmpty: true },
+    ],
+  },
+  redirect: { scheme: 'https' },
+};
+
+/** What the connection manager says for all its routes. */
 interface Context {
   readonly site: Site;
   readonly filters: HttpFilters;
@@ -15,74 +29,58 @@ interface Context {
   readonly upgrades: readonly string[];
   /** Clients of HTTP/2 may ask for those too. */
   readonly upgradesHttp2: boolean;
+  readonly timeouts: spec.RouteTimeouts;
+  /** The router adds none of the x-envoy-* fields that it may leave out. */
+  readonly quiet: boolean;
 }
 
-function forwardOf(
-  action: Part,
-  host: Part,
-  { site }: Context,
-  before: string[],
-  after: string[],
-): spec.Route {
-  const weighted = action.part('weighted_clusters');
-  weighted?.ignore('total_weight', 'runtime_key_prefix');
-  const missingStatus = action.choose(
+function destinationsOf(action: Part, site: Site): spec.Route {
+  const status = action.choose(
     'cluster_not_found_response_code',
-    { SERVICE_UNAVAILABLE: 503, NOT_FOUND: 404, INTERNAL_SERVER_ERROR: 500 },
+    MISSING_STATUSES,
     'SERVICE_UNAVAILABLE',
   );
-  const shares = (weighted?.parts('clusters') ?? []).map((share) => {
-    const name = share.text('name') ?? share.unsupported();
-    const term = line('{', 'be_name', '-m', 'str', '--', nameOf(name), '}');
-    const rewrite = share.text('host_rewrite_literal');
-    before.push(
-      ...headerRules(share, 'request', [term]),
-      ...(rewrite ? [`${line('set-header', 'host', literal(rewrite))} if ${term}`] : []),
-    );
-    after.push(...headerRules(share, 'response', [term]));
-    return { name, weight: share.number('weight') ?? 0 };
+  const shareOf = (name: string): spec.WeightedCluster => ({
+    name: nameOf(name),
+    missingStatus: site.hasCluster(name) ? undefined : status,
   });
   const header = action.text('cluster_header');
-  const wanted =
-    weighted === undefined && header === undefined
-      ? [{ name: action.text('cluster') ?? action.unsupported(), weight: 1 }]
-      : shares;
-  const known = wanted.filter(({ name, weight }) => weight > 0 && site.hasCluster(name));
-  const sum = (list: typeof shares): number =>
-    list.reduce((total, { weight }) => total + weight, 0);
-  if (sum(known) < sum(wanted))
-    before.unshift(
-      `return status ${missingStatus}${known.length > 0 ? ` if { rand(${sum(wanted)}) ge ${sum(known)} }` : ''}`,
-    );
-  const mirrors =
-    [action, host]
-      .map((owner) => owner.parts('request_mirror_policies'))
-      .find((list) => list.length > 0) ?? [];
-  for (const unused of mirrors === host.parts('request_mirror_policies')
-    ? []
-    : host.parts('request_mirror_policies'))
-    unused.allowUnread();
-  const [own, inherited] = [
-    retryOf(action.part('retry_policy')),
-    retryOf(host.part('retry_policy')),
-  ];
-  const idle = action.number('idle_timeout');
-  if (idle !== undefined) before.push(`set-timeout server ${Math.ceil(idle)}ms`);
-  const longest = action.part('max_stream_duration');
-  for (const key of ['max_stream_duration', 'grpc_timeout_header_max']) longest?.only(key, 0);
-  action.only('max_grpc_timeout', 0);
+  if (header !== undefined) return { clusterHeader: header };
+  const weighted = action.part('weighted_clusters');
+  if (weighted === undefined) {
+    const share = shareOf(action.text('cluster') ?? action.unsupported());
+    return share.missingStatus ? { clusters: [share] } : { cluster: share.name };
+  }
+  weighted.ignore('total_weight', 'runtime_key_prefix');
+  const clusters = weighted.parts('clusters').map((share) => {
+    const name = share.text('name') ?? share.unsupported();
+    const weight = share.number('weight') ?? 0;
+    return {
+      ...(weight > 0 ? shareOf(name) : { name: nameOf(name) }),
+      weight,
+      requestHeaders: optional(headerEditsOf(share, 'request')),
+      responseHeaders: optional(headerEditsOf(share, 'response')),
+      host: share.text('host_rewrite_literal'),
+    };
+  });
+  return { clusters };
+}
+
+function mirrorsOf(owner: Part): spec.Mirror[] | undefined {
+  const mirrors = owner.parts('request_mirror_policies').map((mirror) => ({
+    cluster: nameOf(mirror.text('cluster') ?? mirror.unsupported()),
+    percent: percentOf(mirror.part('runtime_fraction'), 100),
+    hostSuffix: mirror.flag('disable_shadow_host_suffix_append') ? undefined : '-shadow',
+  }));
+  return optional(mirrors);
+}
+
+/** What a virtual host or a route configuration says for the routes in it. */
+function defaultsOf(scope: Part): spec.Route {
   return {
-    clusters: optional(known.map(({ name, weight }) => ({ name: nameOf(name), weight }))),
-    clusterFormat: header && `%[${headerFetch(header)}]`,
-    timeout: action.number('timeout') ?? 15_000,
-    retry: own ?? inherited,
-    mirrors: optional(
-      mirrors.map((mirror) => ({
-        cluster: nameOf(mirror.text('cluster') ?? mirror.unsupported()),
-        percent: percentOf(mirror.part('runtime_fraction'), 100),
-        hostSuffix: mirror.flag('disable_shadow_host_suffix_append') ? undefined : '-shadow',
-      })),
-    ),
+    mirrors: mirrorsOf(scope),
+    requestHeaders: headerEditsOf(scope, 'request'),
+    responseHeaders: headerEditsOf(scope, 'response'),
   };
 }
 
@@ -98,42 +96,112 @@ export function upgradesOf(owner: Part, usual: readonly string[] = []): string[]
     .map(([type]) => type);
 }
 
-/** A route that answers by itself has no action. */
-function upgradeGuard(action: Part | undefined, context: Context): spec.Filter {
-  const allowed = optional(action ? upgradesOf(action, context.upgrades) : [...context.upgrades]);
-  return { upgrades: { allowed, http1Only: (allowed && !context.upgradesHttp2) || undefined } };
+/** It may change a filter. */
+function hasFilterSettings(scope: Part): boolean {
+  const holder = scope.part('route') ?? scope;
+  return scope.has('typed_per_filter_config') || holder.has('cors') || holder.has('rate_limits');
 }
 
-function routeOf(route: Part, host: Part, config: Part, context: Context): spec.Route {
-  const match = route.need('match');
-  const scopes = [route, host, config];
-  const order = config.flag('most_specific_header_mutations_wins') ? scopes.toReversed() : scopes;
-  const [action, redirect] = [route.part('route'), route.part('redirect')];
-  const [before, after]: string[][] = [[], []];
-  const forward = action && forwardOf(action, host, context, before, after);
-  const changes = order.flatMap((scope) => headerRules(scope, 'request'));
-  after.push(...order.flatMap((scope) => headerRules(scope, 'response')));
-  const httpRequest = action
-    ? [
-        ...before,
-        ...changes,
-        ...hostRules(action, context.site),
-        ...pathRules(action, match),
-        ...hashRules(action, after),
-      ]
-    : redirect
-      ? redirectRules(redirect, match)
-      : directRules(route.part('direct_response') ?? route.unsupported());
-  return {
-    name: route.text('name'),
-    match: matchOf(match),
-    ...forward,
-    filters: [
-      upgradeGuard(action, context),
-      ...context.filters.of(scopes),
-      { name: 'route', rules: { httpRequest, httpAfterResponse: optional(after) } },
-    ],
-  };
+class RouteTable {
+  /** The listener's filters, as they are where no scope says otherwise. */
+  readonly shared: spec.Filter[];
+  /** The names of those filters that act only on some routes. */
+  private readonly occasional = new Set<string>();
+
+  constructor(private readonly context: Context) {
+    this.shared = [this.upgradeGuard(context.upgrades), ...context.filters.of([])];
+  }
+
+  /** The shared filters, with places for the occasional ones. Call it after the last route. */
+  routeFilters(): spec.Filter[] {
+    const [guard] = this.shared;
+    const others = this.context.filters.names.flatMap(
+      (name) =>
+        this.shared.find((filter) => filter.name === name) ??
+        (this.occasional.has(name) ? { name } : []),
+    );
+    return [guard, ...others];
+  }
+
+  hostRoutes(host: Part, config: Part): spec.Route[] {
+    const outer = [defaultsOf(host), defaultsOf(config)];
+    const inherited: spec.Route = {
+      retry: retryOf(host.part('retry_policy')),
+      mirrors: outer[0].mirrors ?? outer[1].mirrors,
+      attemptHeader: host.flag('include_request_attempt_count') ? ATTEMPT_FIELD : undefined,
+      attemptsResponseHeader: host.flag('include_attempt_count_in_response')
+        ? ATTEMPT_FIELD
+        : undefined,
+    };
+    const innermostLast = config.flag('most_specific_header_mutations_wins');
+    const own = host.parts('routes').map((route) => {
+      const edits = (side: 'request' | 'response'): spec.HeaderEdit[] | undefined => {
+        const levels = [
+          headerEditsOf(route, side),
+          ...outer.map((one) => one[`${side}Headers`] ?? []),
+        ];
+        return optional((innermostLast ? levels.toReversed() : levels).flat());
+      };
+      return {
+        ...this.routeOf(route, inherited),
+        filters: this.changedFilters([route, host, config], route.part('route')),
+        requestHeaders: edits('request'),
+        responseHeaders: edits('response'),
+      };
+    });
+    host.text('name');
+    // Its settings for filters are checked even if every route hides them.
+    this.changedFilters([host, config]);
+    const first = host.choose<spec.Route[]>('require_tls', { NONE: [], ALL: [TO_HTTPS] }, 'NONE');
+    return [...first, ...own, ...(own.some(({ match }) => takesAll(match)) ? [] : [{}])];
+  }
+
+  private routeOf(route: Part, inherited: spec.Route): spec.Route {
+    const match = route.need('match');
+    const decorator = route.part('decorator');
+    const operation = decorator?.text('operation');
+    return {
+      name: route.text('name'),
+      origin: originOf(route),
+      operation: decorator?.flag('propagate') === false ? undefined : operation,
+      match: matchOf(match),
+      ...this.actionOf(route, match, inherited),
+    };
+  }
+
+  private actionOf(route: Part, match: Part, inherited: spec.Route): spec.Route {
+    const { site, timeouts, quiet } = this.context;
+    if (route.has('redirect')) return { redirect: redirectOf(route.need('redirect'), match) };
+    if (route.has('direct_response')) return { respond: responseOf(route.need('direct_response')) };
+    const action = route.part('route') ?? route.unsupported();
+    return {
+      ...inherited,
+      ...destinationsOf(action, site),
+      timeouts: timeoutsOf(action, timeouts),
+      retry: retryOf(action.part('retry_policy')) ?? inherited.retry,
+      mirrors: mirrorsOf(action) ?? inherited.mirrors,
+      rewrite: rewriteOf(action, match, site, quiet),
+      hashKeys: hashKeysOf(action),
+    };
+  }
+
+  private upgradeGuard(upgrades: readonly string[]): spec.Filter {
+    const allowed = optional([...upgrades]);
+    const http1Only = (allowed && !this.context.upgradesHttp2) || undefined;
+    return { name: 'upgrades', upgrades: { allowed, http1Only } };
+  }
+
+  /** Where a route's filters differ from the shared ones. A route that answers by itself has no action. */
+  private changedFilters(scopes: Scopes, action?: Part): spec.Filter[] | undefined {
+    const { filters, upgrades } = this.context;
+    if (!action?.has('upgrade_configs') && !scopes.some(hasFilterSettings)) return undefined;
+    const guard = this.upgradeGuard(action ? upgradesOf(action, upgrades) : upgrades);
+    const own = [guard, ...filters.of(scopes)];
+    const changed = own.filter((one) => !this.shared.some((it) => isDeepStrictEqual(it, one)));
+    const dropped = this.shared.filter(({ name }) => !own.some((one) => one.name === name));
+    for (const { name = '' } of changed) this.occasional.add(name);
+    return optional([...changed, ...dropped.map(({ name }) => ({ name }))]);
+  }
 }
 
 /** `strictPort`: a request's port counts in the choice of its virtual host. */
@@ -141,46 +209,19 @@ export function routesOf(
   config: Part | undefined,
   strictPort: boolean,
   context: Context,
-): spec.Route[] {
-  const notFound = (scopes: Part[]): spec.Filter[] => [
-    ...context.filters.of(scopes),
-    { name: 'route', rules: { httpRequest: ['return status 404'] } },
-  ];
-  if (config === undefined) return [{ filters: notFound([]) }];
+): { routes: spec.Route[]; routeFilters: spec.Filter[] } {
+  const table = new RouteTable(context);
+  if (config === undefined) return { routes: [{}], routeFilters: table.routeFilters() };
   config.text('name');
   const strict = (!config.flag('ignore_port_in_host_matching') && strictPort) || undefined;
-  const routes = byPrecedence(config.parts('virtual_hosts')).flatMap(([host, hosts]) => {
-    const own = host.parts('routes').map((route) => routeOf(route, host, config, context));
-    const plain = {
-      match: { condition: 'unless { req.fhdr(x-forwarded-proto) https }' },
-      filters: [
-        {
-          name: 'route',
-          rules: {
-            httpRequest: ['return status 301 hdr location https://%[req.fhdr(host)]%[pathq]'],
-          },
-        },
-      ],
-    };
-    const first = host.choose<spec.Route[]>('require_tls', { NONE: [], ALL: [plain] }, 'NONE');
-    const takesAll = own.some(
-      ({ match }) =>
-        match?.condition === undefined &&
-        (match?.pathPrefix === '/' ||
-          (match?.path ?? match?.pathPrefix ?? match?.pathRegex) === undefined),
-    );
-    if (!host.parts('routes').some((route) => route.has('route')))
-      host.ignore('retry_policy', 'request_mirror_policies');
-    for (const side of ['request', 'response'] as const) headerRules(host, side);
-    host.text('name');
-    const last: spec.Route[] = takesAll ? [] : [{ filters: notFound([]) }];
-    context.filters.of([host, config]);
-    return [...first, ...own, ...last].map((route) => ({
+  const routes = byPrecedence(config.parts('virtual_hosts')).flatMap(([host, hosts]) =>
+    table.hostRoutes(host, config).map((route) => ({
       ...route,
       match: { ...route.match, hosts, strictPort: hosts && strict, literalHosts: hosts && true },
-    }));
-  });
-  for (const side of ['request', 'response'] as const) headerRules(config, side);
+    })),
+  );
+  // With no virtual host, nothing has read these.
+  defaultsOf(config);
   config.flag('most_specific_header_mutations_wins');
-  return [...routes, { filters: notFound([]) }];
+  return { routes: [...routes, {}], routeFilters: table.routeFilters() };
 }

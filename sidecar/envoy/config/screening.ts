@@ -19,9 +19,22 @@ const CLIENT_CERTS: Record<string, spec.CertificateForwarding | undefined> = {
   ALWAYS_FORWARD_ONLY: undefined,
 };
 
+const UNDERSCORES: Record<string, spec.Underscores | undefined> = {
+  ALLOW: undefined,
+  REJECT_REQUEST: 'refuse',
+  DROP_HEADER: 'drop',
+};
+const SERVER_FIELDS: Record<string, spec.ServerField | undefined> = {
+  OVERWRITE: undefined,
+  APPEND_IF_ABSENT: 'if_absent',
+  PASS_THROUGH: 'keep',
+};
+
 function normalizationOf(manager: Part): spec.Normalization {
   const http1 = manager.part('http_protocol_options');
   http1?.ignore('enable_trailers');
+  const common = manager.part('common_http_protocol_options');
+  const ownPort = manager.flag('strip_matching_host_port') ? 'own' : undefined;
   return {
     resolvePath: manager.flag('normalize_path'),
     mergeSlashes: manager.flag('merge_slashes'),
@@ -33,6 +46,29 @@ function normalizationOf(manager: Part): spec.Normalization {
     refuseHttp10: http1?.flag('accept_http_10') ? undefined : true,
     defaultHost: http1?.text('default_host_for_http_10'),
     refuseAbsoluteTargets: http1?.flag('allow_absolute_url') === false || undefined,
+    stripPort: manager.flag('strip_any_host_port') ? 'any' : ownPort,
+    stripFinalDot: manager.flag('strip_trailing_host_dot'),
+    underscores: common?.choose('headers_with_underscores_action', UNDERSCORES, 'ALLOW'),
+  };
+}
+
+/** The router is told to leave out the x-envoy-* fields that it may. */
+export function isQuiet(manager: Part): boolean {
+  const router = manager.parts('http_filters').at(-1)?.part('typed_config');
+  return router?.flag('suppress_envoy_headers') === true;
+}
+
+function emulationOf(manager: Part): spec.EnvoyEmulation {
+  const common = manager.part('common_http_protocol_options');
+  return {
+    serverField: manager.choose('server_header_transformation', SERVER_FIELDS, 'OVERWRITE'),
+    serverName: manager.text('server_name'),
+    quiet: isQuiet(manager) || undefined,
+    operations: manager.has('tracing') || undefined,
+    forwardedPort: manager.flag('append_x_forwarded_port'),
+    answerContinue: manager.flag('proxy_100_continue') ? undefined : true,
+    echoRequestId: manager.flag('always_set_request_id_in_response'),
+    maxConnectionAge: common?.number('max_connection_duration'),
   };
 }
 
@@ -70,6 +106,7 @@ export function screeningOf(
     filters: [
       { forwarding: { ...forwardingOf(manager, routes), addressVariable } },
       { normalization: normalizationOf(manager) },
+      { envoyEmulation: emulationOf(manager) },
     ],
   };
 }

@@ -43,7 +43,9 @@ export class AccessLog implements Filter, FilterHooks {
       `,"bytes_received":${stream.bytesReceived},"bytes_sent":${stream.bytesSent}` +
       elapsed('duration_ms', stream.startedAt, clock.now) +
       text('route', stream.route?.name) +
-      text('cluster', stream.cluster?.name);
+      text('route_origin', stream.route?.origin) +
+      text('cluster', stream.cluster?.name) +
+      text('cluster_origin', stream.cluster?.settings.origin);
     if (attempt !== null) {
       line +=
         text('server', attempt.server.name) +

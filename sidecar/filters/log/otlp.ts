@@ -94,6 +94,8 @@ export class OtlpAccessLog implements Filter, FilterHooks {
     if (response !== null) attributes['http.response.status_code'] = response.status;
     if (stream.grpcStatus >= 0) attributes['pillion.grpc_status'] = stream.grpcStatus;
     if (route?.name) attributes['pillion.route'] = route.name;
+    if (route?.origin) attributes['pillion.route.origin'] = route.origin;
+    if (cluster?.settings.origin) attributes['pillion.cluster.origin'] = cluster.settings.origin;
     if (cluster !== null) attributes['pillion.cluster'] = cluster.name;
     if (attempt !== null) {
       const { startedAt, connectedAt, respondedAt } = attempt;

@@ -84,7 +84,7 @@ export class RouteFilter implements Filter, FilterHooks {
       this.rewriter.apply(request, destination?.host);
       this.answer?.(stream, request);
     }
-    if (this.hashKey !== null && stream.cluster?.settings.balance.method === 'hash')
+    if (this.hashKey !== null && stream.cluster?.settings.balance.byRoute === true)
       stream.hashKey = this.hashKey(stream);
     return Verdict.Continue;
   }

@@ -108,6 +108,7 @@ export function serverSpan(stream: Stream, arrival: Arrival, parent: string): Sp
   if (route?.name) attributes['pillion.route'] = route.name;
   if (route?.origin) attributes['pillion.route.origin'] = route.origin;
   if (cluster !== null) attributes['pillion.cluster'] = cluster.name;
+  if (cluster?.settings.origin) attributes['pillion.cluster.origin'] = cluster.settings.origin;
   describeOutcome(span, stream.response?.status ?? 0, stream.grpcStatus, stream.failure);
   if (queued !== null) {
     const ahead = { 'pillion.queue.ahead': queued.atServer + queued.atCluster };

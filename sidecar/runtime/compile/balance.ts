@@ -13,8 +13,10 @@ export function compileBalance(
   { balance = 'roundrobin', hash, draws, spillover, preferLastServer }: spec.Cluster,
   language: Language,
 ): BalanceSettings {
-  if (balance === 'hash' && hash?.keys === undefined)
+  if (balance === 'hash' && hash?.keys === undefined && !hash?.byRoute)
     throw new FieldError(['hash', 'keys'], 'is required for balance hash');
+  if (hash?.byRoute && hash.keys !== undefined)
+    throw new FieldError(['hash', 'byRoute'], 'cannot be given with keys');
   if (balance !== 'hash' && hash !== undefined)
     throw new FieldError(['hash'], 'needs balance hash');
   if (balance !== 'random' && draws !== undefined)
@@ -28,6 +30,7 @@ export function compileBalance(
     keys:
       hash?.keys?.map((key, index) => language.compiler.expression(['hash', 'keys', index], key)) ??
       [],
+    byRoute: hash?.byRoute === true,
     mapBased: hash?.mapBased === true,
     boundedLoad: hash?.boundedLoad
       ? inRange(['hash', 'boundedLoad'], hash.boundedLoad, 101, 1_000_000) / 100

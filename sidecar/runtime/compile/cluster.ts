@@ -89,6 +89,7 @@ export function compileCluster(resource: ResourceOf<'cluster'>): ClusterSettings
   ];
   return {
     id: cluster.id ?? 0,
+    origin: cluster.origin ?? '',
     mode: cluster.mode,
     state: cluster.state ?? 'published',
     mayBeEmpty: cluster.mayBeEmpty === true,

@@ -192,7 +192,8 @@ function compileRareTests(match: spec.RouteMatch): RouteTest[] {
 }
 
 function compileShares(route: spec.Route, hasSharedFilters: boolean): Share[] {
-  const { cluster, clusters = [], clusterFormat, filters, redirect, respond } = route;
+  const { cluster, clusters = [], filters, redirect, respond } = route;
+  const clusterFormat = route.clusterFormat ?? route.clusterHeader;
   const forwards = (cluster ?? clusters[0] ?? clusterFormat) !== undefined;
   const answers = (redirect ?? respond) !== undefined;
   if (forwards && answers)
@@ -200,7 +201,8 @@ function compileShares(route: spec.Route, hasSharedFilters: boolean): Share[] {
   if (!forwards && (answers || filters !== undefined || hasSharedFilters)) return [];
   if (clusterFormat !== undefined) {
     if (cluster === undefined && clusters.length === 0) return [];
-    throw new FieldError(['clusterFormat'], 'cannot be given with "cluster" or "clusters"');
+    const field = route.clusterFormat === undefined ? 'clusterHeader' : 'clusterFormat';
+    throw new FieldError([field], 'cannot be given with "cluster" or "clusters"');
   }
   if ((cluster === undefined) === (clusters.length === 0)) {
     throw new Error('give either "cluster" or "clusters"');
@@ -244,6 +246,22 @@ function faultAndMirrors({ fault, mirrors = [] }: spec.Route): Filter[] {
       ];
 }
 
+function compileClusterName(
+  { clusterFormat, clusterHeader }: spec.Route,
+  language: Language,
+  index: number,
+): Route['clusterFormat'] {
+  if (clusterHeader === undefined) {
+    if (clusterFormat === undefined) return null;
+    return language.compiler.format(['routes', index, 'clusterFormat'], clusterFormat);
+  }
+  if (clusterFormat !== undefined)
+    throw new FieldError(['clusterHeader'], 'cannot be given with "cluster_format"');
+  const { fieldReader } = loadPart(() => import('../../filters/field-match.js'));
+  const read = fieldReader(['clusterHeader'], clusterHeader);
+  return ({ request }) => (request === null ? '' : (read(request)[0] ?? ''));
+}
+
 function compileRoute(
   route: spec.Route,
   mode: spec.Mode,
@@ -266,11 +284,6 @@ function compileRoute(
     condition === undefined
       ? null
       : language.compiler.condition(['routes', index, 'match', 'condition'], condition);
-  const { clusterFormat } = route;
-  const format =
-    clusterFormat === undefined
-      ? null
-      : language.compiler.format(['routes', index, 'clusterFormat'], clusterFormat);
   const filters = parts.filtersOf(route, index);
   const last = faultAndMirrors(route);
   return new Route({
@@ -283,7 +296,7 @@ function compileRoute(
       ...(ofHello ? [{ wants: 'another TLS server name or protocol', holds: ofHello }] : []),
       ...(holds ? [{ wants: `condition ${condition}`, holds }] : []),
     ],
-    clusterFormat: format,
+    clusterFormat: compileClusterName(route, language, index),
     shares: compileShares(route, parts.hasPlaces),
     filters: last.length === 0 ? filters : [...filters, ...last],
     retry: parts.retryOf(route),

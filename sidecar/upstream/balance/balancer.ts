@@ -13,6 +13,8 @@ export interface BalanceSettings {
   readonly method: Balance;
   readonly draws: number;
   readonly keys: readonly ((context: RuleContext) => Sample | undefined)[];
+  /** The key is the one that the route makes. */
+  readonly byRoute: boolean;
   readonly mapBased: boolean;
   /** A factor, or Infinity. */
   readonly boundedLoad: number;

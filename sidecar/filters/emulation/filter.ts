@@ -1,0 +1,117 @@
+// Adds the fields that Envoy adds to requests and responses, and words the proxy's own responses as it does.
+import type { Headers } from '../../http/headers.js';
+import { ownHead, type RequestHead } from '../../http/message.js';
+import type { EnvoyEmulation } from '../../model/generated/types.js';
+import { Slot } from '../../rules/slot.js';
+import type { ServerAttempt } from '../../stream/attempt.js';
+import { retrySettingsOf } from '../../stream/dispatch.js';
+import { Verdict, type Filter, type FilterHooks } from '../../stream/filter.js';
+import type { Stream } from '../../stream/stream.js';
+import { fieldValue } from '../header-edits.js';
+import type { FilterKind } from '../kind.js';
+import { EnvoyReplies } from './replies.js';
+
+const OPERATION = 'x-envoy-decorator-operation';
+
+/** What the proxy before this one has called the request. */
+export const GIVEN_OPERATION = new Slot<string>();
+
+function firstOf(attempt: ServerAttempt): ServerAttempt {
+  return attempt.previous === null ? attempt : firstOf(attempt.previous);
+}
+
+class EmulationFilter implements Filter, FilterHooks {
+  readonly explains = true;
+  private readonly replies: EnvoyReplies;
+  private readonly serverName: string;
+  /** The last date that was written, and its second. */
+  private date = '';
+  private second = -1;
+
+  constructor(
+    readonly name: string,
+    private readonly spec: EnvoyEmulation,
+  ) {
+    this.replies = new EnvoyReplies(spec.quiet === true);
+    this.serverName = fieldValue(['serverName'], spec.serverName ?? 'envoy');
+  }
+
+  attach(stream: Stream): FilterHooks | null {
+    if (stream.mode !== 'http') return null;
+    stream.replyStyle = this.replies;
+    return this;
+  }
+
+  onRequest(stream: Stream): Verdict {
+    const { headers } = stream.request as RequestHead;
+    const { forwardedPort, answerContinue, operations, maxConnectionAge } = this.spec;
+    if (forwardedPort && !headers.has('x-forwarded-port'))
+      headers.add('x-forwarded-port', String(stream.destination.port));
+    if (answerContinue && headers.get('expect')?.toLowerCase() === '100-continue') {
+      headers.remove('expect');
+      stream.sendInterim(ownHead(100));
+    }
+    if (operations && stream.settings.direction === 'inbound') this.takeOperation(stream, headers);
+    if (maxConnectionAge && stream.clock.now - stream.session.acceptedAt >= maxConnectionAge)
+      stream.downstream.drain?.();
+    return Verdict.Continue;
+  }
+
+  private takeOperation(stream: Stream, headers: Headers): void {
+    const given = headers.get(OPERATION);
+    if (given === undefined) return;
+    headers.remove(OPERATION);
+    if (given !== '') stream.state.set(GIVEN_OPERATION, given);
+  }
+
+  onAttempt(stream: Stream): void {
+    const { route, deadlines, settings } = stream;
+    const { headers } = stream.request as RequestHead;
+    if (this.spec.operations && route?.operation && settings.direction === 'outbound')
+      headers.set(OPERATION, route.operation);
+    if (this.spec.quiet) return;
+    const left = deadlines?.responseLeft ?? Infinity;
+    const expected = Math.min(left, retrySettingsOf(stream).perTryTimeout);
+    if (expected !== Infinity)
+      headers.set('x-envoy-expected-rq-timeout-ms', String(Math.max(1, Math.round(expected))));
+  }
+
+  onResponse({ response, attempt, clock }: Stream): Verdict {
+    if (this.spec.quiet || attempt === null) return Verdict.Continue;
+    const elapsed = Math.floor(clock.now - firstOf(attempt).startedAt);
+    response?.headers.set('x-envoy-upstream-service-time', String(elapsed));
+    return Verdict.Continue;
+  }
+
+  onSend(stream: Stream): void {
+    const { request, response } = stream;
+    if (response === null) return;
+    const { headers } = response;
+    const { serverField, operations, echoRequestId } = this.spec;
+    if (!headers.has('date')) headers.add('date', this.dateOf(stream));
+    if (serverField === undefined || (serverField === 'if_absent' && !headers.has('server')))
+      headers.set('server', this.serverName);
+    if (operations) this.reportOperation(stream, headers);
+    const id = echoRequestId ? request?.headers.get('x-request-id') : undefined;
+    if (id !== undefined) headers.set('x-request-id', id);
+  }
+
+  /** A caller that has not named the operation is told it. An application never is. */
+  private reportOperation({ settings, route, ruleState }: Stream, headers: Headers): void {
+    if (settings.direction === 'outbound') headers.remove(OPERATION);
+    else if (route?.operation && ruleState?.get(GIVEN_OPERATION) === undefined)
+      headers.set(OPERATION, route.operation);
+  }
+
+  private dateOf({ clock }: Stream): string {
+    const second = Math.floor((clock.epoch + clock.now) / 1000);
+    if (second !== this.second) {
+      this.second = second;
+      this.date = new Date(second * 1000).toUTCString();
+    }
+    return this.date;
+  }
+}
+
+export const create: FilterKind<EnvoyEmulation> = (spec, site) =>
+  new EmulationFilter(site.name, spec);

@@ -1,0 +1,97 @@
+// Envoy's statuses and texts for the responses that a proxy gives by itself. Clients and alerts match on them.
+import type { Failure } from '../../http/failure.js';
+import { ErrorCode } from '../../http/h2/frames.js';
+import { ServerReset } from '../../http/h2/reset.js';
+import { ownHead, reasonFor, type ResponseHead } from '../../http/message.js';
+import { PASSED } from '../../stream/deadlines.js';
+import type { Exchange } from '../../stream/exchange.js';
+import { NO_PAYLOAD } from '../../stream/flow.js';
+import { GrpcStatus } from '../../stream/grpc.js';
+import type { ReplyStyle } from '../../stream/replies.js';
+import { describeInFields } from '../grpc-reply.js';
+
+const FAULT_TEXT = 'fault filter abort';
+
+/** Why an attempt got no response; undefined if that is not the failure. */
+function resetReason(failure: Failure): string | undefined {
+  if (failure instanceof ServerReset)
+    return failure.code === ErrorCode.REFUSED_STREAM
+      ? 'remote refused stream reset'
+      : 'remote reset';
+  switch (failure.kind) {
+    case 'connect_failed':
+    case 'tls_failed':
+      return 'remote connection failure';
+    case 'connect_timeout':
+      return 'connection timeout';
+    case 'server_closed':
+      return 'connection termination';
+    case 'bad_response':
+      return 'protocol error';
+    case 'queue_full':
+    case 'queue_timeout':
+      return 'overflow';
+    default:
+      return undefined;
+  }
+}
+
+/** The limit was one on the whole stream, and not on its server. */
+function ranTooLong({ detail }: Failure): boolean {
+  return detail === PASSED.stream || detail === PASSED.call;
+}
+
+function textOf({ attempt }: Exchange, failure: Failure): string {
+  const reason = resetReason(failure);
+  if (reason !== undefined) {
+    const retried = attempt?.previous?.replayed === false ? 'retried and the latest ' : '';
+    return `upstream connect error or disconnect/reset before headers. ${retried}reset reason: ${reason}`;
+  }
+  switch (failure.kind) {
+    case 'no_server':
+      return 'no healthy upstream';
+    case 'deadline_exceeded':
+      return ranTooLong(failure) ? 'downstream duration timeout' : 'upstream request timeout';
+    case 'server_timeout':
+      return failure.detail.includes('per-try') ? 'upstream request timeout' : 'stream timeout';
+    case 'client_timeout':
+      return failure.detail === PASSED.request ? 'request timeout' : 'stream timeout';
+    case 'rate_limited':
+      return 'local_rate_limited';
+    case 'fault_injected':
+      return FAULT_TEXT;
+    case 'overloaded':
+      return 'envoy overloaded';
+    case 'no_route':
+    case 'no_cluster':
+    case 'denied':
+      return '';
+    default:
+      return reasonFor(failure.status);
+  }
+}
+
+export class EnvoyReplies implements ReplyStyle {
+  constructor(private readonly quiet: boolean) {}
+
+  pageFor(stream: Exchange, failure: Failure): [ResponseHead, Buffer] {
+    const text = textOf(stream, failure);
+    const head = ownHead(failure.kind === 'server_closed' ? 503 : failure.status);
+    if (text !== '') head.headers.add('content-type', 'text/plain');
+    if (!this.quiet && resetReason(failure) === 'overflow')
+      head.headers.add('x-envoy-overloaded', 'true');
+    return [head, Buffer.from(text)];
+  }
+
+  adapt(stream: Exchange & { grpc: boolean }, head: ResponseHead, body: Buffer): Buffer {
+    if (!stream.grpc) return body;
+    const { failure } = stream;
+    const { headers } = head;
+    if (failure !== null && ranTooLong(failure))
+      headers.set('grpc-status', String(GrpcStatus.DeadlineExceeded));
+    const text = failure?.kind === 'fault_injected' ? Buffer.from(FAULT_TEXT) : body;
+    describeInFields(headers, head.status, text);
+    headers.set('content-type', 'application/grpc');
+    return NO_PAYLOAD.bytes;
+  }
+}
