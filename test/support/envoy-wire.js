@@ -3,21 +3,31 @@ import protobuf from 'protobufjs/light.js';
 import { descriptor } from '#sidecar/model/generated/envoy.js';
 
 const root = protobuf.Root.fromJSON(JSON.parse(descriptor));
-const typeAt = (url) => root.lookupType(url.slice(url.lastIndexOf('/') + 1));
+const typeAt = (url) =>
+  root.lookupType(url.slice(url.lastIndexOf('/') + 1).replace('udpa.type.v1', 'xds.type.v3'));
 
 export const ENVOY_TYPES = {
   clusters: 'type.googleapis.com/envoy.config.cluster.v3.Cluster',
   endpoints: 'type.googleapis.com/envoy.config.endpoint.v3.ClusterLoadAssignment',
   listeners: 'type.googleapis.com/envoy.config.listener.v3.Listener',
+  extensions: 'type.googleapis.com/envoy.config.core.v3.TypedExtensionConfig',
+  secrets: 'type.googleapis.com/envoy.extensions.transport_sockets.tls.v3.Secret',
   routes: 'type.googleapis.com/envoy.config.route.v3.RouteConfiguration',
 };
 
 const mapValues = (object, convert) =>
   Object.fromEntries(Object.entries(object).map(([key, value]) => [key, convert(value)]));
 
+function valueOf(json) {
+  if (Array.isArray(json)) return { listValue: { values: json.map(valueOf) } };
+  if (typeof json === 'object') return { structValue: { fields: mapValues(json, valueOf) } };
+  return { [typeof json === 'boolean' ? 'boolValue' : `${typeof json}Value`]: json };
+}
+
 function plain(type, json) {
   if (type instanceof protobuf.Enum) return type.values[json];
   if (type === null) return json;
+  if (type.fullName === '.google.protobuf.Struct') return valueOf(json).structValue;
   if (type.fullName === '.google.protobuf.Duration') return { seconds: parseInt(json) };
   if (/^\.google\.protobuf\.\w+Value$/.test(type.fullName)) return { value: json };
   if (type.fullName === '.google.protobuf.Any') {

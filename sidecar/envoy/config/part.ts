@@ -29,7 +29,7 @@ export class Part {
 
   /** `note` is told what is accepted without effect. */
   constructor(
-    private readonly message: Message,
+    private message: Message,
     readonly path: FieldPath,
     readonly note: (text: string) => void,
   ) {}
@@ -88,6 +88,13 @@ export class Part {
       Object.entries(map as Message).map(([name, value]) => [[key, name], value]),
     );
     return new Map(parts.map((part) => [String(part.path.at(-1)), part]));
+  }
+
+  /** From here on it reads as if the field held this, which keeps its own place in errors. */
+  put(key: string, value: Part | Part[]): void {
+    const plain = Array.isArray(value) ? value.map(({ message }) => message) : value.message;
+    this.message = { ...this.message, [key]: plain };
+    this.children.set(key, [value].flat());
   }
 
   /** Accepts these fields, whatever is in them, and says so. */

@@ -11,6 +11,9 @@ import { findType, resolved } from './api.js';
 
 export type Message = Record<string, unknown>;
 
+/** One of Pillion's own messages stays in its JSON form, under "value". */
+export const OWN_PACKAGE = 'pillion.v1.';
+
 const MAX_DEPTH = 100;
 const TYPED_STRUCT = /^(xds\.type\.v3|udpa\.type\.v1)\.TypedStruct$/;
 const WRAPPER = /^\.google\.protobuf\.(Bool|String|Bytes|Double|Float|U?Int\d\d)Value$/;
@@ -193,6 +196,7 @@ function fromJson(type: protobuf.Type, json: unknown, depth: number): unknown {
 
 export function anyFromJson({ '@type': url, ...fields }: Message, depth = 0): Message {
   const [name, type] = typeNamed(String(url ?? ''));
+  if (name.startsWith(OWN_PACKAGE)) return { '@type': name, value: fields };
   return within([], () =>
     opened(name, type === null ? {} : (fromJson(type, fields, depth) as Message)),
   );

@@ -5,13 +5,16 @@ import { formatAddress, ipEndpoint } from '../../net/address.js';
 import type { Part } from './part.js';
 import type { Message } from './schema.js';
 
-export type EnvoyKind = 'cluster' | 'endpoints' | 'secret' | 'listener' | 'routes';
+export type EnvoyKind = 'cluster' | 'endpoints' | 'secret' | 'listener' | 'routes' | 'extension';
+
+/** When something else is used in the place of a resource that has not come. */
+export type Fallback = 'at once' | 'after waiting';
 
 export interface Site {
   /** All that the bootstrap file says, which is nothing if there is none. */
   readonly bootstrap?: Message;
   /** Undefined while it is awaited. With `source` it is subscribed to. */
-  find(kind: EnvoyKind, name: string, source?: Part): Part | undefined;
+  find(kind: EnvoyKind, name: string, source?: Part, fallback?: Fallback): Part | undefined;
   /** As `find`, but nothing waits for it, and what is not read of it is of no account. */
   peek(kind: EnvoyKind, name: string): Part | undefined;
   /** The cluster is there, or may be about to come. */

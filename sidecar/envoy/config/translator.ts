@@ -9,10 +9,12 @@ import {
   type ResourceOf,
 } from '../../model/resource.js';
 import { describePath, type StaticResource } from './bootstrap.js';
+import { withCarried } from './carried.js';
 import { translateCluster } from './cluster.js';
+import { bindDiscovered } from './discovered.js';
 import { isVirtual, translateListener } from './listener.js';
 import { Part } from './part.js';
-import type { Message } from './schema.js';
+import { OWN_PACKAGE, type Message } from './schema.js';
 import { nameOf, type EnvoyKind, type Site } from './site.js';
 import { sourceOf, type Source } from './sources.js';
 
@@ -50,6 +52,8 @@ export interface Unit {
   /** While something is awaited, its earlier outputs stay in force. */
   waits: boolean;
   lacksSecret: boolean;
+  /** It refuses traffic for lack of a filter's settings. */
+  failsClosed: boolean;
   /** What this translation has given. */
   readonly draft: Map<string, Resource>;
   /** What the engine is to have. */
@@ -72,6 +76,12 @@ function compact<T>(value: T): T {
 /** The same for a flat spec, with no copy of its text. */
 function defined(spec: object): object {
   return Object.fromEntries(Object.entries(spec).filter(([, value]) => value !== undefined));
+}
+
+/** A pushed filter must not have the trust of the bootstrap's listener that it joins. */
+function bringsFilters({ kind, origin }: Held): boolean {
+  if (origin === undefined) return false;
+  return kind === 'extension' || Buffer.from(origin.bytes).includes(OWN_PACKAGE);
 }
 
 export class Translator {
@@ -129,15 +139,16 @@ export class Translator {
 
   /** Names a listener or a cluster that waits, and what for. */
   get firstWait(): string | null {
-    for (const { root, waits, wants } of this.units.values()) {
-      const lacking = waits && [...wants.keys()].find((key) => !this.held.has(key));
+    for (const { root, waits, failsClosed, wants } of this.units.values()) {
+      const lacking =
+        (waits || failsClosed) && [...wants.keys()].find((key) => !this.held.has(key));
       if (lacking) return `${root.kind}[${root.name}] waits for ${lacking.replace(' ', '[')}]`;
     }
     return null;
   }
 
   get waiting(): boolean {
-    return [...this.units.values()].some(({ waits }) => waits);
+    return [...this.units.values()].some(({ waits, failsClosed }) => waits || failsClosed);
   }
 
   get hasChanges(): boolean {
@@ -158,7 +169,11 @@ export class Translator {
   }
 
   remove(kind: EnvoyKind, name: string): void {
-    if (this.pushedOf(kind).has(name)) this.replace({ kind, name }, undefined);
+    if (!this.pushedOf(kind).has(name)) return;
+    const key = keyOf({ kind, name });
+    // A filter's settings that are withdrawn must not stay in force while others are awaited.
+    if (kind === 'extension' && this.readers.has(key)) this.absent.add(key);
+    this.replace({ kind, name }, undefined);
   }
 
   /** Takes back a refused resource, for `earlier` or else for the last copy that has served. */
@@ -274,7 +289,7 @@ export class Translator {
       else this.held.set(key, old);
       throw error;
     }
-    this.absent.delete(key);
+    if (next !== undefined) this.absent.delete(key);
     if (next === undefined) this.pushedOf(kind).delete(name);
     else this.pushedOf(kind).set(name, next);
     if (kind === 'cluster' && next !== undefined) this.missed.delete(name);
@@ -382,6 +397,7 @@ export class Translator {
       wants: new Map(),
       waits: false,
       lacksSecret: false,
+      failsClosed: false,
       draft,
       outputs: draft,
     };
@@ -390,17 +406,20 @@ export class Translator {
       new Part(held.message, [`${held.kind} ${held.name}`], this.note);
     const peek = (key: Key): Held | undefined => (unit.reads.add(key), this.held.get(key));
     const site: Site = {
+      bootstrap: this.bootstrap,
       peek(kind, name) {
         const held = peek(`${kind} ${name}`);
         return held && partOf(held);
       },
-      find: (kind, name, source) => {
+      find: (kind, name, source, fallback) => {
         const key: Key = `${kind} ${name}`;
         const held = peek(key);
         if (source !== undefined)
           unit.wants.set(key, sourceOf(source, kind === 'secret' ? this.staticCluster : undefined));
         else if (held === undefined) throw new Error(`there is no static ${kind} "${name}"`);
         if (held === undefined) {
+          if (fallback === 'at once') return undefined;
+          unit.failsClosed ||= kind === 'extension' && fallback === undefined;
           unit.lacksSecret ||= kind === 'secret';
           unit.waits ||= !this.absent.has(key) || (kind === 'secret' && root.kind === 'listener');
           return undefined;
@@ -426,6 +445,7 @@ export class Translator {
         // Files may be named only by what the bootstrap file has, all of it.
         const local =
           root.locate !== undefined &&
+          ![...opened.keys()].some(bringsFilters) &&
           (kind !== 'secret' ||
             [...opened.keys()].every((held) => held.kind !== 'secret' || held.locate));
         const resource = {
@@ -440,11 +460,12 @@ export class Translator {
     };
     try {
       opened.set(root, partOf(root));
-      (root.kind === 'listener' ? translateListener : translateCluster)(
-        opened.get(root) as Part,
-        site,
-      );
-      for (const part of opened.values()) part.finish();
+      const part = opened.get(root) as Part;
+      if (root.kind === 'listener') {
+        bindDiscovered(part, site);
+        translateListener(part, withCarried(part, site));
+      } else translateCluster(part, site);
+      for (const read of opened.values()) read.finish();
     } catch (error) {
       const [key = `${root.kind} ${root.name}`, ...field] =
         error instanceof FieldError ? error.field : [];
@@ -457,7 +478,7 @@ export class Translator {
     if (unit.lacksSecret && !unit.waits) {
       // Its requests fail, as in Envoy, and the listeners that name it serve the other clusters.
       draft.clear();
-      site.emit('cluster', { name: nameOf(root.name) });
+      site.emit('cluster', { name: nameOf(root.name), mayBeEmpty: true });
     }
     unit.inputs = [...opened.keys()];
     return unit;
@@ -471,6 +492,7 @@ export class Translator {
         this.readers.delete(read);
     for (const read of unit?.reads ?? [])
       this.readers.set(read, (this.readers.get(read) ?? new Set()).add(key));
+    for (const read of old?.reads ?? []) if (!this.readers.has(read)) this.absent.delete(read);
     if (unit === undefined) {
       for (const byUnit of [this.units, this.served, this.unconfirmed]) byUnit.delete(key);
     } else {

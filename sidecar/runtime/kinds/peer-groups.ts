@@ -6,6 +6,7 @@ import type { Driver } from '../../net/driver.js';
 import type { Shared } from '../../stream/listener.js';
 import type * as Groups from '../../tables/peers/group.js';
 import type * as Settings from '../../tables/peers/settings.js';
+import type { ClusterMembers } from '../cluster-members.js';
 import type { KindRunner } from '../store.js';
 import { prepareNeeds, type Registries, type User } from './registry.js';
 
@@ -19,6 +20,8 @@ export function compilePeerGroup(
 export class PeerGroups implements KindRunner<'peerGroup'> {
   readonly running = new Map<string, Groups.Group>();
   private readonly warming = new Map<string, Settings.GroupSettings>();
+  /** For each running group that takes its members from a cluster. */
+  private readonly members = new Map<string, ClusterMembers>();
 
   constructor(
     private readonly driver: Driver,
@@ -65,6 +68,7 @@ export class PeerGroups implements KindRunner<'peerGroup'> {
   }
 
   remove(name: string): void {
+    this.stopFollowing(name);
     this.running.get(name)?.close();
     this.running.delete(name);
     this.warming.delete(name);
@@ -80,6 +84,7 @@ export class PeerGroups implements KindRunner<'peerGroup'> {
         this.driver.diagnostics.error('peers', `${name}: ${messageOf(error)}`);
       }
     }
+    for (const members of this.members.values()) members.follow();
     for (const group of this.running.values()) group.review();
   }
 
@@ -88,11 +93,25 @@ export class PeerGroups implements KindRunner<'peerGroup'> {
     for (const name of this.running.keys()) this.remove(name);
   }
 
+  private membersOf(group: Groups.Group, settings: Settings.GroupSettings): ClusterMembers | null {
+    if (settings.cluster === undefined) return null;
+    const { ClusterMembers } = loadPart(() => import('../cluster-members.js'));
+    return new ClusterMembers(group, settings, this.shared.clusters);
+  }
+
+  private stopFollowing(name: string): void {
+    this.members.get(name)?.stop();
+    this.members.delete(name);
+  }
+
   private async activate(settings: Settings.GroupSettings): Promise<void> {
     const { Group } = loadPart(() => import('../../tables/peers/group.js'));
     const old = this.running.get(settings.name);
     const group = old ?? new Group(this.driver, this.shared, settings);
-    await group.configure(settings);
+    const members = this.membersOf(group, settings);
+    await group.configure(members?.current() ?? settings);
+    this.stopFollowing(settings.name);
+    if (members !== null) this.members.set(settings.name, members);
     if (old === undefined)
       for (const [name, table] of this.shared.tables) group.onTable(name, table);
     this.running.set(settings.name, group);

@@ -52,13 +52,18 @@ export class Group {
 
   /** Sessions that the change does not concern go on. Throws, and changes nothing, if it cannot listen. */
   async configure(settings: GroupSettings): Promise<void> {
-    const { bind, terms } = settings;
+    const { bind } = settings;
     if (this.listening === null || bind?.key !== this.settings.bind?.key) {
       const listening = bind && (await this.listen(bind));
       this.listening?.close();
       this.listening = listening;
     }
-    const sameTerms = terms === this.settings.terms;
+    this.takeMembers(settings);
+  }
+
+  /** For settings that have the bind of those in force. */
+  takeMembers(settings: GroupSettings): void {
+    const sameTerms = settings.terms === this.settings.terms;
     if (!sameTerms) for (const answer of this.answers) answer.cancel();
     this.settings = settings;
     for (const [name, peer] of this.peers) {

@@ -14,7 +14,7 @@ import type * as Connector from '../../net/tls/connector.js';
 import type { TrustNames } from '../../net/tls/trust.js';
 import { NAME_MARK } from './identity.js';
 
-const MAX_PEERS = 1024;
+export const MAX_PEERS = 1024;
 
 export interface GroupBind {
   /** Two with one key are the same socket. */
@@ -29,6 +29,8 @@ export interface GroupSettings {
   readonly localName: string;
   /** The others. */
   readonly peers: ReadonlyMap<string, Address>;
+  /** The cluster whose servers are the members. */
+  readonly cluster: string | undefined;
   /** Null if it only calls. */
   readonly bind: GroupBind | null;
   readonly acceptor: Acceptor.TlsAcceptor | null;
@@ -96,6 +98,27 @@ function checkMemberIdentity(
     );
 }
 
+function checkMembersFromCluster(spec: PeerGroup, bind: GroupBind | null): void {
+  if (spec.membersFromCluster === undefined) return;
+  for (const key of ['peers', 'localName'] as const)
+    if (spec[key] !== undefined)
+      throw new FieldError([key], 'cannot be given together with members_from_cluster');
+  if (!bind?.address.family.startsWith('ip') || bind.address.port === 0)
+    throw new FieldError(
+      ['bind'],
+      'must be an IP address and the port of every member, as in "0.0.0.0:15030"',
+    );
+}
+
+/** The settings of a group whose members have been found. */
+export function withMembers(
+  settings: GroupSettings,
+  localName: string,
+  peers: GroupSettings['peers'],
+): GroupSettings {
+  return { ...settings, localName, peers, terms: `${localName} ${settings.terms}` };
+}
+
 export function compileGroup(
   { spec, locate }: ResourceOf<'peerGroup'>,
   nodeId: string,
@@ -124,11 +147,14 @@ export function compileGroup(
       'must be a plain name, as there is no request to read',
     );
   checkMemberIdentity(spec, bind !== undefined);
+  const socket = bind === undefined ? null : compileBind(bind, bindField, locate !== undefined);
+  checkMembersFromCluster(spec, socket);
   return {
     name,
     localName,
     peers: compilePeers(spec, localName),
-    bind: bind === undefined ? null : compileBind(bind, bindField, locate !== undefined),
+    cluster: spec.membersFromCluster,
+    bind: socket,
     acceptor: acceptor ?? null,
     connector: connector ?? null,
     sni: connectTls?.sni ?? '',
