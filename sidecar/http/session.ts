@@ -62,6 +62,8 @@ export class Session {
   givenDestination: Endpoint | null = null;
   /** Where the client connected to, if the kernel has redirected it. No rule changes this. */
   originalDestination: Endpoint | null = null;
+  /** A TPROXY rule has brought it, so its socket's own address is not one that we listen on. */
+  diverted = false;
   /** How it came by chains; null if it did not. */
   handover: unknown = null;
   /** The listener that the chains name for it since an update, in place of its port's. */

@@ -14,6 +14,7 @@ import type { Attempt } from './filter.js';
 import { readStatus } from './grpc.js';
 import type { Stream } from './stream.js';
 import { subpoolFor, passesThrough, takeConnection } from './subpools.js';
+import { tunnelFailure, tunnelRequest } from './tunnel-request.js';
 import { Stop } from './valve.js';
 
 const GIVING_UP: ReadonlySet<FailureKind> = new Set([
@@ -58,10 +59,15 @@ export class ServerAttempt implements Attempt, Claimant, DialEvents, UpstreamEve
     server.addLoad(1);
   }
 
+  /** Its connection carries the session's bytes as they are. */
+  private get isRaw(): boolean {
+    return this.stream.mode === 'tcp' && this.stream.settings.tunnel === null;
+  }
+
   /** `fresh` takes no idle HTTP/1 connection. */
   connect(fresh: boolean): void {
     const { stream } = this;
-    const tcp = stream.mode === 'tcp';
+    const tcp = this.isRaw;
     let subpool: Subpool;
     try {
       subpool = subpoolFor(stream, this.server.pool);
@@ -188,13 +194,26 @@ export class ServerAttempt implements Attempt, Claimant, DialEvents, UpstreamEve
 
   onDialed(connection: UpstreamConnection): void {
     this.dial = null;
-    const refusal = this.breaker?.addActive(this, this.stream.mode === 'tcp') ?? null;
+    const refusal = this.breaker?.addActive(this, this.isRaw) ?? null;
     if (refusal !== null) return this.giveUp(connection, refusal);
-    this.connectedAt = this.stream.clock.now;
     this.connection = connection;
     this.socket = connection.socket;
     this.multiplexed = connection.multiplexed;
     this.upstream = connection.open(this);
+    const { mode, settings } = this.stream;
+    if (mode === 'http' || settings.tunnel === null) return this.onReady();
+    this.upstream.setTimeout(this.stream.timeout('server') as number);
+    this.upstream.sendHead(tunnelRequest(settings.tunnel));
+  }
+
+  private onTunnelResponse(head: ResponseHead): void {
+    const failure = tunnelFailure(head);
+    if (failure === null) this.onReady();
+    else this.stream.onAttemptFailure(this, failure);
+  }
+
+  private onReady(): void {
+    this.connectedAt = this.stream.clock.now;
     if (this.stream.mode === 'tcp') this.report(-1, null);
     if (this.ended) return;
     this.stream.onConnected(this, this.upstream as Upstream);
@@ -212,10 +231,11 @@ export class ServerAttempt implements Attempt, Claimant, DialEvents, UpstreamEve
   }
 
   onServerInterim(head: ResponseHead): void {
-    this.stream.sendInterim(head);
+    if (this.stream.mode === 'http') this.stream.sendInterim(head);
   }
 
   onServerHead(head: ResponseHead): void {
+    if (this.stream.mode === 'tcp') return this.onTunnelResponse(head);
     this.status = head.status;
     this.respondedAt = this.stream.clock.now;
     this.timer?.cancel();

@@ -220,7 +220,9 @@ function takeRetry(stream: Stream, retry: RetrySettings, free: boolean): boolean
     stream.retryRefusal = 'count';
     return false;
   }
-  if (!free && !(stream.cluster as Cluster).mayRetry(retry)) {
+  const cluster = stream.cluster as Cluster;
+  const overflows = stream.mode === 'http' && cluster.liveBreaker?.takeRetry(stream) === false;
+  if (overflows || (!free && !cluster.mayRetry(retry))) {
     stream.retryRefusal = 'budget';
     return false;
   }

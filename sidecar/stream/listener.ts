@@ -3,7 +3,14 @@ import { Counters } from '../base/counters.js';
 import type { Diagnostics } from '../base/diagnostics.js';
 import type { DownstreamSettings } from '../http/mux.js';
 import type { Session } from '../http/session.js';
-import type { ClientCertHeader, Direction, LogHeader, Mode } from '../model/generated/types.js';
+import type {
+  ClientCertHeader,
+  ClientSource,
+  Direction,
+  LogHeader,
+  Mode,
+  Tunnel,
+} from '../model/generated/types.js';
 import type { Address } from '../net/address.js';
 import { Secrets } from '../net/tls/secrets.js';
 import type { RuleSets } from '../rules/context.js';
@@ -52,6 +59,9 @@ export interface ListenerSettings extends DownstreamSettings {
   readonly strictPaths: boolean;
   readonly refusesConnect: boolean;
   readonly serverAlpn: AlpnOffers | null;
+  readonly tunnel: Tunnel | null;
+  readonly clientSource: ClientSource | null;
+  readonly lifetime: number;
   readonly handshakeTimeout: number;
   /** How long a TCP client has to show that it speaks TLS, on a port that takes plain text too. */
   readonly sniffTimeout: number;

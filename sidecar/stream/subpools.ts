@@ -9,6 +9,7 @@ import type { Server } from '../upstream/server.js';
 import type { Subpool } from '../upstream/subpool.js';
 import { USUAL_LEG, type AlpnOffers, type Leg } from '../upstream/transport.js';
 import type { Exchange } from './exchange.js';
+import { namedHostOf } from './named-host.js';
 
 /** These schemes log a connection in, and not a request. */
 const CONNECTION_LOGIN = /^(ntlm|negotiate)\b/i;
@@ -34,21 +35,31 @@ function destinationOf(stream: Exchange, { server }: Pool): Endpoint | null {
     address.port || (destination.port + portOffset) & 0xffff,
   );
   const { local } = session.socket;
-  if (endpoint.port === local.port && formatAddress(endpoint) === formatAddress(local))
-    throw new Error('the destination is the proxy itself');
+  const isOwn = endpoint.port === local.port && formatAddress(endpoint) === formatAddress(local);
+  if (isOwn && !session.diverted) throw new Error('the destination is the proxy itself');
   return endpoint;
 }
 
-/** Null if the format gives no address. */
+function whereTo(stream: Exchange, pool: Pool): Pick<Leg, 'destination' | 'named'> {
+  if (pool.transport.namedHost === null)
+    return { destination: destinationOf(stream, pool), named: null };
+  const address = namedHostOf(stream, pool.transport);
+  if (address.family === 'name') return { destination: null, named: address };
+  return { destination: address, named: null };
+}
+
+/** Null if there is no address to connect from. */
 function sourceOf(stream: Exchange, { transport }: Pool): Endpoint | null {
+  if (stream.settings.clientSource !== null)
+    return stream.source.family === 'unix' ? null : ipEndpoint(stream.source.host, 0);
   const text = transport.foreignSource?.(stream) ?? '';
   if (isIP(text) !== 0) return ipEndpoint(text, 0);
   const [, host = '', port] = /^\[?(.*?)]?:(\d+)$/.exec(text) ?? [];
   return isIP(host) === 0 ? null : ipEndpoint(host, Number(port) & 0xffff);
 }
 
-function marksOf({ ruleState }: Exchange, { target }: Pool): RawOption[] {
-  const { mark, tos } = ruleState?.serverMarks ?? {};
+function marksOf({ ruleState, settings }: Exchange, { target }: Pool): RawOption[] {
+  const { mark = settings.clientSource?.mark, tos } = ruleState?.serverMarks ?? {};
   const options = mark === undefined ? [] : [rawOption('mark', mark)];
   return tos === undefined
     ? options
@@ -71,6 +82,7 @@ function legOf(stream: Exchange, pool: Pool): Leg {
   const negotiable =
     protocol === undefined && tls?.terms.ALPNProtocols?.includes('h2') ? 'http1' : undefined;
   const followed = (stream.request?.version ?? '') >= '2.0' ? 'http2' : 'http1';
+  const { destination, named } = whereTo(stream, pool);
   const source = sourceOf(stream, pool);
   const spoofing =
     source === null
@@ -78,7 +90,8 @@ function legOf(stream: Exchange, pool: Pool): Leg {
       : [rawOption(source.family === 'ipv6' ? 'transparent6' : 'transparent', 1)];
   return {
     source,
-    destination: destinationOf(stream, pool),
+    destination,
+    named,
     sni: typeof sni === 'function' ? asServerName(sni(stream)) : null,
     prefix: proxyHeader?.(stream) ?? null,
     protocol: stream.request?.upgrade
@@ -97,11 +110,13 @@ function isUsual(stream: Exchange, { transport, settings, server }: Pool): boole
     transport.proxyHeader === null &&
     !transport.followsProtocol &&
     transport.foreignSource === null &&
+    transport.namedHost === null &&
     typeof transport.sni !== 'function' &&
     settings.key === null &&
     server.settings.fixedAddress;
   return (
     fixed &&
+    stream.settings.clientSource === null &&
     (request === null || request.upgrade === '') &&
     (ruleState === null || ruleState.serverMarks === null)
   );
@@ -109,7 +124,8 @@ function isUsual(stream: Exchange, { transport, settings, server }: Pool): boole
 
 /** A sidecar's every inbound request comes here, so the common parts are joined without JSON. */
 function keyOf(leg: Leg, configured: string | undefined): string {
-  const { destination, source, sni, prefix, protocol, offers, options } = leg;
+  const { source, sni, prefix, protocol, offers, options } = leg;
+  const destination = leg.destination ?? leg.named;
   const common = `${destination?.host} ${destination?.port} ${sni ?? '/'} ${protocol} ${offers?.key}`;
   if (source === null && prefix === null && options.length === 0 && configured === undefined)
     return common;

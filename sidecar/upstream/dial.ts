@@ -30,7 +30,8 @@ export class Dial implements TimerOwner, LinkEvents {
     private readonly tcp: boolean,
     timeout: number,
   ) {
-    const { target, transport, server } = subpool.pool;
+    const { target } = subpool;
+    const { transport, server } = subpool.pool;
     const { driver, secrets } = server.cluster;
     this.timer = new Timer(driver.clock, this);
     this.timer.start(timeout);

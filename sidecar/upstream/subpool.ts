@@ -4,6 +4,7 @@ import type { HeaderCase, Http2Settings, UpstreamConnection, UpstreamHost } from
 import type { Protocol } from '../model/generated/types.js';
 import { Dial, type DialEvents } from './dial.js';
 import type { Pool } from './pool.js';
+import { Target } from './target.js';
 import type { Leg } from './transport.js';
 
 /** A multiplexed connection that has been silent for less is not probed, which also bounds the rate of probes. */
@@ -27,12 +28,19 @@ export class Subpool implements UpstreamHost {
   private joinable: Dial | null = null;
   /** Connections and dials. */
   private members = 0;
+  private ownTarget: Target | null = null;
 
   constructor(
     readonly pool: Pool,
     readonly key: string,
     readonly leg: Leg,
   ) {}
+
+  get target(): Target {
+    const { leg, pool } = this;
+    if (leg.named === null) return pool.target;
+    return (this.ownTarget ??= new Target(leg.named, pool.server.cluster.driver.clock));
+  }
 
   get protocol(): Protocol | undefined {
     return this.leg.protocol ?? this.pool.transport.protocol;

@@ -1,6 +1,6 @@
 // How a server is reached, and what of that depends on the stream.
 import type { Protocol, Reuse, SocketSettings } from '../model/generated/types.js';
-import type { Endpoint } from '../net/address.js';
+import type { Endpoint, NamedAddress } from '../net/address.js';
 import type { RawOption } from '../net/driver.js';
 import type { QuicConnector } from '../net/quic/connector.js';
 import type { TlsConnector } from '../net/tls/connector.js';
@@ -25,6 +25,8 @@ export interface Transport {
   /** In its place, towards an IPv6 address. */
   readonly ipv6Source: Endpoint | null;
   readonly foreignSource: ((context: RuleContext) => string) | null;
+  /** Null unless each stream names the host to connect to. */
+  readonly namedHost: Pick<NamedAddress, 'ipVersion'> | null;
   readonly socket: SocketSettings | null;
 }
 
@@ -42,6 +44,7 @@ export const PLAIN: Transport = {
   source: null,
   ipv6Source: null,
   foreignSource: null,
+  namedHost: null,
   socket: null,
 };
 
@@ -67,6 +70,8 @@ export interface AlpnOffers {
 export interface Leg {
   /** In place of the server's address. */
   readonly destination: Endpoint | null;
+  /** The same, if it must be looked up first. */
+  readonly named: NamedAddress | null;
   readonly source: Endpoint | null;
   readonly sni: string | null;
   readonly prefix: Buffer | null;
@@ -77,6 +82,7 @@ export interface Leg {
 
 export const USUAL_LEG: Leg = {
   destination: null,
+  named: null,
   source: null,
   sni: null,
   prefix: null,

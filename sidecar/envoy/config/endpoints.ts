@@ -33,10 +33,23 @@ function weightOf(endpoint: Part): number {
   return endpoint.number('load_balancing_weight') ?? 1;
 }
 
-function serversOfGroup(group: Part, terms: EndpointTerms): Weighed[] {
+function stateOf(endpoint: Part): spec.ServerState | undefined {
+  return endpoint.choose('health_status', STATES, 'UNKNOWN');
+}
+
+/** What makes its healthy endpoints' weights add up to the locality's, less what its lack of health takes off. */
+function factorOf(group: Part, overprovisioning: number): number {
+  const all = group.parts('lb_endpoints');
+  const healthy = all.filter((one) => stateOf(one) === undefined);
+  if (healthy.length === 0) return 1;
+  const health = Math.min(1, (overprovisioning / 100) * (healthy.length / all.length));
+  const total = healthy.reduce((sum, one) => sum + weightOf(one), 0);
+  return ((group.number('load_balancing_weight') ?? 0) * health) / total;
+}
+
+function serversOfGroup(group: Part, terms: EndpointTerms, overprovisioning: number): Weighed[] {
   const entries = group.parts('lb_endpoints');
-  const total = entries.reduce((sum, one) => sum + weightOf(one), 0);
-  const share = group.number('load_balancing_weight') ?? 0;
+  const factor = terms.byLocality ? factorOf(group, overprovisioning) : 1;
   const locality = group.part('locality');
   const zone = locality?.text('zone');
   const priority = group.number('priority');
@@ -50,8 +63,8 @@ function serversOfGroup(group: Part, terms: EndpointTerms): Weighed[] {
     return {
       name: `${terms.cluster}/${nameOf(address)}`,
       address,
-      weight: weightOf(entry) * (terms.byLocality ? share / total : 1),
-      state: entry.choose('health_status', STATES, 'UNKNOWN'),
+      weight: weightOf(entry) * factor,
+      state: stateOf(entry),
       zone,
       labels: serverLabelsOf(entry),
       priority,
@@ -78,8 +91,14 @@ function merge(servers: readonly Weighed[]): spec.Server[] {
   return [...merged.values()];
 }
 
+/** A percentage. */
+export function overprovisioningOf(assignment: Part | undefined): number {
+  return Math.max(100, assignment?.part('policy')?.number('overprovisioning_factor') ?? 140);
+}
+
 export function serversOf(assignment: Part | undefined, terms: EndpointTerms): spec.Server[] {
   assignment?.text('cluster_name');
   const groups = assignment?.parts('endpoints') ?? [];
-  return merge(groups.flatMap((group) => serversOfGroup(group, terms)));
+  const overprovisioning = overprovisioningOf(assignment);
+  return merge(groups.flatMap((group) => serversOfGroup(group, terms, overprovisioning)));
 }

@@ -1,9 +1,15 @@
 // Envoy's listener filters, and the ports at which they are turned off.
-import type { Uninspected } from '../../model/generated/types.js';
+import type { ClientSource, Uninspected } from '../../model/generated/types.js';
 import type { Part } from './part.js';
 import { optional } from './site.js';
 
-const KINDS = ['tls_inspector', 'http_inspector', 'original_dst', 'proxy_protocol'] as const;
+const KINDS = [
+  'tls_inspector',
+  'http_inspector',
+  'original_dst',
+  'original_src',
+  'proxy_protocol',
+] as const;
 const PORTS = 65_536;
 
 type Kind = (typeof KINDS)[number];
@@ -55,6 +61,12 @@ export function inspectorsOf(listener: Part): Inspectors {
     return [kind, disabled] as const;
   });
   return new Map(entries);
+}
+
+export function clientSourceOf(listener: Part): ClientSource | undefined {
+  const configs = listener.parts('listener_filters').map((filter) => filter.part('typed_config'));
+  const config = configs.find((one) => one?.type === 'filters.listener.original_src.OriginalSrc');
+  return config && { mark: config.number('mark') };
 }
 
 export function uninspectedOf(inspectors: Inspectors): Uninspected {

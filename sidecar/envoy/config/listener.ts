@@ -2,13 +2,14 @@
 import { loadPart } from '../../base/load.js';
 import type * as spec from '../../model/generated/types.js';
 import { ALPN_FILTER } from './filters.js';
-import { inspectorsOf, uninspectedOf } from './inspectors.js';
+import { checkSniFilters, SNI_FILTER } from './forward-proxy.js';
+import { clientSourceOf, inspectorsOf, uninspectedOf } from './inspectors.js';
 import { isIstioNetworkFilter, istioFiltersOf } from './istio.js';
 import { managerOf } from './manager.js';
 import type { Part } from './part.js';
 import { asksServerName, helloRules, rbacRules } from './rbac.js';
 import { addressOf, digestOf, nameOf, optional, rangeOf, type Site } from './site.js';
-import { logOf } from './telemetry.js';
+import { proxyOf } from './tcp-proxy.js';
 import { listenerTlsOf } from './tls.js';
 
 const DIRECTIONS: Record<string, spec.Direction | undefined> = {
@@ -16,6 +17,10 @@ const DIRECTIONS: Record<string, spec.Direction | undefined> = {
   INBOUND: 'inbound',
   OUTBOUND: 'outbound',
 };
+const COUNTERS = [
+  'filters.network.mongo_proxy.MongoProxy',
+  'filters.network.mysql_proxy.MySQLProxy',
+];
 /** Stands for a `listener_filters_timeout` of 0, which is none. */
 const LONGEST_WAIT = 3_600_000;
 
@@ -25,23 +30,11 @@ interface Inspection {
   readonly silence: 'allowed' | 'refused';
 }
 
-function proxyOf(proxy: Part, site: Site): spec.Listener {
-  const weighted = proxy
-    .part('weighted_clusters')
-    ?.parts('clusters')
-    .map((one) => ({ name: one.text('name') ?? '', weight: one.number('weight') }));
-  const known = (
-    weighted ?? [{ name: proxy.text('cluster') ?? proxy.unsupported(), weight: 1 }]
-  ).filter(({ name }) => site.hasCluster(name));
-  const clusters = known.map(({ name, weight }) => ({ name: nameOf(name), weight }));
-  const idle = proxy.number('idle_timeout');
-  const retry = { retries: (proxy.number('max_connect_attempts') ?? 1) - 1 };
-  return {
-    mode: 'tcp',
-    routes: clusters.length > 0 ? [{ clusters, retry }] : undefined,
-    tcpRequestContent: idle === undefined ? [] : [`set-timeout tunnel ${Math.ceil(idle)}ms`],
-    log: logOf(proxy, false),
-  };
+/** Whether it is a filter that only counts a database's commands. Its faults are left unread, and so are refused. */
+function passOverCounter(config: Part): boolean {
+  if (!COUNTERS.includes(config.type)) return false;
+  config.note(`the statistics of ${config.type}`);
+  return true;
 }
 
 function serverAlpnOf(manager: Part): spec.ServerAlpn | undefined {
@@ -63,11 +56,15 @@ function serviceOf(
   const last = configs.pop() ?? chain.refuse('filters', 'is required');
   const isManager = last.type === 'filters.network.http_connection_manager.HttpConnectionManager';
   if (!isManager && last.type !== 'filters.network.tcp_proxy.TcpProxy') last.unsupported();
-  const [listener, protocol] = isManager ? managerOf(last, name, site) : [proxyOf(last, site)];
+  const readsName = configs.some(({ type }) => type === SNI_FILTER);
+  const [listener, protocol] = isManager
+    ? managerOf(last, name, site)
+    : [proxyOf(last, site, readsName)];
   const tls = listenerTlsOf(chain.part('transport_socket'), site);
   const passesTls = inspection !== undefined && !isManager && tls === undefined;
   const guards = configs.flatMap((config, index) => {
-    if (isIstioNetworkFilter(config)) return [];
+    if (isIstioNetworkFilter(config) || passOverCounter(config) || config.type === SNI_FILTER)
+      return [];
     if (config.type !== 'filters.network.rbac.RBAC') config.unsupported();
     return rbacRules(config, `net${index}`, passesTls ? 'passed TLS' : 'network');
   });
@@ -155,6 +152,8 @@ function handOffs(site: Site): spec.Chain[] {
 export function translateListener(listener: Part, site: Site): void {
   const name = nameOf(listener.text('name') ?? listener.refuse('name', 'is required'));
   const inspectors = inspectorsOf(listener);
+  checkSniFilters(listener);
+  const clientSource = clientSourceOf(listener);
   const direction = listener.choose('traffic_direction', DIRECTIONS, 'UNSPECIFIED');
   const handsOff = listener.flag('use_original_dst') === true;
   const backlog = listener.number('tcp_backlog_size');
@@ -192,6 +191,7 @@ export function translateListener(listener: Part, site: Site): void {
   ): string => {
     site.emit('listener', {
       ...fields,
+      clientSource: fields.routes && clientSource,
       name: own,
       direction,
       binds: binds.map((bind) => ({ ...bind, ...more })),

@@ -47,11 +47,26 @@ function metadataOf(owner: Part, namespace: string): Struct | undefined {
   return metadata?.filter_metadata?.[namespace];
 }
 
-function sourceOf(cluster: Part): string | undefined {
-  const source = cluster.part('upstream_bind_config')?.need('source_address');
-  const host = source?.text('address');
-  const port = source?.number('port_value') ?? 0;
-  return host && (host.includes(':') ? `[${host}]:${port}` : `${host}:${port}`);
+function sourceOf(address: Part): string {
+  const host = address.text('address') ?? address.refuse('address', 'is required');
+  const port = address.number('port_value') ?? 0;
+  return host.includes(':') ? `[${host}]:${port}` : `${host}:${port}`;
+}
+
+/** With one of each IP version, a connection takes that of its endpoint's. */
+function sourcesOf(cluster: Part): spec.Transport {
+  const config = cluster.part('upstream_bind_config');
+  if (config === undefined) return {};
+  const source = sourceOf(config.need('source_address'));
+  const [extra, third] = config.parts('extra_source_addresses');
+  third?.refuse(null, 'only one extra address is supported');
+  if (extra === undefined) return { source };
+  const other = sourceOf(extra.need('address'));
+  if (source.startsWith('[') === other.startsWith('['))
+    extra.refuse('address', 'must be of the other IP version');
+  return other.startsWith('[')
+    ? { source, ipv6Source: other }
+    : { source: other, ipv6Source: source };
 }
 
 function socketSettingsOf(cluster: Part): spec.SocketSettings | undefined {
@@ -90,7 +105,7 @@ export class Transports {
   ) {
     this.common = {
       ...protocolOf(http),
-      source: sourceOf(cluster),
+      ...sourcesOf(cluster),
       socket: socketSettingsOf(cluster),
     };
     this.fallback = this.through(cluster.part('transport_socket'));

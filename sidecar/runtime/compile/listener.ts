@@ -2,6 +2,7 @@
 import { loadPart } from '../../base/load.js';
 import { atOnce, type Steps } from '../../base/slices.js';
 import { MAX_HEADERS } from '../../http/h1/head-parser.js';
+import { isAuthority, isConnectTarget } from '../../http/message.js';
 import type * as spec from '../../model/generated/types.js';
 import { FieldError, type FieldPath, type Need, type ResourceOf } from '../../model/resource.js';
 import type { Filter } from '../../stream/filter.js';
@@ -81,6 +82,16 @@ function compileOffers({ http1, http2 }: spec.ServerAlpn): AlpnOffers {
       if (!/^[!-~]{1,255}$/.test(name))
         throw new FieldError(['serverAlpn', key, index], 'must be 1 to 255 printable characters');
   return { key: JSON.stringify([http1, http2]), http1, http2 };
+}
+
+function checkTunnel(tunnel: spec.Tunnel, mode: spec.Mode): spec.Tunnel {
+  const { target = '', postPath = '/' } = tunnel;
+  if (mode !== 'tcp') throw new FieldError(['tunnel'], 'needs mode tcp');
+  if (!isConnectTarget(target) || !isAuthority(target))
+    throw new FieldError(['tunnel', 'target'], 'must be a host and a port');
+  if (!/^\/[!-~]*$/.test(postPath))
+    throw new FieldError(['tunnel', 'postPath'], 'must be a path, in printable ASCII');
+  return tunnel;
 }
 
 function chainNeeds({ chains = [], defaultChain }: spec.Listener): Need[] {
@@ -166,6 +177,9 @@ export function* compileListenerInSteps(
       strictPaths: listener.strictPaths === true,
       refusesConnect: listener.refuseConnect === true,
       serverAlpn: listener.serverAlpn ? compileOffers(listener.serverAlpn) : null,
+      tunnel: listener.tunnel ? checkTunnel(listener.tunnel, mode) : null,
+      clientSource: listener.clientSource ?? null,
+      lifetime: wait('lifetime', Infinity),
       handshakeTimeout: wait('handshake', 10_000),
       sniffTimeout: timeouts.inspect ?? 0,
       disabled: listener.disabled === true,

@@ -49,6 +49,11 @@ function ipAddress(key: string, text: string | undefined): Endpoint | null {
   return address;
 }
 
+function compileNamedHost({ ipVersion }: spec.NamedHost): Transport['namedHost'] {
+  if (ipVersion === undefined || ipVersion === 4 || ipVersion === 6) return { ipVersion };
+  throw new FieldError(['namedHost', 'ipVersion'], 'must be 4 or 6');
+}
+
 function checkProtocols({ protocol, upgradeProtocol }: spec.Transport): void {
   if (protocol !== undefined) within(['protocol'], () => namesOf(protocol));
   if (upgradeProtocol === undefined || isHttp(upgradeProtocol)) return;
@@ -115,6 +120,7 @@ export function compileTransport(
         transport.foreignSource === undefined
           ? null
           : language.compiler.format([...field, 'foreignSource'], transport.foreignSource),
+      namedHost: transport.namedHost ? compileNamedHost(transport.namedHost) : null,
       socket: socket ?? null,
     };
   });

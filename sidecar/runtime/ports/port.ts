@@ -295,6 +295,9 @@ export class Port implements DownstreamHost {
         awaitsReview: from.awaitsReview,
       });
     }
+    session.diverted =
+      from?.diverted ??
+      (bind.socket?.transparent === true && socket.local.port !== this.local.port);
     // QUIC has shaken hands before it comes here, out of the sight of any review.
     if (bind.quic !== null) session.awaitsReview = true;
     counters.connections++;
@@ -364,9 +367,22 @@ export class Port implements DownstreamHost {
 
   private start(connection: DownstreamConnection): void {
     this.connections.add(connection);
+    if (this.settings.lifetime !== Infinity) this.limitLifetime(connection);
     connection.start();
     const { name, settings, shared } = this.owner;
     const drains = this.draining || shared.windingDown?.(name, settings);
     if (drains && this.connections.has(connection)) connection.drain();
+  }
+
+  private limitLifetime(connection: DownstreamConnection): void {
+    const { session } = connection;
+    const { clock } = session.socket.driver;
+    const left = session.acceptedAt + this.settings.lifetime - clock.now;
+    const timer = clock.after(Math.max(0, left), () => {
+      if (!this.connections.has(connection)) return;
+      if (!(connection instanceof RawDownstream)) return connection.drain();
+      connection.kill(new Failure('deadline_exceeded', 'the session has reached its lifetime'));
+    });
+    session.watch({ onClose: () => timer.cancel() });
   }
 }

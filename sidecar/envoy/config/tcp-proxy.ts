@@ -1,0 +1,48 @@
+// Envoy's tcp_proxy.
+import type * as spec from '../../model/generated/types.js';
+import type { Part } from './part.js';
+import { nameOf, optional, type Site } from './site.js';
+import { logOf } from './telemetry.js';
+
+/** Those that are there, or may be about to come. */
+function clustersOf(proxy: Part, site: Site): spec.WeightedCluster[] {
+  const weighted = proxy
+    .part('weighted_clusters')
+    ?.parts('clusters')
+    .map((one) => ({ name: one.text('name') ?? '', weight: one.number('weight') }));
+  const all = weighted ?? [{ name: proxy.text('cluster') ?? proxy.unsupported(), weight: 1 }];
+  const known = all.filter(({ name }) => site.hasCluster(name));
+  return known.map(({ name, weight }) => ({ name: nameOf(name), weight }));
+}
+
+function hashKeyOf(policy: Part): spec.HashKey {
+  return policy.part('source_ip') ? { clientAddress: true } : policy.unsupported();
+}
+
+function tunnelOf(config: Part | undefined): spec.Tunnel | undefined {
+  if (config === undefined) return undefined;
+  const target = config.text('hostname') ?? config.refuse('hostname', 'is required');
+  if (target.includes('%')) config.refuse('hostname', 'is supported only without operators');
+  const postPath = config.flag('use_post') ? (config.text('post_path') ?? '/') : undefined;
+  return { target, postPath };
+}
+
+/** `readsName`: its cluster needs the name in the client's TLS hello. */
+export function proxyOf(proxy: Part, site: Site, readsName: boolean): spec.Listener {
+  const clusters = clustersOf(proxy, site);
+  const idle = proxy.number('idle_timeout');
+  const route: spec.Route = {
+    match: readsName ? { hosts: ['*'] } : undefined,
+    clusters,
+    retry: { retries: (proxy.number('max_connect_attempts') ?? 1) - 1 },
+    hashKeys: optional(proxy.parts('hash_policy').map(hashKeyOf)),
+    timeouts: idle === undefined ? undefined : { idle },
+  };
+  return {
+    mode: 'tcp',
+    routes: clusters.length > 0 ? [route] : undefined,
+    tunnel: tunnelOf(proxy.part('tunneling_config')),
+    timeouts: { lifetime: proxy.number('max_downstream_connection_duration') },
+    log: logOf(proxy, false),
+  };
+}
