@@ -38,15 +38,9 @@ export class Host {
     this.names = names;
     const command = ['--net', '--mount', process.execPath, LENDER];
     this.#lender = spawn('unshare', command, { stdio: ['ignore', 'ignore', 'inherit', 'ipc'] });
-    const handles = new Map();
-    this.#lender.on('message', ({ id, done, error }, handle) => {
-      if (!done)
-        return handles.set(
-          id,
-          handle?.on('error', () => {}),
-        );
-      this.#replies.emit(id, { error, handle: handles.get(id) });
-      handles.delete(id);
+    this.#lender.on('message', ({ id, error }, handle) => {
+      handle?.on('error', () => {});
+      this.#replies.emit(id, { error, handle });
     });
     this.#lender.on('exit', (code) => {
       if (code) this.#replies.emit('error', new Error('making a network namespace needs root'));

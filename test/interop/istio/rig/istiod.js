@@ -12,6 +12,7 @@ const ENV = {
   ENABLE_LEADER_ELECTION: 'false',
   ISTIO_KUBE_CLIENT_CONTENT_TYPE: 'json',
   KUBE_FEATURE_WatchListClient: 'false',
+  ENABLE_TLS_ON_SIDECAR_INGRESS: 'true',
   PILOT_DEBOUNCE_AFTER: '20ms',
 };
 const FLAGS = [
@@ -25,14 +26,18 @@ const FLAGS = [
 /** It selects no proxy, so a change to it costs them nothing. */
 const MARKER = { kind: 'AuthorizationPolicy', metadata: { namespace: 'unused', name: 'marker' } };
 
-/** Resolves once the probe passes, trying as the kubelet does, for want of an event. */
-export async function probe(program, host, url) {
+/**
+ * Resolves once the probe passes, trying as the kubelet does, for want of an event. `check` may
+ * end the wait by throwing.
+ */
+export async function probe(program, host, url, check) {
   const deadline = Date.now() + PATIENCE;
   let running = true;
   program.exited.then(() => (running = false));
   while (running && Date.now() < deadline) {
     const response = await host.request(url).catch(() => undefined);
     if (response?.status === 200) return;
+    check?.();
     await delay(100);
   }
   throw new Error(`${url} did not become ready:\n${program.output().slice(-4000)}`);
@@ -45,6 +50,7 @@ export class Istiod {
   /** What it has logged since the mesh last settled. */
   #recent = '';
   #marks = 0;
+  #forgiving = false;
 
   constructor({ host, kubernetes, path, folder, env }) {
     Object.assign(this, { host, kubernetes, path, folder, env });
@@ -61,14 +67,13 @@ export class Istiod {
     return this;
   }
 
-  async restart() {
-    await this.program.stop('SIGKILL');
-    await this.start();
-  }
-
   /** One of its /debug pages, parsed. */
   async debug(page) {
-    return JSON.parse((await this.host.request(`http://localhost:8080/debug/${page}`)).body);
+    try {
+      return JSON.parse((await this.host.request(`http://localhost:8080/debug/${page}`)).body);
+    } catch (cause) {
+      throw new Error(`istiod does not answer:\n${this.program.output().slice(-4000)}`, { cause });
+    }
   }
 
   /** Throws what its webhook would tell `kubectl apply`. */
@@ -93,14 +98,16 @@ export class Istiod {
    * Pushes reach a proxy in order, so when istiod finds that a marker's push has nothing for it,
    * all earlier ones have been sent.
    */
-  async settle() {
+  async settle(meshVersion, forgiving) {
+    this.#forgiving = forgiving;
     try {
+      await this.#until(() => this.#unread(meshVersion));
       await this.#mark();
-      await this.#until(() => this.#unread());
       do await this.#until(() => this.#unacknowledged());
       while (!(await this.#isQuiet()));
     } finally {
       this.#recent = '';
+      this.#forgiving = false;
     }
   }
 
@@ -125,7 +132,8 @@ export class Istiod {
     return (await this.#unacknowledged()).length === 0;
   }
 
-  async #unread() {
+  async #unread(meshVersion) {
+    if ((await this.debug('mesh')).ingressClass !== meshVersion) return ['the MeshConfig'];
     const versions = (objects) =>
       objects
         .filter((object) => istioGroupOf(object.kind) && keyOf(object) !== keyOf(MARKER))
@@ -139,9 +147,14 @@ export class Istiod {
     ];
   }
 
-  async #unacknowledged() {
+  /** Throws if a proxy has sent a NACK since the mesh last settled. */
+  checkNoRefusal() {
     const refusal = /ACK ERROR [^]*?(?=\n\d{4}-|$)/.exec(this.#recent);
     if (refusal) throw new Error(`a proxy refused its configuration: ${refusal[0]}`);
+  }
+
+  async #unacknowledged() {
+    if (!this.#forgiving) this.checkNoRefusal();
     const proxies = await this.debug('syncz');
     return [...this.pods].flatMap(({ proxyId }) => {
       const types = Object.entries(proxies.find(({ proxy }) => proxy === proxyId)?.resources ?? {});

@@ -23,11 +23,12 @@ const CUSTOM_KINDS = {
   'telemetry.istio.io': ['Telemetry'],
   'extensions.istio.io': ['WasmPlugin'],
 };
-const BUILT_IN_KINDS = [
+const OTHER_KINDS = [
   'ConfigMap',
   'CustomResourceDefinition',
   'Deployment',
   'EndpointSlice',
+  'HTTPRoute',
   'Ingress',
   'IngressClass',
   'Lease',
@@ -48,7 +49,7 @@ function pluralOf(kind) {
 }
 
 const KINDS = new Map(
-  [...BUILT_IN_KINDS, ...Object.values(CUSTOM_KINDS).flat()].map((kind) => [pluralOf(kind), kind]),
+  [...OTHER_KINDS, ...Object.values(CUSTOM_KINDS).flat()].map((kind) => [pluralOf(kind), kind]),
 );
 
 /** The API group of one of Istio's kinds, and undefined for any other. */
@@ -90,7 +91,8 @@ export class Kubernetes {
   #changes = new EventEmitter().setMaxListeners(0);
 
   constructor() {
-    for (const [group, kinds] of Object.entries(CUSTOM_KINDS)) {
+    const defined = { ...CUSTOM_KINDS, 'gateway.networking.k8s.io': ['HTTPRoute'] };
+    for (const [group, kinds] of Object.entries(defined)) {
       for (const kind of kinds) {
         const name = `${pluralOf(kind)}.${group}`;
         this.put({ kind: 'CustomResourceDefinition', metadata: { name } });
@@ -142,6 +144,9 @@ export class Kubernetes {
     }
     const { group, version, namespace, plural, name } = PATH.exec(pathname)?.groups ?? {};
     if (plural === 'tokenreviews') return reply(response, 201, reviewToken(await json(request)));
+    if (plural === 'subjectaccessreviews') {
+      return reply(response, 201, { ...(await json(request)), status: { allowed: true } });
+    }
     const kind = KINDS.get(plural);
     if (!kind) return refuse(response, 404, 'NotFound');
     const type = request.headers.accept?.includes('as=PartialObjectMetadata')

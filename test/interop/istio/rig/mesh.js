@@ -1,5 +1,5 @@
 // The mesh: its API server, control planes, pods, services and configuration.
-import { KeyObject } from 'node:crypto';
+import { KeyObject, randomUUID } from 'node:crypto';
 import { chmod, mkdir, mkdtemp, rm, writeFile } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
@@ -62,6 +62,8 @@ export class Mesh {
   #hosts = [];
   #hostCount = 0;
   #serviceCount = 0;
+  /** It rides in a field of the MeshConfig that nothing uses, to show when istiod has read that. */
+  #meshVersion;
 
   async start() {
     this.programs = await istioPrograms();
@@ -124,13 +126,19 @@ export class Mesh {
     const name = `istiod${suffix}.istio-system.svc`;
     this.names.add(host.address, name);
     const istiod = new Istiod({ host, kubernetes, folder, env, path: programs.istiod });
-    const [command] = await Promise.all([copy(join(folder, proxy)), istiod.start()]);
-    return Object.assign(istiod, { proxyCommand: command, discoveryAddress: `${name}:15012` });
+    const [program] = await Promise.all([copy(join(folder, proxy)), istiod.start()]);
+    return Object.assign(istiod, { proxyProgram: program, discoveryAddress: `${name}:15012` });
   }
 
-  /** Resolves once every proxy has acknowledged all changes so far, and rejects at a NACK. */
-  async settle() {
-    for (const istiod of await Promise.all(this.#planes.values())) await istiod.settle();
+  /**
+   * Resolves once every proxy has acknowledged all changes so far. It rejects at a NACK, unless it
+   * is `forgiving` of one for a change that has been undone.
+   */
+  async settle({ forgiving = false } = {}) {
+    const planes = await Promise.all(this.#planes.values());
+    await Promise.all(planes.map((istiod) => istiod.settle(this.#meshVersion, forgiving)));
+    const stock = [...this.pods].filter((pod) => pod.ready && pod.proxy === 'envoy');
+    await Promise.all(stock.map((pod) => pod.whenDrained()));
   }
 
   /**
@@ -167,8 +175,14 @@ export class Mesh {
   }
 
   #putMeshConfig(fields) {
+    this.#meshVersion = randomUUID();
     for (const { suffix, meshConfig } of Object.values(PROXIES)) {
-      const mesh = { ingressControllerMode: 'OFF', ...meshConfig, ...fields };
+      const mesh = {
+        ingressControllerMode: 'OFF',
+        ingressClass: this.#meshVersion,
+        ...meshConfig,
+        ...fields,
+      };
       this.kubernetes.put({
         kind: 'ConfigMap',
         metadata: { namespace: 'istio-system', name: `istio${suffix}` },
@@ -277,7 +291,7 @@ export class Mesh {
     await pod.startAgent({
       folder: join(this.folder, `${pod.proxyId}-${pod.address}`),
       agent: this.agent,
-      command: pod.istiod.proxyCommand,
+      ...pod.istiod.proxyProgram,
       rootCertificate: this.authority.pem,
       proxyConfig: {
         discoveryAddress: pod.istiod.discoveryAddress,

@@ -1,6 +1,7 @@
 // A pod: a host with the application, Istio's redirect rules, and pilot-agent with its proxy.
 import { mkdir, readFile, writeFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
+import { setTimeout as delay } from 'node:timers/promises';
 import { connectGrpc } from '#support/grpc.js';
 import { App } from './app.js';
 import { Host } from './host.js';
@@ -78,7 +79,7 @@ export class Pod {
     return { kind: 'Node', metadata: { name: this.object.spec.nodeName, labels } };
   }
 
-  async startAgent({ folder, agent, command, rootCertificate, proxyConfig }) {
+  async startAgent({ folder, agent, command, mounts, rootCertificate, proxyConfig }) {
     this.folder = folder;
     const files = {
       'var/run/secrets/tokens/istio-token': tokenFor(this.namespace, this.account),
@@ -94,10 +95,12 @@ export class Pod {
       await mkdir(dirname(join(folder, path)), { recursive: true });
       await writeFile(join(folder, path), text, { mode: 0o700 });
     }
+    for (const paths of mounts) await this.host.run(['mount', '--bind', '-o', 'ro', ...paths]);
     await this.host.run(['chown', '-R', `${PROXY_USER}:${PROXY_USER}`, folder]);
     await this.host.run([agent, ...REDIRECT, ...(this.options.redirect ?? [])]);
 
     const config = { ...proxyConfig, binaryPath: join(folder, 'proxy'), concurrency: 1 };
+    if (this.proxy === 'envoy') config.drainDuration = '1s';
     const env = {
       POD_NAME: this.name,
       POD_NAMESPACE: this.namespace,
@@ -131,7 +134,15 @@ export class Pod {
   }
 
   whenReady() {
-    return probe(this.agent, this.host, 'http://localhost:15021/healthz/ready');
+    return probe(this.agent, this.host, 'http://localhost:15021/healthz/ready', () =>
+      this.istiod.checkNoRefusal(),
+    );
+  }
+
+  /** Envoy serves the connections of a replaced listener by the old configuration for a while. */
+  async whenDrained() {
+    const filter = 'listener_manager.total_.*(draining|warming)';
+    while (/: [1-9]/.test((await this.admin(`/stats?filter=${filter}`)).body)) await delay(50);
   }
 
   async proxyPid() {

@@ -1,7 +1,7 @@
 // Finds or builds Istio's programs, and copies what a pod runs to where its user can read it.
 import { execFile } from 'node:child_process';
 import { existsSync } from 'node:fs';
-import { mkdir, readFile, readdir, realpath } from 'node:fs/promises';
+import { mkdir, readdir, realpath, stat } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { promisify } from 'node:util';
@@ -48,18 +48,22 @@ export async function copyForAll(from, to) {
   return to;
 }
 
-/** Resolves to the command that runs a copy of the build, with its production dependencies. */
+/**
+ * Resolves to the `command` that runs a copy of the build, and the `mounts` that it needs. The
+ * dependencies take long to copy, so they are mounted, unless their own modes keep others out.
+ */
 export async function copyPillion(folder) {
-  const lock = JSON.parse(await readFile(join(ROOT, 'package-lock.json'), 'utf8'));
-  const dependencies = Object.entries(lock.packages)
-    .filter(([path, { dev }]) => !dev && path.lastIndexOf('node_modules/') === 0)
-    .map(([path]) => path)
-    .filter((path) => existsSync(join(ROOT, path)));
-  const parts = ['package.json', 'bin', 'dist', 'proto', ...dependencies];
-  await mkdir(folder);
-  await run('cp', ['-R', '--dereference', '--reflink=auto', '--parents', ...parts, folder], ROOT);
+  const dependencies = join(ROOT, 'node_modules');
+  const isPublic = ((await stat(dependencies)).mode & 0o005) === 0o005;
+  const parts = ['package.json', 'bin', 'dist', 'proto', ...(isPublic ? [] : ['node_modules'])];
+  await mkdir(join(folder, 'node_modules'), { recursive: true });
+  await run('cp', ['-R', '--reflink=auto', ...parts, folder], ROOT);
   await run('chmod', ['-R', 'a+rX', folder]);
-  return [await copyForAll(process.execPath, join(folder, 'node')), join(folder, 'bin/pillion.js')];
+  const node = await copyForAll(process.execPath, join(folder, 'node'));
+  return {
+    command: [node, join(folder, 'bin/pillion.js')],
+    mounts: isPublic ? [[dependencies, join(folder, 'node_modules')]] : [],
+  };
 }
 
 /** The `envoy` that PyPI's package puts on PATH is a Python script, which starts the real one. */
@@ -72,7 +76,8 @@ async function findEnvoy() {
   return candidates.find((path) => existsSync(path)) ?? found;
 }
 
-/** Resolves to the command that runs a copy of stock Envoy. */
+/** As `copyPillion`, for stock Envoy. */
 export async function copyEnvoy(path) {
-  return [await copyForAll(process.env.ENVOY ?? (await findEnvoy()), path)];
+  const envoy = await copyForAll(process.env.ENVOY ?? (await findEnvoy()), path);
+  return { command: [envoy], mounts: [] };
 }

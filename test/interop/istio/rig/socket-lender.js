@@ -19,13 +19,10 @@ process.on('message', async ({ id, operation, options }) => {
   try {
     const opened = await { connect, listen }[operation](options);
     // Sending closes this side's copy of a connection, but not that of a listening socket.
-    process.send({ id }, opened, () => {
-      opened.close?.();
-      process.send({ id, done: true });
-    });
+    process.send({ id }, opened, () => opened.close?.());
   } catch ({ code, message }) {
-    process.send({ id, done: true, error: { code, message } });
+    process.send({ id, error: { code, message } });
   }
 });
 process.on('disconnect', () => process.exit());
-process.send({ id: 'started', done: true });
+process.send({ id: 'started' });
