@@ -1,5 +1,7 @@
 // Labels, which messages hold as a list of "key=value".
 
+export const NO_LABELS: readonly string[] = [];
+
 export function labelOf(labels: readonly string[], key: string): string | undefined {
   const found = labels.find((label) => label.startsWith(key) && label[key.length] === '=');
   return found?.slice(key.length + 1);

@@ -6,6 +6,7 @@ import type { ClusterState, Mode } from '../model/generated/types.js';
 import type { Need } from '../model/resource.js';
 import type { Endpoint } from '../net/address.js';
 import type { Driver } from '../net/driver.js';
+import type { Socket } from '../net/socket.js';
 import type { Secrets } from '../net/tls/secrets.js';
 import type { Condition, RuleContext, RuleSets } from '../rules/context.js';
 import { NO_HASH, type BalanceSettings } from './balance/balancer.js';
@@ -52,7 +53,8 @@ export interface ClusterSettings {
   readonly forcesPersistence: Condition | null;
   readonly ignoresPersistence: Condition | null;
   /** They join each stream that comes here. What a filter is, only the layers above know. */
-  readonly filters: readonly { readonly name: string }[];
+  readonly filters: readonly { readonly name: string; onSecure?(socket: Socket): void }[];
+  readonly labels: readonly string[];
   readonly pool: PoolSettings;
   readonly transport: Transport;
   readonly http2: Http2Settings;

@@ -2,7 +2,7 @@
 import type * as spec from '../../model/generated/types.js';
 import { serversOf } from './endpoints.js';
 import { checkOf } from './health-check.js';
-import { clusterFiltersOf } from './istio.js';
+import { clusterFiltersOf, clusterLabelsOf } from './istio.js';
 import { originOf } from './origin.js';
 import type { Part } from './part.js';
 import { nameOf, valueOf, type Site } from './site.js';
@@ -144,6 +144,7 @@ export function translateCluster(cluster: Part, site: Site): void {
   site.emit('cluster', {
     name,
     origin: originOf(cluster),
+    labels: clusterLabelsOf(cluster),
     filters: clusterFiltersOf(cluster, site),
     mayBeEmpty: true,
     ...balance,

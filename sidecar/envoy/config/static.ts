@@ -17,6 +17,7 @@ export function translateStatic(
       () => 0,
       (note) => notes.add(note),
       bootstrap.dynamic.includes('cluster'),
+      bootstrap.message,
     );
     translator.start(bootstrap.resources);
     for (const note of notes) notices.push(`${path}  accepted, and without effect here: ${note}`);

@@ -35,7 +35,7 @@ export const NO_SERVICE: Service = {
 
 const services = new WeakMap<ClusterSettings, Service>();
 
-function readService({ name }: Cluster, labels: readonly string[] = []): Service {
+function readService({ name, settings: { labels } }: Cluster): Service {
   const reach = {
     external: name === PASSTHROUGH || labelOf(labels, Label.External) === 'true',
     refusesExchange: labelOf(labels, Label.NoExchange) === 'true',

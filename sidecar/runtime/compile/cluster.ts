@@ -1,6 +1,7 @@
 // Turns Cluster and Server resources into the settings that upstream/ works with.
 import { loadPart } from '../../base/load.js';
 import type { Cluster } from '../../model/generated/types.js';
+import { NO_LABELS } from '../../model/labels.js';
 import {
   FieldError,
   splitServerName,
@@ -116,6 +117,7 @@ export function compileCluster(resource: ResourceOf<'cluster'>): ClusterSettings
     checking,
     forcesPersistence,
     ignoresPersistence,
+    labels: cluster.labels ?? NO_LABELS,
     filters:
       sticks.length === 0
         ? filters

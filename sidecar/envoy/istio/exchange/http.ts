@@ -73,13 +73,10 @@ class HttpExchange implements Filter, FilterHooks {
     );
   }
 
+  /** The client is known from here on, so that a request which a rule refuses is counted under its name. */
   attach(stream: Stream): FilterHooks | null {
-    return stream.request === null ? null : this;
-  }
-
-  /** The fields are added before the route's own edits, which may remove them. */
-  onRequest(stream: Stream): Verdict {
-    const headers = stream.request?.headers as Headers;
+    if (stream.request === null) return null;
+    const { headers } = stream.request;
     if (this.toClient !== null && this.fromClient.includes('headers')) {
       const metadata = headers.has(METADATA_HEADER) ? Asked.Metadata : 0;
       const id = headers.has(ID_HEADER) ? Asked.Id : 0;
@@ -87,6 +84,12 @@ class HttpExchange implements Filter, FilterHooks {
     }
     const peer = this.takePeer(headers, this.fromClient);
     if (peer !== null) stream.state.set(CLIENT_PEER, peer);
+    return this;
+  }
+
+  /** The fields are added before the route's own edits, which may remove them. */
+  onRequest(stream: Stream): Verdict {
+    const headers = stream.request?.headers as Headers;
     if (this.toServer !== null) this.add(headers, this.toServer, Asked.Metadata | Asked.Id);
     return Verdict.Continue;
   }
