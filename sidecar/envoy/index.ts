@@ -15,6 +15,8 @@ export const envoy: Dialect = {
     },
   },
   filters: {
+    accessLog: () => loadPart(() => import('./telemetry/access-log.js')),
+    requestTracing: () => loadPart(() => import('./telemetry/request-tracing.js')),
     istioHttpExchange: () => loadPart(() => import('./istio/exchange/http.js')),
     istioTcpExchange: () => loadPart(() => import('./istio/exchange/tcp.js')),
     istioStats: () => loadPart(() => import('./istio/stats/filter.js')),

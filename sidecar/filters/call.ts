@@ -21,6 +21,13 @@ export interface CallSettings {
   readonly maxReplyBytes: number;
 }
 
+/** The stream that a call is made for, or as much of one as a call needs. */
+export type Origin = Pick<
+  Stream,
+  'session' | 'source' | 'clock' | 'rootId' | 'listener' | 'settings'
+> &
+  Partial<Pick<Stream, 'downstream'>>;
+
 /** It runs once, perhaps before the call has been returned. */
 type Done = (result: Reply | Failure) => void;
 
@@ -38,7 +45,7 @@ export class Call implements Downstream, TimerOwner {
   private trailers: Headers | null = null;
 
   constructor(
-    origin: Stream,
+    origin: Origin,
     private readonly settings: CallSettings,
     private done: Done | null,
   ) {
@@ -115,7 +122,7 @@ export class Caller {
 
   constructor(private readonly settings: CallSettings) {}
 
-  send(origin: Stream, head: RequestHead, body: Buffer, done: Done): Call | null {
+  send(origin: Origin, head: RequestHead, body: Buffer, done: Done): Call | null {
     // A cluster whose filter calls that same cluster would never stop.
     if (origin.downstream instanceof Call) {
       done(new Failure('internal_error', "a filter's own request cannot cause another"));

@@ -150,6 +150,8 @@ export class Sidecar implements SidecarView {
     this.files?.close();
     await this.leader?.stop(left());
     await this.exports?.beforeDrain?.();
+    const patience = Math.min(FLUSH_LIMIT, left());
+    await Promise.race([engine.shared.flushParts(), pause(engine.clock, patience)]);
     await Promise.all([this.control?.close(), engine.close(left())]);
   }
 

@@ -4,6 +4,7 @@ import type { SeriesTable } from '../base/series.js';
 import type { Failure } from '../http/failure.js';
 import type { RequestHead, ResponseHead } from '../http/message.js';
 import type { BodySink } from '../http/mux.js';
+import type { Session } from '../http/session.js';
 import type { Endpoint } from '../net/address.js';
 import type { Socket } from '../net/socket.js';
 import type { RuleContext } from '../rules/context.js';
@@ -30,6 +31,8 @@ export interface Filter {
   attach(stream: FilterStream): FilterHooks | null;
   /** A connection of its listener or cluster has finished its TLS handshake. Nothing has been read or written on it. */
   onSecure?(socket: Socket): void;
+  /** For a listener's filter: a connection has ended that had no stream. */
+  onUnserved?(listener: FilterStream['listener'], session: Session): void;
   /** For a listener's filter: the metrics are about to be read. */
   onScrape?(series: SeriesTable): void;
   /**

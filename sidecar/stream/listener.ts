@@ -108,6 +108,8 @@ export type Part = object & {
   close?(): void;
   /** Memory is short, so it should let go of some of what it can do without. */
   shrink?(): void;
+  /** The sidecar is stopping, and its clusters are about to close: it should send what it holds. */
+  flush?(): Promise<void>;
 };
 
 /** A deleted cluster. It is there for the streams whose id is below `before`. */
@@ -175,6 +177,10 @@ export class Shared implements EngineView {
 
   shrinkParts(): void {
     for (const part of this.parts.values()) part.shrink?.();
+  }
+
+  async flushParts(): Promise<void> {
+    await Promise.all([...this.parts.values()].map(async (part) => part.flush?.()));
   }
 
   closeParts(): void {

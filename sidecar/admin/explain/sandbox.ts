@@ -1,9 +1,9 @@
 // Stand-ins for all that a dry run could change: the listener, the tables, the variables, the socket and time.
-import type net from 'node:net';
 import { Clock } from '../../base/clock.js';
 import type { Endpoint } from '../../net/address.js';
 import type { Driver } from '../../net/driver.js';
-import { Socket } from '../../net/socket.js';
+import { NoSocket } from '../../net/no-socket.js';
+import type { Socket } from '../../net/socket.js';
 import type { TlsInfo } from '../../net/tls/info.js';
 import { Listener, type Shared } from '../../stream/listener.js';
 import type { Key } from '../../tables/key-index.js';
@@ -80,35 +80,6 @@ class TableCopies extends Map<string, Table> {
   }
 }
 
-class NoSocket extends Socket {
-  readonly fd = -1;
-  protected readonly hasUnsent = false;
-
-  constructor(
-    driver: Driver,
-    readonly remote: Endpoint,
-    readonly local: Endpoint,
-    private readonly info: TlsInfo | null,
-  ) {
-    super(driver);
-  }
-
-  override get tls(): TlsInfo | null {
-    return this.info;
-  }
-
-  write(): void {}
-  writeText(): void {}
-  protected flush(): void {}
-  protected setReading(): void {}
-  protected sendFin(): void {}
-  protected release(): void {}
-
-  protected toNode(): net.Socket {
-    throw new Error('a dry run has no connection');
-  }
-}
-
 export class Sandbox {
   readonly listener: Listener;
   private readonly tables: TableCopies;
@@ -127,13 +98,7 @@ export class Sandbox {
   }
 
   connect(remote: Endpoint, local: Endpoint, tls: TlsInfo | null): Socket {
-    const apart = {
-      clock: new HastyClock(this.driver.clock),
-      sockets: new Set(),
-      schedule() {},
-      forget() {},
-    };
-    return new NoSocket(Object.assign(Object.create(this.driver), apart), remote, local, tls);
+    return new NoSocket(this.driver, new HastyClock(this.driver.clock), remote, local, tls);
   }
 
   close(): void {

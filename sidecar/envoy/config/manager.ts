@@ -7,7 +7,7 @@ import { routesOf, upgradesOf } from './routes.js';
 import { isQuiet, screeningOf } from './screening.js';
 import type { Site } from './site.js';
 import { REMOTE_VARIABLE } from './terms.js';
-import { logOf, tracingOf } from './telemetry.js';
+import { withTelemetry } from './telemetry.js';
 
 const CODECS: Record<string, Protocol | undefined> = {
   AUTO: undefined,
@@ -43,12 +43,14 @@ export function managerOf(
   const usesAddress = [...routeFilters, ...routes.flatMap(({ filters = [] }) => filters)].some(
     ({ rules }) => rules !== undefined && JSON.stringify(rules).includes(REMOTE_VARIABLE),
   );
+  const screening = screeningOf(manager, config, usesAddress);
   const listener: Listener = {
     mode: 'http',
     routes,
     routeFilters,
     literalHeaderRules: true,
-    ...screeningOf(manager, config, usesAddress),
+    ...screening,
+    filters: withTelemetry(screening.filters ?? [], manager, site),
     timeouts: {
       client: idle,
       keepAlive: common?.number('idle_timeout') ?? 3_600_000,
@@ -58,8 +60,6 @@ export function managerOf(
     maxHeaders: common?.number('max_headers_count') ?? 100,
     maxRequests: common?.number('max_requests_per_connection') || undefined,
     http2: http2Of(manager.part('http2_protocol_options')),
-    log: logOf(manager, true),
-    tracing: tracingOf(manager.part('tracing'), site),
   };
   return [listener, manager.choose('codec_type', CODECS, 'AUTO')];
 }

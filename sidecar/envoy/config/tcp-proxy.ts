@@ -2,7 +2,7 @@
 import type * as spec from '../../model/generated/types.js';
 import type { Part } from './part.js';
 import { nameOf, optional, type Site } from './site.js';
-import { logOf } from './telemetry.js';
+import { withTelemetry } from './telemetry.js';
 
 /** Those that are there, or may be about to come. */
 function clustersOf(proxy: Part, site: Site): spec.WeightedCluster[] {
@@ -43,6 +43,6 @@ export function proxyOf(proxy: Part, site: Site, readsName: boolean): spec.Liste
     routes: clusters.length > 0 ? [route] : undefined,
     tunnel: tunnelOf(proxy.part('tunneling_config')),
     timeouts: { lifetime: proxy.number('max_downstream_connection_duration') },
-    log: logOf(proxy, false),
+    filters: optional(withTelemetry([], proxy, site)),
   };
 }

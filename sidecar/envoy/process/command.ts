@@ -10,6 +10,7 @@ import { Loggers, parseLoggerLevels } from './loggers.js';
 
 /** Envoy ends at once when it is told to, so whoever stops it does not expect to wait long. */
 const STOP_TIMEOUT = 5000;
+const LOG_FOLDERS = '/var/log:/tmp';
 
 async function bootstrapOf(flags: EnvoyFlags): Promise<Bootstrap> {
   const { configPath, configYaml, ignored } = flags;
@@ -44,6 +45,8 @@ export async function runAsEnvoy(
 ): Promise<void> {
   const flags = parseFlags(args);
   if (flags.version) return console.log(version);
+  // Envoy's flags have none for this, and a mesh's configuration often names a log file.
+  process.env.PILLION_LOG_DIR ??= LOG_FOLDERS;
   const loggers = loggersOf(flags);
   const bootstrap = await bootstrapOf(flags);
   const standIn = new StandIn(version, flags, bootstrap, loggers);

@@ -6,6 +6,7 @@ import { Ip } from '../../net/ip.js';
 import { toByteString } from '../../net/latin1.js';
 import { alternativeNames } from '../../net/tls/identity.js';
 import type { TlsInfo } from '../../net/tls/info.js';
+import { rfc2253Name } from '../../net/tls/names.js';
 import type { Exchange } from '../../stream/exchange.js';
 import { passesThrough } from '../../stream/subpools.js';
 import { compileTime, plain, type Operator, type Operators } from './operator.js';
@@ -57,7 +58,7 @@ function addressOperators(prefix: string, locate: Locate): Operators {
 }
 
 function distinguishedName(lines: string | undefined): string {
-  return toByteString((lines ?? '').split('\n').reverse().join(','));
+  return toByteString(rfc2253Name(lines));
 }
 
 function hex(digits: string): string {

@@ -1,11 +1,13 @@
 // Envoy's format operators, by name.
 import { hostname } from 'node:os';
+import { loadPart } from '../../base/load.js';
 import type { Headers } from '../../http/headers.js';
 import type { HttpVersion } from '../../http/message.js';
 import type { Session } from '../../http/session.js';
 import { toByteString } from '../../net/latin1.js';
 import { Slot } from '../../rules/slot.js';
 import type { Exchange } from '../../stream/exchange.js';
+import { peerNamed } from '../istio/exchange/peers.js';
 import { CONNECTION_OPERATORS } from './connection-operators.js';
 import { metadataAt } from './metadata.js';
 import { compileTime, plain, type Operator, type Operators, type Read } from './operator.js';
@@ -164,6 +166,31 @@ const metadata: Operator = (argument) => {
   return dynamicMetadata(argument.slice('DYNAMIC:'.length));
 };
 
+const filterState: Operator = (argument) => {
+  const [key, , field] = argument.split(':');
+  return (stream) => {
+    const peer = peerNamed(stream, key);
+    if (peer === null) return undefined;
+    const known = Object.entries(peer).filter(([, value]) => typeof value === 'string' && value);
+    if (field === undefined) return Object.fromEntries(known);
+    return asValue(known.find(([name]) => name === field)?.[1]);
+  };
+};
+
+function expression(keepsType: boolean): Operator {
+  return (text) => {
+    const { compileCel, printCel } = loadPart(() => import('./cel.js'));
+    const evaluate = compileCel(text);
+    return (stream) => {
+      const value = evaluate(stream);
+      if (value === undefined) return undefined;
+      if (keepsType && typeof value === 'boolean') return value;
+      if (keepsType && ['number', 'bigint'].includes(typeof value)) return Number(value);
+      return asValue(printCel(value));
+    };
+  };
+}
+
 function longFlags(stream: Exchange): string {
   return responseFlags(stream).replace(/\w+/g, (flag) => LONG_FLAGS[flag] ?? flag);
 }
@@ -235,4 +262,7 @@ export const OPERATORS: Operators = {
   ACCESS_LOG_TYPE: plain(({ mode }) => (mode === 'http' ? 'DownstreamEnd' : 'TcpConnectionEnd')),
   DYNAMIC_METADATA: dynamicMetadata,
   METADATA: metadata,
+  FILTER_STATE: filterState,
+  CEL: expression(false),
+  TYPED_CEL: expression(true),
 };

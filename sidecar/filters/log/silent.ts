@@ -1,4 +1,4 @@
-// Stands for the stream of an HTTP connection that ended before its first byte, so that it can be logged.
+// Stands for the stream of a connection that has none, so that it can be logged.
 import { Failure } from '../../http/failure.js';
 import type { Session } from '../../http/session.js';
 import type { Payload } from '../../rules/context.js';
@@ -11,8 +11,8 @@ export class SilentExchange extends Exchange {
   readonly bytesReceived = 0;
   readonly bytesSent = 0;
 
-  constructor(listener: Listener, session: Session) {
-    super(listener, session, null, 'http', session.acceptedAt);
+  constructor(listener: Listener, session: Session, mode: 'http' | 'tcp' = 'http') {
+    super(listener, session, null, mode, session.acceptedAt);
     const late = this.clock.now - session.acceptedAt >= listener.settings.requestTimeout;
     this.failure = new Failure(late ? 'client_timeout' : 'client_aborted', 'it sent nothing');
   }

@@ -57,6 +57,15 @@ export class TracingFilter implements Filter {
     return tracer === null ? null : tracer.attach(stream);
   }
 
+  /** Other filters that trace keep their latest traces and their counts here too. */
+  openTelemetry(): Otel.Telemetry {
+    if (this.telemetry !== null) return this.telemetry;
+    const { Telemetry } = loadPart(() => import('../../telemetry/traces/telemetry.js'));
+    const { clock, diagnostics } = this.host;
+    this.telemetry = new Telemetry(this.nodeId, clock, diagnostics, this.env);
+    return this.telemetry;
+  }
+
   private current(): Tracing.Tracer | null {
     const { shared, diagnostics } = this.host;
     if (shared.tracing === this.plan) return this.tracer;
@@ -70,7 +79,7 @@ export class TracingFilter implements Filter {
   }
 
   private configure(): void {
-    const { plan, env, nodeId } = this;
+    const { plan, env } = this;
     if (
       plan === null &&
       (!hasCollector(env) || env.OTEL_TRACES_EXPORTER?.toLowerCase() === 'none')
@@ -78,9 +87,7 @@ export class TracingFilter implements Filter {
       this.tracer = null;
       return this.telemetry?.sendTo(null);
     }
-    const { Telemetry } = loadPart(() => import('../../telemetry/traces/telemetry.js'));
     const { Tracer } = loadPart(() => import('./tracer.js'));
-    this.telemetry ??= new Telemetry(nodeId, this.host.clock, this.host.diagnostics, env);
-    this.tracer = new Tracer(this, this.telemetry, plan ?? {}, env);
+    this.tracer = new Tracer(this, this.openTelemetry(), plan ?? {}, env);
   }
 }

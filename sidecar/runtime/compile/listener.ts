@@ -58,7 +58,10 @@ function compileChains(listener: spec.Listener): Handing.Chains | null {
     if (uninspected !== undefined) throw new FieldError(['uninspected'], 'needs chains');
     return null;
   }
-  const idle = Object.keys(listener).find((key) =>
+  // A log of connections is the one filter that has work where there are no streams.
+  const { filters = [], ...others } = listener;
+  const onlyLogs = filters.every(({ accessLog }) => accessLog?.connections);
+  const idle = Object.keys(onlyLogs ? others : listener).find((key) =>
     /^(route|defaultCluster|filters|http|strictPaths|refuseConnect|tcpRequest(Session|Content))/.test(
       key,
     ),

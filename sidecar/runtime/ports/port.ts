@@ -240,6 +240,8 @@ export class Port implements DownstreamHost {
     const { session } = connection;
     try {
       this.settings.log?.onClosed(this.owner, session);
+      if (session.streams === 0)
+        for (const filter of this.settings.filters) filter.onUnserved?.(this.owner, session);
     } catch (error) {
       // A connection that stayed in the count would hold up limits and drains for good.
       session.socket.driver.exceptions.report('log', error);
