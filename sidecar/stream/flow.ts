@@ -15,6 +15,8 @@ export class Flow implements BodySink {
   whole = true;
   /** How much it keeps of what it has passed on, so as to be opened again. */
   replayLimit = FLOW_LIMIT;
+  /** How much it keeps before its source is paused. */
+  limit = FLOW_LIMIT;
   private sink: BodySink | null = null;
   private kept: ByteQueue | null = null;
   private trailers: Headers | null = null;
@@ -23,7 +25,7 @@ export class Flow implements BodySink {
 
   /** Its source should stop until it is opened. */
   get full(): boolean {
-    return this.sink === null && this.kept !== null && this.kept.length >= FLOW_LIMIT;
+    return this.sink === null && this.kept !== null && this.kept.length >= this.limit;
   }
 
   /** It passes what comes to that sink, and keeps none. */
@@ -35,7 +37,7 @@ export class Flow implements BodySink {
   get payload(): Payload {
     const { kept } = this;
     const bytes = kept === null ? NO_PAYLOAD.bytes : kept.buffer.subarray(kept.start, kept.end);
-    return { bytes, complete: this.ended || !this.whole || bytes.length >= FLOW_LIMIT };
+    return { bytes, complete: this.ended || !this.whole || bytes.length >= this.limit };
   }
 
   data(buffer: Buffer, start: number, end: number): void {

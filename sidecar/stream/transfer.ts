@@ -111,6 +111,13 @@ export abstract class Transfer extends Exchange implements BodySink, TimerOwner 
     return isToCome ? { ...NO_PAYLOAD, complete: false } : NO_PAYLOAD;
   }
 
+  /** For a filter that must see more of the request's payload than is usually kept. */
+  keepRequestPayload(bytes: number): void {
+    if (bytes <= this.incoming.limit) return;
+    this.incoming.limit = bytes;
+    if (!this.incoming.full) this.stopClient(Stop.Full, false);
+  }
+
   /** For a TCP session, whose payload has no length to keep to. */
   replacePayload(direction: Direction, bytes: Buffer): void {
     if (direction === 'request') {

@@ -42,7 +42,7 @@ const REFUSED = {
     http({ filters: [{ ...httpFilter('basic_auth', 'BasicAuth'), is_optional: true }] }),
   ],
   'a token of a provider that is not there': [
-    /providers: has no provider "lost"/,
+    /provider_name: there is no provider "lost"/,
     http({ filters: [httpFilter('jwt_authn', 'JwtAuthentication', { rules })] }),
   ],
   "a weighted cluster's own filter settings": [

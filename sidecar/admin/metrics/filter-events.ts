@@ -18,7 +18,7 @@ function addUp(totals: Map<string, number>, events: Events): void {
 }
 
 /** The filters that have stood in one place under one name. */
-class Tally {
+export class Tally {
   private readonly earlier = new Map<string, number>();
   private current: ReadonlySet<Events> = new Set();
 

@@ -1,131 +1,10 @@
-// Envoy's JWT, external authorization and CORS filters.
+// Envoy's external authorization and CORS filters.
 import type * as spec from '../../model/generated/types.js';
 import type { Part } from './part.js';
+import { metadataRule, type Layer } from './rbac-metadata.js';
 import { statusNamed } from './schema.js';
-import { inlineOf, nameOf, optional, percentOf } from './site.js';
-import { escapeRegex, literal, textMatchOf } from './terms.js';
-
-function providerOf(name: string, provider: Part): spec.JwtProvider {
-  const [local, remote] = [provider.part('local_jwks'), provider.part('remote_jwks')];
-  const uri = remote?.need('http_uri');
-  const skew = provider.number('clock_skew_seconds');
-  remote?.ignore('async_fetch', 'retry_policy');
-  provider.ignore(
-    'payload_in_metadata',
-    'header_in_metadata',
-    'failed_status_in_metadata',
-    'jwt_cache_config',
-  );
-  return {
-    name,
-    issuer: provider.text('issuer'),
-    audiences: optional(provider.texts('audiences')),
-    jwksFile: local?.text('filename'),
-    jwks: local && !local.has('filename') ? inlineOf(local) : undefined,
-    remoteJwks: uri && {
-      url: uri.text('uri'),
-      cluster: nameOf(uri.text('cluster') ?? ''),
-      timeout: uri.number('timeout'),
-      cacheDuration: remote?.number('cache_duration'),
-    },
-    clockSkew: skew && 1000 * skew,
-    requireExpiration: provider.flag('require_expiration'),
-    maxLifetime: provider.number('max_lifetime'),
-    subject: provider.has('subjects') ? textMatchOf(provider.need('subjects')) : undefined,
-    fromHeaders: optional(
-      provider
-        .parts('from_headers')
-        .map((one) => ({ name: one.text('name'), prefix: one.text('value_prefix') })),
-    ),
-    fromQuery: optional(provider.texts('from_params')),
-    fromCookies: optional(provider.texts('from_cookies')),
-    forward: provider.flag('forward'),
-    payloadHeader: provider.text('forward_payload_header'),
-    padPayloadHeader: provider.flag('pad_forward_payload_header'),
-    claims: optional(
-      provider
-        .parts('claim_to_headers')
-        .map((one) => ({ name: one.text('claim_name'), header: one.text('header_name') })),
-    ),
-  };
-}
-
-function requirementOf(requirement: Part | undefined): spec.JwtRule {
-  if (requirement === undefined) return { mode: 'off' };
-  if (requirement.has('provider_name'))
-    return { providers: [requirement.text('provider_name') as string] };
-  if (requirement.part('allow_missing')) return { mode: 'optional' };
-  if (requirement.part('allow_missing_or_failed')) return { mode: 'permissive' };
-  const own = requirement.part('provider_and_audiences');
-  if (own !== undefined)
-    return {
-      providers: [own.text('provider_name') ?? ''],
-      audiences: optional(own.texts('audiences')),
-    };
-  const kind = requirement.which('requires_any', 'requires_all');
-  if (kind === undefined) return (requirement.finish(), { mode: 'off' });
-  const members = requirement.need(kind).parts('requirements').map(requirementOf);
-  const loosest = (['permissive', 'optional'] as const).find((one) =>
-    members.some(({ mode }) => mode === one),
-  );
-  if (
-    members.some(
-      ({ audiences, mode, providers }) =>
-        audiences ?? (mode && (providers || mode === 'off' || kind === 'requires_all')),
-    )
-  )
-    requirement.refuse(
-      kind,
-      'can list only providers by name, and in requires_any allow_missing or allow_missing_or_failed',
-    );
-  return {
-    mode: kind === 'requires_all' ? 'all' : loosest,
-    providers: optional(members.flatMap(({ providers = [] }) => providers)),
-  };
-}
-
-function pathOf(match: Part): spec.TextMatch {
-  const ignoreCase = match.flag('case_sensitive') === false;
-  if (match.has('safe_regex')) return { regex: match.need('safe_regex').text('regex') };
-  if (match.has('path_separated_prefix'))
-    return {
-      regex: `${escapeRegex(match.text('path_separated_prefix') as string)}(/.*)?`,
-      ignoreCase,
-    };
-  if (match.text('prefix')?.includes('?')) match.refuse('prefix', 'cannot have a query here');
-  return match.has('path')
-    ? { exact: match.text('path'), ignoreCase }
-    : { prefix: match.text('prefix') || '/', ignoreCase };
-}
-
-export function jwtOf(filter: Part, perRoute: Part | undefined): spec.Jwt | null {
-  const named = new Map(
-    [...filter.entries('requirement_map')].map(([name, one]) => [name, requirementOf(one)]),
-  );
-  const byName = (owner: Part): spec.JwtRule =>
-    named.get(owner.text('requirement_name') ?? '') ??
-    owner.refuse('requirement_name', 'is not in requirement_map');
-  const rules = filter.parts('rules').map((rule) => ({
-    path: pathOf(rule.need('match')),
-    ...(rule.has('requirement_name') ? byName(rule) : requirementOf(rule.part('requires'))),
-  }));
-  const providers = [...filter.entries('providers')].map(([name, provider]) =>
-    providerOf(name, provider),
-  );
-  const allowPreflights = filter.flag('bypass_cors_preflight');
-  filter.ignore('strip_failure_response');
-  const unknown = [...named.values(), ...rules]
-    .flatMap((rule) => rule.providers ?? [])
-    .find((name) => !providers.some((provider) => provider.name === name));
-  if (unknown !== undefined) filter.refuse('providers', `has no provider "${unknown}"`);
-  if (perRoute?.flag('disabled') || providers.length === 0) return null;
-  return {
-    providers,
-    mode: 'off',
-    allowPreflights,
-    rules: optional(perRoute ? [byName(perRoute)] : rules),
-  };
-}
+import { nameOf, optional, percentOf } from './site.js';
+import { formatOf, literal, textMatchOf } from './terms.js';
 
 function patternsOf(list: Part | undefined): spec.TextMatch[] | undefined {
   return list && optional(list.parts('patterns').map(textMatchOf));
@@ -135,6 +14,39 @@ function valuesOf(parts: readonly Part[] = []): spec.AuthorizationValue[] | unde
   return optional(
     parts.map((one) => ({ name: one.text('key'), value: literal(one.text('value') ?? '') })),
   );
+}
+
+/** The headers of a check over HTTP, whose values are formats. */
+function formatsOf(parts: readonly Part[]): spec.AuthorizationValue[] | undefined {
+  const formatOfValue = (header: Part): string =>
+    formatOf(header.text('value') ?? '', false, (operator) =>
+      header.refuse('value', `${operator} is not supported`),
+    );
+  return optional(parts.map((one) => ({ name: one.text('key'), value: formatOfValue(one) })));
+}
+
+function whenOf(filter: Part, name: Layer['name']): spec.AccessRule[] | undefined {
+  const matcher = filter.part('filter_enabled_metadata');
+  return matcher && [metadataRule(matcher, { name, skipsFilters: true })];
+}
+
+export function networkAuthorizationOf(filter: Part): spec.ExternalAuthorization {
+  const grpc = filter.need('grpc_service');
+  const target = grpc.part('envoy_grpc') ?? grpc.unsupported();
+  // The server name is always sent.
+  filter.flag('include_tls_session');
+  return {
+    cluster: nameOf(target.text('cluster_name') ?? ''),
+    connections: true,
+    when: whenOf(filter, 'network'),
+    grpc: {
+      authority: target.text('authority'),
+      peerCertificate: filter.flag('include_peer_certificate'),
+    },
+    timeout: grpc.number('timeout') ?? 200,
+    setHeaders: valuesOf(grpc.parts('initial_metadata')),
+    failOpen: filter.flag('failure_mode_allow'),
+  };
 }
 
 /** `layers` are the settings of routes and hosts, the nearest first. */
@@ -187,7 +99,10 @@ export function authorizationOf(
     timeout: (grpc ?? target).number('timeout') ?? 200,
     sendHeaders: patternsOf(filter.part('allowed_headers') ?? asked?.part('allowed_headers')),
     withholdHeaders: patternsOf(filter.part('disallowed_headers')),
-    setHeaders: valuesOf(asked?.parts('headers_to_add') ?? grpc?.parts('initial_metadata')),
+    setHeaders: asked
+      ? formatsOf(asked.parts('headers_to_add'))
+      : valuesOf(grpc?.parts('initial_metadata')),
+    when: whenOf(filter, 'http'),
     body: unbuffered ? undefined : sent,
     failOpen: filter.flag('failure_mode_allow'),
     failOpenHeader: filter.flag('failure_mode_allow_header_add')
@@ -227,3 +142,4 @@ export function corsOf(policies: readonly Part[]): spec.Cors | null {
   };
   return share > 0 && origins !== undefined ? cors : null;
 }
+export { jwtOf } from './jwt.js';

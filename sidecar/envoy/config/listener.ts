@@ -6,8 +6,8 @@ import { checkSniFilters, SNI_FILTER } from './forward-proxy.js';
 import { clientSourceOf, inspectorsOf, uninspectedOf } from './inspectors.js';
 import { isIstioNetworkFilter, istioFiltersOf } from './istio.js';
 import { managerOf } from './manager.js';
+import { networkGuardsOf, type Inspection } from './network-guards.js';
 import type { Part } from './part.js';
-import { asksServerName, helloRules, rbacRules } from './rbac.js';
 import { addressOf, digestOf, nameOf, optional, rangeOf, type Site } from './site.js';
 import { proxyOf } from './tcp-proxy.js';
 import { listenerTlsOf } from './tls.js';
@@ -23,12 +23,6 @@ const COUNTERS = [
 ];
 /** Stands for a `listener_filters_timeout` of 0, which is none. */
 const LONGEST_WAIT = 3_600_000;
-
-/** How a listener's tls_inspector waits for a hello. */
-interface Inspection {
-  readonly timeout: number;
-  readonly silence: 'allowed' | 'refused';
-}
 
 /** Whether it is a filter that only counts a database's commands. Its faults are left unread, and so are refused. */
 function passOverCounter(config: Part): boolean {
@@ -62,30 +56,19 @@ function serviceOf(
     : [proxyOf(last, site, readsName)];
   const tls = listenerTlsOf(chain.part('transport_socket'), site);
   const passesTls = inspection !== undefined && !isManager && tls === undefined;
-  const guards = configs.flatMap((config, index) => {
-    if (isIstioNetworkFilter(config) || passOverCounter(config) || config.type === SNI_FILTER)
-      return [];
-    if (config.type !== 'filters.network.rbac.RBAC') config.unsupported();
-    return rbacRules(config, `net${index}`, passesTls ? 'passed TLS' : 'network');
-  });
+  const isOther = (config: Part): boolean =>
+    isIstioNetworkFilter(config) || passOverCounter(config) || config.type === SNI_FILTER;
+  const others = configs.filter((config) => !isOther(config));
+  const guards = networkGuardsOf(chain, others, passesTls ? inspection : undefined);
   const telemetry = istioFiltersOf(configs, isManager ? last : undefined, site);
-  if (passesTls && inspection === 'elsewhere' && asksServerName(guards))
-    chain.refuse(
-      'filters',
-      "requested_server_name needs a tls_inspector among this listener's filters",
-    );
-  const wait = passesTls && inspection !== 'elsewhere' ? inspection : undefined;
-  const hello = wait === undefined ? [] : helloRules(guards, wait.silence);
   chain.text('name');
   return [
     {
       ...listener,
-      filters: optional([...telemetry, ...(listener.filters ?? [])]),
+      filters: optional([...telemetry, ...guards, ...(listener.filters ?? [])]),
       serverAlpn: isManager ? serverAlpnOf(last) : undefined,
-      tcpRequestContent: optional([...hello, ...guards, ...(listener.tcpRequestContent ?? [])]),
       timeouts: {
         ...listener.timeouts,
-        inspect: hello.length > 0 ? wait?.timeout : undefined,
         handshake: chain.number('transport_socket_connect_timeout'),
       },
     },

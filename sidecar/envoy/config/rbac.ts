@@ -1,120 +1,152 @@
-// Envoy's RBAC policies, as rules. A condition has no brackets, so each nested set of terms gets a variable.
+// Envoy's RBAC filters, for HTTP and for connections, as access policies.
+import type * as spec from '../../model/generated/types.js';
+import { compileMatch } from '../../net/text-match.js';
+import { CUSTOM_PREFIX, originOfRule, PEER_PRINCIPAL } from '../istio/policy-names.js';
+import { allOf, ALWAYS, anyOf, NEVER, not } from './access-rules.js';
 import type { Part } from './part.js';
-import { percentOf, rangeOf } from './site.js';
-import { headerTerms, line, negate, REMOTE_VARIABLE, textMatchOf, textTerm } from './terms.js';
+import { metadataRule, type Layer } from './rbac-metadata.js';
+import { optional, percentOf, rangeOf } from './site.js';
+import { headerTextOf, textMatchOf } from './terms.js';
 
-const SERVER_NAME = 'txn.server_name';
-const STARTS_TLS = '{ req.payload(0,1) -m bin 16 }';
-const HAS_HELLO = '{ req.ssl_hello_type 1 }';
+const ACTIONS: Record<string, spec.AccessAction> = { ALLOW: 'allow', DENY: 'deny', LOG: 'audit' };
+const URI_TEMPLATE = 'path.match.uri_template.UriTemplateMatchConfig';
 
-class Policies {
-  readonly rules: string[] = [];
-
-  constructor(
-    private readonly prefix: string,
-    private readonly http: boolean,
-  ) {}
-
-  /** One term that holds when that condition does. */
-  term(terms: readonly string[], joiner: ' ' | ' or '): string {
-    if (terms.length < 2) return terms[0] ?? (joiner === ' ' ? 'TRUE' : 'FALSE');
-    const variable = `txn.${this.prefix}_${this.rules.length}`;
-    this.rules.push(`set-var(${variable}) bool(1) if ${terms.join(joiner)}`);
-    return `{ var(${variable}) -m found }`;
-  }
-
-  any(parts: readonly Part[]): string {
-    return this.term(
-      parts.map((part) => this.one(part)),
-      ' or ',
-    );
-  }
-
-  /** A permission or a principal. */
-  private one(part: Part): string {
-    const sets = { and_rules: ' ', and_ids: ' ', or_rules: ' or ', or_ids: ' or ' } as const;
-    const set = part.which(...(Object.keys(sets) as (keyof typeof sets)[]));
-    if (set !== undefined)
-      return this.term(
-        part
-          .need(set)
-          .parts(set.endsWith('ids') ? 'ids' : 'rules')
-          .map((one) => this.one(one)),
-        sets[set],
-      );
-    const not = part.which('not_rule', 'not_id');
-    if (not !== undefined) return negate(this.one(part.need(not)));
-    const addresses = {
-      destination_ip: 'dst',
-      source_ip: 'src',
-      direct_remote_ip: 'fc_src',
-      remote_ip: this.http ? `var(${REMOTE_VARIABLE})` : 'src',
-    };
-    const address = part.which(...(Object.keys(addresses) as (keyof typeof addresses)[]));
-    if (address !== undefined)
-      return line('{', addresses[address], '-m', 'ip', rangeOf(part.need(address)), '}');
-    if (part.flag('any')) return 'TRUE';
-    if (part.has('destination_port')) return `{ dst_port ${part.number('destination_port')} }`;
-    const ports = part.part('destination_port_range');
-    if (ports !== undefined)
-      return `{ dst_port ${ports.number('start') ?? 0}:${(ports.number('end') ?? 0) - 1} }`;
-    if (part.has('requested_server_name'))
-      return textTerm(`var(${SERVER_NAME},"")`, textMatchOf(part.need('requested_server_name')));
-    if (this.http && part.has('header')) return this.term(headerTerms(part.need('header')), ' ');
-    if (this.http && part.has('url_path'))
-      return textTerm('path', textMatchOf(part.need('url_path').need('path')));
-    const name = (part.part('authenticated') ?? part.unsupported()).part('principal_name');
-    if (name === undefined) return '{ ssl_fc }';
-    const match = textMatchOf(name);
-    return this.term(
-      ['ssl_c_uri', 'ssl_c_dns', 'ssl_c_s_dn(,0,rfc2253)'].map((fetch) => textTerm(fetch, match)),
-      ' or ',
-    );
-  }
+/** Envoy's ranges stop short of their end. */
+function integersOf(range: Part): spec.IntegerRange | null {
+  const [from, to] = [range.number('start') ?? 0, (range.number('end') ?? 0) - 1];
+  return from <= to ? { from, to } : null;
 }
 
-export function asksServerName(rules: readonly string[]): boolean {
-  return rules.some((rule) => rule.includes(SERVER_NAME));
+function valueRule(name: string, text: spec.TextMatch | null, range?: Part): spec.AccessRule {
+  if (text === null) {
+    const integers = integersOf(range as Part);
+    return integers === null ? NEVER : { headers: [{ name, range: integers }] };
+  }
+  const isMethod = name === ':method' && !text.ignoreCase && /^[A-Z]+$/.test(text.exact ?? '');
+  return isMethod ? { methods: [text.exact as string] } : { headers: [{ name, values: [text] }] };
 }
 
-/**
- * Rules that wait for the hello of TLS that passes through, if one of `guards` asks for its server name.
- * A hello that is not whole in time is refused, and so is silence unless it is `allowed`.
- */
-export function helloRules(guards: readonly string[], silence: 'allowed' | 'refused'): string[] {
-  if (!asksServerName(guards)) return [];
-  return [
-    ...(silence === 'refused' ? ['reject unless { req.len gt 0 }'] : []),
-    `reject if ${STARTS_TLS} ! ${HAS_HELLO}`,
-    `set-var(${SERVER_NAME}) req.ssl_sni,lower if ${HAS_HELLO}`,
-  ];
+/** An absent header fails any comparison, inverted or not, unless it is to be taken as empty. */
+function headerRule(matcher: Part): spec.AccessRule {
+  const given = matcher.text('name')?.toLowerCase() ?? '';
+  const name = given === ':authority' ? 'host' : given;
+  const present: spec.AccessRule = { headers: [{ name }] };
+  const [text, range] = [headerTextOf(matcher), matcher.part('range_match')];
+  const inverts = matcher.flag('invert_match') === true;
+  const missingIsEmpty = matcher.flag('treat_missing_header_as_empty') === true;
+  if (text === null && range === undefined) {
+    const found = missingIsEmpty ? ALWAYS : present;
+    return (matcher.flag('present_match') ?? true) === inverts ? not(found) : found;
+  }
+  const matches = valueRule(name, text, range);
+  const rule = inverts ? allOf([present, not(matches)]) : matches;
+  if (!missingIsEmpty) return rule;
+  const emptyMatches = text !== null && compileMatch(matcher.path, text)('');
+  return emptyMatches === inverts ? rule : anyOf([rule, not(present)]);
 }
 
-/**
- * `prefix` keeps its variables apart from those of another filter. With `layer` "passed TLS", the
- * result must follow `helloRules`.
- */
-export function rbacRules(
+function templateRule(extension: Part): spec.AccessRule {
+  const config = extension.need('typed_config');
+  extension.text('name');
+  if (config.type !== URI_TEMPLATE) config.unsupported();
+  return { pathTemplates: [config.text('path_template') ?? ''] };
+}
+
+function filterStateRule(matcher: Part): spec.AccessRule {
+  matcher.only('key', PEER_PRINCIPAL);
+  return { uris: [textMatchOf(matcher.part('string_match') ?? matcher.unsupported())] };
+}
+
+function sourcedRule(sourced: Part, layer: Layer): spec.AccessRule {
+  sourced.only('metadata_source', 'DYNAMIC');
+  return metadataRule(sourced.need('metadata_matcher'), layer);
+}
+
+type Alternatives = Record<string, (part: Part, layer: Layer) => spec.AccessRule>;
+
+/** By the field of a permission or a principal. */
+const ON_ANY_LAYER: Alternatives = {
+  and_rules: (set, layer) => allOf(rulesOf(set.parts('rules'), layer)),
+  and_ids: (set, layer) => allOf(rulesOf(set.parts('ids'), layer)),
+  or_rules: (set, layer) => anyOf(rulesOf(set.parts('rules'), layer)),
+  or_ids: (set, layer) => anyOf(rulesOf(set.parts('ids'), layer)),
+  not_rule: (inner, layer) => not(ruleOf(inner, layer)),
+  not_id: (inner, layer) => not(ruleOf(inner, layer)),
+  destination_ip: (range) => ({ destinationRanges: [rangeOf(range)] }),
+  source_ip: (range) => ({ sourceRanges: [rangeOf(range)] }),
+  direct_remote_ip: (range) => ({ peerRanges: [rangeOf(range)] }),
+  remote_ip: (range, layer) => ({
+    [layer.name === 'http' ? 'clientRanges' : 'sourceRanges']: [rangeOf(range)],
+  }),
+  destination_port_range(range) {
+    const ports = integersOf(range);
+    return ports === null ? NEVER : { portRanges: [ports] };
+  },
+  requested_server_name: (match) => ({ serverNames: [textMatchOf(match)] }),
+  authenticated(client) {
+    const name = client.part('principal_name');
+    return name === undefined ? { tls: true } : { principals: [textMatchOf(name)] };
+  },
+  filter_state: filterStateRule,
+  metadata: metadataRule,
+  sourced_metadata: sourcedRule,
+};
+
+const ON_HTTP: Alternatives = {
+  ...ON_ANY_LAYER,
+  header: headerRule,
+  url_path: (path) => ({ paths: [textMatchOf(path.need('path'))] }),
+  uri_template: templateRule,
+};
+
+/** Of a permission or a principal. */
+function ruleOf(part: Part, layer: Layer): spec.AccessRule {
+  if (part.flag('any')) return ALWAYS;
+  const port = part.number('destination_port');
+  if (port !== undefined) return { ports: [port] };
+  const alternatives = layer.name === 'http' ? ON_HTTP : ON_ANY_LAYER;
+  const field = part.which(...Object.keys(alternatives)) ?? part.unsupported();
+  return alternatives[field](part.need(field), layer);
+}
+
+function rulesOf(parts: readonly Part[], layer: Layer): spec.AccessRule[] {
+  return parts.map((part) => ruleOf(part, layer));
+}
+
+function policyOf(rbac: Part, layer: Layer): spec.AccessPolicy {
+  // Envoy reports the first by name of those that match.
+  const named = [...rbac.entries('policies')].sort(([one], [other]) => (one < other ? -1 : 1));
+  const rules = named.map(([name, policy]) => {
+    const sides = ['principals', 'permissions'].map((key) => rulesOf(policy.parts(key), layer));
+    const origin = originOfRule(name) ?? `RBAC policy ${name}`;
+    return { name, origin, ...allOf(sides.map(anyOf)) };
+  });
+  return { action: rbac.choose('action', ACTIONS, 'ALLOW'), rules: optional(rules) };
+}
+
+/** Undefined if it has no rules, and so lets everything pass. `scope` begins the names of its statistics. */
+export function accessOf(
   filter: Part | undefined,
-  prefix: string,
-  layer: 'http' | 'network' | 'passed TLS',
-): string[] {
-  const http = layer === 'http';
-  const rbac = filter?.part('rules');
-  if (rbac === undefined) return [];
-  const sense = rbac.choose('action', { ALLOW: 'unless', DENY: 'if', LOG: null }, 'ALLOW');
-  if (sense === null) return (rbac.skip(), []);
-  const policies = new Policies(prefix, http);
-  const terms = [...rbac.entries('policies').values()].map((policy) =>
-    policies.term(
-      [policies.any(policy.parts('permissions')), policies.any(policy.parts('principals'))],
-      ' ',
-    ),
-  );
-  const action = http ? 'deny content-type text/plain string "RBAC: access denied"' : 'reject';
-  const rules = [...policies.rules, `${action} ${sense} ${terms.join(' or ') || 'FALSE'}`];
-  const needsName = layer !== 'passed TLS' && asksServerName(rules);
-  return needsName ? [`set-var(${SERVER_NAME}) ssl_fc_sni`, ...rules] : rules;
+  layer: Layer,
+  scope: string,
+): spec.Access | undefined {
+  if (filter === undefined) return undefined;
+  // It may be what turns an authorization service on.
+  if (filter.has('shadow_matcher')) filter.refuse('shadow_matcher');
+  const [shadow, enforced] = [filter.part('shadow_rules'), filter.part('rules')];
+  const policies: spec.AccessPolicy[] = [];
+  if (shadow !== undefined) {
+    const name = filter.text('shadow_rules_stat_prefix');
+    const trial = { ...policyOf(shadow, layer), name, dryRun: true };
+    policies.push(name === CUSTOM_PREFIX ? { ...trial, action: 'select' } : trial);
+  }
+  if (enforced !== undefined)
+    policies.push({ ...policyOf(enforced, layer), name: filter.text('rules_stat_prefix') });
+  if (policies.length === 0) return undefined;
+  const statPrefix = `${scope.replace(/\.$/, '').replaceAll(':', '_')}.rbac`;
+  return layer.name === 'http'
+    ? { policies, statPrefix, denialText: 'RBAC: access denied' }
+    : { policies, statPrefix, connections: true };
 }
 
 /** A term that holds for that share of requests. */
@@ -126,3 +158,4 @@ export function chanceTerm(part: Part | undefined, usual: number): string {
       ? 'FALSE'
       : `{ rand(1000000) lt ${Math.round(percent * 10_000)} }`;
 }
+export { rbacRules } from './rbac-text.js';

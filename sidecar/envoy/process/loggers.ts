@@ -27,7 +27,6 @@ const ALIASES = new Map<string, readonly string[]>([
   ['main', ['sidecar']],
   ['misc', []],
   ['pool', ['cluster']],
-  ['rbac', ['filter']],
   ['router', ['cluster']],
   ['secret', ['tls']],
   ['upstream', ['cluster']],

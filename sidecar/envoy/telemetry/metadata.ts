@@ -9,7 +9,9 @@ function accessMetadata({ ruleState }: Exchange, ofConnection: boolean): Struct 
   for (const decision of ruleState?.get(DECISIONS) ?? []) {
     if (decision.ofConnection !== ofConnection || decision.action === 'audit') continue;
     const prefix = decision.policy + (decision.dryRun ? 'shadow' : 'enforced');
-    struct[`${prefix}_engine_result`] = decision.allowed ? 'allowed' : 'denied';
+    // Envoy selects with shadow rules that deny.
+    const allowed = decision.action === 'select' ? decision.rule === null : decision.allowed;
+    struct[`${prefix}_engine_result`] = allowed ? 'allowed' : 'denied';
     if (decision.rule !== null) struct[`${prefix}_effective_policy_id`] = decision.rule.name;
   }
   return Object.keys(struct).length > 0 ? struct : undefined;

@@ -1,5 +1,6 @@
 // How a stream ended, in Envoy's words: its response flags, and the details behind its status.
 import { DECISIONS } from '../../filters/access/decisions.js';
+import { Refusal } from '../../filters/jwt/refusal.js';
 import { DELAYED } from '../../filters/fault.js';
 import type { Failure } from '../../http/failure.js';
 import { ErrorCode } from '../../http/h2/frames.js';
@@ -41,11 +42,6 @@ const CONNECT_ERRORS: Record<string, string | undefined> = {
   ETIMEDOUT: 'Connection timed out',
 };
 
-const TOKEN_FAULTS: Record<string, string | undefined> = {
-  missing: 'Jwt is missing',
-  expired: 'Jwt is expired',
-};
-
 export function withoutBlanks(text: string): string {
   return text.replace(/\s/g, '_');
 }
@@ -78,16 +74,16 @@ function denyingRule({ ruleState }: Exchange): string | undefined {
   return last.rule?.name ?? 'none';
 }
 
-function denial(stream: Exchange, { detail }: Failure): Ending {
+function denial(stream: Exchange, failure: Failure): Ending {
+  const { detail } = failure;
+  if (failure instanceof Refusal) return ['', `jwt_authn_access_denied{${failure.text ?? ''}}`];
   const rule = denyingRule(stream);
   if (rule !== undefined) return ['', `rbac_access_denied_matched_policy[${rule}]`];
   if (detail.includes('upgrade')) return ['', 'upgrade_failed'];
   const why = /^by filter [\w.-]+: (.*)/.exec(detail)?.[1] ?? '';
-  if (why === 'the service denied it') return ['UAEX', 'ext_authz_denied'];
+  if (why.startsWith('the service denied it')) return ['UAEX', 'ext_authz_denied'];
   if (why.startsWith('no verdict')) return ['UAEX', 'ext_authz_error'];
   if (why.includes('too large')) return ['', 'request_payload_too_large'];
-  // Only the token filter gives its reason as one word.
-  if (/^\w+$/.test(why)) return ['', `jwt_authn_access_denied{${TOKEN_FAULTS[why] ?? why}}`];
   return ['', 'access_denied'];
 }
 

@@ -48,9 +48,9 @@ class AccessFilter implements Filter, FilterHooks {
 
   constructor(
     readonly name: string,
-    private readonly spec: Access,
+    readonly access: Access,
   ) {
-    const { policies = [], connections = false, helloTimeout } = spec;
+    const { policies = [], connections = false, helloTimeout } = access;
     if (policies.length === 0) throw new FieldError(['policies'], 'needs at least one');
     let asksName = false;
     const scope = { connections, onServerName: () => void (asksName = true) };
@@ -113,7 +113,7 @@ class AccessFilter implements Filter, FilterHooks {
       return Verdict.Pause;
     }
     const isHello = typeof hello !== 'string' && hello.type === CLIENT_HELLO;
-    if (isHello || isOther || (bytes.length === 0 && this.spec.allowSilence)) {
+    if (isHello || isOther || (bytes.length === 0 && this.access.allowSilence)) {
       stream.session.rememberHello(isHello ? hello : 'invalid');
       stream.state.set(PASSED_NAME, (isHello && hello.serverName) || '');
       this.enforce(stream);
@@ -144,7 +144,7 @@ class AccessFilter implements Filter, FilterHooks {
   }
 
   private deny(stream: Stream, why: string): void {
-    const { denialText } = this.spec;
+    const { denialText } = this.access;
     const answers = stream.mode === 'http' && !this.connections;
     const failure = new Failure('denied', why, 'answered', answers ? 403 : 0);
     if (answers && denialText !== undefined) refuseWithText(stream, failure, denialText);

@@ -35,20 +35,12 @@ function joined({ fields }: Headers): Record<string, string> {
   return values;
 }
 
-export function attributesOf(
+export function connectionAttributes(
   stream: Stream,
-  shown: Headers,
-  body: Buffer,
-  { peerCertificate, rawBody }: GrpcAuthorization,
+  { peerCertificate }: GrpcAuthorization,
 ): object {
-  const { method, target, pathStart, authority, version, bodyLength } =
-    stream.request as RequestHead;
   const { tls } = stream.session.socket;
   const proven = tls?.verified ? tls.peerCertificate : undefined;
-  const path = asText(target.slice(pathStart));
-  const scheme = tls === null ? 'http' : 'https';
-  const time = Math.floor(stream.clock.epoch + stream.startedAt);
-  const pseudo = { ':authority': authority, ':method': method, ':path': path, ':scheme': scheme };
   return {
     source: {
       ...peer(stream.source, proven),
@@ -56,6 +48,22 @@ export function attributesOf(
     },
     destination: peer(stream.destination, tls?.ownCertificate),
     tlsSession: tls === null ? undefined : { sni: tls.sni },
+  };
+}
+
+export function requestAttributes(
+  stream: Stream,
+  shown: Headers,
+  body: Buffer,
+  { rawBody }: GrpcAuthorization,
+): object {
+  const { method, target, pathStart, authority, version, bodyLength } =
+    stream.request as RequestHead;
+  const path = asText(target.slice(pathStart));
+  const scheme = stream.session.socket.tls === null ? 'http' : 'https';
+  const time = Math.floor(stream.clock.epoch + stream.startedAt);
+  const pseudo = { ':authority': authority, ':method': method, ':path': path, ':scheme': scheme };
+  return {
     request: {
       time: { seconds: Math.floor(time / 1000), nanos: (time % 1000) * 1e6 },
       http: {

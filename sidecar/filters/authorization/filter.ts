@@ -3,14 +3,16 @@ import { isDeepStrictEqual } from 'node:util';
 import { loadPart } from '../../base/load.js';
 import { Throttle } from '../../base/throttle.js';
 import { Failure } from '../../http/failure.js';
-import { toFieldValue, trimBlanks, type Headers } from '../../http/headers.js';
+import { toFieldValue, trimBlanks, Headers } from '../../http/headers.js';
 import { isBodiless, ownHead, type RequestHead } from '../../http/message.js';
 import { inAnySpelling, removeLookalikes } from '../../http/spellings.js';
 import type { ExternalAuthorization } from '../../model/generated/types.js';
 import { FieldError, within } from '../../model/resource.js';
 import { Verdict, type Filter, type FilterHooks } from '../../stream/filter.js';
-import { FLOW_LIMIT, NO_PAYLOAD } from '../../stream/flow.js';
+import { NO_PAYLOAD } from '../../stream/flow.js';
 import type { Stream } from '../../stream/stream.js';
+import type { Condition } from '../access/conditions.js';
+import { decisionsOf } from '../access/decisions.js';
 import { Caller, type Call, type Reply } from '../call.js';
 import { anyHeader, duration, ordinaryHeader, type TextTest } from '../fields.js';
 import type { FilterKind, FilterSite } from '../kind.js';
@@ -18,6 +20,7 @@ import { overHttp } from './http.js';
 import type { CheckProtocol } from './protocol.js';
 
 const MAX_REPLY_BYTES = 256 * 1024;
+const MAX_BODY_BYTES = 16 * 1024 * 1024;
 const BODY_TIMEOUT = 30_000;
 /** As Envoy names it, since services look for it. */
 const PARTIAL_BODY = 'x-envoy-auth-partial-body';
@@ -33,7 +36,9 @@ class Check implements FilterHooks {
 
   onRequest(stream: Stream): Verdict {
     const { request } = stream;
-    if (request === null) stream.fail(this.filter.refusal('not HTTP', 403));
+    if (this.filter.when?.holds(stream) === false) return Verdict.Continue;
+    if (this.filter.spec.connections) this.askOfConnection(stream);
+    else if (request === null) stream.fail(this.filter.refusal(stream, 'not HTTP', 403));
     else if (this.filter.maxBody === 0 || request.bodyLength === 0) this.ask(stream, null, false);
     else this.gather(stream, request, stream.clock.now + BODY_TIMEOUT);
     return Verdict.Pause;
@@ -49,10 +54,12 @@ class Check implements FilterHooks {
 
   private gather(stream: Stream, request: RequestHead, deadline: number): void {
     const { maxBody, spec } = this.filter;
+    // One byte more tells a body that fits from one that does not.
+    stream.keepRequestPayload(maxBody + 1);
     const { bytes, complete } = stream.payload('request');
     if (stream.failure !== null) return;
     if (Math.max(request.bodyLength, bytes.length) > maxBody && !spec.body?.allowPartial)
-      return stream.fail(this.filter.refusal('the body is too large to check', 413));
+      return stream.fail(this.filter.refusal(stream, 'the body is too large to check', 413));
     if (complete || bytes.length > maxBody)
       return this.ask(stream, bytes.subarray(0, maxBody), bytes.length > maxBody);
     if (stream.clock.now >= deadline)
@@ -64,8 +71,20 @@ class Check implements FilterHooks {
     stream.awaitPayload(deadline, () => this.gather(stream, request, deadline));
   }
 
+  private askOfConnection(stream: Stream): void {
+    const { filter } = this;
+    const [head, payload] = filter.protocol.ask(stream, new Headers([]), NO_PAYLOAD.bytes);
+    this.send(stream, head, payload, (result) => {
+      const decision = result instanceof Failure ? result : filter.protocol.read(result, stream);
+      if (decision instanceof Failure) return filter.onNoVerdict(stream, decision);
+      filter.events[decision.allowed ? 'allowed' : 'denied']++;
+      if (decision.allowed) stream.resume();
+      else stream.fail(filter.refusal(stream, 'the service denied it', 0));
+    });
+  }
+
   private ask(stream: Stream, body: Buffer | null, partial: boolean): void {
-    const { protocol, caller, shows, setHeaders, failOpenHeader } = this.filter;
+    const { protocol, shows, failOpenHeader } = this.filter;
     const { headers } = stream.request as RequestHead;
     if (failOpenHeader !== null) {
       headers.remove(failOpenHeader);
@@ -79,12 +98,20 @@ class Check implements FilterHooks {
       const value = headers.get(name);
       if (value !== undefined) head.headers.set(name, value);
     }
+    this.send(stream, head, payload, (result) => this.conclude(stream, result));
+  }
+
+  private send(
+    stream: Stream,
+    head: RequestHead,
+    payload: Buffer,
+    done: (result: Reply | Failure) => void,
+  ): void {
+    const { caller, setHeaders } = this.filter;
     for (const { name } of setHeaders) removeLookalikes(head.headers, name);
     for (const { name, format } of setHeaders)
       head.headers.set(name, trimBlanks(toFieldValue(format(stream))));
-    this.call = caller.send(stream, head, payload, (result) =>
-      stream.guard(() => this.conclude(stream, result)),
-    );
+    this.call = caller.send(stream, head, payload, (result) => stream.guard(() => done(result)));
   }
 
   private conclude(stream: Stream, result: Reply | Failure): void {
@@ -106,7 +133,7 @@ class Check implements FilterHooks {
     // To a gRPC client a 200 would look like the start of a reply.
     if (stream.grpc && head.status === 200) head.status = 403;
     const sent = isBodiless('GET', head.status) ? NO_PAYLOAD.bytes : body;
-    stream.respond(head, sent, filter.refusal('the service denied it', head.status));
+    stream.respond(head, sent, filter.refusal(stream, 'the service denied it', head.status));
   }
 }
 
@@ -115,6 +142,7 @@ class AuthorizationFilter implements Filter {
   readonly events = { allowed: 0, denied: 0, error: 0, timeout: 0, failed_open: 0 };
   readonly protocol: CheckProtocol;
   readonly caller: Caller;
+  readonly when: Condition | undefined;
   readonly shows: TextTest;
   readonly setHeaders: readonly { name: string; format(stream: Stream): string }[];
   readonly maxBody: number;
@@ -130,19 +158,27 @@ class AuthorizationFilter implements Filter {
     if (cluster === undefined) throw new FieldError(['cluster'], 'is required');
     if (errorStatus < 400 || errorStatus > 599)
       throw new FieldError(['errorStatus'], 'must be from 400 to 599');
+    const { when, connections = false } = spec;
+    if (connections && grpc === undefined) throw new FieldError(['connections'], 'needs grpc');
+    if (connections && body !== undefined)
+      throw new FieldError(['body'], 'cannot be sent in a check of the connection');
+    if (when !== undefined) {
+      const { compileRules } = loadPart(() => import('../access/conditions.js'));
+      this.when = within(['when'], () => compileRules(when, { connections, inDoubt: true }));
+    }
     this.maxBody = body === undefined ? 0 : (body.maxBytes ?? 8192);
-    if (this.maxBody >= FLOW_LIMIT)
-      throw new FieldError(['body', 'maxBytes'], `can be at most ${FLOW_LIMIT - 1}`);
+    if (this.maxBody > MAX_BODY_BYTES)
+      throw new FieldError(['body', 'maxBytes'], `can be at most ${MAX_BODY_BYTES}`);
     site.need(['cluster'], { kind: 'cluster', name: cluster });
     const timeout = duration(['timeout'], spec.timeout ?? 1000);
     this.name = site.name;
-    this.errorStatus = errorStatus;
+    this.errorStatus = connections ? 0 : errorStatus;
     this.caller = new Caller({ cluster, timeout, maxReplyBytes: MAX_REPLY_BYTES });
     if (grpc === undefined) {
       this.protocol = within(['http'], () => overHttp(http));
     } else {
       const { overGrpc } = loadPart(() => import('./grpc.js'));
-      this.protocol = within(['grpc'], () => overGrpc(grpc, cluster, timeout, site));
+      this.protocol = within(['grpc'], () => overGrpc(grpc, cluster, timeout, site, connections));
     }
     const sends = anyHeader(['sendHeaders'], sendHeaders);
     const withholds = anyHeader(['withholdHeaders'], spec.withholdHeaders);
@@ -163,8 +199,12 @@ class AuthorizationFilter implements Filter {
     return new Check(this);
   }
 
-  refusal(why: string, status: number): Failure {
-    return new Failure('denied', `by filter ${this.name}: ${why}`, 'answered', status);
+  refusal(stream: Stream, why: string, status: number): Failure {
+    const selection = decisionsOf(stream).findLast(
+      ({ action, rule }) => action === 'select' && rule,
+    );
+    const sender = this.when && selection?.rule ? ` (${selection.rule.origin})` : '';
+    return new Failure('denied', `by filter ${this.name}: ${why}${sender}`, 'answered', status);
   }
 
   onNoVerdict(stream: Stream, { kind, detail }: Failure): void {
@@ -172,7 +212,7 @@ class AuthorizationFilter implements Filter {
     this.events[kind === 'deadline_exceeded' ? 'timeout' : 'error']++;
     this.warnings ??= new Throttle(stream.clock, stream.listener.diagnostics);
     this.warnings.warn('filter', `${this.name}: ${why}`);
-    if (!this.spec.failOpen) return stream.fail(this.refusal(why, this.errorStatus));
+    if (!this.spec.failOpen) return stream.fail(this.refusal(stream, why, this.errorStatus));
     this.events.failed_open++;
     if (this.failOpenHeader !== null) stream.request?.headers.set(this.failOpenHeader, 'true');
     stream.resume();

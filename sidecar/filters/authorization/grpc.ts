@@ -13,7 +13,7 @@ import type { Stream } from '../../stream/stream.js';
 import { isOrdinary } from '../fields.js';
 import type { FilterSite } from '../kind.js';
 import { parametersOf, withParameters } from '../query.js';
-import { asText, attributesOf } from './attributes.js';
+import { asText, connectionAttributes, requestAttributes } from './attributes.js';
 import type { CheckProtocol, Decision } from './protocol.js';
 
 const PACKAGE = 'envoy.service.auth.v3';
@@ -117,6 +117,7 @@ export function overGrpc(
   cluster: string,
   timeout: number,
   site: FilterSite,
+  ofConnections: boolean,
 ): CheckProtocol {
   const { authority = cluster.replace(/[^\w.-]/g, '-'), context = [] } = spec;
   if (!isAuthority(authority)) throw new FieldError(['authority'], 'is not a host name');
@@ -133,7 +134,11 @@ export function overGrpc(
       const contextExtensions = Object.fromEntries(
         extensions.map(({ name, format }) => [name, asText(format(stream))]),
       );
-      const attributes = { ...attributesOf(stream, shown, body, spec), contextExtensions };
+      const attributes = {
+        ...connectionAttributes(stream, spec),
+        ...(ofConnections ? {} : requestAttributes(stream, shown, body, spec)),
+        contextExtensions,
+      };
       const message = requestType.encode({ attributes }).finish();
       const framed = Buffer.concat([Buffer.alloc(PREFIX_BYTES), message]);
       framed.writeUInt32BE(message.length, 1);
@@ -150,6 +155,7 @@ export function overGrpc(
       // A missing status reads as OK, which must not outweigh a denial.
       if ((response.status?.code ?? 0) !== 0 || (!response.status && response.deniedResponse))
         return deny(response.deniedResponse);
+      if (ofConnections) return { allowed: true };
       return response.okResponse ? approve(response.okResponse, stream) : { allowed: true };
     },
   };

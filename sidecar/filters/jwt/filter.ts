@@ -1,6 +1,5 @@
 // Lets a request pass only with the tokens that it needs.
-import { didYouMean } from '../../base/suggest.js';
-import { Failure } from '../../http/failure.js';
+import { loadPart } from '../../base/load.js';
 import type { RequestHead } from '../../http/message.js';
 import { inAnySpelling, type NameTest } from '../../http/spellings.js';
 import type { Jwt, JwtMode, JwtRule } from '../../model/generated/types.js';
@@ -11,46 +10,58 @@ import { isPreflight } from '../cors.js';
 import { compileMatch } from '../fields.js';
 import type { FilterKind, FilterSite } from '../kind.js';
 import { parametersOf, withParameters } from '../query.js';
+import { refuseWithText } from '../refusal.js';
+import type * as AsEnvoy from './as-envoy.js';
 import { FAULTS, Provider, type Fault, type Token } from './provider.js';
+import { Refusal } from './refusal.js';
+import {
+  compileRequirement,
+  examine,
+  isGood,
+  providerNamed,
+  type Finding,
+  type Judge,
+  type Shortfall,
+} from './requirement.js';
 
 const MAX_PROVIDERS = 64;
-/** For one provider in one request, as each may cost a signature check. */
-const MAX_TOKENS = 4;
 
 interface Requirement {
   matches(request: RequestHead): boolean;
-  readonly mode: JwtMode;
-  readonly providers: readonly Provider[];
-  readonly audiences: string[] | undefined;
-}
-
-interface Finding {
-  readonly provider: Provider;
-  readonly text: string;
-  readonly result: Token | Fault;
-}
-
-class Refusal extends Failure {
-  readonly challenge: string | null;
-
-  constructor(filter: string, fault: Fault) {
-    const status = { keys_unavailable: 503, wrong_audience: 403 }[fault as string] ?? 401;
-    super('denied', `by filter ${filter}: ${fault}`, 'answered', status);
-    const error = fault === 'missing' ? '' : ` error="invalid_token", error_description="${fault}"`;
-    this.challenge = status === 503 ? null : `Bearer${error}`;
-  }
+  /** Null if no token is verified. */
+  readonly judge: Judge | null;
+  /** A bad token may be let through, and is then passed on. */
+  readonly lenient: boolean;
 }
 
 /** Null if the request may pass. */
-function faultOf({ mode, providers }: Requirement, findings: readonly Finding[]): Fault | null {
+function faultOf(
+  mode: JwtMode,
+  providers: readonly Provider[],
+  findings: readonly Finding[],
+): Fault | null {
   const among = (some: readonly Finding[]): Fault | null =>
-    some.some(({ result }) => typeof result !== 'string')
+    some.some(isGood)
       ? null
       : (FAULTS.findLast((fault) => some.some(({ result }) => result === fault)) ?? 'missing');
   if (mode === 'permissive' || (mode === 'optional' && findings.length === 0)) return null;
   if (mode !== 'all') return among(findings);
   const faults = providers.map((one) => among(findings.filter(({ provider }) => provider === one)));
   return faults.find((fault) => fault !== null) ?? null;
+}
+
+function byMode(mode: JwtMode, providers: readonly Provider[], audiences?: string[]): Judge {
+  return (stream, findings) => {
+    for (const provider of providers) findings.push(...examine(stream, provider, audiences));
+    const fault = faultOf(mode, providers, findings);
+    return fault && { fault, text: findings.find(({ result }) => result === fault)?.text };
+  };
+}
+
+function usualRefusal(filter: string, fault: Fault): Refusal {
+  if (fault === 'keys_unavailable') return new Refusal(filter, fault, 503, null);
+  const error = fault === 'missing' ? '' : ` error="invalid_token", error_description="${fault}"`;
+  return new Refusal(filter, fault, fault === 'wrong_audience' ? 403 : 401, `Bearer${error}`);
 }
 
 class JwtFilter implements Filter, FilterHooks {
@@ -75,8 +86,11 @@ class JwtFilter implements Filter, FilterHooks {
   private readonly isGuarded: NameTest;
   private readonly parameters: ReadonlySet<string>;
   private readonly allowsPreflights: boolean;
+  private readonly envoy: typeof AsEnvoy | null;
 
-  constructor({ providers = [], rules = [], mode, allowPreflights }: Jwt, site: FilterSite) {
+  constructor(jwt: Jwt, site: FilterSite) {
+    const { providers = [], rules = [], mode, allowPreflights, asEnvoy } = jwt;
+    this.envoy = asEnvoy ? loadPart(() => import('./as-envoy.js')) : null;
     if (providers.length === 0 || providers.length > MAX_PROVIDERS)
       throw new FieldError(['providers'], `must have from 1 to ${MAX_PROVIDERS}`);
     this.name = site.name;
@@ -86,8 +100,10 @@ class JwtFilter implements Filter, FilterHooks {
       if (spec.name && providers.findIndex(({ name }) => name === spec.name) < index)
         throw new FieldError([...here, 'name'], `another provider is called "${spec.name}"`);
       const name = spec.remoteJwks?.cluster;
-      if (name) site.need([...here, 'remoteJwks', 'cluster'], { kind: 'cluster', name });
-      return within(here, () => new Provider(spec, site.local, this.events));
+      // Envoy serves without that cluster, and refuses only the tokens that need its keys.
+      if (name && !asEnvoy)
+        site.need([...here, 'remoteJwks', 'cluster'], { kind: 'cluster', name });
+      return within(here, () => new Provider(spec, site.local, this.events, this.envoy));
     });
     this.requirements = [...rules, { mode }].map((rule, index) =>
       within(['rules', index], () => this.compileRule(rule)),
@@ -115,13 +131,13 @@ class JwtFilter implements Filter, FilterHooks {
   onRequest(stream: Stream): Verdict {
     const { request } = stream;
     if (request === null) {
-      stream.fail(new Refusal(this.name, 'missing'));
+      stream.fail(usualRefusal(this.name, 'missing'));
       return Verdict.Continue;
     }
     request.headers.removeIf(this.isForged);
     stream.withholdTrailers(this.isGuarded);
     const requirement = this.requirements.find((one) => one.matches(request)) as Requirement;
-    if (requirement.mode === 'off' || (this.allowsPreflights && isPreflight(request)))
+    if (requirement.judge === null || (this.allowsPreflights && isPreflight(request)))
       return Verdict.Continue;
     return this.decide(stream, requirement, []);
   }
@@ -133,9 +149,10 @@ class JwtFilter implements Filter, FilterHooks {
 
   /** `awaited` has the providers whose keys this request has waited for, which it does once each. */
   private decide(stream: Stream, requirement: Requirement, awaited: Provider[]): Verdict {
-    const findings = this.examine(stream, requirement);
-    const fault = faultOf(requirement, findings);
-    if (fault !== null || requirement.mode === 'permissive') {
+    const findings: Finding[] = [];
+    const shortfall = requirement.judge?.(stream, findings) ?? null;
+    const good = findings.filter(isGood);
+    if (shortfall !== null || (requirement.lenient && good.length < findings.length)) {
       const again = (): void =>
         stream.guard(() => {
           if (this.decide(stream, requirement, awaited) === Verdict.Continue && !stream.over)
@@ -148,24 +165,22 @@ class JwtFilter implements Filter, FilterHooks {
         if (provider.remote?.refresh(stream, again)) return Verdict.Pause;
       }
     }
-    const good = findings.filter(({ result }) => typeof result !== 'string');
-    if (!stream.dry) this.events[fault ?? (good.length > 0 ? 'verified' : 'anonymous')]++;
-    if (fault !== null) stream.fail(new Refusal(this.name, fault));
-    else this.admit(stream, requirement.mode === 'permissive' ? good : findings, good);
+    const event = shortfall?.fault ?? (good.length > 0 ? 'verified' : 'anonymous');
+    if (!stream.dry) this.events[event]++;
+    if (shortfall !== null) this.refuse(stream, shortfall);
+    else this.admit(stream, requirement.lenient ? good : findings, good);
     return Verdict.Continue;
   }
 
-  private examine(stream: Stream, { providers, audiences }: Requirement): Finding[] {
-    const findings: Finding[] = [];
-    for (const provider of providers) {
-      const texts = provider.places.find(stream.request as RequestHead);
-      for (const text of texts) {
-        const tooMany = texts.length > MAX_TOKENS;
-        const result = tooMany ? 'malformed' : provider.judge(stream, text, audiences);
-        findings.push({ provider, text, result });
-      }
-    }
-    return findings;
+  private refuse(stream: Stream, { fault, text }: Shortfall): void {
+    const { envoy, name } = this;
+    if (envoy === null) return stream.fail(usualRefusal(name, fault));
+    const request = stream.request as RequestHead;
+    const scheme = request.headers.get('x-forwarded-proto') ?? 'http';
+    const challenge = envoy.challengeFor(fault, request, scheme);
+    const words = envoy.wordsFor(fault, text);
+    const status = fault === 'wrong_audience' ? 403 : 401;
+    refuseWithText(stream, new Refusal(name, fault, status, challenge, words), words);
   }
 
   /** A bad token beside a good one goes too, or the server might believe it. */
@@ -180,24 +195,32 @@ class JwtFilter implements Filter, FilterHooks {
   }
 
   private compileRule(rule: JwtRule): Requirement {
-    const { path, methods = [], mode = 'any', providers = [], audiences } = rule;
+    const { path, methods = [] } = rule;
     const isPath = path === undefined ? null : compileMatch(['path'], path);
     const bad = methods.findIndex((method) => !/^[A-Z-]+$/.test(method));
     if (bad >= 0) throw new FieldError(['methods', bad], 'is not an upper-case method name');
-    const names = this.providers.map(({ spec }) => spec.name ?? '');
-    const chosen = providers.map((name, index) => {
-      if (names.includes(name)) return this.providers[names.indexOf(name)];
-      const reason = `there is no provider "${name}"${didYouMean(name, names)}`;
-      throw new FieldError(['providers', index], reason);
-    });
     return {
       matches: (request) =>
         (methods.length === 0 || methods.includes(request.method)) &&
         (isPath === null || isPath(request.path)),
-      mode,
-      providers: chosen.length > 0 ? chosen : this.providers,
-      audiences: audiences?.length ? audiences : undefined,
+      judge: this.compileJudge(rule),
+      lenient: rule.mode === 'permissive' || rule.requirement !== undefined,
     };
+  }
+
+  private compileJudge(rule: JwtRule): Judge | null {
+    const { mode = 'any', providers = [], audiences, requirement } = rule;
+    if (requirement !== undefined) {
+      const rival = (['mode', 'providers', 'audiences'] as const).find((key) => rule[key]);
+      if (rival !== undefined)
+        throw new FieldError([rival], 'cannot be given together with "requirement"');
+      return within(['requirement'], () => compileRequirement(requirement, this.providers));
+    }
+    const named = providers.map((name, index) =>
+      within(['providers', index], () => providerNamed(this.providers, name)),
+    );
+    const chosen = named.length > 0 ? named : this.providers;
+    return mode === 'off' ? null : byMode(mode, chosen, audiences?.length ? audiences : undefined);
   }
 }
 

@@ -25,18 +25,16 @@ export class Places {
     this.headers = (usual ? [{ name: 'authorization', prefix: 'Bearer ' }] : fromHeaders).map(
       ({ name, prefix = '' }, index) => ({
         name: ordinaryHeader(['fromHeaders', index, 'name'], name),
-        prefix: prefix.toLowerCase(),
+        prefix,
       }),
     );
   }
 
-  find({ headers: { fields }, target }: RequestHead): string[] {
-    const tokens: string[] = [];
-    for (let i = 0; i < fields.length; i += 2) {
-      const token = this.inHeader(fields[i], fields[i + 1]);
-      if (token !== null) tokens.push(token);
-      if (fields[i] !== 'cookie' || this.cookies.length === 0) continue;
-      for (const [name, value] of fields[i + 1].split(';').map(splitCookie))
+  find(request: RequestHead): string[] {
+    const { headers, target } = request;
+    const tokens = this.inHeaders(request);
+    for (const line of this.cookies.length === 0 ? [] : headers.getAll('cookie')) {
+      for (const [name, value] of line.split(';').map(splitCookie))
         if (this.cookies.includes(name)) tokens.push(value);
     }
     if (this.query.length > 0)
@@ -46,13 +44,9 @@ export class Places {
   }
 
   remove(request: RequestHead, token: string): void {
-    const { headers, target } = request;
+    const { headers } = request;
     headers.removeIf((name, value) => this.inHeader(name, value) === token);
-    const parameters = parametersOf(target);
-    const kept = parameters
-      .filter(({ name, value }) => value !== token || !this.query.includes(name))
-      .map(({ text }) => text);
-    if (kept.length < parameters.length) request.target = withParameters(target, kept);
+    this.removeParameter(request, token);
     if (this.cookies.length === 0) return;
     const cookies = headers.getAll('cookie').flatMap((line) => line.split(';'));
     const others = cookies.filter((text) => {
@@ -64,10 +58,30 @@ export class Places {
       headers.set('cookie', others.map(trimBlanks).join('; '));
   }
 
+  protected removeParameter(request: RequestHead, token: string): void {
+    const parameters = parametersOf(request.target);
+    const kept = parameters
+      .filter(({ name, value }) => value !== token || !this.query.includes(name))
+      .map(({ text }) => text);
+    if (kept.length < parameters.length) request.target = withParameters(request.target, kept);
+  }
+
+  protected inHeaders({ headers: { fields } }: RequestHead): string[] {
+    const tokens: string[] = [];
+    for (let i = 0; i < fields.length; i += 2) {
+      const token = this.inHeader(fields[i], fields[i + 1]);
+      if (token !== null) tokens.push(token);
+    }
+    return tokens;
+  }
+
   private inHeader(name: string, value: string): string | null {
     for (const place of this.headers) {
       const { length } = place.prefix;
-      if (place.name === name && value.slice(0, length).toLowerCase() === place.prefix)
+      if (
+        place.name === name &&
+        value.slice(0, length).toLowerCase() === place.prefix.toLowerCase()
+      )
         return trimBlanks(value.slice(length));
     }
     return null;

@@ -6,6 +6,7 @@ import { fitsKey, isAlgorithm, isSignedBy, splitToken } from '../../rules/conver
 import { readKeyFile } from '../../rules/converters/key-file.js';
 import type { Stream } from '../../stream/stream.js';
 import { compileMatch, duration, type TextTest } from '../fields.js';
+import type * as AsEnvoy from './as-envoy.js';
 import { Claims } from './claims.js';
 import { parseKeys, parseObject, type Key } from './keys.js';
 import { Places } from './places.js';
@@ -60,6 +61,7 @@ export class Provider {
     readonly spec: JwtProvider,
     local: boolean,
     private readonly events: FetchEvents & { cache_hit: number },
+    private readonly envoy: typeof AsEnvoy | null,
   ) {
     const { jwks, jwksFile, remoteJwks, algorithms = [], subject, cacheSize = 1000 } = spec;
     if (jwks !== undefined) this.keys = within(['jwks'], () => parseKeys(jwks));
@@ -76,8 +78,8 @@ export class Provider {
     this.cacheSize = cacheSize;
     this.skew = duration(['clockSkew'], spec.clockSkew ?? 60_000, 0);
     this.isSubject = subject === undefined ? null : compileMatch(['subject'], subject);
-    this.places = new Places(spec);
-    this.claims = new Claims(spec);
+    this.places = new (envoy?.EnvoyPlaces ?? Places)(spec);
+    this.claims = new Claims(spec, envoy?.claimText);
   }
 
   judge(stream: Stream, text: string, audiences = this.spec.audiences): Token | Fault {
@@ -87,10 +89,11 @@ export class Provider {
       this.verified.clear();
       this.cachedText = 0;
     }
+    const now = stream.clock.epoch + stream.clock.now;
     const known = this.verified.get(text);
-    const token = known ?? this.verify(text);
+    const token = known ?? this.verify(text, now, audiences);
     if (typeof token === 'string') return token;
-    const fault = this.checkClaims(token, stream.clock.epoch + stream.clock.now, audiences);
+    const fault = this.checkClaims(token.claims, now, audiences);
     if (fault !== null) return fault;
     if (stream.dry) return token;
     if (known === undefined) this.remember(text, token);
@@ -98,10 +101,10 @@ export class Provider {
     return token;
   }
 
-  private verify(text: string): Token | Fault {
+  private verify(text: string, now: number, audiences: string[] | undefined): Token | Fault {
     const { issuer, algorithms } = this.spec;
     const jws = text.length > MAX_TOKEN_LENGTH ? null : splitToken(text);
-    if (jws === null) return 'malformed';
+    if (jws === null || this.envoy?.flawOf(text)) return 'malformed';
     const header = decode(jws.header);
     const claims = decode(jws.payload);
     // "crit" names extensions that must be understood, and none is.
@@ -111,16 +114,24 @@ export class Provider {
     if (issuer !== undefined && claims.iss !== issuer) return 'wrong_issuer';
     if (!isAlgorithm(alg) || (algorithms?.length && !algorithms.includes(alg)))
       return 'wrong_algorithm';
+    // Envoy names a wrong claim before a wrong signature.
+    const early = this.envoy && this.checkClaims(claims, now, audiences);
+    if (early !== null) return early;
     if (this.keys === null) return 'keys_unavailable';
     const named = this.keys.filter(({ id }) => kid === undefined || id === undefined || id === kid);
     if (named.length === 0) return 'unknown_key';
+    if (this.envoy && named.every(({ algorithm = alg }) => algorithm !== alg)) return 'unknown_key';
     const fit = named.filter(({ algorithm = alg, key }) => algorithm === alg && fitsKey(alg, key));
     if (fit.length === 0) return 'wrong_algorithm';
     if (!fit.some(({ key }) => isSignedBy(jws, alg, key))) return 'wrong_signature';
     return { payload: jws.payload, claims };
   }
 
-  private checkClaims({ claims }: Token, now: number, audiences: string[] = []): Fault | null {
+  private checkClaims(
+    claims: Token['claims'],
+    now: number,
+    audiences: string[] = [],
+  ): Fault | null {
     const { requireExpiration, maxLifetime = Infinity } = this.spec;
     const { exp = Infinity, nbf = -Infinity } = claims as { exp?: number; nbf?: number };
     if (now >= 1000 * exp + this.skew) return 'expired';
@@ -128,11 +139,16 @@ export class Provider {
     if ((requireExpiration && exp === Infinity) || 1000 * exp - now > maxLifetime + this.skew)
       return 'lifetime_too_long';
     const { aud, sub } = claims;
-    const isFor = (one: string): boolean => (Array.isArray(aud) ? aud.includes(one) : aud === one);
-    if (audiences.length > 0 && !audiences.some(isFor)) return 'wrong_audience';
+    if (audiences.length > 0 && !this.isFor(aud, audiences)) return 'wrong_audience';
     if (this.isSubject !== null && !(typeof sub === 'string' && this.isSubject(toByteString(sub))))
       return 'wrong_subject';
     return null;
+  }
+
+  private isFor(claim: unknown, audiences: readonly string[]): boolean {
+    const named = [claim].flat().filter((one) => typeof one === 'string');
+    const bare = this.envoy?.bareAudience ?? String;
+    return named.some((one) => audiences.some((wanted) => bare(wanted) === bare(one)));
   }
 
   private remember(text: string, { claims }: Token): void {

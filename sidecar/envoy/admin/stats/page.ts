@@ -6,6 +6,7 @@ import { loadPart } from '../../../base/load.js';
 import { Slices, type Steps } from '../../../base/slices.js';
 import { choiceOf, filterOf } from '../query.js';
 import type { StandIn } from '../stand-in.js';
+import { accessStats } from './access.js';
 import { clusterStats } from './clusters.js';
 import { listenerStats } from './listeners.js';
 import { Naming } from './naming.js';
@@ -22,6 +23,7 @@ function* allStats(standIn: StandIn, sidecar: SidecarView, naming: Naming): Gene
   for (const held of standIn.resources('cluster'))
     yield* clusterStats(standIn, sidecar, naming, held);
   yield* listenerStats(standIn, sidecar.engine, naming);
+  yield* accessStats(sidecar.engine, naming);
   yield* serverStats(standIn, sidecar);
 }
 
