@@ -203,7 +203,10 @@ export class ServerAttempt implements Attempt, Claimant, DialEvents, UpstreamEve
     const { mode, settings } = this.stream;
     if (mode === 'http' || settings.tunnel === null) return this.onReady();
     this.upstream.setTimeout(this.stream.timeout('server') as number);
-    this.upstream.sendHead(tunnelRequest(settings.tunnel));
+    const request = tunnelRequest(settings.tunnel);
+    this.upstream.sendHead(request);
+    // In HTTP/1 a tunnel follows a whole request. In HTTP/2 it is the request's body.
+    if (request.method === 'CONNECT' && !this.multiplexed) this.upstream?.end(null);
   }
 
   private onTunnelResponse(head: ResponseHead): void {
