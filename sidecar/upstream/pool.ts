@@ -26,6 +26,8 @@ export class Pool implements LookupUser {
     readonly target = new Target(server.target, server.cluster.driver.clock),
   ) {
     target.user = this;
+    const { otherAddresses } = server.settings;
+    if (otherAddresses.length > 0) target.endpoints = [target.endpoints[0], ...otherAddresses];
     this.expectedProtocol = transport.tls?.terms.ALPNProtocols?.[0] === 'h2' ? 'http2' : 'http1';
   }
 

@@ -1,4 +1,5 @@
 // A server: its settings, its state and load, and the pool and counters that it has once it is used.
+import { isDeepStrictEqual } from 'node:util';
 import { Timer } from '../base/clock.js';
 import type { Heap } from '../base/heap.js';
 import { Counters } from '../base/counters.js';
@@ -19,6 +20,7 @@ export interface ServerSettings {
   /** 0 leaves it to the cluster. */
   readonly id: number;
   readonly address: Address;
+  readonly otherAddresses: readonly Endpoint[];
   readonly portOffset: number;
   /** No part of the address is taken from the client's destination. */
   readonly fixedAddress: boolean;
@@ -252,6 +254,7 @@ export class Server {
       this.resolved !== null &&
       formatAddress(settings.address) !== formatAddress(this.settings.address);
     if (moves && settings.dns === null) this.resolved = null;
+    if (!isDeepStrictEqual(settings.otherAddresses, this.settings.otherAddresses)) this.dropPool();
     this.settings = settings;
     this.refresh('by its configuration');
   }

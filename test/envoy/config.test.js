@@ -72,9 +72,7 @@ test('checks, outliers and circuit breakers become those of the cluster', async 
   t.like(specs('cluster')[0], {
     check: { interval: 2000, fall: 4, http: { path: '/up' } },
     outliers: { consecutiveFailures: 3, ejection: 7000 },
-    maxStreams: 9,
-    queue: { maxLength: 2 },
-    serverLimits: { maxStreams: 5 },
+    breaker: { maxConnections: 5, maxPending: 2, maxRequests: 9 },
   });
 });
 

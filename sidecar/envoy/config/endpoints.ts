@@ -2,7 +2,7 @@
 import type * as spec from '../../model/generated/types.js';
 import { serverLabelsOf } from './istio.js';
 import type { Part } from './part.js';
-import { addressOf, nameOf } from './site.js';
+import { addressOf, nameOf, optional } from './site.js';
 import type { Transports } from './transports.js';
 
 const MAX_WEIGHT = 65_535;
@@ -59,10 +59,14 @@ function serversOfGroup(group: Part, terms: EndpointTerms, overprovisioning: num
     const address = addressOf(endpoint.need('address'));
     const port = endpoint.part('health_check_config')?.number('port_value');
     endpoint.ignore('hostname');
+    const others = endpoint
+      .parts('additional_addresses')
+      .map((one) => addressOf(one.need('address')));
     const isNamed = !/^(\[|[\d.]+:|unix:)/.test(address);
     return {
       name: `${terms.cluster}/${nameOf(address)}`,
       address,
+      otherAddresses: optional(others),
       weight: weightOf(entry) * factor,
       state: stateOf(entry),
       zone,

@@ -1,6 +1,7 @@
 // How the endpoints of an Envoy cluster are reached: its transport sockets, its version of HTTP and its socket options.
 import { isDeepStrictEqual } from 'node:util';
 import type * as spec from '../../model/generated/types.js';
+import { forwardingOf } from './forward-proxy.js';
 import type { Part } from './part.js';
 import type { Site } from './site.js';
 import { serverTlsOf } from './tls.js';
@@ -106,6 +107,7 @@ export class Transports {
     this.common = {
       ...protocolOf(http),
       ...sourcesOf(cluster),
+      namedHost: forwardingOf(cluster),
       socket: socketSettingsOf(cluster),
     };
     this.fallback = this.through(cluster.part('transport_socket'));

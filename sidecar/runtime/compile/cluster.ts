@@ -9,7 +9,7 @@ import {
   type Need,
   type ResourceOf,
 } from '../../model/resource.js';
-import { parseAddress, type Address } from '../../net/address.js';
+import { parseAddress, type Address, type Endpoint } from '../../net/address.js';
 import type { ClusterSettings } from '../../upstream/cluster.js';
 import type { ServerSettings } from '../../upstream/server.js';
 import type { Checking } from '../../upstream/checks/settings.js';
@@ -45,6 +45,8 @@ const NO_CHANGES = {};
 const USUAL_QUEUE = compileQueue();
 const USUAL_HTTP2 = compileHttp2();
 const NO_NEEDS: readonly Need[] = [];
+const NO_ADDRESSES: readonly Endpoint[] = [];
+const MAX_OTHER_ADDRESSES = 8;
 const CHECKING_FIELDS = ['check', 'agent', 'track', 'stateLog', 'emailAlert'];
 
 function checkingOf(
@@ -142,6 +144,26 @@ function withIpVersion(
   return address.family === 'name' ? { ...address, ipVersion } : address;
 }
 
+function isIpEndpoint(address: Address): address is Endpoint {
+  return (address.family === 'ipv4' || address.family === 'ipv6') && address.port !== 0;
+}
+
+function otherAddressesOf(
+  { otherAddresses }: ResourceOf<'server'>['spec'],
+  first: Address,
+): readonly Endpoint[] {
+  if (otherAddresses === undefined) return NO_ADDRESSES;
+  if (otherAddresses.length > MAX_OTHER_ADDRESSES)
+    throw new FieldError(['otherAddresses'], `can have at most ${MAX_OTHER_ADDRESSES}`);
+  if (!isIpEndpoint(first))
+    throw new FieldError(['otherAddresses'], 'needs an IP address and a port in address');
+  return otherAddresses.map((text, index) => {
+    const address = within(['otherAddresses', index], () => parseAddress(text));
+    if (isIpEndpoint(address)) return address;
+    throw new FieldError(['otherAddresses', index], 'must be an IP address and a port');
+  });
+}
+
 export function compileServer(
   resource: ResourceOf<'server'> & { readonly initial?: { weight?: number } },
 ): ServerSettings {
@@ -177,6 +199,7 @@ export function compileServer(
   return {
     id: server.id ?? 0,
     address: withIpVersion(address, server),
+    otherAddresses: otherAddressesOf(server, address),
     dns,
     fixedAddress:
       dns !== null ||
