@@ -74,11 +74,7 @@ export class Dial implements TimerOwner, LinkEvents {
   onLinked(socket: Socket): void {
     const { subpool } = this;
     if (socket.tls !== null)
-      for (const filter of subpool.pool.server.cluster.settings.filters as readonly {
-        name: string;
-        onSecure?(socket: Socket): void;
-      }[])
-        filter.onSecure?.(socket);
+      for (const filter of subpool.pool.server.cluster.settings.filters) filter.onSecure?.(socket);
     if (this.tcp) return this.openRaw(socket);
     const { transport, settings } = subpool.pool;
     const protocol = protocolOn(socket, transport, subpool.protocol);

@@ -10,20 +10,13 @@ const DELIMITED = 2;
 const STRUCT_URL = 'type.googleapis.com/google.protobuf.Struct';
 
 /** The numbers of the fields of Struct, its map's entries, Value and Any. */
-enum Field {
-  Entry = 1,
-  Key = 1,
-  Value = 2,
-  Text = 3,
-  Struct = 5,
-  TypeUrl = 1,
-}
+const Field = { Entry: 1, Key: 1, Value: 2, Text: 3, Struct: 5, TypeUrl: 1 };
 
-function tagOf(field: Field): number {
+function tagOf(field: number): number {
   return (field << 3) | DELIMITED;
 }
 
-function* delimitedFields(bytes: Buffer): Generator<[field: Field, bytes: Buffer]> {
+function* delimitedFields(bytes: Buffer): Generator<[field: number, bytes: Buffer]> {
   const reader = protobuf.Reader.create(bytes);
   while (reader.pos < reader.len) {
     const tag = reader.uint32();
