@@ -42,11 +42,12 @@ export function printable(text: string): string {
   return text.replace(/\p{Cc}/gu, (one) => `\\x${one.charCodeAt(0).toString(16).padStart(2, '0')}`);
 }
 
+export function writeMessage(line: string): void {
+  if (process.stderr.writableLength <= MAX_UNREAD_BYTES) process.stderr.write(`${line}\n`);
+}
+
 const standardErrorSink: DiagnosticSink = (level, part, message) => {
-  if (process.stderr.writableLength > MAX_UNREAD_BYTES) return;
-  process.stderr.write(
-    `${new Date().toISOString()} ${level.padEnd(5)} ${part}: ${printable(message)}\n`,
-  );
+  writeMessage(`${new Date().toISOString()} ${level.padEnd(5)} ${part}: ${printable(message)}`);
 };
 
 export class Diagnostics {

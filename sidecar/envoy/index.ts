@@ -1,12 +1,22 @@
 // Envoy's dialect: bootstrap files, its resource types over xDS, its flags and its admin interface.
 import { loadPart } from '../base/load.js';
 import type { Dialect } from '../process/dialect.js';
+import type { Relay } from '../workers/relay.js';
+import type { WorkerCalls } from './admin/orders.js';
 import { isEnvoyCommandLine } from './process/recognize.js';
 
 const RESOURCES_KEY = /(^[ \t]*|")(static|dynamic)(_r|R)esources"?[ \t]*:/m;
 
+const orders = () => loadPart(() => import('./admin/orders.js'));
+
+const relay: Relay<WorkerCalls, object> = {
+  lead: ({ engine }, serving) => orders().lead(engine, serving),
+  follow: ({ engine }) => orders().follow(engine),
+};
+
 export const envoy: Dialect = {
   name: 'envoy',
+  relay,
   commandLine: {
     recognizes: isEnvoyCommandLine,
     async run(...args) {

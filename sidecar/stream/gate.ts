@@ -13,12 +13,16 @@ export class Gate {
   readonly waiting = new Set<{ reopen(): void }>();
   /** None may come in, as memory is short. */
   shut = false;
+  /** A limit from the command line, beside that of the settings. */
+  ceiling = Infinity;
+  /** On the process's gate: the listeners, by name, that neither it nor the guard of memory holds back. */
+  exempt: ReadonlySet<string> = new Set();
   /** When all that have come in would have, at exactly the allowed rate. */
   private paidAt = -Infinity;
 
   /** In how many milliseconds one more may come in; Infinity if one must close first. */
   delay({ maxConnections, maxRate }: GateLimits, open: number, now: number): number {
-    if (open >= maxConnections || this.shut) return Infinity;
+    if (open >= maxConnections || open >= this.ceiling || this.shut) return Infinity;
     // A second's worth may come at once.
     return maxRate === Infinity ? 0 : Math.max(0, this.paidAt + 1000 / maxRate - 1000 - now - 1e-6);
   }

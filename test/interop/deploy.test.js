@@ -1,10 +1,11 @@
 import { execFile } from 'node:child_process';
-import { chmodSync, existsSync, readFileSync, statSync, writeFileSync } from 'node:fs';
+import { chmodSync, existsSync, mkdirSync, readFileSync, statSync, writeFileSync } from 'node:fs';
 import { join, resolve } from 'node:path';
 import { promisify } from 'node:util';
 import test from 'ava';
 import { parse, parseAllDocuments, stringify } from 'yaml';
 import { followDockerfile } from '#support/dockerfile.js';
+import { cluster, listener, tcpProxy } from '#support/envoy.js';
 import { scratchFile, scratchFolder } from '#support/files.js';
 import { createNetwork } from '#support/namespaces.js';
 import { freePort, send, startOrigin } from '#support/origin.js';
@@ -249,10 +250,61 @@ test('systemd accepts the unit, and its commands start the sidecar and wait for 
   t.is((await send(await portAfter(sidecar, 'in is'))).status, 200);
 });
 
-test("the Dockerfile's steps give a Pillion that serves and traces without root", async (t) => {
+/** Istio's image is played by a folder with a stand-in for each of its two programs. */
+async function checkIstioImage(t, scratch, pillionRoot) {
+  const istio = join(scratch, 'istio');
+  mkdirSync(join(istio, 'usr/local/bin'), { recursive: true });
+  for (const name of ['envoy', 'pilot-agent'])
+    writeFileSync(join(istio, 'usr/local/bin', name), `Istio's ${name}`, { mode: 0o755 });
+  const images = { ISTIO_IMAGE: istio, PILLION_IMAGE: pillionRoot };
+  const options = { context: 'deploy/istio', images };
+  const { root } = await followDockerfile(
+    'deploy/istio/Dockerfile',
+    join(scratch, 'mesh'),
+    options,
+  );
+  t.is(read(join(root, 'usr/local/bin/pilot-agent')), "Istio's pilot-agent");
+
+  const origin = await startOrigin(t, (_, response) => response.end('served'));
+  const bootstrap = join(scratch, 'bootstrap.json');
+  const resources = {
+    listeners: [listener('in', 0, tcpProxy('app'))],
+    clusters: [cluster('app', [origin.port])],
+  };
+  writeFileSync(bootstrap, JSON.stringify({ static_resources: resources }), { mode: 0o644 });
+  const user =
+    process.getuid() === 0 ? ['setpriv', '--reuid=1337', '--regid=1337', '--clear-groups'] : [];
+  const bin = join(root, 'usr/local/bin');
+  const proxy = startProgram(
+    t,
+    [
+      ...user,
+      'env',
+      `--chdir=${root}`,
+      `PATH=${bin}`,
+      'envoy',
+      '-c',
+      bootstrap,
+      '--concurrency',
+      '2',
+    ],
+    { PILLION_WORKERS: '2' },
+  );
+  await proxy.printed(/sidecar: started .* native driver/);
+  t.is((await send(await portAfter(proxy, 'in is'))).body, 'served');
+  t.is(await proxy.stop(), 0);
+
+  const { annotations } = parse(read('deploy/istio/patch.yaml')).spec.template.metadata;
+  t.true(
+    read('deploy/istio/Dockerfile').includes(`-t ${annotations['sidecar.istio.io/proxyImage']} `),
+  );
+}
+
+test("the Dockerfiles' steps give a Pillion that serves and traces without root, and one in Envoy's place", async (t) => {
   const scratch = scratchFolder(t);
   chmodSync(scratch, 0o755);
   const { root, env, uid, gid, entrypoint } = await followDockerfile('deploy/Dockerfile', scratch);
+  await checkIstioImage(t, scratch, root);
   t.true(uid > 0);
   t.false(existsSync(join(root, 'opt/pillion/node_modules/typescript')));
 

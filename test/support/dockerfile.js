@@ -25,17 +25,24 @@ function makeContext(folder) {
   for (const path of dropped) rmSync(join(folder, path), { recursive: true, force: true });
 }
 
-/** Resolves to the last stage. A step that installs Debian packages would change the host, and is left out. */
-export async function followDockerfile(file, scratch) {
-  const context = join(scratch, 'context');
-  makeContext(context);
+/**
+ * Resolves to the last stage. A step that installs Debian packages would change the host, and is left out.
+ * `images` has the folders of the images that build arguments name. The context is the repository unless it is given.
+ */
+export async function followDockerfile(file, scratch, { context, images = {} } = {}) {
+  if (context === undefined) makeContext((context = join(scratch, 'context')));
+  const declared = new Set();
   const stages = new Map();
   let stage;
   const steps = {
+    ARG: (text) => declared.add(text.split('=')[0]),
     FROM(text) {
       const [image, , name = 'last'] = text.split(' ');
       stage = { root: join(scratch, name), workdir: '/', env: {} };
       stages.set(name, stage);
+      const argument = /^\$\{(\w+)}$/.exec(image)?.[1];
+      if (argument && !declared.has(argument)) throw new Error(`${file}: no ARG ${argument}`);
+      if (argument) copy(images[argument], stage.root);
       if (image.startsWith('node:')) copy(process.execPath, join(stage.root, 'usr/local/bin/node'));
     },
     WORKDIR(path) {

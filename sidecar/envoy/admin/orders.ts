@@ -1,4 +1,4 @@
-// What Envoy's admin interface has changed. It holds in the main process and in every worker.
+// What Envoy's bootstrap and admin interface have set outside the store. It holds in the main process and in every worker.
 import type { Levels } from '../../base/diagnostics.js';
 import type { Engine } from '../../runtime/engine.js';
 import type { ListenerTest } from '../../stream/listener.js';
@@ -8,7 +8,15 @@ import type { MainEnd, RemoteWorker } from '../../workers/relay.js';
 /** Every listener, or the inbound ones. Those that Envoy gives no direction are inbound here, so they are named. */
 export type Reach = 'all' | { readonly inboundExcept: readonly string[] };
 
+export interface Overload {
+  /** Of each process. */
+  readonly maxConnections: number;
+  /** The listeners that serve whatever the load. */
+  readonly exempt: readonly string[];
+}
+
 export interface Orders {
+  readonly overload?: Overload;
   /** These listeners ask each client to go elsewhere, and still accept. */
   readonly windDown?: Reach | null;
   /** These listeners accept no more. */
@@ -27,7 +35,12 @@ function testOf(reach: Reach): ListenerTest {
     !reach.inboundExcept.some((spared) => name === spared || name.startsWith(`${spared}.`));
 }
 
-function obey({ listeners, diagnostics }: Engine, { windDown, close, levels }: Orders): void {
+function obey({ listeners, diagnostics, shared }: Engine, orders: Orders): void {
+  const { overload, windDown, close, levels } = orders;
+  if (overload !== undefined) {
+    shared.gate.ceiling = overload.maxConnections;
+    shared.gate.exempt = new Set(overload.exempt);
+  }
   if (windDown !== undefined) listeners.windDown(windDown && testOf(windDown));
   if (close !== undefined) listeners.closeWhere(testOf(close));
   if (levels === undefined) return;

@@ -1,7 +1,7 @@
 // Sheds load in steps as memory runs short, so that the kernel does not end every stream at once.
 import { Timer, type TimerOwner } from '../../base/clock.js';
 import { Failure } from '../../http/failure.js';
-import { Verdict, type Filter, type FilterHooks } from '../../stream/filter.js';
+import { Verdict, type Filter, type FilterHooks, type FilterStream } from '../../stream/filter.js';
 import { Stream } from '../../stream/stream.js';
 import type { Server } from '../../upstream/server.js';
 import type { Engine } from '../engine.js';
@@ -74,8 +74,8 @@ export class MemoryGuard implements Filter, TimerOwner {
     this.timer.start(LOOK_EVERY);
   }
 
-  attach(): FilterHooks | null {
-    if (this.dormant) return null;
+  attach({ listener }: FilterStream): FilterHooks | null {
+    if (this.dormant || this.engine.shared.gate.exempt.has(listener.name)) return null;
     this.events.refused++;
     return REFUSAL;
   }

@@ -58,10 +58,9 @@ export class Intake implements TimerOwner {
     const { listener, bind, connections } = this.port;
     const { shared, settings, counters } = listener;
     if (connections.size >= bind.maxConnections) return Infinity;
-    return Math.max(
-      listener.gate.delay(settings.limits, counters.activeConnections, clock.now),
-      shared.gate.delay(shared.limits, shared.connections, clock.now),
-    );
+    const own = listener.gate.delay(settings.limits, counters.activeConnections, clock.now);
+    if (shared.gate.exempt.has(listener.name)) return own;
+    return Math.max(own, shared.gate.delay(shared.limits, shared.connections, clock.now));
   }
 
   private letIn(socket: Socket): void {

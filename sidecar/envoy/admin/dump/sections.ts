@@ -82,6 +82,13 @@ function clusters(standIn: StandIn): Section {
   };
 }
 
+/** As in Envoy, there is no such section without a filter. */
+function filters(standIn: StandIn): Section[] {
+  const all = [...standIn.resources('extension')];
+  const lists = { ecds_filters: listOf('EcdsFilterConfig', all, under('ecds_filter')) };
+  return all.length === 0 ? [] : [{ type: 'EcdsConfigDump', fields: {}, lists }];
+}
+
 /** An endpoint of which nothing is said counts as healthy, and istioctl shows that only if it is written. */
 function withHealth(group: Part): Message[] {
   const members = group.raw<Message[]>('lb_endpoints') ?? [];
@@ -188,6 +195,7 @@ export function sectionsOf(
   return [
     { type: 'BootstrapConfigDump', fields: { bootstrap }, lists: {} },
     clusters(standIn),
+    ...filters(standIn),
     ...(withEndpoints ? [endpoints(standIn)] : []),
     listeners(standIn, engine),
     { type: 'ScopedRoutesConfigDump', fields: {}, lists: {} },
