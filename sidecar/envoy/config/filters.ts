@@ -1,5 +1,6 @@
 // Envoy's HTTP filters. Envoy routes first, and a route may change any filter, so they run after routing.
 import type { Filter } from '../../model/generated/types.js';
+import { carriedFilterOf } from './carried.js';
 import { compressorOf } from './compressor.js';
 import { authorizationOf, corsOf, jwtOf } from './guards.js';
 import { isIstioHttpFilter } from './istio.js';
@@ -12,6 +13,7 @@ import { faultOf, rateLimitOf, sessionOf } from './traffic-filters.js';
 export type Scopes = readonly Part[];
 
 export interface Use {
+  readonly name: string;
   readonly config: Part;
   /** What the nearest scope says in its place. */
   readonly own: Part | undefined;
@@ -31,6 +33,10 @@ function identityOf(scope: Part): unknown[] {
 
 /** It is no filter of ours: the listener's translation reads it. */
 export const ALPN_FILTER = 'istio.envoy.config.filter.http.alpn.v2alpha1.FilterConfig';
+
+function carriedOf({ name, config, own, identify }: Use): Filter {
+  return carriedFilterOf(own ?? config, own === undefined ? name : `${name}.${identify()}`);
+}
 
 /** An empty result is no filter. */
 const KINDS: Record<string, ((use: Use) => Filter) | undefined> = {
@@ -57,6 +63,8 @@ const KINDS: Record<string, ((use: Use) => Filter) | undefined> = {
     return own?.flag('disabled') ? {} : filter;
   },
   [ALPN_FILTER]: () => ({}),
+  'pillion.v1.Filter': carriedOf,
+  'pillion.v1.Rules': carriedOf,
   'fault.HTTPFault': faultOf,
   'local_ratelimit.LocalRateLimit': rateLimitOf,
   'stateful_session.StatefulSession': sessionOf,
@@ -148,7 +156,7 @@ export class HttpFilters {
         const owners = own === undefined ? [] : scopes.slice(given.findIndex(givesOwn));
         return digestOf([name, namesakes, owners.map(identityOf)]);
       };
-      const use = { config, own, layers, scopes, index, listener: this.listener, identify };
+      const use = { name, config, own, layers, scopes, index, listener: this.listener, identify };
       const filter = KINDS[kind]?.(use) ?? {};
       const nearest = entries.at(0);
       const off = nearest === undefined ? disabled : isWrapper(nearest) && nearest.flag('disabled');

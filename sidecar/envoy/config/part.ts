@@ -138,7 +138,8 @@ export class Part {
 
   /** For a message none of whose alternatives has been recognised. */
   unsupported(): never {
-    this.finish();
+    // Of an Any that nothing has read, the type is at fault and not its first field.
+    if (this.type === '' || this.used.size > 1) this.finish();
     return this.refuse(
       null,
       this.type === '' ? 'is incomplete' : `${this.message['@type']} is not supported`,
