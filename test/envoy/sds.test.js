@@ -1,5 +1,6 @@
 // Secrets that come on streams of their own, from a server that the bootstrap names.
 import { once } from 'node:events';
+import https from 'node:https';
 import tls from 'node:tls';
 import test from 'ava';
 import { SILENCE_LIMIT } from '#sidecar/discovery/control-view.js';
@@ -11,8 +12,8 @@ import {
 } from '#support/envoy-plane.js';
 import { ADS, cluster, listener, manager, tlsSocket } from '#support/envoy.js';
 import { ManualClock } from '#support/manual-clock.js';
-import { send, startOrigin } from '#support/origin.js';
-import { Authority } from '#support/pki.js';
+import { listen, send, startOrigin } from '#support/origin.js';
+import { asOptions, Authority } from '#support/pki.js';
 import { handshake } from '#support/tls-files.js';
 import { Peer, until } from '#support/wire.js';
 
@@ -105,7 +106,7 @@ test('the stream of a secret that nothing names is closed', async (t) => {
 test('a cluster whose secret does not come fails only its own requests', async (t) => {
   const clock = new ManualClock();
   const { port } = await startOrigin(t);
-  const secrets = { ROOTCA: authoritySecret(authority.certificate.toString()) };
+  const secrets = { ROOTCA: authoritySecret(authority.pem) };
   const { agent, push, serving, source } = await startUnderAgent(t, { clock, secrets });
   const clusters = [
     cluster('app', [port]),
@@ -142,4 +143,24 @@ test('a secret server must be a cluster of the bootstrap', async (t) => {
     await push('clusters', [cluster('pushed', [1]), trusting('mesh', 1, secret)]),
     /^cluster\[mesh\].*sds_config.api_config_source.grpc_services\[0\].envoy_grpc.cluster_name: is not a static cluster/,
   );
+});
+
+test('a renewal reaches every cluster, and outlasts the one that it came through', async (t) => {
+  const [old, next] = [authority, await Authority.create('next')];
+  const origin = await listen(
+    t,
+    https.createServer(asOptions(await next.issue({})), (_, response) => response.end()),
+  );
+  const secrets = { ROOTCA: authoritySecret(old.pem) };
+  const { agent, push, serving } = await startUnderAgent(t, { secrets });
+  const clusters = ['a', 'b', 'c'].map((name) => trusting(name, origin.port, fromAgent('ROOTCA')));
+  t.is(await push('clusters', clusters), '');
+  t.is(await push('listeners', [listener('out', 0, routing('b', 'c'))]), '');
+  await until(() => agent.answers.length > 0);
+  const status = async (path) => (await send(await serving('out'), { path })).status;
+  t.is(await status('/c'), 503);
+  t.regex(await agent.renew('ROOTCA', authoritySecret('no certificate')), /^secret\[ROOTCA\]/);
+  t.is(await agent.renew('ROOTCA', authoritySecret(next.pem)), '');
+  t.is(await push('clusters', [{ ...clusters[1], connect_timeout: '7s' }], ['a']), '');
+  t.deepEqual([await status('/b'), await status('/c')], [200, 200]);
 });

@@ -15,16 +15,19 @@ import { bindDiscovered } from './discovered.js';
 import { isVirtual, translateListener } from './listener.js';
 import { Part } from './part.js';
 import { OWN_PACKAGE, type Message } from './schema.js';
+import { renewIn, sortReaders } from './secret-readers.js';
 import { nameOf, type EnvoyKind, type Site } from './site.js';
 import { sourceOf, type Source } from './sources.js';
 
 /** How long a cluster that a route names, and that is not there, is taken to be on its way. */
 export const CLUSTER_GRACE = 5000;
+/** With more listeners, whoever hands connections on is translated once for a whole response. */
+const FEW_LISTENERS = 32;
 const MAX_SHARED_SECRETS = 1000;
 /** What a listener that hands connections on depends on. */
 const VIRTUAL_LISTENERS = 'listener';
 
-type Key = `${EnvoyKind} ${string}` | typeof VIRTUAL_LISTENERS;
+export type Key = `${EnvoyKind} ${string}` | typeof VIRTUAL_LISTENERS;
 
 /** A resource as the control plane has sent it. */
 export interface Origin {
@@ -105,6 +108,7 @@ export class Translator {
   /** The outputs that the engine has refused, which a new translation must offer again. */
   private readonly refused = new Set<string>();
 
+  private handOffsAreStale = false;
   private readonly secrets = new Map<string, WeakRef<Resource>>();
 
   constructor(
@@ -277,13 +281,16 @@ export class Translator {
     try {
       // Whoever only asks whether a cluster is there does not care what is in it.
       const appears = kind === 'cluster' && (old === undefined) !== (next === undefined);
+      const defers = virtual && this.pushedOf('listener').size > FEW_LISTENERS;
+      this.handOffsAreStale ||= defers;
       const affected: Key[] = [
         key,
         ...(this.readers.get(key) ?? []),
         ...(appears ? (this.readers.get(`cluster ?${name}`) ?? []) : []),
-        ...((virtual && this.readers.get(VIRTUAL_LISTENERS)) || []),
+        ...((virtual && !defers && this.readers.get(VIRTUAL_LISTENERS)) || []),
       ];
-      this.retranslate(affected, check);
+      if (next?.kind === 'secret') this.retranslateForSecret(old, next, check);
+      else this.retranslate(affected, check);
     } catch (error) {
       if (old === undefined) this.held.delete(key);
       else this.held.set(key, old);
@@ -293,6 +300,28 @@ export class Translator {
     if (next === undefined) this.pushedOf(kind).delete(name);
     else this.pushedOf(kind).set(name, next);
     if (kind === 'cluster' && next !== undefined) this.missed.delete(name);
+  }
+
+  private retranslateForSecret(old: Held | undefined, next: Held, check?: OutputCheck): void {
+    const readers = [...(this.readers.get(keyOf(next)) ?? [])];
+    const units = readers.map((key) => this.units.get(key) as Unit);
+    const awaits = (key: Key): boolean => !this.held.has(key) && !this.absent.has(key);
+    const { due, renewed } = sortReaders(units, old, next, awaits);
+    this.retranslate(
+      due.map(({ root }) => keyOf(root)),
+      check,
+    );
+    const [first, ...others] = renewed;
+    for (const unit of others) {
+      renewIn(unit, next, this.units.get(keyOf(first.root)) as Unit);
+      this.unconfirmed.add(keyOf(unit.root));
+    }
+  }
+
+  private renewHandOffs(): void {
+    if (!this.handOffsAreStale) return;
+    this.handOffsAreStale = false;
+    this.retranslate([...(this.readers.get(VIRTUAL_LISTENERS) ?? [])]);
   }
 
   /** What is subscribed to and has not come is taken not to exist. It may still come. */
@@ -325,6 +354,7 @@ export class Translator {
     remove: ResourceKey[];
     deferred: boolean;
   } {
+    this.renewHandOffs();
     const all = [...this.changes];
     const kept = new Set(
       all.flatMap(([, one]) =>
