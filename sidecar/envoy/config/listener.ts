@@ -10,6 +10,7 @@ import { networkGuardsOf, type Inspection } from './network-guards.js';
 import type { Part } from './part.js';
 import { addressOf, digestOf, nameOf, optional, rangeOf, type Site } from './site.js';
 import { proxyOf } from './tcp-proxy.js';
+import { connectionLogsOf } from './telemetry.js';
 import { listenerTlsOf } from './tls.js';
 
 const DIRECTIONS: Record<string, spec.Direction | undefined> = {
@@ -181,7 +182,11 @@ export function translateListener(listener: Part, site: Site): void {
     });
     return own;
   };
-  listener.ignore('access_log');
+  const [logs, chainLogs] = connectionLogsOf(listener, site);
+  const logged = (fields: spec.Listener, own: spec.Filter[]): spec.Listener => ({
+    ...fields,
+    filters: optional([...own, ...(fields.filters ?? [])]),
+  });
   const [own, binds] = handsOff ? [`${name}.own`, internal] : [name, outer];
   const [parts, fallback] = [
     listener.parts('filter_chains'),
@@ -191,12 +196,12 @@ export function translateListener(listener: Part, site: Site): void {
   fallback?.ignore('filter_chain_match');
   if (parts.length === 1 && fallback === undefined && JSON.stringify(matches[0]) === '{}') {
     const [fields, more] = serviceOf(parts[0], own, site, inspection);
-    emit(own, fields, binds, { ...more, ...door });
+    emit(own, logged(fields, chainLogs), binds, { ...more, ...door });
   } else {
     // A chain is known by what it matches, so that its connections stay when others come and go.
     const serve = (chain: Part, label: string): string => {
       const [fields, more] = serviceOf(chain, `${name}.${label}`, site, inspection);
-      return emit(`${name}.${label}`, fields, internal, more);
+      return emit(`${name}.${label}`, logged(fields, chainLogs), internal, more);
     };
     const chains = parts.flatMap((chain, index) => {
       const match = matches[index];
@@ -210,6 +215,7 @@ export function translateListener(listener: Part, site: Site): void {
       {
         mode: 'tcp',
         timeouts,
+        filters: optional(logs),
         chains: optional(chains),
         defaultChain: fallback && serve(fallback, 'default'),
         uninspected: chains.length > 0 ? uninspectedOf(inspectors) : undefined,
