@@ -39,12 +39,13 @@ function stateOf(endpoint: Part): spec.ServerState | undefined {
 
 /** What makes its healthy endpoints' weights add up to the locality's, less what its lack of health takes off. */
 function factorOf(group: Part, overprovisioning: number): number {
+  const weight = group.number('load_balancing_weight') ?? 0;
   const all = group.parts('lb_endpoints');
   const healthy = all.filter((one) => stateOf(one) === undefined);
   if (healthy.length === 0) return 1;
   const health = Math.min(1, (overprovisioning / 100) * (healthy.length / all.length));
   const total = healthy.reduce((sum, one) => sum + weightOf(one), 0);
-  return ((group.number('load_balancing_weight') ?? 0) * health) / total;
+  return (weight * health) / total;
 }
 
 function serversOfGroup(group: Part, terms: EndpointTerms, overprovisioning: number): Weighed[] {
