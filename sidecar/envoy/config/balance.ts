@@ -53,6 +53,8 @@ export function balanceOf(cluster: Part, assignment: Part | undefined): spec.Clu
   common?.ignore('ignore_new_hosts_until_first_hc');
   checkOverrides(common?.part('override_host_status'));
   common?.part('locality_weighted_lb_config');
+  // Without that, the weights of localities are given and have no effect.
+  for (const group of assignment?.parts('endpoints') ?? []) group.number('load_balancing_weight');
   return {
     balance,
     draws: balance === 'random' ? draws : undefined,

@@ -239,6 +239,31 @@ function breakerCases(test, start) {
     });
 }
 
+function localityCases(test, start) {
+  test('the weights of localities count only with locality_weighted_lb_config', async (t) => {
+    const [a, b] = [await startOrigin(t, 'a'), await startOrigin(t, 'b')];
+    const group = (zone, port, load_balancing_weight, health_status) => ({
+      locality: { zone },
+      load_balancing_weight,
+      lb_endpoints: [{ endpoint: { address: at(port) }, health_status }],
+    });
+    const endpoints = [group('a', a.port, 3), group('b', b.port, 1), group('c', 1, 9, 'UNHEALTHY')];
+    const configs = { even: {}, weighted: { locality_weighted_lb_config: {} } };
+    const clusters = Object.entries(configs).map(([name, common_lb_config]) => ({
+      name,
+      common_lb_config,
+      load_assignment: { cluster_name: name, endpoints },
+    }));
+    const { out } = await serve(t, start, { out: http({ routes: [BY_HEADER] }) }, { clusters });
+    for (const [to, expected] of Object.entries({ even: 8, weighted: 12 })) {
+      let count = 0;
+      for (let sent = 0; sent < 16; sent++)
+        if ((await send(out, { headers: { to } })).body === 'a') count++;
+      t.is(count, expected, to);
+    }
+  });
+}
+
 function outlierCases(test, start) {
   const detecting = (detection, common_lb_config = NO_PANIC) => ({
     outlier_detection: { max_ejection_percent: 100, ...detection },
@@ -310,5 +335,6 @@ function outlierCases(test, start) {
 export function clusterCases(test, start) {
   transportCases(test, start);
   breakerCases(test, start);
+  localityCases(test, start);
   outlierCases(test, start);
 }
