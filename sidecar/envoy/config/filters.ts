@@ -2,10 +2,12 @@
 import type { Filter } from '../../model/generated/types.js';
 import { carriedFilterOf } from './carried.js';
 import { compressorOf } from './compressor.js';
-import { authorizationOf, corsOf, jwtOf } from './guards.js';
+import { authorizationOf, corsOf } from './guards.js';
 import { isIstioHttpFilter } from './istio.js';
+import { jwtOf, precedesRouting } from './jwt.js';
 import type { Part } from './part.js';
-import { rbacRules } from './rbac.js';
+import { accessOf } from './rbac.js';
+import type { Layer } from './rbac-metadata.js';
 import { digestOf } from './site.js';
 import { faultOf, rateLimitOf, sessionOf } from './traffic-filters.js';
 
@@ -23,6 +25,9 @@ export interface Use {
   /** Unique in the listener. */
   readonly index: number;
   readonly listener: string;
+  /** The connection manager's. */
+  readonly statPrefix: string;
+  readonly layer: Layer;
   /** Names the settings in use, wherever their filter, route and virtual host stand in their lists. */
   identify(): string;
 }
@@ -40,14 +45,9 @@ function carriedOf({ name, config, own, identify }: Use): Filter {
 
 /** An empty result is no filter. */
 const KINDS: Record<string, ((use: Use) => Filter) | undefined> = {
-  'rbac.RBAC'({ config, own, index }) {
-    const httpRequest = rbacRules(
-      own === undefined ? config : own.part('rbac'),
-      `rbac${index}`,
-      'http',
-    );
-    return httpRequest.length > 0 ? { rules: { httpRequest } } : {};
-  },
+  'rbac.RBAC': ({ config, own, statPrefix, layer }) => ({
+    access: accessOf(own === undefined ? config : own.part('rbac'), layer, `http.${statPrefix}`),
+  }),
   'jwt_authn.JwtAuthentication': ({ config, own }) => ({ jwt: jwtOf(config, own) ?? undefined }),
   'ext_authz.ExtAuthz': ({ config, layers }) => ({
     externalAuthorization: authorizationOf(config, layers) ?? undefined,
@@ -101,11 +101,16 @@ function filterName(name: string, index: number): string {
 
 export class HttpFilters {
   private readonly chain: { name: string; config: Part; disabled: boolean }[] = [];
+  private readonly statPrefix: string;
+  /** How many of the chain's first filters run before routing. */
+  private readonly early: number;
+  private readonly layer = { name: 'http' as const, skipsFilters: false };
 
   constructor(
     manager: Part,
     private readonly listener: string,
   ) {
+    this.statPrefix = manager.text('stat_prefix') ?? '';
     for (const filter of manager.parts('http_filters')) {
       const [name = '', config, skippable] = [
         filter.text('name'),
@@ -122,10 +127,17 @@ export class HttpFilters {
       if (config !== undefined && KINDS[kind] !== undefined)
         this.chain.push({ name, config, disabled: filter.flag('disabled') === true });
       else if (skippable && !GUARDS.test(config?.type ?? `${name}.`)) {
+        this.layer.skipsFilters = true;
         filter.note(`the optional filter ${name}`);
         filter.skip();
       } else (config ?? filter).unsupported();
     }
+    this.early = 1 + this.chain.findLastIndex(({ config }) => precedesRouting(config));
+  }
+
+  /** Those that Envoy would choose the route again after. */
+  get beforeRouting(): Filter[] {
+    return this.translate([], (index) => index < this.early);
   }
 
   /** Of every filter that `of` can give, in order. */
@@ -135,10 +147,22 @@ export class HttpFilters {
 
   /** With no scope it reads each filter's own settings whole, whatever routes put in their place. */
   of(scopes: Scopes): Filter[] {
+    for (const { name } of this.chain.slice(0, this.early)) {
+      for (const scope of scopes)
+        scope
+          .entries('typed_per_filter_config')
+          .get(name)
+          ?.refuse(null, 'cannot change a filter that runs before routing, by clear_route_cache');
+    }
+    return this.translate(scopes, (index) => index >= this.early);
+  }
+
+  private translate(scopes: Scopes, isWanted: (index: number) => boolean): Filter[] {
     const given = scopes.map((scope) => scope.entries('typed_per_filter_config'));
     // What is for a filter that is not in the chain, or is hidden by a nearer scope, has no effect in Envoy either.
     for (const entry of given.flatMap((map) => [...map.values()])) entry.allowUnread();
     return this.chain.flatMap(({ name, config, disabled }, index) => {
+      if (!isWanted(index)) return [];
       const kind = config.type.replace('filters.http.', '');
       const entries = given.flatMap((map) => map.get(name) ?? []);
       const layers: Part[] = [];
@@ -156,7 +180,18 @@ export class HttpFilters {
         const owners = own === undefined ? [] : scopes.slice(given.findIndex(givesOwn));
         return digestOf([name, namesakes, owners.map(identityOf)]);
       };
-      const use = { name, config, own, layers, scopes, index, listener: this.listener, identify };
+      const use = {
+        name,
+        config,
+        own,
+        layers,
+        scopes,
+        index,
+        listener: this.listener,
+        statPrefix: this.statPrefix,
+        layer: this.layer,
+        identify,
+      };
       const filter = KINDS[kind]?.(use) ?? {};
       const nearest = entries.at(0);
       const off = nearest === undefined ? disabled : isWrapper(nearest) && nearest.flag('disabled');

@@ -142,4 +142,3 @@ export function corsOf(policies: readonly Part[]): spec.Cors | null {
   };
   return share > 0 && origins !== undefined ? cors : null;
 }
-export { jwtOf } from './jwt.js';

@@ -93,6 +93,15 @@ function pathOf(match: Part): spec.TextMatch {
     : { prefix: match.text('prefix') || '/', ignoreCase };
 }
 
+/** The route is to be chosen by what the filter has made of the request. */
+export function precedesRouting(filter: Part): boolean {
+  if (filter.type !== 'filters.http.jwt_authn.JwtAuthentication') return false;
+  const asks = [...filter.entries('providers').values()].map((one) =>
+    one.flag('clear_route_cache'),
+  );
+  return asks.includes(true);
+}
+
 export function jwtOf(filter: Part, perRoute: Part | undefined): spec.Jwt | null {
   const providers = [...filter.entries('providers')].map(([name, provider]) =>
     providerOf(name, provider),

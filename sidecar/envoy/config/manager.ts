@@ -26,9 +26,10 @@ export function managerOf(
     : (manager.part('route_config') ?? manager.unsupported());
   const common = manager.part('common_http_protocol_options');
   const idle = manager.number('stream_idle_timeout') ?? 300_000;
+  const filters = new HttpFilters(manager, name);
   const { routes, routeFilters } = routesOf(config, true, {
     site,
-    filters: new HttpFilters(manager, name),
+    filters,
     upgrades: upgradesOf(manager),
     upgradesHttp2: manager.part('http2_protocol_options')?.flag('allow_connect') === true,
     timeouts: {
@@ -40,7 +41,7 @@ export function managerOf(
   });
   const kibibytes = manager.number('max_request_headers_kb') ?? 60;
   manager.ignore('stream_error_on_invalid_http_message');
-  const usesAddress = [...routeFilters, ...routes.flatMap(({ filters = [] }) => filters)].some(
+  const usesAddress = [...routeFilters, ...routes.flatMap((route) => route.filters ?? [])].some(
     ({ rules }) => rules !== undefined && JSON.stringify(rules).includes(REMOTE_VARIABLE),
   );
   const screening = screeningOf(manager, config, usesAddress);
@@ -50,7 +51,7 @@ export function managerOf(
     routeFilters,
     literalHeaderRules: true,
     ...screening,
-    filters: withTelemetry(screening.filters ?? [], manager, site),
+    filters: [...withTelemetry(screening.filters ?? [], manager, site), ...filters.beforeRouting],
     timeouts: {
       client: idle,
       keepAlive: common?.number('idle_timeout') ?? 3_600_000,

@@ -158,4 +158,3 @@ export function chanceTerm(part: Part | undefined, usual: number): string {
       ? 'FALSE'
       : `{ rand(1000000) lt ${Math.round(percent * 10_000)} }`;
 }
-export { rbacRules } from './rbac-text.js';
