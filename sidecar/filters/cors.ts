@@ -6,7 +6,7 @@ import type { Cors } from '../model/generated/types.js';
 import { FieldError } from '../model/resource.js';
 import { Verdict, type Filter, type FilterHooks } from '../stream/filter.js';
 import type { Stream } from '../stream/stream.js';
-import { anyMatch, duration, type TextTest } from './fields.js';
+import { anyMatch, type TextTest } from './fields.js';
 import type { FilterKind } from './kind.js';
 
 export function isPreflight({ method, headers }: RequestHead): boolean {
@@ -40,7 +40,7 @@ class CorsFilter implements Filter {
   ) {
     const { origins = [], credentials, maxAge = 0 } = spec;
     if (origins.length === 0) throw new FieldError(['origins'], 'is required');
-    duration(['maxAge'], maxAge, 0);
+    if (!(maxAge >= 0)) throw new FieldError(['maxAge'], 'cannot be negative');
     const matches = anyMatch(['origins'], origins);
     const isOpen = origins.some(({ exact }) => exact === '*');
     if (isOpen && credentials && !spec.permissive)

@@ -110,7 +110,7 @@ function lastServer({ session }: Stream, cluster: Cluster): Server | null {
   return server?.cluster === cluster && server.usable && !server.full ? server : null;
 }
 
-function hashFor(stream: Stream, cluster: Cluster): number {
+export function hashFor(stream: Stream, cluster: Cluster): number {
   return stream.hashKey === '' ? cluster.hashFor(stream) : hashOf(stream.hashKey);
 }
 

@@ -7,10 +7,9 @@ import { Session } from '../../http/session.js';
 import { TlsInfo } from '../../net/tls/info.js';
 import type { Engine } from '../../runtime/engine.js';
 import { admit } from '../../stream/admission.js';
-import { ownServer } from '../../stream/dispatch.js';
+import { hashFor, ownServer } from '../../stream/dispatch.js';
 import type { Listener } from '../../stream/listener.js';
 import { NO_HASH } from '../../upstream/balance/balancer.js';
-import { hashOf } from '../../upstream/balance/hashing.js';
 import type { Cluster } from '../../upstream/cluster.js';
 import type { Server } from '../../upstream/server.js';
 import { DryStream, type Ending } from './dry-stream.js';
@@ -34,7 +33,7 @@ function summarise({ name, address, status, weight, health }: Server): ServerSum
 /** Null if it is for the balancer to say when the time comes. */
 function serverOf(stream: DryStream, cluster: Cluster): Server | null {
   const own = ownServer(stream, cluster);
-  const hash = stream.hashKey === '' ? cluster.hashFor(stream) : hashOf(stream.hashKey);
+  const hash = hashFor(stream, cluster);
   if (own !== null || hash !== NO_HASH) return own ?? cluster.pick(hash, null);
   const usable =
     cluster.usableServers === 1 ? [...cluster.servers.values()].filter((one) => one.usable) : [];

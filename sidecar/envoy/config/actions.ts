@@ -1,5 +1,6 @@
 // What one of Envoy's routes does to a request: rewrites, hash keys, timeouts, redirects and direct responses.
 import type * as spec from '../../model/generated/types.js';
+import { binaryOf } from './bytes.js';
 import type { Part } from './part.js';
 import { inlineOf, optional, type Site } from './site.js';
 
@@ -12,6 +13,13 @@ const REDIRECTS = {
 };
 
 const USUAL_TIMEOUT = 15_000;
+const MAX_TIMEOUT = 2 ** 31 - 1;
+
+/** One of more than 24 days, which is how people write "never", becomes none. */
+export function timeoutOf(owner: Part | undefined, key: string): number | undefined {
+  const timeout = owner?.number(key);
+  return timeout !== undefined && timeout > MAX_TIMEOUT ? 0 : timeout;
+}
 
 function substitutionOf(rewrite: Part | undefined): spec.Substitution | undefined {
   if (rewrite === undefined) return undefined;
@@ -115,15 +123,15 @@ export function hashKeysOf(action: Part): spec.HashKey[] | undefined {
 /** `usual` has what the connection manager says. */
 export function timeoutsOf(action: Part, usual: spec.RouteTimeouts): spec.RouteTimeouts {
   const longest = action.part('max_stream_duration');
-  const response = action.number('timeout') ?? USUAL_TIMEOUT;
-  const grpcResponse = action.number('max_grpc_timeout');
+  const response = timeoutOf(action, 'timeout') ?? USUAL_TIMEOUT;
+  const grpcResponse = timeoutOf(action, 'max_grpc_timeout');
   return {
     response: response || undefined,
     grpcResponse,
-    stream: (longest?.number('max_stream_duration') ?? usual.stream) || undefined,
-    grpcStream: longest?.number('grpc_timeout_header_max'),
+    stream: (timeoutOf(longest, 'max_stream_duration') ?? usual.stream) || undefined,
+    grpcStream: timeoutOf(longest, 'grpc_timeout_header_max'),
     request: usual.request,
-    idle: action.number('idle_timeout') ?? usual.idle,
+    idle: timeoutOf(action, 'idle_timeout') ?? usual.idle,
   };
 }
 
@@ -140,6 +148,8 @@ export function redirectOf(redirect: Part, match: Part): spec.Redirect {
 }
 
 export function responseOf(response: Part): spec.DirectResponse {
-  const body = response.part('body');
-  return { status: response.number('status'), body: body && inlineOf(body) };
+  const source = response.part('body');
+  const body = source && inlineOf(source);
+  const bodyBase64 = binaryOf(body ?? '')?.toString('base64');
+  return { status: response.number('status'), ...(bodyBase64 ? { bodyBase64 } : { body }) };
 }

@@ -1,5 +1,6 @@
 // Envoy's retry policies.
 import type * as spec from '../../model/generated/types.js';
+import { timeoutOf } from './actions.js';
 import { fieldMatchesOf } from './matches.js';
 import type { Part } from './part.js';
 import { optional } from './site.js';
@@ -84,7 +85,7 @@ export function retryOf(policy: Part | undefined): spec.Retry | undefined {
     onFields: optional(fieldsOf(policy, words)),
     onlyRequests: fieldMatchesOf(policy, 'retriable_request_headers'),
     nonIdempotent: true,
-    perTryTimeout: policy.number('per_try_timeout'),
+    perTryTimeout: timeoutOf(policy, 'per_try_timeout'),
     backoff: backoff?.number('base_interval'),
     maxBackoff: backoff?.number('max_interval'),
     stay: avoidsTriedServers(policy) ? undefined : retries,

@@ -7,6 +7,7 @@ import protobuf from 'protobufjs/light.js';
 import { didYouMean } from '../../base/suggest.js';
 import { isMapping } from '../../model/json.js';
 import { FieldError, snakeCase, within } from '../../model/resource.js';
+import { textOfBytes } from './bytes.js';
 import { findType, resolved } from './api.js';
 
 export type Message = Record<string, unknown>;
@@ -41,7 +42,8 @@ function opened(name: string, message: Message): Message {
 // ---- From the wire
 
 function readScalar(reader: protobuf.Reader, type: string): unknown {
-  if (type === 'bytes' || type === 'string') return (reader.bytes() as Buffer).toString();
+  if (type === 'bytes') return textOfBytes(reader.bytes() as Buffer);
+  if (type === 'string') return (reader.bytes() as Buffer).toString();
   const value = reader[type as 'bool' | 'int64']();
   return typeof value === 'object' ? Number(value.toString()) : value;
 }
@@ -134,7 +136,7 @@ export function decodeAny(url: string, bytes: Uint8Array, depth = 0): Message {
 
 function scalarFromJson(type: string, value: unknown): unknown {
   if (typeof value === 'object') throw new Error('must be a single value');
-  if (type === 'bytes') return Buffer.from(String(value), 'base64').toString();
+  if (type === 'bytes') return textOfBytes(Buffer.from(String(value), 'base64'));
   if (type === 'string') return String(value);
   if (type === 'bool' && ['true', 'false'].includes(String(value))) return String(value) === 'true';
   if (type === 'bool' || typeof value === 'boolean' || !Number.isFinite(Number(value)))

@@ -42,9 +42,12 @@ export function compileRedirect(spec: Redirect): Answer {
   };
 }
 
-export function compileResponse({ status = 200, body = '' }: DirectResponse): Answer {
+export function compileResponse({ status = 200, body = '', bodyBase64 }: DirectResponse): Answer {
   if (status < 200 || status > 599) throw new FieldError(['status'], 'must be from 200 to 599');
-  const bytes = Buffer.from(status === 204 || status === 304 ? '' : body);
+  if (!/^[A-Za-z\d+/]*={0,2}$/.test(bodyBase64 ?? ''))
+    throw new FieldError(['bodyBase64'], 'is not base64');
+  const given = bodyBase64 === undefined ? Buffer.from(body) : Buffer.from(bodyBase64, 'base64');
+  const bytes = status === 204 || status === 304 ? Buffer.alloc(0) : given;
   const fields = bytes.length > 0 ? ['content-type', 'text/plain'] : [];
   return (stream) => stream.respond(ownHead(status, [...fields]), bytes);
 }

@@ -159,6 +159,24 @@ function fieldCases(test, start) {
     t.deepEqual([...kinds].sort(), ['aaa', 'bbb']);
   });
 
+  test('a direct response may be binary, and limits may be years long', async (t) => {
+    const bytes = Buffer.from([0x89, 0x50, 0xff, 0x00, 0xc3]);
+    const direct_response = { status: 200, body: { inline_bytes: bytes.toString('base64') } };
+    const year = '31536000';
+    const cors = { allow_origin_string_match: [{ exact: '*' }], max_age: year };
+    const routes = [
+      { match: { path: '/binary' }, direct_response },
+      to('/long', { timeout: `${year}s` }, own('cors', 'CorsPolicy', cors)),
+    ];
+    const filters = [httpFilter('cors', 'Cors')];
+    const { port } = await serve(t, start, { port: http({ routes, filters }) });
+    const response = await fetch(`http://127.0.0.1:${port}/binary`);
+    t.deepEqual(Buffer.from(await response.arrayBuffer()), bytes);
+    t.is(await statusOf(port, '/long'), 200);
+    const lines = ['origin: https://z', 'access-control-request-method: PUT'];
+    t.is((await ask(port, 'OPTIONS /long HTTP/1.1', lines)).field('access-control-max-age'), year);
+  });
+
   test('the proxy answers an expectation itself, unless it is told to pass it on', async (t) => {
     const ports = await serve(t, start, {
       own: http(),
