@@ -10,6 +10,11 @@ const ACTIONS: Record<string, HeaderAction> = {
   OVERWRITE_IF_EXISTS: 'set_if_present',
 };
 
+const KEYS = {
+  request: ['request_headers_to_remove', 'request_headers_to_add'],
+  response: ['response_headers_to_remove', 'response_headers_to_add'],
+};
+
 /** Envoy keeps each of these on one line. */
 const ONE_LINE = new Set(
   `accept accept-encoding access-control-allow-credentials access-control-allow-headers access-control-allow-methods
@@ -47,8 +52,10 @@ export function additionsOf(owner: Part, key: string): HeaderEdit[] {
 }
 
 export function headerEditsOf(owner: Part, side: 'request' | 'response'): HeaderEdit[] {
+  const [toRemove, toAdd] = KEYS[side];
+  if (!owner.has(toRemove) && !owner.has(toAdd)) return [];
   const removals = owner
-    .texts(`${side}_headers_to_remove`)
+    .texts(toRemove)
     .map((name): HeaderEdit => ({ name: name.toLowerCase(), action: 'remove' }));
-  return [...removals, ...additionsOf(owner, `${side}_headers_to_add`)];
+  return [...removals, ...additionsOf(owner, toAdd)];
 }

@@ -73,23 +73,25 @@ function pathOf(match: Part): RouteMatch {
 }
 
 export function matchOf(match: Part): RouteMatch {
-  const path = pathOf(match);
+  const result = pathOf(match);
   const fraction = match.part('runtime_fraction');
-  return {
-    ...path,
-    fields: optional([
-      ...(path.fields ?? []),
-      ...match.parts('headers').map(fieldMatchOf),
-      ...(match.part('grpc') ? [GRPC] : []),
-    ]),
-    parameters: optional(match.parts('query_parameters').map(parameterOf)),
-    claims: optional(match.parts('dynamic_metadata').map(claimOf)),
-    percent: fraction && percentOf(fraction, 100),
-  };
+  result.fields = optional([
+    ...(result.fields ?? []),
+    ...match.parts('headers').map(fieldMatchOf),
+    ...(match.part('grpc') ? [GRPC] : []),
+  ]);
+  result.parameters = optional(match.parts('query_parameters').map(parameterOf));
+  result.claims = optional(match.parts('dynamic_metadata').map(claimOf));
+  result.percent = fraction && percentOf(fraction, 100);
+  return result;
 }
 
-export function takesAll({ pathPrefix = '/', ...others }: RouteMatch = {}): boolean {
-  return pathPrefix === '/' && Object.values(others).every((value) => value === undefined);
+export function takesAll(match: RouteMatch = {}): boolean {
+  const { path, pathPrefix = '/', pathRegex, fields, parameters, claims, percent } = match;
+  return (
+    pathPrefix === '/' &&
+    (path ?? pathRegex ?? fields ?? parameters ?? claims ?? percent) === undefined
+  );
 }
 
 /** Exact names first, then wildcards at the start, at the end, and alone; among wildcards the longest first. */

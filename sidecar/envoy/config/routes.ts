@@ -75,13 +75,18 @@ function mirrorsOf(owner: Part): spec.Mirror[] | undefined {
   return optional(mirrors);
 }
 
-/** What a virtual host or a route configuration says for the routes in it. */
-function defaultsOf(scope: Part): spec.Route {
-  return {
-    mirrors: mirrorsOf(scope),
-    requestHeaders: headerEditsOf(scope, 'request'),
-    responseHeaders: headerEditsOf(scope, 'response'),
-  };
+/** The changes of a route, its virtual host and their configuration, in the order that they run. */
+function editsOf(scopes: Scopes, side: 'request' | 'response'): spec.HeaderEdit[] | undefined {
+  const edits: spec.HeaderEdit[] = [];
+  for (const scope of scopes) edits.push(...headerEditsOf(scope, side));
+  return optional(edits);
+}
+
+/** Checks what a scope says for the routes in it, of which there may be none. */
+function readDefaults(scope: Part): spec.Mirror[] | undefined {
+  headerEditsOf(scope, 'request');
+  headerEditsOf(scope, 'response');
+  return mirrorsOf(scope);
 }
 
 export function upgradesOf(owner: Part, usual: readonly string[] = []): string[] {
@@ -123,66 +128,61 @@ class RouteTable {
     return [guard, ...others];
   }
 
-  hostRoutes(host: Part, config: Part): spec.Route[] {
-    const outer = [defaultsOf(host), defaultsOf(config)];
+  /** They lack their hosts. `mirrors` are those of the configuration. */
+  hostRoutes(host: Part, config: Part, mirrors: spec.Mirror[] | undefined): spec.Route[] {
     const inherited: spec.Route = {
       retry: retryOf(host.part('retry_policy')),
-      mirrors: outer[0].mirrors ?? outer[1].mirrors,
+      mirrors: readDefaults(host) ?? mirrors,
       attemptHeader: host.flag('include_request_attempt_count') ? ATTEMPT_FIELD : undefined,
       attemptsResponseHeader: host.flag('include_attempt_count_in_response')
         ? ATTEMPT_FIELD
         : undefined,
     };
-    const innermostLast = config.flag('most_specific_header_mutations_wins');
-    const own = host.parts('routes').map((route) => {
-      const edits = (side: 'request' | 'response'): spec.HeaderEdit[] | undefined => {
-        const levels = [
-          headerEditsOf(route, side),
-          ...outer.map((one) => one[`${side}Headers`] ?? []),
-        ];
-        return optional((innermostLast ? levels.toReversed() : levels).flat());
-      };
-      return {
-        ...this.routeOf(route, inherited),
-        filters: this.changedFilters([route, host, config], route.part('route')),
-        requestHeaders: edits('request'),
-        responseHeaders: edits('response'),
-      };
-    });
+    const own = host.parts('routes').map((route) => this.routeOf([route, host, config], inherited));
     host.text('name');
     // Its settings for filters are checked even if every route hides them.
     this.changedFilters([host, config]);
-    const first = host.choose<spec.Route[]>('require_tls', { NONE: [], ALL: [TO_HTTPS] }, 'NONE');
+    const first = host.choose<spec.Route[]>(
+      'require_tls',
+      { NONE: [], ALL: [{ ...TO_HTTPS }] },
+      'NONE',
+    );
     return [...first, ...own, ...(own.some(({ match }) => takesAll(match)) ? [] : [{}])];
   }
 
-  private routeOf(route: Part, inherited: spec.Route): spec.Route {
-    const match = route.need('match');
-    const decorator = route.part('decorator');
+  /** It fills one object, since spreading several took half of the time of a large translation. */
+  private routeOf(scopes: Scopes, inherited: spec.Route): spec.Route {
+    const [source, , config] = scopes;
+    const match = source.need('match');
+    const decorator = source.part('decorator');
     const operation = decorator?.text('operation');
-    return {
-      name: route.text('name'),
-      origin: originOf(route),
+    const levels = config.flag('most_specific_header_mutations_wins')
+      ? scopes.toReversed()
+      : scopes;
+    const route: spec.Route = {
+      name: source.text('name'),
+      origin: originOf(source),
       operation: decorator?.flag('propagate') === false ? undefined : operation,
       match: matchOf(match),
-      ...this.actionOf(route, match, inherited),
+      filters: this.changedFilters(scopes, source.part('route')),
+      requestHeaders: editsOf(levels, 'request'),
+      responseHeaders: editsOf(levels, 'response'),
     };
+    if (source.has('redirect')) route.redirect = redirectOf(source.need('redirect'), match);
+    else if (source.has('direct_response'))
+      route.respond = responseOf(source.need('direct_response'));
+    else this.forward(route, source.part('route') ?? source.unsupported(), match, inherited);
+    return route;
   }
 
-  private actionOf(route: Part, match: Part, inherited: spec.Route): spec.Route {
+  private forward(route: spec.Route, action: Part, match: Part, inherited: spec.Route): void {
     const { site, timeouts, quiet } = this.context;
-    if (route.has('redirect')) return { redirect: redirectOf(route.need('redirect'), match) };
-    if (route.has('direct_response')) return { respond: responseOf(route.need('direct_response')) };
-    const action = route.part('route') ?? route.unsupported();
-    return {
-      ...inherited,
-      ...destinationsOf(action, site),
-      timeouts: timeoutsOf(action, timeouts),
-      retry: retryOf(action.part('retry_policy')) ?? inherited.retry,
-      mirrors: mirrorsOf(action) ?? inherited.mirrors,
-      rewrite: rewriteOf(action, match, site, quiet),
-      hashKeys: hashKeysOf(action),
-    };
+    Object.assign(route, inherited, destinationsOf(action, site));
+    route.timeouts = timeoutsOf(action, timeouts);
+    route.retry = retryOf(action.part('retry_policy')) ?? inherited.retry;
+    route.mirrors = mirrorsOf(action) ?? inherited.mirrors;
+    route.rewrite = rewriteOf(action, match, site, quiet);
+    route.hashKeys = hashKeysOf(action);
   }
 
   private upgradeGuard(upgrades: readonly string[]): spec.Filter {
@@ -214,14 +214,16 @@ export function routesOf(
   if (config === undefined) return { routes: [{}], routeFilters: table.routeFilters() };
   config.text('name');
   const strict = (!config.flag('ignore_port_in_host_matching') && strictPort) || undefined;
-  const routes = byPrecedence(config.parts('virtual_hosts')).flatMap(([host, hosts]) =>
-    table.hostRoutes(host, config).map((route) => ({
-      ...route,
-      match: { ...route.match, hosts, strictPort: hosts && strict, literalHosts: hosts && true },
-    })),
-  );
-  // With no virtual host, nothing has read these.
-  defaultsOf(config);
+  const mirrors = readDefaults(config);
+  const routes: spec.Route[] = [];
+  for (const [host, hosts] of byPrecedence(config.parts('virtual_hosts'))) {
+    const ofHosts = hosts && { hosts, strictPort: strict, literalHosts: true };
+    for (const route of table.hostRoutes(host, config, mirrors)) {
+      route.match = Object.assign({}, route.match, ofHosts);
+      routes.push(route);
+    }
+  }
+  // With no route, nothing has read it.
   config.flag('most_specific_header_mutations_wins');
   return { routes: [...routes, {}], routeFilters: table.routeFilters() };
 }

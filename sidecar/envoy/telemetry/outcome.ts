@@ -5,6 +5,7 @@ import { DELAYED } from '../../filters/fault.js';
 import type { Failure } from '../../http/failure.js';
 import { ErrorCode } from '../../http/h2/frames.js';
 import { ServerReset } from '../../http/h2/reset.js';
+import { PASSED } from '../../stream/deadlines.js';
 import type { Exchange } from '../../stream/exchange.js';
 
 /** A flag, or '', and the details. */
@@ -109,6 +110,7 @@ function endingOf(stream: Exchange, failure: Failure): Ending {
     case 'unsupported_version':
       return ['DPE', 'low_version'];
     case 'client_timeout':
+      if (detail === PASSED.request) return ['', 'request_overall_timeout'];
       return ['SI', 'stream_idle_timeout'];
     case 'client_aborted':
       if (detail.startsWith('reset with')) return ['DR', 'http2.remote_reset'];
@@ -119,7 +121,6 @@ function endingOf(stream: Exchange, failure: Failure): Ending {
     case 'rate_limited':
       return ['RL', 'local_rate_limited'];
     case 'no_route':
-      if (stream.route !== null) return ['NC', 'cluster_not_found'];
       return ['NR', detail.includes('absolute') ? 'absolute_path_rejected' : 'route_not_found'];
     case 'no_cluster':
       return ['NC', 'cluster_not_found'];
@@ -136,6 +137,7 @@ function endingOf(stream: Exchange, failure: Failure): Ending {
     case 'connect_timeout':
       return upstreamReset(stream, 'UF', 'connection timeout');
     case 'deadline_exceeded':
+      if (detail === PASSED.stream) return ['DT', 'max_duration_timeout'];
       return ['UT', 'response_timeout'];
     case 'server_closed':
       return serverClosed(stream, failure);

@@ -23,6 +23,11 @@ type TextTest = (text: string) => boolean;
 
 type HostOptions = Pick<spec.RouteMatch, 'strictPort' | 'literalHosts'>;
 
+/** It has neither a wildcard nor a port. */
+const PLAIN_HOST = /^[^*:]+$/;
+/** The test of the path prefix "/". */
+const ANY_PATH: readonly RouteTest[] = onRequest('path_prefix /', () => true);
+
 function compileHost(pattern: string, { strictPort, literalHosts }: HostOptions): TextTest {
   if (!/^(\*?[^*]*|[^*]*\*)$/.test(pattern))
     throw new Error('"*" can stand only at the start or the end of a host');
@@ -40,11 +45,18 @@ function compileHost(pattern: string, { strictPort, literalHosts }: HostOptions)
 
 function compileHosts(entries: string[], options: HostOptions): TextTest {
   const spell = options.literalHosts ? (text: string) => text.toLowerCase() : canonicalHost;
-  const tests = entries.map((entry, index) =>
-    within(['hosts', index], () => compileHost(spell(required([], entry)), options)),
-  );
+  // A mesh has thousands of plain names, and a function for each would cost far more than the name.
+  const names: string[] = [];
+  const tests: TextTest[] = [];
+  for (const [index, entry] of entries.entries()) {
+    const pattern = spell(entry);
+    if (PLAIN_HOST.test(pattern)) names.push(pattern);
+    else tests.push(within(['hosts', index], () => compileHost(required([], pattern), options)));
+  }
+  const { strictPort } = options;
   return (text) => {
     const authority = spell(text);
+    if (names.includes(strictPort ? authority : withoutPort(authority))) return true;
     return tests.some((test) => test(authority));
   };
 }
@@ -152,24 +164,51 @@ function onRequest(wants: string, test: RequestTest | null): RouteTest[] {
     : [{ wants, holds: ({ request }) => request !== null && test(request) }];
 }
 
-function compileMatch(match: spec.RouteMatch): RouteTest[] {
-  const { hosts = [], methods = [], headers = [], query = [] } = match;
+function pathTests(match: spec.RouteMatch): readonly RouteTest[] {
+  const { path, pathPrefix, pathRegex } = match;
+  if (pathPrefix === '/') return ANY_PATH;
+  const wants = path
+    ? `path ${path}`
+    : pathPrefix
+      ? `path_prefix ${pathPrefix}`
+      : `path_regex ${pathRegex}`;
+  return onRequest(wants, compilePath(match));
+}
+
+function methodTests({ methods = [] }: spec.RouteMatch): RouteTest[] {
+  if (methods.length === 0) return [];
   methods.forEach((method, index) => {
     if (isToken(method) && method === method.toUpperCase()) return;
     throw new FieldError(['methods', index], `"${method}" is not an upper-case method name`);
   });
-  const isHost = hosts.length > 0 ? compileHosts(hosts, match) : null;
-  const { path, pathPrefix, pathRegex } = match;
+  return onRequest(`method ${methods.join(' or ')}`, ({ method }) => methods.includes(method));
+}
+
+class HostTest implements RouteTest {
+  private readonly isHost: TextTest;
+
+  constructor(
+    private readonly hosts: string[],
+    options: HostOptions,
+  ) {
+    this.isHost = compileHosts(hosts, options);
+  }
+
+  get wants(): string {
+    return `host ${this.hosts.join(' or ')}`;
+  }
+
+  holds({ request }: RuleContext): boolean {
+    return request !== null && this.isHost(request.authority);
+  }
+}
+
+function compileMatch(match: spec.RouteMatch): RouteTest[] {
+  const { hosts = [], headers = [], query = [] } = match;
   return [
-    ...onRequest(
-      path ? `path ${path}` : pathPrefix ? `path_prefix ${pathPrefix}` : `path_regex ${pathRegex}`,
-      compilePath(match),
-    ),
-    ...onRequest(
-      `method ${methods.join(' or ')}`,
-      methods.length > 0 ? ({ method }) => methods.includes(method) : null,
-    ),
-    ...onRequest(`host ${hosts.join(' or ')}`, isHost && (({ authority }) => isHost(authority))),
+    ...pathTests(match),
+    ...methodTests(match),
+    ...(hosts.length > 0 ? [new HostTest(hosts, match)] : []),
     ...headers.flatMap((header, index) =>
       onRequest(
         `header ${describeMatch(header)}`,
