@@ -35,6 +35,7 @@ export interface ServerSettings {
   readonly backup: boolean;
   readonly priority: number;
   readonly zone: string;
+  readonly labels: readonly string[];
   readonly cookie: string | undefined;
   readonly nonStick: boolean;
   readonly redirectPrefix: string | undefined;

@@ -215,6 +215,7 @@ export function compileServer(
     backup: server.backup === true,
     priority: inRange(['priority'], server.priority ?? 0, 0, 127),
     zone: server.zone ?? '',
+    labels: server.labels ?? NO_LABELS,
     cookie: server.cookie,
     redirectPrefix: server.redirectPrefix,
     nonStick: server.nonStick === true,

@@ -9,7 +9,7 @@ import { MAX_FALLBACK_HOSTS, MAX_ROWS } from '#sidecar/envoy/istio/stats/rows.js
 import { callUnary, connectGrpc, ECHO, startGrpcServer } from '#support/grpc.js';
 import { EXCHANGE_ALPN, idOf, startPair, startSidecarOf } from '#support/istio-peers.js';
 import { ManualClock } from '#support/manual-clock.js';
-import { listen, send, startOrigin } from '#support/origin.js';
+import { freePort, listen, send, startOrigin } from '#support/origin.js';
 import { samplesOf, totalOf } from '#support/prometheus.js';
 import { GET, Peer, until } from '#support/wire.js';
 import { meshOf, startWorkers } from '#support/workers.js';
@@ -116,6 +116,24 @@ test('a client with no sidecar is unknown, and a server falls back on its own se
     destination_service: 'web-service',
     destination_service_name: 'web-service',
     connection_security_policy: 'none',
+  });
+});
+
+test("a server that cannot be reached is named by its endpoint's metadata", async (t) => {
+  const server = { labels: ['istio.workload=db;store;sql;v3;east'] };
+  const address = `127.0.0.1:${await freePort()}`;
+  const cluster = { retry: { retries: 0 } };
+  const sidecar = await startSidecarOf(t, 'shopper', 'outbound', address, { server, cluster });
+  await send(sidecar.port);
+  t.like((await samples(sidecar, REQUESTS))[0].labels, {
+    destination_workload: 'db',
+    destination_workload_namespace: 'store',
+    destination_canonical_service: 'sql',
+    destination_canonical_revision: 'v3',
+    destination_cluster: 'east',
+    destination_app: 'unknown',
+    response_code: '503',
+    response_flags: 'UF',
   });
 });
 

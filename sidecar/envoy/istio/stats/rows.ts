@@ -78,7 +78,7 @@ function endpointPeer({ attempt }: Exchange): Workload | null {
   const { settings } = attempt.server;
   let peer = endpointPeers.get(settings);
   if (peer === undefined) {
-    peer = workloadOfEndpoint(labelOf([], Label.Workload) ?? '');
+    peer = workloadOfEndpoint(labelOf(settings.labels, Label.Workload) ?? '');
     endpointPeers.set(settings, peer);
   }
   return peer;
