@@ -2,6 +2,7 @@
 import type { Filter } from '../../model/generated/types.js';
 import { carriedFilterOf } from './carried.js';
 import { compressorOf } from './compressor.js';
+import { namedHostOf } from './forward-proxy.js';
 import { authorizationOf, corsOf } from './guards.js';
 import { isIstioHttpFilter } from './istio.js';
 import { jwtOf, precedesRouting } from './jwt.js';
@@ -65,6 +66,10 @@ const KINDS: Record<string, ((use: Use) => Filter) | undefined> = {
   [ALPN_FILTER]: () => ({}),
   'pillion.v1.Filter': carriedOf,
   'pillion.v1.Rules': carriedOf,
+  'dynamic_forward_proxy.FilterConfig'({ config }) {
+    namedHostOf(config);
+    return {};
+  },
   'fault.HTTPFault': faultOf,
   'local_ratelimit.LocalRateLimit': rateLimitOf,
   'stateful_session.StatefulSession': sessionOf,

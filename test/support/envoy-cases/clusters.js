@@ -3,7 +3,7 @@ import { once } from 'node:events';
 import nodeHttp from 'node:http';
 import https from 'node:https';
 import net from 'node:net';
-import { at, cluster, tcpProxy, tlsSocket, typed } from '../envoy.js';
+import { at, cluster, httpFilter, tcpProxy, tlsSocket, typed } from '../envoy.js';
 import { askH2, connectH2, startH2Origin } from '../h2.js';
 import { freePort, listen, send, startOrigin } from '../origin.js';
 import { asOptions, Authority } from '../pki.js';
@@ -124,6 +124,23 @@ function transportCases(test, start) {
     const [{ endpoint }] = dual.load_assignment.endpoints[0].lb_endpoints;
     endpoint.additional_addresses = [{ address: at(origin.port) }];
     t.is((await send(await serveOne(t, start, dual))).body, 'second');
+  });
+
+  test('a dynamic forward proxy connects to the host of each request', async (t) => {
+    const [a, b] = [await startOrigin(t, 'a'), await startOrigin(t, 'b')];
+    const dns_cache_config = { name: 'cache', dns_lookup_family: 'V4_ONLY' };
+    const typed_config = typed('clusters.dynamic_forward_proxy.v3.ClusterConfig', {
+      dns_cache_config,
+    });
+    const cluster_type = { name: 'envoy.clusters.dynamic_forward_proxy', typed_config };
+    const clusters = [{ name: 'any', lb_policy: 'CLUSTER_PROVIDED', cluster_type }];
+    const filters = [httpFilter('dynamic_forward_proxy', 'FilterConfig', { dns_cache_config })];
+    const listeners = { out: http({ filters, routes: [toCluster('any')] }) };
+    const { out } = await serve(t, start, listeners, { clusters });
+    const bodyOf = async (host) => (await send(out, { headers: { host } })).body;
+    t.is(await bodyOf(`localhost:${a.port}`), 'a');
+    t.is(await bodyOf(`localhost:${b.port}`), 'b');
+    t.is(await bodyOf(`127.0.0.1:${a.port}`), 'a');
   });
 
   test('a connection closes at max_connection_duration, after its request', async (t) => {
