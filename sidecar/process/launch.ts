@@ -14,6 +14,7 @@ export interface FlagDefaults {
   readonly controlCert?: string;
   readonly controlKey?: string;
   readonly controlServerName?: string;
+  readonly secretDir?: string[];
   readonly logLevel?: Levels;
   readonly drainTimeout?: number;
 }

@@ -58,6 +58,16 @@ test('a limit has one bucket in all listeners, and a route can have its own', as
   t.deepEqual(await statuses(await portOf('b'), '/', '/'), [204, 429]);
 });
 
+test('a network filter limits TCP sessions', async (t) => {
+  const origin = await startOrigin(t);
+  const { push, serving: portOf } = await startUnderAgent(t);
+  t.is(await push('clusters', [cluster('app', [origin.port])]), '');
+  const filter_chains = [{ filters: [limit(1), tcpProxy('app')] }];
+  t.is(await push('listeners', [{ ...listener('in', 0, null), filter_chains }]), '');
+  t.deepEqual(await statuses(await portOf('in'), '/'), [200]);
+  await t.throwsAsync(statuses(await portOf('in'), '/'));
+});
+
 test('a fault in one is refused by its path', async (t) => {
   const { push } = await startUnderAgent(t);
   for (const [filters, refusal] of [

@@ -43,6 +43,15 @@ export function carriedFilterOf(config: Part, bucket: string): Filter {
   return rateLimit ? { ...filter, rateLimit: { bucket: nameOf(bucket), ...rateLimit } } : filter;
 }
 
+export function carriedNetworkFiltersOf(chain: Part): Filter[] {
+  return chain.parts('filters').flatMap((filter, index) => {
+    const config = filter.part('typed_config');
+    if (config === undefined || !isCarriedFilter(config)) return [];
+    const name = filter.text('name') ?? '';
+    return { name: `network.${index}`, ...carriedFilterOf(config, name) };
+  });
+}
+
 function kindOf(config: Part | undefined): CarriedKind | undefined {
   if (!config?.type.startsWith(OWN_PACKAGE)) return undefined;
   return RESOURCES.find((kind) => config.type === OWN_PACKAGE + KINDS[kind].message);

@@ -1,6 +1,7 @@
 // Envoy's listeners. One with a single plain filter chain is one listener; otherwise each chain is an internal one.
 import { loadPart } from '../../base/load.js';
 import type * as spec from '../../model/generated/types.js';
+import { carriedNetworkFiltersOf, isCarriedFilter } from './carried.js';
 import { ALPN_FILTER } from './filters.js';
 import { checkSniFilters, SNI_FILTER } from './forward-proxy.js';
 import { clientSourceOf, inspectorsOf, uninspectedOf } from './inspectors.js';
@@ -59,14 +60,15 @@ function serviceOf(
   const passesTls = inspection !== undefined && !isManager && tls === undefined;
   const isOther = (config: Part): boolean =>
     isIstioNetworkFilter(config) || passOverCounter(config) || config.type === SNI_FILTER;
-  const others = configs.filter((config) => !isOther(config));
+  const others = configs.filter((config) => !isOther(config) && !isCarriedFilter(config));
   const guards = networkGuardsOf(chain, others, passesTls ? inspection : undefined);
   const telemetry = istioFiltersOf(configs, isManager ? last : undefined, site);
+  const carried = carriedNetworkFiltersOf(chain);
   chain.text('name');
   return [
     {
       ...listener,
-      filters: optional([...telemetry, ...guards, ...(listener.filters ?? [])]),
+      filters: optional([...telemetry, ...guards, ...carried, ...(listener.filters ?? [])]),
       serverAlpn: isManager ? serverAlpnOf(last) : undefined,
       timeouts: {
         ...listener.timeouts,

@@ -18,6 +18,8 @@ const LOG_FOLDERS = '/var/log:/tmp';
 
 /** A bootstrap's reader notes these as without effect, which they are only under `pillion run`. */
 const READ_HERE = ['stats_config', 'overload_manager', 'application_log_config'];
+/** pilot-agent gives certificates inline, but a plugged-in authority's revocation list by the name of its file. */
+const ISTIO_REVOCATIONS = '/var/run/secrets/istio/crl';
 
 async function bootstrapOf(flags: EnvoyFlags): Promise<Bootstrap> {
   const { configPath, configYaml, ignored } = flags;
@@ -70,6 +72,7 @@ export async function runAsEnvoy(
       admin: bootstrap.admin ?? 'off',
       logLevel: loggers.levels,
       drainTimeout: STOP_TIMEOUT,
+      secretDir: [ISTIO_REVOCATIONS],
     },
     maxWorkers: flags.concurrency === undefined ? undefined : Math.max(flags.concurrency, 1),
     sink: jsonSinkOf(bootstrap),
