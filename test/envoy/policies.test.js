@@ -174,6 +174,7 @@ test('a matcher that cannot be enforced is refused by its path', async (t) => {
     metadata: { filter, path: [{ key: 'k' }], value: { present_match: true } },
   });
   const skipped = { name: 'unknown', is_optional: true };
+  const [chooser] = custom('http', ANY);
   const withCondition = policy('DENY');
   withCondition.rules.policies.p.condition = { const_expr: { bool_value: true } };
   for (const [reason, ...filters] of [
@@ -185,8 +186,13 @@ test('a matcher that cannot be enforced is refused by its path', async (t) => {
       rbac('DENY', ANY, { filter_state: { key: 'k', string_match: { exact: 'v' } } }),
     ],
     [/policies\.p\.condition/, httpFilter('rbac', 'RBAC', withCondition)],
-    [/shadow_matcher/, httpFilter('rbac', 'RBAC', { shadow_matcher: {} })],
+    [
+      /shadow_rules\.policies\.p\.condition/,
+      httpFilter('rbac', 'RBAC', { ...chooser, shadow_rules: withCondition.rules }),
+    ],
   ])
     t.regex((await load(t, http({ filters }))).problems.join('\n'), reason);
   t.deepEqual((await load(t, http({ filters: [rbac('DENY', metadata('tags'))] }))).problems, []);
+  const trial = httpFilter('rbac', 'RBAC', { shadow_rules: withCondition.rules });
+  t.deepEqual((await load(t, http({ filters: [trial] }))).problems, []);
 });

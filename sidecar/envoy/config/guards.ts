@@ -19,7 +19,7 @@ function valuesOf(parts: readonly Part[] = []): spec.AuthorizationValue[] | unde
 /** The headers of a check over HTTP, whose values are formats. */
 function formatsOf(parts: readonly Part[]): spec.AuthorizationValue[] | undefined {
   const formatOfValue = (header: Part): string =>
-    formatOf(header.text('value') ?? '', false, (operator) =>
+    formatOf(header.text('value') ?? '', (operator) =>
       header.refuse('value', `${operator} is not supported`),
     );
   return optional(parts.map((one) => ({ name: one.text('key'), value: formatOfValue(one) })));

@@ -6,8 +6,8 @@ import type { Message } from './schema.js';
 const HARMLESS = new Set(
   `stat_prefix alt_stat_name metadata decorator virtual_clusters track_cluster_stats track_remaining
   track_timeout_budgets per_connection_buffer_limit_bytes per_request_buffer_limit_bytes resource_api_version
-  transport_api_version initial_fetch_timeout runtime_key shadow_rules shadow_rules_stat_prefix rules_stat_prefix
-  track_per_rule_stats shadow_matcher google_re2 dynamic_stats start_child_span suppress_envoy_headers
+  transport_api_version initial_fetch_timeout runtime_key
+  track_per_rule_stats google_re2 dynamic_stats start_child_span suppress_envoy_headers
   connection_balance_config enable_reuse_port reuse_port tcp_fast_open_queue_length max_connections_to_accept_per_socket_event
   bypass_overload_manager
   ignore_global_conn_limit initial_connection_window_size hpack_table_size delayed_close_timeout drain_timeout drain_type

@@ -1,5 +1,6 @@
 // Envoy's matchers of dynamic metadata, as conditions on what our filters establish in its place.
 import type { AccessClaim, AccessRule, TextMatch } from '../../model/generated/types.js';
+import { CUSTOM_PREFIX } from '../istio/policy-names.js';
 import { anyOf, NEVER, not } from './access-rules.js';
 import type { Part } from './part.js';
 import { textMatchOf } from './terms.js';
@@ -12,7 +13,8 @@ export interface Layer {
 }
 
 const TOKENS = 'envoy.filters.http.jwt_authn';
-const SHADOW_RULE = 'shadow_effective_policy_id';
+/** Other shadow rules may have been passed over, so nothing can depend on them. */
+const SHADOW_RULE = `${CUSTOM_PREFIX}shadow_effective_policy_id`;
 /** Envoy writes under these names with no filter that we lack, and we keep none of it. */
 const NOT_KEPT = /^envoy\.(common|lb|filters\.(listener\..*|(http|network)\.ext_authz))$/;
 
@@ -58,10 +60,10 @@ function claimRule(matcher: Part, [tokenName, name, ...rest]: readonly string[])
 }
 
 function selectionRule(matcher: Part, [key, ...rest]: readonly string[]): AccessRule {
-  if (!key?.endsWith(SHADOW_RULE) || rest.length > 0)
+  if (key !== SHADOW_RULE || rest.length > 0)
     matcher.refuse('path', `is supported only for ${SHADOW_RULE}`);
   const value = matcher.need('value');
-  const policy = key.slice(0, -SHADOW_RULE.length) || undefined;
+  const policy = CUSTOM_PREFIX;
   if (value.flag('present_match')) return { selected: [{ policy }] };
   const rule = textMatchOf(value.part('string_match') ?? value.unsupported());
   return { selected: [{ policy, rule }] };

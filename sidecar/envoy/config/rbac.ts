@@ -1,11 +1,12 @@
 // Envoy's RBAC filters, for HTTP and for connections, as access policies.
 import type * as spec from '../../model/generated/types.js';
+import { FieldError } from '../../model/resource.js';
 import { compileMatch } from '../../net/text-match.js';
 import { CUSTOM_PREFIX, originOfRule, PEER_PRINCIPAL } from '../istio/policy-names.js';
 import { allOf, ALWAYS, anyOf, NEVER, not } from './access-rules.js';
 import type { Part } from './part.js';
 import { metadataRule, type Layer } from './rbac-metadata.js';
-import { optional, percentOf, rangeOf } from './site.js';
+import { optional, rangeOf } from './site.js';
 import { headerTextOf, textMatchOf } from './terms.js';
 
 const ACTIONS: Record<string, spec.AccessAction> = { ALLOW: 'allow', DENY: 'deny', LOG: 'audit' };
@@ -124,6 +125,46 @@ function policyOf(rbac: Part, layer: Layer): spec.AccessPolicy {
   return { action: rbac.choose('action', ACTIONS, 'ALLOW'), rules: optional(rules) };
 }
 
+/** For rules that only report. If they cannot be translated they are passed over, with a notice. */
+function reportingPolicyOf(filter: Part, key: string, layer: Layer): spec.AccessPolicy | undefined {
+  try {
+    const policy = policyOf(filter.need(key), layer);
+    filter.need(key).finish();
+    return policy;
+  } catch (error) {
+    if (!(error instanceof FieldError)) throw error;
+    filter.ignore(key);
+    return undefined;
+  }
+}
+
+function shadowOf(filter: Part, layer: Layer): spec.AccessPolicy | undefined {
+  const name = filter.text('shadow_rules_stat_prefix');
+  const selects = name === CUSTOM_PREFIX;
+  if (selects && filter.has('shadow_matcher')) filter.refuse('shadow_matcher');
+  filter.ignore('shadow_matcher');
+  if (!filter.has('shadow_rules')) return undefined;
+  if (selects)
+    return {
+      ...policyOf(filter.need('shadow_rules'), layer),
+      name,
+      action: 'select',
+      dryRun: true,
+    };
+  const policy = reportingPolicyOf(filter, 'shadow_rules', layer);
+  return policy && { ...policy, name, dryRun: true };
+}
+
+function enforcedOf(filter: Part, layer: Layer): spec.AccessPolicy | undefined {
+  const name = filter.text('rules_stat_prefix');
+  if (!filter.has('rules')) return undefined;
+  const audits = filter.raw<{ action?: string }>('rules')?.action === 'LOG';
+  const policy = audits
+    ? reportingPolicyOf(filter, 'rules', layer)
+    : policyOf(filter.need('rules'), layer);
+  return policy && { ...policy, name };
+}
+
 /** Undefined if it has no rules, and so lets everything pass. `scope` begins the names of its statistics. */
 export function accessOf(
   filter: Part | undefined,
@@ -131,30 +172,10 @@ export function accessOf(
   scope: string,
 ): spec.Access | undefined {
   if (filter === undefined) return undefined;
-  // It may be what turns an authorization service on.
-  if (filter.has('shadow_matcher')) filter.refuse('shadow_matcher');
-  const [shadow, enforced] = [filter.part('shadow_rules'), filter.part('rules')];
-  const policies: spec.AccessPolicy[] = [];
-  if (shadow !== undefined) {
-    const name = filter.text('shadow_rules_stat_prefix');
-    const trial = { ...policyOf(shadow, layer), name, dryRun: true };
-    policies.push(name === CUSTOM_PREFIX ? { ...trial, action: 'select' } : trial);
-  }
-  if (enforced !== undefined)
-    policies.push({ ...policyOf(enforced, layer), name: filter.text('rules_stat_prefix') });
+  const policies = [shadowOf(filter, layer) ?? [], enforcedOf(filter, layer) ?? []].flat();
   if (policies.length === 0) return undefined;
   const statPrefix = `${scope.replace(/\.$/, '').replaceAll(':', '_')}.rbac`;
   return layer.name === 'http'
     ? { policies, statPrefix, denialText: 'RBAC: access denied' }
     : { policies, statPrefix, connections: true };
-}
-
-/** A term that holds for that share of requests. */
-export function chanceTerm(part: Part | undefined, usual: number): string {
-  const percent = percentOf(part, usual);
-  return percent === 100
-    ? 'TRUE'
-    : percent === 0
-      ? 'FALSE'
-      : `{ rand(1000000) lt ${Math.round(percent * 10_000)} }`;
 }
