@@ -34,7 +34,8 @@ interface Context {
   readonly quiet: boolean;
 }
 
-function destinationsOf(action: Part, site: Site): spec.Route {
+/** With `areOptional`, a cluster that is missing is not waited for. */
+function destinationsOf(action: Part, site: Site, areOptional: boolean): spec.Route {
   const status = action.choose(
     'cluster_not_found_response_code',
     MISSING_STATUSES,
@@ -42,7 +43,7 @@ function destinationsOf(action: Part, site: Site): spec.Route {
   );
   const shareOf = (name: string): spec.WeightedCluster => ({
     name: nameOf(name),
-    missingStatus: site.hasCluster(name) ? undefined : status,
+    missingStatus: site.hasCluster(name, areOptional) ? undefined : status,
   });
   const header = action.text('cluster_header');
   if (header !== undefined) return { clusterHeader: header };
@@ -113,7 +114,10 @@ class RouteTable {
   /** The names of those filters that act only on some routes. */
   private readonly occasional = new Set<string>();
 
-  constructor(private readonly context: Context) {
+  constructor(
+    private readonly context: Context,
+    private readonly clustersAreOptional: boolean,
+  ) {
     this.shared = [this.upgradeGuard(context.upgrades), ...context.filters.of([])];
   }
 
@@ -177,7 +181,7 @@ class RouteTable {
 
   private forward(route: spec.Route, action: Part, match: Part, inherited: spec.Route): void {
     const { site, timeouts, quiet } = this.context;
-    Object.assign(route, inherited, destinationsOf(action, site));
+    Object.assign(route, inherited, destinationsOf(action, site, this.clustersAreOptional));
     route.timeouts = timeoutsOf(action, timeouts);
     route.retry = retryOf(action.part('retry_policy')) ?? inherited.retry;
     route.mirrors = mirrorsOf(action) ?? inherited.mirrors;
@@ -210,7 +214,7 @@ export function routesOf(
   strictPort: boolean,
   context: Context,
 ): { routes: spec.Route[]; routeFilters: spec.Filter[] } {
-  const table = new RouteTable(context);
+  const table = new RouteTable(context, config?.flag('validate_clusters') === false);
   if (config === undefined) return { routes: [{}], routeFilters: table.routeFilters() };
   config.text('name');
   const strict = (!config.flag('ignore_port_in_host_matching') && strictPort) || undefined;

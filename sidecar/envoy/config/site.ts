@@ -17,8 +17,8 @@ export interface Site {
   find(kind: EnvoyKind, name: string, source?: Part, fallback?: Fallback): Part | undefined;
   /** As `find`, but nothing waits for it, and what is not read of it is of no account. */
   peek(kind: EnvoyKind, name: string): Part | undefined;
-  /** The cluster is there, or may be about to come. */
-  hasCluster(name: string): boolean;
+  /** The cluster is there, or may be about to come. One that `isOptional` counts so only just after its removal. */
+  hasCluster(name: string, isOptional?: boolean): boolean;
   /** The listeners that bind no port. */
   virtualListeners(): Part[];
   emit<K extends Kind>(kind: K, spec: Specs[K]): void;

@@ -278,6 +278,9 @@ export class Translator {
       [old?.message, next?.message].some((one) => one && isVirtual(new Part(one, [], () => {})));
     if (next === undefined) this.held.delete(key);
     else this.held.set(key, next);
+    // The routes that name it may be about to go too, so it serves on for them.
+    if (kind === 'cluster' && next === undefined && this.readers.has(`cluster ?${name}`))
+      this.missed.set(name, this.now());
     try {
       // Whoever only asks whether a cluster is there does not care what is in it.
       const appears = kind === 'cluster' && (old === undefined) !== (next === undefined);
@@ -457,9 +460,10 @@ export class Translator {
         if (!opened.has(held)) opened.set(held, partOf(held));
         return opened.get(held);
       },
-      hasCluster: (name) => {
+      hasCluster: (name, isOptional) => {
         unit.reads.add(`cluster ?${name}`);
         if (this.held.has(`cluster ${name}`)) return true;
+        if (isOptional && !this.missed.has(name)) return false;
         if (!this.dynamic) throw new Error(`there is no cluster "${name}"`);
         if (!this.missed.has(name)) this.missed.set(name, this.now());
         return this.missed.get(name) !== -Infinity;

@@ -198,6 +198,7 @@ function failureCases(test, start) {
     const retry_policy = { retry_on: 'connect-failure', num_retries: 1 };
     const routes = [
       to('/empty', { cluster: 'empty' }),
+      to('/missing', { cluster: 'missing' }),
       to('/dead', { cluster: 'dead' }),
       to('/again', { cluster: 'dead', retry_policy }),
       to('/rough', { cluster: 'rough' }),
@@ -214,13 +215,19 @@ function failureCases(test, start) {
       cluster('rough', [await rough(t)]),
     ];
     const filters = [httpFilter('fault', 'HTTPFault')];
-    const ports = await serve(t, start, { in: http({ filters, host: { routes } }) }, { clusters });
+    const ports = await serve(
+      t,
+      start,
+      { in: http({ filters, host: { routes }, config: { validate_clusters: false } }) },
+      { clusters },
+    );
     const replies = {
       '/empty': '503 no healthy upstream',
       '/dead': `503 ${RESET} reset reason: remote connection failure`,
       '/again': `503 ${RESET} retried and the latest reset reason: remote connection failure`,
       '/rough/reset': `503 ${RESET} reset reason: connection termination`,
       '/rough/junk': `502 ${RESET} reset reason: protocol error`,
+      '/missing': '503 ',
       '/fault': '418 fault filter abort',
       '/code': '200 fault filter abort',
       '/direct': '429 é%',
