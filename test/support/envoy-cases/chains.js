@@ -5,7 +5,7 @@ import tls from 'node:tls';
 import { cluster, tcpProxy, tlsSocket, typed } from '../envoy.js';
 import { startH2Origin } from '../h2.js';
 import { listen } from '../origin.js';
-import { Authority } from '../pki.js';
+import { asOptions, Authority } from '../pki.js';
 import { Peer } from '../wire.js';
 import { httpOptions } from './clusters.js';
 import { ask, http, serve } from './rig.js';
@@ -112,6 +112,27 @@ function proxyCases(test, start) {
     t.true(all.size > 1);
   });
 
+  test("the SNI forward proxy connects to the name in the client's hello", async (t) => {
+    const server = tls.createServer(asOptions(own), (socket) => socket.end('found\n'));
+    const { port } = await listen(t, server);
+    const dns_cache_config = { name: 'cache', dns_lookup_family: 'V4_ONLY' };
+    const type = 'clusters.dynamic_forward_proxy.v3.ClusterConfig';
+    const cluster_type = { name: 'forward', typed_config: typed(type, { dns_cache_config }) };
+    const typed_config = typed('filters.network.sni_dynamic_forward_proxy.v3.FilterConfig', {
+      dns_cache_config,
+      port_value: port,
+    });
+    const named = {
+      address: { socket_address: { address: '127.0.0.2', port_value: port } },
+      listener_filters: [inspector('tls', 'TlsInspector')],
+      filter_chains: [{ filters: [{ name: 'sni', typed_config }, tcpProxy('any')] }],
+    };
+    const clusters = [{ name: 'any', lb_policy: 'CLUSTER_PROVIDED', cluster_type }];
+    await serve(t, start, { named }, { clusters });
+    const options = { servername: 'localhost', rejectUnauthorized: false };
+    t.is(await new Peer(tls.connect(port, '127.0.0.2', options)).rest(), 'found\n');
+  });
+
   for (const key of ['idle_timeout', 'max_downstream_connection_duration'])
     test(`${key} ends a TCP session`, async (t) => {
       const port = await serveProxy(t, start, { [key]: '0.5s' }, [await greeting(t, 'db')]);
@@ -163,4 +184,19 @@ function proxyCases(test, start) {
 export function chainCases(test, start) {
   inspectorCases(test, start);
   proxyCases(test, start);
+}
+
+/** It needs CAP_NET_ADMIN. */
+export function sourceCase(test, start, proxy) {
+  test(`original_src connects from the client's address in ${proxy}`, async (t) => {
+    const teller = net.createServer((socket) => socket.end(socket.remoteAddress));
+    const clusters = [cluster('db', [(await listen(t, teller)).port])];
+    const typed_config = typed('filters.listener.original_src.v3.OriginalSrc');
+    const tcp = {
+      listener_filters: [{ name: 'source', typed_config }],
+      filter_chains: [{ filters: [tcpProxy('db')] }],
+    };
+    const ports = await serve(t, start, { tcp }, { clusters });
+    t.is(await connect(t, ports.tcp, '127.0.0.9').rest(), '127.0.0.9');
+  });
 }
