@@ -180,3 +180,8 @@ export function writeProxyBinary(header: ProxyHeader, withChecksum: boolean): Bu
   if (withChecksum) bytes.writeUInt32BE(crc32c(bytes), FIXED_SIZE + front.length + 3);
   return bytes;
 }
+
+/** False as soon as the first bytes show that they are something else. */
+export function mayBeProxyHeader(bytes: Buffer): boolean {
+  return startsLike(bytes, SIGNATURE) || startsLike(bytes, TEXT_START);
+}

@@ -144,6 +144,26 @@ test('the limit on connections holds back all but the listeners that bypass it',
   t.is((await second).body, 'served');
 });
 
+test('a status port takes a PROXY header or none, and the local cluster is not waited for', async (t) => {
+  const { listeners, clusters } = await servingApp(t);
+  const optional = { allow_requests_without_proxy_protocol: true };
+  const typed_config = typed('filters.listener.proxy_protocol.v3.ProxyProtocol', optional);
+  const local = { name: 'local', type: 'EDS', eds_cluster_config: { eds_config: { ads: {} } } };
+  const proxy = await startAsEnvoy(t, {
+    cluster_manager: { local_cluster_name: 'local' },
+    static_resources: {
+      listeners: [{ ...listeners[0], listener_filters: [{ name: 'proxy', typed_config }] }],
+      clusters: [...clusters, local],
+    },
+  });
+  const port = await proxy.portOf('in');
+  for (const header of ['', 'PROXY TCP4 192.0.2.1 192.0.2.2 1000 80\r\n']) {
+    const socket = net.connect(port, '127.0.0.1');
+    socket.write(`${header}POST / HTTP/1.1\r\nHost: a\r\nConnection: close\r\n\r\n`);
+    t.regex((await socket.toArray()).join(''), /^HTTP\/1.1 200 [^]*served/);
+  }
+});
+
 test('a listener that relays to the admin port cannot take all its connections', async (t) => {
   const port = await freePort();
   const proxy = await startAsEnvoy(t, {

@@ -72,12 +72,18 @@ function read({ message: whole, placeOf }: Document): Bootstrap {
   const notes = new Set<string>();
   const root = new Part(whole, [], (text) => notes.add(text));
   const fixed = root.part('static_resources');
-  const resources = (['secret', 'cluster', 'listener'] as const).flatMap((kind) =>
+  const all = (['secret', 'cluster', 'listener'] as const).flatMap((kind) =>
     (fixed?.raw<Message[]>(`${kind}s`) ?? []).map((message, index) => ({
       kind,
       message: { name: `${kind}_${index}`, ...message },
       locate: (field: FieldPath) => placeOf(['static_resources', `${kind}s`, index, ...field]),
     })),
+  );
+  // Envoy sends nothing to its local cluster, and only counts the zones of its endpoints.
+  const local = root.part('cluster_manager')?.text('local_cluster_name');
+  const resources = all.filter(
+    ({ kind, message }) =>
+      kind !== 'cluster' || message.name !== local || !('eds_cluster_config' in message),
   );
   const [node, admin, pushed] = [
     root.part('node'),

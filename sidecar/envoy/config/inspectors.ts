@@ -1,5 +1,5 @@
 // Envoy's listener filters, and the ports at which they are turned off.
-import type { ClientSource, Uninspected } from '../../model/generated/types.js';
+import type { Bind, ClientSource, Uninspected } from '../../model/generated/types.js';
 import type { Part } from './part.js';
 import { optional } from './site.js';
 
@@ -63,9 +63,21 @@ export function inspectorsOf(listener: Part): Inspectors {
   return new Map(entries);
 }
 
-export function clientSourceOf(listener: Part): ClientSource | undefined {
+function configOf(listener: Part, type: string): Part | undefined {
   const configs = listener.parts('listener_filters').map((filter) => filter.part('typed_config'));
-  const config = configs.find((one) => one?.type === 'filters.listener.original_src.OriginalSrc');
+  return configs.find((one) => one?.type === `filters.listener.${type}`);
+}
+
+export function proxyProtocolOf(listener: Part, inspectors: Inspectors): Bind {
+  const config = configOf(listener, 'proxy_protocol.ProxyProtocol');
+  return {
+    acceptProxy: inspectors.has('proxy_protocol') || undefined,
+    optionalProxy: config?.flag('allow_requests_without_proxy_protocol'),
+  };
+}
+
+export function clientSourceOf(listener: Part): ClientSource | undefined {
+  const config = configOf(listener, 'original_src.OriginalSrc');
   return config && { mark: config.number('mark') };
 }
 

@@ -4,7 +4,7 @@ import type * as spec from '../../model/generated/types.js';
 import { carriedNetworkFiltersOf, isCarriedFilter } from './carried.js';
 import { ALPN_FILTER } from './filters.js';
 import { checkSniFilters, SNI_FILTER } from './forward-proxy.js';
-import { clientSourceOf, inspectorsOf, uninspectedOf } from './inspectors.js';
+import { clientSourceOf, inspectorsOf, proxyProtocolOf, uninspectedOf } from './inspectors.js';
 import { isIstioNetworkFilter, istioFiltersOf } from './istio.js';
 import { managerOf } from './manager.js';
 import { networkGuardsOf, type Inspection } from './network-guards.js';
@@ -146,7 +146,7 @@ export function translateListener(listener: Part, site: Site): void {
   const transparent = listener.flag('transparent') || undefined;
   const originalDestination = handsOff || inspectors.has('original_dst') || undefined;
   const addresses = bindsOf(listener);
-  const door = { acceptProxy: inspectors.has('proxy_protocol') || undefined };
+  const door = proxyProtocolOf(listener, inspectors);
   const internal: spec.Bind[] = [{ address: 'internal' }];
   const outer: spec.Bind[] = isVirtual(listener)
     ? internal

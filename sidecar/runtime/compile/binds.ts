@@ -27,6 +27,7 @@ export interface BindSettings extends BindIdentity {
   /** Null unless it speaks HTTP/3. */
   readonly quic: Quic.QuicBind | null;
   readonly acceptProxy: boolean;
+  readonly optionalProxy: boolean;
   /** It has no socket, and takes what a chain hands to it. */
   readonly internal: boolean;
   readonly originalDestination: ((socket: Socket) => Endpoint | null) | null;
@@ -93,6 +94,7 @@ export function compileBinds({ name, binds = [], mode, timeouts }: spec.Listener
             )
           : null,
         acceptProxy: bind.acceptProxy === true,
+        optionalProxy: bind.optionalProxy === true,
         protocol: bind.protocol,
         socket: bind.socket,
         address,

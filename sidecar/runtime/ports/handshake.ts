@@ -6,7 +6,7 @@ import type { HandshakeFault, Session } from '../../http/session.js';
 import { formatAddress } from '../../net/address.js';
 import { ByteQueue } from '../../net/byte-queue.js';
 import { INTERNAL_ERROR } from '../../net/driver.js';
-import { parseProxyHeader } from '../../net/proxy-protocol.js';
+import { mayBeProxyHeader, parseProxyHeader } from '../../net/proxy-protocol.js';
 import type { SocketHandler } from '../../net/socket.js';
 import type { TlsAcceptor } from '../../net/tls/acceptor.js';
 import { parseHello } from '../../net/tls/hello.js';
@@ -115,6 +115,10 @@ export class Handshake implements DownstreamConnection, SocketHandler, Handshake
 
   private readProxyHeader(): void {
     const { session } = this;
+    if (this.port.bind.optionalProxy && !session.expectsProxy && !mayBeProxyHeader(this.unread)) {
+      this.stage = 'hello';
+      return;
+    }
     const parsed = parseProxyHeader(this.unread);
     if (parsed === null) return;
     const { source, destination } = (session.proxyHeader = parsed.header);

@@ -32,8 +32,12 @@ scenario('agent: istioctl reads the dump of the configuration', async (t, { mesh
   t.regex(await read('cluster'), /web\.default\.svc\.cluster\.local +80 +- +outbound +EDS/);
   t.regex(await read('listener'), /0\.0\.0\.0 +15001 +ALL +PassthroughCluster/);
   t.regex(await read('route'), /^80 +web\.default\.svc\.cluster\.local:80 +web.* \/\*/m);
-  t.regex(await read('secret'), /default +Cert Chain +ACTIVE +true[^]*ROOTCA +CA +ACTIVE +true/);
-  t.regex(await read('all'), /cluster\/web\.default[^]*listener\/[^]*route\/80[^]*secret\/default/);
+  const secrets = await read('secret');
+  t.regex(secrets, /^default +Cert Chain +ACTIVE +true/m);
+  t.regex(secrets, /^ROOTCA +CA +ACTIVE +true/m);
+  const all = await read('all');
+  for (const name of ['cluster/web.default', 'listener/', 'route/80', 'secret/default'])
+    t.true(all.includes(name), name);
   const { bootstrap } = JSON.parse(await read('bootstrap'));
   t.is(bootstrap.node.metadata.NAME, 'client');
 
