@@ -6,7 +6,6 @@ import type { Part } from './part.js';
 import { routesOf, upgradesOf } from './routes.js';
 import { isQuiet, screeningOf } from './screening.js';
 import type { Site } from './site.js';
-import { REMOTE_VARIABLE } from './terms.js';
 import { withTelemetry } from './telemetry.js';
 
 const CODECS: Record<string, Protocol | undefined> = {
@@ -41,10 +40,7 @@ export function managerOf(
   });
   const kibibytes = manager.number('max_request_headers_kb') ?? 60;
   manager.ignore('stream_error_on_invalid_http_message');
-  const usesAddress = [...routeFilters, ...routes.flatMap((route) => route.filters ?? [])].some(
-    ({ rules }) => rules !== undefined && JSON.stringify(rules).includes(REMOTE_VARIABLE),
-  );
-  const screening = screeningOf(manager, config, usesAddress);
+  const screening = screeningOf(manager, config);
   const listener: Listener = {
     mode: 'http',
     routes,

@@ -4,18 +4,18 @@ import type { Message } from './schema.js';
 
 /** Wherever they stand, these name, count, log or tune, and change neither where a request goes nor who may send it. */
 const HARMLESS = new Set(
-  `stat_prefix alt_stat_name metadata decorator virtual_clusters track_cluster_stats track_remaining
+  `stat_prefix alt_stat_name metadata virtual_clusters track_cluster_stats track_remaining
   track_timeout_budgets per_connection_buffer_limit_bytes per_request_buffer_limit_bytes resource_api_version
   transport_api_version initial_fetch_timeout runtime_key
-  track_per_rule_stats google_re2 dynamic_stats start_child_span suppress_envoy_headers
+  track_per_rule_stats google_re2 dynamic_stats start_child_span
   connection_balance_config enable_reuse_port reuse_port tcp_fast_open_queue_length max_connections_to_accept_per_socket_event
   bypass_overload_manager
   ignore_global_conn_limit initial_connection_window_size hpack_table_size delayed_close_timeout drain_timeout drain_type
-  server_name server_header_transformation cleanup_interval dns_refresh_rate dns_failure_refresh_rate respect_dns_ttl
+  cleanup_interval dns_refresh_rate dns_failure_refresh_rate respect_dns_ttl
   wait_for_warm_on_init ignore_health_on_host_removal update_merge_window no_traffic_interval reuse_connection
   event_log_path always_log_health_check_failures initial_jitter interval_jitter interval_jitter_percent
   healthy_edge_interval unhealthy_edge_interval no_traffic_healthy_interval preconnect_policy trace_sampled
-  include_request_attempt_count include_attempt_count_in_response host_selection_retry_max_attempts
+  host_selection_retry_max_attempts
   validate_clusters max_direct_response_body_size_bytes watched_directory
   max_ejection_time_jitter request_id_extension access_log_options audit_logging_options`.split(
     /\s+/,

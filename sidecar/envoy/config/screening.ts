@@ -2,7 +2,6 @@
 import type * as spec from '../../model/generated/types.js';
 import type { Part } from './part.js';
 import { optional, rangeOf } from './site.js';
-import { REMOTE_VARIABLE } from './terms.js';
 
 const ESCAPED_SLASHES: Record<string, spec.EscapedSlashes | undefined> = {
   IMPLEMENTATION_SPECIFIC_DEFAULT: undefined,
@@ -54,8 +53,9 @@ function normalizationOf(manager: Part): spec.Normalization {
 
 /** The router is told to leave out the x-envoy-* fields that it may. */
 export function isQuiet(manager: Part): boolean {
-  const router = manager.parts('http_filters').at(-1)?.part('typed_config');
-  return router?.flag('suppress_envoy_headers') === true;
+  const configs = manager.parts('http_filters').map((filter) => filter.part('typed_config'));
+  const routers = configs.filter((config) => config?.type.endsWith('router.Router'));
+  return routers.some((router) => router?.flag('suppress_envoy_headers'));
 }
 
 function emulationOf(manager: Part): spec.EnvoyEmulation {
@@ -94,17 +94,15 @@ function forwardingOf(manager: Part, routes: Part | undefined): spec.Forwarding 
   };
 }
 
-/** `routes` is its route configuration. With `usesAddress`, rules read the client's address. */
+/** `routes` is its route configuration. */
 export function screeningOf(
   manager: Part,
   routes: Part | undefined,
-  usesAddress: boolean,
 ): Pick<spec.Listener, 'filters' | 'clientCertHeader'> {
-  const addressVariable = usesAddress ? REMOTE_VARIABLE : undefined;
   return {
     clientCertHeader: manager.has('forward_client_cert_details') ? 'keep' : 'drop',
     filters: [
-      { forwarding: { ...forwardingOf(manager, routes), addressVariable } },
+      { forwarding: forwardingOf(manager, routes) },
       { normalization: normalizationOf(manager) },
       { envoyEmulation: emulationOf(manager) },
     ],

@@ -2,9 +2,6 @@
 import type { TextMatch } from '../../model/generated/types.js';
 import type { Part } from './part.js';
 
-/** Holds the client's address, which trusted proxies may have named in x-forwarded-for. */
-export const REMOTE_VARIABLE = 'txn.remote_ip';
-
 const PSEUDO_HEADERS: Record<string, string | undefined> = {
   ':method': 'method,concat()',
   ':path': 'pathq',
