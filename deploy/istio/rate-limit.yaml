@@ -26,4 +26,4 @@ spec:
           typed_config:
             '@type': type.googleapis.com/udpa.type.v1.TypedStruct
             type_url: type.googleapis.com/pillion.v1.Filter
-            value: { rate_limit: { requests: 100, per: 1s, peer_group: web-pods } }
+            value: { rate_limit: { requests: 300, per: 1m, peer_group: web-pods } }

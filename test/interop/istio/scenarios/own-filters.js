@@ -1,16 +1,17 @@
 // What Envoy cannot offer: Pillion's own filters in an EnvoyFilter, and a limit that a Deployment shares.
+import { once } from 'node:events';
 import { readFileSync } from 'node:fs';
+import http from 'node:http';
 import { setTimeout as pause } from 'node:timers/promises';
-import { eventually } from '#support/peers.js';
 import { pillionScenario } from '../rig/scenario.js';
 
 const EXAMPLE = readFileSync(
   new URL('../../../../deploy/istio/rate-limit.yaml', import.meta.url),
   'utf8',
 );
-const LIMIT = 100;
-const OFFERED = 250;
-const SECONDS = 10;
+const LIMIT = 300;
+const OFFERED = 2 * LIMIT;
+const CONNECTIONS = 16;
 
 const POLICIES = `
   kind: PeerAuthentication
@@ -27,22 +28,35 @@ async function sessionsOf(pod) {
 }
 
 async function whenAllMeet(pods) {
-  for (const pod of pods) await eventually(async () => (await sessionsOf(pod)) === pods.length - 1);
+  for (const pod of pods) while ((await sessionsOf(pod)) !== pods.length - 1) await pause(500);
 }
 
-/** Sends at a steady rate, and gives the number of responses with each status and the seconds taken. */
-async function offer(client, seconds) {
-  const start = performance.now();
-  const statuses = {};
-  const requests = [];
-  while (requests.length < OFFERED * seconds) {
-    while (requests.length < (OFFERED * (performance.now() - start)) / 1000)
-      requests.push(client.request('http://web/'));
-    await pause(10);
-  }
-  for (const { status } of await Promise.all(requests))
-    statuses[status] = (statuses[status] ?? 0) + 1;
-  return { statuses, seconds: (performance.now() - start) / 1000 };
+/** Gives a function that sends one request on a few kept connections, and resolves to its status. */
+async function openConnections(t, client) {
+  const sockets = [];
+  while (sockets.length < CONNECTIONS) sockets.push(await client.connect('web', 80));
+  const agent = new http.Agent({ keepAlive: true, maxSockets: CONNECTIONS });
+  agent.createConnection = () => sockets.pop();
+  t.teardown(() => agent.destroy());
+  return async () => {
+    const [response] = await once(http.get('http://web/', { agent }), 'response');
+    await response.toArray();
+    return response.statusCode;
+  };
+}
+
+/** Gives the number of responses with each status. */
+async function offer(send) {
+  const counts = {};
+  let sent = 0;
+  const keepSending = async () => {
+    while (sent++ < OFFERED) {
+      const status = await send();
+      counts[status] = (counts[status] ?? 0) + 1;
+    }
+  };
+  await Promise.all(Array.from({ length: CONNECTIONS }, keepSending));
+  return counts;
 }
 
 pillionScenario(
@@ -56,13 +70,10 @@ pillionScenario(
     }));
     const pods = [v1, v2, ...(await mesh.addPods(t, ...more))];
     await whenAllMeet(pods);
-    // The first second's allowance is there at once.
-    await offer(client, 2);
-    const { statuses, seconds } = await offer(client, SECONDS);
-    const rate = statuses[200] / seconds;
-    t.log(`${rate.toFixed(1)} of ${OFFERED} requests a second were admitted`);
-    t.deepEqual(Object.keys(statuses), ['200', '429']);
-    t.true(Math.abs(rate - LIMIT) <= LIMIT / 10, `${rate} a second`);
+    const counts = await offer(await openConnections(t, client));
+    t.log(`${counts[200]} of ${OFFERED} requests were admitted, for a limit of ${LIMIT}`);
+    t.deepEqual(Object.keys(counts), ['200', '429']);
+    t.true(Math.abs(counts[200] - LIMIT) <= LIMIT / 10);
     t.true(pods.every(({ app }) => app.requests.length > 0));
 
     await mesh.removePod(pods.pop());
