@@ -2,9 +2,17 @@ import { execFile } from 'node:child_process';
 import { resolve } from 'node:path';
 import { promisify } from 'node:util';
 import test from 'ava';
+import { ask, serve } from '#support/envoy-cases/rig.js';
+import {
+  collectorClusters,
+  otlpLog,
+  provider,
+  SERVICES,
+  traced,
+} from '#support/envoy-cases/traces.js';
 import { scratchFile } from '#support/files.js';
 import { freePort, send, startOrigin } from '#support/origin.js';
-import { simpleYaml, startProgram, startSidecar } from '#support/process.js';
+import { simpleYaml, startPillion, startProgram, startSidecar } from '#support/process.js';
 import { startSpanSink } from '#support/spans.js';
 
 const COLLECTOR = resolve('.cache/collector');
@@ -15,13 +23,14 @@ test.before(() =>
   }),
 );
 
-/** It passes what it receives on to a sink. */
+/** It passes spans on to a sink, and prints log records. */
 async function startCollector(t, receiver) {
   const sink = await startSpanSink(t);
   const endpoint = `127.0.0.1:${await freePort()}`;
   const config = {
     receivers: { otlp: { protocols: { [receiver]: { endpoint } } } },
     exporters: {
+      debug: { verbosity: 'detailed' },
       otlp_http: {
         endpoint: sink.url,
         encoding: 'json',
@@ -31,13 +40,19 @@ async function startCollector(t, receiver) {
     },
     service: {
       telemetry: { metrics: { level: 'none' } },
-      pipelines: { traces: { receivers: ['otlp'], exporters: ['otlp_http'] } },
+      pipelines: {
+        traces: { receivers: ['otlp'], exporters: ['otlp_http'] },
+        logs: { receivers: ['otlp'], exporters: ['debug'] },
+      },
     },
   };
-  await startProgram(t, [COLLECTOR, '--config', scratchFile(t, JSON.stringify(config))]).printed(
-    /Everything is ready/,
-  );
-  return { sink, endpoint };
+  const collector = startProgram(t, [
+    COLLECTOR,
+    '--config',
+    scratchFile(t, JSON.stringify(config)),
+  ]);
+  await collector.printed(/Everything is ready/);
+  return { sink, endpoint, collector };
 }
 
 for (const [protocol, receiver] of [
@@ -105,3 +120,22 @@ settings:
   ]);
   t.like(sink.applies, [{ attributes: { 'pillion.config.source': 'file' } }]);
 });
+
+for (const [receiver, service] of Object.entries(SERVICES)) {
+  test(`the Collector takes spans and records by way of a cluster, over ${receiver}`, async (t) => {
+    const { sink, endpoint, collector } = await startCollector(t, receiver);
+    const port = Number(endpoint.split(':')[1]);
+    const tracing = { provider: provider('OpenTelemetryConfig', service('traces')) };
+    const access_log = [otlpLog(service('logs'), { body: { string_value: '%REQ(:PATH)%' } })];
+    let sidecar;
+    const start = (_, file) => (sidecar = startPillion(t, ['run', '--envoy-config', file]));
+    const listeners = { web: traced('INBOUND', tracing, { access_log }) };
+    const { web } = await serve(t, start, listeners, { clusters: collectorClusters(port, port) });
+    const [, traceId, spanId] = (await ask(web, '/a')).headers.traceparent.split('-');
+    await sidecar.stop();
+    const attributes = { upstream_cluster: 'app', 'http.response.status_code': '200' };
+    t.like(sink.spans[0], { traceId, spanId, name: 'web:80/*', kind: 2, attributes });
+    t.regex(sink.spans[1].name, /^filter /);
+    await collector.printed(RegExp(`Body: Str\\(/a\\)\\s+Trace ID: ${traceId}`));
+  });
+}

@@ -1,0 +1,142 @@
+// Telemetry that cannot be done, or cannot be delivered, stops no traffic and is reported.
+import { existsSync, readFileSync, symlinkSync } from 'node:fs';
+import { join } from 'node:path';
+import test from 'ava';
+import { ask, http, rbac, serve } from '#support/envoy-cases/rig.js';
+import { provider, SERVICES, startReceiver, traced } from '#support/envoy-cases/traces.js';
+import { typed } from '#support/envoy.js';
+import { scratchFile, scratchFolder } from '#support/files.js';
+import { send, startOrigin } from '#support/origin.js';
+import { pillion, startPillion, startSidecar } from '#support/process.js';
+import { until } from '#support/wire.js';
+
+async function serveOne(t, listener, options, env) {
+  let proxy;
+  const start = (_, file) => (proxy = startPillion(t, ['run', '--envoy-config', file], env));
+  const { web } = await serve(t, start, { web: listener }, options);
+  return { proxy, web };
+}
+
+function fileLog(path, inline_string) {
+  const fields = { path, log_format: { text_format_source: { inline_string } } };
+  return { name: 'file', typed_config: typed('access_loggers.file.v3.FileAccessLog', fields) };
+}
+
+function yamlWith(t, filters, clusters = []) {
+  const routes = [{ respond: { status: 200 } }];
+  const listeners = [{ name: 'in', binds: [{ address: '127.0.0.1:0' }], routes, filters }];
+  return scratchFile(t, JSON.stringify({ listeners, clusters }));
+}
+
+async function startWithCollector(t, handler, filterFor) {
+  const { address } = await startOrigin(t, handler);
+  const clusters = [{ name: 'otel', servers: [{ name: 'a', address }] }];
+  const filter = filterFor({ cluster: 'otel', protocol: 'http', timeout: '600s' });
+  const sidecar = await startSidecar(t, ['--config', yamlWith(t, [filter], clusters)]);
+  const metric = async (name) =>
+    Number(RegExp(`^${name} (\\d+)`, 'm').exec((await sidecar.admin('/metrics')).body)?.[1]);
+  return { sidecar, metric, port: await sidecar.portOf('in') };
+}
+
+const tracingTo = (collector) => ({ request_tracing: { collector, ignore_request_id: true } });
+
+test.serial('what is lacking is named by its path, and the rest works', async (t) => {
+  const als = typed('access_loggers.grpc.v3.HttpGrpcAccessLogConfig', { common_config: {} });
+  const listener = traced(
+    'OUTBOUND',
+    { provider: provider('DatadogConfig', { collector_cluster: 'app' }) },
+    {
+      access_log: [
+        { name: 'als', typed_config: als },
+        fileLog('/dev/stdout', 'line %NO_SUCH% %ENVIRONMENT(COLOUR)% %ENVIRONMENT(PILLION_X)%\n'),
+      ],
+    },
+  );
+  const { proxy, web } = await serveOne(t, listener, {}, { COLOUR: '5%', PILLION_X: 'secret' });
+  const { headers } = await ask(web, '/', ['x-datadog-trace-id: 1']);
+  t.is(headers['x-datadog-trace-id'], '1');
+  await proxy.printed(/^line - 5% -$/m);
+  t.regex(proxy.output(), /access_log \(the logger als, /);
+  t.regex(proxy.output(), /log_format \(%NO_SUCH% is not supported\)/);
+  t.regex(proxy.output(), /tracing\.provider \(tracer gets no spans/);
+});
+
+test.serial('a log writes only plain files under the folders that are allowed', async (t) => {
+  const [allowed, other] = [scratchFolder(t), scratchFolder(t)];
+  symlinkSync(join(other, 'linked'), join(allowed, 'link'));
+  symlinkSync(other, join(allowed, 'folder'));
+  const paths = [`${allowed}/good`, `${other}/a`, `${allowed}/link`, `${allowed}/folder/b`];
+  const access_log = paths.map((path, index) => fileLog(path, `line ${index}\n`));
+  const { proxy, web } = await serveOne(t, http({ access_log }), {}, { PILLION_LOG_DIR: allowed });
+  await ask(web);
+  await proxy.stop();
+  t.is(readFileSync(paths[0], 'utf8'), 'line 0\n');
+  t.deepEqual(
+    proxy
+      .output()
+      .match(/^line \d/gm)
+      .sort(),
+    ['line 1', 'line 2', 'line 3'],
+  );
+  t.false(['linked', 'a', 'b'].some((name) => existsSync(join(other, name))));
+  t.regex(proxy.output(), /\/a go to stdout: .*PILLION_LOG_DIR/);
+});
+
+test.serial("a filter's span says that it refused, and a stop sends what waits", async (t) => {
+  const { receiver, clusters } = await startReceiver(t);
+  const tracing = { provider: provider('OpenTelemetryConfig', SERVICES.grpc()) };
+  const listener = traced('INBOUND', tracing, { filters: [rbac('DENY')] });
+  const { proxy, web } = await serveOne(t, listener, { clusters });
+  t.is((await ask(web)).status, 403);
+  await proxy.stop();
+  const root = receiver.spans.find(({ kind }) => kind === 'server');
+  const refusal = receiver.spans.find(({ failed }) => failed);
+  t.regex(refusal.name, /^filter rbac/);
+  t.is(refusal.parentId, root.spanId);
+  t.is(root.attributes['pillion.ended_by'], refusal.name);
+});
+
+test.serial('a batch is sent again after 503, and dropped after 400', async (t) => {
+  const statuses = [503, 200, 400];
+  const handler = (request, response) =>
+    request.resume().on('end', () => response.writeHead(statuses.shift()).end());
+  const { sidecar, metric, port } = await startWithCollector(t, handler, tracingTo);
+  await send(port);
+  await until(async () => (await metric('pillion_spans_exported_total')) > 0);
+  t.is(await metric('pillion_spans_dropped_total'), 0);
+  await send(port);
+  await sidecar.printed(/traces for otel are being dropped: status 400/);
+  t.true((await metric('pillion_spans_dropped_total')) > 0);
+});
+
+test.serial('a collector that hangs costs records past 4 MiB, and no request', async (t) => {
+  const logTo = (collector) => ({ access_log: { collector, text: '%REQ(big)%' } });
+  const { metric, port } = await startWithCollector(t, () => {}, logTo);
+  const big = 'x'.repeat(60_000);
+  for (let count = 0; count < 80; count++)
+    t.is((await send(port, { headers: { big } })).status, 200);
+  t.is(await metric('pillion_log_lines_dropped_total'), 80 - Math.floor(2 ** 22 / 60_020));
+});
+
+test.serial("a mistake in Pillion's own file is refused by its place", async (t) => {
+  const mistakes = [
+    [{ access_log: { text: '%NO_SUCH%' } }, /access_log\.text: %NO_SUCH% is not supported/],
+    [{ access_log: { text: '5% off' } }, /access_log\.text: a "%" starts no operator/],
+    [{ access_log: { json: '[]' } }, /access_log\.json: must be a JSON object/],
+    [
+      { access_log: { text: 'a', only: { expression: '1 +' } } },
+      /only\.expression: .*not valid CEL/,
+    ],
+    [{ request_tracing: { percent: 101 } }, /request_tracing\.percent: must be from 0 to 100/],
+    [tracingTo({ path: '/a' }), /collector\.cluster: is required/],
+  ];
+  const filters = mistakes.map(([filter]) => [filter]);
+  const listeners = filters.map((list, index) => ({
+    name: `l${index}`,
+    binds: [{ address: '127.0.0.1:0' }],
+    filters: list,
+  }));
+  const { code, stderr } = await pillion('check', scratchFile(t, JSON.stringify({ listeners })));
+  t.is(code, 1);
+  for (const [, message] of mistakes) t.regex(stderr, message);
+});

@@ -1,0 +1,12 @@
+// Envoy's access logs and tracing. The interop tests give the shared cases to Envoy.
+import { tmpdir } from 'node:os';
+import test from 'ava';
+import { logCases } from '#support/envoy-cases/logs.js';
+import { traceCases } from '#support/envoy-cases/traces.js';
+import { startPillion } from '#support/process.js';
+
+const start = (t, file) =>
+  startPillion(t, ['run', '--envoy-config', file], { PILLION_LOG_DIR: tmpdir() });
+
+logCases(test.serial, start);
+traceCases(test.serial, start);
