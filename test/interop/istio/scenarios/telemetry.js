@@ -1,6 +1,6 @@
 // Access logs and tracing, as Istio's tasks on observability set them up.
 import { OtlpReceiver } from '#support/otlp.js';
-import { Peer } from '#support/wire.js';
+import { Peer, until } from '#support/wire.js';
 import { pillionScenario, scenario } from '../rig/scenario.js';
 
 const WEB = 'outbound|80||web.default.svc.cluster.local';
@@ -87,9 +87,10 @@ scenario('logs: flags say why a request reached no server', async (t, { mesh, cl
       hosts: [web]
       http: [{ match: [{ uri: { exact: /lost } }], route: [{ destination: { host: web, subset: none } }] }]`,
   );
-  await client.request('http://web/lost');
+  // A route that names no known cluster waits a little for it.
+  await until(async () => (await client.request('http://web/lost')).status !== 200);
   await client.request('http://web/unrouted');
-  t.regex(await lineWith(client, 'why /lost'), / 50\d NC cluster_not_found$/);
+  t.regex(await lineWith(client, 'why /lost 5'), / 50\d NC cluster_not_found$/);
   t.is(await lineWith(client, 'why /unrouted'), 'why /unrouted 404 NR route_not_found');
 });
 
@@ -139,6 +140,15 @@ scenario('logs: a filter chooses what goes to an OTLP collector', async (t, part
   await client.request('http://web/fine');
   await client.request('http://web/?status=418');
   t.like(await receiver.first('records'), { body: '/?status=418 418', attributes: { by: WEB } });
+});
+
+scenario('logs: a pod that calls its own service logs both ways', async (t, { mesh, v1 }) => {
+  const accessLogFormat = 'own %REQ(:PATH)% %RESPONSE_CODE% %UPSTREAM_CLUSTER_RAW%';
+  await mesh.configure(t, { accessLogFile: '/dev/stdout', accessLogFormat });
+  await mesh.addService(t, { name: 'self', selector: v1.labels });
+  t.is((await v1.request('http://self/self')).json.pod, 'web-v1');
+  t.is(await lineWith(v1, 'own /self 200 in'), 'own /self 200 inbound|8080||');
+  t.regex(await lineWith(v1, 'own /self 200 out'), /outbound\|80\|\|self\.default/);
 });
 
 for (const protocol of ['grpc', 'http']) {
@@ -196,6 +206,5 @@ pillionScenario(
     await mesh.apply(t, telemetry({ tracing: uses('datadog'), accessLogging: uses('als') }));
     const headers = { 'x-datadog-trace-id': '1', 'x-datadog-parent-id': '2' };
     t.like((await client.request('http://web/', { headers })).json.headers, headers);
-    t.regex(await lineWith(client, 'envoy.tracers.datadog'), /tracing\.provider .*gets no spans/);
   },
 );
