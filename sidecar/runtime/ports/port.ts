@@ -327,6 +327,10 @@ export class Port implements DownstreamHost {
   private refusesLoop({ socket, destination }: Session): boolean {
     const { isLoop } = loadPart(() => import('../../net/original-destination.js'));
     if (!isLoop(socket, destination)) return false;
+    // A mesh's rules send a workload's calls to itself through its inbound chains, so that their policies apply.
+    const { chains, direction } = this.settings;
+    const callsItself = socket.remote.host === destination.host;
+    if (callsItself && chains !== null && direction === 'inbound') return false;
     this.owner.counters.countFailure('loop');
     socket.driver.complaints.warn(
       'listener',
