@@ -84,7 +84,8 @@ export class OtlpReceiver {
   httpServer() {
     return http.createServer(async (request, response) => {
       const { url, headers } = request;
-      const signal = url.endsWith('/logs') ? 'records' : 'spans';
+      const signal = { '/v1/logs': 'records', '/v1/traces': 'spans' }[url];
+      if (signal === undefined) return response.writeHead(404).end();
       this.#take(signal, await buffer(request), { ...headers, path: url });
       response.end();
     });
