@@ -52,7 +52,8 @@ function versionOf(standIn: StandIn, kind: Held['kind']): Section['fields'] {
 }
 
 export function bootstrapJson({ bootstrap, version }: StandIn, nodeId: string): Message {
-  const { '@type': _type, ...json } = anyJson(bootstrap.message);
+  const json = anyJson(bootstrap.message);
+  delete json['@type'];
   const { cluster, locality } = bootstrap.node;
   json.node = {
     ...(json.node as Message | undefined),

@@ -36,7 +36,7 @@ scenario('agent: istioctl reads the dump of the configuration', async (t, { mesh
   t.regex(secrets, /^default +Cert Chain +ACTIVE +true/m);
   t.regex(secrets, /^ROOTCA +CA +ACTIVE +true/m);
   const all = await read('all');
-  for (const name of ['cluster/web.default', 'listener/', 'route/80', 'secret/default'])
+  for (const name of [`cluster/${WEB}`, 'listener/', 'route/80', 'secret/default'])
     t.true(all.includes(name), name);
   const { bootstrap } = JSON.parse(await read('bootstrap'));
   t.is(bootstrap.node.metadata.NAME, 'client');
