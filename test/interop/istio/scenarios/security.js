@@ -338,3 +338,14 @@ scenario(
     t.is(await statusOf(client, '/', bearer(issuerOf('first').token())), 401);
   },
 );
+
+scenario(
+  'authorization: a pod that calls itself is served, and judged',
+  async (t, { mesh, v1, v2 }) => {
+    mesh.setReady(v2, false);
+    t.teardown(() => mesh.setReady(v2, true));
+    await mesh.apply(t, FRESH_CONNECTIONS, policy('open', { rules: [atPath('/open')] }));
+    for (let count = 0; count < 3; count++) t.is(await statusOf(v1, '/open'), 200);
+    t.is(await statusOf(v1, '/shut'), 403);
+  },
+);
