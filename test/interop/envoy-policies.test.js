@@ -359,7 +359,8 @@ test.serial('tokens are found, refused and passed on alike', async (t) => {
   const [envoy, ours] = outcomes;
   const different = Object.keys(envoy).filter((key) => envoy[key] !== ours[key]);
   for (const key of different) t.log(key, envoy[key], ours[key]);
-  // Envoy lets a bad token through beside a good one there, and we do not.
-  t.deepEqual(different, ['missing goodAndBad']);
-  t.regex(ours['missing goodAndBad'], /^401/);
+  // In the first, Envoy lets a bad token through beside a good one. In the second, it fetches keys
+  // for a signature with a blank in it, and so gives another reason.
+  t.deepEqual(different, ['missing goodAndBad', 'keyless trailed']);
+  for (const key of different) t.regex(ours[key], /^401/);
 });

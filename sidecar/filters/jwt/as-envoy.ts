@@ -23,16 +23,21 @@ const WORDS: Record<Fault, string> = {
   wrong_subject: 'Jwt verification fails',
 };
 
+function afterPrefix(value: string, prefix: string): string | undefined {
+  if (prefix === '') return value;
+  const at = value.indexOf(prefix);
+  if (at < 0) return undefined;
+  return /[\w.-].*/s.exec(value.slice(at + prefix.length))?.[0] ?? value;
+}
+
 /** A prefix is found anywhere in a header, in its own letter case, and a cookie is never removed. */
 export class EnvoyPlaces extends Places {
   protected override inHeaders({ headers }: RequestHead): string[] {
     return this.headers.flatMap(({ name, prefix }) => {
-      const value = headers.getAll(name).join(',');
-      if (prefix === '') return headers.has(name) ? [value] : [];
-      const at = value.indexOf(prefix);
-      if (at < 0) return [];
-      const rest = value.slice(at + prefix.length);
-      return [/[\w.-].*/s.exec(rest)?.[0] ?? value];
+      const lines = headers.getAll(name);
+      // Envoy keeps that header on one line.
+      const values = name === 'authorization' && lines.length > 1 ? [lines.join(',')] : lines;
+      return values.flatMap((value) => afterPrefix(value, prefix) ?? []);
     });
   }
 
