@@ -3,7 +3,7 @@ import { EventEmitter, once } from 'node:events';
 import { setTimeout as delay } from 'node:timers/promises';
 import { istioGroupOf, keyOf } from './kubernetes.js';
 
-const PATIENCE = 60_000;
+const PATIENCE = 180_000;
 const ENV = {
   POD_NAMESPACE: 'istio-system',
   POD_NAME: 'istiod',

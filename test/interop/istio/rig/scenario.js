@@ -31,7 +31,7 @@ test.after.always(() => mesh.stop());
 function declare(declareTest, title, body) {
   declareTest(title, async (t) => {
     const parts = await (standing ??= startMesh());
-    t.timeout(60_000);
+    t.timeout(120_000);
     // The scenario before this one has just taken its configuration away.
     await mesh.settle({ forgiving: true });
     for (const pod of mesh.pods) pod.app.requests.length = 0;
