@@ -153,6 +153,13 @@ export class Kubernetes {
       ? { apiVersion: 'meta.k8s.io/v1', kind: 'PartialObjectMetadata' }
       : { apiVersion: group ? `${group}/${version}` : version, kind };
 
+    if (request.method === 'PUT' && pathname.endsWith('/status')) {
+      // Such a request carries no spec, and must leave the object's as it is.
+      const { status } = await json(request);
+      const object = this.get({ kind, metadata: { namespace, name } });
+      if (!object) return refuse(response, 404, 'NotFound');
+      return reply(response, 200, { ...object, ...type, status });
+    }
     if (request.method === 'POST' || request.method === 'PUT') {
       return reply(response, 200, this.put({ ...(await json(request)), ...type }));
     }

@@ -21,6 +21,7 @@ const PROXIES = {
   pillion: {
     copy: copyPillion,
     suffix: '',
+    env: { REVISION: 'default' },
     meshConfig: { defaultProviders: { metrics: ['prometheus'] } },
   },
   envoy: {
