@@ -108,6 +108,8 @@ export class Translator {
   /** The outputs that the engine has refused, which a new translation must offer again. */
   private readonly refused = new Set<string>();
 
+  /** The outputs that have passed a check. Checking a key takes milliseconds. */
+  private readonly checked = new WeakSet<Resource>();
   private handOffsAreStale = false;
   private readonly secrets = new Map<string, WeakRef<Resource>>();
 
@@ -386,24 +388,18 @@ export class Translator {
       (key) =>
         [key, this.held.has(key) ? this.translate(this.held.get(key) as Held) : undefined] as const,
     );
-    const checked = new Set<Resource>();
-    for (const [key, unit] of results)
-      if (unit && check) this.checkChanged(key, unit, check, checked);
+    for (const [key, unit] of results) if (unit && check) this.checkChanged(key, unit, check);
     for (const [key, unit] of results) this.commit(key, unit);
   }
 
   /** A unit that waits is checked too, so that a fault is laid to the resource that has brought it. */
-  private checkChanged(
-    key: Key,
-    { draft, lacksSecret }: Unit,
-    check: OutputCheck,
-    checked: Set<Resource>,
-  ): void {
+  private checkChanged(key: Key, { draft, lacksSecret }: Unit, check: OutputCheck): void {
     const before = this.units.get(key)?.draft;
     for (const [id, output] of draft) {
-      if (checked.has(output) || isDeepStrictEqual(before?.get(id)?.spec, output.spec)) continue;
+      if (this.checked.has(output) || isDeepStrictEqual(before?.get(id)?.spec, output.spec))
+        continue;
       check(output, lacksSecret);
-      checked.add(output);
+      this.checked.add(output);
     }
   }
 
