@@ -16,9 +16,6 @@ const SOCKADDR_IN6_SIZE = 28;
 export function isLoop(socket: Socket, destination: Endpoint): boolean {
   const { driver, remote } = socket;
   driver.dials ??= new Dials();
-  // A mesh turns a call to the host's own address back on purpose, so that it passes the inbound policies.
-  const isLoopback = destination.host.startsWith('127.') || destination.host === '::1';
-  if (remote.host === destination.host && !isLoopback) return false;
   return (
     driver.dials.has(remote, destination) &&
     formatAddress(destination) !== formatAddress(socket.local)
