@@ -3,7 +3,15 @@ import { messageOf } from '../base/diagnostics.js';
 import { didYouMean } from '../base/suggest.js';
 import { formatDuration, parseDuration } from './duration.js';
 import { FieldError, snakeCase, type FieldPath } from './resource.js';
-import { enumWords, fieldsOf, setField, type FieldSchema, type Spec } from './schema.js';
+import {
+  enumWords,
+  fieldsOf,
+  MAX_NESTING,
+  setField,
+  TOO_DEEP,
+  type FieldSchema,
+  type Spec,
+} from './schema.js';
 
 const ZEROS: Record<string, unknown> = { string: '', bool: false, uint32: 0, double: 0 };
 
@@ -68,6 +76,12 @@ export function specFromJson(
   const spec: Spec = {};
   if (!isMapping(json)) {
     report(new FieldError(path, 'must be a mapping of keys to values'));
+    return spec;
+  }
+  // Each message on the way has left its field's key in the path.
+  const depth = path.filter((step) => typeof step === 'string').length;
+  if (depth > MAX_NESTING) {
+    report(new FieldError(path, TOO_DEEP));
     return spec;
   }
   const fields = fieldsOf(message);

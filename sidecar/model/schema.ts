@@ -85,3 +85,7 @@ export function setField(spec: Spec, field: FieldSchema, value: unknown): void {
   else if (zero && field.oneof === undefined) delete spec[field.key];
   else spec[field.key] = value;
 }
+
+/** Some messages hold their own kind, and all that reads one does so by recursion. */
+export const MAX_NESTING = 100;
+export const TOO_DEEP = `is nested more than ${MAX_NESTING} messages deep`;

@@ -3,7 +3,16 @@ import type { MethodDefinition, ServiceDefinition } from '@grpc/grpc-js';
 import protobuf from 'protobufjs/minimal.js';
 import { atOnce, type Steps } from '../base/slices.js';
 import { FieldError, placed } from './resource.js';
-import { enumWords, fieldsOf, methodsOf, setField, type FieldSchema, type Spec } from './schema.js';
+import {
+  enumWords,
+  fieldsOf,
+  methodsOf,
+  MAX_NESTING,
+  setField,
+  TOO_DEEP,
+  type FieldSchema,
+  type Spec,
+} from './schema.js';
 
 const VARINT = 0;
 const FIXED_64 = 1;
@@ -69,7 +78,12 @@ function readDuration(reader: protobuf.Reader, end: number): number {
   return seconds * 1000 + nanos / 1e6;
 }
 
-function readValue(reader: protobuf.Reader, field: FieldSchema, limit: number): unknown {
+function readValue(
+  reader: protobuf.Reader,
+  field: FieldSchema,
+  limit: number,
+  depth: number,
+): unknown {
   switch (field.type) {
     case 'string': {
       const end = readEnd(reader, limit);
@@ -86,10 +100,11 @@ function readValue(reader: protobuf.Reader, field: FieldSchema, limit: number): 
     case 'duration':
       return readDuration(reader, readEnd(reader, limit));
     case 'message': {
+      if (depth === MAX_NESTING) throw new Error(TOO_DEEP);
       const end = readEnd(reader, limit);
       const fields = fieldsOf(field.typeName);
       const spec: Spec = {};
-      while (reader.pos < end) readField(reader, fields, spec, end);
+      while (reader.pos < end) readField(reader, fields, spec, end, depth + 1);
       return spec;
     }
     case 'enum': {
@@ -102,10 +117,16 @@ function readValue(reader: protobuf.Reader, field: FieldSchema, limit: number): 
 }
 
 /** Reads one value into the spec. */
-function readInto(reader: protobuf.Reader, field: FieldSchema, spec: Spec, limit: number): void {
+function readInto(
+  reader: protobuf.Reader,
+  field: FieldSchema,
+  spec: Spec,
+  limit: number,
+  depth: number,
+): void {
   const list = spec[field.key] as unknown[] | undefined;
   try {
-    const value = readValue(reader, field, limit);
+    const value = readValue(reader, field, limit, depth);
     checkEnd(reader.pos, limit);
     if (!field.repeated) setField(spec, field, value);
     // A list that starts empty takes room for 17 items, and most have one.
@@ -121,20 +142,21 @@ function readField(
   fields: readonly FieldSchema[],
   spec: Spec,
   limit: number,
+  depth: number,
 ): void {
   const tag = reader.uint32();
   const field = fields.find(({ id }) => id === tag >>> 3);
   if (field === undefined) throw new Error(`this sidecar does not know field number ${tag >>> 3}`);
   if (field.repeated && (tag & 7) === DELIMITED && wireType(field) !== DELIMITED) {
     const end = readEnd(reader, limit);
-    while (reader.pos < end) readInto(reader, field, spec, end);
+    while (reader.pos < end) readInto(reader, field, spec, end, depth);
     return;
   }
   if ((tag & 7) !== wireType(field)) throw new FieldError([field.key], 'has the wrong wire type');
   if (field.oneof !== undefined) {
     for (const { oneof, key } of fields) if (oneof === field.oneof && key in spec) delete spec[key];
   }
-  readInto(reader, field, spec, limit);
+  readInto(reader, field, spec, limit, depth);
 }
 
 export function encodeMessage(message: string, spec: object): Buffer {
@@ -171,7 +193,7 @@ export function* decodeInSteps(message: string, bytes: Uint8Array): Steps<Spec> 
   const spec: Spec = {};
   try {
     for (let count = 1; reader.pos < reader.len; count++) {
-      readField(reader, fields, spec, reader.len);
+      readField(reader, fields, spec, reader.len, 0);
       if (count % ITEMS_PER_STEP === 0) yield;
     }
   } catch (error) {

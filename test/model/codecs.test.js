@@ -12,7 +12,7 @@ const raise = (error) => {
   throw error;
 };
 
-function values(field) {
+function values(field, outer) {
   const one = {
     string: () => fc.string({ unit: 'grapheme', maxLength: 5 }),
     bool: () => fc.boolean(),
@@ -20,23 +20,28 @@ function values(field) {
     uint32: () => fc.integer({ min: 0, max: 2 ** 32 - 1 }),
     duration: () => fc.nat().map((quarters) => quarters / 4),
     enum: () => fc.constantFrom(...enumWords(field.typeName).values()),
-    message: () => specs(field.typeName),
+    message: () => specs(field.typeName, outer),
   }[field.type]();
   return field.repeated ? fc.array(one, { minLength: 1, maxLength: 2 }) : one;
 }
 
-function specs(message) {
-  const fields = fieldsOf(message);
-  return fc.tuple(...fields.map((field) => fc.option(values(field), { freq: 3 }))).map((chosen) => {
-    const spec = {};
-    fields.forEach((field, index) => {
-      const taken = fields.some(
-        ({ oneof, key }) => oneof !== undefined && oneof === field.oneof && key in spec,
-      );
-      if (chosen[index] !== null && !taken) setField(spec, field, chosen[index]);
+/** A message that can hold its own kind does so one level deep. */
+function specs(message, outer = []) {
+  const within = [...outer, message];
+  const isSpent = ({ typeName }) => within.filter((one) => one === typeName).length > 1;
+  const fields = fieldsOf(message).filter((field) => !isSpent(field));
+  return fc
+    .tuple(...fields.map((field) => fc.option(values(field, within), { freq: 3 })))
+    .map((chosen) => {
+      const spec = {};
+      fields.forEach((field, index) => {
+        const taken = fields.some(
+          ({ oneof, key }) => oneof !== undefined && oneof === field.oneof && key in spec,
+        );
+        if (chosen[index] !== null && !taken) setField(spec, field, chosen[index]);
+      });
+      return spec;
     });
-    return spec;
-  });
 }
 
 for (const { message } of Object.values(KINDS)) {
@@ -79,4 +84,16 @@ test('a field or value from a newer model is refused, with its place', (t) => {
   });
   t.like(decode(0x18, 9), { field: ['mode'], message: 'this sidecar does not know the value 9' });
   t.like(decode(0x0a, 9, 0x61), { field: ['name'] });
+});
+
+test('messages nest 100 deep, in JSON and on the wire, and no deeper', (t) => {
+  const nested = (depth) => (depth === 0 ? { name: 'last' } : { all: [nested(depth - 1)] });
+  const readers = [
+    (spec) => specFromJson('AccessRule', spec, raise),
+    (spec) => decodeMessage('AccessRule', encodeMessage('AccessRule', spec)),
+  ];
+  for (const read of readers) {
+    t.deepEqual(read(nested(100)), nested(100));
+    t.throws(() => read(nested(101)), { message: 'is nested more than 100 messages deep' });
+  }
 });
