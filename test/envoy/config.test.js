@@ -5,10 +5,10 @@ import { scratchFile } from '#support/files.js';
 import { send, startOrigin } from '#support/origin.js';
 import { pillion, startSidecar } from '#support/process.js';
 
-function bootstrap({ app = cluster('app', [81]), action, ...fields } = {}) {
+function bootstrap({ app = cluster('app', [81]), action, listening, ...fields } = {}) {
   const routes = [{ match: { prefix: '/' }, route: { cluster: 'app', ...action } }];
   const route_config = { virtual_hosts: [{ name: 'all', domains: ['*'], routes }] };
-  const listeners = [listener('in', 0, manager({ route_config, ...fields }))];
+  const listeners = [{ ...listener('in', 0, manager({ route_config, ...fields })), ...listening }];
   return JSON.stringify({ static_resources: { listeners, clusters: [app] } }, null, 1);
 }
 
@@ -43,10 +43,14 @@ test('a field that would change routing is refused by its place and path', async
 test('an unknown filter is refused unless it is optional, and harmless fields are listed once', async (t) => {
   const lua = httpFilter('lua', 'Lua');
   t.regex((await load(t, { filters: [lua] })).problems[0], /http_filters\[0].*Lua/);
-  const { problems, notices } = await load(t, { filters: [{ ...lua, is_optional: true }] });
+  const { problems, notices } = await load(t, {
+    filters: [{ ...lua, is_optional: true }],
+    app: cluster('app', [81], { per_connection_buffer_limit_bytes: 1 }),
+    listening: { per_connection_buffer_limit_bytes: 1 },
+  });
   t.deepEqual(problems, []);
   t.deepEqual(notices.map((line) => line.split(': ').at(-1)).sort(), [
-    'stat_prefix',
+    'per_connection_buffer_limit_bytes',
     'the optional filter lua',
   ]);
 });
