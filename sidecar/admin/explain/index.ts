@@ -130,7 +130,8 @@ function run(
 
 /** Rejects with an error that says what is wrong with the question. */
 export async function explain(engine: Engine, question: Question): Promise<Explanation> {
-  const { bind, source, destination, secure, host, via, ...arrival } = arrivalOf(engine, question);
+  const arrival = await arrivalOf(engine, question);
+  const { bind, source, destination, secure, host, via } = arrival;
   const sandbox = new Sandbox(engine.driver, arrival.listener);
   const { listener } = sandbox;
   const { rules, mode } = listener.settings;

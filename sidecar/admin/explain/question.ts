@@ -1,5 +1,7 @@
 // Makes a listener, a connection's ends and a request of what the user has asked.
+import { lookup } from 'node:dns/promises';
 import { isIP } from 'node:net';
+import { networkInterfaces } from 'node:os';
 import { didYouMean } from '../../base/suggest.js';
 import { Failure } from '../../http/failure.js';
 import { Framing } from '../../http/h1/framing.js';
@@ -49,25 +51,65 @@ function sourceOf(text = '127.0.0.1'): Endpoint {
   return address as Endpoint;
 }
 
-export function arrivalOf({ listeners }: Engine, question: Question): Arrival {
-  const { scheme, authority } = splitUrl(question.url);
-  const { hostname, port: given } = new URL(`tcp://${authority}`);
-  const host = hostname.replace(/^\[|]$/g, '');
-  const port = Number(given || (scheme === 'https' ? 443 : 80));
-  const names = [...listeners.serving.keys()];
-  const named = question.listener || (names.length === 1 ? names[0] : undefined);
+/** A bind, and the address at which it listens. */
+interface Door {
+  readonly listener: Listener;
+  readonly bind: BindSettings;
+  readonly at: BindSettings['address'];
+}
+
+function doorsOf({ listeners }: Engine): Door[] {
+  return [...listeners.serving.values()].flatMap(({ listener, version }) =>
+    version.binds.map((bind) => ({
+      listener,
+      bind,
+      at: listeners.ports.of([bind])[0]?.local ?? bind.address,
+    })),
+  );
+}
+
+function takesRedirected({ bind }: Door): boolean {
+  return bind.originalDestination !== null;
+}
+
+/** As the application would find it. */
+async function addressOf(host: string): Promise<string> {
+  try {
+    return (await lookup(host)).address;
+  } catch (error) {
+    const advice = `put an address in the URL, and the name in the header "host: ${host}"`;
+    throw new Error(`${host} cannot be looked up; ${advice}`, { cause: error });
+  }
+}
+
+/** A firewall sends what is for this machine to the inbound listener, and the rest to the outbound one. */
+function redirectedDoor(doors: readonly Door[], address: string): Door {
+  const own = Object.values(networkInterfaces()).flatMap((list) => list ?? []);
+  const direction = own.some((one) => one.address === address) ? 'inbound' : 'outbound';
+  return doors.find(({ listener }) => listener.settings.direction === direction) ?? doors[0];
+}
+
+/** Where a connection to this host and port comes in, and the destination that it then has. */
+async function entryOf(
+  engine: Engine,
+  wanted: string | undefined,
+  host: string,
+  port: number,
+  isPortGiven: boolean,
+): Promise<{ door: Door; destination: Endpoint }> {
+  const names = [...engine.listeners.serving.keys()];
+  const named = wanted || (names.length === 1 ? names[0] : undefined);
   if (named !== undefined && !names.includes(named))
     throw new Error(`there is no listener "${named}"${didYouMean(named, names)}`);
-  const doors = [...listeners.serving.values()]
-    .filter(({ listener }) => (named ?? listener.name) === listener.name)
-    .flatMap(({ listener, version }) =>
-      version.binds.map((bind) => ({
-        listener,
-        bind,
-        at: listeners.ports.of([bind])[0]?.local ?? bind.address,
-      })),
-    );
+  const doors = doorsOf(engine).filter(
+    ({ listener }) => (named ?? listener.name) === listener.name,
+  );
   const onPort = doors.filter(({ at }) => at.port === port);
+  if (named === undefined && onPort.length === 0 && doors.some(takesRedirected)) {
+    const address = await addressOf(host);
+    const door = redirectedDoor(doors.filter(takesRedirected), address);
+    return { door, destination: ipEndpoint(address, port) };
+  }
   const door =
     onPort.find(({ at }) => at.host === host) ??
     onPort[0] ??
@@ -78,11 +120,21 @@ export function arrivalOf({ listeners }: Engine, question: Question): Arrival {
     isIP(door.at.host) !== 0 && !['0.0.0.0', '::'].includes(door.at.host)
       ? door.at.host
       : '127.0.0.1';
-  const source = sourceOf(question.source || undefined);
   const destination = ipEndpoint(
     isIP(host) === 0 ? bound : host,
-    given === '' ? door.at.port : port,
+    isPortGiven || takesRedirected(door) ? port : door.at.port,
   );
+  return { door, destination };
+}
+
+export async function arrivalOf(engine: Engine, question: Question): Promise<Arrival> {
+  const { listeners } = engine;
+  const { scheme, authority } = splitUrl(question.url);
+  const { hostname, port: given } = new URL(`tcp://${authority}`);
+  const host = hostname.replace(/^\[|]$/g, '');
+  const port = Number(given || (scheme === 'https' ? 443 : 80));
+  const { door, destination } = await entryOf(engine, question.listener, host, port, given !== '');
+  const source = sourceOf(question.source || undefined);
   const greeting = {
     tls: scheme === 'https',
     serverName: scheme === 'https' ? host.toLowerCase() : '',
