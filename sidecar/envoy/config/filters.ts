@@ -4,6 +4,7 @@ import { carriedFilterOf } from './carried.js';
 import { compressorOf } from './compressor.js';
 import { namedHostOf } from './forward-proxy.js';
 import { authorizationOf, corsOf } from './guards.js';
+import { mutationsOf } from './header-edits.js';
 import { isIstioHttpFilter } from './istio.js';
 import { jwtOf, precedesRouting } from './jwt.js';
 import type { Part } from './part.js';
@@ -70,6 +71,9 @@ const KINDS: Record<string, ((use: Use) => Filter) | undefined> = {
     namedHostOf(config);
     return {};
   },
+  'header_mutation.HeaderMutation': ({ config, layers }) => ({
+    headers: mutationsOf(config, layers),
+  }),
   'fault.HTTPFault': faultOf,
   'local_ratelimit.LocalRateLimit': rateLimitOf,
   'stateful_session.StatefulSession': sessionOf,
@@ -81,7 +85,7 @@ const GUARDS =
   /filters\.http\.(api_key_auth|basic_auth|csrf|ext_authz|jwt_authn|oauth2|rate_limit_quota|ratelimit|rbac)\./;
 
 /** These read the settings of every scope, and not only of the nearest. */
-const MERGING = ['ext_authz.ExtAuthz', 'cors.Cors'];
+const MERGING = ['ext_authz.ExtAuthz', 'cors.Cors', 'header_mutation.HeaderMutation'];
 
 function isWrapper(entry: Part): boolean {
   return entry.type === 'config.route.FilterConfig';

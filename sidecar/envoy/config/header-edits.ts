@@ -1,7 +1,8 @@
 // Envoy's changes to header fields.
 import { loadPart } from '../../base/load.js';
-import type { HeaderAction, HeaderEdit } from '../../model/generated/types.js';
+import type { HeaderAction, HeaderEdit, HeaderEdits } from '../../model/generated/types.js';
 import type { Part } from './part.js';
+import { optional } from './site.js';
 
 const ACTIONS: Record<string, HeaderAction> = {
   APPEND_IF_EXISTS_OR_ADD: 'add',
@@ -58,4 +59,20 @@ export function headerEditsOf(owner: Part, side: 'request' | 'response'): Header
     .texts(toRemove)
     .map((name): HeaderEdit => ({ name: name.toLowerCase(), action: 'remove' }));
   return [...removals, ...additionsOf(owner, toAdd)];
+}
+
+function mutationOf(mutation: Part): HeaderEdit {
+  const name = mutation.text('remove');
+  if (name !== undefined) return { name: name.toLowerCase(), action: 'remove' };
+  return editOf(mutation.part('append') ?? mutation.unsupported());
+}
+
+/** Of the header_mutation filter. `layers` are the settings of routes and hosts, the nearest first. */
+export function mutationsOf(filter: Part, layers: readonly Part[]): HeaderEdits | undefined {
+  const scopes = filter.flag('most_specific_header_mutations_wins') ? layers.toReversed() : layers;
+  const lists = [filter, ...scopes].flatMap((owner) => owner.part('mutations') ?? []);
+  const [request, response] = ['request_mutations', 'response_mutations'].map((key) =>
+    optional(lists.flatMap((list) => list.parts(key)).map(mutationOf)),
+  );
+  return (request ?? response) && { request, response };
 }

@@ -9,6 +9,7 @@ import { isIstioNetworkFilter, istioFiltersOf } from './istio.js';
 import { managerOf } from './manager.js';
 import { networkGuardsOf, type Inspection } from './network-guards.js';
 import type { Part } from './part.js';
+import { listenerSocketOf } from './socket-options.js';
 import { addressOf, digestOf, nameOf, optional, rangeOf, type Site } from './site.js';
 import { proxyOf } from './tcp-proxy.js';
 import { connectionLogsOf } from './telemetry.js';
@@ -143,7 +144,7 @@ export function translateListener(listener: Part, site: Site): void {
   const direction = listener.choose('traffic_direction', DIRECTIONS, 'UNSPECIFIED');
   const handsOff = listener.flag('use_original_dst') === true;
   const backlog = listener.number('tcp_backlog_size');
-  const transparent = listener.flag('transparent') || undefined;
+  const socket = listenerSocketOf(listener);
   const originalDestination = handsOff || inspectors.has('original_dst') || undefined;
   const addresses = bindsOf(listener);
   const door = proxyProtocolOf(listener, inspectors);
@@ -154,7 +155,7 @@ export function translateListener(listener: Part, site: Site): void {
         ...bind,
         backlog,
         originalDestination,
-        socket: transparent && { transparent },
+        socket,
       }));
   const patience = listener.number('listener_filters_timeout') ?? 15_000;
   const timeouts = {

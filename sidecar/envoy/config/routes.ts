@@ -199,6 +199,9 @@ class RouteTable {
   private changedFilters(scopes: Scopes, action?: Part): spec.Filter[] | undefined {
     const { filters, upgrades } = this.context;
     if (!action?.has('upgrade_configs') && !scopes.some(hasFilterSettings)) return undefined;
+    // They do nothing by themselves, and a filter that uses them reads them whole.
+    for (const owner of action ? [action, ...scopes] : scopes)
+      for (const maker of owner.parts('rate_limits')) maker.allowUnread();
     const guard = this.upgradeGuard(action ? upgradesOf(action, upgrades) : upgrades);
     const own = [guard, ...filters.of(scopes)];
     const changed = own.filter((one) => !this.shared.some((it) => isDeepStrictEqual(it, one)));

@@ -4,13 +4,12 @@ import type * as spec from '../../model/generated/types.js';
 import { forwardingOf } from './forward-proxy.js';
 import type { Part } from './part.js';
 import type { Site } from './site.js';
+import { keepaliveOf } from './socket-options.js';
 import { serverTlsOf } from './tls.js';
 
 const PROTOCOL_OPTIONS = 'envoy.extensions.upstreams.http.v3.HttpProtocolOptions';
 const PROXY_SOCKET = 'transport_sockets.proxy_protocol.ProxyProtocolUpstreamTransport';
 const MATCH_METADATA = 'envoy.transport_socket_match';
-/** Linux's default. */
-const KEEPALIVE_IDLE = 7_200_000;
 
 type Struct = Record<string, unknown>;
 
@@ -28,7 +27,7 @@ export function httpOptionsOf(cluster: Part): HttpOptions {
   const all = entries.get(PROTOCOL_OPTIONS) ?? cluster;
   const way = all.which('explicit_http_config', 'auto_config', 'use_downstream_protocol_config');
   const versions = way === undefined ? cluster : all.need(way);
-  versions.part('http_protocol_options');
+  versions.part('http_protocol_options')?.ignore('enable_trailers');
   versions.part('http2_protocol_options')?.ignore('allow_connect');
   const follows =
     way === 'use_downstream_protocol_config' ||
@@ -70,18 +69,6 @@ function sourcesOf(cluster: Part): spec.Transport {
     : { source: other, ipv6Source: source };
 }
 
-function socketSettingsOf(cluster: Part): spec.SocketSettings | undefined {
-  const keepalive = cluster.part('upstream_connection_options')?.part('tcp_keepalive');
-  if (keepalive === undefined) return undefined;
-  const idle = keepalive.number('keepalive_time');
-  const interval = keepalive.number('keepalive_interval');
-  return {
-    keepaliveIdle: idle ? 1000 * idle : KEEPALIVE_IDLE,
-    keepaliveInterval: interval ? 1000 * interval : undefined,
-    keepaliveCount: keepalive.number('keepalive_probes'),
-  };
-}
-
 /** Has each request's host be the name that is asked for, and checked. */
 function followHost(tls: spec.ServerTls, automatic: Part | undefined): spec.ServerTls {
   const asks = automatic?.flag('auto_sni');
@@ -108,7 +95,7 @@ export class Transports {
       ...protocolOf(http),
       ...sourcesOf(cluster),
       namedHost: forwardingOf(cluster),
-      socket: socketSettingsOf(cluster),
+      socket: keepaliveOf(cluster.part('upstream_connection_options')?.part('tcp_keepalive')),
     };
     this.fallback = this.through(cluster.part('transport_socket'));
     this.matches = cluster.parts('transport_socket_matches').map((match) => {

@@ -32,7 +32,10 @@ class CompressionFilter implements Filter {
 
   constructor(
     readonly name: string,
-    readonly responses: Selection & { readonly algorithms: readonly Algorithm[] },
+    readonly responses: Selection & {
+      readonly algorithms: readonly Algorithm[];
+      readonly skipTagged: boolean;
+    },
     readonly requests: (Selection & { readonly algorithm: Algorithm }) | null,
     readonly offload: boolean,
     readonly tuning: Tuning,
@@ -72,6 +75,7 @@ class Hooks implements FilterHooks {
     const algorithm =
       this.accepted === undefined ? negotiate(request, responses.algorithms) : this.accepted;
     if (algorithm === null || !isCompressibleResponse(response, responses)) return;
+    if (responses.skipTagged && response.headers.has('etag')) return;
     if (!this.encode(stream, 'response', algorithm)) return;
     markEncoded(response, algorithm);
     if (algorithm !== 'identity') markVariant(response);
@@ -135,7 +139,7 @@ export const create: FilterKind<Compression> = (spec, site) => {
   const cpuPercent = bounded('maxCpuPercent', 100, 0, 100);
   return new CompressionFilter(
     site.name,
-    { ...selectionOf(spec, []), algorithms },
+    { ...selectionOf(spec, []), algorithms, skipTagged: spec.skipTagged === true },
     requests
       ? { ...selectionOf(requests, ['requests']), algorithm: algorithmOf(requests.algorithm) }
       : null,
