@@ -1,5 +1,5 @@
 // Declares a test that runs in its turn on the one mesh that all scenarios share.
-import test from 'ava';
+import test, { registerCompletionHandler } from 'ava';
 import { Mesh } from './mesh.js';
 
 const { ISTIO_PROXY = 'pillion' } = process.env;
@@ -27,6 +27,8 @@ async function startMesh() {
 }
 
 test.after.always(() => mesh.stop());
+// A socket whose peer has vanished with its namespace hears nothing of that, and would keep this process alive.
+registerCompletionHandler(() => process.exit());
 
 function declare(declareTest, title, body) {
   declareTest(title, async (t) => {
