@@ -52,6 +52,13 @@ export class Breaker {
 
   constructor(private readonly cluster: Cluster) {}
 
+  /** How many wait for a connection to come free. */
+  get waiting(): number {
+    let count = 0;
+    for (const claimants of this.held.values()) count += claimants.size;
+    return count;
+  }
+
   /** An update may take the limits away from under those who are counted. */
   private get settings(): BreakerSettings {
     return this.cluster.settings.breaker ?? NO_BREAKER;

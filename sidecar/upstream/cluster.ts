@@ -153,6 +153,11 @@ export class Cluster {
     return this.settings.breaker === null ? null : (this.breaker ??= new Breaker(this));
   }
 
+  /** The streams that wait in its queue, or for a connection at its breaker. */
+  get queued(): number {
+    return (this.queue?.length ?? 0) + (this.breaker?.waiting ?? 0);
+  }
+
   /** Null unless it ejects servers. */
   get liveOutliers(): Outliers | null {
     return this.settings.outliers === null ? null : (this.outliers ??= new Outliers(this));

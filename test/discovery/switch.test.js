@@ -89,7 +89,7 @@ for (const protocol of ['delta', 'sotw']) {
         send(port, { path: '/paused', headers }),
       );
       await until(() => shared.streams === before + 4 && origins.held.length === 1);
-      t.is(shared.clusters.get('blue').queue.length, 2);
+      t.is(shared.clusters.get('blue').queued, 2);
       for (const kind of order) await push(kind, green[kind], kind === 'routes' ? [] : ['blue']);
       clock.advance(CLUSTER_GRACE);
       await until(() => !shared.clusters.has('blue'));

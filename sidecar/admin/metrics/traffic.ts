@@ -102,7 +102,7 @@ function addClusters(
   state.add(
     'queued_streams',
     'Streams that wait for a server.',
-    (c) => c.counters?.ofWorkers?.queued ?? c.queue?.length ?? 0,
+    (c) => c.counters?.ofWorkers?.queued ?? c.queued,
   );
   state.add(
     'ejected_servers',

@@ -167,7 +167,7 @@ class Survey {
       name: cluster.name,
       usable: cluster.usableServers,
       size: cluster.servers.size,
-      queued: cluster.counters?.ofWorkers?.queued ?? cluster.queue?.length ?? 0,
+      queued: cluster.counters?.ofWorkers?.queued ?? cluster.queued,
       traffic: trafficOf(cluster.counters),
       servers: shortlist.map((server) => ({
         name: server.name,

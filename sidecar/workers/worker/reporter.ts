@@ -67,10 +67,11 @@ export class Reporter {
       for (const [route, counters] of listener.routeCounters)
         yield* this.tally(['route', name, route], counters, {});
     }
-    for (const [name, { counters, queue, outliers, servers }] of clusters.running) {
+    for (const [name, cluster] of clusters.running) {
+      const { counters, queue, outliers, servers } = cluster;
       if (counters === null) continue;
       const own = this.tally(['cluster', name, ''], counters, {
-        queued: queue?.length ?? 0,
+        queued: cluster.queued,
         queuedForAny: queue?.common.size ?? 0,
         ejected: outliers?.ejected.size ?? 0,
         ejections: outliers?.total,

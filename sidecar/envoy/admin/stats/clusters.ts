@@ -34,7 +34,7 @@ function* classStats(scope: Scope, naming: Naming, counters: Counters): Generato
 }
 
 function* trafficStats(scope: Scope, cluster: Cluster, counters: Counters): Generator<Stat> {
-  const queued = counters.ofWorkers?.queued ?? cluster.queue?.length ?? 0;
+  const queued = counters.ofWorkers?.queued ?? cluster.queued;
   const overflows = failures(counters, 'queue_full');
   const unsent = overflows + failures(counters, 'no_server');
   const unconnected = serverFailures(cluster, 'connect_failed', 'connect_timeout', 'tls_failed');
