@@ -183,7 +183,7 @@ async function begin(kind, { engine, portOf }, origins) {
   }
   const waiting = () => {
     const clusters = [...engine.shared.clusters.values()];
-    return clusters.reduce((sum, { queue }) => sum + (queue?.length ?? 0), origins.held.length);
+    return clusters.reduce((sum, { queued }) => sum + queued, origins.held.length);
   };
   const before = waiting();
   let body;
