@@ -131,6 +131,9 @@ export interface DownstreamConnection {
 
 /** The server's end of an attempt. */
 export interface Upstream extends StreamEnd {
+  /** Heads and framing included. They need not start at 0. */
+  readonly bytesSent?: number;
+  readonly bytesReceived?: number;
   sendHead(head: RequestHead): void;
   /** After a whole request: tells the server that the client has closed its side. */
   shutdown(): void;

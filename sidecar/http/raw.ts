@@ -127,6 +127,7 @@ export class RawDownstream extends RawConnection implements Downstream, Downstre
 export class RawUpstream extends RawConnection implements Upstream, UpstreamConnection {
   readonly multiplexed = false;
   uses = 0;
+  bytesReceived = 0;
   private events: UpstreamEvents | null = null;
 
   constructor(
@@ -162,6 +163,7 @@ export class RawUpstream extends RawConnection implements Upstream, UpstreamConn
   }
 
   onData(buffer: Buffer, start: number, end: number): void {
+    this.bytesReceived += end - start;
     this.touch();
     this.events?.onServerData(buffer, start, end);
   }

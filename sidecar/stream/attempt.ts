@@ -111,6 +111,7 @@ export class ServerAttempt implements Attempt, Claimant, DialEvents, UpstreamEve
     const upstream = this.upstream;
     this.ended = true;
     this.upstream = null;
+    this.stream.meter?.onAttemptEnd();
     this.breaker?.remove(this);
     this.dial?.leave(this);
     const counters = this.server.liveCounters;
@@ -255,6 +256,7 @@ export class ServerAttempt implements Attempt, Claimant, DialEvents, UpstreamEve
   }
 
   onServerEnd(trailers: Headers | null): void {
+    this.stream.meter?.onServerEnd();
     this.stream.onResponseEnd(trailers);
   }
 

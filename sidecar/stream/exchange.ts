@@ -23,6 +23,7 @@ import type { Server } from '../upstream/server.js';
 import type { ServerAttempt } from './attempt.js';
 import { isClientCertField } from './client-cert.js';
 import type { Listener, ListenerSettings } from './listener.js';
+import type { Meter } from './meter.js';
 import type { ReplyStyle } from './replies.js';
 import type { Route, Share } from './routing/router.js';
 
@@ -59,6 +60,7 @@ export abstract class Exchange implements RuleContext {
   preferred: Server | null = null;
   trackers: Tracker | null;
   observer: Observer | null = null;
+  meter: Meter | null = null;
   wantsMore = false;
   mayWait = false;
   /** Null until a rule runs. */

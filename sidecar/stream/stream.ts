@@ -69,6 +69,7 @@ export class Stream extends Transfer implements FilterStream, DownstreamEvents {
   }
 
   onClientEnd(trailers: Headers | null): void {
+    this.meter?.onRequestEnd();
     if (trailers !== null) this.screenTrailers(trailers);
     this.incoming.end(trailers);
     if (this.phase === Phase.Request) this.wake();

@@ -1,5 +1,6 @@
 // Envoy's clusters.
 import type * as spec from '../../model/generated/types.js';
+import { STAT_NAME_LABEL } from '../telemetry/stat-name.js';
 import { balanceOf } from './balance.js';
 import { serversOf } from './endpoints.js';
 import { checkOf } from './health-check.js';
@@ -76,6 +77,12 @@ function standInOf(cluster: Part, name: string, transports: Transports): spec.Se
   return { name: `${name}/original`, address: `0.0.0.0:${port}`, transport: transports.ownOf() };
 }
 
+function labelsOf(cluster: Part): string[] | undefined {
+  const labels = clusterLabelsOf(cluster);
+  const statName = cluster.text('alt_stat_name');
+  return statName ? [...(labels ?? []), `${STAT_NAME_LABEL}=${statName}`] : labels;
+}
+
 export function translateCluster(cluster: Part, site: Site): void {
   const given = cluster.text('name') ?? cluster.refuse('name', 'is required');
   const name = nameOf(given);
@@ -98,7 +105,7 @@ export function translateCluster(cluster: Part, site: Site): void {
   site.emit('cluster', {
     name,
     origin: originOf(cluster),
-    labels: clusterLabelsOf(cluster),
+    labels: labelsOf(cluster),
     filters: clusterFiltersOf(cluster, site),
     mayBeEmpty: true,
     ...balanceOf(cluster, assignment),

@@ -11,12 +11,14 @@ import { FieldError, within } from '../../model/resource.js';
 import type { ServerAttempt } from '../../stream/attempt.js';
 import type { Filter, FilterHooks } from '../../stream/filter.js';
 import type { Listener } from '../../stream/listener.js';
+import { Meter } from '../../stream/meter.js';
 import type { Stream } from '../../stream/stream.js';
 import { LineWriter } from '../../telemetry/logs/line-writer.js';
 import { compileFormat, type Format } from './format.js';
 import { compileJsonFormat } from './json-format.js';
 import { compileLogCondition, type Logged, type LogTest } from './log-condition.js';
 import { LOG_FILE_RULE, mayWriteLog } from './log-files.js';
+import { needsMeter } from './metered-operators.js';
 import { NO_CHAIN } from './outcome.js';
 import { remembered } from './remembered.js';
 
@@ -58,11 +60,18 @@ function keepAddresses({ socket }: { readonly socket: Session['socket'] | null }
   void socket?.local;
 }
 
+function startMeter(stream: Stream): void {
+  stream.meter ??= new Meter(stream.clock);
+  // A request with no body has ended before its filters are attached.
+  if (stream.request?.bodyLength === 0) stream.meter.requestEndedAt = stream.openedAt;
+}
+
 class AccessLogFilter implements Filter, FilterHooks {
   readonly explains = true;
   private readonly write: Write;
   private readonly test: LogTest | null;
   private readonly connections: boolean;
+  private readonly metered: boolean;
 
   constructor(
     readonly name: string,
@@ -76,10 +85,13 @@ class AccessLogFilter implements Filter, FilterHooks {
     else this.write = compileLines(path, format);
     this.test = only === undefined ? null : within(['only'], () => compileLogCondition(only));
     this.connections = log.connections === true;
+    this.metered = needsMeter(JSON.stringify(log));
   }
 
-  attach({ session, listener, mode, dry }: Stream): FilterHooks | null {
+  attach(stream: Stream): FilterHooks | null {
+    const { session, listener, mode, dry } = stream;
     if (dry) return null;
+    if (this.metered) startMeter(stream);
     keepAddresses(session);
     if (!this.connections || mode === 'tcp') return this;
     if (session.streams === 1)
@@ -87,8 +99,13 @@ class AccessLogFilter implements Filter, FilterHooks {
     return null;
   }
 
-  onConnect(_stream: Stream, attempt: ServerAttempt): void {
+  onConnect({ meter }: Stream, attempt: ServerAttempt): void {
     keepAddresses(attempt);
+    if (attempt.upstream !== null) meter?.onConnect(attempt.upstream);
+  }
+
+  onSend({ meter }: Stream): void {
+    meter?.onSend();
   }
 
   onEnd(stream: Stream): void {

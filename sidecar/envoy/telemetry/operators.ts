@@ -4,12 +4,14 @@ import { loadPart } from '../../base/load.js';
 import type { Headers } from '../../http/headers.js';
 import type { HttpVersion } from '../../http/message.js';
 import type { Session } from '../../http/session.js';
+import { labelOf, NO_LABELS } from '../../model/labels.js';
 import { toByteString } from '../../net/latin1.js';
 import { Slot } from '../../rules/slot.js';
 import type { Exchange } from '../../stream/exchange.js';
 import { peerNamed } from '../istio/exchange/peers.js';
 import { CONNECTION_OPERATORS } from './connection-operators.js';
 import { metadataAt } from './metadata.js';
+import { METERED_OPERATORS } from './metered-operators.js';
 import { compileTime, plain, type Operator, type Operators, type Read } from './operator.js';
 import type { Value } from './operator.js';
 import {
@@ -20,6 +22,7 @@ import {
   transportFailure,
   withoutBlanks,
 } from './outcome.js';
+import { STAT_NAME_LABEL } from './stat-name.js';
 
 type ReadText = (stream: Exchange) => string | undefined;
 
@@ -143,6 +146,11 @@ export function clusterName({ cluster }: Exchange): string | undefined {
   return envoyName(cluster?.name);
 }
 
+export function observedClusterName(stream: Exchange): string | undefined {
+  const name = labelOf(stream.cluster?.settings.labels ?? NO_LABELS, STAT_NAME_LABEL);
+  return name === undefined ? clusterName(stream) : toByteString(name);
+}
+
 const connectionIds = new WeakMap<Session, number>();
 let connectionCount = 0;
 
@@ -204,6 +212,7 @@ function token(read: ReadText): Read {
 
 export const OPERATORS: Operators = {
   ...CONNECTION_OPERATORS,
+  ...METERED_OPERATORS,
   REQ: request,
   REQUEST_HEADER: request,
   RESP: response,
@@ -249,7 +258,7 @@ export const OPERATORS: Operators = {
   GRPC_STATUS: grpcStatus,
   GRPC_STATUS_NUMBER: () => grpcStatus('NUMBER'),
   ROUTE_NAME: plain(({ route }) => envoyName(route?.name)),
-  UPSTREAM_CLUSTER: plain(clusterName),
+  UPSTREAM_CLUSTER: plain(observedClusterName),
   UPSTREAM_CLUSTER_RAW: plain(clusterName),
   UPSTREAM_REQUEST_ATTEMPT_COUNT: plain(({ attempt }) => attempt?.number ?? 0),
   CONNECTION_ID: plain(connectionId),

@@ -3,7 +3,7 @@ import { textOf } from '../../filters/tracing/span.js';
 import type { RequestHead } from '../../http/message.js';
 import type { Stream } from '../../stream/stream.js';
 import type { Span } from '../../telemetry/traces/recent.js';
-import { clusterName, PROTOCOLS } from './operators.js';
+import { clusterName, observedClusterName, PROTOCOLS } from './operators.js';
 import { responseFlags } from './outcome.js';
 
 type Tags = Record<string, string | number | undefined>;
@@ -43,7 +43,7 @@ export function addEnvoyTags(span: Span, stream: Stream, maxPathLength: number):
     response_size: stream.payloadSent,
     response_flags: responseFlags(stream),
     upstream_cluster: cluster,
-    'upstream_cluster.name': cluster,
+    'upstream_cluster.name': observedClusterName(stream),
     error: failed ? 'true' : undefined,
     ...(stream.grpc ? grpcTags(stream, request) : {}),
   };

@@ -17,6 +17,7 @@ const parseResponse: Parse<ResponseHead> = (parser, buffer, start, end, limits) 
 export class H1Upstream extends SerialUpstream {
   private readonly heads = new HeadReader(this.socket.driver.buffers);
   private readonly body = new BodyReader(this.heads);
+  bytesReceived = 0;
   private readonly framing = new Framing();
   private readonly writer = new H1Writer(this.socket);
   private method = '';
@@ -69,6 +70,7 @@ export class H1Upstream extends SerialUpstream {
 
   onData(buffer: Buffer, start: number, end: number): void {
     this.answered = true;
+    this.bytesReceived += end - start;
     this.touch();
     let at = start;
     try {

@@ -29,7 +29,7 @@ function startRogue(t) {
 }
 
 /** `format` is a text, or the fields of a `log_format`. */
-function logFile(t, format, filter) {
+export function logFile(t, format, filter) {
   const path = scratchFile(t, '', 'access.log');
   const log_format =
     typeof format === 'string' ? { text_format_source: { inline_string: `${format}\n` } } : format;
