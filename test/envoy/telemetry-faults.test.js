@@ -2,11 +2,12 @@
 import { existsSync, readFileSync, symlinkSync } from 'node:fs';
 import { join } from 'node:path';
 import test from 'ava';
+import { bootstrapFile } from '#support/as-envoy.js';
 import { ask, http, rbac, serve } from '#support/envoy-cases/rig.js';
 import { provider, SERVICES, startReceiver, traced } from '#support/envoy-cases/traces.js';
-import { typed } from '#support/envoy.js';
+import { at, cluster, typed } from '#support/envoy.js';
 import { scratchFile, scratchFolder } from '#support/files.js';
-import { send, startOrigin } from '#support/origin.js';
+import { freePort, send, startOrigin } from '#support/origin.js';
 import { pillion, startPillion, startSidecar } from '#support/process.js';
 import { until } from '#support/wire.js';
 
@@ -59,6 +60,34 @@ test.serial('what is lacking is named by its path, and the rest works', async (t
   t.regex(proxy.output(), /access_log \(the logger als, /);
   t.regex(proxy.output(), /log_format \(%NO_SUCH% is not supported\)/);
   t.regex(proxy.output(), /tracing\.provider \(tracer gets no spans/);
+});
+
+test.serial('a receiver that gets nothing is a warning, given once', async (t) => {
+  const als = typed('access_loggers.grpc.v3.HttpGrpcAccessLogConfig', { common_config: {} });
+  const fields = traced(
+    'OUTBOUND',
+    { provider: provider('DatadogConfig', { collector_cluster: 'app' }) },
+    { access_log: [{ name: 'als', typed_config: als }] },
+  );
+  const listeners = ['a', 'b'].map((name) => ({ name, address: at(0), ...fields }));
+  const admin = await freePort();
+  const file = bootstrapFile(t, {
+    admin: { address: at(admin) },
+    stats_sinks: [{ name: 'statsd' }],
+    stats_flush_interval: '5s',
+    static_resources: { listeners, clusters: [cluster('app', [1])] },
+  });
+  const proxy = startPillion(t, ['-c', file, '-l', 'warning']);
+  const ready = () => send(admin, { path: '/ready' }).catch(() => null);
+  await until(async () => (await ready())?.status === 200);
+  await proxy.stop();
+  const notices = proxy.output().match(/without effect here: .*/g);
+  t.is(notices.length, 3);
+  for (const name of ['stats_sinks', 'the logger als', 'gets no spans'])
+    t.true(
+      notices.some((notice) => notice.includes(name)),
+      name,
+    );
 });
 
 test.serial('a log writes only plain files under the folders that are allowed', async (t) => {

@@ -43,10 +43,10 @@ export function usableFormat(format: string, owner: Part): string {
   return text;
 }
 
-/** Indexes are left out, so that a mesh's many chains give one notice. */
+/** Indexes and the resource, as in "listener a", are left out, so that a mesh's many chains give one warning. */
 export function noteAt(part: Part, text: string): void {
-  const fields = part.path.filter((step) => typeof step === 'string');
-  part.note(`${fields.join('.')} (${text})`);
+  const fields = part.path.filter((step) => typeof step === 'string' && !step.includes(' '));
+  part.note(`${fields.join('.')} (${text})`, 'warn');
 }
 
 function headerOf(header: Part): NamedText {

@@ -22,16 +22,18 @@ const HARMLESS = new Set(
   ),
 );
 
+/** Is told what is accepted without effect. It is a warning if someone will miss what they asked for. */
+export type Note = (text: string, level?: 'info' | 'warn') => void;
+
 export class Part {
   private readonly used = new Set<string>(['@type']);
   private strict: boolean | undefined = undefined;
   private readonly children = new Map<string, Part[]>();
 
-  /** `note` is told what is accepted without effect. */
   constructor(
     private message: Message,
     readonly path: FieldPath,
-    readonly note: (text: string) => void,
+    readonly note: Note,
   ) {}
 
   /** For an Any: its message's name, less "envoy." and the version. */

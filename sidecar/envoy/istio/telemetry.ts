@@ -97,7 +97,7 @@ function parses(expression: string, part: Part): boolean {
     loadPart(() => import('../telemetry/cel.js')).compileCel(expression);
     return true;
   } catch (error) {
-    part.note(`the expression "${expression}" of istio.stats, as ${messageOf(error)}`);
+    part.note(`the expression "${expression}" of istio.stats, as ${messageOf(error)}`, 'warn');
     return false;
   }
 }
@@ -111,7 +111,7 @@ function overrideOf(metric: Part): spec.IstioMetricOverride[] {
   if (drop) return name !== undefined && name in STANDARD_METRICS ? [{ metric: name, drop }] : [];
   const set: spec.IstioLabel[] = [];
   for (const [label, value] of dimensions.sort()) {
-    if (label === 'le') metric.note('the tag "le" of istio.stats');
+    if (label === 'le') metric.note('the tag "le" of istio.stats', 'warn');
     else if (parses(value, metric)) set.push({ name: label, value });
     else remove.push(label);
   }
@@ -124,7 +124,7 @@ function definitionsOf(config: Part): spec.IstioMetricDefinition[] {
     const name = definition.text('name') ?? '';
     const value = definition.text('value') ?? '';
     const type = definition.choose('type', METRIC_TYPES, 'COUNTER');
-    if (taken.has(name)) definition.note(`the definition of the metric "${name}"`);
+    if (taken.has(name)) definition.note(`the definition of the metric "${name}"`, 'warn');
     if (taken.has(name) || !parses(value, definition)) return [];
     taken.add(name);
     return [{ name, value, type }];

@@ -30,6 +30,8 @@ const REVIEW_EVERY = 500;
 const SLICE = 4;
 const MAX_REPORTED = 100;
 const MAX_NOTES = 1000;
+/** A bootstrap's fields that name a receiver, to which nothing is sent. */
+const TELEMETRY_FIELDS = ['stats_sinks', 'tracing', 'load_stats_config'];
 
 export class EnvoySource implements ControlView {
   /** Null if there is no control plane. */
@@ -55,7 +57,7 @@ export class EnvoySource implements ControlView {
       options === undefined ? [] : bootstrap?.control ? bootstrap.dynamic : ['cluster', 'listener'];
     this.translator = new Translator(
       () => clock.now,
-      (text) => this.note(text),
+      (text, level?: 'info' | 'warn') => this.note(text, level),
       wildcards.includes('cluster'),
       bootstrap?.message,
     );
@@ -115,7 +117,8 @@ export class EnvoySource implements ControlView {
 
   /** Throws what is wrong with the bootstrap file. */
   async start(): Promise<void> {
-    for (const text of this.bootstrap?.notes ?? []) this.note(text);
+    for (const text of this.bootstrap?.notes ?? [])
+      this.note(text, TELEMETRY_FIELDS.includes(text) ? 'warn' : 'info');
     this.translator.start(this.bootstrap?.resources ?? []);
     const { problems } = await this.apply();
     if (problems.length > 0) throw new Error(problems.join('\n'));
@@ -144,10 +147,10 @@ export class EnvoySource implements ControlView {
     return result;
   }
 
-  private note(text: string): void {
+  private note(text: string, level: 'info' | 'warn' = 'info'): void {
     if (this.notes.has(text) || this.notes.size >= MAX_NOTES) return;
     this.notes.add(text);
-    this.engine.diagnostics.info('envoy', `accepted, and without effect here: ${text}`);
+    this.engine.diagnostics[level]('envoy', `accepted, and without effect here: ${text}`);
   }
 
   /** Returns its name, and what is wrong with it. */
