@@ -72,6 +72,13 @@ export class Deadlines {
       this.request = this.failAfter(limits.request, new Failure('client_timeout', PASSED.request));
   }
 
+  /** Another route is to be chosen, which brings limits of its own. */
+  forgetRoute(): void {
+    for (const timer of [this.head, this.whole, this.request]) timer?.cancel();
+    this.responseTimeout = Infinity;
+    this.tellsServer = false;
+  }
+
   /** The whole request is ready for a server. Only the first call counts. */
   onRequestEnd(): void {
     this.request?.cancel();

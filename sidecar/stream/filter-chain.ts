@@ -30,6 +30,8 @@ export class FilterChain {
   private requestsRun = 0;
   private responsesRun = 0;
   private turn = Turn.None;
+  /** The names of a former route's filters that have had their turn, which the next route's do not get again. */
+  private passed: string[] | null = null;
   /** The filter that was asked last, and about what. */
   private asked = 0;
   private hook: Hook = 'request';
@@ -41,6 +43,7 @@ export class FilterChain {
 
   attach(filters: readonly Filter[]): void {
     for (let i = 0; i < filters.length && !this.stream.over; i++) {
+      if (this.passed?.includes(filters[i].name)) continue;
       try {
         const hooks = filters[i].attach(this.stream);
         if (hooks === null) continue;
@@ -50,6 +53,17 @@ export class FilterChain {
         this.blame(filters[i].name, error);
       }
     }
+  }
+
+  /** Ends the filters after the one that has the request. Returns false, and ends none, if that is not one of `ofRoute`. */
+  leaveRoute(ofRoute: readonly Filter[]): boolean {
+    const place = ofRoute.indexOf(this.filters[this.asked]);
+    if (place < 0) return false;
+    this.passed ??= [];
+    for (const { name } of ofRoute.slice(0, place + 1)) this.passed.push(name);
+    this.filters.splice(this.asked + 1);
+    for (const hooks of this.hooks.splice(this.asked + 1)) hooks.onEnd?.(this.stream);
+    return true;
   }
 
   /** Returns true when every filter has let the request pass. */

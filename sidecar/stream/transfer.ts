@@ -102,6 +102,25 @@ export abstract class Transfer extends Exchange implements BodySink, TimerOwner 
     return new Flow(this.session.socket.driver.buffers);
   }
 
+  /**
+   * For a route's filter that has edited the request: gives the route up if it may not be the request's any more.
+   * If it returns true, the filter must pause, and routing runs again when the stream is resumed.
+   */
+  reviewRoute(): boolean {
+    const { route, cluster } = this;
+    const { router } = this.settings;
+    if (route === null || this.phase !== Phase.Request) return false;
+    const stillMatches = router.routes[router.firstMatch(this)] === route;
+    if (stillMatches && route.clusterFormat === null) return false;
+    if (this.filters?.leaveRoute(route.filters) !== true) return false;
+    // The cluster's total stays, since a counter never falls.
+    if (cluster !== null && !this.dry) cluster.liveCounters.activeStreams--;
+    this.deadlines?.forgetRoute();
+    this.route = null;
+    this.cluster = null;
+    return true;
+  }
+
   // ---- Payload
 
   payload(direction: Direction): Payload {
@@ -118,7 +137,14 @@ export abstract class Transfer extends Exchange implements BodySink, TimerOwner 
     if (!this.incoming.full) this.stopClient(Stop.Full, false);
   }
 
-  /** For a TCP session, whose payload has no length to keep to. */
+  /** The same for the response, while the filter has its head. */
+  keepResponsePayload(bytes: number): void {
+    this.heldResponse ??= this.newFlow();
+    this.heldResponse.limit = Math.max(this.heldResponse.limit, bytes);
+    if (!this.heldResponse.full) this.stopServer(Stop.Full, false);
+  }
+
+  /** In HTTP, the caller must have the whole payload, and set the head's `bodyLength`. */
   replacePayload(direction: Direction, bytes: Buffer): void {
     if (direction === 'request') {
       this.incoming.replace(bytes);

@@ -7,10 +7,11 @@ import { authorizationOf, corsOf } from './guards.js';
 import { mutationsOf } from './header-edits.js';
 import { isIstioHttpFilter } from './istio.js';
 import { jwtOf, precedesRouting } from './jwt.js';
+import { luaOf } from './lua.js';
 import type { Part } from './part.js';
 import { accessOf } from './rbac.js';
 import type { Layer } from './rbac-metadata.js';
-import { digestOf } from './site.js';
+import { digestOf, type Site } from './site.js';
 import { faultOf, rateLimitOf, sessionOf } from './traffic-filters.js';
 
 /** The route, its virtual host and their configuration: the first that says something holds. */
@@ -30,6 +31,7 @@ export interface Use {
   /** The connection manager's. */
   readonly statPrefix: string;
   readonly layer: Layer;
+  readonly site: Site;
   /** Names the settings in use, wherever their filter, route and virtual host stand in their lists. */
   identify(): string;
 }
@@ -74,6 +76,7 @@ const KINDS: Record<string, ((use: Use) => Filter) | undefined> = {
   'header_mutation.HeaderMutation': ({ config, layers }) => ({
     headers: mutationsOf(config, layers),
   }),
+  'lua.Lua': luaOf,
   'fault.HTTPFault': faultOf,
   'local_ratelimit.LocalRateLimit': rateLimitOf,
   'stateful_session.StatefulSession': sessionOf,
@@ -118,6 +121,7 @@ export class HttpFilters {
   constructor(
     manager: Part,
     private readonly listener: string,
+    private readonly site: Site,
   ) {
     this.statPrefix = manager.text('stat_prefix') ?? '';
     for (const filter of manager.parts('http_filters')) {
@@ -133,6 +137,8 @@ export class HttpFilters {
       )
         continue;
       if (config !== undefined && isIstioHttpFilter(config)) continue;
+      // A script may write any metadata, so a policy cannot take what it does not know for absent.
+      if (kind === 'lua.Lua') this.layer.skipsFilters = true;
       if (config !== undefined && KINDS[kind] !== undefined)
         this.chain.push({ name, config, disabled: filter.flag('disabled') === true });
       else if (skippable && !GUARDS.test(config?.type ?? `${name}.`)) {
@@ -199,6 +205,7 @@ export class HttpFilters {
         listener: this.listener,
         statPrefix: this.statPrefix,
         layer: this.layer,
+        site: this.site,
         identify,
       };
       const filter = KINDS[kind]?.(use) ?? {};

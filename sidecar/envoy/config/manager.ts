@@ -25,7 +25,7 @@ export function managerOf(
     : (manager.part('route_config') ?? manager.unsupported());
   const common = manager.part('common_http_protocol_options');
   const idle = manager.number('stream_idle_timeout') ?? 300_000;
-  const filters = new HttpFilters(manager, name);
+  const filters = new HttpFilters(manager, name, site);
   const { routes, routeFilters } = routesOf(config, true, {
     site,
     filters,

@@ -13,6 +13,8 @@ export type Fallback = 'at once' | 'after waiting';
 export interface Site {
   /** All that the bootstrap file says, which is nothing if there is none. */
   readonly bootstrap: Message;
+  /** What is being translated is in that file. */
+  readonly isStatic: boolean;
   /** Undefined while it is awaited. With `source` it is subscribed to. */
   find(kind: EnvoyKind, name: string, source?: Part, fallback?: Fallback): Part | undefined;
   /** As `find`, but nothing waits for it, and what is not read of it is of no account. */

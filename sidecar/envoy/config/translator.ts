@@ -84,7 +84,8 @@ function defined(spec: object): object {
 /** A pushed filter must not have the trust of the bootstrap's listener that it joins. */
 function bringsFilters({ kind, origin }: Held): boolean {
   if (origin === undefined) return false;
-  return kind === 'extension' || Buffer.from(origin.bytes).includes(OWN_PACKAGE);
+  const bytes = Buffer.from(origin.bytes);
+  return kind === 'extension' || bytes.includes(OWN_PACKAGE) || bytes.includes('LuaPerRoute');
 }
 
 export class Translator {
@@ -456,6 +457,7 @@ export class Translator {
         if (!opened.has(held)) opened.set(held, partOf(held));
         return opened.get(held);
       },
+      isStatic: root.locate !== undefined,
       hasCluster: (name, isOptional) => {
         unit.reads.add(`cluster ?${name}`);
         if (this.held.has(`cluster ${name}`)) return true;

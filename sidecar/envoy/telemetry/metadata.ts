@@ -1,8 +1,12 @@
-// Envoy's dynamic metadata, as far as its access and token filters would have written it.
+// Envoy's dynamic metadata, as far as its access, token and Lua filters would have written it.
 import { DECISIONS, TOKENS } from '../../filters/access/decisions.js';
+import { Slot } from '../../rules/slot.js';
 import type { Exchange } from '../../stream/exchange.js';
 
 type Struct = Record<string, unknown>;
+
+/** What scripts have set, by namespace, and about how many bytes they have written. */
+export const SCRIPT_METADATA = new Slot<{ namespaces: Map<string, Struct>; bytes: number }>();
 
 function accessMetadata({ ruleState }: Exchange, ofConnection: boolean): Struct | undefined {
   const struct: Struct = {};
@@ -36,6 +40,8 @@ export function metadataAt(stream: Exchange, [namespace, ...keys]: readonly stri
   let value: unknown = Object.hasOwn(NAMESPACES, namespace)
     ? NAMESPACES[namespace]?.(stream)
     : undefined;
+  const written = stream.ruleState?.get(SCRIPT_METADATA)?.namespaces.get(namespace);
+  if (written !== undefined) value = { ...(value as Struct | undefined), ...written };
   for (const key of keys) {
     if (typeof value !== 'object' || value === null || !Object.hasOwn(value, key)) return undefined;
     value = (value as Struct)[key];

@@ -1,4 +1,4 @@
-// Lua scripts, with HAProxy's API.
+// Lua scripts, with HAProxy's API or that of Envoy's Lua filter.
 import { loadPart } from '../../base/load.js';
 import { isInstalled } from '../../base/optional.js';
 import type { Extension } from '../extension.js';

@@ -7,6 +7,10 @@ import type { Engine } from '../../runtime/engine.js';
 import type { AddedRunner, RunnerSite } from '../../runtime/kinds/added.js';
 import { keywordsOf, type LuaKeyword } from './keywords/table.js';
 
+const NOT_ALLOWED = 'a pushed script runs only where the sidecar is started with --allow-lua';
+const UNDER_ISTIO =
+  'under Istio, set PILLION_ALLOW_LUA to "true" in the proxyMetadata of the annotation proxy.istio.io/config';
+
 export interface RunningScript {
   readonly keywords: ReadonlyMap<string, LuaKeyword>;
   /** Runs its init functions and starts its tasks, once. Returns whether it has done so now. */
@@ -93,7 +97,7 @@ export class LuaScripts implements AddedRunner<'luaScript'> {
     // A worker gets only what the main process has accepted.
     const allowsPushed = this.site.options.allowLua || this.site.engine?.follows;
     if (locate === undefined && !allowsPushed)
-      throw new Error('a pushed script runs only where the sidecar is started with --allow-lua');
+      throw new Error(spec.envoyApi ? `${NOT_ALLOWED}; ${UNDER_ISTIO}` : NOT_ALLOWED);
     if (spec.singleState && this.site.engine?.workers)
       throw new FieldError(
         ['singleState'],

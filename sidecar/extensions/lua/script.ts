@@ -1,6 +1,7 @@
 // A LuaScript resource at work: one Lua state, what it has registered, and its tasks.
 import { SystemClock, type Clock } from '../../base/clock.js';
 import { messageOf } from '../../base/diagnostics.js';
+import { loadPart } from '../../base/load.js';
 import { readBytes, unmarked } from '../../base/text.js';
 import { StateLogger } from '../../filters/log/state-log.js';
 import type { LuaChunk, LuaLimits } from '../../model/generated/types.js';
@@ -91,9 +92,12 @@ export class Script implements RunningScript {
     });
     try {
       this.runPrelude(spec.packagePaths ?? []);
+      const envoy = spec.envoyApi ? loadPart(() => import('./envoy/filter.js')) : null;
+      const register = envoy?.prepare(this);
       spec.chunks?.forEach((chunk, index) => within(['chunks', index], () => this.load(chunk)));
       if (spec.source !== undefined)
         within(['source'], () => this.load({ name: `${name}.lua`, source: spec.source }));
+      register?.();
     } catch (error) {
       this.retire();
       throw error;
