@@ -63,6 +63,7 @@ function emulationOf(manager: Part): spec.EnvoyEmulation {
   return {
     serverField: manager.choose('server_header_transformation', SERVER_FIELDS, 'OVERWRITE'),
     serverName: manager.text('server_name'),
+    via: manager.text('via'),
     quiet: isQuiet(manager) || undefined,
     operations: manager.has('tracing') || undefined,
     forwardedPort: manager.flag('append_x_forwarded_port'),

@@ -20,10 +20,16 @@ function firstOf(attempt: ServerAttempt): ServerAttempt {
   return attempt.previous === null ? attempt : firstOf(attempt.previous);
 }
 
+function appendVia(headers: Headers, via: string): void {
+  const before = headers.getAll('via').join(',');
+  headers.set('via', before === '' ? via : `${before}, ${via}`);
+}
+
 class EmulationFilter implements Filter, FilterHooks {
   readonly explains = true;
   private readonly replies: EnvoyReplies;
   private readonly serverName: string;
+  private readonly via: string;
   /** The last date that was written, and its second. */
   private date = '';
   private second = -1;
@@ -34,6 +40,7 @@ class EmulationFilter implements Filter, FilterHooks {
   ) {
     this.replies = new EnvoyReplies(spec.quiet === true);
     this.serverName = fieldValue(['serverName'], spec.serverName ?? 'envoy');
+    this.via = fieldValue(['via'], spec.via ?? '');
   }
 
   attach(stream: Stream): FilterHooks | null {
@@ -47,6 +54,7 @@ class EmulationFilter implements Filter, FilterHooks {
     const { forwardedPort, answerContinue, operations, maxConnectionAge } = this.spec;
     if (forwardedPort && !headers.has('x-forwarded-port'))
       headers.add('x-forwarded-port', String(stream.destination.port));
+    if (this.via !== '') appendVia(headers, this.via);
     if (answerContinue && headers.get('expect')?.toLowerCase() === '100-continue') {
       headers.remove('expect');
       stream.sendInterim(ownHead(100));
@@ -91,6 +99,7 @@ class EmulationFilter implements Filter, FilterHooks {
     if (!headers.has('date')) headers.add('date', this.dateOf(stream));
     if (serverField === undefined || (serverField === 'if_absent' && !headers.has('server')))
       headers.set('server', this.serverName);
+    if (this.via !== '') appendVia(headers, this.via);
     if (operations) this.reportOperation(stream, headers);
     const id = echoRequestId ? request?.headers.get('x-request-id') : undefined;
     if (id !== undefined) headers.set('x-request-id', id);

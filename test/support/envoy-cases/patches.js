@@ -147,7 +147,26 @@ function connectionCases(test, start) {
   });
 }
 
+function viaCases(test, start) {
+  test('via is added to what a request and a response have', async (t) => {
+    const relay = await startOrigin(t, (_request, response) =>
+      response.setHeader('via', '1.1 far').end(),
+    );
+    const routes = [
+      { match: { prefix: '/relay' }, route: { cluster: 'relay' } },
+      { match: { prefix: '/direct' }, direct_response: { status: 418 } },
+    ];
+    const clusters = [cluster('relay', [relay.port])];
+    const { port } = await serve(t, start, { port: http({ via: 'mesh', routes }) }, { clusters });
+    t.is((await ask(port)).headers.via, 'mesh');
+    t.is((await ask(port, '/', ['via: 1.1 a', 'via: 1.1 b'])).headers.via, '1.1 a,1.1 b, mesh');
+    t.is((await ask(port, '/relay')).field('via'), '1.1 far, mesh');
+    t.is((await ask(port, '/direct')).field('via'), 'mesh');
+  });
+}
+
 export function patchCases(test, start) {
+  viaCases(test, start);
   mutationCases(test, start);
   compressorCases(test, start);
   connectionCases(test, start);
