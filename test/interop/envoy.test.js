@@ -135,6 +135,8 @@ const ROUTES = [
   under('/host1', { host_rewrite_literal: 'inner' }),
   under('/host2', { host_rewrite_header: 'k' }),
   to('named', { prefix: '/host3' }, { auto_host_rewrite: true }),
+  to('labelled', { prefix: '/auto1' }, { auto_host_rewrite: true }),
+  to('a', { prefix: '/auto2' }, { auto_host_rewrite: true }),
   redirect('/r1', { path_redirect: '/moved' }),
   redirect('/r2', { https_redirect: true, response_code: 'FOUND' }),
   redirect('/r3', {
@@ -327,7 +329,7 @@ const REQUESTS = [
     ['/only', { host }],
     ['/', { host }],
   ]),
-  ...['/host1', '/host2', '/host3', '/fields', '/pick', '/rbac/in', '/fault']
+  ...['/host1', '/host2', '/host3', '/auto1', '/auto2', '/fields', '/pick', '/rbac/in', '/fault']
     .flatMap((path) => [[path], [path, { k: 'c', 'x-b': 'old', 'x-c': 'old', 'x-d': 'old' }]])
     .filter(([path, headers]) => headers || path !== '/pick'),
   ['/grpc', { 'content-type': 'application/grpc+proto' }, POST],
@@ -351,6 +353,8 @@ const REQUESTS = [
 async function clustersOf(ports) {
   const named = cluster('named', [ports.a], { type: 'STRICT_DNS', dns_lookup_family: 'V4_ONLY' });
   named.load_assignment.endpoints[0].lb_endpoints[0].endpoint.hostname = 'inner.shop';
+  const labelled = cluster('labelled', [ports.a]);
+  labelled.load_assignment.endpoints[0].lb_endpoints[0].endpoint.hostname = 'label.shop';
   const spare = cluster('spare', []);
   const [first, second] = [ports.a, ports.c].map(
     (port) => assignment('spare', [port]).endpoints[0],
@@ -360,6 +364,7 @@ async function clustersOf(ports) {
   return [
     ...Object.entries(ports).map(([name, port]) => cluster(name, [port])),
     named,
+    labelled,
     cluster('dead', [await freePort()]),
     cluster('ring', [ports.a, ports.b, ports.c], { lb_policy: 'RING_HASH' }),
     spare,

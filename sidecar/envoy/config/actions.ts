@@ -39,24 +39,31 @@ function pathRewriteOf(action: Part, match: Part): spec.PathRewrite | undefined 
   return from === undefined ? { whole: to } : { prefix: { from, to } };
 }
 
-/** The name of a cluster's servers, if they have one. It is set before a server is chosen, so all must agree. */
+/** The host name of each of a cluster's servers, or undefined for one that has none. */
+function serverNamesOf(name: string, site: Site): (string | undefined)[] {
+  const cluster = site.peek('cluster', name);
+  const type = cluster?.text('type');
+  const assignment =
+    type === 'EDS'
+      ? site.peek('endpoints', cluster?.part('eds_cluster_config')?.text('service_name') ?? name)
+      : cluster?.part('load_assignment');
+  const byDns = type?.endsWith('_DNS') === true;
+  return (assignment?.parts('endpoints') ?? [])
+    .flatMap((group) => group.parts('lb_endpoints').map((one) => one.need('endpoint')))
+    .map(
+      (endpoint) =>
+        endpoint.text('hostname') ??
+        (byDns ? endpoint.need('address').need('socket_address').text('address') : undefined),
+    );
+}
+
+/** The name of a route's servers, if they have one. It is set before a server is chosen, so all must agree. */
 function serversName(action: Part, site: Site): string | undefined {
-  const cluster = site.peek(
-    'cluster',
-    action.text('cluster') ?? action.refuse('auto_host_rewrite', 'needs one cluster'),
-  );
-  if (cluster?.text('type') === 'EDS')
-    action.refuse('auto_host_rewrite', 'is not supported for EDS');
-  const byDns = cluster?.text('type')?.endsWith('_DNS') === true;
-  const names = new Set(
-    (cluster?.part('load_assignment')?.parts('endpoints') ?? [])
-      .flatMap((group) => group.parts('lb_endpoints').map((one) => one.need('endpoint')))
-      .map(
-        (endpoint) =>
-          endpoint.text('hostname') ??
-          (byDns ? endpoint.need('address').need('socket_address').text('address') : undefined),
-      ),
-  );
+  const shares = action.part('weighted_clusters')?.parts('clusters');
+  const clusters = shares?.map((share) => share.text('name') ?? '') ?? [
+    action.text('cluster') ?? action.refuse('auto_host_rewrite', 'needs clusters that are named'),
+  ];
+  const names = new Set(clusters.flatMap((name) => serverNamesOf(name, site)));
   if (names.size > 1)
     action.refuse('auto_host_rewrite', 'needs servers that all have one host name');
   return [...names][0];
