@@ -20,6 +20,7 @@ const FAMILIES: Record<string, spec.DnsFamily> = {
 };
 const IP_VERSIONS: Partial<Record<spec.DnsFamily, number>> = { ipv4: 4, ipv6: 6 };
 const SYSTEM_RESOLVERS = /^network\.dns_resolver\.(cares|getaddrinfo)\./;
+const CLOSES_ON_FAILURE = 'close_connections_on_host_health_failure';
 /** Envoy's defaults, which are not ours. */
 const IDLE_TIMEOUT = 3_600_000;
 const MAX_STREAMS = 1024;
@@ -102,6 +103,13 @@ export function translateCluster(cluster: Part, site: Site): void {
   // A stream that can go to one place only goes there, whatever its health.
   if (!hasEndpoints) cluster.ignore('outlier_detection');
   const check = checkOf(cluster);
+  const endStreamsOnDown = cluster.flag(CLOSES_ON_FAILURE);
+  // With neither a check nor ejections, no server ever fails.
+  if (endStreamsOnDown && check === undefined && hasEndpoints && cluster.has('outlier_detection'))
+    cluster.refuse(
+      CLOSES_ON_FAILURE,
+      'is supported with outlier_detection only beside a health check',
+    );
   site.emit('cluster', {
     name,
     origin: originOf(cluster),
@@ -116,10 +124,7 @@ export function translateCluster(cluster: Part, site: Site): void {
     http2: serverHttp2Of(http),
     pool: poolOf(cluster, http),
     outliers: hasEndpoints ? outliersOf(cluster.part('outlier_detection')) : undefined,
-    check: check && {
-      ...check,
-      endStreamsOnDown: cluster.flag('close_connections_on_host_health_failure'),
-    },
+    check: check && { ...check, endStreamsOnDown },
   });
   for (const server of servers)
     site.emit('server', check ? server : { ...server, check: undefined });

@@ -130,6 +130,16 @@ function connectionCases(test, start) {
     t.true(seconds > 300 && seconds <= 600, `the first probe is due in ${seconds} s`);
   });
 
+  test('closing connections on a failure of health is accepted where nothing judges health', async (t) => {
+    const app = await startOrigin(t);
+    const routes = [{ match: { prefix: '/' }, route: { cluster: 'closing' } }];
+    const clusters = [
+      cluster('closing', [app.port], { close_connections_on_host_health_failure: true }),
+    ];
+    const { port } = await serve(t, start, { port: http({ routes }) }, { clusters });
+    t.is((await ask(port)).status, 200);
+  });
+
   test('trailers for a cluster, and rate limit actions that no filter uses, are accepted', async (t) => {
     const app = await startOrigin(t);
     const rate_limits = [{ actions: [{ remote_address: {} }] }];
