@@ -64,6 +64,7 @@ const explain = program
   .option('-X, --method <name>', 'the default is GET')
   .option('-H, --header <line>', 'as in "x-ring: canary"; may be repeated', repeated)
   .option('--source <address>', "the client's IP address")
+  .option('--identity <uri>', "the URI in the client's certificate, such as a SPIFFE ID")
   .option('--listener <name>', "by default the one that has the URL's port")
   .option('--config <path>', 'explain these files, in place of a running sidecar', repeated);
 for (const option of extensionFlags('explain')) explain.addOption(option);
@@ -73,9 +74,9 @@ explain
   )
   .option('--json', 'print what /explain gives')
   .action(async (url: string, flags) => {
-    const { method, header, source, listener, config, admin, json } = flags;
+    const { method, header, source, identity, listener, config, admin, json } = flags;
     const { askFiles, askSidecar, render } = await import('./explain.js');
-    const question = { url, method, headers: header, source, listener };
+    const question = { url, method, headers: header, source, identity, listener };
     const answer = await (config
       ? askFiles(await load(config, 'whole'), question, readExtensionFlags(flags))
       : askSidecar(admin, question));

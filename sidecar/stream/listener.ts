@@ -46,6 +46,7 @@ export interface ListenerSettings extends DownstreamSettings {
   readonly direction: Direction;
   /** Null unless it hands its connections to other listeners. */
   readonly chains: {
+    readonly tlsProtocols: readonly string[];
     choose(ends: Ends, bytes: Buffer | Greeting | null): string | null | undefined;
     greetingOf(bytes: Buffer | null): Greeting | null;
   } | null;

@@ -1,6 +1,7 @@
 // Explains a request, by a dry run through the listener's real rules, filters and routes.
 import { Socket } from 'node:net';
 import { TLSSocket } from 'node:tls';
+import { loadPart } from '../../base/load.js';
 import type { Failure } from '../../http/failure.js';
 import type { RequestHead } from '../../http/message.js';
 import { Session } from '../../http/session.js';
@@ -128,33 +129,47 @@ function run(
   });
 }
 
+/** Null if the connection gets as far as a stream. */
+function whyClosed(listener: Listener, session: Session, recorder: Recorder): string | null {
+  const { rules, chains } = listener.settings;
+  const admitted =
+    rules === null ||
+    [rules.connection, rules.session].every((set) => admit(listener, set, session, recorder));
+  if (!admitted) return `by ${recorder.steps.at(-1)?.label}`;
+  return chains === null ? null : 'as no chain takes it';
+}
+
 /** Rejects with an error that says what is wrong with the question. */
 export async function explain(engine: Engine, question: Question): Promise<Explanation> {
   const arrival = await arrivalOf(engine, question);
   const { bind, source, destination, secure, host, via } = arrival;
+  const certificate = question.identity
+    ? await loadPart(() => import('./certificate.js')).certificateFor(question.identity)
+    : undefined;
   const sandbox = new Sandbox(engine.driver, arrival.listener);
   const { listener } = sandbox;
-  const { rules, mode } = listener.settings;
+  const { mode } = listener.settings;
   const bytes = headOf(question);
   const request = requestOf(bytes, listener.settings);
   const recorder = new Recorder(listener, request);
   const tls = secure
-    ? new TlsInfo(new TLSSocket(new Socket()), host, undefined, undefined, false)
+    ? new TlsInfo(
+        new TLSSocket(new Socket()),
+        host,
+        undefined,
+        certificate,
+        certificate !== undefined,
+      )
     : null;
   try {
     const session = new Session(sandbox.connect(source, destination, tls), bind);
-    const admitted =
-      rules === null ||
-      [rules.connection, rules.session].every((set) => admit(listener, set, session, recorder));
-    const stray = listener.settings.chains !== null;
+    const refusal = tls?.verified ? bind.tls?.refusalOfNames(tls, engine.shared.secrets) : null;
+    const closing = refusal ? `as ${refusal}` : whyClosed(listener, session, recorder);
     const conclusion: Conclusion =
-      admitted && !stray
+      closing === null
         ? ((mode === 'tcp' ? await run(listener, session, null, bytes, recorder) : null) ??
           ((await run(listener, session, request, bytes, recorder)) as Conclusion))
-        : {
-            outcome: 'closed',
-            summary: `Its connection is closed ${admitted ? 'as no chain takes it' : `by ${recorder.steps.at(-1)?.label}`}.`,
-          };
+        : { outcome: 'closed', summary: `Its connection is closed ${closing}.` };
     const servers = [
       ...(engine.shared.clusters.get(conclusion.cluster ?? '')?.servers.values() ?? []),
     ];

@@ -10,8 +10,16 @@ import type { RequestHead } from '../../http/message.js';
 import { ipEndpoint, parseAddress, type Endpoint } from '../../net/address.js';
 import type { BindSettings } from '../../runtime/compile/binds.js';
 import type { Engine } from '../../runtime/engine.js';
-import { MAX_HOPS, type Listener, type ListenerSettings } from '../../stream/listener.js';
+import {
+  MAX_HOPS,
+  type Ends,
+  type Greeting,
+  type Listener,
+  type ListenerSettings,
+} from '../../stream/listener.js';
 import type { Question } from './report.js';
+
+const HTTP = 'http/1.1';
 
 export interface Arrival {
   readonly listener: Listener;
@@ -127,31 +135,58 @@ async function entryOf(
   return { door, destination };
 }
 
-export async function arrivalOf(engine: Engine, question: Question): Promise<Arrival> {
-  const { listeners } = engine;
-  const { scheme, authority } = splitUrl(question.url);
-  const { hostname, port: given } = new URL(`tcp://${authority}`);
-  const host = hostname.replace(/^\[|]$/g, '');
-  const port = Number(given || (scheme === 'https' ? 443 : 80));
-  const { door, destination } = await entryOf(engine, question.listener, host, port, given !== '');
-  const source = sourceOf(question.source || undefined);
-  const greeting = {
-    tls: scheme === 'https',
-    serverName: scheme === 'https' ? host.toLowerCase() : '',
-    protocols: ['http/1.1'],
-  };
+type Way = Pick<Arrival, 'listener' | 'bind' | 'via'>;
+
+function follow(
+  { listeners }: Engine,
+  door: Door,
+  ends: Ends,
+  greet: (listener: Listener) => Greeting,
+): Way {
   const via: string[] = [];
   let { listener, bind } = door;
   while (via.length < MAX_HOPS) {
     const next = listeners.serving.get(
-      listener.settings.chains?.choose({ source, destination }, greeting) ?? '',
+      listener.settings.chains?.choose(ends, greet(listener)) ?? '',
     );
     const entrance = next?.version.binds.find(({ internal }) => internal);
     if (next === undefined || entrance === undefined) break;
     via.push(listener.name);
     [listener, bind] = [next.listener, entrance];
   }
-  const secure = bind.tls !== null && (scheme === 'https' || !bind.tls.allowsPlaintext);
+  return { listener, bind, via };
+}
+
+/** A mesh may tell its members from other clients of TLS by protocols of its own. Those for HTTP/1.1 go first. */
+function asMember(greeting: Greeting, { settings }: Listener): Greeting {
+  const named = settings.chains?.tlsProtocols ?? [];
+  return { ...greeting, protocols: [...named.filter((one) => one.endsWith(HTTP)), ...named] };
+}
+
+function followWithCertificate(engine: Engine, door: Door, ends: Ends, greeting: Greeting): Way {
+  const usual = follow(engine, door, ends, () => greeting);
+  if (usual.bind.tls?.asksForCertificates) return usual;
+  const members = follow(engine, door, ends, (listener) => asMember(greeting, listener));
+  if (members.bind.tls?.asksForCertificates) return members;
+  throw new Error(
+    `listener "${usual.listener.name}" asks for no client certificate, so it sees no identity`,
+  );
+}
+
+export async function arrivalOf(engine: Engine, question: Question): Promise<Arrival> {
+  const { scheme, authority } = splitUrl(question.url);
+  const { hostname, port: given } = new URL(`tcp://${authority}`);
+  const host = hostname.replace(/^\[|]$/g, '');
+  const port = Number(given || (scheme === 'https' ? 443 : 80));
+  const { door, destination } = await entryOf(engine, question.listener, host, port, given !== '');
+  const source = sourceOf(question.source || undefined);
+  const tls = scheme === 'https' || Boolean(question.identity);
+  const greeting = { tls, serverName: tls ? host.toLowerCase() : '', protocols: [HTTP] };
+  const ends = { source, destination };
+  const { listener, bind, via } = question.identity
+    ? followWithCertificate(engine, door, ends, greeting)
+    : follow(engine, door, ends, () => greeting);
+  const secure = bind.tls !== null && (tls || !bind.tls.allowsPlaintext);
   return { listener, bind, source, destination, secure, host, via };
 }
 

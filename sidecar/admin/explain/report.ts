@@ -7,6 +7,8 @@ export interface Question {
   readonly headers?: readonly string[];
   /** The client's address, with or without a port. */
   readonly source?: string;
+  /** The URI in the client's certificate, which is taken as trusted. It implies TLS. */
+  readonly identity?: string;
   /** By default it is the one that has the URL's port, or the only one. */
   readonly listener?: string;
 }

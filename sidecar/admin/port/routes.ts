@@ -68,6 +68,7 @@ async function explain({ sidecar, query }: Call): Promise<Page> {
     method: given('method'),
     headers: query.getAll('header'),
     source: given('source'),
+    identity: given('identity'),
     listener: given('listener'),
   };
   try {

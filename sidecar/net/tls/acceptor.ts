@@ -207,6 +207,16 @@ export class TlsAcceptor {
     return reason;
   }
 
+  get asksForCertificates(): boolean {
+    return this.choices.some(({ auth }) => auth.ca !== undefined);
+  }
+
+  /** Why a client whose certificate is trusted would be refused for its names; null if it would not. */
+  refusalOfNames(info: TlsInfo, secrets: Secrets): string | null {
+    const choice = this.choose(info.sni, true, secrets);
+    return choice === undefined ? null : refusal(info, choice, secrets);
+  }
+
   /** The place of the certificate for a client of TLS 1.3, which always has ECDSA; -1 if none fits. */
   indexFor(sni: string, secrets: Secrets): number {
     const choice = this.choose(sni, true, secrets);

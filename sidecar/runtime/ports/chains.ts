@@ -121,6 +121,11 @@ export class Chains {
         this.byPort.set(port, [...(this.byPort.get(port) ?? []), chain]);
   }
 
+  /** Those that its chains for TLS name. */
+  get tlsProtocols(): string[] {
+    return [...new Set(this.chains.flatMap(({ tls, protocols = [] }) => (tls ? protocols : [])))];
+  }
+
   /** All that the bytes given to `choose` say, for the chains of a later version; null if they say nothing yet. */
   greetingOf(bytes: Buffer | null): Greeting | null {
     return bytes === null ? PLAIN : greetingOf(bytes, true);
