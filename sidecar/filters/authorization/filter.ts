@@ -156,8 +156,8 @@ class AuthorizationFilter implements Filter {
   ) {
     const { cluster, http = {}, grpc, body, sendHeaders = [], errorStatus = 403 } = spec;
     if (cluster === undefined) throw new FieldError(['cluster'], 'is required');
-    if (errorStatus < 400 || errorStatus > 599)
-      throw new FieldError(['errorStatus'], 'must be from 400 to 599');
+    if (errorStatus < 200 || errorStatus > 599)
+      throw new FieldError(['errorStatus'], 'must be from 200 to 599');
     const { when, connections = false } = spec;
     if (connections && grpc === undefined) throw new FieldError(['connections'], 'needs grpc');
     if (connections && body !== undefined)

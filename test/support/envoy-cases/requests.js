@@ -1,5 +1,6 @@
 // What Envoy does to a request's target and fields. `start` runs the proxy that must do so.
-import { httpFilter, typed } from '../envoy.js';
+import { cluster, httpFilter, typed } from '../envoy.js';
+import { freePort, send } from '../origin.js';
 import { ask, http, policy, rbac, serve, statusOf, TO_APP } from './rig.js';
 
 const RESOLVED = {
@@ -287,7 +288,29 @@ function hostCases(test, start) {
   });
 }
 
+function authorizationCases(test, start) {
+  test('a request with no verdict is not forwarded, whatever status_on_error it gets', async (t) => {
+    const statuses = { OK: 200, NoContent: 204, Found: 302, NotModified: 304 };
+    const http_service = { server_uri: { uri: 'http://judge', cluster: 'judge', timeout: '5s' } };
+    const guarded = (code) =>
+      http({
+        filters: [httpFilter('ext_authz', 'ExtAuthz', { http_service, status_on_error: { code } })],
+      });
+    const listeners = Object.fromEntries(
+      Object.keys(statuses).map((code) => [code, guarded(code)]),
+    );
+    const ports = await serve(t, start, listeners, {
+      clusters: [cluster('judge', [await freePort()])],
+    });
+    for (const [code, expected] of Object.entries(statuses)) {
+      const { status, headers } = await send(ports[code]);
+      t.deepEqual([status, headers.seen], [expected, undefined]);
+    }
+  });
+}
+
 export function requestCases(test, start) {
+  authorizationCases(test, start);
   hostCases(test, start);
   targetCases(test, start);
   forwardingCases(test, start);
