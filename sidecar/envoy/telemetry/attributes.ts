@@ -9,6 +9,7 @@ import { rfc2253Name } from '../../net/tls/names.js';
 import type { Exchange } from '../../stream/exchange.js';
 import { clientPeer, serverPeer } from '../istio/exchange/peers.js';
 import type { Workload } from '../istio/exchange/workload.js';
+import { allMetadata } from './metadata.js';
 import { responseDetails, responseFlags, terminationDetails, transportFailure } from './outcome.js';
 
 /** Undefined if the stream has no such attribute. */
@@ -144,6 +145,8 @@ const GROUPS: Readonly<Record<string, Group>> = {
     grpc_status: ({ grpcStatus }) => int(grpcStatus),
     headers: ({ response }) =>
       response ? fieldsOf(response.headers, [[':status', String(response.status)]]) : undefined,
+    trailers: ({ responseTrailers }) =>
+      responseTrailers ? fieldsOf(responseTrailers, []) : undefined,
     size: ({ response, bytesSent }) => int(response?.bodyLength) ?? int(bytesSent),
     total_size: ({ bytesSent }) => int(bytesSent),
     backend_latency: ({ attempt, clock }) =>
@@ -166,6 +169,7 @@ const GROUPS: Readonly<Record<string, Group>> = {
     transport_failure_reason: (stream) => transportFailure(stream) ?? '',
     request_attempt_count: ({ attempt }) => int(attempt?.number ?? 0),
   },
+  metadata: { filter_metadata: allMetadata },
   filter_state: PEERS,
   upstream_filter_state: { upstream_peer: PEERS.upstream_peer },
   xds: {

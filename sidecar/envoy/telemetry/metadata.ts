@@ -35,6 +35,17 @@ const NAMESPACES: Record<string, ((stream: Exchange) => Struct | undefined) | un
   },
 };
 
+/** By the name of each filter that has written some. */
+export function allMetadata(stream: Exchange): Map<string, unknown> {
+  const written = stream.ruleState?.get(SCRIPT_METADATA)?.namespaces.keys() ?? [];
+  const all = new Map<string, unknown>();
+  for (const namespace of [...Object.keys(NAMESPACES), ...written]) {
+    const struct = metadataAt(stream, [namespace]);
+    if (struct !== undefined) all.set(namespace, struct);
+  }
+  return all;
+}
+
 /** `path` is a filter's name and then keys within its metadata. Undefined if there is nothing there. */
 export function metadataAt(stream: Exchange, [namespace, ...keys]: readonly string[]): unknown {
   let value: unknown = Object.hasOwn(NAMESPACES, namespace)

@@ -2,9 +2,9 @@
 import { once } from 'node:events';
 import net from 'node:net';
 import { cluster, tcpProxy } from '../envoy.js';
-import { listen } from '../origin.js';
+import { listen, send, startOrigin } from '../origin.js';
 import { logFile } from './logs.js';
-import { ask, http, serve } from './rig.js';
+import { ask, http, rbac, serve } from './rig.js';
 
 const REPLY = 'HTTP/1.1 503 No\r\ncontent-length: 2\r\n\r\nab';
 const WIRE = '%UPSTREAM_WIRE_BYTES_SENT% %UPSTREAM_WIRE_BYTES_RECEIVED%';
@@ -29,6 +29,31 @@ async function startCounter(t) {
 }
 
 export function phaseCases(test, start) {
+  test("a log's expressions read metadata and trailers", async (t) => {
+    const expressions = [
+      "metadata.filter_metadata['envoy.filters.http.rbac'].enforced_engine_result",
+      "'envoy.filters.http.jwt_authn' in metadata.filter_metadata",
+      "response.trailers['x-sum']",
+    ];
+    const log = logFile(t, expressions.map((text) => `%CEL(${text})%`).join(' '));
+    const origin = await startOrigin(t, (_, response) => {
+      response.write('a');
+      response.addTrailers({ 'x-sum': '7' });
+      response.end();
+    });
+    const trailers = { enable_trailers: true };
+    const clusters = [cluster('c', [origin.port], { http_protocol_options: trailers })];
+    const listener = http({
+      routes: [{ match: { prefix: '/' }, route: { cluster: 'c' } }],
+      filters: [rbac('ALLOW')],
+      http_protocol_options: trailers,
+      access_log: [log.entry],
+    });
+    const { web } = await serve(t, start, { web: listener }, { clusters });
+    await send(web);
+    t.deepEqual(await log.lines(1), ['allowed false 7']);
+  });
+
   test("a log counts the bytes of each of a stream's attempts, and no other's", async (t) => {
     const { sizes, port } = await startCounter(t);
     const log = logFile(t, `${WIRE} %UPSTREAM_CLUSTER% %UPSTREAM_CLUSTER_RAW%`);
