@@ -170,6 +170,13 @@ function fieldFromJson(field: protobuf.Field, value: unknown, depth: number): un
   return Object.fromEntries(Object.entries(value).map(([key, one]) => [key, item(key, one)]));
 }
 
+/** Camel case does not show whether an underscore stood before a digit, as in proxy100Continue. */
+function fieldNamed({ fields }: protobuf.Type, key: string): string | undefined {
+  const name = snakeCase(key);
+  if (Object.hasOwn(fields, name)) return name;
+  return Object.keys(fields).find((one) => one.replace(/_(?=\d)/g, '') === name);
+}
+
 function fromJson(type: protobuf.Type, json: unknown, depth: number): unknown {
   if (depth > MAX_DEPTH) throw new Error(`it is nested more than ${MAX_DEPTH} deep`);
   if (WRAPPER.test(type.fullName))
@@ -185,8 +192,8 @@ function fromJson(type: protobuf.Type, json: unknown, depth: number): unknown {
   if (type.fullName === '.google.protobuf.Any') return anyFromJson(json, depth);
   const message: Message = {};
   for (const [key, value] of Object.entries(json)) {
-    const name = snakeCase(key);
-    if (!Object.hasOwn(type.fields, name))
+    const name = fieldNamed(type, key);
+    if (name === undefined)
       throw new FieldError([key], `unknown key${didYouMean(key, Object.keys(type.fields))}`);
     const field = resolved(type.fields[name]);
     if (value === null || (Array.isArray(value) && value.length === 0)) continue;
