@@ -109,6 +109,7 @@ export function generate() {
   const service = (name) => services.lookupService(`.envoy.service.${name}`);
   writeDescriptor('xds.ts', reachableFrom(service('discovery.v3.AggregatedDiscoveryService')));
   writeDescriptor('authorization.ts', reachableFrom(service('auth.v3.Authorization')));
+  writeDescriptor('rate-limit.ts', reachableFrom(service('ratelimit.v3.RateLimitService')));
 
   const envoy = loadEnvoyApi();
   writeDescriptor('envoy.ts', envoy);

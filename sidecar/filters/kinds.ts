@@ -20,6 +20,7 @@ export type FilterKinds = {
 /** Extensions add theirs. */
 export const FILTER_KINDS: FilterKinds = {
   rateLimit: () => loadPart(() => import('./rate-limit.js')),
+  rateLimitService: () => loadPart(() => import('./rate-service/filter.js')),
   compression: () => loadPart(() => import('./compression/filter.js')),
   cache: () => loadPart(() => import('./cache/filter.js')),
   bandwidth: () => loadPart(() => import('./bandwidth.js')),

@@ -9,6 +9,7 @@ import { isIstioHttpFilter } from './istio.js';
 import { jwtOf, precedesRouting } from './jwt.js';
 import { luaOf } from './lua.js';
 import type { Part } from './part.js';
+import { rateServiceOf } from './rate-service.js';
 import { accessOf } from './rbac.js';
 import type { Layer } from './rbac-metadata.js';
 import { digestOf, type Site } from './site.js';
@@ -79,6 +80,7 @@ const KINDS: Record<string, ((use: Use) => Filter) | undefined> = {
   'lua.Lua': luaOf,
   'fault.HTTPFault': faultOf,
   'local_ratelimit.LocalRateLimit': rateLimitOf,
+  'ratelimit.RateLimit': rateServiceOf,
   'stateful_session.StatefulSession': sessionOf,
   'grpc_web.GrpcWeb': () => ({ grpcWeb: {} }),
 };
@@ -148,6 +150,9 @@ export class HttpFilters {
       } else (config ?? filter).unsupported();
     }
     this.early = 1 + this.chain.findLastIndex(({ config }) => precedesRouting(config));
+    for (const { config } of this.chain.slice(0, this.early))
+      if (config.type === 'filters.http.ratelimit.RateLimit')
+        config.refuse(null, 'needs its route, so it must follow a filter with clear_route_cache');
   }
 
   /** Those that Envoy would choose the route again after. */

@@ -9,8 +9,12 @@ import { statusNamed } from './schema.js';
 import { digestOf, optional, percentOf } from './site.js';
 
 const NO_RETRY_AFTER: spec.HeaderEdit = { name: 'retry-after', action: 'remove' };
-const EXHAUSTED: spec.HeaderEdit = { name: 'grpc-status', action: 'set_if_present', value: '8' };
-const QUOTA_FIELDS = { OFF: undefined, DRAFT_VERSION_03: true };
+export const EXHAUSTED: spec.HeaderEdit = {
+  name: 'grpc-status',
+  action: 'set_if_present',
+  value: '8',
+};
+export const QUOTA_FIELDS = { OFF: undefined, DRAFT_VERSION_03: true };
 
 export function faultOf({ config, own }: Use): spec.Filter {
   const settings = own ?? config;

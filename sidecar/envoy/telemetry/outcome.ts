@@ -2,6 +2,7 @@
 import { DECISIONS } from '../../filters/access/decisions.js';
 import { Refusal } from '../../filters/jwt/refusal.js';
 import { DELAYED } from '../../filters/fault.js';
+import { NoRateVerdict, OverLimit } from '../../filters/rate-service/failures.js';
 import type { Failure } from '../../http/failure.js';
 import { ErrorCode } from '../../http/h2/frames.js';
 import { ServerReset } from '../../http/h2/reset.js';
@@ -23,6 +24,7 @@ export const LONG_FLAGS: Readonly<Record<string, string | undefined>> = {
   NR: 'NoRouteFound',
   OM: 'OverloadManagerTerminated',
   RL: 'RateLimited',
+  RLSE: 'RateLimitServiceError',
   SI: 'StreamIdleTimeout',
   UAEX: 'UnauthorizedExternalService',
   UC: 'UpstreamConnectionTermination',
@@ -78,6 +80,7 @@ function denyingRule({ ruleState }: Exchange): string | undefined {
 function denial(stream: Exchange, failure: Failure): Ending {
   const { detail } = failure;
   if (failure instanceof Refusal) return ['', `jwt_authn_access_denied{${failure.text ?? ''}}`];
+  if (failure instanceof NoRateVerdict) return ['RLSE', 'rate_limiter_error'];
   const rule = denyingRule(stream);
   if (rule !== undefined) return ['', `rbac_access_denied_matched_policy[${rule}]`];
   if (detail.includes('upgrade')) return ['', 'upgrade_failed'];
@@ -119,7 +122,7 @@ function endingOf(stream: Exchange, failure: Failure): Ending {
     case 'tarpitted':
       return denial(stream, failure);
     case 'rate_limited':
-      return ['RL', 'local_rate_limited'];
+      return ['RL', failure instanceof OverLimit ? 'request_rate_limited' : 'local_rate_limited'];
     case 'no_route':
       return ['NR', detail.includes('absolute') ? 'absolute_path_rejected' : 'route_not_found'];
     case 'no_cluster':

@@ -1,26 +1,28 @@
 // Asks an authorization service with Envoy's Check call.
 import protobuf from 'protobufjs/light.js';
 import { Failure } from '../../http/failure.js';
-import { Headers, isFieldValue, isToken, trimBlanks } from '../../http/headers.js';
-import { isAuthority, ownHead, RequestHead } from '../../http/message.js';
+import { isFieldValue, isToken, trimBlanks, type Headers } from '../../http/headers.js';
+import { ownHead, type RequestHead } from '../../http/message.js';
 import { descriptor } from '../../model/generated/authorization.js';
 import { inAnySpelling } from '../../http/spellings.js';
 import type { GrpcAuthorization } from '../../model/generated/types.js';
 import { FieldError } from '../../model/resource.js';
 import { toByteString } from '../../net/latin1.js';
-import { readStatus } from '../../stream/grpc.js';
 import type { Stream } from '../../stream/stream.js';
 import { isOrdinary } from '../fields.js';
+import { UnaryCalls, type GrpcMethod } from '../grpc-call.js';
 import type { FilterSite } from '../kind.js';
 import { parametersOf, withParameters } from '../query.js';
 import { asText, connectionAttributes, requestAttributes } from './attributes.js';
 import type { CheckProtocol, Decision } from './protocol.js';
 
 const PACKAGE = 'envoy.service.auth.v3';
-const PREFIX_BYTES = 5;
 const root = protobuf.Root.fromJSON(JSON.parse(descriptor));
-const requestType = root.lookupType(`${PACKAGE}.CheckRequest`);
-const responseType = root.lookupType(`${PACKAGE}.CheckResponse`);
+const CHECK: GrpcMethod = {
+  path: `/${PACKAGE}.Authorization/Check`,
+  request: root.lookupType(`${PACKAGE}.CheckRequest`),
+  response: root.lookupType(`${PACKAGE}.CheckResponse`),
+};
 
 enum AppendAction {
   Unset,
@@ -102,16 +104,6 @@ function deny(denial: CheckResponse['deniedResponse']): Decision {
   return { allowed: false, head, body: Buffer.from(denial?.body ?? '') };
 }
 
-function decode(body: Buffer): CheckResponse | null {
-  const size = body.length - PREFIX_BYTES;
-  if (size < 0 || body[0] !== 0 || body.readUInt32BE(1) !== size) return null;
-  try {
-    return responseType.decode(body.subarray(PREFIX_BYTES)) as unknown as CheckResponse;
-  } catch {
-    return null;
-  }
-}
-
 export function overGrpc(
   spec: GrpcAuthorization,
   cluster: string,
@@ -119,16 +111,12 @@ export function overGrpc(
   site: FilterSite,
   ofConnections: boolean,
 ): CheckProtocol {
-  const { authority = cluster.replace(/[^\w.-]/g, '-'), context = [] } = spec;
-  if (!isAuthority(authority)) throw new FieldError(['authority'], 'is not a host name');
+  const { authority, context = [] } = spec;
+  const calls = new UnaryCalls<CheckResponse>(CHECK, { cluster, authority, timeout });
   const extensions = context.map(({ name, value = '' }, index) => {
     if (name === undefined) throw new FieldError(['context', index, 'name'], 'is required');
     return { name, format: site.format(['grpc', 'context', index, 'value'], value) };
   });
-  const fields = [
-    ...['host', authority, 'content-type', 'application/grpc', 'te', 'trailers'],
-    ...['grpc-timeout', `${Math.min(Math.ceil(timeout), 99_999_999)}m`],
-  ];
   return {
     ask(stream, shown, body) {
       const contextExtensions = Object.fromEntries(
@@ -139,19 +127,11 @@ export function overGrpc(
         ...(ofConnections ? {} : requestAttributes(stream, shown, body, spec)),
         contextExtensions,
       };
-      const message = requestType.encode({ attributes }).finish();
-      const framed = Buffer.concat([Buffer.alloc(PREFIX_BYTES), message]);
-      framed.writeUInt32BE(message.length, 1);
-      const path = `/${PACKAGE}.Authorization/Check`;
-      return [new RequestHead('POST', path, '2.0', new Headers([...fields])), framed];
+      return calls.encode({ attributes });
     },
-    read({ head, body, trailers }, stream) {
-      const status = readStatus(trailers ?? head.headers);
-      if (head.status !== 200 || status < 0)
-        return new Failure('bad_response', `status ${head.status}, and not gRPC`);
-      if (status !== 0) return new Failure('bad_response', `grpc-status ${status}`);
-      const response = decode(body);
-      if (response === null) return new Failure('bad_response', 'not a CheckResponse');
+    read(reply, stream) {
+      const response = calls.decode(reply);
+      if (response instanceof Failure) return response;
       // A missing status reads as OK, which must not outweigh a denial.
       if ((response.status?.code ?? 0) !== 0 || (!response.status && response.deniedResponse))
         return deny(response.deniedResponse);
