@@ -21,6 +21,8 @@ export type FilterKinds = {
 export const FILTER_KINDS: FilterKinds = {
   rateLimit: () => loadPart(() => import('./rate-limit.js')),
   rateLimitService: () => loadPart(() => import('./rate-service/filter.js')),
+  connectionLimit: () => loadPart(() => import('./connection-limit.js')),
+  requestBuffer: () => loadPart(() => import('./request-buffer.js')),
   compression: () => loadPart(() => import('./compression/filter.js')),
   cache: () => loadPart(() => import('./cache/filter.js')),
   bandwidth: () => loadPart(() => import('./bandwidth.js')),

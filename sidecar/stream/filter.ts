@@ -31,6 +31,8 @@ export interface Filter {
   attach(stream: FilterStream): FilterHooks | null;
   /** A connection of its listener or cluster has finished its TLS handshake. Nothing has been read or written on it. */
   onSecure?(socket: Socket): void;
+  /** For a listener's filter: a connection has passed its handshakes and the session rules. False resets it. */
+  admits?(listener: FilterStream['listener'], session: Session): boolean;
   /** For a listener's filter: a connection has ended that had no stream. */
   onUnserved?(listener: FilterStream['listener'], session: Session): void;
   /** For a listener's filter: the metrics are about to be read. */

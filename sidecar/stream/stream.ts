@@ -61,6 +61,10 @@ export class Stream extends Transfer implements FilterStream, DownstreamEvents {
     if (this.phase === Phase.Request) this.wake();
   }
 
+  get transformsRequestBody(): boolean {
+    return Boolean(this.filters?.requestTransforms);
+  }
+
   get splicesRequest(): boolean {
     const upstream = this.attempt?.upstream;
     return (

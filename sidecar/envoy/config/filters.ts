@@ -13,7 +13,7 @@ import { rateServiceOf } from './rate-service.js';
 import { accessOf } from './rbac.js';
 import type { Layer } from './rbac-metadata.js';
 import { digestOf, type Site } from './site.js';
-import { faultOf, rateLimitOf, sessionOf } from './traffic-filters.js';
+import { bufferOf, faultOf, rateLimitOf, sessionOf } from './traffic-filters.js';
 
 /** The route, its virtual host and their configuration: the first that says something holds. */
 export type Scopes = readonly Part[];
@@ -78,6 +78,7 @@ const KINDS: Record<string, ((use: Use) => Filter) | undefined> = {
     headers: mutationsOf(config, layers),
   }),
   'lua.Lua': luaOf,
+  'buffer.Buffer': bufferOf,
   'fault.HTTPFault': faultOf,
   'local_ratelimit.LocalRateLimit': rateLimitOf,
   'ratelimit.RateLimit': rateServiceOf,

@@ -2,6 +2,7 @@
 import { loadPart } from '../../base/load.js';
 import type * as spec from '../../model/generated/types.js';
 import { carriedNetworkFiltersOf, isCarriedFilter } from './carried.js';
+import { connectionLimitsOf, isConnectionLimit } from './connection-limits.js';
 import { ALPN_FILTER } from './filters.js';
 import { checkSniFilters, SNI_FILTER } from './forward-proxy.js';
 import { clientSourceOf, inspectorsOf, proxyProtocolOf, uninspectedOf } from './inspectors.js';
@@ -60,16 +61,26 @@ function serviceOf(
   const tls = listenerTlsOf(chain.part('transport_socket'), site);
   const passesTls = inspection !== undefined && !isManager && tls === undefined;
   const isOther = (config: Part): boolean =>
-    isIstioNetworkFilter(config) || passOverCounter(config) || config.type === SNI_FILTER;
+    isIstioNetworkFilter(config) ||
+    isConnectionLimit(config) ||
+    passOverCounter(config) ||
+    config.type === SNI_FILTER;
   const others = configs.filter((config) => !isOther(config) && !isCarriedFilter(config));
   const guards = networkGuardsOf(chain, others, passesTls ? inspection : undefined);
   const telemetry = istioFiltersOf(configs, isManager ? last : undefined, site);
+  const limits = connectionLimitsOf(configs);
   const carried = carriedNetworkFiltersOf(chain);
   chain.text('name');
   return [
     {
       ...listener,
-      filters: optional([...telemetry, ...guards, ...carried, ...(listener.filters ?? [])]),
+      filters: optional([
+        ...telemetry,
+        ...limits,
+        ...guards,
+        ...carried,
+        ...(listener.filters ?? []),
+      ]),
       serverAlpn: isManager ? serverAlpnOf(last) : undefined,
       timeouts: {
         ...listener.timeouts,

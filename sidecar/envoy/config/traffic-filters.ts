@@ -1,4 +1,4 @@
-// Envoy's HTTP filters that shape traffic: faults, local rate limits and stateful sessions.
+// Envoy's HTTP filters that shape traffic: faults, buffering, local rate limits and stateful sessions.
 import type * as spec from '../../model/generated/types.js';
 import { attributesOf } from './actions.js';
 import type { Scopes, Use } from './filters.js';
@@ -30,6 +30,11 @@ export function faultOf({ config, own }: Use): spec.Filter {
     fields: fieldMatchesOf(settings, 'headers'),
   };
   return fault.delay || fault.abortStatus ? { fault } : {};
+}
+
+export function bufferOf({ config, own }: Use): spec.Filter {
+  const maxBytes = (own?.part('buffer') ?? config).number('max_request_bytes');
+  return own?.flag('disabled') ? {} : { requestBuffer: { maxBytes } };
 }
 
 /** A bucket that fills at a rate becomes a window in which its whole content may be taken. */

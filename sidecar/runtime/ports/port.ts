@@ -349,9 +349,19 @@ export class Port implements DownstreamHost {
       return false;
     }
     const { rules } = this.settings;
-    if (rules === null || admit(this.owner, rules.session, session)) return true;
+    const passes = rules === null || admit(this.owner, rules.session, session);
+    if (passes && this.passesFilters(session)) return true;
     this.owner.counters.deniedSessions++;
     return false;
+  }
+
+  private passesFilters(session: Session): boolean {
+    for (const filter of this.settings.filters) {
+      if (filter.admits?.(this.owner, session) !== false) continue;
+      session.socket.reset();
+      return false;
+    }
+    return true;
   }
 
   private startMux(session: Session, mode: Mode, given: Protocol | undefined): void {

@@ -4,6 +4,7 @@ import net from 'node:net';
 import { cluster, httpFilter, typed } from '../envoy.js';
 import { startOrigin } from '../origin.js';
 import { until } from '../wire.js';
+import { connectionLimitCases, bufferCases } from './intake.js';
 import { ask, http, serve } from './rig.js';
 
 const add = (key, value, append_action) => ({ append: { header: { key, value }, append_action } });
@@ -177,6 +178,8 @@ function viaCases(test, start) {
 
 export function patchCases(test, start) {
   viaCases(test, start);
+  bufferCases(test, start);
+  connectionLimitCases(test, start);
   mutationCases(test, start);
   compressorCases(test, start);
   connectionCases(test, start);
