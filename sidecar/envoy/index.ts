@@ -26,6 +26,7 @@ export const envoy: Dialect = {
   },
   filters: {
     accessLog: () => loadPart(() => import('./telemetry/access-log.js')),
+    localReplies: () => loadPart(() => import('./telemetry/local-replies.js')),
     requestTracing: () => loadPart(() => import('./telemetry/request-tracing.js')),
     istioHttpExchange: () => loadPart(() => import('./istio/exchange/http.js')),
     istioTcpExchange: () => loadPart(() => import('./istio/exchange/tcp.js')),

@@ -1,5 +1,6 @@
 // What Envoy's connection manager does to a request before it is routed, as filters.
 import type * as spec from '../../model/generated/types.js';
+import { localRepliesOf } from './local-replies.js';
 import type { Part } from './part.js';
 import { optional, rangeOf } from './site.js';
 
@@ -106,6 +107,7 @@ export function screeningOf(
       { forwarding: forwardingOf(manager, routes) },
       { normalization: normalizationOf(manager) },
       { envoyEmulation: emulationOf(manager) },
+      ...localRepliesOf(manager),
     ],
   };
 }

@@ -29,6 +29,9 @@ type ReadText = (stream: Exchange) => string | undefined;
 /** The trace of a request, whether it is sampled or not. */
 export const TRACE_ID = new Slot<string>();
 
+/** The body of a response of the proxy's own, before a format has been applied to it. */
+export const LOCAL_REPLY_BODY = new Slot<string>();
+
 export const PROTOCOLS: Record<HttpVersion, string> = {
   '1.0': 'HTTP/1.0',
   '1.1': 'HTTP/1.1',
@@ -246,6 +249,7 @@ export const OPERATORS: Operators = {
   ),
   RESPONSE_TRAILERS_BYTES: plain(({ responseTrailers }) => sizeOf(responseTrailers)),
   RESPONSE_CODE: plain((stream) => stream.response?.status ?? 0),
+  LOCAL_REPLY_BODY: plain(({ ruleState }) => ruleState?.get(LOCAL_REPLY_BODY)),
   RESPONSE_FLAGS: plain(responseFlags),
   RESPONSE_FLAGS_LONG: plain(longFlags),
   RESPONSE_CODE_DETAILS: (style) =>

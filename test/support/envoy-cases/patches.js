@@ -5,6 +5,7 @@ import { cluster, httpFilter, typed } from '../envoy.js';
 import { startOrigin } from '../origin.js';
 import { until } from '../wire.js';
 import { connectionLimitCases, bufferCases } from './intake.js';
+import { localReplyCases } from './local-replies.js';
 import { ask, http, serve } from './rig.js';
 
 const add = (key, value, append_action) => ({ append: { header: { key, value }, append_action } });
@@ -178,6 +179,7 @@ function viaCases(test, start) {
 
 export function patchCases(test, start) {
   viaCases(test, start);
+  localReplyCases(test, start);
   bufferCases(test, start);
   connectionLimitCases(test, start);
   mutationCases(test, start);
