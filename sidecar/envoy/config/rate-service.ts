@@ -68,7 +68,7 @@ function statusOf(config: Part, key: string, usual: number): number {
 }
 
 export function rateServiceOf(use: Use): spec.Filter {
-  const { config, own } = use;
+  const { config, own, site } = use;
   const grpc = config.need('rate_limit_service').need('grpc_service');
   const target = grpc.part('envoy_grpc') ?? grpc.unsupported();
   // Envoy gives the call the filter's timeout, and not this one.
@@ -78,11 +78,13 @@ export function rateServiceOf(use: Use): spec.Filter {
     if (percentOf(config.part(key), 100) !== 100) config.refuse(key, 'is supported only as 100%');
   const status = statusOf(config, 'rate_limited_status', 429);
   const errorStatus = statusOf(config, 'status_on_error', 500);
+  const cluster = target.text('cluster_name') ?? target.refuse('cluster_name', 'is required');
   const domain = config.text('domain');
   const timeout = config.number('timeout');
   const descriptors = limitsOf(use).map(descriptorOf);
   const rateLimitService: spec.RateLimitService = {
-    cluster: nameOf(target.text('cluster_name') ?? ''),
+    cluster: nameOf(cluster),
+    optionalCluster: site.hasCluster(cluster, true) ? undefined : true,
     authority: target.text('authority'),
     domain: own?.text('domain') ?? domain,
     descriptors,

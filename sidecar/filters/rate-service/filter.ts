@@ -94,7 +94,7 @@ class RateServiceFilter implements Filter {
       if (given !== undefined && (given < 400 || given > 599))
         throw new FieldError([key], 'must be from 400 to 599');
     }
-    site.need(['cluster'], { kind: 'cluster', name: cluster });
+    if (!spec.optionalCluster) site.need(['cluster'], { kind: 'cluster', name: cluster });
     const timeout = duration(['timeout'], spec.timeout ?? 20);
     this.name = site.name;
     this.applies = everyField(['fields'], fields);

@@ -195,7 +195,36 @@ function verdictCases(test, start) {
   });
 }
 
+/** Envoy has no such limit. */
+export function replyLimitCases(test, start) {
+  test("a rate limit service's reply of over 256 KiB is no verdict", async (t) => {
+    const sized = (bytes) => ({ overallCode: 'OK', rawBody: Buffer.alloc(bytes) });
+    const { clusters } = await startService(t, {
+      '/fits': sized(250_000),
+      '/over': sized(270_000),
+    });
+    const { port } = await serve(
+      t,
+      start,
+      { port: limited({ failure_mode_deny: true }) },
+      { clusters },
+    );
+    t.is((await ask(port, '/fits')).status, 200);
+    t.is((await ask(port, '/over')).status, 500);
+  });
+}
+
+function absenceCases(test, start) {
+  test('a rate limit service whose cluster is missing gives no verdict, and holds up no listener', async (t) => {
+    const listeners = { open: limited(), closed: limited({ failure_mode_deny: true }) };
+    const { open, closed } = await serve(t, start, listeners);
+    t.is((await ask(open)).status, 200);
+    t.is((await ask(closed)).status, 500);
+  });
+}
+
 export function rateServiceCases(test, start) {
+  absenceCases(test, start);
   descriptorCases(test, start);
   verdictCases(test, start);
 }
