@@ -41,17 +41,20 @@ test('a field that would change routing is refused by its place and path', async
 });
 
 test('an unknown filter is refused unless it is optional, and harmless fields are listed once', async (t) => {
-  const buffer = httpFilter('buffer', 'Buffer');
-  t.regex((await load(t, { filters: [buffer] })).problems[0], /http_filters\[0].*Buffer/);
+  const unknown = httpFilter('header_to_metadata', 'Config');
+  t.regex(
+    (await load(t, { filters: [unknown] })).problems[0],
+    /http_filters\[0].*header_to_metadata/,
+  );
   const { problems, notices } = await load(t, {
-    filters: [{ ...buffer, is_optional: true }],
+    filters: [{ ...unknown, is_optional: true }],
     app: cluster('app', [81], { per_connection_buffer_limit_bytes: 1 }),
     listening: { per_connection_buffer_limit_bytes: 1 },
   });
   t.deepEqual(problems, []);
   t.deepEqual(notices.map((line) => line.split(': ').at(-1)).sort(), [
     'per_connection_buffer_limit_bytes',
-    'the optional filter buffer',
+    'the optional filter header_to_metadata',
   ]);
 });
 
