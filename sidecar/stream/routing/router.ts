@@ -169,7 +169,12 @@ export class Router {
         return null;
       }
       const cluster = shared.clusterFor(stream.rootId, name);
-      if (cluster === undefined && route.clusterFormat !== null) break;
+      if (cluster === undefined && route.clusterFormat !== null) {
+        if (this.defaultCluster !== undefined || route.filters.length === 0) break;
+        // One of its filters may yet write what names the cluster.
+        stream.route = route;
+        return null;
+      }
       if (cluster !== undefined && !this.isOpen(cluster, stream)) continue;
       stream.route = route;
       return cluster ?? new Failure('no_cluster', `there is no cluster ${name}`);

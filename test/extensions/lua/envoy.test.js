@@ -184,6 +184,15 @@ test('an edited request is routed again, and each filter runs once', async (t) =
   t.is((await kept.ask('/dead')).status, 503);
 });
 
+test('a script names the cluster of a route that takes it from a header', async (t) => {
+  const routes = [{ match: { prefix: '/' }, route: { cluster_header: 'to' } }];
+  const source = onRequest('h:headers():replace("to", h:headers():get(":path"):sub(2))');
+  const { ask } = await start(t, source, { routes });
+  t.is((await ask('/app')).status, 200);
+  t.is((await ask('/app', { headers: { to: 'dead' } })).status, 200);
+  t.is((await ask('/unknown')).status, 404);
+});
+
 test('a script that does not compile is refused, and the old one serves on', async (t) => {
   const { push, ask } = await start(t, saying('"old"'));
   t.regex(
