@@ -9,6 +9,7 @@ import { rfc2253Name } from '../../net/tls/names.js';
 import type { Exchange } from '../../stream/exchange.js';
 import { clientPeer, serverPeer } from '../istio/exchange/peers.js';
 import type { Workload } from '../istio/exchange/workload.js';
+import { connectionId } from './connection-id.js';
 import { allMetadata } from './metadata.js';
 import { responseDetails, responseFlags, terminationDetails, transportFailure } from './outcome.js';
 
@@ -156,6 +157,7 @@ const GROUPS: Readonly<Record<string, Group>> = {
   destination: endGroup(({ destination }) => destination),
   connection: {
     ...tlsGroup(({ session }) => session.socket.tls),
+    id: (stream) => evaluate('uint(id)', { id: int(connectionId(stream)) }),
     mtls: ({ session }) => session.socket.tls?.peerCertificate !== undefined,
     requested_server_name: ({ session }) =>
       session.socket.tls?.sni ?? session.passedHello?.serverName ?? '',

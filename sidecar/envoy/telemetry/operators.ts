@@ -3,12 +3,12 @@ import { hostname } from 'node:os';
 import { loadPart } from '../../base/load.js';
 import type { Headers } from '../../http/headers.js';
 import type { HttpVersion } from '../../http/message.js';
-import type { Session } from '../../http/session.js';
 import { labelOf, NO_LABELS } from '../../model/labels.js';
 import { toByteString } from '../../net/latin1.js';
 import { Slot } from '../../rules/slot.js';
 import type { Exchange } from '../../stream/exchange.js';
 import { peerNamed } from '../istio/exchange/peers.js';
+import { connectionId } from './connection-id.js';
 import { CONNECTION_OPERATORS } from './connection-operators.js';
 import { metadataAt } from './metadata.js';
 import { METERED_OPERATORS } from './metered-operators.js';
@@ -152,14 +152,6 @@ export function clusterName({ cluster }: Exchange): string | undefined {
 export function observedClusterName(stream: Exchange): string | undefined {
   const name = labelOf(stream.cluster?.settings.labels ?? NO_LABELS, STAT_NAME_LABEL);
   return name === undefined ? clusterName(stream) : toByteString(name);
-}
-
-const connectionIds = new WeakMap<Session, number>();
-let connectionCount = 0;
-
-function connectionId({ session }: Exchange): number | undefined {
-  if (!connectionIds.has(session)) connectionIds.set(session, connectionCount++);
-  return connectionIds.get(session);
 }
 
 /** For what was not read from the wire, and so is Unicode. */

@@ -29,13 +29,18 @@ async function startCounter(t) {
 }
 
 export function phaseCases(test, start) {
-  test("a log's expressions read metadata and trailers", async (t) => {
+  test("a log's expressions read metadata, trailers and the connection's id", async (t) => {
     const expressions = [
       "metadata.filter_metadata['envoy.filters.http.rbac'].enforced_engine_result",
       "'envoy.filters.http.jwt_authn' in metadata.filter_metadata",
       "response.trailers['x-sum']",
+      'connection.id >= 0u',
+      'connection.id',
     ];
-    const log = logFile(t, expressions.map((text) => `%CEL(${text})%`).join(' '));
+    const log = logFile(
+      t,
+      `${expressions.map((text) => `%CEL(${text})%`).join(' ')} %CONNECTION_ID%`,
+    );
     const origin = await startOrigin(t, (_, response) => {
       response.write('a');
       response.addTrailers({ 'x-sum': '7' });
@@ -51,7 +56,7 @@ export function phaseCases(test, start) {
     });
     const { web } = await serve(t, start, { web: listener }, { clusters });
     await send(web);
-    t.deepEqual(await log.lines(1), ['allowed false 7']);
+    t.regex((await log.lines(1))[0], /^allowed false 7 true (\d+) \1$/);
   });
 
   test("a log counts the bytes of each of a stream's attempts, and no other's", async (t) => {
