@@ -68,12 +68,22 @@ test('respond ends the script, and its response passes envoy_on_response', async
   t.like(await ask(), { status: 403, body: 'no', headers: { a: '1, 2, nil' } });
 });
 
-test('after an error the request goes on, and a missing method is named', async (t) => {
-  const { seen } = await start(
-    t,
-    onRequest('h:headers():add("why", select(2, pcall(h.bodyChunks, h))) error("stop")'),
-  );
+test('after an error the request goes on', async (t) => {
+  const { seen } = await start(t, onRequest('h:headers():add("a", "1") error("stop")'));
+  t.is((await seen()).headers.a, '1');
+});
+
+test('a missing method is named to a script that catches its error', async (t) => {
+  const code = onRequest('h:headers():add("why", select(2, pcall(h.bodyChunks, h)))');
+  const { seen } = await start(t, code);
   t.regex((await seen()).headers.why, /bodyChunks: .* is not supported/);
+});
+
+test('a request does not pass a script that has stopped at a missing method', async (t) => {
+  for (const call of ['h:metadata()', 'h:streamInfo():routeName()']) {
+    const { ask } = await start(t, onRequest(`${call} h:respond({ [":status"] = "403" })`));
+    t.is((await ask()).status, 500);
+  }
 });
 
 test('a value that would split a header gives 503', async (t) => {

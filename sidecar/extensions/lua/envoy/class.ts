@@ -13,7 +13,8 @@ export function envoyClass(name: string, given: Methods<Run>, missing = ''): Lua
     };
   }
   for (const key of missing.match(/\w+/g) ?? []) {
-    methods[key] = () => {
+    methods[key] = (run) => {
+      run.missedMethod = key;
       throw new Error(`this method of Envoy's ${name} is not supported`);
     };
   }

@@ -66,6 +66,8 @@ export class Run {
   /** The whole body has come. */
   hasBody = false;
   bodyDeadline: number | null = null;
+  /** A method that it has called, which Envoy has and we lack. */
+  missedMethod: string | null = null;
   private ending: (() => void) | null = null;
 
   /** Without `onWake` the script cannot wait. */
@@ -86,8 +88,13 @@ export class Run {
     try {
       if (!this.job.run()) return false;
     } catch (error) {
-      // As in Envoy, the message goes on as the script has left it.
       this.script.report(messageOf(error));
+      // As in Envoy, the message goes on as the script has left it. But Envoy would have run a script
+      // that only missed a method to its end, where it might have refused the request.
+      if (this.missedMethod !== null && this.direction === 'request') {
+        const detail = `a Lua script needs the method ${this.missedMethod}`;
+        this.ending = () => this.stream.fail(new Failure('denied', detail, 'answered', 500));
+      }
     }
     this.ending?.();
     return this.ending === null;
