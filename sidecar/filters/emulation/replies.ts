@@ -90,7 +90,9 @@ export class EnvoyReplies implements ReplyStyle {
     if (failure !== null && ranTooLong(failure))
       headers.set('grpc-status', String(GrpcStatus.DeadlineExceeded));
     const text = failure?.kind === 'fault_injected' ? Buffer.from(FAULT_TEXT) : body;
-    describeInFields(headers, head.status, text);
+    // The newline that ends a JSON format is no part of a call's message.
+    const isJsonLine = headers.get('content-type') === 'application/json' && text.at(-1) === 0x0a;
+    describeInFields(headers, head.status, isJsonLine ? text.subarray(0, -1) : text);
     headers.set('content-type', 'application/grpc');
     return NO_PAYLOAD.bytes;
   }

@@ -60,5 +60,7 @@ export function localReplyCases(test, start) {
     }
     const { field } = await ask(plain, 'POST /empty HTTP/1.1', ['content-type: application/grpc']);
     t.deepEqual([field('grpc-status'), field('grpc-message')], ['14', 'come back']);
+    const call = await ask(json, 'POST /empty HTTP/1.1', ['content-type: application/grpc']);
+    t.deepEqual(JSON.parse(call.field('grpc-message')), { code: 429, text: 'come back' });
   });
 }
