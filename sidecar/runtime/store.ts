@@ -124,6 +124,11 @@ export class Store implements ResourceSink {
     return result;
   }
 
+  /** Throws what the resource would be refused for by itself, and changes nothing. */
+  check(resource: Resource): void {
+    (this.runners[resource.kind] as KindRunner<Kind>).check(resource);
+  }
+
   /** The version of a resource that is in force. */
   get<K extends Kind>(kind: K, name: string): ResourceOf<K> | undefined {
     return inForce(this.entries[kind], name)?.resource as ResourceOf<K> | undefined;

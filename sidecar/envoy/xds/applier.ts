@@ -8,6 +8,7 @@ import {
   type ResourceOf,
 } from '../../model/resource.js';
 import type { Engine } from '../../runtime/engine.js';
+import { ADDED_KINDS } from '../../runtime/kinds/added.js';
 import { nameOf } from '../config/site.js';
 import type { Held, Unit, Translator } from '../config/translator.js';
 
@@ -50,6 +51,7 @@ export function checkOutput(engine: Engine, output: Resource, lacksSecret: boole
     else if (output.kind === 'cluster') engine.clusters.clusterRunner.check(output);
     else if (output.kind === 'server') engine.clusters.serverRunner.check(output);
     else if (output.kind === 'secret') engine.secrets.check(output);
+    else if (output.kind in ADDED_KINDS) engine.store.check(output);
   } catch (error) {
     const rejection = rejectionOf(output, error);
     // TLS settings are not whole until their secrets have come.
