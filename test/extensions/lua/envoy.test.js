@@ -79,8 +79,15 @@ test('a missing method is named to a script that catches its error', async (t) =
   t.regex((await seen()).headers.why, /bodyChunks: .* is not supported/);
 });
 
-test('a request does not pass a script that has stopped at a missing method', async (t) => {
-  for (const call of ['h:metadata()', 'h:streamInfo():routeName()']) {
+test('a request does not pass a script that has stopped at a missing method or library', async (t) => {
+  for (const call of [
+    'h:metadata()',
+    'h:streamInfo():routeName()',
+    'os.execute("true")',
+    'os.getenv("A")',
+    'io.open("a")',
+    'require("ffi").cdef("")',
+  ]) {
     const { ask } = await start(t, onRequest(`${call} h:respond({ [":status"] = "403" })`));
     t.is((await ask()).status, 500);
   }
@@ -226,4 +233,11 @@ test("only the bootstrap's own scripts run without the flag", async (t) => {
   const own = perRoute('/', { source_code: { inline_string: saying('"theirs"') } });
   const virtual_hosts = [{ name: 'all', domains: ['*'], routes: [own] }];
   t.regex(await push('routes', [{ name: 'late', virtual_hosts }]), /--allow-lua/);
+});
+
+test('a listener whose script may not run is refused at once, though it waits for its routes', async (t) => {
+  const filters = [lua({ default_source_code: { inline_string: saying('"theirs"') } })];
+  const rds = { route_config_name: 'late', config_source: ADS };
+  const { push } = await startUnderAgent(t);
+  t.regex(await push('listeners', [listener('in', 0, manager({ filters, rds }))]), /--allow-lua/);
 });

@@ -1,6 +1,7 @@
 // What the objects of Envoy's API have in common.
 import type { Args } from '../vm/args.js';
 import type { LuaClass, Methods, Value } from '../vm/values.js';
+import { UNSUPPORTED } from './prelude.js';
 import type { Run } from './run.js';
 
 /** Its objects serve only the call that got them. Each of `missing` is a method of Envoy's that raises an error. */
@@ -13,9 +14,8 @@ export function envoyClass(name: string, given: Methods<Run>, missing = ''): Lua
     };
   }
   for (const key of missing.match(/\w+/g) ?? []) {
-    methods[key] = (run) => {
-      run.missedMethod = key;
-      throw new Error(`this method of Envoy's ${name} is not supported`);
+    methods[key] = () => {
+      throw new Error(`this method of Envoy's ${name} ${UNSUPPORTED}`);
     };
   }
   return { name, methods };

@@ -1,5 +1,8 @@
 // The Lua that runs before a script of Envoy's: what LuaJIT has and Lua 5.4 lacks, and none of HAProxy's globals.
 
+/** Ends the error of whatever Envoy would give a script, and we do not. */
+export const UNSUPPORTED = 'is not supported by this sidecar';
+
 export const ENVOY_PRELUDE = String.raw`
 core, act, filter, Map, Regex = nil
 EnvoyTimestampResolution = { MILLISECOND = 0, MICROSECOND = 1 }
@@ -38,4 +41,16 @@ bit = {
   arshift = function(number, count) return signed(number) // (1 << (count & 31)) end,
 }
 package.loaded.bit = bit
+
+local function lacking(name)
+  return function() error(name .. " ${UNSUPPORTED}", 2) end
+end
+local function completed(name, library)
+  return setmetatable(library or {}, { __index = function(_, key) return lacking(name .. "." .. key) end })
+end
+os.execute, os.exit = nil
+if io then io.popen = nil end
+os, io, jit = completed("os", os), completed("io", io), completed("jit")
+package.loaded.io, package.loaded.jit, package.loaded.ffi = io, jit, completed("ffi")
+setfenv, getfenv = lacking "setfenv", lacking "getfenv"
 `;

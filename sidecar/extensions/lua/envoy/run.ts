@@ -14,6 +14,7 @@ import { httpCall } from './call.js';
 import { envoyClass, textAt } from './class.js';
 import { HEADERS, responseOf } from './headers.js';
 import { CONNECTION, STREAM_INFO } from './info.js';
+import { UNSUPPORTED } from './prelude.js';
 
 const MICROSECOND = 1;
 
@@ -66,8 +67,6 @@ export class Run {
   /** The whole body has come. */
   hasBody = false;
   bodyDeadline: number | null = null;
-  /** A method that it has called, which Envoy has and we lack. */
-  missedMethod: string | null = null;
   private ending: (() => void) | null = null;
 
   /** Without `onWake` the script cannot wait. */
@@ -88,11 +87,12 @@ export class Run {
     try {
       if (!this.job.run()) return false;
     } catch (error) {
-      this.script.report(messageOf(error));
+      const message = messageOf(error);
+      this.script.report(message);
       // As in Envoy, the message goes on as the script has left it. But Envoy would have run a script
-      // that only missed a method to its end, where it might have refused the request.
-      if (this.missedMethod !== null && this.direction === 'request') {
-        const detail = `a Lua script needs the method ${this.missedMethod}`;
+      // that only met something which we lack to its end, where it might have refused the request.
+      if (message.includes(UNSUPPORTED) && this.direction === 'request') {
+        const detail = 'a Lua script has used something that is not supported';
         this.ending = () => this.stream.fail(new Failure('denied', detail, 'answered', 500));
       }
     }
