@@ -17,14 +17,17 @@ const BY_HTTP_STATUS: Record<number, GrpcStatus | undefined> = {
 /** A longer text is cut, so that the client does not refuse the head. */
 export const MAX_MESSAGE_BYTES = 2048;
 
+export function inferredStatus(httpStatus: number): GrpcStatus {
+  return BY_HTTP_STATUS[httpStatus] ?? GrpcStatus.Unknown;
+}
+
 function escapeByte(byte: string): string {
   return `%${byte.charCodeAt(0).toString(16).toUpperCase().padStart(2, '0')}`;
 }
 
 /** A code that the fields have already is kept. */
 export function describeInFields(headers: Headers, status: number, text: Buffer): void {
-  if (!headers.has('grpc-status'))
-    headers.add('grpc-status', String(BY_HTTP_STATUS[status] ?? GrpcStatus.Unknown));
+  if (!headers.has('grpc-status')) headers.add('grpc-status', String(inferredStatus(status)));
   const message = text.toString('latin1', 0, MAX_MESSAGE_BYTES).replace(/[^ -$&-~]/g, escapeByte);
   if (message !== '') headers.set('grpc-message', message);
 }

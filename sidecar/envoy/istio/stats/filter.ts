@@ -1,8 +1,8 @@
 // Reports Istio's standard metrics for each request, gRPC call and TCP session.
+import { inferredStatus } from '../../../filters/grpc-reply.js';
 import type { FilterKind } from '../../../filters/kind.js';
 import type { IstioStats } from '../../../model/generated/types.js';
 import { Verdict, type Filter, type FilterHooks } from '../../../stream/filter.js';
-import { GrpcStatus } from '../../../stream/grpc.js';
 import type { Shared } from '../../../stream/listener.js';
 import type { Stream } from '../../../stream/stream.js';
 import { SeriesTable, type Ongoing } from '../../../base/series.js';
@@ -15,23 +15,13 @@ import { Plan } from './plan.js';
 import { isInbound, Outcome, outcomeOf, Rows, type Row } from './rows.js';
 
 const REPORT_AFTER = 5000;
-const INFERRED_STATUSES: Record<number, GrpcStatus | undefined> = {
-  400: GrpcStatus.Internal,
-  401: GrpcStatus.Unauthenticated,
-  403: GrpcStatus.PermissionDenied,
-  404: GrpcStatus.Unimplemented,
-  429: GrpcStatus.Unavailable,
-  502: GrpcStatus.Unavailable,
-  503: GrpcStatus.Unavailable,
-  504: GrpcStatus.Unavailable,
-};
 
 /** Envoy infers it from the HTTP status where the client was given none. */
 function grpcStatusOf({ grpc, grpcStatus, response, failure }: Stream): number | null {
   if (!grpc) return null;
   const isMadeUp = failure?.side === 'client' || (response?.status ?? 200) !== 200;
   if (grpcStatus >= 0 && !isMadeUp) return grpcStatus;
-  return INFERRED_STATUSES[response?.status ?? 0] ?? GrpcStatus.Unknown;
+  return inferredStatus(response?.status ?? 0);
 }
 
 /** What the filters with one configuration share. A mesh has one for each port. */
