@@ -1,6 +1,7 @@
 // Scripted peers that read and write raw bytes.
 import { EventEmitter, on, once } from 'node:events';
 import net from 'node:net';
+import { setImmediate as nextTurn, setTimeout as pause } from 'node:timers/promises';
 import { startProxy } from './engine.js';
 import { ManualClock } from './manual-clock.js';
 import { listen } from './origin.js';
@@ -8,9 +9,15 @@ import { listen } from './origin.js';
 export const GET = 'GET / HTTP/1.1\r\nhost: a\r\n\r\n';
 export const OK = 'HTTP/1.1 200 OK\r\ncontent-length: 2\r\n\r\nok';
 
-/** Resolves once the condition holds, looking at each turn of the loop. For state with no event. */
+const EAGER_LOOKS = 20;
+const LONGEST_PAUSE = 20;
+
+/** Resolves once the condition holds. For state with no event. A long wait leaves the CPU to others. */
 export async function until(condition) {
-  while (!(await condition())) await new Promise(setImmediate);
+  for (let looks = 0; !(await condition()); looks++) {
+    if (looks < EAGER_LOOKS) await nextTurn();
+    else await pause(Math.min(looks / EAGER_LOOKS, LONGEST_PAUSE));
+  }
 }
 
 export class Peer {
