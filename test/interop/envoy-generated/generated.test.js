@@ -1,0 +1,28 @@
+// A few generated cases of every family, or as many as `npm run differential` asks for.
+import test from 'ava';
+import { familyNames, isMostlyRefused, loadFamily, runFamily } from './harness.js';
+import { describe, summarize } from './report.js';
+
+const options = JSON.parse(process.env.DIFFERENTIAL ?? '{ "seed": 1, "reports": 3 }');
+const families = await Promise.all((options.family ?? familyNames()).map(loadFamily));
+const totalWeight = families.reduce((sum, { weight }) => sum + weight, 0);
+
+function indexesOf({ brief, weight }) {
+  if (options.case !== undefined) return [options.case];
+  const count = options.cases ? Math.ceil((options.cases * weight) / totalWeight) : brief;
+  return [...Array(count).keys()];
+}
+
+for (const family of families)
+  test.serial(`Pillion does as Envoy does with generated cases: ${family.name}`, async (t) => {
+    const results = await runFamily(family, options.seed, indexesOf(family));
+    const having = (verdict) => results.filter((result) => result.verdict === verdict);
+    if (options.show)
+      for (const result of results)
+        console.log(`${describe(family, result)}\n  Envoy: ${JSON.stringify(result.envoy)}`);
+    for (const result of [...having('different'), ...having('unsteady')].slice(0, options.reports))
+      console.log(`${result.verdict}: ${describe(family, result)}\n`);
+    console.log(`Seed ${options.seed}, ${summarize(family, results)}`);
+    if (having('different').length > 0) t.fail('The proxies differ, as is printed above.');
+    t.false(isMostlyRefused(family, results));
+  });
