@@ -10,7 +10,7 @@ import type { Exchange } from '../../stream/exchange.js';
 import { clientPeer, serverPeer } from '../istio/exchange/peers.js';
 import type { Workload } from '../istio/exchange/workload.js';
 import { connectionId } from './connection-id.js';
-import { allMetadata } from './metadata.js';
+import { allMetadata } from '../../filters/metadata.js';
 import { responseDetails, responseFlags, terminationDetails, transportFailure } from './outcome.js';
 
 /** Undefined if the stream has no such attribute. */

@@ -10,7 +10,7 @@ import type { Exchange } from '../../stream/exchange.js';
 import { peerNamed } from '../istio/exchange/peers.js';
 import { connectionId } from './connection-id.js';
 import { CONNECTION_OPERATORS } from './connection-operators.js';
-import { metadataAt } from './metadata.js';
+import { metadataAt } from '../../filters/metadata.js';
 import { METERED_OPERATORS } from './metered-operators.js';
 import { compileTime, plain, type Operator, type Operators, type Read } from './operator.js';
 import type { Value } from './operator.js';

@@ -1,5 +1,5 @@
 // What a script can learn of its stream and its connection, and the dynamic metadata that it keeps.
-import { metadataAt, SCRIPT_METADATA } from '../../../envoy/telemetry/metadata.js';
+import { metadataAt, WRITTEN_METADATA } from '../../../filters/metadata.js';
 import { CONNECTION_OPERATORS } from '../../../envoy/telemetry/connection-operators.js';
 import { PROTOCOLS } from '../../../envoy/telemetry/operators.js';
 import { toByteString } from '../../../net/latin1.js';
@@ -44,7 +44,8 @@ const DYNAMIC_METADATA = envoyClass('DynamicMetadata', {
   get: ({ stream }, args) => fromJson(metadataAt(stream, [decode(args.text(1))])),
   set({ stream: { state } }, args) {
     const all =
-      state.get(SCRIPT_METADATA) ?? state.set(SCRIPT_METADATA, { namespaces: new Map(), bytes: 0 });
+      state.get(WRITTEN_METADATA) ??
+      state.set(WRITTEN_METADATA, { namespaces: new Map(), bytes: 0 });
     const namespace = decode(args.text(1));
     const key = decode(args.text(2));
     const value = toJson(args.value(3));
@@ -56,7 +57,7 @@ const DYNAMIC_METADATA = envoyClass('DynamicMetadata', {
     all.namespaces.set(namespace, struct);
   },
   __entries({ stream }) {
-    const namespaces = stream.state.get(SCRIPT_METADATA)?.namespaces ?? [];
+    const namespaces = stream.state.get(WRITTEN_METADATA)?.namespaces ?? [];
     return [...namespaces].flat().map(fromJson);
   },
 });

@@ -1,12 +1,12 @@
-// Envoy's dynamic metadata, as far as its access, token and Lua filters would have written it.
-import { DECISIONS, TOKENS } from '../../filters/access/decisions.js';
-import { Slot } from '../../rules/slot.js';
-import type { Exchange } from '../../stream/exchange.js';
+// Envoy's dynamic metadata, as far as its filters would have written it.
+import { DECISIONS, TOKENS } from './access/decisions.js';
+import { Slot } from '../rules/slot.js';
+import type { Exchange } from '../stream/exchange.js';
 
-type Struct = Record<string, unknown>;
+export type Struct = Record<string, unknown>;
 
-/** What scripts have set, by namespace, and about how many bytes they have written. */
-export const SCRIPT_METADATA = new Slot<{ namespaces: Map<string, Struct>; bytes: number }>();
+/** What scripts and services have set, by namespace, and about how many bytes the scripts have written. */
+export const WRITTEN_METADATA = new Slot<{ namespaces: Map<string, Struct>; bytes: number }>();
 
 function accessMetadata({ ruleState }: Exchange, ofConnection: boolean): Struct | undefined {
   const struct: Struct = {};
@@ -35,9 +35,16 @@ const NAMESPACES: Record<string, ((stream: Exchange) => Struct | undefined) | un
   },
 };
 
+/** Each of its keys replaces the one that the namespace has. */
+export function mergeMetadata({ state }: Exchange, namespace: string, struct: Struct): void {
+  const { namespaces } =
+    state.get(WRITTEN_METADATA) ?? state.set(WRITTEN_METADATA, { namespaces: new Map(), bytes: 0 });
+  namespaces.set(namespace, Object.assign(Object.create(null), namespaces.get(namespace), struct));
+}
+
 /** By the name of each filter that has written some. */
 export function allMetadata(stream: Exchange): Map<string, unknown> {
-  const written = stream.ruleState?.get(SCRIPT_METADATA)?.namespaces.keys() ?? [];
+  const written = stream.ruleState?.get(WRITTEN_METADATA)?.namespaces.keys() ?? [];
   const all = new Map<string, unknown>();
   for (const namespace of [...Object.keys(NAMESPACES), ...written]) {
     const struct = metadataAt(stream, [namespace]);
@@ -51,7 +58,7 @@ export function metadataAt(stream: Exchange, [namespace, ...keys]: readonly stri
   let value: unknown = Object.hasOwn(NAMESPACES, namespace)
     ? NAMESPACES[namespace]?.(stream)
     : undefined;
-  const written = stream.ruleState?.get(SCRIPT_METADATA)?.namespaces.get(namespace);
+  const written = stream.ruleState?.get(WRITTEN_METADATA)?.namespaces.get(namespace);
   if (written !== undefined) value = { ...(value as Struct | undefined), ...written };
   for (const key of keys) {
     if (typeof value !== 'object' || value === null || !Object.hasOwn(value, key)) return undefined;
