@@ -16,3 +16,27 @@ export function splitLabel(label: string): [key: string, value: string] {
 export function labelsOf(values: Readonly<Record<string, string | undefined>>): string[] {
   return Object.entries(values).flatMap(([key, value]) => (value ? [`${key}=${value}`] : []));
 }
+
+/** Labels by their keys. */
+export type LabelMap = ReadonlyMap<string, string>;
+
+/** JSON in which equal values have equal texts. */
+function canonicalJson(value: unknown): string {
+  if (Array.isArray(value)) return `[${value.map(canonicalJson).join(',')}]`;
+  if (typeof value !== 'object' || value === null) return JSON.stringify(value);
+  const members = Object.entries(value).map(
+    ([key, inner]) => `${JSON.stringify(key)}:${canonicalJson(inner)}`,
+  );
+  return `{${members.sort().join(',')}}`;
+}
+
+/** Any text as a label's key. */
+export function labelKeyOf(text: string): string {
+  return text.replace(/[%=]/g, encodeURIComponent);
+}
+
+/** Any JSON value as a label's value. Text stays as it is, unless it could be taken for another kind of value. */
+export function labelValueOf(value: unknown): string {
+  const isPlain = typeof value === 'string' && !/^([-\d"[{]|(true|false|null)$)/.test(value);
+  return isPlain ? value : canonicalJson(value);
+}
