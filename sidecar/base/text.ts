@@ -1,4 +1,5 @@
 // The one place where a file that a person saved is read, within a limit, and becomes text.
+import { isUtf8 } from 'node:buffer';
 import { closeSync, openSync, readSync } from 'node:fs';
 import { open } from 'node:fs/promises';
 
@@ -60,12 +61,29 @@ function decodeStrictly(bytes: Buffer, encoding: string): string {
   }
 }
 
+/** A line with no open quote, up to the "#" of a comment. */
+const COMMENTED = /^((?:[^"'#\r\n]|"[^"\r\n]*"|'[^'\r\n]*')*(?<![!-~])#)(.*)$/gm;
+
+/** A comment that is not UTF-8 is taken for Latin-1, as an old editor leaves it. */
+function withUtf8Comments(bytes: Buffer): Buffer {
+  if (isUtf8(bytes)) return bytes;
+  const text = bytes
+    .toString('latin1')
+    .replace(COMMENTED, (line, code: string, comment: string) =>
+      isUtf8(Buffer.from(comment, 'latin1'))
+        ? line
+        : code + Buffer.from(comment).toString('latin1'),
+    );
+  return Buffer.from(text, 'latin1');
+}
+
 /**
  * UTF-8 or UTF-16, with every line ended by LF. A byte-order mark is dropped at the start of any line,
  * where joining files leaves one.
  */
 export function decodeText(bytes: Buffer): string {
-  const text = decodeStrictly(bytes, encodingOf(bytes));
+  const encoding = encodingOf(bytes);
+  const text = decodeStrictly(encoding === 'utf-8' ? withUtf8Comments(bytes) : bytes, encoding);
   const nul = text.indexOf('\0');
   if (nul >= 0) {
     const line = text.slice(0, nul).split('\n').length;

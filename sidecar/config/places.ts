@@ -8,10 +8,15 @@ import {
   LineCounter,
   parseAllDocuments,
   type Document,
+  type DocumentOptions,
+  type Pair,
+  type ParseOptions,
+  type SchemaOptions,
   type YAMLError,
+  type YAMLMap,
 } from 'yaml';
 import { messageOf } from '../base/diagnostics.js';
-import { snakeCase, type FieldPath } from '../model/resource.js';
+import type { FieldPath } from '../model/resource.js';
 
 /** Bounds what anchors can expand to. */
 const MAX_ALIASES = 10_000;
@@ -27,6 +32,26 @@ interface Parsed {
   readonly lines: LineCounter;
 }
 
+/** The same for a name in snake case and in camel case. */
+function folded(name: string): string {
+  return name.replaceAll('_', '').toLowerCase();
+}
+
+/** Of two pairs with one key, the last counts. What the mapping merges in comes after its own. */
+function pairOf(map: YAMLMap, step: string, document: Document): Pair | undefined {
+  const own =
+    map.items.findLast(({ key }) => isScalar(key) && String(key.value) === step) ??
+    map.items.findLast(({ key }) => isScalar(key) && folded(String(key.value)) === folded(step));
+  if (own !== undefined) return own;
+  const merged = map.items.find(({ key }) => isScalar(key) && key.source === '<<')?.value;
+  for (const source of isSeq(merged) ? merged.items : [merged]) {
+    const other = isAlias(source) ? source.resolve(document) : source;
+    const pair = isMap(other) ? pairOf(other, step, document) : undefined;
+    if (pair !== undefined) return pair;
+  }
+  return undefined;
+}
+
 /** It keeps the text, and lets go of the syntax tree, which is many times larger. */
 export class YamlFile {
   private cache: WeakRef<Parsed> | null = null;
@@ -34,6 +59,7 @@ export class YamlFile {
   constructor(
     readonly name: string,
     private readonly text: string,
+    private readonly options: ParseOptions & DocumentOptions & SchemaOptions = {},
   ) {}
 
   get documents(): readonly Document[] {
@@ -79,10 +105,9 @@ export class YamlFile {
         marker = node = node.items[Number(step)] ?? marker;
         continue;
       }
-      const names = [step, snakeCase(String(step))];
-      const pair =
-        isMap(node) &&
-        node.items.find(({ key }) => isScalar(key) && names.includes(String(key.value)));
+      // A single value may stand for a list of one.
+      if (step === 0) continue;
+      const pair = isMap(node) && pairOf(node, String(step), document);
       if (!pair) break;
       marker = pair.key;
       node = pair.value;
@@ -99,6 +124,7 @@ export class YamlFile {
         merge: true,
         prettyErrors: false,
         logLevel: 'error',
+        ...this.options,
       } as const;
       parsed = { documents: [...parseAllDocuments(this.text, options)], lines };
       this.cache = new WeakRef(parsed);

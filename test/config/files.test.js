@@ -73,7 +73,7 @@ test('other bad files name their cause', async (t) => {
     [CLEAN.replace('cluster: app', 'cluster: ap'), /^F:2:54 .*no cluster "ap"; did you mean "app"/],
     ['listeners:\n\t- name: a\n', /^F:2:1 {2}Tabs/],
     ['- a\n', /^F:1:1 {2}expected a mapping/],
-    [Buffer.from('\n# caf\xe9\n', 'latin1'), /line 2 is not valid UTF-8/],
+    [Buffer.from('\nx-a: caf\xe9\n', 'latin1'), /line 2 is not valid UTF-8/],
     [`selector: {}\n${CLEAN}`, /control stub's files only/],
     [`x-0: &a0 [1]\n${levels.join('\n')}`, /aliases expand/],
   ]) {

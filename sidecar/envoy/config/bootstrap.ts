@@ -1,14 +1,14 @@
 // Reads an Envoy bootstrap file.
 import { messageOf } from '../../base/diagnostics.js';
 import { readText } from '../../base/text.js';
-import { YamlFile } from '../../config/places.js';
 import type { XdsNode } from '../../model/ads.js';
 import { isMapping } from '../../model/json.js';
 import { FieldError, type FieldPath } from '../../model/resource.js';
+import { EnvoyFile } from './file.js';
 import { merged } from './overlay.js';
 import { Part } from './part.js';
 import { checkRuntime } from './runtime.js';
-import { anyFromJson, type Message } from './schema.js';
+import { decodeJson, type Message } from './schema.js';
 import { addressOf } from './site.js';
 import { serverOf, sourceOf, type XdsServer } from './sources.js';
 
@@ -17,8 +17,13 @@ const OVERLAY = '--config-yaml';
 export interface StaticResource {
   readonly kind: 'listener' | 'cluster' | 'secret';
   readonly message: Message;
+  /** In the bootstrap. */
+  readonly path: FieldPath;
   locate(field: FieldPath): string;
 }
+
+/** Gives a place and a path. Finding a place may mean parsing the file again. */
+export type Where = () => string;
 
 export interface Bootstrap {
   /** All that it says. */
@@ -31,11 +36,15 @@ export interface Bootstrap {
   readonly dynamic: readonly ('listener' | 'cluster')[];
   /** What is accepted without effect. */
   readonly notes: readonly string[];
+  /** Where each of those first stands. */
+  readonly noted: ReadonlyMap<string, Where>;
 }
 
 /** A bootstrap that has been decoded, and not yet checked. */
-interface Document {
+export interface Document {
+  /** It lacks what is faulty. */
   readonly message: Message;
+  readonly faults: readonly FieldError[];
   placeOf(field: FieldPath): string;
 }
 
@@ -68,14 +77,18 @@ function checkExtensions(root: Part): void {
   }
 }
 
-function read({ message: whole, placeOf }: Document): Bootstrap {
-  const notes = new Set<string>();
-  const root = new Part(whole, [], (text) => notes.add(text));
+/** Throws a FieldError. */
+export function bootstrapOf({ message: whole, placeOf }: Document): Bootstrap {
+  const noted = new Map<string, Where>();
+  const root = new Part(whole, [], (text, _level, at = []) => {
+    if (!noted.has(text)) noted.set(text, () => describePlace(placeOf, at));
+  });
   const fixed = root.part('static_resources');
   const all = (['secret', 'cluster', 'listener'] as const).flatMap((kind) =>
-    (fixed?.raw<Message[]>(`${kind}s`) ?? []).map((message, index) => ({
+    (fixed?.raw<Message[]>(`${kind}s`) ?? []).flatMap((message, index) => ({
       kind,
       message: { name: `${kind}_${index}`, ...message },
+      path: ['static_resources', `${kind}s`, index],
       locate: (field: FieldPath) => placeOf(['static_resources', `${kind}s`, index, ...field]),
     })),
   );
@@ -145,11 +158,20 @@ function read({ message: whole, placeOf }: Document): Bootstrap {
     'flags_path',
   );
   root.finish();
-  return { ...bootstrap, notes: [...notes] };
+  return { ...bootstrap, notes: [...noted.keys()], noted };
 }
 
 export function describePath(field: FieldPath): string {
   return field.map((step) => (typeof step === 'number' ? `[${step}]` : `.${step}`)).join('');
+}
+
+/** `envoy.yaml:3:5  admin.address` */
+export function describePlace(placeOf: Document['placeOf'], field: FieldPath): string {
+  return `${placeOf(field)}  ${describePath(field).slice(1)}`;
+}
+
+export function describeNotice(text: string, where?: Where): string {
+  return `${where ? `${where()}: ` : ''}accepted, and without effect here: ${text}`;
 }
 
 /** Throws an error that names the place and the cause. */
@@ -166,26 +188,24 @@ function placed<T>(placeOf: Document['placeOf'], work: () => T): T {
     return work();
   } catch (error) {
     if (!(error instanceof FieldError)) throw error;
-    const field = describePath(error.field).slice(1);
-    throw new Error(`${placeOf(error.field)}  ${field}: ${error.message}`, { cause: error });
+    throw new Error(`${describePlace(placeOf, error.field)}: ${error.message}`, { cause: error });
   }
 }
 
-function decode(text: string, path: string): Document {
-  const file = new YamlFile(path, text);
-  const [fault] = file.documents.flatMap(({ errors }) => errors);
-  if (fault !== undefined) throw new Error(file.describe(fault));
-  const values = file.documents.map((_, at) => file.contentOf(at));
-  const [index = 0, second] = values.flatMap((value, at) => (value === null ? [] : [at]));
-  if (second !== undefined)
-    throw new Error(
-      `${file.placeOf(second, [])}  a bootstrap is one document, and this is another`,
-    );
-  const json = values[index];
+/** Throws if the text is not one mapping of YAML. */
+export function documentOf(text: string, path: string): Document {
+  const file = new EnvoyFile(path, text);
+  const json = file.read();
   if (!isMapping(json)) throw new Error(`${path}  is not an Envoy bootstrap file`);
-  const placeOf = (field: FieldPath): string => file.placeOf(index, field);
-  const typed = { ...json, '@type': 'envoy.config.bootstrap.v3.Bootstrap' };
-  return { message: placed(placeOf, () => anyFromJson(typed)), placeOf };
+  const [message, faults] = decodeJson({ ...json, '@type': 'envoy.config.bootstrap.v3.Bootstrap' });
+  return { message, faults, placeOf: (field) => file.placeOf(field) };
+}
+
+function decode(text: string, path: string): Document {
+  const document = documentOf(text, path);
+  const [fault] = document.faults;
+  if (fault === undefined) return document;
+  throw new Error(`${describePlace(document.placeOf, fault.field)}: ${fault.message}`);
 }
 
 function withOverlay(base: Document, overlay: Document): Document {
@@ -195,12 +215,12 @@ function withOverlay(base: Document, overlay: Document): Document {
   // Its first three steps name a resource, or an entry of another list.
   const placeOf = (field: FieldPath): string =>
     has(field.slice(0, 3)) ? base.placeOf(field) : OVERLAY;
-  return { message: merged(base.message, overlay.message), placeOf };
+  return { message: merged(base.message, overlay.message), faults: [], placeOf };
 }
 
 /** `overlay` is the text of --config-yaml. */
 export function parseBootstrap(text: string, path: string, overlay?: string): Bootstrap {
   const base = decode(text, path);
   const document = overlay ? withOverlay(base, decode(overlay, OVERLAY)) : base;
-  return placed(document.placeOf, () => read(document));
+  return placed(document.placeOf, () => bootstrapOf(document));
 }

@@ -23,7 +23,17 @@ const HARMLESS = new Set(
 );
 
 /** Is told what is accepted without effect. It is a warning if someone will miss what they asked for. */
-export type Note = (text: string, level?: 'info' | 'warn') => void;
+export type Note = (text: string, level?: 'info' | 'warn', at?: FieldPath) => void;
+
+/** A message has none of the alternatives that are supported. One of its `unread` fields stands in their place. */
+export class Unrecognised extends FieldError {
+  constructor(
+    readonly owner: FieldPath,
+    readonly unread: readonly string[],
+  ) {
+    super([...owner, unread[0]], 'is not supported');
+  }
+}
 
 export class Part {
   private readonly used = new Set<string>(['@type']);
@@ -33,8 +43,13 @@ export class Part {
   constructor(
     private message: Message,
     readonly path: FieldPath,
-    readonly note: Note,
+    private readonly notes: Note,
   ) {}
+
+  /** A note is about this message, unless it says otherwise. */
+  get note(): Note {
+    return (text, level, at = this.path) => this.notes(text, level, at);
+  }
 
   /** For an Any: its message's name, less "envoy." and the version. */
   get type(): string {
@@ -81,7 +96,8 @@ export class Part {
 
   parts(key: string): Part[] {
     return this.childrenOf(key, (list) =>
-      (list as unknown[]).map((value, index) => [[key, index], value]),
+      // It passes over the holes that faulty entries have left.
+      (list as unknown[]).flatMap((value, index) => [[[key, index], value]]),
     );
   }
 
@@ -104,7 +120,7 @@ export class Part {
     for (const key of keys.filter((one) => this.has(one))) {
       this.used.add(key);
       this.children.delete(key);
-      this.note(key);
+      this.notes(key, 'info', [...this.path, key]);
     }
   }
 
@@ -141,7 +157,14 @@ export class Part {
   /** For a message none of whose alternatives has been recognised. */
   unsupported(): never {
     // Of an Any that nothing has read, the type is at fault and not its first field.
-    if (this.type === '' || this.used.size > 1) this.finish();
+    if (this.type === '' || this.used.size > 1) {
+      const unread = Object.keys(this.message).filter(
+        (key) => !this.used.has(key) && !HARMLESS.has(key),
+      );
+      const areKnown = unread.length > 0 && unread.every((key) => key[0] !== '#');
+      if (areKnown && this.strict !== false) throw new Unrecognised(this.path, unread);
+      this.finish();
+    }
     return this.refuse(
       null,
       this.type === '' ? 'is incomplete' : `${this.message['@type']} is not supported`,
@@ -156,7 +179,7 @@ export class Part {
       if (key[0] === '#')
         this.refuse(null, `field number ${key.slice(1)} is not known to this sidecar`);
       if (!HARMLESS.has(key)) this.refuse(key);
-      this.note(key);
+      this.notes(key, 'info', [...this.path, key]);
     }
     for (const parts of this.children.values()) for (const part of parts) part.finish();
   }
@@ -168,7 +191,7 @@ export class Part {
       this.children.set(
         key,
         split(value).map(
-          ([steps, one]) => new Part(one as Message, [...this.path, ...steps], this.note),
+          ([steps, one]) => new Part(one as Message, [...this.path, ...steps], this.notes),
         ),
       );
     return this.children.get(key) as Part[];

@@ -6,7 +6,7 @@
 import protobuf from 'protobufjs/light.js';
 import { didYouMean } from '../../base/suggest.js';
 import { isMapping } from '../../model/json.js';
-import { FieldError, snakeCase, within } from '../../model/resource.js';
+import { FieldError, placed, snakeCase, within, type FieldPath } from '../../model/resource.js';
 import { textOfBytes } from './bytes.js';
 import { findType, resolved } from './api.js';
 
@@ -36,7 +36,7 @@ function isDefault(field: protobuf.Field, value: unknown): boolean {
 
 function opened(name: string, message: Message): Message {
   if (!TYPED_STRUCT.test(name)) return { '@type': name, ...message };
-  return anyFromJson({ ...(message.value as Message), '@type': message.type_url }, 0);
+  return anyFromJson({ ...(message.value as Message), '@type': message.type_url });
 }
 
 // ---- From the wire
@@ -134,40 +134,84 @@ export function decodeAny(url: string, bytes: Uint8Array, depth = 0): Message {
 
 // ---- From a file
 
+const TRUE = /^(true|y|yes|on)$/i;
+const FALSE = /^(false|n|no|off)$/i;
+const WRAPPED_DEFAULTS: Record<string, unknown> = { bool: false, string: '', bytes: '' };
+
+/** Gathers the faults of a message's fields or a list's entries. What is faulty is left out of the result. */
+class Decoding {
+  readonly faults: FieldError[] = [];
+  private readonly path: (string | number)[] = [];
+
+  get isTooDeep(): boolean {
+    return this.path.filter((step) => typeof step === 'string').length > MAX_DEPTH;
+  }
+
+  /** Undefined if it is faulty. */
+  at<T>(step: string | number, work: () => T): T | undefined {
+    this.path.push(step);
+    try {
+      return work();
+    } catch (error) {
+      this.faults.push(placed([...this.path], error));
+      return undefined;
+    } finally {
+      this.path.pop();
+    }
+  }
+}
+
+function numberFromJson(type: string, value: unknown): number {
+  const number = typeof value === 'boolean' || value === '' ? NaN : Number(value);
+  if (!Number.isFinite(number)) throw new Error(`"${value}" is not a number`);
+  if (type === 'double' || type === 'float') return number;
+  if (!Number.isInteger(number)) throw new Error(`${value} is not a whole number`);
+  if (number < 0 && /^(uint|fixed)/.test(type)) throw new Error(`${value} is below 0`);
+  return number;
+}
+
 function scalarFromJson(type: string, value: unknown): unknown {
   if (typeof value === 'object') throw new Error('must be a single value');
   if (type === 'bytes') return textOfBytes(Buffer.from(String(value), 'base64'));
   if (type === 'string') return String(value);
-  if (type === 'bool' && ['true', 'false'].includes(String(value))) return String(value) === 'true';
-  if (type === 'bool' || typeof value === 'boolean' || !Number.isFinite(Number(value)))
-    throw new Error(`"${value}" is not ${type === 'bool' ? 'true or false' : 'a number'}`);
-  return Number(value);
+  if (type !== 'bool') return numberFromJson(type, value);
+  if (TRUE.test(String(value))) return true;
+  if (FALSE.test(String(value))) return false;
+  throw new Error(`"${value}" is not true or false`);
 }
 
 function valueFromJson(
   { resolvedType: type, type: scalar }: protobuf.Field,
   value: unknown,
-  depth: number,
+  decoding: Decoding,
 ): unknown {
-  if (type instanceof protobuf.Type) return fromJson(type, value, depth + 1);
+  if (type instanceof protobuf.Type) return fromJson(type, value, decoding);
   if (type === null) return scalarFromJson(scalar, value);
   const names = Object.keys(type.values);
-  const name =
-    typeof value === 'number'
-      ? type.valuesById[value]
-      : names.find((one) => one.toUpperCase() === String(value).toUpperCase());
+  const name = /^\d+$/.test(String(value))
+    ? type.valuesById[Number(value)]
+    : names.find((one) => one.toUpperCase() === String(value).toUpperCase());
   if (name === undefined)
     throw new Error(`unknown value "${value}"${didYouMean(String(value), names)}`);
   return name;
 }
 
-function fieldFromJson(field: protobuf.Field, value: unknown, depth: number): unknown {
+function fieldFromJson(field: protobuf.Field, value: unknown, decoding: Decoding): unknown {
   const item = (key: string | number, one: unknown): unknown =>
-    within([key], () => valueFromJson(field, one, depth));
-  if (field.repeated) return [value].flat().map((one, index) => item(index, one));
-  if (!field.map) return valueFromJson(field, value, depth);
+    decoding.at(key, () => valueFromJson(field, one, decoding));
+  if (field.repeated) {
+    const list: unknown[] = [];
+    for (const [index, one] of [value].flat(2).entries()) {
+      const decoded = item(index, one);
+      // A faulty entry leaves a hole, so that the others keep their places.
+      if (decoded !== undefined) list[index] = decoded;
+    }
+    return list;
+  }
+  if (!field.map) return valueFromJson(field, value, decoding);
   if (!isMapping(value)) throw new Error('must be a mapping');
-  return Object.fromEntries(Object.entries(value).map(([key, one]) => [key, item(key, one)]));
+  const entries = Object.entries(value).map(([key, one]) => [key, item(key, one)]);
+  return Object.fromEntries(entries.filter(([, one]) => one !== undefined));
 }
 
 /** Camel case does not show whether an underscore stood before a digit, as in proxy100Continue. */
@@ -177,38 +221,90 @@ function fieldNamed({ fields }: protobuf.Type, key: string): string | undefined 
   return Object.keys(fields).find((one) => one.replace(/_(?=\d)/g, '') === name);
 }
 
-function fromJson(type: protobuf.Type, json: unknown, depth: number): unknown {
-  if (depth > MAX_DEPTH) throw new Error(`it is nested more than ${MAX_DEPTH} deep`);
-  if (WRAPPER.test(type.fullName))
-    return scalarFromJson(type.fields.value.type, isMapping(json) ? json.value : json);
-  if (/^\.google\.protobuf\.(Struct|Value|ListValue)$/.test(type.fullName)) return json;
-  if (type.fullName === '.google.protobuf.Duration') {
-    if (isMapping(json)) return Number(json.seconds ?? 0) * 1000 + Number(json.nanos ?? 0) / 1e6;
-    if (!/^\d+(\.\d+)?s$/.test(String(json)))
-      throw new Error(`"${json}" is not seconds, as in 0.25s`);
-    return Math.round(parseFloat(String(json)) * 1e6) / 1000;
+function durationFromJson(json: unknown): number {
+  if (isMapping(json)) {
+    const { seconds = 0, nanos = 0, ...others } = json;
+    const [other] = Object.keys(others);
+    if (other !== undefined) throw new FieldError([other], 'unknown key; give seconds or nanos');
+    return numberFromJson('uint64', seconds) * 1000 + numberFromJson('uint32', nanos) / 1e6;
   }
-  if (!isMapping(json)) throw new Error('must be a mapping');
-  if (type.fullName === '.google.protobuf.Any') return anyFromJson(json, depth);
-  const message: Message = {};
-  for (const [key, value] of Object.entries(json)) {
-    const name = fieldNamed(type, key);
+  if (typeof json !== 'string' || !/^\d+(\.\d+)?s$/.test(json))
+    throw new Error(`"${json}" is not seconds, as in 0.25s`);
+  return Math.round(parseFloat(json) * 1e6) / 1000;
+}
+
+function wrappedFromJson({ fields }: protobuf.Type, json: unknown): unknown {
+  if (!isMapping(json)) return scalarFromJson(fields.value.type, json);
+  const { value = WRAPPED_DEFAULTS[fields.value.type] ?? 0, ...others } = json;
+  if (Object.keys(others).length > 0) throw new Error('must be a single value');
+  return scalarFromJson(fields.value.type, value);
+}
+
+function readKey(
+  type: protobuf.Type,
+  message: Message,
+  key: string,
+  value: unknown,
+  decoding: Decoding,
+): void {
+  const name = fieldNamed(type, key);
+  decoding.at(name ?? key, () => {
     if (name === undefined)
-      throw new FieldError([key], `unknown key${didYouMean(key, Object.keys(type.fields))}`);
+      throw new Error(`unknown key${didYouMean(key, Object.keys(type.fields))}`);
     const field = resolved(type.fields[name]);
-    if (value === null || (Array.isArray(value) && value.length === 0)) continue;
-    message[name] = within([name], () => fieldFromJson(field, value, depth));
+    if (value === null || (Array.isArray(value) && value.length === 0)) return;
+    const rival = field.partOf?.oneof.find((one) => one !== name && one in message);
+    if (rival !== undefined) throw new Error(`cannot stand beside ${rival}`);
+    message[name] = fieldFromJson(field, value, decoding);
     if (isDefault(field, message[name])) delete message[name];
-  }
+  });
+}
+
+function fromJson(type: protobuf.Type, json: unknown, decoding: Decoding): unknown {
+  if (decoding.isTooDeep) throw new Error(`it is nested more than ${MAX_DEPTH} deep`);
+  if (WRAPPER.test(type.fullName)) return wrappedFromJson(type, json);
+  if (/^\.google\.protobuf\.(Struct|Value|ListValue)$/.test(type.fullName)) return json;
+  if (type.fullName === '.google.protobuf.Duration') return durationFromJson(json);
+  if (!isMapping(json)) throw new Error('must be a mapping');
+  if (type.fullName === '.google.protobuf.Any') return decodeTyped(json, decoding);
+  const message: Message = {};
+  for (const [key, value] of Object.entries(json)) readKey(type, message, key, value, decoding);
   return message;
 }
 
-export function anyFromJson({ '@type': url, ...fields }: Message, depth = 0): Message {
+function decodeTyped({ '@type': url, ...fields }: Message, decoding: Decoding): Message {
   const [name, type] = typeNamed(String(url ?? ''));
   if (name.startsWith(OWN_PACKAGE)) return { '@type': name, value: fields };
-  return within([], () =>
-    opened(name, type === null ? {} : (fromJson(type, fields, depth) as Message)),
-  );
+  return opened(name, type === null ? {} : (fromJson(type, fields, decoding) as Message));
+}
+
+/** As much of it as can be read, and what is wrong with the rest. */
+export function decodeJson(json: Message): [message: Message, faults: FieldError[]] {
+  const decoding = new Decoding();
+  return [within([], () => decodeTyped(json, decoding)), decoding.faults];
+}
+
+/** Throws a FieldError. */
+export function anyFromJson(json: Message): Message {
+  const [message, [fault]] = decodeJson(json);
+  if (fault !== undefined) throw fault;
+  return message;
+}
+
+/** The description of the message at this path, in one that has its "@type". */
+export function typeAt(root: Message, path: FieldPath): protobuf.Type | null {
+  let value: unknown = root;
+  let type: unknown = typeNamed(String(root['@type']))[1];
+  let isEntry = false;
+  for (const step of path) {
+    value = (value as Message | undefined)?.[step];
+    const field: protobuf.Field | undefined =
+      !isEntry && type instanceof protobuf.Type ? type.fields[step] : undefined;
+    if (!isEntry) type = field && resolved(field).resolvedType;
+    isEntry = field !== undefined && (field.repeated || field.map);
+    if (isMapping(value) && '@type' in value) type = typeNamed(String(value['@type']))[1];
+  }
+  return type instanceof protobuf.Type && !isEntry ? type : null;
 }
 
 export function statusNamed(name: string): number {

@@ -1,6 +1,5 @@
 // Holds Envoy's resources, and keeps their translation up to date. A change translates again only what has read it.
 import { isDeepStrictEqual } from 'node:util';
-import { messageOf } from '../../base/diagnostics.js';
 import {
   FieldError,
   type FieldPath,
@@ -8,7 +7,8 @@ import {
   type ResourceKey,
   type ResourceOf,
 } from '../../model/resource.js';
-import { describePath, type StaticResource } from './bootstrap.js';
+import { describeField, EnvoyError, MissingResource, placeOfOutput } from './blame.js';
+import type { StaticResource, Where } from './bootstrap.js';
 import { withCarried } from './carried.js';
 import { translateCluster } from './cluster.js';
 import { bindDiscovered } from './discovered.js';
@@ -68,8 +68,7 @@ export type OutputCheck = (output: Resource, lacksSecret: boolean) => void;
 
 const keyOf = ({ kind, name }: Pick<Held, 'kind' | 'name'>): Key => `${kind} ${name}`;
 
-/** A fault, with the resource that it is in. */
-export class EnvoyError extends Error {}
+export { EnvoyError };
 
 /** Less the fields that are undefined, as a spec has none. */
 function compact<T>(value: T): T {
@@ -116,7 +115,7 @@ export class Translator {
 
   constructor(
     private readonly now: () => number,
-    private readonly note: (text: string) => void,
+    private readonly note: (text: string, level: 'info' | 'warn', where: Where) => void,
     /** Clusters can still come. */
     private readonly dynamic: boolean,
     private readonly bootstrap: Message = {},
@@ -126,9 +125,10 @@ export class Translator {
   start(resources: readonly StaticResource[]): void {
     const keys = resources.map(({ kind, message, locate }) => {
       const key: Key = `${kind} ${message.name}`;
+      const held = { kind, name: String(message.name), message, locate };
       if (this.held.has(key))
-        throw new EnvoyError(`${locate([])}  the name "${message.name}" is given twice`);
-      this.held.set(key, { kind, name: String(message.name), message, locate });
+        throw new EnvoyError(`${locate([])}  the name "${message.name}" is given twice`, held);
+      this.held.set(key, held);
       return key;
     });
     this.retranslate(keys);
@@ -433,7 +433,9 @@ export class Translator {
     };
     const opened = new Map<Held, Part>();
     const partOf = (held: Held): Part =>
-      new Part(held.message, [`${held.kind} ${held.name}`], this.note);
+      new Part(held.message, [`${held.kind} ${held.name}`], (text, level = 'info', at = []) =>
+        this.note(text, level, () => describeField(held, at.slice(1))),
+      );
     const peek = (key: Key): Held | undefined => (unit.reads.add(key), this.held.get(key));
     const site: Site = {
       bootstrap: this.bootstrap,
@@ -446,7 +448,7 @@ export class Translator {
         const held = peek(key);
         if (source !== undefined)
           unit.wants.set(key, sourceOf(source, kind === 'secret' ? this.staticCluster : undefined));
-        else if (held === undefined) throw new Error(`there is no static ${kind} "${name}"`);
+        else if (held === undefined) throw new MissingResource(kind, name);
         if (held === undefined) {
           if (fallback === 'at once') return undefined;
           unit.failsClosed ||= kind === 'extension' && fallback === undefined;
@@ -462,7 +464,7 @@ export class Translator {
         unit.reads.add(`cluster ?${name}`);
         if (this.held.has(`cluster ${name}`)) return true;
         if (isOptional && !this.missed.has(name)) return false;
-        if (!this.dynamic) throw new Error(`there is no cluster "${name}"`);
+        if (!this.dynamic) throw new MissingResource('cluster', name);
         if (!this.missed.has(name)) this.missed.set(name, this.now());
         return this.missed.get(name) !== -Infinity;
       },
@@ -484,7 +486,7 @@ export class Translator {
           kind,
           name: spec.name,
           spec: kind === 'secret' ? defined(spec) : compact(spec),
-          ...(local && { locate: () => root.locate?.([]) }),
+          ...(local && { locate: (field: FieldPath) => placeOfOutput(root, spec, field) }),
         } as Resource;
         const id = `${kind} ${spec.name}`;
         draft.set(id, kind === 'secret' ? this.shared(id, resource) : resource);
@@ -501,11 +503,8 @@ export class Translator {
     } catch (error) {
       const [key = `${root.kind} ${root.name}`, ...field] =
         error instanceof FieldError ? error.field : [];
-      const { kind, name, locate } = this.held.get(key as Key) ?? root;
-      throw new EnvoyError(
-        `${locate ? `${locate(field)}  ` : ''}${kind}[${name}]${describePath(field)}: ${messageOf(error)}`,
-        { cause: error },
-      );
+      const place = error instanceof MissingResource ? error.fieldIn(root.message) : field;
+      throw EnvoyError.of(this.held.get(key as Key) ?? root, place, error);
     }
     if (unit.lacksSecret && !unit.waits) {
       // Its requests fail, as in Envoy, and the listeners that name it serve the other clusters.

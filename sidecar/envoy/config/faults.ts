@@ -1,0 +1,125 @@
+// Finds every fault of a bootstrap. A translation ends at its first, so each is taken out, and the rest tried again.
+import { messageOf } from '../../base/diagnostics.js';
+import { FieldError, type FieldPath } from '../../model/resource.js';
+import { EnvoyError } from './blame.js';
+import { bootstrapOf, describePlace, type Bootstrap, type Document } from './bootstrap.js';
+import { complete, presentPart, remove } from './mending.js';
+import { Unrecognised } from './part.js';
+import { typeAt } from './schema.js';
+
+export const MAX_FAULTS = 100;
+/** One fault may take several tries, until what it leaves incomplete is gone too. */
+const MAX_TRIES = 5 * MAX_FAULTS;
+
+interface Fault {
+  /** In the bootstrap. */
+  readonly path: FieldPath;
+  /** Its place, its path and what is wrong. */
+  readonly text: string;
+}
+
+function startsWith(path: FieldPath, start: FieldPath): boolean {
+  return start.every((step, index) => path[index] === step);
+}
+
+function byPlace(one: string, other: string): number {
+  return one.localeCompare(other, 'en', { numeric: true });
+}
+
+class Search {
+  readonly found = new Set<string>();
+  /** Where the bootstrap is no longer as it was written. */
+  private readonly changed: FieldPath[];
+
+  constructor(private readonly document: Document) {
+    for (const error of document.faults) {
+      if (this.found.size > MAX_FAULTS) break;
+      this.found.add(this.describe(error.field, error.message));
+    }
+    this.changed = document.faults.map(({ field }) => field);
+  }
+
+  /** Notes the fault, and takes it out. Returns whether another try can get further. */
+  take(error: unknown, bootstrap: Bootstrap | undefined): boolean {
+    const { message } = this.document;
+    const fault = this.faultOf(error, bootstrap);
+    const path = presentPart(message, fault.path);
+    const isInStandIn = this.changed.some((one) => startsWith(fault.path, one));
+    const lacksPart = this.changed.some((one) => startsWith(one, path));
+    const isUnsupported = path === fault.path && fault.text.endsWith('is not supported');
+    const follows = isInStandIn || (lacksPart && !isUnsupported);
+    if (!follows) this.found.add(fault.text);
+    if (path.length === 0) return false;
+    const added = isUnsupported ? [] : complete(message, path);
+    if (added.length === 0) this.remove(path);
+    this.changed.push(...(added.length > 0 ? added : [path]));
+    return true;
+  }
+
+  private remove(path: FieldPath): void {
+    const { message } = this.document;
+    const [, list, index, ...deeper] = path;
+    const clusters = (message.static_resources as { clusters: { name?: string }[] })?.clusters;
+    const cluster = list === 'clusters' && deeper.length === 0 && clusters?.[Number(index)];
+    // Its name stays, for the routes that lead to it.
+    if (cluster && Object.keys(cluster).length > 1)
+      clusters[Number(index)] = { name: cluster.name };
+    else remove(message, path);
+  }
+
+  private describe(path: FieldPath, reason: string): string {
+    return `${describePlace(this.document.placeOf, path)}: ${reason}`;
+  }
+
+  private faultOf(error: unknown, bootstrap: Bootstrap | undefined): Fault {
+    if (error instanceof FieldError) {
+      const [path, reason] = this.blame(error, error.field);
+      return { path, text: this.describe(path, reason) };
+    }
+    const unplaced = { path: [], text: messageOf(error) };
+    if (!(error instanceof EnvoyError) || error.held === undefined) return unplaced;
+    const { held, cause } = error;
+    const resource = bootstrap?.resources.find(({ message }) => message === held.message);
+    if (resource === undefined) return unplaced;
+    if (cause === undefined) return { path: resource.path, text: error.message };
+    const [path, reason] = this.blame(cause, [...resource.path, ...error.field]);
+    const field = path.slice(resource.path.length);
+    return { path, text: EnvoyError.of(held, field, new Error(reason)).message };
+  }
+
+  /** Of the fields that had not been read when a message was given up, the alternative is the one at fault. */
+  private blame(error: unknown, path: FieldPath): [FieldPath, reason: string] {
+    if (!(error instanceof Unrecognised)) return [path, messageOf(error)];
+    const owner = path.slice(0, -1);
+    const type = typeAt(this.document.message, owner);
+    const alternative = error.unread.find((key) => type?.fields[key]?.partOf);
+    if (alternative !== undefined) return [[...owner, alternative], error.message];
+    const hasLost = this.changed.some(
+      (one) => startsWith(one, owner) && one.length === path.length,
+    );
+    return hasLost ? [owner, 'is incomplete'] : [path, error.message];
+  }
+}
+
+/** They are in the order of the file. The translation is of what is left of the document without them. */
+export function faultsOf<T>(
+  document: Document,
+  translate: (bootstrap: Bootstrap) => T,
+): [faults: string[], translation: T | undefined] {
+  const search = new Search(document);
+  let translation: T | undefined;
+  let isDone = false;
+  for (let tries = 0; !isDone && tries < MAX_TRIES && search.found.size <= MAX_FAULTS; tries++) {
+    let bootstrap: Bootstrap | undefined;
+    try {
+      bootstrap = bootstrapOf(document);
+      translation = translate(bootstrap);
+      isDone = true;
+    } catch (error) {
+      isDone = !search.take(error, bootstrap);
+    }
+  }
+  const faults = [...search.found].sort(byPlace).slice(0, MAX_FAULTS);
+  if (!isDone) faults.push(`only the first ${faults.length} faults are shown`);
+  return [faults, translation];
+}
