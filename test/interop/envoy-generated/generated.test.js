@@ -1,7 +1,7 @@
 // A few generated cases of every family, or as many as `npm run differential` asks for.
 import test from 'ava';
 import { familyNames, isMostlyRefused, loadFamily, runFamily } from './harness.js';
-import { describe, summarize } from './report.js';
+import { describe, summarize, tally } from './report.js';
 
 const options = JSON.parse(process.env.DIFFERENTIAL ?? '{ "seed": 1, "reports": 3 }');
 const families = await Promise.all((options.family ?? familyNames()).map(loadFamily));
@@ -22,6 +22,7 @@ for (const family of families)
         console.log(`${describe(family, result)}\n  Envoy: ${JSON.stringify(result.envoy)}`);
     for (const result of [...having('different'), ...having('unsteady')].slice(0, options.reports))
       console.log(`${result.verdict}: ${describe(family, result)}\n`);
+    if (options.tally) console.log(tally(having('different')));
     console.log(`Seed ${options.seed}, ${summarize(family, results)}`);
     if (having('different').length > 0) t.fail('The proxies differ, as is printed above.');
     t.false(isMostlyRefused(family, results));

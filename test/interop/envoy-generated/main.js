@@ -15,6 +15,7 @@ program
   .option('--seed <n>', 'repeats an earlier run', wholeNumber, randomInt(1, 1e6))
   .option('--case <n>', 'runs only the case of this number', wholeNumber)
   .option('--reports <n>', 'how many differences of a family are printed', wholeNumber, 5)
+  .option('--tally', 'sorts all differences by their place, and counts them')
   .option('--show', 'prints every case, and what Envoy has done with it')
   .option('--uncovered', 'lists the accepted fields that no family sets, and runs no proxy')
   .parse();

@@ -39,3 +39,39 @@ export function summarize(family, results) {
   const refused = results.filter(({ envoy }) => envoy.refused).length;
   return `${family.name}: ${counts.join(', ')}; Envoy refused ${refused}`;
 }
+
+/** Of one case: the differences of each response, or only that of its status, since the others follow from it. */
+function symptomsOf({ job, made, envoy, pillion, refusals }) {
+  if (envoy.refused || pillion.refused) {
+    const [name, refusal] = Object.entries(refusals).find(([, text]) => text);
+    return [{ kind: `only ${name} refuses`, example: `case ${job.index}: ${refusal}` }];
+  }
+  const all = differencesOf(envoy, pillion);
+  const isStatus = ({ path }) => path.length === 3 && path[2] === 'status';
+  const hasOtherStatus = (one) =>
+    all.some((other) => isStatus(other) && other.path[1] === one.path[1]);
+  return all
+    .filter((one) => isStatus(one) || !hasOtherStatus(one))
+    .map((one) => {
+      const values = `Envoy ${show(one.envoy)}, Pillion ${show(one.pillion)}`;
+      const place = one.path.filter((step) => !/^\d+$/.test(step)).join('.');
+      const request = one.path[0] === 'responses' ? ` for ${show(made.requests[one.path[1]])}` : '';
+      const sides = `${typeof one.envoy}/${typeof one.pillion}`;
+      return {
+        kind: `${place} ${isStatus(one) ? values : sides}`,
+        example: `case ${job.index}: ${values}${request}`,
+      };
+    });
+}
+
+/** The differences by their place, each with its count and two examples. */
+export function tally(results) {
+  const kinds = new Map();
+  for (const { kind, example } of results.flatMap(symptomsOf))
+    kinds.set(kind, [...(kinds.get(kind) ?? []), example]);
+  const lines = [...kinds].map(([kind, examples]) => {
+    const shown = new Set([examples[0], examples.at(-1)]);
+    return [`${examples.length} × ${kind}`, ...shown].join('\n    ');
+  });
+  return lines.join('\n');
+}
