@@ -64,7 +64,7 @@ function outermostTypes(namespace) {
 /** Writes a line for each outermost type, its name and then its JSON, so that one can be read without the others. */
 function writeEachType(file, root) {
   const lines = outermostTypes(root).map((item) => `${item.fullName} ${JSON.stringify(item)}\n`);
-  const text = `\n${lines.join('')}`;
+  const text = `\n${lines.join('')}`.replace(/\\|`|\$\{/g, '\\$&');
   writeFileSync(join(output, file), `${banner}export const types: string = \`${text}\`;\n`);
 }
 

@@ -2,7 +2,7 @@
 import { readFileSync } from 'node:fs';
 import protobuf from 'protobufjs';
 
-const TABLES = ['types.txt', 'istio.txt'];
+const TABLES = ['types.txt', 'istio.txt', 'rules.txt'];
 const WELL_KNOWN = ['any', 'duration', 'empty', 'field_mask', 'struct', 'timestamp', 'wrappers'];
 const FIELD = /^(?<id>\d+):(\[(?<key>\w*)\])?(?<type>[\w.]+)(\|(?<oneof>\w+))?$/;
 
@@ -54,7 +54,8 @@ export function loadEnvoyApi(spell = (name) => name) {
     let place = json;
     for (const word of name.split('.')) place = (place.nested ??= {})[word] ??= {};
     const pairs = members.map((member) => member.split('='));
-    Object.assign(place, KINDS[kind](pairs, spell));
+    if (kind === 'rules') place.options = { rules: JSON.parse(members.join(' ')) };
+    else Object.assign(place, KINDS[kind](pairs, spell));
   }
   const root = new protobuf.Root();
   root.loadSync(WELL_KNOWN.map((file) => `google/protobuf/${file}.proto`));

@@ -1,5 +1,5 @@
 // Writes the table of Envoy's and Istio's messages that the build reads. To renew it, raise the
-// versions below and run `go run . > types.txt` in this folder.
+// versions below and run `go run . > types.txt` in this folder, which also writes rules.txt.
 package main
 
 import (
@@ -35,6 +35,7 @@ type entry struct {
 	kind    string
 	members []string
 	needs   []string
+	rules   string
 }
 
 type table map[string]*entry
@@ -74,7 +75,7 @@ func (t table) addMessage(scope string, message *pb.DescriptorProto) {
 	for _, enum := range message.EnumType {
 		t.addEnum(name, enum)
 	}
-	line := &entry{kind: "message", needs: []string{scope}}
+	line := &entry{kind: "message", needs: []string{scope}, rules: rulesOf(message)}
 	for _, field := range message.Field {
 		prefix := listIf(field.GetLabel() == pb.FieldDescriptorProto_LABEL_REPEATED)
 		value := typeOf(field)
@@ -166,4 +167,5 @@ func main() {
 	for _, name := range slices.Sorted(maps.Keys(kept)) {
 		fmt.Println(strings.Join(append([]string{kept[name].kind, name}, kept[name].members...), " "))
 	}
+	kept.writeRules()
 }

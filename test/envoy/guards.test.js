@@ -30,10 +30,10 @@ const weighted_clusters = {
 };
 const byName = {
   name: 'rbac',
-  typed_config: typed(
-    'filters.network.rbac.v3.RBAC',
-    policy('DENY', { requested_server_name: { exact: 'a' } }),
-  ),
+  typed_config: typed('filters.network.rbac.v3.RBAC', {
+    stat_prefix: 'guard',
+    ...policy('DENY', { requested_server_name: { exact: 'a' } }),
+  }),
 };
 
 const REFUSED = {

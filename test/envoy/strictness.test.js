@@ -84,10 +84,10 @@ test('a hello that is held back does not pass a guard on its server name', async
       .end('hi'),
   );
   await listen(t, greeter);
-  const guard = typed(
-    'filters.network.rbac.v3.RBAC',
-    policy('DENY', { requested_server_name: { exact: 'b.test' } }),
-  );
+  const guard = typed('filters.network.rbac.v3.RBAC', {
+    stat_prefix: 'guard',
+    ...policy('DENY', { requested_server_name: { exact: 'b.test' } }),
+  });
   const hasty = {
     listener_filters: [
       { name: 'i', typed_config: typed('filters.listener.tls_inspector.v3.TlsInspector') },

@@ -45,7 +45,7 @@ test.serial('what is lacking is named by its path, and the rest works', async (t
   const als = typed('access_loggers.grpc.v3.HttpGrpcAccessLogConfig', { common_config: {} });
   const listener = traced(
     'OUTBOUND',
-    { provider: provider('DatadogConfig', { collector_cluster: 'app' }) },
+    { provider: provider('DatadogConfig', { collector_cluster: 'app', service_name: 's' }) },
     {
       access_log: [
         { name: 'als', typed_config: als },
@@ -66,7 +66,7 @@ test.serial('a receiver that gets nothing is a warning, given once', async (t) =
   const als = typed('access_loggers.grpc.v3.HttpGrpcAccessLogConfig', { common_config: {} });
   const fields = traced(
     'OUTBOUND',
-    { provider: provider('DatadogConfig', { collector_cluster: 'app' }) },
+    { provider: provider('DatadogConfig', { collector_cluster: 'app', service_name: 's' }) },
     { access_log: [{ name: 'als', typed_config: als }] },
   );
   const listeners = ['a', 'b'].map((name) => ({ name, address: at(0), ...fields }));

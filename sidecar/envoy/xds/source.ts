@@ -19,6 +19,7 @@ import { describePath, type Bootstrap } from '../config/bootstrap.js';
 import { decodeAny } from '../config/schema.js';
 import type { EnvoyKind } from '../config/site.js';
 import { EnvoyError, Translator, type Origin } from '../config/translator.js';
+import { validate } from '../validation/validate.js';
 import { checkOutput, EnvoyApplier, type Outcome, type Replaced } from './applier.js';
 import { Feed, type Names } from './feed.js';
 import { SecretStreams } from './secret-streams.js';
@@ -43,6 +44,8 @@ export class EnvoySource implements ControlView {
   private readonly keeper: SnapshotKeeper<EnvoySnapshot> | null;
   private readonly notes = new Set<string>();
   private state: ControlView['servingFrom'] = 'nothing';
+  /** What a snapshot has was accepted once, perhaps by a release that demanded less. */
+  private restoring = false;
   private silence: Timer | null = null;
   private review: Timer | null = null;
   private turn: Promise<unknown> = Promise.resolve();
@@ -170,6 +173,7 @@ export class EnvoySource implements ControlView {
       name = String(message.name ?? message.cluster_name ?? '');
       if (seen.has(name)) throw new FieldError([], 'the name is given twice in one response');
       if (asked !== null && !asked.has(name)) return [name];
+      if (!this.restoring) validate(message);
       if (!feed.held.has(name)) within([], () => checkRoom(feed.held.size, MAX_RESOURCES));
       const earlier = feed.held.get(name);
       const origin = { version, bytes: Buffer.from(resource.value) };
@@ -343,6 +347,7 @@ export class EnvoySource implements ControlView {
   }
 
   private async restore({ entries }: EnvoySnapshot): Promise<void> {
+    this.restoring = true;
     for (const feed of this.feeds) {
       const own = entries.filter(({ kind }) => kind === feed.kind);
       const resources = own.map(({ name, version, bytes }) => ({
@@ -354,6 +359,7 @@ export class EnvoySource implements ControlView {
       await this.receive(feed, { version: '', resources, removed: [] }, asked);
       feed.answered = false;
     }
+    this.restoring = false;
     this.state = 'snapshot';
     this.engine.diagnostics.info(
       'snapshot',
