@@ -24,11 +24,16 @@ function valueOf(json) {
   return { [typeof json === 'boolean' ? 'boolValue' : `${typeof json}Value`]: json };
 }
 
+function durationOf(text) {
+  const seconds = parseInt(text);
+  return { seconds, nanos: Math.round((parseFloat(text) - seconds) * 1e9) };
+}
+
 function plain(type, json) {
   if (type instanceof protobuf.Enum) return type.values[json];
   if (type === null) return json;
   if (type.fullName === '.google.protobuf.Struct') return valueOf(json).structValue;
-  if (type.fullName === '.google.protobuf.Duration') return { seconds: parseInt(json) };
+  if (type.fullName === '.google.protobuf.Duration') return durationOf(json);
   if (/^\.google\.protobuf\.\w+Value$/.test(type.fullName)) return { value: json };
   if (type.fullName === '.google.protobuf.Any') {
     const { '@type': url, ...fields } = json;
@@ -43,7 +48,7 @@ function plain(type, json) {
   return Object.fromEntries(entries);
 }
 
-/** From the JSON form, with durations in whole seconds. */
+/** From the JSON form. */
 export function encodeEnvoy(url, json) {
   const type = typeAt(url);
   return type.encode(plain(type, json)).finish();
