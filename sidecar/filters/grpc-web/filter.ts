@@ -127,9 +127,11 @@ class Call implements FilterHooks, ReplyStyle {
     );
   }
 
-  adapt(_stream: Exchange, { headers, status }: ResponseHead, body: Buffer): Buffer {
-    describeInFields(headers, status, body);
-    this.label(headers);
+  adapt(stream: Exchange, head: ResponseHead, body: Buffer): Buffer {
+    // The listener may reword it, and change its status.
+    const text = this.style?.adapt(stream, head, body) ?? body;
+    describeInFields(head.headers, head.status, text);
+    this.label(head.headers);
     return NO_PAYLOAD.bytes;
   }
 }
