@@ -1,26 +1,7 @@
 // Reads one of Envoy's messages, and remembers what was read, so that nothing else can pass unseen.
 import { FieldError, type FieldPath } from '../../model/resource.js';
 import type { Message } from './schema.js';
-
-/** Wherever they stand, these name, count, log or tune, and change neither where a request goes nor who may send it. */
-const HARMLESS = new Set(
-  `stat_prefix alt_stat_name metadata virtual_clusters track_cluster_stats track_remaining
-  track_timeout_budgets per_connection_buffer_limit_bytes per_request_buffer_limit_bytes resource_api_version
-  transport_api_version initial_fetch_timeout runtime_key
-  track_per_rule_stats google_re2 dynamic_stats start_child_span
-  connection_balance_config enable_reuse_port reuse_port tcp_fast_open_queue_length max_connections_to_accept_per_socket_event
-  bypass_overload_manager
-  ignore_global_conn_limit initial_connection_window_size hpack_table_size delayed_close_timeout drain_timeout drain_type
-  cleanup_interval dns_refresh_rate dns_failure_refresh_rate respect_dns_ttl
-  wait_for_warm_on_init ignore_health_on_host_removal update_merge_window no_traffic_interval reuse_connection
-  event_log_path always_log_health_check_failures initial_jitter interval_jitter interval_jitter_percent
-  healthy_edge_interval unhealthy_edge_interval no_traffic_healthy_interval preconnect_policy trace_sampled
-  host_selection_retry_max_attempts
-  validate_clusters max_direct_response_body_size_bytes watched_directory
-  max_ejection_time_jitter request_id_extension access_log_options audit_logging_options`.split(
-    /\s+/,
-  ),
-);
+import { isWithoutEffect } from './without-effect.js';
 
 /** Is told what is accepted without effect. It is a warning if someone will miss what they asked for. */
 export type Note = (text: string, level?: 'info' | 'warn', at?: FieldPath) => void;
@@ -159,7 +140,7 @@ export class Part {
     // Of an Any that nothing has read, the type is at fault and not its first field.
     if (this.type === '' || this.used.size > 1) {
       const unread = Object.keys(this.message).filter(
-        (key) => !this.used.has(key) && !HARMLESS.has(key),
+        (key) => !this.used.has(key) && !isWithoutEffect(key, this.message[key]),
       );
       const areKnown = unread.length > 0 && unread.every((key) => key[0] !== '#');
       if (areKnown && this.strict !== false) throw new Unrecognised(this.path, unread);
@@ -178,7 +159,7 @@ export class Part {
       if (this.used.has(key)) continue;
       if (key[0] === '#')
         this.refuse(null, `field number ${key.slice(1)} is not known to this sidecar`);
-      if (!HARMLESS.has(key)) this.refuse(key);
+      if (!isWithoutEffect(key, this.message[key])) this.refuse(key);
       this.notes(key, 'info', [...this.path, key]);
     }
     for (const parts of this.children.values()) for (const part of parts) part.finish();

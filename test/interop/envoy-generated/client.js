@@ -31,6 +31,12 @@ export function fieldsOf(raw, keepCase = false) {
   return Object.fromEntries(fields);
 }
 
+/** After HEAD, and where frames mark the end, these say nothing. */
+function forgetEmptyFraming(headers) {
+  if (headers['content-length'] === '0') delete headers['content-length'];
+  delete headers['transfer-encoding'];
+}
+
 const pairsOf = (headers = []) => (Array.isArray(headers) ? headers : Object.entries(headers));
 const linesOf = (pairs) => pairs.map(([name, value]) => `${name}: ${value}\r\n`).join('');
 
@@ -79,6 +85,7 @@ function parseResponse(text, request, hasEnded) {
   }
   const head = { status, headers: parseFields(lines, request.keepCase) };
   const { 'content-length': length, 'transfer-encoding': coding } = parseFields(lines);
+  if (request.method === 'HEAD') forgetEmptyFraming(head.headers);
   const isTunnel = request.method === 'CONNECT' && status < 300;
   if (request.method === 'HEAD' || isTunnel || [101, 204, 304].includes(status))
     return { ...head, body: '', isWhole: true };
@@ -123,8 +130,7 @@ async function exchangeHttp2(socket, request) {
     stream.on('headers', (head) => (response.interim ??= []).push(head[':status']));
     stream.on('response', (head, _, raw) => {
       const headers = fieldsOf(raw.slice(2));
-      // Where frames mark the end, it says nothing.
-      if (headers['content-length'] === '0') delete headers['content-length'];
+      forgetEmptyFraming(headers);
       Object.assign(response, { status: head[':status'], headers, body: '' });
       if (staysOpen && response.status < 300) resolve();
     });

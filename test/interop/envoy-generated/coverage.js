@@ -1,0 +1,143 @@
+// Finds the fields that Pillion accepts and that no generated case sets.
+//
+// Cases are made, and not run. Each field that they leave out of a message is then put into one of them, to see
+// whether the translator refuses it by name. So a field is found however the translator comes to accept it.
+import { readdirSync, readFileSync } from 'node:fs';
+import { findType } from '#sidecar/envoy/config/api.js';
+import { parseBootstrap } from '#sidecar/envoy/config/bootstrap.js';
+import { anyFromJson } from '#sidecar/envoy/config/schema.js';
+import { Translator } from '#sidecar/envoy/config/translator.js';
+import { WITHOUT_EFFECT } from '#sidecar/envoy/config/without-effect.js';
+import { types } from '#sidecar/model/generated/envoy-types.js';
+import { bootstrapOf, makeCase } from './batch.js';
+import { messagesOf, sampleOf, shortName, typeAt } from './fields.js';
+
+const CASES_OF_FAMILY = 150;
+const BOOTSTRAP = 'envoy.config.bootstrap.v3.Bootstrap';
+const TRANSLATOR = new URL('../../../sidecar/envoy/', import.meta.url);
+const KINDS = {
+  Listener: 'listener',
+  Cluster: 'cluster',
+  ClusterLoadAssignment: 'endpoints',
+  RouteConfiguration: 'routes',
+  Secret: 'secret',
+  TypedExtensionConfig: 'extension',
+};
+
+/** Why the translator refuses the case, or ''. Without `whole`, only its resources are looked at, which is quicker. */
+function refusalOf({ bootstrap, pushed }, whole, notes = []) {
+  try {
+    if (whole) parseBootstrap(JSON.stringify(bootstrap), 'envoy.json');
+    const message = anyFromJson({ ...bootstrap, '@type': BOOTSTRAP });
+    const translator = new Translator(Date.now, (note) => notes.push(note), true, message);
+    const fixed = (kind) =>
+      (message.static_resources[`${kind}s`] ?? []).map((one, at) => ({
+        kind,
+        message: { name: `${kind}_${at}`, ...one },
+        locate: () => 'envoy.json',
+      }));
+    translator.start(['secret', 'cluster', 'listener'].flatMap(fixed));
+    for (const json of pushed) {
+      const kind = KINDS[json['@type'].split('.').at(-1)];
+      const origin = { version: '1', bytes: new Uint8Array() };
+      translator.put({
+        kind,
+        name: json.name ?? json.cluster_name,
+        message: anyFromJson(json),
+        origin,
+      });
+    }
+    return '';
+  } catch (error) {
+    return error.message;
+  }
+}
+
+async function* casesOf(family) {
+  for (let index = 0; index < CASES_OF_FAMILY; index++) {
+    const one = await makeCase(family, { seed: 1, index });
+    await one.world.t.close();
+    const json = { bootstrap: bootstrapOf([one]), pushed: one.made.pushed ?? [] };
+    yield JSON.parse(JSON.stringify(json));
+  }
+}
+
+function* placesOf(document, enters) {
+  yield* messagesOf(findType(BOOTSTRAP), document.bootstrap, enters, ['bootstrap']);
+  for (const [at, json] of document.pushed.entries())
+    yield* messagesOf(typeAt(json['@type']), json, enters, ['pushed', at]);
+}
+
+const nameOf = (type, key) => `${shortName(type.fullName)}.${key}`;
+
+/** The names of the types and fields that accepted cases have, and a place for each type in each kind of holder. */
+async function survey(families, isListed) {
+  const present = new Set();
+  const samples = new Map();
+  const enters = (type, key) => !isListed(nameOf(type, key));
+  for (const family of families)
+    for await (const document of casesOf(family)) {
+      const places = [...placesOf(document, enters)];
+      const names = places.flatMap(({ type, json }) => [
+        shortName(type.fullName),
+        ...Object.keys(json).map((key) => nameOf(type, key)),
+      ]);
+      const keyOf = ({ type, holder }) => `${type.fullName} ${holder?.fullName}`;
+      const isNew =
+        names.some((name) => !present.has(name)) || places.some((one) => !samples.has(keyOf(one)));
+      if (!isNew || refusalOf(document, false) !== '') continue;
+      for (const name of names) present.add(name);
+      for (const place of places)
+        if (!samples.has(keyOf(place))) samples.set(keyOf(place), { ...place, document });
+    }
+  return { present, samples: [...samples.values()] };
+}
+
+/** What the translator says once the field is put in: its refusal, and its notices. */
+function probe({ document, path }, field, displaced) {
+  const copy = structuredClone(document);
+  const json = path.reduce((outer, step) => outer[step], copy);
+  for (const other of displaced) delete json[other];
+  json[field.name] = sampleOf(field);
+  const isResource = path[0] === 'pushed' || (path.length > 3 && path[1] === 'static_resources');
+  const notes = [];
+  return { refusal: refusalOf(copy, !isResource, notes), notes };
+}
+
+function needsComparing(sample, field) {
+  // In the place of an alternative that is required, it may fail for the lack of that and not by its own name.
+  const probes = [field.partOf?.oneof ?? [], []].map((displaced) =>
+    probe(sample, field, displaced),
+  );
+  const [first] = probes;
+  const isJudged = first.refusal === '' || first.refusal.includes(field.name);
+  const { refusal, notes } = isJudged ? first : probes[1];
+  if (RegExp(`\\b${field.name}: (is not supported|is supported only)`).test(refusal)) return false;
+  const isPassedOver = (key) => WITHOUT_EFFECT.has(key) && notes.includes(key);
+  return ![...sample.path, field.name].some(isPassedOver);
+}
+
+/** The full names of the types that the translator's tables and conditions speak of. */
+function namedTypes() {
+  const files = readdirSync(TRANSLATOR, { recursive: true }).filter((file) => file.endsWith('.ts'));
+  const source = files.map((file) => readFileSync(new URL(file, TRANSLATOR), 'utf8')).join('\n');
+  const names = [...source.matchAll(/'\.?((?:[a-z]\w*\.)+[A-Z]\w*)'/g)].map(
+    ([, name]) => `.${name}`,
+  );
+  const all = [...types.matchAll(/^\.(?!google\.)(\S+) /gm)].map(([, name]) => name);
+  return all.filter((one) => names.some((name) => `.${shortName(one)}`.endsWith(name)));
+}
+
+/** Each is a type's name, or that and a field's. What `isListed` is left out, with all that is in it. */
+export async function uncovered(families, isListed) {
+  const { present, samples } = await survey(families, isListed);
+  const isOpen = (name) => !present.has(name) && !isListed(name);
+  const found = new Set();
+  for (const sample of samples)
+    for (const field of sample.type.fieldsArray) {
+      const name = nameOf(sample.type, field.name);
+      if (isOpen(name) && !found.has(name) && needsComparing(sample, field)) found.add(name);
+    }
+  for (const name of namedTypes().map(shortName)) if (isOpen(name)) found.add(name);
+  return [...found].sort();
+}
