@@ -38,6 +38,7 @@ export const FILTER_KINDS: FilterKinds = {
   grpcWeb: () => loadPart(() => import('./grpc-web/filter.js')),
   affinity: () => loadPart(() => import('./persistence/affinity.js')),
   envoyEmulation: () => loadPart(() => import('./emulation/filter.js')),
+  envoyRouter: () => loadPart(() => import('./emulation/router.js')),
   headers: () => loadPart(() => import('./headers.js')),
   upgrades: () => loadPart(() => import('./upgrades.js')),
 };

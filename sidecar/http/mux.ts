@@ -100,6 +100,8 @@ export interface DownstreamSettings extends HeadLimits {
   readonly keepAliveTimeout: number;
   readonly maxRequests: number;
   readonly keepIdleOnDrain?: boolean;
+  /** HTTP/1 carries no trailers, in either direction. */
+  readonly dropsTrailers?: boolean;
   readonly http2: Http2Settings;
   readonly headerCase: HeaderCase;
 }
@@ -162,6 +164,8 @@ export interface UpstreamHost {
   readonly maxReuse: number;
   /** A server is not told that its connection will be closed. */
   readonly pretendsKeepAlive?: boolean;
+  /** HTTP/1 carries no trailers, in either direction. */
+  readonly dropsTrailers?: boolean;
   readonly headerCase: HeaderCase;
   /** Offers a connection for later requests. Returns how long it may stay idle; 0 closes it. */
   onIdle(connection: UpstreamConnection): number;

@@ -10,6 +10,7 @@ import type { Breaker, Claimant } from '../upstream/breaker.js';
 import type { Dial, DialEvents } from '../upstream/dial.js';
 import type { Server } from '../upstream/server.js';
 import { SUSPECT_IDLENESS, SUSPECT_SILENCE, type Subpool } from '../upstream/subpool.js';
+import { PASSED } from './deadlines.js';
 import type { Attempt } from './filter.js';
 import { readStatus } from './grpc.js';
 import type { Stream } from './stream.js';
@@ -34,7 +35,10 @@ export class ServerAttempt implements Attempt, Claimant, DialEvents, UpstreamEve
   multiplexed = false;
   /** It failed in a way that lets the request go again for free. */
   replayed = false;
+  /** How long its response has asked a retry to wait. */
+  askedWait: number | null = null;
   private timer: Timer | null = null;
+  private ageTimer: Timer | null = null;
   connectedAt = -1;
   respondedAt = -1;
   status = 0;
@@ -118,6 +122,7 @@ export class ServerAttempt implements Attempt, Claimant, DialEvents, UpstreamEve
     counters.end(this.status, this.stream.clock.now - this.startedAt, 0, 0);
     if (this.failure?.side === 'server') counters.countFailure(this.failure.kind);
     this.timer?.cancel();
+    this.ageTimer?.cancel();
     if (clean) upstream?.release();
     else upstream?.abort();
     if (this.failure !== null) this.learnFrom(this.failure);
@@ -128,11 +133,22 @@ export class ServerAttempt implements Attempt, Claimant, DialEvents, UpstreamEve
 
   /** The request has been sent whole, and the server has this long for its head. */
   limitTo(timeout: number): void {
-    const failure = new Failure('server_timeout', 'the per-try timeout has passed', 'unanswered');
+    const failure = new Failure('server_timeout', PASSED.perTry, 'unanswered');
     this.timer ??= new Timer(this.stream.clock, {
       onTimer: () => this.stream.onAttemptFailure(this, failure),
     });
     this.timer.start(timeout);
+  }
+
+  /** It has its connection, and may use it for this long. Null leaves that to the pool. */
+  limitAge(timeout: number | null): void {
+    const age = timeout ?? this.server.pool.settings.maxStreamAge;
+    if (age !== Infinity) this.endAfter(age);
+  }
+
+  private endAfter(age: number): void {
+    const failure = new Failure('server_timeout', PASSED.attempt, 'unanswered');
+    this.ageTimer = this.stream.clock.after(age, () => this.stream.onAttemptFailure(this, failure));
   }
 
   /** Somebody has tired of waiting for the server. */

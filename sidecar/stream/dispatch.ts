@@ -7,6 +7,7 @@ import { NO_HASH } from '../upstream/balance/balancer.js';
 import { hashOf } from '../upstream/balance/hashing.js';
 import type { Cluster } from '../upstream/cluster.js';
 import type { Waiter } from '../upstream/queue.js';
+import { askedWaitOf } from '../upstream/retry-after.js';
 import { backoffOf, type RetrySettings } from '../upstream/retry.js';
 import type { Server } from '../upstream/server.js';
 import type { ServerAttempt } from './attempt.js';
@@ -76,8 +77,8 @@ export class Waiting implements Waiter, TimerOwner {
   }
 }
 
-export function retrySettingsOf({ route, cluster }: Stream): RetrySettings {
-  return route?.retry ?? (cluster as Cluster).settings.retry;
+export function retrySettingsOf({ ownRetry, route, cluster }: Stream): RetrySettings {
+  return ownRetry ?? route?.retry ?? (cluster as Cluster).settings.retry;
 }
 
 function triedBy(attempt: ServerAttempt | null): Server[] {
@@ -175,7 +176,7 @@ function counted(server: Server | null): Server | null {
 function delayBefore(stream: Stream, previous: ServerAttempt, server: Server): number {
   const retry = retrySettingsOf(stream);
   if (previous.replayed) return 0;
-  if (previous.connectedAt >= 0) return backoffOf(retry, stream.retries);
+  if (previous.connectedAt >= 0) return previous.askedWait ?? backoffOf(retry, stream.retries);
   return triedBy(previous).includes(server)
     ? (retry.reconnectDelay ?? backoffOf(retry, stream.retries))
     : 0;
@@ -214,8 +215,14 @@ export function mayResend(stream: Stream, retry: RetrySettings): boolean {
   return allowed && stream.ruleState?.retriesSentRequest !== false;
 }
 
+export function replayLimitOf({ request }: Stream, retry: RetrySettings): number {
+  const isHttp1 = request?.version === '1.1' || request?.version === '1.0';
+  return isHttp1 ? retry.maxHttp1ReplayBytes : retry.maxReplayBytes;
+}
+
 function takeRetry(stream: Stream, retry: RetrySettings, free: boolean): boolean {
   if (stream.request !== null && retry.onlyRequests?.(stream.request) === false) return false;
+  if (!free && stream.payloadReceived > replayLimitOf(stream, retry)) return false;
   if (stream.retries >= (stream.ruleState?.retries ?? retry.retries)) {
     stream.retryRefusal = 'count';
     return false;
@@ -272,8 +279,12 @@ export function retriesResponse(stream: Stream, head: ResponseHead, whole: boole
   const byCode =
     retry.grpcStatuses.size > 0 &&
     retry.grpcStatuses.has(readStatus(head.headers)) &&
-    isGrpc(stream.request as RequestHead);
+    (retry.anyGrpcStatus || isGrpc(stream.request as RequestHead));
   if (!byStatus && !byCode) return false;
-  if (!whole || head.tunnel) return false;
-  return hasServers(stream) && takeRetry(stream, retry, false);
+  if (!whole || head.tunnel || retry.unlessFields?.(head) === true) return false;
+  if (!hasServers(stream) || !takeRetry(stream, retry, false)) return false;
+  const { attempt, clock } = stream;
+  if (attempt !== null && retry.askedWait !== null)
+    attempt.askedWait = askedWaitOf(retry.askedWait, head, clock.epoch + clock.now);
+  return true;
 }

@@ -19,6 +19,7 @@ import {
 import type { Tracker } from '../rules/tables/tracker.js';
 import type { Observer } from '../rules/observer.js';
 import type { Cluster } from '../upstream/cluster.js';
+import type { RetrySettings } from '../upstream/retry.js';
 import type { Server } from '../upstream/server.js';
 import type { ServerAttempt } from './attempt.js';
 import { isClientCertField } from './client-cert.js';
@@ -55,6 +56,8 @@ export abstract class Exchange implements RuleContext {
   responseTrailers: Headers | null = null;
   /** Why a retry that the policy called for was not made: its count was reached, or the cluster's budget. */
   retryRefusal: 'count' | 'budget' | null = null;
+  /** In place of the route's policy, where the request has asked for its own. */
+  ownRetry: RetrySettings | null = null;
   queued: Queued | null = null;
   /** The server that a cookie or a table says this client belongs on. */
   preferred: Server | null = null;

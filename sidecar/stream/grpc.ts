@@ -60,7 +60,7 @@ export function readTimeout({ headers }: RequestHead): number {
 }
 
 export function writeTimeout({ headers }: RequestHead, left: number): void {
-  if (left <= MAX_DIGITS) headers.set('grpc-timeout', `${Math.max(1, Math.floor(left))}m`);
+  if (left <= MAX_DIGITS) headers.set('grpc-timeout', `${Math.floor(left)}m`);
 }
 
 /** -1 if the fields have none. */

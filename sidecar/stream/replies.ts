@@ -1,10 +1,15 @@
 // The responses that the proxy gives by itself.
 import type { Failure } from '../http/failure.js';
 import { ownHead, type ResponseHead } from '../http/message.js';
+import type { HeadLimit } from '../model/generated/types.js';
 import type { Page } from '../rules/context.js';
 import type { Exchange } from './exchange.js';
 
 export interface ReplyStyle {
+  /** A gRPC call that fails within its response is reset, and not given a status in trailers. */
+  readonly resetsCalls?: boolean;
+  /** What it calls the limit on a request's head. */
+  readonly headLimit?: HeadLimit;
   /** In place of the standard page. */
   pageFor(stream: Exchange, failure: Failure): [ResponseHead, Buffer];
   /** Has every response of the proxy's own before the filters do. It may edit the head, and gives the body. */

@@ -14,6 +14,7 @@ import { Deadlines } from './deadlines.js';
 import {
   dispatch,
   mayResend,
+  replayLimitOf,
   retriesFailure,
   retriesResponse,
   retrySettingsOf,
@@ -55,6 +56,7 @@ export class Stream extends Transfer implements FilterStream, DownstreamEvents {
 
   onClientData(buffer: Buffer, start: number, end: number): void {
     this.payloadReceived += end - start;
+    this.deadlines?.onActivity();
     this.trackers?.countBytes(this);
     this.incoming.data(buffer, start, end);
     if (this.incoming.full || this.outgoing.full) this.stopClient(Stop.Full, true);
@@ -74,6 +76,7 @@ export class Stream extends Transfer implements FilterStream, DownstreamEvents {
 
   onClientEnd(trailers: Headers | null): void {
     this.meter?.onRequestEnd();
+    this.deadlines?.onActivity();
     if (trailers !== null) this.screenTrailers(trailers);
     this.incoming.end(trailers);
     if (this.phase === Phase.Request) this.wake();
@@ -341,8 +344,10 @@ export class Stream extends Transfer implements FilterStream, DownstreamEvents {
     this.filters?.onConnect(attempt);
     if (this.over) return;
     if (this.request !== null) {
-      upstream.setTimeout(this.headTimeout);
-      this.deadlines?.passOn(this.request, retrySettingsOf(this).perTryTimeout);
+      const { perTryTimeout, perTryIdleTimeout, maxAttemptAge } = retrySettingsOf(this);
+      upstream.setTimeout(Math.min(this.headTimeout, perTryIdleTimeout));
+      attempt.limitAge(maxAttemptAge);
+      this.deadlines?.passOn(this.request, perTryTimeout);
       // A streaming call may rightly be silent for long.
       if (this.grpc) this.downstream.setTimeout(this.streamingTimeout('client'));
       upstream.sendHead(this.request);
@@ -363,7 +368,7 @@ export class Stream extends Transfer implements FilterStream, DownstreamEvents {
     const retry = retrySettingsOf(this);
     const resendable =
       retry.grpcStatuses.size > 0 || this.request?.bodyLength === 0 || mayResend(this, retry);
-    this.outgoing.replayLimit = retry.maxReplayBytes;
+    this.outgoing.replayLimit = replayLimitOf(this, retry);
     const mayGoAgain = attempt.reused || attempt.multiplexed || resendable;
     this.outgoing.open(upstream, this.request !== null && mayGoAgain);
     this.limitAttempt();
@@ -387,7 +392,8 @@ export class Stream extends Transfer implements FilterStream, DownstreamEvents {
     this.deadlines?.onRequestEnd();
     if (this.phase !== Phase.Attempt || attempt === null || attempt.upstream === null) return;
     const { perTryTimeout } = retrySettingsOf(this);
-    if (perTryTimeout !== Infinity) attempt.limitTo(perTryTimeout);
+    if (perTryTimeout < (this.deadlines?.responseTimeout ?? Infinity))
+      attempt.limitTo(perTryTimeout);
   }
 
   onAttemptFailure(attempt: ServerAttempt, failure: Failure): void {
@@ -433,13 +439,19 @@ export class Stream extends Transfer implements FilterStream, DownstreamEvents {
     this.trackers?.countResponse(this, head.status);
     const refusal = this.refusalOf(head);
     if (refusal !== null) return this.fail(new Failure('bad_response', refusal));
-    if (this.grpc && head.bodyLength !== 0)
-      this.attempt?.upstream?.setTimeout(this.streamingTimeout('server'));
+    if (this.grpc && head.bodyLength !== 0) this.awaitMessages();
     this.phase = Phase.Response;
     this.response = head;
     this.outgoing.forget();
     this.tunnel = head.tunnel;
     this.runResponse();
+  }
+
+  private awaitMessages(): void {
+    const upstream = this.attempt?.upstream ?? null;
+    if (upstream === null) return;
+    const { perTryIdleTimeout } = retrySettingsOf(this);
+    upstream.setTimeout(Math.min(this.streamingTimeout('server'), perTryIdleTimeout));
   }
 
   /** Why this response must not reach the client; null if it may. */
@@ -449,6 +461,7 @@ export class Stream extends Transfer implements FilterStream, DownstreamEvents {
   }
 
   onResponseData(buffer: Buffer, start: number, end: number): void {
+    this.deadlines?.onActivity();
     this.responseSink.data(buffer, start, end);
     if (this.heldResponse?.full === true) this.stopServer(Stop.Full, true);
     if (this.phase === Phase.Response) this.wake();

@@ -93,6 +93,11 @@ export abstract class Transfer extends Exchange implements BodySink, TimerOwner 
     return this.phase === Phase.Over;
   }
 
+  /** It has yet to send its request, or to read what it has been sent. */
+  get awaitsClient(): boolean {
+    return !this.incoming.ended || (this.serverStops & Stop.Blocked) !== 0;
+  }
+
   protected leaveCohort(): void {
     this.cohort?.leave();
     this.cohort = null;
@@ -345,7 +350,8 @@ export abstract class Transfer extends Exchange implements BodySink, TimerOwner 
 
   /** It is a gRPC call whose response has begun, and has room for trailers. */
   private get canSendGrpcStatus(): boolean {
-    return this.grpc && this.phase === Phase.Relay && this.response?.bodyLength === UNKNOWN_LENGTH;
+    if (!this.grpc || this.replyStyle?.resetsCalls === true) return false;
+    return this.phase === Phase.Relay && this.response?.bodyLength === UNKNOWN_LENGTH;
   }
 
   private failByTrailers(failure: Failure): void {

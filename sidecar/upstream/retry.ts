@@ -1,6 +1,7 @@
 // Which failed attempts may be followed by another, and the budget that bounds them.
 import type { FailureKind } from '../http/failure.js';
 import type { RequestHead, ResponseHead } from '../http/message.js';
+import type { AskedWait } from './retry-after.js';
 
 export interface RetrySettings {
   readonly retries: number;
@@ -12,23 +13,39 @@ export interface RetrySettings {
   readonly statuses: ReadonlySet<number>;
   readonly grpcStatuses: ReadonlySet<number>;
   readonly onFields: ((response: ResponseHead) => boolean) | null;
+  readonly unlessFields: ((response: ResponseHead) => boolean) | null;
+  /** What a request may ask to have retried. If a flag is set, `onFields` has that list already. */
+  readonly listed: {
+    readonly statuses: ReadonlySet<number>;
+    readonly fields: ((response: ResponseHead) => boolean) | null;
+    readonly onStatuses: boolean;
+    readonly onFields: boolean;
+  };
+  readonly anyGrpcStatus: boolean;
   readonly onlyRequests: ((request: RequestHead) => boolean) | null;
   readonly keepsPriority: boolean;
   /** 0 if retries do not leave a priority by count. */
   readonly attemptsPerPriority: number;
   readonly nonIdempotent: boolean;
   readonly perTryTimeout: number;
+  readonly perTryIdleTimeout: number;
+  /** In place of the pool's `maxStreamAge`. Only a request sets it. */
+  readonly maxAttemptAge: number | null;
+  readonly askedWait: AskedWait | null;
+  /** The share of the back-off that chance may take off. */
+  readonly jitter: number;
   readonly backoff: number;
   readonly maxBackoff: number;
   readonly reconnectDelay: number | null;
   readonly stay: number;
   readonly budget: { readonly share: number; readonly perSecond: number } | null;
   readonly maxReplayBytes: number;
+  readonly maxHttp1ReplayBytes: number;
 }
 
 /** `count` is 1 before the first retry. */
-export function backoffOf({ backoff, maxBackoff }: RetrySettings, count: number): number {
-  return Math.min(backoff * 2 ** (count - 1), maxBackoff) * (1 - Math.random() / 2);
+export function backoffOf({ backoff, maxBackoff, jitter }: RetrySettings, count: number): number {
+  return Math.min(backoff * 2 ** (count - 1), maxBackoff) * (1 - Math.random() * jitter);
 }
 
 const WINDOW_SECONDS = 10;

@@ -62,6 +62,10 @@ export class Subpool implements UpstreamHost {
     return this.pool.settings.maxReuse;
   }
 
+  get dropsTrailers(): boolean {
+    return this.pool.settings.dropsTrailers;
+  }
+
   get pretendsKeepAlive(): boolean {
     return this.pool.settings.pretendKeepAlive;
   }

@@ -54,7 +54,9 @@ export interface PoolSettings {
   readonly reuse: Reuse;
   readonly maxReuse: number;
   readonly maxAge: number;
+  readonly maxStreamAge: number;
   readonly pretendKeepAlive: boolean;
+  readonly dropsTrailers: boolean;
   readonly key: ((context: RuleContext) => string) | null;
 }
 

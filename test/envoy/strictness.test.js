@@ -41,12 +41,15 @@ test('the edge drops forwarding fields from trailers', async (t) => {
     await text(request);
     response.setHeader('trailers', Object.keys(request.trailers).join()).end();
   });
+  const withTrailers = { http_protocol_options: { enable_trailers: true } };
   const edge = http({
+    ...withTrailers,
     use_remote_address: true,
     forward_client_cert_details: 'SANITIZE_SET',
     routes: [{ match: { prefix: '/' }, route: { cluster: 'reader' } }],
   });
-  const ports = await serve(t, start, { edge }, { clusters: [cluster('reader', [origin.port])] });
+  const clusters = [cluster('reader', [origin.port], withTrailers)];
+  const ports = await serve(t, start, { edge }, { clusters });
   const names = ['x-forwarded-client-cert', 'x-forwarded-for', 'x_envoy_internal', 'checksum'];
   const body = ['1', 'x', '0', ...names.map((name) => `${name}: 1`)];
   const lines = ['transfer-encoding: chunked', '', ...body];

@@ -12,15 +12,6 @@ const REDIRECTS = {
   PERMANENT_REDIRECT: 308,
 };
 
-const USUAL_TIMEOUT = 15_000;
-const MAX_TIMEOUT = 2 ** 31 - 1;
-
-/** One of more than 24 days, which is how people write "never", becomes none. */
-export function timeoutOf(owner: Part | undefined, key: string): number | undefined {
-  const timeout = owner?.number(key);
-  return timeout !== undefined && timeout > MAX_TIMEOUT ? 0 : timeout;
-}
-
 function substitutionOf(rewrite: Part | undefined): spec.Substitution | undefined {
   if (rewrite === undefined) return undefined;
   return {
@@ -125,21 +116,6 @@ export function hashKeysOf(action: Part): spec.HashKey[] | undefined {
   return optional(
     policies.map((policy) => ({ ...hashSourceOf(policy), last: policy.flag('terminal') })),
   );
-}
-
-/** `usual` has what the connection manager says. */
-export function timeoutsOf(action: Part, usual: spec.RouteTimeouts): spec.RouteTimeouts {
-  const longest = action.part('max_stream_duration');
-  const response = timeoutOf(action, 'timeout') ?? USUAL_TIMEOUT;
-  const grpcResponse = timeoutOf(action, 'max_grpc_timeout');
-  return {
-    response: response || undefined,
-    grpcResponse,
-    stream: (timeoutOf(longest, 'max_stream_duration') ?? usual.stream) || undefined,
-    grpcStream: timeoutOf(longest, 'grpc_timeout_header_max'),
-    request: usual.request,
-    idle: timeoutOf(action, 'idle_timeout') ?? usual.idle,
-  };
 }
 
 export function redirectOf(redirect: Part, match: Part): spec.Redirect {

@@ -9,6 +9,7 @@ import { originOf } from './origin.js';
 import type { Part } from './part.js';
 import { breakerOf, outliersOf } from './resilience.js';
 import { nameOf, type Site } from './site.js';
+import { timeoutOf } from './timeouts.js';
 import { httpOptionsOf, Transports, type HttpOptions } from './transports.js';
 
 const FAMILIES: Record<string, spec.DnsFamily> = {
@@ -41,13 +42,16 @@ export function http2Of(options: Part | undefined): spec.Http2 | undefined {
   };
 }
 
-function poolOf(cluster: Part, { all }: HttpOptions): spec.Pool {
+function poolOf(cluster: Part, { all, versions }: HttpOptions): spec.Pool {
   const common = all.part('common_http_protocol_options');
   const most =
     common?.number('max_requests_per_connection') ?? cluster.number('max_requests_per_connection');
   return {
-    idleTimeout: common?.number('idle_timeout') ?? IDLE_TIMEOUT,
-    maxAge: common?.number('max_connection_duration'),
+    idleTimeout: timeoutOf(common, 'idle_timeout') ?? IDLE_TIMEOUT,
+    maxAge: timeoutOf(common, 'max_connection_duration'),
+    maxStreamAge: timeoutOf(common, 'max_stream_duration') || undefined,
+    dropHttp1Trailers:
+      !versions.part('http_protocol_options')?.flag('enable_trailers') || undefined,
     maxReuse: most ? most - 1 : undefined,
   };
 }

@@ -47,6 +47,7 @@ function serviceOf(
   name: string,
   site: Site,
   inspection: Inspection | 'elsewhere' | undefined,
+  bufferLimit: number | undefined,
 ): [spec.Listener, spec.Bind] {
   const configs = chain
     .parts('filters')
@@ -56,7 +57,7 @@ function serviceOf(
   if (!isManager && last.type !== 'filters.network.tcp_proxy.TcpProxy') last.unsupported();
   const readsName = configs.some(({ type }) => type === SNI_FILTER);
   const [listener, protocol] = isManager
-    ? managerOf(last, name, site)
+    ? managerOf(last, name, site, bufferLimit)
     : [proxyOf(last, site, readsName)];
   const tls = listenerTlsOf(chain.part('transport_socket'), site);
   const passesTls = inspection !== undefined && !isManager && tls === undefined;
@@ -155,6 +156,7 @@ export function translateListener(listener: Part, site: Site): void {
   const direction = listener.choose('traffic_direction', DIRECTIONS, 'UNSPECIFIED');
   const handsOff = listener.flag('use_original_dst') === true;
   const backlog = listener.number('tcp_backlog_size');
+  const bufferLimit = listener.number('per_connection_buffer_limit_bytes');
   const socket = listenerSocketOf(listener);
   const originalDestination = handsOff || inspectors.has('original_dst') || undefined;
   const addresses = bindsOf(listener);
@@ -209,12 +211,12 @@ export function translateListener(listener: Part, site: Site): void {
   const matches = parts.map((chain) => chainOf(chain.part('filter_chain_match')));
   fallback?.ignore('filter_chain_match');
   if (parts.length === 1 && fallback === undefined && JSON.stringify(matches[0]) === '{}') {
-    const [fields, more] = serviceOf(parts[0], own, site, inspection);
+    const [fields, more] = serviceOf(parts[0], own, site, inspection, bufferLimit);
     emit(own, logged(fields, chainLogs), binds, { ...more, ...door });
   } else {
     // A chain is known by what it matches, so that its connections stay when others come and go.
     const serve = (chain: Part, label: string): string => {
-      const [fields, more] = serviceOf(chain, `${name}.${label}`, site, inspection);
+      const [fields, more] = serviceOf(chain, `${name}.${label}`, site, inspection, bufferLimit);
       return emit(`${name}.${label}`, logged(fields, chainLogs), internal, more);
     };
     const chains = parts.flatMap((chain, index) => {

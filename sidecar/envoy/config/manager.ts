@@ -4,9 +4,11 @@ import { http2Of } from './cluster.js';
 import { HttpFilters } from './filters.js';
 import type { Part } from './part.js';
 import { routesOf, upgradesOf } from './routes.js';
-import { isQuiet, screeningOf } from './screening.js';
+import { isQuiet, routerOf } from './router.js';
+import { screeningOf } from './screening.js';
 import type { Site } from './site.js';
 import { withTelemetry } from './telemetry.js';
+import { listenerTimeoutsOf, usualTimeoutsOf } from './timeouts.js';
 
 const CODECS: Record<string, Protocol | undefined> = {
   AUTO: undefined,
@@ -18,24 +20,22 @@ export function managerOf(
   manager: Part,
   name: string,
   site: Site,
+  bufferLimit: number | undefined,
 ): [listener: Listener, protocol: Protocol | undefined] {
   const rds = manager.part('rds');
   const config = rds
     ? site.find('routes', rds.text('route_config_name') ?? '', rds.need('config_source'))
     : (manager.part('route_config') ?? manager.unsupported());
   const common = manager.part('common_http_protocol_options');
-  const idle = manager.number('stream_idle_timeout') ?? 300_000;
   const filters = new HttpFilters(manager, name, site);
   const { routes, routeFilters } = routesOf(config, true, {
     site,
     filters,
     upgrades: upgradesOf(manager),
     upgradesHttp2: manager.part('http2_protocol_options')?.flag('allow_connect') === true,
-    timeouts: {
-      idle,
-      stream: common?.number('max_stream_duration'),
-      request: manager.number('request_timeout') || undefined,
-    },
+    timeouts: usualTimeoutsOf(manager),
+    router: routerOf(manager),
+    bufferLimit,
     quiet: isQuiet(manager),
   });
   const kibibytes = manager.number('max_request_headers_kb') ?? 60;
@@ -48,11 +48,8 @@ export function managerOf(
     literalHeaderRules: true,
     ...screening,
     filters: [...withTelemetry(screening.filters ?? [], manager, site), ...filters.beforeRouting],
-    timeouts: {
-      client: idle,
-      keepAlive: common?.number('idle_timeout') ?? 3_600_000,
-      request: manager.number('request_headers_timeout'),
-    },
+    timeouts: listenerTimeoutsOf(manager),
+    dropHttp1Trailers: !manager.part('http_protocol_options')?.flag('enable_trailers') || undefined,
     maxHeadBytes: 1024 * Math.min(kibibytes, 1024),
     maxHeaders: common?.number('max_headers_count') ?? 100,
     maxRequests: common?.number('max_requests_per_connection') || undefined,

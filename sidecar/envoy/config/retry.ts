@@ -1,96 +1,124 @@
 // Envoy's retry policies.
+import {
+  GRPC_WORDS,
+  RATE_LIMITED,
+  RETRY_WORDS,
+  USUAL_POLICY,
+} from '../../filters/emulation/retry-words.js';
 import type * as spec from '../../model/generated/types.js';
-import { timeoutOf } from './actions.js';
 import { fieldMatchesOf } from './matches.js';
 import type { Part } from './part.js';
 import { optional } from './site.js';
+import { MAX_TIMEOUT, timeoutOf } from './timeouts.js';
 
 const MAX_RETRIES = 100;
-const FAILURES = ['conn-failure', 'empty-response', 'junk-response', 'response-timeout'];
-const RETRY_WORDS: Record<string, string[] | undefined> = {
-  '5xx': ['5xx', ...FAILURES],
-  'gateway-error': ['502', '503', '504', ...FAILURES],
-  reset: FAILURES,
-  'reset-before-request': ['conn-failure'],
-  'connect-failure': ['conn-failure'],
-  'retriable-4xx': ['409'],
-  'refused-stream': [],
-  'retriable-status-codes': [],
-  'retriable-headers': [],
-  'envoy-ratelimited': [],
-  'http3-post-connect-failure': [],
-  ...Object.fromEntries(
-    ['cancelled', 'deadline-exceeded', 'internal', 'resource-exhausted', 'unavailable'].map(
-      (code) => [code, [`grpc-${code}`]],
-    ),
-  ),
-};
-
-const RATE_LIMITED: spec.FieldMatch = { name: 'x-envoy-ratelimited' };
+const MAX_REPLAY_BYTES = 2 ** 24;
+const RESET_FORMATS = { SECONDS: undefined, UNIX_TIMESTAMP: true };
 
 /** As Envoy does, it passes over a word that it does not know. */
 function conditionsOf(policy: Part, words: readonly string[]): string[] {
-  const statuses = policy.raw<number[]>('retriable_status_codes') ?? [];
-  const listed = words.includes('retriable-status-codes') ? statuses : [];
   const conditions = words.flatMap((word) => {
-    if (Object.hasOwn(RETRY_WORDS, word)) return RETRY_WORDS[word] ?? [];
-    policy.note(`the retry condition ${word}`);
-    return [];
+    const known = RETRY_WORDS.get(word) ?? GRPC_WORDS.get(word);
+    if (known === undefined) policy.note(`the retry condition ${word}`);
+    return known ?? [];
   });
-  return [...new Set([...conditions, ...listed.filter(isError).map(String)])];
+  return [...new Set(conditions)];
 }
 
-function isError(status: number): boolean {
-  return status >= 400 && status <= 599;
+function listedOf(policy: Part, words: readonly string[]): spec.ListedResponses | undefined {
+  const listed = {
+    statuses: policy.raw<number[]>('retriable_status_codes'),
+    fields: fieldMatchesOf(policy, 'retriable_headers'),
+    onStatuses: words.includes('retriable-status-codes') || undefined,
+    onFields: words.includes('retriable-headers') || undefined,
+  };
+  return Object.values(listed).some((value) => value !== undefined) ? listed : undefined;
 }
 
-function fieldsOf(policy: Part, words: readonly string[]): spec.FieldMatch[] {
-  const headers = fieldMatchesOf(policy, 'retriable_headers') ?? [];
-  const others = (policy.raw<number[]>('retriable_status_codes') ?? [])
-    .filter((status) => !isError(status))
-    .map((status) => ({ name: ':status', text: { exact: String(status) } }));
-  return [
-    ...(words.includes('retriable-headers') ? headers : []),
-    ...(words.includes('retriable-status-codes') ? others : []),
-    ...(words.includes('envoy-ratelimited') ? [RATE_LIMITED] : []),
-  ];
+/** An extension is known by the type of its settings, or by its name if it has none. */
+function requireExtension(entry: Part, kind: string): void {
+  const name = entry.text('name') ?? '';
+  const config = entry.part('typed_config');
+  if (config !== undefined && !config.type.includes(`.${kind}.`)) config.unsupported();
+  if (config === undefined && !name.endsWith(kind)) entry.refuse('name');
 }
 
 function avoidsTriedServers(policy: Part): boolean {
   const predicates = policy.parts('retry_host_predicate');
-  for (const predicate of predicates) {
-    if (!predicate.text('name')?.endsWith('previous_hosts')) predicate.refuse('name');
-    predicate.skip();
-  }
+  for (const predicate of predicates) requireExtension(predicate, 'previous_hosts');
   return predicates.length > 0;
 }
 
 function attemptsPerPriority(priority: Part): number {
-  if (!priority.text('name')?.endsWith('previous_priorities')) priority.refuse('name');
+  requireExtension(priority, 'previous_priorities');
   return priority.need('typed_config').number('update_frequency') ?? 1;
 }
 
-export function retryOf(policy: Part | undefined): spec.Retry | undefined {
+function intervalOf(owner: Part | undefined, key: string): number | undefined {
+  const interval = owner?.number(key);
+  return interval && Math.min(Math.max(1, Math.floor(interval)), MAX_TIMEOUT);
+}
+
+function backoffOf(backoff: Part | undefined, usual: number | undefined): spec.Retry {
+  const [base, longest] = ['base_interval', 'max_interval'].map((key) => intervalOf(backoff, key));
+  if (base !== undefined && longest !== undefined && longest < base)
+    backoff?.refuse('max_interval', 'must be at least base_interval');
+  return { backoff: base ?? usual, maxBackoff: longest };
+}
+
+function askedWaitOf(backoff: Part | undefined): spec.AskedWait | undefined {
+  if (backoff === undefined) return undefined;
+  const fields = backoff.parts('reset_headers').map((header) => ({
+    name: header.text('name'),
+    timestamp: header.choose('format', RESET_FORMATS, 'SECONDS'),
+  }));
+  return { fields, longest: intervalOf(backoff, 'max_interval') };
+}
+
+/** `usualBackoff` is the runtime's. */
+export function retryOf(policy: Part | undefined, usualBackoff?: number): spec.Retry | undefined {
   if (policy === undefined) return undefined;
   const words = (policy.text('retry_on') ?? '')
     .split(',')
     .map((word) => word.trim())
     .filter(Boolean);
-  const backoff = policy.part('retry_back_off');
   const priority = policy.part('retry_priority');
-  const retries = Math.min(policy.number('num_retries') ?? 1, MAX_RETRIES);
+  const takesLimited = words.includes('envoy-ratelimited');
   return {
-    retries,
+    ...USUAL_POLICY,
+    ...backoffOf(policy.part('retry_back_off'), usualBackoff),
+    retries: Math.min(policy.number('num_retries') ?? 1, MAX_RETRIES),
     on: optional(conditionsOf(policy, words)) ?? ['none'],
-    onFields: optional(fieldsOf(policy, words)),
+    onFields: takesLimited ? [RATE_LIMITED] : undefined,
+    unlessFields: takesLimited ? undefined : [RATE_LIMITED],
+    listed: listedOf(policy, words),
     onlyRequests: fieldMatchesOf(policy, 'retriable_request_headers'),
-    nonIdempotent: true,
     perTryTimeout: timeoutOf(policy, 'per_try_timeout'),
-    backoff: backoff?.number('base_interval'),
-    maxBackoff: backoff?.number('max_interval'),
-    stay: avoidsTriedServers(policy) ? undefined : retries,
-    keepPriority: true,
+    perTryIdleTimeout: timeoutOf(policy, 'per_try_idle_timeout'),
+    askedWait: askedWaitOf(policy.part('rate_limited_retry_back_off')),
+    stay: avoidsTriedServers(policy) ? undefined : MAX_RETRIES,
     attemptsPerPriority: priority && attemptsPerPriority(priority),
-    maxReplayBytes: 2 ** 20,
   };
+}
+
+function replayBytesOf(limit: number): number {
+  return Math.min(Math.max(1, limit), MAX_REPLAY_BYTES);
+}
+
+/** What a route or else its virtual host lets the router keep of a request's body. */
+export function bufferLimitOf(scopes: readonly Part[]): number | undefined {
+  const keys = ['request_body_buffer_limit', 'per_request_buffer_limit_bytes'];
+  const limits = keys.flatMap((key) => scopes.map((scope) => scope.number(key)));
+  return limits.find((limit) => limit !== undefined);
+}
+
+/** The listener's limit holds for HTTP/1 alone, and only where the route has none. */
+export function withBufferLimit(
+  retry: spec.Retry | undefined,
+  ofRoute: number | undefined,
+  ofListener: number | undefined,
+): spec.Retry | undefined {
+  if (retry === undefined) return undefined;
+  if (ofRoute !== undefined) return { ...retry, maxReplayBytes: replayBytesOf(ofRoute) };
+  return ofListener ? { ...retry, maxHttp1ReplayBytes: replayBytesOf(ofListener) } : retry;
 }

@@ -1,16 +1,18 @@
 // Envoy's route configurations. Virtual hosts become runs of routes, each ending in one that has no cluster.
 import { isDeepStrictEqual } from 'node:util';
 import type * as spec from '../../model/generated/types.js';
-import { hashKeysOf, redirectOf, responseOf, rewriteOf, timeoutsOf } from './actions.js';
+import { hashKeysOf, redirectOf, responseOf, rewriteOf } from './actions.js';
 import type { HttpFilters, Scopes } from './filters.js';
 import { headerEditsOf } from './header-edits.js';
 import { byPrecedence, matchOf, takesAll } from './matches.js';
 import { originOf } from './origin.js';
 import type { Part } from './part.js';
-import { retryOf } from './retry.js';
+import { bufferLimitOf, retryOf, withBufferLimit } from './retry.js';
 import { nameOf, optional, percentOf, type Site } from './site.js';
+import { routeTimeoutsOf } from './timeouts.js';
 
 const ATTEMPT_FIELD = 'x-envoy-attempt-count';
+const TIMEOUT_FIELD = 'x-envoy-is-timeout-retry';
 const MISSING_STATUSES = { SERVICE_UNAVAILABLE: 503, NOT_FOUND: 404, INTERNAL_SERVER_ERROR: 500 };
 const TO_HTTPS: spec.Route = {
   match: {
@@ -32,6 +34,10 @@ interface Context {
   readonly timeouts: spec.RouteTimeouts;
   /** The router adds none of the x-envoy-* fields that it may leave out. */
   readonly quiet: boolean;
+  /** It stands after every other filter. */
+  readonly router: spec.Filter;
+  /** The listener's, for each connection. */
+  readonly bufferLimit: number | undefined;
 }
 
 /** With `areOptional`, a cluster that is missing is not waited for. */
@@ -129,7 +135,7 @@ class RouteTable {
         this.shared.find((filter) => filter.name === name) ??
         (this.occasional.has(name) ? { name } : []),
     );
-    return [guard, ...others];
+    return [guard, ...others, this.context.router];
   }
 
   /** They lack their hosts. `mirrors` are those of the configuration. */
@@ -138,12 +144,14 @@ class RouteTable {
       retry: retryOf(host.part('retry_policy')),
       mirrors: readDefaults(host) ?? mirrors,
       attemptHeader: host.flag('include_request_attempt_count') ? ATTEMPT_FIELD : undefined,
+      timeoutRetryHeader: host.flag('include_is_timeout_retry_header') ? TIMEOUT_FIELD : undefined,
       attemptsResponseHeader: host.flag('include_attempt_count_in_response')
         ? ATTEMPT_FIELD
         : undefined,
     };
     const own = host.parts('routes').map((route) => this.routeOf([route, host, config], inherited));
     host.text('name');
+    bufferLimitOf([host]);
     // Its settings for filters are checked even if every route hides them.
     this.changedFilters([host, config]);
     const first = host.choose<spec.Route[]>(
@@ -176,13 +184,15 @@ class RouteTable {
     else if (source.has('direct_response'))
       route.respond = responseOf(source.need('direct_response'));
     else this.forward(route, source.part('route') ?? source.unsupported(), match, inherited);
+    const limit = bufferLimitOf(scopes.slice(0, 2));
+    route.retry = withBufferLimit(route.retry, limit, this.context.bufferLimit);
     return route;
   }
 
   private forward(route: spec.Route, action: Part, match: Part, inherited: spec.Route): void {
     const { site, timeouts, quiet } = this.context;
     Object.assign(route, inherited, destinationsOf(action, site, this.clustersAreOptional));
-    route.timeouts = timeoutsOf(action, timeouts);
+    route.timeouts = routeTimeoutsOf(action, timeouts);
     route.retry = retryOf(action.part('retry_policy')) ?? inherited.retry;
     route.mirrors = mirrorsOf(action) ?? inherited.mirrors;
     route.rewrite = rewriteOf(action, match, site, quiet);

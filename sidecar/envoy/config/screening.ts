@@ -1,8 +1,11 @@
 // What Envoy's connection manager does to a request before it is routed, as filters.
 import type * as spec from '../../model/generated/types.js';
+import { detectorsOf } from './ip-detection.js';
 import { localRepliesOf } from './local-replies.js';
 import type { Part } from './part.js';
+import { isQuiet } from './router.js';
 import { optional, rangeOf } from './site.js';
+import { connectionAgeOf, headLimitOf } from './timeouts.js';
 
 const ESCAPED_SLASHES: Record<string, spec.EscapedSlashes | undefined> = {
   IMPLEMENTATION_SPECIFIC_DEFAULT: undefined,
@@ -32,7 +35,6 @@ const SERVER_FIELDS: Record<string, spec.ServerField | undefined> = {
 
 function normalizationOf(manager: Part): spec.Normalization {
   const http1 = manager.part('http_protocol_options');
-  http1?.ignore('enable_trailers');
   const common = manager.part('common_http_protocol_options');
   const ownPort = manager.flag('strip_matching_host_port') ? 'own' : undefined;
   return {
@@ -52,15 +54,7 @@ function normalizationOf(manager: Part): spec.Normalization {
   };
 }
 
-/** The router is told to leave out the x-envoy-* fields that it may. */
-export function isQuiet(manager: Part): boolean {
-  const configs = manager.parts('http_filters').map((filter) => filter.part('typed_config'));
-  const routers = configs.filter((config) => config?.type.endsWith('router.Router'));
-  return routers.some((router) => router?.flag('suppress_envoy_headers'));
-}
-
 function emulationOf(manager: Part): spec.EnvoyEmulation {
-  const common = manager.part('common_http_protocol_options');
   return {
     serverField: manager.choose('server_header_transformation', SERVER_FIELDS, 'OVERWRITE'),
     serverName: manager.text('server_name'),
@@ -70,7 +64,8 @@ function emulationOf(manager: Part): spec.EnvoyEmulation {
     forwardedPort: manager.flag('append_x_forwarded_port'),
     answerContinue: manager.flag('proxy_100_continue') ? undefined : true,
     echoRequestId: manager.flag('always_set_request_id_in_response'),
-    maxConnectionAge: common?.number('max_connection_duration'),
+    maxConnectionAge: connectionAgeOf(manager),
+    headLimit: headLimitOf(manager)[1],
   };
 }
 
@@ -83,6 +78,7 @@ function certificateOf(manager: Part): spec.CertificateForwarding | undefined {
 
 function forwardingOf(manager: Part, routes: Part | undefined): spec.Forwarding {
   const internal = manager.part('internal_address_config');
+  const scheme = manager.part('scheme_header_transformation');
   return {
     edge: manager.flag('use_remote_address'),
     trustedHops: manager.number('xff_num_trusted_hops'),
@@ -93,6 +89,10 @@ function forwardingOf(manager: Part, routes: Part | undefined): spec.Forwarding 
     requestId: manager.flag('generate_request_id') ?? true,
     keepExternalRequestId: manager.flag('preserve_external_request_id'),
     clientCertificate: certificateOf(manager),
+    keepOrders: true,
+    detectors: detectorsOf(manager),
+    scheme: scheme?.text('scheme_to_overwrite'),
+    serverScheme: scheme?.flag('match_upstream'),
   };
 }
 

@@ -3,6 +3,7 @@ import type * as spec from '../../model/generated/types.js';
 import type { Part } from './part.js';
 import { nameOf, optional, type Site } from './site.js';
 import { withTelemetry } from './telemetry.js';
+import { timeoutOf } from './timeouts.js';
 
 /** Those that are there, or may be about to come. */
 function clustersOf(proxy: Part, site: Site): spec.WeightedCluster[] {
@@ -30,7 +31,7 @@ function tunnelOf(config: Part | undefined): spec.Tunnel | undefined {
 /** `readsName`: its cluster needs the name in the client's TLS hello. */
 export function proxyOf(proxy: Part, site: Site, readsName: boolean): spec.Listener {
   const clusters = clustersOf(proxy, site);
-  const idle = proxy.number('idle_timeout');
+  const idle = timeoutOf(proxy, 'idle_timeout');
   const route: spec.Route = {
     match: readsName ? { hosts: ['*'] } : undefined,
     clusters,
@@ -42,7 +43,7 @@ export function proxyOf(proxy: Part, site: Site, readsName: boolean): spec.Liste
     mode: 'tcp',
     routes: clusters.length > 0 ? [route] : undefined,
     tunnel: tunnelOf(proxy.part('tunneling_config')),
-    timeouts: { lifetime: proxy.number('max_downstream_connection_duration') },
+    timeouts: { lifetime: timeoutOf(proxy, 'max_downstream_connection_duration') },
     filters: optional(withTelemetry([], proxy, site)),
   };
 }

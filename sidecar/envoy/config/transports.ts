@@ -27,7 +27,6 @@ export function httpOptionsOf(cluster: Part): HttpOptions {
   const all = entries.get(PROTOCOL_OPTIONS) ?? cluster;
   const way = all.which('explicit_http_config', 'auto_config', 'use_downstream_protocol_config');
   const versions = way === undefined ? cluster : all.need(way);
-  versions.part('http_protocol_options')?.ignore('enable_trailers');
   versions.part('http2_protocol_options')?.ignore('allow_connect');
   const follows =
     way === 'use_downstream_protocol_config' ||

@@ -75,6 +75,8 @@ class LocalReplyFilter implements Filter {
 
   private wrap(usual: ReplyStyle): ReplyStyle {
     const style: ReplyStyle = {
+      resetsCalls: usual.resetsCalls,
+      headLimit: usual.headLimit,
       pageFor: (stream, failure) => usual.pageFor(stream, failure),
       adapt: (stream, head, body) =>
         usual.adapt(stream, head, this.rewrite(stream as Stream, head, body)),

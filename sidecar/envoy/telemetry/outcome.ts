@@ -1,12 +1,14 @@
 // How a stream ended, in Envoy's words: its response flags, and the details behind its status.
 import { DECISIONS } from '../../filters/access/decisions.js';
+import { BadOrder } from '../../filters/emulation/orders.js';
+import { expiryOf, type Expiry } from '../../filters/emulation/replies.js';
+import { UNDETECTED } from '../../filters/forwarding/client.js';
 import { Refusal } from '../../filters/jwt/refusal.js';
 import { DELAYED } from '../../filters/fault.js';
 import { NoRateVerdict, OverLimit } from '../../filters/rate-service/failures.js';
 import type { Failure } from '../../http/failure.js';
 import { ErrorCode } from '../../http/h2/frames.js';
 import { ServerReset } from '../../http/h2/reset.js';
-import { PASSED } from '../../stream/deadlines.js';
 import type { Exchange } from '../../stream/exchange.js';
 
 /** A flag, or '', and the details. */
@@ -19,6 +21,7 @@ export const LONG_FLAGS: Readonly<Record<string, string | undefined>> = {
   DR: 'DownstreamRemoteReset',
   DT: 'DurationTimeout',
   FI: 'FaultInjected',
+  IH: 'InvalidEnvoyRequestHeaders',
   LR: 'LocalReset',
   NC: 'NoClusterFound',
   NR: 'NoRouteFound',
@@ -30,11 +33,23 @@ export const LONG_FLAGS: Readonly<Record<string, string | undefined>> = {
   UC: 'UpstreamConnectionTermination',
   UF: 'UpstreamConnectionFailure',
   UH: 'NoHealthyUpstream',
+  UMSDR: 'UpstreamMaxStreamDurationReached',
   UO: 'UpstreamOverflow',
   UPE: 'UpstreamProtocolError',
   UR: 'UpstreamRemoteReset',
   URX: 'UpstreamRetryLimitExceeded',
   UT: 'UpstreamRequestTimeout',
+};
+
+const TIMEOUTS: Record<Expiry, Ending> = {
+  idle: ['SI', 'stream_idle_timeout'],
+  head: ['', 'request_header_timeout'],
+  request: ['', 'request_overall_timeout'],
+  stream: ['', 'max_duration_timeout'],
+  response: ['UT', 'response_timeout'],
+  perTry: ['UT', 'upstream_per_try_timeout'],
+  perTryIdle: ['UT', 'upstream_per_try_idle_timeout'],
+  attempt: ['UMSDR', 'upstream_max_stream_duration_reached'],
 };
 
 const CONNECT_ERRORS: Record<string, string | undefined> = {
@@ -81,6 +96,7 @@ function denial(stream: Exchange, failure: Failure): Ending {
   const { detail } = failure;
   if (failure instanceof Refusal) return ['', `jwt_authn_access_denied{${failure.text ?? ''}}`];
   if (failure instanceof NoRateVerdict) return ['RLSE', 'rate_limiter_error'];
+  if (detail === UNDETECTED) return ['', 'rejecting_because_detection_failed'];
   const rule = denyingRule(stream);
   if (rule !== undefined) return ['', `rbac_access_denied_matched_policy[${rule}]`];
   if (detail.includes('upgrade')) return ['', 'upgrade_failed'];
@@ -91,7 +107,10 @@ function denial(stream: Exchange, failure: Failure): Ending {
   return ['', 'access_denied'];
 }
 
-function badRequest({ request }: Exchange, { detail }: Failure): Ending {
+function badRequest({ request }: Exchange, failure: Failure): Ending {
+  const { detail } = failure;
+  if (failure instanceof BadOrder)
+    return ['IH', `request_headers_failed_strict_check{${failure.field}}`];
   if (detail.includes('path has')) return ['', 'path_normalization_failed'];
   if (detail === 'missing or invalid Host') return ['', 'missing_host_header'];
   const isHttp2 = request?.version === '2.0';
@@ -113,8 +132,9 @@ function endingOf(stream: Exchange, failure: Failure): Ending {
     case 'unsupported_version':
       return ['DPE', 'low_version'];
     case 'client_timeout':
-      if (detail === PASSED.request) return ['', 'request_overall_timeout'];
-      return ['SI', 'stream_idle_timeout'];
+    case 'deadline_exceeded':
+    case 'server_timeout':
+      return TIMEOUTS[expiryOf(stream, failure) as Expiry];
     case 'client_aborted':
       if (detail.startsWith('reset with')) return ['DR', 'http2.remote_reset'];
       return ['DC', 'downstream_remote_disconnect'];
@@ -139,14 +159,8 @@ function endingOf(stream: Exchange, failure: Failure): Ending {
       return upstreamReset(stream, 'UF', `remote connection failure|${transportReason(failure)}`);
     case 'connect_timeout':
       return upstreamReset(stream, 'UF', 'connection timeout');
-    case 'deadline_exceeded':
-      if (detail === PASSED.stream) return ['DT', 'max_duration_timeout'];
-      return ['UT', 'response_timeout'];
     case 'server_closed':
       return serverClosed(stream, failure);
-    case 'server_timeout':
-      if (detail.includes('per-try')) return ['UT', 'upstream_per_try_timeout'];
-      return ['SI', 'stream_idle_timeout'];
     case 'bad_response':
       return upstreamReset(stream, 'UPE', 'protocol error');
     case 'overloaded':
@@ -194,7 +208,7 @@ export function responseFlags(stream: Exchange): string {
   if (failure === null && retryRefusal === null) return delayed ? 'DI' : '-';
   const flags = new Set(delayed ? ['DI'] : []);
   // Without a policy for retries there is no limit to exceed.
-  if (retryRefusal === 'count' && stream.attempt?.previous) flags.add('URX');
+  if (retryRefusal === 'count' && (stream.ownRetry ?? stream.route?.retry)) flags.add('URX');
   if (retryRefusal === 'budget') flags.add('UO');
   if (failure !== null) flags.add(endingOf(stream, failure)[0]);
   flags.delete('');

@@ -38,7 +38,7 @@ class EmulationFilter implements Filter, FilterHooks {
     readonly name: string,
     private readonly spec: EnvoyEmulation,
   ) {
-    this.replies = new EnvoyReplies(spec.quiet === true);
+    this.replies = new EnvoyReplies(spec.quiet === true, spec.headLimit);
     this.serverName = fieldValue(['serverName'], spec.serverName ?? 'envoy');
     this.via = fieldValue(['via'], spec.via ?? '');
   }
@@ -51,7 +51,7 @@ class EmulationFilter implements Filter, FilterHooks {
 
   onRequest(stream: Stream): Verdict {
     const { headers } = stream.request as RequestHead;
-    const { forwardedPort, answerContinue, operations, maxConnectionAge } = this.spec;
+    const { forwardedPort, answerContinue, operations } = this.spec;
     if (forwardedPort && !headers.has('x-forwarded-port'))
       headers.add('x-forwarded-port', String(stream.destination.port));
     if (this.via !== '') appendVia(headers, this.via);
@@ -60,8 +60,6 @@ class EmulationFilter implements Filter, FilterHooks {
       stream.sendInterim(ownHead(100));
     }
     if (operations && stream.settings.direction === 'inbound') this.takeOperation(stream, headers);
-    if (maxConnectionAge && stream.clock.now - stream.session.acceptedAt >= maxConnectionAge)
-      stream.downstream.drain?.();
     return Verdict.Continue;
   }
 
@@ -95,7 +93,9 @@ class EmulationFilter implements Filter, FilterHooks {
     const { request, response } = stream;
     if (response === null) return;
     const { headers } = response;
-    const { serverField, operations, echoRequestId } = this.spec;
+    const { serverField, operations, echoRequestId, maxConnectionAge } = this.spec;
+    if (maxConnectionAge && stream.clock.now - stream.session.acceptedAt >= maxConnectionAge)
+      stream.downstream.drain?.();
     if (!headers.has('date')) headers.add('date', this.dateOf(stream));
     if (serverField === undefined || (serverField === 'if_absent' && !headers.has('server')))
       headers.set('server', this.serverName);

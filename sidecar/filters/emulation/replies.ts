@@ -3,12 +3,15 @@ import type { Failure } from '../../http/failure.js';
 import { ErrorCode } from '../../http/h2/frames.js';
 import { ServerReset } from '../../http/h2/reset.js';
 import { ownHead, reasonFor, type ResponseHead } from '../../http/message.js';
+import type { HeadLimit } from '../../model/generated/types.js';
 import { PASSED } from '../../stream/deadlines.js';
 import type { Exchange } from '../../stream/exchange.js';
 import { NO_PAYLOAD } from '../../stream/flow.js';
 import { GrpcStatus } from '../../stream/grpc.js';
 import type { ReplyStyle } from '../../stream/replies.js';
+import type { Transfer } from '../../stream/transfer.js';
 import { describeInFields } from '../grpc-reply.js';
+import { BadOrder, QUIET_TIMEOUT } from './orders.js';
 
 const FAULT_TEXT = 'fault filter abort';
 
@@ -41,7 +44,61 @@ function ranTooLong({ detail }: Failure): boolean {
   return detail === PASSED.stream || detail === PASSED.call;
 }
 
+/** Which of Envoy's limits on time a stream has run into. */
+export type Expiry =
+  'idle' | 'head' | 'request' | 'stream' | 'response' | 'perTry' | 'perTryIdle' | 'attempt';
+
+const TIMEOUT_TEXTS: Record<Expiry, string> = {
+  idle: 'stream timeout',
+  head: 'request header timeout',
+  request: 'request timeout',
+  stream: 'downstream duration timeout',
+  response: 'upstream request timeout',
+  perTry: 'upstream request timeout',
+  perTryIdle: 'upstream request timeout',
+  attempt: 'upstream max stream duration reached',
+};
+
+function serverExpiry({ route }: Exchange, { detail }: Failure): Expiry {
+  if (detail === PASSED.perTry) return 'perTry';
+  if (detail === PASSED.attempt) return 'attempt';
+  const limitsTries = (route?.retry?.perTryIdleTimeout ?? Infinity) !== Infinity;
+  return limitsTries && detail !== PASSED.idle ? 'perTryIdle' : 'idle';
+}
+
+/** Undefined for any other failure. */
+export function expiryOf(stream: Exchange, failure: Failure): Expiry | undefined {
+  const { request, replyStyle } = stream;
+  switch (failure.kind) {
+    case 'deadline_exceeded':
+      return ranTooLong(failure) ? 'stream' : 'response';
+    case 'server_timeout':
+      return serverExpiry(stream, failure);
+    case 'client_timeout':
+      if (request === null) return replyStyle?.headLimit ?? 'idle';
+      return failure.detail === PASSED.request ? 'request' : 'idle';
+    default:
+      return undefined;
+  }
+}
+
+function timeoutStatus(stream: Transfer, failure: Failure, expiry: Expiry): number {
+  if (expiry === 'stream' || expiry === 'attempt') return stream.awaitsClient ? 408 : 504;
+  const isServers = expiry === 'response' || expiry === 'perTry' || expiry === 'perTryIdle';
+  return isServers && stream.ruleState?.get(QUIET_TIMEOUT) ? 204 : failure.status;
+}
+
+function timeoutPage(stream: Transfer, failure: Failure, expiry: Expiry): [ResponseHead, Buffer] {
+  const status = timeoutStatus(stream, failure, expiry);
+  if (status === 204) return [ownHead(status), NO_PAYLOAD.bytes];
+  // The rest of a request that has not come in time is not waited for.
+  if (status === 408 && stream.request?.version === '1.1') stream.downstream.drain?.();
+  return [ownHead(status, ['content-type', 'text/plain']), Buffer.from(TIMEOUT_TEXTS[expiry])];
+}
+
 function textOf({ attempt }: Exchange, failure: Failure): string {
+  if (failure instanceof BadOrder)
+    return `invalid header '${failure.field}' with value '${failure.value}'`;
   const reason = resetReason(failure);
   if (reason !== undefined) {
     const retried = attempt?.previous?.replayed === false ? 'retried and the latest ' : '';
@@ -50,12 +107,6 @@ function textOf({ attempt }: Exchange, failure: Failure): string {
   switch (failure.kind) {
     case 'no_server':
       return 'no healthy upstream';
-    case 'deadline_exceeded':
-      return ranTooLong(failure) ? 'downstream duration timeout' : 'upstream request timeout';
-    case 'server_timeout':
-      return failure.detail.includes('per-try') ? 'upstream request timeout' : 'stream timeout';
-    case 'client_timeout':
-      return failure.detail === PASSED.request ? 'request timeout' : 'stream timeout';
     case 'rate_limited':
       return 'local_rate_limited';
     case 'fault_injected':
@@ -72,9 +123,16 @@ function textOf({ attempt }: Exchange, failure: Failure): string {
 }
 
 export class EnvoyReplies implements ReplyStyle {
-  constructor(private readonly quiet: boolean) {}
+  readonly resetsCalls = true;
 
-  pageFor(stream: Exchange, failure: Failure): [ResponseHead, Buffer] {
+  constructor(
+    private readonly quiet: boolean,
+    readonly headLimit: HeadLimit | undefined,
+  ) {}
+
+  pageFor(stream: Transfer, failure: Failure): [ResponseHead, Buffer] {
+    const expiry = expiryOf(stream, failure);
+    if (expiry !== undefined) return timeoutPage(stream, failure, expiry);
     const text = textOf(stream, failure);
     const head = ownHead(failure.kind === 'server_closed' ? 503 : failure.status);
     if (text !== '') head.headers.add('content-type', 'text/plain');

@@ -5,11 +5,13 @@ function named(words: string): string[] {
 }
 
 /** Orders to the first proxy that sees them, which the next must not take for its own. */
-export const FROM_ANYONE = named(
-  `internal hedge-on-per-try-timeout max-retries retriable-header-names retriable-status-codes retry-grpc-on
+export const ORDERS = named(
+  `hedge-on-per-try-timeout max-retries retriable-header-names retriable-status-codes retry-grpc-on
   retry-on upstream-alt-stat-name upstream-rq-per-try-timeout-ms upstream-rq-timeout-alt-response
   upstream-rq-timeout-ms upstream-stream-duration-ms`,
 );
+
+export const FROM_ANYONE = [...named('internal'), ...ORDERS];
 
 export const FROM_OUTSIDE = named('expected-rq-timeout-ms force-trace ip-tags original-url');
 

@@ -1,11 +1,12 @@
 // Decides who the client is, and which of the forwarding fields that it sent are believed, as Envoy does.
 import { randomUUID } from 'node:crypto';
-import { BlockList } from 'node:net';
+import { loadPart } from '../../base/load.js';
+import { Failure } from '../../http/failure.js';
 import { trimBlanks, type Headers } from '../../http/headers.js';
 import type { RequestHead } from '../../http/message.js';
 import { inAnySpelling, withDashes, type NameTest } from '../../http/spellings.js';
 import type { Forwarding } from '../../model/generated/types.js';
-import { within } from '../../model/resource.js';
+import { FieldError, within } from '../../model/resource.js';
 import { Ip } from '../../net/ip.js';
 import { writeVariable } from '../../rules/variables.js';
 import { CLIENT_CERT_FIELD } from '../../stream/client-cert.js';
@@ -14,27 +15,17 @@ import type { Stream } from '../../stream/stream.js';
 import type { FilterSite } from '../kind.js';
 import { CertificateField } from './certificate.js';
 import { FORWARDED_CLIENT } from './client.js';
-import { AT_THE_EDGE, FROM_ANYONE, FROM_OUTSIDE } from './fields.js';
+import type { Detector } from './detectors.js';
+import { AT_THE_EDGE, FROM_ANYONE, FROM_OUTSIDE, ORDERS } from './fields.js';
+import { compileRanges, type RangeTest } from './ranges.js';
 
 const FOR = 'x-forwarded-for';
 const PROTO = 'x-forwarded-proto';
+const INTERNAL = 'x-envoy-internal';
 const ID = 'x-request-id';
 
-function familyOf(address: string): 'ipv4' | 'ipv6' {
-  return address.includes(':') ? 'ipv6' : 'ipv4';
-}
-
-function compileRanges(ranges: readonly string[]): BlockList {
-  const list = new BlockList();
-  for (const [index, range] of ranges.entries()) {
-    within(['internalRanges', index], () => {
-      const [, address = '', bits] = /^([^/]+)\/(\d+)$/.exec(range) ?? [];
-      if (Ip.parse(address) === undefined)
-        throw new Error(`"${range}" is not a range like 10.0.0.0/8`);
-      list.addSubnet(address, Number(bits), familyOf(address));
-    });
-  }
-  return list;
+function isScheme(text: string): boolean {
+  return text === 'http' || text === 'https';
 }
 
 /** Holds for the `dropped` in any spelling, and for what only looks like one of the `vouched`. */
@@ -46,7 +37,8 @@ function unwanted(dropped: readonly string[], vouched: readonly string[]): NameT
 
 class ForwardingFilter implements Filter, FilterHooks {
   readonly explains = true;
-  private readonly internalRanges: BlockList | undefined;
+  private readonly internalRanges: RangeTest | undefined;
+  private readonly detect: Detector | undefined;
   private readonly dropFromInside: NameTest;
   private readonly dropFromOutside: NameTest;
   private readonly dropFromTrailers: NameTest;
@@ -66,8 +58,16 @@ class ForwardingFilter implements Filter, FilterHooks {
       ...internalHeaders.map((header) => header.toLowerCase()),
     ];
     const identity = spec.clientCertificate ? [CLIENT_CERT_FIELD] : [];
-    this.internalRanges = internalRanges && compileRanges(internalRanges);
-    this.dropFromInside = unwanted(FROM_ANYONE, vouched);
+    this.internalRanges = internalRanges && compileRanges('internalRanges', internalRanges);
+    if (spec.scheme !== undefined && !isScheme(spec.scheme))
+      throw new FieldError(['scheme'], 'must be "http" or "https"');
+    if (spec.detectors !== undefined && (edge || spec.trustedHops))
+      throw new FieldError(['detectors'], 'cannot be given with edge or trusted_hops');
+    this.detect =
+      spec.detectors && loadPart(() => import('./detectors.js')).compileDetectors(spec.detectors);
+    this.dropFromInside = spec.keepOrders
+      ? unwanted([INTERNAL], [...vouched, ...ORDERS])
+      : unwanted(FROM_ANYONE, vouched);
     this.dropFromOutside = unwanted(fromOutside, vouched);
     this.dropFromTrailers = inAnySpelling(...fromOutside, ...vouched, ...identity);
     if (addressVariable !== undefined)
@@ -80,16 +80,22 @@ class ForwardingFilter implements Filter, FilterHooks {
   }
 
   onRequest(stream: Stream): Verdict {
-    const { headers } = stream.request as RequestHead;
-    const { edge = false, trustedHops = 0, skipAppend } = this.spec;
+    const request = stream.request as RequestHead;
+    const { headers } = request;
+    const { edge = false, skipAppend } = this.spec;
     const { tls } = stream.session.socket;
     // A peer on a Unix socket has no address.
     const peer = stream.source.family === 'unix' ? '' : stream.source.host;
+    const detected = this.detect?.(headers, peer);
+    if (detected instanceof Failure) {
+      stream.fail(detected);
+      return Verdict.Continue;
+    }
     const chain = headers.has(FOR) ? headers.getAll(FOR).join(',') : undefined;
-    const named = chain === undefined ? undefined : this.clientIn(chain);
+    const named = this.detect ? detected?.address : this.clientIn(chain);
     const client = named ?? peer;
     const isFirstHop = edge ? chain === undefined : named !== undefined && !chain?.includes(',');
-    const internal = isFirstHop && this.isInternal(client);
+    const internal = (detected?.mayBeInternal ?? isFirstHop) && this.isInternal(client);
     const entering = edge && !internal;
 
     headers.removeIf(internal ? this.dropFromInside : this.dropFromOutside);
@@ -97,9 +103,8 @@ class ForwardingFilter implements Filter, FilterHooks {
     // On one line, since an application may read only the first, which the client wrote.
     if (edge && !skipAppend && peer !== '') headers.set(FOR, chain ? `${chain},${peer}` : peer);
     else if (chain !== undefined) headers.set(FOR, chain);
-    if ((edge && trustedHops === 0) || !headers.has(PROTO))
-      headers.set(PROTO, tls === null ? 'http' : 'https');
-    if (internal) headers.add('x-envoy-internal', 'true');
+    this.settleScheme(request, tls === null ? 'http' : 'https');
+    if (internal) headers.add(INTERNAL, 'true');
     if (entering && client !== '') headers.add('x-envoy-external-address', client);
     this.identify(headers, entering);
     this.certificate?.apply(headers, tls);
@@ -108,17 +113,31 @@ class ForwardingFilter implements Filter, FilterHooks {
     return Verdict.Continue;
   }
 
+  /** `own` is that of the client's connection. */
+  private settleScheme(request: RequestHead, own: string): void {
+    const { edge, trustedHops = 0, scheme, serverScheme } = this.spec;
+    const isBelieved = scheme === undefined && !(edge && trustedHops === 0);
+    const reported = isBelieved ? request.headers.get(PROTO) : undefined;
+    if (reported === undefined) request.headers.set(PROTO, scheme ?? own);
+    if (scheme !== undefined) request.scheme = scheme;
+    else if (serverScheme) request.scheme = '';
+    else if (request.scheme === '') {
+      const claimed = reported?.toLowerCase() ?? own;
+      request.scheme = isScheme(claimed) ? claimed : own;
+    }
+  }
+
   /** The address that the first trusted proxy wrote into x-forwarded-for, if that is a bare address. */
-  private clientIn(chain: string): string | undefined {
+  private clientIn(chain: string | undefined): string | undefined {
     const { edge, trustedHops = 0 } = this.spec;
     const fromEnd = edge ? trustedHops : trustedHops + 1;
-    if (fromEnd === 0) return undefined;
+    if (chain === undefined || fromEnd === 0) return undefined;
     return Ip.parse(trimBlanks(chain.split(',').at(-fromEnd) ?? ''))?.toString();
   }
 
   private isInternal(address: string): boolean {
     if (address === '') return this.spec.internalUnixSockets === true;
-    return this.internalRanges?.check(address, familyOf(address)) === true;
+    return this.internalRanges?.(address) === true;
   }
 
   private identify(headers: Headers, entering: boolean): void {

@@ -2,7 +2,8 @@
 import { Failure } from '../../http/failure.js';
 import type { Route, WeightedCluster } from '../../model/generated/types.js';
 import { FieldError, within } from '../../model/resource.js';
-import { Verdict, type Attempt, type Filter, type FilterHooks } from '../../stream/filter.js';
+import type { ServerAttempt } from '../../stream/attempt.js';
+import { Verdict, type Filter, type FilterHooks } from '../../stream/filter.js';
 import type { Stream } from '../../stream/stream.js';
 import { compileEdits, editableName, type Edits } from '../header-edits.js';
 import type { FilterSite } from '../kind.js';
@@ -49,6 +50,7 @@ export class RouteFilter implements Filter, FilterHooks {
   private readonly hashKey: ((stream: Stream) => string) | null;
   private readonly attemptHeader: string | undefined;
   private readonly attemptsHeader: string | undefined;
+  private readonly timeoutHeader: string | undefined;
 
   constructor(spec: Route, site: FilterSite) {
     const { clusters = [], rewrite = {}, hashKeys, attemptHeader, attemptsResponseHeader } = spec;
@@ -61,6 +63,8 @@ export class RouteFilter implements Filter, FilterHooks {
     this.attemptHeader = attemptHeader && editableName(['attemptHeader'], attemptHeader);
     this.attemptsHeader =
       attemptsResponseHeader && editableName(['attemptsResponseHeader'], attemptsResponseHeader);
+    this.timeoutHeader =
+      spec.timeoutRetryHeader && editableName(['timeoutRetryHeader'], spec.timeoutRetryHeader);
   }
 
   attach(): FilterHooks {
@@ -89,7 +93,9 @@ export class RouteFilter implements Filter, FilterHooks {
     return Verdict.Continue;
   }
 
-  onAttempt({ request }: Stream, { number }: Attempt): void {
+  onAttempt({ request }: Stream, { number, previous }: ServerAttempt): void {
+    if (this.timeoutHeader && previous !== null)
+      request?.headers.set(this.timeoutHeader, String(previous.failure?.kind === 'server_timeout'));
     if (this.attemptHeader) request?.headers.set(this.attemptHeader, String(number));
   }
 

@@ -189,8 +189,12 @@ export class H1Downstream extends Connection implements Downstream, DownstreamCo
     if (this.writer.data(buffer, start, end)) this.touch();
   }
 
+  private carried(trailers: Headers | null): Headers | null {
+    return trailers === null || this.host.settings.dropsTrailers ? null : trailers;
+  }
+
   end(trailers: Headers | null): void {
-    this.writer.endBody(trailers);
+    this.writer.endBody(this.carried(trailers));
   }
 
   release(): void {
@@ -295,7 +299,7 @@ export class H1Downstream extends Connection implements Downstream, DownstreamCo
     if (next > body.dataStart) this.stream?.onClientData(buffer, body.dataStart, next);
     if (body.done && this.input === Input.Body) {
       this.input = Input.Later;
-      if (this.stream !== null) this.stream.onClientEnd(body.trailers);
+      if (this.stream !== null) this.stream.onClientEnd(this.carried(body.trailers));
       else this.awaitRequest();
     }
     return next;

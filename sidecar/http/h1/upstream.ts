@@ -63,7 +63,7 @@ export class H1Upstream extends SerialUpstream {
   }
 
   end(trailers: Headers | null): void {
-    this.writer.endBody(trailers);
+    this.writer.endBody(this.carried(trailers));
     this.requestEnded = true;
     this.touch();
   }
@@ -151,11 +151,15 @@ export class H1Upstream extends SerialUpstream {
     return next;
   }
 
+  private carried(trailers: Headers | null): Headers | null {
+    return trailers === null || this.host.dropsTrailers ? null : trailers;
+  }
+
   private finishResponse(trailers: Headers | null, surplus: boolean): void {
     if (this.input !== Input.Body) return;
     this.input = Input.Idle;
     if (surplus) this.keepAlive = false;
-    this.events?.onServerEnd(trailers);
+    this.events?.onServerEnd(this.carried(trailers));
   }
 
   protected get progress(): Progress {

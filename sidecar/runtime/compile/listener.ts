@@ -186,6 +186,7 @@ export function* compileListenerInSteps(
       handshakeTimeout: wait('handshake', 10_000),
       sniffTimeout: timeouts.inspect ?? 0,
       disabled: listener.disabled === true,
+      dropsTrailers: listener.dropHttp1Trailers === true,
       keepIdleOnDrain: listener.keepIdleOnDrain === true,
       htmlErrors: listener.htmlErrors === true,
       unsafeTargets: listener.allowUnsafeTargets === true,

@@ -2,11 +2,13 @@
 import { loadPart } from '../../base/load.js';
 import { didYouMean } from '../../base/suggest.js';
 import type { FailureKind } from '../../http/failure.js';
-import type { Retry } from '../../model/generated/types.js';
-import { FieldError, within } from '../../model/resource.js';
+import type { AskedWait, FieldMatch, Retry } from '../../model/generated/types.js';
+import { FieldError, within, type FieldPath } from '../../model/resource.js';
 import type { RetrySettings } from '../../upstream/retry.js';
-import { inRange, optionalTimeout, timeout } from './fields.js';
+import { headerName, inRange, optionalTimeout, timeout } from './fields.js';
 
+export const MAX_RETRIES = 100;
+const MAX_REPLAY_BYTES = 1 << 24;
 const FAILURES: Record<string, FailureKind | undefined> = {
   'empty-response': 'server_closed',
   'junk-response': 'bad_response',
@@ -38,6 +40,36 @@ function wait(key: string, value: number | undefined): number | null {
 
 const matches = () => loadPart(() => import('../../filters/field-match.js'));
 
+function anyOf(field: FieldPath, specs: FieldMatch[] | undefined): RetrySettings['onFields'] {
+  return specs ? matches().anyField(field, specs) : null;
+}
+
+function compileResponseTests(retry: Retry): Pick<RetrySettings, 'onFields' | 'listed'> {
+  const own = anyOf(['onFields'], retry.onFields);
+  const { onStatuses = false, onFields = false } = retry.listed ?? {};
+  const statuses = new Set(retry.listed?.statuses);
+  const fields = anyOf(['listed', 'fields'], retry.listed?.fields);
+  const listed = { statuses, fields, onStatuses, onFields };
+  if (!onStatuses && !onFields) return { listed, onFields: own };
+  return {
+    listed,
+    onFields: (head) =>
+      (onStatuses && statuses.has(head.status)) ||
+      (onFields && fields?.(head) === true) ||
+      own?.(head) === true,
+  };
+}
+
+function compileAskedWait({ fields = [], longest }: AskedWait): RetrySettings['askedWait'] {
+  return {
+    fields: fields.map(({ name = '', timestamp = false }, index) => ({
+      name: headerName(['askedWait', 'fields', index, 'name'], name),
+      isTime: timestamp,
+    })),
+    longest: timeout(['askedWait', 'longest'], longest, 300_000),
+  };
+}
+
 export function compileRetry(retry: Retry): RetrySettings {
   return within(['retry'], () => {
     const {
@@ -52,8 +84,9 @@ export function compileRetry(retry: Retry): RetrySettings {
       );
     const conditions = on.flatMap((word) => GROUPS[word] ?? word);
     const backoff = wait('backoff', retry.backoff) ?? 25;
+    const { maxReplayBytes = 65_536, maxHttp1ReplayBytes = maxReplayBytes } = retry;
     return {
-      retries: inRange(['retries'], retry.retries ?? 2, 0, 100),
+      retries: inRange(['retries'], retry.retries ?? 2, 0, MAX_RETRIES),
       onConnect: conditions.includes('conn-failure'),
       failures: new Set(conditions.flatMap((word) => FAILURES[word] ?? [])),
       elsewhereOnly: retry.on === undefined,
@@ -61,7 +94,9 @@ export function compileRetry(retry: Retry): RetrySettings {
       grpcStatuses: new Set(
         conditions.map((word) => GRPC_CODES.indexOf(word)).filter((code) => code > 0),
       ),
-      onFields: retry.onFields ? matches().anyField(['onFields'], retry.onFields) : null,
+      ...compileResponseTests(retry),
+      unlessFields: anyOf(['unlessFields'], retry.unlessFields),
+      anyGrpcStatus: retry.anyGrpcStatus === true,
       onlyRequests: retry.onlyRequests
         ? matches().anyField(['onlyRequests'], retry.onlyRequests)
         : null,
@@ -69,6 +104,10 @@ export function compileRetry(retry: Retry): RetrySettings {
       attemptsPerPriority: retry.attemptsPerPriority ?? 0,
       nonIdempotent: retry.nonIdempotent === true,
       perTryTimeout: timeout(['perTryTimeout'], retry.perTryTimeout, Infinity),
+      perTryIdleTimeout: timeout(['perTryIdleTimeout'], retry.perTryIdleTimeout, Infinity),
+      maxAttemptAge: null,
+      askedWait: retry.askedWait ? compileAskedWait(retry.askedWait) : null,
+      jitter: retry.fullJitter ? 1 : 0.5,
       backoff,
       maxBackoff: wait('maxBackoff', retry.maxBackoff) ?? 10 * backoff,
       reconnectDelay: wait('reconnectDelay', retry.reconnectDelay),
@@ -77,7 +116,13 @@ export function compileRetry(retry: Retry): RetrySettings {
         budget === undefined
           ? null
           : { share: (budget.percent ?? 20) / 100, perSecond: budget.perSecond ?? 10 },
-      maxReplayBytes: inRange(['maxReplayBytes'], retry.maxReplayBytes ?? 65_536, 1, 1 << 24),
+      maxReplayBytes: inRange(['maxReplayBytes'], maxReplayBytes, 1, MAX_REPLAY_BYTES),
+      maxHttp1ReplayBytes: inRange(
+        ['maxHttp1ReplayBytes'],
+        maxHttp1ReplayBytes,
+        1,
+        MAX_REPLAY_BYTES,
+      ),
     };
   });
 }

@@ -11,14 +11,23 @@ import { compileRetry } from './retry.js';
 import type { Language } from './rules.js';
 
 function compileTimeouts(given: spec.RouteTimeouts): RouteTimeouts {
-  const limits = {
+  const lengths = {
     response: timeout(['response'], given.response, Infinity),
     grpcResponse: optionalTimeout(['grpcResponse'], given.grpcResponse),
     stream: timeout(['stream'], given.stream, Infinity),
     grpcStream: optionalTimeout(['grpcStream'], given.grpcStream),
     request: timeout(['request'], given.request, Infinity),
   };
-  const isLimited = Object.values(limits).some((one) => one !== null && one !== Infinity);
+  const limits = {
+    ...lengths,
+    grpcResponseOffset: timeout(['grpcResponseOffset'], given.grpcResponseOffset || undefined, 0),
+    grpcStreamOffset: timeout(['grpcStreamOffset'], given.grpcStreamOffset || undefined, 0),
+    streamIdle: optionalTimeout(['streamIdle'], given.streamIdle),
+    ignoresCall: given.ignoreGrpcTimeout === true,
+    announcesStream: given.announceStream === true,
+  };
+  const isFinite = Object.values(lengths).some((one) => one !== null && one !== Infinity);
+  const isLimited = isFinite || limits.streamIdle !== null;
   return { limits, isLimited, idle: optionalTimeout(['idle'], given.idle) };
 }
 
@@ -36,6 +45,7 @@ function actionsOf(route: spec.Route): spec.Route | null {
     respond: route.respond,
     hashKeys: route.hashKeys,
     attemptHeader: route.attemptHeader,
+    timeoutRetryHeader: route.timeoutRetryHeader,
     attemptsResponseHeader: route.attemptsResponseHeader,
   };
   return Object.values(actions).some((value) => value !== undefined) ? actions : null;

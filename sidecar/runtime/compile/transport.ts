@@ -8,7 +8,7 @@ import { rawOptions } from '../../net/socket-options.js';
 import type * as Acceptor from '../../net/tls/acceptor.js';
 import { HTTP_VERSIONS, isHttp, namesOf } from '../../upstream/muxes.js';
 import type { PoolSettings, Transport } from '../../upstream/transport.js';
-import { inRange, timeout } from './fields.js';
+import { inRange, optionalTimeout, timeout } from './fields.js';
 import { titleOf } from './protocols.js';
 import type { Language } from './rules.js';
 
@@ -132,15 +132,15 @@ export const USUAL_POOL: PoolSettings = {
   reuse: 'always',
   maxReuse: Infinity,
   maxAge: Infinity,
+  maxStreamAge: Infinity,
   pretendKeepAlive: false,
+  dropsTrailers: false,
   key: null,
 };
 
 /** Only the fields that are set. */
-export function compilePool(
-  { maxIdle, idleTimeout, reuse, maxReuse, maxAge, pretendKeepAlive, key }: spec.Pool = {},
-  language: Language,
-): Partial<PoolSettings> {
+export function compilePool(pool: spec.Pool = {}, language: Language): Partial<PoolSettings> {
+  const { maxIdle, idleTimeout, reuse, maxReuse, maxAge, pretendKeepAlive, key } = pool;
   const settings = {
     maxIdle: maxIdle && inRange(['pool', 'maxIdle'], maxIdle, 0, 1_000_000),
     idleTimeout:
@@ -148,7 +148,9 @@ export function compilePool(
     reuse,
     maxReuse,
     maxAge: maxAge === undefined ? undefined : timeout(['pool', 'maxAge'], maxAge, Infinity),
+    maxStreamAge: optionalTimeout(['pool', 'maxStreamAge'], pool.maxStreamAge) ?? undefined,
     pretendKeepAlive,
+    dropsTrailers: pool.dropHttp1Trailers,
     key: key && language.compiler.format(['pool', 'key'], key),
   };
   return Object.fromEntries(Object.entries(settings).filter(([, value]) => value !== undefined));
