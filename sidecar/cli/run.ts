@@ -76,10 +76,12 @@ function controlOptions(flags: RunFlags, launch: Launch | null): SidecarOptions[
     controlCa: ca,
     controlCert: cert,
     controlKey: key,
-    controlServerName: serverName,
+    controlServerName: serverName = launch?.controlTls?.serverName,
   } = flags;
   if (address === undefined) return undefined;
-  const secure = [ca, cert, key, serverName].some((value) => value !== undefined);
+  const secure = [ca, cert, key, serverName, launch?.controlTls].some(
+    (value) => value !== undefined,
+  );
   return {
     address,
     protocol: flags.xds,

@@ -3,14 +3,20 @@ import grpc from '@grpc/grpc-js';
 import type { Clock, Timer } from '../base/clock.js';
 import { messageOf, type Diagnostics } from '../base/diagnostics.js';
 import { Slices } from '../base/slices.js';
-import { adsService, type XdsNode, type XdsProtocol, type XdsRequest } from '../model/ads.js';
+import {
+  adsService,
+  MAX_MESSAGE_BYTES,
+  type XdsNode,
+  type XdsProtocol,
+  type XdsRequest,
+} from '../model/ads.js';
 import { readResponse, type XdsResponse } from '../model/ads-response.js';
 import { encodeHeldVersions, type HeldVersion } from '../model/ads-versions.js';
 import { CHANNEL_OPTIONS, type ControlTls } from '../model/rpc.js';
 import { controlCredentials } from './credentials.js';
+import { Pace, type Rate } from './pace.js';
 
-const FIRST_BACKOFF = 250;
-const LONGEST_BACKOFF = 15_000;
+const BACKOFF = { first: 250, longest: 15_000 };
 /** A stream must last this long for the next one to start with a short back-off again. */
 const STABLE_AFTER = 5000;
 const PING_INTERVAL = 30_000;
@@ -18,6 +24,10 @@ const FIRST_HOLD = 100;
 const LONGEST_HOLD = 5000;
 /** Above the five minutes that gRPC servers demand unless they are told otherwise. */
 const LONGEST_PING_INTERVAL = 480_000;
+/** Else a host name's first address would be the only one, for as long as it accepts connections. */
+const ANY_ADDRESS = JSON.stringify({
+  loadBalancingConfig: [{ pick_first: { shuffleAddressList: true } }],
+});
 
 export type Delivery = Pick<XdsResponse, 'version' | 'resources' | 'removed'>;
 
@@ -35,10 +45,27 @@ export interface Subscriber {
   receive(delivery: Delivery): Promise<string>;
 }
 
+/** One way to reach a discovery service. */
+export interface Target {
+  readonly address: string;
+  readonly tls?: ControlTls;
+  readonly authority?: string;
+  /** The metadata of each call. */
+  readonly headers?: readonly (readonly [name: string, value: string])[];
+  readonly maxMessageBytes?: number;
+}
+
 export interface AdsOptions {
   readonly address: string;
   readonly protocol: XdsProtocol;
   readonly tls?: ControlTls;
+  /** They take the place of `address` and `tls`. Each stream goes to the next of them. */
+  readonly targets?: readonly Target[];
+  /** Which requests of a stream describe the node. Without it, those that subscribe do. */
+  readonly nodeIn?: 'first' | 'every';
+  readonly rate?: Rate;
+  /** Milliseconds between streams, which double after each round of failures. */
+  readonly backoff?: { readonly first: number; readonly longest: number };
   /** Milliseconds between pings, and to wait for the answer to one. */
   readonly pingInterval?: number;
   /** For a service of one type of resource: its method, and what its server is called in messages. */
@@ -66,12 +93,23 @@ function asksForCalm(error: unknown): boolean {
   return code === grpc.status.RESOURCE_EXHAUSTED && /^Bandwidth exhausted/.test(details ?? '');
 }
 
+function metadataOf({ headers = [] }: Target): grpc.Metadata {
+  const metadata = new grpc.Metadata();
+  for (const [name, value] of headers)
+    metadata.add(name, name.endsWith('-bin') ? Buffer.from(value) : value);
+  return metadata;
+}
+
 export class AdsClient {
   connected = false;
   connects = 0;
   accepted = 0;
   rejected = 0;
+  private readonly targets: readonly Target[];
+  private readonly pace: Pace | undefined;
+  private streams = 0;
   private failures = 0;
+  private hasWritten = false;
   private lastProblem = '';
   private call: Call | null = null;
   private retry: Timer | null = null;
@@ -92,7 +130,9 @@ export class AdsClient {
     private readonly diagnostics: Diagnostics,
   ) {
     // Unusable TLS files are a start-up error, not something to retry.
-    controlCredentials(options.tls);
+    controlCredentials(options.tls && { ...options.tls, material: undefined });
+    this.targets = options.targets ?? [options];
+    this.pace = options.rate && new Pace(options.rate, clock);
     this.pingInterval = options.pingInterval ?? PING_INTERVAL;
   }
 
@@ -104,10 +144,13 @@ export class AdsClient {
     const repeated = !this.connected && this.lastProblem !== '';
     this.lastProblem = problem;
     this.setConnected(false);
-    const { address, service } = this.options;
-    const message = `no ${service?.server ?? 'control plane'} at ${address}, retrying: ${problem}`;
+    const { service, backoff = BACKOFF } = this.options;
+    const subject = service?.server ?? 'control plane';
+    const message = `no ${subject} at ${this.target.address}, retrying: ${problem}`;
     this.diagnostics[repeated ? 'debug' : 'warn']('xds', message);
-    const ceiling = Math.min(FIRST_BACKOFF * 2 ** this.failures++, LONGEST_BACKOFF);
+    this.streams++;
+    const rounds = Math.floor(this.failures++ / this.targets.length);
+    const ceiling = Math.min(backoff.first * 2 ** rounds, backoff.longest);
     this.retry = this.clock.after(ceiling * (0.5 + Math.random() / 2), () => void this.connect());
   }
 
@@ -123,13 +166,22 @@ export class AdsClient {
     this.call?.cancel();
   }
 
+  private get target(): Target {
+    return this.targets[this.streams % this.targets.length];
+  }
+
   /** Each stream has a channel of its own, so that names and certificates are read afresh. */
   private openChannel(): grpc.Client {
-    const { address, tls, pingInterval = PING_INTERVAL } = this.options;
+    const { pingInterval = PING_INTERVAL } = this.options;
+    const { address, tls, maxMessageBytes = MAX_MESSAGE_BYTES } = this.target;
     const name = tls?.serverName;
+    const authority = this.target.authority ?? name;
     return new grpc.Client(address, controlCredentials(tls), {
       ...CHANNEL_OPTIONS,
-      ...(name && { 'grpc.ssl_target_name_override': name, 'grpc.default_authority': name }),
+      ...(name && { 'grpc.ssl_target_name_override': name }),
+      ...(authority && { 'grpc.default_authority': authority }),
+      'grpc.max_receive_message_length': Math.min(maxMessageBytes, MAX_MESSAGE_BYTES),
+      'grpc.service_config': ANY_ADDRESS,
       'grpc.use_local_subchannel_pool': 1,
       'grpc.service_config_disable_resolution': 1,
       'grpc.keepalive_time_ms': this.pingInterval,
@@ -138,6 +190,7 @@ export class AdsClient {
   }
 
   private async converse(): Promise<void> {
+    const metadata = metadataOf(this.target);
     const client = this.openChannel();
     const { protocol, service } = this.options;
     const { path, requestSerialize } = adsService[protocol];
@@ -145,8 +198,10 @@ export class AdsClient {
       service?.path ?? path,
       (request) => Buffer.concat([requestSerialize(request), ...(request.held ?? [])]),
       (bytes) => readResponse(protocol, bytes),
+      metadata,
     );
     this.call = call;
+    this.hasWritten = false;
     // The loop below reports the errors that come while it runs.
     const errors: Error[] = [];
     call.on('error', (error) => errors.push(error));
@@ -188,8 +243,8 @@ export class AdsClient {
     this.connected = connected;
     if (connected) {
       this.connects++;
-      const { address, service } = this.options;
-      this.diagnostics[service ? 'debug' : 'info']('xds', `connected to ${address}`);
+      const level = this.options.service ? 'debug' : 'info';
+      this.diagnostics[level]('xds', `connected to ${this.target.address}`);
     }
     this.onConnectionChange();
   }
@@ -205,13 +260,21 @@ export class AdsClient {
     return result;
   }
 
+  private write(call: Call, request: Request, subscribes: boolean): void {
+    const { nodeIn } = this.options;
+    const hasNode = nodeIn === undefined ? subscribes : nodeIn === 'every' || !this.hasWritten;
+    this.hasWritten = true;
+    if (call.writable) call.write(hasNode ? { ...request, node: this.node } : request);
+  }
+
   /** Asks for what the stream has not been told of. An empty first list would be a wildcard, so that waits. */
   private async subscribe(call: Call): Promise<void> {
     for (const subscriber of this.subscribers) {
       const { typeUrl, version, names = null } = subscriber;
       const told = this.told.get(subscriber);
       if (told === undefined ? names?.size === 0 : told.names === names) continue;
-      const request = { typeUrl, node: this.node };
+      if (this.pace) await this.pace.take();
+      if (this.call !== call) return;
       const lacking = (
         from?: ReadonlySet<string> | null,
         other?: ReadonlySet<string> | null,
@@ -221,22 +284,24 @@ export class AdsClient {
       this.told.set(subscriber, { nonce: '', refusal: '', repeats: 0, held: null, ...told, names });
       if (this.options.protocol === 'sotw') {
         const inPart = this.mixed.has(subscriber) || subscriber.hasRefusals;
-        call.write({
-          ...request,
+        const request = {
+          typeUrl,
           versionInfo: told === undefined && inPart ? '' : version,
           responseNonce: told?.nonce,
           resourceNames: [...(names ?? [])],
-        });
+        };
+        this.write(call, request, true);
       } else {
         const versions = told === undefined ? subscriber.heldVersions() : [];
         const held = await new Slices(this.clock).run(encodeHeldVersions(versions));
         if (!call.writable) return;
-        call.write({
-          ...request,
+        const request = {
+          typeUrl,
           resourceNamesSubscribe: lacking(names, told?.names),
           resourceNamesUnsubscribe: lacking(told?.names, names),
           held,
-        });
+        };
+        this.write(call, request, true);
       }
     }
   }
@@ -261,19 +326,21 @@ export class AdsClient {
     if (message === '') this.mixed.delete(subscriber);
     else this.mixed.add(subscriber);
     const errorDetail = message === '' ? null : { code: grpc.status.INVALID_ARGUMENT, message };
+    if (this.pace) await this.pace.take();
     if (!call.writable) return;
     told.nonce = nonce;
     const send = (): void => {
       told.held?.timer.cancel();
       told.held = null;
       if (!call.writable) return;
-      call.write({
+      const request = {
         typeUrl,
         responseNonce: nonce,
         versionInfo: subscriber.version,
         errorDetail,
         resourceNames: [...(told.names ?? [])],
-      });
+      };
+      this.write(call, request, false);
     };
     const delay = this.holdFor(told, message && `${response.version} ${message}`);
     if (delay === 0) send();

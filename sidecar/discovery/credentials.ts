@@ -1,8 +1,12 @@
 // How the xDS client proves who it is, and which control plane it believes.
 import { X509Certificate } from 'node:crypto';
-import { createSecureContext, type PeerCertificate } from 'node:tls';
+import {
+  createSecureContext,
+  type ConnectionOptions,
+  type PeerCertificate,
+  type SecureContext,
+} from 'node:tls';
 import grpc from '@grpc/grpc-js';
-import { decodePem, readBytes } from '../base/text.js';
 import { keepAddressesOutOfSni } from '../model/grpc-names.js';
 import { readPem, type ControlTls } from '../model/rpc.js';
 import { compileAllowedNames, type NameCheck } from '../net/tls/allowed-names.js';
@@ -11,9 +15,9 @@ import { compileTerms } from '../net/tls/context.js';
 import { describeCertificate } from '../net/tls/identity.js';
 import { pemBlocks } from '../net/tls/pem.js';
 
-function readRevocations(file: string): string[] {
-  const lists = pemBlocks(decodePem(readBytes(file)), 'X509 CRL');
-  if (lists.length === 0) throw new Error(`${file} has no PEM revocation list`);
+function revocationsOf(pem: string): string[] {
+  const lists = pemBlocks(pem, 'X509 CRL');
+  if (lists.length === 0) throw new Error('its crl has no PEM revocation list');
   return lists;
 }
 
@@ -27,19 +31,31 @@ function identityCheck(check: NameCheck): grpc.VerifyOptions {
   return { checkServerIdentity };
 }
 
+/** Throws if a file or a setting cannot be used. */
+export function connectOptionsOf(
+  tls: ControlTls,
+): ConnectionOptions & { secureContext: SecureContext } {
+  const { allowedNames, crl, ...given } = tls.material?.() ?? {};
+  const files = readPem(tls);
+  const ca = files.ca?.toString('latin1') ?? given.ca;
+  const { cert, key } = files.cert === undefined ? given : files;
+  const authorities = pemBlocks(ca, 'CERTIFICATE');
+  const secureContext = createSecureContext({
+    ...compileTerms(tls.options ?? {}, []),
+    ca,
+    cert,
+    key,
+    crl: crl === undefined ? undefined : revocationsOf(crl),
+    allowPartialTrustChain: lacksRoot(authorities.map((block) => new X509Certificate(block))),
+  });
+  const verify = allowedNames && identityCheck(compileAllowedNames(allowedNames, ['allowedNames']));
+  return { secureContext, servername: tls.serverName, ...verify };
+}
+
 /** Plain text without `tls`. Throws if a file or a setting cannot be used. */
 export function controlCredentials(tls: ControlTls | undefined): grpc.ChannelCredentials {
   if (tls === undefined) return grpc.credentials.createInsecure();
   keepAddressesOutOfSni();
-  const { allowedNames, crl, options = {} } = tls;
-  const pem = readPem(tls);
-  const authorities = pemBlocks(pem.ca?.toString('latin1'), 'CERTIFICATE');
-  const context = createSecureContext({
-    ...compileTerms(options, []),
-    ...pem,
-    crl: crl === undefined ? undefined : readRevocations(crl),
-    allowPartialTrustChain: lacksRoot(authorities.map((block) => new X509Certificate(block))),
-  });
-  const verify = allowedNames && identityCheck(compileAllowedNames(allowedNames, ['allowedNames']));
-  return grpc.credentials.createFromSecureContext(context, verify);
+  const { secureContext, checkServerIdentity } = connectOptionsOf(tls);
+  return grpc.credentials.createFromSecureContext(secureContext, { checkServerIdentity });
 }

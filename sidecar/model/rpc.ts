@@ -16,14 +16,22 @@ export interface TlsFiles {
   key?: string;
 }
 
+/** In PEM. */
+export interface TlsMaterial {
+  ca?: string;
+  cert?: string;
+  key?: string;
+  crl?: string;
+  /** The server's certificate must have one of these, in place of the name that was asked for. */
+  allowedNames?: AllowedName[];
+}
+
 /** TLS towards a control plane. */
 export interface ControlTls extends TlsFiles {
   /** The name to ask for. */
   serverName?: string;
-  /** Its certificate must have one of these, in place of that name. */
-  allowedNames?: AllowedName[];
-  /** The path of the revocation lists. */
-  crl?: string;
+  /** Is read for each connection, and gives what the files above do not. */
+  material?: () => TlsMaterial;
   options?: TlsOptions;
 }
 

@@ -10,10 +10,6 @@ export interface FlagDefaults {
   readonly admin?: string;
   readonly control?: string;
   readonly xds?: XdsProtocol;
-  readonly controlCa?: string;
-  readonly controlCert?: string;
-  readonly controlKey?: string;
-  readonly controlServerName?: string;
   readonly secretDir?: string[];
   readonly logLevel?: Levels;
   readonly drainTimeout?: number;
@@ -22,7 +18,7 @@ export interface FlagDefaults {
 export interface Launch extends Pick<SidecarOptions, 'adminRoutes' | 'whyHeldBack'> {
   /** These stand in place of the defaults of the flags. */
   readonly defaults: FlagDefaults;
-  /** Has the checks of a control plane's certificate that no flag can give. */
+  /** TLS towards the control plane, of which the flags can replace parts. */
   readonly controlTls: NonNullable<SidecarOptions['control']>['tls'];
   readonly source: NonNullable<SidecarOptions['source']>;
   /** It has resources to serve, with no control plane. */

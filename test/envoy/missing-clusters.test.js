@@ -1,5 +1,6 @@
 // A route configuration that does not validate its clusters waits only for those that have just been removed.
 import test from 'ava';
+import { AGGREGATED } from '#sidecar/envoy/config/sources.js';
 import { Translator } from '#sidecar/envoy/config/translator.js';
 
 const MANAGER = 'envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager';
@@ -21,7 +22,7 @@ function start() {
   const translator = new Translator(
     () => time.now,
     () => {},
-    true,
+    { cluster: AGGREGATED },
   );
   let latest;
   const route = () => {

@@ -2,6 +2,7 @@
 import net from 'node:net';
 import fc from 'fast-check';
 import { anyFromJson } from '#sidecar/envoy/config/schema.js';
+import { AGGREGATED } from '#sidecar/envoy/config/sources.js';
 import { Translator } from '#sidecar/envoy/config/translator.js';
 import { describeRejection } from '#sidecar/model/resource.js';
 import { resources, startEngine, testOnEachDriver } from '#support/engine.js';
@@ -152,7 +153,7 @@ function envoyUpdates(engine, origins) {
   const translator = new Translator(
     () => engine.clock.now,
     () => {},
-    true,
+    { cluster: AGGREGATED },
   );
   const changes = () => translator.takeChanges((cluster) => engine.listeners.names(cluster));
   let held = [];

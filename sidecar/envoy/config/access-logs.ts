@@ -73,8 +73,8 @@ function otlpLog(logger: Part, site: Site): AccessLog | undefined {
   const common = logger.part('common_config');
   const collector =
     httpCollector(logger.part('http_service')) ??
-    grpcCollector(logger.part('grpc_service') ?? common?.part('grpc_service'));
-  if (collector === undefined) return void noteAt(logger, 'a collector that is no cluster');
+    grpcCollector(logger.part('grpc_service') ?? common?.part('grpc_service'), site);
+  if (collector === undefined) return void noteAt(logger, 'a log with no collector');
   const logName = logger.text('log_name') ?? common?.text('log_name');
   const labels = logger.flag('disable_builtin_labels') ? [] : builtInLabels(logName, site);
   const resource = resourceOf(logger, [...labels, ...pairsOf(logger.part('resource_attributes'))]);

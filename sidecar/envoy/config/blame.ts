@@ -1,7 +1,7 @@
 // Says in which of Envoy's resources, and at which of its fields, a fault lies.
 import { messageOf } from '../../base/diagnostics.js';
 import type { FieldPath } from '../../model/resource.js';
-import { describePath } from './bootstrap.js';
+import { describePath } from './field-path.js';
 import { valueAt } from './mending.js';
 import type { Message } from './schema.js';
 import type { EnvoyKind } from './site.js';

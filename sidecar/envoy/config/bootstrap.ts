@@ -4,13 +4,16 @@ import { readText } from '../../base/text.js';
 import type { XdsNode } from '../../model/ads.js';
 import { isMapping } from '../../model/json.js';
 import { FieldError, type FieldPath } from '../../model/resource.js';
+import { describePath } from './field-path.js';
 import { EnvoyFile } from './file.js';
 import { merged } from './overlay.js';
 import { Part } from './part.js';
 import { checkRuntime } from './runtime.js';
 import { decodeJson, type Message } from './schema.js';
 import { addressOf } from './site.js';
-import { serverOf, sourceOf, type XdsServer } from './sources.js';
+import { serverOf, sourceOf, type Source, type XdsServer } from './sources.js';
+import type { Surroundings } from './targets.js';
+import { checkSource, type Wildcards } from './wants.js';
 
 const OVERLAY = '--config-yaml';
 
@@ -32,8 +35,7 @@ export interface Bootstrap {
   readonly node: Partial<XdsNode>;
   readonly admin: string | undefined;
   readonly control: XdsServer | undefined;
-  /** The kinds that come by wildcard. */
-  readonly dynamic: readonly ('listener' | 'cluster')[];
+  readonly wildcards: Wildcards;
   /** What is accepted without effect. */
   readonly notes: readonly string[];
   /** Where each of those first stands. */
@@ -77,6 +79,13 @@ function checkExtensions(root: Part): void {
   }
 }
 
+function wildcardOf(config: Part | undefined, around: Surroundings): Source | undefined {
+  if (config === undefined) return undefined;
+  const source = sourceOf(config, around);
+  checkSource(source, config);
+  return source;
+}
+
 /** Throws a FieldError. */
 export function bootstrapOf({ message: whole, placeOf }: Document): Bootstrap {
   const noted = new Map<string, Where>();
@@ -103,12 +112,15 @@ export function bootstrapOf({ message: whole, placeOf }: Document): Bootstrap {
     root.part('admin'),
     root.part('dynamic_resources'),
   ];
-  const dynamic = (['cluster', 'listener'] as const).filter((kind) =>
-    pushed?.has(`${kind[0]}ds_config`),
-  );
-  for (const kind of dynamic) sourceOf(pushed?.need(`${kind[0]}ds_config`) as Part);
-  const clusterNamed = (name: string): Message | undefined =>
-    resources.find(({ kind, message }) => kind === 'cluster' && message.name === name)?.message;
+  const around: Surroundings = {
+    fixed: (wanted, name) =>
+      resources.find(({ kind, message }) => kind === wanted && message.name === name)?.message,
+    trusted: true,
+  };
+  const wildcards: Wildcards = {
+    cluster: wildcardOf(pushed?.part('cds_config'), around),
+    listener: wildcardOf(pushed?.part('lds_config'), around),
+  };
   const [locality, metadata] = [node?.part('locality'), node?.raw<Message>('metadata')];
   const bootstrap = {
     message: whole,
@@ -124,10 +136,8 @@ export function bootstrapOf({ message: whole, placeOf }: Document): Bootstrap {
       },
     },
     admin: admin?.has('address') ? addressOf(admin.need('address')) : undefined,
-    control: pushed?.has('ads_config')
-      ? serverOf(pushed.need('ads_config'), clusterNamed)
-      : undefined,
-    dynamic,
+    control: pushed?.has('ads_config') ? serverOf(pushed.need('ads_config'), around) : undefined,
+    wildcards,
   };
   if (admin?.has('allow_paths')) admin.refuse('allow_paths');
   admin?.skip();
@@ -159,10 +169,6 @@ export function bootstrapOf({ message: whole, placeOf }: Document): Bootstrap {
   );
   root.finish();
   return { ...bootstrap, notes: [...noted.keys()], noted };
-}
-
-export function describePath(field: FieldPath): string {
-  return field.map((step) => (typeof step === 'number' ? `[${step}]` : `.${step}`)).join('');
 }
 
 /** `envoy.yaml:3:5  admin.address` */

@@ -1,7 +1,9 @@
 // What Envoy's logs and tracers have in common: their collectors, formats and custom tags.
 import type { Collector, FormattedAttribute, NamedText } from '../../model/generated/types.js';
+import { FieldError } from '../../model/resource.js';
 import { replaceUnsupported } from '../telemetry/format.js';
 import { remembered } from '../telemetry/remembered.js';
+import { grpcTargetOf } from './grpc-service.js';
 import type { Part } from './part.js';
 import { nameOf, optional, type Site } from './site.js';
 
@@ -53,16 +55,24 @@ function headerOf(header: Part): NamedText {
   return { name: header.text('key'), value: header.text('value') ?? header.text('raw_value') };
 }
 
-/** Undefined for Google's client, which names no cluster. */
-export function grpcCollector(service: Part | undefined): Collector | undefined {
-  const target = service?.part('envoy_grpc');
-  if (service === undefined || target === undefined) return undefined;
-  return {
-    cluster: nameOf(target.text('cluster_name') ?? ''),
-    authority: target.text('authority'),
-    headers: optional(service.parts('initial_metadata').map(headerOf)),
-    timeout: service.number('timeout'),
-  };
+export function grpcCollector(service: Part | undefined, site: Site): Collector | undefined {
+  if (service === undefined) return undefined;
+  try {
+    const { cluster, authority, headers } = grpcTargetOf(service, site);
+    service.part('google_grpc')?.finish();
+    return {
+      cluster,
+      authority,
+      headers: optional([...headers]),
+      timeout: service.number('timeout'),
+    };
+  } catch (error) {
+    if (!(error instanceof FieldError)) throw error;
+    // Telemetry changes no traffic, so a collector that cannot be reached does not stop the listener.
+    noteAt(service, `${error.field.at(-1)} ${error.message}`);
+    service.skip();
+    return undefined;
+  }
 }
 
 export function httpCollector(service: Part | undefined): Collector | undefined {

@@ -1,8 +1,9 @@
-// Translates the static resources of a bootstrap file, with no control plane.
+// Translates the resources of a bootstrap and of the files that it names, with no control plane.
 import { messageOf } from '../../base/diagnostics.js';
 import type { Resource } from '../../model/resource.js';
 import { describeNotice, documentOf, type Bootstrap, type Where } from './bootstrap.js';
 import { faultsOf } from './faults.js';
+import { SourceFiles } from './source-files.js';
 import { Translator } from './translator.js';
 
 interface Translation {
@@ -16,7 +17,7 @@ function translate(bootstrap: Bootstrap): Translation {
   const translator = new Translator(
     () => 0,
     (text, _level, where) => noted.set(text, noted.get(text) ?? where),
-    bootstrap.dynamic.includes('cluster'),
+    bootstrap.wildcards,
     bootstrap.message,
   );
   translator.start(bootstrap.resources);
@@ -34,11 +35,18 @@ export function translateStatic(
     problems.push(...faults);
     if (translation === undefined || faults.length > 0) return [];
     const { bootstrap, translator, noted } = translation;
+    const files = new SourceFiles(translator, bootstrap.wildcards);
+    files.readAll();
+    problems.push(...files.problems);
+    notices.push(...files.notices);
     for (const [note, where] of noted) notices.push(describeNotice(note, where));
-    if (bootstrap.control !== undefined)
-      notices.push(`${path}  only --envoy-config asks for its dynamic resources`);
-    else if (translator.waiting)
+    const hasService = files.types.has('grpc') || files.types.has('rest');
+    if (bootstrap.control === undefined && translator.awaitsAggregated)
       problems.push(`${path}  it names dynamic resources, and no ads_config`);
+    else if (bootstrap.control !== undefined || hasService)
+      notices.push(`${path}  only --envoy-config asks for its dynamic resources`);
+    else if (files.types.has('file'))
+      notices.push(`${path}  only --envoy-config follows the files of its dynamic resources`);
     return translator.takeChanges(() => false).put;
   } catch (error) {
     problems.push(messageOf(error));

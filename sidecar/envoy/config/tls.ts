@@ -8,7 +8,8 @@ import type {
 } from '../../model/generated/types.js';
 import { allowedNamesOf } from './allowed-names.js';
 import type { Part } from './part.js';
-import { digestOf, inlineOf, nameOf, optional, type Site } from './site.js';
+import { keyPairOf, revocationsOf, trustedOf } from './secret-parts.js';
+import { digestOf, nameOf, optional, type Site } from './site.js';
 
 const VERSIONS = {
   TLS_AUTO: undefined,
@@ -17,6 +18,8 @@ const VERSIONS = {
   TLSv1_2: 'TLSv1.2',
   TLSv1_3: 'TLSv1.3',
 };
+
+const VALIDATOR = 'custom_validator_config';
 
 interface Trust {
   ca?: string;
@@ -27,64 +30,53 @@ interface Trust {
 /** Node's sessions can be resumed for this long. */
 const SESSION_LIFE = 300_000;
 
-function material(source: Part | undefined, inline: keyof Secret, file: keyof Secret): Secret {
-  if (source === undefined) return {};
-  return source.has('filename')
-    ? { [file]: source.text('filename') }
-    : { [inline]: inlineOf(source) };
-}
-
 /** One that is written into its context is named for its content. */
-function emitSecret(site: Site, secret: Secret, name = `inline-${digestOf(secret)}`): string {
+export function emitSecret(
+  site: Site,
+  secret: Secret,
+  name = `inline-${digestOf(secret)}`,
+): string {
   site.emit('secret', { ...secret, name });
   return name;
 }
 
 function certificateOf(certificate: Part, site: Site, name?: string): string {
-  const chain = material(
-    certificate.need('certificate_chain'),
-    'certificateChain',
-    'certificateFile',
-  );
-  return emitSecret(
-    site,
-    { ...chain, ...material(certificate.need('private_key'), 'privateKey', 'privateKeyFile') },
-    name,
-  );
+  return emitSecret(site, keyPairOf(certificate), name);
 }
 
 function secretOf(config: Part, site: Site): [name: string, secret: Part | undefined] {
   const name = config.text('name') ?? '';
   const secret = site.find('secret', name, config.part('sds_config'));
-  secret?.text('name');
-  return [nameOf(name), secret];
-}
-
-function authoritiesOf(context: Part | undefined): Secret {
-  return material(context?.part('trusted_ca'), 'trustedCa', 'caFile');
-}
-
-function revocationsOf(context: Part | undefined): Secret {
-  return material(context?.part('crl'), 'crl', 'crlFile');
+  if (secret === undefined) return [nameOf(name), undefined];
+  secret.text('name');
+  // Its path starts with the name under which it is held, and that tells two sources apart.
+  return [nameOf(String(secret.path[0]).slice('secret '.length)), secret];
 }
 
 /** In a combined context, the pushed authorities and revocation lists each take the place of the default's. */
-function trustOf(common: Part | undefined, site: Site): Trust {
+function trustOf(common: Part | undefined, site: Site): [trust: Trust, isSpiffe: boolean] {
   const combined = common?.part('combined_validation_context');
   const usual = common?.part('validation_context') ?? combined?.part('default_validation_context');
   const source = (combined ?? common)?.part('validation_context_sds_secret_config');
   const [name, secret] = source === undefined ? [] : secretOf(source, site);
   const pushed = secret?.need('validation_context');
-  const allowedNames = allowedNamesOf([usual, pushed].filter((one) => one !== undefined));
-  const inline = { trusted_ca: authoritiesOf(usual), crl: revocationsOf(usual) };
-  if (name !== undefined && pushed === undefined) return { ca: name, allowedNames };
-  if (pushed?.which('trusted_ca', 'crl'))
-    emitSecret(site, { ...authoritiesOf(pushed), ...revocationsOf(pushed) }, name);
-  const holderOf = (key: keyof typeof inline): string | undefined => {
+  const contexts = [usual, pushed].filter((one) => one !== undefined);
+  const isSpiffe = contexts.some((one) => one.has(VALIDATOR));
+  const names = allowedNamesOf(contexts);
+  // SPIFFE's validator looks at no other type of name.
+  const allowedNames = isSpiffe
+    ? optional(names?.filter(({ type }) => type === 'uri') ?? [])
+    : names;
+  const [trusted, revoked] = [trustedOf(usual), revocationsOf(usual)];
+  if (name !== undefined && pushed === undefined) return [{ ca: name, allowedNames }, isSpiffe];
+  if (pushed?.which('trusted_ca', VALIDATOR, 'crl'))
+    emitSecret(site, { ...trustedOf(pushed), ...revocationsOf(pushed) }, name);
+  const holderOf = (key: string, inline: Secret): string | undefined => {
     if (pushed?.has(key)) return name;
-    return usual?.has(key) ? emitSecret(site, inline[key]) : undefined;
+    return usual?.has(key) ? emitSecret(site, inline) : undefined;
   };
-  return { ca: holderOf('trusted_ca'), crl: holderOf('crl'), allowedNames };
+  const ca = holderOf(isSpiffe ? VALIDATOR : 'trusted_ca', trusted);
+  return [{ ca, crl: holderOf('crl', revoked), allowedNames }, isSpiffe];
 }
 
 /** Of a CommonTlsContext. */
@@ -106,9 +98,9 @@ export function optionsOf(common: Part | undefined): TlsOptions {
 function commonOf(
   context: Part,
   site: Site,
-): { certificates: string[]; trust: Trust; options: TlsOptions } {
+): { certificates: string[]; trust: Trust; isSpiffe: boolean; options: TlsOptions } {
   const common = context.part('common_tls_context');
-  const trust = trustOf(common, site);
+  const [trust, isSpiffe] = trustOf(common, site);
   if (trust.ca === undefined && (trust.allowedNames ?? trust.crl) !== undefined)
     context.refuse(null, 'names and revocation lists can be checked only with a trusted_ca');
   const certificates = [
@@ -120,7 +112,7 @@ function commonOf(
         : certificateOf(secret.need('tls_certificate'), site, name);
     }),
   ];
-  return { certificates, trust, options: optionsOf(common) };
+  return { certificates, trust, isSpiffe, options: optionsOf(common) };
 }
 
 /** Undefined for plain text. */
@@ -137,9 +129,9 @@ export function contextOf(socket: Part | undefined, type: string): Part | undefi
 export function listenerTlsOf(socket: Part | undefined, site: Site): ListenerTls | undefined {
   const context = contextOf(socket, 'DownstreamTlsContext');
   if (context === undefined) return undefined;
-  const { certificates, trust, options } = commonOf(context, site);
-  const required =
-    context.flag('require_client_certificate') === true || trust.allowedNames !== undefined;
+  const { certificates, trust, isSpiffe, options } = commonOf(context, site);
+  const checksNames = isSpiffe || trust.allowedNames !== undefined;
+  const required = context.flag('require_client_certificate') === true || checksNames;
   if (required && trust.ca === undefined)
     context.refuse('require_client_certificate', 'needs a trusted_ca');
   context.only('require_sni', false);

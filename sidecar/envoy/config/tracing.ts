@@ -12,9 +12,9 @@ import {
 import type { Part } from './part.js';
 import { nameOf, valueOf, type Site } from './site.js';
 
-function openTelemetry(config: Part): RequestTracing | undefined {
+function openTelemetry(config: Part, site: Site): RequestTracing | undefined {
   const collector =
-    httpCollector(config.part('http_service')) ?? grpcCollector(config.part('grpc_service'));
+    httpCollector(config.part('http_service')) ?? grpcCollector(config.part('grpc_service'), site);
   if (collector === undefined) return undefined;
   if (config.has('sampler')) noteAt(config, "sampler; the manager's percentages apply");
   const resource = resourceOf(config, [
@@ -42,7 +42,7 @@ function zipkin(config: Part, site: Site): RequestTracing {
 }
 
 function tracerOf(config: Part | undefined, site: Site): RequestTracing | undefined {
-  if (config?.type === 'config.trace.OpenTelemetryConfig') return openTelemetry(config);
+  if (config?.type === 'config.trace.OpenTelemetryConfig') return openTelemetry(config, site);
   return config?.type === 'config.trace.ZipkinConfig' ? zipkin(config, site) : undefined;
 }
 

@@ -18,6 +18,7 @@ import { OWN_PACKAGE, type Message } from './schema.js';
 import { renewIn, sortReaders } from './secret-readers.js';
 import { nameOf, type EnvoyKind, type Site } from './site.js';
 import { sourceOf, type Source } from './sources.js';
+import { HeldNames, type FileCheck, type Want, type Wildcards } from './wants.js';
 
 /** How long a cluster that a route names, and that is not there, is taken to be on its way. */
 export const CLUSTER_GRACE = 5000;
@@ -29,18 +30,21 @@ const VIRTUAL_LISTENERS = 'listener';
 
 export type Key = `${EnvoyKind} ${string}` | typeof VIRTUAL_LISTENERS;
 
-/** A resource as the control plane has sent it. */
+/** A resource as its source has given it. */
 export interface Origin {
   readonly version: string;
   readonly bytes: Uint8Array;
+  /** The bytes are JSON, and not the wire's form. */
+  readonly isText?: boolean;
 }
 
 export interface Held {
   readonly kind: EnvoyKind;
   readonly name: string;
   readonly message: Message;
-  /** One of these two is given: for a resource of the bootstrap file, or for a pushed one. */
-  readonly locate?: (field: FieldPath) => string;
+  /** Only for what is trusted: a resource of the bootstrap, or of a file that such a resource names. */
+  locate?: (field: FieldPath) => string;
+  /** For all but those of the bootstrap. */
   origin?: Origin;
 }
 
@@ -51,7 +55,7 @@ export interface Unit {
   inputs: Held[];
   /** All that it has asked about, and of those, what it subscribes to. */
   readonly reads: Set<Key>;
-  readonly wants: Map<Key, Source>;
+  readonly wants: Map<Key, Want>;
   /** While something is awaited, its earlier outputs stay in force. */
   waits: boolean;
   lacksSecret: boolean;
@@ -81,8 +85,8 @@ function defined(spec: object): object {
 }
 
 /** A pushed filter must not have the trust of the bootstrap's listener that it joins. */
-function bringsFilters({ kind, origin }: Held): boolean {
-  if (origin === undefined) return false;
+function bringsFilters({ kind, origin, locate }: Held): boolean {
+  if (origin === undefined || locate !== undefined) return false;
   const bytes = Buffer.from(origin.bytes);
   return kind === 'extension' || bytes.includes(OWN_PACKAGE) || bytes.includes('LuaPerRoute');
 }
@@ -110,16 +114,19 @@ export class Translator {
 
   /** The outputs that have passed a check. Checking a key takes milliseconds. */
   private readonly checked = new WeakSet<Resource>();
+  private readonly heldNames: HeldNames;
   private handOffsAreStale = false;
   private readonly secrets = new Map<string, WeakRef<Resource>>();
 
   constructor(
     private readonly now: () => number,
     private readonly note: (text: string, level: 'info' | 'warn', where: Where) => void,
-    /** Clusters can still come. */
-    private readonly dynamic: boolean,
+    private readonly wildcards: Wildcards,
     private readonly bootstrap: Message = {},
-  ) {}
+    checkFile?: FileCheck,
+  ) {
+    this.heldNames = new HeldNames(checkFile);
+  }
 
   /** Throws an EnvoyError. */
   start(resources: readonly StaticResource[]): void {
@@ -134,13 +141,14 @@ export class Translator {
     this.retranslate(keys);
   }
 
-  /** The names of that kind which are subscribed to, and where. */
-  wanted(kind: EnvoyKind): Map<string, Source> {
+  /** What is subscribed to of that kind, by held name. Any other name is free for a new source. */
+  wanted(kind: EnvoyKind): Map<string, Want> {
     const prefix = `${kind} `;
-    const sources = new Map<string, Source>();
+    const sources = new Map<string, Want>();
     for (const { wants } of this.units.values())
       for (const [key, source] of wants)
         if (key.startsWith(prefix)) sources.set(key.slice(prefix.length), source);
+    this.heldNames.keepOnly(kind, sources);
     return sources;
   }
 
@@ -158,6 +166,12 @@ export class Translator {
     return [...this.units.values()].some(({ waits, failsClosed }) => waits || failsClosed);
   }
 
+  get awaitsAggregated(): boolean {
+    const isAggregated = ({ provider }: Want): boolean => provider.type === 'ads';
+    const units = [...this.units.values()];
+    return units.some(({ waits, wants }) => waits && [...wants.values()].some(isAggregated));
+  }
+
   get hasChanges(): boolean {
     return this.changes.size > 0;
   }
@@ -169,10 +183,12 @@ export class Translator {
   /** Throws an EnvoyError, having changed nothing. An equal resource only renews the version. */
   put(next: Held, check?: OutputCheck): void {
     const old = this.held.get(keyOf(next));
-    if (old?.locate !== undefined)
+    if (old !== undefined && old.origin === undefined)
       throw new EnvoyError(`${next.kind}[${next.name}]: the bootstrap file has one of this name`);
-    if (old !== undefined && isDeepStrictEqual(old.message, next.message)) old.origin = next.origin;
-    else this.replace(next, next, check);
+    if (old === undefined || !isDeepStrictEqual(old.message, next.message))
+      return this.replace(next, next, check);
+    old.origin = next.origin;
+    old.locate = next.locate;
   }
 
   remove(kind: EnvoyKind, name: string): void {
@@ -330,16 +346,17 @@ export class Translator {
     this.retranslate([...(this.readers.get(VIRTUAL_LISTENERS) ?? [])]);
   }
 
-  /** What is subscribed to and has not come is taken not to exist. It may still come. */
-  giveUp(isRefused: (kind: EnvoyKind, name: string) => boolean): void {
+  /** What has not come when its wait is over is taken not to exist. It may still come. */
+  giveUp(isOver: (source: Source, kind: EnvoyKind, name: string) => boolean): void {
     const waiting = [...this.units].filter(([, { waits }]) => waits);
+    const before = this.absent.size;
     for (const [, { wants }] of waiting)
-      for (const [key, { patient }] of wants) {
+      for (const [key, source] of wants) {
         const [kind] = key.split(' ', 1) as [EnvoyKind];
-        if (patient && !isRefused(kind, key.slice(kind.length + 1))) continue;
-        if (!this.held.has(key)) this.absent.add(key);
+        const name = key.slice(kind.length + 1);
+        if (!this.held.has(key) && isOver(source, kind, name)) this.absent.add(key);
       }
-    this.retranslate(waiting.map(([key]) => key));
+    if (this.absent.size > before) this.retranslate(waiting.map(([key]) => key));
   }
 
   /** Gives up the clusters whose grace is over. Returns whether any other is still in its grace. */
@@ -413,10 +430,22 @@ export class Translator {
     return secret;
   }
 
-  private readonly staticCluster = (name: string): Message | undefined => {
-    const held = this.held.get(`cluster ${name}`);
-    return held?.locate && held.message;
+  private readonly fixed = (kind: EnvoyKind, name: string): Message | undefined => {
+    const held = this.held.get(`${kind} ${name}`);
+    return held?.origin === undefined ? held?.message : undefined;
   };
+
+  /** Notes what the unit wants of the ConfigSource, and returns the key under which that is held. */
+  private subscribe({ root, wants }: Unit, kind: EnvoyKind, name: string, config: Part): Key {
+    // A part's path starts with the key of the resource that it is in.
+    const trusted = this.held.get(config.path[0] as Key)?.locate !== undefined;
+    const self = root.origin && this.wildcards[root.kind];
+    const want = { ...sourceOf(config, { fixed: this.fixed, trusted }, self), name };
+    const isFixed = this.fixed(kind, name) !== undefined;
+    const key: Key = `${kind} ${this.heldNames.claim(kind, want, config, isFixed)}`;
+    wants.set(key, want);
+    return key;
+  }
 
   private translate(root: Held): Unit {
     const draft = new Map<string, Resource>();
@@ -444,11 +473,9 @@ export class Translator {
         return held && partOf(held);
       },
       find: (kind, name, source, fallback) => {
-        const key: Key = `${kind} ${name}`;
+        const key: Key = source ? this.subscribe(unit, kind, name, source) : `${kind} ${name}`;
         const held = peek(key);
-        if (source !== undefined)
-          unit.wants.set(key, sourceOf(source, kind === 'secret' ? this.staticCluster : undefined));
-        else if (held === undefined) throw new MissingResource(kind, name);
+        if (source === undefined && held === undefined) throw new MissingResource(kind, name);
         if (held === undefined) {
           if (fallback === 'at once') return undefined;
           unit.failsClosed ||= kind === 'extension' && fallback === undefined;
@@ -464,7 +491,7 @@ export class Translator {
         unit.reads.add(`cluster ?${name}`);
         if (this.held.has(`cluster ${name}`)) return true;
         if (isOptional && !this.missed.has(name)) return false;
-        if (!this.dynamic) throw new MissingResource('cluster', name);
+        if (this.wildcards.cluster === undefined) throw new MissingResource('cluster', name);
         if (!this.missed.has(name)) this.missed.set(name, this.now());
         return this.missed.get(name) !== -Infinity;
       },
@@ -476,12 +503,13 @@ export class Translator {
           .filter(isVirtual);
       },
       emit: (kind, spec) => {
-        // Files may be named only by what the bootstrap file has, all of it.
+        // Files may be named only by what is trusted, all of it.
+        const isPushedSecret = (held: Held): boolean =>
+          held.kind === 'secret' && held.locate === undefined && nameOf(held.name) === spec.name;
         const local =
           root.locate !== undefined &&
           ![...opened.keys()].some(bringsFilters) &&
-          (kind !== 'secret' ||
-            [...opened.keys()].every((held) => held.kind !== 'secret' || held.locate));
+          (kind !== 'secret' || ![...opened.keys()].some(isPushedSecret));
         const resource = {
           kind,
           name: spec.name,

@@ -9,18 +9,12 @@ export interface EnvoyLaunch extends Launch {
 }
 
 function defaultsOf({ node, admin, control }: Bootstrap): FlagDefaults {
-  const tls = control?.tls;
-  const host = control?.address.replace(/:\d+$/, '');
   return {
     nodeId: node.id,
     zone: node.locality?.zone,
     admin,
     control: control?.address,
     xds: control?.protocol,
-    controlCa: tls?.ca,
-    controlCert: tls?.cert,
-    controlKey: tls?.key,
-    controlServerName: tls && (tls.serverName ?? host),
   };
 }
 

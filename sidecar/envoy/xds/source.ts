@@ -1,28 +1,34 @@
-// Keeps an engine in step with Envoy's resources: those of a bootstrap file, and those of a control plane.
+// Keeps an engine in step with Envoy's resources: those of a bootstrap file, and those of its config sources.
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import type { Timer } from '../../base/clock.js';
 import { messageOf } from '../../base/diagnostics.js';
 import { Slices } from '../../base/slices.js';
+import { readBytes } from '../../base/text.js';
 import { weigh } from '../../discovery/admission.js';
-import { AdsClient, type Delivery } from '../../discovery/ads-client.js';
+import { AdsClient } from '../../discovery/ads-client.js';
 import {
   SILENCE_LIMIT,
   type ControlOptions,
   type ControlView,
 } from '../../discovery/control-view.js';
-import { nodeWithLabels, type XdsResource } from '../../model/ads.js';
+import { nodeWithLabels } from '../../model/ads.js';
 import { checkRoom, forgetOldRefusals, MAX_RESOURCES } from '../../model/capacity.js';
 import { FieldError, within } from '../../model/resource.js';
 import type { Engine } from '../../runtime/engine.js';
 import { SnapshotKeeper } from '../../state/snapshot-keeper.js';
-import { describePath, type Bootstrap } from '../config/bootstrap.js';
+import type { Bootstrap } from '../config/bootstrap.js';
+import { nameIn } from '../config/documents.js';
+import { describePath } from '../config/field-path.js';
 import { decodeAny } from '../config/schema.js';
 import type { EnvoyKind } from '../config/site.js';
+import type { FileProvider, Source } from '../config/sources.js';
+import { checkFile } from '../config/wants.js';
 import { EnvoyError, Translator, type Origin } from '../config/translator.js';
 import { validate } from '../validation/validate.js';
+import { aggregatedOptionsOf, wildcardsOf } from './aggregated.js';
 import { checkOutput, EnvoyApplier, type Outcome, type Replaced } from './applier.js';
-import { Feed, type Names } from './feed.js';
-import { SecretStreams } from './secret-streams.js';
+import { Feed, type Asked, type Entry, type Intake, type Interest, type Update } from './feed.js';
+import { Links } from './links.js';
 import { ENVOY_SNAPSHOT, type EnvoySnapshot } from './snapshot.js';
 import type { Subscription } from './subscription.js';
 import { MESSAGES, RATES } from './types.js';
@@ -40,13 +46,13 @@ export class EnvoySource implements ControlView {
   private readonly translator: Translator;
   private readonly applier: EnvoyApplier;
   private readonly feeds: Feed[];
-  private readonly secretStreams: SecretStreams;
+  private readonly links: Links;
   private readonly keeper: SnapshotKeeper<EnvoySnapshot> | null;
   private readonly notes = new Set<string>();
   private state: ControlView['servingFrom'] = 'nothing';
   /** What a snapshot has was accepted once, perhaps by a release that demanded less. */
   private restoring = false;
-  private silence: Timer | null = null;
+  private silences: Timer[] = [];
   private review: Timer | null = null;
   private turn: Promise<unknown> = Promise.resolve();
 
@@ -56,32 +62,44 @@ export class EnvoySource implements ControlView {
     private readonly options: ControlOptions | undefined,
   ) {
     const { clock, diagnostics } = engine;
-    const wildcards: readonly string[] =
-      options === undefined ? [] : bootstrap?.control ? bootstrap.dynamic : ['cluster', 'listener'];
+    const wildcards = wildcardsOf(bootstrap, options);
     this.translator = new Translator(
       () => clock.now,
       (text, level?: 'info' | 'warn') => this.note(text, level),
-      wildcards.includes('cluster'),
+      wildcards,
       bootstrap?.message,
+      (file) => {
+        this.checkTrust(file);
+        checkFile(file);
+      },
     );
     this.applier = new EnvoyApplier(engine, this.translator);
-    this.feeds = (Object.keys(MESSAGES) as EnvoyKind[]).map((kind) => {
-      const feed: Feed = new Feed(
-        kind,
-        wildcards.includes(kind),
-        this.translator.pushed(kind),
-        (delivery, names) => this.inTurn(() => this.receiveIfItFits(feed, delivery, names)),
-      );
-      return feed;
-    });
+    const intake: Intake = {
+      take: (interest, update) => this.inTurn(() => this.receiveIfItFits(interest, update)),
+      fail: (interest, problem) => this.inTurn(() => this.refuseWhole(interest, problem)),
+    };
+    this.feeds = (Object.keys(MESSAGES) as EnvoyKind[]).map(
+      (kind) => new Feed(kind, wildcards[kind], this.translator.pushed(kind), intake),
+    );
     const own = nodeWithLabels(options?.nodeId ?? bootstrap?.node.id ?? '', options?.labels ?? {});
     const fields = { ...bootstrap?.node.metadata?.fields, ...own.metadata?.fields };
     const node = { ...bootstrap?.node, id: own.id, metadata: { fields }, userAgentName: 'pillion' };
-    this.secretStreams = new SecretStreams(this.feedOf('secret'), node, clock, diagnostics);
+    const readFile = (file: FileProvider): Buffer => {
+      this.checkTrust(file);
+      return readBytes(file.path);
+    };
+    this.links = new Links(this.feeds, { node, clock, diagnostics, readFile });
     this.client =
       options === undefined
         ? null
-        : new AdsClient(options, node, this.feeds, () => this.timeSilence(), clock, diagnostics);
+        : new AdsClient(
+            aggregatedOptionsOf(bootstrap, options),
+            node,
+            [...this.links.aggregated.values()],
+            () => this.timeSilence(),
+            clock,
+            diagnostics,
+          );
     this.keeper =
       options?.stateDir === undefined
         ? null
@@ -125,17 +143,29 @@ export class EnvoySource implements ControlView {
     this.translator.start(this.bootstrap?.resources ?? []);
     const { problems } = await this.apply();
     if (problems.length > 0) throw new Error(problems.join('\n'));
-    if (this.client === null && this.feeds.some(({ names }) => names?.size))
+    if (
+      this.client === null &&
+      [...this.links.aggregated.values()].some(({ names }) => names?.size)
+    )
       throw new Error('the bootstrap file names dynamic resources, and no ads_config');
+    await this.links.filesRead();
+    // Clusters are read before the listeners that name them.
+    for (const feed of this.feeds) {
+      if (feed.wildcard?.provider.type !== 'file') continue;
+      this.links.follow(feed);
+      await this.links.filesRead();
+    }
     const snapshot = await this.keeper?.load(this.options?.nodeId ?? '');
     if (snapshot) await this.restore(snapshot);
+    for (const feed of this.feeds) this.links.follow(feed);
+    this.timeSilence();
     void this.client?.connect();
   }
 
   async close(): Promise<void> {
     this.client?.close();
-    this.secretStreams.close();
-    this.silence?.cancel();
+    this.links.close();
+    for (const timer of this.silences) timer.cancel();
     this.review?.cancel();
     await this.keeper?.flush();
   }
@@ -159,61 +189,75 @@ export class EnvoySource implements ControlView {
   /** Returns its name, and what is wrong with it. */
   private take(
     feed: Feed,
-    { name: given, version, resource }: XdsResource,
-    asked: Names,
+    { name: given, version, resource, decoded }: Entry,
+    asked: Asked,
     seen: Set<string>,
     replaced: Replaced,
   ): [name: string, problem?: string] {
-    let name = given;
+    let name = asked?.get(given) ?? given;
     try {
       if (!resource) return [name];
       if (resource.type_url !== feed.typeUrl)
         throw new FieldError([], `its type is ${resource.type_url}`);
-      const message = decodeAny(feed.typeUrl, resource.value);
-      name = String(message.name ?? message.cluster_name ?? '');
+      const message = decoded?.message ?? decodeAny(feed.typeUrl, resource.value);
+      const own = nameIn(message);
+      name = asked?.get(own) ?? own;
       if (seen.has(name)) throw new FieldError([], 'the name is given twice in one response');
-      if (asked !== null && !asked.has(name)) return [name];
+      if (asked !== null && !asked.has(own)) return [name];
       if (!this.restoring) validate(message);
       if (!feed.held.has(name)) within([], () => checkRoom(feed.held.size, MAX_RESOURCES));
       const earlier = feed.held.get(name);
-      const origin = { version, bytes: Buffer.from(resource.value) };
-      const next = { kind: feed.kind, name, message, origin };
+      const origin = { version, bytes: Buffer.from(resource.value), isText: decoded !== undefined };
+      const next = { kind: feed.kind, name, message, origin, locate: decoded?.locate };
       this.translator.put(next, (...output) => checkOutput(this.engine, ...output));
       if (feed.held.get(name) === next) replaced.set(next, earlier);
       return [name];
     } catch (error) {
       const field = error instanceof FieldError ? describePath(error.field) : '';
-      const placed = error instanceof EnvoyError;
-      return [name, `${placed ? '' : `${feed.kind}[${name}]${field}: `}${messageOf(error)}`];
+      if (error instanceof EnvoyError) return [name, error.message];
+      const place = decoded?.locate?.(error instanceof FieldError ? error.field : []);
+      const subject = `${place ? `${place}  ` : ''}${feed.kind}[${name}]${field}`;
+      return [name, `${subject}: ${messageOf(error)}`];
     }
   }
 
-  private async receiveIfItFits(feed: Feed, delivery: Delivery, asked: Names): Promise<string> {
+  private async receiveIfItFits(interest: Interest, update: Update): Promise<string> {
     const { store, clock } = this.engine;
-    if (store.room === null) return this.receive(feed, delivery, asked);
+    const { feed } = interest;
+    if (store.room === null || update.isText) return this.receive(interest, update);
     const heldAs = (name: string): Uint8Array | undefined => feed.held.get(name)?.origin?.bytes;
-    const weighing = weigh(delivery, store.room, RATES[feed.kind], heldAs);
+    const weighing = weigh(update, store.room, RATES[feed.kind], heldAs);
     const misfit = await new Slices(clock).run(weighing);
-    if (misfit === null) return this.receive(feed, delivery, asked);
+    if (misfit === null) return this.receive(interest, update);
     const problem = `${feed.kind}[${misfit.name}]: ${misfit.reason}`;
     this.refuse(feed, misfit.name, problem);
     feed.updates.rejected++;
     return problem;
   }
 
-  private async receive(
-    feed: Feed,
-    { version, resources, removed }: Delivery,
-    asked: Names,
-  ): Promise<string> {
+  /** What the source gave before stays, and nothing waits for it any longer. */
+  private async refuseWhole(interest: Interest, problem: string): Promise<string> {
+    const { feed, asked } = interest;
+    for (const name of asked?.values() ?? ['']) this.refuse(feed, name, problem);
+    feed.updates.rejected++;
+    feed.answered = true;
+    interest.hasText = true;
+    await this.apply();
+    return problem;
+  }
+
+  private async receive(interest: Interest, update: Update): Promise<string> {
     const { clock } = this.engine;
+    const { feed, asked } = interest;
+    const { version, resources, removed } = update;
     const seen = new Set<string>();
     const taken = new Set<string>();
     const problems = new Map<string, string>();
     const replaced: Replaced = new Map();
     // A response that cannot be read to its end must throw before any of it is taken.
     const entries = [...resources];
-    const named = removed && [...removed].filter((name) => asked === null || asked.has(name));
+    const named =
+      removed && [...removed].flatMap((name) => (asked === null ? name : (asked.get(name) ?? [])));
     const onlyHeartbeats = entries.length > 0 && entries.every(({ resource }) => !resource);
     let sliceEnd = clock.tick() + SLICE;
     for (const entry of entries) {
@@ -231,11 +275,12 @@ export class EnvoySource implements ControlView {
       if (problems.has(held.name)) this.translator.revert(held, earlier);
     // Only a listener or a cluster is deleted by its absence, and not while one is too damaged to show its name.
     const absent =
-      feed.names === null && !seen.has('') && !onlyHeartbeats
+      asked === null && !seen.has('') && !onlyHeartbeats
         ? [...feed.held.keys(), ...feed.rejections.keys()].filter((name) => !seen.has(name))
         : [];
     for (const name of named ?? absent) this.drop(feed, name);
     feed.answered = true;
+    interest.hasText = update.isText === true;
     const outcome = await this.apply(replaced);
     for (const [held, problem] of outcome.refused)
       if (held.kind === feed.kind && seen.has(held.name)) problems.set(held.name, problem);
@@ -244,7 +289,7 @@ export class EnvoySource implements ControlView {
     for (const name of [...taken, '']) if (!problems.has(name)) feed.rejections.delete(name);
     for (const [name, problem] of problems) this.refuse(feed, name, problem);
     feed.updates[problems.size === 0 ? 'accepted' : 'rejected']++;
-    if (problems.size === 0 && !onlyHeartbeats) feed.version = version;
+    if (problems.size === 0 && !onlyHeartbeats) feed.version = interest.version = version;
     if (!onlyHeartbeats) this.save();
     return [...problems.values()].slice(0, MAX_REPORTED).join('\n');
   }
@@ -266,12 +311,17 @@ export class EnvoySource implements ControlView {
     const { engine, translator } = this;
     const before = this.state;
     const expects = translator.review();
+    // A file says all that it has at once.
+    if (this.links.hasFiles)
+      translator.giveUp((_source, kind, name) => this.links.hasRead(kind, name));
     const outcome = await this.applier.apply(replaced);
     for (const [held, problem] of outcome.refused) {
       const feed = this.feedOf(held.kind);
       this.refuse(feed, held.name, problem);
       // It came in an earlier response, whose version was acknowledged.
-      if (!replaced.has(held)) feed.version = '';
+      if (replaced.has(held)) continue;
+      feed.version = '';
+      this.links.disown(held.kind, held.name);
     }
     // Only now, as what has been taken back needs what it named.
     const changedNames = this.followNames();
@@ -281,7 +331,7 @@ export class EnvoySource implements ControlView {
       this.review = engine.clock.after(REVIEW_EVERY, () => this.applyLater());
     if (
       !translator.waiting &&
-      this.feeds.every(({ names, answered }) => names !== null || answered)
+      this.feeds.every(({ wildcard, answered }) => wildcard === undefined || answered)
     )
       this.state = 'control';
     if (changedNames) {
@@ -296,10 +346,10 @@ export class EnvoySource implements ControlView {
   private followNames(): boolean {
     let changed = false;
     for (const feed of this.feeds) {
-      if (feed.names === null || feed.kind === 'cluster' || feed.kind === 'listener') continue;
+      if (feed.kind === 'cluster' || feed.kind === 'listener') continue;
       const wanted = this.translator.wanted(feed.kind);
       if (!feed.follow(wanted)) continue;
-      if (feed.kind === 'secret') this.secretStreams.follow(wanted);
+      this.links.follow(feed);
       changed = true;
       for (const name of [...feed.held.keys(), ...feed.rejections.keys()])
         if (!wanted.has(name)) this.drop(feed, name);
@@ -325,23 +375,46 @@ export class EnvoySource implements ControlView {
     );
   }
 
+  /** Starts the wait anew for each source, except an aggregated stream that is not there to answer. */
   private timeSilence(): void {
-    this.silence?.cancel();
-    if (this.client?.connected === false) return;
-    this.silence = this.engine.clock.after(SILENCE_LIMIT, () =>
-      this.applyLater(() => {
-        for (const feed of this.feeds) feed.answered = true;
-        this.translator.giveUp((kind, name) => this.feedOf(kind).rejections.has(name));
-      }),
+    for (const timer of this.silences) timer.cancel();
+    const timeouts = new Set([SILENCE_LIMIT]);
+    for (const { wildcard, wanted } of this.feeds)
+      for (const source of [wildcard, ...wanted.values()])
+        if (source?.timeout) timeouts.add(source.timeout);
+    this.silences = [...timeouts].map((timeout) =>
+      this.engine.clock.after(timeout, () => this.applyLater(() => this.endWaits(timeout))),
     );
   }
 
+  private endWaits(waited: number): void {
+    const isOver = ({ provider, timeout }: Source, isRefused = false): boolean => {
+      if (provider.type === 'ads' && this.client?.connected === false) return false;
+      return timeout === 0 ? isRefused : timeout <= waited;
+    };
+    for (const feed of this.feeds)
+      feed.answered ||= feed.wildcard !== undefined && isOver(feed.wildcard);
+    this.translator.giveUp((source, kind, name) =>
+      isOver(source, this.feedOf(kind).rejections.has(name)),
+    );
+  }
+
+  /** A pushed resource can name a file only where a flag allows. */
+  private checkTrust({ path, trusted }: FileProvider): void {
+    if (!trusted) this.engine.secrets.checkPath({}, path);
+  }
+
   private capture(): EnvoySnapshot {
-    const good = this.translator.lastGood();
-    const entries = this.feeds.flatMap(({ kind }) =>
+    const good = this.translator.lastGood().filter(({ origin }) => !origin?.isText);
+    const entries = this.feeds.flatMap(({ kind, wanted, held }) =>
       good
-        .filter((held) => held.kind === kind)
-        .map(({ name, origin }) => ({ kind, name, ...(origin as Origin) })),
+        .filter((one) => one.kind === kind)
+        .flatMap(({ name: heldAs, origin }) => {
+          const name = wanted.get(heldAs)?.name ?? heldAs;
+          const { version, bytes } = origin as Origin;
+          // A snapshot has one resource of each name.
+          return name !== heldAs && held.has(name) ? [] : [{ kind, name, version, bytes }];
+        }),
     );
     return { nodeId: this.options?.nodeId ?? '', savedAt: Date.now(), entries };
   }
@@ -355,8 +428,9 @@ export class EnvoySource implements ControlView {
         version,
         resource: { type_url: feed.typeUrl, value: bytes },
       }));
-      const asked = feed.names && new Set(feed.wanted.keys());
-      await this.receive(feed, { version: '', resources, removed: [] }, asked);
+      const interest = feed.forSnapshot();
+      if (interest === null) continue;
+      await this.receive(interest, { version: '', resources, removed: [] });
       feed.answered = false;
     }
     this.restoring = false;

@@ -1,4 +1,5 @@
 // The types of resource that are asked for over xDS, and what each costs in memory.
+import type { XdsProtocol } from '../../model/ads.js';
 import type { WireRates } from '../../model/costs.js';
 import type { EnvoyKind } from '../config/site.js';
 
@@ -21,3 +22,26 @@ export const RATES: Record<EnvoyKind, WireRates> = {
   routes: { resource: 1000, field: 1100 },
   secret: { resource: 30_000, field: 0 },
 };
+
+/** Each type's own discovery service, the noun in its methods' names, and the end of its REST path. */
+export const SERVICES: Record<EnvoyKind, { name: string; noun: string; rest: string }> = {
+  cluster: { name: 'cluster.v3.ClusterDiscoveryService', noun: 'Clusters', rest: 'clusters' },
+  endpoints: { name: 'endpoint.v3.EndpointDiscoveryService', noun: 'Endpoints', rest: 'endpoints' },
+  listener: { name: 'listener.v3.ListenerDiscoveryService', noun: 'Listeners', rest: 'listeners' },
+  extension: {
+    name: 'extension.v3.ExtensionConfigDiscoveryService',
+    noun: 'ExtensionConfigs',
+    rest: 'extension_configs',
+  },
+  routes: { name: 'route.v3.RouteDiscoveryService', noun: 'Routes', rest: 'routes' },
+  secret: { name: 'secret.v3.SecretDiscoveryService', noun: 'Secrets', rest: 'secrets' },
+};
+
+/** The least that a gRPC server allows unless it is told otherwise, and pilot-agent's is not. */
+export const OWN_STREAM_PING = 360_000;
+
+/** The path of the streaming method of a type's own service. */
+export function serviceOf(kind: EnvoyKind, protocol: XdsProtocol): string {
+  const { name, noun } = SERVICES[kind];
+  return `/envoy.service.${name}/${protocol === 'delta' ? 'Delta' : 'Stream'}${noun}`;
+}

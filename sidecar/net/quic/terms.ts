@@ -46,6 +46,8 @@ export function withoutRevocations(name: string | undefined, field: FieldPath): 
   const prepare = (secret: Secret): void => {
     if (secret.revocations.length > 0)
       throw new Error('it has a revocation list, which is not supported with HTTP/3');
+    if (secret.domains !== null)
+      throw new Error('it has trust domains, which are not supported with HTTP/3');
   };
   return name === undefined ? [] : [{ kind: 'secret', name, field, prepare }];
 }

@@ -13,8 +13,10 @@ import { checkIdPatterns, describeCertificate, idMismatch } from './identity.js'
 import { TlsInfo } from './info.js';
 import { Intermediates } from './intermediates.js';
 import type { Staple } from './ocsp.js';
+import type { Secret } from './secret.js';
 import type { Secrets } from './secrets.js';
 import { TlsSocket, type HandshakeEvents, type TlsHandshake } from './socket.js';
+import { domainMismatch } from './trust-domains.js';
 import { faultSince, trustOf } from './trust.js';
 import { checkIgnoredErrors, faultOf, isIgnored } from './verdict.js';
 
@@ -49,8 +51,19 @@ function withHttp10(protocols: string[] | undefined): string[] | undefined {
   return protocols?.includes('http/1.1') ? [...protocols, 'http/1.0'] : protocols;
 }
 
-/** Why the client must not come in; null if it may. */
-function refusal(info: TlsInfo, { auth, checkNames }: Choice, secrets: Secrets): string | null {
+function withoutDomains(name: string, field: FieldPath): Need {
+  const prepare = ({ domains }: Secret): void => {
+    if (domains !== null) throw new Error('it has trust domains, which only `ca` can have');
+  };
+  return { kind: 'secret', name, field, prepare };
+}
+
+/** As `refusal`, whichever authority has vouched for the client. */
+function plainRefusal(
+  info: TlsInfo,
+  { auth, checkNames }: Choice,
+  secrets: Secrets,
+): string | null {
   const { ca, extraCa, optional, allowedIds } = auth;
   const certificate = info.peerCertificate;
   if (ca === undefined || (certificate === undefined && optional)) return null;
@@ -60,6 +73,18 @@ function refusal(info: TlsInfo, { auth, checkNames }: Choice, secrets: Secrets):
     return `the client's certificate for ${describeCertificate(certificate)} is refused: ${info.fault.name}`;
   const mismatch = (allowedIds && idMismatch(certificate, allowedIds)) ?? checkNames(certificate);
   return mismatch && `the client's certificate is refused: ${mismatch}`;
+}
+
+/** Why the client must not come in; null if it may. */
+function refusal(info: TlsInfo, choice: Choice, secrets: Secrets): string | null {
+  const reason = plainRefusal(info, choice, secrets);
+  const { peerCertificate: peer, knownIssuers } = info;
+  const trust = secrets.get(choice.auth.ca ?? '');
+  if (reason !== null || peer === undefined || trust === undefined) return reason;
+  const mismatch = domainMismatch(trust, peer, knownIssuers);
+  return (
+    mismatch && `the client's certificate for ${describeCertificate(peer)} is refused: ${mismatch}`
+  );
 }
 
 export class TlsAcceptor {
@@ -116,6 +141,8 @@ export class TlsAcceptor {
             own?.staple,
           ),
         );
+      if (auth.extraCa !== undefined)
+        this.needs.push(withoutDomains(auth.extraCa, [...field, ...authField, 'extraCa']));
       const protocols = withHttp10(terms.ALPNProtocols);
       return {
         secret,
@@ -157,11 +184,12 @@ export class TlsAcceptor {
       const info = new TlsInfo(secure, sni, own, peer, peer !== undefined && fault === null);
       info.fault = fault;
       info.trust = trust;
+      if (info.resumed) info.knownIssuers = this.intermediates.known;
       const reason = refusal(info, choice, secrets);
       info.secret = choice.secret;
       info.hello = hello;
-      if (info.resumed) info.knownIssuers = this.intermediates.known;
-      else if (reason === null && info.verified && peer) this.intermediates.learnFrom(peer);
+      if (!info.resumed && reason === null && info.verified && peer)
+        this.intermediates.learnFrom(peer);
       if (reason === null)
         return events.onSecure(new TlsSocket({ driver, plain, remote, local }, info));
       secure.destroy();
@@ -214,7 +242,7 @@ export class TlsAcceptor {
   /** Why a client whose certificate is trusted would be refused for its names; null if it would not. */
   refusalOfNames(info: TlsInfo, secrets: Secrets): string | null {
     const choice = this.choose(info.sni, true, secrets);
-    return choice === undefined ? null : refusal(info, choice, secrets);
+    return choice === undefined ? null : plainRefusal(info, choice, secrets);
   }
 
   /** The place of the certificate for a client of TLS 1.3, which always has ECDSA; -1 if none fits. */

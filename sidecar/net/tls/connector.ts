@@ -9,7 +9,9 @@ import { compileAllowedNames, type NameCheck } from './allowed-names.js';
 import { compileTerms, describeTlsError, FromSecrets, secretNeeds, type Terms } from './context.js';
 import { checkIdPatterns, describeCertificate, idMismatch } from './identity.js';
 import { TlsInfo } from './info.js';
+import type { Secret } from './secret.js';
 import type { Secrets } from './secrets.js';
+import { domainMismatch } from './trust-domains.js';
 import { TlsSocket, type HandshakeEvents, type TlsHandshake } from './socket.js';
 
 /** The last session with one server. Node shows no certificate on a resumed one, so that is kept too. */
@@ -95,6 +97,7 @@ export class TlsConnector {
     const { certificate, verify, options } = this.spec;
     const context = this.context.get(secrets, driver.clock.now);
     const own = certificate === undefined ? undefined : secrets.need(certificate).chain[0];
+    const trust = secrets.get(this.spec.ca ?? '');
     const old = slot.session?.context === context && slot.session.sni === sni ? slot.session : null;
     const plain = socket.surrender().on('error', () => {});
     if (prefix !== null) plain.write(prefix);
@@ -130,7 +133,7 @@ export class TlsConnector {
     const conclude = (): void => {
       const resumed = secure.isSessionReused();
       peer = resumed ? old?.peer : secure.getPeerX509Certificate();
-      const reason = verify === 'none' ? null : this.refusal(secure, peer, target);
+      const reason = verify === 'none' ? null : this.refusal(secure, peer, target, trust);
       if (reason !== null) return fail(reason);
       state = 'secure';
       driver.clock.tick();
@@ -157,11 +160,12 @@ export class TlsConnector {
     secure: tls.TLSSocket,
     peer: X509Certificate | undefined,
     target: TlsTarget,
+    trust: Secret | undefined,
   ): string | null {
     if (peer === undefined) return 'the server has no certificate';
-    return secure.authorized
-      ? this.misfit(peer, target)
-      : refusedFor(peer, secure.authorizationError);
+    if (!secure.authorized) return refusedFor(peer, secure.authorizationError);
+    const mismatch = trust ? domainMismatch(trust, peer) : null;
+    return mismatch === null ? this.misfit(peer, target) : refusedFor(peer, mismatch);
   }
 
   /** As `refusal`, for a certificate whose chain has been accepted. */

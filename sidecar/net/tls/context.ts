@@ -93,7 +93,7 @@ export function secretNeeds(
   return (['certificate', 'ca', 'crl', 'extraCa'] as const).flatMap((part): Need[] => {
     const name = names[part];
     const prepare = (secret: Secret): void => {
-      const lack = LACKS[part](secret);
+      const lack = !secret.isAwaited && LACKS[part](secret);
       if (lack) throw new Error(`it has ${lack}`);
     };
     return name === undefined ? [] : [{ kind: 'secret', name, field: fieldOf(part), prepare }];

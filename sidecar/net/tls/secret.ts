@@ -3,16 +3,19 @@ import { createPrivateKey, X509Certificate } from 'node:crypto';
 import { createSecureContext } from 'node:tls';
 import { messageOf } from '../../base/diagnostics.js';
 import { FieldError, within } from '../../model/resource.js';
+import { readBundleMap } from './bundle-map.js';
 import { alternativeNames, commonName } from './identity.js';
 import type { Staple } from './ocsp.js';
 import { pemBlocks } from './pem.js';
 
-/** Each is PEM. */
+/** Each is PEM, except the map. */
 export interface SecretParts {
   readonly certificateChain?: string;
   readonly privateKey?: string;
   readonly trustedCa?: string;
   readonly crl?: string;
+  readonly bundleMap?: string;
+  readonly trustDomains?: readonly { readonly name?: string; readonly trustedCa?: string }[];
 }
 
 function certificatesOf(field: keyof SecretParts, pem: string | undefined): X509Certificate[] {
@@ -22,12 +25,37 @@ function certificatesOf(field: keyof SecretParts, pem: string | undefined): X509
   return within([field], () => found.map((block) => new X509Certificate(block)));
 }
 
+type Domains = ReadonlyMap<string, readonly X509Certificate[]>;
+
+function domainsOf({ bundleMap, trustDomains, trustedCa }: SecretParts): Domains | null {
+  if (trustDomains !== undefined && (trustedCa ?? bundleMap) !== undefined)
+    throw new FieldError(['trustDomains'], 'cannot be given beside other authorities');
+  if (bundleMap !== undefined) return within(['bundleMap'], () => readBundleMap(bundleMap));
+  if (trustDomains === undefined) return null;
+  const domains = new Map<string, X509Certificate[]>();
+  for (const [index, { name = '', trustedCa: pem = '' }] of trustDomains.entries()) {
+    const field = ['trustDomains', index];
+    if (!/^[^/\s]+$/.test(name))
+      throw new FieldError([...field, 'name'], 'must be a name like example.org');
+    if (domains.has(name)) throw new FieldError([...field, 'name'], 'is given twice');
+    domains.set(
+      name,
+      within(field, () => certificatesOf('trustedCa', pem)),
+    );
+  }
+  return domains;
+}
+
 export class Secret {
   /** Ours first. Empty in a secret that is only for trust. */
   readonly chain: readonly X509Certificate[];
   readonly key: string | undefined;
   readonly authorities: readonly X509Certificate[];
+  /** By trust domain, if each of its authorities is for one only. */
+  readonly domains: Domains | null;
   readonly revocations: readonly string[];
+  /** Its source has given nothing yet. It can be checked against, and is never put in force. */
+  readonly isAwaited: boolean;
   /** These are set as it is compiled, if it has `ocsp`. The fault is that of a response which it was given. */
   issuer: X509Certificate | undefined;
   staple: Staple | undefined;
@@ -38,17 +66,22 @@ export class Secret {
   /** Throws a FieldError, which never quotes the key. */
   constructor(
     readonly name: string,
-    { certificateChain, privateKey, trustedCa, crl }: SecretParts,
+    parts: SecretParts | null,
   ) {
+    const { certificateChain, privateKey, trustedCa, crl } = parts ?? {};
+    this.isAwaited = parts === null;
+    this.domains = parts && domainsOf(parts);
     this.chain = certificatesOf('certificateChain', certificateChain);
-    this.authorities = certificatesOf('trustedCa', trustedCa);
+    this.authorities = this.domains
+      ? [...this.domains.values()].flat()
+      : certificatesOf('trustedCa', trustedCa);
     this.revocations = pemBlocks(crl, 'X509 CRL');
     [this.key] = pemBlocks(privateKey ?? certificateChain, '[A-Z ]*PRIVATE KEY');
     if (crl !== undefined && this.revocations.length === 0)
       throw new FieldError(['crl'], 'has no PEM revocation list');
     if (crl !== undefined)
       within(['crl'], () => createSecureContext({ crl: [...this.revocations] }));
-    if ((certificateChain ?? trustedCa ?? crl) === undefined)
+    if (!this.isAwaited && (certificateChain ?? trustedCa ?? crl ?? this.domains) === null)
       throw new Error('give a certificate, authorities or a revocation list');
     if (certificateChain !== undefined || privateKey !== undefined)
       within(['privateKey'], () => this.checkKey());

@@ -29,7 +29,7 @@ export function trustOf(names: TrustNames, secrets: Secrets): Trust | null {
   };
 }
 
-function isAmong(list: readonly X509Certificate[], wanted: X509Certificate): boolean {
+export function isAmong(list: readonly X509Certificate[], wanted: X509Certificate): boolean {
   return list.some((one) => one === wanted || one.raw.equals(wanted.raw));
 }
 
@@ -39,12 +39,15 @@ function keepsAnchors(before: Trust, now: Trust): boolean {
   return before.authorities.every((one) => isAmong(now.authorities, one));
 }
 
-function hasSigned(issuer: X509Certificate, subject: X509Certificate): boolean {
+export function hasSigned(issuer: X509Certificate, subject: X509Certificate): boolean {
   return subject.checkIssued(issuer) && subject.verify(issuer.publicKey);
 }
 
 /** From the leaf upwards, as far as issuers are known. */
-function pathOf(leaf: X509Certificate, candidates: readonly X509Certificate[]): X509Certificate[] {
+export function pathOf(
+  leaf: X509Certificate,
+  candidates: readonly X509Certificate[],
+): X509Certificate[] {
   const path = [leaf];
   for (let last = leaf; ;) {
     const issuer = candidates.find((one) => !path.includes(one) && hasSigned(one, last));

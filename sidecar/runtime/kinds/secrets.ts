@@ -1,6 +1,6 @@
 // Runs the Secret resources, and follows the files that they name.
-import { readdirSync, realpathSync, statSync } from 'node:fs';
-import { join, resolve, sep } from 'node:path';
+import { existsSync, readdirSync, realpathSync, statSync } from 'node:fs';
+import { basename, dirname, join, resolve, sep } from 'node:path';
 import type { Timer } from '../../base/clock.js';
 import { messageOf } from '../../base/diagnostics.js';
 import { loadPart } from '../../base/load.js';
@@ -29,6 +29,7 @@ const FILE_FIELDS = {
   privateKey: 'privateKeyFile',
   trustedCa: 'caFile',
   crl: 'crlFile',
+  bundleMap: 'bundleMapFile',
 } as const;
 
 type Part = keyof typeof FILE_FIELDS;
@@ -48,11 +49,21 @@ function filesAt(path: string): string[] {
     .map((name) => join(path, name));
 }
 
+function checkUnder(path: string, file: string, roots: readonly string[]): void {
+  if (!roots.some((root) => `${file}${sep}`.startsWith(`${root}${sep}`)))
+    throw new Error(`${path} is not under a folder that --secret-dir allows`);
+}
+
+/** Where its links lead, as far as it exists. */
+function realPathOf(path: string): string {
+  if (existsSync(path)) return realpathSync(path);
+  return join(realPathOf(dirname(path)), basename(path));
+}
+
 /** `allowed` is null for a resource from the sidecar's own files. */
 function readFiles(path: string, allowed: readonly string[] | null): Buffer {
   const check = (file: string, roots: readonly string[]): void => {
-    if (allowed !== null && !roots.some((root) => `${file}${sep}`.startsWith(`${root}${sep}`)))
-      throw new Error(`${path} is not under a folder that --secret-dir allows`);
+    if (allowed !== null) checkUnder(path, file, roots);
   };
   // Checked before the file is touched, and again where its links lead.
   check(resolve(path), allowed?.map((root) => resolve(root)) ?? []);
@@ -74,7 +85,12 @@ function partsOf({ spec }: ResourceOf<'secret'>, read: ReadFile): Tls.SecretPart
     const path = spec[field];
     parts[part] = path === undefined ? spec[part] : within([field], () => decodePem(read(path)));
   }
-  return parts;
+  const trustDomains = spec.trustDomains?.map(({ name, trustedCa, caFile }, index) => {
+    if (caFile === undefined) return { name, trustedCa };
+    const field = ['trustDomains', index, 'caFile'];
+    return { name, trustedCa: within(field, () => decodePem(read(caFile))) };
+  });
+  return { ...parts, trustDomains };
 }
 
 function newSecret(
@@ -120,6 +136,7 @@ function stampOf({ spec }: ResourceOf<'secret'>): string {
   return Object.values(FILE_FIELDS)
     .flatMap((field) => spec[field] ?? [])
     .concat(spec.ocsp?.responseFile ?? [], spec.ocsp?.issuerFile ?? [])
+    .concat(spec.trustDomains?.flatMap(({ caFile }) => caFile ?? []) ?? [])
     .map(stamp)
     .join();
 }
@@ -166,6 +183,14 @@ export class SecretRegistry extends Registry<'secret', Tls.Secret> {
     return this.knownKeeper;
   }
 
+  /** Throws if the resource may not name this path, which need not exist yet. */
+  checkPath({ locate }: Pick<ResourceOf<'secret'>, 'locate'>, path: string): void {
+    if (locate !== undefined) return;
+    const roots = this.allowedFolders.map((root) => resolve(root));
+    checkUnder(path, resolve(path), roots);
+    checkUnder(path, realPathOf(resolve(path)), roots.map(realPathOf));
+  }
+
   readerFor({ locate }: ResourceOf<'secret'>): ReadFile {
     return (path) => readFiles(path, locate ? null : this.allowedFolders);
   }
@@ -198,6 +223,13 @@ export class SecretRegistry extends Registry<'secret', Tls.Secret> {
     super.remove(name);
     this.knownKeeper?.forget(name);
     for (const runner of this.runners.values()) runner.forget(name);
+  }
+
+  /** While its parts are awaited, what names it waits, or goes on with its earlier version. */
+  protected override accept(name: string, secret: Tls.Secret): void {
+    const earlier = this.items.get(name);
+    if (!secret.isAwaited || this.driver === null) super.accept(name, secret);
+    else if (earlier !== undefined) super.accept(name, earlier);
   }
 
   /** Undefined if the secret names no source, or is only being checked. */
@@ -243,7 +275,7 @@ export class SecretRegistry extends Registry<'secret', Tls.Secret> {
       throw error;
     }
     this.follow(resource);
-    if (this.driver === null) return;
+    if (this.driver === null || !this.items.has(name)) return;
     const { chain, expiresAt, isPlaceholder } = this.items.get(name) as Tls.Secret;
     if (chain.length > 0 && !isPlaceholder && expiresAt < Date.now()) {
       this.driver.diagnostics.warn(
@@ -263,8 +295,8 @@ export class SecretRegistry extends Registry<'secret', Tls.Secret> {
     const engine = this.host?.engine;
     if (engine === undefined) return;
     for (const runner of this.runners.values()) runner.follow(resource);
-    if (engine.follows) return;
-    const secret = this.items.get(name) as Tls.Secret;
+    const secret = this.items.get(name);
+    if (engine.follows || secret === undefined) return;
     if (secret.stapleFault !== undefined && secret.staple === undefined)
       engine.diagnostics.warn(
         'ocsp',
