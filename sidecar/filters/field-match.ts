@@ -48,7 +48,7 @@ function compileComparison(field: FieldPath, { text, range }: FieldMatch): TextT
   return (value) => WHOLE_NUMBER.test(value) && Number(value) >= start && Number(value) < end;
 }
 
-function compileValues(field: FieldPath, match: FieldMatch): (values: string[]) => boolean {
+export function compileValues(field: FieldPath, match: FieldMatch): (values: string[]) => boolean {
   const { invert = false, absentAsEmpty = false } = match;
   const test = compileComparison(field, match);
   if (test === null) return (values) => (absentAsEmpty || values.length > 0) !== invert;

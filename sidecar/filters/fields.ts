@@ -56,3 +56,9 @@ export function duration(field: FieldPath, value: number, least = 1): number {
   if (value >= least && value < 2 ** 31) return value;
   throw new FieldError(field, `must be from ${least} ms to 24 days`);
 }
+
+/** Gives true for that share of its calls. */
+export function chanceOf(field: FieldPath, percent = 100): () => boolean {
+  if (!(percent >= 0 && percent <= 100)) throw new FieldError(field, 'must be from 0 to 100');
+  return () => percent === 100 || Math.random() * 100 < percent;
+}

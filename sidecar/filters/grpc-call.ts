@@ -32,6 +32,7 @@ export class UnaryCalls<Response> {
     this.fields = [
       ...['host', authority, 'content-type', 'application/grpc', 'te', 'trailers'],
       ...['grpc-timeout', `${Math.min(Math.ceil(timeout), 99_999_999)}m`],
+      ...['x-envoy-internal', 'true', 'x-envoy-expected-rq-timeout-ms', `${Math.ceil(timeout)}`],
     ];
   }
 

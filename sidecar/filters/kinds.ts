@@ -21,6 +21,7 @@ export type FilterKinds = {
 export const FILTER_KINDS: FilterKinds = {
   rateLimit: () => loadPart(() => import('./rate-limit.js')),
   rateLimitService: () => loadPart(() => import('./rate-service/filter.js')),
+  tokenBuckets: () => loadPart(() => import('./token-buckets/filter.js')),
   connectionLimit: () => loadPart(() => import('./connection-limit.js')),
   requestBuffer: () => loadPart(() => import('./request-buffer.js')),
   compression: () => loadPart(() => import('./compression/filter.js')),

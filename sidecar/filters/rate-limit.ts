@@ -2,19 +2,16 @@
 import { createHash } from 'node:crypto';
 import { Failure } from '../http/failure.js';
 import type { RateLimit, StickTable } from '../model/generated/types.js';
-import { FieldError, within, type FieldPath } from '../model/resource.js';
+import { FieldError } from '../model/resource.js';
 import type { Read } from '../rules/keyword.js';
 import { toText } from '../rules/sample.js';
-import { Slot } from '../rules/slot.js';
 import { Verdict, type Filter, type FilterHooks } from '../stream/filter.js';
 import type { Stream } from '../stream/stream.js';
 import type { Column } from '../tables/columns.js';
 import { DATA } from '../tables/data-types.js';
 import { NO_ROW, type Row } from '../tables/rows.js';
 import type { Table } from '../tables/table.js';
-import { everyField, type HeadTest } from './field-match.js';
-import { compileEdits, type Edits } from './header-edits.js';
-import type { FilterKind, FilterSite } from './kind.js';
+import type { FilterKind } from './kind.js';
 import { keyPrefix, noteHolder, type Holder } from './namesakes.js';
 
 const KEY_LENGTH = 48;
@@ -27,154 +24,62 @@ function shortened(key: string): string {
     : createHash('sha256').update(key, 'latin1').digest('base64url');
 }
 
-/** One limit, and the table that counts for it. */
-interface Window {
-  readonly table: string;
-  readonly limit: number;
-  readonly readKey: Read | null;
-  readonly holder: Holder;
-  readonly applies: HeadTest | undefined;
-}
-
-/** Where a request stands in a window. */
-interface Count {
-  readonly limit: number;
-  readonly table: Table;
-  readonly row: Row;
-  readonly column: Column;
-}
-
-/** The x-ratelimit-* fields that a stream's response is to get. */
-const QUOTA = new Slot<string[]>();
-
-function countOf(stream: Stream, window: Window): Count | null {
-  if (stream.request !== null && window.applies?.(stream.request) === false) return null;
-  const table = stream.listener.shared.tables.get(window.table);
-  const column = table?.byType[DATA.http_req_rate.id];
-  if (table === undefined || column === undefined) return null;
-  const key = toText(window.readKey?.(stream) ?? '-');
-  const row = table.obtain(shortened(keyPrefix(table, window.holder) + key));
-  return row === NO_ROW ? null : { limit: window.limit, table, row, column };
-}
-
-function roomIn({ limit, table, row, column }: Count): number {
-  return Math.max(0, limit - table.read(row, column));
-}
-
-function secondsToWait({ limit, table, row, column }: Count): number {
-  let [least, most] = [1, Math.ceil(column.period / 500)];
-  while (least < most) {
-    const middle = (least + most) >> 1;
-    if (table.read(row, column, 0, table.clock.now + 1000 * middle) < limit) most = middle;
-    else least = middle + 1;
-  }
-  return least;
-}
-
-function quotaFields(count: Count): string[] {
-  const room = roomIn(count);
-  const values = {
-    limit: count.limit,
-    remaining: room,
-    reset: room > 0 ? 0 : secondsToWait(count),
-  };
-  return Object.entries(values).flatMap(([name, value]) => [`x-ratelimit-${name}`, `${value}`]);
-}
-
-function chanceOf(field: string, percent = 100): number {
-  if (percent >= 0 && percent <= 100) return percent / 100;
-  throw new FieldError([field], 'must be from 0 to 100');
-}
-
 class RateLimiter implements Filter, FilterHooks {
-  readonly name: string;
   readonly explains = true;
   readonly events = { admitted: 0, refused: 0 };
   private readonly failure: Failure;
-  private readonly window: Window;
-  private readonly narrower: readonly Window[];
-  private readonly counted: number;
-  private readonly enforced: number;
-  private readonly editUnenforced: Edits | null;
-  private readonly editRefusal: Edits | null;
   /** For the refusal that is being sent. */
   private wait = 0;
 
   constructor(
-    private readonly spec: RateLimit,
-    site: FilterSite,
+    readonly name: string,
+    private readonly table: string,
+    private readonly limit: number,
+    private readonly readKey: Read | null,
+    private readonly holder: Holder,
   ) {
-    const { status = 429, narrower = [], unenforcedHeaders, responseHeaders } = spec;
-    if (status < 400 || status > 599) throw new FieldError(['status'], 'must be from 400 to 599');
-    this.name = site.name;
-    this.failure = new Failure('rate_limited', `by filter ${site.name}`, 'answered', status);
-    this.window = compileWindow(spec, site, []);
-    this.narrower = narrower.map((one, index) => {
-      const field = ['narrower', index];
-      if (!one.bucket) throw new FieldError([...field, 'bucket'], 'is required');
-      return within(field, () => compileWindow(one, site, field));
-    });
-    this.counted = chanceOf('percent', spec.percent);
-    this.enforced = chanceOf('enforcedPercent', spec.enforcedPercent);
-    this.editUnenforced = compileEdits(['unenforcedHeaders'], unenforcedHeaders, 'request', site);
-    this.editRefusal = compileEdits(['responseHeaders'], responseHeaders, 'response', site);
+    this.failure = new Failure('rate_limited', `by filter ${name}`);
   }
 
-  attach(): FilterHooks | null {
-    return this.counted === 1 || Math.random() < this.counted ? this : null;
+  attach(): FilterHooks {
+    return this;
   }
 
   onRequest(stream: Stream): Verdict {
-    let isCounted = false;
-    for (const window of this.narrower) {
-      const count = countOf(stream, window);
-      if (count === null) continue;
-      if (!this.admit(stream, count)) return Verdict.Continue;
-      isCounted = true;
+    const table = stream.listener.shared.tables.get(this.table);
+    const column = table?.byType[DATA.http_req_rate.id];
+    if (table === undefined || column === undefined) return Verdict.Continue;
+    const key = toText(this.readKey?.(stream) ?? '-');
+    const row = table.obtain(shortened(keyPrefix(table, this.holder) + key));
+    if (row === NO_ROW) return Verdict.Continue;
+    const admits = table.read(row, column) < this.limit;
+    if (!stream.dry) this.events[admits ? 'admitted' : 'refused']++;
+    if (admits) {
+      column.add(row, 0, 1, stream.clock.now);
+      table.touch(row);
+    } else {
+      this.wait = this.secondsToWait(table, row, column);
+      stream.fail(this.failure);
     }
-    const count = isCounted && this.spec.narrowerAlone ? null : countOf(stream, this.window);
-    const isAdmitted = count === null ? isCounted : this.admit(stream, count);
-    if (isAdmitted && !stream.dry) this.events.admitted++;
     return Verdict.Continue;
   }
 
-  /** Counts the request, or deals with it as excess. */
-  private admit(stream: Stream, count: Count): boolean {
-    const admits = roomIn(count) > 0;
-    if (admits) {
-      count.column.add(count.row, 0, 1, stream.clock.now);
-      count.table.touch(count.row);
-    }
-    if (this.spec.quotaFields && !(admits && stream.state.get(QUOTA)))
-      stream.state.set(QUOTA, quotaFields(count));
-    if (!admits) this.onExcess(stream, count);
-    return admits;
+  onSend({ failure, response }: Stream): void {
+    if (failure === this.failure) response?.headers.set('retry-after', String(this.wait));
   }
 
-  private onExcess(stream: Stream, count: Count): void {
-    if (Math.random() >= this.enforced) {
-      if (stream.request !== null) this.editUnenforced?.(stream, stream.request.headers);
-      return;
+  private secondsToWait(table: Table, row: Row, column: Column): number {
+    let [least, most] = [1, Math.ceil(column.period / 500)];
+    while (least < most) {
+      const middle = (least + most) >> 1;
+      if (table.read(row, column, 0, table.clock.now + 1000 * middle) < this.limit) most = middle;
+      else least = middle + 1;
     }
-    if (!stream.dry) this.events.refused++;
-    this.wait = secondsToWait(count);
-    stream.fail(this.failure);
-  }
-
-  onSend(stream: Stream): void {
-    if (stream.response === null) return;
-    const { headers } = stream.response;
-    const quota = this.spec.quotaFields ? stream.ruleState?.get(QUOTA) : undefined;
-    for (let i = 0; quota !== undefined && i < quota.length; i += 2)
-      headers.set(quota[i], quota[i + 1]);
-    if (stream.failure !== this.failure) return;
-    headers.set('retry-after', String(this.wait));
-    this.editRefusal?.(stream, headers);
+    return least;
   }
 }
 
-/** `field` is where its message stands in the filter's. */
-function compileWindow(spec: RateLimit, site: FilterSite, field: FieldPath): Window {
+export const create: FilterKind<RateLimit> = (spec, site) => {
   const { requests, per = 1000, key, peerGroup, bucket = site.id, maxKeys = 100_000 } = spec;
   if (requests === undefined) throw new FieldError(['requests'], 'is required');
   if (!(Number.isInteger(per) && per >= 1 && per <= MAX_PERIOD))
@@ -194,7 +99,7 @@ function compileWindow(spec: RateLimit, site: FilterSite, field: FieldPath): Win
     peerGroup,
     merge: peerGroup === undefined ? undefined : 'sum',
   };
-  site.need([...field, 'bucket'], {
+  site.need(['bucket'], {
     kind: 'stickTable',
     name,
     implied,
@@ -212,13 +117,11 @@ function compileWindow(spec: RateLimit, site: FilterSite, field: FieldPath): Win
         );
     },
   });
-  return {
-    table: name,
-    limit: requests,
-    readKey: key === undefined ? null : site.expression([...field, 'key'], key),
+  return new RateLimiter(
+    site.name,
+    name,
+    requests,
+    key === undefined ? null : site.expression(['key'], key),
     holder,
-    applies: spec.fields && everyField(['fields'], spec.fields),
-  };
-}
-
-export const create: FilterKind<RateLimit> = (spec, site) => new RateLimiter(spec, site);
+  );
+};

@@ -2,18 +2,20 @@
 import type { Filter } from '../../model/generated/types.js';
 import { carriedFilterOf } from './carried.js';
 import { compressorOf } from './compressor.js';
+import { corsOf } from './cors.js';
 import { namedHostOf } from './forward-proxy.js';
-import { authorizationOf, corsOf } from './guards.js';
+import { authorizationOf } from './guards.js';
 import { mutationsOf } from './header-edits.js';
 import { isIstioHttpFilter } from './istio.js';
 import { jwtOf, precedesRouting } from './jwt.js';
+import { rateLimitOf } from './local-rate-limit.js';
 import { luaOf } from './lua.js';
 import type { Part } from './part.js';
 import { rateServiceOf } from './rate-service.js';
 import { accessOf } from './rbac.js';
 import type { Layer } from './rbac-metadata.js';
 import { digestOf, type Site } from './site.js';
-import { bufferOf, faultOf, rateLimitOf, sessionOf } from './traffic-filters.js';
+import { bufferOf, faultOf, sessionOf } from './traffic-filters.js';
 
 /** The route, its virtual host and their configuration: the first that says something holds. */
 export type Scopes = readonly Part[];
@@ -54,9 +56,7 @@ const KINDS: Record<string, ((use: Use) => Filter) | undefined> = {
     access: accessOf(own === undefined ? config : own.part('rbac'), layer, `http.${statPrefix}`),
   }),
   'jwt_authn.JwtAuthentication': ({ config, own }) => ({ jwt: jwtOf(config, own) ?? undefined }),
-  'ext_authz.ExtAuthz': ({ config, layers }) => ({
-    externalAuthorization: authorizationOf(config, layers) ?? undefined,
-  }),
+  'ext_authz.ExtAuthz': authorizationOf,
   'cors.Cors'({ layers, scopes }) {
     const older = (): Part[] =>
       scopes.flatMap((scope) => (scope.part('route') ?? scope).part('cors') ?? []);

@@ -1,28 +1,31 @@
-// Envoy's external authorization and CORS filters.
+// Envoy's external authorization filters, of HTTP and of the network.
 import type * as spec from '../../model/generated/types.js';
+import type { Use } from './filters.js';
+import { valueOf } from './header-edits.js';
 import type { Part } from './part.js';
 import { metadataRule, type Layer } from './rbac-metadata.js';
 import { statusNamed } from './schema.js';
 import { nameOf, optional, percentOf } from './site.js';
-import { formatOf, literal, textMatchOf } from './terms.js';
+import { literal, textMatchOf } from './terms.js';
+
+const USUAL_TIMEOUT = 200;
+/** Stands for a timeout of 0, which is none. */
+const LONGEST_WAIT = 3_600_000;
 
 function patternsOf(list: Part | undefined): spec.TextMatch[] | undefined {
   return list && optional(list.parts('patterns').map(textMatchOf));
 }
 
-function valuesOf(parts: readonly Part[] = []): spec.AuthorizationValue[] | undefined {
-  return optional(
-    parts.map((one) => ({ name: one.text('key'), value: literal(one.text('value') ?? '') })),
-  );
+/** The headers of the check itself. */
+function headersOf(parts: readonly Part[] = []): spec.AuthorizationValue[] {
+  return parts.map((header) => {
+    const { value, envoyFormat } = valueOf(header);
+    return { name: header.text('key'), value: value && literal(value), envoyFormat };
+  });
 }
 
-/** The headers of a check over HTTP, whose values are formats. */
-function formatsOf(parts: readonly Part[]): spec.AuthorizationValue[] | undefined {
-  const formatOfValue = (header: Part): string =>
-    formatOf(header.text('value') ?? '', (operator) =>
-      header.refuse('value', `${operator} is not supported`),
-    );
-  return optional(parts.map((one) => ({ name: one.text('key'), value: formatOfValue(one) })));
+function timeoutOf(owner: Part): number {
+  return (owner.number('timeout') ?? USUAL_TIMEOUT) || LONGEST_WAIT;
 }
 
 function whenOf(filter: Part, name: Layer['name']): spec.AccessRule[] | undefined {
@@ -30,115 +33,130 @@ function whenOf(filter: Part, name: Layer['name']): spec.AccessRule[] | undefine
   return matcher && [metadataRule(matcher, { name, skipsFilters: true })];
 }
 
-export function networkAuthorizationOf(filter: Part): spec.ExternalAuthorization {
-  const grpc = filter.need('grpc_service');
-  const target = grpc.part('envoy_grpc') ?? grpc.unsupported();
-  // The server name is always sent.
-  filter.flag('include_tls_session');
+function grpcServiceOf(service: Part, more: spec.GrpcAuthorization): spec.ExternalAuthorization {
+  const target = service.part('envoy_grpc') ?? service.unsupported();
   return {
     cluster: nameOf(target.text('cluster_name') ?? ''),
-    connections: true,
-    when: whenOf(filter, 'network'),
-    grpc: {
-      authority: target.text('authority'),
-      peerCertificate: filter.flag('include_peer_certificate'),
-    },
-    timeout: grpc.number('timeout') ?? 200,
-    setHeaders: valuesOf(grpc.parts('initial_metadata')),
-    failOpen: filter.flag('failure_mode_allow'),
+    grpc: { authority: target.text('authority'), ...more },
+    timeout: timeoutOf(service),
+    setHeaders: optional(headersOf(service.parts('initial_metadata'))),
   };
 }
 
-/** `layers` are the settings of routes and hosts, the nearest first. */
-export function authorizationOf(
-  filter: Part,
-  layers: readonly Part[],
-): spec.ExternalAuthorization | null {
-  const [http, grpc, body] = [
-    filter.part('http_service'),
-    filter.part('grpc_service'),
-    filter.part('with_request_body'),
-  ];
-  const target = http?.need('server_uri') ?? (grpc ?? filter.unsupported()).need('envoy_grpc');
-  const [asked, answered] = [
-    http?.part('authorization_request'),
-    http?.part('authorization_response'),
-  ];
-  const settings = layers.map((layer) => layer.part('check_settings'));
-  const [unbuffered] = settings.map((one) => one?.flag('disable_request_body_buffering'));
-  const [disabled] = layers.map((layer) => layer.flag('disabled'));
-  const extensions = settings
-    .toReversed()
-    .flatMap((one) => Object.entries(one?.raw<Record<string, string>>('context_extensions') ?? {}));
-  const context = [...new Map(extensions)].map(([name, value]) => ({
-    name,
-    value: literal(value),
-  }));
-  const sent = body && {
-    maxBytes: body.number('max_request_bytes'),
-    allowPartial: body.flag('allow_partial_message'),
-  };
-  const rawBody = body?.flag('pack_as_bytes');
-  const status = filter.part('status_on_error')?.text('code');
+function httpServiceOf(service: Part): spec.ExternalAuthorization {
+  const target = service.need('server_uri');
+  const asked = service.part('authorization_request');
+  const answered = service.part('authorization_response');
   target.text('uri');
-  const result: spec.ExternalAuthorization = {
-    cluster: nameOf(target.text(http ? 'cluster' : 'cluster_name') ?? ''),
-    http: http && {
-      pathPrefix: http.text('path_prefix'),
+  if (service.has('path_prefix') && service.has('path_override'))
+    service.refuse('path_override', 'cannot be given with path_prefix');
+  return {
+    cluster: nameOf(target.text('cluster') ?? ''),
+    http: {
+      pathPrefix: service.text('path_prefix'),
+      path: service.text('path_override'),
       upstreamHeaders: patternsOf(answered?.part('allowed_upstream_headers')),
       appendUpstreamHeaders: patternsOf(answered?.part('allowed_upstream_headers_to_append')),
       responseHeaders: patternsOf(answered?.part('allowed_client_headers_on_success')),
       denialHeaders: patternsOf(answered?.part('allowed_client_headers')),
+      metadataHeaders: patternsOf(answered?.part('dynamic_metadata_from_headers')),
     },
-    grpc: grpc && {
-      authority: target.text('authority'),
-      context: optional(context),
-      peerCertificate: filter.flag('include_peer_certificate'),
-      rawBody,
-    },
-    timeout: (grpc ?? target).number('timeout') ?? 200,
-    sendHeaders: patternsOf(filter.part('allowed_headers') ?? asked?.part('allowed_headers')),
-    withholdHeaders: patternsOf(filter.part('disallowed_headers')),
-    setHeaders: asked
-      ? formatsOf(asked.parts('headers_to_add'))
-      : valuesOf(grpc?.parts('initial_metadata')),
-    when: whenOf(filter, 'http'),
-    body: unbuffered ? undefined : sent,
-    failOpen: filter.flag('failure_mode_allow'),
-    failOpenHeader: filter.flag('failure_mode_allow_header_add')
-      ? 'x-envoy-auth-failure-mode-allowed'
-      : undefined,
-    errorStatus: status === undefined ? undefined : statusNamed(status),
+    timeout: timeoutOf(target),
+    sendHeaders: patternsOf(asked?.part('allowed_headers')),
+    setHeaders: [
+      ...headersOf(asked?.parts('headers_to_add')),
+      { name: 'x-envoy-internal', value: 'true' },
+      { name: 'x-envoy-expected-rq-timeout-ms', value: `${Math.ceil(timeoutOf(target))}` },
+    ],
   };
-  return disabled ? null : result;
 }
 
-/** Each field comes from the nearest of the policies that has it. */
-export function corsOf(policies: readonly Part[]): spec.Cors | null {
-  const nearest = <T>(read: (policy: Part) => T | undefined): T | undefined =>
-    policies.map(read).find((value) => value !== undefined);
-  const flag = (key: string): boolean | undefined => nearest((policy) => policy.flag(key));
-  const list = (key: string): string[] | undefined =>
-    nearest((policy) => policy.text(key))
-      ?.split(',')
-      .map((one) => one.trim());
-  const age = nearest((policy) => policy.text('max_age'));
-  const origins = nearest((policy) =>
-    optional(policy.parts('allow_origin_string_match').map(textMatchOf)),
-  );
-  const [share] = policies.map((policy) => percentOf(policy.part('filter_enabled'), 100));
-  for (const policy of policies) policy.ignore('shadow_enabled');
-  const cors = {
-    origins: origins?.map((match) =>
-      match.regex === '\\*' || match.prefix === '*' ? { exact: '*' } : match,
-    ),
-    methods: list('allow_methods'),
-    headers: list('allow_headers'),
-    exposeHeaders: list('expose_headers'),
-    credentials: flag('allow_credentials'),
-    maxAge: age === undefined ? undefined : 1000 * Number(age),
-    privateNetwork: flag('allow_private_network_access'),
-    forwardOtherPreflights: flag('forward_not_matching_preflights') ?? true,
+function serviceOf(
+  owner: Part | undefined,
+  grpc: spec.GrpcAuthorization,
+): spec.ExternalAuthorization | undefined {
+  if (owner?.has('http_service')) return httpServiceOf(owner.need('http_service'));
+  return owner?.has('grpc_service') ? grpcServiceOf(owner.need('grpc_service'), grpc) : undefined;
+}
+
+function connectionFactsOf(filter: Part): spec.GrpcAuthorization {
+  return {
+    peerCertificate: filter.flag('include_peer_certificate'),
+    tlsSession: filter.flag('include_tls_session') === true,
   };
-  return share > 0 && origins !== undefined ? cors : null;
+}
+
+export function networkAuthorizationOf(filter: Part): spec.ExternalAuthorization {
+  return {
+    ...grpcServiceOf(filter.need('grpc_service'), connectionFactsOf(filter)),
+    connections: true,
+    when: whenOf(filter, 'network'),
+    failOpen: filter.flag('failure_mode_allow'),
+  };
+}
+
+/** `settings` are those of routes and hosts, the nearest first. */
+function contextOf(settings: readonly (Part | undefined)[]): spec.AuthorizationValue[] | undefined {
+  const extensions = settings
+    .toReversed()
+    .flatMap((one) => Object.entries(one?.raw<Record<string, string>>('context_extensions') ?? {}));
+  return optional([...new Map(extensions)].map(([name, text]) => ({ name, value: literal(text) })));
+}
+
+function routeMetadataOf({ config, scopes }: Use): string | undefined {
+  const wanted = config.texts('route_metadata_context_namespaces');
+  if (wanted.length === 0) return undefined;
+  const route = scopes.find((scope) => scope.has('match'));
+  const all = route?.raw<{ filter_metadata?: object }>('metadata')?.filter_metadata ?? {};
+  const sent = Object.entries(all).filter(([namespace]) => wanted.includes(namespace));
+  return JSON.stringify(Object.fromEntries(sent));
+}
+
+function bodyOf(buffer: Part | undefined): [spec.AuthorizationBody | undefined, boolean?] {
+  if (buffer === undefined) return [undefined];
+  const maxBytes = buffer.number('max_request_bytes');
+  const allowPartial = buffer.flag('allow_partial_message');
+  return [{ maxBytes, allowPartial }, buffer.flag('pack_as_bytes')];
+}
+
+export function authorizationOf(use: Use): spec.Filter {
+  const { config, layers } = use;
+  const settings = layers.map((layer) => layer.part('check_settings'));
+  // Each scope is read, though only the nearest counts.
+  const [disabled] = layers.map((layer) => layer.flag('disabled'));
+  const [unbuffered] = settings.map((one) => one?.flag('disable_request_body_buffering'));
+  const bodies = [...settings, config].map((one) => bodyOf(one?.part('with_request_body')));
+  const [body, rawBody] = bodies[0][0] ? bodies[0] : bodies[settings.length];
+  const grpc: spec.GrpcAuthorization = {
+    ...connectionFactsOf(config),
+    context: contextOf(settings),
+    rawBody,
+    metadataNamespaces: optional(config.texts('metadata_context_namespaces')),
+    routeMetadata: routeMetadataOf(use),
+  };
+  const usual = serviceOf(config, grpc) ?? config.unsupported();
+  const [service = usual] = settings.map((one) => serviceOf(one, grpc));
+  const status = config.part('status_on_error')?.text('code');
+  const marks = config.flag('failure_mode_allow_header_add');
+  config.ignore('charge_cluster_response_stats', 'emit_filter_state_stats', 'emit_client_span');
+  const externalAuthorization: spec.ExternalAuthorization = {
+    ...service,
+    asEnvoy: true,
+    sendHeaders: patternsOf(config.part('allowed_headers')) ?? service.sendHeaders,
+    withholdHeaders: patternsOf(config.part('disallowed_headers')),
+    rawHeaders: config.flag('encode_raw_headers'),
+    when: whenOf(config, 'http'),
+    percent: percentOf(config.part('filter_enabled'), 100),
+    refuseUnasked: config.part('deny_at_disable')?.flag('default_value'),
+    dryRun: config.flag('shadow_mode'),
+    body: unbuffered ? undefined : body,
+    failOpen: config.flag('failure_mode_allow'),
+    failOpenHeader: marks ? 'x-envoy-auth-failure-mode-allowed' : undefined,
+    errorStatus: status === undefined ? undefined : statusNamed(status),
+    reroute: config.flag('clear_route_cache'),
+    maxDenialBytes: config.number('max_denied_response_body_bytes'),
+    refuseInvalid: config.flag('validate_mutations'),
+    ignoreMetadata: config.flag('enable_dynamic_metadata_ingestion') === false || undefined,
+  };
+  return disabled ? {} : { externalAuthorization };
 }

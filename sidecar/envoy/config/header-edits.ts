@@ -24,7 +24,8 @@ const ONE_LINE = new Set(
   x-forwarded-for x-forwarded-host x-forwarded-port x-forwarded-proto x-request-id`.split(/\s+/),
 );
 
-function valueOf(header: Part): HeaderEdit {
+/** Of a HeaderValue. */
+export function valueOf(header: Part): HeaderEdit {
   const text = header.text('value') ?? header.text('raw_value') ?? '';
   if (!text.includes('%')) return { value: text };
   const { replaceUnsupported } = loadPart(() => import('../telemetry/format.js'));

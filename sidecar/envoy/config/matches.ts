@@ -27,7 +27,7 @@ export function fieldMatchesOf(owner: Part, key: string): FieldMatch[] | undefin
   return optional(owner.parts(key).map(fieldMatchOf));
 }
 
-function parameterOf(matcher: Part): FieldMatch {
+export function parameterOf(matcher: Part): FieldMatch {
   const text = matcher.part('string_match');
   return {
     name: matcher.text('name'),

@@ -14,10 +14,20 @@ import type { Stream } from '../../stream/stream.js';
 import type { Condition } from '../access/conditions.js';
 import { decisionsOf } from '../access/decisions.js';
 import { Caller, type Call, type Reply } from '../call.js';
-import { anyHeader, duration, ordinaryHeader, type TextTest } from '../fields.js';
+import {
+  anyHeader,
+  anyMatch,
+  chanceOf,
+  duration,
+  ordinaryHeader,
+  type TextTest,
+} from '../fields.js';
+import { compileDialectFormat } from '../formats.js';
 import type { FilterKind, FilterSite } from '../kind.js';
+import { mergeMetadata } from '../metadata.js';
+import { refuseWithText } from '../refusal.js';
 import { overHttp } from './http.js';
-import type { CheckProtocol } from './protocol.js';
+import type { Answer, CheckProtocol } from './protocol.js';
 
 const MAX_REPLY_BYTES = 256 * 1024;
 const MAX_BODY_BYTES = 16 * 1024 * 1024;
@@ -25,6 +35,9 @@ const BODY_TIMEOUT = 30_000;
 /** As Envoy names it, since services look for it. */
 const PARTIAL_BODY = 'x-envoy-auth-partial-body';
 const isPartialBody = inAnySpelling(PARTIAL_BODY);
+const METADATA_NAMESPACE = 'envoy.filters.http.ext_authz';
+const UNDECIDED = new Failure('bad_response', 'it reports an error');
+const SERVICE_TIME = 'x-envoy-upstream-service-time';
 const TRACE_HEADERS = ['traceparent', 'tracestate'];
 
 /** One stream's wait for its verdict. */
@@ -36,7 +49,8 @@ class Check implements FilterHooks {
 
   onRequest(stream: Stream): Verdict {
     const { request } = stream;
-    if (this.filter.when?.holds(stream) === false) return Verdict.Continue;
+    if (!this.filter.isAsked() || this.filter.when?.holds(stream) === false)
+      return this.filter.onUnasked(stream);
     if (this.filter.spec.connections) this.askOfConnection(stream);
     else if (request === null) stream.fail(this.filter.refusal(stream, 'not HTTP', 403));
     else if (this.filter.maxBody === 0 || request.bodyLength === 0) this.ask(stream, null, false);
@@ -59,7 +73,7 @@ class Check implements FilterHooks {
     const { bytes, complete } = stream.payload('request');
     if (stream.failure !== null) return;
     if (Math.max(request.bodyLength, bytes.length) > maxBody && !spec.body?.allowPartial)
-      return stream.fail(this.filter.refusal(stream, 'the body is too large to check', 413));
+      return this.filter.refuseAsTooLarge(stream);
     if (complete || bytes.length > maxBody)
       return this.ask(stream, bytes.subarray(0, maxBody), bytes.length > maxBody);
     if (stream.clock.now >= deadline)
@@ -77,8 +91,10 @@ class Check implements FilterHooks {
     this.send(stream, head, payload, (result) => {
       const decision = result instanceof Failure ? result : filter.protocol.read(result, stream);
       if (decision instanceof Failure) return filter.onNoVerdict(stream, decision);
-      filter.events[decision.allowed ? 'allowed' : 'denied']++;
-      if (decision.allowed) stream.resume();
+      if (decision.kind === 'error') return filter.onNoVerdict(stream, UNDECIDED);
+      const isAllowed = decision.kind === 'allowed';
+      filter.events[isAllowed ? 'allowed' : 'denied']++;
+      if (isAllowed || filter.spec.dryRun) stream.resume();
       else stream.fail(filter.refusal(stream, 'the service denied it', 0));
     });
   }
@@ -98,7 +114,12 @@ class Check implements FilterHooks {
       const value = headers.get(name);
       if (value !== undefined) head.headers.set(name, value);
     }
-    this.send(stream, head, payload, (result) => this.conclude(stream, result));
+    const askedAt = stream.clock.now;
+    this.send(stream, head, payload, (result) => {
+      if (this.filter.spec.asEnvoy && !(result instanceof Failure))
+        result.head.headers.set(SERVICE_TIME, String(Math.floor(stream.clock.now - askedAt)));
+      this.conclude(stream, result);
+    });
   }
 
   private send(
@@ -118,22 +139,25 @@ class Check implements FilterHooks {
     const { filter } = this;
     filter.protocol.dropForged?.(stream);
     const request = stream.request as RequestHead;
-    const before = [request.target, ...request.headers.fields];
+    const before = [request.method, request.target, ...request.headers.fields];
     const decision = result instanceof Failure ? result : filter.protocol.read(result, stream);
     if (decision instanceof Failure) return filter.onNoVerdict(stream, decision);
-    filter.events[decision.allowed ? 'allowed' : 'denied']++;
-    if (decision.allowed) {
-      // What the service has added or removed may well say who the client is.
-      if (!isDeepStrictEqual(before, [request.target, ...request.headers.fields]))
-        request.authenticated = true;
-      this.editResponse = decision.editResponse;
-      return stream.resume();
+    if (decision.metadata !== undefined && !filter.spec.ignoreMetadata)
+      mergeMetadata(stream, METADATA_NAMESPACE, decision.metadata);
+    if (decision.kind === 'invalid') return filter.onInvalid(stream, decision.why);
+    if (decision.kind === 'error') return filter.onNoVerdict(stream, UNDECIDED, decision);
+    filter.events[decision.kind]++;
+    if (decision.kind === 'denied') {
+      if (filter.spec.dryRun) return stream.resume();
+      return filter.relay(stream, decision, 'the service denied it');
     }
-    const { head, body } = decision;
-    // To a gRPC client a 200 would look like the start of a reply.
-    if (stream.grpc && head.status === 200) head.status = 403;
-    const sent = isBodiless('GET', head.status) ? NO_PAYLOAD.bytes : body;
-    stream.respond(head, sent, filter.refusal(stream, 'the service denied it', head.status));
+    if (!isDeepStrictEqual(before, [request.method, request.target, ...request.headers.fields])) {
+      // What the service has added or removed may well say who the client is.
+      request.authenticated = true;
+      if (filter.spec.reroute) stream.reviewRoute();
+    }
+    this.editResponse = decision.editResponse;
+    stream.resume();
   }
 }
 
@@ -143,6 +167,7 @@ class AuthorizationFilter implements Filter {
   readonly protocol: CheckProtocol;
   readonly caller: Caller;
   readonly when: Condition | undefined;
+  readonly isAsked: () => boolean;
   readonly shows: TextTest;
   readonly setHeaders: readonly { name: string; format(stream: Stream): string }[];
   readonly maxBody: number;
@@ -154,7 +179,7 @@ class AuthorizationFilter implements Filter {
     readonly spec: ExternalAuthorization,
     site: FilterSite,
   ) {
-    const { cluster, http = {}, grpc, body, sendHeaders = [], errorStatus = 403 } = spec;
+    const { cluster, grpc, body, sendHeaders = [], errorStatus = 403 } = spec;
     if (cluster === undefined) throw new FieldError(['cluster'], 'is required');
     if (errorStatus < 200 || errorStatus > 599)
       throw new FieldError(['errorStatus'], 'must be from 200 to 599');
@@ -174,22 +199,30 @@ class AuthorizationFilter implements Filter {
     this.name = site.name;
     this.errorStatus = connections ? 0 : errorStatus;
     this.caller = new Caller({ cluster, timeout, maxReplyBytes: MAX_REPLY_BYTES });
-    if (grpc === undefined) {
-      this.protocol = within(['http'], () => overHttp(http));
-    } else {
-      const { overGrpc } = loadPart(() => import('./grpc.js'));
-      this.protocol = within(['grpc'], () => overGrpc(grpc, cluster, timeout, site, connections));
-    }
-    const sends = anyHeader(['sendHeaders'], sendHeaders);
-    const withholds = anyHeader(['withholdHeaders'], spec.withholdHeaders);
+    this.isAsked = chanceOf(['percent'], spec.percent);
+    const anyName = spec.asEnvoy ? anyMatch : anyHeader;
+    const sends = anyName(['sendHeaders'], sendHeaders);
+    const withholds = anyName(['withholdHeaders'], spec.withholdHeaders);
     const isUsual: TextTest = (name) =>
       grpc === undefined ? name === 'authorization' : sendHeaders.length === 0;
-    this.shows = (name) => (isUsual(name) || sends(name)) && !withholds(name);
-    this.setHeaders = (spec.setHeaders ?? []).map(({ name, value = '' }, index) => ({
+    const shows: TextTest = (name) => (isUsual(name) || sends(name)) && !withholds(name);
+    this.shows = shows;
+    if (grpc === undefined) {
+      this.protocol = within(['http'], () => overHttp(spec, shows));
+    } else {
+      const { overGrpc } = loadPart(() => import('./grpc.js'));
+      this.protocol = within(['grpc'], () => overGrpc(spec, { cluster, timeout, shows }, site));
+    }
+    this.setHeaders = (spec.setHeaders ?? []).map(({ name, value = '', envoyFormat }, index) => ({
       name: /^host$/i.test(name ?? '')
         ? 'host'
         : ordinaryHeader(['setHeaders', index, 'name'], name),
-      format: site.format(['setHeaders', index, 'value'], value),
+      format:
+        envoyFormat === undefined
+          ? site.format(['setHeaders', index, 'value'], value)
+          : within(['setHeaders', index, 'envoyFormat'], () =>
+              compileDialectFormat('envoy', envoyFormat),
+            ),
     }));
     const mark = spec.failOpenHeader;
     this.failOpenHeader = mark === undefined ? null : ordinaryHeader(['failOpenHeader'], mark);
@@ -207,11 +240,42 @@ class AuthorizationFilter implements Filter {
     return new Failure('denied', `by filter ${this.name}: ${why}${sender}`, 'answered', status);
   }
 
-  onNoVerdict(stream: Stream, { kind, detail }: Failure): void {
+  onUnasked(stream: Stream): Verdict {
+    if (this.spec.refuseUnasked && !this.spec.dryRun)
+      stream.fail(this.refusal(stream, 'no verdict was asked for', this.errorStatus));
+    return Verdict.Continue;
+  }
+
+  refuseAsTooLarge(stream: Stream): void {
+    const failure = this.refusal(stream, 'the body is too large to check', 413);
+    if (this.spec.asEnvoy) refuseWithText(stream, failure, 'Payload Too Large');
+    else stream.fail(failure);
+  }
+
+  /** Refuses in the service's words. */
+  relay(stream: Stream, { head, body }: Answer, why: string): void {
+    // To a gRPC client a 200 would look like the start of a reply.
+    if (stream.grpc && head.status === 200) head.status = 403;
+    const size = isBodiless('GET', head.status) ? 0 : this.spec.maxDenialBytes;
+    const sent = body.subarray(0, size);
+    if (this.spec.asEnvoy && sent.length > 0 && !head.headers.has('content-type'))
+      head.headers.add('content-type', 'text/plain');
+    stream.respond(head, sent, this.refusal(stream, why, head.status));
+  }
+
+  onInvalid(stream: Stream, why: string): void {
+    if (!this.spec.refuseInvalid) return this.onNoVerdict(stream, new Failure('bad_response', why));
+    this.events.error++;
+    stream.fail(this.refusal(stream, `no verdict but one with ${why}`, 500));
+  }
+
+  onNoVerdict(stream: Stream, { kind, detail }: Failure, answer?: Answer): void {
     const why = `no verdict from ${this.spec.cluster} (${kind}: ${detail})`;
     this.events[kind === 'deadline_exceeded' ? 'timeout' : 'error']++;
     this.warnings ??= new Throttle(stream.clock, stream.listener.diagnostics);
     this.warnings.warn('filter', `${this.name}: ${why}`);
+    if (this.spec.dryRun) return stream.resume();
+    if (!this.spec.failOpen && answer !== undefined) return this.relay(stream, answer, why);
     if (!this.spec.failOpen) return stream.fail(this.refusal(stream, why, this.errorStatus));
     this.events.failed_open++;
     if (this.failOpenHeader !== null) stream.request?.headers.set(this.failOpenHeader, 'true');

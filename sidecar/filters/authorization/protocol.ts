@@ -4,10 +4,21 @@ import type { Headers } from '../../http/headers.js';
 import type { RequestHead, ResponseHead } from '../../http/message.js';
 import type { Stream } from '../../stream/stream.js';
 import type { Reply } from '../call.js';
+import type { Struct } from '../metadata.js';
 
-export type Decision =
-  | { readonly allowed: true; editResponse?(headers: Headers): void }
-  | { readonly allowed: false; readonly head: ResponseHead; readonly body: Buffer };
+export interface Answer {
+  readonly head: ResponseHead;
+  readonly body: Buffer;
+}
+
+export type Decision = { readonly metadata?: Struct } & (
+  | { readonly kind: 'allowed'; editResponse?(headers: Headers): void }
+  | ({ readonly kind: 'denied' } & Answer)
+  /** The service says that it cannot decide, and how to refuse. A status of 0 is the filter's to choose. */
+  | ({ readonly kind: 'error' } & Answer)
+  /** It asks for a change that cannot be made. */
+  | { readonly kind: 'invalid'; readonly why: string }
+);
 
 export interface CheckProtocol {
   /** `shown` has the request's headers that the service may see, and is the callee's to keep. */

@@ -5,6 +5,8 @@ import { descriptor } from '../../model/generated/rate-limit.js';
 import { toByteString } from '../../net/latin1.js';
 import { isOrdinary } from '../fields.js';
 import type { GrpcMethod } from '../grpc-call.js';
+import type { WireStruct } from '../struct.js';
+import type { Descriptor } from './descriptors.js';
 
 const PACKAGE = 'envoy.service.ratelimit.v3';
 const DAY = 86_400;
@@ -31,6 +33,7 @@ interface Limit {
 }
 
 interface DescriptorStatus {
+  code: number;
   currentLimit: Limit | null;
   limitRemaining: number;
   durationUntilReset: { seconds: number | { toString(): string } } | null;
@@ -42,6 +45,19 @@ export interface RateLimitResponse {
   responseHeadersToAdd: HeaderValue[];
   requestHeadersToAdd: HeaderValue[];
   rawBody: Uint8Array;
+  dynamicMetadata: WireStruct | null;
+}
+
+export function requestOf(domain: string | undefined, descriptors: readonly Descriptor[]): object {
+  return {
+    domain,
+    descriptors: descriptors.map(({ entries, limit, hits, givesBack }) => ({
+      entries,
+      limit,
+      hitsAddend: hits === undefined ? undefined : { value: hits },
+      isNegativeHits: givesBack || undefined,
+    })),
+  };
 }
 
 /** Names and values in turn. Those that are not valid, or would frame or route a message, are left out. */
@@ -61,15 +77,30 @@ function policyOf({ currentLimit }: DescriptorStatus): string[] {
   return [`${requestsPerUnit};w=${window}${name === '' ? '' : `;name="${name}"`}`];
 }
 
-/** They tell of the limit that has the least room. */
-export function quotaOf(statuses: readonly DescriptorStatus[]): HeaderValue[] {
+function secondsToReset({ durationUntilReset }: DescriptorStatus): number {
+  return Number(durationUntilReset?.seconds ?? 0);
+}
+
+/** They tell of the limit that has the least room, unless the descriptor at its index is not to be shown. */
+export function quotaOf(
+  statuses: readonly DescriptorStatus[],
+  isShown: (index: number) => boolean,
+): HeaderValue[] {
   const limited = statuses.filter(({ currentLimit }) => currentLimit !== null);
   const tightest = limited.sort((a, b) => a.limitRemaining - b.limitRemaining).at(0);
-  if (tightest === undefined) return [];
-  const limits = [tightest.currentLimit?.requestsPerUnit, ...statuses.flatMap(policyOf)];
+  if (tightest === undefined || !isShown(statuses.indexOf(tightest))) return [];
+  const policies = statuses.filter((_, index) => isShown(index)).flatMap(policyOf);
+  const limits = [tightest.currentLimit?.requestsPerUnit, ...policies];
   return [
     { key: 'x-ratelimit-limit', value: limits.join(', ') },
     { key: 'x-ratelimit-remaining', value: String(tightest.limitRemaining) },
-    { key: 'x-ratelimit-reset', value: String(tightest.durationUntilReset?.seconds ?? 0) },
+    { key: 'x-ratelimit-reset', value: String(secondsToReset(tightest)) },
   ];
+}
+
+/** The seconds until no limit is exceeded; undefined if the service does not say. */
+export function waitOf(statuses: readonly DescriptorStatus[]): number | undefined {
+  const exceeded = statuses.filter(({ code }) => code === OVER_LIMIT);
+  if (exceeded.length === 0) return undefined;
+  return exceeded.reduce((most, status) => Math.max(most, secondsToReset(status)), 1);
 }
