@@ -26,7 +26,6 @@ export class SourceFiles {
       if (wildcard !== undefined) this.read(kind, wildcard, null);
       for (const [held, want] of translator.wanted(kind)) this.read(kind, want, want.name, held);
     }
-    translator.giveUp(({ provider }) => provider.type === 'file');
   }
 
   private documentIn(file: FileProvider, kind: EnvoyKind, only: string | null): ResourceDocument {

@@ -4,24 +4,27 @@ import type { Resource } from '../../model/resource.js';
 import { describeNotice, documentOf, type Bootstrap, type Where } from './bootstrap.js';
 import { faultsOf } from './faults.js';
 import { SourceFiles } from './source-files.js';
-import { Translator } from './translator.js';
+import { CLUSTER_GRACE, Translator } from './translator.js';
 
 interface Translation {
   readonly bootstrap: Bootstrap;
   readonly translator: Translator;
+  /** The translator's clock. */
+  readonly time: { now: number };
   readonly noted: ReadonlyMap<string, Where>;
 }
 
 function translate(bootstrap: Bootstrap): Translation {
   const noted = new Map(bootstrap.noted);
+  const time = { now: 0 };
   const translator = new Translator(
-    () => 0,
+    () => time.now,
     (text, _level, where) => noted.set(text, noted.get(text) ?? where),
     bootstrap.wildcards,
     bootstrap.message,
   );
   translator.start(bootstrap.resources);
-  return { bootstrap, translator, noted };
+  return { bootstrap, translator, noted, time };
 }
 
 export function translateStatic(
@@ -34,7 +37,7 @@ export function translateStatic(
     const [faults, translation] = faultsOf(documentOf(text, path), translate);
     problems.push(...faults);
     if (translation === undefined || faults.length > 0) return [];
-    const { bootstrap, translator, noted } = translation;
+    const { bootstrap, translator, noted, time } = translation;
     const files = new SourceFiles(translator, bootstrap.wildcards);
     files.readAll();
     problems.push(...files.problems);
@@ -47,6 +50,10 @@ export function translateStatic(
       notices.push(`${path}  only --envoy-config asks for its dynamic resources`);
     else if (files.types.has('file'))
       notices.push(`${path}  only --envoy-config follows the files of its dynamic resources`);
+    // Nothing more will come, and what names a cluster that waits must still find one.
+    translator.giveUp(() => true);
+    time.now += CLUSTER_GRACE;
+    translator.review();
     return translator.takeChanges(() => false).put;
   } catch (error) {
     problems.push(messageOf(error));
