@@ -66,7 +66,9 @@ function sourceOf(random, world, path) {
   return {
     ...random.pick([
       { path },
-      { path_config_source: { path, ...random.fields({ watched_directory: [watched_directory] }) } },
+      {
+        path_config_source: { path, ...random.fields({ watched_directory: [watched_directory] }) },
+      },
       { api_config_source: grpc },
       { api_config_source: grpc },
       { api_config_source: rest },

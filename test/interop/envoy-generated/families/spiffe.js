@@ -60,7 +60,10 @@ async function getsIn(host, port, peer) {
 export function make(random, world) {
   const validation_context = validationOf(random, world);
   const tls_certificates = [
-    { certificate_chain: { inline_string: PEERS.a.cert }, private_key: { inline_string: PEERS.a.key } },
+    {
+      certificate_chain: { inline_string: PEERS.a.cert },
+      private_key: { inline_string: PEERS.a.key },
+    },
   ];
   const servers = random.shuffle(Object.keys(PEERS)).slice(0, 4);
   const upstream = tlsSocket('Upstream', { common_tls_context: { validation_context } });
@@ -69,7 +72,10 @@ export function make(random, world) {
     return world.cluster(label, { transport_socket: upstream });
   });
   const routes = [
-    ...servers.map((label) => ({ match: { path: `/${label}` }, route: { cluster: world.name(label) } })),
+    ...servers.map((label) => ({
+      match: { path: `/${label}` },
+      route: { cluster: world.name(label) },
+    })),
     { match: { prefix: '/' }, direct_response: { status: 200 } },
   ];
   const route_config = { virtual_hosts: [{ name: 'all', domains: ['*'], routes }] };
@@ -81,7 +87,9 @@ export function make(random, world) {
   const address = world.address('secure');
   return {
     listener: { filter_chains: [{ filters }] },
-    listeners: [{ name: world.name('secure'), address, filter_chains: [{ filters, transport_socket }] }],
+    listeners: [
+      { name: world.name('secure'), address, filter_chains: [{ filters, transport_socket }] },
+    ],
     clusters,
     async drive({ send }) {
       const seen = {};
