@@ -7,7 +7,7 @@ export const ALWAYS: AccessRule = {};
 export const NEVER: AccessRule = { none: [ALWAYS] };
 
 /** Every member of such a list must hold, and of any other list only one. */
-const CONJUNCTIVE: readonly Field[] = ['headers', 'claims', 'all', 'none'];
+const CONJUNCTIVE: readonly Field[] = ['headers', 'texts', 'claims', 'all', 'none'];
 
 function fieldsOf(rule: AccessRule): Field[] {
   return Object.keys(rule) as Field[];

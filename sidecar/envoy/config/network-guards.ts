@@ -15,7 +15,9 @@ export interface Inspection {
   readonly silence: 'allowed' | 'refused';
 }
 
-function asksServerName({ serverNames, all = [], any = [], none = [] }: AccessRule): boolean {
+function asksServerName(rule: AccessRule): boolean {
+  const { serverNames, texts = [], all = [], any = [], none = [] } = rule;
+  if (texts.some(({ source }) => source === 'server_name')) return true;
   return serverNames !== undefined || [...all, ...any, ...none].some(asksServerName);
 }
 

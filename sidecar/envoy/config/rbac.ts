@@ -5,6 +5,7 @@ import { compileMatch } from '../../net/text-match.js';
 import { CUSTOM_PREFIX, originOfRule, PEER_PRINCIPAL } from '../istio/policy-names.js';
 import { allOf, ALWAYS, anyOf, NEVER, not } from './access-rules.js';
 import type { Part } from './part.js';
+import { matcherPoliciesOf } from './rbac-matcher.js';
 import { metadataRule, type Layer } from './rbac-metadata.js';
 import { optional, rangeOf } from './site.js';
 import { headerTextOf, textMatchOf } from './terms.js';
@@ -125,44 +126,45 @@ function policyOf(rbac: Part, layer: Layer): spec.AccessPolicy {
   return { action: rbac.choose('action', ACTIONS, 'ALLOW'), rules: optional(rules) };
 }
 
+/** Of `rules` or `matcher`, or of their shadows. The last of them allows or denies. */
+function policiesOf(filter: Part, key: string, layer: Layer): spec.AccessPolicy[] {
+  const given = filter.need(key);
+  return key.endsWith('matcher') ? matcherPoliciesOf(given, layer) : [policyOf(given, layer)];
+}
+
 /** For rules that only report. If they cannot be translated they are passed over, with a notice. */
-function reportingPolicyOf(filter: Part, key: string, layer: Layer): spec.AccessPolicy | undefined {
+function reportingPolicyOf(filter: Part, key: string, layer: Layer): spec.AccessPolicy[] {
   try {
-    const policy = policyOf(filter.need(key), layer);
+    const policies = policiesOf(filter, key, layer);
     filter.need(key).finish();
-    return policy;
+    return policies.slice(-1);
   } catch (error) {
     if (!(error instanceof FieldError)) throw error;
     filter.ignore(key);
-    return undefined;
+    return [];
   }
 }
 
-function shadowOf(filter: Part, layer: Layer): spec.AccessPolicy | undefined {
+function shadowOf(filter: Part, layer: Layer): spec.AccessPolicy[] {
   const name = filter.text('shadow_rules_stat_prefix');
-  const selects = name === CUSTOM_PREFIX;
-  if (selects && filter.has('shadow_matcher')) filter.refuse('shadow_matcher');
-  filter.ignore('shadow_matcher');
-  if (!filter.has('shadow_rules')) return undefined;
-  if (selects)
-    return {
-      ...policyOf(filter.need('shadow_rules'), layer),
-      name,
-      action: 'select',
-      dryRun: true,
-    };
-  const policy = reportingPolicyOf(filter, 'shadow_rules', layer);
-  return policy && { ...policy, name, dryRun: true };
+  const key = filter.which('shadow_matcher', 'shadow_rules');
+  if (key === undefined) return [];
+  if (name === CUSTOM_PREFIX) {
+    if (key === 'shadow_matcher') filter.refuse(key);
+    return [{ ...policyOf(filter.need(key), layer), name, action: 'select', dryRun: true }];
+  }
+  if (key === 'shadow_matcher') filter.ignore('shadow_rules');
+  return reportingPolicyOf(filter, key, layer).map((policy) => ({ ...policy, name, dryRun: true }));
 }
 
-function enforcedOf(filter: Part, layer: Layer): spec.AccessPolicy | undefined {
+function enforcedOf(filter: Part, layer: Layer): spec.AccessPolicy[] {
   const name = filter.text('rules_stat_prefix');
-  if (!filter.has('rules')) return undefined;
-  const audits = filter.raw<{ action?: string }>('rules')?.action === 'LOG';
-  const policy = audits
-    ? reportingPolicyOf(filter, 'rules', layer)
-    : policyOf(filter.need('rules'), layer);
-  return policy && { ...policy, name };
+  const key = filter.which('matcher', 'rules');
+  if (key === undefined) return [];
+  if (key === 'matcher') filter.ignore('rules');
+  const audits = filter.raw<{ action?: string }>(key)?.action === 'LOG';
+  const policies = audits ? reportingPolicyOf(filter, key, layer) : policiesOf(filter, key, layer);
+  return policies.map((policy) => ({ name, ...policy }));
 }
 
 /** Undefined if it has no rules, and so lets everything pass. `scope` begins the names of its statistics. */
@@ -172,7 +174,7 @@ export function accessOf(
   scope: string,
 ): spec.Access | undefined {
   if (filter === undefined) return undefined;
-  const policies = [shadowOf(filter, layer) ?? [], enforcedOf(filter, layer) ?? []].flat();
+  const policies = [...shadowOf(filter, layer), ...enforcedOf(filter, layer)];
   if (policies.length === 0) return undefined;
   const statPrefix = `${scope.replace(/\.$/, '').replaceAll(':', '_')}.rbac`;
   return layer.name === 'http'

@@ -1,4 +1,5 @@
 // Compiles an access rule into a condition that can also say what a stream lacks.
+import { isIP } from 'node:net';
 import { isToken } from '../../http/headers.js';
 import type { RequestHead } from '../../http/message.js';
 import type * as spec from '../../model/generated/types.js';
@@ -11,7 +12,14 @@ import { NetworkIndex } from '../../rules/patterns/indexes.js';
 import { anyMatch, compileMatch } from '../fields.js';
 import { FORWARDED_CLIENT } from '../forwarding/client.js';
 import { claimOf, decisionsOf } from './decisions.js';
-import { hostOf, identityOf, PSEUDO_HEADERS, serverNameOf, type ReadLines } from './facts.js';
+import {
+  hostOf,
+  identityOf,
+  PSEUDO_HEADERS,
+  serverNameOf,
+  TEXTS,
+  type ReadLines,
+} from './facts.js';
 import { compileTemplate } from './path-template.js';
 
 export interface Condition {
@@ -29,7 +37,7 @@ export interface Scope {
   onServerName?(): void;
 }
 
-type Field = Exclude<keyof spec.AccessRule, 'name' | 'origin'>;
+type Field = Exclude<keyof spec.AccessRule, 'name' | 'origin' | 'denies'>;
 type Compilers = {
   [Key in Field]: (value: NonNullable<spec.AccessRule[Key]>, scope: Scope) => Condition;
 };
@@ -76,15 +84,19 @@ function addressOf({ family, host }: Endpoint): Ip | undefined {
   return family === 'unix' ? undefined : new Ip(host);
 }
 
+function compileNetworks(ranges: readonly string[]): (address: Ip) => boolean {
+  // Apart, so that "::/0" takes no IPv4 address.
+  const [v4, v6] = [new NetworkIndex(), new NetworkIndex()];
+  each(ranges, (key) => (key.includes(':') ? v6 : v4).add({ key, value: '', id: 0 }));
+  return (address) => (address.toNumber() === undefined ? v6 : v4).find(address) !== undefined;
+}
+
 function inRanges(wanted: string, read: (context: RuleContext) => Ip | undefined) {
   return (ranges: readonly string[]): Condition => {
-    // Apart, so that "::/0" takes no IPv4 address.
-    const [v4, v6] = [new NetworkIndex(), new NetworkIndex()];
-    each(ranges, (key) => (key.includes(':') ? v6 : v4).add({ key, value: '', id: 0 }));
+    const isWithin = compileNetworks(ranges);
     return simple(wanted, (context) => {
       const address = read(context);
-      if (address === undefined) return false;
-      return (address.toNumber() === undefined ? v6 : v4).find(address) !== undefined;
+      return address !== undefined && isWithin(address);
     });
   };
 }
@@ -111,6 +123,33 @@ function compileHeader({ name = '', values, range }: spec.AccessHeader, scope: S
   };
   const wanted = (values ?? range) ? `another value in the header ${name}` : `the header ${name}`;
   return ofRequest(wanted, scope, (request, context) => read(request, context).some(fits));
+}
+
+function textTest({ values, ranges }: spec.AccessText): (text: string) => boolean {
+  const isValue = values && anyMatch(['values'], values);
+  const isWithin = ranges && within(['ranges'], () => compileNetworks(ranges));
+  return (text) => {
+    if (isValue !== undefined && !isValue(text)) return false;
+    return isWithin === undefined || (isIP(text) !== 0 && isWithin(new Ip(text)));
+  };
+}
+
+function compileText(condition: spec.AccessText, scope: Scope): Condition {
+  const { source, name = '' } = condition;
+  if (source === undefined) throw new FieldError(['source'], 'is required');
+  const fits = textTest(condition);
+  if (source === 'header') {
+    const read = headerReader(name.toLowerCase());
+    return ofRequest(`another value in the header ${name}`, scope, (request, context) => {
+      const lines = read(request, context);
+      return lines.length > 0 && fits(lines.join(','));
+    });
+  }
+  if (source === 'server_name') scope.onServerName?.();
+  return simple(`another ${source.replace('_', ' ')}`, (context) => {
+    const text = TEXTS[source](context, scope.connections);
+    return text !== '' && fits(text);
+  });
 }
 
 function claimValueTest({ values, is }: spec.AccessClaim): (value: unknown) => boolean {
@@ -214,9 +253,10 @@ const COMPILERS: Compilers = {
     return ofRequest('another path', scope, ({ path }) => tests.some((fits) => fits(path)));
   },
   headers: (headers, scope) => allOf(each(headers, (header) => compileHeader(header, scope))),
+  texts: (texts, scope) => allOf(each(texts, (text) => compileText(text, scope))),
   claims: (claims, scope) => allOf(each(claims, (claim) => compileClaim(claim, scope))),
   selected: (selections, scope) => anyOf(each(selections, (one) => compileSelection(one, scope))),
-  all: (rules, scope) => allOf(each(rules, (rule) => compileRule(rule, scope))),
+  all: (rules, scope) => allOf(each(rules, (rule) => compileInner(rule, scope))),
   any: (rules, scope) => compileRules(rules, scope),
   none(rules, scope) {
     const excluded = compileRules(rules, { ...scope, inDoubt: !scope.inDoubt });
@@ -238,7 +278,12 @@ export function compileRule(rule: spec.AccessRule, scope: Scope): Condition {
   return allOf(fieldsOf(rule).map(compile));
 }
 
+function compileInner(rule: spec.AccessRule, scope: Scope): Condition {
+  if (rule.denies) throw new FieldError(['denies'], "is only for a policy's own rules");
+  return compileRule(rule, scope);
+}
+
 /** Holds when any of them matches. */
 export function compileRules(rules: readonly spec.AccessRule[], scope: Scope): Condition {
-  return anyOf(each(rules, (rule) => compileRule(rule, scope)));
+  return anyOf(each(rules, (rule) => compileInner(rule, scope)));
 }

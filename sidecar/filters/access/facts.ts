@@ -1,18 +1,23 @@
 // Reads what access rules ask of a connection or a request, as text with a character for each byte.
 import type { X509Certificate } from 'node:crypto';
 import type { RequestHead } from '../../http/message.js';
+import type { AccessSource } from '../../model/generated/types.js';
+import type { Endpoint } from '../../net/address.js';
 import { canonicalHost, withoutPort } from '../../net/host-name.js';
 import { toByteString } from '../../net/latin1.js';
 import { alternativeNames } from '../../net/tls/identity.js';
 import type { RuleContext } from '../../rules/context.js';
 import { Slot } from '../../rules/slot.js';
+import { FORWARDED_CLIENT } from '../forwarding/client.js';
 
 interface Identity {
   readonly uris: readonly string[];
+  readonly hosts: readonly string[];
+  readonly subject: string;
   readonly principals: readonly string[];
 }
 
-const NOBODY: Identity = { uris: [], principals: [] };
+const NOBODY: Identity = { uris: [], hosts: [], subject: '', principals: [] };
 
 /** Reading a certificate's names costs far more than a request does. */
 const identities = new WeakMap<X509Certificate, Identity>();
@@ -24,8 +29,8 @@ function readIdentity(certificate: X509Certificate): Identity {
   const uris = alternativeNames(certificate, 'URI').map(toByteString);
   const hosts = alternativeNames(certificate, 'DNS').map(toByteString);
   // RFC 2253 writes the last part first.
-  const subject = (certificate.subject ?? '').split('\n').reverse().join(',');
-  return { uris, principals: [...uris, ...hosts, toByteString(subject)] };
+  const subject = toByteString((certificate.subject ?? '').split('\n').reverse().join(','));
+  return { uris, hosts, subject, principals: [...uris, ...hosts, subject] };
 }
 
 export function identityOf({ session }: RuleContext): Identity {
@@ -62,3 +67,32 @@ export const PSEUDO_HEADERS: ReadonlyMap<string, ReadLines> = new Map<string, Re
   [':path', ({ target, pathStart }) => [target.slice(pathStart)]],
   [':scheme', (request, context) => [schemeOf(request, context)]],
 ]);
+
+function addressText({ family, host }: Endpoint): string {
+  return family === 'unix' ? '' : host;
+}
+
+function portText({ family, port }: Endpoint): string {
+  return family === 'unix' ? '' : String(port);
+}
+
+/** Gives '' for what the stream does not have. */
+type ReadText = (context: RuleContext, ofConnection: boolean) => string;
+
+export const TEXTS: Record<Exclude<AccessSource, 'header'>, ReadText> = {
+  client_address({ state, source }, ofConnection) {
+    const forwarded = ofConnection ? undefined : state.get(FORWARDED_CLIENT);
+    return forwarded?.toString() ?? addressText(source);
+  },
+  client_port({ state, source }, ofConnection) {
+    const forwarded = ofConnection ? undefined : state.get(FORWARDED_CLIENT);
+    return forwarded === undefined ? portText(source) : '0';
+  },
+  peer_address: ({ session }) => addressText(session.connectionSource),
+  destination_address: ({ destination }) => addressText(destination),
+  destination_port: ({ destination }) => portText(destination),
+  server_name: serverNameOf,
+  uris: (context) => identityOf(context).uris.join(','),
+  dns_names: (context) => identityOf(context).hosts.join(','),
+  subject: (context) => identityOf(context).subject,
+};

@@ -130,7 +130,8 @@ class AccessFilter implements Filter, FilterHooks {
       const policy = this.policies[index];
       const decision = policy.decide(stream);
       record(stream, decision);
-      if (!stream.dry) this.events[this.eventNames[index][decision.rule === null ? 1 : 0]]++;
+      const counts = decision.action === 'allow' ? decision.allowed : decision.rule !== null;
+      if (!stream.dry) this.events[this.eventNames[index][counts ? 0 : 1]]++;
       if (debugs) diagnostics.debug('rbac', debugLine(decision));
       const denies = !decision.allowed && !decision.dryRun;
       if (!denies && stream.observer === null) continue;

@@ -26,15 +26,18 @@ export class Policy {
     if (action === undefined)
       throw new FieldError(['action'], 'is required: allow, deny, audit or select');
     const common = { policy, action, dryRun, ofConnection: scope.connections };
-    const ruleScope = { ...scope, inDoubt: action !== 'allow' };
     this.unmatched = { ...common, rule: null, allowed: action !== 'allow' };
     this.rules = rules.map((rule, index) => {
+      const { denies = false } = rule;
+      if (denies && action !== 'allow')
+        throw new FieldError(['rules', index, 'denies'], 'is only for a policy that allows');
+      const ruleScope = { ...scope, inDoubt: denies || action !== 'allow' };
       const name = rule.name ?? String(index);
       const identity = { name, origin: rule.origin ?? `${label}, rule ${name}` };
       return {
         ...identity,
         condition: within(['rules', index], () => compileRule(rule, ruleScope)),
-        decision: { ...common, rule: identity, allowed: action !== 'deny' },
+        decision: { ...common, rule: identity, allowed: action !== 'deny' && !denies },
       };
     });
   }
@@ -50,16 +53,17 @@ export class Policy {
     const outcome =
       rule === null
         ? `denied as no rule allows it${this.describeWants(context)}`
-        : `${MATCHED[action]} by ${rule.origin}`;
+        : `${allowed ? MATCHED[action] : 'denied'} by ${rule.origin}`;
     return dryRun && action !== 'select' ? `would be ${outcome}` : outcome;
   }
 
   private describeWants(context: RuleContext): string {
-    const told = context.dry ? this.rules : this.rules.slice(0, MAX_TOLD);
+    const allowing = this.rules.filter(({ decision }) => decision.allowed);
+    const told = context.dry ? allowing : allowing.slice(0, MAX_TOLD);
     const wants = told.map(
       ({ origin, condition }) => `${origin} wants ${condition.wants(context)}`,
     );
-    if (told.length < this.rules.length) wants.push(`and ${this.rules.length - told.length} more`);
+    if (told.length < allowing.length) wants.push(`and ${allowing.length - told.length} more`);
     return wants.length === 0 ? '' : `: ${wants.join('; ')}`;
   }
 }
