@@ -9,6 +9,7 @@ import type { SidecarView } from './sidecar-view.js';
 const SECRET_FIELDS = new Set([
   'password',
   'insecurePassword',
+  'htpasswd',
   'privateKey',
   'dynamicKey',
   'md5Password',

@@ -41,5 +41,11 @@ export const FILTER_KINDS: FilterKinds = {
   envoyEmulation: () => loadPart(() => import('./emulation/filter.js')),
   envoyRouter: () => loadPart(() => import('./emulation/router.js')),
   headers: () => loadPart(() => import('./headers.js')),
+  healthEndpoint: () => loadPart(() => import('./health/filter.js')),
+  decompression: () => loadPart(() => import('./compression/decompression.js')),
+  basicAuth: () => loadPart(() => import('./basic-auth.js')),
+  originCheck: () => loadPart(() => import('./origin-check.js')),
+  grpcBridge: () => loadPart(() => import('./grpc-bridge.js')),
+  metadata: () => loadPart(() => import('./metadata-edits.js')),
   upgrades: () => loadPart(() => import('./upgrades.js')),
 };

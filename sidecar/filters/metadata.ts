@@ -2,6 +2,7 @@
 import { DECISIONS, TOKENS } from './access/decisions.js';
 import { Slot } from '../rules/slot.js';
 import type { Exchange } from '../stream/exchange.js';
+import { SUBSET_VALUES } from '../stream/subset.js';
 
 export type Struct = Record<string, unknown>;
 
@@ -39,7 +40,9 @@ const NAMESPACES: Record<string, ((stream: Exchange) => Struct | undefined) | un
 export function mergeMetadata({ state }: Exchange, namespace: string, struct: Struct): void {
   const { namespaces } =
     state.get(WRITTEN_METADATA) ?? state.set(WRITTEN_METADATA, { namespaces: new Map(), bytes: 0 });
-  namespaces.set(namespace, Object.assign(Object.create(null), namespaces.get(namespace), struct));
+  const merged = Object.assign(namespaces.get(namespace) ?? Object.create(null), struct);
+  namespaces.set(namespace, merged);
+  if (namespace === 'envoy.lb') state.set(SUBSET_VALUES, merged);
 }
 
 /** By the name of each filter that has written some. */

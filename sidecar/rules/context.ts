@@ -1,6 +1,7 @@
 // What rules can see of a stream and do to it, and what they compile to.
 import type { Clock } from '../base/clock.js';
 import type { Failure } from '../http/failure.js';
+import type { Headers } from '../http/headers.js';
 import type { RequestHead, ResponseHead } from '../http/message.js';
 import type { Applet } from '../http/mux.js';
 import type { PassedHello, Session } from '../http/session.js';
@@ -24,6 +25,7 @@ export interface Payload {
   readonly bytes: Buffer;
   /** No more will be added: the sender has ended, or the buffer is full. */
   readonly complete: boolean;
+  readonly trailers?: Headers | null;
 }
 
 export type CaptureLengths = Readonly<Record<Direction, readonly number[]>>;

@@ -37,7 +37,8 @@ export class Flow implements BodySink {
   get payload(): Payload {
     const { kept } = this;
     const bytes = kept === null ? NO_PAYLOAD.bytes : kept.buffer.subarray(kept.start, kept.end);
-    return { bytes, complete: this.ended || !this.whole || bytes.length >= this.limit };
+    const complete = this.ended || !this.whole || bytes.length >= this.limit;
+    return { bytes, complete, trailers: this.trailers };
   }
 
   data(buffer: Buffer, start: number, end: number): void {

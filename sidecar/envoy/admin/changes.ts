@@ -11,7 +11,7 @@ import type { StandIn } from './stand-in.js';
 const OK: Page = { body: 'OK\n' };
 
 function windDown({ draining, failsHealthChecks }: StandIn, engine: Engine): Promise<void> {
-  return give(engine, { windDown: failsHealthChecks ? 'all' : draining });
+  return give(engine, { windDown: failsHealthChecks ? 'all' : draining, failsHealthChecks });
 }
 
 function inboundOf(standIn: StandIn): Reach {

@@ -1,5 +1,6 @@
 // What Envoy's bootstrap and admin interface have set outside the store. It holds in the main process and in every worker.
 import type { Levels } from '../../base/diagnostics.js';
+import { healthOrderOf } from '../../filters/health/state.js';
 import type { Engine } from '../../runtime/engine.js';
 import type { ListenerTest } from '../../stream/listener.js';
 import type { Handlers } from '../../workers/channel.js';
@@ -21,6 +22,7 @@ export interface Orders {
   readonly windDown?: Reach | null;
   /** These listeners accept no more. */
   readonly close?: Reach;
+  readonly failsHealthChecks?: boolean;
   readonly levels?: Levels;
 }
 
@@ -36,7 +38,8 @@ function testOf(reach: Reach): ListenerTest {
 }
 
 function obey({ listeners, diagnostics, shared }: Engine, orders: Orders): void {
-  const { overload, windDown, close, levels } = orders;
+  const { overload, windDown, close, failsHealthChecks, levels } = orders;
+  if (failsHealthChecks !== undefined) healthOrderOf(shared).fails = failsHealthChecks;
   if (overload !== undefined) {
     shared.gate.ceiling = overload.maxConnections;
     shared.gate.exempt = new Set(overload.exempt);

@@ -71,8 +71,7 @@ function amongOf(filter: Part, value: string, wanted: string[]): LogCondition {
 const FILTERS: Record<string, (filter: Part) => LogCondition> = {
   status_code_filter: (filter) => comparisonOf(filter, '%RESPONSE_CODE%'),
   duration_filter: (filter) => comparisonOf(filter, '%DURATION%'),
-  // Only Envoy's health check filter, which is refused, makes a request one.
-  not_health_check_filter: () => ALWAYS,
+  not_health_check_filter: () => ({ healthCheck: true, invert: true }),
   traceable_filter: () => ({ sampled: true }),
   runtime_filter: (filter) => ({ percent: percentOf(filter.part('percent_sampled'), 0) }),
   and_filter: (filter) => ({ all: optional(filter.parts('filters').map(conditionOf)) }),

@@ -1,5 +1,6 @@
 // Decides which streams an access log writes.
 import { loadPart } from '../../base/load.js';
+import { HEALTH_CHECK } from '../../filters/health/state.js';
 import type { LogCondition } from '../../model/generated/types.js';
 import { within } from '../../model/resource.js';
 import { compileMatch, type TextTest } from '../../net/text-match.js';
@@ -48,6 +49,8 @@ export function compileLogCondition(condition: LogCondition): LogTest {
     tests.push(within(['expression'], () => compileExpression(expression)));
   if (value !== undefined) tests.push(compileComparison(value, condition));
   if (percent !== undefined) tests.push(() => 100 * Math.random() < percent);
+  if (condition.healthCheck)
+    tests.push(({ ruleState }) => ruleState?.get(HEALTH_CHECK) !== undefined);
   if (sampled) tests.push(({ trace }) => Boolean(trace));
   return (stream) => tests.every((test) => test(stream)) !== invert;
 }

@@ -11,6 +11,7 @@ import { clientSpan, serverSpan, type Arrival, type Try } from '../../filters/tr
 import { describeEnding, endingStep, stepSpans } from '../../filters/tracing/step-spans.js';
 import { Steps } from '../../filters/tracing/steps.js';
 import type { RequestHead } from '../../http/message.js';
+import { HEALTH_CHECK } from '../../filters/health/state.js';
 import type { RequestTracing } from '../../model/generated/types.js';
 import { within } from '../../model/resource.js';
 import { Slot } from '../../rules/slot.js';
@@ -99,7 +100,7 @@ export class RequestTracer {
 
   end(stream: Stream): void {
     const sampled = stream.ruleState?.get(SAMPLED);
-    if (sampled === undefined) return;
+    if (sampled === undefined || stream.ruleState?.get(HEALTH_CHECK) !== undefined) return;
     stream.clock.tick();
     const state = this.propagation.stateOf((stream.request as RequestHead).headers);
     const spans = this.spansOf(stream, sampled);

@@ -1,4 +1,5 @@
 // Compiles a cache filter.
+import { loadPart } from '../../base/load.js';
 import type { Cache } from '../../model/generated/types.js';
 import { FieldError } from '../../model/resource.js';
 import type { Stream } from '../../stream/stream.js';
@@ -25,6 +26,9 @@ export const create: FilterKind<Cache> = (spec, site) => {
     defaultAge: spec.defaultAge ?? null,
     collapseTimeout: spec.collapseTimeout ?? 5000,
     byRules: spec.byRules === true,
+    envoy: spec.asEnvoy
+      ? loadPart(() => import('./as-envoy.js')).restrictionsOf(spec.asEnvoy)
+      : null,
     events: { hit: 0, miss: 0, revalidated: 0, collapsed: 0, stored: 0 },
   };
   const attach = (stream: Stream): Visit | null =>

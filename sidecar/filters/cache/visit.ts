@@ -6,6 +6,7 @@ import { ResponseHead, type RequestHead } from '../../http/message.js';
 import { cacheMarksOf } from '../../rules/features/cache.js';
 import { Verdict, type FilterHooks } from '../../stream/filter.js';
 import type { Stream } from '../../stream/stream.js';
+import type { Restrictions } from './as-envoy.js';
 import { Asker, type Scoping } from './asker.js';
 import {
   directivesOf,
@@ -26,6 +27,7 @@ export interface CacheSettings extends Lifetimes, Scoping {
   readonly maxVariants: number;
   readonly collapseTimeout: number;
   readonly byRules: boolean;
+  readonly envoy: Restrictions | null;
   readonly events: Record<'hit' | 'miss' | 'revalidated' | 'collapsed' | 'stored', number>;
 }
 
@@ -72,7 +74,7 @@ export class Visit implements FilterHooks {
       FOR_SERVER.some((name) => headers.has(name))
     )
       return Verdict.Continue;
-    return this.lookUp(true);
+    return this.settings.envoy?.bypasses(headers) ? Verdict.Continue : this.lookUp(true);
   }
 
   onResponse(stream: Stream): Verdict {
@@ -103,10 +105,11 @@ export class Visit implements FilterHooks {
   private lookUp(mayWait: boolean): Verdict {
     const { stream, settings, key } = this;
     const { method, headers } = stream.request as RequestHead;
-    const directives =
+    const given =
       headers.has('cache-control') || !/no-cache/i.test(headers.get('pragma') ?? '')
         ? directivesOf(headers)
         : new Map([['no-cache', '']]);
+    const directives = settings.envoy?.heeded(given) ?? given;
     const uses = !settings.byRules || cacheMarksOf(stream).wanted.has(settings.store);
     const asker = new Asker(stream, settings);
     const store = uses ? storesOf(stream.listener.shared).get(settings.store) : undefined;
@@ -238,6 +241,7 @@ export class Visit implements FilterHooks {
       .sort();
     if (asked === null || lifetime === null || codings !== '' || tunnel) return null;
     if (vary.includes('*') || (vary.length > 0 && settings.maxVariants === 0)) return null;
+    if (settings.envoy?.stores(status, headers, vary) === false) return null;
     const owner = asked.ownerOf(headers, vary);
     if (owner === undefined) return null;
     const alwaysAsked = lifetime === 0 && hasValidator(headers) && !Number.isNaN(age);

@@ -1,4 +1,6 @@
 // Compresses responses for clients that accept that, and requests where it is told to.
+import { loadPart } from '../../base/load.js';
+import type { RequestHead } from '../../http/message.js';
 import type { BodySink } from '../../http/mux.js';
 import type { Compression, CompressionAlgorithm } from '../../model/generated/types.js';
 import { FieldError, type FieldPath } from '../../model/resource.js';
@@ -16,6 +18,7 @@ import {
   markEncoded,
   markVariant,
   negotiate,
+  type Chooser,
   type Selection,
 } from './negotiation.js';
 
@@ -32,11 +35,8 @@ class CompressionFilter implements Filter {
 
   constructor(
     readonly name: string,
-    readonly responses: Selection & {
-      readonly algorithms: readonly Algorithm[];
-      readonly skipTagged: boolean;
-    },
-    readonly requests: (Selection & { readonly algorithm: Algorithm }) | null,
+    readonly chooser: Chooser,
+    readonly requestAlgorithm: Algorithm,
     readonly offload: boolean,
     readonly tuning: Tuning,
     readonly caps: Caps,
@@ -49,36 +49,33 @@ class CompressionFilter implements Filter {
 
 class Hooks implements FilterHooks {
   /** Undefined until the request has been looked at, which it has not if an earlier filter answers. */
-  private accepted: Algorithm | null | undefined = undefined;
+  private choose: ReturnType<Chooser['offer']> | undefined = undefined;
   private readonly encoders: Encoder[] = [];
 
   constructor(private readonly filter: CompressionFilter) {}
 
   onRequest(stream: Stream): Verdict {
     const { request } = stream;
-    const { requests, responses, offload } = this.filter;
+    const { chooser, requestAlgorithm, offload } = this.filter;
     if (request === null) return Verdict.Continue;
-    this.accepted = negotiate(request, responses.algorithms);
+    this.choose = chooser.offer(stream);
     if (offload) request.headers.remove('accept-encoding');
-    if (requests === null || request.upgrade !== '' || request.method === 'CONNECT')
-      return Verdict.Continue;
-    if (isCompressible(request, requests) && this.encode(stream, 'request', requests.algorithm))
-      markEncoded(request, requests.algorithm);
+    if (request.upgrade !== '' || request.method === 'CONNECT') return Verdict.Continue;
+    if (chooser.forRequest(request) && this.encode(stream, 'request', requestAlgorithm))
+      markEncoded(request, requestAlgorithm);
     return Verdict.Continue;
   }
 
   /** It waits for this hook so that response rules have had their say, and a cache has the plain body. */
   onSend(stream: Stream): void {
     const { request, response } = stream;
-    const { responses } = this.filter;
+    const { chooser } = this.filter;
     if (request === null || response === null || stream.ownResponse) return;
-    const algorithm =
-      this.accepted === undefined ? negotiate(request, responses.algorithms) : this.accepted;
-    if (algorithm === null || !isCompressibleResponse(response, responses)) return;
-    if (responses.skipTagged && response.headers.has('etag')) return;
-    if (!this.encode(stream, 'response', algorithm)) return;
+    this.choose ??= chooser.offer(stream);
+    const algorithm = this.choose(response);
+    if (algorithm === null || !this.encode(stream, 'response', algorithm)) return;
     markEncoded(response, algorithm);
-    if (algorithm !== 'identity') markVariant(response);
+    if (algorithm !== 'identity') chooser.markVariant(response);
     codingsOf(stream).set(stream, TOKENS[algorithm]);
   }
 
@@ -123,6 +120,26 @@ function selectionOf(
   return { types: prefixes?.length ? prefixes : null, minBytes };
 }
 
+function chooserOf(spec: Compression, algorithms: readonly Algorithm[]): Chooser {
+  if (spec.asEnvoy !== undefined) {
+    const { EnvoyChooser } = loadPart(() => import('./as-envoy.js'));
+    return new EnvoyChooser(spec, algorithms);
+  }
+  const responses = selectionOf(spec, []);
+  const requests = spec.requests && selectionOf(spec.requests, ['requests']);
+  return {
+    forRequest: (request) => requests !== undefined && isCompressible(request, requests),
+    offer({ request }) {
+      const algorithm = negotiate(request as RequestHead, algorithms);
+      return (response) => {
+        if (algorithm === null || (spec.skipTagged && response.headers.has('etag'))) return null;
+        return isCompressibleResponse(response, responses) ? algorithm : null;
+      };
+    },
+    markVariant,
+  };
+}
+
 export const create: FilterKind<Compression> = (spec, site) => {
   const { requests, offload = false, maxMemoryMib = 64, maxKibPerSecond = Infinity } = spec;
   const bounded = (
@@ -139,10 +156,8 @@ export const create: FilterKind<Compression> = (spec, site) => {
   const cpuPercent = bounded('maxCpuPercent', 100, 0, 100);
   return new CompressionFilter(
     site.name,
-    { ...selectionOf(spec, []), algorithms, skipTagged: spec.skipTagged === true },
-    requests
-      ? { ...selectionOf(requests, ['requests']), algorithm: algorithmOf(requests.algorithm) }
-      : null,
+    chooserOf(spec, algorithms),
+    algorithmOf(requests?.algorithm),
     offload,
     {
       level: bounded('level', 1, 0, 9),

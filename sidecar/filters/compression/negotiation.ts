@@ -1,7 +1,17 @@
 // Which messages may be compressed, with what, and how their heads change.
 import { splitValues, type Headers } from '../../http/headers.js';
 import { UNKNOWN_LENGTH, type RequestHead, type ResponseHead } from '../../http/message.js';
+import type { Stream } from '../../stream/stream.js';
 import { TOKENS, type Algorithm } from './algorithms.js';
+
+/** Decides which messages one filter compresses. */
+export interface Chooser {
+  forRequest(request: RequestHead): boolean;
+  /** Reads what the client accepts. The result gives the algorithm for the response, or null. */
+  offer(stream: Stream): (response: ResponseHead) => Algorithm | null;
+  /** Tells caches and clients that this is one of several forms of the resource. */
+  markVariant(response: ResponseHead): void;
+}
 
 export interface Selection {
   /** Prefixes in lower case. Null is the default choice. */
@@ -26,7 +36,7 @@ const BINDING_FIELDS = [
 const ETAG = /^(W\/)?"[^"]*"$/;
 const WEIGHT = /^q=(0(\.\d*)?|1(\.0*)?)$/;
 
-function itemsOf(headers: Headers, name: string): string[] {
+export function itemsOf(headers: Headers, name: string): string[] {
   return headers
     .getAll(name)
     .flatMap(splitValues)
@@ -84,13 +94,16 @@ export function markEncoded(head: RequestHead | ResponseHead, algorithm: Algorit
   if (algorithm !== 'identity') head.headers.set('content-encoding', TOKENS[algorithm]);
 }
 
-/** Tells caches and clients that this is one of several forms of the resource. */
+export function addVary(headers: Headers): void {
+  const varies = itemsOf(headers, 'vary');
+  if (!varies.includes('accept-encoding') && !varies.includes('*'))
+    headers.set('vary', [...headers.getAll('vary'), 'Accept-Encoding'].join(', '));
+}
+
 export function markVariant({ headers }: ResponseHead): void {
   const tag = headers.get('etag');
   if (tag?.startsWith('"')) headers.set('etag', `W/${tag}`);
   // The server's ranges are of other bytes.
   headers.remove('accept-ranges');
-  const varies = itemsOf(headers, 'vary');
-  if (!varies.includes('accept-encoding') && !varies.includes('*'))
-    headers.set('vary', [...headers.getAll('vary'), 'Accept-Encoding'].join(', '));
+  addVary(headers);
 }

@@ -1,5 +1,5 @@
 // What a script can learn of its stream and its connection, and the dynamic metadata that it keeps.
-import { metadataAt, WRITTEN_METADATA } from '../../../filters/metadata.js';
+import { mergeMetadata, metadataAt, WRITTEN_METADATA } from '../../../filters/metadata.js';
 import { CONNECTION_OPERATORS } from '../../../envoy/telemetry/connection-operators.js';
 import { PROTOCOLS } from '../../../envoy/telemetry/operators.js';
 import { toByteString } from '../../../net/latin1.js';
@@ -42,7 +42,8 @@ function fromJson(value: unknown): Value {
 
 const DYNAMIC_METADATA = envoyClass('DynamicMetadata', {
   get: ({ stream }, args) => fromJson(metadataAt(stream, [decode(args.text(1))])),
-  set({ stream: { state } }, args) {
+  set({ stream }, args) {
+    const { state } = stream;
     const all =
       state.get(WRITTEN_METADATA) ??
       state.set(WRITTEN_METADATA, { namespaces: new Map(), bytes: 0 });
@@ -52,9 +53,7 @@ const DYNAMIC_METADATA = envoyClass('DynamicMetadata', {
     all.bytes += JSON.stringify([namespace, key, value]).length;
     if (all.bytes > MAX_METADATA_BYTES)
       throw new Error(`a stream can be given at most ${MAX_METADATA_BYTES} bytes of metadata`);
-    const struct = all.namespaces.get(namespace) ?? Object.create(null);
-    struct[key] = value;
-    all.namespaces.set(namespace, struct);
+    mergeMetadata(stream, namespace, { [key]: value });
   },
   __entries({ stream }) {
     const namespaces = stream.state.get(WRITTEN_METADATA)?.namespaces ?? [];
