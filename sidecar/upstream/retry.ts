@@ -3,6 +3,8 @@ import type { FailureKind } from '../http/failure.js';
 import type { RequestHead, ResponseHead } from '../http/message.js';
 import type { AskedWait } from './retry-after.js';
 
+export const MAX_RETRIES = 100;
+
 export interface RetrySettings {
   readonly retries: number;
   readonly onConnect: boolean;

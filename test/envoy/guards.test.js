@@ -15,7 +15,6 @@ async function load(t, fields, { app, ...more } = {}) {
 }
 
 const runtime = (static_layer) => ({ layered_runtime: { layers: [{ name: 'l', static_layer }] } });
-const share = { default_value: { numerator: 0 }, runtime_key: 'routes.shut' };
 const rules = [{ match: { prefix: '/' }, requires: { provider_name: 'lost' } }];
 const weighted_clusters = {
   clusters: [
@@ -67,15 +66,24 @@ const REFUSED = {
       },
     },
   ],
-  'a runtime layer that turns normalisation on': [
-    /layers\[0]\.static_layer: http_connection_manager\.normalize_path is not read/,
+  'a runtime layer that normalises paths by chance': [
+    /layers\[0]\.static_layer: http_connection_manager\.normalize_path is supported only as 0 or 100/,
     http(),
-    runtime({ http_connection_manager: { normalize_path: 100 } }),
+    runtime({ http_connection_manager: { normalize_path: 50 } }),
   ],
-  'a runtime layer that sets a key of a route': [
-    /static_layer: routes\.shut is not read/,
-    http({ routes: [{ ...TO_APP, match: { prefix: '/', runtime_fraction: share } }] }),
-    runtime({ 'routes.shut': 100 }),
+  'a runtime layer that shuts a cluster': [
+    /static_layer: upstream\.maintenance_mode\.app is supported only as 0/,
+    http(),
+    runtime({ 'upstream.maintenance_mode.app': 100 }),
+  ],
+  'a runtime layer from a control plane': [
+    /layers\[0]\.rtds_layer: is not supported/,
+    http(),
+    {
+      layered_runtime: {
+        layers: [{ name: 'l', rtds_layer: { name: 'r', rtds_config: { ads: {} } } }],
+      },
+    },
   ],
   'a list of admin paths': [
     /allow_paths/,

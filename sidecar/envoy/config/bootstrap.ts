@@ -8,7 +8,7 @@ import { describePath } from './field-path.js';
 import { EnvoyFile } from './file.js';
 import { merged } from './overlay.js';
 import { Part } from './part.js';
-import { checkRuntime } from './runtime.js';
+import { readRuntime } from './runtime.js';
 import { decodeJson, type Message } from './schema.js';
 import { addressOf } from './site.js';
 import { serverOf, sourceOf, type Source, type XdsServer } from './sources.js';
@@ -141,7 +141,7 @@ export function bootstrapOf({ message: whole, placeOf }: Document): Bootstrap {
   };
   if (admin?.has('allow_paths')) admin.refuse('allow_paths');
   admin?.skip();
-  checkRuntime(root.part('layered_runtime'), resources);
+  readRuntime(root, whole);
   checkExtensions(root);
   root
     .part('cluster_manager')
@@ -157,13 +157,11 @@ export function bootstrapOf({ message: whole, placeOf }: Document): Bootstrap {
     'stats_eviction_interval',
     'stats_flush_on_admin',
     'memory_allocator_manager',
-    'layered_runtime',
     'stats_sinks',
     'stats_config',
     'stats_flush_interval',
     'watchdog',
     'watchdogs',
-    'overload_manager',
     'application_log_config',
     'flags_path',
   );

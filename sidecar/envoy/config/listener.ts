@@ -10,6 +10,7 @@ import { isIstioNetworkFilter, istioFiltersOf } from './istio.js';
 import { managerOf } from './manager.js';
 import { networkGuardsOf, type Inspection } from './network-guards.js';
 import type { Part } from './part.js';
+import { listenerLimitOf, runtimeOf } from './runtime.js';
 import { listenerSocketOf } from './socket-options.js';
 import { addressOf, digestOf, nameOf, optional, rangeOf, type Site } from './site.js';
 import { proxyOf } from './tcp-proxy.js';
@@ -157,6 +158,7 @@ export function translateListener(listener: Part, site: Site): void {
   const handsOff = listener.flag('use_original_dst') === true;
   const backlog = listener.number('tcp_backlog_size');
   const bufferLimit = listener.number('per_connection_buffer_limit_bytes');
+  const maxConnections = listenerLimitOf(runtimeOf(site.bootstrap), listener.text('name') ?? '');
   const socket = listenerSocketOf(listener);
   const originalDestination = handsOff || inspectors.has('original_dst') || undefined;
   const addresses = bindsOf(listener);
@@ -193,6 +195,7 @@ export function translateListener(listener: Part, site: Site): void {
       ...fields,
       clientSource: fields.routes && clientSource,
       name: own,
+      maxConnections: own === name ? maxConnections : undefined,
       direction,
       binds: binds.map((bind) => ({ ...bind, ...more })),
     });

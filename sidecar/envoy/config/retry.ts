@@ -6,12 +6,12 @@ import {
   USUAL_POLICY,
 } from '../../filters/emulation/retry-words.js';
 import type * as spec from '../../model/generated/types.js';
+import { MAX_RETRIES } from '../../upstream/retry.js';
 import { fieldMatchesOf } from './matches.js';
 import type { Part } from './part.js';
 import { optional } from './site.js';
 import { MAX_TIMEOUT, timeoutOf } from './timeouts.js';
 
-const MAX_RETRIES = 100;
 const MAX_REPLAY_BYTES = 2 ** 24;
 const RESET_FORMATS = { SECONDS: undefined, UNIX_TIMESTAMP: true };
 
@@ -59,11 +59,11 @@ function intervalOf(owner: Part | undefined, key: string): number | undefined {
   return interval && Math.min(Math.max(1, Math.floor(interval)), MAX_TIMEOUT);
 }
 
-function backoffOf(backoff: Part | undefined, usual: number | undefined): spec.Retry {
+function backoffOf(backoff: Part | undefined): spec.Retry {
   const [base, longest] = ['base_interval', 'max_interval'].map((key) => intervalOf(backoff, key));
   if (base !== undefined && longest !== undefined && longest < base)
     backoff?.refuse('max_interval', 'must be at least base_interval');
-  return { backoff: base ?? usual, maxBackoff: longest };
+  return { backoff: base, maxBackoff: longest };
 }
 
 function askedWaitOf(backoff: Part | undefined): spec.AskedWait | undefined {
@@ -75,8 +75,7 @@ function askedWaitOf(backoff: Part | undefined): spec.AskedWait | undefined {
   return { fields, longest: intervalOf(backoff, 'max_interval') };
 }
 
-/** `usualBackoff` is the runtime's. */
-export function retryOf(policy: Part | undefined, usualBackoff?: number): spec.Retry | undefined {
+export function retryOf(policy: Part | undefined): spec.Retry | undefined {
   if (policy === undefined) return undefined;
   const words = (policy.text('retry_on') ?? '')
     .split(',')
@@ -86,7 +85,7 @@ export function retryOf(policy: Part | undefined, usualBackoff?: number): spec.R
   const takesLimited = words.includes('envoy-ratelimited');
   return {
     ...USUAL_POLICY,
-    ...backoffOf(policy.part('retry_back_off'), usualBackoff),
+    ...backoffOf(policy.part('retry_back_off')),
     retries: Math.min(policy.number('num_retries') ?? 1, MAX_RETRIES),
     on: optional(conditionsOf(policy, words)) ?? ['none'],
     onFields: takesLimited ? [RATE_LIMITED] : undefined,
@@ -96,7 +95,7 @@ export function retryOf(policy: Part | undefined, usualBackoff?: number): spec.R
     perTryTimeout: timeoutOf(policy, 'per_try_timeout'),
     perTryIdleTimeout: timeoutOf(policy, 'per_try_idle_timeout'),
     askedWait: askedWaitOf(policy.part('rate_limited_retry_back_off')),
-    stay: avoidsTriedServers(policy) ? undefined : MAX_RETRIES,
+    stay: avoidsTriedServers(policy) ? undefined : USUAL_POLICY.stay,
     attemptsPerPriority: priority && attemptsPerPriority(priority),
   };
 }
@@ -118,7 +117,8 @@ export function withBufferLimit(
   ofRoute: number | undefined,
   ofListener: number | undefined,
 ): spec.Retry | undefined {
-  if (retry === undefined) return undefined;
-  if (ofRoute !== undefined) return { ...retry, maxReplayBytes: replayBytesOf(ofRoute) };
-  return ofListener ? { ...retry, maxHttp1ReplayBytes: replayBytesOf(ofListener) } : retry;
+  // Without a policy, a request may still ask for retries.
+  const policy = retry ?? USUAL_POLICY;
+  if (ofRoute !== undefined) return { ...policy, maxReplayBytes: replayBytesOf(ofRoute) };
+  return ofListener ? { ...policy, maxHttp1ReplayBytes: replayBytesOf(ofListener) } : retry;
 }

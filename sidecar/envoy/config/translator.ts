@@ -14,6 +14,8 @@ import { translateCluster } from './cluster.js';
 import { bindDiscovered } from './discovered.js';
 import { isVirtual, translateListener } from './listener.js';
 import { Part } from './part.js';
+import { runtimeOf } from './runtime.js';
+import { withRuntime } from './runtime-keys.js';
 import { OWN_PACKAGE, type Message } from './schema.js';
 import { renewIn, sortReaders } from './secret-readers.js';
 import { nameOf, type EnvoyKind, type Site } from './site.js';
@@ -461,9 +463,13 @@ export class Translator {
       outputs: draft,
     };
     const opened = new Map<Held, Part>();
+    const runtime = runtimeOf(this.bootstrap);
     const partOf = (held: Held): Part =>
-      new Part(held.message, [`${held.kind} ${held.name}`], (text, level = 'info', at = []) =>
-        this.note(text, level, () => describeField(held, at.slice(1))),
+      new Part(
+        withRuntime(held.kind, held.message, runtime),
+        [`${held.kind} ${held.name}`],
+        (text, level = 'info', at = []) =>
+          this.note(text, level, () => describeField(held, at.slice(1))),
       );
     const peek = (key: Key): Held | undefined => (unit.reads.add(key), this.held.get(key));
     const site: Site = {

@@ -12,7 +12,7 @@ const FIELDS_BY_REASON: Record<string, string> = {
     initial_connection_window_size hpack_table_size`,
   'It tunes how connections are accepted, or opened ahead of need': `connection_balance_config enable_reuse_port
     reuse_port tcp_fast_open_queue_length max_connections_to_accept_per_socket_event preconnect_policy`,
-  'It is an exception from the overload manager, which is not run':
+  'It is an exception from the limit on connections, which only a static listener can have':
     'bypass_overload_manager ignore_global_conn_limit',
   'It spreads or batches work in time': `initial_jitter interval_jitter interval_jitter_percent
     max_ejection_time_jitter update_merge_window cleanup_interval`,
@@ -21,8 +21,10 @@ const FIELDS_BY_REASON: Record<string, string> = {
   'It says when a change is noticed, and not what follows from it': `dns_refresh_rate dns_failure_refresh_rate
     respect_dns_ttl no_traffic_interval no_traffic_healthy_interval healthy_edge_interval unhealthy_edge_interval
     reuse_connection watched_directory initial_fetch_timeout wait_for_warm_on_init`,
-  'It has an effect, and docs/envoy.md says what holds in its place': `runtime_key request_id_extension
-    per_request_buffer_limit_bytes host_selection_retry_max_attempts ignore_health_on_host_removal`,
+  'It names a key that no layer of the runtime sets': `runtime_key abort_percent_runtime abort_http_status_runtime
+    abort_grpc_status_runtime delay_percent_runtime delay_duration_runtime max_active_faults_runtime`,
+  'It has an effect, and docs/envoy.md says what holds in its place': `request_id_extension
+    host_selection_retry_max_attempts ignore_health_on_host_removal`,
 };
 
 export const WITHOUT_EFFECT = new Set(Object.values(FIELDS_BY_REASON).join(' ').split(/\s+/));

@@ -1,23 +1,21 @@
 // Runs the sidecar from Envoy's command line, as Istio's pilot-agent starts it.
 import { messageOf } from '../../base/diagnostics.js';
 import type { Launch } from '../../process/launch.js';
-import { give } from '../admin/orders.js';
 import { adminRoutesOf } from '../admin/routes.js';
 import { StandIn } from '../admin/stand-in.js';
-import { partOf } from '../admin/upstreams.js';
 import { parseBootstrap, readBootstrap, type Bootstrap } from '../config/bootstrap.js';
 import { parseFlags, type EnvoyFlags } from './flags.js';
 import { jsonSinkOf } from './json-log.js';
 import { launchWith } from './launch.js';
 import { Loggers, parseLoggerLevels } from './loggers.js';
-import { overloadOf, sparingAdmin } from './overload.js';
+import { sparingAdmin } from './overload.js';
 
 /** Envoy ends at once when it is told to, so whoever stops it does not expect to wait long. */
 const STOP_TIMEOUT = 5000;
 const LOG_FOLDERS = '/var/log:/tmp';
 
 /** A bootstrap's reader notes these as without effect, which they are only under `pillion run`. */
-const READ_HERE = ['stats_config', 'overload_manager', 'application_log_config'];
+const READ_HERE = ['stats_config', 'application_log_config'];
 /** pilot-agent gives certificates inline, but a plugged-in authority's revocation list by the name of its file. */
 const ISTIO_REVOCATIONS = '/var/run/secrets/istio/crl';
 
@@ -30,8 +28,6 @@ async function bootstrapOf(flags: EnvoyFlags): Promise<Bootstrap> {
   const { id = given.node.id, cluster = given.node.cluster, zone } = flags.node;
   const locality = zone === undefined ? given.node.locality : { ...given.node.locality, zone };
   const notes = given.notes.filter((note) => !READ_HERE.includes(note));
-  if (partOf(given.message).part('overload_manager')?.has('actions'))
-    notes.push('overload_manager.actions');
   notes.push(...ignored.map((name) => `--${name}`));
   return {
     ...given,
@@ -79,7 +75,6 @@ export async function runAsEnvoy(
     adminRoutes: adminRoutesOf(standIn),
     whyHeldBack: () => standIn.whyHeldBack(),
     source(engine, control) {
-      void give(engine, { overload: overloadOf(bootstrap) });
       standIn.source = launch.source(engine, control);
       return standIn.source;
     },

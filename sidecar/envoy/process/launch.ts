@@ -25,6 +25,7 @@ export function launchWith(bootstrap: Bootstrap | undefined): EnvoyLaunch {
     controlTls: bootstrap?.control?.tls,
     hasResources: bootstrap !== undefined,
     source(engine, control) {
+      if (bootstrap) loadPart(() => import('./overload.js')).limitConnections(engine, bootstrap);
       const { EnvoySource } = loadPart(() => import('../xds/source.js'));
       return new EnvoySource(engine, bootstrap, control);
     },

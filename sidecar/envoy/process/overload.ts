@@ -1,22 +1,29 @@
 // What a bootstrap says of overload, and what keeps the admin port free for pilot-agent.
-import type { Overload } from '../admin/orders.js';
+import type { Engine } from '../../runtime/engine.js';
+import { give, type Overload } from '../admin/orders.js';
 import { partOf } from '../admin/upstreams.js';
 import type { Bootstrap, StaticResource } from '../config/bootstrap.js';
+import { runtimeOf } from '../config/runtime.js';
 import { addressOf, nameOf } from '../config/site.js';
 
 /** Of the admin port's connections, those that a listener which relays to it may take. */
 const MAX_RELAYED = 32;
 
-export function overloadOf({ message, resources }: Bootstrap): Overload {
-  const monitors = partOf(message).part('overload_manager')?.parts('resource_monitors') ?? [];
-  const limits = monitors.flatMap(
-    (monitor) => monitor.part('typed_config')?.number('max_active_downstream_connections') ?? [],
+function overloadOf({ message, resources }: Bootstrap): Overload {
+  const exempt = resources.filter(
+    ({ message: listener }) =>
+      listener.bypass_overload_manager || listener.ignore_global_conn_limit,
   );
-  const exempt = resources.filter(({ message: listener }) => listener.bypass_overload_manager);
   return {
-    maxConnections: Math.min(...limits),
+    maxConnections: runtimeOf(message).maxConnections ?? Infinity,
     exempt: exempt.map(({ message: listener }) => nameOf(String(listener.name))),
   };
+}
+
+export function limitConnections(engine: Engine, bootstrap: Bootstrap): void {
+  const overload = overloadOf(bootstrap);
+  if (overload.maxConnections !== Infinity || overload.exempt.length > 0)
+    void give(engine, { overload });
 }
 
 function leadsTo(address: string | undefined, { message }: StaticResource): boolean {

@@ -1,8 +1,8 @@
 // What a request asks of retries in Envoy's fields, on top of its route's policy.
 import { trimBlanks, type Headers } from '../../http/headers.js';
 import type { ResponseHead } from '../../http/message.js';
-import { compileRetry, MAX_RETRIES } from '../../runtime/compile/retry.js';
-import type { RetrySettings } from '../../upstream/retry.js';
+import { compileRetry } from '../../runtime/compile/retry.js';
+import { MAX_RETRIES, type RetrySettings } from '../../upstream/retry.js';
 import { GRPC_WORDS, RETRY_WORDS, USUAL_POLICY, type Words } from './retry-words.js';
 
 export const RETRY_ON = 'x-envoy-retry-on';

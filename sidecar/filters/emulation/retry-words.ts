@@ -1,5 +1,6 @@
 // Envoy's words for what is retried, as our conditions. A policy and a request's fields use the same.
 import type { FieldMatch, Retry } from '../../model/generated/types.js';
+import { MAX_RETRIES } from '../../upstream/retry.js';
 
 export type Words = ReadonlyMap<string, readonly string[]>;
 
@@ -36,6 +37,7 @@ export const USUAL_POLICY: Retry = {
   nonIdempotent: true,
   anyGrpcStatus: true,
   fullJitter: true,
+  stay: MAX_RETRIES,
   keepPriority: true,
   maxReplayBytes: 2 ** 20,
 };

@@ -4,10 +4,9 @@ import { didYouMean } from '../../base/suggest.js';
 import type { FailureKind } from '../../http/failure.js';
 import type { AskedWait, FieldMatch, Retry } from '../../model/generated/types.js';
 import { FieldError, within, type FieldPath } from '../../model/resource.js';
-import type { RetrySettings } from '../../upstream/retry.js';
+import { MAX_RETRIES, type RetrySettings } from '../../upstream/retry.js';
 import { headerName, inRange, optionalTimeout, timeout } from './fields.js';
 
-export const MAX_RETRIES = 100;
 const MAX_REPLAY_BYTES = 1 << 24;
 const FAILURES: Record<string, FailureKind | undefined> = {
   'empty-response': 'server_closed',
