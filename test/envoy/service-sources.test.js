@@ -13,9 +13,15 @@ import { asOptions, Authority } from '#support/pki.js';
 import { until } from '#support/wire.js';
 
 const authority = await Authority.create('services');
-const [server, client] = [await authority.issue({ names: ['xds.test'] }), await authority.issue({})];
+const [server, client] = [
+  await authority.issue({ names: ['xds.test'] }),
+  await authority.issue({}),
+];
 const MUTUAL = { ...asOptions(server), ca: authority.pem, requestCert: true };
-const SAYING = resourceOf('listeners', listener('in', 0, manager({ route_config: answering('hi') })));
+const SAYING = resourceOf(
+  'listeners',
+  listener('in', 0, manager({ route_config: answering('hi') })),
+);
 
 const byCluster = { api_type: 'GRPC', grpc_services: [{ envoy_grpc: { cluster_name: 'xds' } }] };
 const byGoogle = (google_grpc) => ({
@@ -105,7 +111,9 @@ test('self asks the server that has given the listener', async (t) => {
     resourceOf('routes', { name: 'all', ...answering('self') }),
   ]);
   const api_config_source = byGoogle({ target_uri: `127.0.0.1:${port}` });
-  const sidecar = await startBootstrap(t, { dynamic_resources: { lds_config: { api_config_source } } });
+  const sidecar = await startBootstrap(t, {
+    dynamic_resources: { lds_config: { api_config_source } },
+  });
   t.is(await bodyOnceServing(sidecar), 'self');
   t.regex(services.calls[1].path, /RouteDiscoveryService\/StreamRoutes$/);
 });

@@ -53,7 +53,9 @@ test('a wrong key and the name of a file are refused, and the last good version 
   agent.set([await issue('first'), TRUST]);
   await until(() => served() === 'CN=first');
   const refusals = () =>
-    agent.calls.flatMap(({ requests }) => requests.flatMap((one) => one.errorDetail?.message ?? []));
+    agent.calls.flatMap(({ requests }) =>
+      requests.flatMap((one) => one.errorDetail?.message ?? []),
+    );
   const [one, other] = [await authority.issue({}), await authority.issue({})];
   agent.set([ownOf(certificateSecret({ ...one, privateKey: other.privateKey }))]);
   const file = { filename: join(scratchFolder(t), 'own.pem') };
