@@ -7,6 +7,7 @@ import { Verdict, type FilterHooks } from '../stream/filter.js';
 import { readStatus } from '../stream/grpc.js';
 import type { Stream } from '../stream/stream.js';
 import type { FilterKind } from './kind.js';
+import { rerouted } from './reroute.js';
 
 const GRPC = /^application\/grpc($|\+)/;
 const PROTOBUF = 'application/x-protobuf';
@@ -51,10 +52,7 @@ class Call implements FilterHooks {
     request.headers.remove('content-length');
     request.bodyLength = UNKNOWN_LENGTH;
     stream.transformRequestBody((next) => framing(stream, next));
-    if (!stream.reviewRoute()) return Verdict.Continue;
-    // Only a pause that has taken effect makes the stream start again from routing.
-    setImmediate(() => stream.guard(() => stream.resume()));
-    return Verdict.Pause;
+    return rerouted(stream);
   }
 
   onResponse(stream: Stream): Verdict {

@@ -47,5 +47,6 @@ export const FILTER_KINDS: FilterKinds = {
   originCheck: () => loadPart(() => import('./origin-check.js')),
   grpcBridge: () => loadPart(() => import('./grpc-bridge.js')),
   metadata: () => loadPart(() => import('./metadata-edits.js')),
+  attemptHeaders: () => loadPart(() => import('./attempt-headers.js')),
   upgrades: () => loadPart(() => import('./upgrades.js')),
 };

@@ -57,7 +57,8 @@ export class FilterChain {
 
   /** Ends the filters after the one that has the request. Returns false, and ends none, if that is not one of `ofRoute`. */
   leaveRoute(ofRoute: readonly Filter[]): boolean {
-    const place = ofRoute.indexOf(this.filters[this.asked]);
+    const filter = this.filters[this.asked];
+    const place = ofRoute.indexOf(filter.original ?? filter);
     if (place < 0) return false;
     this.passed ??= [];
     for (const { name } of ofRoute.slice(0, place + 1)) this.passed.push(name);

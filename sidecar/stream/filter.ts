@@ -22,8 +22,10 @@ export interface Filter {
   readonly events?: Readonly<Record<string, number>>;
   /** For now its `attach` gives null for every stream. */
   readonly dormant?: boolean;
-  /** A dry run may call its `attach` and `onRequest`, which must then change nothing but the stream, and never pause. */
+  /** A dry run may call its `attach` and `onRequest`, which must then change nothing but the stream, and wait for nothing. */
   readonly explains?: boolean;
+  /** In a dry run, the configured filter that this one stands for. */
+  readonly original?: Filter;
   /**
    * Runs once for each stream, before any of this filter's hooks. Null keeps the filter out of this
    * stream, at no further cost. A filter with no state may return the same object every time.

@@ -51,6 +51,7 @@ export class DryStream extends Stream {
     // Only the way in is run, since there is no response to go on with and no end to account for.
     const inward = (filter: Filter): Filter => ({
       name: filter.name,
+      original: filter,
       attach(stream) {
         const hooks = filter.attach(stream);
         const onRequest = (): Verdict => hooks?.onRequest?.(stream) ?? Verdict.Continue;

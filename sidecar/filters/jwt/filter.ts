@@ -11,6 +11,7 @@ import { compileMatch } from '../fields.js';
 import type { FilterKind, FilterSite } from '../kind.js';
 import { parametersOf, withParameters } from '../query.js';
 import { refuseWithText } from '../refusal.js';
+import { rerouted } from '../reroute.js';
 import type * as AsEnvoy from './as-envoy.js';
 import { FAULTS, Provider, type Fault, type Token } from './provider.js';
 import { Refusal } from './refusal.js';
@@ -79,6 +80,7 @@ class JwtFilter implements Filter, FilterHooks {
   };
   private readonly providers: readonly Provider[];
   /** The last matches every request. */
+  private readonly reroutes: boolean;
   private readonly requirements: readonly Requirement[];
   /** A claim's header, or a token's under a spelling in which it would not be examined. */
   private readonly isForged: NameTest;
@@ -108,6 +110,7 @@ class JwtFilter implements Filter, FilterHooks {
     this.requirements = [...rules, { mode }].map((rule, index) =>
       within(['rules', index], () => this.compileRule(rule)),
     );
+    this.reroutes = this.providers.some(({ spec }) => spec.reroute);
     const ofClaims = this.providers.flatMap(({ claims }) => claims.headers);
     const ofTokens = this.providers.flatMap(({ places }) => places.headers.map(({ name }) => name));
     const examined = ofTokens.filter((name) => !ofClaims.includes(name));
@@ -134,12 +137,15 @@ class JwtFilter implements Filter, FilterHooks {
       stream.fail(usualRefusal(this.name, 'missing'));
       return Verdict.Continue;
     }
+    const { count } = request.headers;
     request.headers.removeIf(this.isForged);
     stream.withholdTrailers(this.isGuarded);
     const requirement = this.requirements.find((one) => one.matches(request)) as Requirement;
+    // A forged claim may have chosen the route.
+    const wasForged = this.reroutes && request.headers.count < count;
     if (requirement.judge === null || (this.allowsPreflights && isPreflight(request)))
-      return Verdict.Continue;
-    return this.decide(stream, requirement, []);
+      return wasForged ? rerouted(stream) : Verdict.Continue;
+    return this.decide(stream, requirement, [], wasForged);
   }
 
   onSend({ failure, response }: Stream): void {
@@ -148,14 +154,22 @@ class JwtFilter implements Filter, FilterHooks {
   }
 
   /** `awaited` has the providers whose keys this request has waited for, which it does once each. */
-  private decide(stream: Stream, requirement: Requirement, awaited: Provider[]): Verdict {
+  private decide(
+    stream: Stream,
+    requirement: Requirement,
+    awaited: Provider[],
+    wasForged: boolean,
+  ): Verdict {
     const findings: Finding[] = [];
     const shortfall = requirement.judge?.(stream, findings) ?? null;
     const good = findings.filter(isGood);
     if (shortfall !== null || (requirement.lenient && good.length < findings.length)) {
       const again = (): void =>
         stream.guard(() => {
-          if (this.decide(stream, requirement, awaited) === Verdict.Continue && !stream.over)
+          if (
+            this.decide(stream, requirement, awaited, wasForged) === Verdict.Continue &&
+            !stream.over
+          )
             stream.resume();
         });
       for (const { provider, result } of findings) {
@@ -169,7 +183,8 @@ class JwtFilter implements Filter, FilterHooks {
     if (!stream.dry) this.events[event]++;
     if (shortfall !== null) this.refuse(stream, shortfall);
     else this.admit(stream, requirement.lenient ? good : findings, good);
-    return Verdict.Continue;
+    const mayMove = wasForged || good.some(({ provider }) => provider.spec.reroute);
+    return mayMove ? rerouted(stream) : Verdict.Continue;
   }
 
   private refuse(stream: Stream, { fault, text }: Shortfall): void {
