@@ -172,7 +172,9 @@ for (const protocol of ['delta', 'sotw']) {
     const { push, port, source, clock, claims } = await start(t, protocol);
     await push('listener', '1', inline(port, answering('r', 201)));
     const next = await freePort();
-    t.is(await push('listener', '2', toApp(next)), '');
+    t.is(await push('listener', '2', byRds(next, 'r')), '');
+    const table = tableOf('r', { match: ANY_PATH, route: { cluster: 'app' } });
+    t.is(await push('routes', '1', table), '');
     await listen(t, net.createServer(), { host: '127.0.0.1', port: next });
     t.is(await push('cluster', '1', clusterOf([1])), '');
     clock.advance(1000);

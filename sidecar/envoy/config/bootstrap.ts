@@ -6,6 +6,7 @@ import { isMapping } from '../../model/json.js';
 import { FieldError, type FieldPath } from '../../model/resource.js';
 import { describePath } from './field-path.js';
 import { EnvoyFile } from './file.js';
+import { validate } from '../validation/validate.js';
 import { merged } from './overlay.js';
 import { Part } from './part.js';
 import { readRuntime } from './runtime.js';
@@ -226,5 +227,6 @@ function withOverlay(base: Document, overlay: Document): Document {
 export function parseBootstrap(text: string, path: string, overlay?: string): Bootstrap {
   const base = decode(text, path);
   const document = overlay ? withOverlay(base, decode(overlay, OVERLAY)) : base;
+  placed(document.placeOf, () => validate(document.message));
   return placed(document.placeOf, () => bootstrapOf(document));
 }

@@ -1,6 +1,7 @@
 // Finds every fault of a bootstrap. A translation ends at its first, so each is taken out, and the rest tried again.
 import { messageOf } from '../../base/diagnostics.js';
 import { FieldError, type FieldPath } from '../../model/resource.js';
+import { violationsOf } from '../validation/validate.js';
 import { EnvoyError } from './blame.js';
 import { bootstrapOf, describePlace, type Bootstrap, type Document } from './bootstrap.js';
 import { complete, presentPart, remove } from './mending.js';
@@ -30,6 +31,7 @@ class Search {
   readonly found = new Set<string>();
   /** Where the bootstrap is no longer as it was written. */
   private readonly changed: FieldPath[];
+  private readonly violations: readonly FieldError[];
 
   constructor(private readonly document: Document) {
     for (const error of document.faults) {
@@ -37,6 +39,15 @@ class Search {
       this.found.add(this.describe(error.field, error.message));
     }
     this.changed = document.faults.map(({ field }) => field);
+    this.violations = violationsOf(document.message);
+  }
+
+  /** Notes what Envoy would reject, in the places where nothing else has been found. */
+  addViolations(): void {
+    for (const { field, message } of this.violations) {
+      const isNear = (one: FieldPath): boolean => startsWith(field, one) || startsWith(one, field);
+      if (!this.changed.some(isNear)) this.found.add(this.describe(field, message));
+    }
   }
 
   /** Notes the fault, and takes it out. Returns whether another try can get further. */
@@ -119,6 +130,7 @@ export function faultsOf<T>(
       isDone = !search.take(error, bootstrap);
     }
   }
+  search.addViolations();
   const faults = [...search.found].sort(byPlace).slice(0, MAX_FAULTS);
   if (!isDone) faults.push(`only the first ${faults.length} faults are shown`);
   return [faults, translation];

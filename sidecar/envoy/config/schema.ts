@@ -19,6 +19,8 @@ const MAX_DEPTH = 100;
 const TYPED_STRUCT = /^(xds\.type\.v3|udpa\.type\.v1)\.TypedStruct$/;
 const WRAPPER = /^\.google\.protobuf\.(Bool|String|Bytes|Double|Float|U?Int\d\d)Value$/;
 const DELIMITED = 2;
+/** What an empty wrapper holds, unless it is a number's. */
+const EMPTY: Record<string, unknown> = { bool: false, string: '', bytes: '' };
 
 function typeNamed(url: string): [name: string, type: protobuf.Type | null] {
   const name = url.slice(url.lastIndexOf('/') + 1);
@@ -108,8 +110,7 @@ function decode(type: protobuf.Type, bytes: Uint8Array, depth: number): unknown 
       within([field.name], () => readField(reader, tag & 7, resolved(field), message, depth));
     else message[`#${tag >>> 3}`] = reader.skipType(tag & 7) && true;
   }
-  if (WRAPPER.test(type.fullName))
-    return message.value ?? type.fields.value.resolve().typeDefault?.valueOf() ?? 0;
+  if (WRAPPER.test(type.fullName)) return message.value ?? EMPTY[type.fields.value.type] ?? 0;
   switch (type.fullName) {
     case '.google.protobuf.Duration':
       return Number(message.seconds ?? 0) * 1000 + Number(message.nanos ?? 0) / 1e6;

@@ -46,7 +46,10 @@ export function addressOf(address: Part): string {
 }
 
 export function rangeOf(range: Part): string {
-  return `${range.text('address_prefix')}/${range.number('prefix_len') ?? 0}`;
+  const prefix = range.text('address_prefix') ?? '';
+  // Envoy takes a length that is too great for the whole address.
+  const length = Math.min(range.number('prefix_len') ?? 0, prefix.includes(':') ? 128 : 32);
+  return `${prefix}/${length}`;
 }
 
 /** Of a FractionalPercent, or of the default of one that a runtime could change. */

@@ -55,7 +55,7 @@ function sourceOf(address: Part): string {
 /** With one of each IP version, a connection takes that of its endpoint's. */
 function sourcesOf(cluster: Part): spec.Transport {
   const config = cluster.part('upstream_bind_config');
-  if (config === undefined) return {};
+  if (!config?.has('source_address')) return {};
   const source = sourceOf(config.need('source_address'));
   const [extra, third] = config.parts('extra_source_addresses');
   third?.refuse(null, 'only one extra address is supported');

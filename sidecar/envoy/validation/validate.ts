@@ -3,28 +3,34 @@ import protobuf from 'protobufjs/light.js';
 import { FieldError, type FieldPath } from '../../model/resource.js';
 import { findType } from '../config/api.js';
 import type { Message } from '../config/schema.js';
+import type { Checker } from './check.js';
 import { planOf, type FieldPlan, type MessagePlan } from './plans.js';
 import type { Test } from './rules.js';
 import { SEMANTIC_CHECKS } from './semantics.js';
 
 const MAX_FAULTS = 100;
 
-class Walk {
+class Walk implements Checker {
   readonly faults: FieldError[] = [];
+  /** The faults so far, and the places from which a file's reader has taken one out. */
+  private flaws = 0;
   private readonly path: (string | number)[] = [];
 
-  typed(message: Message, name = String(message['@type'])): void {
-    const type = findType(name);
+  constructor(readonly hasCluster: Checker['hasCluster']) {}
+
+  typed(message: Message): void {
+    const type = findType(String(message['@type']));
     if (type instanceof protobuf.Type) this.message(message, planOf(type));
   }
 
-  private readonly report = (below: FieldPath, reason: string): void => {
+  report(below: FieldPath, reason: string): void {
+    this.flaws++;
     if (this.faults.length < MAX_FAULTS)
       this.faults.push(new FieldError([...this.path, ...below], reason));
-  };
+  }
 
   private message(message: Message, plan: MessagePlan): void {
-    const before = this.faults.length;
+    const before = this.flaws;
     for (const { keys } of plan.needs) {
       if (keys.some((key) => message[key] !== undefined)) continue;
       if (keys.length === 1) this.report(keys, 'is required');
@@ -41,11 +47,11 @@ class Walk {
       this.path.pop();
     }
     // These may then count on all that the protos demand.
-    if (this.faults.length === before) SEMANTIC_CHECKS[plan.name]?.(message as never, this.report);
+    if (this.flaws === before) SEMANTIC_CHECKS[plan.name]?.(message as never, this);
   }
 
   private field(value: unknown, plan: FieldPlan): void {
-    if (plan.shape === 'single') return this.value(value, plan);
+    if (plan.shape === 'single' || value === undefined) return this.value(value, plan);
     this.test(value, plan.wholeTests);
     const entries = Array.isArray(value) ? value.entries() : Object.entries(value as Message);
     for (const [key, one] of entries) {
@@ -57,6 +63,7 @@ class Walk {
   }
 
   private value(value: unknown, { tests, inner }: FieldPlan): void {
+    if (value === undefined) return void this.flaws++;
     this.test(value, tests);
     if (inner === 'any') this.typed(value as Message);
     else if (inner !== null) this.message(value as Message, inner);
@@ -70,15 +77,15 @@ class Walk {
   }
 }
 
-/** `type` is the message's full name, which an Any has in itself. */
-export function violationsOf(message: Message, type?: string): FieldError[] {
-  const walk = new Walk();
-  walk.typed(message, type);
+/** Of a message that has its "@type". */
+export function violationsOf(message: Message, hasCluster = (_: string) => true): FieldError[] {
+  const walk = new Walk(hasCluster);
+  walk.typed(message);
   return walk.faults;
 }
 
-/** Throws the first fault, which carries the others. */
-export function validate(message: Message, type?: string): void {
-  const [first, ...others] = violationsOf(message, type);
+/** Throws the first of those, which carries the others. */
+export function validate(message: Message, hasCluster?: Checker['hasCluster']): void {
+  const [first, ...others] = violationsOf(message, hasCluster);
   if (first !== undefined) throw new FieldError(first.field, first.message, others);
 }

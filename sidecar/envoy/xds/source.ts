@@ -170,6 +170,14 @@ export class EnvoySource implements ControlView {
     await this.keeper?.flush();
   }
 
+  /** Envoy asks for listeners only once it has its clusters. We ask for both at once, so any may be on its way. */
+  private readonly hasCluster = (name: string): boolean => {
+    const { wildcard, answered, held } = this.feedOf('cluster');
+    if (held.has(name) || (wildcard !== undefined && !answered)) return true;
+    const fixed = this.bootstrap?.resources ?? [];
+    return fixed.some(({ kind, message }) => kind === 'cluster' && message.name === name);
+  };
+
   private feedOf(kind: EnvoyKind): Feed {
     return this.feeds.find((feed) => feed.kind === kind) as Feed;
   }
@@ -204,7 +212,7 @@ export class EnvoySource implements ControlView {
       name = asked?.get(own) ?? own;
       if (seen.has(name)) throw new FieldError([], 'the name is given twice in one response');
       if (asked !== null && !asked.has(own)) return [name];
-      if (!this.restoring) validate(message);
+      if (!this.restoring) validate(message, this.hasCluster);
       if (!feed.held.has(name)) within([], () => checkRoom(feed.held.size, MAX_RESOURCES));
       const earlier = feed.held.get(name);
       const origin = { version, bytes: Buffer.from(resource.value), isText: decoded !== undefined };
