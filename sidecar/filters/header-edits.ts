@@ -4,23 +4,38 @@ import type { HeaderAction, HeaderEdit } from '../model/generated/types.js';
 import { FieldError, within, type FieldPath } from '../model/resource.js';
 import { toByteString } from '../net/latin1.js';
 import type { Stream } from '../stream/stream.js';
+import { joined } from './emulation/one-line.js';
 import { compileDialectFormat } from './formats.js';
 import type { FilterSite } from './kind.js';
 
 export type Edits = (stream: Stream, headers: Headers) => void;
 type Side = 'request' | 'response';
 
+/** Gives the value to write, or undefined where the edit does nothing. */
+type Prepare = (stream: Stream, headers: Headers) => string | undefined;
+
+interface Step {
+  readonly prepare: Prepare;
+  act(stream: Stream, headers: Headers, value: string): void;
+}
+
+function append(headers: Headers, name: string, value: string): void {
+  headers.set(name, [...headers.getAll(name), value].reduce(joined));
+}
+
 const ACTIONS: Record<HeaderAction, (headers: Headers, name: string, value: string) => void> = {
   set: (headers, name, value) => headers.set(name, value),
   add: (headers, name, value) => headers.add(name, value),
   remove: (headers, name) => headers.remove(name),
-  add_if_absent(headers, name, value) {
-    if (!headers.has(name)) headers.add(name, value);
-  },
-  set_if_present(headers, name, value) {
-    if (headers.has(name)) headers.set(name, value);
-  },
-  append: (headers, name, value) => headers.set(name, [...headers.getAll(name), value].join(',')),
+  add_if_absent: (headers, name, value) => headers.add(name, value),
+  set_if_present: (headers, name, value) => headers.set(name, value),
+  append,
+};
+
+/** For the actions that have a condition: whether the field must be there. */
+const NEEDS_FIELD: Partial<Record<HeaderAction, boolean>> = {
+  add_if_absent: false,
+  set_if_present: true,
 };
 
 /** Returns it in lower case. */
@@ -59,20 +74,49 @@ function compileValue(
   return (stream) => toFieldValue(write(stream));
 }
 
-function compileEdit(field: FieldPath, edit: HeaderEdit, side: Side, site: FilterSite): Edits {
+function compileEdit(field: FieldPath, edit: HeaderEdit, side: Side, site: FilterSite): Step {
   const { action = 'set', keepEmpty = false } = edit;
   const name = editableName([...field, 'name'], edit.name);
   if (action === 'remove' && (edit.value ?? edit.format ?? edit.envoyFormat) !== undefined)
     throw new FieldError([...field, 'action'], 'remove takes no value');
   const valueOf = compileValue(field, edit, side, site);
   const act = ACTIONS[action];
+  const needsField = NEEDS_FIELD[action];
   const replaces = side === 'request' && (action === 'set' || action === 'remove');
-  return (stream, headers) => {
-    const value = valueOf(stream);
-    if (value === '' && !keepEmpty && action !== 'remove') return;
-    if (replaces && !stream.settings.literalHeaderRules) stream.vouchFor(name);
-    act(headers, name, value);
+  return {
+    prepare(stream, headers) {
+      if (needsField !== undefined && headers.has(name) !== needsField) return undefined;
+      const value = valueOf(stream);
+      return value === '' && !keepEmpty && action !== 'remove' ? undefined : value;
+    },
+    act(stream, headers, value) {
+      if (replaces && !stream.settings.literalHeaderRules) stream.vouchFor(name);
+      act(headers, name, value);
+    },
   };
+}
+
+function runAsOne(steps: readonly Step[]): Edits {
+  const [only] = steps;
+  if (steps.length === 1)
+    return (stream, headers) => {
+      const value = only.prepare(stream, headers);
+      if (value !== undefined) only.act(stream, headers, value);
+    };
+  return (stream, headers) => {
+    const values = steps.map(({ prepare }) => prepare(stream, headers));
+    for (const [index, value] of values.entries())
+      if (value !== undefined) steps[index].act(stream, headers, value);
+  };
+}
+
+/** Of a response of the proxy's own, the edits see no content type, and one that they give replaces the usual one. */
+export function editOwnResponse(stream: Stream, headers: Headers, edit: Edits): void {
+  const usual = headers.get('content-type');
+  headers.remove('content-type');
+  edit(stream, headers);
+  if (usual === undefined) headers.remove('content-type');
+  else if (stream.grpc || !headers.has('content-type')) headers.set('content-type', usual);
 }
 
 /** Null if there are none. */
@@ -83,7 +127,12 @@ export function compileEdits(
   site: FilterSite,
 ): Edits | null {
   if (edits === undefined) return null;
-  const steps = edits.map((edit, index) => compileEdit([...field, index], edit, side, site));
+  const groups: Step[][] = [];
+  for (const [index, edit] of edits.entries()) {
+    if (!edit.withPrevious || index === 0) groups.push([]);
+    groups[groups.length - 1].push(compileEdit([...field, index], edit, side, site));
+  }
+  const steps = groups.map(runAsOne);
   return (stream, headers) => {
     for (let i = 0; i < steps.length; i++) steps[i](stream, headers);
   };

@@ -4,19 +4,36 @@ import type { Headers } from '../http/headers.js';
 import { RequestHead } from '../http/message.js';
 import type { BodySink, Downstream } from '../http/mux.js';
 import { Session } from '../http/session.js';
+import type { RuleContext } from '../rules/context.js';
 import { Verdict, type Filter, type FilterHooks } from '../stream/filter.js';
 import { FLOW_LIMIT } from '../stream/flow.js';
 import { Listener } from '../stream/listener.js';
 import { Router } from '../stream/routing/router.js';
 import { Stream } from '../stream/stream.js';
+import type { Transfer } from '../stream/transfer.js';
+import type { Cluster } from '../upstream/cluster.js';
+import type { Edits } from './header-edits.js';
 
 const MAX_IN_FLIGHT = 1024;
 
 export interface MirrorSettings {
-  readonly cluster: string;
+  /** Gives the name of the cluster. */
+  readonly clusterOf: (context: RuleContext) => string;
   /** From 0 to 1. */
   readonly share: number;
   readonly hostSuffix: string | undefined;
+  readonly edit: Edits | null;
+}
+
+/** Sends each copy to the cluster that its own client has been given. */
+class CopyRouter extends Router {
+  override choose({ downstream, listener, rootId }: Transfer): Cluster | Failure {
+    const name = (downstream as Shadow).cluster;
+    return (
+      listener.shared.clusterFor(rootId, name) ??
+      new Failure('no_cluster', 'the mirror has no cluster')
+    );
+  }
 }
 
 /** Stands as the client of a copy: it passes the real request's payload on, and reads nothing. */
@@ -25,6 +42,7 @@ class Shadow implements Downstream, FilterHooks {
   readonly startedAt: number;
   readonly bytesReceived = 0;
   readonly bytesSent = 0;
+  cluster = '';
   private copy: Stream | null = null;
   private whole = false;
   /** How much has come since the copy's server fell behind; -1 while it has not. */
@@ -33,7 +51,7 @@ class Shadow implements Downstream, FilterHooks {
   constructor(
     original: Stream,
     private readonly listener: Listener,
-    private readonly hostSuffix: string | undefined,
+    private readonly settings: MirrorSettings,
   ) {
     this.session = new Session(original.session.socket, original.session.bind);
     this.session.source = original.source;
@@ -50,11 +68,14 @@ class Shadow implements Downstream, FilterHooks {
       ended,
       hostless,
     });
-    if (this.hostSuffix !== undefined)
+    const { clusterOf, hostSuffix, edit } = this.settings;
+    this.cluster = clusterOf(original);
+    if (hostSuffix !== undefined)
       head.headers.set(
         'host',
-        head.authority.replace(/(?=:\d+$)|$/, () => this.hostSuffix ?? ''),
+        head.authority.replace(/(?=:\d+$)|$/, () => hostSuffix),
       );
+    edit?.(original, head.headers);
     head.headers.remove('expect');
     const copy = (this.copy = new Stream(this.listener, this, head, 'http'));
     copy.rootId = original.rootId;
@@ -128,7 +149,6 @@ export class MirrorFilter implements Filter {
   constructor(private readonly settings: MirrorSettings) {}
 
   attach(stream: Stream): FilterHooks | null {
-    const { cluster, share, hostSuffix } = this.settings;
     const {
       request,
       listener: { name, shared, diagnostics },
@@ -137,14 +157,14 @@ export class MirrorFilter implements Filter {
       request === null ||
       request.upgrade !== '' ||
       request.method === 'CONNECT' ||
-      Math.random() >= share
+      Math.random() >= this.settings.share
     )
       return null;
     this.listener ??= new Listener(
       name,
       {
         ...stream.settings,
-        router: new Router([], cluster, null),
+        router: new CopyRouter([], undefined, null),
         filters: [],
         rules: null,
         log: null,
@@ -154,7 +174,7 @@ export class MirrorFilter implements Filter {
       diagnostics,
     );
     return this.listener.counters.activeStreams < MAX_IN_FLIGHT
-      ? new Shadow(stream, this.listener, hostSuffix)
+      ? new Shadow(stream, this.listener, this.settings)
       : null;
   }
 }

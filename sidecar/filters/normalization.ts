@@ -4,6 +4,8 @@ import { isAuthority, ownHead, type RequestHead } from '../http/message.js';
 import type { Normalization } from '../model/generated/types.js';
 import { FieldError } from '../model/resource.js';
 import { Verdict, type Filter, type FilterHooks, type FilterStream } from '../stream/filter.js';
+import { BareRefusal } from './emulation/bare-refusal.js';
+import { joinLines, ONE_LINE } from './emulation/one-line.js';
 import type { FilterSite } from './kind.js';
 
 const ESCAPED_SLASH = /%(?:2f|5c)/i;
@@ -11,6 +13,8 @@ const UNRESOLVED = /\/\.|[%\\"<>^`{|}]/;
 /** A "%" that starts no escape, but would once what follows it has been decoded. */
 const NESTED_ESCAPE = /%(?![\da-f]{2})(?=(?:[\da-f]|%3\d|%[46][1-6]){2})/gi;
 const DOT_SEGMENT = /^(\.\.?)(?:;|$)/;
+const FORWARDING_FIELDS = ['x-forwarded-for', 'x-forwarded-host', 'x-forwarded-proto'];
+const TOO_MANY_OPTIONS = 10;
 
 function decodeUnreserved(escape: string): string {
   const character = String.fromCharCode(parseInt(escape.slice(1), 16));
@@ -47,6 +51,16 @@ function isNameWithUnderscore(text: string, index: number): boolean {
   return index % 2 === 0 && hasUnderscore(text);
 }
 
+function isAbsolute({ pathStart, target }: RequestHead): boolean {
+  return pathStart > 0 && target.includes('://');
+}
+
+/** A proxy further on would drop what this one has written into them. */
+function hidesFields({ connectionOptions: names }: RequestHead): boolean {
+  if (names === null) return false;
+  return names.size >= TOO_MANY_OPTIONS || FORWARDING_FIELDS.some((name) => names.has(name));
+}
+
 class NormalizationFilter implements Filter, FilterHooks {
   readonly explains = true;
 
@@ -61,20 +75,32 @@ class NormalizationFilter implements Filter, FilterHooks {
 
   onRequest(stream: FilterStream): Verdict {
     const request = stream.request as RequestHead;
-    const { refuseHttp10, defaultHost, refuseAbsoluteTargets, underscores } = this.spec;
-    const isAbsolute = request.pathStart > 0 && request.target.includes('://');
+    const { defaultHost, underscores, joinLines: joins } = this.spec;
+    if (joins) joinLines(request.headers, ONE_LINE.request);
     if (defaultHost !== undefined && request.authority === '')
       request.headers.set('host', defaultHost);
     this.trimHost(stream, request);
     if (underscores === 'drop') request.headers.removeIf(hasUnderscore);
-    if (underscores === 'refuse' && request.headers.fields.some(isNameWithUnderscore))
-      stream.fail(new Failure('bad_request', 'the name of a field has an underscore'));
-    else if (refuseHttp10 && request.version === '1.0')
-      stream.fail(new Failure('unsupported_version', 'HTTP/1.0', 'answered', 426));
-    else if (isAbsolute && refuseAbsoluteTargets)
-      stream.fail(new Failure('no_route', 'its target is absolute'));
-    else if (isAbsolute || request.pathStart === 0) this.normalize(stream, request);
+    const refusal = this.refusalOf(request);
+    if (refusal !== null) stream.fail(refusal);
+    else if (request.pathStart === 0 || isAbsolute(request)) this.normalize(stream, request);
     return Verdict.Continue;
+  }
+
+  private refusalOf(request: RequestHead): Failure | null {
+    const { refuseHttp10, refuseAbsoluteTargets, refuseIncomplete, underscores } = this.spec;
+    if (underscores === 'refuse' && request.headers.fields.some(isNameWithUnderscore))
+      return new Failure('bad_request', 'the name of a field has an underscore');
+    if (this.spec.refuseHiddenFields && hidesFields(request))
+      return new Failure('bad_request', 'its Connection names a forwarding field, or too many');
+    if (refuseHttp10 && request.version === '1.0')
+      return new Failure('unsupported_version', 'HTTP/1.0', 'answered', 426);
+    if (refuseIncomplete && !request.headers.has('host')) return new BareRefusal('it has no host');
+    if (refuseIncomplete && request.target === '*')
+      return new Failure('no_route', 'it has no path');
+    if (refuseAbsoluteTargets && isAbsolute(request))
+      return new Failure('no_route', 'its target is absolute');
+    return null;
   }
 
   private trimHost({ destination }: FilterStream, request: RequestHead): void {
@@ -96,9 +122,9 @@ class NormalizationFilter implements Filter, FilterHooks {
     const action = escapedSlashes && ESCAPED_SLASH.test(path) ? escapedSlashes : undefined;
     // A gRPC client follows no redirect.
     if (action === 'refuse' || (action === 'redirect' && stream.grpc))
-      return stream.fail(new Failure('bad_request', 'its path has an escaped slash'));
+      return stream.fail(new BareRefusal('its path has an escaped slash'));
     if (resolvePath && path.includes('%00'))
-      return stream.fail(new Failure('bad_request', 'its path has an escaped NUL'));
+      return stream.fail(new BareRefusal('its path has an escaped NUL'));
     if (action !== undefined) path = path.replace(/%2f/gi, '/').replace(/%5c/gi, '\\');
     if (resolvePath) path = resolve(path);
     if (mergeSlashes) path = path.replace(/\/{2,}/g, '/');

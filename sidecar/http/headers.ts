@@ -4,6 +4,8 @@
 export class Headers {
   /** The names of fields that came marked as not to be put in a compression table. */
   sensitive: string[] | null = null;
+  /** By name, how HTTP/1 has spelled it, where that is to be passed on. */
+  spellings: ReadonlyMap<string, string> | null = null;
 
   /** Name, value, name, value... Loop over this on hot paths. */
   constructor(readonly fields: string[] = []) {}
@@ -72,7 +74,8 @@ export class Headers {
   }
 
   clone(): Headers {
-    return Object.assign(new Headers(this.fields.slice()), { sensitive: this.sensitive });
+    const { sensitive, spellings } = this;
+    return Object.assign(new Headers(this.fields.slice()), { sensitive, spellings });
   }
 }
 

@@ -32,7 +32,13 @@ export class RequestHead {
   ended = false;
   /** It came by HTTP/2 or HTTP/3 with no host, as an HTTP/1.0 request does from another proxy. */
   hostless = false;
-  /** As HTTP/2 gives it, or ''. */
+  /** What the Connection field of HTTP/1 has named, beside "close" and "keep-alive". Those fields are gone. */
+  connectionOptions: ReadonlySet<string> | null = null;
+  /** Though it came as HTTP/1.0, a server of HTTP/1 gets it as 1.1. */
+  leavesAsHttp11 = false;
+  /** It is a CONNECT that the proxy answers. Its server gets only the bytes that follow. */
+  endsHere = false;
+  /** As HTTP/2 or an absolute target gives it, or ''. */
   scheme = '';
   /** The fields before any filter had them; null in a stream that has no filter. */
   sentFields: string[] | null = null;

@@ -75,6 +75,7 @@ export interface HeadLimits {
   readonly lenient?: boolean;
   /** A field's value may go on in the next line. */
   readonly unfolds?: boolean;
+  readonly headerCase?: HeaderCase;
 }
 
 export const RESPONSE_LIMITS: HeadLimits = {
@@ -91,7 +92,11 @@ export interface Http2Settings {
 }
 
 /** How to spell field names in HTTP/1, by their lower-case form. */
-export type HeaderCase = ReadonlyMap<string, string> | null;
+export type HeaderCase = {
+  get(name: string): string | undefined;
+  /** The spellings that are received here are passed on. */
+  readonly keeps?: boolean;
+} | null;
 
 /** A listener's settings for its muxes. Times are in milliseconds, or Infinity. */
 export interface DownstreamSettings extends HeadLimits {
@@ -102,6 +107,8 @@ export interface DownstreamSettings extends HeadLimits {
   readonly keepIdleOnDrain?: boolean;
   /** HTTP/1 carries no trailers, in either direction. */
   readonly dropsTrailers?: boolean;
+  /** An absolute target replaces Host. */
+  readonly hostFromTarget?: boolean;
   readonly http2: Http2Settings;
   readonly headerCase: HeaderCase;
 }

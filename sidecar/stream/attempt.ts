@@ -3,7 +3,7 @@ import { Timer } from '../base/clock.js';
 import { messageOf } from '../base/diagnostics.js';
 import { Failure, type FailureKind } from '../http/failure.js';
 import type { Headers } from '../http/headers.js';
-import type { ResponseHead } from '../http/message.js';
+import { ownHead, type ResponseHead } from '../http/message.js';
 import type { Upstream, UpstreamConnection, UpstreamEvents } from '../http/mux.js';
 import type { Socket } from '../net/socket.js';
 import type { Breaker, Claimant } from '../upstream/breaker.js';
@@ -65,7 +65,8 @@ export class ServerAttempt implements Attempt, Claimant, DialEvents, UpstreamEve
 
   /** Its connection carries the session's bytes as they are. */
   private get isRaw(): boolean {
-    return this.stream.mode === 'tcp' && this.stream.settings.tunnel === null;
+    const { mode, settings, request } = this.stream;
+    return mode === 'tcp' ? settings.tunnel === null : request?.endsHere === true;
   }
 
   /** `fresh` takes no idle HTTP/1 connection. */
@@ -248,6 +249,13 @@ export class ServerAttempt implements Attempt, Claimant, DialEvents, UpstreamEve
   onDialFailure(failure: Failure): void {
     this.dial = null;
     this.stream.onAttemptFailure(this, failure);
+  }
+
+  /** The server speaks no HTTP, so being connected stands for its answer to CONNECT. */
+  openOwnTunnel(): void {
+    const head = ownHead(200);
+    head.tunnel = true;
+    this.onServerHead(head);
   }
 
   onServerInterim(head: ResponseHead): void {

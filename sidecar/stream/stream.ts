@@ -213,7 +213,7 @@ export class Stream extends Transfer implements FilterStream, DownstreamEvents {
       return false;
     }
     if (cluster === null) {
-      this.attach(this.route?.filters ?? []);
+      this.attach(this.route?.filtersFor(this.share) ?? []);
       return !this.over;
     }
     if (this.mode === 'tcp' && cluster.settings.mode === 'http') {
@@ -229,7 +229,7 @@ export class Stream extends Transfer implements FilterStream, DownstreamEvents {
     if (!this.dry) cluster.liveCounters.begin(this.clock.now);
     const { route } = this;
     const { filters, requestTimeout } = cluster.settings;
-    if (route !== null) this.attach(route.filters);
+    if (route !== null) this.attach(route.filtersFor(this.share));
     this.attach(filters as readonly Filter[]);
     if (this.filters?.afterCluster) this.attach(this.filters.afterCluster);
     const timeout = route?.timeout ?? requestTimeout;
@@ -343,6 +343,7 @@ export class Stream extends Transfer implements FilterStream, DownstreamEvents {
   onConnected(attempt: ServerAttempt, upstream: Upstream): void {
     this.filters?.onConnect(attempt);
     if (this.over) return;
+    if (this.request?.endsHere === true) return attempt.openOwnTunnel();
     if (this.request !== null) {
       const { perTryTimeout, perTryIdleTimeout, maxAttemptAge } = retrySettingsOf(this);
       upstream.setTimeout(Math.min(this.headTimeout, perTryIdleTimeout));

@@ -117,7 +117,7 @@ export abstract class Transfer extends Exchange implements BodySink, TimerOwner 
     if (route === null || this.phase !== Phase.Request) return false;
     const stillMatches = router.routes[router.firstMatch(this)] === route;
     if (stillMatches && route.clusterFormat === null) return false;
-    if (this.filters?.leaveRoute(route.filters) !== true) return false;
+    if (this.filters?.leaveRoute(route.filtersFor(this.share)) !== true) return false;
     // The cluster's total stays, since a counter never falls.
     if (cluster !== null && !this.dry) cluster.liveCounters.activeStreams--;
     this.deadlines?.forgetRoute();

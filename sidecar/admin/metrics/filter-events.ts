@@ -48,8 +48,9 @@ export function* placesOf(
     const { routes, filters: shared } = settings.router;
     const own = settings.filters.filter((filter) => !common.includes(filter));
     yield [{ listener }, [...own, ...shared]];
-    for (const [index, { name, filters }] of routes.entries()) {
-      const counted = filters.filter((filter) => filter.events && !shared.includes(filter));
+    for (const [index, { name, filters, shares }] of routes.entries()) {
+      const all = [...filters, ...shares.flatMap((share) => share.filters ?? [])];
+      const counted = all.filter((filter) => filter.events && !shared.includes(filter));
       yield [{ listener, route: name || `#${index}` }, counted];
     }
   }

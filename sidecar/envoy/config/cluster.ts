@@ -9,6 +9,7 @@ import { originOf } from './origin.js';
 import type { Part } from './part.js';
 import { breakerOf, outliersOf } from './resilience.js';
 import { nameOf, type Site } from './site.js';
+import { spellingOf } from './spelling.js';
 import { timeoutOf } from './timeouts.js';
 import { httpOptionsOf, Transports, type HttpOptions } from './transports.js';
 
@@ -127,6 +128,7 @@ export function translateCluster(cluster: Part, site: Site): void {
     transport: transports.usual,
     http2: serverHttp2Of(http),
     pool: poolOf(cluster, http),
+    headerSpelling: spellingOf(http.versions.part('http_protocol_options')),
     outliers: hasEndpoints ? outliersOf(cluster.part('outlier_detection')) : undefined,
     check: check && { ...check, endStreamsOnDown },
   });

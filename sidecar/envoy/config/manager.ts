@@ -7,6 +7,7 @@ import { routesOf, upgradesOf } from './routes.js';
 import { isQuiet, routerOf } from './router.js';
 import { screeningOf } from './screening.js';
 import type { Site } from './site.js';
+import { spellingOf } from './spelling.js';
 import { withTelemetry } from './telemetry.js';
 import { listenerTimeoutsOf, usualTimeoutsOf } from './timeouts.js';
 
@@ -27,6 +28,7 @@ export function managerOf(
     ? site.find('routes', rds.text('route_config_name') ?? '', rds.need('config_source'))
     : (manager.part('route_config') ?? manager.unsupported());
   const common = manager.part('common_http_protocol_options');
+  const http1 = manager.part('http_protocol_options');
   const filters = new HttpFilters(manager, name, site);
   const { routes, routeFilters } = routesOf(config, true, {
     site,
@@ -49,7 +51,9 @@ export function managerOf(
     ...screening,
     filters: [...withTelemetry(screening.filters ?? [], manager, site), ...filters.beforeRouting],
     timeouts: listenerTimeoutsOf(manager),
-    dropHttp1Trailers: !manager.part('http_protocol_options')?.flag('enable_trailers') || undefined,
+    dropHttp1Trailers: !http1?.flag('enable_trailers') || undefined,
+    headerSpelling: spellingOf(http1),
+    hostFromTarget: true,
     maxHeadBytes: 1024 * Math.min(kibibytes, 1024),
     maxHeaders: common?.number('max_headers_count') ?? 100,
     maxRequests: common?.number('max_requests_per_connection') || undefined,

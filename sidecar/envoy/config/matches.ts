@@ -58,6 +58,7 @@ function claimOf(matcher: Part): ClaimMatch {
 /** What is not a plain path may need a condition on the field ":path". */
 function pathOf(match: Part): RouteMatch {
   const ignoreCase = match.flag('case_sensitive') === false;
+  if (match.part('connect_matcher') !== undefined) return { methods: ['CONNECT'] };
   const kind = match.which('prefix', 'path', 'path_separated_prefix');
   if (kind === undefined)
     return { pathRegex: (match.part('safe_regex') ?? match.unsupported()).text('regex') };
@@ -65,6 +66,8 @@ function pathOf(match: Part): RouteMatch {
   const isPlain = !ignoreCase && PLAIN_PATH.test(text);
   if (kind === 'prefix') {
     if (isPlain) return { pathPrefix: text };
+    // It is compared with the path alone, so it matches nothing.
+    if (text.includes('?')) return { pathRegex: escapeRegex(text) };
     return text === '' ? {} : { fields: [{ name: ':path', text: { prefix: text, ignoreCase } }] };
   }
   if (isPlain) return kind === 'path' ? { path: text } : { pathPrefix: text, wholeSegments: true };

@@ -5,22 +5,27 @@ import { hashKeysOf, redirectOf, responseOf, rewriteOf } from './actions.js';
 import type { HttpFilters, Scopes } from './filters.js';
 import { headerEditsOf } from './header-edits.js';
 import { byPrecedence, matchOf, takesAll } from './matches.js';
+import { mirrorsOf, withRouterFields } from './mirrors.js';
 import { originOf } from './origin.js';
 import type { Part } from './part.js';
 import { bufferLimitOf, retryOf, withBufferLimit } from './retry.js';
-import { nameOf, optional, percentOf, type Site } from './site.js';
+import { nameOf, optional, type Site } from './site.js';
 import { routeTimeoutsOf } from './timeouts.js';
 
 const ATTEMPT_FIELD = 'x-envoy-attempt-count';
 const TIMEOUT_FIELD = 'x-envoy-is-timeout-retry';
 const MISSING_STATUSES = { SERVICE_UNAVAILABLE: 503, NOT_FOUND: 404, INTERNAL_SERVER_ERROR: 500 };
+const OWN_LOCATION: spec.HeaderEdit = {
+  name: 'location',
+  envoyFormat: '%REQ(:scheme)%://%REQ(:authority)%%REQ(:path)%',
+};
 const TO_HTTPS: spec.Route = {
   match: {
     fields: [
       { name: 'x-forwarded-proto', text: { exact: 'https' }, invert: true, absentAsEmpty: true },
     ],
   },
-  redirect: { scheme: 'https' },
+  redirect: { scheme: 'https', keepPort: true },
 };
 
 /** What the connection manager says for all its routes. */
@@ -52,7 +57,7 @@ function destinationsOf(action: Part, site: Site, areOptional: boolean): spec.Ro
     missingStatus: site.hasCluster(name, areOptional) ? undefined : status,
   });
   const header = action.text('cluster_header');
-  if (header !== undefined) return { clusterHeader: header };
+  if (header !== undefined) return { clusterHeader: header, missingStatus: status };
   const weighted = action.part('weighted_clusters');
   if (weighted === undefined) {
     const share = shareOf(action.text('cluster') ?? action.unsupported());
@@ -71,15 +76,6 @@ function destinationsOf(action: Part, site: Site, areOptional: boolean): spec.Ro
     };
   });
   return { clusters };
-}
-
-function mirrorsOf(owner: Part): spec.Mirror[] | undefined {
-  const mirrors = owner.parts('request_mirror_policies').map((mirror) => ({
-    cluster: nameOf(mirror.text('cluster') ?? mirror.unsupported()),
-    percent: percentOf(mirror.part('runtime_fraction'), 100),
-    hostSuffix: mirror.flag('disable_shadow_host_suffix_append') ? undefined : '-shadow',
-  }));
-  return optional(mirrors);
 }
 
 /** The changes of a route, its virtual host and their configuration, in the order that they run. */
@@ -106,6 +102,21 @@ export function upgradesOf(owner: Part, usual: readonly string[] = []): string[]
   return [...new Map([...usual.map((type) => [type, true] as const), ...changes])]
     .filter(([, on]) => on)
     .map(([type]) => type);
+}
+
+/** For a route that matches CONNECT. One that answers by itself has no action. */
+function connectOf(action: Part | undefined, allowed: readonly string[]): spec.ConnectHandling {
+  const ends = action?.parts('upgrade_configs').some((one) => one.part('connect_config'));
+  if (!allowed.includes('connect')) return 'refuse';
+  return ends ? 'terminate' : 'forward';
+}
+
+/** Where a status calls for a location, Envoy gives the request's own. */
+function respond(route: spec.Route, response: Part): void {
+  route.respond = responseOf(response);
+  const { status = 0 } = route.respond;
+  if (status === 201 || (status >= 300 && status < 400))
+    route.responseHeaders = [OWN_LOCATION, ...(route.responseHeaders ?? [])];
 }
 
 /** It may change a filter. */
@@ -159,7 +170,15 @@ class RouteTable {
       { NONE: [], ALL: [{ ...TO_HTTPS }] },
       'NONE',
     );
-    return [...first, ...own, ...(own.some(({ match }) => takesAll(match)) ? [] : [{}])];
+    // In Envoy no other route matches CONNECT, so these may stand ahead of those that would here.
+    const ofConnect = own.filter(({ match }) => match?.methods !== undefined);
+    const others = own.filter(({ match }) => match?.methods === undefined);
+    return [
+      ...first,
+      ...ofConnect,
+      ...others,
+      ...(others.some(({ match }) => takesAll(match)) ? [] : [{}]),
+    ];
   }
 
   /** It fills one object, since spreading several took half of the time of a large translation. */
@@ -176,14 +195,14 @@ class RouteTable {
       origin: originOf(source),
       operation: decorator?.flag('propagate') === false ? undefined : operation,
       match: matchOf(match),
-      filters: this.changedFilters(scopes, source.part('route')),
+      filters: this.changedFilters(scopes, source),
       requestHeaders: editsOf(levels, 'request'),
       responseHeaders: editsOf(levels, 'response'),
     };
     if (source.has('redirect')) route.redirect = redirectOf(source.need('redirect'), match);
-    else if (source.has('direct_response'))
-      route.respond = responseOf(source.need('direct_response'));
+    else if (source.has('direct_response')) respond(route, source.need('direct_response'));
     else this.forward(route, source.part('route') ?? source.unsupported(), match, inherited);
+    if (route.clusters !== undefined) this.giveSharesFilters(route, scopes);
     const limit = bufferLimitOf(scopes.slice(0, 2));
     route.retry = withBufferLimit(route.retry, limit, this.context.bufferLimit);
     return route;
@@ -194,25 +213,40 @@ class RouteTable {
     Object.assign(route, inherited, destinationsOf(action, site, this.clustersAreOptional));
     route.timeouts = routeTimeoutsOf(action, timeouts);
     route.retry = retryOf(action.part('retry_policy')) ?? inherited.retry;
-    route.mirrors = mirrorsOf(action) ?? inherited.mirrors;
+    const mirrors = mirrorsOf(action) ?? inherited.mirrors;
+    route.mirrors = mirrors?.map((mirror) => withRouterFields(mirror, route, quiet));
     route.rewrite = rewriteOf(action, match, site, quiet);
     route.hashKeys = hashKeysOf(action);
   }
 
-  private upgradeGuard(upgrades: readonly string[]): spec.Filter {
-    const allowed = optional([...upgrades]);
-    const http1Only = (allowed && !this.context.upgradesHttp2) || undefined;
-    return { name: 'upgrades', upgrades: { allowed, http1Only } };
+  /** If any of its clusters changes a filter, each gets a list of its own. */
+  private giveSharesFilters(route: spec.Route, scopes: Scopes): void {
+    const action = scopes[0].need('route');
+    const shares = action.part('weighted_clusters')?.parts('clusters') ?? [];
+    if (!shares.some((share) => share.has('typed_per_filter_config'))) return;
+    route.filters = undefined;
+    for (const [index, cluster] of (route.clusters ?? []).entries())
+      cluster.filters = this.changedFilters([shares[index], ...scopes], scopes[0]);
   }
 
-  /** Where a route's filters differ from the shared ones. A route that answers by itself has no action. */
-  private changedFilters(scopes: Scopes, action?: Part): spec.Filter[] | undefined {
+  private upgradeGuard(upgrades: readonly string[], connect?: spec.ConnectHandling): spec.Filter {
+    const allowed = optional([...upgrades]);
+    const http1Only = (allowed && !this.context.upgradesHttp2) || undefined;
+    return { name: 'upgrades', upgrades: { allowed, http1Only, connect } };
+  }
+
+  /** Where a route's filters differ from the shared ones. */
+  private changedFilters(scopes: Scopes, route?: Part): spec.Filter[] | undefined {
     const { filters, upgrades } = this.context;
-    if (!action?.has('upgrade_configs') && !scopes.some(hasFilterSettings)) return undefined;
+    const action = route?.part('route');
+    const takesConnect = route?.need('match').has('connect_matcher') === true;
+    const changesGuard = takesConnect || action?.has('upgrade_configs') === true;
+    if (!changesGuard && !scopes.some(hasFilterSettings)) return undefined;
     // They do nothing by themselves, and a filter that uses them reads them whole.
     for (const owner of action ? [action, ...scopes] : scopes)
       for (const maker of owner.parts('rate_limits')) maker.allowUnread();
-    const guard = this.upgradeGuard(action ? upgradesOf(action, upgrades) : upgrades);
+    const allowed = action ? upgradesOf(action, upgrades) : upgrades;
+    const guard = this.upgradeGuard(allowed, takesConnect ? connectOf(action, allowed) : undefined);
     const own = [guard, ...filters.of(scopes)];
     const changed = own.filter((one) => !this.shared.some((it) => isDeepStrictEqual(it, one)));
     const dropped = this.shared.filter(({ name }) => !own.some((one) => one.name === name));

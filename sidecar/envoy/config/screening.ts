@@ -51,10 +51,14 @@ function normalizationOf(manager: Part): spec.Normalization {
     stripPort: manager.flag('strip_any_host_port') ? 'any' : ownPort,
     stripFinalDot: manager.flag('strip_trailing_host_dot'),
     underscores: common?.choose('headers_with_underscores_action', UNDERSCORES, 'ALLOW'),
+    refuseIncomplete: true,
+    refuseHiddenFields: true,
+    joinLines: true,
   };
 }
 
 function emulationOf(manager: Part): spec.EnvoyEmulation {
+  const trustsNobody = manager.flag('use_remote_address') && !manager.has('xff_num_trusted_hops');
   return {
     serverField: manager.choose('server_header_transformation', SERVER_FIELDS, 'OVERWRITE'),
     serverName: manager.text('server_name'),
@@ -62,6 +66,7 @@ function emulationOf(manager: Part): spec.EnvoyEmulation {
     quiet: isQuiet(manager) || undefined,
     operations: manager.has('tracing') || undefined,
     forwardedPort: manager.flag('append_x_forwarded_port'),
+    replaceForwardedPort: trustsNobody || undefined,
     answerContinue: manager.flag('proxy_100_continue') ? undefined : true,
     echoRequestId: manager.flag('always_set_request_id_in_response'),
     maxConnectionAge: connectionAgeOf(manager),

@@ -89,8 +89,10 @@ class LocalReplyFilter implements Filter {
     // Envoy sends the answer to a preflight as if a server had given it.
     if (responseDetails(stream) === 'cors_response') return given;
     const { headers } = head;
-    const givenType = headers.get('content-type');
+    const usualType = headers.get('content-type');
     const mapper = this.mappers.find(({ holds }) => holds(stream));
+    // A type that the mapper gives stands in the place of the usual one.
+    headers.remove('content-type');
     mapper?.edit?.(stream, headers);
     if (mapper?.status !== undefined) {
       head.status = mapper.status;
@@ -101,10 +103,9 @@ class LocalReplyFilter implements Filter {
     stream.state.set(LOCAL_REPLY_BODY, body.toString('latin1'));
     if (format !== undefined) body = Buffer.from(format.write(stream), 'latin1');
     if (isBodiless('GET', head.status)) body = NO_PAYLOAD.bytes;
-    if (body.equals(given)) return given;
     if (body.length === 0) headers.remove('content-type');
-    else if (headers.get('content-type') === givenType)
-      headers.set('content-type', format?.contentType ?? 'text/plain');
+    else if (!headers.has('content-type'))
+      headers.add('content-type', format?.contentType ?? usualType ?? 'text/plain');
     return body;
   }
 }

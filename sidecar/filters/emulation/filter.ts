@@ -9,9 +9,13 @@ import { Verdict, type Filter, type FilterHooks } from '../../stream/filter.js';
 import type { Stream } from '../../stream/stream.js';
 import { fieldValue } from '../header-edits.js';
 import type { FilterKind } from '../kind.js';
+import { joinLines, ONE_LINE } from './one-line.js';
 import { EnvoyReplies } from './replies.js';
 
 const OPERATION = 'x-envoy-decorator-operation';
+/** Some servers refuse a request of any other method that has no Content-Length. */
+const WITHOUT_BODY = new Set(['GET', 'HEAD', 'DELETE', 'TRACE', 'CONNECT']);
+const GRPC_TYPE = /^application\/grpc(\+|$)/;
 
 /** What the proxy before this one has called the request. */
 export const GIVEN_OPERATION = new Slot<string>();
@@ -46,14 +50,18 @@ class EmulationFilter implements Filter, FilterHooks {
   attach(stream: Stream): FilterHooks | null {
     if (stream.mode !== 'http') return null;
     stream.replyStyle = this.replies;
+    // Envoy goes by the type alone, whatever the method.
+    stream.grpc = GRPC_TYPE.test(stream.request?.headers.get('content-type') ?? '');
     return this;
   }
 
   onRequest(stream: Stream): Verdict {
-    const { headers } = stream.request as RequestHead;
-    const { forwardedPort, answerContinue, operations } = this.spec;
-    if (forwardedPort && !headers.has('x-forwarded-port'))
-      headers.add('x-forwarded-port', String(stream.destination.port));
+    const request = stream.request as RequestHead;
+    const { headers } = request;
+    const { forwardedPort, replaceForwardedPort, answerContinue, operations } = this.spec;
+    request.leavesAsHttp11 = true;
+    if (forwardedPort && (replaceForwardedPort || !headers.has('x-forwarded-port')))
+      headers.set('x-forwarded-port', String(stream.destination.port));
     if (this.via !== '') appendVia(headers, this.via);
     if (answerContinue && headers.get('expect')?.toLowerCase() === '100-continue') {
       headers.remove('expect');
@@ -72,20 +80,29 @@ class EmulationFilter implements Filter, FilterHooks {
 
   onAttempt(stream: Stream): void {
     const { route, deadlines, settings } = stream;
-    const { headers } = stream.request as RequestHead;
+    const { headers, upgrade } = stream.request as RequestHead;
     if (this.spec.operations && route?.operation && settings.direction === 'outbound')
       headers.set(OPERATION, route.operation);
     if (this.spec.quiet) return;
-    const left = deadlines?.responseLeft ?? Infinity;
+    // No time runs for an upgrade, and its server is told the route's all the same.
+    const left =
+      (upgrade === '' ? deadlines?.responseLeft : route?.timeouts?.limits.response) ?? Infinity;
     const expected = Math.min(left, retrySettingsOf(stream).perTryTimeout);
     if (expected !== Infinity)
       headers.set('x-envoy-expected-rq-timeout-ms', String(Math.max(1, Math.round(expected))));
   }
 
+  onConnect({ request }: Stream, { multiplexed }: ServerAttempt): void {
+    if (request?.bodyLength !== 0 || multiplexed || WITHOUT_BODY.has(request.method)) return;
+    request.headers.set('content-length', '0');
+  }
+
   onResponse({ response, attempt, clock }: Stream): Verdict {
-    if (this.spec.quiet || attempt === null) return Verdict.Continue;
+    if (response === null) return Verdict.Continue;
+    joinLines(response.headers, ONE_LINE.response);
+    if (this.spec.quiet || attempt === null || response.tunnel) return Verdict.Continue;
     const elapsed = Math.floor(clock.now - firstOf(attempt).startedAt);
-    response?.headers.set('x-envoy-upstream-service-time', String(elapsed));
+    response.headers.set('x-envoy-upstream-service-time', String(elapsed));
     return Verdict.Continue;
   }
 
@@ -96,6 +113,7 @@ class EmulationFilter implements Filter, FilterHooks {
     const { serverField, operations, echoRequestId, maxConnectionAge } = this.spec;
     if (maxConnectionAge && stream.clock.now - stream.session.acceptedAt >= maxConnectionAge)
       stream.downstream.drain?.();
+    if (stream.ownResponse && response.status === 304) headers.remove('content-length');
     if (!headers.has('date')) headers.add('date', this.dateOf(stream));
     if (serverField === undefined || (serverField === 'if_absent' && !headers.has('server')))
       headers.set('server', this.serverName);

@@ -11,6 +11,7 @@ import { GrpcStatus } from '../../stream/grpc.js';
 import type { ReplyStyle } from '../../stream/replies.js';
 import type { Transfer } from '../../stream/transfer.js';
 import { describeInFields } from '../grpc-reply.js';
+import { BareRefusal } from './bare-refusal.js';
 import { BadOrder, QUIET_TIMEOUT } from './orders.js';
 
 const FAULT_TEXT = 'fault filter abort';
@@ -97,6 +98,7 @@ function timeoutPage(stream: Transfer, failure: Failure, expiry: Expiry): [Respo
 }
 
 function textOf({ attempt }: Exchange, failure: Failure): string {
+  if (failure instanceof BareRefusal) return '';
   if (failure instanceof BadOrder)
     return `invalid header '${failure.field}' with value '${failure.value}'`;
   const reason = resetReason(failure);
@@ -122,6 +124,14 @@ function textOf({ attempt }: Exchange, failure: Failure): string {
   }
 }
 
+/** What follows a bad request, or one for a tunnel that has not opened, may not be a request. */
+function endsConnection({ request, failure }: Exchange): boolean {
+  if (request === null) return false;
+  if (request.upgrade !== '' || request.method === 'CONNECT') return true;
+  if (failure?.kind === 'unsupported_version') return true;
+  return failure?.kind === 'bad_request' && !(failure instanceof BadOrder);
+}
+
 export class EnvoyReplies implements ReplyStyle {
   readonly resetsCalls = true;
 
@@ -142,6 +152,7 @@ export class EnvoyReplies implements ReplyStyle {
   }
 
   adapt(stream: Exchange & { grpc: boolean }, head: ResponseHead, body: Buffer): Buffer {
+    if (endsConnection(stream)) head.headers.set('connection', 'close');
     if (!stream.grpc) return body;
     const { failure } = stream;
     const { headers } = head;

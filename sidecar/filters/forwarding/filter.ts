@@ -12,6 +12,7 @@ import { writeVariable } from '../../rules/variables.js';
 import { CLIENT_CERT_FIELD } from '../../stream/client-cert.js';
 import { Verdict, type Filter, type FilterHooks } from '../../stream/filter.js';
 import type { Stream } from '../../stream/stream.js';
+import { joined } from '../emulation/one-line.js';
 import type { FilterSite } from '../kind.js';
 import { CertificateField } from './certificate.js';
 import { FORWARDED_CLIENT } from './client.js';
@@ -91,7 +92,7 @@ class ForwardingFilter implements Filter, FilterHooks {
       stream.fail(detected);
       return Verdict.Continue;
     }
-    const chain = headers.has(FOR) ? headers.getAll(FOR).join(',') : undefined;
+    const chain = headers.has(FOR) ? headers.getAll(FOR).reduce(joined) : undefined;
     const named = this.detect ? detected?.address : this.clientIn(chain);
     const client = named ?? peer;
     const isFirstHop = edge ? chain === undefined : named !== undefined && !chain?.includes(',');

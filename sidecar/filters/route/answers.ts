@@ -11,7 +11,10 @@ export type Answer = (stream: Stream, request: RequestHead) => void;
 const REDIRECTS = [301, 302, 303, 307, 308];
 const ANY_PORT = /:\d+$/;
 
-function compileAuthority({ scheme, host, port }: Redirect): (request: RequestHead) => string {
+/** `usual` is the request's own scheme. */
+type MakeAuthority = (request: RequestHead, usual: string) => string;
+
+function compileAuthority({ scheme, host, port, keepPort }: Redirect): MakeAuthority {
   if (port !== undefined && port > 65_535) throw new FieldError(['port'], 'can be at most 65535');
   const suffix = port ? `:${port}` : '';
   if (host) {
@@ -19,9 +22,12 @@ function compileAuthority({ scheme, host, port }: Redirect): (request: RequestHe
     return () => authority;
   }
   if (port) return ({ authority }) => authority.replace(ANY_PORT, '') + suffix;
-  if (!scheme) return ({ authority }) => authority;
-  const otherPort = scheme === 'https' ? /:80$/ : /:443$/;
-  return ({ authority }) => authority.replace(otherPort, '');
+  return ({ authority, headers }, usual) => {
+    const former = headers.get('x-forwarded-proto')?.toLowerCase() ?? usual;
+    if (!scheme || scheme === former || keepPort) return authority;
+    if (former === 'http') return authority.replace(/:80$/, '');
+    return former === 'https' ? authority.replace(/:443$/, '') : authority;
+  };
 }
 
 export function compileRedirect(spec: Redirect): Answer {
@@ -34,10 +40,11 @@ export function compileRedirect(spec: Redirect): Answer {
   const strips = stripQuery && path?.whole?.includes('?') !== true;
   return (stream, request) => {
     const own = stream.session.socket.tls === null ? 'http' : 'https';
-    const usual = request.headers.has('x-forwarded-proto') ? schemeOf(request) : own;
-    const target = targetOf(request);
+    const reported = request.headers.has('x-forwarded-proto') ? schemeOf(request) : own;
+    const usual = request.scheme || reported;
+    const target = targetOf(request) || request.target.slice(request.pathStart);
     const rest = strips ? target.split('?', 1)[0] : target;
-    const location = `${scheme || usual}://${authorityOf(request)}${rest}`;
+    const location = `${scheme || usual}://${authorityOf(request, usual)}${rest}`;
     stream.respond(ownHead(status, ['location', location]));
   };
 }

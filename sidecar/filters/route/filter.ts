@@ -1,11 +1,12 @@
 // What a route itself does to a stream, once its filters have let the request pass.
 import { Failure } from '../../http/failure.js';
+import type { Headers } from '../../http/headers.js';
 import type { Route, WeightedCluster } from '../../model/generated/types.js';
-import { FieldError, within } from '../../model/resource.js';
+import { FieldError, within, type FieldPath } from '../../model/resource.js';
 import type { ServerAttempt } from '../../stream/attempt.js';
 import { Verdict, type Filter, type FilterHooks } from '../../stream/filter.js';
 import type { Stream } from '../../stream/stream.js';
-import { compileEdits, editableName, type Edits } from '../header-edits.js';
+import { compileEdits, editableName, editOwnResponse, type Edits } from '../header-edits.js';
 import type { FilterSite } from '../kind.js';
 import { compileRedirect, compileResponse, type Answer } from './answers.js';
 import { compileHashKeys, giveCookies } from './hash-keys.js';
@@ -19,18 +20,21 @@ interface Destination {
   readonly missing: Failure | null;
 }
 
+function compileMissing(field: FieldPath, status: number | undefined, name = ''): Failure | null {
+  if (status === undefined) return null;
+  if (status < 400 || status > 599)
+    throw new FieldError([...field, 'missingStatus'], 'must be from 400 to 599');
+  return new Failure('no_cluster', `there is no cluster ${name}`, 'unsent', status);
+}
+
 function compileDestination(spec: WeightedCluster, index: number, site: FilterSite): Destination {
   const { name, host, missingStatus, requestHeaders, responseHeaders } = spec;
   const field = ['clusters', index];
-  if (missingStatus !== undefined && (missingStatus < 400 || missingStatus > 599))
-    throw new FieldError([...field, 'missingStatus'], 'must be from 400 to 599');
   return {
     editRequest: compileEdits([...field, 'requestHeaders'], requestHeaders, 'request', site),
     editResponse: compileEdits([...field, 'responseHeaders'], responseHeaders, 'response', site),
     host: host && checkHost([...field, 'host'], host),
-    missing: missingStatus
-      ? new Failure('no_cluster', `there is no cluster ${name}`, 'unsent', missingStatus)
-      : null,
+    missing: compileMissing(field, missingStatus, name),
   };
 }
 
@@ -43,6 +47,8 @@ export class RouteFilter implements Filter, FilterHooks {
   readonly name = 'route';
   readonly explains = true;
   private readonly destinations: readonly Destination[];
+  /** For a request whose header names no cluster. */
+  private readonly unnamed: Failure | null;
   private readonly answer: Answer | null;
   private readonly editRequest: Edits | null;
   private readonly editResponse: Edits | null;
@@ -55,6 +61,7 @@ export class RouteFilter implements Filter, FilterHooks {
   constructor(spec: Route, site: FilterSite) {
     const { clusters = [], rewrite = {}, hashKeys, attemptHeader, attemptsResponseHeader } = spec;
     this.destinations = clusters.map((share, index) => compileDestination(share, index, site));
+    this.unnamed = compileMissing([], spec.missingStatus, 'of that name');
     this.answer = compileAnswer(spec);
     this.editRequest = compileEdits(['requestHeaders'], spec.requestHeaders, 'request', site);
     this.editResponse = compileEdits(['responseHeaders'], spec.responseHeaders, 'response', site);
@@ -78,8 +85,9 @@ export class RouteFilter implements Filter, FilterHooks {
   onRequest(stream: Stream): Verdict {
     const { request } = stream;
     const destination = this.destinationOf(stream);
-    if (destination?.missing) {
-      stream.fail(destination.missing);
+    const missing = stream.cluster === null ? (destination?.missing ?? this.unnamed) : null;
+    if (missing !== null) {
+      stream.fail(missing);
       return Verdict.Continue;
     }
     if (request !== null) {
@@ -106,6 +114,12 @@ export class RouteFilter implements Filter, FilterHooks {
     if (this.attemptsHeader && attempt !== null)
       headers.set(this.attemptsHeader, String(attempt.number));
     if (this.hashKey !== null) giveCookies(stream, headers);
+    if (stream.ownResponse && stream.replyStyle !== null)
+      editOwnResponse(stream, headers, () => this.edit(stream, headers));
+    else this.edit(stream, headers);
+  }
+
+  private edit(stream: Stream, headers: Headers): void {
     this.destinationOf(stream)?.editResponse?.(stream, headers);
     this.editResponse?.(stream, headers);
   }

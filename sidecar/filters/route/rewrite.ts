@@ -32,7 +32,10 @@ function withQuery(path: string, { query }: RequestHead): string {
 function compileWay(field: FieldPath, { whole, prefix, regex }: PathRewrite): Make {
   if (regex !== undefined) {
     const replace = substitution([...field, 'regex'], regex);
-    return (request) => withQuery(inTarget(replace(request.path)), request);
+    return (request) => {
+      const path = inTarget(replace(request.path));
+      return path === '' ? '' : withQuery(path, request);
+    };
   }
   if (whole !== undefined) {
     const path = inTarget(toByteString(whole));
@@ -47,12 +50,12 @@ function compileWay(field: FieldPath, { whole, prefix, regex }: PathRewrite): Ma
   };
 }
 
-/** It gives the path with the query. */
+/** It gives the path with the query, or '' where nothing would be left of the path, which then stays. */
 export function compilePath(field: FieldPath, spec: PathRewrite): Make {
   const make = compileWay(field, spec);
   return (request) => {
     const target = make(request);
-    return target.startsWith('/') ? target : `/${target}`;
+    return target === '' || target.startsWith('/') ? target : `/${target}`;
   };
 }
 
@@ -75,6 +78,13 @@ function compileHost({ host, hostHeader, hostFromPath }: Rewrite): Make {
   return () => text;
 }
 
+function putHost(request: RequestHead, host: string): void {
+  request.headers.set('host', host);
+  // A server would believe an absolute target's host before the field.
+  if (request.pathStart > 0 && request.target.includes('://'))
+    request.target = withQuery(request.path || '/', request);
+}
+
 export class Rewriter {
   private readonly path: Make | null;
   private readonly host: Make;
@@ -93,26 +103,26 @@ export class Rewriter {
       originalHostHeader && editableName(['originalHostHeader'], originalHostHeader);
   }
 
-  /** `host` is that of the cluster's share, if it has one. */
-  apply(request: RequestHead, host = this.host(request)): void {
+  /** `ofShare` is the host that the cluster's share gives. The route's own rewriting starts from that. */
+  apply(request: RequestHead, ofShare: string | undefined): void {
+    if (ofShare) putHost(request, ofShare);
+    const host = this.host(request);
     if (host !== '') this.setHost(request, host);
-    if (this.path === null || request.target === '*') return;
     const { target, pathStart } = request;
+    const path = this.path === null || target === '*' ? '' : this.path(request);
+    if (path === '') return;
     if (this.originalPath) request.headers.set(this.originalPath, target.slice(pathStart));
-    request.target = target.slice(0, pathStart) + this.path(request);
+    request.target = target.slice(0, pathStart) + path;
   }
 
   private setHost(request: RequestHead, host: string): void {
-    const { headers, authority, target, pathStart } = request;
+    const { headers, authority } = request;
     if (this.originalHost) headers.set(this.originalHost, authority);
     if (this.forwardsHost && authority !== '') {
       const hosts = headers.getAll('x-forwarded-host');
       if (hosts.at(-1)?.split(',').at(-1)?.trim() !== authority) hosts.push(authority);
       headers.set('x-forwarded-host', hosts.join(','));
     }
-    headers.set('host', host);
-    // A server would believe an absolute target's host before the field.
-    if (pathStart > 0 && target.includes('://'))
-      request.target = withQuery(request.path || '/', request);
+    putHost(request, host);
   }
 }

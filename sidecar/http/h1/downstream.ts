@@ -3,7 +3,13 @@ import { Connection } from '../connection.js';
 import { evidenceOf, Failure } from '../failure.js';
 import type { Headers } from '../headers.js';
 import { isBodiless, UNKNOWN_LENGTH, type RequestHead, type ResponseHead } from '../message.js';
-import type { Downstream, DownstreamConnection, DownstreamEvents, DownstreamHost } from '../mux.js';
+import type {
+  Downstream,
+  DownstreamConnection,
+  DownstreamEvents,
+  DownstreamHost,
+  HeaderCase,
+} from '../mux.js';
 import type { Session } from '../session.js';
 import { BodyReader } from './body-reader.js';
 import { Framing } from './framing.js';
@@ -160,8 +166,7 @@ export class H1Downstream extends Connection implements Downstream, DownstreamCo
 
   sendInterim(head: ResponseHead): void {
     if (head.status === 100) this.expectsContinue = false;
-    if (!this.legacy)
-      this.writer.head(serializeInterim(head, '1.1'), this.host.settings.headerCase);
+    if (!this.legacy) this.writer.head(serializeInterim(head, '1.1'), this.spellingOf(head));
     this.touch();
   }
 
@@ -178,7 +183,7 @@ export class H1Downstream extends Connection implements Downstream, DownstreamCo
       head.version === '1.0' && this.host.settings.lenient === true && outgoing !== 'chunked';
     const legacy = this.legacy || passedOn;
     const text = serializeResponse(head, legacy ? '1.0' : '1.1', outgoing, this.keepAlive);
-    this.writer.head(text, this.host.settings.headerCase);
+    this.writer.head(text, this.spellingOf(head));
   }
 
   get satisfied(): boolean {
@@ -274,7 +279,8 @@ export class H1Downstream extends Connection implements Downstream, DownstreamCo
 
   private openStream(head: RequestHead): void {
     this.method = head.method;
-    this.framing.readRequest(head, this.host.settings.lenient !== true);
+    const { lenient, hostFromTarget } = this.host.settings;
+    this.framing.readRequest(head, lenient !== true, hostFromTarget);
     this.legacy = head.version === '1.0';
     this.keepAlive =
       this.framing.keepAlive && this.session.streams + 1 < this.host.settings.maxRequests;
@@ -316,6 +322,10 @@ export class H1Downstream extends Connection implements Downstream, DownstreamCo
     }
   }
 
+  private spellingOf({ headers }: ResponseHead): HeaderCase {
+    return headers.spellings ?? this.host.settings.headerCase;
+  }
+
   private chooseFraming(head: ResponseHead): BodyFraming {
     if (isBodiless(this.method, head.status)) return 'none';
     if (head.bodyLength !== UNKNOWN_LENGTH) return 'length';
@@ -323,10 +333,7 @@ export class H1Downstream extends Connection implements Downstream, DownstreamCo
   }
 
   private openTunnel(head: ResponseHead): void {
-    this.writer.head(
-      serializeInterim(head, this.legacy ? '1.0' : '1.1'),
-      this.host.settings.headerCase,
-    );
+    this.writer.head(serializeInterim(head, this.legacy ? '1.0' : '1.1'), this.spellingOf(head));
     this.input = Input.Tunnel;
     this.writer.beginBody('close');
     this.keepAlive = false;

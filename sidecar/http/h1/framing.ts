@@ -50,6 +50,16 @@ function normalizeAbsolute(head: RequestHead, pathStart: number, port: string | 
   if (origin.length < pathStart) editHost(headers, bare);
 }
 
+/** RFC 9112, section 3.2.2. The port stays as it is written. Returns whether the target is one that has a host. */
+function takeHostFromTarget(head: RequestHead): boolean {
+  const [, scheme = '', authority = ''] = ABSOLUTE_TARGET.exec(head.target) ?? [];
+  const lower = scheme.toLowerCase();
+  if (!Object.hasOwn(DEFAULT_PORTS, lower) || !isAuthority(authority)) return false;
+  head.headers.set('host', authority);
+  head.scheme = lower;
+  return true;
+}
+
 function editHost({ fields }: Headers, edit: (host: string) => string): void {
   const at = fields.findIndex((name, index) => index % 2 === 0 && name === 'host') + 1;
   fields[at] = edit(fields[at]);
@@ -67,10 +77,12 @@ export class Framing {
   private codings: string | null = null;
   private wantsUpgrade = false;
   private hosts = 0;
+  private options: Set<string> | null = null;
 
-  /** Sets `bodyLength` and `upgrade`. Throws a Failure. */
-  readRequest(head: RequestHead, requiresHost = true): void {
+  /** Sets `bodyLength` and `upgrade`. With `byTarget`, an absolute target replaces Host. Throws a Failure. */
+  readRequest(head: RequestHead, requiresHost = true, byTarget = false): void {
     this.scan(head);
+    head.connectionOptions = this.options;
     if (this.codings !== null) {
       const codings = tokens(this.codings);
       if (codings.indexOf('chunked') !== codings.length - 1) {
@@ -81,7 +93,7 @@ export class Framing {
       this.chunked = true;
     }
     head.bodyLength = this.chunked ? UNKNOWN_LENGTH : Math.max(this.contentLength, 0);
-    this.checkTarget(head, requiresHost);
+    this.checkTarget(head, requiresHost, byTarget);
     if (this.wantsUpgrade && head.version === '1.1') this.readUpgrade(head);
   }
 
@@ -110,6 +122,7 @@ export class Framing {
     this.contentLength = -1;
     this.codings = null;
     this.hosts = 0;
+    this.options = null;
 
     const fields = headers.fields;
     let connection = '';
@@ -164,6 +177,7 @@ export class Framing {
     const options = new Set(tokens(value));
     if (options.delete('keep-alive')) this.keepAlive = true;
     if (options.delete('close')) this.keepAlive = false;
+    this.options = options;
     this.wantsUpgrade = options.has('upgrade');
     if (options.size > 0) headers.removeIf((name) => options.has(name) && !END_TO_END.has(name));
     if (this.wantsUpgrade) headers.add('connection', 'upgrade');
@@ -178,10 +192,14 @@ export class Framing {
       .join(', ');
   }
 
-  private checkTarget(head: RequestHead, requiresHost: boolean): void {
+  private checkTarget(head: RequestHead, requiresHost: boolean, byTarget: boolean): void {
     const { method, target, headers } = head;
-    const host = headers.get('host');
     if (this.hosts > 1) throw malformed('more than one Host');
+    if (byTarget && target.charCodeAt(0) !== 0x2f) {
+      if (method === 'CONNECT') headers.set('host', target);
+      else if (takeHostFromTarget(head)) return;
+    }
+    const host = headers.get('host');
     if (host === undefined ? requiresHost && head.version === '1.1' : !isAuthority(host)) {
       throw malformed('missing or invalid Host');
     }

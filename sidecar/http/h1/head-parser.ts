@@ -127,7 +127,7 @@ export class HeadParser {
     const text = readLatin1(buffer, start, this.next);
     const method = text.startsWith('GET ') ? 'GET' : text.slice(0, methodEnd - start);
     const target = text.slice(targetStart - start, targetEnd - start);
-    return new RequestHead(method, target, version, this.cutFields(buffer, text, start));
+    return new RequestHead(method, target, version, this.cutFields(buffer, text, start, limits));
   }
 
   response(buffer: Buffer, start: number, end: number, limits: HeadLimits): ResponseHead | null {
@@ -146,12 +146,12 @@ export class HeadParser {
 
     const text = readLatin1(buffer, start, this.next);
     const reason = text.slice(reasonStart - start, reasonEnd - start);
-    return new ResponseHead(status, reason, version, this.cutFields(buffer, text, start));
+    return new ResponseHead(status, reason, version, this.cutFields(buffer, text, start, limits));
   }
 
   trailers(buffer: Buffer, start: number, end: number, limits: HeadLimits): Headers | null {
     if (!this.markFields(buffer, start, end, limits, true)) return null;
-    return this.cutFields(buffer, readLatin1(buffer, start, this.next), start);
+    return this.cutFields(buffer, readLatin1(buffer, start, this.next), start, limits);
   }
 
   private markFields(
@@ -201,7 +201,7 @@ export class HeadParser {
   }
 
   /** `text` is the buffer's content from `base` on. */
-  private cutFields(buffer: Buffer, text: string, base: number): Headers {
+  private cutFields(buffer: Buffer, text: string, base: number, limits: HeadLimits): Headers {
     const fields: string[] = [];
     for (let mark = 0; mark < this.fieldCount * MARKS_PER_FIELD; mark += MARKS_PER_FIELD) {
       const known = knownName(marks[mark + 2], buffer, marks[mark], marks[mark + 1]);
@@ -211,6 +211,19 @@ export class HeadParser {
       );
     }
     if (this.folded) for (let i = 1; i < fields.length; i += 2) fields[i] = unfold(fields[i]);
-    return new Headers(fields);
+    const headers = new Headers(fields);
+    if (limits.headerCase?.keeps === true) headers.spellings = this.cutSpellings(text, base);
+    return headers;
+  }
+
+  /** Of a name that is spelled in several ways, the first. */
+  private cutSpellings(text: string, base: number): Map<string, string> {
+    const spellings = new Map<string, string>();
+    for (let mark = 0; mark < this.fieldCount * MARKS_PER_FIELD; mark += MARKS_PER_FIELD) {
+      const spelled = text.slice(marks[mark] - base, marks[mark + 1] - base);
+      const name = spelled.toLowerCase();
+      if (!spellings.has(name)) spellings.set(name, spelled);
+    }
+    return spellings;
   }
 }

@@ -58,7 +58,8 @@ export function serializeRequest(head: RequestHead, keepAlive: boolean): string 
   const chunked = head.bodyLength === UNKNOWN_LENGTH;
   // Only HTTP/1.0 can do without a host. Where that will not do, the host is an empty one.
   const hostless = head.hostless && !head.headers.has('host');
-  const legacy = head.version === '1.0' || (hostless && head.upgrade === '');
+  const isOld = head.version === '1.0' && !head.leavesAsHttp11;
+  const legacy = isOld || (hostless && head.upgrade === '');
   const version = legacy && !chunked ? '1.0' : '1.1';
   const method = head.method === 'GET' ? 'GET ' : head.method + ' ';
   let line = method + head.target + (version === '1.1' ? ' HTTP/1.1' : ' HTTP/1.0');

@@ -54,7 +54,10 @@ export class H1Upstream extends SerialUpstream {
     );
     this.writtenIn = this.socket.driver.round;
     const announced = this.keepAlive || this.host.pretendsKeepAlive === true;
-    this.writer.head(serializeRequest(head, announced), this.host.headerCase);
+    this.writer.head(
+      serializeRequest(head, announced),
+      head.headers.spellings ?? this.host.headerCase,
+    );
   }
 
   data(buffer: Buffer, start: number, end: number): void {
@@ -111,7 +114,9 @@ export class H1Upstream extends SerialUpstream {
   }
 
   private readHead(buffer: Buffer, at: number, end: number): number {
-    const head = this.heads.read(parseResponse, buffer, at, end, RESPONSE_LIMITS);
+    const { headerCase } = this.host;
+    const limits = headerCase?.keeps ? { ...RESPONSE_LIMITS, headerCase } : RESPONSE_LIMITS;
+    const head = this.heads.read(parseResponse, buffer, at, end, limits);
     if (head === null) return end;
     const next = this.heads.next;
     this.framing.readResponse(head, this.method);

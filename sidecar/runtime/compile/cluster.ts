@@ -97,7 +97,7 @@ export function compileCluster(resource: ResourceOf<'cluster'>): ClusterSettings
     state: cluster.state ?? 'published',
     mayBeEmpty: cluster.mayBeEmpty === true,
     needs: language.needs,
-    headerCase: headerCase(cluster.headerCase),
+    headerCase: headerCase(cluster.headerCase, cluster.headerSpelling),
     serverNameHeader:
       serverNameHeader === undefined ? null : headerName(['serverNameHeader'], serverNameHeader),
     tarpitTimeout: timeout(['timeouts', 'tarpit'], timeouts?.tarpit, 5000),

@@ -1,6 +1,7 @@
 // Checks and defaults for the kinds of field that many resources have.
 import { isToken } from '../../http/headers.js';
 import type { HeaderCase } from '../../http/mux.js';
+import type { HeaderSpelling } from '../../model/generated/types.js';
 import { FieldError, type FieldPath } from '../../model/resource.js';
 import type { GateLimits } from '../../stream/gate.js';
 
@@ -47,10 +48,19 @@ export function headerName(field: FieldPath, name: string): string {
   return name.toLowerCase();
 }
 
-export function headerCase(names: readonly string[] | undefined): HeaderCase {
-  return names
-    ? new Map(names.map((name, index) => [headerName(['headerCase', index], name), name]))
-    : null;
+const SPELLINGS: Record<HeaderSpelling, HeaderCase> = {
+  capitals: { get: (name) => name.replace(/(?<![a-z\d])[a-z]/g, (letter) => letter.toUpperCase()) },
+  as_received: { get: () => undefined, keeps: true },
+};
+
+export function headerCase(
+  names: readonly string[] | undefined,
+  rule?: HeaderSpelling,
+): HeaderCase {
+  if (names === undefined) return rule === undefined ? null : SPELLINGS[rule];
+  if (rule !== undefined)
+    throw new FieldError(['headerSpelling'], 'cannot be given with "header_case"');
+  return new Map(names.map((name, index) => [headerName(['headerCase', index], name), name]));
 }
 
 export function gateLimits({

@@ -1,7 +1,7 @@
 // The parts that a listener's routes have in common, each compiled once however many routes use it.
 import { loadPart } from '../../base/load.js';
 import type * as spec from '../../model/generated/types.js';
-import { within } from '../../model/resource.js';
+import { within, type FieldPath } from '../../model/resource.js';
 import type { Filter } from '../../stream/filter.js';
 import type { RouteTimeouts } from '../../stream/routing/router.js';
 import type { RetrySettings } from '../../upstream/retry.js';
@@ -40,6 +40,7 @@ function actionsOf(route: spec.Route): spec.Route | null {
     clusters: route.clusters?.some(differs) ? route.clusters : undefined,
     requestHeaders: route.requestHeaders,
     responseHeaders: route.responseHeaders,
+    missingStatus: route.missingStatus,
     rewrite: route.rewrite,
     redirect: route.redirect,
     respond: route.respond,
@@ -97,14 +98,21 @@ export class RouteParts {
   filtersOf(route: spec.Route, index: number): readonly Filter[] {
     const actions = actionsOf(route);
     if (route.filters !== undefined)
-      return [...this.merge(route.filters, index), ...this.actor(actions, index)];
+      return [...this.merge(route.filters, ['routes', index]), ...this.actor(actions, index)];
     if (actions === null) return this.shared;
     return once(this.lists, actions, () => [...this.shared, ...this.actor(actions, index)]);
   }
 
-  private merge(specs: readonly spec.Filter[], index: number): Filter[] {
+  /** The same for one of its clusters; undefined if that has no filters of its own. */
+  filtersOfShare(route: spec.Route, index: number, share: number): Filter[] | undefined {
+    const specs = route.clusters?.[share]?.filters;
+    const field = ['routes', index, 'clusters', share];
+    return specs && [...this.merge(specs, field), ...this.actor(actionsOf(route), index)];
+  }
+
+  private merge(specs: readonly spec.Filter[], field: FieldPath): Filter[] {
     const vacancies = specs.every((one) => !isVacant(one) || this.places.has(one.name as string));
-    const own = compileFilters(specs, this.language, ['routes', index], { vacancies });
+    const own = compileFilters(specs, this.language, field, { vacancies });
     const places = new Map(this.places);
     for (const { name } of specs.filter(isVacant)) places.delete(name as string);
     for (const filter of own) places.set(filter.name, filter);

@@ -3,6 +3,7 @@ import type { Filter } from '../../stream/filter.js';
 import { loadPart } from '../../base/load.js';
 import { Regex } from '../../base/regex.js';
 import type { Steps } from '../../base/slices.js';
+import type { FilterSite } from '../../filters/kind.js';
 import { isToken, toFieldValue } from '../../http/headers.js';
 import type { RequestHead } from '../../http/message.js';
 import type * as spec from '../../model/generated/types.js';
@@ -14,6 +15,7 @@ import type { Condition, RuleContext } from '../../rules/context.js';
 import { FEW_ROUTES, RouteIndex } from '../../stream/routing/route-index.js';
 import { Route, type RouteTest, type Share } from '../../stream/routing/router.js';
 import { checkName, inRange, optionalTimeout, required, share } from './fields.js';
+import { siteOf } from './filters.js';
 import type { RouteParts } from './route-parts.js';
 import type { Language } from './rules.js';
 import { compileTracing } from './tracing.js';
@@ -260,21 +262,33 @@ function compileShares(route: spec.Route, hasSharedFilters: boolean): Share[] {
   return shares;
 }
 
-function compileMirror({ cluster, percent = 100, hostSuffix }: spec.Mirror): Filter {
+function compileMirror(mirror: spec.Mirror, site: FilterSite): Filter {
+  const { cluster, clusterHeader, percent = 100, hostSuffix, requestHeaders } = mirror;
   if (!/^[\w.-]*$/.test(hostSuffix ?? ''))
     throw new FieldError(['hostSuffix'], 'must fit in a host name');
+  if (cluster !== undefined && clusterHeader !== undefined)
+    throw new FieldError(['clusterHeader'], 'cannot be given with "cluster"');
   const { MirrorFilter } = loadPart(() => import('../../filters/mirror.js'));
+  const { compileEdits } = loadPart(() => import('../../filters/header-edits.js'));
+  const name = clusterHeader === undefined ? checkName(['cluster'], cluster) : '';
   return new MirrorFilter({
-    cluster: checkName(['cluster'], cluster),
+    clusterOf: clusterHeader === undefined ? () => name : firstValueOf(clusterHeader),
     share: share(['percent'], percent),
     hostSuffix,
+    edit: compileEdits(['requestHeaders'], requestHeaders, 'request', site),
   });
 }
 
-function faultAndMirrors({ fault, mirrors = [] }: spec.Route): Filter[] {
-  const copiers = mirrors.map((mirror, index) =>
-    within(['mirrors', index], () => compileMirror(mirror)),
-  );
+function faultAndMirrors(
+  { fault, mirrors = [] }: spec.Route,
+  language: Language,
+  place: number,
+): Filter[] {
+  const copiers = mirrors.map((mirror, index) => {
+    const field = ['routes', place, 'mirrors', index];
+    const site = siteOf(language, 'mirror', field, field);
+    return within(['mirrors', index], () => compileMirror(mirror, site));
+  });
   return fault === undefined
     ? copiers
     : [
@@ -283,6 +297,12 @@ function faultAndMirrors({ fault, mirrors = [] }: spec.Route): Filter[] {
         ),
         ...copiers,
       ];
+}
+
+function firstValueOf(clusterHeader: string): (context: RuleContext) => string {
+  const { fieldReader } = loadPart(() => import('../../filters/field-match.js'));
+  const read = fieldReader(['clusterHeader'], clusterHeader);
+  return ({ request }) => (request === null ? '' : (read(request)[0] ?? ''));
 }
 
 function compileClusterName(
@@ -296,9 +316,7 @@ function compileClusterName(
   }
   if (clusterFormat !== undefined)
     throw new FieldError(['clusterHeader'], 'cannot be given with "cluster_format"');
-  const { fieldReader } = loadPart(() => import('../../filters/field-match.js'));
-  const read = fieldReader(['clusterHeader'], clusterHeader);
-  return ({ request }) => (request === null ? '' : (read(request)[0] ?? ''));
+  return firstValueOf(clusterHeader);
 }
 
 function compileRoute(
@@ -324,7 +342,11 @@ function compileRoute(
       ? null
       : language.compiler.condition(['routes', index, 'match', 'condition'], condition);
   const filters = parts.filtersOf(route, index);
-  const last = faultAndMirrors(route);
+  const last = faultAndMirrors(route, language, index);
+  const shares = compileShares(route, parts.hasPlaces).map((one) => {
+    const own = parts.filtersOfShare(route, index, one.index);
+    return own === undefined ? one : { ...one, filters: [...own, ...last] };
+  });
   return new Route({
     name: route.name ?? '',
     origin: route.origin ?? '',
@@ -336,7 +358,7 @@ function compileRoute(
       ...(holds ? [{ wants: `condition ${condition}`, holds }] : []),
     ],
     clusterFormat: compileClusterName(route, language, index),
-    shares: compileShares(route, parts.hasPlaces),
+    shares,
     filters: last.length === 0 ? filters : [...filters, ...last],
     retry: parts.retryOf(route),
     timeout: optionalTimeout(['timeout'], route.timeout),

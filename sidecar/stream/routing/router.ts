@@ -25,6 +25,8 @@ export interface Share {
   readonly weight: number;
   /** Its place in the route's message. */
   readonly index: number;
+  /** In place of the route's. */
+  readonly filters?: readonly Filter[];
 }
 
 export interface RouteTimeouts {
@@ -86,6 +88,10 @@ export class Route implements RouteSettings {
     this.timeouts = settings.timeouts;
     this.tracing = settings.tracing;
     this.total = this.shares.reduce((sum, share) => sum + share.weight, 0);
+  }
+
+  filtersFor(share: Share | null): readonly Filter[] {
+    return share?.filters ?? this.filters;
   }
 
   /** The first of its tests that fails; null if it matches. */

@@ -2,7 +2,8 @@
 //
 // A request has any of: method, path, host (null for none), headers (an object, or a list of pairs), body, trailers,
 // version ("1.0"), http2, tls (node:tls's options), from (a loopback address), to (a label of a port; "in"),
-// preface (bytes ahead of everything), raw (all of an HTTP/1 request), keepCase, and patience (in milliseconds).
+// preface (bytes ahead of everything), raw (all of an HTTP/1 request), keepCase, patience (in milliseconds), and
+// tunnel (bytes to send once CONNECT has succeeded; the body is then all that comes back).
 import { once } from 'node:events';
 import http2 from 'node:http2';
 import net from 'node:net';
@@ -87,6 +88,7 @@ function parseResponse(text, request, hasEnded) {
   const { 'content-length': length, 'transfer-encoding': coding } = parseFields(lines);
   if (request.method === 'HEAD') forgetEmptyFraming(head.headers);
   const isTunnel = request.method === 'CONNECT' && status < 300;
+  if (isTunnel && request.tunnel) return { ...head, body: rest, isWhole: hasEnded };
   if (request.method === 'HEAD' || isTunnel || [101, 204, 304].includes(status))
     return { ...head, body: '', isWhole: true };
   if (coding !== undefined) return { ...head, ...parseChunks(rest) };
@@ -96,8 +98,13 @@ function parseResponse(text, request, hasEnded) {
 function exchangeHttp1(socket, request) {
   return new Promise((resolve) => {
     let text = '';
+    let unsent = request.tunnel;
     const look = (hasEnded) => {
       const { isWhole, ...response } = parseResponse(text, request, hasEnded);
+      if (unsent && response.status === 200) {
+        socket.write(unsent);
+        unsent = undefined;
+      }
       if (isWhole) resolve(response);
       else if (hasEnded) resolve({ ...response, cut: true });
     };
@@ -115,7 +122,8 @@ async function exchangeHttp2(socket, request) {
   const session = http2.connect('http://h', { createConnection: () => socket });
   session.on('error', () => {});
   const fields = { ':method': method, ':path': path, ':authority': host ?? undefined };
-  fields[':scheme'] = request.tls ? 'https' : 'http';
+  if (method === 'CONNECT') delete fields[':path'];
+  else fields[':scheme'] = request.tls ? 'https' : 'http';
   for (const [name, value] of pairsOf(request.headers)) {
     const lower = name.toLowerCase();
     fields[lower] = lower in fields && lower[0] !== ':' ? [fields[lower], value].flat() : value;
@@ -132,13 +140,15 @@ async function exchangeHttp2(socket, request) {
       const headers = fieldsOf(raw.slice(2));
       forgetEmptyFraming(headers);
       Object.assign(response, { status: head[':status'], headers, body: '' });
-      if (staysOpen && response.status < 300) resolve();
+      if (!staysOpen || response.status >= 300) return;
+      if (request.tunnel) stream.write(request.tunnel);
+      else resolve();
     });
     stream.on('trailers', (_, __, raw) => (response.trailers = fieldsOf(raw)));
     stream.on('data', (bytes) => (response.body += bytes.toString('latin1')));
     stream.on('error', resolve).on('close', resolve).on('end', resolve);
   });
-  if (response.status === 0 || stream.rstCode) response.cut = true;
+  if (response.status === 0 || (stream.rstCode && !request.tunnel)) response.cut = true;
   session.destroy();
   return response;
 }

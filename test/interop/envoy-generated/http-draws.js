@@ -36,7 +36,7 @@ export function stringMatcher(random, texts, patterns) {
   const text = random.pick(kind === 'exact' ? texts : texts.filter(Boolean));
   return {
     [kind]: kind === 'safe_regex' ? { regex: random.pick(patterns) } : text,
-    ignore_case: random.maybe(true, 0.3),
+    ignore_case: kind === 'safe_regex' ? undefined : random.maybe(true, 0.3),
   };
 }
 
@@ -50,4 +50,23 @@ export function allOrNone(random) {
   ]);
   const numerator = random.pick([0, whole, whole, whole + 1]);
   return { default_value: { numerator, denominator }, runtime_key: random.maybe('not.set') };
+}
+
+export function attemptsOf({ responses = [] }) {
+  return responses.flatMap(({ attempts }) => attempts);
+}
+
+/** Envoy gives the address of its machine where a connection is on loopback. */
+export function forgetLastHop({ headers }) {
+  headers['x-forwarded-for'] &&= headers['x-forwarded-for'].replace(/[^,]+$/, '');
+}
+
+/** Of the requests that `isMalformed` and are refused, it leaves only the attempts. */
+export function refusalsOf(requests, isMalformed) {
+  const mask = ({ responses = [] }) => {
+    for (const [at, { status, attempts }] of responses.entries())
+      if (isMalformed(requests[at]) && [0, 400, 404, 431].includes(status))
+        responses[at] = { attempts };
+  };
+  return { row: 'Malformed requests', mask };
 }
