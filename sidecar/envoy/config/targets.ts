@@ -56,9 +56,17 @@ function secretReaderOf(
   };
 }
 
+const OTHER_CHECKS = [
+  'custom_validator_config',
+  'verify_certificate_hash',
+  'verify_certificate_spki',
+];
+
 function clusterTlsOf(cluster: Part, owner: Part, around: Surroundings): ControlTls | undefined {
   const context = contextOf(cluster.part('transport_socket'), 'UpstreamTlsContext');
   if (context === undefined) return undefined;
+  if (context.has('auto_sni_san_validation'))
+    owner.refuse(null, 'auto_sni_san_validation is not supported towards a discovery service');
   const common = context.part('common_tls_context');
   const combined = common?.part('combined_validation_context');
   const usual = common?.part('validation_context') ?? combined?.part('default_validation_context');
@@ -71,8 +79,9 @@ function clusterTlsOf(cluster: Part, owner: Part, around: Surroundings): Control
     const certificate = readOwn()?.need('tls_certificate') ?? own;
     const named = readTrust()?.need('validation_context');
     const contexts = [usual, named].filter((one) => one !== undefined);
-    if (contexts.some((one) => one.has('custom_validator_config')))
-      throw new Error('custom_validator_config is not supported towards a discovery service');
+    const check = OTHER_CHECKS.find((key) => contexts.some((one) => one.has(key)));
+    if (check !== undefined)
+      throw new Error(`${check} is not supported towards a discovery service`);
     return {
       ca: pemOf(named?.part('trusted_ca') ?? usual?.part('trusted_ca')),
       crl: pemOf(named?.part('crl') ?? usual?.part('crl')),

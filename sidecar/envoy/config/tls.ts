@@ -1,7 +1,9 @@
 // Envoy's TLS contexts and secrets.
 import type {
   AllowedName,
+  ClientAuth,
   ListenerTls,
+  Pins,
   Secret,
   ServerTls,
   TlsOptions,
@@ -25,7 +27,11 @@ interface Trust {
   ca?: string;
   crl?: string;
   allowedNames?: AllowedName[];
+  pins?: Pins;
 }
+
+/** How the peer's certificate is judged. `lenient` takes one that fails every check. */
+type Validation = 'usual' | 'spiffe' | 'lenient';
 
 /** Node's sessions can be resumed for this long. */
 const SESSION_LIFE = 300_000;
@@ -53,22 +59,38 @@ function secretOf(config: Part, site: Site): [name: string, secret: Part | undef
   return [nameOf(String(secret.path[0]).slice('secret '.length)), secret];
 }
 
+function pinsOf(contexts: readonly Part[]): Pins | undefined {
+  const all = (key: string): string[] | undefined =>
+    optional(contexts.flatMap((one) => one.texts(key)));
+  const [certificates, keys] = [all('verify_certificate_hash'), all('verify_certificate_spki')];
+  return (certificates ?? keys) && { certificates, keys };
+}
+
+function validationOf(contexts: readonly Part[]): Validation {
+  if (contexts.some((one) => one.has(VALIDATOR))) return 'spiffe';
+  const ways = contexts.map((one) => one.text('trust_chain_verification'));
+  return ways.includes('ACCEPT_UNTRUSTED') ? 'lenient' : 'usual';
+}
+
 /** In a combined context, the pushed authorities and revocation lists each take the place of the default's. */
-function trustOf(common: Part | undefined, site: Site): [trust: Trust, isSpiffe: boolean] {
+function trustOf(common: Part | undefined, site: Site): [Trust, Validation] {
   const combined = common?.part('combined_validation_context');
   const usual = common?.part('validation_context') ?? combined?.part('default_validation_context');
   const source = (combined ?? common)?.part('validation_context_sds_secret_config');
   const [name, secret] = source === undefined ? [] : secretOf(source, site);
   const pushed = secret?.need('validation_context');
   const contexts = [usual, pushed].filter((one) => one !== undefined);
-  const isSpiffe = contexts.some((one) => one.has(VALIDATOR));
+  const validation = validationOf(contexts);
+  const isSpiffe = validation === 'spiffe';
+  const pins = isSpiffe ? undefined : pinsOf(contexts);
   const names = allowedNamesOf(contexts);
   // SPIFFE's validator looks at no other type of name.
   const allowedNames = isSpiffe
     ? optional(names?.filter(({ type }) => type === 'uri') ?? [])
     : names;
   const [trusted, revoked] = [trustedOf(usual), revocationsOf(usual)];
-  if (name !== undefined && pushed === undefined) return [{ ca: name, allowedNames }, isSpiffe];
+  if (name !== undefined && pushed === undefined)
+    return [{ ca: name, allowedNames, pins }, validation];
   if (pushed?.which('trusted_ca', VALIDATOR, 'crl'))
     emitSecret(site, { ...trustedOf(pushed), ...revocationsOf(pushed) }, name);
   const holderOf = (key: string, inline: Secret): string | undefined => {
@@ -76,7 +98,7 @@ function trustOf(common: Part | undefined, site: Site): [trust: Trust, isSpiffe:
     return usual?.has(key) ? emitSecret(site, inline) : undefined;
   };
   const ca = holderOf(isSpiffe ? VALIDATOR : 'trusted_ca', trusted);
-  return [{ ca, crl: holderOf('crl', revoked), allowedNames }, isSpiffe];
+  return [{ ca, crl: holderOf('crl', revoked), allowedNames, pins }, validation];
 }
 
 /** Of a CommonTlsContext. */
@@ -90,6 +112,7 @@ export function optionsOf(common: Part | undefined): TlsOptions {
     maxVersion: params?.choose('tls_maximum_protocol_version', VERSIONS, 'TLS_AUTO'),
     ciphers: joined('cipher_suites'),
     curves: joined('ecdh_curves'),
+    signatureAlgorithms: joined('signature_algorithms'),
     alpn,
     noAlpn: alpn === undefined ? true : undefined,
   };
@@ -98,9 +121,9 @@ export function optionsOf(common: Part | undefined): TlsOptions {
 function commonOf(
   context: Part,
   site: Site,
-): { certificates: string[]; trust: Trust; isSpiffe: boolean; options: TlsOptions } {
+): { certificates: string[]; trust: Trust; validation: Validation; options: TlsOptions } {
   const common = context.part('common_tls_context');
-  const [trust, isSpiffe] = trustOf(common, site);
+  const [trust, validation] = trustOf(common, site);
   if (trust.ca === undefined && (trust.allowedNames ?? trust.crl) !== undefined)
     context.refuse(null, 'names and revocation lists can be checked only with a trusted_ca');
   const certificates = [
@@ -112,7 +135,7 @@ function commonOf(
         : certificateOf(secret.need('tls_certificate'), site, name);
     }),
   ];
-  return { certificates, trust, isSpiffe, options: optionsOf(common) };
+  return { certificates, trust, validation, options: optionsOf(common) };
 }
 
 /** Undefined for plain text. */
@@ -126,35 +149,62 @@ export function contextOf(socket: Part | undefined, type: string): Part | undefi
     : (context ?? socket).unsupported();
 }
 
+function clientAuthOf(context: Part, trust: Trust, validation: Validation): ClientAuth | undefined {
+  const { ca, crl, allowedNames, pins } = trust;
+  const isAskedFor = context.flag('require_client_certificate') === true;
+  const isChecked = validation === 'spiffe' || (allowedNames ?? pins) !== undefined;
+  const isOptional = !isAskedFor && !isChecked;
+  if (validation === 'lenient' && ca === undefined) return { anyIssuer: true, optional: true };
+  if (validation === 'lenient') {
+    // Names and pins then keep nobody out. A client that they would have kept out must not count as verified.
+    if (isChecked) return { anyIssuer: true, optional: !isAskedFor };
+    return { ca, crl, optional: !isAskedFor, ignoreErrors: ['all'], ignoreCaErrors: true };
+  }
+  if ((ca ?? pins) !== undefined) return { ...trust, optional: isOptional };
+  return isAskedFor
+    ? context.refuse('require_client_certificate', 'needs a trusted_ca')
+    : undefined;
+}
+
 export function listenerTlsOf(socket: Part | undefined, site: Site): ListenerTls | undefined {
   const context = contextOf(socket, 'DownstreamTlsContext');
   if (context === undefined) return undefined;
-  const { certificates, trust, isSpiffe, options } = commonOf(context, site);
-  const checksNames = isSpiffe || trust.allowedNames !== undefined;
-  const required = context.flag('require_client_certificate') === true || checksNames;
-  if (required && trust.ca === undefined)
-    context.refuse('require_client_certificate', 'needs a trusted_ca');
+  const { certificates, trust, validation, options } = commonOf(context, site);
   context.only('require_sni', false);
   context.ignore('session_ticket_keys', 'disable_stateful_session_resumption');
   const isBrief = (context.number('session_timeout') ?? SESSION_LIFE) < SESSION_LIFE;
   const noResumption = context.flag('disable_stateless_session_resumption') || isBrief;
   return {
     certificates: certificates.map((secret) => ({ secret })),
-    clientAuth: trust.ca === undefined ? undefined : { ...trust, optional: !required },
-    options: { ...options, noResumption: noResumption || undefined },
+    clientAuth: clientAuthOf(context, trust, validation),
+    options: {
+      ...options,
+      noResumption: noResumption || undefined,
+      preferClientCiphers: context.flag('prefer_client_ciphers'),
+    },
     allowAlpnMismatch: options.alpn && true,
   };
+}
+
+/** What is asked of a server's certificate. */
+function serverChecksOf(context: Part, trust: Trust, validation: Validation): ServerTls {
+  const namesServer = context.flag('auto_sni_san_validation');
+  if (validation === 'lenient') return { verify: 'none' };
+  if (!namesServer) return { ...trust, verify: trust.ca === undefined ? 'none' : 'authority' };
+  if (trust.ca === undefined || validation === 'spiffe')
+    context.refuse('auto_sni_san_validation', 'needs a trusted_ca');
+  return { ...trust, allowedNames: undefined, verify: 'all', ignoreCommonName: true };
 }
 
 export function serverTlsOf(socket: Part | undefined, site: Site): ServerTls | undefined {
   const context = contextOf(socket, 'UpstreamTlsContext');
   if (context === undefined) return undefined;
-  const { certificates, trust, options } = commonOf(context, site);
+  const { certificates, trust, validation, options } = commonOf(context, site);
   return {
-    ...trust,
+    ...serverChecksOf(context, trust, validation),
     certificate: certificates[0],
     sni: context.text('sni')?.replaceAll('%', '%%'),
-    verify: trust.ca === undefined ? 'none' : 'authority',
+    allowRenegotiation: context.flag('allow_renegotiation'),
     options: {
       ...options,
       // With no list of its own, Envoy offers the version of HTTP that it is going to speak.

@@ -59,6 +59,8 @@ export class QuicAcceptor {
         'extraCa',
         'ignoreErrors',
         'ignoreCaErrors',
+        'pins',
+        'anyIssuer',
       ]);
       checkServerOptions(['certificates', index, 'options'], options);
       this.needs.push(...withoutRevocations(auth.ca, [...field, ...authField, 'ca']));

@@ -59,7 +59,7 @@ export class QuicConnector {
       'upgradeProtocol',
       'followProtocol',
     ]);
-    refuseFields(['tls'], spec.tls, ['crl']);
+    refuseFields(['tls'], spec.tls, ['crl', 'pins']);
     checkOptions(['tls', 'options'], spec.tls.options);
     within(['protocol'], loadQuiche);
     this.tls = tls;

@@ -5,7 +5,7 @@ import type { ClientAuth, ListenerTls } from '../../model/generated/types.js';
 import { FieldError, within, type FieldPath, type Need } from '../../model/resource.js';
 import { canonicalHost } from '../host-name.js';
 import type { Socket } from '../socket.js';
-import { compileAllowedNames, type NameCheck } from './allowed-names.js';
+import type { NameCheck } from './allowed-names.js';
 import { allowPartialChains } from './anchors.js';
 import { compileTerms, describeTlsError, FromSecrets, secretNeeds } from './context.js';
 import type { Hello } from './hello.js';
@@ -13,12 +13,13 @@ import { checkIdPatterns, describeCertificate, idMismatch } from './identity.js'
 import { TlsInfo } from './info.js';
 import { Intermediates } from './intermediates.js';
 import type { Staple } from './ocsp.js';
+import { compilePeerCheck } from './pins.js';
 import type { Secret } from './secret.js';
 import type { Secrets } from './secrets.js';
 import { TlsSocket, type HandshakeEvents, type TlsHandshake } from './socket.js';
 import { domainMismatch } from './trust-domains.js';
 import { faultSince, trustOf } from './trust.js';
-import { checkIgnoredErrors, faultOf, isIgnored } from './verdict.js';
+import { checkIgnoredErrors, faultOf, isIgnored, type CertificateFault } from './verdict.js';
 
 type Outcome = (socket: tls.TLSSocket, error: Error | null) => void;
 
@@ -58,6 +59,25 @@ function withoutDomains(name: string, field: FieldPath): Need {
   return { kind: 'secret', name, field, prepare };
 }
 
+function asksForCertificate({ ca, pins, anyIssuer }: ClientAuth): boolean {
+  return ca !== undefined || pins !== undefined || anyIssuer === true;
+}
+
+/** Most of its fields are about a chain, and so need an authority. */
+function checkAuth(auth: ClientAuth): void {
+  checkIgnoredErrors(auth);
+  if (auth.anyIssuer && (auth.ca ?? auth.pins) !== undefined)
+    throw new FieldError(['anyIssuer'], 'cannot be given with "ca" or "pins"');
+  const free = asksForCertificate(auth) ? ['pins', 'anyIssuer', 'optional'] : [];
+  if (auth.ca === undefined && Object.keys(auth).some((key) => !free.includes(key)))
+    throw new FieldError(['ca'], 'is required');
+}
+
+/** With no authority to vouch for a certificate, a pin does. */
+function isVouchedFor({ ca, pins }: ClientAuth, fault: CertificateFault | null): boolean {
+  return ca === undefined ? pins !== undefined : fault === null;
+}
+
 /** As `refusal`, whichever authority has vouched for the client. */
 function plainRefusal(
   info: TlsInfo,
@@ -66,10 +86,10 @@ function plainRefusal(
 ): string | null {
   const { ca, extraCa, optional, allowedIds } = auth;
   const certificate = info.peerCertificate;
-  if (ca === undefined || (certificate === undefined && optional)) return null;
+  if (!asksForCertificate(auth) || (certificate === undefined && optional)) return null;
   if (certificate === undefined) return 'the client has no certificate';
   const trust = [ca, extraCa].flatMap((name) => secrets.get(name ?? '') ?? []);
-  if (info.fault !== null && !isIgnored(info.fault, certificate, auth, trust))
+  if (ca !== undefined && info.fault !== null && !isIgnored(info.fault, certificate, auth, trust))
     return `the client's certificate for ${describeCertificate(certificate)} is refused: ${info.fault.name}`;
   const mismatch = (allowedIds && idMismatch(certificate, allowedIds)) ?? checkNames(certificate);
   return mismatch && `the client's certificate is refused: ${mismatch}`;
@@ -110,11 +130,9 @@ export class TlsAcceptor {
       const authField = clientAuth ? [...here, 'clientAuth'] : ['clientAuth'];
       const auth = clientAuth ?? spec.clientAuth ?? {};
       if (secret === undefined) throw new FieldError([...here, 'secret'], 'is required');
-      if (auth.ca === undefined && Object.keys(auth).length > 0)
-        throw new FieldError([...authField, 'ca'], 'is required');
       within([...authField, 'allowedIds'], () => checkIdPatterns(auth.allowedIds ?? []));
-      within(authField, () => checkIgnoredErrors(auth));
-      const checkNames = compileAllowedNames(auth.allowedNames, [...authField, 'allowedNames']);
+      within(authField, () => checkAuth(auth));
+      const checkNames = compilePeerCheck(auth, authField);
       const terms = within(options ? [...here, 'options'] : ['options'], () =>
         compileTerms(
           { ...spec.options, ...(options?.alpn && { noAlpn: false }), ...options },
@@ -136,7 +154,7 @@ export class TlsAcceptor {
               ALPNProtocols,
               ...material,
               ca: material.ca ?? [],
-              requestCert: auth.ca !== undefined,
+              requestCert: asksForCertificate(auth),
             },
             own?.staple,
           ),
@@ -179,16 +197,17 @@ export class TlsAcceptor {
     const conclude: Outcome = (secure, error) => {
       driver.clock.tick();
       if (error !== null) return events.onHandshakeFailure(describeTlsError(error));
-      const peer = choice.auth.ca === undefined ? undefined : secure.getPeerX509Certificate();
+      const peer = asksForCertificate(choice.auth) ? secure.getPeerX509Certificate() : undefined;
       const fault = peer === undefined ? null : faultOf(secure, peer);
-      const info = new TlsInfo(secure, sni, own, peer, peer !== undefined && fault === null);
+      const verified = peer !== undefined && isVouchedFor(choice.auth, fault);
+      const info = new TlsInfo(secure, sni, own, peer, verified);
       info.fault = fault;
       info.trust = trust;
       if (info.resumed) info.knownIssuers = this.intermediates.known;
       const reason = refusal(info, choice, secrets);
       info.secret = choice.secret;
       info.hello = hello;
-      if (!info.resumed && reason === null && info.verified && peer)
+      if (!info.resumed && reason === null && fault === null && peer)
         this.intermediates.learnFrom(peer);
       if (reason === null)
         return events.onSecure(new TlsSocket({ driver, plain, remote, local }, info));
@@ -225,7 +244,11 @@ export class TlsAcceptor {
     if (info.version < choice.minVersion) return `${info.version} is below min_version`;
     const trust = trustOf(choice.auth, secrets);
     const { peerCertificate: peer, fault: known } = info;
-    if (trust === null || peer === undefined) return refusal(info, choice, secrets);
+    if (trust === null || peer === undefined) {
+      const reason = refusal(info, choice, secrets);
+      if (reason === null && choice.auth.anyIssuer) info.verified = false;
+      return reason;
+    }
     info.fault = known ?? faultSince(info.trust, trust, peer, info.knownIssuers);
     const reason = refusal(info, choice, secrets);
     // Another bind may yet let it in, and must find it as it was.
@@ -236,7 +259,7 @@ export class TlsAcceptor {
   }
 
   get asksForCertificates(): boolean {
-    return this.choices.some(({ auth }) => auth.ca !== undefined);
+    return this.choices.some(({ auth }) => asksForCertificate(auth));
   }
 
   /** Why a client whose certificate is trusted would be refused for its names; null if it would not. */

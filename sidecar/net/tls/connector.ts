@@ -1,14 +1,15 @@
 // TLS towards a server: shakes hands, checks the server, and resumes sessions.
-import type { X509Certificate } from 'node:crypto';
+import { constants, type X509Certificate } from 'node:crypto';
 import { isIP } from 'node:net';
 import tls from 'node:tls';
 import type { ServerTls } from '../../model/generated/types.js';
 import { FieldError, within, type FieldPath, type Need } from '../../model/resource.js';
 import type { Socket } from '../socket.js';
-import { compileAllowedNames, type NameCheck } from './allowed-names.js';
+import type { NameCheck } from './allowed-names.js';
 import { compileTerms, describeTlsError, FromSecrets, secretNeeds, type Terms } from './context.js';
 import { checkIdPatterns, describeCertificate, idMismatch } from './identity.js';
 import { TlsInfo } from './info.js';
+import { compilePeerCheck } from './pins.js';
 import type { Secret } from './secret.js';
 import type { Secrets } from './secrets.js';
 import { domainMismatch } from './trust-domains.js';
@@ -50,6 +51,14 @@ function refusedFor(peer: X509Certificate, why: unknown): string {
   return `the server's certificate for ${describeCertificate(peer)} is refused: ${why}`;
 }
 
+/** Only the first handshake's certificate has been checked. */
+function requireSamePeer(secure: tls.TLSSocket, peer: X509Certificate | undefined): void {
+  secure.on('secure', () => {
+    const shown = secure.getPeerCertificate().raw as Buffer | undefined;
+    if (shown !== undefined && !peer?.raw.equals(shown)) secure.destroy();
+  });
+}
+
 export class TlsConnector {
   readonly needs: Need[];
   readonly terms: Terms;
@@ -68,11 +77,13 @@ export class TlsConnector {
       (spec.allowedIds ?? spec.allowedNames ?? spec.verifyHost) !== undefined
     )
       throw new FieldError(['verify'], 'cannot be none if a name or an id is to be checked');
-    this.checkNames = compileAllowedNames(spec.allowedNames, ['allowedNames']);
+    this.checkNames = compilePeerCheck(spec, []);
     this.terms = within(['options'], () => compileTerms(spec.options ?? {}, usualAlpn));
     this.needs = secretNeeds(spec, (part) => [...field, part]);
+    const lifted = spec.allowRenegotiation ? constants.SSL_OP_NO_RENEGOTIATION : 0;
+    const secureOptions = (this.terms.secureOptions ?? 0) & ~lifted;
     this.context = new FromSecrets(spec, (material) =>
-      tls.createSecureContext({ ...this.terms, ...material }),
+      tls.createSecureContext({ ...this.terms, ...material, secureOptions }),
     );
   }
 
@@ -94,7 +105,7 @@ export class TlsConnector {
   ): TlsHandshake {
     const { driver, remote, local } = socket;
     const { sni, slot, prefix } = target;
-    const { certificate, verify, options } = this.spec;
+    const { certificate, verify, options, pins, allowRenegotiation } = this.spec;
     const context = this.context.get(secrets, driver.clock.now);
     const own = certificate === undefined ? undefined : secrets.need(certificate).chain[0];
     const trust = secrets.get(this.spec.ca ?? '');
@@ -133,14 +144,15 @@ export class TlsConnector {
     const conclude = (): void => {
       const resumed = secure.isSessionReused();
       peer = resumed ? old?.peer : secure.getPeerX509Certificate();
-      const reason = verify === 'none' ? null : this.refusal(secure, peer, target, trust);
+      const reason = this.refusal(secure, peer, target, trust);
       if (reason !== null) return fail(reason);
       state = 'secure';
+      if (allowRenegotiation) requireSamePeer(secure, peer);
       driver.clock.tick();
       events.onSecure(
         new TlsSocket(
           { driver, plain, remote, local },
-          new TlsInfo(secure, sni, own, peer, verify !== 'none'),
+          new TlsInfo(secure, sni, own, peer, verify !== 'none' || pins !== undefined),
         ),
       );
     };
@@ -162,7 +174,13 @@ export class TlsConnector {
     target: TlsTarget,
     trust: Secret | undefined,
   ): string | null {
+    const { verify, pins } = this.spec;
+    if (verify === 'none' && pins === undefined) return null;
     if (peer === undefined) return 'the server has no certificate';
+    if (verify === 'none') {
+      const unpinned = this.checkNames(peer);
+      return unpinned && refusedFor(peer, unpinned);
+    }
     if (!secure.authorized) return refusedFor(peer, secure.authorizationError);
     const mismatch = trust ? domainMismatch(trust, peer) : null;
     return mismatch === null ? this.misfit(peer, target) : refusedFor(peer, mismatch);
