@@ -28,6 +28,7 @@ function redacted(spec: object): object {
   const hide = (key: string, value: unknown): unknown => {
     if (SECRET_FIELDS.has(key)) return '[redacted]';
     if (typeof value === 'string' && value.includes('PRIVATE KEY-----')) return '[redacted]';
+    if (typeof value === 'string' && value.startsWith('Bearer ')) return 'Bearer [redacted]';
     return typeof value === 'string' ? withoutKeys(value) : value;
   };
   return JSON.parse(JSON.stringify(spec, hide));

@@ -138,3 +138,16 @@ test("/config hides a token's keys, in a filter and in a rule", async (t) => {
   t.true(body.includes('jwt_verify([redacted])'));
   t.false(body.includes(k));
 });
+
+test('/config hides a bearer token', async (t) => {
+  const set_headers = [{ name: 'authorization', value: 'Bearer sesame' }];
+  const filters = [{ name: 'ask', external_authorization: { cluster: 'app', set_headers } }];
+  const config = {
+    listeners: [{ name: 'in', binds: [{ address: '127.0.0.1:0' }], filters }],
+    clusters: [{ name: 'app', servers: [{ name: 'a', address: '127.0.0.1:1' }] }],
+  };
+  const file = scratchFile(t, JSON.stringify(config), 'mesh.json');
+  const { body } = await (await startSidecar(t, ['--config', file])).admin('/config');
+  t.true(body.includes('Bearer [redacted]'));
+  t.false(body.includes('sesame'));
+});

@@ -9,8 +9,8 @@ const WELL_KNOWN = /^\.google\.protobuf\.(\w+)$/;
 
 /** All the text under these fields is secret, in whatever message they stand. */
 const SECRET_FIELDS = new Set(
-  `auth_password auth_username backend_token context_extensions credentials credentials_data_source
-  downstream_auth_password downstream_auth_passwords downstream_auth_username generic_secret password pkcs12
+  `auth_password auth_username backend_token call_credentials context_extensions credentials
+  credentials_data_source downstream_auth_password downstream_auth_passwords downstream_auth_username generic_secret password pkcs12
   private_key private_key_provider secret_access_key secret_data session_ticket_keys session_token users
   web_identity_token_data_source`.split(/\s+/),
 );
