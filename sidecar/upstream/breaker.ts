@@ -2,11 +2,13 @@
 import { Failure } from '../http/failure.js';
 import type { Cluster } from './cluster.js';
 import type { Dial } from './dial.js';
+import type { Server } from './server.js';
 import type { Subpool } from './subpool.js';
 
 /** A limit is Infinity where there is none. */
 export interface BreakerSettings {
   readonly maxConnections: number;
+  readonly maxServerConnections: number;
   readonly maxPending: number;
   readonly maxRequests: number;
   readonly maxRetries: number;
@@ -17,6 +19,7 @@ export interface BreakerSettings {
 
 export const NO_BREAKER: BreakerSettings = {
   maxConnections: Infinity,
+  maxServerConnections: Infinity,
   maxPending: Infinity,
   maxRequests: Infinity,
   maxRetries: Infinity,
@@ -26,6 +29,8 @@ export const NO_BREAKER: BreakerSettings = {
 
 /** An attempt. */
 export interface Claimant {
+  /** It is among the breaker's active requests. */
+  counted: boolean;
   /** The connection that it waited for can be had now. */
   onRoom(): void;
 }
@@ -41,8 +46,9 @@ function overflow(limit: string): Failure {
 }
 
 export class Breaker {
-  readonly dials = new Set<Dial>();
-  private readonly active = new Set<Claimant>();
+  /** With each, its server. */
+  readonly dials = new Map<Dial, Server>();
+  private active = 0;
   /** With each, the subpool that it is held for; null if it is being dialled for. */
   private readonly pending = new Map<Claimant, Subpool | null>();
   private readonly held = new Map<Subpool, Set<Claimant>>();
@@ -64,25 +70,29 @@ export class Breaker {
     return this.cluster.settings.breaker ?? NO_BREAKER;
   }
 
-  private get hasSpareConnection(): boolean {
+  private hasSpareConnection({ pool: { server } }: Subpool): boolean {
+    const { maxConnections, maxServerConnections } = this.settings;
     const open = this.cluster.liveCounters.activeConnections;
-    return open + this.dials.size < this.settings.maxConnections;
+    if (open + this.dials.size >= maxConnections) return false;
+    if (maxServerConnections === Infinity) return true;
+    const dialling = [...this.dials.values()].filter((one) => one === server).length;
+    return server.liveCounters.activeConnections + dialling < maxServerConnections;
   }
 
   /** A subpool with no connection gets one in any case, as nothing would ever come free in it. */
   mayDial(subpool: Subpool): boolean {
-    return this.hasSpareConnection || subpool.isEmpty || subpool.hasJoinableDial;
+    return this.hasSpareConnection(subpool) || subpool.isEmpty || subpool.hasJoinableDial;
   }
 
   /** Asked first, so that a request which is bound to be refused costs the pool no connection. */
   refusalOfRequest(subpool: Subpool): Failure | null {
-    const isFull = this.active.size >= this.settings.maxRequests;
+    const isFull = this.active >= this.settings.maxRequests;
     return isFull && (subpool.hasRoom || this.mayDial(subpool)) ? overflow('max_requests') : null;
   }
 
   /** It has found no connection. Returns why it may not wait for one, or null. */
-  addPending(claimant: Claimant, tcp: boolean): Failure | null {
-    if (tcp && !this.hasSpareConnection) return overflow('max_connections');
+  addPending(claimant: Claimant, subpool: Subpool, tcp: boolean): Failure | null {
+    if (tcp && !this.hasSpareConnection(subpool)) return overflow('max_connections');
     const isNew = !this.pending.has(claimant);
     if (isNew && this.pending.size >= this.settings.maxPending) return overflow('max_pending');
     this.pending.set(claimant, null);
@@ -96,18 +106,21 @@ export class Breaker {
 
   /** It has a connection. Returns why it may not use that, or null. */
   addActive(claimant: Claimant, tcp: boolean): Failure | null {
-    this.pending.delete(claimant);
+    if (this.pending.size > 0) this.pending.delete(claimant);
     if (tcp) return null;
-    if (this.active.size >= this.settings.maxRequests) return overflow('max_requests');
-    this.active.add(claimant);
+    if (this.active >= this.settings.maxRequests) return overflow('max_requests');
+    this.active++;
+    claimant.counted = true;
     return null;
   }
 
   remove(claimant: Claimant): void {
+    if (claimant.counted) this.active--;
+    claimant.counted = false;
+    if (this.pending.size === 0) return;
     const subpool = this.pending.get(claimant);
     if (subpool) this.held.get(subpool)?.delete(claimant);
     this.pending.delete(claimant);
-    this.active.delete(claimant);
   }
 
   /** Whether there is room for one more retry, which this then takes. */
@@ -140,7 +153,7 @@ export class Breaker {
 
   private get load(): number {
     const { retryInterval } = this.settings;
-    if (retryInterval === 0) return this.active.size + this.pending.size;
+    if (retryInterval === 0) return this.active + this.pending.size;
     const { liveCounters, driver } = this.cluster;
     return (liveCounters.streamRate.read(driver.clock.now) * retryInterval) / 1000;
   }

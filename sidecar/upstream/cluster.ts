@@ -1,8 +1,10 @@
 // A cluster: its servers and what is known of them, which outlive any one version of its settings.
 import { Counters } from '../base/counters.js';
+import { loadPart } from '../base/load.js';
 import type { Failure } from '../http/failure.js';
 import type { HeaderCase, Http2Settings } from '../http/mux.js';
 import type { ClusterState, Mode } from '../model/generated/types.js';
+import type { LabelMap } from '../model/labels.js';
 import type { Need } from '../model/resource.js';
 import type { Endpoint } from '../net/address.js';
 import type { Driver } from '../net/driver.js';
@@ -12,6 +14,7 @@ import type { Condition, RuleContext, RuleSets } from '../rules/context.js';
 import { NO_HASH, type BalanceSettings } from './balance/balancer.js';
 import { hashOf } from './balance/hashing.js';
 import { FAILURE_LATENCY } from './balance/latency.js';
+import type { Subsets } from './balance/subsets.js';
 import { Tiers } from './balance/tiers.js';
 import { Breaker, type BreakerSettings } from './breaker.js';
 import type { Checking } from './checks/settings.js';
@@ -97,6 +100,8 @@ export interface ClusterHost {
 /** In an outage every stream asks why, so a large cluster is not gone through. */
 const MAX_DESCRIBED = 100;
 const MAX_DEPARTED = 8;
+/** How many full servers are passed over in search of one with room, where those keep their places. */
+const MAX_PASSED = 16;
 /** A queue should go down as fast as it would have. */
 const MAX_DEPARTED_WITH_QUEUE = 256;
 
@@ -126,6 +131,7 @@ export class Cluster {
   private lastServerId = 0;
   /** Null until the first pick, so that a cluster which is never used costs little. */
   private tiers: Tiers | null = null;
+  private subsets: Subsets | null = null;
 
   constructor(
     readonly name: string,
@@ -180,7 +186,7 @@ export class Cluster {
 
   /** Forgets how its servers were grouped. */
   rearrange(): void {
-    this.tiers = null;
+    this.tiers = this.subsets = null;
     for (const server of this.servers.values()) server.seat = null;
   }
 
@@ -196,15 +202,35 @@ export class Cluster {
     return NO_HASH;
   }
 
-  /** Prefers a server that is not in `avoid`. Null when all are out or full; only a key's own may be full. */
-  pick(hash: number, avoid: readonly Server[] | null): Server | null {
-    const server = (this.tiers ?? this.arrange()).pick(hash, avoid);
+  /**
+   * Prefers a server that is not in `avoid`. Null when all are out or full, unless the full ones keep their
+   * places. `labels` ask for a subset.
+   */
+  pick(hash: number, avoid: readonly Server[] | null, labels: LabelMap | null = null): Server | null {
+    const tiers = this.tiers ?? this.arrange();
+    if (this.subsets !== null && labels !== null)
+      return this.subsets.pick(labels, (subset) => this.pickAmong(subset, hash, avoid));
+    const server = this.pickAmong(tiers, hash, avoid);
     if (this.outliers === null || this.settings.outliers?.keepsOut === true) return server;
     if (server === null ? this.usableServers > 0 : avoid?.includes(server) !== true) return server;
     // One that failed a while ago is a better bet than one that has just failed, or than none.
     const isSpare = (one: Server): boolean =>
       one.down === Down.Ejected && one.state === 'ready' && !one.full && !avoid?.includes(one);
     return [...this.outliers.ejected].find(isSpare) ?? server;
+  }
+
+  /** A stream that has no key passes over the full servers that have kept their places. */
+  private pickAmong(tiers: Tiers, hash: number, avoid: readonly Server[] | null): Server | null {
+    const first = tiers.pick(hash, avoid);
+    if (first === null || !first.full || hash !== NO_HASH) return first;
+    const passed = [...(avoid ?? []), first];
+    while (passed.length < MAX_PASSED) {
+      const other = tiers.pick(hash, passed);
+      if (other === null || passed.includes(other)) break;
+      if (!other.full) return other;
+      passed.push(other);
+    }
+    return first;
   }
 
   /**
@@ -217,13 +243,14 @@ export class Cluster {
     return this.departed.filter(({ before }) => id < before).map(({ server }) => server);
   }
 
-  pickFree(): Server | null {
-    const server = this.pick(NO_HASH, null);
+  pickFree(labels: LabelMap | null = null): Server | null {
+    const server = this.pick(NO_HASH, null, labels);
     return server?.full === false ? server : null;
   }
 
   /** Why no server is usable, for logs and spans. */
   describeOutage(): string {
+    if (this.usableServers > 0) return 'no server is in the subset, or too few of them are usable';
     const { size } = this.servers;
     const counts = new Map<string, number>();
     for (const { status } of size > MAX_DESCRIBED ? [] : this.servers.values())
@@ -269,6 +296,7 @@ export class Cluster {
     }
     server.retire();
     this.tiers?.remove(server);
+    this.subsets?.remove(server);
     this.outliers?.ejected.delete(server);
     this.queue?.elastic.delete(server);
     for (const watcher of [...this.host.serverWatchers, ...this.watchers])
@@ -302,7 +330,7 @@ export class Cluster {
   }
 
   onServerChange(server: Server, reason: string | null): void {
-    this.tiers?.place(server);
+    this.place(server);
     if (reason !== null)
       this.driver.diagnostics[server.status === 'down' ? 'warn' : 'info'](
         'cluster',
@@ -315,7 +343,7 @@ export class Cluster {
 
   onFullness(server: Server): void {
     if (server.retired) return;
-    this.tiers?.place(server);
+    this.place(server);
     if (server.full && server.limits.minStreams < server.limits.maxStreams)
       this.liveQueue.elastic.add(server);
     else this.queue?.elastic.delete(server);
@@ -333,9 +361,19 @@ export class Cluster {
     for (let i = 0; i < watchers.length; i++) watchers[i].onOutcome?.(server, status, failure);
   }
 
+  private place(server: Server): void {
+    this.tiers?.place(server);
+    this.subsets?.place(server);
+  }
+
   private arrange(): Tiers {
-    const tiers = (this.tiers = new Tiers(this.settings.balance, this.host.zone));
-    for (const server of this.servers.values()) tiers.place(server);
+    const { balance } = this.settings;
+    const tiers = (this.tiers = new Tiers(balance, this.host.zone));
+    if (balance.subsets !== null) {
+      const { Subsets } = loadPart(() => import('./balance/subsets.js'));
+      this.subsets = new Subsets(balance.subsets, balance, this.host.zone, tiers);
+    }
+    for (const server of this.servers.values()) this.place(server);
     return tiers;
   }
 }

@@ -3,11 +3,11 @@ import { isDeepStrictEqual } from 'node:util';
 import { Timer } from '../base/clock.js';
 import type { Heap } from '../base/heap.js';
 import { Counters } from '../base/counters.js';
-import type { LogTransport, ServerState } from '../model/generated/types.js';
+import type { LogTransport, ReportedHealth, ServerState } from '../model/generated/types.js';
 import type { Need } from '../model/resource.js';
 import { formatAddress, type Address, type Endpoint } from '../net/address.js';
 import { PeakLatency } from './balance/latency.js';
-import type { Tier } from './balance/tiers.js';
+import type { Seat } from './balance/tiers.js';
 import type { Health } from './checks/health.js';
 import type { Checking } from './checks/settings.js';
 import type { FollowSettings } from './dns/settings.js';
@@ -35,6 +35,9 @@ export interface ServerSettings {
   readonly backup: boolean;
   readonly priority: number;
   readonly zone: string;
+  readonly locality: { readonly name: string; readonly weight: number };
+  readonly reportedHealth: ReportedHealth;
+  readonly hashKey: string | undefined;
   readonly labels: readonly string[];
   readonly cookie: string | undefined;
   readonly nonStick: boolean;
@@ -68,6 +71,8 @@ export enum Down {
   Ejected = 8,
   /** Its name has no address. */
   Unresolved = 16,
+  /** Its resource says that it is unhealthy. */
+  Reported = 32,
 }
 
 /** What its agent, or the server that it tracks, has said. It lasts through updates of the resource. */
@@ -98,7 +103,7 @@ export class Server {
   /** The streams that wait for this very server; null until the first. */
   queue: Heap<Waiter> | null = null;
   /** Where its cluster's balancer has it. */
-  seat: { readonly tier: Tier; usable: boolean } | null = null;
+  seat: Seat | null = null;
   limits: ServerLimits;
   retired = false;
   /** Null unless something follows its health. */
@@ -122,6 +127,7 @@ export class Server {
     this.changedAt = cluster.driver.clock.now;
     this.limits = cluster.settings.serverLimits;
     if (settings.dns !== null) this.down = Down.Unresolved;
+    if (settings.reportedHealth === 'unhealthy') this.down |= Down.Reported;
     this.reported = this.status;
   }
 
@@ -129,8 +135,18 @@ export class Server {
     return this.settings.id || this.assignedId;
   }
 
-  /** The stricter of what the operator and the overrides say. */
   get state(): ServerState {
+    const state = this.orderedState;
+    return state === 'ready' && this.settings.reportedHealth === 'draining' ? 'drain' : state;
+  }
+
+  /** A panic may send streams to it, whatever is known of its health. */
+  get isLastResort(): boolean {
+    return this.orderedState === 'ready' && (this.down & Down.Unresolved) === 0;
+  }
+
+  /** The stricter of what the operator and the overrides say. */
+  private get orderedState(): ServerState {
     const { state } = this.settings;
     return state === 'maint' ||
       this.overrides.state === undefined ||
@@ -209,7 +225,10 @@ export class Server {
 
   /** Whether a connection from this pool is worth keeping. */
   wants(pool: Pool): boolean {
-    return pool === this.currentPool && this.up;
+    if (pool !== this.currentPool) return false;
+    if (this.up) return true;
+    // In a panic it goes on getting streams.
+    return !this.retired && this.isLastResort && Boolean(this.seat?.tier.all);
   }
 
   // ---- Load
@@ -223,8 +242,12 @@ export class Server {
   }
 
   onLoad(): void {
-    this.seat?.tier.balancer.onLoad?.(this);
-    this.seat?.tier.panicBalancer?.onLoad?.(this);
+    for (let seat = this.seat; seat !== null; seat = seat.next) {
+      const { healthy, degraded, all } = seat.tier;
+      healthy.onLoad?.(this);
+      degraded?.onLoad?.(this);
+      all?.onLoad?.(this);
+    }
     if (this.full === this.active >= this.limit) return;
     this.full = !this.full;
     this.cluster.onFullness(this);
@@ -257,6 +280,8 @@ export class Server {
     if (moves && settings.dns === null) this.resolved = null;
     if (!isDeepStrictEqual(settings.otherAddresses, this.settings.otherAddresses)) this.dropPool();
     this.settings = settings;
+    this.down &= ~Down.Reported;
+    if (settings.reportedHealth === 'unhealthy') this.down |= Down.Reported;
     this.refresh('by its configuration');
   }
 

@@ -1,27 +1,33 @@
 // Envoy's endpoints, which become servers.
+import { isDeepStrictEqual } from 'node:util';
 import type * as spec from '../../model/generated/types.js';
 import { serverLabelsOf } from './istio.js';
 import type { Part } from './part.js';
+import type { Message } from './schema.js';
 import { addressOf, nameOf, optional } from './site.js';
+import { balancingMetadataOf, subsetLabelsOf } from './subsets.js';
 import type { Transports } from './transports.js';
 
 const MAX_WEIGHT = 65_535;
-/** What the least of fractional weights is scaled to, so that rounding keeps them apart. */
-const LEAST_SCALED = 12;
-const STATES: Record<string, spec.ServerState | undefined> = {
+const HEALTHS: Record<string, spec.ReportedHealth | undefined> = {
   UNKNOWN: undefined,
   HEALTHY: undefined,
-  DEGRADED: undefined,
-  DRAINING: 'drain',
-  UNHEALTHY: 'maint',
-  TIMEOUT: 'maint',
+  DEGRADED: 'degraded',
+  DRAINING: 'draining',
+  UNHEALTHY: 'unhealthy',
+  TIMEOUT: 'unhealthy',
 };
 
 /** What a cluster says about all its endpoints. */
 export interface EndpointTerms {
   readonly cluster: string;
-  /** Each locality's share is divided among its endpoints. */
-  readonly byLocality: boolean;
+  /** What its balancer goes by. */
+  readonly placing: {
+    readonly byWeight: boolean;
+    readonly byLocality: boolean;
+    readonly byHashOf: 'address' | 'name' | undefined;
+    readonly subsets: Part | undefined;
+  };
   /** For those that have a host name. */
   readonly lookup: Pick<spec.Server, 'dns' | 'ipVersion'>;
   readonly transports: Transports;
@@ -33,45 +39,57 @@ function weightOf(endpoint: Part): number {
   return endpoint.number('load_balancing_weight') ?? 1;
 }
 
-function stateOf(endpoint: Part): spec.ServerState | undefined {
-  return endpoint.choose('health_status', STATES, 'UNKNOWN');
+export function haveOneWeight(assignment: Part | undefined): boolean {
+  const all = assignment?.parts('endpoints').flatMap((group) => group.parts('lb_endpoints')) ?? [];
+  return new Set(all.map(weightOf)).size <= 1;
 }
 
-/** What makes its healthy endpoints' weights add up to the locality's, less what its lack of health takes off. */
-function factorOf(group: Part, overprovisioning: number): number {
-  const weight = group.number('load_balancing_weight') ?? 0;
-  const all = group.parts('lb_endpoints');
-  const healthy = all.filter((one) => stateOf(one) === undefined);
-  if (healthy.length === 0) return 1;
-  const health = Math.min(1, (overprovisioning / 100) * (healthy.length / all.length));
-  const total = healthy.reduce((sum, one) => sum + weightOf(one), 0);
-  return (weight * health) / total;
+export function reportedHealthOf(endpoint: Part): spec.ReportedHealth | undefined {
+  return endpoint.choose('health_status', HEALTHS, 'UNKNOWN');
 }
 
-function serversOfGroup(group: Part, terms: EndpointTerms, overprovisioning: number): Weighed[] {
-  const entries = group.parts('lb_endpoints');
-  const factor = terms.byLocality ? factorOf(group, overprovisioning) : 1;
-  const locality = group.part('locality');
-  const zone = locality?.text('zone');
+/** `owner` is a group of endpoints, or a node. */
+export function localityNameOf(owner: Part): string {
+  const { region = '', zone = '', sub_zone: subZone = '' } = owner.raw<Message>('locality') ?? {};
+  return [region, zone, subZone].map((text) => nameOf(String(text))).join('/');
+}
+
+/** Undefined leaves it to the address. */
+function hashKeyOf(entry: Part, byName: boolean, resolvedName: string): string | undefined {
+  const given = balancingMetadataOf(entry, 'metadata').hash_key;
+  if (typeof given === 'string' && given !== '') return given;
+  return byName ? (entry.need('endpoint').text('hostname') ?? resolvedName) || undefined : undefined;
+}
+
+function serversOfGroup(group: Part, terms: EndpointTerms): Weighed[] {
+  const { byWeight, byLocality, byHashOf, subsets } = terms.placing;
+  const localityWeight = group.number('load_balancing_weight');
+  const locality = byLocality ? { name: localityNameOf(group), weight: localityWeight } : undefined;
+  const zone = group.part('locality')?.text('zone');
   const priority = group.number('priority');
-  locality?.skip();
-  return entries.map((entry) => {
+  group.part('locality')?.skip();
+  return group.parts('lb_endpoints').map((entry) => {
     const endpoint = entry.need('endpoint');
     const address = addressOf(endpoint.need('address'));
     const port = endpoint.part('health_check_config')?.number('port_value');
-    endpoint.ignore('hostname');
+    if (byHashOf !== 'name') endpoint.ignore('hostname');
     const others = endpoint
       .parts('additional_addresses')
       .map((one) => addressOf(one.need('address')));
     const isNamed = !/^(\[|[\d.]+:|unix:)/.test(address);
+    const weight = weightOf(entry);
+    const labels = serverLabelsOf(entry);
+    const host = isNamed ? address.replace(/:\d+$/, '') : '';
     return {
       name: `${terms.cluster}/${nameOf(address)}`,
       address,
       otherAddresses: optional(others),
-      weight: weightOf(entry) * factor,
-      state: stateOf(entry),
+      weight: byWeight ? weight : 1,
+      reportedHealth: reportedHealthOf(entry),
       zone,
-      labels: serverLabelsOf(entry),
+      locality,
+      labels: subsets ? optional([...(labels ?? []), ...subsetLabelsOf(entry, subsets)]) : labels,
+      hashKey: byHashOf && hashKeyOf(entry, byHashOf === 'name', host),
       priority,
       ...(isNamed && terms.lookup),
       transport: terms.transports.ownOf(entry, group),
@@ -80,30 +98,30 @@ function serversOfGroup(group: Part, terms: EndpointTerms, overprovisioning: num
   });
 }
 
-/** Makes the weights whole numbers within our range, and one server of those that have one address. */
-function merge(servers: readonly Weighed[]): spec.Server[] {
-  const weights = servers.map(({ weight }) => weight).filter((weight) => weight > 0);
-  const least = weights.reduce((a, b) => Math.min(a, b), Infinity);
-  const most = weights.reduce((a, b) => Math.max(a, b), 0);
-  const wanted = weights.every(Number.isInteger) ? 1 : LEAST_SCALED / least;
-  const scale = Math.min(wanted, MAX_WEIGHT / most);
+/** An address that is listed again is the same server with more weight, unless something else differs. */
+function merge(servers: readonly Weighed[]): Weighed[] {
   const merged = new Map<string, Weighed>();
-  for (const server of servers) {
-    const own = server.weight && Math.max(1, Math.round(server.weight * scale));
-    const weight = own + (merged.get(server.name)?.weight ?? 0);
-    merged.set(server.name, { ...server, weight: Math.min(weight, MAX_WEIGHT) });
+  for (const [index, server] of servers.entries()) {
+    const first = merged.get(server.name);
+    const name = `${server.name}~${index + 1}`;
+    if (first === undefined) merged.set(server.name, server);
+    else if (isDeepStrictEqual(first, { ...server, weight: first.weight }))
+      first.weight += server.weight;
+    else merged.set(name, { ...server, name });
   }
   return [...merged.values()];
-}
-
-/** A percentage. */
-export function overprovisioningOf(assignment: Part | undefined): number {
-  return Math.max(100, assignment?.part('policy')?.number('overprovisioning_factor') ?? 140);
 }
 
 export function serversOf(assignment: Part | undefined, terms: EndpointTerms): spec.Server[] {
   assignment?.text('cluster_name');
   const groups = assignment?.parts('endpoints') ?? [];
-  const overprovisioning = overprovisioningOf(assignment);
-  return merge(groups.flatMap((group) => serversOfGroup(group, terms, overprovisioning)));
+  const servers = merge(groups.flatMap((group) => serversOfGroup(group, terms)));
+  const most = servers.reduce((max, { weight }) => Math.max(max, weight), MAX_WEIGHT);
+  // On a ring, the rounding of each server's share depends on those before it.
+  const isOrdered = terms.placing.byHashOf && servers.every(({ dns }) => dns === undefined);
+  for (const [index, server] of servers.entries()) {
+    server.weight &&= Math.max(1, Math.round((server.weight * MAX_WEIGHT) / most));
+    if (isOrdered) server.id = index + 1;
+  }
+  return servers;
 }
