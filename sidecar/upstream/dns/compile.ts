@@ -12,6 +12,7 @@ import {
   type FollowSettings,
   type NameserverSettings,
   type ResolverSettings,
+  type Schedule,
 } from './settings.js';
 import {
   MAX_NDOTS,
@@ -38,6 +39,8 @@ const USUAL_HOLD = {
   obsolete: 0,
 };
 
+type ScheduleTime = 'interval' | 'jitter' | 'retryInterval' | 'maxRetryInterval' | 'holdNx';
+
 function bounded(field: FieldPath, value: number, least: number, most: number, unit = ''): number {
   if (value >= least && value <= most) return value;
   throw new FieldError(field, `must be from ${least} to ${most}${unit}, not ${value}`);
@@ -57,7 +60,7 @@ function readText(path: string): string {
 
 function nameserversOf(spec: Resolver, conf: ResolvConf): readonly NameserverSettings[] {
   const byName = new Map<string, NameserverSettings>();
-  spec.nameservers?.forEach(({ name: given, address = '', tcp = false }, index) => {
+  spec.nameservers?.forEach(({ name: given, address = '', tcp = spec.tcp === true }, index) => {
     const endpoint = parseNameserver(address);
     if (endpoint === null)
       throw new FieldError(['nameservers', index, 'address'], `"${address}" is not IP or IP:port`);
@@ -67,7 +70,7 @@ function nameserversOf(spec: Resolver, conf: ResolvConf): readonly NameserverSet
   });
   for (const endpoint of conf.nameservers) {
     const name = formatAddress(endpoint);
-    if (!byName.has(name)) byName.set(name, { name, endpoint, tcp: false });
+    if (!byName.has(name)) byName.set(name, { name, endpoint, tcp: spec.tcp === true });
   }
   if (byName.size === 0)
     throw new FieldError(['nameservers'], 'needs one, or a resolv_conf that has one');
@@ -85,7 +88,7 @@ function settingsOf(spec: Resolver, conf: ResolvConf): ResolverSettings {
   return {
     name: spec.name ?? '',
     nameservers: nameserversOf(spec, conf),
-    search: atMost('search', search ?? conf.search.slice(0, MAX_SEARCH), MAX_SEARCH),
+    search: atMost('search', search ?? conf.search.slice(0, spec.noSearch ? 0 : MAX_SEARCH), MAX_SEARCH),
     ndots: bounded(['ndots'], spec.ndots ?? conf.ndots ?? 1, 0, MAX_NDOTS),
     maxPayload: bounded(['maxPayload'], spec.maxPayload ?? 1232, 512, 65_535),
     attempts: bounded(['attempts'], spec.attempts ?? 3, 1, 32),
@@ -99,6 +102,9 @@ function settingsOf(spec: Resolver, conf: ResolvConf): ResolverSettings {
 /** `local` says that it comes from the sidecar's own files. */
 export function compileResolver(spec: Resolver, local: boolean): ResolverSettings {
   const path = spec.resolvConf;
+  if (spec.system && path !== undefined)
+    throw new FieldError(['resolvConf'], 'cannot be given with system');
+  if (spec.system) return systemResolver(SYSTEM_RESOLV_CONF, SYSTEM_HOSTS, spec);
   if (path !== undefined && path !== SYSTEM_RESOLV_CONF && !local)
     throw new FieldError(['resolvConf'], `a pushed resolver can name only ${SYSTEM_RESOLV_CONF}`);
   const text = path === undefined ? '' : within(['resolvConf'], () => readText(path));
@@ -106,7 +112,7 @@ export function compileResolver(spec: Resolver, local: boolean): ResolverSetting
 }
 
 /** As the C library does, it takes a missing file for an empty one, and then asks this machine. */
-export function systemResolver(resolvConf: string, hosts: string): ResolverSettings {
+export function systemResolver(resolvConf: string, hosts: string, spec: Resolver = {}): ResolverSettings {
   const textOf = (path: string): string => {
     try {
       return readText(path);
@@ -115,9 +121,9 @@ export function systemResolver(resolvConf: string, hosts: string): ResolverSetti
     }
   };
   const conf = parseResolvConf(textOf(resolvConf));
-  conf.nameservers = conf.nameservers.slice(0, MAX_NAMESERVERS);
+  conf.nameservers = conf.nameservers.slice(0, spec.nameservers ? 0 : MAX_NAMESERVERS);
   const nameservers = conf.nameservers.length === 0 ? [{ address: '127.0.0.1' }] : [];
-  return { ...settingsOf({ nameservers }, conf), hosts: parseHosts(textOf(hosts)) };
+  return { ...settingsOf({ nameservers, ...spec }, conf), hosts: parseHosts(textOf(hosts)) };
 }
 
 function networksOf(texts: readonly string[]): BlockList {
@@ -130,6 +136,20 @@ function networksOf(texts: readonly string[]): BlockList {
     networks.addSubnet(host, Number(bits ?? size), size === 32 ? 'ipv4' : 'ipv6');
   });
   return networks;
+}
+
+function scheduleOf(spec: ServerDns): Schedule {
+  const timeOf = (key: ScheduleTime, least: number): number | null =>
+    spec[key] === undefined ? null : bounded([key], spec[key], least, LONGEST, ' ms');
+  const retryInterval = timeOf('retryInterval', 1);
+  return {
+    interval: timeOf('interval', 1),
+    followsTtl: spec.followTtl === true,
+    jitter: timeOf('jitter', 0) ?? 0,
+    retryInterval,
+    maxRetryInterval: timeOf('maxRetryInterval', 1) ?? 10 * (retryInterval ?? 0),
+    holdNx: timeOf('holdNx', 0),
+  };
 }
 
 function compileFollow(spec: ServerDns, name: string): FollowSettings {
@@ -148,6 +168,7 @@ function compileFollow(spec: ServerDns, name: string): FollowSettings {
   if (follow === 'none') refuse(['resolver'], 'with follow: none');
   if (isService(name)) refuse(['askSystem', 'initialAddress'], 'with an SRV name');
   return {
+    schedule: scheduleOf(spec),
     resolver: spec.resolver ?? '',
     name: name.toLowerCase(),
     follow,

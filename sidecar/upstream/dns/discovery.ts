@@ -15,8 +15,8 @@ interface Group {
   watch: Watch | null;
 }
 
-const keyOf = ({ resolver, family, name }: FollowSettings): string =>
-  `${resolver} ${family} ${name}`;
+const keyOf = ({ resolver, family, name, schedule }: FollowSettings): string =>
+  `${resolver} ${family} ${name} ${Object.values(schedule).join()}`;
 
 export class Discovery {
   private readonly followers = new Map<Cluster, Map<string, Follower>>();
@@ -102,8 +102,7 @@ export class Discovery {
       if (group.watch === null || group.watch.resolver.closed) {
         const resolver = this.resolverNamed(group.dns.resolver);
         if (resolver === undefined) continue;
-        const { name, family } = group.dns;
-        group.watch = new Watch(resolver, name, family, this.diagnostics, () => this.apply(group));
+        group.watch = new Watch(resolver, group.dns, this.diagnostics, () => this.apply(group));
         lookups.push(group.watch.first);
       }
       this.apply(group);

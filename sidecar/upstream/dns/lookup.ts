@@ -24,6 +24,8 @@ export interface DnsRecord {
 export interface Found {
   readonly status: 'valid' | DnsFailure;
   readonly records: readonly DnsRecord[];
+  /** The shortest time to live of its addresses, in milliseconds. */
+  readonly ttl?: number;
   /** Where only a part of the lookup has failed: how, if that part had given this earlier record. */
   readonly excuse?: (record: DnsRecord) => DnsFailure | undefined;
 }
@@ -71,17 +73,18 @@ async function ask(
 }
 
 async function findAddresses(asker: Asker, name: string, family: DnsFamily): Promise<Found> {
-  const hosts: string[] = [];
+  const answers: Answer[] = [];
   const outages = new Map<string, DnsFailure>();
   for (const type of TYPES[family]) {
     const response = await ask(asker, name, type);
-    if (response.status === 'valid') hosts.push(...hostsOf(response.records));
+    if (response.status === 'valid') answers.push(...response.records);
     else if (response.status !== 'nx') outages.set(type, response.status);
-    if (family !== 'both' && (hosts.length > 0 || response.status === 'timeout')) break;
+    if (family !== 'both' && (answers.length > 0 || response.status === 'timeout')) break;
   }
-  if (hosts.length === 0) return failed([...outages.values()][0] ?? 'nx');
+  if (answers.length === 0) return failed([...outages.values()][0] ?? 'nx');
   const excuse: Found['excuse'] = ({ host }) => outages.get(typeOf(host));
-  return { status: 'valid', records: ofFamily(hosts, family), excuse };
+  const ttl = 1000 * Math.min(...answers.map((one) => (one as StringAnswer).ttl ?? 0));
+  return { status: 'valid', records: ofFamily(hostsOf(answers), family), ttl, excuse };
 }
 
 async function findServices(asker: Asker, name: string, family: DnsFamily): Promise<Found> {

@@ -26,7 +26,18 @@ export interface ResolverSettings {
   readonly hosts: ReadonlyMap<string, readonly string[]>;
 }
 
+/** When a name is looked up again. Times are in milliseconds, and null leaves one to the resolver. */
+export interface Schedule {
+  readonly interval: number | null;
+  readonly followsTtl: boolean;
+  readonly jitter: number;
+  readonly retryInterval: number | null;
+  readonly maxRetryInterval: number;
+  readonly holdNx: number | null;
+}
+
 export interface FollowSettings {
+  readonly schedule: Schedule;
   /** Empty for the system's. */
   readonly resolver: string;
   /** In lower case. */

@@ -1,9 +1,11 @@
 // Looks one name up again and again, and keeps its records through failures for the hold times.
 import { Timer } from '../../base/clock.js';
 import type { Diagnostics } from '../../base/diagnostics.js';
-import type { DnsFamily } from '../../model/generated/types.js';
 import { lookUp, MAX_RECORDS, type DnsRecord, type Found } from './lookup.js';
 import type { Resolver } from './resolver.js';
+import type { FollowSettings, ResolverSettings } from './settings.js';
+
+const LONGEST_WAIT = 2 ** 31 - 1;
 
 const REASONS: Record<Found['status'], string> = {
   valid: 'is answered again',
@@ -36,11 +38,12 @@ export class Watch {
   private readonly timer: Timer;
   /** Only the latest lookup counts. */
   private round = 0;
+  /** Lookups in a row that the nameservers have failed. */
+  private failures = 0;
 
   constructor(
     readonly resolver: Resolver,
-    private readonly name: string,
-    private readonly family: DnsFamily,
+    private readonly dns: FollowSettings,
     private readonly diagnostics: Diagnostics,
     /** Called whenever `records` has changed. */
     private readonly onChange: () => void,
@@ -52,27 +55,27 @@ export class Watch {
 
   /** For messages about its servers. */
   get reason(): string {
-    return `${this.name} ${this.status === 'valid' ? 'has no address for it' : REASONS[this.status]}`;
+    return `${this.dns.name} ${this.status === 'valid' ? 'has no address for it' : REASONS[this.status]}`;
   }
 
   async refresh(): Promise<void> {
     const { resolver } = this;
     const round = ++this.round;
     this.timer.stop();
-    const found = await lookUp(resolver, this.name, this.family);
+    const found = await lookUp(resolver, this.dns.name, this.dns.family);
     if (round !== this.round || resolver.closed) return;
     const now = resolver.clock.tick();
-    const { interval, attemptTimeout, hold } = resolver.settings;
+    const { hold } = this;
     const { status } = found;
     if (status !== this.status)
       this.diagnostics[status === 'valid' ? 'info' : 'warn'](
         'dns',
-        `${this.name} ${REASONS[status]}`,
+        `${this.dns.name} ${REASONS[status]}`,
       );
     this.status = status;
     this.absorb(found, now);
-    // With no address at all, a long interval would prolong the outage.
-    this.timer.start(this.seen.size === 0 ? Math.min(interval, attemptTimeout) : interval);
+    this.failures = status === 'valid' || status === 'nx' ? 0 : this.failures + 1;
+    this.timer.start(Math.min(Math.ceil(this.waitAfter(found)), LONGEST_WAIT));
     if (this.records !== null || status === 'valid' || now - this.startedAt >= hold[status])
       this.publish();
   }
@@ -82,8 +85,24 @@ export class Watch {
     this.timer.cancel();
   }
 
-  private absorb({ status, records, excuse }: Found, now: number): void {
+  private get hold(): ResolverSettings['hold'] {
     const { hold } = this.resolver.settings;
+    return { ...hold, nx: this.dns.schedule.holdNx ?? hold.nx };
+  }
+
+  private waitAfter({ ttl }: Found): number {
+    const { settings } = this.resolver;
+    const { interval, followsTtl, jitter, retryInterval, maxRetryInterval } = this.dns.schedule;
+    if (this.failures > 0 && retryInterval !== null)
+      return Math.random() * Math.min(retryInterval * 2 ** (this.failures - 1), maxRetryInterval);
+    const usual = (followsTtl && ttl) || (interval ?? settings.interval);
+    // With no address at all, a long interval would prolong the outage.
+    if (this.seen.size === 0) return Math.min(usual, settings.attemptTimeout);
+    return usual + Math.random() * jitter;
+  }
+
+  private absorb({ status, records, excuse }: Found, now: number): void {
+    const { hold } = this;
     const seen: typeof this.seen = new Map();
     for (const record of records.slice(0, MAX_RECORDS))
       seen.set(keyOf(record), { record, at: now });
