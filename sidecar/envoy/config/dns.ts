@@ -1,6 +1,5 @@
 // How the host names of an Envoy cluster's endpoints are followed, and by which nameservers.
 import type * as spec from '../../model/generated/types.js';
-import { timeoutOf } from './actions.js';
 import { Part } from './part.js';
 import { addressOf, optional, type Site } from './site.js';
 
@@ -99,17 +98,21 @@ function emitResolver(config: Part, name: string, site: Site): string | undefine
   return name;
 }
 
+function timeOf(owner: Part | undefined, key: string): number | undefined {
+  const time = owner?.number(key);
+  return time && Math.min(time, LONGEST);
+}
+
 function scheduleOf(config: Part): spec.ServerDns {
   const failing = config.part('dns_failure_refresh_rate');
-  const interval = config.number('dns_refresh_rate');
-  const retry = timeoutOf(failing, 'base_interval');
-  const longestRetry = timeoutOf(failing, 'max_interval');
+  const retry = timeOf(failing, 'base_interval');
+  const longestRetry = timeOf(failing, 'max_interval');
   if (retry && longestRetry && longestRetry < retry)
     failing?.refuse('max_interval', 'cannot be less than base_interval');
   return {
-    interval: interval && Math.min(interval, LONGEST),
+    interval: timeOf(config, 'dns_refresh_rate'),
     followTtl: config.flag('respect_dns_ttl'),
-    jitter: timeoutOf(config, 'dns_jitter') || undefined,
+    jitter: timeOf(config, 'dns_jitter') || undefined,
     retryInterval: retry || undefined,
     maxRetryInterval: longestRetry || undefined,
   };
