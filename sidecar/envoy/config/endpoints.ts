@@ -56,9 +56,10 @@ export function localityNameOf(owner: Part): string {
 
 /** Undefined leaves it to the address. */
 function hashKeyOf(entry: Part, byName: boolean, resolvedName: string): string | undefined {
+  const name = entry.need('endpoint').text('hostname') ?? resolvedName;
   const given = balancingMetadataOf(entry, 'metadata').hash_key;
   if (typeof given === 'string' && given !== '') return given;
-  return byName ? (entry.need('endpoint').text('hostname') ?? resolvedName) || undefined : undefined;
+  return (byName && name) || undefined;
 }
 
 function serversOfGroup(group: Part, terms: EndpointTerms): Weighed[] {
@@ -79,7 +80,7 @@ function serversOfGroup(group: Part, terms: EndpointTerms): Weighed[] {
     const isNamed = !/^(\[|[\d.]+:|unix:)/.test(address);
     const weight = weightOf(entry);
     const labels = serverLabelsOf(entry);
-    const host = isNamed ? address.replace(/:\d+$/, '') : '';
+    const host = terms.lookup.dns ? address.replace(/:\d+$/, '') : '';
     return {
       name: `${terms.cluster}/${nameOf(address)}`,
       address,

@@ -1,4 +1,5 @@
 // A cluster's balancing policy, in one form, be it given by `lb_policy` or by `load_balancing_policy`.
+import { discoveryOf } from './dns.js';
 import type { Part } from './part.js';
 
 const KINDS = {
@@ -42,6 +43,8 @@ function legacyPolicyOf(cluster: Part): Policy {
     cluster.refuse('lb_subset_config', 'cannot be given with CLUSTER_PROVIDED');
   const others = Object.values(KINDS).filter((other) => other !== kind);
   cluster.ignore(...others.map((other) => `${other}_lb_config`));
+  if (common?.part(HASHING)?.has('use_hostname_for_hashing') && discoveryOf(cluster) === 'STATIC')
+    common.need(HASHING).refuse('use_hostname_for_hashing', 'needs a cluster of the type STRICT_DNS');
   if (!isHashing({ kind })) common?.ignore(HASHING);
   return {
     kind,

@@ -66,7 +66,7 @@ function parseList(text: string): unknown[] | null {
 function variantsOf(labels: LabelMap, key: string, text: string): LabelMap[] {
   const common = [...labels].filter(([own]) => own !== key);
   const list = parseList(text);
-  if (list === null) return [labels];
+  if (list === null || list.length === 0) return [new Map(common)];
   return list.filter(isMapping).map((values) => {
     const variant = new Map(common);
     for (const [own, value] of Object.entries(values))

@@ -21,7 +21,7 @@ function balancingOf(random) {
   const isRing = random.chance();
   const tuning = random.fields(isRing ? RING : MAGLEV, 0.6);
   const common = {
-    consistent_hashing_lb_config: random.maybe(() => random.fields(COMMON, 0.5)),
+    consistent_hashing_lb_config: random.maybe(() => random.fields(COMMON, 0.4)),
     locality_weighted_lb_config: random.maybe({}, 0.4),
   };
   if (random.chance(0.6))
@@ -65,10 +65,11 @@ export function make(random, world) {
   }));
   const sources = random.shuffle(SOURCES).slice(0, random.int(1, 3));
   const hash_policy = sources.map((source) => ({ ...source, terminal: random.chance(0.3) }));
+  const type = random.pick(['STATIC', 'STRICT_DNS']);
   const requests = random.list(12, 12, () => requestOf(random));
   return {
     listener: listenerFor(world, { hash_policy }),
-    clusters: [clusterOf(world, groups, balancingOf(random))],
+    clusters: [clusterOf(world, groups, { type, ...balancingOf(random) })],
     async drive({ send }) {
       const servers = [];
       for (const request of requests) servers.push(answerOf(await send(request)));
