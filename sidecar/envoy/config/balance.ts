@@ -64,7 +64,8 @@ function leastRequestOf(config: Part | undefined, assignment: Part | undefined):
 function methodOf(policy: Policy, assignment: Part | undefined): spec.Cluster {
   if (isHashing(policy)) return { balance: 'hash', hash: hashOf(policy) };
   if (policy.kind === 'least_request') return leastRequestOf(policy.tuning, assignment);
-  return policy.kind === 'random' ? { balance: 'random', draws: 1 } : { balance: 'roundrobin' };
+  if (policy.kind !== 'random') return { balance: 'roundrobin' };
+  return { balance: 'random', draws: 1, ignoreWeights: true };
 }
 
 function dropPercentOf(policy: Part | undefined): number | undefined {
@@ -117,7 +118,6 @@ export function balanceOf(
       subsets: policy.subsets && subsetsOf(policy.subsets, spillover.byLocality === true),
     },
     placing: {
-      byWeight: policy.kind !== 'random',
       byLocality: (spillover.byLocality ?? spillover.zoneAware) !== undefined,
       byHashOf: isHashing(policy) ? (hashesNames ? 'name' : 'address') : undefined,
       subsets: policy.subsets,

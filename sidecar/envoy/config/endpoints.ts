@@ -23,7 +23,6 @@ export interface EndpointTerms {
   readonly cluster: string;
   /** What its balancer goes by. */
   readonly placing: {
-    readonly byWeight: boolean;
     readonly byLocality: boolean;
     readonly byHashOf: 'address' | 'name' | undefined;
     readonly subsets: Part | undefined;
@@ -63,7 +62,7 @@ function hashKeyOf(entry: Part, byName: boolean, resolvedName: string): string |
 }
 
 function serversOfGroup(group: Part, terms: EndpointTerms): Weighed[] {
-  const { byWeight, byLocality, byHashOf, subsets } = terms.placing;
+  const { byLocality, byHashOf, subsets } = terms.placing;
   const localityWeight = group.number('load_balancing_weight');
   const locality = byLocality ? { name: localityNameOf(group), weight: localityWeight } : undefined;
   const zone = group.part('locality')?.text('zone');
@@ -78,14 +77,13 @@ function serversOfGroup(group: Part, terms: EndpointTerms): Weighed[] {
       .parts('additional_addresses')
       .map((one) => addressOf(one.need('address')));
     const isNamed = !/^(\[|[\d.]+:|unix:)/.test(address);
-    const weight = weightOf(entry);
     const labels = serverLabelsOf(entry);
     const host = terms.lookup.dns ? address.replace(/:\d+$/, '') : '';
     return {
       name: `${terms.cluster}/${nameOf(address)}`,
       address,
       otherAddresses: optional(others),
-      weight: byWeight ? weight : 1,
+      weight: weightOf(entry),
       reportedHealth: reportedHealthOf(entry),
       zone,
       locality,

@@ -41,6 +41,8 @@ function legacyPolicyOf(cluster: Part): Policy {
   if (!hasSubsets) subsets?.skip();
   else if (kind === 'cluster_provided')
     cluster.refuse('lb_subset_config', 'cannot be given with CLUSTER_PROVIDED');
+  else if (subsets?.has('locality_weight_aware') && !common?.has(BY_LOCALITY))
+    subsets.refuse('locality_weight_aware', `needs common_lb_config.${BY_LOCALITY}`);
   const others = Object.values(KINDS).filter((other) => other !== kind);
   cluster.ignore(...others.map((other) => `${other}_lb_config`));
   if (common?.part(HASHING)?.has('use_hostname_for_hashing') && discoveryOf(cluster) === 'STATIC')

@@ -22,6 +22,7 @@ function localityUseOf({ spillover, subsets }: spec.Cluster): BalanceSettings['b
 
 export function compileBalance(cluster: spec.Cluster, language: Language): BalanceSettings {
   const { balance = 'roundrobin', hash, draws, spillover, subsets, loadBias = 0 } = cluster;
+  const { ignoreWeights } = cluster;
   const failsInPanic = spillover?.failInPanic === true;
   const hasTable = (hash?.ring ?? hash?.maglevSize) !== undefined;
   if (loadBias !== 0 && balance !== 'roundrobin')
@@ -40,10 +41,11 @@ export function compileBalance(cluster: spec.Cluster, language: Language): Balan
   if (hash?.mapBased && hash.boundedLoad)
     throw new FieldError(['hash', 'boundedLoad'], 'cannot be given with map_based');
   return {
-    identity: JSON.stringify([balance, hash, draws, spillover, subsets, loadBias]),
+    identity: JSON.stringify([balance, hash, draws, spillover, subsets, loadBias, ignoreWeights]),
     method: balance,
     draws: inRange(['draws'], draws ?? 2, 1, 100),
     loadBias,
+    ignoresWeights: ignoreWeights === true,
     keys:
       hash?.keys?.map((key, index) => language.compiler.expression(['hash', 'keys', index], key)) ??
       [],

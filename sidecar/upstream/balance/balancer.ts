@@ -45,6 +45,7 @@ export interface BalanceSettings {
   readonly draws: number;
   /** 0 for none. */
   readonly loadBias: number;
+  readonly ignoresWeights: boolean;
   readonly keys: readonly ((context: RuleContext) => Sample | undefined)[];
   /** The key is the one that the route makes. */
   readonly byRoute: boolean;

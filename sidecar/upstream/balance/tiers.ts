@@ -162,7 +162,8 @@ export class Tiers {
   private weightOf(server: Server, among: Portion<Tier>['servers']): number {
     if (server.full && !this.settings.keepsFull) return 0;
     const belongs = among === 'all' ? server.isLastResort : standingOf(server) === among;
-    return belongs ? server.weight : 0;
+    if (!belongs) return 0;
+    return this.settings.ignoresWeights ? Math.sign(server.weight) : server.weight;
   }
 
   private gather(tier: Tier, among: 'degraded' | 'all'): Balancer {

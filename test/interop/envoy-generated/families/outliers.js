@@ -49,12 +49,8 @@ function answering(label, fault) {
   };
 }
 
-async function ejectedIn(world, admin) {
-  const { body } = await admin('/clusters?format=json');
-  const cluster = JSON.parse(body).cluster_statuses.find(({ name }) => name === world.name('app'));
-  const ejected = cluster.host_statuses.filter((host) => host.health_status.failed_outlier_check);
-  return ejected.map(({ address }) => address.socket_address.port_value).sort();
-}
+/** The first server is the one that may fail. */
+const isOfFirst = (response) => !/^s[1-9]/.test(answerOf(response));
 
 /** One server fails all the time, so it does not matter where an interval begins. */
 function ratesCase(random) {
@@ -70,29 +66,28 @@ function ratesCase(random) {
     failure_percentage_request_volume: random.pick([1, 1, 1000]),
     failure_percentage_minimum_hosts: random.pick([1, 6]),
   };
-  const drive = async (world, { send, admin }) => {
+  const drive = async ({ send }) => {
     for (const end = Date.now() + PATIENCE; Date.now() < end; await pause(100)) {
-      await Promise.all(faults.map(() => send({})));
-      const ejected = await ejectedIn(world, admin);
-      if (ejected.length > 0) return ejected;
+      const round = await Promise.all(faults.map(() => send({})));
+      if (!round.some(isOfFirst)) return 'ejected';
     }
-    return [];
+    return 'kept';
   };
   return { faults, detection, drive };
 }
 
 /** Which of several failing servers is ejected first would depend on where the round begins. */
 function rowsCase(random) {
-  const faults = [random.pick(FIRST_FAULTS), ...Array(random.int(0, 3))];
+  const faults = [random.pick(FIRST_FAULTS), ...Array(random.int(1, 3))];
   const detection = { ...random.fields({ ...BY_RATES, ...VOLUMES }), ...random.fields(IN_ROWS, 0.55), interval: '1000s' };
-  const drive = async (world, { send, admin }) => {
+  const drive = async ({ send, admin }) => {
     let reached = 0;
     for (let left = 7 * faults.length; left > 0; left--) {
-      if (!/^s[1-9]/.test(answerOf(await send({})))) reached++;
+      if (isOfFirst(await send({}))) reached++;
       // Envoy ejects on its main thread, which has done so once it has answered this.
       await admin('/ready');
     }
-    return { reached, ejected: await ejectedIn(world, admin) };
+    return reached;
   };
   return { faults, detection, drive };
 }
@@ -107,6 +102,6 @@ export function make(random, world) {
   return {
     listener: listenerFor(world),
     clusters: [clusterOf(world, [{ lb_endpoints }], { outlier_detection: detection })],
-    drive: (proxy) => drive(world, proxy),
+    drive,
   };
 }

@@ -78,10 +78,10 @@ function balancingOf(random) {
   return { common_lb_config: common, load_balancing_policy: outer ?? own };
 }
 
-function groupOf(random, world, priority, zone, sickness) {
+function groupOf(random, world, priority, zone, { sickness, healths }) {
   const endpointOf = (at) =>
     endpointAt(world, `p${priority}z${zone}s${at}`, {
-      health_status: random.maybe(() => random.pick(HEALTHS), sickness),
+      health_status: random.maybe(() => random.pick(healths), sickness),
       load_balancing_weight: random.maybe(() => random.int(1, 5), 0.15),
       metadata: lbMetadata({ v: random.pick(['a', 'a', 'b']) }),
     });
@@ -95,8 +95,13 @@ function groupOf(random, world, priority, zone, sickness) {
 
 export function make(random, world) {
   const sickness = random.pick([0.1, 0.5, 0.9]);
+  const balancing = balancingOf(random);
+  // Envoy sends the degraded servers' share to the zones of the healthy ones, and fails it there.
+  const isByWeight = JSON.stringify(balancing).includes('locality_weighted_lb_config');
+  const zones = random.int(1, 3);
+  const healths = isByWeight || zones === 1 ? HEALTHS : HEALTHS.filter((one) => one !== 'DEGRADED');
   const groups = random.list(1, 2, (priority) =>
-    random.list(1, 3 - priority, (zone) => groupOf(random, world, priority, zone, sickness)),
+    random.list(priority === 0 ? zones : 1, priority === 0 ? zones : 2, (zone) => groupOf(random, world, priority, zone, { sickness, healths })),
   );
   const drop_percentage = random.pick([{ numerator: 30 }, { numerator: 1e4, denominator: 'TEN_THOUSAND' }]);
   const policy = {
@@ -106,7 +111,7 @@ export function make(random, world) {
   return {
     bootstrap: BOOTSTRAP,
     listener: listenerFor(world, { metadata_match: lbMetadata({ v: 'a' }) }),
-    clusters: [clusterOf(world, groups.flat(), balancingOf(random), policy)],
+    clusters: [clusterOf(world, groups.flat(), balancing, policy)],
     drive: async (proxy) => withinChance(world, proxy, await tally(world, REQUESTS)),
   };
 }
