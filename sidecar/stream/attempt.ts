@@ -46,6 +46,7 @@ export class ServerAttempt implements Attempt, Claimant, DialEvents, UpstreamEve
   upstream: Upstream | null = null;
   socket: Socket | null = null;
   ended = false;
+  counted = false;
   private readonly breaker: Breaker | null;
   private dial: Dial | null = null;
   private subpool: Subpool | null = null;
@@ -96,7 +97,7 @@ export class ServerAttempt implements Attempt, Claimant, DialEvents, UpstreamEve
 
   private awaitConnection(subpool: Subpool, tcp: boolean): void {
     const { stream, breaker } = this;
-    const refusal = breaker?.addPending(this, tcp) ?? null;
+    const refusal = breaker?.addPending(this, subpool, tcp) ?? null;
     if (refusal !== null) return stream.fail(refusal);
     if (breaker?.mayDial(subpool) === false) return breaker.hold(this, subpool);
     this.dial = subpool.dial(this, tcp, stream.timeout('connect') as number);

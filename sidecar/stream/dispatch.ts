@@ -13,6 +13,10 @@ import type { Server } from '../upstream/server.js';
 import type { ServerAttempt } from './attempt.js';
 import { isGrpc, readStatus } from './grpc.js';
 import type { Stream } from './stream.js';
+import { subsetFor } from './subset.js';
+
+/** The detail of the failure of a request that `drop_percent` refuses. */
+export const DROPPED = 'the cluster drops a share of its requests';
 
 /** Of requests that no server can have acted on, however often servers turn one away. */
 const MAX_REPLAYS = 4;
@@ -112,7 +116,9 @@ function lastServer({ session }: Stream, cluster: Cluster): Server | null {
 }
 
 export function hashFor(stream: Stream, cluster: Cluster): number {
-  return stream.hashKey === '' ? cluster.hashFor(stream) : hashOf(stream.hashKey);
+  const { hashKey } = stream;
+  if (hashKey === '') return cluster.hashFor(stream);
+  return cluster.settings.balance.table === null ? hashOf(hashKey) : Number(hashKey);
 }
 
 function chooseFirst(stream: Stream, cluster: Cluster): Server | null {
@@ -120,8 +126,10 @@ function chooseFirst(stream: Stream, cluster: Cluster): Server | null {
   const hash = server === null ? hashFor(stream, cluster) : NO_HASH;
   stream.bound = server !== null || hash !== NO_HASH;
   if (!stream.bound) server = lastServer(stream, cluster);
-  server ??= counted(cluster.pick(hash, null) ?? pickDeparted(stream));
-  if (server !== null && isOverfull(server)) return counted(cluster.pickFree());
+  const subset = subsetFor(stream, cluster);
+  server ??= counted(cluster.pick(hash, null, subset) ?? pickDeparted(stream));
+  if (server !== null && isOverfull(server))
+    return counted(cluster.pickFree(subset) ?? (subset && server));
   return server;
 }
 
@@ -136,17 +144,18 @@ function chooseAgain(stream: Stream, cluster: Cluster, previous: ServerAttempt):
 function pickAnother(stream: Stream, cluster: Cluster, tried: Server[]): Server | null {
   const { keepsPriority, attemptsPerPriority } = retrySettingsOf(stream);
   const hash = hashFor(stream, cluster);
+  const subset = subsetFor(stream, cluster);
   const priorityOf = ({ settings }: Server): number => settings.priority;
   if (attemptsPerPriority > 0 && tried.length >= attemptsPerPriority) {
     const spent = tried.slice(0, tried.length - (tried.length % attemptsPerPriority));
     const left = new Set(spent.map(priorityOf));
     const theirs = [...cluster.servers.values()].filter((server) => left.has(priorityOf(server)));
-    const elsewhere = cluster.pick(hash, [...tried, ...theirs]);
+    const elsewhere = cluster.pick(hash, [...tried, ...theirs], subset);
     if (elsewhere !== null && !left.has(priorityOf(elsewhere))) return elsewhere;
   }
-  const picked = cluster.pick(hash, tried);
+  const picked = cluster.pick(hash, tried, subset);
   const isWorse = picked !== null && tried.every((one) => priorityOf(one) < priorityOf(picked));
-  return keepsPriority && isWorse ? cluster.pick(hash, null) : picked;
+  return keepsPriority && isWorse ? cluster.pick(hash, null, subset) : picked;
 }
 
 function departedServers(stream: Stream): Server[] {
@@ -163,6 +172,17 @@ function pickDeparted(stream: Stream): Server | null {
 
 function hasServers(stream: Stream): boolean {
   return (stream.cluster as Cluster).usableServers > 0 || departedServers(stream).length > 0;
+}
+
+/** No server has been found, and waiting would not bring one. */
+function isInVain(stream: Stream, { settings, usableServers }: Cluster): boolean {
+  const { subsets, failsInPanic } = settings.balance;
+  return usableServers > 0 ? subsets !== null || failsInPanic : !hasServers(stream);
+}
+
+function isDropped(stream: Stream, { settings }: Cluster): boolean {
+  const { dropShare } = settings.balance;
+  return dropShare > 0 && stream.mode === 'http' && Math.random() < dropShare;
 }
 
 function counted(server: Server | null): Server | null {
@@ -189,6 +209,8 @@ export function dispatch(stream: Stream, waited = false): void {
   const isNew = previous === null && stream.queued === null;
   if (isNew && cluster.liveCounters.activeStreams > cluster.settings.maxStreams)
     return stream.fail(new Failure('queue_full', 'the cluster is at its max_streams'));
+  if (isNew && isDropped(stream, cluster))
+    return stream.fail(new Failure('overloaded', DROPPED, 'unsent'));
   let server: Server | null;
   try {
     server =
@@ -197,7 +219,7 @@ export function dispatch(stream: Stream, waited = false): void {
     stream.listener.diagnostics.error('rules', messageOf(error));
     return stream.fail(new Failure('internal_error', 'a condition threw'));
   }
-  if (server === null && !hasServers(stream)) {
+  if (server === null && isInVain(stream, cluster)) {
     return stream.fail(previous?.failure ?? new Failure('no_server', cluster.describeOutage()));
   }
   const delay =

@@ -13,12 +13,16 @@ export const SUBSET_VALUES = new Slot<Record<string, unknown>>();
 const NONE: LabelMap = new Map();
 
 /** Null unless the cluster has subsets. */
-export function subsetFor({ route, share, ruleState }: Exchange, cluster: Cluster): LabelMap | null {
+export function subsetFor(
+  { route, share, ruleState }: Exchange,
+  cluster: Cluster,
+): LabelMap | null {
   if (cluster.settings.balance.subsets === null) return null;
   const ofRoute = share?.subset ?? route?.subset ?? NONE;
   const values = ruleState?.get(SUBSET_VALUES);
   if (values === undefined) return ofRoute;
   const labels = new Map(ofRoute);
-  for (const [key, value] of Object.entries(values)) labels.set(labelKeyOf(key), labelValueOf(value));
+  for (const [key, value] of Object.entries(values))
+    labels.set(labelKeyOf(key), labelValueOf(value));
   return labels;
 }

@@ -206,7 +206,11 @@ export class Cluster {
    * Prefers a server that is not in `avoid`. Null when all are out or full, unless the full ones keep their
    * places. `labels` ask for a subset.
    */
-  pick(hash: number, avoid: readonly Server[] | null, labels: LabelMap | null = null): Server | null {
+  pick(
+    hash: number,
+    avoid: readonly Server[] | null,
+    labels: LabelMap | null = null,
+  ): Server | null {
     const tiers = this.tiers ?? this.arrange();
     if (this.subsets !== null && labels !== null)
       return this.subsets.pick(labels, (subset) => this.pickAmong(subset, hash, avoid));

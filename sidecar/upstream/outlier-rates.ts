@@ -47,7 +47,11 @@ function worseThan(rates: readonly Rate[], threshold: number): Rate[] {
 }
 
 /** There are none if too few servers have had enough attempts. */
-function ratesOf(tallies: ReadonlyMap<Server, Tally>, test: RateTestSettings, local: boolean): Rate[] {
+function ratesOf(
+  tallies: ReadonlyMap<Server, Tally>,
+  test: RateTestSettings,
+  local: boolean,
+): Rate[] {
   const rates = [...tallies].flatMap(([server, tally]) => {
     const attempts = local ? tally.localAttempts : tally.attempts;
     const failures = local ? tally.localFailures : tally.failures;

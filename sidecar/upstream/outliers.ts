@@ -75,7 +75,12 @@ const ROWS = {
 };
 
 /** A row that is long enough starts again. Returns why that ejects its server, or null. */
-function endRow(record: Record, row: keyof typeof ROWS, most: number, chance: number): string | null {
+function endRow(
+  record: Record,
+  row: keyof typeof ROWS,
+  most: number,
+  chance: number,
+): string | null {
   const length = record[row];
   if (length < most) return null;
   record[row] = 0;
@@ -153,7 +158,8 @@ export class Outliers {
   private mayEject(server: Server, settings: OutlierSettings): boolean {
     const { cluster, ejected } = this;
     // A panic sends streams to servers that are down for other reasons.
-    const getsStreams = server.usable || (cluster.settings.balance.panicShare > 0 && !server.retired);
+    const getsStreams =
+      server.usable || (cluster.settings.balance.panicShare > 0 && !server.retired);
     if (!getsStreams || ejected.has(server)) return false;
     if (ejected.size === 0 && settings.alwaysOne) return true;
     return (ejected.size + 1) / cluster.servers.size <= settings.maxShare;

@@ -126,7 +126,7 @@ export class Subpool implements UpstreamHost {
     if (dial === null || dial.waiters.size >= this.http2.maxStreams) {
       this.members++;
       dial = new Dial(this, tcp, timeout);
-      this.pool.server.cluster.breaker?.dials.add(dial);
+      this.pool.server.cluster.breaker?.dials.set(dial, this.pool.server);
       if (!tcp && /^http[23]$/.test(this.protocol ?? this.pool.expectedProtocol))
         this.joinable = dial;
     }

@@ -33,11 +33,8 @@ test('a field that would change routing is refused by its place and path', async
     problems[0],
     /envoy\.json:\d+:\d+ {2}listener\[in].*routes\[0]\.route\.internal_redirect_policy: /,
   );
-  const app = cluster('app', [81], { lb_subset_config: { fallback_policy: 'ANY_ENDPOINT' } });
-  t.regex(
-    (await load(t, { app })).problems[0],
-    /cluster\[app]\.lb_subset_config: is not supported/,
-  );
+  const app = cluster('app', [81], { lrs_server: { self: {} } });
+  t.regex((await load(t, { app })).problems[0], /cluster\[app]\.lrs_server: is not supported/);
 });
 
 test('an unknown filter is refused unless it is optional, and harmless fields are listed once', async (t) => {
@@ -83,7 +80,7 @@ test('checks, outliers and circuit breakers become those of the cluster', async 
   });
 });
 
-test("a locality's weight is divided among its endpoints", async (t) => {
+test("each endpoint has its locality's weight", async (t) => {
   const group = (ports, zone, weight) => ({
     ...assignment('app', ports).endpoints[0],
     locality: { zone },
@@ -98,11 +95,11 @@ test("a locality's weight is divided among its endpoints", async (t) => {
   });
   const servers = (await load(t, { app })).specs('server');
   t.deepEqual(
-    servers.map(({ zone, weight }) => [zone, weight / servers[0].weight]),
+    servers.map(({ zone, locality }) => [zone, locality.weight]),
     [
       ['a', 1],
       ['a', 1],
-      ['b', 6],
+      ['b', 3],
     ],
   );
 });

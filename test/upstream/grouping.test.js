@@ -45,7 +45,11 @@ test('a server is in at most 1,024 subsets of one selector', async (t) => {
 
 test('a stream waits for a full server of its subset, and gets 503 for an empty one', async (t) => {
   const [a, b] = [await startOrigin(t, 'a'), await startOrigin(t, 'b')];
-  const routes = ['1', '9'].map((v) => ({ match: { path: `/${v}` }, cluster: 'app', subset: [`v=${v}`] }));
+  const routes = ['1', '9'].map((v) => ({
+    match: { path: `/${v}` },
+    cluster: 'app',
+    subset: [`v=${v}`],
+  }));
   const { port, live } = await start(
     t,
     { subsets: BY_VERSION, serverLimits: { maxStreams: 1 } },
@@ -96,10 +100,18 @@ test('a busy server has fewer turns under a load bias', async (t) => {
 test('a sweep ejects by the rate of success, and a later one ends the ejection', async (t) => {
   const successRate = { threshold: 1.9, minAttempts: 4, minServers: 5, chance: 100 };
   const outliers = { interval: 1000, ejection: 1500, keepOut: true, sweep: { successRate } };
-  const { live, clock, reached } = await start(t, { outliers }, { a: {}, b: {}, c: {}, d: {}, e: {} });
+  const { live, clock, reached } = await start(
+    t,
+    { outliers },
+    { a: {}, b: {}, c: {}, d: {}, e: {} },
+  );
   for (const server of live.servers.values())
     for (const status of [200, 200, 200, server.name === 'a' ? 503 : 200])
-      live.liveOutliers.observe(server, { status, grpcCode: -1, connected: true }, live.settings.outliers);
+      live.liveOutliers.observe(
+        server,
+        { status, grpcCode: -1, connected: true },
+        live.settings.outliers,
+      );
   const isIn = [0, 1000, 1000, 900, 100].map((time) => {
     clock.advance(time);
     return reached().includes('a');

@@ -8,7 +8,9 @@ import { Session } from '../../http/session.js';
 import { TlsInfo } from '../../net/tls/info.js';
 import type { Engine } from '../../runtime/engine.js';
 import { admit } from '../../stream/admission.js';
+import type { LabelMap } from '../../model/labels.js';
 import { hashFor, ownServer } from '../../stream/dispatch.js';
+import { subsetFor } from '../../stream/subset.js';
 import type { Listener } from '../../stream/listener.js';
 import { NO_HASH } from '../../upstream/balance/balancer.js';
 import type { Cluster } from '../../upstream/cluster.js';
@@ -35,12 +37,23 @@ function summarise({ name, address, status, weight, health }: Server): ServerSum
 function serverOf(stream: DryStream, cluster: Cluster): Server | null {
   const own = ownServer(stream, cluster);
   const hash = hashFor(stream, cluster);
-  if (own !== null || hash !== NO_HASH) return own ?? cluster.pick(hash, null);
+  const subset = subsetFor(stream, cluster);
+  if (own !== null || hash !== NO_HASH) return own ?? cluster.pick(hash, null, subset);
+  if (subset !== null) return null;
   const usable =
     cluster.usableServers === 1 ? [...cluster.servers.values()].filter((one) => one.usable) : [];
   return (
     usable.find(({ settings }) => !settings.backup) ?? (usable.length === 1 ? usable[0] : null)
   );
+}
+
+function candidatesOf({ name, usableServers }: Cluster, subset: LabelMap | null): string {
+  if (subset !== null) {
+    const labels = [...subset].map((label) => label.join('=')).join(', ');
+    return `a server of ${name} for the subset {${labels}}`;
+  }
+  if (usableServers === 0) return `any server of ${name}, which is in a panic`;
+  return `one of the ${usableServers} usable servers of ${name}`;
 }
 
 function causeOf(failure: Failure | null, actor: string | undefined): string {
@@ -59,7 +72,9 @@ function conclude(stream: DryStream, ending: Ending, actor: string | undefined):
   if (ending === 'forwarded' && cluster !== null) {
     const server = serverOf(stream, cluster);
     const { name, usableServers, settings } = cluster;
-    if (server === null && usableServers === 0)
+    const subset = subsetFor(stream, cluster);
+    const isUsual = usableServers > 0 && subset === null && !settings.balance.failsInPanic;
+    if (server === null && !isUsual && cluster.pick(NO_HASH, null, subset) === null)
       return {
         outcome: 'answered',
         cluster: name,
@@ -68,7 +83,7 @@ function conclude(stream: DryStream, ending: Ending, actor: string | undefined):
       };
     const where =
       server === null
-        ? `one of the ${usableServers} usable servers of ${name}, by ${settings.balance.method}`
+        ? `${candidatesOf(cluster, subset)}, by ${settings.balance.method}`
         : `${name}/${server.name} at ${server.address}`;
     return {
       outcome: 'forwarded',

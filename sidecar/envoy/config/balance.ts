@@ -82,7 +82,12 @@ function weighsLocalities({ byLocality, subsets }: Policy, assignment: Part | un
   return isAware && byLocality && new Set(priorities).size < priorities.length;
 }
 
-function spilloverOf(cluster: Part, policy: Policy, assignment: Part | undefined, site: Site): spec.Spillover {
+function spilloverOf(
+  cluster: Part,
+  policy: Policy,
+  assignment: Part | undefined,
+  site: Site,
+): spec.Spillover {
   const shares = assignment?.part('policy');
   const panic = valueOf(cluster.part('common_lb_config')?.part('healthy_panic_threshold')) ?? 50;
   const failsInPanic = policy.zoneAware?.flag('fail_traffic_on_panic');

@@ -2,6 +2,7 @@
 import type * as spec from '../../model/generated/types.js';
 import { STAT_NAME_LABEL } from '../telemetry/stat-name.js';
 import { balanceOf } from './balance.js';
+import { discoveryOf, lookupOf } from './dns.js';
 import { serversOf } from './endpoints.js';
 import { checkOf } from './health-check.js';
 import { clusterFiltersOf, clusterLabelsOf } from './istio.js';
@@ -13,15 +14,6 @@ import { spellingOf } from './spelling.js';
 import { timeoutOf } from './timeouts.js';
 import { httpOptionsOf, Transports, type HttpOptions } from './transports.js';
 
-const FAMILIES: Record<string, spec.DnsFamily> = {
-  AUTO: 'prefer_ipv6',
-  V4_ONLY: 'ipv4',
-  V6_ONLY: 'ipv6',
-  V4_PREFERRED: 'prefer_ipv4',
-  ALL: 'both',
-};
-const IP_VERSIONS: Partial<Record<spec.DnsFamily, number>> = { ipv4: 4, ipv6: 6 };
-const SYSTEM_RESOLVERS = /^network\.dns_resolver\.(cares|getaddrinfo)\./;
 const CLOSES_ON_FAILURE = 'close_connections_on_host_health_failure';
 /** Envoy's defaults, which are not ours. */
 const IDLE_TIMEOUT = 3_600_000;
@@ -62,21 +54,6 @@ function serverHttp2Of({ versions }: HttpOptions): spec.Http2 | undefined {
   return http2 && { ...http2, maxStreams: http2.maxStreams ?? MAX_STREAMS };
 }
 
-/** How the host names of its endpoints are followed. */
-function lookupOf(cluster: Part): Pick<spec.Server, 'dns' | 'ipVersion'> {
-  const family = cluster.choose('dns_lookup_family', FAMILIES, 'AUTO');
-  const resolver = cluster.part('typed_dns_resolver_config');
-  resolver?.text('name');
-  const config = resolver?.need('typed_config');
-  if (config !== undefined && !SYSTEM_RESOLVERS.test(config.type)) config.unsupported();
-  // Nameservers of its own are left unread, and so are refused.
-  config?.ignore('udp_max_queries');
-  cluster.ignore('dns_jitter');
-  const type = cluster.text('type');
-  if (type === 'STRICT_DNS') return { dns: { follow: 'all', family } };
-  return type === 'LOGICAL_DNS' ? { ipVersion: IP_VERSIONS[family] } : {};
-}
-
 /** The one server of a cluster whose streams each bring their own destination. */
 function standInOf(cluster: Part, name: string, transports: Transports): spec.Server {
   const port = cluster.part('original_dst_lb_config')?.number('upstream_port_override') ?? 0;
@@ -92,15 +69,15 @@ function labelsOf(cluster: Part): string[] | undefined {
 export function translateCluster(cluster: Part, site: Site): void {
   const given = cluster.text('name') ?? cluster.refuse('name', 'is required');
   const name = nameOf(given);
-  const type = cluster.text('type') ?? 'STATIC';
+  const type = discoveryOf(cluster);
   const eds = type === 'EDS' ? cluster.need('eds_cluster_config') : undefined;
   const assignment = eds
     ? site.find('endpoints', eds.text('service_name') ?? given, eds.need('eds_config'))
     : cluster.part('load_assignment');
   const http = httpOptionsOf(cluster);
   const transports = new Transports(cluster, http, site);
-  const byLocality = cluster.part('common_lb_config')?.has('locality_weighted_lb_config') === true;
-  const terms = { cluster: name, byLocality, lookup: lookupOf(cluster), transports };
+  const { fields: balance, placing } = balanceOf(cluster, assignment, site);
+  const terms = { cluster: name, placing, lookup: lookupOf(cluster, name, site), transports };
   const hasEndpoints = type !== 'ORIGINAL_DST' && transports.usual.namedHost === undefined;
   const servers = hasEndpoints
     ? serversOf(assignment, terms)
@@ -121,7 +98,7 @@ export function translateCluster(cluster: Part, site: Site): void {
     labels: labelsOf(cluster),
     filters: clusterFiltersOf(cluster, site),
     mayBeEmpty: true,
-    ...balanceOf(cluster, assignment),
+    ...balance,
     breaker: breakerOf(cluster),
     retry: { retries: 0 },
     timeouts: { connect: cluster.number('connect_timeout'), server: 300_000 },

@@ -1,5 +1,6 @@
 // Envoy's dynamic forward proxy. Its cluster does all the work here, so its filters are only checked.
 import type * as spec from '../../model/generated/types.js';
+import { discoveryOf } from './dns.js';
 import type { Part } from './part.js';
 
 export const SNI_FILTER = 'filters.network.sni_dynamic_forward_proxy.FilterConfig';
@@ -24,7 +25,7 @@ export function namedHostOf(config: Part): spec.NamedHost {
 /** Undefined for a cluster of one of the built-in types. */
 export function forwardingOf(cluster: Part): spec.NamedHost | undefined {
   const custom = cluster.part('cluster_type');
-  if (custom === undefined) return undefined;
+  if (custom === undefined || discoveryOf(cluster).endsWith('_DNS')) return undefined;
   custom.text('name');
   const config = custom.need('typed_config');
   if (config.type !== CLUSTER_TYPE) config.unsupported();

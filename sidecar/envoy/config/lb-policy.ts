@@ -46,7 +46,9 @@ function legacyPolicyOf(cluster: Part): Policy {
   const others = Object.values(KINDS).filter((other) => other !== kind);
   cluster.ignore(...others.map((other) => `${other}_lb_config`));
   if (common?.part(HASHING)?.has('use_hostname_for_hashing') && discoveryOf(cluster) === 'STATIC')
-    common.need(HASHING).refuse('use_hostname_for_hashing', 'needs a cluster of the type STRICT_DNS');
+    common
+      .need(HASHING)
+      .refuse('use_hostname_for_hashing', 'needs a cluster of the type STRICT_DNS');
   if (!isHashing({ kind })) common?.ignore(HASHING);
   return {
     kind,

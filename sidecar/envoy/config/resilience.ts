@@ -49,7 +49,11 @@ export function breakerOf(cluster: Part): spec.Breaker | undefined {
 }
 
 /** How many failures in a row eject a server, with 0 for no test, and the chance unless that is certain. */
-function rowOf(detection: Part, test: string, usualChance: number): { length: number; chance?: number } {
+function rowOf(
+  detection: Part,
+  test: string,
+  usualChance: number,
+): { length: number; chance?: number } {
   const length = detection.number(test) ?? 5;
   const chance = detection.number(`enforcing_${test}`) ?? usualChance;
   if (chance === 0) return { length: 0 };

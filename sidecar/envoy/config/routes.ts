@@ -10,6 +10,7 @@ import { originOf } from './origin.js';
 import type { Part } from './part.js';
 import { bufferLimitOf, retryOf, withBufferLimit } from './retry.js';
 import { nameOf, optional, type Site } from './site.js';
+import { subsetOf } from './subsets.js';
 import { routeTimeoutsOf } from './timeouts.js';
 
 const ATTEMPT_FIELD = 'x-envoy-attempt-count';
@@ -73,6 +74,7 @@ function destinationsOf(action: Part, site: Site, areOptional: boolean): spec.Ro
       requestHeaders: optional(headerEditsOf(share, 'request')),
       responseHeaders: optional(headerEditsOf(share, 'response')),
       host: share.text('host_rewrite_literal'),
+      subset: subsetOf(share),
     };
   });
   return { clusters };
@@ -216,6 +218,7 @@ class RouteTable {
     const mirrors = mirrorsOf(action) ?? inherited.mirrors;
     route.mirrors = mirrors?.map((mirror) => withRouterFields(mirror, route, quiet));
     route.rewrite = rewriteOf(action, match, site, quiet);
+    route.subset = subsetOf(action);
     route.hashKeys = hashKeysOf(action);
   }
 

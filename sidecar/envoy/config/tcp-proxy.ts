@@ -2,6 +2,7 @@
 import type * as spec from '../../model/generated/types.js';
 import type { Part } from './part.js';
 import { nameOf, optional, type Site } from './site.js';
+import { subsetOf } from './subsets.js';
 import { withTelemetry } from './telemetry.js';
 import { timeoutOf } from './timeouts.js';
 
@@ -10,10 +11,14 @@ function clustersOf(proxy: Part, site: Site): spec.WeightedCluster[] {
   const weighted = proxy
     .part('weighted_clusters')
     ?.parts('clusters')
-    .map((one) => ({ name: one.text('name') ?? '', weight: one.number('weight') }));
+    .map((one) => ({
+      name: one.text('name') ?? '',
+      weight: one.number('weight'),
+      subset: subsetOf(one),
+    }));
   const all = weighted ?? [{ name: proxy.text('cluster') ?? proxy.unsupported(), weight: 1 }];
   const known = all.filter(({ name }) => site.hasCluster(name));
-  return known.map(({ name, weight }) => ({ name: nameOf(name), weight }));
+  return known.map((share) => ({ ...share, name: nameOf(share.name) }));
 }
 
 function hashKeyOf(policy: Part): spec.HashKey {
@@ -35,6 +40,7 @@ export function proxyOf(proxy: Part, site: Site, readsName: boolean): spec.Liste
   const route: spec.Route = {
     match: readsName ? { hosts: ['*'] } : undefined,
     clusters,
+    subset: subsetOf(proxy),
     retry: { retries: (proxy.number('max_connect_attempts') ?? 1) - 1 },
     hashKeys: optional(proxy.parts('hash_policy').map(hashKeyOf)),
     timeouts: idle === undefined ? undefined : { idle },

@@ -55,5 +55,12 @@ export function zoneAwareOf(
   const locality = localityNameOf(node);
   const callers = callersOf(firstGroupsOf(localAssignmentOf(bootstrap, site)), byWeight);
   if (!callers.some(({ name }) => name === locality)) return undefined;
-  return { locality, callers, minServers, percent, forcingServers, byWeight: byWeight || undefined };
+  return {
+    locality,
+    callers,
+    minServers,
+    percent,
+    forcingServers,
+    byWeight: byWeight || undefined,
+  };
 }

@@ -9,6 +9,7 @@ import { NoRateVerdict, OverLimit } from '../../filters/rate-service/failures.js
 import type { Failure } from '../../http/failure.js';
 import { ErrorCode } from '../../http/h2/frames.js';
 import { ServerReset } from '../../http/h2/reset.js';
+import { DROPPED } from '../../stream/dispatch.js';
 import type { Exchange } from '../../stream/exchange.js';
 
 /** A flag, or '', and the details. */
@@ -164,7 +165,7 @@ function endingOf(stream: Exchange, failure: Failure): Ending {
     case 'bad_response':
       return upstreamReset(stream, 'UPE', 'protocol error');
     case 'overloaded':
-      return ['OM', 'overload'];
+      return detail === DROPPED ? ['DO', 'drop_overload'] : ['OM', 'overload'];
     case 'killed':
       return ['DC', `downstream_local_disconnect(${detail})`];
     case 'internal_error':

@@ -5,6 +5,7 @@ import { ServerReset } from '../../http/h2/reset.js';
 import { ownHead, reasonFor, type ResponseHead } from '../../http/message.js';
 import type { HeadLimit } from '../../model/generated/types.js';
 import { PASSED } from '../../stream/deadlines.js';
+import { DROPPED } from '../../stream/dispatch.js';
 import type { Exchange } from '../../stream/exchange.js';
 import { NO_PAYLOAD } from '../../stream/flow.js';
 import { GrpcStatus } from '../../stream/grpc.js';
@@ -97,7 +98,13 @@ function timeoutPage(stream: Transfer, failure: Failure, expiry: Expiry): [Respo
   return [ownHead(status, ['content-type', 'text/plain']), Buffer.from(TIMEOUT_TEXTS[expiry])];
 }
 
-function textOf({ attempt }: Exchange, failure: Failure): string {
+function dropTextOf(cluster: Exchange['cluster']): string {
+  return cluster?.settings.balance.dropShare === 1
+    ? 'unconditional drop overload'
+    : 'drop overload';
+}
+
+function textOf({ attempt, cluster }: Exchange, failure: Failure): string {
   if (failure instanceof BareRefusal) return '';
   if (failure instanceof BadOrder)
     return `invalid header '${failure.field}' with value '${failure.value}'`;
@@ -114,7 +121,7 @@ function textOf({ attempt }: Exchange, failure: Failure): string {
     case 'fault_injected':
       return FAULT_TEXT;
     case 'overloaded':
-      return 'envoy overloaded';
+      return failure.detail === DROPPED ? dropTextOf(cluster) : 'envoy overloaded';
     case 'no_route':
     case 'no_cluster':
     case 'denied':

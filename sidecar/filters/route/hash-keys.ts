@@ -10,7 +10,8 @@ import { cookieOf, setCookie } from '../cookies.js';
 import { fieldReader, firstParameter } from '../field-match.js';
 import { fieldValue } from '../header-edits.js';
 
-type Read = (stream: Stream) => string | undefined;
+/** A header that has several lines gives a list. */
+type Read = (stream: Stream) => string | string[] | undefined;
 
 /** The Set-Cookie values that the client is owed. */
 const NEW_COOKIES = new Slot<string[]>();
@@ -48,19 +49,23 @@ function compilePart(
   if (header === undefined)
     throw new FieldError(field, 'needs one of header, parameter, cookie and client_address');
   const read = fieldReader([...field, 'header'], header);
-  return ({ request }) => (request === null ? undefined : read(request).sort().join(','));
+  return ({ request }) => (request === null ? undefined : read(request).sort());
 }
 
-/** It gives '' for a stream that has no key. */
+/** It gives '' for a stream that has no key. For a table it gives the hash in digits, and an empty value counts. */
 export function compileHashKeys(keys: readonly HashKey[]): (stream: Stream) => string {
-  const parts = keys.map((key, index) => compilePart(['hashKeys', index], key));
+  const reads = keys.map((key, index) => compilePart(['hashKeys', index], key));
   return (stream) => {
-    let key = '';
-    for (let i = 0; i < parts.length; i++) {
-      key += parts[i](stream) ?? '';
-      if (keys[i].last && key !== '') break;
+    const table = stream.cluster?.settings.balance.table ?? null;
+    const parts: string[][] = [];
+    for (let i = 0; i < reads.length; i++) {
+      const read = reads[i](stream) ?? [];
+      const values = typeof read === 'string' ? [read] : read;
+      if (table === null ? values.join() !== '' : values.length > 0) parts.push(values);
+      if (keys[i].last && parts.length > 0) break;
     }
-    return key;
+    if (parts.length === 0) return '';
+    return table === null ? parts.join('') : String(table.hashOf(parts));
   };
 }
 

@@ -59,12 +59,8 @@ export function compileBalance(cluster: spec.Cluster, language: Language): Balan
     prefersLast: cluster.preferLastServer === true,
     preferZone: spillover?.preferZone === true,
     overprovisioning:
-      inRange(
-        ['spillover', 'overprovisioning'],
-        spillover?.overprovisioning ?? 140,
-        1,
-        1_000_000,
-      ) / 100,
+      inRange(['spillover', 'overprovisioning'], spillover?.overprovisioning ?? 140, 1, 1_000_000) /
+      100,
     allBackups: spillover?.allBackups === true,
     panicShare: share(['spillover', 'panicPercent'], spillover?.panicPercent ?? 0),
     failsInPanic,

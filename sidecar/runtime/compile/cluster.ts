@@ -46,6 +46,7 @@ const USUAL_QUEUE = compileQueue();
 const USUAL_HTTP2 = compileHttp2();
 const NO_NEEDS: readonly Need[] = [];
 const NO_ADDRESSES: readonly Endpoint[] = [];
+const NO_LOCALITY = { name: '', weight: 0 };
 const MAX_OTHER_ADDRESSES = 8;
 const CHECKING_FIELDS = ['check', 'agent', 'track', 'stateLog', 'emailAlert'];
 
@@ -215,6 +216,9 @@ export function compileServer(
     backup: server.backup === true,
     priority: inRange(['priority'], server.priority ?? 0, 0, 127),
     zone: server.zone ?? '',
+    locality: server.locality ? { ...NO_LOCALITY, ...server.locality } : NO_LOCALITY,
+    reportedHealth: server.reportedHealth ?? 'healthy',
+    hashKey: server.hashKey,
     labels: server.labels ?? NO_LABELS,
     cookie: server.cookie,
     redirectPrefix: server.redirectPrefix,

@@ -78,3 +78,9 @@ export function share(field: FieldPath, percent: number): number {
   if (percent >= 0 && percent <= 100) return percent / 100;
   throw new FieldError(field, `must be from 0 to 100, not ${percent}`);
 }
+
+export function checkLabels(field: FieldPath, labels: readonly string[]): readonly string[] {
+  const index = labels.findIndex((label) => !label.includes('='));
+  if (index >= 0) throw new FieldError([...field, index], 'must be written "key=value"');
+  return labels;
+}

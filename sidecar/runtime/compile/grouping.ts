@@ -15,7 +15,13 @@ function isPrime(number: number): boolean {
   return true;
 }
 
-export function compileTable({ ring, maglevSize = 0, byRoute, mapBased, serverKey }: spec.Hash): HashTable {
+export function compileTable({
+  ring,
+  maglevSize = 0,
+  byRoute,
+  mapBased,
+  serverKey,
+}: spec.Hash): HashTable {
   const key = ring === undefined ? 'maglevSize' : 'ring';
   if (!byRoute) throw new FieldError([key], 'needs by_route');
   if (mapBased || serverKey !== undefined)

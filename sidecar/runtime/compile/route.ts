@@ -7,14 +7,15 @@ import type { FilterSite } from '../../filters/kind.js';
 import { isToken, toFieldValue } from '../../http/headers.js';
 import type { RequestHead } from '../../http/message.js';
 import type * as spec from '../../model/generated/types.js';
-import { FieldError, within } from '../../model/resource.js';
+import { splitLabel, type LabelMap } from '../../model/labels.js';
+import { FieldError, within, type FieldPath } from '../../model/resource.js';
 import { canonicalHost, withoutPort } from '../../net/host-name.js';
 import { toByteString } from '../../net/latin1.js';
 import { parseHello, type Hello } from '../../net/tls/hello.js';
 import type { Condition, RuleContext } from '../../rules/context.js';
 import { FEW_ROUTES, RouteIndex } from '../../stream/routing/route-index.js';
 import { Route, type RouteTest, type Share } from '../../stream/routing/router.js';
-import { checkName, inRange, optionalTimeout, required, share } from './fields.js';
+import { checkLabels, checkName, inRange, optionalTimeout, required, share } from './fields.js';
 import { siteOf } from './filters.js';
 import type { RouteParts } from './route-parts.js';
 import type { Language } from './rules.js';
@@ -232,6 +233,16 @@ function compileRareTests(match: spec.RouteMatch): RouteTest[] {
   return loadPart(() => import('./route-tests.js')).compileTests(match);
 }
 
+/** Null if there are no labels of its own. */
+function compileSubset(
+  field: FieldPath,
+  own: string[] | undefined,
+  inherited: string[] = [],
+): LabelMap | null {
+  if (own === undefined) return null;
+  return new Map([...inherited, ...checkLabels(field, own)].map(splitLabel));
+}
+
 function compileShares(route: spec.Route, hasSharedFilters: boolean): Share[] {
   const { cluster, clusters = [], filters, redirect, respond } = route;
   const clusterFormat = route.clusterFormat ?? route.clusterHeader;
@@ -249,11 +260,20 @@ function compileShares(route: spec.Route, hasSharedFilters: boolean): Share[] {
     throw new Error('give either "cluster" or "clusters"');
   }
   if (cluster !== undefined)
-    return [{ cluster: checkName(['cluster'], cluster), weight: 1, index: 0, missing: false }];
+    return [
+      {
+        cluster: checkName(['cluster'], cluster),
+        weight: 1,
+        index: 0,
+        missing: false,
+        subset: null,
+      },
+    ];
   const shares = clusters
-    .map(({ name, weight = 1, missingStatus }, index) => ({
+    .map(({ name, weight = 1, missingStatus, subset }, index) => ({
       cluster: checkName(['clusters', index, 'name'], name),
       missing: missingStatus !== undefined,
+      subset: compileSubset(['clusters', index, 'subset'], subset, route.subset),
       index,
       weight: inRange(['clusters', index, 'weight'], weight, 0, 1_000_000),
     }))
@@ -358,6 +378,7 @@ function compileRoute(
       ...(holds ? [{ wants: `condition ${condition}`, holds }] : []),
     ],
     clusterFormat: compileClusterName(route, language, index),
+    subset: compileSubset(['subset'], route.subset),
     shares,
     filters: last.length === 0 ? filters : [...filters, ...last],
     retry: parts.retryOf(route),

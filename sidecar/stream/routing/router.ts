@@ -2,6 +2,7 @@
 import type { Counters } from '../../base/counters.js';
 import { messageOf } from '../../base/diagnostics.js';
 import { Failure } from '../../http/failure.js';
+import type { LabelMap } from '../../model/labels.js';
 import type { Condition, RuleContext } from '../../rules/context.js';
 import type { Cluster } from '../../upstream/cluster.js';
 import type { RetrySettings } from '../../upstream/retry.js';
@@ -25,6 +26,8 @@ export interface Share {
   readonly weight: number;
   /** Its place in the route's message. */
   readonly index: number;
+  /** With the route's labels. Null if it has only those. */
+  readonly subset: LabelMap | null;
   /** In place of the route's. */
   readonly filters?: readonly Filter[];
 }
@@ -47,6 +50,7 @@ export interface RouteSettings {
   /** Gives the cluster's name, in place of shares. */
   readonly clusterFormat: ((context: RuleContext) => string) | null;
   readonly shares: readonly Share[];
+  readonly subset: LabelMap | null;
   readonly filters: readonly Filter[];
   /** Each is null where the cluster's holds. */
   readonly retry: RetrySettings | null;
@@ -65,6 +69,7 @@ export class Route implements RouteSettings {
   readonly tests;
   readonly clusterFormat;
   readonly shares;
+  readonly subset;
   readonly filters;
   readonly retry;
   readonly timeout;
@@ -82,6 +87,7 @@ export class Route implements RouteSettings {
     this.tests = settings.tests;
     this.clusterFormat = settings.clusterFormat;
     this.shares = settings.shares;
+    this.subset = settings.subset;
     this.filters = settings.filters;
     this.retry = settings.retry;
     this.timeout = settings.timeout;

@@ -89,9 +89,11 @@ export function portionsOf<Tier extends Counted>(
   const panics = ({ counts }: Tier): boolean =>
     partOf(counts, 'healthy') + partOf(counts, 'degraded') < settings.panicShare - EPSILON;
   if (tiers.every(panics)) {
-    const bySize = tiers.map(
-      (tier): Portion<Tier> => ({ tier, servers: 'all', percent: sizeOf(tier.counts) }),
-    );
+    const bySize = tiers.map((tier): Portion<Tier> => ({
+      tier,
+      servers: 'all',
+      percent: sizeOf(tier.counts),
+    }));
     return fill(bySize, sumOf(bySize), settings);
   }
   return fill(offers, capacity, settings).map((portion) =>

@@ -80,7 +80,9 @@ export class TableHash implements Balancer {
   private entries(): Entry[] {
     const all = [...this.members.keys()].sort((a, b) => a.id - b.id);
     const listed = all.filter((server) => this.members.get(server));
-    const localities = new Map(all.map(({ settings }) => [settings.locality.name, settings.locality]));
+    const localities = new Map(
+      all.map(({ settings }) => [settings.locality.name, settings.locality]),
+    );
     const total = [...localities.values()].reduce((sum, { weight }) => sum + weight, 0);
     if (this.settings.byLocality === null || total === 0) return entriesOf(listed, 1);
     return [...localities.keys()].sort().flatMap((name) => {

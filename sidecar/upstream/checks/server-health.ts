@@ -3,7 +3,7 @@ import type { Failure } from '../../http/failure.js';
 import type { ServerState } from '../../model/generated/types.js';
 import { Down, type Server } from '../server.js';
 import { agentSettings, readReport } from './agent.js';
-import type { Health, SavedHealth } from './health.js';
+import { CHECK_STATUSES, type Health, type SavedHealth } from './health.js';
 import { Monitor, type MonitorOwner, type Pace } from './monitor.js';
 import { fullNameOf, logChange, logCheck, reasonOf, type Census } from './reports.js';
 import type { Checking, CheckSettings, Verdict } from './settings.js';
@@ -150,6 +150,9 @@ export class ServerHealth implements Health, MonitorOwner {
     if (!isAgent && (monitor.position === monitor.top || !monitor.up))
       this.stopping = verdict.status === 'L7OKC';
     if (!isAgent && monitor.position > position) this.errorsInRow = 0;
+    const { outliers, settings } = this.server.cluster;
+    const passes = !isAgent && monitor.up && CHECK_STATUSES[verdict.status].result === 'passed';
+    if (passes && settings.outliers?.checkRestores) outliers?.restore(this.server);
     this.impose(monitor);
   }
 

@@ -88,7 +88,11 @@ function settingsOf(spec: Resolver, conf: ResolvConf): ResolverSettings {
   return {
     name: spec.name ?? '',
     nameservers: nameserversOf(spec, conf),
-    search: atMost('search', search ?? conf.search.slice(0, spec.noSearch ? 0 : MAX_SEARCH), MAX_SEARCH),
+    search: atMost(
+      'search',
+      search ?? conf.search.slice(0, spec.noSearch ? 0 : MAX_SEARCH),
+      MAX_SEARCH,
+    ),
     ndots: bounded(['ndots'], spec.ndots ?? conf.ndots ?? 1, 0, MAX_NDOTS),
     maxPayload: bounded(['maxPayload'], spec.maxPayload ?? 1232, 512, 65_535),
     attempts: bounded(['attempts'], spec.attempts ?? 3, 1, 32),
@@ -112,7 +116,11 @@ export function compileResolver(spec: Resolver, local: boolean): ResolverSetting
 }
 
 /** As the C library does, it takes a missing file for an empty one, and then asks this machine. */
-export function systemResolver(resolvConf: string, hosts: string, spec: Resolver = {}): ResolverSettings {
+export function systemResolver(
+  resolvConf: string,
+  hosts: string,
+  spec: Resolver = {},
+): ResolverSettings {
   const textOf = (path: string): string => {
     try {
       return readText(path);

@@ -23,7 +23,9 @@ function resolverOf(random, resolvers, isLegacy) {
   const { use_tcp_for_dns_lookups } = dns_resolver_options;
   const cares = { resolvers, dns_resolver_options, ...random.fields(CARES) };
   const typed_config = typed('network.dns_resolver.cares.v3.CaresDnsResolverConfig', cares);
-  const present = { typed_dns_resolver_config: { name: 'envoy.network.dns_resolver.cares', typed_config } };
+  const present = {
+    typed_dns_resolver_config: { name: 'envoy.network.dns_resolver.cares', typed_config },
+  };
   if (!isLegacy) return present;
   return random.pick([
     present,

@@ -79,7 +79,11 @@ function ratesCase(random) {
 /** Which of several failing servers is ejected first would depend on where the round begins. */
 function rowsCase(random) {
   const faults = [random.pick(FIRST_FAULTS), ...Array(random.int(1, 3))];
-  const detection = { ...random.fields({ ...BY_RATES, ...VOLUMES }), ...random.fields(IN_ROWS, 0.55), interval: '1000s' };
+  const detection = {
+    ...random.fields({ ...BY_RATES, ...VOLUMES }),
+    ...random.fields(IN_ROWS, 0.55),
+    interval: '1000s',
+  };
   const drive = async ({ send, admin }) => {
     let reached = 0;
     for (let left = 7 * faults.length; left > 0; left--) {

@@ -1,11 +1,27 @@
 // How traffic is shared between priorities, localities and servers of every health, in a panic too.
-import { clusterOf, endpointAt, lbMetadata, listenerFor, policyOf, tally, withinChance } from '../spread.js';
+import {
+  clusterOf,
+  endpointAt,
+  lbMetadata,
+  listenerFor,
+  policyOf,
+  tally,
+  withinChance,
+} from '../spread.js';
 
 export const brief = 6;
 export const weight = 0.3;
 
 const REQUESTS = process.env.DIFFERENTIAL ? 600 : 150;
-const HEALTHS = ['UNHEALTHY', 'UNHEALTHY', 'TIMEOUT', 'DRAINING', 'DEGRADED', 'DEGRADED', 'HEALTHY'];
+const HEALTHS = [
+  'UNHEALTHY',
+  'UNHEALTHY',
+  'TIMEOUT',
+  'DRAINING',
+  'DEGRADED',
+  'DEGRADED',
+  'HEALTHY',
+];
 const SLOW_START = {
   slow_start_window: '0.001s',
   aggression: { default_value: 2, runtime_key: 'aggression' },
@@ -30,7 +46,9 @@ const BOOTSTRAP = {
   node: { id: 'node', cluster: 'nodes', locality: { zone: 'z0' } },
   cluster_manager: { local_cluster_name: 'callers' },
   static_resources: {
-    clusters: [{ name: 'callers', load_assignment: { cluster_name: 'callers', endpoints: CALLERS } }],
+    clusters: [
+      { name: 'callers', load_assignment: { cluster_name: 'callers', endpoints: CALLERS } },
+    ],
   },
 };
 
@@ -101,9 +119,14 @@ export function make(random, world) {
   const zones = random.int(1, 3);
   const healths = isByWeight || zones === 1 ? HEALTHS : HEALTHS.filter((one) => one !== 'DEGRADED');
   const groups = random.list(1, 2, (priority) =>
-    random.list(priority === 0 ? zones : 1, priority === 0 ? zones : 2, (zone) => groupOf(random, world, priority, zone, { sickness, healths })),
+    random.list(priority === 0 ? zones : 1, priority === 0 ? zones : 2, (zone) =>
+      groupOf(random, world, priority, zone, { sickness, healths }),
+    ),
   );
-  const drop_percentage = random.pick([{ numerator: 30 }, { numerator: 1e4, denominator: 'TEN_THOUSAND' }]);
+  const drop_percentage = random.pick([
+    { numerator: 30 },
+    { numerator: 1e4, denominator: 'TEN_THOUSAND' },
+  ]);
   const policy = {
     ...random.fields({ overprovisioning_factor: [50, 100, 200], weighted_priority_health: [true] }),
     drop_overloads: random.maybe([{ category: 'load', drop_percentage }], 0.08),

@@ -9,7 +9,12 @@ const KEYS = [['v'], ['stage'], ['on'], ['v', 'stage'], ['stage', 'on', 'v']];
 const FALLBACKS = ['NO_FALLBACK', 'ANY_ENDPOINT', 'DEFAULT_SUBSET'];
 
 function selectorOf(random, keys) {
-  const policies = [undefined, undefined, ...FALLBACKS, ...(keys.length > 1 ? ['KEYS_SUBSET'] : [])];
+  const policies = [
+    undefined,
+    undefined,
+    ...FALLBACKS,
+    ...(keys.length > 1 ? ['KEYS_SUBSET'] : []),
+  ];
   const fallback_policy = random.pick(policies);
   const fewer = fallback_policy === 'KEYS_SUBSET' ? [random.pick(keys)] : undefined;
   const single_host_per_subset = keys.length === 1 && random.chance(0.2);
@@ -58,7 +63,10 @@ export function make(random, world) {
     }),
   );
   const common_lb_config = random.maybe({ healthy_panic_threshold: { value: 0 } }, 0.3);
-  const cluster = clusterOf(world, [{ lb_endpoints }], { ...balancingOf(random), common_lb_config });
+  const cluster = clusterOf(world, [{ lb_endpoints }], {
+    ...balancingOf(random),
+    common_lb_config,
+  });
   const routes = random.list(6, 6, (at) => ({
     match: { path: `/${at}` },
     route: actionOf(random, cluster.name),
