@@ -10,7 +10,11 @@ const BY_VERSION = { selectors: [{ keys: ['v'] }] };
 /** Each server is its fields, under its name. Without an address it is never connected to. */
 async function start(t, cluster, servers, listener) {
   const clock = new ManualClock();
-  const proxy = await startProxy(t, [], { clock, cluster, listener });
+  const proxy = await startProxy(t, [], {
+    clock,
+    cluster: { ...cluster, mayBeEmpty: true },
+    listener,
+  });
   const specOf = ([name, fields]) => ({ name: `app/${name}`, address: `${name}:80`, ...fields });
   const put = (all) => proxy.push({ servers: Object.entries(all).map(specOf) });
   await put(servers);
