@@ -128,8 +128,14 @@ test('tables past their limits, and subsets that make no sense, are refused by t
   const refusalOf = async (fields) =>
     (await t.throwsAsync(push({ clusters: [{ name: 'app', ...fields }] }))).message;
   const hashed = (table) => ({ balance: 'hash', hash: { byRoute: true, ...table } });
-  t.regex(await refusalOf(hashed({ ring: { minSize: 1_048_577 } })), /min_size: must be from/);
-  t.regex(await refusalOf(hashed({ maglevSize: 5_000_077 })), /maglev_size: must be from/);
+  t.regex(
+    await refusalOf(hashed({ ring: { minSize: 1_048_577 } })),
+    /min_size: must be a whole number from/,
+  );
+  t.regex(
+    await refusalOf(hashed({ maglevSize: 5_000_077 })),
+    /maglev_size: must be a whole number from/,
+  );
   t.regex(await refusalOf(hashed({ maglevSize: 9 })), /maglev_size: must be a prime/);
   const selectors = [{ keys: ['v'], fallbackKeys: ['v'] }];
   t.regex(await refusalOf({ subsets: { selectors } }), /fallback_keys: must be some/);

@@ -29,7 +29,10 @@ export function compileBalance(cluster: spec.Cluster, language: Language): Balan
     throw new FieldError(['loadBias'], 'needs balance roundrobin');
   if (!(loadBias >= 0)) throw new FieldError(['loadBias'], 'cannot be below 0');
   if (balance === 'hash' && !hasTable && (spillover?.byLocality || spillover?.zoneAware))
-    throw new FieldError(['spillover'], 'a locality that is drawn by chance would move keys');
+    throw new FieldError(
+      ['spillover'],
+      'localities would move keys; they need hash.ring or hash.maglev_size',
+    );
   if (balance === 'hash' && hash?.keys === undefined && !hash?.byRoute)
     throw new FieldError(['hash', 'keys'], 'is required for balance hash');
   if (hash?.byRoute && hash.keys !== undefined)

@@ -1,4 +1,4 @@
-// The balancer that first draws a locality, by its weight or its nearness, and then a server there.
+// The balancer that first chooses a locality, by its weight or its nearness, and then a server there.
 import type { Server } from '../server.js';
 import type { BalanceSettings, Balancer, ZoneAwareSettings } from './balancer.js';
 import { createBalancer } from './methods.js';
@@ -14,6 +14,8 @@ interface Locality {
   weight: number;
   /** Of the traffic, from 0 to 1. */
   share: number;
+  /** How far its turns have fallen behind that. */
+  credit: number;
 }
 
 interface Member {
@@ -52,6 +54,17 @@ function sharesByNearness(localities: readonly Locality[], zones: ZoneAwareSetti
     localities.map(({ name }, index) => Math.max(0, supply[index] - demandAt(name))),
   );
   return spare.map((part, index) => zones.share * (index === own ? staying : part * (1 - staying)));
+}
+
+/** Their shares add up to 1. */
+function nextInTurn(localities: readonly Locality[]): Locality | null {
+  let next: Locality | null = null;
+  for (const locality of localities) {
+    locality.credit += locality.share;
+    if (next === null || locality.credit > next.credit) next = locality;
+  }
+  if (next !== null) next.credit--;
+  return next;
 }
 
 export class Localities implements Balancer {
@@ -113,6 +126,7 @@ export class Localities implements Balancer {
     if (this.settings.byLocality === 'scaled' && this.peers.size !== this.clusterSize)
       this.drawn = null;
     const drawn = (this.drawn ??= this.share());
+    if (this.settings.zoneAware === null) return nextInTurn(drawn);
     let rest = Math.random();
     for (let i = 0; i < drawn.length; i++) {
       rest -= drawn[i].share;
@@ -163,6 +177,7 @@ export class Localities implements Balancer {
       weights: emptyCensus(),
       weight: 0,
       share: 0,
+      credit: 0,
     };
     this.localities.set(name, locality);
     return locality;
