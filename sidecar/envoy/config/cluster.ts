@@ -9,10 +9,11 @@ import { clusterFiltersOf, clusterLabelsOf } from './istio.js';
 import { originOf } from './origin.js';
 import type { Part } from './part.js';
 import { breakerOf, outliersOf } from './resilience.js';
-import { nameOf, type Site } from './site.js';
+import { nameOf, optional, type Site } from './site.js';
 import { spellingOf } from './spelling.js';
 import { timeoutOf } from './timeouts.js';
 import { httpOptionsOf, Transports, type HttpOptions } from './transports.js';
+import { upstreamFiltersOf } from './upstream-filters.js';
 
 const CLOSES_ON_FAILURE = 'close_connections_on_host_health_failure';
 /** Envoy's defaults, which are not ours. */
@@ -96,7 +97,7 @@ export function translateCluster(cluster: Part, site: Site): void {
     name,
     origin: originOf(cluster),
     labels: labelsOf(cluster),
-    filters: clusterFiltersOf(cluster, site),
+    filters: optional([...(clusterFiltersOf(cluster, site) ?? []), ...upstreamFiltersOf(cluster)]),
     mayBeEmpty: true,
     ...balance,
     breaker: breakerOf(cluster),

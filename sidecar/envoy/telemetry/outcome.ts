@@ -3,6 +3,7 @@ import { DECISIONS } from '../../filters/access/decisions.js';
 import { BadOrder } from '../../filters/emulation/orders.js';
 import { expiryOf, type Expiry } from '../../filters/emulation/replies.js';
 import { UNDETECTED } from '../../filters/forwarding/client.js';
+import { HEALTH_CHECK } from '../../filters/health/state.js';
 import { Refusal } from '../../filters/jwt/refusal.js';
 import { DELAYED } from '../../filters/fault.js';
 import { NoRateVerdict, OverLimit } from '../../filters/rate-service/failures.js';
@@ -23,6 +24,7 @@ export const LONG_FLAGS: Readonly<Record<string, string | undefined>> = {
   DT: 'DurationTimeout',
   FI: 'FaultInjected',
   IH: 'InvalidEnvoyRequestHeaders',
+  LH: 'FailedLocalHealthCheck',
   LR: 'LocalReset',
   NC: 'NoClusterFound',
   NR: 'NoRouteFound',
@@ -104,6 +106,8 @@ function denial(stream: Exchange, failure: Failure): Ending {
   const why = /^by filter [\w.-]+: (.*)/.exec(detail)?.[1] ?? '';
   if (why.startsWith('the service denied it')) return ['UAEX', 'ext_authz_denied'];
   if (why.startsWith('no verdict')) return ['UAEX', 'ext_authz_error'];
+  if (why.endsWith('another origin')) return ['', 'csrf_origin_mismatch'];
+  if (/^(no|invalid)_\w+$/.test(why)) return ['', `${why}_for_basic_auth`];
   if (why.includes('too large')) return ['', 'request_payload_too_large'];
   return ['', 'access_denied'];
 }
@@ -201,10 +205,16 @@ function sessionFlags({ kind, detail }: Failure): string {
 /** The detail of the failure of a connection that no chain took. */
 export const NO_CHAIN = 'no chain matched';
 
+function ownHealthAnswer({ ruleState }: Exchange): string | undefined {
+  const answer = ruleState?.get(HEALTH_CHECK);
+  return answer === 'by_server' ? undefined : answer;
+}
+
 /** As in "UH" or "URX,UF"; "-" if there is none. */
 export function responseFlags(stream: Exchange): string {
   const { failure, retryRefusal } = stream;
   if (stream.mode === 'tcp') return failure === null ? '-' : sessionFlags(failure);
+  if (ownHealthAnswer(stream) !== undefined && stream.response?.status !== 200) return 'LH';
   const delayed = stream.ruleState?.get(DELAYED) === true;
   if (failure === null && retryRefusal === null) return delayed ? 'DI' : '-';
   const flags = new Set(delayed ? ['DI'] : []);
@@ -224,6 +234,8 @@ export function responseDetails(stream: Exchange): string | undefined {
   if (failure !== null) return endingOf(stream, failure)[1];
   if (response === null) return undefined;
   if (attempt !== null && !stream.ownResponse) return 'via_upstream';
+  const health = ownHealthAnswer(stream);
+  if (health !== undefined) return `health_check_${health}`;
   const isPreflight = stream.request?.headers.has('access-control-request-method') === true;
   return isPreflight && stream.originalMethod === 'OPTIONS' ? 'cors_response' : 'direct_response';
 }
