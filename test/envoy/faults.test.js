@@ -3,6 +3,7 @@ import test from 'ava';
 import { loadChecked } from '#sidecar/config/file-source.js';
 import { documentOf } from '#sidecar/envoy/config/bootstrap.js';
 import { MAX_FAULTS } from '#sidecar/envoy/config/faults.js';
+import { cluster, listener, manager } from '#support/envoy.js';
 import { scratchFile } from '#support/files.js';
 
 const TYPES = 'type.googleapis.com/envoy.extensions';
@@ -87,6 +88,24 @@ test('every fault is reported once, in the order of the file', async (t) => {
   );
 });
 
+test("what only the engine refuses is reported too, at Envoy's field", async (t) => {
+  const route = (regex) => ({ match: { safe_regex: { regex } }, route: { cluster: 'app' } });
+  const virtual_hosts = [{ name: 'all', domains: ['*'], routes: ['a(', 'b', 'c['].map(route) }];
+  const listeners = [listener('in', 1, manager({ route_config: { virtual_hosts } }))];
+  const json = { static_resources: { listeners, clusters: [cluster('app', [1])] } };
+  const { problems } = await check(t, JSON.stringify(json, null, 1));
+  const fields = problems.map((line) => /routes\[\d]\S+/.exec(line)?.[0]);
+  t.deepEqual(fields, ['routes[0].match.safe_regex.regex:', 'routes[2].match.safe_regex.regex:']);
+});
+
+test('an unclosed bracket or quote is reported where the text broke off', async (t) => {
+  for (const value of ['[a', '"a'])
+    t.regex(
+      String((await check(t, `static_resources:\n  clusters: ${value}\nnode: {}`)).problems),
+      /yaml:[23]:/,
+    );
+});
+
 test('a file with very many faults gets the first of them, and is told so', async (t) => {
   const clusters = Array.from({ length: 150 }, (_, at) => `  - { name: c${at}, lrs_server: {} }`);
   const { problems } = await check(t, `static_resources:\n  clusters:\n${clusters.join('\n')}`);
@@ -137,6 +156,11 @@ const SPELLINGS = [
     { node: { metadata: { a: '1.0', b: 8, c: 16 } } },
   ],
   ['node:\n  id: "a"#tight', { node: { id: 'a' } }],
+  [
+    'node:\n  client_features: [\n"a",\n\n b\n]\n  id: c',
+    { node: { client_features: ['a', 'b'], id: 'c' } },
+  ],
+  ['node:\n  id: "a\nb\n\n c"', { node: { id: 'a b\nc' } }],
   ['enableDispatcherStats: Yes', { enable_dispatcher_stats: true }],
   ['enable_dispatcher_stats: off', {}],
   ['stats_server_version_override: {}', { stats_server_version_override: 0 }],

@@ -1,6 +1,11 @@
 // Finds every fault of a bootstrap. A translation ends at its first, so each is taken out, and the rest tried again.
 import { messageOf } from '../../base/diagnostics.js';
-import { FieldError, type FieldPath } from '../../model/resource.js';
+import {
+  describeRejection,
+  FieldError,
+  type FieldPath,
+  type Rejection,
+} from '../../model/resource.js';
 import { violationsOf } from '../validation/validate.js';
 import { EnvoyError } from './blame.js';
 import { bootstrapOf, describePlace, type Bootstrap, type Document } from './bootstrap.js';
@@ -11,6 +16,9 @@ import { typeAt } from './schema.js';
 export const MAX_FAULTS = 100;
 /** One fault may take several tries, until what it leaves incomplete is gone too. */
 const MAX_TRIES = 5 * MAX_FAULTS;
+
+/** The steps that name a static resource. */
+const RESOURCE_STEPS = 3;
 
 interface Fault {
   /** In the bootstrap. */
@@ -31,6 +39,8 @@ class Search {
   readonly found = new Set<string>();
   /** Where the bootstrap is no longer as it was written. */
   private readonly changed: FieldPath[];
+  /** By place, since that is all that a rejection says of where it comes from. */
+  private readonly paths = new Map<string | undefined, FieldPath>();
   private readonly violations: readonly FieldError[];
 
   constructor(private readonly document: Document) {
@@ -47,6 +57,36 @@ class Search {
     for (const { field, message } of this.violations) {
       const isNear = (one: FieldPath): boolean => startsWith(field, one) || startsWith(one, field);
       if (!this.changed.some(isNear)) this.found.add(this.describe(field, message));
+    }
+  }
+
+  /** The document, which remembers the path of each place that it gives. */
+  get traced(): Document {
+    const placeOf = (path: FieldPath): string => {
+      const place = this.document.placeOf(path);
+      this.paths.set(place, path);
+      return place;
+    };
+    return { ...this.document, placeOf };
+  }
+
+  /** Takes out the first that lies at a known field, where it may hide others. Returns whether there is one. */
+  takeRejection(rejections: readonly Rejection[]): boolean {
+    for (const { kind, place, reason } of rejections) {
+      const path = this.paths.get(place) ?? [];
+      if (kind !== 'secret' && path.length > RESOURCE_STEPS)
+        return this.take(new FieldError(path, reason), undefined);
+    }
+    return false;
+  }
+
+  /** One that is known only by its resource may follow from another fault in that. */
+  addRejections(rejections: readonly Rejection[]): void {
+    const faulty = [...this.changed, ...this.violations.map(({ field }) => field)];
+    for (const rejection of rejections) {
+      const path = this.paths.get(rejection.place) ?? [];
+      if (!faulty.some((one) => startsWith(one, path)))
+        this.found.add(describeRejection(rejection));
     }
   }
 
@@ -112,25 +152,33 @@ class Search {
   }
 }
 
-/** They are in the order of the file. The translation is of what is left of the document without them. */
+/**
+ * They are in the order of the file. The translation is of what is left of the document without them.
+ * `check` gives what the engine would refuse of a translation.
+ */
 export function faultsOf<T>(
   document: Document,
   translate: (bootstrap: Bootstrap) => T,
+  check: (translation: T) => Rejection[],
 ): [faults: string[], translation: T | undefined] {
   const search = new Search(document);
   let translation: T | undefined;
+  let rejections: Rejection[] = [];
   let isDone = false;
   for (let tries = 0; !isDone && tries < MAX_TRIES && search.found.size <= MAX_FAULTS; tries++) {
     let bootstrap: Bootstrap | undefined;
     try {
-      bootstrap = bootstrapOf(document);
+      bootstrap = bootstrapOf(search.traced);
       translation = translate(bootstrap);
-      isDone = true;
+      rejections = check(translation);
+      isDone = !search.takeRejection(rejections);
     } catch (error) {
       isDone = !search.take(error, bootstrap);
     }
   }
   search.addViolations();
+  // Without other faults, whoever takes the translation checks it more closely.
+  if (isDone && search.found.size > 0) search.addRejections(rejections);
   const faults = [...search.found].sort(byPlace).slice(0, MAX_FAULTS);
   if (!isDone) faults.push(`only the first ${faults.length} faults are shown`);
   return [faults, translation];

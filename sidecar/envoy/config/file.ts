@@ -5,6 +5,8 @@ import type { FieldPath } from '../../model/resource.js';
 
 /** Marks a key that has the tag `!ignore`. No file has this character. */
 const IGNORED = '\0';
+/** Each line that is pushed in costs a parse, of about so many characters in all. */
+const MAX_REPARSED = 1_000_000;
 const INT = 'tag:yaml.org,2002:int';
 const FLOAT = 'tag:yaml.org,2002:float';
 
@@ -31,6 +33,37 @@ function isHarmless({ code, message }: YAMLError): boolean {
   return code === 'MISSING_CHAR' && message.startsWith('Comments must be separated');
 }
 
+function firstFaultOf({ documents }: YamlFile): YAMLError | undefined {
+  return documents.flatMap(({ errors }) => errors).find((one) => !isHarmless(one));
+}
+
+/** The text, with the line pushed in at which brackets or quotes have broken off. Undefined for another fault. */
+function reindented(text: string, { message, pos: [offset] }: YAMLError): string | undefined {
+  const isQuote = message.startsWith('Missing closing');
+  if (!isQuote && !message.includes('must be sufficiently indented')) return undefined;
+  const start = (isQuote ? text.indexOf('\n', offset) : text.lastIndexOf('\n', offset)) + 1;
+  if (start === 0) return undefined;
+  const above = text.slice(0, start).trimEnd();
+  const width = above.slice(above.lastIndexOf('\n') + 1).search(/[^ -]|$/) + 1;
+  return text.slice(0, start) + text.slice(start).replace(/^(\s*\n)? */, `$1${' '.repeat(width)}`);
+}
+
+/** Envoy minds no indentation inside brackets and quotes. */
+function parseLeniently(name: string, text: string): YamlFile {
+  const options = { uniqueKeys: false, customTags: name.endsWith('.json') ? null : scalarsOf };
+  const given = new YamlFile(name, text, options);
+  let fault = firstFaultOf(given);
+  let mended: string | undefined = text;
+  for (let parsed = 0; fault !== undefined && parsed < MAX_REPARSED; parsed += text.length + 1000) {
+    mended = reindented(mended, fault);
+    if (mended === undefined) break;
+    const file = new YamlFile(name, mended, options);
+    fault = firstFaultOf(file);
+    if (fault === undefined) return file;
+  }
+  return given;
+}
+
 function dropIgnored(value: unknown, seen: Set<unknown>): void {
   if (typeof value !== 'object' || value === null || seen.has(value)) return;
   seen.add(value);
@@ -46,8 +79,7 @@ export class EnvoyFile {
   private index = 0;
 
   constructor(name: string, text: string) {
-    const customTags = name.endsWith('.json') ? null : scalarsOf;
-    this.yaml = new YamlFile(name, text, { uniqueKeys: false, customTags });
+    this.yaml = parseLeniently(name, text);
   }
 
   /** Its content. An error names its place. */
@@ -55,7 +87,7 @@ export class EnvoyFile {
     const { yaml } = this;
     const { documents } = yaml;
     // After a fault of syntax the parser has lost its way, so what else it says is of little use.
-    const fault = documents.flatMap(({ errors }) => errors).find((one) => !isHarmless(one));
+    const fault = firstFaultOf(yaml);
     if (fault !== undefined) throw new Error(yaml.describe(fault));
     for (const document of documents)
       visit(document, {

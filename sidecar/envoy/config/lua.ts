@@ -4,7 +4,7 @@ import type { Use } from './filters.js';
 import type { Part } from './part.js';
 import { digestOf, inlineOf } from './site.js';
 
-function chunkOf(source: Part | undefined): LuaChunk | undefined {
+export function chunkOf(source: Part | undefined): LuaChunk | undefined {
   if (source === undefined) return undefined;
   return source.has('filename') ? { file: source.text('filename') } : { source: inlineOf(source) };
 }

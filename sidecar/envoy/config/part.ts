@@ -146,9 +146,12 @@ export class Part {
       if (areKnown && this.strict !== false) throw new Unrecognised(this.path, unread);
       this.finish();
     }
+    if (this.type !== '') this.refuse(null, `${this.message['@type']} is not supported`);
+    if (this.has('@type')) this.refuse(null, 'has no "@type"');
+    const isFilter = String(this.path.at(-2)).endsWith('filters');
     return this.refuse(
       null,
-      this.type === '' ? 'is incomplete' : `${this.message['@type']} is not supported`,
+      isFilter ? 'has no typed_config; a name alone is not enough' : 'is incomplete',
     );
   }
 

@@ -1,6 +1,7 @@
 // Translates the resources of a bootstrap and of the files that it names, with no control plane.
 import { messageOf } from '../../base/diagnostics.js';
-import type { Resource } from '../../model/resource.js';
+import { describeKey, type Resource } from '../../model/resource.js';
+import { checkResources } from '../../runtime/validate.js';
 import { describeNotice, documentOf, type Bootstrap, type Where } from './bootstrap.js';
 import { faultsOf } from './faults.js';
 import { SourceFiles } from './source-files.js';
@@ -9,6 +10,8 @@ import { CLUSTER_GRACE, Translator } from './translator.js';
 interface Translation {
   readonly bootstrap: Bootstrap;
   readonly translator: Translator;
+  /** What the bootstrap alone gives. */
+  readonly fixed: readonly Resource[];
   /** The translator's clock. */
   readonly time: { now: number };
   readonly noted: ReadonlyMap<string, Where>;
@@ -24,7 +27,15 @@ function translate(bootstrap: Bootstrap): Translation {
     bootstrap.message,
   );
   translator.start(bootstrap.resources);
-  return { bootstrap, translator, noted, time };
+  const fixed = translator.takeChanges(() => false).put;
+  return { bootstrap, translator, fixed, noted, time };
+}
+
+/** The static resources, with what the files have added and changed since. */
+function resourcesOf({ fixed, translator }: Translation): Resource[] {
+  const { put, remove } = translator.takeChanges(() => false);
+  const replaced = new Set([...put, ...remove].map(describeKey));
+  return [...fixed.filter((one) => !replaced.has(describeKey(one))), ...put];
 }
 
 export function translateStatic(
@@ -34,7 +45,9 @@ export function translateStatic(
   notices: string[],
 ): Resource[] {
   try {
-    const [faults, translation] = faultsOf(documentOf(text, path), translate);
+    const [faults, translation] = faultsOf(documentOf(text, path), translate, ({ fixed }) =>
+      checkResources(fixed, false),
+    );
     problems.push(...faults);
     if (translation === undefined || faults.length > 0) return [];
     const { bootstrap, translator, noted, time } = translation;
@@ -54,7 +67,7 @@ export function translateStatic(
     translator.giveUp(() => true);
     time.now += CLUSTER_GRACE;
     translator.review();
-    return translator.takeChanges(() => false).put;
+    return resourcesOf(translation);
   } catch (error) {
     problems.push(messageOf(error));
     return [];

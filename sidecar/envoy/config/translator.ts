@@ -90,7 +90,10 @@ function defined(spec: object): object {
 function bringsFilters({ kind, origin, locate }: Held): boolean {
   if (origin === undefined || locate !== undefined) return false;
   const bytes = Buffer.from(origin.bytes);
-  return kind === 'extension' || bytes.includes(OWN_PACKAGE) || bytes.includes('LuaPerRoute');
+  return (
+    kind === 'extension' ||
+    [OWN_PACKAGE, 'LuaPerRoute', 'LuaConfig'].some((type) => bytes.includes(type))
+  );
 }
 
 export class Translator {

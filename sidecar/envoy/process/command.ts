@@ -31,6 +31,7 @@ async function bootstrapOf(flags: EnvoyFlags): Promise<Bootstrap> {
   notes.push(...ignored.map((name) => `--${name}`));
   return {
     ...given,
+    message: { ...given.message, node: { ...(given.message.node as object), id, cluster } },
     node: { ...given.node, id, cluster, locality },
     resources: sparingAdmin(given),
     notes,

@@ -93,7 +93,7 @@ export class Script implements RunningScript {
     try {
       this.runPrelude(spec.packagePaths ?? []);
       const envoy = spec.envoyApi ? loadPart(() => import('./envoy/filter.js')) : null;
-      const register = envoy?.prepare(this);
+      const register = envoy?.prepare(this, spec.defaultCluster ?? '');
       spec.chunks?.forEach((chunk, index) => within(['chunks', index], () => this.load(chunk)));
       if (spec.source !== undefined)
         within(['source'], () => this.load({ name: `${name}.lua`, source: spec.source }));

@@ -5,6 +5,7 @@ import type { Stream } from '../../../stream/stream.js';
 import type { Script } from '../script.js';
 import { Ref } from '../vm/values.js';
 import { ENVOY_PRELUDE } from './prelude.js';
+import { clusterFetchOf } from './route.js';
 import { Run } from './run.js';
 
 type Callbacks = Record<Direction, Ref | null>;
@@ -64,7 +65,7 @@ class Instance implements FilterHooks {
 }
 
 /** Sets the globals of a script that has not run yet. What it returns registers the filter, once the script has. */
-export function prepare(script: Script): () => void {
+export function prepare(script: Script, defaultCluster: string): () => void {
   const evaluate = (code: string): Ref | null => {
     const chunk = script.vm.compile(Buffer.from(code), '[prelude]');
     const result = script.call(chunk, [], Infinity, true);
@@ -76,6 +77,12 @@ export function prepare(script: Script): () => void {
       request: evaluate('return rawget(_ENV, "envoy_on_request")'),
       response: evaluate('return rawget(_ENV, "envoy_on_response")'),
     };
+    const route = evaluate('return rawget(_ENV, "envoy_on_route")');
+    if (route !== null)
+      script.keywords.set(
+        `fetch lua.${script.name}`,
+        clusterFetchOf(script, route, defaultCluster),
+      );
     script.keywords.set(`filter lua.${script.name}`, {
       attach: (_, args) => new Instance(script, callbacks, args.includes('keep-route')),
     });

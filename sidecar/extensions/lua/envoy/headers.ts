@@ -35,7 +35,7 @@ function pseudoHeadersOf({ head, stream }: Run): Record<string, string> {
   };
 }
 
-function valuesOf(run: Run, args: Args): string[] {
+export function valuesOf(run: Run, args: Args): string[] {
   const name = nameOf(args.text(1));
   if (!name.startsWith(':')) return run.head.headers.getAll(name);
   const value = pseudoHeadersOf(run)[name];

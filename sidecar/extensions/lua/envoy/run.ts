@@ -76,10 +76,11 @@ export class Run {
     readonly stream: Stream,
     readonly direction: Direction,
     onWake?: () => void,
+    handleClass = STREAM_HANDLE,
   ) {
     this.head = stream[direction] as RequestHead | ResponseHead;
     const options = { timeout: script.timeouts.session, onWake };
-    this.job = new Job(script.vm, callee, [handle(STREAM_HANDLE, this)], options);
+    this.job = new Job(script.vm, callee, [handle(handleClass, this)], options);
   }
 
   /** Runs the script until it ends or waits. Returns whether the message may pass. */
