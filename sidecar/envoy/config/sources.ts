@@ -100,8 +100,7 @@ function pathOf(source: Part): string | undefined {
   return file.text('path') ?? file.refuse('path', 'is required');
 }
 
-/** Of a ConfigSource. `self` is where the resource that has it came from. */
-export function sourceOf(source: Part, around: Surroundings, self = AGGREGATED): Source {
+function readSource(source: Part, around: Surroundings, self: Source): Source {
   const timeout = source.number('initial_fetch_timeout') ?? SILENCE_LIMIT;
   if (source.part('ads') !== undefined) return { ...AGGREGATED, timeout };
   if (source.part('self') !== undefined) {
@@ -122,4 +121,12 @@ export function sourceOf(source: Part, around: Surroundings, self = AGGREGATED):
     ['api_type', 'grpc_services', 'cluster_names'].map((key) => api.raw(key)),
   );
   return { provider, id, timeout };
+}
+
+/** Of a ConfigSource. `self` is where the resource that has it came from. */
+export function sourceOf(config: Part, around: Surroundings, self = AGGREGATED): Source {
+  const source = readSource(config, around, self);
+  // Credentials that are not read must be refused, even where the message around them is skipped.
+  config.finish();
+  return source;
 }

@@ -31,19 +31,24 @@ function grpcServiceOf(random, world) {
   const google_grpc = {
     target_uri,
     stat_prefix: 'source',
-    ...random.fields({ channel_args: [{ args }] }),
+    ...random.fields({ channel_args: [{ args }], per_stream_buffer_limit_bytes: [100_000] }),
   };
   const envoy_grpc = {
     cluster_name: world.name('grpc'),
     ...random.fields({
       authority: ['xds.test'],
+      skip_envoy_headers: [true],
       max_receive_message_length: [0, 100_000],
       retry_policy: [{ retry_back_off: { base_interval: '0.05s', max_interval: '0.1s' } }],
     }),
   };
   return {
     ...random.pick([{ envoy_grpc }, { envoy_grpc }, { google_grpc }]),
-    ...random.fields({ initial_metadata: [[{ key: 'x-team', value: 'shop' }]] }),
+    ...random.fields({
+      initial_metadata: [[{ key: 'x-team', value: 'shop' }]],
+      timeout: ['30s'],
+      retry_policy: [{ num_retries: 1 }],
+    }),
   };
 }
 
@@ -61,19 +66,21 @@ function sourceOf(random, world, path) {
     cluster_names: [world.name('rest')],
     refresh_delay: '0.1s',
     request_timeout: '5s',
+    transport_api_version: 'V3',
   };
-  const watched_directory = { path: dirname(path) };
+  const watched_directory = { path: dirname(path), ...random.fields({ watch_modify: [true] }) };
+  const watching = random.pick([{}, { watched_directory }, { poll_interval: '0.1s' }]);
   return {
     ...random.pick([
       { path },
       {
-        path_config_source: { path, ...random.fields({ watched_directory: [watched_directory] }) },
+        path_config_source: { path, ...watching },
       },
       { api_config_source: grpc },
       { api_config_source: grpc },
       { api_config_source: rest },
     ]),
-    ...random.fields({ initial_fetch_timeout: ['0s', '30s'] }),
+    ...random.fields({ initial_fetch_timeout: ['0s', '30s'], resource_api_version: ['V3'] }),
   };
 }
 
@@ -118,9 +125,13 @@ const KINDS = {
       versions: [{}, { abort }].map((fields) => ({ name, typed_config: typed(FAULT, fields) })),
     };
   },
-  secrets(world, sds_config) {
+  secrets(world, sds_config, random) {
     const name = world.name('trust');
-    const common_tls_context = { validation_context_sds_secret_config: { name, sds_config } };
+    const alone = { validation_context_sds_secret_config: { name, sds_config } };
+    const matcher = { san_type: 'URI', matcher: { prefix: 'spiffe://a.test/' } };
+    const default_validation_context = { match_typed_subject_alt_names: [matcher] };
+    const combined_validation_context = { ...alone, default_validation_context };
+    const common_tls_context = random.pick([alone, { combined_validation_context }]);
     const transport_socket = tlsSocket('Upstream', { common_tls_context, max_session_keys: 0 });
     world.origin('one', undefined, { tls: own });
     return {
@@ -183,7 +194,7 @@ export function make(random, world) {
   );
   const path = world.file(random.pick(['source.yaml', 'source.json']));
   const source = sourceOf(random, world, path);
-  const { versions, clusters, ...parts } = KINDS[kind](world, source);
+  const { versions, clusters, ...parts } = KINDS[kind](world, source, random);
   const [first, second] = versions.map((one) => ({ '@type': ENVOY_TYPES[kind], ...one }));
   const services = new DiscoveryServices([first]);
   replaceFile(path, { resources: [first] });
