@@ -40,6 +40,7 @@ export const FILTER_KINDS: FilterKinds = {
   affinity: () => loadPart(() => import('./persistence/affinity.js')),
   envoyEmulation: () => loadPart(() => import('./emulation/filter.js')),
   envoyRouter: () => loadPart(() => import('./emulation/router.js')),
+  internalRedirect: () => loadPart(() => import('./internal-redirect.js')),
   headers: () => loadPart(() => import('./headers.js')),
   healthEndpoint: () => loadPart(() => import('./health/filter.js')),
   decompression: () => loadPart(() => import('./compression/decompression.js')),

@@ -131,7 +131,7 @@ export class Deadlines implements TimerOwner {
   /** Another route is to be chosen, which brings limits of its own. */
   forgetRoute(): void {
     this.headAt = this.wholeAt = this.requestAt = this.idleAt = Infinity;
-    this.responseTimeout = Infinity;
+    this.responseTimeout = this.responseAt = Infinity;
     this.tellsServer = false;
     if (this.idleTimeout !== null)
       this.stream.downstream.setTimeout(this.stream.timeout('client') as number);

@@ -67,6 +67,17 @@ export class FilterChain {
     return true;
   }
 
+  /** Ends all the filters that routing has brought. Those of the next route each have their turn. */
+  leaveAllBut(ofListener: readonly Filter[]): void {
+    const first = this.filters.findIndex((filter) => !ofListener.includes(filter));
+    this.passed = null;
+    if (first < 0) return;
+    this.requestsRun = first;
+    this.asked = Math.max(0, first - 1);
+    this.filters.splice(first);
+    for (const hooks of this.hooks.splice(first).reverse()) hooks.onEnd?.(this.stream);
+  }
+
   /** Returns true when every filter has let the request pass. */
   runRequest(): boolean {
     while (this.requestsRun < this.hooks.length) {

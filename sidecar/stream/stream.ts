@@ -29,11 +29,21 @@ import { SLICE_BYTES } from './own-body.js';
 import { Phase, Transfer } from './transfer.js';
 import { Stop } from './valve.js';
 
+/** Decides whether a response sends its request elsewhere. */
+export interface Redirector {
+  /** If it returns true, it has edited the request, which is routed anew. */
+  follow(stream: Stream, response: ResponseHead): boolean;
+  /** Has the edited request before routing does, and may answer it. */
+  screen(stream: Stream): void;
+}
+
 export class Stream extends Transfer implements FilterStream, DownstreamEvents {
   /** A rule, a cookie or a hash chose its first server. */
   bound = false;
   /** Attempts after the first, less those that were free. */
   retries = 0;
+  /** A filter of its route may set it. */
+  redirector: Redirector | null = null;
   /** Where the server's payload goes: this object itself, unless a filter holds or transforms it. */
   private responseSink: BodySink = this;
   private serverEnded = false;
@@ -370,7 +380,8 @@ export class Stream extends Transfer implements FilterStream, DownstreamEvents {
     const resendable =
       retry.grpcStatuses.size > 0 || this.request?.bodyLength === 0 || mayResend(this, retry);
     this.outgoing.replayLimit = replayLimitOf(this, retry);
-    const mayGoAgain = attempt.reused || attempt.multiplexed || resendable;
+    const mayGoAgain =
+      attempt.reused || attempt.multiplexed || resendable || this.redirector !== null;
     this.outgoing.open(upstream, this.request !== null && mayGoAgain);
     this.limitAttempt();
   }
@@ -436,6 +447,9 @@ export class Stream extends Transfer implements FilterStream, DownstreamEvents {
       this.endAttempt(null, false);
       return dispatch(this);
     }
+    const { redirector } = this;
+    if (redirector !== null && this.mayStartOver && redirector.follow(this, head))
+      return this.startOver(redirector);
     this.deadlines?.onHead();
     this.trackers?.countResponse(this, head.status);
     const refusal = this.refusalOf(head);
@@ -446,6 +460,47 @@ export class Stream extends Transfer implements FilterStream, DownstreamEvents {
     this.outgoing.forget();
     this.tunnel = head.tunnel;
     this.runResponse();
+  }
+
+  /** The whole request is still at hand, as the client sent it, and no filter waits for the response's body. */
+  private get mayStartOver(): boolean {
+    const { filters, outgoing } = this;
+    if (this.applet !== null || filters?.requestTransforms || filters?.responseTransforms)
+      return false;
+    const fits = this.payloadReceived <= replayLimitOf(this, retrySettingsOf(this));
+    return outgoing.ended && outgoing.whole && fits;
+  }
+
+  private startOver(redirector: Redirector): void {
+    this.outgoing.close();
+    this.endAttempt(null, false);
+    this.filters?.leaveAllBut(this.settings.filters);
+    if (this.cluster !== null) this.cluster.liveCounters.activeStreams--;
+    this.forgetRouting();
+    if (this.request?.bodyLength === 0) this.dropRequestBody();
+    this.phase = Phase.Request;
+    redirector.screen(this);
+    if (!this.over) this.runRequest();
+  }
+
+  private forgetRouting(): void {
+    this.deadlines?.forgetRoute();
+    this.redirector = null;
+    this.route = null;
+    this.cluster = null;
+    this.attempt = null;
+    this.queued = null;
+    this.preferred = null;
+    this.hashKey = '';
+    this.ownRetry = null;
+    this.retryRefusal = null;
+    this.retries = 0;
+  }
+
+  private dropRequestBody(): void {
+    this.outgoing.forget();
+    this.incoming = this.outgoing = this.newFlow();
+    this.outgoing.end(null);
   }
 
   private awaitMessages(): void {

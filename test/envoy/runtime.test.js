@@ -57,10 +57,14 @@ test('a disk layer overrides a static one, but for a file that has only comments
   t.regex(notices.join('\n'), /changes to a disk layer after the start/);
 });
 
-test('a disk layer with a file past the limit is refused', (t) => {
-  const symlink_root = treeOf(t, { large: 'x'.repeat(65_537) });
-  const { problems } = translate([{ disk_layer: { symlink_root } }]);
-  t.regex(problems[0], /disk_layer\.symlink_root: .* has over 65536 bytes/);
+test('a disk layer with too large a file, or too deep a one, is refused', (t) => {
+  const problemOf = (files) =>
+    translate([{ disk_layer: { symlink_root: treeOf(t, files) } }]).problems[0];
+  t.regex(
+    problemOf({ large: 'x'.repeat(65_537) }),
+    /disk_layer\.symlink_root: .* has over 65536 bytes/,
+  );
+  t.regex(problemOf({ [`${'a/'.repeat(16)}key`]: '1' }), /over 16 folders deep/);
 });
 
 test('a key gives the same cluster as the field that it stands for', (t) => {

@@ -5,7 +5,7 @@ import { HttpFilters } from './filters.js';
 import type { Part } from './part.js';
 import { routesOf, upgradesOf } from './routes.js';
 import { isQuiet, routerOf } from './router.js';
-import { screeningOf } from './screening.js';
+import { normalizationOf, screeningOf } from './screening.js';
 import type { Site } from './site.js';
 import { spellingOf } from './spelling.js';
 import { withTelemetry } from './telemetry.js';
@@ -30,6 +30,7 @@ export function managerOf(
   const common = manager.part('common_http_protocol_options');
   const http1 = manager.part('http_protocol_options');
   const filters = new HttpFilters(manager, name, site);
+  const early = filters.beforeRouting;
   const { routes, routeFilters } = routesOf(config, true, {
     site,
     filters,
@@ -37,6 +38,7 @@ export function managerOf(
     upgradesHttp2: manager.part('http2_protocol_options')?.flag('allow_connect') === true,
     timeouts: usualTimeoutsOf(manager),
     router: routerOf(manager),
+    normalization: early.length === 0 ? normalizationOf(manager) : null,
     bufferLimit,
     quiet: isQuiet(manager),
   });
@@ -49,7 +51,7 @@ export function managerOf(
     routeFilters,
     literalHeaderRules: true,
     ...screening,
-    filters: [...withTelemetry(screening.filters ?? [], manager, site), ...filters.beforeRouting],
+    filters: [...withTelemetry(screening.filters ?? [], manager, site), ...early],
     timeouts: listenerTimeoutsOf(manager),
     dropHttp1Trailers: !http1?.flag('enable_trailers') || undefined,
     headerSpelling: spellingOf(http1),

@@ -1,9 +1,11 @@
 // Envoy's route configurations. Virtual hosts become runs of routes, each ending in one that has no cluster.
 import { isDeepStrictEqual } from 'node:util';
+import { USUAL_POLICY } from '../../filters/emulation/retry-words.js';
 import type * as spec from '../../model/generated/types.js';
 import { hashKeysOf, redirectOf, responseOf, rewriteOf } from './actions.js';
 import type { HttpFilters, Scopes } from './filters.js';
 import { headerEditsOf } from './header-edits.js';
+import { redirectFilterOf } from './internal-redirects.js';
 import { byPrecedence, matchOf, takesAll } from './matches.js';
 import { mirrorsOf, withRouterFields } from './mirrors.js';
 import { originOf } from './origin.js';
@@ -42,6 +44,8 @@ interface Context {
   readonly quiet: boolean;
   /** It stands after every other filter. */
   readonly router: spec.Filter;
+  /** For the target of an internal redirect. Null if a filter runs before routing. */
+  readonly normalization: spec.Normalization | null;
   /** The listener's, for each connection. */
   readonly bufferLimit: number | undefined;
 }
@@ -205,6 +209,7 @@ class RouteTable {
     else if (source.has('direct_response')) respond(route, source.need('direct_response'));
     else this.forward(route, source.part('route') ?? source.unsupported(), match, inherited);
     if (route.clusters !== undefined) this.giveSharesFilters(route, scopes);
+    if (source.has('route')) this.followRedirects(route, source.need('route'));
     const limit = bufferLimitOf(scopes.slice(0, 2));
     route.retry = withBufferLimit(route.retry, limit, this.context.bufferLimit);
     return route;
@@ -220,6 +225,16 @@ class RouteTable {
     route.rewrite = rewriteOf(action, match, site, quiet);
     route.subset = subsetOf(action);
     route.hashKeys = hashKeysOf(action);
+  }
+
+  private followRedirects(route: spec.Route, action: Part): void {
+    const filter = redirectFilterOf(action, this.context.normalization);
+    if (filter === undefined) return;
+    const { clusters = [] } = route;
+    const owners = clusters.some(({ filters }) => filters !== undefined) ? clusters : [route];
+    for (const owner of owners) owner.filters = [...(owner.filters ?? []), filter];
+    // The policy says how much of a body is kept.
+    route.retry ??= USUAL_POLICY;
   }
 
   /** If any of its clusters changes a filter, each gets a list of its own. */

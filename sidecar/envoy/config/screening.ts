@@ -33,7 +33,7 @@ const SERVER_FIELDS: Record<string, spec.ServerField | undefined> = {
   PASS_THROUGH: 'keep',
 };
 
-function normalizationOf(manager: Part): spec.Normalization {
+export function normalizationOf(manager: Part): spec.Normalization {
   const http1 = manager.part('http_protocol_options');
   const common = manager.part('common_http_protocol_options');
   const ownPort = manager.flag('strip_matching_host_port') ? 'own' : undefined;
@@ -95,6 +95,10 @@ function forwardingOf(manager: Part, routes: Part | undefined): spec.Forwarding 
     keepExternalRequestId: manager.flag('preserve_external_request_id'),
     clientCertificate: certificateOf(manager),
     keepOrders: true,
+    hideLoopback:
+      manager.flag('use_remote_address') ||
+      manager.has('original_ip_detection_extensions') ||
+      undefined,
     detectors: detectorsOf(manager),
     scheme: scheme?.text('scheme_to_overwrite'),
     serverScheme: scheme?.flag('match_upstream'),

@@ -12,6 +12,7 @@ import type { FilterKind } from '../kind.js';
 import { joinLines, ONE_LINE } from './one-line.js';
 import { EnvoyReplies } from './replies.js';
 
+const FAILS_CHECK = 'x-envoy-immediate-health-check-fail';
 const OPERATION = 'x-envoy-decorator-operation';
 /** Some servers refuse a request of any other method that has no Content-Length. */
 const WITHOUT_BODY = new Set(['GET', 'HEAD', 'DELETE', 'TRACE', 'CONNECT']);
@@ -100,6 +101,9 @@ class EmulationFilter implements Filter, FilterHooks {
   onResponse({ response, attempt, clock }: Stream): Verdict {
     if (response === null) return Verdict.Continue;
     joinLines(response.headers, ONE_LINE.response);
+    const health = attempt?.server.health;
+    if (health?.check && response.headers.has(FAILS_CHECK))
+      health.force('check', 'down', 'at its own request');
     if (this.spec.quiet || attempt === null || response.tunnel) return Verdict.Continue;
     const elapsed = Math.floor(clock.now - firstOf(attempt).startedAt);
     response.headers.set('x-envoy-upstream-service-time', String(elapsed));

@@ -15,8 +15,12 @@ export interface Detected {
   readonly mayBeInternal: boolean;
 }
 
-/** `peer` is '' on a Unix socket. It may add the peer to x-forwarded-for. */
-export type Detector = (headers: Headers, peer: string) => Detected | Failure | undefined;
+/** `peer` is '' on a Unix socket. It may add the peer to x-forwarded-for, as `shown`. */
+export type Detector = (
+  headers: Headers,
+  peer: string,
+  shown: string,
+) => Detected | Failure | undefined;
 
 function addressIn(text: string | undefined): string | undefined {
   return Ip.parse(trimBlanks(text ?? ''))?.toString();
@@ -44,10 +48,10 @@ function firstUntrusted(chain: readonly string[], isTrusted: RangeTest): string 
 
 function byChain({ trustedHops = 0, trustedRanges, append }: ClientDetector): Detector {
   const isTrusted = trustedRanges && compileRanges('trustedRanges', trustedRanges);
-  return (headers, peer) => {
+  return (headers, peer, shown) => {
     const chain = headers.getAll(FOR).flatMap((line) => line.split(','));
     const isStranger = isTrusted !== undefined && !isTrusted(peer);
-    if ((append || isStranger) && peer !== '') headers.set(FOR, [...chain, peer].join(','));
+    if ((append || isStranger) && peer !== '') headers.set(FOR, [...chain, shown].join(','));
     if (isStranger) return undefined;
     const address = isTrusted
       ? firstUntrusted(chain, isTrusted)
@@ -61,9 +65,9 @@ export function compileDetectors(specs: readonly ClientDetector[]): Detector {
   const detectors = specs.map((spec, index) =>
     within(['detectors', index], () => (spec.header ? byHeader(spec.header, spec) : byChain(spec))),
   );
-  return (headers, peer) => {
+  return (headers, peer, shown) => {
     for (const detect of detectors) {
-      const found = detect(headers, peer);
+      const found = detect(headers, peer, shown);
       if (found !== undefined) return found;
     }
     return undefined;

@@ -18,6 +18,7 @@ import { CertificateField } from './certificate.js';
 import { FORWARDED_CLIENT } from './client.js';
 import type { Detector } from './detectors.js';
 import { AT_THE_EDGE, FROM_ANYONE, FROM_OUTSIDE, ORDERS } from './fields.js';
+import { isLoopback, ownAddress } from './own-address.js';
 import { compileRanges, type RangeTest } from './ranges.js';
 
 const FOR = 'x-forwarded-for';
@@ -39,6 +40,7 @@ function unwanted(dropped: readonly string[], vouched: readonly string[]): NameT
 class ForwardingFilter implements Filter, FilterHooks {
   readonly explains = true;
   private readonly internalRanges: RangeTest | undefined;
+  private readonly ownAddress: string | undefined;
   private readonly detect: Detector | undefined;
   private readonly dropFromInside: NameTest;
   private readonly dropFromOutside: NameTest;
@@ -64,6 +66,7 @@ class ForwardingFilter implements Filter, FilterHooks {
       throw new FieldError(['scheme'], 'must be "http" or "https"');
     if (spec.detectors !== undefined && (edge || spec.trustedHops))
       throw new FieldError(['detectors'], 'cannot be given with edge or trusted_hops');
+    this.ownAddress = spec.hideLoopback ? ownAddress() : undefined;
     this.detect =
       spec.detectors && loadPart(() => import('./detectors.js')).compileDetectors(spec.detectors);
     this.dropFromInside = spec.keepOrders
@@ -87,7 +90,8 @@ class ForwardingFilter implements Filter, FilterHooks {
     const { tls } = stream.session.socket;
     // A peer on a Unix socket has no address.
     const peer = stream.source.family === 'unix' ? '' : stream.source.host;
-    const detected = this.detect?.(headers, peer);
+    const shown = this.ownAddress !== undefined && isLoopback(peer) ? this.ownAddress : peer;
+    const detected = this.detect?.(headers, peer, shown);
     if (detected instanceof Failure) {
       stream.fail(detected);
       return Verdict.Continue;
@@ -102,7 +106,7 @@ class ForwardingFilter implements Filter, FilterHooks {
     headers.removeIf(internal ? this.dropFromInside : this.dropFromOutside);
     stream.withholdTrailers(this.dropFromTrailers);
     // On one line, since an application may read only the first, which the client wrote.
-    if (edge && !skipAppend && peer !== '') headers.set(FOR, chain ? `${chain},${peer}` : peer);
+    if (edge && !skipAppend && peer !== '') headers.set(FOR, chain ? `${chain},${shown}` : shown);
     else if (chain !== undefined) headers.set(FOR, chain);
     this.settleScheme(request, tls === null ? 'http' : 'https');
     if (internal) headers.add(INTERNAL, 'true');

@@ -92,5 +92,5 @@ export interface Health {
   /** Stands for the state that its agent has asked for, until that asks again. */
   overruleAgent(state: ServerState, reason: string): void;
   /** Holds until the next verdicts change it. */
-  force(which: 'check' | 'agent', state: 'up' | 'stopping' | 'down'): void;
+  force(which: 'check' | 'agent', state: 'up' | 'stopping' | 'down', reason?: string): void;
 }

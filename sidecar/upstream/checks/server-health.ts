@@ -129,12 +129,16 @@ export class ServerHealth implements Health, MonitorOwner {
     this.imposeState(reason);
   }
 
-  force(which: 'check' | 'agent', state: 'up' | 'stopping' | 'down'): void {
+  force(
+    which: 'check' | 'agent',
+    state: 'up' | 'stopping' | 'down',
+    reason = 'changed from CLI',
+  ): void {
     const monitor = this[which];
     if (monitor === null) return;
     monitor.position = state === 'down' ? 0 : monitor.top;
     if (which === 'check') this.stopping = state === 'stopping';
-    this.impose('changed from CLI');
+    this.impose(reason);
   }
 
   onVerdict(monitor: Monitor, verdict: Verdict): void {

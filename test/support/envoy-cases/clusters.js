@@ -143,6 +143,26 @@ function transportCases(test, start) {
     t.is(await bodyOf(`127.0.0.1:${a.port}`), 'a');
   });
 
+  test('a response with x-envoy-immediate-health-check-fail takes its endpoint out', async (t) => {
+    const origin = await startOrigin(t, ({ url }, response) => {
+      if (url === '/leave') response.setHeader('x-envoy-immediate-health-check-fail', 'true');
+      response.end();
+    });
+    const check = {
+      timeout: '60s',
+      interval: '600s',
+      no_traffic_interval: '600s',
+      healthy_threshold: 1,
+      unhealthy_threshold: 3,
+      http_health_check: { path: '/health' },
+    };
+    const settings = { health_checks: [check], common_lb_config: NO_PANIC };
+    const port = await serveOne(t, start, cluster('checked', [origin.port], settings));
+    await until(async () => (await send(port)).status === 200);
+    t.is((await send(port, { path: '/leave' })).status, 200);
+    await until(async () => (await send(port)).status === 503);
+  });
+
   test('a connection closes at max_connection_duration, after its request', async (t) => {
     const held = [];
     const server = nodeHttp.createServer({ keepAliveTimeout: 0 }, (_, reply) => held.push(reply));

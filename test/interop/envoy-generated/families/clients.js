@@ -47,15 +47,6 @@ function drawRequest(random) {
   return { method: 'POST', headers, body: 'b', trailers: { sum: '1' }, http2 };
 }
 
-/** Envoy writes its own address for a peer on the loopback. */
-function maskLastHop({ responses = [] }) {
-  for (const { headers } of responses.flatMap(({ attempts }) => attempts))
-    headers['x-forwarded-for'] &&= headers['x-forwarded-for'].replace(
-      /(^|,)(?!10\.|20)[\d.]+/g,
-      '$1peer',
-    );
-}
-
 export function make(random, world) {
   const http2 = random.chance(0.4);
   const answer = (_, response) => {
@@ -77,6 +68,5 @@ export function make(random, world) {
     }),
     clusters: [world.cluster('app', options)],
     requests: random.list(3, 5, () => drawRequest(random)),
-    stated: [{ row: 'Headers', mask: maskLastHop }],
   };
 }
