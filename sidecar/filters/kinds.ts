@@ -49,5 +49,6 @@ export const FILTER_KINDS: FilterKinds = {
   grpcBridge: () => loadPart(() => import('./grpc-bridge.js')),
   metadata: () => loadPart(() => import('./metadata-edits.js')),
   attemptHeaders: () => loadPart(() => import('./attempt-headers.js')),
+  tcpService: () => loadPart(() => import('./tcp-service.js')),
   upgrades: () => loadPart(() => import('./upgrades.js')),
 };

@@ -1,4 +1,4 @@
-// Places the access logs and the tracing of a chain among its filters. Their code is loaded at their first use.
+// Places a chain's access logs, tracing and caller's fields among its filters. Each is loaded at its first use.
 import { loadPart } from '../../base/load.js';
 import type { Filter } from '../../model/generated/types.js';
 import type { Part } from './part.js';
@@ -21,6 +21,8 @@ export function withTelemetry(filters: readonly Filter[], owner: Part, site: Sit
     const place = all.findIndex(({ forwarding }) => forwarding) + 1;
     if (tracing !== undefined) all.splice(place, 0, tracing);
   }
+  if (owner.flag('add_user_agent'))
+    all.push(loadPart(() => import('./caller.js')).callerFieldsOf(site));
   // The first filter is the last to see a stream's end.
   if (owner.has('access_log'))
     all.unshift(...loadPart(() => import('./access-logs.js')).accessLogsOf(owner, site));
