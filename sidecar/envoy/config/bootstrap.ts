@@ -4,6 +4,7 @@ import { readText } from '../../base/text.js';
 import type { XdsNode } from '../../model/ads.js';
 import { isMapping } from '../../model/json.js';
 import { FieldError, type FieldPath } from '../../model/resource.js';
+import { resolverOf } from './dns.js';
 import { describePath } from './field-path.js';
 import { EnvoyFile } from './file.js';
 import { validate } from '../validation/validate.js';
@@ -146,12 +147,9 @@ export function bootstrapOf({ message: whole, placeOf }: Document): Bootstrap {
   checkExtensions(root);
   root
     .part('cluster_manager')
-    ?.ignore(
-      'outlier_detection',
-      'load_stats_config',
-      'enable_deferred_cluster_creation',
-      'local_cluster_name',
-    );
+    ?.ignore('outlier_detection', 'load_stats_config', 'enable_deferred_cluster_creation');
+  // Each DNS cluster reads it for itself, and its faults are the bootstrap's.
+  resolverOf(root);
   root.ignore(
     'tracing',
     'deferred_stat_options',

@@ -10,6 +10,7 @@ const REQUESTS = 6;
 const SILENCE = 250;
 const BUDGET = {
   budget_percent: [{ value: 0 }, { value: 10 }],
+  budget_interval: ['0.1s'],
   min_retry_concurrency: [0, 1, 4],
 };
 

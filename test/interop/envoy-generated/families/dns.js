@@ -43,8 +43,10 @@ export async function make(random, world) {
     dns_jitter: ['0.01s'],
     dns_failure_refresh_rate: [{ base_interval: '0.1s', max_interval: '1s' }],
   };
+  const resolver = resolverOf(random, [at(nameserver.port)], isLegacy);
+  const isGlobal = random.chance(0.15) && resolver.dns_resolvers === undefined;
   const dns = {
-    ...resolverOf(random, [at(nameserver.port)], isLegacy),
+    ...(!isGlobal && resolver),
     ...random.fields(options, 0.4),
     dns_refresh_rate: isQuick ? '0.05s' : '600s',
   };
@@ -58,6 +60,7 @@ export async function make(random, world) {
   const lb_endpoints = [{ endpoint: { address: { socket_address } } }];
   const next = random.pick([[address(NAME, ELSEWHERE)], []]);
   return {
+    bootstrap: isGlobal ? resolver : undefined,
     listener: listenerFor(world),
     clusters: [clusterOf(world, [{ lb_endpoints }], fields)],
     async drive({ send }) {

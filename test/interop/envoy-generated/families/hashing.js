@@ -1,4 +1,5 @@
 // Which server a key gets from a ring or a Maglev table.
+import { typed } from '#support/envoy.js';
 import { answerOf, clusterOf, endpointAt, lbMetadata, listenerFor, policyOf } from '../spread.js';
 
 export const brief = 8;
@@ -6,6 +7,15 @@ export const brief = 8;
 const SOURCES = [
   { header: { header_name: 'x-key' } },
   { cookie: { name: 'key' } },
+  { cookie: { name: 'key', ttl: '0s' } },
+  {
+    cookie: {
+      name: 'key',
+      ttl: '90s',
+      path: '/a',
+      attributes: [{ name: 'SameSite', value: 'Lax' }],
+    },
+  },
   { query_parameter: { name: 'key' } },
   { connection_properties: { source_ip: true } },
 ];
@@ -63,17 +73,36 @@ export function make(random, world) {
     priority: at === 2 ? random.int(0, 1) : 0,
     lb_endpoints: random.list(1, 3, (index) => endpointOf(random, world, `s${at}${index}`)),
   }));
-  const sources = random.shuffle(SOURCES).slice(0, random.int(1, 3));
+  const choices = [
+    random.pick(SOURCES.filter(({ cookie }) => cookie)),
+    ...SOURCES.filter(({ cookie }) => !cookie),
+  ];
+  const sources = random.shuffle(choices).slice(0, random.int(1, 3));
   const hash_policy = sources.map((source) => ({ ...source, terminal: random.chance(0.3) }));
   const type = random.pick(['STATIC', 'STRICT_DNS']);
   const requests = random.list(12, 12, () => requestOf(random));
+  const balancing = balancingOf(random);
+  // A session that is still closing counts as load.
+  const sessions = JSON.stringify(balancing).includes('hash_balance_factor') ? 0 : 4;
+  const proxy = {
+    stat_prefix: 'tcp',
+    cluster: world.name('app'),
+    hash_policy: [{ source_ip: {} }],
+  };
+  const typed_config = typed('filters.network.tcp_proxy.v3.TcpProxy', proxy);
+  const filter_chains = [{ filters: [{ name: 'proxy', typed_config }] }];
   return {
     listener: listenerFor(world, { hash_policy }),
-    clusters: [clusterOf(world, groups, { type, ...balancingOf(random) })],
+    listeners: [{ name: world.name('tcp'), address: world.address('tcp'), filter_chains }],
+    clusters: [clusterOf(world, groups, { type, ...balancing })],
     async drive({ send }) {
       const servers = [];
       for (const request of requests) servers.push(answerOf(await send(request)));
-      return servers;
+      for (const { from } of requests.slice(0, sessions))
+        servers.push((await send({ to: 'tcp', from })).body);
+      const { status, headers } = await send({});
+      const cookie = status === 200 && headers['set-cookie']?.replace(/"[^"]*"/, '(value)');
+      return { servers, cookie };
     },
   };
 }
