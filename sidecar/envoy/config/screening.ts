@@ -22,6 +22,16 @@ const CLIENT_CERTS: Record<string, spec.CertificateForwarding | undefined> = {
   ALWAYS_FORWARD_ONLY: undefined,
 };
 
+/** What an `internal_address_config` without ranges stands for. */
+const PRIVATE = [
+  '10.0.0.0/8',
+  '172.16.0.0/12',
+  '192.168.0.0/16',
+  '127.0.0.1/32',
+  'fc00::/7',
+  '::1/128',
+];
+
 const UNDERSCORES: Record<string, spec.Underscores | undefined> = {
   ALLOW: undefined,
   REJECT_REQUEST: 'refuse',
@@ -88,7 +98,7 @@ function forwardingOf(manager: Part, routes: Part | undefined): spec.Forwarding 
     edge: manager.flag('use_remote_address'),
     trustedHops: manager.number('xff_num_trusted_hops'),
     skipAppend: manager.flag('skip_xff_append'),
-    internalRanges: optional(internal?.parts('cidr_ranges').map(rangeOf) ?? []),
+    internalRanges: internal && (optional(internal.parts('cidr_ranges').map(rangeOf)) ?? PRIVATE),
     internalUnixSockets: internal?.flag('unix_sockets'),
     internalHeaders: optional(routes?.texts('internal_only_headers') ?? []),
     requestId: manager.flag('generate_request_id') ?? true,

@@ -104,8 +104,8 @@ class LocalReplyFilter implements Filter {
     if (format !== undefined) body = Buffer.from(format.write(stream), 'latin1');
     if (isBodiless('GET', head.status)) body = NO_PAYLOAD.bytes;
     if (body.length === 0) headers.remove('content-type');
-    else if (!headers.has('content-type'))
-      headers.add('content-type', format?.contentType ?? usualType ?? 'text/plain');
+    else if (stream.grpc || !headers.has('content-type'))
+      headers.set('content-type', format?.contentType ?? usualType ?? 'text/plain');
     return body;
   }
 }

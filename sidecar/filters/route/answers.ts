@@ -24,7 +24,7 @@ function compileAuthority({ scheme, host, port, keepPort }: Redirect): MakeAutho
   if (port) return ({ authority }) => authority.replace(ANY_PORT, '') + suffix;
   return ({ authority, headers }, usual) => {
     const former = headers.get('x-forwarded-proto')?.toLowerCase() ?? usual;
-    if (!scheme || scheme === former || keepPort) return authority;
+    if ((scheme || usual) === former || keepPort) return authority;
     if (former === 'http') return authority.replace(/:80$/, '');
     return former === 'https' ? authority.replace(/:443$/, '') : authority;
   };

@@ -4,7 +4,7 @@
 // whether the translator refuses it by name. So a field is found however the translator comes to accept it.
 import { readdirSync, readFileSync } from 'node:fs';
 import { findType } from '#sidecar/envoy/config/api.js';
-import { parseBootstrap } from '#sidecar/envoy/config/bootstrap.js';
+import { bootstrapOf as readBootstrap } from '#sidecar/envoy/config/bootstrap.js';
 import { anyFromJson } from '#sidecar/envoy/config/schema.js';
 import { Translator } from '#sidecar/envoy/config/translator.js';
 import { WITHOUT_EFFECT } from '#sidecar/envoy/config/without-effect.js';
@@ -27,8 +27,8 @@ const KINDS = {
 /** Why the translator refuses the case, or ''. Without `whole`, only its resources are looked at, which is quicker. */
 function refusalOf({ bootstrap, pushed }, whole, notes = []) {
   try {
-    if (whole) parseBootstrap(JSON.stringify(bootstrap), 'envoy.json');
     const message = anyFromJson({ ...bootstrap, '@type': BOOTSTRAP });
+    if (whole) readBootstrap({ message, faults: [], placeOf: () => 'envoy.json' });
     const translator = new Translator(Date.now, (note) => notes.push(note), true, message);
     const fixed = (kind) =>
       (message.static_resources[`${kind}s`] ?? []).map((one, at) => ({
@@ -53,10 +53,11 @@ function refusalOf({ bootstrap, pushed }, whole, notes = []) {
   }
 }
 
-async function* casesOf(family) {
+async function* casesOf(family, scope) {
   for (let index = 0; index < CASES_OF_FAMILY; index++) {
-    const one = await makeCase(family, { seed: 1, index });
-    await one.world.t.close();
+    const one = await makeCase({ family, seed: 1, index });
+    // Its files must be there while it is translated.
+    scope.teardown(() => one.world.t.close());
     const json = { bootstrap: bootstrapOf([one]), pushed: one.made.pushed ?? [] };
     yield JSON.parse(JSON.stringify(json));
   }
@@ -71,12 +72,12 @@ function* placesOf(document, enters) {
 const nameOf = (type, key) => `${shortName(type.fullName)}.${key}`;
 
 /** The names of the types and fields that accepted cases have, and a place for each type in each kind of holder. */
-async function survey(families, isListed) {
+async function survey(families, isListed, scope) {
   const present = new Set();
   const samples = new Map();
   const enters = (type, key) => !isListed(nameOf(type, key));
   for (const family of families)
-    for await (const document of casesOf(family)) {
+    for await (const document of casesOf(family, scope)) {
       const places = [...placesOf(document, enters)];
       const names = places.flatMap(({ type, json }) => [
         shortName(type.fullName),
@@ -105,14 +106,12 @@ function probe({ document, path }, field, displaced) {
 }
 
 function needsComparing(sample, field) {
-  // In the place of an alternative that is required, it may fail for the lack of that and not by its own name.
-  const probes = [field.partOf?.oneof ?? [], []].map((displaced) =>
-    probe(sample, field, displaced),
-  );
-  const [first] = probes;
-  const isJudged = first.refusal === '' || first.refusal.includes(field.name);
-  const { refusal, notes } = isJudged ? first : probes[1];
+  const displaced = field.partOf?.oneof ?? [];
+  const { refusal, notes } = probe(sample, field, displaced);
   if (RegExp(`\\b${field.name}: (is not supported|is supported only)`).test(refusal)) return false;
+  // Where the translator knows one alternative alone, it asks for that in place of refusing this.
+  const missesOther = (key) => key !== field.name && refusal.endsWith(`.${key}: is required`);
+  if (displaced.some(missesOther)) return false;
   const isPassedOver = (key) => WITHOUT_EFFECT.has(key) && notes.includes(key);
   return ![...sample.path, field.name].some(isPassedOver);
 }
@@ -129,8 +128,8 @@ function namedTypes() {
 }
 
 /** Each is a type's name, or that and a field's. What `isListed` is left out, with all that is in it. */
-export async function uncovered(families, isListed) {
-  const { present, samples } = await survey(families, isListed);
+export async function uncovered(t, families, isListed) {
+  const { present, samples } = await survey(families, isListed, t);
   const isOpen = (name) => !present.has(name) && !isListed(name);
   const found = new Set();
   for (const sample of samples)

@@ -17,14 +17,17 @@ function listing(names) {
 }
 
 if (process.env.DIFFERENTIAL)
-  test('every accepted field is set by a generated case, or is listed with a reason', async (t) => {
-    const names = await uncovered(families, isListed);
-    if (names.length > 0) console.log(listing(names));
-    t.is(names.length, 0);
-  });
+  test.serial(
+    'every accepted field is set by a generated case, or is listed with a reason',
+    async (t) => {
+      const names = await uncovered(t, families, isListed);
+      if (names.length > 0) console.log(listing(names));
+      t.is(names.length, 0);
+    },
+  );
 
-test('a field and a type are missed once the families that set them are gone', async (t) => {
-  const names = await uncovered([await loadFamily('example')], isListed);
+test.serial('a field and a type are missed once the families that set them are gone', async (t) => {
+  const names = await uncovered(t, [await loadFamily('example')], isListed);
   t.true(names.includes('config.route.RouteAction.prefix_rewrite'));
   t.true(names.includes('filters.http.cors.Cors'));
   t.false(names.includes('config.route.VirtualHost.domains'), 'it is set');

@@ -7,7 +7,7 @@
 //
 //   make(random, world)  Gives one case, and may be async. It is called once for each proxy, with the same draws
 //                        (random.js) and the same addresses (world.js), so its closures may keep state.
-//   brief                How many cases the interop tests run (20). A family costs about 1 s before its first case.
+//   brief                How many cases the interop tests run (10). There, cases of several families share a process.
 //   weight               Its share of a long run (1). Make it small if its cases wait, or each need a process.
 //   concurrency          How many of its cases are driven at once (16).
 //   mostlyInvalid        True if it tests refusals. Otherwise it fails if Envoy refuses over a quarter of its cases.
@@ -45,7 +45,7 @@ export function familyNames() {
 
 export async function loadFamily(name) {
   const family = await import(new URL(`${name}.js`, FAMILIES));
-  return { name, brief: 20, weight: 1, concurrency: 16, ...family };
+  return { name, brief: 10, weight: 1, concurrency: 16, ...family };
 }
 
 function statedRows() {
@@ -61,10 +61,10 @@ function masked(observation, stated) {
   return copy;
 }
 
-/** Runs each job, `{ seed, index }`, on both proxies. The verdict is "same", "stated" or "different". */
-export async function compare(family, jobs) {
-  const ofEnvoy = await observe(ENVOY, family, jobs);
-  const ofPillion = await observe(PILLION, family, jobs);
+/** Runs each job, `{ family, seed, index }`, on both proxies. The verdict is "same", "stated" or "different". */
+async function compare(jobs) {
+  const ofEnvoy = await observe(ENVOY, jobs);
+  const ofPillion = await observe(PILLION, jobs);
   return jobs.map((job, at) => {
     const { made, observation, refusal } = ofEnvoy[at];
     const { stated = [] } = made;
@@ -83,14 +83,14 @@ export async function compare(family, jobs) {
 const differs = ({ verdict }) => verdict === 'different';
 
 /** Gives the result of every case. One that has differed only the first time has the verdict "unsteady". */
-export async function runFamily(family, seed, indexes) {
+export async function runJobs(all) {
   const results = [];
-  for (let from = 0; from < indexes.length; from += SLOTS) {
-    const jobs = indexes.slice(from, from + SLOTS).map((index) => ({ seed, index }));
-    const first = await compare(family, jobs);
+  for (let from = 0; from < all.length; from += SLOTS) {
+    const jobs = all.slice(from, from + SLOTS);
+    const first = await compare(jobs);
     const doubtful = first.filter(differs);
     const again = doubtful.map(({ job }) => job);
-    const second = await compare(family, again);
+    const second = await compare(again);
     for (const [at, result] of doubtful.entries())
       if (!differs(second[at])) result.verdict = 'unsteady';
     results.push(...first);

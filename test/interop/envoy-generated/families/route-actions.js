@@ -88,7 +88,10 @@ function forwarding(random, world) {
     append_x_forwarded_host: true,
     cluster_not_found_response_code: ['SERVICE_UNAVAILABLE', 'NOT_FOUND', 'INTERNAL_SERVER_ERROR'],
   });
-  return { ...destination(random, world), ...pathChange(random), ...hostChange, ...more };
+  const where = destination(random, world);
+  // It is refused there, since the servers' name must be known ahead.
+  if (where.cluster_header) delete hostChange.auto_host_rewrite;
+  return { ...where, ...pathChange(random), ...hostChange, ...more };
 }
 
 function redirect(random) {
