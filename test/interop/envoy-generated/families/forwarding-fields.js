@@ -1,14 +1,5 @@
 // Who the client is taken to be, and the headers that the connection manager adds and drops.
-import {
-  appCluster,
-  attemptsOf,
-  BOTH,
-  forgetLastHop,
-  headerLines,
-  listenerOf,
-  refusalsOf,
-  toApp,
-} from '../http-draws.js';
+import { appCluster, BOTH, headerLines, listenerOf, refusalsOf, toApp } from '../http-draws.js';
 
 const CHAINS = [
   '10.0.0.1',
@@ -101,7 +92,6 @@ export function make(random, world) {
   const refuses =
     fields.common_http_protocol_options?.headers_with_underscores_action === 'REJECT_REQUEST';
   const isRefused = ({ headers }) => refuses && headers.some(([name]) => name === 'x_under');
-  const appends = use_remote_address && !fields.skip_xff_append;
   return {
     listener: listenerOf([route], {
       host: random.fields({
@@ -116,11 +106,6 @@ export function make(random, world) {
     }),
     clusters: [app],
     requests,
-    stated: [
-      refusalsOf(requests, isRefused),
-      ...(appends
-        ? [{ row: 'Headers', mask: (seen) => attemptsOf(seen).forEach(forgetLastHop) }]
-        : []),
-    ],
+    stated: [refusalsOf(requests, isRefused)],
   };
 }

@@ -103,11 +103,14 @@ export function make(random, world) {
     play(script.length > 1 ? script.shift() : script[0], request, response);
   });
   const cluster = world.cluster('app');
-  if (random.chance(0.1))
+  // A connect that fails is retried whatever the size of the body, which no server has seen.
+  const isDead = random.chance(0.1);
+  const bufferLimit = () => (isDead ? {} : drawBufferLimit(random));
+  if (isDead)
     cluster.load_assignment.endpoints[0].lb_endpoints[0].endpoint.address = world.address('nobody');
   const host = {
     retry_policy: random.maybe(() => drawPolicy(random), 0.3),
-    ...drawBufferLimit(random),
+    ...bufferLimit(),
     ...random.fields({
       include_request_attempt_count: BOTH,
       include_attempt_count_in_response: BOTH,
@@ -118,15 +121,19 @@ export function make(random, world) {
   const route = toApp(
     world,
     { timeout: '20s', retry_policy: random.maybe(() => drawPolicy(random), 0.7) },
-    { ...drawBufferLimit(random), request_headers_to_add: random.maybe(added, 0.1) },
+    { ...bufferLimit(), request_headers_to_add: random.maybe(added, 0.1) },
   );
   const router = random.fields({
     strict_check_headers: () => random.some(STRICT).map((name) => `x-envoy-${name}`),
     suppress_envoy_headers: BOTH,
+    suppress_grpc_request_failure_code_stats: true,
   });
   const requests = paths.map((path) => drawRequest(random, path));
   return {
-    listener: listenerOf([route], { host, ...routerFields(world, router) }),
+    listener: {
+      ...listenerOf([route], { host, ...routerFields(world, router) }),
+      per_connection_buffer_limit_bytes: random.maybe(2000, isDead ? 0 : 0.2),
+    },
     clusters: [cluster],
     requests,
     drive: (proxy) => Promise.all(paths.map((path) => loggedFor(world, proxy, path))),
