@@ -4,6 +4,9 @@
 // An entry is a type, or a type with some of its fields. All that is inside an entry is left out with it.
 
 const WITHOUT_EFFECT = {
+  "It acts on the size of Envoy's own heap, and the memory guard does that work": {
+    'config.overload.OverloadManager': 'actions buffer_factory_config loadshed_points refresh_interval',
+  },
   'It is about the process, its statistics or its own log, and no request': {
     'config.bootstrap.Bootstrap': `admin application_log_config deferred_stat_options flags_path
       memory_allocator_manager stats_config stats_eviction_interval stats_flush_interval stats_flush_on_admin
