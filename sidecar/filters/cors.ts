@@ -7,6 +7,7 @@ import { FieldError } from '../model/resource.js';
 import { Verdict, type Filter, type FilterHooks } from '../stream/filter.js';
 import type { Stream } from '../stream/stream.js';
 import { anyMatch, type TextTest } from './fields.js';
+import { fieldValue } from './header-edits.js';
 import type { FilterKind } from './kind.js';
 
 export function isPreflight({ method, headers }: RequestHead): boolean {
@@ -21,6 +22,7 @@ function vary(headers: Headers, name: string): void {
 }
 
 function listOf(spec: Cors, field: 'methods' | 'headers' | 'exposeHeaders'): string {
+  if (spec.texts !== undefined) return fieldValue(['texts', field], spec.texts[field] ?? '');
   const items = spec[field] ?? [];
   const bad = items.findIndex((item) => !isToken(item));
   if (bad >= 0) throw new FieldError([field, bad], `"${items[bad]}" is not one name`);
@@ -33,6 +35,7 @@ class CorsFilter implements Filter {
   private readonly allows: TextTest;
   private readonly granted: Record<'method' | 'headers', string>;
   private readonly exposed: string;
+  private readonly maxAge: string;
 
   constructor(
     readonly name: string,
@@ -51,24 +54,29 @@ class CorsFilter implements Filter {
     this.allows = isOpen ? () => true : matches;
     this.granted = { method: listOf(spec, 'methods'), headers: listOf(spec, 'headers') };
     this.exposed = listOf(spec, 'exposeHeaders');
+    const seconds = spec.maxAge === undefined ? '' : String(Math.floor(maxAge / 1000));
+    this.maxAge = fieldValue(['texts', 'maxAge'], spec.texts?.maxAge ?? seconds);
   }
 
   attach({ request }: Stream): FilterHooks | null {
     if (request === null) return null;
     // Read now, so that a page can also read a refusal that comes before this filter's turn.
     const origins = request.headers.getAll('origin');
+    const { permissive } = this.spec;
+    if (permissive && origins.join('') === '') return null;
     const allowed = origins.length === 1 && this.allows(origins[0]) ? origins[0] : null;
     let forwarded = false;
     return {
       onRequest: (stream: Stream) => {
         if (origins.length === 0) return Verdict.Continue;
-        const preflight = isPreflight(request);
+        const namesMethod = request.headers.get('access-control-request-method') !== '';
+        const preflight = isPreflight(request) && (namesMethod || !permissive);
         const event = allowed === null ? 'other_origin' : preflight ? 'preflight' : 'allowed';
         if (!stream.dry) this.events[event]++;
         if (!preflight) return Verdict.Continue;
         if (allowed !== null) this.answerPreflight(stream, request.headers);
         else if (this.spec.forwardOtherPreflights) forwarded = true;
-        else if (this.spec.permissive) stream.respond(ownHead(200));
+        else if (permissive) this.answerPreflight(stream, request.headers);
         else stream.fail(new Failure('denied', `by filter ${this.name}: origin not allowed`));
         return Verdict.Continue;
       },
@@ -83,7 +91,7 @@ class CorsFilter implements Filter {
   }
 
   private answerPreflight(stream: Stream, asked: Headers): void {
-    const { maxAge, privateNetwork } = this.spec;
+    const { privateNetwork, permissive } = this.spec;
     const head = ownHead(200);
     const { headers } = head;
     for (const part of ['method', 'headers'] as const) {
@@ -92,11 +100,10 @@ class CorsFilter implements Filter {
       const echoes = this.granted[part] === '*';
       const value = echoes ? asked.getAll(question).join(', ') : this.granted[part];
       if (echoes && !this.spec.permissive) vary(headers, question);
-      if (value !== '')
+      if (value !== '' || (echoes && permissive))
         headers.add(`access-control-allow-${part === 'method' ? 'methods' : part}`, value);
     }
-    if (maxAge !== undefined)
-      headers.add('access-control-max-age', String(Math.floor(maxAge / 1000)));
+    if (this.maxAge !== '') headers.add('access-control-max-age', this.maxAge);
     if (privateNetwork && asked.get('access-control-request-private-network') === 'true')
       headers.add('access-control-allow-private-network', 'true');
     stream.respond(head);

@@ -26,6 +26,7 @@ function escapedPem(certificates: readonly X509Certificate[]): string {
 export function describeClient(
   { ownCertificate: own, peerCertificate: peer }: TlsInfo,
   { cert, chain, subject, uri, dns }: CertificateForwarding,
+  alwaysUri = false,
 ): string {
   if (peer === undefined || own === undefined) return '';
   const pairs = alternativeNames(own, 'URI').map((id) => pair('By', id));
@@ -34,6 +35,8 @@ export function describeClient(
   if (chain) pairs.push(`Chain=${escapedPem([peer, ...sentIssuers(peer)])}`);
   if (subject) pairs.push(pair('Subject', (peer.subject ?? '').split('\n').reverse().join(',')));
   if (uri) pairs.push(...alternativeNames(peer, 'URI').map((id) => pair('URI', id)));
+  // Envoy writes the key even where there is no such name.
+  if (uri && alwaysUri && alternativeNames(peer, 'URI').length === 0) pairs.push('URI=');
   if (dns) pairs.push(...alternativeNames(peer, 'DNS').map((name) => pair('DNS', name)));
   return toFieldValue(toByteString(pairs.join(';')));
 }

@@ -1,20 +1,21 @@
 // Telemetry that cannot be done, or cannot be delivered, stops no traffic and is reported.
-import { existsSync, readFileSync, symlinkSync } from 'node:fs';
+import { readFileSync, symlinkSync } from 'node:fs';
 import { join } from 'node:path';
 import test from 'ava';
 import { bootstrapFile } from '#support/as-envoy.js';
 import { ask, http, rbac, serve } from '#support/envoy-cases/rig.js';
 import { provider, SERVICES, startReceiver, traced } from '#support/envoy-cases/traces.js';
-import { at, cluster, typed } from '#support/envoy.js';
+import { at, cluster, listener, manager, typed } from '#support/envoy.js';
+import { startUnderAgent } from '#support/envoy-plane.js';
 import { scratchFile, scratchFolder } from '#support/files.js';
 import { freePort, send, startOrigin } from '#support/origin.js';
 import { pillion, startPillion, startSidecar } from '#support/process.js';
 import { until } from '#support/wire.js';
 
-async function serveOne(t, listener, options, env) {
+async function serveOne(t, chain, options, env) {
   let proxy;
   const start = (_, file) => (proxy = startPillion(t, ['run', '--envoy-config', file], env));
-  const { web } = await serve(t, start, { web: listener }, options);
+  const { web } = await serve(t, start, { web: chain }, options);
   return { proxy, web };
 }
 
@@ -90,25 +91,34 @@ test.serial('a receiver that gets nothing is a warning, given once', async (t) =
     );
 });
 
-test.serial('a log writes only plain files under the folders that are allowed', async (t) => {
-  const [allowed, other] = [scratchFolder(t), scratchFolder(t)];
-  symlinkSync(join(other, 'linked'), join(allowed, 'link'));
-  symlinkSync(other, join(allowed, 'folder'));
-  const paths = [`${allowed}/good`, `${other}/a`, `${allowed}/link`, `${allowed}/folder/b`];
-  const access_log = paths.map((path, index) => fileLog(path, `line ${index}\n`));
-  const { proxy, web } = await serveOne(t, http({ access_log }), {}, { PILLION_LOG_DIR: allowed });
+test.serial(
+  'a pushed log writes only plain files under the folders that are allowed',
+  async (t) => {
+    const [allowed, other] = [scratchFolder(t), scratchFolder(t)];
+    symlinkSync(join(other, 'linked'), join(allowed, 'link'));
+    symlinkSync(other, join(allowed, 'folder'));
+    process.env.PILLION_LOG_DIR = allowed;
+    t.teardown(() => delete process.env.PILLION_LOG_DIR);
+    const paths = [`${allowed}/good`, `${other}/a`, `${allowed}/link`, `${allowed}/folder/b`];
+    const access_log = paths.map((path) => fileLog(path, 'line\n'));
+    const { engine, push, serving } = await startUnderAgent(t);
+    const filter = manager({ access_log, route_config: {} });
+    t.is(await push('listeners', [listener('web', 0, filter)]), '');
+    await serving('web');
+    const { filters } = engine.store.get('listener', 'web').spec;
+    t.deepEqual(
+      filters.flatMap(({ accessLog }) => accessLog?.path ?? []),
+      [paths[0], 'stdout', 'stdout', 'stdout'],
+    );
+  },
+);
+
+test.serial("a bootstrap's log writes the file that it names", async (t) => {
+  const path = join(scratchFolder(t), 'log');
+  const { proxy, web } = await serveOne(t, http({ access_log: [fileLog(path, 'line\n')] }));
   await ask(web);
   await proxy.stop();
-  t.is(readFileSync(paths[0], 'utf8'), 'line 0\n');
-  t.deepEqual(
-    proxy
-      .output()
-      .match(/^line \d/gm)
-      .sort(),
-    ['line 1', 'line 2', 'line 3'],
-  );
-  t.false(['linked', 'a', 'b'].some((name) => existsSync(join(other, name))));
-  t.regex(proxy.output(), /\/a go to stdout: .*PILLION_LOG_DIR/);
+  t.is(readFileSync(path, 'utf8'), 'line\n');
 });
 
 test.serial("a filter's span says that it refused, and a stop sends what waits", async (t) => {

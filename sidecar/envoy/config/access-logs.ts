@@ -42,10 +42,10 @@ function formatOf(logger: Part): AccessLog {
   return { text: usableFormat(text, format), omitEmpty };
 }
 
-function fileLog(logger: Part): AccessLog | undefined {
+function fileLog(logger: Part, site: Site): AccessLog | undefined {
   const given = logger.text('path') ?? '';
   if (given === '/dev/null') return undefined;
-  const path = STANDARD_STREAMS[given] ?? (mayWriteLog(given) ? given : undefined);
+  const path = STANDARD_STREAMS[given] ?? (site.isStatic || mayWriteLog(given) ? given : undefined);
   if (path === undefined) noteAt(logger, `lines for ${given} go to stdout: ${LOG_FILE_RULE}`);
   return { ...formatOf(logger), path: path ?? 'stdout' };
 }
@@ -99,7 +99,7 @@ function logOf(entry: Part, site: Site): AccessLog | undefined {
     case 'access_loggers.stream.StderrAccessLog':
       return { ...formatOf(logger), path: 'stderr' };
     case 'access_loggers.file.FileAccessLog':
-      return fileLog(logger);
+      return fileLog(logger, site);
     case 'access_loggers.open_telemetry.OpenTelemetryAccessLogConfig':
       return otlpLog(logger, site);
     default:

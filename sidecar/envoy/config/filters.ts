@@ -61,7 +61,9 @@ const KINDS: Record<string, ((use: Use) => Filter) | undefined> = {
     const older = (): Part[] =>
       scopes.flatMap((scope) => (scope.part('route') ?? scope).part('cors') ?? []);
     const cors = corsOf(layers.length > 0 ? layers : older());
-    return cors === null ? {} : { cors: { ...cors, permissive: true } };
+    // Envoy applies no policy on a route that answers by itself.
+    const answers = scopes.at(0)?.which('redirect', 'direct_response') !== undefined;
+    return cors === null || answers ? {} : { cors: { ...cors, permissive: true } };
   },
   'compressor.Compressor'({ config, own }) {
     const filter = compressorOf(config);
@@ -166,6 +168,21 @@ export class HttpFilters {
     return this.chain.map(({ name }, index) => filterName(name, index));
   }
 
+  /** One of them may pass a route's metadata to a service or a bucket. */
+  get readRouteMetadata(): boolean {
+    return this.chain.some(({ config }) =>
+      config.which('route_metadata_context_namespaces', 'rate_limits'),
+    );
+  }
+
+  /** Envoy asks no authorization service about a request that has no route. A route chosen later still has its own. */
+  get droppedWithoutRoute(): Filter[] {
+    return this.chain.flatMap(({ name, config }, index) => {
+      const isDropped = index >= this.early && config.type === 'filters.http.ext_authz.ExtAuthz';
+      return isDropped ? [{ name: filterName(name, index) }] : [];
+    });
+  }
+
   /** With no scope it reads each filter's own settings whole, whatever routes put in their place. */
   of(scopes: Scopes): Filter[] {
     for (const { name } of this.chain.slice(0, this.early)) {
@@ -182,6 +199,10 @@ export class HttpFilters {
     const given = scopes.map((scope) => scope.entries('typed_per_filter_config'));
     // What is for a filter that is not in the chain, or is hidden by a nearer scope, has no effect in Envoy either.
     for (const entry of given.flatMap((map) => [...map.values()])) entry.allowUnread();
+    for (const holder of scopes.map((scope) => scope.part('route') ?? scope)) {
+      holder.part('cors')?.allowUnread();
+      holder.flag('include_vh_rate_limits');
+    }
     return this.chain.flatMap(({ name, config, disabled }, index) => {
       if (!isWanted(index)) return [];
       const kind = config.type.replace('filters.http.', '');

@@ -11,6 +11,9 @@ import { literal, textMatchOf } from './terms.js';
 const USUAL_TIMEOUT = 200;
 /** Stands for a timeout of 0, which is none. */
 const LONGEST_WAIT = 3_600_000;
+const ALWAYS_OVER_HTTP = [':authority', ':method', ':path', 'authorization'].map((exact) => ({
+  exact,
+}));
 
 function patternsOf(list: Part | undefined): spec.TextMatch[] | undefined {
   return list && optional(list.parts('patterns').map(textMatchOf));
@@ -119,6 +122,19 @@ function bodyOf(buffer: Part | undefined): [spec.AuthorizationBody | undefined, 
   return [{ maxBytes, allowPartial }, buffer.flag('pack_as_bytes')];
 }
 
+/** The filter's own service decides which headers are shown, unless one that a route puts in its place has a list. */
+function shownOf(
+  config: Part,
+  usual: spec.ExternalAuthorization,
+  service: spec.ExternalAuthorization,
+): spec.TextMatch[] | undefined {
+  const listed = patternsOf(config.part('allowed_headers'));
+  if (listed && usual.sendHeaders)
+    config.refuse('allowed_headers', 'cannot be given in authorization_request too');
+  const given = listed ?? service.sendHeaders ?? usual.sendHeaders;
+  return usual.http && service.grpc ? [...ALWAYS_OVER_HTTP, ...(given ?? [])] : given;
+}
+
 export function authorizationOf(use: Use): spec.Filter {
   const { config, layers } = use;
   const settings = layers.map((layer) => layer.part('check_settings'));
@@ -142,7 +158,7 @@ export function authorizationOf(use: Use): spec.Filter {
   const externalAuthorization: spec.ExternalAuthorization = {
     ...service,
     asEnvoy: true,
-    sendHeaders: patternsOf(config.part('allowed_headers')) ?? service.sendHeaders,
+    sendHeaders: shownOf(config, usual, service),
     withholdHeaders: patternsOf(config.part('disallowed_headers')),
     rawHeaders: config.flag('encode_raw_headers'),
     when: whenOf(config, 'http'),

@@ -26,7 +26,9 @@ const ONE_LINE = new Set(
 
 /** Of a HeaderValue. */
 export function valueOf(header: Part): HeaderEdit {
-  const text = header.text('value') ?? header.text('raw_value') ?? '';
+  // Envoy reads it only in messages to and from services.
+  header.ignore('raw_value');
+  const text = header.text('value') ?? '';
   if (!text.includes('%')) return { value: text };
   const { replaceUnsupported } = loadPart(() => import('../telemetry/format.js'));
   return { envoyFormat: replaceUnsupported(text, (problem) => header.refuse('value', problem)) };

@@ -15,8 +15,9 @@ export interface Layer {
 const TOKENS = 'envoy.filters.http.jwt_authn';
 /** Other shadow rules may have been passed over, so nothing can depend on them. */
 const SHADOW_RULE = `${CUSTOM_PREFIX}shadow_effective_policy_id`;
-/** Envoy writes under these names with no filter that we lack, and we keep none of it. */
-const NOT_KEPT = /^envoy\.(common|lb|filters\.(listener\..*|(http|network)\.ext_authz))$/;
+/** Envoy writes under these names with no filter that we lack, and no policy here can read it. */
+const NOT_KEPT =
+  /^envoy\.(common|lb|filters\.(listener\..*|(http|network)\.(ext_authz|ratelimit)))$/;
 
 interface Accepted {
   /** For the value itself, and for a member of a list. */

@@ -128,7 +128,8 @@ function respond(route: spec.Route, response: Part): void {
 /** It may change a filter. */
 function hasFilterSettings(scope: Part): boolean {
   const holder = scope.part('route') ?? scope;
-  return scope.has('typed_per_filter_config') || holder.has('cors') || holder.has('rate_limits');
+  const ofHolder = holder.which('cors', 'rate_limits', 'include_vh_rate_limits');
+  return scope.has('typed_per_filter_config') || ofHolder !== undefined;
 }
 
 class RouteTable {
@@ -142,6 +143,13 @@ class RouteTable {
     private readonly clustersAreOptional: boolean,
   ) {
     this.shared = [this.upgradeGuard(context.upgrades), ...context.filters.of([])];
+  }
+
+  /** It takes the requests that Envoy has no route for. */
+  noRoute(): spec.Route {
+    const isShared = ({ name }: spec.Filter): boolean =>
+      this.shared.some((one) => one.name === name);
+    return { filters: optional(this.context.filters.droppedWithoutRoute.filter(isShared)) };
   }
 
   /** The shared filters, with places for the occasional ones. Call it after the last route. */
@@ -183,7 +191,7 @@ class RouteTable {
       ...first,
       ...ofConnect,
       ...others,
-      ...(others.some(({ match }) => takesAll(match)) ? [] : [{}]),
+      ...(others.some(({ match }) => takesAll(match)) ? [] : [this.noRoute()]),
     ];
   }
 
@@ -259,7 +267,8 @@ class RouteTable {
     const action = route?.part('route');
     const takesConnect = route?.need('match').has('connect_matcher') === true;
     const changesGuard = takesConnect || action?.has('upgrade_configs') === true;
-    if (!changesGuard && !scopes.some(hasFilterSettings)) return undefined;
+    const isRead = filters.readRouteMetadata && scopes[0].has('metadata');
+    if (!changesGuard && !isRead && !scopes.some(hasFilterSettings)) return undefined;
     // They do nothing by themselves, and a filter that uses them reads them whole.
     for (const owner of action ? [action, ...scopes] : scopes)
       for (const maker of owner.parts('rate_limits')) maker.allowUnread();
@@ -294,5 +303,5 @@ export function routesOf(
   }
   // With no route, nothing has read it.
   config.flag('most_specific_header_mutations_wins');
-  return { routes: [...routes, {}], routeFilters: table.routeFilters() };
+  return { routes: [...routes, table.noRoute()], routeFilters: table.routeFilters() };
 }

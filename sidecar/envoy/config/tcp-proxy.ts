@@ -1,5 +1,6 @@
 // Envoy's tcp_proxy.
 import type * as spec from '../../model/generated/types.js';
+import { noteAt } from './collectors.js';
 import type { Part } from './part.js';
 import { nameOf, optional, type Site } from './site.js';
 import { subsetOf } from './subsets.js';
@@ -17,7 +18,11 @@ function clustersOf(proxy: Part, site: Site): spec.WeightedCluster[] {
       subset: subsetOf(one),
     }));
   const all = weighted ?? [{ name: proxy.text('cluster') ?? proxy.unsupported(), weight: 1 }];
-  const known = all.filter(({ name }) => site.hasCluster(name));
+  // Envoy takes a proxy whose cluster can never come, and closes its connections.
+  const isOptional = site.isStatic && site.bootstrap.dynamic_resources === undefined;
+  const known = all.filter(({ name }) => site.hasCluster(name, isOptional));
+  if (isOptional && known.length < all.length)
+    noteAt(proxy, 'it names a cluster that is not there');
   return known.map((share) => ({ ...share, name: nameOf(share.name) }));
 }
 

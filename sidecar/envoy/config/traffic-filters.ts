@@ -8,7 +8,8 @@ import { percentOf } from './site.js';
 export function faultOf({ config, own }: Use): spec.Filter {
   const settings = own ?? config;
   const [delay, abort] = [settings.part('delay'), settings.part('abort')];
-  const abortGrpcStatus = abort?.number('grpc_status') || undefined;
+  const abortGrpcStatus = abort?.number('grpc_status');
+  if (abortGrpcStatus === 0) abort?.refuse('grpc_status', 'is supported only from 1 to 16');
   const fault: spec.Fault = {
     delay: delay?.number('fixed_delay'),
     delayPercent: percentOf(delay?.part('percentage'), 0),

@@ -14,13 +14,16 @@ export function unicodeOf(bytes: string): string {
   return /[\x80-\xff]/.test(bytes) ? Buffer.from(bytes, 'latin1').toString() : bytes;
 }
 
-/** As in Envoy, every value is text. */
-export function compileAttributes(list: readonly FormattedAttribute[] = []): AddAttributes {
+/** As in Envoy, every value is text. `missing` stands for an operator that has no value among others. */
+export function compileAttributes(
+  list: readonly FormattedAttribute[] = [],
+  missing = '-',
+): AddAttributes {
   if (list.length > MAX_ATTRIBUTES)
     throw new FieldError(['attributes'], `can have at most ${MAX_ATTRIBUTES} items`);
   const compiled = list.map(({ name, format = '', otherwise }, index) => {
     if (name === undefined) throw new FieldError(['attributes', index, 'name'], 'is required');
-    const read = within(['attributes', index, 'format'], () => compileValue(format));
+    const read = within(['attributes', index, 'format'], () => compileValue(format, missing));
     return { name, read, otherwise };
   });
   return (attributes, stream) => {

@@ -10,6 +10,7 @@ import type { Exchange } from '../../stream/exchange.js';
 import { peerNamed } from '../istio/exchange/peers.js';
 import { connectionId } from './connection-id.js';
 import { CONNECTION_OPERATORS } from './connection-operators.js';
+import { inferredStatus } from '../../filters/grpc-reply.js';
 import { metadataAt } from '../../filters/metadata.js';
 import { METERED_OPERATORS } from './metered-operators.js';
 import { compileTime, plain, type Operator, type Operators, type Read } from './operator.js';
@@ -130,9 +131,13 @@ function camelCase(status: string): string {
   return status.toLowerCase().replace(/(?:^|_)(.)/g, (_, letter) => letter.toUpperCase());
 }
 
+const GRPC_TYPE = /^application\/grpc($|\+)/;
+
 const grpcStatus: Operator = (style) => {
   const names = style === 'SNAKE_STRING' ? GRPC_STATUSES : GRPC_STATUSES.map(camelCase);
-  return ({ grpcStatus: code }) => {
+  return ({ grpcStatus: given, request, response }) => {
+    const isCall = GRPC_TYPE.test(request?.headers.get('content-type') ?? '');
+    const code = given < 0 && isCall && response !== null ? inferredStatus(response.status) : given;
     if (code < 0) return undefined;
     return style === 'NUMBER' ? code : (names[code] ?? code);
   };
@@ -241,7 +246,7 @@ export const OPERATORS: Operators = {
   ),
   RESPONSE_TRAILERS_BYTES: plain(({ responseTrailers }) => sizeOf(responseTrailers)),
   RESPONSE_CODE: plain((stream) => stream.response?.status ?? 0),
-  LOCAL_REPLY_BODY: plain(({ ruleState }) => ruleState?.get(LOCAL_REPLY_BODY)),
+  LOCAL_REPLY_BODY: plain(({ ruleState }) => ruleState?.get(LOCAL_REPLY_BODY) ?? ''),
   RESPONSE_FLAGS: plain(responseFlags),
   RESPONSE_FLAGS_LONG: plain(longFlags),
   RESPONSE_CODE_DETAILS: (style) =>

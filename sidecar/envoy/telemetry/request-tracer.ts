@@ -62,7 +62,7 @@ export class RequestTracer {
     );
     this.collector = within(['collector'], () => new Collector(spec.collector ?? {}, 'traces'));
     this.propagation = new Propagation(names);
-    this.addAttributes = compileAttributes(spec.attributes);
+    this.addAttributes = compileAttributes(spec.attributes, '');
     this.writesB3 = names.includes('b3multi');
   }
 
@@ -75,7 +75,10 @@ export class RequestTracer {
     const parentId = parent?.spanId ?? '';
     const spanId = this.ids.span();
     stream.state.set(TRACE_ID, this.writesB3 ? shortestId(traceId) : traceId);
-    this.inject(stream, traceId, spanId, parentId, sampled);
+    // An attempt's span is the parent of the server's, even where neither is recorded.
+    if (this.spec.attemptSpans && !sampled)
+      this.inject(stream, traceId, this.ids.span(), spanId, false);
+    else this.inject(stream, traceId, spanId, parentId, sampled);
     if (!sampled) return;
     const steps = new Steps(stream.clock, this.filter);
     stream.observer ??= steps;
@@ -131,9 +134,12 @@ export class RequestTracer {
     const { steps, tries, authority } = sampled;
     const outbound = stream.settings.direction === 'outbound';
     const operation = stream.ruleState?.get(GIVEN_OPERATION) ?? stream.route?.operation;
+    const byDirection = outbound ? `egress ${authority}` : 'ingress';
+    // Envoy's Zipkin tracer names a span for its host.
+    const usualName = this.spec.collector?.protocol === 'zipkin' ? authority : byDirection;
     const root: Span = {
       ...serverSpan(stream, sampled, textOf(sampled.parentId)),
-      name: textOf(operation || (outbound ? `egress ${authority}` : 'ingress')),
+      name: textOf(operation || usualName),
       kind: outbound && !this.spec.attemptSpans ? 'client' : 'server',
     };
     addEnvoyTags(root, stream, this.spec.maxPathLength ?? 256);

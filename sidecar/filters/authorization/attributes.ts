@@ -96,7 +96,7 @@ export function requestAttributes(
   const lines = Object.entries(pseudo).filter(([name]) => !spec.asEnvoy || shows(name));
   shown.fields.unshift(...lines.flat());
   // Envoy tells how much of the body it has read.
-  const read = body.length === 0 ? 0 : Math.max(bodyLength, body.length);
+  const read = body.length === 0 ? 0 : Math.max(bodyLength, stream.payload('request').bytes.length);
   return {
     request: {
       time: { seconds: Math.floor(time / 1000), nanos: (time % 1000) * 1e6 },

@@ -145,8 +145,12 @@ export function inEnvoysOrder(options: readonly HeaderOption[]): HeaderOption[] 
   return options.toSorted((a, b) => turnOf(a) - turnOf(b));
 }
 
-/** Envoy gives a denial every line but those that ask to be appended. */
-export function linesOfDenial(options: readonly HeaderOption[]): string[] {
-  const lines = options.filter(({ append }) => !append?.value).map(fieldOf);
+/** Envoy leaves the lines that ask to be appended out of a denial, and puts them last in the answer to an error. */
+export function linesOfRefusal(
+  options: readonly HeaderOption[],
+  kind: 'denied' | 'error',
+): string[] {
+  const appended = kind === 'error' ? options.filter(({ append }) => append?.value) : [];
+  const lines = [...options.filter(({ append }) => !append?.value), ...appended].map(fieldOf);
   return lines.filter(([name]) => isToken(name) && isOrdinary(name)).flat();
 }

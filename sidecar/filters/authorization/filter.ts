@@ -40,6 +40,13 @@ const UNDECIDED = new Failure('bad_response', 'it reports an error');
 const SERVICE_TIME = 'x-envoy-upstream-service-time';
 const TRACE_HEADERS = ['traceparent', 'tracestate'];
 
+function labelAsEnvoy(headers: Headers, body: Buffer): void {
+  const types = headers.getAll('content-type');
+  headers.remove('content-type');
+  if (body.length === 0) return;
+  headers.add('content-type', types.length === 0 ? 'text/plain' : types.filter(Boolean).join(','));
+}
+
 /** One stream's wait for its verdict. */
 class Check implements FilterHooks {
   private call: Call | null = null;
@@ -154,7 +161,7 @@ class Check implements FilterHooks {
     if (!isDeepStrictEqual(before, [request.method, request.target, ...request.headers.fields])) {
       // What the service has added or removed may well say who the client is.
       request.authenticated = true;
-      if (filter.spec.reroute) stream.reviewRoute();
+      if (filter.spec.reroute && !decision.keepsRoute) stream.reviewRoute();
     }
     this.editResponse = decision.editResponse;
     stream.resume();
@@ -258,8 +265,7 @@ class AuthorizationFilter implements Filter {
     if (stream.grpc && head.status === 200) head.status = 403;
     const size = isBodiless('GET', head.status) ? 0 : this.spec.maxDenialBytes;
     const sent = body.subarray(0, size);
-    if (this.spec.asEnvoy && sent.length > 0 && !head.headers.has('content-type'))
-      head.headers.add('content-type', 'text/plain');
+    if (this.spec.asEnvoy) labelAsEnvoy(head.headers, sent);
     stream.respond(head, sent, this.refusal(stream, why, head.status));
   }
 

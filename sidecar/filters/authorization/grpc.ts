@@ -18,11 +18,11 @@ import {
   faultOf,
   inEnvoysOrder,
   isSound,
-  linesOfDenial,
+  linesOfRefusal,
   type Approval,
   type HeaderOption,
 } from './changes.js';
-import type { Answer, CheckProtocol, Decision } from './protocol.js';
+import type { CheckProtocol, Decision } from './protocol.js';
 
 const PACKAGE = 'envoy.service.auth.v3';
 const root = protobuf.Root.fromJSON(JSON.parse(descriptor));
@@ -55,18 +55,24 @@ function approve(approval: Approval, stream: Stream, asEnvoy: boolean): Decision
   return { kind: 'allowed', editResponse: (fields) => edit(fields, options, true) };
 }
 
-function answerOf(denial: Denial | null, usualStatus: number, asEnvoy: boolean): Answer {
+function answerOf(
+  kind: 'denied' | 'error',
+  denial: Denial | null,
+  spec: ExternalAuthorization,
+): Decision {
+  const { asEnvoy, errorStatus = 403 } = spec;
+  const usualStatus = kind === 'error' ? errorStatus : 403;
   const code = denial?.status?.code ?? 0;
   const head = ownHead(code >= 200 && code <= 599 ? code : usualStatus);
   // A denial stands, whatever is wrong with its headers.
   const options = denial?.headers.filter(isSound) ?? [];
-  if (asEnvoy) head.headers.fields.push(...linesOfDenial(options));
+  if (asEnvoy) head.headers.fields.push(...linesOfRefusal(options, kind));
   else edit(head.headers, options, true);
-  return { head, body: Buffer.from(denial?.body ?? '') };
+  return { kind, head, body: Buffer.from(denial?.body ?? '') };
 }
 
 function decide(response: CheckResponse, stream: Stream, spec: ExternalAuthorization): Decision {
-  const { asEnvoy = false, errorStatus = 403 } = spec;
+  const { asEnvoy = false } = spec;
   const { status, okResponse, deniedResponse, errorResponse } = response;
   const refusal = deniedResponse ?? errorResponse;
   // A missing status reads as OK, which must not outweigh a denial.
@@ -74,10 +80,10 @@ function decide(response: CheckResponse, stream: Stream, spec: ExternalAuthoriza
     return okResponse && !spec.connections
       ? approve(okResponse, stream, asEnvoy)
       : { kind: 'allowed' };
-  if (errorResponse) return { kind: 'error', ...answerOf(errorResponse, errorStatus, asEnvoy) };
+  if (errorResponse) return answerOf('error', errorResponse, spec);
   if (spec.refuseInvalid && deniedResponse?.headers.every(isSound) === false)
     return { kind: 'invalid', why: 'a header that is not valid' };
-  return { kind: 'denied', ...answerOf(deniedResponse, 403, asEnvoy) };
+  return answerOf('denied', deniedResponse, spec);
 }
 
 /** As Envoy's Metadata. */
@@ -111,14 +117,18 @@ export function overGrpc(
       const contextExtensions = Object.fromEntries(
         extensions.map(({ name, format }) => [name, asText(format(stream))]),
       );
-      const ofConnection = { ...connectionAttributes(stream, spec), contextExtensions };
+      const metadataContext = metadataOf(
+        metadataNamespaces.map((name) => [name, metadataAt(stream, [name])]),
+      );
+      const ofConnection = {
+        ...connectionAttributes(stream, spec),
+        contextExtensions,
+        metadataContext,
+      };
       if (spec.connections) return calls.encode({ attributes: ofConnection });
       const attributes = {
         ...ofConnection,
         ...requestAttributes(stream, shown, body, spec, shows),
-        metadataContext: metadataOf(
-          metadataNamespaces.map((name) => [name, metadataAt(stream, [name])]),
-        ),
         routeMetadataContext,
       };
       return calls.encode({ attributes });

@@ -94,7 +94,9 @@ export function overHttp(all: ExternalAuthorization, shows: TextTest): CheckProt
       removeAsked(stream, headers);
       const added = pick(headers, responds);
       const editResponse = ({ fields }: Headers): void => void fields.push(...added);
-      return { kind: 'allowed', editResponse, metadata };
+      // Envoy does not choose the route again for lines that are only appended.
+      const keepsRoute = asEnvoy && !headers.has(TO_REMOVE) && pick(headers, replaces).length === 0;
+      return { kind: 'allowed', keepsRoute, editResponse, metadata };
     },
   };
 }

@@ -18,7 +18,7 @@ export class CertificateField {
   }
 
   private describe(tls: TlsInfo): string {
-    const description = this.descriptions.get(tls) ?? describeClient(tls, this.spec);
+    const description = this.descriptions.get(tls) ?? describeClient(tls, this.spec, true);
     this.descriptions.set(tls, description);
     return description;
   }

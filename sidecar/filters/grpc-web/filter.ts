@@ -57,10 +57,9 @@ class Call implements FilterHooks, ReplyStyle {
 
   onRequest(stream: Stream): Verdict {
     const { headers, bodyLength } = this.request;
-    if (TEXT.test(headers.get('content-type') ?? '') && bodyLength !== 0) {
-      unsize(this.request);
+    if (bodyLength !== 0) unsize(this.request);
+    if (TEXT.test(headers.get('content-type') ?? '') && bodyLength !== 0)
       stream.transformRequestBody((next) => decoding(next, () => this.refuseText()));
-    }
     headers.set('content-type', 'application/grpc');
     headers.set('te', 'trailers');
     headers.set('grpc-accept-encoding', 'identity');
@@ -130,7 +129,8 @@ class Call implements FilterHooks, ReplyStyle {
   adapt(stream: Exchange, head: ResponseHead, body: Buffer): Buffer {
     // The listener may reword it, and change its status.
     const text = this.style?.adapt(stream, head, body) ?? body;
-    describeInFields(head.headers, head.status, text);
+    // Envoy leaves it to the client to infer the code of a reply that has no text.
+    if (this.style === null || text.length > 0) describeInFields(head.headers, head.status, text);
     this.label(head.headers);
     return NO_PAYLOAD.bytes;
   }

@@ -88,6 +88,7 @@ class JwtFilter implements Filter, FilterHooks {
   private readonly isGuarded: NameTest;
   private readonly parameters: ReadonlySet<string>;
   private readonly allowsPreflights: boolean;
+  private readonly refusesBarely: boolean;
   private readonly envoy: typeof AsEnvoy | null;
 
   constructor(jwt: Jwt, site: FilterSite) {
@@ -97,6 +98,7 @@ class JwtFilter implements Filter, FilterHooks {
       throw new FieldError(['providers'], `must have from 1 to ${MAX_PROVIDERS}`);
     this.name = site.name;
     this.allowsPreflights = allowPreflights === true;
+    this.refusesBarely = jwt.bareRefusals === true;
     this.providers = providers.map((spec, index) => {
       const here = ['providers', index];
       if (spec.name && providers.findIndex(({ name }) => name === spec.name) < index)
@@ -195,6 +197,7 @@ class JwtFilter implements Filter, FilterHooks {
     const challenge = envoy.challengeFor(fault, request, scheme);
     const words = envoy.wordsFor(fault, text);
     const status = fault === 'wrong_audience' ? 403 : 401;
+    if (this.refusesBarely) return stream.fail(new Refusal(name, fault, status, null, words));
     refuseWithText(stream, new Refusal(name, fault, status, challenge, words), words);
   }
 

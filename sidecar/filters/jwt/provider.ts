@@ -136,13 +136,15 @@ export class Provider {
     const { exp = Infinity, nbf = -Infinity } = claims as { exp?: number; nbf?: number };
     if (now >= 1000 * exp + this.skew) return 'expired';
     if (now < 1000 * nbf - this.skew) return 'not_yet_valid';
-    if ((requireExpiration && exp === Infinity) || 1000 * exp - now > maxLifetime + this.skew)
-      return 'lifetime_too_long';
+    const livesTooLong =
+      (requireExpiration && exp === Infinity) || 1000 * exp - now > maxLifetime + this.skew;
+    // Envoy names this fault last.
+    if (livesTooLong && this.envoy === null) return 'lifetime_too_long';
     const { aud, sub } = claims;
     if (audiences.length > 0 && !this.isFor(aud, audiences)) return 'wrong_audience';
     if (this.isSubject !== null && !(typeof sub === 'string' && this.isSubject(toByteString(sub))))
       return 'wrong_subject';
-    return null;
+    return livesTooLong ? 'lifetime_too_long' : null;
   }
 
   private isFor(claim: unknown, audiences: readonly string[]): boolean {

@@ -79,7 +79,7 @@ function compileDescriptor(field: FieldPath, spec: RateDescriptor): Describe {
       else if (!optional) return [];
     }
     const hits = readHits(stream);
-    if (entries.length === 0 || Number.isNaN(hits)) return [];
+    if (Number.isNaN(hits)) return [];
     return [{ entries, hits, givesBack, limit: readLimit(stream), quotaFields }];
   };
 }
