@@ -3,9 +3,11 @@ import type { Type } from 'protobufjs';
 import { Failure } from '../http/failure.js';
 import { Headers } from '../http/headers.js';
 import { isAuthority, RequestHead } from '../http/message.js';
+import type { NamedText } from '../model/generated/types.js';
 import { FieldError } from '../model/resource.js';
 import { readStatus } from '../stream/grpc.js';
 import type { Reply } from './call.js';
+import { ordinaryHeader } from './fields.js';
 
 const PREFIX_BYTES = 5;
 
@@ -19,6 +21,13 @@ interface Target {
   readonly cluster: string;
   readonly authority: string | undefined;
   readonly timeout: number;
+  readonly headers?: readonly NamedText[];
+}
+
+function fieldOf({ name, value = '' }: NamedText, index: number): string[] {
+  if (!/^[ -~]*$/.test(value))
+    throw new FieldError(['headers', index, 'value'], 'must be printable ASCII');
+  return [ordinaryHeader(['headers', index, 'name'], name), value];
 }
 
 export class UnaryCalls<Response> {
@@ -26,13 +35,14 @@ export class UnaryCalls<Response> {
 
   constructor(
     private readonly method: GrpcMethod,
-    { cluster, authority = cluster.replace(/[^\w.-]/g, '-'), timeout }: Target,
+    { cluster, authority = cluster.replace(/[^\w.-]/g, '-'), timeout, headers = [] }: Target,
   ) {
     if (!isAuthority(authority)) throw new FieldError(['authority'], 'is not a host name');
     this.fields = [
       ...['host', authority, 'content-type', 'application/grpc', 'te', 'trailers'],
       ...['grpc-timeout', `${Math.min(Math.ceil(timeout), 99_999_999)}m`],
       ...['x-envoy-internal', 'true', 'x-envoy-expected-rq-timeout-ms', `${Math.ceil(timeout)}`],
+      ...headers.flatMap(fieldOf),
     ];
   }
 

@@ -1,11 +1,12 @@
 // Envoy's global rate limit filter.
 import type * as spec from '../../model/generated/types.js';
 import type { Use } from './filters.js';
+import { grpcTargetOf } from './grpc-service.js';
 import { additionsOf } from './header-edits.js';
 import type { Part } from './part.js';
 import { embeddedDescriptorsOf, routeDescriptorOf, routeLimitsOf } from './rate-actions.js';
 import { statusNamed } from './schema.js';
-import { nameOf, optional, percentOf } from './site.js';
+import { optional, percentOf } from './site.js';
 
 /** Stands for a timeout of 0, which is none. */
 const LONGEST_WAIT = 3_600_000;
@@ -39,20 +40,20 @@ function descriptorsOf(use: Use): spec.RateDescriptor[] {
 export function rateServiceOf(use: Use): spec.Filter {
   const { config, own, site } = use;
   const grpc = config.need('rate_limit_service').need('grpc_service');
-  const target = grpc.part('envoy_grpc') ?? grpc.unsupported();
+  const { named, cluster, authority, headers } = grpcTargetOf(grpc, site);
   // Envoy gives the call the filter's timeout, and not this one.
   grpc.ignore('timeout');
   const errorStatus = refusalStatusOf(config.part('status_on_error')) ?? 500;
   const usualDenials = config.flag('failure_mode_deny') ? 100 : 0;
   const errorPercent = percentOf(config.part('failure_mode_deny_percent'), usualDenials);
-  const cluster = target.text('cluster_name') ?? target.refuse('cluster_name', 'is required');
   const domain = config.text('domain');
   const timeout = config.number('timeout');
   const descriptors = descriptorsOf(use);
   const rateLimitService: spec.RateLimitService = {
-    cluster: nameOf(cluster),
-    optionalCluster: site.hasCluster(cluster, true) ? undefined : true,
-    authority: target.text('authority'),
+    cluster,
+    optionalCluster: named === undefined || site.hasCluster(named, true) ? undefined : true,
+    authority,
+    headers: optional([...headers]),
     domain: own?.text('domain') ?? domain,
     descriptors,
     timeout: timeout === 0 ? LONGEST_WAIT : timeout,

@@ -114,7 +114,7 @@ class RateServiceFilter implements Filter {
     readonly spec: RateLimitService,
     site: FilterSite,
   ) {
-    const { cluster, authority, descriptors, fields = [], status = 429 } = spec;
+    const { cluster, authority, headers, descriptors, fields = [], status = 429 } = spec;
     if (cluster === undefined) throw new FieldError(['cluster'], 'is required');
     if (spec.domain === undefined) throw new FieldError(['domain'], 'is required');
     for (const key of ['status', 'errorStatus'] as const) {
@@ -131,7 +131,7 @@ class RateServiceFilter implements Filter {
     this.isAsked = chanceOf(['percent'], spec.percent);
     this.isEnforced = chanceOf(['enforcedPercent'], spec.enforcedPercent);
     this.failsClosed = chanceOf(['errorPercent'], spec.errorPercent);
-    this.calls = new UnaryCalls(SHOULD_RATE_LIMIT, { cluster, authority, timeout });
+    this.calls = new UnaryCalls(SHOULD_RATE_LIMIT, { cluster, authority, timeout, headers });
     this.caller = new Caller({ cluster, timeout, maxReplyBytes: MAX_REPLY_BYTES });
     this.overLimit = new OverLimit(site.name, status);
     this.editRefusal = compileEdits(['responseHeaders'], spec.responseHeaders, 'response', site);
