@@ -3,7 +3,6 @@ import { isAuthority, type RequestHead, type ResponseHead } from '../http/messag
 import type { InternalRedirect } from '../model/generated/types.js';
 import { FieldError } from '../model/resource.js';
 import { Slot } from '../rules/slot.js';
-import { inRange } from '../runtime/compile/fields.js';
 import { Verdict, type Filter, type FilterHooks } from '../stream/filter.js';
 import type { Redirector, Stream } from '../stream/stream.js';
 import { editableName } from './header-edits.js';
@@ -63,9 +62,11 @@ class RedirectFilter implements Filter, FilterHooks, Redirector {
     const stray = statuses.findIndex((status) => !REDIRECTS.includes(status));
     if (stray >= 0)
       throw new FieldError(['statuses', stray], `must be one of ${REDIRECTS.join(', ')}`);
+    if (maxRedirects > MAX_REDIRECTS)
+      throw new FieldError(['maxRedirects'], `can be at most ${MAX_REDIRECTS}`);
     this.name = site.name;
     this.statuses = statuses;
-    this.most = inRange(['maxRedirects'], maxRedirects, 0, MAX_REDIRECTS);
+    this.most = maxRedirects;
     this.copied = copiedHeaders.map((name, index) => editableName(['copiedHeaders', index], name));
     this.urlHeader = originalUrlHeader && editableName(['originalUrlHeader'], originalUrlHeader);
     this.normalization = spec.normalization && createNormalization(spec.normalization, site);

@@ -1,8 +1,10 @@
 // What a kind of filter is given to compile its message with.
+import type { Retry } from '../model/generated/types.js';
 import type { FieldPath, Need } from '../model/resource.js';
 import type { Phase, RuleContext, Site, Step } from '../rules/context.js';
 import type { Read } from '../rules/keyword.js';
 import type { Filter } from '../stream/filter.js';
+import type { RetrySettings } from '../upstream/retry.js';
 
 /** Each `field` is within the kind's own message. */
 export interface FilterSite {
@@ -29,6 +31,7 @@ export interface FilterSite {
     phase: Phase,
   ): Step;
   format(field: FieldPath, text: string, phase?: Phase): (context: RuleContext) => string;
+  readonly compileRetry: (retry: Retry) => RetrySettings;
 }
 
 /** It throws a FieldError for a bad message. It has no effect of its own, as its result may be dropped. */

@@ -1,9 +1,9 @@
 // What a request asks of retries in Envoy's fields, on top of its route's policy.
 import { trimBlanks, type Headers } from '../../http/headers.js';
 import type { ResponseHead } from '../../http/message.js';
-import { compileRetry } from '../../runtime/compile/retry.js';
 import { MAX_RETRIES, type RetrySettings } from '../../upstream/retry.js';
-import { GRPC_WORDS, RETRY_WORDS, USUAL_POLICY, type Words } from './retry-words.js';
+import type { FilterSite } from '../kind.js';
+import { GRPC_WORDS, RETRY_WORDS, type Words } from './retry-words.js';
 
 export const RETRY_ON = 'x-envoy-retry-on';
 export const RETRY_GRPC_ON = 'x-envoy-retry-grpc-on';
@@ -12,9 +12,6 @@ const STATUSES = 'x-envoy-retriable-status-codes';
 const NAMES = 'x-envoy-retriable-header-names';
 
 type ResponseTest = (response: ResponseHead) => boolean;
-
-/** For a route that has no policy. */
-export const NO_POLICY = compileRetry(USUAL_POLICY);
 
 /** Removes the field. Undefined if it was not there. */
 export function take(headers: Headers, name: string): string | undefined {
@@ -38,7 +35,11 @@ function conditionsOf(words: readonly string[], table: Words): string[] {
 }
 
 /** Takes those fields off the request. */
-export function withOrders(policy: RetrySettings, headers: Headers): RetrySettings {
+export function withOrders(
+  policy: RetrySettings,
+  headers: Headers,
+  compileRetry: FilterSite['compileRetry'],
+): RetrySettings {
   const words = itemsOf(take(headers, RETRY_ON));
   const codes = itemsOf(take(headers, RETRY_GRPC_ON));
   const count = countOf(take(headers, RETRY_COUNT));

@@ -7,19 +7,19 @@ import { FieldError } from '../../model/resource.js';
 import { Deadlines } from '../../stream/deadlines.js';
 import { Verdict, type Attempt, type Filter, type FilterHooks } from '../../stream/filter.js';
 import type { Stream } from '../../stream/stream.js';
-import type { FilterKind } from '../kind.js';
+import type { RetrySettings } from '../../upstream/retry.js';
+import type { FilterKind, FilterSite } from '../kind.js';
 import { BadOrder, QUIET_TIMEOUT } from './orders.js';
 import {
   countOf,
   itemsOf,
-  NO_POLICY,
   RETRY_COUNT,
   RETRY_GRPC_ON,
   RETRY_ON,
   take,
   withOrders,
 } from './retry-orders.js';
-import { GRPC_WORDS, RETRY_WORDS, type Words } from './retry-words.js';
+import { GRPC_WORDS, RETRY_WORDS, USUAL_POLICY, type Words } from './retry-words.js';
 
 const TIMEOUT = 'x-envoy-upstream-rq-timeout-ms';
 const PER_TRY_TIMEOUT = 'x-envoy-upstream-rq-per-try-timeout-ms';
@@ -64,11 +64,15 @@ function limitOf(text: string | undefined): number | undefined {
 class RouterFilter implements Filter, FilterHooks {
   readonly explains = true;
   private readonly checks: readonly (readonly [string, Check])[];
+  /** For a route that has none. */
+  private readonly usualPolicy: RetrySettings;
 
   constructor(
     readonly name: string,
     private readonly spec: EnvoyRouter,
+    private readonly compileRetry: FilterSite['compileRetry'],
   ) {
+    this.usualPolicy = compileRetry(USUAL_POLICY);
     this.checks = (spec.strictHeaders ?? []).map((header, index) => {
       const check = CHECKS.get(header);
       if (check !== undefined) return [header, check];
@@ -94,7 +98,8 @@ class RouterFilter implements Filter, FilterHooks {
   onAttempt(stream: Stream, { number }: Attempt): void {
     const { headers } = stream.request as RequestHead;
     if (number > 1 || !hasOrders(headers)) return;
-    stream.ownRetry = withOrders(stream.ownRetry ?? stream.route?.retry ?? NO_POLICY, headers);
+    const policy = stream.ownRetry ?? stream.route?.retry ?? this.usualPolicy;
+    stream.ownRetry = withOrders(policy, headers, this.compileRetry);
   }
 
   /** Envoy takes it for a breach of the protocol, which ends a connection of HTTP/1. */
@@ -114,7 +119,7 @@ class RouterFilter implements Filter, FilterHooks {
   private obeyTimeouts(stream: Stream, headers: Headers): void {
     const isExpected = this.spec.respectExpectedTimeout && headers.has(EXPECTED_TIMEOUT);
     const timeout = limitOf(isExpected ? headers.get(EXPECTED_TIMEOUT) : take(headers, TIMEOUT));
-    const policy = stream.route?.retry ?? NO_POLICY;
+    const policy = stream.route?.retry ?? this.usualPolicy;
     const perTryTimeout = limitOf(take(headers, PER_TRY_TIMEOUT)) ?? policy.perTryTimeout;
     const maxAttemptAge = limitOf(take(headers, DURATION)) ?? null;
     stream.ownRetry = { ...policy, perTryTimeout, maxAttemptAge };
@@ -126,4 +131,5 @@ class RouterFilter implements Filter, FilterHooks {
   }
 }
 
-export const create: FilterKind<EnvoyRouter> = (spec, site) => new RouterFilter(site.name, spec);
+export const create: FilterKind<EnvoyRouter> = (spec, site) =>
+  new RouterFilter(site.name, spec, site.compileRetry);

@@ -2,9 +2,9 @@
 import { Failure } from '../../http/failure.js';
 import { trimBlanks, type Headers } from '../../http/headers.js';
 import type { ClientDetector } from '../../model/generated/types.js';
-import { within } from '../../model/resource.js';
+import { FieldError, within } from '../../model/resource.js';
 import { Ip } from '../../net/ip.js';
-import { headerName, inRange } from '../../runtime/compile/fields.js';
+import { ordinaryHeader } from '../fields.js';
 import { UNDETECTED } from './client.js';
 import { compileRanges, type RangeTest } from './ranges.js';
 
@@ -28,10 +28,11 @@ function addressIn(text: string | undefined): string | undefined {
 
 function byHeader(
   header: string,
-  { mayBeInternal = false, refuseStatus }: ClientDetector,
+  { mayBeInternal = false, refuseStatus: status }: ClientDetector,
 ): Detector {
-  const name = headerName(['header'], header);
-  const status = refuseStatus && inRange(['refuseStatus'], refuseStatus, 400, 599);
+  const name = ordinaryHeader(['header'], header);
+  if (status !== undefined && (status < 400 || status > 599))
+    throw new FieldError(['refuseStatus'], 'must be from 400 to 599');
   const refusal = status ? new Failure('denied', UNDETECTED, 'unsent', status) : undefined;
   return (headers) => {
     const address = addressIn(headers.get(name));

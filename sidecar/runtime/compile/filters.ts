@@ -5,6 +5,7 @@ import { FILTER_KINDS, type FilterKey, type FilterModule } from '../../filters/k
 import type * as spec from '../../model/generated/types.js';
 import { FieldError, snakeCase, within, type FieldPath } from '../../model/resource.js';
 import type { Filter } from '../../stream/filter.js';
+import { compileRetry } from './retry.js';
 import { routeId } from './route-ids.js';
 import type { Language } from './rules.js';
 
@@ -43,6 +44,7 @@ export function siteOf(
     expression: (at, text, phase) => language.compiler.expression([...own, ...at], text, phase),
     rules: (key, lines, phase) => language.compiler.ruleList(own, key, lines, phase),
     format: (at, text, phase) => language.compiler.format([...own, ...at], text, phase),
+    compileRetry,
   };
 }
 
