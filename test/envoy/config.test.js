@@ -38,11 +38,8 @@ test('a field that would change routing is refused by its place and path', async
 });
 
 test('an unknown filter is refused unless it is optional, and harmless fields are listed once', async (t) => {
-  const unknown = httpFilter('header_to_metadata', 'Config');
-  t.regex(
-    (await load(t, { filters: [unknown] })).problems[0],
-    /http_filters\[0].*header_to_metadata/,
-  );
+  const unknown = httpFilter('wasm', 'Wasm');
+  t.regex((await load(t, { filters: [unknown] })).problems[0], /http_filters\[0].*wasm/);
   const { problems, notices } = await load(t, {
     filters: [{ ...unknown, is_optional: true }],
     app: cluster('app', [81], { per_connection_buffer_limit_bytes: 1 }),
@@ -51,7 +48,7 @@ test('an unknown filter is refused unless it is optional, and harmless fields ar
   t.deepEqual(problems, []);
   t.deepEqual(notices.map((line) => line.split(': ').at(-1)).sort(), [
     'per_connection_buffer_limit_bytes',
-    'the optional filter header_to_metadata',
+    'the optional filter wasm',
   ]);
 });
 

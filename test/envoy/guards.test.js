@@ -37,8 +37,8 @@ const byName = {
 
 const REFUSED = {
   'an optional filter that guards': [
-    /http_filters\[0].*BasicAuth is not supported/,
-    http({ filters: [{ ...httpFilter('basic_auth', 'BasicAuth'), is_optional: true }] }),
+    /http_filters\[0].*ApiKeyAuth is not supported/,
+    http({ filters: [{ ...httpFilter('api_key_auth', 'ApiKeyAuth'), is_optional: true }] }),
   ],
   'a token of a provider that is not there': [
     /provider_name: there is no provider "lost"/,

@@ -1,15 +1,19 @@
 // Envoy's HTTP filters. Envoy routes first, and a route may change any filter, so they run after routing.
 import type { Filter } from '../../model/generated/types.js';
+import { cacheOf } from './cache.js';
 import { carriedFilterOf } from './carried.js';
-import { compressorOf } from './compressor.js';
+import { basicAuthOf, originCheckOf } from './client-checks.js';
+import { checkBodyReaders, compressorOf, decompressorOf } from './compressor.js';
 import { corsOf } from './cors.js';
 import { namedHostOf } from './forward-proxy.js';
 import { authorizationOf } from './guards.js';
 import { mutationsOf } from './header-edits.js';
+import { healthEndpointOf } from './health-endpoint.js';
 import { isIstioHttpFilter } from './istio.js';
-import { jwtOf, precedesRouting } from './jwt.js';
+import { jwtOf } from './jwt.js';
 import { rateLimitOf } from './local-rate-limit.js';
 import { luaOf } from './lua.js';
+import { fixedMetadataOf, headerMetadataOf } from './metadata-filters.js';
 import type { Part } from './part.js';
 import { rateServiceOf } from './rate-service.js';
 import { accessOf } from './rbac.js';
@@ -65,10 +69,20 @@ const KINDS: Record<string, ((use: Use) => Filter) | undefined> = {
     const answers = scopes.at(0)?.which('redirect', 'direct_response') !== undefined;
     return cors === null || answers ? {} : { cors: { ...cors, permissive: true } };
   },
-  'compressor.Compressor'({ config, own }) {
-    const filter = compressorOf(config);
-    return own?.flag('disabled') ? {} : filter;
-  },
+  'compressor.Compressor': compressorOf,
+  'decompressor.Decompressor': decompressorOf,
+  'cache.CacheConfig': cacheOf,
+  'health_check.HealthCheck': healthEndpointOf,
+  'basic_auth.BasicAuth': basicAuthOf,
+  'csrf.CsrfPolicy': originCheckOf,
+  'header_to_metadata.Config': headerMetadataOf,
+  'set_metadata.Config': fixedMetadataOf,
+  'grpc_http1_bridge.Config': ({ config }) => ({
+    grpcBridge: {
+      bareMessages: config.flag('upgrade_protobuf_to_grpc'),
+      dropQuery: config.flag('ignore_query_parameters'),
+    },
+  }),
   [ALPN_FILTER]: () => ({}),
   'pillion.v1.Filter': carriedOf,
   'pillion.v1.Rules': carriedOf,
@@ -91,6 +105,9 @@ const KINDS: Record<string, ((use: Use) => Filter) | undefined> = {
 /** Envoy has these and would enforce them, so to skip one would let in what it keeps out. */
 const GUARDS =
   /filters\.http\.(api_key_auth|basic_auth|csrf|ext_authz|jwt_authn|oauth2|rate_limit_quota|ratelimit|rbac)\./;
+
+/** These may write any metadata, so a policy cannot take what it does not know for absent. */
+const WRITERS = ['lua.Lua', 'header_to_metadata.Config', 'set_metadata.Config'];
 
 /** These read the settings of every scope, and not only of the nearest. */
 const MERGING = ['ext_authz.ExtAuthz', 'cors.Cors', 'header_mutation.HeaderMutation'];
@@ -119,8 +136,6 @@ function filterName(name: string, index: number): string {
 export class HttpFilters {
   private readonly chain: { name: string; config: Part; disabled: boolean }[] = [];
   private readonly statPrefix: string;
-  /** How many of the chain's first filters run before routing. */
-  private readonly early: number;
   private readonly layer = { name: 'http' as const, skipsFilters: false };
 
   constructor(
@@ -142,8 +157,7 @@ export class HttpFilters {
       )
         continue;
       if (config !== undefined && isIstioHttpFilter(config)) continue;
-      // A script may write any metadata, so a policy cannot take what it does not know for absent.
-      if (kind === 'lua.Lua') this.layer.skipsFilters = true;
+      if (WRITERS.includes(kind)) this.layer.skipsFilters = true;
       if (config !== undefined && KINDS[kind] !== undefined)
         this.chain.push({ name, config, disabled: filter.flag('disabled') === true });
       else if (skippable && !GUARDS.test(config?.type ?? `${name}.`)) {
@@ -152,15 +166,7 @@ export class HttpFilters {
         filter.skip();
       } else (config ?? filter).unsupported();
     }
-    this.early = 1 + this.chain.findLastIndex(({ config }) => precedesRouting(config));
-    for (const { config } of this.chain.slice(0, this.early))
-      if (config.type === 'filters.http.ratelimit.RateLimit')
-        config.refuse(null, 'needs its route, so it must follow a filter with clear_route_cache');
-  }
-
-  /** Those that Envoy would choose the route again after. */
-  get beforeRouting(): Filter[] {
-    return this.translate([], (index) => index < this.early);
+    checkBodyReaders(this.chain.map(({ config }) => config));
   }
 
   /** Of every filter that `of` can give, in order. */
@@ -178,24 +184,13 @@ export class HttpFilters {
   /** Envoy asks no authorization service about a request that has no route. A route chosen later still has its own. */
   get droppedWithoutRoute(): Filter[] {
     return this.chain.flatMap(({ name, config }, index) => {
-      const isDropped = index >= this.early && config.type === 'filters.http.ext_authz.ExtAuthz';
+      const isDropped = config.type === 'filters.http.ext_authz.ExtAuthz';
       return isDropped ? [{ name: filterName(name, index) }] : [];
     });
   }
 
   /** With no scope it reads each filter's own settings whole, whatever routes put in their place. */
   of(scopes: Scopes): Filter[] {
-    for (const { name } of this.chain.slice(0, this.early)) {
-      for (const scope of scopes)
-        scope
-          .entries('typed_per_filter_config')
-          .get(name)
-          ?.refuse(null, 'cannot change a filter that runs before routing, by clear_route_cache');
-    }
-    return this.translate(scopes, (index) => index >= this.early);
-  }
-
-  private translate(scopes: Scopes, isWanted: (index: number) => boolean): Filter[] {
     const given = scopes.map((scope) => scope.entries('typed_per_filter_config'));
     // What is for a filter that is not in the chain, or is hidden by a nearer scope, has no effect in Envoy either.
     for (const entry of given.flatMap((map) => [...map.values()])) entry.allowUnread();
@@ -204,7 +199,6 @@ export class HttpFilters {
       holder.flag('include_vh_rate_limits');
     }
     return this.chain.flatMap(({ name, config, disabled }, index) => {
-      if (!isWanted(index)) return [];
       const kind = config.type.replace('filters.http.', '');
       const entries = given.flatMap((map) => map.get(name) ?? []);
       const layers: Part[] = [];

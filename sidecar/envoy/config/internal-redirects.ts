@@ -23,10 +23,10 @@ function policyOf(policy: Part): spec.InternalRedirect | undefined {
   return redirect.statuses && redirect;
 }
 
-/** `normalization` is the manager's. It is null if a filter runs before routing, which a redirect would pass by. */
+/** `normalization` is the manager's. */
 export function redirectFilterOf(
   action: Part,
-  normalization: spec.Normalization | null,
+  normalization: spec.Normalization,
 ): spec.Filter | undefined {
   const isOlder = action.choose(
     'internal_redirect_action',
@@ -38,10 +38,6 @@ export function redirectFilterOf(
   if (policy === undefined && !isOlder) return undefined;
   const redirect = policy === undefined ? older : policyOf(policy);
   if (redirect === undefined) return undefined;
-  if (normalization === null) {
-    const key = policy ? 'internal_redirect_policy' : 'internal_redirect_action';
-    return action.refuse(key, 'is not supported beside a filter with clear_route_cache');
-  }
   return {
     internalRedirect: { ...redirect, normalization, originalUrlHeader: 'x-envoy-original-url' },
   };

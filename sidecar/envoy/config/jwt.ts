@@ -37,6 +37,7 @@ function providerOf(name: string, provider: Part): spec.JwtProvider {
     forward: provider.flag('forward'),
     payloadHeader: provider.text('forward_payload_header'),
     padPayloadHeader: provider.flag('pad_forward_payload_header'),
+    reroute: provider.flag('clear_route_cache'),
     tokenName: provider.text('payload_in_metadata'),
     wordClaims: optional(normalized?.texts('space_delimited_claims') ?? []),
     claims: optional(
@@ -91,15 +92,6 @@ function pathOf(match: Part): spec.TextMatch {
   return match.has('path')
     ? { exact: match.text('path'), ignoreCase }
     : { prefix: match.text('prefix') || '/', ignoreCase };
-}
-
-/** The route is to be chosen by what the filter has made of the request. */
-export function precedesRouting(filter: Part): boolean {
-  if (filter.type !== 'filters.http.jwt_authn.JwtAuthentication') return false;
-  const asks = [...filter.entries('providers').values()].map((one) =>
-    one.flag('clear_route_cache'),
-  );
-  return asks.includes(true);
 }
 
 export function jwtOf(filter: Part, perRoute: Part | undefined): spec.Jwt | null {

@@ -30,7 +30,6 @@ export function managerOf(
   const common = manager.part('common_http_protocol_options');
   const http1 = manager.part('http_protocol_options');
   const filters = new HttpFilters(manager, name, site);
-  const early = filters.beforeRouting;
   const { routes, routeFilters } = routesOf(config, true, {
     site,
     filters,
@@ -38,7 +37,7 @@ export function managerOf(
     upgradesHttp2: manager.part('http2_protocol_options')?.flag('allow_connect') === true,
     timeouts: usualTimeoutsOf(manager),
     router: routerOf(manager),
-    normalization: early.length === 0 ? normalizationOf(manager) : null,
+    normalization: normalizationOf(manager),
     bufferLimit,
     quiet: isQuiet(manager),
   });
@@ -51,7 +50,7 @@ export function managerOf(
     routeFilters,
     literalHeaderRules: true,
     ...screening,
-    filters: [...withTelemetry(screening.filters ?? [], manager, site), ...early],
+    filters: withTelemetry(screening.filters ?? [], manager, site),
     timeouts: listenerTimeoutsOf(manager),
     dropHttp1Trailers: !http1?.flag('enable_trailers') || undefined,
     headerSpelling: spellingOf(http1),

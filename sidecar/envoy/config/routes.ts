@@ -44,8 +44,8 @@ interface Context {
   readonly quiet: boolean;
   /** It stands after every other filter. */
   readonly router: spec.Filter;
-  /** For the target of an internal redirect. Null if a filter runs before routing. */
-  readonly normalization: spec.Normalization | null;
+  /** For the target of an internal redirect. */
+  readonly normalization: spec.Normalization;
   /** The listener's, for each connection. */
   readonly bufferLimit: number | undefined;
 }
