@@ -1,5 +1,6 @@
 // Envoy's changes to header fields.
 import { loadPart } from '../../base/load.js';
+import { ONE_LINE } from '../../filters/emulation/one-line.js';
 import type { HeaderAction, HeaderEdit, HeaderEdits } from '../../model/generated/types.js';
 import type { Part } from './part.js';
 import { optional } from './site.js';
@@ -11,18 +12,12 @@ const ACTIONS: Record<string, HeaderAction> = {
   OVERWRITE_IF_EXISTS: 'set_if_present',
 };
 
+type Side = 'request' | 'response';
+
 const KEYS = {
   request: ['request_headers_to_remove', 'request_headers_to_add'],
   response: ['response_headers_to_remove', 'response_headers_to_add'],
 };
-
-/** Envoy keeps each of these on one line. */
-const ONE_LINE = new Set(
-  `accept accept-encoding access-control-allow-credentials access-control-allow-headers access-control-allow-methods
-  access-control-allow-origin access-control-expose-headers access-control-max-age authorization cache-control
-  content-encoding content-type date etag location origin referer server user-agent vary via x-forwarded-client-cert
-  x-forwarded-for x-forwarded-host x-forwarded-port x-forwarded-proto x-request-id`.split(/\s+/),
-);
 
 /** Of a HeaderValue. */
 export function valueOf(header: Part): HeaderEdit {
@@ -34,34 +29,43 @@ export function valueOf(header: Part): HeaderEdit {
   return { envoyFormat: replaceUnsupported(text, (problem) => header.refuse('value', problem)) };
 }
 
-function editOf(option: Part): HeaderEdit {
+function editOf(option: Part, side?: Side): HeaderEdit {
   const header = option.need('header');
   const name = header.text('key')?.toLowerCase() ?? '';
   const replaces = option.flag('append') === false;
   const usual = replaces ? 'OVERWRITE_IF_EXISTS_OR_ADD' : 'APPEND_IF_EXISTS_OR_ADD';
   const action = option.choose('append_action', ACTIONS, usual);
+  const staysOnOneLine = side
+    ? ONE_LINE[side].has(name)
+    : Object.values(ONE_LINE).some((names) => names.has(name));
   return {
     name,
-    action: action === 'add' && ONE_LINE.has(name) ? 'append' : action,
+    action: action === 'add' && staysOnOneLine ? 'append' : action,
     ...valueOf(header),
     keepEmpty: option.flag('keep_empty_value'),
   };
 }
 
-/** Of a list of HeaderValueOption. As in Envoy, those that replace come before those that add. */
-export function additionsOf(owner: Part, key: string): HeaderEdit[] {
-  const edits = owner.parts(key).map(editOf);
-  const replaces = ({ action }: HeaderEdit): boolean => action?.startsWith('set') === true;
-  return [...edits.filter(replaces), ...edits.filter((edit) => !replaces(edit))];
+function readsFields({ action, envoyFormat }: HeaderEdit): boolean {
+  return envoyFormat !== undefined || action === 'add_if_absent' || action === 'set_if_present';
 }
 
-export function headerEditsOf(owner: Part, side: 'request' | 'response'): HeaderEdit[] {
+/** Of a list of HeaderValueOption. As in Envoy, all go by the fields as they were, and those that replace come first. */
+export function additionsOf(owner: Part, key: string, side?: Side): HeaderEdit[] {
+  const edits = owner.parts(key).map((option) => editOf(option, side));
+  const replaces = ({ action }: HeaderEdit): boolean => action?.startsWith('set') === true;
+  const ordered = [...edits.filter(replaces), ...edits.filter((edit) => !replaces(edit))];
+  if (!edits.some(readsFields)) return ordered;
+  return ordered.map((edit, index) => ({ ...edit, withPrevious: index > 0 || undefined }));
+}
+
+export function headerEditsOf(owner: Part, side: Side): HeaderEdit[] {
   const [toRemove, toAdd] = KEYS[side];
   if (!owner.has(toRemove) && !owner.has(toAdd)) return [];
   const removals = owner
     .texts(toRemove)
     .map((name): HeaderEdit => ({ name: name.toLowerCase(), action: 'remove' }));
-  return [...removals, ...additionsOf(owner, toAdd)];
+  return [...removals, ...additionsOf(owner, toAdd, side)];
 }
 
 function mutationOf(mutation: Part): HeaderEdit {

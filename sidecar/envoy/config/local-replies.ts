@@ -11,6 +11,8 @@ function formatOf(format: Part | undefined): ReplyFormat | undefined {
     omitEmpty: format.flag('omit_empty_values'),
     contentType: format.text('content_type'),
   };
+  // Envoy sorts the keys whatever it says.
+  format.ignore('json_format_options');
   const template = format.raw('json_format');
   if (template !== undefined) return { ...common, json: JSON.stringify(template) };
   const source = format.part('text_format_source');

@@ -21,6 +21,8 @@ export function textMatchOf(matcher: Part): TextMatch {
 /** The comparison of a HeaderMatcher; null if it has none of text. */
 export function headerTextOf(matcher: Part): TextMatch | null {
   const old = matcher.which('exact_match', 'prefix_match', 'suffix_match', 'contains_match');
+  // Envoy takes an empty one for a test of presence.
+  if (old === 'exact_match' && matcher.text(old) === '') return null;
   if (old !== undefined) return { [old.replace('_match', '')]: matcher.text(old) };
   if (matcher.has('safe_regex_match'))
     return { regex: matcher.need('safe_regex_match').text('regex') };

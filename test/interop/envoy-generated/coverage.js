@@ -5,6 +5,7 @@
 import { readdirSync, readFileSync } from 'node:fs';
 import { findType } from '#sidecar/envoy/config/api.js';
 import { bootstrapOf as readBootstrap } from '#sidecar/envoy/config/bootstrap.js';
+import { describePath } from '#sidecar/envoy/config/field-path.js';
 import { anyFromJson } from '#sidecar/envoy/config/schema.js';
 import { Translator } from '#sidecar/envoy/config/translator.js';
 import { WITHOUT_EFFECT } from '#sidecar/envoy/config/without-effect.js';
@@ -49,7 +50,7 @@ function refusalOf({ bootstrap, pushed }, whole, notes = []) {
     }
     return '';
   } catch (error) {
-    return error.message;
+    return error.field ? `${describePath(error.field)}: ${error.message}` : error.message;
   }
 }
 
@@ -86,7 +87,7 @@ async function survey(families, isListed, scope) {
       const keyOf = ({ type, holder }) => `${type.fullName} ${holder?.fullName}`;
       const isNew =
         names.some((name) => !present.has(name)) || places.some((one) => !samples.has(keyOf(one)));
-      if (!isNew || refusalOf(document, false) !== '') continue;
+      if (!isNew || refusalOf(document, true) !== '') continue;
       for (const name of names) present.add(name);
       for (const place of places)
         if (!samples.has(keyOf(place))) samples.set(keyOf(place), { ...place, document });

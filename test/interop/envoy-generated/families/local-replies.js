@@ -27,7 +27,10 @@ function format(random) {
   const template = random.pick([
     { text_format: random.pick(TEXTS) },
     { text_format_source: { inline_string: random.pick(TEXTS) } },
-    { json_format: random.pick(JSON_FORMATS) },
+    {
+      json_format: random.pick(JSON_FORMATS),
+      ...random.fields({ json_format_options: { sort_properties: true } }),
+    },
   ]);
   return { ...template, ...random.fields({ content_type: 'text/html', omit_empty_values: true }) };
 }
