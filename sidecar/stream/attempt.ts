@@ -7,6 +7,7 @@ import { ownHead, type ResponseHead } from '../http/message.js';
 import type { Upstream, UpstreamConnection, UpstreamEvents } from '../http/mux.js';
 import type { Socket } from '../net/socket.js';
 import type { Breaker, Claimant } from '../upstream/breaker.js';
+import { ASKS_TO_LEAVE } from '../upstream/cluster.js';
 import type { Dial, DialEvents } from '../upstream/dial.js';
 import type { Server } from '../upstream/server.js';
 import { SUSPECT_IDLENESS, SUSPECT_SILENCE, type Subpool } from '../upstream/subpool.js';
@@ -198,7 +199,9 @@ export class ServerAttempt implements Attempt, Claimant, DialEvents, UpstreamEve
   private report(status: number, head: ResponseHead | null): void {
     const { server } = this;
     this.tellOutliers(status, head);
-    server.cluster.onOutcome(server, status, this.failure, this.stream.clock.now - this.startedAt);
+    const downHeader = server.cluster.settings.checking?.check?.downHeader;
+    const outcome = downHeader && head?.headers.has(downHeader) ? ASKS_TO_LEAVE : status;
+    server.cluster.onOutcome(server, outcome, this.failure, this.stream.clock.now - this.startedAt);
   }
 
   private tellOutliers(status: number, head: ResponseHead | null): void {

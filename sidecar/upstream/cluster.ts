@@ -76,6 +76,8 @@ export interface ProtocolError {
   readonly server: string | undefined;
 }
 
+export const ASKS_TO_LEAVE = -2;
+
 /** Follows the servers of every cluster, or of one. */
 export interface ServerWatcher {
   /**
@@ -84,7 +86,10 @@ export interface ServerWatcher {
    */
   onServerChange(server: Server, reason: string | null): void;
   onServerRemoved(server: Server): void;
-  /** An attempt at it has ended by its doing. `status` is 0 if it failed, and -1 for a TCP session. */
+  /**
+   * An attempt at it has ended by its doing. `status` is 0 if it failed, -1 for a TCP session,
+   * and ASKS_TO_LEAVE in place of that of a response with its check's `downHeader`.
+   */
   onOutcome?(server: Server, status: number, failure: Failure | null): void;
 }
 

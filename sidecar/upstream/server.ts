@@ -81,6 +81,8 @@ export interface Overrides {
   /** A factor. */
   readonly weight?: number;
   readonly maxStreams?: number;
+  /** Its check has passed, and has said so. */
+  readonly degraded?: boolean;
 }
 
 const RAMP_STEPS = 20;

@@ -75,6 +75,7 @@ export function translateCluster(cluster: Part, site: Site): void {
   const assignment = eds
     ? site.find('endpoints', eds.text('service_name') ?? given, eds.need('eds_config'))
     : cluster.part('load_assignment');
+  if (eds) cluster.ignore('load_assignment');
   const http = httpOptionsOf(cluster);
   const transports = new Transports(cluster, http, site);
   const { fields: balance, placing } = balanceOf(cluster, assignment, site);
@@ -85,7 +86,7 @@ export function translateCluster(cluster: Part, site: Site): void {
     : [standInOf(cluster, name, transports)];
   // A stream that can go to one place only goes there, whatever its health.
   if (!hasEndpoints) cluster.ignore('outlier_detection');
-  const check = checkOf(cluster);
+  const check = checkOf(cluster, transports);
   const endStreamsOnDown = cluster.flag(CLOSES_ON_FAILURE);
   // With neither a check nor ejections, no server ever fails.
   if (endStreamsOnDown && check === undefined && hasEndpoints && cluster.has('outlier_detection'))

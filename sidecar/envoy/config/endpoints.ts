@@ -1,6 +1,7 @@
 // Envoy's endpoints, which become servers.
 import { isDeepStrictEqual } from 'node:util';
 import type * as spec from '../../model/generated/types.js';
+import { ownCheckOf } from './health-check.js';
 import { serverLabelsOf } from './istio.js';
 import type { Part } from './part.js';
 import type { Message } from './schema.js';
@@ -71,7 +72,6 @@ function serversOfGroup(group: Part, terms: EndpointTerms): Weighed[] {
   return group.parts('lb_endpoints').map((entry) => {
     const endpoint = entry.need('endpoint');
     const address = addressOf(endpoint.need('address'));
-    const port = endpoint.part('health_check_config')?.number('port_value');
     if (byHashOf !== 'name') endpoint.ignore('hostname');
     const others = endpoint
       .parts('additional_addresses')
@@ -92,7 +92,7 @@ function serversOfGroup(group: Part, terms: EndpointTerms): Weighed[] {
       priority,
       ...(isNamed && terms.lookup),
       transport: terms.transports.ownOf(entry, group),
-      check: port ? { port } : undefined,
+      check: ownCheckOf(endpoint),
     };
   });
 }

@@ -111,12 +111,20 @@ export class Transports {
   /** The transport of an endpoint, unless it is the usual one. Without arguments: of one that has no metadata. */
   ownOf(endpoint?: Part, locality?: Part): spec.Transport | undefined {
     if (this.matches.length === 0) return undefined;
-    const transport = this.matching(endpoint) ?? this.matching(locality) ?? this.fallback;
+    const transport = this.matchingOwner(endpoint) ?? this.matchingOwner(locality) ?? this.fallback;
     return transport === this.usual ? undefined : transport;
   }
 
-  private matching(owner: Part | undefined): spec.Transport | undefined {
-    const labels = owner && metadataOf(owner, MATCH_METADATA);
+  /** That of an endpoint which had this metadata. */
+  withLabels(labels: Struct): spec.Transport {
+    return this.matching(labels) ?? this.fallback;
+  }
+
+  private matchingOwner(owner: Part | undefined): spec.Transport | undefined {
+    return this.matching(owner && metadataOf(owner, MATCH_METADATA));
+  }
+
+  private matching(labels: Struct | undefined): spec.Transport | undefined {
     const holds = ([key, value]: [string, unknown]): boolean =>
       isDeepStrictEqual(labels?.[key], value);
     return this.matches.find(({ criteria }) => criteria.every(holds))?.transport;

@@ -21,12 +21,12 @@ const FIELDS_BY_REASON: Record<string, string> = {
     reuse_port tcp_fast_open_queue_length max_connections_to_accept_per_socket_event preconnect_policy`,
   'It is an exception from the limit on connections, which only a static listener can have':
     'bypass_overload_manager ignore_global_conn_limit',
-  'It spreads or batches work in time': `initial_jitter interval_jitter interval_jitter_percent
+  'It spreads or batches work in time': `interval_jitter interval_jitter_percent
     drain_timeout_jitter update_merge_window cleanup_interval`,
   'It bounds the configuration, and no request': 'max_direct_response_body_size_bytes',
   'It says how long a closing connection lingers': 'delayed_close_timeout drain_timeout drain_type',
   'It says when a change is noticed, and not what follows from it': `no_traffic_interval
-    no_traffic_healthy_interval healthy_edge_interval unhealthy_edge_interval
+    no_traffic_healthy_interval
     reuse_connection watched_directory initial_fetch_timeout wait_for_warm_on_init`,
   'It names a key that no layer of the runtime sets': `runtime_key abort_percent_runtime abort_http_status_runtime
     abort_grpc_status_runtime delay_percent_runtime delay_duration_runtime max_active_faults_runtime`,

@@ -6,7 +6,7 @@ import { checkHeaderChanges, type HeaderChanges } from './routes.js';
 
 const PROTOCOL_OPTIONS = 'envoy.extensions.upstreams.http.v3.HttpProtocolOptions';
 const USUAL_RING = { least: 1024, most: 8 * 2 ** 20 };
-const METHODS_WITH_BODY = ['POST', 'PUT', 'PATCH', 'OPTIONS'];
+export const METHODS_WITH_BODY = ['POST', 'PUT', 'PATCH', 'OPTIONS'];
 
 interface Endpoint {
   readonly endpoint?: { readonly address?: { readonly socket_address?: SocketAddress } };

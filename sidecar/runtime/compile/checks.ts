@@ -1,19 +1,43 @@
 // Compiles what a cluster or a server says of checks, agents, tracking and the state log.
 import { loadPart } from '../../base/load.js';
+import { isFieldValue, isToken } from '../../http/headers.js';
 import type * as spec from '../../model/generated/types.js';
 import { FieldError, splitServerName, within, type ResourceOf } from '../../model/resource.js';
 import { fieldsOf } from '../../model/schema.js';
+import { toByteString } from '../../net/latin1.js';
 import { ADDED_PROBES } from '../../upstream/checks/added.js';
 import { grpcSteps, httpSteps } from '../../upstream/checks/http.js';
+import { tcpSteps } from '../../upstream/checks/pieces.js';
 import * as presets from '../../upstream/checks/presets.js';
-import { addressAt, connect, probeOf, type Step } from '../../upstream/checks/run.js';
+import { addressAt, probeOf, type Step } from '../../upstream/checks/run.js';
 import type { Checking, CheckSettings, Probe } from '../../upstream/checks/settings.js';
 import { checkName, inRange, required, timeout } from './fields.js';
 import type { Language } from './rules.js';
 import { compileTransport } from './transport.js';
 
-const TIMES = ['interval', 'fastInterval', 'downInterval', 'timeout'] as const;
-const REQUEST_FIELDS = ['method', 'path', 'host', 'headers', 'statuses', 'bodyContains'] as const;
+const TIMES = [
+  'interval',
+  'fastInterval',
+  'risingInterval',
+  'downInterval',
+  'timeout',
+  'deadline',
+] as const;
+const REQUEST_FIELDS = [
+  'method',
+  'path',
+  'host',
+  'headers',
+  'statuses',
+  'bodyContains',
+  'bodyHex',
+  'expectHex',
+  'expectWithin',
+  'retriableStatuses',
+  'protocol',
+  'expectHeader',
+  'degradedHeader',
+] as const;
 
 function checkSchedule(check: spec.Check): void {
   for (const key of TIMES)
@@ -52,6 +76,12 @@ function compileProbe(check: spec.Check, language: Language): Probe | undefined 
         throw new FieldError([key], 'cannot be given together with "rules"');
     return script(http.rules, http);
   };
+  const ofTcp = (tcp: spec.TcpProbe): Step[] => {
+    if (tcp.rules === undefined) return tcpSteps(tcp);
+    if (tcp.sendHex ?? tcp.expectHex)
+      throw new FieldError(['rules'], 'cannot be given together with "send_hex" or "expect_hex"');
+    return script(tcp.rules, null);
+  };
   const probe = <K extends keyof spec.Check>(
     key: K,
     stepsOf: (given: NonNullable<spec.Check[K]>) => Step[],
@@ -65,7 +95,7 @@ function compileProbe(check: spec.Check, language: Language): Probe | undefined 
   }
   return (
     probe('http', ofHttp) ??
-    probe('tcp', ({ rules }) => (rules ? script(rules, null) : [connect()])) ??
+    probe('tcp', ofTcp) ??
     probe('grpc', grpcSteps) ??
     probe('tlsHello', presets.tlsHelloSteps) ??
     probe('redis', presets.redisSteps) ??
@@ -84,10 +114,18 @@ function compileCheck(check: spec.Check, language: Language): CheckSettings {
     inRange(['rise'], check.rise ?? 1, 1, 1_000_000);
     inRange(['fall'], check.fall ?? 1, 1, 1_000_000);
     inRange(['jitter'], check.jitter ?? 0, 0, 50);
+    if (check.deadline !== undefined && check.timeout !== undefined)
+      throw new FieldError(['deadline'], 'cannot be given together with "timeout"');
+    if (!isFieldValue(toByteString(check.authority ?? '')))
+      throw new FieldError(['authority'], 'cannot be sent in a header');
+    if (check.downHeader !== undefined && !isToken(check.downHeader))
+      throw new FieldError(['downHeader'], `"${check.downHeader}" is not a header`);
     return compileProbe(check, language);
   });
   return {
     ...plain,
+    ...(check.authority && { authority: toByteString(check.authority) }),
+    ...(check.downHeader && { downHeader: check.downHeader.toLowerCase() }),
     // A server's own probe must hide its cluster's command too.
     ...(probe && { probe, command: check.command }),
     ...(transport && { transport: compileTransport(transport, language, ['check', 'transport']) }),

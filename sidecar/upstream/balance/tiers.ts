@@ -38,7 +38,7 @@ export function standingOf(server: Server): Standing {
   const { reportedHealth } = server.settings;
   if (reportedHealth === 'draining') return 'leaving';
   if (!server.usable) return 'out';
-  return reportedHealth === 'degraded' ? 'degraded' : 'healthy';
+  return reportedHealth === 'degraded' || server.overrides.degraded ? 'degraded' : 'healthy';
 }
 
 function usableOf({ counts }: Tier): number {

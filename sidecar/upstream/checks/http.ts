@@ -1,14 +1,22 @@
 // The steps of HTTP checks, and the probes for HTTP and gRPC that need no rules.
 import { hostname } from 'node:os';
 import { Headers, isFieldValue, isToken, toFieldValue } from '../../http/headers.js';
-import { isAuthority, RequestHead, type HttpVersion } from '../../http/message.js';
+import {
+  isAuthority,
+  RequestHead,
+  type HttpVersion,
+  type ResponseHead,
+} from '../../http/message.js';
 import type { GrpcProbe, HttpProbe } from '../../model/generated/types.js';
 import { FieldError, within } from '../../model/resource.js';
 import { formatAddress } from '../../net/address.js';
 import { toByteString } from '../../net/latin1.js';
+import { compileMatch } from '../../net/text-match.js';
 import type { Server } from '../server.js';
-import { NO_BYTES } from './connection.js';
+import { MAX_REPLY_BYTES, NO_BYTES } from './connection.js';
+import { bytesOfHex, compilePieces } from './pieces.js';
 import { connect, WAIT, type Outcome, type Run, type Step } from './run.js';
+import type { Verdict } from './settings.js';
 
 export const USUAL_STATUSES = '200-399';
 const GRPC_STATES = ['UNKNOWN', 'SERVING', 'NOT_SERVING', 'SERVICE_UNKNOWN'];
@@ -91,9 +99,13 @@ export function onResponse(
 function authorityOf(field: string, given: string | undefined): Text {
   if (given !== undefined && !isAuthority(given))
     throw new FieldError([field], `"${given}" is not a host`);
-  return ({ open }) => {
+  return ({ open, trial }) => {
     const { address } = open.plan.target;
-    return given ?? (address.family === 'unix' ? 'localhost' : formatAddress(address));
+    return (
+      trial.settings.authority ??
+      given ??
+      (address.family === 'unix' ? 'localhost' : formatAddress(address))
+    );
   };
 }
 
@@ -105,29 +117,65 @@ function fieldOf(line: string): [string, Text] {
   return [name.toLowerCase(), () => value];
 }
 
+function fieldsOf(headers: readonly string[] = []): [string, Text][] {
+  return headers.map((line, index) => within(['headers', index], () => fieldOf(line)));
+}
+
+function headerTestOf({ expectHeader }: HttpProbe): (headers: Headers) => boolean {
+  if (expectHeader === undefined) return () => true;
+  const { name = '', value = {} } = expectHeader;
+  if (!isToken(name)) throw new FieldError(['expectHeader', 'name'], `"${name}" is not a header`);
+  const matches = compileMatch(['expectHeader', 'value'], value);
+  return (headers) => matches(headers.get(name.toLowerCase()) ?? '');
+}
+
+function judgeOf(probe: HttpProbe): (run: Run, code: number, reason: string) => Outcome {
+  const { bodyContains = '', retriableStatuses: retriable } = probe;
+  const passes = within(['statuses'], () => parseStatuses(probe.statuses ?? USUAL_STATUSES));
+  const isRetriable = retriable && within(['retriableStatuses'], () => parseStatuses(retriable));
+  const hasPieces = compilePieces(probe.expectHex);
+  const span = probe.expectWithin || MAX_REPLY_BYTES;
+  if (span > MAX_REPLY_BYTES)
+    throw new FieldError(['expectWithin'], `can be at most ${MAX_REPLY_BYTES}`);
+  const hasHeader = headerTestOf(probe);
+  const degradedHeader = probe.degradedHeader?.toLowerCase();
+  return ({ open }, code, reason) => {
+    const { headers } = open.response as ResponseHead;
+    const wrong = (description: string): Outcome => ({
+      status: 'L7RSP',
+      code,
+      description,
+      refutes: true,
+    });
+    const wrongStatus = { status: 'L7STS', code, description: reason } as const;
+    if (!passes(code) && !(isRetriable && isRetriable(code)))
+      return { ...wrongStatus, refutes: true };
+    const hasBody = open.bytes.includes(bodyContains) && hasPieces(open.bytes.subarray(0, span));
+    if (!hasBody) return open.complete ? wrong('the body lacks the expected text') : WAIT;
+    if (!passes(code)) return wrongStatus;
+    if (!hasHeader(headers)) return wrong('the response lacks the expected header');
+    const degraded = degradedHeader !== undefined && headers.has(degradedHeader);
+    return { status: 'L7OK', code, degraded };
+  };
+}
+
 export function httpSteps(probe: HttpProbe): Step[] {
-  const { method = 'GET', path = '/', host, headers = [], bodyContains } = probe;
+  const { method = 'GET', path = '/', host, bodyHex = '', protocol } = probe;
   if (!isToken(method)) throw new FieldError(['method'], `"${method}" is not a method`);
   if (!/^\/[!-~]*$/.test(path))
     throw new FieldError(['path'], 'must start with "/", and be printable ASCII with no space');
-  const passes = within(['statuses'], () => parseStatuses(probe.statuses ?? USUAL_STATUSES));
-  const fields = headers.map((line, index) => within(['headers', index], () => fieldOf(line)));
+  const fields = fieldsOf(probe.headers);
   fields.unshift(['host', authorityOf('host', host)]);
-  const judge = ({ open }: Run, code: number, reason: string): Outcome => {
-    if (!passes(code)) return { status: 'L7STS', code, description: reason };
-    if (bodyContains === undefined || open.bytes.includes(bodyContains))
-      return { status: 'L7OK', code };
-    if (!open.complete) return WAIT;
-    return { status: 'L7RSP', code, description: 'the body lacks the expected text' };
-  };
+  const body = bytesOfHex(['bodyHex'], bodyHex).toString('latin1');
+  const request = { method, target: () => path, fields, body: () => body };
   return [
-    connect({ usual: true, http: true, authority: () => host ?? '' }),
-    sendRequest({ method, target: () => path, version: '1.1', fields }, probe),
-    { act: onResponse(probe, judge) },
+    connect({ usual: true, http: true, protocol, authority: () => host ?? '' }),
+    sendRequest({ ...request, version: '1.1' }, probe),
+    { act: onResponse(probe, judgeOf(probe)) },
   ];
 }
 
-function judgeGrpc({ open }: Run, code: number, reason: string): Outcome {
+function readGrpc({ open }: Run, code: number, reason: string): Verdict | typeof WAIT {
   if (code !== 200) return { status: 'L7STS', code, description: reason };
   if (!open.complete) return WAIT;
   const { bytes, trailers, response } = open;
@@ -141,12 +189,18 @@ function judgeGrpc({ open }: Run, code: number, reason: string): Outcome {
   return { status: state === 'SERVING' ? 'L7OK' : 'L7STS', code, description: state };
 }
 
-export function grpcSteps({ service = '', authority }: GrpcProbe): Step[] {
+function judgeGrpc(run: Run, code: number, reason: string): Outcome {
+  const verdict = readGrpc(run, code, reason);
+  return verdict === WAIT ? WAIT : { ...verdict, refutes: true };
+}
+
+export function grpcSteps({ service = '', authority, headers }: GrpcProbe): Step[] {
   const name = Buffer.from(service);
   const { length } = name;
   if (length > 1024) throw new FieldError(['service'], 'can have at most 1,024 bytes');
   const size = length < 128 ? [length] : [(length & 127) | 128, length >> 7];
-  const message = Buffer.concat([Buffer.of(0, 0, 0, 0, 0, 0x0a, ...size), name]);
+  const field = length === 0 ? [] : [0x0a, ...size];
+  const message = Buffer.concat([Buffer.of(0, 0, 0, 0, 0, ...field), name]);
   message.writeUInt32BE(message.length - 5, 1);
   return [
     connect({ usual: true, http: true, protocol: 'http2', authority: () => authority ?? '' }),
@@ -158,6 +212,7 @@ export function grpcSteps({ service = '', authority }: GrpcProbe): Step[] {
         ['host', authorityOf('authority', authority)],
         ['content-type', () => 'application/grpc'],
         ['te', () => 'trailers'],
+        ...fieldsOf(headers),
       ],
       body: () => message.toString('latin1'),
     }),

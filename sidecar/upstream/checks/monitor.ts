@@ -47,6 +47,7 @@ export class Monitor implements CheckView, Trial, TimerOwner {
   private phase: 'stopped' | 'resting' | 'connecting' | 'connected' = 'stopped';
   private run: Running | null = null;
   private runsCommand = false;
+  private isRefuted = false;
   private startedAt = 0;
   /** It keeps a TLS session, and what a host name stands for, from one check to the next. */
   private target: Target | null = null;
@@ -135,7 +136,8 @@ export class Monitor implements CheckView, Trial, TimerOwner {
     this.startWithin(this.settings.fastInterval ?? this.interval);
   }
 
-  note({ status, code = 0, description = '' }: Verdict): void {
+  note({ status, code = 0, description = '', refutes = false }: Verdict): void {
+    this.isRefuted = refutes && this.settings.failAtOnce === true;
     this.status = status;
     this.code = code;
     this.description = description.slice(0, MAX_DESCRIPTION).replace(/[^ -~]/g, '.');
@@ -146,7 +148,7 @@ export class Monitor implements CheckView, Trial, TimerOwner {
     const { result } = CHECK_STATUSES[this.status];
     if (result === 'failed') {
       if (this.up) this.failures++;
-      this.position = this.position > this.rise ? this.position - 1 : 0;
+      this.position = this.position > this.rise && !this.isRefuted ? this.position - 1 : 0;
     } else if (result !== 'neutral') {
       this.position = this.position + 1 >= this.rise ? this.top : this.position + 1;
     }
@@ -165,7 +167,7 @@ export class Monitor implements CheckView, Trial, TimerOwner {
   onTimer(): void {
     if (this.run !== null) return this.onVerdict(this.run.overdue());
     const { pace } = this.owner;
-    const { probe = ONLY_CONNECT, timeout, command } = this.settings;
+    const { probe = ONLY_CONNECT, timeout, deadline, command } = this.settings;
     if (pace.updating && this.status === 'INI') return this.rest(10 + 50 * pace.nextPhase());
     if (command && pace.commands >= MAX_COMMANDS) return this.rest(20 + 200 * pace.nextPhase());
     this.runsCommand = command !== undefined;
@@ -173,7 +175,8 @@ export class Monitor implements CheckView, Trial, TimerOwner {
     this.phase = 'connecting';
     this.startedAt = this.clock.tick();
     const { connectTimeout } = this.server.cluster.settings;
-    this.timer.start(Math.min(this.interval, timeout === undefined ? Infinity : connectTimeout));
+    const toConnect = Math.min(this.interval, timeout === undefined ? Infinity : connectTimeout);
+    this.timer.start(deadline ?? toConnect);
     try {
       const run = probe(this);
       if (this.running) this.run = run;
@@ -204,7 +207,8 @@ export class Monitor implements CheckView, Trial, TimerOwner {
   private nextDelay(): number {
     const { interval, position } = this;
     const { fastInterval = interval, downInterval = interval, jitter = 0 } = this.settings;
-    const delay = position === this.top ? interval : position === 0 ? downInterval : fastInterval;
+    const onItsWay = this.up ? fastInterval : (this.settings.risingInterval ?? fastInterval);
+    const delay = position === this.top ? interval : position === 0 ? downInterval : onItsWay;
     return delay * (1 + (jitter / 100) * (2 * Math.random() - 1));
   }
 

@@ -101,7 +101,7 @@ export class Run implements Running {
         transport,
         http: terms.http === true,
         sni: transport.tls === null ? '' : this.sniFor(terms, transport, address),
-        alpn: terms.alpn,
+        alpn: terms.alpn ?? this.trial.settings.alpn,
         linger: terms.linger === true,
       };
       this.connection?.close();

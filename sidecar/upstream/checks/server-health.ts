@@ -1,6 +1,7 @@
 // One server's health: turns what its check, its agent, its traffic and the server it tracks say into its state.
 import type { Failure } from '../../http/failure.js';
 import type { ServerState } from '../../model/generated/types.js';
+import { ASKS_TO_LEAVE } from '../cluster.js';
 import { Down, type Server } from '../server.js';
 import { agentSettings, readReport } from './agent.js';
 import { CHECK_STATUSES, type Health, type SavedHealth } from './health.js';
@@ -157,12 +158,14 @@ export class ServerHealth implements Health, MonitorOwner {
     const { outliers, settings } = this.server.cluster;
     const passes = !isAgent && monitor.up && CHECK_STATUSES[verdict.status].result === 'passed';
     if (passes && settings.outliers?.checkRestores) outliers?.restore(this.server);
+    if (verdict.degraded !== undefined) this.degrade(verdict.degraded);
     this.impose(monitor);
   }
 
   /** As for a ServerWatcher. */
   observe(status: number, failure: Failure | null): void {
     const { check } = this;
+    if (status === ASKS_TO_LEAVE) return this.letLeave();
     const terms = check?.settings.observe;
     if (check === null || terms === undefined || !check.up || !check.enabled) return;
     const failed = terms.connectionsOnly
@@ -178,6 +181,19 @@ export class ServerHealth implements Health, MonitorOwner {
     const description = `Detected ${errorLimit} consecutive errors, last one was: ${status || failure?.kind}`;
     if (onError !== 'hurry') this.onVerdict(check, { status: 'HANA', description });
     check.hurry();
+  }
+
+  private letLeave(): void {
+    const { check } = this;
+    if (!check?.enabled) return;
+    check.position = 0;
+    this.impose(`a response has had ${check.settings.downHeader}`);
+  }
+
+  private degrade(degraded: boolean): void {
+    const { server } = this;
+    if (degraded !== (server.overrides.degraded ?? false))
+      server.override({ degraded }, 'by its check');
   }
 
   private obey(line: string): void {
@@ -253,6 +269,7 @@ export class ServerHealth implements Health, MonitorOwner {
     );
     this.agent = this.monitorFor(this.agent, agent?.port ? agentSettings(agent) : undefined);
     if (this.check === null) this.stopping = false;
+    if (this.check?.settings.http === undefined) this.degrade(false);
     if (!hadAgent || this.agent !== null) return;
     this.agentState = 'ready';
     server.override({ weight: undefined, maxStreams: undefined }, 'it has no agent');

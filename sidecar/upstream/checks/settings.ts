@@ -13,6 +13,10 @@ export interface Verdict {
   readonly description?: string;
   /** Its place in the script is not added to the description. */
   readonly verbatim?: boolean;
+  /** It is a wrong answer, for `failAtOnce`. */
+  readonly refutes?: boolean;
+  /** Of one that passes. */
+  readonly degraded?: boolean;
 }
 
 /** One run of a probe. */

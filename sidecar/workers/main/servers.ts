@@ -22,7 +22,8 @@ function findingsOf(server: Server): Findings | null {
   const { weight, priority } = settings;
   const found =
     isFromDns(server) && target.family !== 'name' ? { endpoint: target, weight, priority } : null;
-  return { down, overrides, found, observed: health?.check?.settings.observe !== undefined };
+  const { observe, downHeader } = health?.check?.settings ?? {};
+  return { down, overrides, found, observed: (observe ?? downHeader) !== undefined };
 }
 
 export class Servers implements ServerWatcher {

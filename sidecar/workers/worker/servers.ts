@@ -4,7 +4,7 @@ import { splitServerName } from '../../model/resource.js';
 import { fullName } from '../../runtime/edits.js';
 import type { Engine } from '../../runtime/engine.js';
 import type { Discovering } from '../../runtime/kinds/resolvers.js';
-import type { Cluster, ServerWatcher } from '../../upstream/cluster.js';
+import { ASKS_TO_LEAVE, type Cluster, type ServerWatcher } from '../../upstream/cluster.js';
 import type { FollowingSettings } from '../../upstream/dns/follower.js';
 import { Down, type Server, type ServerSettings } from '../../upstream/server.js';
 import { isSameTarget } from '../../upstream/target.js';
@@ -78,7 +78,7 @@ export class Servers implements ServerWatcher, Discovering {
 
   onOutcome(server: Server, status: number, failure: Failure | null): void {
     if (!this.observed.has(server) || this.outcomes.length >= MAX_OUTCOMES) return;
-    if (status === 0 || status >= 500) this.succeeding.delete(server);
+    if (status === 0 || status >= 500 || status === ASKS_TO_LEAVE) this.succeeding.delete(server);
     else if (this.succeeding.has(server)) return;
     else this.succeeding.add(server);
     if (this.outcomes.push([fullName(server), status, failure?.kind ?? null]) > 1) return;
