@@ -29,9 +29,10 @@ import { aggregatedOptionsOf, wildcardsOf } from './aggregated.js';
 import { checkOutput, EnvoyApplier, type Outcome, type Replaced } from './applier.js';
 import { Feed, type Asked, type Entry, type Intake, type Interest, type Update } from './feed.js';
 import { Links } from './links.js';
+import { Leases } from './leases.js';
 import { ENVOY_SNAPSHOT, type EnvoySnapshot } from './snapshot.js';
 import type { Subscription } from './subscription.js';
-import { MESSAGES, RATES } from './types.js';
+import { MESSAGES, RATES, REMOVABLE } from './types.js';
 
 const REVIEW_EVERY = 500;
 const SLICE = 4;
@@ -48,6 +49,7 @@ export class EnvoySource implements ControlView {
   private readonly feeds: Feed[];
   private readonly links: Links;
   private readonly keeper: SnapshotKeeper<EnvoySnapshot> | null;
+  private readonly leases: Leases;
   private readonly notes = new Set<string>();
   private state: ControlView['servingFrom'] = 'nothing';
   /** What a snapshot has was accepted once, perhaps by a release that demanded less. */
@@ -73,6 +75,7 @@ export class EnvoySource implements ControlView {
         checkFile(file);
       },
     );
+    this.leases = new Leases(clock, (kind, name) => this.applyLater(() => this.expire(kind, name)));
     this.applier = new EnvoyApplier(engine, this.translator);
     const intake: Intake = {
       take: (interest, update) => this.inTurn(() => this.receiveIfItFits(interest, update)),
@@ -165,6 +168,7 @@ export class EnvoySource implements ControlView {
   async close(): Promise<void> {
     this.client?.close();
     this.links.close();
+    this.leases.close();
     for (const timer of this.silences) timer.cancel();
     this.review?.cancel();
     await this.keeper?.flush();
@@ -273,6 +277,7 @@ export class EnvoySource implements ControlView {
       seen.add(name);
       if (problem !== undefined) problems.set(name, problem);
       else if (entry.resource) taken.add(name);
+      if (feed.held.has(name)) this.leases.renew(feed.kind, name, entry.ttl);
       if (clock.tick() > sliceEnd) {
         await nextTurn();
         sliceEnd = clock.tick() + SLICE;
@@ -286,7 +291,8 @@ export class EnvoySource implements ControlView {
       asked === null && !seen.has('') && !onlyHeartbeats
         ? [...feed.held.keys(), ...feed.rejections.keys()].filter((name) => !seen.has(name))
         : [];
-    for (const name of named ?? absent) this.drop(feed, name);
+    const obeysRemovals = update.isText || REMOVABLE.includes(feed.kind);
+    for (const name of obeysRemovals ? (named ?? absent) : []) this.drop(feed, name);
     feed.answered = true;
     interest.hasText = update.isText === true;
     const outcome = await this.apply(replaced);
@@ -311,7 +317,15 @@ export class EnvoySource implements ControlView {
 
   private drop(feed: Feed, name: string): void {
     feed.rejections.delete(name);
+    this.leases.renew(feed.kind, name, null);
     this.translator.remove(feed.kind, name);
+  }
+
+  private expire(kind: EnvoyKind, name: string): void {
+    // A response that was ahead of this in the queue has renewed it.
+    if (!this.leases.isOver(kind, name)) return;
+    this.engine.diagnostics.warn('xds', `the TTL of ${kind}[${name}] has run out`);
+    this.drop(this.feedOf(kind), name);
   }
 
   /** Brings the engine and the subscriptions in line with the translator. */

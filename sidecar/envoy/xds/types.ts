@@ -45,3 +45,6 @@ export function serviceOf(kind: EnvoyKind, protocol: XdsProtocol): string {
   const { name, noun } = SERVICES[kind];
   return `/envoy.service.${name}/${protocol === 'delta' ? 'Delta' : 'Stream'}${noun}`;
 }
+
+/** What a server's removal or a TTL takes away. As in Envoy, the other kinds stay for as long as something names them. */
+export const REMOVABLE: readonly EnvoyKind[] = ['cluster', 'listener', 'extension'];
