@@ -39,8 +39,6 @@ export function bootstrapFor(protocol) {
 
 /** Like a real one, it answers each new subscription with what it holds. */
 class ControlPlane {
-  /** The texts of the refusals of the last push, which are not for comparing. */
-  reasons = [];
   #held = Object.fromEntries(KINDS.map((kind) => [kind, new Map()]));
   #events = new EventEmitter();
   #call = null;
@@ -78,17 +76,21 @@ class ControlPlane {
 
   /**
    * Sends one response, and gives the kinds that are refused until all is quiet. What is `once` is not held, and
-   * stands in for its namesake. `ttl` is in milliseconds, for what is `put`.
+   * stands in for its namesake. What is to `withdraw` is removed, yet still held. `twice` names one that is held, to
+   * be sent twice. With a `ttl`, in milliseconds, what is `put` is taken to run out before the next push.
    */
-  async push(kind, { put = [], once: passing = [], remove = [], ttl }) {
+  async push(kind, { put = [], once: passing = [], remove = [], withdraw = [], twice, ttl }) {
     this.#refused.clear();
-    this.reasons = [];
     this.hold(kind, put);
     for (const name of remove) this.#held[kind].delete(name);
     const isWhole = this.#protocol === 'sotw' && WILDCARDS.includes(kind);
     const hidden = passing.map(nameOf);
     const others = [...this.#held[kind].values()].filter((one) => !hidden.includes(nameOf(one)));
-    this.#send(kind, [...(isWhole ? others : put), ...passing], remove, ttl);
+    const doubled = others.filter((one) => nameOf(one) === twice);
+    const resources = [...(isWhole ? others : [...put, ...doubled]), ...doubled, ...passing];
+    const ttlOf = (resource) => (put.includes(resource) ? ttl : undefined);
+    this.#send(kind, resources, [...remove, ...withdraw], ttlOf);
+    if (ttl) for (const resource of put) this.#held[kind].delete(nameOf(resource));
     // A cluster that has changed is not used until its endpoints have come again.
     if (kind === 'clusters') this.#sendHeld('endpoints', this.#asked.get('endpoints'));
     await this.settle();
@@ -104,10 +106,6 @@ class ControlPlane {
     } while (sent !== this.#sent);
   }
 
-  subscriptions(kind) {
-    return [...(this.#asked.get(kind) ?? [])].sort();
-  }
-
   async #until(holds) {
     const signal = AbortSignal.timeout(PATIENCE);
     while (!holds()) await once(this.#events, 'request', { signal });
@@ -115,10 +113,7 @@ class ControlPlane {
 
   #hear(request) {
     const kind = KINDS.find((one) => ENVOY_TYPES[one] === request.typeUrl);
-    if (request.errorDetail) {
-      this.#refused.add(kind);
-      this.reasons.push(request.errorDetail.message);
-    }
+    if (request.errorDetail) this.#refused.add(kind);
     if (request.responseNonce === this.#awaited.get(kind)) this.#awaited.delete(kind);
     const before = this.#asked.get(kind);
     const { resourceNames, resourceNamesSubscribe, resourceNamesUnsubscribe = [] } = request;
@@ -136,12 +131,15 @@ class ControlPlane {
     if (resources.length > 0) this.#send(kind, resources);
   }
 
-  #send(kind, messages, removedResources = [], ttl = undefined) {
+  #send(kind, messages, removedResources = [], ttlOf = () => undefined) {
     // No answer would come.
-    if (!WILDCARDS.includes(kind) && !this.#asked.get(kind)?.size) return;
+    const isAsked = (name) => WILDCARDS.includes(kind) || this.#asked.get(kind)?.has(name);
+    const names = [...messages.map(nameOf), ...removedResources];
+    if (!WILDCARDS.includes(kind) && !names.some(isAsked)) return;
     const typeUrl = ENVOY_TYPES[kind];
     const nonce = String(++this.#sent);
     const resources = messages.map((message) => {
+      const ttl = ttlOf(message);
       const resource = { type_url: typeUrl, value: encodeEnvoy(typeUrl, plain(message)) };
       const entry = { name: nameOf(message), version: nonce, resource };
       if (this.#protocol === 'delta') return { ...entry, ttl: ttl && { nanos: ttl * 1e6 } };
