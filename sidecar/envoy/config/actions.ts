@@ -1,6 +1,7 @@
 // What one of Envoy's routes does to a request: rewrites, hash keys, timeouts, redirects and direct responses.
 import type * as spec from '../../model/generated/types.js';
 import { binaryOf } from './bytes.js';
+import { discoveryOf } from './dns.js';
 import type { Part } from './part.js';
 import { inlineOf, optional, type Site } from './site.js';
 
@@ -33,7 +34,7 @@ function pathRewriteOf(action: Part, match: Part): spec.PathRewrite | undefined 
 /** The host name of each of a cluster's servers, or undefined for one that has none. */
 function serverNamesOf(name: string, site: Site): (string | undefined)[] {
   const cluster = site.peek('cluster', name);
-  const type = cluster?.text('type');
+  const type = cluster && discoveryOf(cluster);
   const assignment =
     type === 'EDS'
       ? site.peek('endpoints', cluster?.part('eds_cluster_config')?.text('service_name') ?? name)

@@ -3,11 +3,12 @@ import type * as spec from '../../model/generated/types.js';
 import { haveOneWeight, type EndpointTerms } from './endpoints.js';
 import { isHashing, policyOf, type Policy } from './lb-policy.js';
 import type { Part } from './part.js';
-import { percentOf, valueOf, type Site } from './site.js';
+import { optional, percentOf, valueOf, type Site } from './site.js';
 import { subsetsOf } from './subsets.js';
 import { zoneAwareOf } from './zones.js';
 
 const MAX_RING_SIZE = 1_048_576;
+const USUAL_NO_AFFINITY: spec.ReportedHealth[] = ['draining'];
 const MAX_DRAWS = 100;
 const MAX_PERCENT = 1_000_000;
 
@@ -23,11 +24,15 @@ function slowStartOf(config: Part | undefined): spec.ServerLimits | undefined {
   };
 }
 
-/** A client that asks for its endpoint gets it while that is healthy or draining. */
-function checkOverrides(overrides: Part | undefined): void {
-  const statuses = overrides?.texts('statuses') ?? [];
+/** The healths at which a client that asks for its endpoint does not get it. */
+function noAffinityOf(overrides: Part | undefined): spec.ReportedHealth[] | undefined {
+  if (overrides === undefined) return USUAL_NO_AFFINITY;
+  const statuses = overrides.texts('statuses');
   if (statuses.includes('UNHEALTHY') || statuses.includes('TIMEOUT'))
-    overrides?.refuse('statuses', 'an unhealthy endpoint cannot be asked for');
+    overrides.refuse('statuses', 'an unhealthy endpoint cannot be asked for');
+  const allowed = statuses.map((status) => status.toLowerCase().replace('unknown', 'healthy'));
+  const healths = ['healthy', 'degraded', 'draining'] as const;
+  return optional(healths.filter((health) => !allowed.includes(health)));
 }
 
 function ringOf(config: Part | undefined): spec.KetamaRing {
@@ -112,14 +117,13 @@ export function balanceOf(
   const policy = policyOf(cluster);
   const common = cluster.part('common_lb_config');
   common?.ignore('ignore_new_hosts_until_first_hc');
-  checkOverrides(common?.part('override_host_status'));
   const spillover = spilloverOf(cluster, policy, assignment, site);
   const hashesNames = policy.hashing?.flag('use_hostname_for_hashing');
   return {
     fields: {
       ...methodOf(policy, assignment),
       serverLimits: slowStartOf(policy.tuning?.part('slow_start_config')),
-      spillover,
+      spillover: { ...spillover, noAffinity: noAffinityOf(common?.part('override_host_status')) },
       subsets: policy.subsets && subsetsOf(policy.subsets, spillover.byLocality === true),
     },
     placing: {

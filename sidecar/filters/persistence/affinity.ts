@@ -86,7 +86,9 @@ function hooksOf(carrier: Carrier, strict: boolean): FilterHooks {
       asked = carrier.read(request.headers, secondsOf(stream));
       if (!asked) return Verdict.Continue;
       const server = directoryFor(cluster).find(asked);
-      if (server?.up) stream.preferred = server;
+      const { noAffinity } = cluster.settings.balance;
+      if (server?.up && !noAffinity?.includes(server.settings.reportedHealth))
+        stream.preferred = server;
       else if (strict) stream.fail(new Failure('no_server', "the client's server is not usable"));
       return Verdict.Continue;
     },

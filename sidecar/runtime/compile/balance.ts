@@ -72,6 +72,7 @@ export function compileBalance(cluster: spec.Cluster, language: Language): Balan
     zoneAware: spillover?.zoneAware ? rare().compileZoneAware(spillover.zoneAware) : null,
     subsets: subsets ? within(['subsets'], () => rare().compileSubsets(subsets)) : null,
     keepsFull: balance === 'hash' || subsets !== undefined || failsInPanic,
+    noAffinity: spillover?.noAffinity,
     dropShare: share(['spillover', 'dropPercent'], spillover?.dropPercent ?? 0),
   };
 }

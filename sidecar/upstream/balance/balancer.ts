@@ -1,5 +1,5 @@
 // What a way of choosing among equally preferred servers must do.
-import type { Balance, ServerKey } from '../../model/generated/types.js';
+import type { Balance, ReportedHealth, ServerKey } from '../../model/generated/types.js';
 import type { RuleContext } from '../../rules/context.js';
 import type { Sample } from '../../rules/sample.js';
 import type { Server } from '../server.js';
@@ -70,6 +70,7 @@ export interface BalanceSettings {
   readonly keepsFull: boolean;
   /** The share of requests that are refused. */
   readonly dropShare: number;
+  readonly noAffinity: readonly ReportedHealth[] | undefined;
 }
 
 export interface Balancer {

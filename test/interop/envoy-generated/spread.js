@@ -4,14 +4,17 @@ import { manager, typed } from '#support/envoy.js';
 
 export const lbMetadata = (values) => values && { filter_metadata: { 'envoy.lb': values } };
 
-export function listenerOf(routes) {
+export function listenerOf(routes, filters) {
   const route_config = { virtual_hosts: [{ name: 'all', domains: ['*'], routes }] };
-  return { filter_chains: [{ filters: [manager({ route_config })] }] };
+  return { filter_chains: [{ filters: [manager({ route_config, filters })] }] };
 }
 
 /** Every request goes to the cluster "app". */
-export function listenerFor(world, action) {
-  return listenerOf([{ match: { prefix: '/' }, route: { cluster: world.name('app'), ...action } }]);
+export function listenerFor(world, action, filters) {
+  return listenerOf(
+    [{ match: { prefix: '/' }, route: { cluster: world.name('app'), ...action } }],
+    filters,
+  );
 }
 
 /** `answer` is as for `world.origin`. The attempts at it are not recorded. */

@@ -1,5 +1,5 @@
-// Which server a key gets from a ring or a Maglev table.
-import { typed } from '#support/envoy.js';
+// Which server a key gets from a ring or a Maglev table, unless its client asks for another.
+import { httpFilter, typed } from '#support/envoy.js';
 import { answerOf, clusterOf, endpointAt, lbMetadata, listenerFor, policyOf } from '../spread.js';
 
 export const brief = 8;
@@ -26,6 +26,15 @@ const RING = {
 };
 const MAGLEV = { table_size: [2, 13, 251, 5003] };
 const COMMON = { use_hostname_for_hashing: [true], hash_balance_factor: [100, 150] };
+const SESSIONS = httpFilter('stateful_session', 'StatefulSession', {
+  session_state: {
+    name: 'envoy.http.stateful_session.header',
+    typed_config: typed('http.stateful_session.header.v3.HeaderBasedSessionState', {
+      name: 'x-server',
+    }),
+  },
+});
+const STATUSES = [[], ['UNKNOWN', 'HEALTHY'], ['UNKNOWN', 'HEALTHY', 'DRAINING'], ['DRAINING']];
 
 function balancingOf(random) {
   const isRing = random.chance();
@@ -82,6 +91,14 @@ export function make(random, world) {
   const type = random.pick(['STATIC', 'STRICT_DNS']);
   const requests = random.list(12, 12, () => requestOf(random));
   const balancing = balancingOf(random);
+  const override_host_status = random.maybe(() => ({ statuses: random.pick(STATUSES) }));
+  const common_lb_config = { ...balancing.common_lb_config, override_host_status };
+  for (const { endpoint } of groups[0].lb_endpoints) {
+    const { address, port_value } = endpoint.address.socket_address;
+    const request = requestOf(random);
+    request.headers.push(['x-server', btoa(`${address}:${port_value}`)]);
+    requests.push(request);
+  }
   // A session that is still closing counts as load.
   const sessions = JSON.stringify(balancing).includes('hash_balance_factor') ? 0 : 4;
   const proxy = {
@@ -92,9 +109,9 @@ export function make(random, world) {
   const typed_config = typed('filters.network.tcp_proxy.v3.TcpProxy', proxy);
   const filter_chains = [{ filters: [{ name: 'proxy', typed_config }] }];
   return {
-    listener: listenerFor(world, { hash_policy }),
+    listener: listenerFor(world, { hash_policy }, [SESSIONS]),
     listeners: [{ name: world.name('tcp'), address: world.address('tcp'), filter_chains }],
-    clusters: [clusterOf(world, groups, { type, ...balancing })],
+    clusters: [clusterOf(world, groups, { type, ...balancing, common_lb_config })],
     async drive({ send }) {
       const servers = [];
       for (const request of requests) servers.push(answerOf(await send(request)));
