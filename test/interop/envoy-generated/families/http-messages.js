@@ -64,7 +64,9 @@ function request(random) {
   if (extra === 'many') headers.push(...random.list(30, 30, (at) => [`x-${at}`, '1']));
   if (extra === 'long') headers.push(['x-long', 'a'.repeat(random.pick([1500, 3000]))]);
   const usual = { http2, method, path: random.pick(Object.keys(ANSWERS)), headers };
-  if (!http2 && random.chance(0.2))
+  // Envoy closes an HTTP/1.0 connection after any response without a length, though these need none.
+  const hasNoLength = ['/none', '/same'].includes(usual.path) || method === 'HEAD';
+  if (!http2 && !hasNoLength && random.chance(0.25))
     return { ...usual, version: '1.0', host: random.pick(['h', null]) };
   if (method === 'HEAD' || method === 'GET') return usual;
   const body = random.pick([undefined, '', 'data']);
