@@ -139,7 +139,7 @@ function decompression(random) {
   const tuning =
     name === 'Gzip'
       ? random.fields({ max_inflate_ratio: [10, 1032], window_bits: 15, chunk_size: 8192 })
-      : {};
+      : random.fields({ chunk_size: 8192, disable_ring_buffer_reallocation: true });
   const common_config = () =>
     random.fields({ enabled: flag(random), ignore_no_transform_header: true }, 0.5);
   const directions = random.fields(
@@ -189,6 +189,8 @@ function caching(random) {
     ...random.fields({
       disabled: [true, false, false],
       ignore_request_cache_control_header: true,
+      key_creator_params: { exclude_host: true, query_parameters_excluded: [{ name: 'b' }] },
+      max_body_bytes: 1,
       allowed_vary_headers: () => [{ exact: 'x-never' }],
     }),
   };
