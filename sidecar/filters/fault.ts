@@ -18,6 +18,7 @@ interface FaultSettings {
   readonly abortShare: number;
   readonly status: number | undefined;
   readonly grpcStatus: number | undefined;
+  readonly maxActive: number;
   readonly applies: HeadTest | undefined;
 }
 
@@ -28,24 +29,55 @@ class FaultFilter implements Filter {
   ) {}
 
   attach(): FilterHooks {
-    let timer: { cancel(): void } | null = null;
-    const onRequest = (stream: Stream): Verdict => {
-      const { delay, delayShare, applies } = this.settings;
-      if (stream.request !== null && applies?.(stream.request) === false) return Verdict.Continue;
-      if (delay === 0 || Math.random() >= delayShare) return this.abort(stream);
-      stream.state.set(DELAYED, true);
-      timer = stream.clock.after(delay, () => {
-        this.abort(stream);
-        stream.resume();
-      });
-      return Verdict.Pause;
-    };
-    return { onRequest, onEnd: () => timer?.cancel() };
+    return new Injection(this.settings);
+  }
+}
+
+/** The filter's part in one stream. */
+class Injection implements FilterHooks {
+  private timer: { cancel(): void } | null = null;
+  /** Of the listener's streams that are being delayed or aborted. Null unless this is one. */
+  private tally: { active: number } | null = null;
+
+  constructor(private readonly settings: FaultSettings) {}
+
+  onRequest(stream: Stream): Verdict {
+    const { delay, delayShare, applies } = this.settings;
+    if (stream.request !== null && applies?.(stream.request) === false) return Verdict.Continue;
+    if (delay === 0 || Math.random() >= delayShare) return this.abort(stream);
+    if (!this.activate(stream)) return Verdict.Continue;
+    stream.state.set(DELAYED, true);
+    this.timer = stream.clock.after(delay, () => {
+      this.abort(stream);
+      this.deactivate();
+      stream.resume();
+    });
+    return Verdict.Pause;
+  }
+
+  onEnd(): void {
+    this.timer?.cancel();
+    this.deactivate();
+  }
+
+  private deactivate(): void {
+    if (this.tally !== null) this.tally.active--;
+    this.tally = null;
+  }
+
+  /** False if too many are active. */
+  private activate({ listener }: Stream): boolean {
+    if (this.tally !== null) return true;
+    const tally = listener.shared.part(`faults of ${listener.name}`, () => ({ active: 0 }));
+    if (tally.active >= this.settings.maxActive) return false;
+    tally.active++;
+    this.tally = tally;
+    return true;
   }
 
   private abort(stream: Stream): Verdict {
     const { abortShare, status, grpcStatus } = this.settings;
-    if (Math.random() >= abortShare) return Verdict.Continue;
+    if (Math.random() >= abortShare || !this.activate(stream)) return Verdict.Continue;
     const failure = new Failure('fault_injected', 'by its route', 'answered', status);
     if (stream.grpc && grpcStatus !== undefined)
       stream.respond(
@@ -79,6 +111,7 @@ export function create(spec: Fault, { name }: { name: string }): Filter {
     abortShare: abortPercent / 100,
     status: abortStatus,
     grpcStatus: abortGrpcStatus,
+    maxActive: spec.maxActive ?? Infinity,
     applies: spec.fields && everyField(['fields'], spec.fields),
   });
 }

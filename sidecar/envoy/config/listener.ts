@@ -14,6 +14,7 @@ import { listenerLimitOf, runtimeOf } from './runtime.js';
 import { listenerSocketOf } from './socket-options.js';
 import { addressOf, digestOf, nameOf, optional, rangeOf, type Site } from './site.js';
 import { proxyOf } from './tcp-proxy.js';
+import { tcpServiceOf } from './tcp-services.js';
 import { connectionLogsOf } from './telemetry.js';
 import { listenerTlsOf } from './tls.js';
 
@@ -55,11 +56,13 @@ function serviceOf(
     .map((filter) => (filter.text('name'), filter.part('typed_config') ?? filter.unsupported()));
   const last = configs.pop() ?? chain.refuse('filters', 'is required');
   const isManager = last.type === 'filters.network.http_connection_manager.HttpConnectionManager';
-  if (!isManager && last.type !== 'filters.network.tcp_proxy.TcpProxy') last.unsupported();
+  const service = tcpServiceOf(last);
+  if (!isManager && !service && last.type !== 'filters.network.tcp_proxy.TcpProxy')
+    last.unsupported();
   const readsName = configs.some(({ type }) => type === SNI_FILTER);
   const [listener, protocol] = isManager
     ? managerOf(last, name, site, bufferLimit)
-    : [proxyOf(last, site, readsName)];
+    : [service ?? proxyOf(last, site, readsName)];
   const tls = listenerTlsOf(chain.part('transport_socket'), site);
   const passesTls = inspection !== undefined && !isManager && tls === undefined;
   const isOther = (config: Part): boolean =>

@@ -3,6 +3,7 @@ import { isDeepStrictEqual } from 'node:util';
 import { USUAL_POLICY } from '../../filters/emulation/retry-words.js';
 import type * as spec from '../../model/generated/types.js';
 import { hashKeysOf, redirectOf, responseOf, rewriteOf } from './actions.js';
+import { readSpecifiers, specifiedClusterOf } from './cluster-specifiers.js';
 import type { HttpFilters, Scopes } from './filters.js';
 import { headerEditsOf } from './header-edits.js';
 import { redirectFilterOf } from './internal-redirects.js';
@@ -51,7 +52,7 @@ interface Context {
 }
 
 /** With `areOptional`, a cluster that is missing is not waited for. */
-function destinationsOf(action: Part, site: Site, areOptional: boolean): spec.Route {
+function destinationsOf(action: Part, config: Part, site: Site, areOptional: boolean): spec.Route {
   const status = action.choose(
     'cluster_not_found_response_code',
     MISSING_STATUSES,
@@ -61,6 +62,8 @@ function destinationsOf(action: Part, site: Site, areOptional: boolean): spec.Ro
     name: nameOf(name),
     missingStatus: site.hasCluster(name, areOptional) ? undefined : status,
   });
+  const clusterFormat = specifiedClusterOf(action, config, site);
+  if (clusterFormat !== undefined) return { clusterFormat, missingStatus: status };
   const header = action.text('cluster_header');
   if (header !== undefined) return { clusterHeader: header, missingStatus: status };
   const weighted = action.part('weighted_clusters');
@@ -215,7 +218,7 @@ class RouteTable {
     };
     if (source.has('redirect')) route.redirect = redirectOf(source.need('redirect'), match);
     else if (source.has('direct_response')) respond(route, source.need('direct_response'));
-    else this.forward(route, source.part('route') ?? source.unsupported(), match, inherited);
+    else this.forward(route, scopes, inherited);
     if (route.clusters !== undefined) this.giveSharesFilters(route, scopes);
     if (source.has('route')) this.followRedirects(route, source.need('route'));
     const limit = bufferLimitOf(scopes.slice(0, 2));
@@ -223,9 +226,11 @@ class RouteTable {
     return route;
   }
 
-  private forward(route: spec.Route, action: Part, match: Part, inherited: spec.Route): void {
+  private forward(route: spec.Route, [source, , config]: Scopes, inherited: spec.Route): void {
+    const action = source.part('route') ?? source.unsupported();
+    const match = source.need('match');
     const { site, timeouts, quiet } = this.context;
-    Object.assign(route, inherited, destinationsOf(action, site, this.clustersAreOptional));
+    Object.assign(route, inherited, destinationsOf(action, config, site, this.clustersAreOptional));
     route.timeouts = routeTimeoutsOf(action, timeouts);
     route.retry = retryOf(action.part('retry_policy')) ?? inherited.retry;
     const mirrors = mirrorsOf(action) ?? inherited.mirrors;
@@ -291,6 +296,7 @@ export function routesOf(
   const table = new RouteTable(context, config?.flag('validate_clusters') === false);
   if (config === undefined) return { routes: [{}], routeFilters: table.routeFilters() };
   config.text('name');
+  readSpecifiers(config, context.site);
   const strict = (!config.flag('ignore_port_in_host_matching') && strictPort) || undefined;
   const mirrors = readDefaults(config);
   const routes: spec.Route[] = [];

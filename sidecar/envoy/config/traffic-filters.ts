@@ -18,6 +18,7 @@ export function faultOf({ config, own }: Use): spec.Filter {
     abortGrpcStatus,
     abortPercent: percentOf(abort?.part('percentage'), 0),
     fields: fieldMatchesOf(settings, 'headers'),
+    maxActive: settings.number('max_active_faults'),
   };
   return fault.delay || fault.abortStatus ? { fault } : {};
 }

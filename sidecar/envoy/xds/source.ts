@@ -16,7 +16,7 @@ import { checkRoom, forgetOldRefusals, MAX_RESOURCES } from '../../model/capacit
 import { FieldError, within } from '../../model/resource.js';
 import type { Engine } from '../../runtime/engine.js';
 import { SnapshotKeeper } from '../../state/snapshot-keeper.js';
-import type { Bootstrap } from '../config/bootstrap.js';
+import { describeNotice, type Bootstrap, type Where } from '../config/bootstrap.js';
 import { nameIn } from '../config/documents.js';
 import { describePath } from '../config/field-path.js';
 import { decodeAny } from '../config/schema.js';
@@ -67,7 +67,7 @@ export class EnvoySource implements ControlView {
     const wildcards = wildcardsOf(bootstrap, options);
     this.translator = new Translator(
       () => clock.now,
-      (text, level?: 'info' | 'warn') => this.note(text, level),
+      (text, level, where) => this.note(text, level, where),
       wildcards,
       bootstrap?.message,
       (file) => {
@@ -142,7 +142,11 @@ export class EnvoySource implements ControlView {
   /** Throws what is wrong with the bootstrap file. */
   async start(): Promise<void> {
     for (const text of this.bootstrap?.notes ?? [])
-      this.note(text, TELEMETRY_FIELDS.includes(text) ? 'warn' : 'info');
+      this.note(
+        text,
+        TELEMETRY_FIELDS.includes(text) ? 'warn' : 'info',
+        this.bootstrap?.noted.get(text),
+      );
     this.translator.start(this.bootstrap?.resources ?? []);
     const { problems } = await this.apply();
     if (problems.length > 0) throw new Error(problems.join('\n'));
@@ -192,10 +196,10 @@ export class EnvoySource implements ControlView {
     return result;
   }
 
-  private note(text: string, level: 'info' | 'warn' = 'info'): void {
+  private note(text: string, level: 'info' | 'warn' = 'info', where?: Where): void {
     if (this.notes.has(text) || this.notes.size >= MAX_NOTES) return;
     this.notes.add(text);
-    this.engine.diagnostics[level]('envoy', `accepted, and without effect here: ${text}`);
+    this.engine.diagnostics[level]('envoy', describeNotice(text, where));
   }
 
   /** Returns its name, and what is wrong with it. */
