@@ -137,8 +137,19 @@ function chooseAgain(stream: Stream, cluster: Cluster, previous: ServerAttempt):
   const { server, replayed } = previous;
   const stays = stream.bound && (replayed || stream.retries <= retrySettingsOf(stream).stay);
   const available = !server.retired && (server.up || server === stream.preferred);
-  if (stays && available) return server;
+  const { avoided } = retrySettingsOf(stream);
+  if (stays && available && !isAvoided(server, avoided)) return server;
   return counted(pickAnother(stream, cluster, triedBy(previous)) ?? pickDeparted(stream));
+}
+
+function isAvoided({ settings }: Server, avoided: RetrySettings['avoided']): boolean {
+  return avoided.some((labels) => labels.every((label) => settings.labels.includes(label)));
+}
+
+function avoidedBy(stream: Stream, cluster: Cluster): Server[] {
+  const { avoided } = retrySettingsOf(stream);
+  if (avoided.length === 0) return [];
+  return [...cluster.servers.values()].filter((server) => isAvoided(server, avoided));
 }
 
 function pickAnother(stream: Stream, cluster: Cluster, tried: Server[]): Server | null {
@@ -153,7 +164,10 @@ function pickAnother(stream: Stream, cluster: Cluster, tried: Server[]): Server 
     const elsewhere = cluster.pick(hash, [...tried, ...theirs], subset);
     if (elsewhere !== null && !left.has(priorityOf(elsewhere))) return elsewhere;
   }
-  const picked = cluster.pick(hash, tried, subset);
+  const shunned = avoidedBy(stream, cluster);
+  const picked = cluster.pick(hash, [...tried, ...shunned], subset);
+  // A server that has been tried is better than one that is avoided.
+  if (picked !== null && shunned.includes(picked)) return cluster.pick(hash, shunned, subset);
   const isWorse = picked !== null && tried.every((one) => priorityOf(one) < priorityOf(picked));
   return keepsPriority && isWorse ? cluster.pick(hash, null, subset) : picked;
 }

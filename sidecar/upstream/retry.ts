@@ -25,6 +25,8 @@ export interface RetrySettings {
   };
   readonly anyGrpcStatus: boolean;
   readonly onlyRequests: ((request: RequestHead) => boolean) | null;
+  /** A retry keeps away from a server that has all the labels of any of these lists. */
+  readonly avoided: readonly (readonly string[])[];
   readonly keepsPriority: boolean;
   /** 0 if retries do not leave a priority by count. */
   readonly attemptsPerPriority: number;

@@ -87,7 +87,7 @@ function serversOfGroup(group: Part, terms: EndpointTerms): Weighed[] {
       reportedHealth: reportedHealthOf(entry),
       zone,
       locality,
-      labels: subsets ? optional([...(labels ?? []), ...subsetLabelsOf(entry, subsets)]) : labels,
+      labels: optional([...(labels ?? []), ...subsetLabelsOf(entry, subsets)]),
       hashKey: byHashOf && hashKeyOf(entry, byHashOf === 'name', host),
       priority,
       ...(isNamed && terms.lookup),

@@ -10,6 +10,7 @@ import { MAX_RETRIES } from '../../upstream/retry.js';
 import { fieldMatchesOf } from './matches.js';
 import type { Part } from './part.js';
 import { optional } from './site.js';
+import { subsetOf } from './subsets.js';
 import { MAX_TIMEOUT, timeoutOf } from './timeouts.js';
 
 const MAX_REPLAY_BYTES = 2 ** 24;
@@ -36,21 +37,28 @@ function listedOf(policy: Part, words: readonly string[]): spec.ListedResponses 
 }
 
 /** An extension is known by the type of its settings, or by its name if it has none. */
-function requireExtension(entry: Part, kind: string): void {
+function kindOf(entry: Part, kinds: readonly string[]): string {
   const name = entry.text('name') ?? '';
   const config = entry.part('typed_config');
-  if (config !== undefined && !config.type.includes(`.${kind}.`)) config.unsupported();
-  if (config === undefined && !name.endsWith(kind)) entry.refuse('name');
+  if (config === undefined)
+    return kinds.find((kind) => name.endsWith(kind)) ?? entry.refuse('name');
+  return kinds.find((kind) => config.type.includes(`.${kind}.`)) ?? config.unsupported();
 }
 
-function avoidsTriedServers(policy: Part): boolean {
-  const predicates = policy.parts('retry_host_predicate');
-  for (const predicate of predicates) requireExtension(predicate, 'previous_hosts');
-  return predicates.length > 0;
+function hostChoiceOf(policy: Part): Pick<spec.Retry, 'stay' | 'avoid'> {
+  let { stay } = USUAL_POLICY;
+  const avoid: spec.AvoidedServers[] = [];
+  for (const predicate of policy.parts('retry_host_predicate')) {
+    const kind = kindOf(predicate, ['previous_hosts', 'omit_canary_hosts', 'omit_host_metadata']);
+    if (kind === 'previous_hosts') stay = undefined;
+    else if (kind === 'omit_canary_hosts') avoid.push({ labels: ['canary=true'] });
+    else avoid.push({ labels: subsetOf(predicate.need('typed_config')) });
+  }
+  return { stay, avoid: optional(avoid) };
 }
 
 function attemptsPerPriority(priority: Part): number {
-  requireExtension(priority, 'previous_priorities');
+  kindOf(priority, ['previous_priorities']);
   return priority.need('typed_config').number('update_frequency') ?? 1;
 }
 
@@ -95,7 +103,7 @@ export function retryOf(policy: Part | undefined): spec.Retry | undefined {
     perTryTimeout: timeoutOf(policy, 'per_try_timeout'),
     perTryIdleTimeout: timeoutOf(policy, 'per_try_idle_timeout'),
     askedWait: askedWaitOf(policy.part('rate_limited_retry_back_off')),
-    stay: avoidsTriedServers(policy) ? undefined : USUAL_POLICY.stay,
+    ...hostChoiceOf(policy),
     attemptsPerPriority: priority && attemptsPerPriority(priority),
   };
 }

@@ -27,8 +27,8 @@ export function subsetOf(owner: Part): string[] | undefined {
   return optional(Object.entries(balancingMetadataOf(owner, 'metadata_match')).map(labelOf));
 }
 
-export function subsetLabelsOf(endpoint: Part, config: Part): string[] {
-  const listIsAny = config.flag('list_as_any');
+export function subsetLabelsOf(endpoint: Part, config: Part | undefined): string[] {
+  const listIsAny = config?.flag('list_as_any');
   return Object.entries(balancingMetadataOf(endpoint, 'metadata')).flatMap(([key, value]) => {
     const values: unknown[] = listIsAny && Array.isArray(value) ? value : [value];
     return values.map((one) => labelOf([key, one]));

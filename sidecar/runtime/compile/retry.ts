@@ -99,6 +99,7 @@ export function compileRetry(retry: Retry): RetrySettings {
       onlyRequests: retry.onlyRequests
         ? matches().anyField(['onlyRequests'], retry.onlyRequests)
         : null,
+      avoided: (retry.avoid ?? []).flatMap(({ labels }) => (labels ? [labels] : [])),
       keepsPriority: retry.keepPriority === true,
       attemptsPerPriority: retry.attemptsPerPriority ?? 0,
       nonIdempotent: retry.nonIdempotent === true,

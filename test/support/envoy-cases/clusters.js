@@ -143,6 +143,46 @@ function transportCases(test, start) {
     t.is(await bodyOf(`127.0.0.1:${a.port}`), 'a');
   });
 
+  test('a retry goes to no endpoint that a host predicate omits', async (t) => {
+    const retried = [];
+    const labelled = { plain: {}, canary: { canary: true }, old: { version: 'v1', zone: 'a' } };
+    const lb_endpoints = [];
+    for (const [name, labels] of Object.entries(labelled)) {
+      const { port } = await startOrigin(t, ({ headers }, response) => {
+        if (headers['x-envoy-attempt-count'] !== '1') retried.push(name);
+        response.writeHead(503).end();
+      });
+      lb_endpoints.push({
+        endpoint: { address: at(port) },
+        metadata: { filter_metadata: { 'envoy.lb': labels } },
+      });
+    }
+    const metadata_match = { filter_metadata: { 'envoy.lb': { version: 'v1' } } };
+    const retry_host_predicate = [
+      typed('retry.host.omit_canary_hosts.v3.OmitCanaryHostsPredicate'),
+      typed('retry.host.omit_host_metadata.v3.OmitHostMetadataConfig', { metadata_match }),
+    ].map((typed_config) => ({ name: 'omit', typed_config }));
+    const retry_policy = {
+      retry_on: '5xx',
+      num_retries: 2,
+      retry_host_predicate,
+      host_selection_retry_max_attempts: 5,
+    };
+    const out = http({
+      routes: [toCluster('mixed', { retry_policy })],
+      host: { include_request_attempt_count: true },
+    });
+    const load_assignment = { cluster_name: 'mixed', endpoints: [{ lb_endpoints }] };
+    const ports = await serve(
+      t,
+      start,
+      { out },
+      { clusters: [cluster('mixed', [], { load_assignment })] },
+    );
+    for (let count = 0; count < 3; count++) await send(ports.out);
+    t.deepEqual(retried, Array(6).fill('plain'));
+  });
+
   test('a response with x-envoy-immediate-health-check-fail takes its endpoint out', async (t) => {
     const origin = await startOrigin(t, ({ url }, response) => {
       if (url === '/leave') response.setHeader('x-envoy-immediate-health-check-fail', 'true');

@@ -48,7 +48,14 @@ function drawPolicy(random) {
   const rare = {
     retriable_request_headers: () => header('safe'),
     rate_limited_retry_back_off: () => ({ reset_headers, max_interval: random.maybe('5s') }),
-    retry_host_predicate: () => [extension('host.previous_hosts', 'PreviousHostsPredicate')],
+    retry_host_predicate: () =>
+      random.some([
+        extension('host.previous_hosts', 'PreviousHostsPredicate'),
+        extension('host.omit_canary_hosts', 'OmitCanaryHostsPredicate'),
+        extension('host.omit_host_metadata', 'OmitHostMetadataConfig', {
+          metadata_match: { filter_metadata: { 'envoy.lb': { old: true } } },
+        }),
+      ]),
     host_selection_retry_max_attempts: 3,
     retry_priority: () =>
       extension('priority.previous_priorities', 'PreviousPrioritiesConfig', {
