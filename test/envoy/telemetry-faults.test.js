@@ -43,7 +43,9 @@ async function startWithCollector(t, handler, filterFor) {
 const tracingTo = (collector) => ({ request_tracing: { collector, ignore_request_id: true } });
 
 test.serial('what is lacking is named by its path, and the rest works', async (t) => {
-  const als = typed('access_loggers.grpc.v3.HttpGrpcAccessLogConfig', { common_config: {} });
+  const als = typed('access_loggers.grpc.v3.HttpGrpcAccessLogConfig', {
+    common_config: { log_name: 'l', grpc_service: { envoy_grpc: { cluster_name: 'app' } } },
+  });
   const listener = traced(
     'OUTBOUND',
     { provider: provider('DatadogConfig', { collector_cluster: 'app', service_name: 's' }) },
@@ -64,7 +66,9 @@ test.serial('what is lacking is named by its path, and the rest works', async (t
 });
 
 test.serial('a receiver that gets nothing is a warning, given once', async (t) => {
-  const als = typed('access_loggers.grpc.v3.HttpGrpcAccessLogConfig', { common_config: {} });
+  const als = typed('access_loggers.grpc.v3.HttpGrpcAccessLogConfig', {
+    common_config: { log_name: 'l', grpc_service: { envoy_grpc: { cluster_name: 'app' } } },
+  });
   const fields = traced(
     'OUTBOUND',
     { provider: provider('DatadogConfig', { collector_cluster: 'app', service_name: 's' }) },

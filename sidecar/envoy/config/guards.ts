@@ -132,6 +132,8 @@ function shownOf(
   if (listed && usual.sendHeaders)
     config.refuse('allowed_headers', 'cannot be given in authorization_request too');
   const given = listed ?? service.sendHeaders ?? usual.sendHeaders;
+  const onlyWithholds = given === undefined && config.has('disallowed_headers');
+  if (usual.grpc && service.http && onlyWithholds) return [{ regex: '.*' }];
   return usual.http && service.grpc ? [...ALWAYS_OVER_HTTP, ...(given ?? [])] : given;
 }
 

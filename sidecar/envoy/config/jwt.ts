@@ -114,13 +114,14 @@ export function jwtOf(filter: Part, perRoute: Part | undefined): spec.Jwt | null
     ...(rule.has('requirement_name') ? byName(rule) : ruleOf(rule.part('requires'))),
   }));
   const allowPreflights = filter.flag('bypass_cors_preflight');
-  filter.ignore('strip_failure_response');
+  const bareRefusals = filter.flag('strip_failure_response');
   if (perRoute?.flag('disabled') || providers.length === 0) return null;
   return {
     providers,
     mode: 'off',
     asEnvoy: true,
     allowPreflights,
+    bareRefusals,
     rules: optional(perRoute ? [byName(perRoute)] : rules),
   };
 }

@@ -1,6 +1,7 @@
 // Where Envoy finds, reads and refuses tokens otherwise than we do, and clients may depend on it.
 import type { RequestHead } from '../../http/message.js';
 import { isAlgorithm } from '../../rules/converters/jws.js';
+import { parametersOf, withParameters } from '../query.js';
 import { parseObject } from './keys.js';
 import { Places } from './places.js';
 import type { Fault } from './provider.js';
@@ -45,8 +46,20 @@ export class EnvoyPlaces extends Places {
     const { headers } = request;
     for (const { name } of this.headers)
       if (headers.getAll(name).some((line) => line.includes(token))) headers.remove(name);
+    const { target } = request;
     this.removeParameter(request, token);
+    if (request.target !== target) request.target = withSortedQuery(request.target);
   }
+}
+
+/** Envoy writes a query that it has edited in the order of the names, each with its "=". */
+function withSortedQuery(target: string): string {
+  const parameters = parametersOf(target).filter(({ text }) => text !== '');
+  parameters.sort((a, b) => Number(a.name > b.name) - Number(a.name < b.name));
+  return withParameters(
+    target,
+    parameters.map(({ text }) => (text.includes('=') ? text : `${text}=`)),
+  );
 }
 
 function isBase64url(text: string): boolean {

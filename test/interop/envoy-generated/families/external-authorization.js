@@ -31,6 +31,13 @@ const ANSWERED = {
   'set-cookie': ['a=1', 'b=2'],
   'x-envoy-auth-headers-to-remove': ['x-b', 'Cookie , authorization', 'host'],
 };
+const TEXT = { string_match: { exact: 'ann' } };
+const VALUES = [
+  TEXT,
+  { present_match: true },
+  { list_match: { one_of: TEXT } },
+  { or_match: { value_matchers: [TEXT, TEXT] } },
+];
 const METADATA = { fields: { 'x-a': { stringValue: 'kept' } } };
 const LOGGED = { key: 'x-metadata', value: '%DYNAMIC_METADATA(envoy.filters.http.ext_authz:x-a)%' };
 
@@ -259,6 +266,15 @@ export function make(random, world) {
         filter_enabled: () => allOrNone(random),
         deny_at_disable: () => ({ default_value: random.chance(0.8), runtime_key: 'not.set' }),
         shadow_mode: true,
+        filter_enabled_metadata: () => ({
+          filter: 'envoy.filters.http.jwt_authn',
+          path: [{ key: 'payload' }, { key: 'sub' }],
+          value: random.pick(VALUES),
+          invert: random.chance(0.7),
+        }),
+        charge_cluster_response_stats: BOTH,
+        emit_filter_state_stats: true,
+        emit_client_span: BOTH,
       },
       0.15,
     ),

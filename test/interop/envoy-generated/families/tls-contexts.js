@@ -135,6 +135,7 @@ function downstream(contexts) {
         require_sni: false,
         session_timeout: ['10s', '7200s'],
         disable_stateless_session_resumption: true,
+        disable_stateful_session_resumption: true,
       },
       0.2,
     ),
