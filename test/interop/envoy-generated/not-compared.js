@@ -4,8 +4,20 @@
 // An entry is a type, or a type with some of its fields. All that is inside an entry is left out with it.
 
 const WITHOUT_EFFECT = {
+  'It reports on clusters, or says when their objects are made': {
+    'config.bootstrap.ClusterManager':
+      'enable_deferred_cluster_creation load_stats_config outlier_detection',
+  },
+  'It says which socket or nameserver a question goes by, and all are asked from new sockets': {
+    'network.dns_resolver.cares.CaresDnsResolverConfig':
+      'max_udp_channel_duration reinit_channel_on_timeout rotate_nameservers udp_max_queries',
+  },
+  "It bounds Envoy's pools, and ours last only while they have a connection": {
+    'config.cluster.CircuitBreakers.Thresholds': 'max_connection_pools',
+  },
   "It acts on the size of Envoy's own heap, and the memory guard does that work": {
-    'config.overload.OverloadManager': 'actions buffer_factory_config loadshed_points refresh_interval',
+    'config.overload.OverloadManager':
+      'actions buffer_factory_config loadshed_points refresh_interval',
   },
   'It is about the process, its statistics or its own log, and no request': {
     'config.bootstrap.Bootstrap': `admin application_log_config deferred_stat_options flags_path
@@ -17,6 +29,7 @@ const WITHOUT_EFFECT = {
     'bootstrap.internal_listener.InternalListener': '',
   },
   'Envoy does not read it either': {
+    'load_balancing_policies.least_request.LeastRequest': 'enable_full_scan',
     'config.route.WeightedCluster': 'total_weight',
   },
 };
