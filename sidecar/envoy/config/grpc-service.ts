@@ -13,6 +13,7 @@ export interface GrpcTarget {
   readonly authority?: string;
   /** The metadata of each call, with that of its credentials. */
   readonly headers: readonly NamedText[];
+  readonly credentials: readonly NamedText[];
 }
 
 function tlsOf({ tls }: GoogleChannel, site: Site): ServerTls | undefined {
@@ -58,7 +59,13 @@ export function grpcTargetOf(service: Part, site: Site): GrpcTarget {
   if (google === undefined) {
     const envoy = service.part('envoy_grpc') ?? service.unsupported();
     const named = envoy.text('cluster_name') ?? envoy.refuse('cluster_name', 'is required');
-    return { named, cluster: nameOf(named), authority: envoy.text('authority'), headers: metadata };
+    return {
+      named,
+      cluster: nameOf(named),
+      authority: envoy.text('authority'),
+      headers: metadata,
+      credentials: [],
+    };
   }
   const channel = googleChannelOf(google);
   const credentials = channel.headers.map(([name, value]) => ({ name, value }));
@@ -66,5 +73,6 @@ export function grpcTargetOf(service: Part, site: Site): GrpcTarget {
     cluster: emitCluster(channel, site),
     authority: channel.authority,
     headers: [...metadata, ...credentials],
+    credentials,
   };
 }

@@ -1,11 +1,12 @@
 // Envoy's external authorization filters, of HTTP and of the network.
 import type * as spec from '../../model/generated/types.js';
 import type { Use } from './filters.js';
+import { grpcTargetOf } from './grpc-service.js';
 import { valueOf } from './header-edits.js';
 import type { Part } from './part.js';
 import { metadataRule, type Layer } from './rbac-metadata.js';
 import { statusNamed } from './schema.js';
-import { nameOf, optional, percentOf } from './site.js';
+import { nameOf, optional, percentOf, type Site } from './site.js';
 import { literal, textMatchOf } from './terms.js';
 
 const USUAL_TIMEOUT = 200;
@@ -36,13 +37,18 @@ function whenOf(filter: Part, name: Layer['name']): spec.AccessRule[] | undefine
   return matcher && [metadataRule(matcher, { name, skipsFilters: true })];
 }
 
-function grpcServiceOf(service: Part, more: spec.GrpcAuthorization): spec.ExternalAuthorization {
-  const target = service.part('envoy_grpc') ?? service.unsupported();
+function grpcServiceOf(
+  service: Part,
+  more: spec.GrpcAuthorization,
+  site: Site,
+): spec.ExternalAuthorization {
+  const { cluster, authority, credentials } = grpcTargetOf(service, site);
+  const tokens = credentials.map(({ name, value = '' }) => ({ name, value: literal(value) }));
   return {
-    cluster: nameOf(target.text('cluster_name') ?? ''),
-    grpc: { authority: target.text('authority'), ...more },
+    cluster,
+    grpc: { authority, ...more },
     timeout: timeoutOf(service),
-    setHeaders: optional(headersOf(service.parts('initial_metadata'))),
+    setHeaders: optional([...headersOf(service.parts('initial_metadata')), ...tokens]),
   };
 }
 
@@ -77,9 +83,12 @@ function httpServiceOf(service: Part): spec.ExternalAuthorization {
 function serviceOf(
   owner: Part | undefined,
   grpc: spec.GrpcAuthorization,
+  site: Site,
 ): spec.ExternalAuthorization | undefined {
   if (owner?.has('http_service')) return httpServiceOf(owner.need('http_service'));
-  return owner?.has('grpc_service') ? grpcServiceOf(owner.need('grpc_service'), grpc) : undefined;
+  return owner?.has('grpc_service')
+    ? grpcServiceOf(owner.need('grpc_service'), grpc, site)
+    : undefined;
 }
 
 function connectionFactsOf(filter: Part): spec.GrpcAuthorization {
@@ -89,9 +98,9 @@ function connectionFactsOf(filter: Part): spec.GrpcAuthorization {
   };
 }
 
-export function networkAuthorizationOf(filter: Part): spec.ExternalAuthorization {
+export function networkAuthorizationOf(filter: Part, site: Site): spec.ExternalAuthorization {
   return {
-    ...grpcServiceOf(filter.need('grpc_service'), connectionFactsOf(filter)),
+    ...grpcServiceOf(filter.need('grpc_service'), connectionFactsOf(filter), site),
     connections: true,
     when: whenOf(filter, 'network'),
     failOpen: filter.flag('failure_mode_allow'),
@@ -152,8 +161,8 @@ export function authorizationOf(use: Use): spec.Filter {
     metadataNamespaces: optional(config.texts('metadata_context_namespaces')),
     routeMetadata: routeMetadataOf(use),
   };
-  const usual = serviceOf(config, grpc) ?? config.unsupported();
-  const [service = usual] = settings.map((one) => serviceOf(one, grpc));
+  const usual = serviceOf(config, grpc, use.site) ?? config.unsupported();
+  const [service = usual] = settings.map((one) => serviceOf(one, grpc, use.site));
   const status = config.part('status_on_error')?.text('code');
   const marks = config.flag('failure_mode_allow_header_add');
   config.ignore('charge_cluster_response_stats', 'emit_filter_state_stats', 'emit_client_span');

@@ -71,7 +71,7 @@ function serviceOf(
     passOverCounter(config) ||
     config.type === SNI_FILTER;
   const others = configs.filter((config) => !isOther(config) && !isCarriedFilter(config));
-  const guards = networkGuardsOf(chain, others, passesTls ? inspection : undefined);
+  const guards = networkGuardsOf(chain, others, passesTls ? inspection : undefined, site);
   const telemetry = istioFiltersOf(configs, isManager ? last : undefined, site);
   const limits = connectionLimitsOf(configs);
   const carried = carriedNetworkFiltersOf(chain);

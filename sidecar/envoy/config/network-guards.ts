@@ -2,6 +2,7 @@
 import type { Access, AccessRule, Filter } from '../../model/generated/types.js';
 import { networkAuthorizationOf } from './guards.js';
 import type { Part } from './part.js';
+import type { Site } from './site.js';
 import { accessOf } from './rbac.js';
 
 const RBAC = 'filters.network.rbac.RBAC';
@@ -39,6 +40,7 @@ export function networkGuardsOf(
   chain: Part,
   configs: readonly Part[],
   inspection: Inspection | 'elsewhere' | undefined,
+  site: Site,
 ): Filter[] {
   const types = chain.parts('filters').map((filter) => filter.part('typed_config')?.type ?? '');
   const layer = {
@@ -48,7 +50,7 @@ export function networkGuardsOf(
   return configs.flatMap((config, index): Filter[] => {
     if (config.type !== RBAC && config.type !== EXTERNAL) config.unsupported();
     if (config.type === EXTERNAL) {
-      const externalAuthorization = networkAuthorizationOf(config);
+      const externalAuthorization = networkAuthorizationOf(config, site);
       return [{ name: `network.ext_authz.${index}`, externalAuthorization }];
     }
     const access = accessOf(config, layer, config.text('stat_prefix') ?? '');
