@@ -3,7 +3,8 @@
 import { EventEmitter, on } from 'node:events';
 import net from 'node:net';
 import { setTimeout as pause } from 'node:timers/promises';
-import { manager } from '#support/envoy.js';
+import { manager, tlsSocket } from '#support/envoy.js';
+import { asOptions, Authority } from '#support/pki.js';
 import { fieldsOf } from '../client.js';
 import { SLOTS } from '../world.js';
 
@@ -16,6 +17,14 @@ export const concurrency = SLOTS;
 const SETTLING = 40;
 const PATIENCE = 8000;
 const OFTEN = '0.02s';
+const issued = await (await Authority.create('checks')).issue({ names: ['h.test'] });
+const TLS = { ...asOptions(issued), ALPNProtocols: ['x-check', 'http/1.1'] };
+/** Only checks go through it. */
+const SECURE_MATCH = {
+  name: 'checks',
+  match: { checks: true },
+  transport_socket: tlsSocket('Upstream', {}),
+};
 
 const hex = (text) => ({ text: Buffer.from(text).toString('hex') });
 const binary = (text) => ({ binary: Buffer.from(text, 'latin1').toString('base64') });
@@ -91,6 +100,15 @@ const KINDS = {
     serveHttp(world, arrive, probe.codec_client_type === 'HTTP2');
     return { probe: { http_health_check: probe }, answer: httpAnswer };
   },
+  https(random, world, arrive) {
+    serveHttp(world, arrive, false, TLS);
+    const probe = {
+      http_health_check: { path: '/health' },
+      transport_socket_match_criteria: SECURE_MATCH.match,
+      tls_options: { alpn_protocols: [random.pick(TLS.ALPNProtocols)] },
+    };
+    return { probe, answer: httpAnswer };
+  },
   grpc(random, world, arrive) {
     serveHttp(world, arrive, true);
     const grpc_health_check = random.fields({
@@ -110,10 +128,19 @@ const KINDS = {
   },
 };
 
-function serveHttp(world, arrive, http2) {
+function serveHttp(world, arrive, http2, tls) {
   const onCheck = (request, response, { method, path, body }) =>
-    arrive({ method, path, body, headers: fieldsOf(request.rawHeaders) }, response);
-  world.origin('check', onCheck, { http2, ignore: () => true });
+    arrive(
+      {
+        method,
+        path,
+        body,
+        headers: fieldsOf(request.rawHeaders),
+        alpn: request.socket.alpnProtocol,
+      },
+      response,
+    );
+  world.origin('check', onCheck, { http2, tls, ignore: () => true });
 }
 
 function ownConfig(random, world) {
@@ -145,7 +172,7 @@ export function make(random, world) {
     if (arrival === null) throw new Error('no check has come');
     return arrival.value;
   };
-  const kind = random.pick(['http', 'http', 'http', 'grpc', 'tcp']);
+  const kind = random.pick(['http', 'http', 'http', 'https', 'grpc', 'tcp']);
   const { probe, answer } = KINDS[kind](random, world, (...check) =>
     checks.emit('check', ...check),
   );
@@ -168,6 +195,7 @@ export function make(random, world) {
   for (const label of ['checked', 'spare']) world.origin(label, answerTraffic, { http2 });
   const fields = {
     health_checks: [check],
+    transport_socket_matches: kind === 'https' ? [SECURE_MATCH] : undefined,
     http2_protocol_options: http2 ? {} : undefined,
     common_lb_config: { update_merge_window: '0s' },
   };

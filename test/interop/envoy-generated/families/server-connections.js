@@ -168,6 +168,11 @@ export function make(random, world) {
       'max_requests_per_connection' in common ? undefined : random.maybe(2, 0.2),
   });
   if (hasMatches) addMatches(random, app);
+  if (!hasProxyLine && random.chance(0.15)) {
+    const [{ endpoint }] = app.load_assignment.endpoints[0].lb_endpoints;
+    endpoint.additional_addresses = [{ address: endpoint.address }];
+    endpoint.address = world.address('closed');
+  }
   const routes = [{ match: { prefix: '/' }, route: { cluster: app.name } }];
   const route_config = { virtual_hosts: [{ name: 'all', domains: ['*'], routes }] };
   const requests = random.list(4, 4, () => ({

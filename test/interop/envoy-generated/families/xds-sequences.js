@@ -44,7 +44,8 @@ class Draws {
   cluster(label) {
     const fields = { name: this.world.name(label), connect_timeout: `${this.random.int(5, 6)}s` };
     if (this.random.chance()) return { ...fields, load_assignment: this.endpoints(label) };
-    return { ...fields, type: 'EDS', eds_cluster_config: { eds_config: ADS } };
+    const service_name = this.random.maybe(this.world.name(this.random.pick(CLUSTERS)), 0.3);
+    return { ...fields, type: 'EDS', eds_cluster_config: { eds_config: ADS, service_name } };
   }
 
   target() {
@@ -76,7 +77,11 @@ class Draws {
     const rds = { route_config_name, config_source: ADS };
     const inline = () => this.routes('inline', random.pick([null, true, false]));
     const type_urls = [httpFilter('fault', 'HTTPFault').typed_config['@type']];
-    const config_discovery = { config_source: ADS, type_urls };
+    const withDefault = {
+      default_config: this.extension().typed_config,
+      apply_default_config_without_warming: random.chance(),
+    };
+    const config_discovery = { config_source: ADS, type_urls, ...random.maybe(withDefault, 0.3) };
     return manager({
       ...(table || random.chance(0.6) ? { rds } : { route_config: withoutNulls(inline()) }),
       filters: random.some([{ name: world.name('extension'), config_discovery }], table ? 1 : 0.3),
