@@ -1,8 +1,11 @@
-// Every field that Pillion accepts is compared with Envoy, or is listed with the reason why it is not.
+// Every field that Pillion accepts is compared with Envoy, or is listed: with a reason, or in gaps.txt for lack of a family.
+import { readFileSync } from 'node:fs';
 import test from 'ava';
 import { uncovered } from './coverage.js';
 import { familyNames, loadFamily } from './harness.js';
 import { isListed } from './not-compared.js';
+
+const ITSELF = '(the type itself)';
 
 const families = await Promise.all(familyNames().map(loadFamily));
 
@@ -10,21 +13,26 @@ const families = await Promise.all(familyNames().map(loadFamily));
 function listing(names) {
   const lines = new Map();
   for (const name of names) {
-    const [, type, field = '(the type itself)'] = /^(.*?)(?:\.([a-z]\w*))?$/.exec(name);
+    const [, type, field = ITSELF] = /^(.*?)(?:\.([a-z]\w*))?$/.exec(name);
     lines.set(type, `${lines.get(type) ?? `${type}:`} ${field}`);
   }
   return [...lines.values()].join('\n');
 }
 
-if (process.env.DIFFERENTIAL)
-  test.serial(
-    'every accepted field is set by a generated case, or is listed with a reason',
-    async (t) => {
-      const names = await uncovered(t, families, isListed);
-      if (names.length > 0) console.log(listing(names));
-      t.is(names.length, 0);
-    },
-  );
+/** The names in such lines. */
+function namesIn(text) {
+  return text.split('\n').flatMap((line) => {
+    const [type, fields = ''] = line.split(': ');
+    return fields === ITSELF ? [type] : fields.split(' ').map((field) => `${type}.${field}`);
+  });
+}
+
+test.serial('every accepted field is set by a generated case, or is listed', async (t) => {
+  const names = await uncovered(t, families, isListed);
+  if (process.env.DIFFERENTIAL) console.log(listing(names));
+  const known = namesIn(readFileSync(new URL('gaps.txt', import.meta.url), 'utf8'));
+  t.is(listing(names.filter((name) => !known.includes(name))), '');
+});
 
 test.serial('a field and a type are missed once the families that set them are gone', async (t) => {
   const names = await uncovered(t, [await loadFamily('example')], isListed);
