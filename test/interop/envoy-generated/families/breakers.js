@@ -7,7 +7,7 @@ export const weight = 0.3;
 
 const REQUESTS = 6;
 /** Nothing shows that a request is being held back, so one is taken to be after this long. */
-const SILENCE = 250;
+const SILENCE = 600;
 const BUDGET = {
   budget_percent: [{ value: 0 }, { value: 10 }],
   budget_interval: ['0.1s'],
@@ -44,6 +44,7 @@ export function make(random, world) {
   };
   const lb_endpoints = [endpointAt(world, 'app', {}, answer)];
   const circuit_breakers = breakersOf(random, retries);
+  const mayHold = JSON.stringify(circuit_breakers).includes('max_connections');
   const retry_policy = { retry_on: '5xx', retry_back_off: { base_interval: '0.001s' } };
   return {
     listener: listenerFor(world, retries ? { retry_policy } : {}),
@@ -53,7 +54,7 @@ export function make(random, world) {
       for (let at = 0; at < REQUESTS; at++) {
         const arrival = new Promise((resolve) => (onHeld = resolve));
         responses.push(send({ path: `/${at}` }));
-        await Promise.race([responses[at], arrival, pause(retries ? 10 * SILENCE : SILENCE)]);
+        await Promise.race([responses[at], arrival, ...(mayHold ? [pause(SILENCE)] : [])]);
       }
       isOpen = true;
       for (const response of held) response.end('held');
