@@ -47,7 +47,7 @@ export async function make(random, world) {
     bootstrap: bootstrapFor('sotw'),
     ready: false,
     stated: [{ row: 'Validation', mask }],
-    async drive(proxy) {
+    async drive() {
       await plane.clear();
       await plane.push('clusters', { put: [app] });
       const refusals = {};
