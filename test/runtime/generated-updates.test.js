@@ -156,11 +156,12 @@ function envoyUpdates(engine, origins) {
     { cluster: AGGREGATED },
   );
   const changes = () => translator.takeChanges((cluster) => engine.listeners.names(cluster));
+  const origin = { version: '', bytes: Buffer.alloc(0) };
   let held = [];
   return function* (versions) {
     const messages = envoyMessages(origins, versions);
     for (const [kind, message] of messages)
-      translator.put({ kind, name: message.name, message: parse(kind, message) });
+      translator.put({ kind, name: message.name, message: parse(kind, message), origin });
     yield changes();
     const names = new Set(messages.map(([, { name }]) => name));
     for (const [kind, { name }] of held) if (!names.has(name)) translator.remove(kind, name);
