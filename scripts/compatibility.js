@@ -16,8 +16,8 @@ import { ACTIONS } from '#sidecar/rules/compile.js';
 import { CONVERTERS, FETCHES } from '#sidecar/rules/expression.js';
 import { compileScript } from '#sidecar/upstream/checks/script.js';
 
-const [SUPPORTED, INERT, REFUSED] = ['Supported', 'Accepted, without effect', 'Refused'];
-const STATES = [SUPPORTED, INERT, REFUSED];
+const STATES = ['Supported', 'In part', 'Accepted, without effect', 'Refused'];
+const [SUPPORTED, PARTIAL, INERT, REFUSED] = STATES;
 const BUILT_IN_SECTIONS = ['global', 'defaults', 'frontend', 'backend', 'listen'];
 const ONLY_ON_CLI_SOCKETS = ['expose-fd', 'level', 'severity-output'];
 
@@ -99,32 +99,62 @@ const CLASSIFIERS = {
 };
 
 const read = (file) => readFileSync(new URL(file, import.meta.url), 'utf8');
+
+/** Whether a pattern of a list names a keyword. "Bind options: crt" names it in that family alone. */
+function fits(pattern, { title, name }) {
+  const source = pattern.replace(/[.+]/g, '\\$&').replaceAll('*', '.*');
+  return RegExp(`^${source}$`).test(pattern.includes(': ') ? `${title}: ${name}` : name);
+}
+
+function readGroups(file) {
+  const [, ...paragraphs] = read(file).trim().split('\n\n');
+  return paragraphs.map((paragraph) => {
+    const [reason, ...lines] = paragraph.split('\n');
+    return { reason, patterns: lines.join(' ').split(/,\s*/), members: [] };
+  });
+}
+
+const takes = (group, keyword) => group.patterns.some((pattern) => fits(pattern, keyword));
+const idlePatterns = (groups) =>
+  groups.flatMap(({ patterns, members }) =>
+    patterns.filter((pattern) => !members.some((member) => fits(pattern, member))),
+  );
+
+const refusals = readGroups('haproxy-refusals.txt');
+const gaps = readGroups('haproxy-partial.txt');
+const faults = [];
+
+/** Finds a keyword's state, and enters it in the groups that explain that state. */
+function classify(keyword) {
+  const state = CLASSIFIERS[keyword.title](keyword.name);
+  if (state === REFUSED) {
+    const group = refusals.find((refusal) => takes(refusal, keyword));
+    if (group === undefined) faults.push(`"${keyword.name}" is refused, and needs a reason`);
+    group?.members.push(keyword);
+  }
+  if (state !== SUPPORTED) return state;
+  const lacking = gaps.filter((gap) => takes(gap, keyword));
+  for (const gap of lacking) gap.members.push(keyword);
+  return lacking.length > 0 ? PARTIAL : SUPPORTED;
+}
+
 const data = read('haproxy-keywords.txt');
 const families = [...data.matchAll(/^\[(.+)]\n([^[]+)/gm)].map(([, title, list]) => {
   const names = list.trim().split(/,\s*/);
-  const having = (state) => names.filter((name) => CLASSIFIERS[title](name) === state);
+  const states = names.map((name) => classify({ title, name }));
+  const having = (state) => names.filter((_, at) => states[at] === state);
   return { title, names, byState: STATES.map(having) };
 });
 
-const [, ...paragraphs] = read('haproxy-refusals.txt').trim().split('\n\n');
-const groups = paragraphs.map((paragraph) => {
-  const [reason, ...lines] = paragraph.split('\n');
-  return { reason, patterns: lines.join(' ').split(/,\s*/), members: [] };
-});
-const unused = new Set(groups.flatMap(({ patterns }) => patterns));
-const faults = [];
-for (const { title, byState } of families) {
-  for (const name of byState[STATES.indexOf(REFUSED)]) {
-    const fits = (pattern) =>
-      RegExp(`^${pattern.replaceAll('.', '\\.').replaceAll('*', '.*')}$`).test(name);
-    const group = groups.find(({ patterns }) => patterns.some(fits));
-    if (group === undefined) faults.push(`"${name}" is refused, and needs a reason`);
-    group?.members.push({ title, name });
-    unused.delete(group?.patterns.find(fits));
-  }
+for (const pattern of idlePatterns(refusals))
+  faults.push(`"${pattern}" names nothing that is refused`);
+for (const pattern of idlePatterns(gaps))
+  faults.push(`"${pattern}" names nothing that works in part`);
+if (faults.length > 0) {
+  // Not thrown, since the sidecar that gave its help has taken over uncaught errors.
+  console.error(`scripts/haproxy-refusals.txt and haproxy-partial.txt:\n${faults.join('\n')}`);
+  process.exit(1);
 }
-for (const pattern of unused) faults.push(`"${pattern}" names nothing that is refused`);
-if (faults.length > 0) throw new Error(`scripts/haproxy-refusals.txt: ${faults.join('; ')}`);
 
 const inCode = (names) => names.map((name) => `\`${name}\``).join(', ');
 
@@ -136,11 +166,22 @@ function printTable(head, rows) {
     console.log(`| ${row.map((cell, at) => `${cell}`.padEnd(widths[at])).join(' | ')} |`);
 }
 
+function printGroups(heading, groups) {
+  console.log(`\n## ${heading}`);
+  for (const { reason, members } of groups) {
+    console.log(`\n${reason}.\n`);
+    for (const title of new Set(members.map((member) => member.title))) {
+      const names = members.filter((member) => member.title === title).map(({ name }) => name);
+      console.log(`- ${title}: ${inCode(names)}`);
+    }
+  }
+}
+
 console.log(`# Compatibility with HAProxy 3.4
 
 \`npm run reference\` makes this page, by looking up the names in scripts/haproxy-keywords.txt. A keyword
-counts as supported if some form of it works; any other form is an error that names its line.
-[Keywords](keywords.md) lists the supported ones, and [Coming from HAProxy](haproxy.md) the differences.
+counts as supported if all its documented forms work, and as in part if one is known to be missing or to differ.
+[Keywords](keywords.md) lists both kinds, and [Coming from HAProxy](haproxy.md) the differences.
 `);
 const counts = families.map(({ names, byState }) =>
   [names, ...byState].map(({ length }) => length),
@@ -159,14 +200,8 @@ printTable(
   ['Case', 'Reason'],
   FAILING_CASES.map(([name, reason]) => [inCode([name]), reason]),
 );
-console.log('\n## Refused, and why');
-for (const { reason, members } of groups) {
-  console.log(`\n${reason}.\n`);
-  for (const title of new Set(members.map((member) => member.title))) {
-    const names = members.filter((member) => member.title === title).map(({ name }) => name);
-    console.log(`- ${title}: ${inCode(names)}`);
-  }
-}
+printGroups('In part, and what is missing', gaps);
+printGroups('Refused, and why', refusals);
 console.log(`
 ## Accepted, without effect
 
