@@ -1,13 +1,13 @@
 // Builds dist/: the generated model, the TypeScript sources, the schema, and the native addon if it can.
 import { spawnSync } from 'node:child_process';
-import { mkdirSync, readdirSync, rmSync, statSync } from 'node:fs';
+import { mkdirSync, readdirSync, rmSync, statSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { build } from 'esbuild';
 import headers from 'node-api-headers';
 import { bundle } from './bundle.js';
 import { generate } from './generate.js';
-import { lazyImports } from './lazy-imports.js';
+import { lazyImports, lazyParts } from './lazy-imports.js';
 
 process.chdir(fileURLToPath(new URL('..', import.meta.url)));
 
@@ -35,6 +35,7 @@ async function compileSources() {
   const wanted = new Set(sources.map((source) => join('dist', source.replace(/ts$/, 'js'))));
   wanted.add(join('dist', PAGE, 'main.js'));
   for (const output of filesUnder('dist', '.js')) if (!wanted.has(output)) rmSync(output);
+  writeFileSync('dist/lazy-parts.json', JSON.stringify([...lazyParts].sort()));
   await bundle(metafile.outputs);
 }
 

@@ -20,11 +20,11 @@ function openSpare(): number | null {
   }
 }
 
-function load(path: string): unknown {
+function load(specifier: string): unknown {
   if (spareFd !== null) closeSync(spareFd);
   spareFd = null;
   try {
-    return require(`../${path}`);
+    return require(specifier);
   } finally {
     spareFd ??= openSpare();
   }
@@ -35,7 +35,21 @@ function load(path: string): unknown {
  * runs: the build puts the module's path from the sidecar's root in place of the function (scripts/lazy-imports.js).
  */
 export function loadPart<T>(part: () => Promise<T>): T {
-  const path = part as unknown as string;
-  if (!loaded.has(path)) loaded.set(path, load(path));
-  return loaded.get(path) as T;
+  return loadPartAt(part as unknown as string) as T;
+}
+
+/** `path` is from the sidecar's root. */
+export function loadPartAt(path: string): unknown {
+  if (!loaded.has(path)) loaded.set(path, load(`../${path}`));
+  return loaded.get(path);
+}
+
+/** A later call looks at no file, so it works in a process that has changed its root. */
+export function loadPackage<T>(name: string): T {
+  if (!loaded.has(name)) loaded.set(name, load(name));
+  return loaded.get(name) as T;
+}
+
+export function isLoaded(name: string): boolean {
+  return loaded.has(name);
 }

@@ -1,6 +1,6 @@
 // Regular expressions from configuration, matched in time linear in the input.
-import { createRequire } from 'node:module';
 import type * as Re2 from 're2js';
+import { loadPackage } from './load.js';
 
 const MAX_PATTERN_LENGTH = 4096;
 /** Each search may read the rest of the text, so a replacement of every match stops after this many. */
@@ -22,7 +22,7 @@ export class Regex {
       throw new Error(`a regular expression can have at most ${MAX_PATTERN_LENGTH} characters`);
     }
     // Loaded on first use, so that a configuration without expressions does not pay for it.
-    const { RE2JS } = createRequire(import.meta.url)('re2js') as typeof Re2;
+    const { RE2JS } = loadPackage<typeof Re2>('re2js');
     this.compiled = RE2JS.compile(pattern, ignoreCase ? RE2JS.CASE_INSENSITIVE : 0);
   }
 

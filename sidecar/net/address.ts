@@ -87,3 +87,21 @@ export function formatAddress({ family, host, port }: Address): string {
   if (family === 'unix') return `unix:${host.replace('\0', '@')}`;
   return family === 'ipv6' ? `[${host}]:${port}` : `${host}:${port}`;
 }
+
+/** The addresses that a listening socket takes. */
+export interface Reach {
+  readonly address: Address;
+  readonly ipv6Only: boolean;
+}
+
+function covers({ address: { host }, ipv6Only }: Reach, other: Address): boolean {
+  if (host === '::') return other.family === 'ipv6' || (other.family === 'ipv4' && !ipv6Only);
+  return host === other.host || (host === '0.0.0.0' && other.family === 'ipv4');
+}
+
+/** Whether the kernel refuses the one beside the other, unless both share their port. */
+export function overlap(one: Reach, other: Reach): boolean {
+  const { port } = one.address;
+  if (port === 0 || port !== other.address.port) return false;
+  return covers(one, other.address) || covers(other, one.address);
+}

@@ -3,6 +3,7 @@ import { lstat, unlink } from 'node:fs/promises';
 import type { Clock } from '../base/clock.js';
 import type { Diagnostics } from '../base/diagnostics.js';
 import { Exceptions } from '../base/exceptions.js';
+import { loadPart } from '../base/load.js';
 import { Throttle } from '../base/throttle.js';
 import type { Endpoint } from './address.js';
 import { BufferPool } from './byte-queue.js';
@@ -18,6 +19,8 @@ export type DriverName = 'native' | 'node';
 export interface ListenOptions {
   backlog: number;
   ipv6Only?: boolean;
+  /** SO_REUSEPORT. It needs the addon, on either driver. */
+  reusePort?: boolean;
   /** An inherited socket that is bound already. The endpoint is then of no account. */
   fd?: number;
   /** Must give the socket a handler, or close it, before it returns. */
@@ -89,7 +92,11 @@ export abstract class Driver {
     if (endpoint.family === 'unix' && (await this.isAbandoned(endpoint))) {
       await unlink(endpoint.host);
     }
-    return this.bind(endpoint, options);
+    if (!options.reusePort || options.fd !== undefined) return this.bind(endpoint, options);
+    const { bindShared } = loadPart(() => import('./shared-port.js'));
+    return bindShared(endpoint, options.ipv6Only === true, (fd) =>
+      this.bind(endpoint, { ...options, fd }),
+    );
   }
 
   /** Whether the kernel is known to hold bytes that the peer has not acknowledged. */

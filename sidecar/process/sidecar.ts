@@ -117,6 +117,12 @@ export class Sidecar implements SidecarView {
     ];
   }
 
+  admitClients(): void {
+    const { gate } = this.engine.shared;
+    gate.starting = false;
+    gate.wake();
+  }
+
   reload(): void {
     this.accessLog?.reopen();
     void this.files?.reload();
@@ -165,6 +171,7 @@ export class Sidecar implements SidecarView {
   }
 
   private async assemble(options: SidecarOptions): Promise<void> {
+    this.engine.shared.gate.starting = options.holdClients === true;
     // What must see every resource comes before the sources.
     this.tracing.install();
     await this.keepState(options);

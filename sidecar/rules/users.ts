@@ -1,9 +1,9 @@
 // A list of users, and the check of their passwords.
 import { isUtf8 } from 'node:buffer';
 import { createHmac, randomBytes, timingSafeEqual } from 'node:crypto';
-import { createRequire } from 'node:module';
 import type * as Bcrypt from 'bcryptjs';
 import type { Clock } from '../base/clock.js';
+import { loadPackage } from '../base/load.js';
 import { shaCrypt } from '../base/sha-crypt.js';
 import type * as spec from '../model/generated/types.js';
 import { FieldError, within } from '../model/resource.js';
@@ -55,7 +55,7 @@ function bcrypt(hash: string): Verify {
   if (cost === undefined) throw new Error('the bcrypt hash is malformed');
   if (Number(cost) < 4 || Number(cost) > MAX_COST)
     throw new Error(`the hash must have a cost from 4 to ${MAX_COST}, as traffic waits for it`);
-  const { compareSync } = createRequire(import.meta.url)('bcryptjs') as typeof Bcrypt;
+  const { compareSync } = loadPackage<typeof Bcrypt>('bcryptjs');
   return (password) => compareSync(password, hash);
 }
 

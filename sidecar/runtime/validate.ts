@@ -20,6 +20,7 @@ import { compilePeerGroup } from './kinds/peer-groups.js';
 import { createRegistries } from './kinds/registries.js';
 import { prepareNeeds } from './kinds/registry.js';
 import { compileSettings } from './kinds/settings.js';
+import { AddressClaims } from './ports/claims.js';
 import { runnerOf } from './store.js';
 
 /** What the resource names, other than clusters. One that cannot be compiled names nothing. */
@@ -46,7 +47,7 @@ export function checkResources(
   const clusters = new Set(
     resources.filter(({ kind }) => kind === 'cluster').map(({ name }) => name),
   );
-  const addresses = new Map<string, string>();
+  const addresses = new AddressClaims();
   const rejections: Rejection[] = [];
 
   const shared = new Shared();
@@ -106,11 +107,9 @@ export function checkResources(
         const compiled = compileListener(resource, []);
         meet(compiled.needs);
         compiled.clusters.forEach(needCluster);
-        compiled.binds.forEach(({ key }, index) => {
-          const owner = addresses.get(key);
-          if (owner === undefined) addresses.set(key, resource.name);
-          else
-            reject(new FieldError(['binds', index, 'address'], `listener "${owner}" has ${key}`));
+        compiled.binds.forEach((bind, index) => {
+          const conflict = addresses.add(resource.name, bind);
+          if (conflict !== null) reject(new FieldError(['binds', index, 'address'], conflict));
         });
       }
     } catch (error) {

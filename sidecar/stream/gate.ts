@@ -13,6 +13,8 @@ export class Gate {
   readonly waiting = new Set<{ reopen(): void }>();
   /** None may come in, as memory is short. */
   shut = false;
+  /** On the process's gate: none may come in, as the start is not complete. */
+  starting = false;
   /** A limit from the command line, beside that of the settings. */
   ceiling = Infinity;
   /** On the process's gate: the listeners, by name, that neither it nor the guard of memory holds back. */

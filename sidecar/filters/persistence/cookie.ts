@@ -1,6 +1,6 @@
 // Keeps a client on its server by a cookie.
-import { createRequire } from 'node:module';
 import type * as XxHash from '@node-rs/xxhash';
+import { loadPackage } from '../../base/load.js';
 import { isFieldValue, isToken, trimBlanks, type Headers } from '../../http/headers.js';
 import type { Cookie } from '../../model/generated/types.js';
 import { FieldError } from '../../model/resource.js';
@@ -164,9 +164,7 @@ export class CookieFilter implements Filter {
     if ((spec.mode ?? 'insert') !== 'insert' && (spec.maxIdle || spec.maxLife))
       throw new FieldError(['mode'], 'must be insert for max_idle and max_life');
     this.hash =
-      spec.dynamicKey === undefined
-        ? null
-        : (createRequire(import.meta.url)('@node-rs/xxhash') as typeof XxHash).xxh64;
+      spec.dynamicKey === undefined ? null : loadPackage<typeof XxHash>('@node-rs/xxhash').xxh64;
   }
 
   attach(stream: Stream): FilterHooks | null {

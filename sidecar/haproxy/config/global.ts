@@ -44,7 +44,7 @@ export function newGlobal(): Global {
 const WITHOUT_EFFECT = `
   nbthread thread-groups thread-group thread-hard-limit max-threads-per-group cpu-affinity cpu-map
   cpu-policy cpu-set numa-cpu-mapping mworker-max-reloads
-  busy-polling noepoll noevports nokqueue nopoll noreuseport noktls maxpipes
+  busy-polling noepoll noevports nokqueue nopoll noktls maxpipes
   ulimit-n fd-hard-limit prealloc-fd strict-limits no-memory-trimming
   expose-deprecated-directives expose-experimental-directives
   insecure-fork-wanted insecure-setuid-wanted
@@ -65,8 +65,6 @@ const NEGATED = 'busy-polling numa-cpu-mapping set-dumpable strict-limits'.split
 
 /** Keywords that cannot be had, with what to do instead. */
 export const GLOBAL_REFUSALS: Record<string, string> = {
-  chroot:
-    "Node loads code as it runs; remove this line, and confine the process with a container or systemd's RootDirectory=",
   setcap: "give capabilities with systemd's AmbientCapabilities=, or the container's own settings",
   nbproc: 'HAProxy 3.4 does not have it either; remove the line',
 };

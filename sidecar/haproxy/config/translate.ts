@@ -17,6 +17,7 @@ import { serverKeywords } from './keywords/servers.js';
 import { transportKeywords } from './keywords/transport.js';
 import { linesOf, SECTION_NAMES, textOf, type Line } from './lines.js';
 import { LOG_SECTIONS, logKeywords, newProxyLog } from './logs.js';
+import { shareOverlappingBinds } from './overlapping-binds.js';
 import { patternSetsOf } from './pattern-files.js';
 import { peerSection } from './peers.js';
 import type { Inherited, Keywords, Proxy, ProxySite, SectionKind, Whole } from './proxy.js';
@@ -222,6 +223,7 @@ export function translate(
   const { whole } = translator;
   const { global, notices, withoutEffect } = whole;
   translator.read(files.flatMap(({ file, text }) => translator.split(file, text)));
+  shareOverlappingBinds(whole);
   const resources = [...whole.finishers, () => resourcesOf(whole)].flatMap((finish) => {
     try {
       return finish();

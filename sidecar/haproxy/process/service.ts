@@ -1,6 +1,7 @@
 // The life of a process started with `pillion -f`: taking over, reloading, pausing and stopping.
 import { closeSync, constants, lchownSync, openSync, writeSync } from 'node:fs';
 import { messageOf, type Diagnostics } from '../../base/diagnostics.js';
+import { isJailed } from '../../base/jailed.js';
 import { loadPart } from '../../base/load.js';
 import type { Restorer } from '../../process/options.js';
 import { Sidecar } from '../../process/sidecar.js';
@@ -11,6 +12,7 @@ import { identityOf, spareIfReplaced } from '../../runtime/ports/socket-files.js
 import type { Owner } from '../config/gathered/sockets.js';
 import { readConfiguration, type Reading, type SocketFile } from './config.js';
 import type { HaproxyFlags } from './flags.js';
+import type * as Jails from './jail/index.js';
 import type { Notify } from './systemd.js';
 import { signalAll, takeOver } from './takeover.js';
 
@@ -57,6 +59,15 @@ function dropPrivileges({ uid, gid }: Owner): void {
   });
 }
 
+const jails = (): typeof Jails => loadPart(() => import('./jail/index.js'));
+
+const NO_RELOAD = 'after chroot no file can be read again; to reload, start a new process with -sf';
+
+function confine(jail: string, diagnostics: Diagnostics): void {
+  jails().enterJail(jail);
+  diagnostics.warn('sidecar', `${NO_RELOAD}. Certificates' files are not watched`);
+}
+
 /** Undefined leaves it to the cgroup. */
 function memoryLimitOf(flags: HaproxyFlags, env: NodeJS.ProcessEnv): number | 'off' | undefined {
   const megabytes = flags.values['-m'] ?? '0';
@@ -95,6 +106,7 @@ async function startSidecar(
       io,
       memory: memorySourceOf(memoryLimitOf(flags, env)),
       watch: false,
+      holdClients: true,
       restoreServers: (engine) => restoreFrom(reading.global.stateFiles.paths, engine),
     },
     diagnostics,
@@ -133,6 +145,8 @@ export class HaproxyService {
   ): Promise<HaproxyService> {
     const { env, process: settings } = reading.global;
     checkMayBecome(settings);
+    const { jail } = settings;
+    if (jail !== undefined) jails().checkJail(jail);
     exportEnvironment(env);
     const { started: sidecar, paused } = await takeOver(
       flags.oldPids,
@@ -144,11 +158,13 @@ export class HaproxyService {
     // Afterwards this process may have lost the right to signal them.
     signalAll(paused, flags.oldSignal, diagnostics);
     try {
+      if (jail !== undefined) confine(jail, diagnostics);
       dropPrivileges(settings);
     } catch (error) {
       await sidecar.stop(0);
       throw error;
     }
+    sidecar.admitClients();
     restrainYoungGeneration(sidecar.engine.shared);
     const about = settings.description === undefined ? '' : ` (${settings.description})`;
     diagnostics.info('sidecar', `started as ${sidecar.nodeId}${about}`);
@@ -198,6 +214,10 @@ export class HaproxyService {
   private async applyFiles(): Promise<boolean> {
     const { sidecar } = this;
     const { diagnostics } = sidecar.engine;
+    if (isJailed()) {
+      diagnostics.error('config', NO_RELOAD);
+      return false;
+    }
     let next: Reading;
     try {
       next = await readConfiguration(this.flags, sidecar.engine.store.room);
@@ -208,12 +228,15 @@ export class HaproxyService {
     }
     const fixed = ({
       global: {
-        process: { uid, gid },
+        process: { uid, gid, jail },
         cliSockets,
       },
-    }: Reading): string => JSON.stringify([uid, gid, cliSockets]);
+    }: Reading): string => JSON.stringify([uid, gid, jail, cliSockets]);
     if (fixed(next) !== fixed(this.reading))
-      diagnostics.warn('config', 'a change of user, group or stats socket needs a new process');
+      diagnostics.warn(
+        'config',
+        'a change of user, group, chroot or stats socket needs a new process',
+      );
     exportEnvironment(next.global.env);
     await sidecar.files?.reload();
     this.reading = next;

@@ -530,6 +530,13 @@ static napi_value js_send_datagram(napi_env env, napi_callback_info info) {
   return outcome(env, sendto(int_arg(&call, 3), bytes, size, MSG_NOSIGNAL, &address.any, length));
 }
 
+// ---- The process
+
+static napi_value js_chroot(napi_env env, napi_callback_info info) {
+  (void)info;
+  return outcome(env, chroot("."));
+}
+
 // ---- The allocator
 
 static napi_value js_trim_memory(napi_env env, napi_callback_info info) {
@@ -551,6 +558,7 @@ NAPI_MODULE_INIT() {
       {.utf8name = "bind", .method = js_bind},
       {.utf8name = "openDatagram", .method = js_open_datagram},
       {.utf8name = "sendDatagram", .method = js_send_datagram},
+      {.utf8name = "chroot", .method = js_chroot},
       {.utf8name = "trimMemory", .method = js_trim_memory},
   };
   napi_define_properties(env, exports, sizeof table / sizeof *table, table);

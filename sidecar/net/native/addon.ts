@@ -3,6 +3,7 @@ import { existsSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { fileURLToPath } from 'node:url';
 import { getSystemErrorName } from 'node:util';
+import { once } from '../../base/once.js';
 import { ipEndpoint, UNNAMED, type Endpoint } from '../address.js';
 
 /** An event is five integers: its kind, an fd, and three values. */
@@ -73,16 +74,18 @@ export interface Addon {
   /** An unbound Unix datagram socket that never blocks. */
   openDatagram(): number;
   sendDatagram(family: number, path: string, port: 0, fd: number, bytes: Buffer): number;
+  /** Makes the working folder the root. */
+  chroot(): number;
   /** Gives the free pages of malloc back to the kernel. It fails unless the C library is glibc. */
   trimMemory(): number;
 }
 
-export function loadAddon(): Addon {
+export const loadAddon = once((): Addon => {
   const platform = `${process.platform}-${process.arch}`;
   const path = fileURLToPath(new URL(`${platform}.node`, import.meta.url));
   if (!existsSync(path)) throw new Error(`it was not built for ${platform}`);
   return createRequire(import.meta.url)(path) as Addon;
-}
+});
 
 export function errorCode(errno: number): string {
   return getSystemErrorName(errno);

@@ -10,6 +10,7 @@ import {
   type Address,
   type Endpoint,
 } from '../../net/address.js';
+import { SocketOptions } from '../../net/socket-options.js';
 import type { Socket } from '../../net/socket.js';
 import type { TlsAcceptor } from '../../net/tls/acceptor.js';
 import { isHttp } from '../../upstream/muxes.js';
@@ -23,6 +24,7 @@ export interface BindSettings extends BindIdentity {
   readonly fileUser: string | undefined;
   readonly fileGroup: string | undefined;
   readonly ipv6Only: boolean;
+  readonly reusePort: boolean;
   readonly tls: TlsAcceptor | null;
   /** Null unless it speaks HTTP/3. */
   readonly quic: Quic.QuicBind | null;
@@ -58,9 +60,12 @@ export function compileBinds({ name, binds = [], mode, timeouts }: spec.Listener
       const anyPort = address.family !== 'unix' && address.port === 0;
       const udp = bind.protocol === 'http3';
       const place = (udp ? 'udp:' : '') + formatAddress(address);
+      const reusePort = bind.reusePort === true;
+      const sharer = reusePort ? ` ${name}` : '';
+      const ownSocket = anyPort || (reusePort && keys.has(place + sharer));
       const key = internal
         ? `internal ${name}`
-        : (inherited?.[0] ?? place + (anyPort ? ` ${name} ${index}` : ''));
+        : (inherited?.[0] ?? place + (ownSocket ? ` ${name} ${index}` : sharer));
       if (keys.has(key)) throw new FieldError(['address'], `${key} is given twice`);
       keys.add(key);
       if (!/^[0-7]{3,4}$/.test(bind.fileMode ?? '600'))
@@ -73,6 +78,9 @@ export function compileBinds({ name, binds = [], mode, timeouts }: spec.Listener
       if (mode === 'tcp' && bind.protocol !== undefined)
         throw new FieldError(['protocol'], 'needs mode http');
       if (udp && bind.ipv6Only) throw new FieldError(['ipv6Only'], 'is not supported with HTTP/3');
+      if (reusePort && (udp || address.family === 'unix'))
+        throw new FieldError(['reusePort'], 'needs a TCP address');
+      if (reusePort) within(['reusePort'], () => new SocketOptions('sharing a port'));
       if (!udp && bind.altSvc !== undefined)
         throw new FieldError(['altSvc'], 'needs protocol http3');
       if (mode === 'tcp' && bind.tls?.allowPlaintext && !timeouts?.inspect) {
@@ -104,6 +112,7 @@ export function compileBinds({ name, binds = [], mode, timeouts }: spec.Listener
         fileUser: bind.fileUser,
         fileGroup: bind.fileGroup,
         ipv6Only: bind.ipv6Only === true,
+        reusePort,
         name: bind.name ?? '',
         id: bind.id ?? index + 1,
         backlog: inRange(['backlog'], bind.backlog ?? 4096, 1, 1 << 20),

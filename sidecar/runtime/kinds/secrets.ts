@@ -3,6 +3,7 @@ import { existsSync, readdirSync, realpathSync, statSync } from 'node:fs';
 import { basename, dirname, join, resolve, sep } from 'node:path';
 import type { Timer } from '../../base/clock.js';
 import { messageOf } from '../../base/diagnostics.js';
+import { isJailed } from '../../base/jailed.js';
 import { loadPart } from '../../base/load.js';
 import { decodePem, readBytes } from '../../base/text.js';
 import { describeRejection, rejectionOf, within, type ResourceOf } from '../../model/resource.js';
@@ -314,6 +315,7 @@ export class SecretRegistry extends Registry<'secret', Tls.Secret> {
 
   /** A certificate and its key may change one after the other. The old pair serves until they match again. */
   private poll(): void {
+    if (isJailed()) return;
     const { diagnostics, clock } = this.driver as Driver;
     for (const [name, entry] of [...this.watched]) {
       if (!this.items.has(name)) {

@@ -1,6 +1,6 @@
 // Finds the memory limit that the process is under, and reads how much of it is in use.
-import { readFileSync } from 'node:fs';
 import { dirname, join, relative } from 'node:path';
+import { readKernelFile } from '../../base/kernel-files.js';
 
 export interface MemorySource {
   /** What the workers use counts towards it too. */
@@ -21,11 +21,7 @@ const V2 = { limit: 'memory.max', usage: 'memory.current', cache: /^(?:in)?activ
 const NO_LIMIT_FROM = 2 ** 60;
 
 export function read(folder: string, file: string): string {
-  try {
-    return readFileSync(join(folder, file), 'utf8');
-  } catch {
-    return '';
-  }
+  return readKernelFile(join(folder, file));
 }
 
 function cgroupAt(folder: string, files: typeof V1): MemorySource {

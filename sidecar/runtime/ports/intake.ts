@@ -57,7 +57,7 @@ export class Intake implements TimerOwner {
   private delay({ driver: { clock } }: Socket): number {
     const { listener, bind, connections } = this.port;
     const { shared, settings, counters } = listener;
-    if (connections.size >= bind.maxConnections) return Infinity;
+    if (connections.size >= bind.maxConnections || shared.gate.starting) return Infinity;
     const own = listener.gate.delay(settings.limits, counters.activeConnections, clock.now);
     if (shared.gate.exempt.has(listener.name)) return own;
     return Math.max(own, shared.gate.delay(shared.limits, shared.connections, clock.now));

@@ -92,11 +92,12 @@ export class Port implements DownstreamHost {
 
   /** Throws an error that says why the address cannot be had. */
   async open(driver: Driver, opener: Opener | null): Promise<void> {
-    const { address, backlog, fd, key, internal, quic, ipv6Only } = this.bind;
+    const { address, backlog, fd, key, internal, quic, ipv6Only, reusePort } = this.bind;
     if (internal) return this.openEntrance();
     try {
       const onAccept = (socket: Socket): void => this.intake.offer(socket);
-      const [endpoint, options] = [await resolve(address), { backlog, fd, ipv6Only, onAccept }];
+      const endpoint = await resolve(address);
+      const options = { backlog, fd, ipv6Only, reusePort, onAccept };
       if (quic !== null && opener !== null)
         throw new Error('HTTP/3 is not supported with --workers');
       this.socket = await (quic?.listen(this, driver, endpoint, onAccept) ??

@@ -1,9 +1,9 @@
 // Envoy's hash ring and Maglev table, entry for entry, so that it and we give a key the same server.
-import { createRequire } from 'node:module';
 import type * as XxHash from '@node-rs/xxhash';
+import { loadPackage } from '../../base/load.js';
 import type { HashTable, TableEntry } from './balancer.js';
 
-const { xxh64 } = createRequire(import.meta.url)('@node-rs/xxhash') as typeof XxHash;
+const { xxh64 } = loadPackage<typeof XxHash>('@node-rs/xxhash');
 
 /** A hash is cut to its leading bits, so that with the two digits that choose a tier it fits in a number. */
 const DROPPED_BITS = 18n;

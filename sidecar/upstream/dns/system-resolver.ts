@@ -1,6 +1,7 @@
 // The resolver that is made of the system's files, and follows changes to them.
 import { statSync } from 'node:fs';
 import { Timer, type Clock } from '../../base/clock.js';
+import { isJailed } from '../../base/jailed.js';
 import { SYSTEM_HOSTS, SYSTEM_RESOLV_CONF, systemResolver } from './compile.js';
 import { Resolver } from './resolver.js';
 
@@ -36,6 +37,7 @@ export class SystemResolver extends Resolver {
   }
 
   onTimer(): void {
+    if (isJailed()) return;
     this.timer.start(CHECK_INTERVAL);
     const stamp = this.files.map(stampOf).join();
     if (stamp === this.stamp) return;

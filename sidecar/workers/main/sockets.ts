@@ -4,25 +4,13 @@ import { rmSync } from 'node:fs';
 import net from 'node:net';
 import { messageOf } from '../../base/diagnostics.js';
 import { fileOf, ipEndpoint, type Endpoint } from '../../net/address.js';
-import type { Driver, ListeningSocket, ListenOptions, RawOption } from '../../net/driver.js';
-import { errorCode, FAMILIES, loadAddon } from '../../net/native/addon.js';
+import type { Driver, ListeningSocket, ListenOptions } from '../../net/driver.js';
+import { bindShared } from '../../net/shared-port.js';
 import type { Port } from '../../runtime/ports/port.js';
 import { Parcel, type Handle } from '../channel.js';
 
 /** For a socket that is bound already. The driver would wait to look for a Unix socket's file. */
 const NOWHERE = ipEndpoint('0.0.0.0', 0);
-const SOL_SOCKET = 1;
-const IPPROTO_IPV6 = 41;
-const int = (value: number): Buffer => Buffer.from(Int32Array.of(value).buffer);
-const REUSE_ADDRESS: RawOption = [SOL_SOCKET, 2, int(1)];
-const REUSE_PORT: RawOption = [SOL_SOCKET, 15, int(1)];
-const IPV6_V6ONLY = 26;
-
-function optionsFor({ family }: Endpoint, { ipv6Only }: ListenOptions): RawOption[] {
-  if (family === 'unix') return [];
-  if (family === 'ipv4') return [REUSE_ADDRESS, REUSE_PORT];
-  return [REUSE_ADDRESS, REUSE_PORT, [IPPROTO_IPV6, IPV6_V6ONLY, int(ipv6Only ? 1 : 0)]];
-}
 
 /** As node:cluster wraps an fd. A net.Server would begin to accept. */
 function handleOf(fd: number): Handle {
@@ -30,11 +18,6 @@ function handleOf(fd: number): Handle {
     _createServerHandle(host: null, port: null, family: null, fd: number): Handle;
   };
   return create(null, null, null, fd);
-}
-
-function checked(result: number): number {
-  if (result >= 0) return result;
-  throw Object.assign(new Error(errorCode(result)), { code: errorCode(result) });
 }
 
 interface Held {
@@ -98,23 +81,12 @@ export class Sockets {
     // SO_REUSEPORT would quietly join another process's sockets. A plain one fails, or picks the port.
     const probe = await this.driver.listen(endpoint, options);
     probe.close();
-    const { family, host } = endpoint;
-    const place = [FAMILIES[family], host, probe.local.port] as const;
-    const addon = loadAddon();
+    const chosen = { ...endpoint, port: probe.local.port };
+    const hold = (fd: number): Promise<ListeningSocket> => this.hold({ ...options, fd });
     const sockets: ListeningSocket[] = [];
     try {
-      while (sockets.length < (family === 'unix' ? 1 : this.count)) {
-        const fd = checked(addon.openStream(...place));
-        try {
-          for (const option of optionsFor(endpoint, options))
-            checked(addon.setOption(fd, ...option));
-          checked(addon.bind(...place, fd));
-          sockets.push(await this.hold({ ...options, fd }));
-        } catch (error) {
-          handleOf(fd).close();
-          throw error;
-        }
-      }
+      while (sockets.length < (endpoint.family === 'unix' ? 1 : this.count))
+        sockets.push(await bindShared(chosen, options.ipv6Only === true, hold));
     } catch (error) {
       for (const socket of sockets) socket.close();
       throw error;

@@ -193,14 +193,14 @@ frontend in
 
 test('tuning gets one notice, and nothing else is passed over', (t) => {
   const { notices, problems } = read(
-    'global\n nbthread 4\n no busy-polling\n user nobody\n chroot /var/empty\n tune.http.maxhdr many\n.endif',
+    'global\n nbthread 4\n no busy-polling\n user nobody\n nbproc 2\n tune.http.maxhdr many\n.endif',
   );
   t.deepEqual(notices, [
     'a.cfg:4  note: user holds only under "pillion -f"',
     'accepted, and without effect here: nbthread, no busy-polling',
   ]);
   t.false(notices.some(isWarning));
-  t.regex(problems.join('\n'), /^a.cfg:5 {2}"chroot" .*container.*\na.cfg:6 .*\na.cfg:7 .*no open/);
+  t.regex(problems.join('\n'), /^a.cfg:5 {2}"nbproc" .*remove.*\na.cfg:6 .*\na.cfg:7 .*no open/);
 });
 
 test('text that nests or grows without end is refused with its cause', (t) => {

@@ -11,6 +11,9 @@ export interface ProcessSettings extends Owner {
   quiet?: boolean;
   zeroWarning?: boolean;
   pidFile?: string;
+  /** A folder, or "auto" for one that has no name. */
+  jail?: string;
+  noReusePort?: boolean;
   node?: string;
   description?: string;
   /** How long it goes on accepting after SIGUSR1, in milliseconds. */

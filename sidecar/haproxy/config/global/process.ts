@@ -13,11 +13,19 @@ function takeNode(words: Words): string {
   throw new Error(`a node's name has only letters, digits and "-_.", unlike "${name}"`);
 }
 
+/** The root itself confines nothing, and only says that no jail is wanted. */
+function takeJail(words: Words): string | undefined {
+  const folder = textOf(words.take('the folder'));
+  return folder === '/' ? undefined : folder;
+}
+
 const SETTINGS: Record<string, (words: Words) => ProcessSettings> = {
   daemon: () => ({ daemon: true }),
   quiet: () => ({ quiet: true }),
   'zero-warning': () => ({ zeroWarning: true }),
   pidfile: (words) => ({ pidFile: textOf(words.take('the file')) }),
+  chroot: (words) => ({ jail: takeJail(words) }),
+  noreuseport: () => ({ noReusePort: true }),
   node: (words) => ({ node: takeNode(words) }),
   description: (words) => ({
     description: textOf([words.take('the text'), ...words.takeRest()].join(' ')),
