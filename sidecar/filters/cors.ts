@@ -9,6 +9,7 @@ import type { Stream } from '../stream/stream.js';
 import { anyMatch, type TextTest } from './fields.js';
 import { fieldValue } from './header-edits.js';
 import type { FilterKind } from './kind.js';
+import { ANSWERED_PREFLIGHT } from './preflight.js';
 
 export function isPreflight({ method, headers }: RequestHead): boolean {
   return (
@@ -106,6 +107,7 @@ class CorsFilter implements Filter {
     if (this.maxAge !== '') headers.add('access-control-max-age', this.maxAge);
     if (privateNetwork && asked.get('access-control-request-private-network') === 'true')
       headers.add('access-control-allow-private-network', 'true');
+    if (permissive) stream.state.set(ANSWERED_PREFLIGHT, true);
     stream.respond(head);
   }
 

@@ -1,5 +1,6 @@
 // Compiles lists of changes to header fields.
 import { isFieldValue, isToken, toFieldValue, type Headers } from '../http/headers.js';
+import { UNKNOWN_LENGTH } from '../http/message.js';
 import type { HeaderAction, HeaderEdit } from '../model/generated/types.js';
 import { FieldError, within, type FieldPath } from '../model/resource.js';
 import { toByteString } from '../net/latin1.js';
@@ -74,8 +75,24 @@ function compileValue(
   return (stream) => toFieldValue(write(stream));
 }
 
+/** A server's body goes on in chunks. A response of the proxy's own keeps its length. */
+const REMOVE_LENGTH: Step = {
+  prepare: () => '',
+  act(stream, headers) {
+    const { response } = stream;
+    if (stream.ownResponse || response?.headers !== headers) return;
+    headers.remove('content-length');
+    if (response.bodyLength <= 0) return;
+    response.bodyLength = UNKNOWN_LENGTH;
+    // A body that passes a transform is copied, as chunks need, and not spliced.
+    stream.transformResponseBody((next) => next);
+  },
+};
+
 function compileEdit(field: FieldPath, edit: HeaderEdit, side: Side, site: FilterSite): Step {
   const { action = 'set', keepEmpty = false } = edit;
+  const isLength = edit.name?.toLowerCase() === 'content-length';
+  if (isLength && action === 'remove' && side === 'response') return REMOVE_LENGTH;
   const name = editableName([...field, 'name'], edit.name);
   if (action === 'remove' && (edit.value ?? edit.format ?? edit.envoyFormat) !== undefined)
     throw new FieldError([...field, 'action'], 'remove takes no value');

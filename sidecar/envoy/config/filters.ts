@@ -112,6 +112,19 @@ const WRITERS = ['lua.Lua', 'header_to_metadata.Config', 'set_metadata.Config'];
 /** These read the settings of every scope, and not only of the nearest. */
 const MERGING = ['ext_authz.ExtAuthz', 'cors.Cors', 'header_mutation.HeaderMutation'];
 
+/** Envoy also finds a filter by the type of its routes' settings. If that message is empty, the filter has its defaults. */
+const BY_ROUTE_TYPE: Record<string, string | undefined> = {
+  'cors.CorsPolicy': 'cors.Cors',
+  'rbac.RBACPerRoute': 'rbac.RBAC',
+  'header_mutation.HeaderMutationPerRoute': 'header_mutation.HeaderMutation',
+  'lua.LuaPerRoute': 'lua.Lua',
+};
+
+function kindOf(config: Part): string {
+  const kind = config.type.replace('filters.http.', '');
+  return config.isEmpty ? (BY_ROUTE_TYPE[kind] ?? kind) : kind;
+}
+
 function isWrapper(entry: Part): boolean {
   return entry.type === 'config.route.FilterConfig';
 }
@@ -150,7 +163,7 @@ export class HttpFilters {
         filter.part('typed_config'),
         filter.flag('is_optional'),
       ];
-      const kind = config?.type.replace('filters.http.', '') ?? '';
+      const kind = config === undefined ? '' : kindOf(config);
       if (
         kind === 'router.Router' ||
         (config === undefined && name === 'envoy.filters.http.router')
@@ -199,7 +212,7 @@ export class HttpFilters {
       holder.flag('include_vh_rate_limits');
     }
     return this.chain.flatMap(({ name, config, disabled }, index) => {
-      const kind = config.type.replace('filters.http.', '');
+      const kind = kindOf(config);
       const entries = given.flatMap((map) => map.get(name) ?? []);
       const layers: Part[] = [];
       for (const entry of entries) {

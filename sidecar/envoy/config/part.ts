@@ -37,6 +37,10 @@ export class Part {
     return String(this.message['@type'] ?? '').replace(/^envoy\.(extensions\.)?|v3\./g, '');
   }
 
+  get isEmpty(): boolean {
+    return Object.keys(this.message).every((key) => key === '@type');
+  }
+
   has(key: string): boolean {
     return this.message[key] !== undefined;
   }

@@ -7,6 +7,14 @@ import type { Site } from './site.js';
 import { keepaliveOf } from './socket-options.js';
 import { serverTlsOf } from './tls.js';
 
+/** A cluster's own fields, which Envoy does not read beside HttpProtocolOptions. */
+const OLDER_OPTIONS = [
+  'http_protocol_options',
+  'http2_protocol_options',
+  'common_http_protocol_options',
+  'upstream_http_protocol_options',
+  'protocol_selection',
+];
 const PROTOCOL_OPTIONS = 'envoy.extensions.upstreams.http.v3.HttpProtocolOptions';
 const PROXY_SOCKET = 'transport_sockets.proxy_protocol.ProxyProtocolUpstreamTransport';
 const MATCH_METADATA = 'envoy.transport_socket_match';
@@ -25,12 +33,13 @@ export function httpOptionsOf(cluster: Part): HttpOptions {
   const entries = cluster.entries('typed_extension_protocol_options');
   for (const [name, part] of entries) if (name !== PROTOCOL_OPTIONS) part.unsupported();
   const all = entries.get(PROTOCOL_OPTIONS) ?? cluster;
+  if (all !== cluster) cluster.ignore(...OLDER_OPTIONS);
   const way = all.which('explicit_http_config', 'auto_config', 'use_downstream_protocol_config');
   const versions = way === undefined ? cluster : all.need(way);
   versions.part('http2_protocol_options')?.ignore('allow_connect');
   const follows =
     way === 'use_downstream_protocol_config' ||
-    cluster.text('protocol_selection') === 'USE_DOWNSTREAM_PROTOCOL';
+    (all === cluster && cluster.text('protocol_selection') === 'USE_DOWNSTREAM_PROTOCOL');
   if (follows) return { all, versions, choice: 'client' };
   return { all, versions, choice: way === 'auto_config' ? 'alpn' : 'explicit' };
 }

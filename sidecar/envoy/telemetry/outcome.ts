@@ -6,6 +6,7 @@ import { UNDETECTED } from '../../filters/forwarding/client.js';
 import { HEALTH_CHECK } from '../../filters/health/state.js';
 import { Refusal } from '../../filters/jwt/refusal.js';
 import { DELAYED } from '../../filters/fault.js';
+import { ANSWERED_PREFLIGHT } from '../../filters/preflight.js';
 import { NoRateVerdict, OverLimit } from '../../filters/rate-service/failures.js';
 import type { Failure } from '../../http/failure.js';
 import { ErrorCode } from '../../http/h2/frames.js';
@@ -236,8 +237,7 @@ export function responseDetails(stream: Exchange): string | undefined {
   if (attempt !== null && !stream.ownResponse) return 'via_upstream';
   const health = ownHealthAnswer(stream);
   if (health !== undefined) return `health_check_${health}`;
-  const isPreflight = stream.request?.headers.has('access-control-request-method') === true;
-  return isPreflight && stream.originalMethod === 'OPTIONS' ? 'cors_response' : 'direct_response';
+  return stream.ruleState?.get(ANSWERED_PREFLIGHT) ? 'cors_response' : 'direct_response';
 }
 
 /** Why the proxy has ended a TCP session, if it has. */

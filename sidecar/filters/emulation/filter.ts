@@ -1,6 +1,6 @@
 // Adds the fields that Envoy adds to requests and responses, and words the proxy's own responses as it does.
 import type { Headers } from '../../http/headers.js';
-import { ownHead, type RequestHead } from '../../http/message.js';
+import { ownHead, type RequestHead, type ResponseHead } from '../../http/message.js';
 import type { EnvoyEmulation } from '../../model/generated/types.js';
 import { Slot } from '../../rules/slot.js';
 import type { ServerAttempt } from '../../stream/attempt.js';
@@ -28,6 +28,11 @@ function firstOf(attempt: ServerAttempt): ServerAttempt {
 function appendVia(headers: Headers, via: string): void {
   const before = headers.getAll('via').join(',');
   headers.set('via', before === '' ? via : `${before}, ${via}`);
+}
+
+/** Over HTTP/1, the rest of such a request is not waited for. */
+function isEarly({ request, awaitsClient }: Stream, response: ResponseHead): boolean {
+  return request?.version === '1.1' && awaitsClient && !response.tunnel;
 }
 
 class EmulationFilter implements Filter, FilterHooks {
@@ -98,13 +103,15 @@ class EmulationFilter implements Filter, FilterHooks {
     request.headers.set('content-length', '0');
   }
 
-  onResponse({ response, attempt, clock }: Stream): Verdict {
+  onResponse({ response, attempt, clock, awaitsClient }: Stream): Verdict {
     if (response === null) return Verdict.Continue;
     joinLines(response.headers, ONE_LINE.response);
     const health = attempt?.server.health;
     if (health?.check && response.headers.has(FAILS_CHECK))
       health.force('check', 'down', 'at its own request');
     if (this.spec.quiet || attempt === null || response.tunnel) return Verdict.Continue;
+    // Envoy counts from the end of the request, so an earlier response has no time.
+    if (awaitsClient) return Verdict.Continue;
     const elapsed = Math.floor(clock.now - firstOf(attempt).startedAt);
     response.headers.set('x-envoy-upstream-service-time', String(elapsed));
     return Verdict.Continue;
@@ -117,13 +124,15 @@ class EmulationFilter implements Filter, FilterHooks {
     const { serverField, operations, echoRequestId, maxConnectionAge } = this.spec;
     if (maxConnectionAge && stream.clock.now - stream.session.acceptedAt >= maxConnectionAge)
       stream.downstream.drain?.();
+    if (isEarly(stream, response)) stream.downstream.drain?.();
     if (stream.ownResponse && response.status === 304) headers.remove('content-length');
     if (!headers.has('date')) headers.add('date', this.dateOf(stream));
     if (serverField === undefined || (serverField === 'if_absent' && !headers.has('server')))
       headers.set('server', this.serverName);
     if (this.via !== '') appendVia(headers, this.via);
     if (operations) this.reportOperation(stream, headers);
-    const id = echoRequestId ? request?.headers.get('x-request-id') : undefined;
+    const echoes = echoRequestId === true || request?.headers.has('x-envoy-force-trace') === true;
+    const id = echoes ? request?.headers.get('x-request-id') : undefined;
     if (id !== undefined) headers.set('x-request-id', id);
   }
 

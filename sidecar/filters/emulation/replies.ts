@@ -12,6 +12,7 @@ import { GrpcStatus } from '../../stream/grpc.js';
 import type { ReplyStyle } from '../../stream/replies.js';
 import type { Transfer } from '../../stream/transfer.js';
 import { describeInFields } from '../grpc-reply.js';
+import { ANSWERED_PREFLIGHT } from '../preflight.js';
 import { BareRefusal } from './bare-refusal.js';
 import { BadOrder, QUIET_TIMEOUT } from './orders.js';
 
@@ -160,7 +161,7 @@ export class EnvoyReplies implements ReplyStyle {
 
   adapt(stream: Exchange & { grpc: boolean }, head: ResponseHead, body: Buffer): Buffer {
     if (endsConnection(stream)) head.headers.set('connection', 'close');
-    if (!stream.grpc) return body;
+    if (!stream.grpc || stream.ruleState?.get(ANSWERED_PREFLIGHT)) return body;
     const { failure } = stream;
     const { headers } = head;
     if (failure !== null && ranTooLong(failure))
@@ -169,6 +170,7 @@ export class EnvoyReplies implements ReplyStyle {
     // The newline that ends a JSON format is no part of a call's message.
     const isJsonLine = headers.get('content-type') === 'application/json' && text.at(-1) === 0x0a;
     describeInFields(headers, head.status, isJsonLine ? text.subarray(0, -1) : text);
+    if (stream.request?.method === 'HEAD') headers.remove('grpc-message');
     headers.set('content-type', 'application/grpc');
     return NO_PAYLOAD.bytes;
   }

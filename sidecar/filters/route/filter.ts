@@ -8,6 +8,7 @@ import { Verdict, type Filter, type FilterHooks } from '../../stream/filter.js';
 import type { Stream } from '../../stream/stream.js';
 import { compileEdits, editableName, editOwnResponse, type Edits } from '../header-edits.js';
 import type { FilterSite } from '../kind.js';
+import { ANSWERED_PREFLIGHT } from '../preflight.js';
 import { compileRedirect, compileResponse, type Answer } from './answers.js';
 import { compileHashKeys, giveCookies } from './hash-keys.js';
 import { checkHost, Rewriter } from './rewrite.js';
@@ -109,7 +110,7 @@ export class RouteFilter implements Filter, FilterHooks {
 
   onSend(stream: Stream): void {
     const { response, attempt } = stream;
-    if (response === null) return;
+    if (response === null || stream.ruleState?.get(ANSWERED_PREFLIGHT)) return;
     const { headers } = response;
     if (this.attemptsHeader && attempt !== null)
       headers.set(this.attemptsHeader, String(attempt.number));
