@@ -44,6 +44,12 @@ export class RequestHead {
   sentFields: string[] | null = null;
   /** A filter has taken something in it as proof of who the client is. */
   authenticated = false;
+  /** Its scheme and authority came apart from its path, and rules see them as one absolute URI. */
+  impliesUri = false;
+  /** An HTTP/1 server is asked to close after its response. */
+  declare closesServer?: true;
+  /** What its first line has in place of a version of HTTP, such as "RTSP/1.0". */
+  declare foreignProtocol?: string;
 
   constructor(
     public method: string,
@@ -56,6 +62,13 @@ export class RequestHead {
   /** The host and port that the request is for, as sent, or ''. */
   get authority(): string {
     return this.headers.get('host') ?? '';
+  }
+
+  /** The target as rules and logs see it. */
+  get uri(): string {
+    const { target } = this;
+    if (!this.impliesUri || (target.charCodeAt(0) !== 0x2f && target !== '*')) return target;
+    return `${this.scheme}://${this.authority}${target === '*' ? '' : target}`;
   }
 
   /** Where the path starts in the target; the target's length if it has neither path nor query. */
@@ -81,6 +94,11 @@ export class RequestHead {
     return mark < 0 ? undefined : this.target.slice(mark + 1);
   }
 
+  /** Its target is neither a path nor "*". */
+  get isForProxy(): boolean {
+    return !/^[/*]/.test(this.uri);
+  }
+
   get idempotent(): boolean {
     return IDEMPOTENT_METHODS.has(this.method);
   }
@@ -95,6 +113,10 @@ export class ResponseHead {
   tunnel = false;
   /** HTTP/1 transfer codings that are still applied to the body, or ''. */
   codings = '';
+  /** Its body ends with the server's connection. */
+  declare endsByClose?: true;
+  /** As in RequestHead. */
+  declare foreignProtocol?: string;
 
   constructor(
     public status: number,

@@ -3,7 +3,7 @@
 // A stream sees heads, data and ends. In a TCP session, and in a tunnel once its response head has
 // passed, data is opaque and an end is a half-close. After `release` or `abort`, and after reporting
 // a server's failure, a mux calls the stream no more.
-import type { Protocol } from '../model/generated/types.js';
+import type { HaproxyHttp, Protocol } from '../model/generated/types.js';
 import type { Socket } from '../net/socket.js';
 import type { Failure } from './failure.js';
 import type { Headers } from './headers.js';
@@ -76,6 +76,7 @@ export interface HeadLimits {
   /** A field's value may go on in the next line. */
   readonly unfolds?: boolean;
   readonly headerCase?: HeaderCase;
+  readonly asHaproxy?: HaproxyHttp;
 }
 
 export const RESPONSE_LIMITS: HeadLimits = {
@@ -174,6 +175,8 @@ export interface UpstreamHost {
   /** HTTP/1 carries no trailers, in either direction. */
   readonly dropsTrailers?: boolean;
   readonly headerCase: HeaderCase;
+  /** In place of RESPONSE_LIMITS. */
+  readonly responseLimits?: HeadLimits;
   /** Offers a connection for later requests. Returns how long it may stay idle; 0 closes it. */
   onIdle(connection: UpstreamConnection): number;
   onClosed(connection: UpstreamConnection): void;

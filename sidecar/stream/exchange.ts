@@ -88,7 +88,7 @@ export abstract class Exchange implements RuleContext {
     this.source = session.source;
     this.trackers = session.trackers as Tracker | null;
     this.originalMethod = request === null ? '' : request.method;
-    this.originalTarget = request === null ? '' : request.target;
+    this.originalTarget = request === null ? '' : request.uri;
   }
 
   abstract get bytesReceived(): number;

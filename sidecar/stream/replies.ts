@@ -4,6 +4,7 @@ import { ownHead, type ResponseHead } from '../http/message.js';
 import type { HeadLimit } from '../model/generated/types.js';
 import type { Page } from '../rules/context.js';
 import type { Exchange } from './exchange.js';
+import { htmlPage } from './html-pages.js';
 
 export interface ReplyStyle {
   /** A gRPC call that fails within its response is reset, and not given a status in trailers. */
@@ -15,12 +16,6 @@ export interface ReplyStyle {
   /** Has every response of the proxy's own before the filters do. It may edit the head, and gives the body. */
   adapt(stream: Exchange, head: ResponseHead, body: Buffer): Buffer;
 }
-
-/** Monitors match on these two pages of HAProxy's, so they are worded as it sends them. */
-const KNOWN_TEXTS: Record<number, string | undefined> = {
-  403: 'Request forbidden by administrative rules.',
-  503: 'No server is available to handle this request.',
-};
 
 /** Undefined if none is configured, and null for one that sends nothing. */
 export function pageFor({ cluster, settings }: Exchange, status: number): Page | null | undefined {
@@ -34,18 +29,9 @@ export function standardPage(
   status: number,
   cause: string,
 ): [ResponseHead, Buffer] {
-  const html = settings.htmlErrors;
-  const head = ownHead(status, [
-    'content-type',
-    html ? 'text/html' : 'text/plain',
-    'cache-control',
-    'no-cache',
-  ]);
-  const title = `${status} ${head.reason}`;
-  const text = html
-    ? `<html><body><h1>${title}</h1>\n${KNOWN_TEXTS[status] ?? cause}\n</body></html>`
-    : `${title} (${cause})`;
-  return [head, Buffer.from(`${text}\n`)];
+  if (settings.htmlErrors) return htmlPage(status, cause);
+  const head = ownHead(status, ['content-type', 'text/plain', 'cache-control', 'no-cache']);
+  return [head, Buffer.from(`${status} ${head.reason} (${cause})\n`)];
 }
 
 export function sendFailure(stream: Exchange, failure: Failure, page: Page | undefined): void {

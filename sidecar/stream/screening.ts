@@ -14,6 +14,7 @@ export function screenRequest(
 ): Failure | null {
   if (settings.clientCertHeader !== 'keep')
     forwardClientCert(request, session.socket.tls, settings.clientCertHeader);
+  if (settings.asHaproxy?.closeServers === true) request.closesServer = true;
   if (session.refusal !== null) return new Failure('denied', session.refusal);
   if (settings.refusesConnect && request.method === 'CONNECT')
     return new Failure('denied', 'the listener refuses CONNECT');

@@ -287,14 +287,16 @@ export abstract class Transfer extends Exchange implements BodySink, TimerOwner 
     if (this.mode === 'tcp') return this.finish(true);
     this.sendHints();
     const challenge = this.ruleState?.challenge ?? null;
-    if (challenge !== null) head.headers.set('www-authenticate', challenge);
+    if (challenge !== null)
+      head.headers.set(head.status === 407 ? 'proxy-authenticate' : 'www-authenticate', challenge);
     const replacesOwn = this.ownResponse;
     this.ownResponse = true;
     this.endAttempt(this.failure, false);
     this.response = head;
     if (this.replyStyle !== null) body = this.replyStyle.adapt(this, head, body);
     head.bodyLength = body.length;
-    head.headers.set('content-length', String(body.length));
+    const length = String(body.length);
+    if (head.headers.get('content-length') !== length) head.headers.set('content-length', length);
     // These hooks may answer or throw in turn, and what comes of that is sent without them.
     if (!replacesOwn) this.filters?.onSend();
     if (this.over) return;
@@ -371,7 +373,7 @@ export abstract class Transfer extends Exchange implements BodySink, TimerOwner 
   respondWithPage(status: number): void {
     const page = pageFor(this, status);
     if (page === null) this.fail(new Failure('denied', 'an empty error page', 'answered', status));
-    else if (page === undefined && status < 400) this.respond(ownHead(status));
+    else if (page === undefined && status < 400 && !this.settings.htmlErrors) this.respond(ownHead(status));
     else if (page === undefined) this.respond(...standardPage(this, status, 'by a rule'));
     else page(this);
   }

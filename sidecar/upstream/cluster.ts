@@ -2,7 +2,7 @@
 import { Counters } from '../base/counters.js';
 import { loadPart } from '../base/load.js';
 import type { Failure } from '../http/failure.js';
-import type { HeaderCase, Http2Settings } from '../http/mux.js';
+import type { HeaderCase, HeadLimits, Http2Settings } from '../http/mux.js';
 import type { ClusterState, Mode } from '../model/generated/types.js';
 import type { LabelMap } from '../model/labels.js';
 import type { Need } from '../model/resource.js';
@@ -36,6 +36,7 @@ export interface ClusterSettings {
   /** Null leaves the tunnel timeout in force. */
   readonly serverFinTimeout: number | null;
   readonly headerCase: HeaderCase;
+  readonly responseLimits: HeadLimits;
   readonly serverNameHeader: string | null;
   /** The other resources that it names. */
   readonly needs: readonly Need[];

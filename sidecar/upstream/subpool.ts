@@ -1,6 +1,6 @@
 // Those of a server's connections that are interchangeable.
 import type { Timer } from '../base/clock.js';
-import type { HeaderCase, Http2Settings, UpstreamConnection, UpstreamHost } from '../http/mux.js';
+import type { HeaderCase, HeadLimits, Http2Settings, UpstreamConnection, UpstreamHost } from '../http/mux.js';
 import type { Protocol } from '../model/generated/types.js';
 import { Dial, type DialEvents } from './dial.js';
 import type { Pool } from './pool.js';
@@ -48,6 +48,10 @@ export class Subpool implements UpstreamHost {
 
   get headerCase(): HeaderCase {
     return this.pool.server.cluster.settings.headerCase;
+  }
+
+  get responseLimits(): HeadLimits {
+    return this.pool.server.cluster.settings.responseLimits;
   }
 
   get http2(): Http2Settings {

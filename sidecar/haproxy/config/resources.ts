@@ -9,6 +9,7 @@ import type {
 import type { Resource } from '../../model/resource.js';
 import { joinWords } from '../../rules/syntax.js';
 import { features } from './features/index.js';
+import { acceptsViolations, clientManner, serverManner } from './features/messaging.js';
 import type { Placed } from './gathered/placed.js';
 import { balancingOf } from './keywords/balance.js';
 import { checkingOf } from './keywords/checks.js';
@@ -59,9 +60,6 @@ function rulesOf(proxy: Proxy, list: RuleList): Placed<string>[] {
   const { options, times, mode } = settings;
   if (mode === 'tcp' && list.startsWith('http') && !switchesMode(proxy)) return [];
   const rules = [...(proxy.defaults?.rules[list] ?? []), ...(proxy.rules[list] ?? [])];
-  if (list === 'httpAfterResponse' && options.httpclose && kind === 'backend') {
-    return [{ value: 'set-header connection close', place }, ...rules];
-  }
   const given = (option: string, idleIn: Proxy['kind'], value: string): Placed<string>[] =>
     options[option] && kind !== idleIn ? [{ value, place }] : [];
   if (list === 'httpResponse') {
@@ -106,6 +104,12 @@ function anyOf(lines: readonly Placed<string>[] = [], { problems }: Whole): stri
   return `if ${lines.map(({ value }) => value.slice(3)).join(' or ')}`;
 }
 
+/** `option abortonclose` is on by default in HTTP. Zero never passes a client's close on. */
+function halfCloseOf({ settings: { options, mode } }: Proxy): number | undefined {
+  const aborts = options.abortonclose ?? (mode === 'http' || undefined);
+  return aborts === undefined ? undefined : Number(aborts);
+}
+
 function listenerOf(proxy: Proxy, whole: Whole): Resource {
   const { kind, name, settings, place } = proxy;
   const { global } = whole;
@@ -127,7 +131,7 @@ function listenerOf(proxy: Proxy, whole: Whole): Resource {
       request,
       keepAlive: times['http-keep-alive'] ?? request,
       drain: 0,
-      halfClose: options.abortonclose === undefined ? undefined : Number(options.abortonclose),
+      halfClose: halfCloseOf(proxy),
       inspect: times.inspect,
       tarpit: times.tarpit ?? times.connect,
       clientFin: times['client-fin'],
@@ -136,10 +140,9 @@ function listenerOf(proxy: Proxy, whole: Whole): Resource {
     maxHeadBytes: global.maxHeadBytes ?? 16_384,
     maxHeaders: global.maxHeaders ?? 101,
     keepIdleOnDrain: options['idle-close-on-response'],
-    maxRequests: options.httpclose ? 1 : 0,
     headerCase: options['h1-case-adjust-bogus-client'] ? global.headerCase : [],
-    allowUnsafeTargets:
-      options['accept-unsafe-violations-in-http-request'] ?? options['accept-invalid-http-request'],
+    allowUnsafeTargets: acceptsViolations(proxy, 'request'),
+    asHaproxy: clientManner(proxy, whole),
     forceCluster: anyOf(proxy.rules.forces, whole),
     log: logOf(proxy, whole),
     lenientRequests: true,
@@ -191,9 +194,6 @@ function rdpPersistence({ settings: { rdpCookie }, place }: Proxy): Placed<strin
 export function clusterOf(proxy: Proxy, users: readonly Proxy[], whole: Whole): Resource {
   const { global } = whole;
   const { times, options, disabled, cluster: own } = proxy.settings;
-  const closes = [proxy, ...users].some(
-    ({ settings }) => settings.options['http-server-close'] || settings.options.httpclose,
-  );
   const cluster: Cluster = {
     ...sharedFields(proxy, own),
     ...balancingOf(proxy, users),
@@ -207,7 +207,7 @@ export function clusterOf(proxy: Proxy, users: readonly Proxy[], whole: Whole): 
       responseInspect: times['response-inspect'],
       tarpit: times.tarpit ?? times.connect,
       serverFin: times['server-fin'],
-      halfClose: options.abortonclose === undefined ? undefined : Number(options.abortonclose),
+      halfClose: halfCloseOf(proxy),
     },
     forcePersistence: options.persist ? 'if TRUE' : anyOf(proxy.rules.forcesPersistence, whole),
     ignorePersistence: anyOf(proxy.rules.ignoresPersistence, whole),
@@ -216,10 +216,10 @@ export function clusterOf(proxy: Proxy, users: readonly Proxy[], whole: Whole): 
       reuse: 'safe',
       pretendKeepAlive: options['http-pretend-keepalive'],
       ...own.pool,
-      ...(closes && { maxIdle: 0 }),
     },
     transport: transportOf(proxy),
     http2: ifAny(global.http2.be),
+    asHaproxy: proxy.settings.mode === 'http' ? serverManner(proxy, whole) : undefined,
     headerCase: options['h1-case-adjust-bogus-server'] ? global.headerCase : [],
   };
   const lists = Object.values(RULE_LISTS).filter((list) => !FRONT_ONLY.includes(list));

@@ -14,8 +14,8 @@ import type { Session } from '../session.js';
 import { BodyReader } from './body-reader.js';
 import { Framing } from './framing.js';
 import { CR, LF } from './head-parser.js';
-import { HeadReader, type Parse } from './head-reader.js';
-import { serializeInterim, serializeResponse, type BodyFraming } from './serialize.js';
+import { HeadReader, parseRequest } from './head-reader.js';
+import { serializeInterim, serializeResponse, serializeResponseAsHaproxy, type BodyFraming } from './serialize.js';
 import { asksToClose, H1Writer } from './writer.js';
 
 /** What the client's next bytes would be. */
@@ -37,9 +37,6 @@ enum Input {
 const DRAIN_GRACE = 500;
 
 const PREFACE_START = 'PRI ';
-
-const parseRequest: Parse<RequestHead> = (parser, buffer, start, end, limits) =>
-  parser.request(buffer, start, end, limits);
 
 export class H1Downstream extends Connection implements Downstream, DownstreamConnection {
   startedAt = 0;
@@ -82,8 +79,21 @@ export class H1Downstream extends Connection implements Downstream, DownstreamCo
     return this.writer.splices;
   }
 
+  /** As HAProxy sees it, the first request has begun with the connection. */
+  private get awaitsFirstRequest(): boolean {
+    const isNew = this.input === Input.Idle && this.session.streams === 0;
+    return isNew && this.host.settings.asHaproxy !== undefined && !this.draining;
+  }
+
+  /** Its end is answered as that of an unfinished request is. */
+  private get owesHead(): boolean {
+    if (this.input === Input.Head) return true;
+    return this.awaitsFirstRequest && !this.host.settings.asHaproxy?.ignoreProbes;
+  }
+
   start(): void {
     this.awaitRequest();
+    if (this.awaitsFirstRequest) this.timer.start(this.host.settings.requestTimeout);
   }
 
   drain(): void {
@@ -126,8 +136,8 @@ export class H1Downstream extends Connection implements Downstream, DownstreamCo
 
   onEnd(): void {
     this.clientEnded = true;
-    if (this.input === Input.Head)
-      this.fail(new Failure('client_aborted', 'closed within the head', 'answered', 400));
+    if (this.owesHead)
+      this.failHead(new Failure('client_aborted', 'closed within the head', 'answered', 400));
     else if (this.stream === null) this.close();
     else if (this.input === Input.Body)
       this.fail(new Failure('client_aborted', 'closed within the body', 'answered', 400));
@@ -154,8 +164,8 @@ export class H1Downstream extends Connection implements Downstream, DownstreamCo
   }
 
   onTimer(): void {
-    if (this.input === Input.Head) {
-      this.fail(new Failure('client_timeout', 'the head did not arrive in time'));
+    if (this.owesHead) {
+      this.failHead(new Failure('client_timeout', 'the head did not arrive in time'));
     } else if (this.stream === null) {
       this.close();
     } else if (this.isStalling(this.input === Input.Body || this.input === Input.Tunnel)) {
@@ -178,6 +188,11 @@ export class H1Downstream extends Connection implements Downstream, DownstreamCo
       this.keepAlive = false;
     this.expectsContinue = false;
     this.writer.beginBody(outgoing, head.bodyLength);
+    if (this.host.settings.asHaproxy !== undefined) {
+      const version = this.legacy ? '1.0' : '1.1';
+      const relayed = serializeResponseAsHaproxy(head, version, outgoing, this.keepAlive);
+      return this.writer.head(relayed, this.spellingOf(head));
+    }
     // RFC 9110 has a proxy send its own version. HAProxy passes the server's on.
     const passedOn =
       head.version === '1.0' && this.host.settings.lenient === true && outgoing !== 'chunked';
@@ -273,17 +288,26 @@ export class H1Downstream extends Connection implements Downstream, DownstreamCo
     const next = head === null ? end : this.heads.next;
     this.bytesReceived += next - at;
     if (head !== null) this.openStream(head);
-    else if (first) this.timer.start(settings.requestTimeout);
+    else if (this.restartsHeadTimeout(first)) this.timer.start(settings.requestTimeout);
     return next;
+  }
+
+  private restartsHeadTimeout(first: boolean): boolean {
+    const { asHaproxy } = this.host.settings;
+    if (asHaproxy === undefined) return first;
+    const runsSinceAccept = this.session.streams === 0 && !this.draining;
+    return asHaproxy.renewRequestTimeout === true || (first && !runsSinceAccept);
   }
 
   private openStream(head: RequestHead): void {
     this.method = head.method;
-    const { lenient, hostFromTarget } = this.host.settings;
+    const { lenient, hostFromTarget, asHaproxy } = this.host.settings;
+    this.framing.asHaproxy = asHaproxy;
     this.framing.readRequest(head, lenient !== true, hostFromTarget);
     this.legacy = head.version === '1.0';
     this.keepAlive =
       this.framing.keepAlive && this.session.streams + 1 < this.host.settings.maxRequests;
+    if (asHaproxy?.close === true) this.keepAlive = false;
     const hasBody = head.bodyLength !== 0;
     if (hasBody) {
       this.body.begin(head.bodyLength, this.framing.chunked);
@@ -328,8 +352,15 @@ export class H1Downstream extends Connection implements Downstream, DownstreamCo
 
   private chooseFraming(head: ResponseHead): BodyFraming {
     if (isBodiless(this.method, head.status)) return 'none';
-    if (head.bodyLength !== UNKNOWN_LENGTH) return 'length';
+    if (head.bodyLength !== UNKNOWN_LENGTH) return this.chunksNothing(head) ? 'chunked' : 'length';
+    if (head.endsByClose === true) return 'close';
     return this.legacy || head.codings !== '' ? 'close' : 'chunked';
+  }
+
+  /** HAProxy gives no length to an empty HTTP/2 response that had none. */
+  private chunksNothing({ ended, headers }: ResponseHead): boolean {
+    if (!ended || this.legacy || this.host.settings.asHaproxy === undefined) return false;
+    return !headers.has('content-length');
   }
 
   private openTunnel(head: ResponseHead): void {
@@ -339,6 +370,11 @@ export class H1Downstream extends Connection implements Downstream, DownstreamCo
     this.keepAlive = false;
     if (!this.paused) this.socket.resume();
     if (this.clientEnded) this.stream?.onClientEnd(null);
+  }
+
+  private failHead(failure: Failure): void {
+    this.input = Input.Head;
+    this.fail(failure);
   }
 
   private fail(failure: Failure): void {

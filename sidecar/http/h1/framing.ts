@@ -1,4 +1,5 @@
 // What an HTTP/1 head says about its body and its connection (RFC 9112, sections 3, 6 and 9).
+import type { HaproxyHttp } from '../../model/generated/types.js';
 import { Failure } from '../failure.js';
 import { trimBlanks, type Headers } from '../headers.js';
 import {
@@ -10,6 +11,7 @@ import {
   type ResponseHead,
 } from '../message.js';
 import { carriesRequests } from '../tunnels.js';
+import { isWebSocket } from '../websocket.js';
 import { malformed } from './head-parser.js';
 
 const ABSOLUTE_TARGET = /^([a-z][a-z\d+.-]*):\/\/(?:[^/?@]*@)?([^/?]+)/i;
@@ -17,6 +19,8 @@ const WEB_PORT = /:(80|443)$/;
 const DEFAULT_PORTS: Record<string, string | undefined> = { http: ':80', https: ':443' };
 /** Naming these in Connection must not take them from the next hop. */
 const END_TO_END = new Set(['host', 'content-length', 'transfer-encoding', 'upgrade', 'te']);
+
+const USUALLY_BODILESS = new Set(['GET', 'HEAD', 'DELETE']);
 
 function tokens(list: string): string[] {
   return list.toLowerCase().split(',').map(trimBlanks);
@@ -65,6 +69,17 @@ function editHost({ fields }: Headers, edit: (host: string) => string): void {
   fields[at] = edit(fields[at]);
 }
 
+/** What HAProxy refuses in a request beyond the standard. */
+function checkAsHaproxy(head: RequestHead, manner: HaproxyHttp): void {
+  const oddPayload =
+    head.bodyLength !== 0 && head.version === '1.0' && USUALLY_BODILESS.has(head.method);
+  if (oddPayload && !manner.payloadWithAnyMethod)
+    throw new Failure('bad_request', `a payload in an HTTP/1.0 ${head.method}`, 'answered', 413);
+  if (head.upgrade === '' || manner.acceptViolations) return;
+  if (isWebSocket(head) && !head.headers.has('sec-websocket-key'))
+    throw malformed('a WebSocket handshake without its key');
+}
+
 /** Reads a head's framing and connection fields, and takes out those meant for this hop alone. */
 export class Framing {
   /** The body comes in chunks. */
@@ -73,6 +88,8 @@ export class Framing {
   keepAlive = false;
   /** The seconds of `Keep-Alive: timeout`, or Infinity. */
   idleSeconds = Infinity;
+  /** Its owner sets this before each head. */
+  asHaproxy: HaproxyHttp | undefined = undefined;
   private contentLength = -1;
   private codings: string | null = null;
   private wantsUpgrade = false;
@@ -88,13 +105,16 @@ export class Framing {
       if (codings.indexOf('chunked') !== codings.length - 1) {
         throw malformed('chunked is not the last transfer coding, once');
       }
-      if (codings.length > 1)
-        throw new Failure('unsupported_coding', 'a coding other than chunked');
+      if (codings.length > 1) {
+        const status = this.asHaproxy === undefined ? 501 : 422;
+        throw new Failure('unsupported_coding', 'a coding other than chunked', 'answered', status);
+      }
       this.chunked = true;
     }
     head.bodyLength = this.chunked ? UNKNOWN_LENGTH : Math.max(this.contentLength, 0);
     this.checkTarget(head, requiresHost, byTarget);
     if (this.wantsUpgrade && head.version === '1.1') this.readUpgrade(head);
+    if (this.asHaproxy !== undefined) checkAsHaproxy(head, this.asHaproxy);
   }
 
   /** Sets `bodyLength`, `codings` and `tunnel`. Throws a Failure. */
@@ -103,16 +123,23 @@ export class Framing {
     const status = head.status;
     head.tunnel = status === 101 || (method === 'CONNECT' && status >= 200 && status < 300);
     if (head.tunnel || isBodiless(method, status)) return;
-    if (this.codings !== null) {
-      const codings = tokens(this.codings);
-      if (codings.includes('') || codings.indexOf('chunked') !== codings.lastIndexOf('chunked')) {
-        throw malformed('invalid Transfer-Encoding');
-      }
-      this.chunked = codings.at(-1) === 'chunked';
-      head.codings = (this.chunked ? codings.slice(0, -1) : codings).join(', ');
-    }
+    if (this.codings !== null) this.readCodings(head, tokens(this.codings));
     head.bodyLength = this.contentLength < 0 ? UNKNOWN_LENGTH : this.contentLength;
-    if (head.bodyLength === UNKNOWN_LENGTH && !this.chunked) this.keepAlive = false;
+    if (head.bodyLength !== UNKNOWN_LENGTH || this.chunked) return;
+    this.keepAlive = false;
+    if (this.asHaproxy !== undefined) head.endsByClose = true;
+  }
+
+  private readCodings(head: ResponseHead, given: string[]): void {
+    const tolerant = this.asHaproxy?.acceptViolations === true;
+    const codings = tolerant ? [...new Set(given)].filter((coding) => coding !== '') : given;
+    if (codings.includes('') || codings.indexOf('chunked') !== codings.lastIndexOf('chunked')) {
+      throw malformed('invalid Transfer-Encoding');
+    }
+    this.chunked = codings.at(-1) === 'chunked';
+    head.codings = (this.chunked ? codings.slice(0, -1) : codings).join(', ');
+    if (head.codings !== '' && this.asHaproxy !== undefined)
+      throw malformed('a coding other than chunked');
   }
 
   private scan({ headers, version }: RequestHead | ResponseHead): void {
@@ -131,6 +158,7 @@ export class Framing {
       const name = fields[i];
       const value = fields[i + 1];
       if (name === 'host') {
+        if (this.hosts > 0 && this.asHaproxy !== undefined && value === headers.get('host')) continue;
         this.hosts++;
       } else if (name === 'content-length') {
         if (!this.readLength(value)) continue;
@@ -150,12 +178,15 @@ export class Framing {
     if (connection === 'keep-alive') this.keepAlive = true;
     else if (connection !== '') this.readConnection(connection, headers);
     if (this.codings === null) return;
-    if (version === '1.0') throw malformed('Transfer-Encoding in HTTP/1.0');
+    if (version === '1.0') {
+      if (this.asHaproxy === undefined) throw malformed('Transfer-Encoding in HTTP/1.0');
+      this.keepAlive = false;
+    }
     if (this.contentLength >= 0) {
       // Somebody on the way may frame this message by its length, so nothing may follow it.
       headers.remove('content-length');
       this.contentLength = -1;
-      this.keepAlive = false;
+      if (!this.asHaproxy?.keepAfterTwoFramings) this.keepAlive = false;
     }
   }
 
@@ -179,7 +210,7 @@ export class Framing {
     if (options.delete('close')) this.keepAlive = false;
     this.options = options;
     this.wantsUpgrade = options.has('upgrade');
-    if (options.size > 0) headers.removeIf((name) => options.has(name) && !END_TO_END.has(name));
+    if (options.size > 0 && this.asHaproxy === undefined) headers.removeIf((name) => options.has(name) && !END_TO_END.has(name));
     if (this.wantsUpgrade) headers.add('connection', 'upgrade');
   }
 
@@ -204,7 +235,7 @@ export class Framing {
       throw malformed('missing or invalid Host');
     }
     if (method === 'CONNECT') {
-      if (!isConnectTarget(target)) throw malformed('CONNECT needs host:port');
+      if (!isConnectTarget(target) && !this.asHaproxy?.acceptViolations) throw malformed('CONNECT needs host:port');
       if (head.bodyLength !== 0) throw malformed('CONNECT with a body');
       this.matchHost(head, target, WEB_PORT.exec(target)?.[0]);
       if (!requiresHost) editHost(headers, (text) => text.replace(WEB_PORT, ''));
@@ -223,6 +254,7 @@ export class Framing {
     if (host === undefined) {
       head.headers.add('host', authority);
     } else if (
+      !this.asHaproxy?.acceptViolations &&
       withoutDefaultPort(host, defaultPort) !== withoutDefaultPort(authority, defaultPort)
     ) {
       throw malformed('Host differs from the request target');

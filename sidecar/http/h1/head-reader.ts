@@ -1,8 +1,11 @@
 // Collects a head, or a trailer section, that arrives in several reads.
+import { loadPart } from '../../base/load.js';
 import { ByteQueue, type BufferPool } from '../../net/byte-queue.js';
 import { Failure } from '../failure.js';
 import type { HeadLimits } from '../mux.js';
+import type { RequestHead, ResponseHead } from '../message.js';
 import { CR, HeadParser, LF } from './head-parser.js';
+import type { TolerantParser } from './tolerant-parser.js';
 
 export type Parse<T> = (
   parser: HeadParser,
@@ -11,6 +14,29 @@ export type Parse<T> = (
   end: number,
   limits: HeadLimits,
 ) => T | null;
+
+/** Throws the strict parser's error again, unless the limits call for a second reading. */
+function tolerate(error: unknown, ...input: Parameters<Parse<unknown>>): TolerantParser {
+  const limits = input[4];
+  if (!(error instanceof Failure) || limits.asHaproxy === undefined) throw error;
+  return new (loadPart(() => import('./tolerant-parser.js')).TolerantParser)(...input);
+}
+
+export const parseRequest: Parse<RequestHead> = (parser, buffer, start, end, limits) => {
+  try {
+    return parser.request(buffer, start, end, limits);
+  } catch (error) {
+    return tolerate(error, parser, buffer, start, end, limits).request();
+  }
+};
+
+export const parseResponse: Parse<ResponseHead> = (parser, buffer, start, end, limits) => {
+  try {
+    return parser.response(buffer, start, end, limits);
+  } catch (error) {
+    return tolerate(error, parser, buffer, start, end, limits).response();
+  }
+};
 
 /** Up to this size, an unfinished head is parsed at every read, so that garbage fails at once. */
 const ALWAYS_PARSE = 1024;
@@ -61,7 +87,10 @@ export class HeadReader extends HeadParser {
       this.partial.release();
       this.partial = null;
     } else if (this.partial.length >= limits.maxHeadBytes) {
-      throw new Failure('head_too_large', `more than ${limits.maxHeadBytes} bytes of header`);
+      const detail = `more than ${limits.maxHeadBytes} bytes of header`;
+      const inFirstLine = !this.partial.buffer.subarray(0, this.partial.end).includes(LF);
+      const status = inFirstLine && limits.asHaproxy !== undefined ? 414 : 431;
+      throw new Failure('head_too_large', detail, 'answered', status);
     }
     return result;
   }

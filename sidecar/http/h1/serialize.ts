@@ -1,6 +1,7 @@
 // Writes HTTP/1 heads. The fields that frame a message or govern a connection are always our own.
 import { isHopByHop, wantsTrailers, type Headers } from '../headers.js';
 import {
+  reasonFor,
   UNKNOWN_LENGTH,
   type HttpVersion,
   type RequestHead,
@@ -22,8 +23,14 @@ const LINE_STARTS = new Map(
   ]),
 );
 
+/** HAProxy passes these on, though they are meant for one hop. They frame nothing. */
+const RELAYED = ['keep-alive', 'proxy-connection'];
+/** A response may offer an upgrade without making one. */
+const RELAYED_BACK = [...RELAYED, 'upgrade'];
+const NONE: string[] = [];
+
 /** Each line ending goes with the next field's name, as the cost of a head is that of its pieces. */
-function withFields(start: string, headers: Headers, length: number): string {
+function withFields(start: string, headers: Headers, length: number, relayed = NONE): string {
   const fields = headers.fields;
   let text = start;
   let lengthDue = length > 0;
@@ -38,7 +45,7 @@ function withFields(start: string, headers: Headers, length: number): string {
       lengthDue = false;
     } else if (name === 'te') {
       if (wantsTrailers(fields[i + 1])) text += '\r\nte: trailers';
-    } else if (!isHopByHop(name)) {
+    } else if (!isHopByHop(name) || relayed.includes(name)) {
       text = text + '\r\n' + name + ': ' + fields[i + 1];
     }
   }
@@ -54,7 +61,7 @@ function upgradeEnding(protocols: string): string {
   return `\r\nupgrade: ${protocols}\r\nconnection: upgrade${END}`;
 }
 
-export function serializeRequest(head: RequestHead, keepAlive: boolean): string {
+export function serializeRequest(head: RequestHead, keepAlive: boolean, asHaproxy = false): string {
   const chunked = head.bodyLength === UNKNOWN_LENGTH;
   // Only HTTP/1.0 can do without a host. Where that will not do, the host is an empty one.
   const hostless = head.hostless && !head.headers.has('host');
@@ -63,8 +70,11 @@ export function serializeRequest(head: RequestHead, keepAlive: boolean): string 
   const version = legacy && !chunked ? '1.0' : '1.1';
   const method = head.method === 'GET' ? 'GET ' : head.method + ' ';
   let line = method + head.target + (version === '1.1' ? ' HTTP/1.1' : ' HTTP/1.0');
+  if (head.foreignProtocol !== undefined && !chunked)
+    line = `${method}${head.target} ${head.foreignProtocol}`;
   if (hostless && version === '1.1') line += '\r\nhost: ';
-  const text = withFields(line, head.headers, head.bodyLength) + (chunked ? CHUNKED : '');
+  const relayed = asHaproxy ? RELAYED : NONE;
+  const text = withFields(line, head.headers, head.bodyLength, relayed) + (chunked ? CHUNKED : '');
   return text + (head.upgrade === '' ? ending(version, keepAlive) : upgradeEnding(head.upgrade));
 }
 
@@ -101,6 +111,31 @@ export function serializeResponse(
     }
   }
   return text + ending(version, keepAlive);
+}
+
+/** The server's version is passed on, and so is what it says of a body that is not sent. */
+export function serializeResponseAsHaproxy(
+  head: ResponseHead,
+  clientVersion: HttpVersion,
+  framing: BodyFraming,
+  keepAlive: boolean,
+): string {
+  const { status, headers, foreignProtocol } = head;
+  const version = head.version === '1.0' && framing !== 'chunked' ? '1.0' : '1.1';
+  if (head.reason === '') head.reason = reasonFor(status);
+  let text = statusLine(head, version);
+  if (foreignProtocol !== undefined) text = `${foreignProtocol} ${status} ${head.reason}`;
+  if (framing === 'none') {
+    text = withFields(text, headers, status === 204 ? UNKNOWN_LENGTH : ANNOUNCED, RELAYED_BACK);
+    if (status !== 204 && headers.has('transfer-encoding')) text += CHUNKED;
+  } else {
+    const length = framing === 'length' ? head.bodyLength : UNKNOWN_LENGTH;
+    text = withFields(text, headers, length, RELAYED_BACK);
+    if (framing === 'chunked') text += CHUNKED;
+    else if (length === 0 && !headers.has('content-length')) text += `${CONTENT_LENGTH}0`;
+  }
+  if (version === '1.0' && !keepAlive) return text + END;
+  return text + ending(version === '1.0' ? version : clientVersion, keepAlive);
 }
 
 export function serializeLastChunk(trailers: Headers | null): string {

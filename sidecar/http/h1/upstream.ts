@@ -4,15 +4,13 @@ import type { Headers } from '../headers.js';
 import { UNKNOWN_LENGTH, type RequestHead, type ResponseHead } from '../message.js';
 import { RESPONSE_LIMITS } from '../mux.js';
 import { Input, SerialUpstream } from '../serial-upstream.js';
+import { isWebSocket } from '../websocket.js';
 import { BodyReader } from './body-reader.js';
 import { Framing } from './framing.js';
 import { malformed } from './head-parser.js';
-import { HeadReader, type Parse } from './head-reader.js';
+import { HeadReader, parseResponse } from './head-reader.js';
 import { serializeRequest } from './serialize.js';
 import { asksToClose, H1Writer } from './writer.js';
-
-const parseResponse: Parse<ResponseHead> = (parser, buffer, start, end, limits) =>
-  parser.response(buffer, start, end, limits);
 
 export class H1Upstream extends SerialUpstream {
   private readonly heads = new HeadReader(this.socket.driver.buffers);
@@ -22,6 +20,8 @@ export class H1Upstream extends SerialUpstream {
   private readonly writer = new H1Writer(this.socket);
   private method = '';
   private upgradeAsked = false;
+  /** A switch of protocols must have Sec-WebSocket-Accept. */
+  private needsAccept = false;
   /** The client sends no body until the server has said something. */
   private expectsContinue = false;
   private answered = false;
@@ -43,9 +43,13 @@ export class H1Upstream extends SerialUpstream {
   }
 
   sendHead(head: RequestHead): void {
-    this.startRequest(!asksToClose(head));
+    const asHaproxy = this.host.responseLimits?.asHaproxy;
+    const closes = asHaproxy?.close === true || head.closesServer === true || asksToClose(head);
+    this.startRequest(!closes);
+    this.framing.asHaproxy = asHaproxy;
     this.method = head.method;
     this.upgradeAsked = head.upgrade !== '';
+    this.needsAccept = this.upgradeAsked && asHaproxy !== undefined && isWebSocket(head);
     this.expectsContinue = head.bodyLength !== 0 && head.headers.has('expect');
     this.answered = false;
     this.writer.beginBody(
@@ -55,7 +59,7 @@ export class H1Upstream extends SerialUpstream {
     this.writtenIn = this.socket.driver.round;
     const announced = this.keepAlive || this.host.pretendsKeepAlive === true;
     this.writer.head(
-      serializeRequest(head, announced),
+      serializeRequest(head, announced, asHaproxy !== undefined),
       head.headers.spellings ?? this.host.headerCase,
     );
   }
@@ -114,8 +118,8 @@ export class H1Upstream extends SerialUpstream {
   }
 
   private readHead(buffer: Buffer, at: number, end: number): number {
-    const { headerCase } = this.host;
-    const limits = headerCase?.keeps ? { ...RESPONSE_LIMITS, headerCase } : RESPONSE_LIMITS;
+    const { headerCase, responseLimits = RESPONSE_LIMITS } = this.host;
+    const limits = headerCase?.keeps ? { ...responseLimits, headerCase } : responseLimits;
     const head = this.heads.read(parseResponse, buffer, at, end, limits);
     if (head === null) return end;
     const next = this.heads.next;
@@ -142,6 +146,9 @@ export class H1Upstream extends SerialUpstream {
     if (head.status === 101 && !(this.upgradeAsked && head.headers.has('upgrade'))) {
       throw malformed('101 without an agreed upgrade');
     }
+    const unproven = this.needsAccept && !head.headers.has('sec-websocket-accept');
+    if (unproven && !this.framing.asHaproxy?.acceptViolations)
+      throw malformed('a WebSocket handshake without its proof');
     if (!this.requestEnded) throw malformed('a tunnel opened before the request had ended');
     this.input = Input.Tunnel;
     this.writer.beginBody('close');

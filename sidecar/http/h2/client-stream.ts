@@ -152,7 +152,8 @@ export class ClientStream extends H2Stream implements Downstream {
 
   abort(): void {
     this.events = null;
-    this.leave(this.input === Input.Tunnel ? ErrorCode.CANCEL : ErrorCode.INTERNAL_ERROR);
+    const cancels = this.input === Input.Tunnel || this.owner.host.settings.asHaproxy !== undefined;
+    this.leave(cancels ? ErrorCode.CANCEL : ErrorCode.INTERNAL_ERROR);
   }
 
   onFields(fields: readonly Field[] | null, ends: boolean): void {

@@ -45,7 +45,7 @@ export class H2Downstream extends H2Connection<ClientStream> implements Downstre
   start(): void {
     this.writer.settings(0, [
       [Setting.MaxStreams, this.settings.maxStreams],
-      [Setting.ExtendedConnect, 1],
+      [Setting.ExtendedConnect, this.host.settings.asHaproxy?.hideWebsockets ? 0 : 1],
     ]);
     this.onNoStreams();
     this.socket.resume();

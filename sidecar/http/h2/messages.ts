@@ -16,11 +16,30 @@ import { FieldKind, isPadded, unpadded, type Field } from './fields.js';
 
 const TARGET = /^\/[!"$-~]*$/;
 const UNSAFE_TARGET = /^\/[!-~\x80-\xff]*$/;
+const DEFAULT_PORTS = new Map([
+  ['http', /:(80)?$/],
+  ['https', /:(443)?$/],
+]);
 const SCHEME = /^[a-z][a-z\d+.-]*$/i;
 
 /** With no status, as the answer to a malformed message is a reset. */
 function malformed(detail: string): Failure {
   return new Failure('bad_request', detail, 'answered', 0);
+}
+
+/** HAProxy takes a value with blanks around it or control characters in it, if none of them ends a line. */
+function isTolerable({ nameKind, value }: Field): boolean {
+  return nameKind === FieldKind.Ordinary && !/[\0\r\n]/.test(value);
+}
+
+/** HAProxy makes one URI of :scheme, :authority and :path, without the scheme's own port. */
+function joinUri(head: RequestHead): void {
+  const { fields } = head.headers;
+  const port = DEFAULT_PORTS.get(head.scheme);
+  head.impliesUri = true;
+  // Only a web server can be left to assume the scheme.
+  if (port === undefined) head.target = head.uri;
+  else if (fields[1].includes(':')) fields[1] = fields[1].replace(port, '');
 }
 
 /** One list of fields, sorted into its parts. Throws a Failure if it is malformed. */
@@ -37,7 +56,7 @@ class Parts {
   readonly headers = new Headers();
 
   /** It stops once it has more than `maxHeaders`. */
-  constructor(list: readonly Field[], maxHeaders: number) {
+  constructor(list: readonly Field[], { maxHeaders, asHaproxy }: HeadLimits) {
     let at = 0;
     while (
       at < list.length &&
@@ -53,6 +72,7 @@ class Parts {
       if (sensitive && this.headers.sensitive?.includes(name) !== true)
         (this.headers.sensitive ??= []).push(name);
       if (kind === FieldKind.Ordinary) fields.push(name, value);
+      else if (asHaproxy !== undefined && isTolerable(list[at])) fields.push(name, unpadded(value));
       else if (kind !== FieldKind.Cookie) this.takeSpecial(kind, value);
       else if (cookieAt === 0) cookieAt = fields.push('cookie', value) - 1;
       else fields[cookieAt] += `; ${value}`;
@@ -101,7 +121,7 @@ class Parts {
 }
 
 function sorted(list: readonly Field[] | null, limits: HeadLimits): Parts {
-  const parts = list === null ? null : new Parts(list, limits.maxHeaders);
+  const parts = list === null ? null : new Parts(list, limits);
   if (parts !== null && parts.headers.count <= limits.maxHeaders) return parts;
   throw new Failure(
     'head_too_large',
@@ -126,6 +146,7 @@ export function readRequest(
   }
   const valid =
     (limits.unsafeTargets ? UNSAFE_TARGET : TARGET).test(path) ||
+    (limits.asHaproxy !== undefined && UNSAFE_TARGET.test(path) && !path.includes('#')) ||
     (path === '*' && method === 'OPTIONS');
   if (scheme === undefined || !valid) throw malformed('missing or invalid :scheme or :path');
   if (scheme !== 'http' && scheme !== 'https' && !SCHEME.test(scheme))
@@ -136,6 +157,8 @@ export function readRequest(
   head.scheme = scheme;
   head.ended = ends;
   head.hostless = authority === undefined && limits.lenient !== true;
+  if (limits.asHaproxy !== undefined && (parts.pseudo & (1 << FieldKind.Authority)) !== 0)
+    joinUri(head);
   if (protocol === undefined) {
     head.bodyLength = parts.bodyLength(ends);
     return head;
@@ -213,6 +236,7 @@ export function requestFields(
   headers: Headers,
   defaultScheme: string,
   protocol = '',
+  asHaproxy = false,
 ): string[] {
   const { method, target, authority } = head;
   if (method === 'CONNECT')
@@ -221,7 +245,9 @@ export function requestFields(
   const scheme = plain ? head.scheme || defaultScheme : target.slice(0, target.indexOf(':'));
   const path = plain ? target : target.slice(head.pathStart).replace(/^(?!\/)/, '/');
   const list = [':method', protocol === '' ? method : 'CONNECT', ':scheme', scheme, ':path', path];
-  if (authority !== '') list.push(':authority', authority);
+  // HAProxy sends :authority only if the request came with a whole URI.
+  const asHost = asHaproxy && plain && !head.impliesUri && protocol === '';
+  if (authority !== '') list.push(asHost ? 'host' : ':authority', authority);
   if (protocol !== '') list.push(':protocol', protocol);
   // An empty host is not the same as none, and :authority cannot be empty.
   if (authority === '' && headers.has('host')) list.push('host', '');

@@ -52,7 +52,9 @@ export class ServerStream extends H2Stream implements Upstream {
       headers.remove('sec-websocket-key');
     }
     this.id = this.owner.enter(this);
-    const list = requestFields(head, headers, this.owner.host.defaultScheme, this.upgrade);
+    const { defaultScheme, responseLimits } = this.owner.host;
+    const asHaproxy = responseLimits?.asHaproxy !== undefined;
+    const list = requestFields(head, headers, defaultScheme, this.upgrade, asHaproxy);
     if (this.method !== 'CONNECT' && isWholeMessage(head)) this.sendLastFields(list, headers);
     else this.sendFields(list, headers);
   }
@@ -89,7 +91,7 @@ export class ServerStream extends H2Stream implements Upstream {
     try {
       if (this.input >= Input.Body)
         return this.endInput(readTrailers(fields, ends, RESPONSE_LIMITS));
-      head = readResponse(fields, ends, this.method, RESPONSE_LIMITS);
+      head = readResponse(fields, ends, this.method, this.owner.host.responseLimits ?? RESPONSE_LIMITS);
     } catch (error) {
       if (!(error instanceof Failure)) throw error;
       return this.violate(ErrorCode.PROTOCOL_ERROR, error.detail);

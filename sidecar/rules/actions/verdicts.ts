@@ -3,6 +3,7 @@ import { lookUp } from '../../base/suggest.js';
 import { Failure, type FailureKind } from '../../http/failure.js';
 import { ownHead, type RequestHead } from '../../http/message.js';
 import { Outcome, type Page, type Phase, type RuleContext, type Step } from '../context.js';
+import { logsInToProxy } from '../fetches/auth.js';
 import type { Format } from '../format.js';
 import type { Action, ActionSite, Words } from '../keyword.js';
 import { parseBounded } from '../sample.js';
@@ -35,7 +36,7 @@ interface Answer {
 
 function readAnswer(words: Words, site: ActionSite, defaultStatus: number): Answer {
   const fields: [name: string, value: Format][] = [];
-  const reply: { status: number; reason?: string; body?: Format; standard?: true } = {
+  const reply: { status: number; reason?: string; body?: Format; standard?: true; legacy?: true; closes?: true } = {
     status: defaultStatus,
   };
   const literal =
@@ -49,6 +50,8 @@ function readAnswer(words: Words, site: ActionSite, defaultStatus: number): Answ
     deny_status: takeStatus,
     reason: () => (reply.reason = fieldValueOf(words.take('the reason'))),
     'default-errorfiles': () => (reply.standard = true),
+    'http-1.0': () => (reply.legacy = true),
+    close: () => (reply.closes = true),
     'content-type': () => fields.push(['content-type', literal(words.take('the content type'))]),
     string: () => (reply.body = literal(words.take('the text'))),
     'lf-string': () => (reply.body = site.format(words.take('the format'))),
@@ -62,6 +65,8 @@ function readAnswer(words: Words, site: ActionSite, defaultStatus: number): Answ
     );
     head.headers.removeIf((_, value) => value === '');
     head.reason = reason ?? head.reason;
+    if (reply.legacy) head.version = '1.0';
+    if (reply.closes) head.headers.add('connection', 'close');
     context.respond(head, Buffer.from(bounded(body?.(context) ?? ''), 'latin1'), failure);
   };
   const bare = fields.length === 0 && body === undefined && reason === undefined;
@@ -145,14 +150,14 @@ function compileRedirect(words: Words, site: ActionSite): Step {
     if (location === '' && options.ignoreEmpty) return Outcome.Next;
     const set = cookies.flatMap((cookie) => ['set-cookie', fieldValueOf(cookie(context))]);
     context.respond(
-      ownHead(Number(options.code), ['location', fieldValueOf(location), ...caching, ...set]),
+      ownHead(Number(options.code), ['content-length', '0', 'location', fieldValueOf(location), ...caching, ...set]),
     );
     return Outcome.Stop;
   };
 }
 
 const ANSWER_ARGS =
-  '[status CODE] [reason TEXT] [default-errorfiles] [content-type TYPE] [string TEXT|lf-string FORMAT] [hdr NAME FORMAT]...';
+  '[status CODE] [reason TEXT] [default-errorfiles] [content-type TYPE] [string TEXT|lf-string FORMAT] [hdr NAME FORMAT]... [http-1.0] [close]';
 
 export const verdictActions: Action[] = [
   {
@@ -240,11 +245,10 @@ export const verdictActions: Action[] = [
     phases: ['request'],
     compile(words, { label }) {
       const realm = words.accept('realm') ? words.take('the realm') : null;
-      const failure = new Failure('denied', label, 'answered', 401);
       return andStop((context) => {
         const quoted = fieldValueOf(realm ?? context.listener.name).replace(/["\\]/g, '\\$&');
         context.state.challenge = `Basic realm="${quoted}"`;
-        context.fail(failure);
+        context.fail(new Failure('denied', label, 'answered', logsInToProxy(context) ? 407 : 401));
       });
     },
   },

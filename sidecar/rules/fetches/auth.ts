@@ -11,12 +11,16 @@ interface Login {
 const BASIC = /^basic +([a-z\d+/]+={0,2})$/i;
 const BEARER = /^bearer +(\S.*)$/is;
 
+export function logsInToProxy({ listener, request }: RuleContext): boolean {
+  return listener.settings.asHaproxy?.proxyAuthentication === true && request?.isForProxy === true;
+}
+
 function credentials(
-  { request }: RuleContext,
+  context: RuleContext,
   scheme: RegExp,
-  header = 'authorization',
+  header = logsInToProxy(context) ? 'proxy-authorization' : 'authorization',
 ): string | undefined {
-  return scheme.exec(request?.headers.get(header) ?? '')?.[1];
+  return scheme.exec(context.request?.headers.get(header) ?? '')?.[1];
 }
 
 function loginOf(context: RuleContext): Login | undefined {

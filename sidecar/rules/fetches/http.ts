@@ -25,8 +25,8 @@ const base = ({ authority, path }: RequestHead): string => authority + path;
 const baseAndQuery = (request: RequestHead): string => request.authority + pathAndQuery(request);
 
 /** Of an absolute target whose host is an address. */
-function urlEndpoint({ target }: RequestHead): { ip: Ip; port: number } | undefined {
-  const parts = /^http(s?):\/\/(?:\[([^\]]*)\]|([\d.]+))(?::(\d{1,5}))?(?:[/?]|$)/i.exec(target);
+function urlEndpoint({ uri }: RequestHead): { ip: Ip; port: number } | undefined {
+  const parts = /^http(s?):\/\/(?:\[([^\]]*)\]|([\d.]+))(?::(\d{1,5}))?(?:[/?]|$)/i.exec(uri);
   if (parts === null) return undefined;
   const [, secure, v6, v4, digits] = parts;
   const ip = Ip.parse(v6 ?? v4);
@@ -36,7 +36,7 @@ function urlEndpoint({ target }: RequestHead): { ip: Ip; port: number } | undefi
 
 const requestLine: Fetch[] = [
   ofRequest('method', 'str', 'The method.', ({ method }) => method),
-  ofRequest('url', 'str', 'The request target, as sent.', ({ target }) => target),
+  ofRequest('url', 'str', 'The request target, as sent.', ({ uri }) => uri),
   ofRequest(
     'url_ip',
     'ip',

@@ -1,5 +1,7 @@
 // Turns Cluster and Server resources into the settings that upstream/ works with.
 import { loadPart } from '../../base/load.js';
+import { MAX_HEADERS } from '../../http/h1/head-parser.js';
+import { RESPONSE_LIMITS, type HeadLimits } from '../../http/mux.js';
 import type { Cluster } from '../../model/generated/types.js';
 import { NO_LABELS } from '../../model/labels.js';
 import {
@@ -63,6 +65,17 @@ function compileCookie(cookie: NonNullable<Cluster['cookie']>): Filter {
   return within(['cookie'], () => new CookieFilter(cookie));
 }
 
+function responseLimitsOf({ asHaproxy }: Cluster): HeadLimits {
+  if (asHaproxy === undefined) return RESPONSE_LIMITS;
+  const { maxHeadBytes, maxHeaders } = { ...RESPONSE_LIMITS, ...asHaproxy };
+  return {
+    maxHeadBytes: inRange(['asHaproxy', 'maxHeadBytes'], maxHeadBytes, 1024, 1 << 20),
+    maxHeaders: inRange(['asHaproxy', 'maxHeaders'], maxHeaders, 1, MAX_HEADERS),
+    unfolds: true,
+    asHaproxy,
+  };
+}
+
 export function compileCluster(resource: ResourceOf<'cluster'>): ClusterSettings {
   const cluster = resource.spec;
   const { name, timeouts, retry } = cluster;
@@ -98,6 +111,7 @@ export function compileCluster(resource: ResourceOf<'cluster'>): ClusterSettings
     state: cluster.state ?? 'published',
     mayBeEmpty: cluster.mayBeEmpty === true,
     needs: language.needs,
+    responseLimits: responseLimitsOf(cluster),
     headerCase: headerCase(cluster.headerCase, cluster.headerSpelling),
     serverNameHeader:
       serverNameHeader === undefined ? null : headerName(['serverNameHeader'], serverNameHeader),

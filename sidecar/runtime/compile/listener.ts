@@ -200,6 +200,7 @@ export function* compileListenerInSteps(
       chains: compileChains(listener),
       rules,
       unroutedStatus: inRange(['unroutedStatus'], listener.unroutedStatus ?? 404, 400, 599),
+      asHaproxy: listener.asHaproxy,
       lenient: listener.lenientRequests === true,
       filters: [
         ...filters,

@@ -76,14 +76,9 @@ export const generalKeywords: Keywords<ProxySite> = {
   ...switches([
     'abortonclose',
     'http-buffer-request',
-    'http-server-close',
-    'httpclose',
     'disable-h2-upgrade',
     'h1-case-adjust-bogus-client',
     'h1-case-adjust-bogus-server',
-    'accept-unsafe-violations-in-http-request',
-    'accept-invalid-http-request',
-    'http-ignore-probes',
     'http-pretend-keepalive',
     'idle-close-on-response',
     'checkcache',
@@ -101,9 +96,6 @@ export const generalKeywords: Keywords<ProxySite> = {
     if (!/^[\w-]+$/.test(settings.rdpCookie))
       throw new Error(`"${settings.rdpCookie}" is not the name of a cookie`);
   }, 'backend'),
-  'option http-keep-alive': setting(
-    ({ options }) => (options['http-server-close'] = options.httpclose = false),
-  ),
   mode(words, { proxy: { kind, settings } }) {
     const backendModes = ADDED_FEATURES.flatMap((load) => load().backendModes ?? []);
     const mode = oneOf(words, ['http', 'tcp', 'log', ...backendModes]);

@@ -1,0 +1,83 @@
+// haproxy.cfg's keywords for how HTTP is spoken on the wire.
+import type { HaproxyHttp } from '../../../model/generated/types.js';
+import {
+  setting,
+  switches,
+  type Keywords,
+  type LineSite,
+  type Proxy,
+  type Whole,
+} from '../proxy.js';
+import type { Feature } from './feature.js';
+
+const CONNECTION_MODES = ['http-keep-alive', 'http-server-close', 'httpclose'];
+
+function globalManner({ global }: Whole): HaproxyHttp {
+  return (global.features.messaging ??= {}) as HaproxyHttp;
+}
+
+function globalSwitch(field: keyof HaproxyHttp, on = true): Keywords<LineSite>[string] {
+  return (_, { whole }) => Object.assign(globalManner(whole), { [field]: on || undefined });
+}
+
+/** Each replaces the one before it. */
+const modeKeywords = CONNECTION_MODES.flatMap((name) => [
+  [
+    `option ${name}`,
+    setting(({ options }) => {
+      for (const mode of CONNECTION_MODES) options[mode] = mode === name;
+    }),
+  ],
+  [`no option ${name}`, setting(({ options }) => (options[name] = false))],
+]);
+
+export function acceptsViolations({ settings: { options } }: Proxy, kind: string): true | undefined {
+  const accepts =
+    options[`accept-unsafe-violations-in-http-${kind}`] ?? options[`accept-invalid-http-${kind}`];
+  return accepts || undefined;
+}
+
+export function clientManner(proxy: Proxy, whole: Whole): HaproxyHttp {
+  const { options, times } = proxy.settings;
+  return {
+    ...globalManner(whole),
+    acceptViolations: acceptsViolations(proxy, 'request'),
+    close: options.httpclose || undefined,
+    closeServers: options['http-server-close'] || undefined,
+    ignoreProbes: options['http-ignore-probes'] || undefined,
+    proxyAuthentication: options['http-use-proxy-header'] || undefined,
+    // `timeout client` then stands in, and is one of silence.
+    renewRequestTimeout: times['http-request'] === undefined || undefined,
+  };
+}
+
+export function serverManner(proxy: Proxy, whole: Whole): HaproxyHttp {
+  const { options } = proxy.settings;
+  return {
+    acceptViolations: acceptsViolations(proxy, 'response'),
+    close: options.httpclose || options['http-server-close'] || undefined,
+    keepAfterTwoFramings: globalManner(whole).keepAfterTwoFramings,
+    maxHeadBytes: whole.global.maxHeadBytes ?? 16_384,
+    maxHeaders: whole.global.maxHeaders ?? 101,
+  };
+}
+
+export const messaging: Feature = {
+  proxyKeywords: {
+    ...Object.fromEntries(modeKeywords),
+    ...switches([
+      'accept-unsafe-violations-in-http-request',
+      'accept-unsafe-violations-in-http-response',
+      'accept-invalid-http-request',
+      'accept-invalid-http-response',
+      'http-ignore-probes',
+      'http-use-proxy-header',
+    ]),
+  },
+  globalKeywords: {
+    'h1-accept-payload-with-any-method': globalSwitch('payloadWithAnyMethod'),
+    'h1-do-not-close-on-insecure-transfer-encoding': globalSwitch('keepAfterTwoFramings'),
+    'h2-workaround-bogus-websocket-clients': globalSwitch('hideWebsockets'),
+    'no h2-workaround-bogus-websocket-clients': globalSwitch('hideWebsockets', false),
+  },
+};
