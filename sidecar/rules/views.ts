@@ -41,6 +41,7 @@ export interface ListenerView {
     readonly clientTimeout: number;
     readonly tarpitTimeout: number;
     readonly literalHeaderRules: boolean;
+    readonly asHaproxy?: { readonly proxyAuthentication?: boolean };
     readonly router: { readonly defaultCluster: string | undefined };
     readonly log: TrafficLog | null;
   };

@@ -3,6 +3,7 @@ import { Headers } from '../../http/headers.js';
 import type { RequestHead } from '../../http/message.js';
 import { formatAddress } from '../../net/address.js';
 import type { Stream } from '../../stream/stream.js';
+import type { HaproxyPolicy } from './as-haproxy.js';
 import { directivesOf, isPublic, listOf } from './policy.js';
 import type { Entry } from './store.js';
 
@@ -17,6 +18,7 @@ export interface Scoping {
   readonly routeId: ((index: number) => string) | null;
   /** Rules say what is stored, so neither cookies nor routes do. */
   readonly byRules: boolean;
+  readonly haproxy: HaproxyPolicy | null;
 }
 
 function valueOf(headers: Headers, name: string): string {
@@ -72,8 +74,10 @@ export class Asker {
   }
 
   /** What it has of the fields that a response varies by. */
-  selectionOf(vary: readonly string[]): string {
+  selectionOf(vary: readonly string[], response: Headers): string {
+    const { haproxy } = this.scoping;
     const values = vary.map((name) => {
+      if (haproxy !== null && name === 'accept-encoding') return haproxy.variantOf(response);
       const asked = valueOf(this.asked, name);
       return NEGOTIATION.test(name) ? asked : `${asked}\r${valueOf(this.sent, name)}`;
     });
@@ -82,7 +86,9 @@ export class Asker {
 
   mayHave({ scope, owner, headers, vary, selection }: Entry): boolean {
     if (scope !== this.scope || (owner !== null && owner !== this.identity)) return false;
-    if (this.selectionOf(vary) !== selection) return false;
+    if (this.selectionOf(vary, headers) !== selection) return false;
+    const byCoding = vary.includes('accept-encoding');
+    if (byCoding && this.scoping.haproxy?.accepts(this.asked, headers) === false) return false;
     return !this.hasCredentials || isPublic(directivesOf(headers));
   }
 

@@ -29,6 +29,7 @@ export const create: FilterKind<Cache> = (spec, site) => {
     envoy: spec.asEnvoy
       ? loadPart(() => import('./as-envoy.js')).restrictionsOf(spec.asEnvoy)
       : null,
+    haproxy: spec.asHaproxy ? loadPart(() => import('./as-haproxy.js')).haproxyPolicy : null,
     events: { hit: 0, miss: 0, revalidated: 0, collapsed: 0, stored: 0 },
   };
   const attach = (stream: Stream): Visit | null =>

@@ -1,6 +1,7 @@
 // Stored responses, with the least recently used going first, and the misses that are under way.
 import type { Clock, Timer } from '../../base/clock.js';
 import type { Headers } from '../../http/headers.js';
+import type { HttpVersion } from '../../http/message.js';
 import { hasValidator } from './policy.js';
 
 /** What an entry is reckoned to take beside its texts. */
@@ -24,6 +25,7 @@ export interface Entry {
   readonly selection: string;
   readonly status: number;
   readonly reason: string;
+  readonly version: HttpVersion;
   readonly headers: Headers;
   readonly body: Buffer;
   /** The clock's time when it was of age 0. */
@@ -67,6 +69,13 @@ export class Store {
 
   find(key: string, fits: (entry: Entry) => boolean): Entry | undefined {
     return this.variants.get(key)?.findLast(fits);
+  }
+
+  /** Whether storing it would take no other variant's place that is still fresh. */
+  hasRoomFor({ key, selection }: Omit<Entry, 'body'>, maxVariants: number): boolean {
+    const isRival = (one: Entry): boolean =>
+      one.selection !== selection && this.clock.now - one.bornAt < one.lifetime;
+    return (this.variants.get(key) ?? []).filter(isRival).length < maxVariants;
   }
 
   use(entry: Entry): void {

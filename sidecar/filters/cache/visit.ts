@@ -2,7 +2,7 @@
 import type { Timer } from '../../base/clock.js';
 import { Failure } from '../../http/failure.js';
 import { Headers, isHopByHop } from '../../http/headers.js';
-import { ResponseHead, type RequestHead } from '../../http/message.js';
+import { ResponseHead, UNKNOWN_LENGTH, type RequestHead } from '../../http/message.js';
 import { cacheMarksOf } from '../../rules/features/cache.js';
 import { Verdict, type FilterHooks } from '../../stream/filter.js';
 import type { Stream } from '../../stream/stream.js';
@@ -68,11 +68,9 @@ export class Visit implements FilterHooks {
     const { method, headers } = request;
     this.key = this.keyOf(request.target.slice(request.pathStart));
     this.unsafe = !SAFE_METHODS.includes(method);
-    if (
-      (method !== 'GET' && method !== 'HEAD') ||
-      request.bodyLength !== 0 ||
-      FOR_SERVER.some((name) => headers.has(name))
-    )
+    if ((method !== 'GET' && method !== 'HEAD') || request.bodyLength !== 0)
+      return Verdict.Continue;
+    if (this.settings.haproxy?.bypasses(request) ?? FOR_SERVER.some((name) => headers.has(name)))
       return Verdict.Continue;
     return this.settings.envoy?.bypasses(headers) ? Verdict.Continue : this.lookUp(true);
   }
@@ -99,7 +97,9 @@ export class Visit implements FilterHooks {
 
   private keyOf(target: string): string {
     const { request, session } = this.stream;
-    return `${session.socket.tls === null ? 'http' : 'https'}://${request?.authority.toLowerCase()}${target}`;
+    const usual = session.socket.tls === null ? 'http' : 'https';
+    const scheme = this.settings.haproxy?.schemeOf(request as RequestHead) ?? usual;
+    return `${scheme}://${request?.authority.toLowerCase()}${target}`;
   }
 
   private lookUp(mayWait: boolean): Verdict {
@@ -109,8 +109,9 @@ export class Visit implements FilterHooks {
       headers.has('cache-control') || !/no-cache/i.test(headers.get('pragma') ?? '')
         ? directivesOf(headers)
         : new Map([['no-cache', '']]);
-    const directives = settings.envoy?.heeded(given) ?? given;
+    const directives = settings.envoy?.heeded(given) ?? settings.haproxy?.heeded(headers, given) ?? given;
     const uses = !settings.byRules || cacheMarksOf(stream).wanted.has(settings.store);
+    if (!uses && settings.haproxy !== null) return Verdict.Continue;
     const asker = new Asker(stream, settings);
     const store = uses ? storesOf(stream.listener.shared).get(settings.store) : undefined;
     const entry = store?.find(key, (one) => asker.mayHave(one));
@@ -132,6 +133,7 @@ export class Visit implements FilterHooks {
     this.miss = this.store.beginMiss(key);
     if (
       entry &&
+      settings.haproxy === null &&
       hasValidator(entry.headers) &&
       !headers.has('if-none-match') &&
       !headers.has('if-modified-since')
@@ -172,13 +174,14 @@ export class Visit implements FilterHooks {
     const head = new ResponseHead(
       unchanged ? 304 : entry.status,
       unchanged ? 'Not Modified' : entry.reason,
-      '1.1',
+      entry.version,
       entry.headers.clone(),
     );
     const body = unchanged || method === 'HEAD' ? NO_BODY : entry.body;
     head.headers.set('age', String(Math.floor((stream.clock.now - entry.bornAt) / 1000)));
-    if (unchanged) head.headers.remove('content-length');
-    head.bodyLength = body.length;
+    if (unchanged && this.settings.haproxy === null) head.headers.remove('content-length');
+    const chunked = body.length > 0 && head.headers.has('transfer-encoding');
+    head.bodyLength = chunked ? UNKNOWN_LENGTH : body.length;
     cacheMarksOf(stream).hit = this.settings.store;
     if (!stream.dry) {
       this.settings.events.hit++;
@@ -228,53 +231,73 @@ export class Visit implements FilterHooks {
   private entryFor({
     status,
     reason,
+    version,
     headers,
     codings,
     tunnel,
   }: ResponseHead): Omit<Entry, 'body'> | null {
     const { asked, settings, key } = this;
     const { now, epoch } = this.stream.clock;
-    const lifetime = lifetimeOf(status, headers, epoch + now, settings);
-    const age = initialAge(headers, epoch + now, now - this.askedAt);
+    const { haproxy } = settings;
+    const times = this.timesOf(status, headers);
     const vary = listOf(headers, 'vary')
       .map((name) => name.toLowerCase())
       .sort();
-    if (asked === null || lifetime === null || codings !== '' || tunnel) return null;
+    if (asked === null || times === null || codings !== '' || tunnel) return null;
     if (vary.includes('*') || (vary.length > 0 && settings.maxVariants === 0)) return null;
     if (settings.envoy?.stores(status, headers, vary) === false) return null;
+    if (haproxy?.stores(status, headers, vary) === false) return null;
     const owner = asked.ownerOf(headers, vary);
     if (owner === undefined) return null;
-    const alwaysAsked = lifetime === 0 && hasValidator(headers) && !Number.isNaN(age);
-    if (!(age < lifetime) && !alwaysAsked) return null;
+    const [age, lifetime] = times;
     // A field's text is a slice of the whole head, which would be kept with it.
     const kept = new Headers(structuredClone(headers.fields));
-    kept.removeIf((name) => isHopByHop(name) || name === 'age');
-    if (!kept.has('date')) kept.add('date', new Date(epoch + now).toUTCString());
+    kept.removeIf((name) => (haproxy === null && isHopByHop(name)) || name === 'age');
+    if (haproxy === null && !kept.has('date')) kept.add('date', new Date(epoch + now).toUTCString());
     return {
       key: structuredClone(key),
       scope: structuredClone(asked.scope),
       owner: structuredClone(owner),
       vary,
-      selection: structuredClone(asked.selectionOf(vary)),
+      selection: structuredClone(asked.selectionOf(vary, headers)),
       status,
       reason,
+      version: haproxy !== null && version === '1.0' ? version : '1.1',
       headers: kept,
       bornAt: now - age,
       lifetime,
     };
   }
 
+  /** Null if it would never be of use. */
+  private timesOf(status: number, headers: Headers): [age: number, life: number] | null {
+    const { settings } = this;
+    const { now, epoch } = this.stream.clock;
+    if (settings.haproxy !== null) return settings.haproxy.timesOf(headers, epoch + now, settings);
+    const lifetime = lifetimeOf(status, headers, epoch + now, settings);
+    if (lifetime === null) return null;
+    const age = initialAge(headers, epoch + now, now - this.askedAt);
+    const alwaysAsked = lifetime === 0 && hasValidator(headers) && !Number.isNaN(age);
+    return age < lifetime || alwaysAsked ? [age, lifetime] : null;
+  }
+
   private fill(head: ResponseHead): void {
     if (this.asked === null) return;
     const { store, settings } = this;
-    const entry = head.bodyLength > settings.maxObjectBytes ? null : this.entryFor(head);
+    const headBytes = settings.haproxy === null ? 0 : head.headers.fields.join('').length;
+    const maxBodyBytes = settings.maxObjectBytes - headBytes;
+    const entry = head.bodyLength > maxBodyBytes ? null : this.entryFor(head);
     if (entry === null) return this.giveUp();
+    if (settings.haproxy !== null) {
+      if (!store.hasRoomFor(entry, Math.max(1, settings.maxVariants))) return this.giveUp();
+      head.headers.remove('age');
+    }
     let chunks: Buffer[] | null = [];
     this.asked = null;
     const take = (buffer: Buffer, start: number, end: number): void => {
       this.reserved += end - start;
       store.filling += end - start;
-      if (this.reserved <= settings.maxObjectBytes && store.filling <= store.maxBytes)
+      if (this.reserved <= maxBodyBytes && store.filling <= store.maxBytes)
         return void chunks?.push(Buffer.from(buffer.subarray(start, end)));
       chunks = null;
       this.giveUp();
@@ -297,7 +320,7 @@ export class Visit implements FilterHooks {
 
   private keep(entry: Omit<Entry, 'body'>, body: Buffer): void {
     if (this.miss?.outdated !== false) return;
-    if (entry.status !== 204) entry.headers.set('content-length', String(body.length));
+    if (entry.status !== 204 && !entry.headers.has('transfer-encoding')) entry.headers.set('content-length', String(body.length));
     this.store.put({ ...entry, body }, Math.max(1, this.settings.maxVariants));
     this.settings.events.stored++;
   }

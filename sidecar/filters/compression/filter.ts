@@ -75,7 +75,7 @@ class Hooks implements FilterHooks {
     const algorithm = this.choose(response);
     if (algorithm === null || !this.encode(stream, 'response', algorithm)) return;
     markEncoded(response, algorithm);
-    if (algorithm !== 'identity') chooser.markVariant(response);
+    if (algorithm !== 'identity' || chooser.variesAlways) chooser.markVariant(response);
     codingsOf(stream).set(stream, TOKENS[algorithm]);
   }
 
@@ -127,6 +127,10 @@ function chooserOf(spec: Compression, algorithms: readonly Algorithm[]): Chooser
   }
   const responses = selectionOf(spec, []);
   const requests = spec.requests && selectionOf(spec.requests, ['requests']);
+  if (spec.asHaproxy) {
+    const { HaproxyChooser } = loadPart(() => import('./as-haproxy.js'));
+    return new HaproxyChooser(algorithms, responses, requests, spec.offload === true);
+  }
   return {
     forRequest: (request) => requests !== undefined && isCompressible(request, requests),
     offer({ request }) {
@@ -152,13 +156,13 @@ export const create: FilterKind<Compression> = (spec, site) => {
     if (value >= least && value <= most) return value;
     throw new FieldError([field], `must be from ${least} to ${most}`);
   };
-  const algorithms = spec.algorithms?.map(algorithmOf) ?? (requests ? [] : ['gzip' as const]);
+  const algorithms = spec.algorithms?.map(algorithmOf) ?? (requests || spec.asHaproxy ? [] : ['gzip' as const]);
   const cpuPercent = bounded('maxCpuPercent', 100, 0, 100);
   return new CompressionFilter(
     site.name,
     chooserOf(spec, algorithms),
     algorithmOf(requests?.algorithm),
-    offload,
+    offload && !spec.asHaproxy,
     {
       level: bounded('level', 1, 0, 9),
       memLevel: bounded('memoryLevel', 8, 1, 9),

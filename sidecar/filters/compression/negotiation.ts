@@ -6,6 +6,8 @@ import { TOKENS, type Algorithm } from './algorithms.js';
 
 /** Decides which messages one filter compresses. */
 export interface Chooser {
+  /** Even the identity coding makes a variant. */
+  readonly variesAlways?: boolean;
   forRequest(request: RequestHead): boolean;
   /** Reads what the client accepts. The result gives the algorithm for the response, or null. */
   offer(stream: Stream): (response: ResponseHead) => Algorithm | null;
@@ -44,7 +46,7 @@ export function itemsOf(headers: Headers, name: string): string[] {
 }
 
 /** Browsers of that age ask for codings that they mishandle. */
-function isBrokenAgent(agent = ''): boolean {
+export function isBrokenAgent(agent = ''): boolean {
   return agent.startsWith('Mozilla/4') && !/MSIE ([7-9]|\d\d|6.*SV1)/.test(agent);
 }
 
@@ -100,9 +102,13 @@ export function addVary(headers: Headers): void {
     headers.set('vary', [...headers.getAll('vary'), 'Accept-Encoding'].join(', '));
 }
 
-export function markVariant({ headers }: ResponseHead): void {
+export function weakenTag(headers: Headers): void {
   const tag = headers.get('etag');
   if (tag?.startsWith('"')) headers.set('etag', `W/${tag}`);
+}
+
+export function markVariant({ headers }: ResponseHead): void {
+  weakenTag(headers);
   // The server's ranges are of other bytes.
   headers.remove('accept-ranges');
   addVary(headers);

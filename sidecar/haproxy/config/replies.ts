@@ -28,6 +28,13 @@ export function readErrorFile(word: string, site: LineSite): string[] {
       ? []
       : ['hdr', name, value.trimEnd().replaceAll('%', '%%')];
   });
+  const head = text.slice(0, end.index);
+  const body = text.slice(end.index + end[0].length);
+  const legacy = first.startsWith('HTTP/1.0');
+  const persists = legacy
+    ? /^connection:.*keep-alive/im.test(head)
+    : !/^connection:.*close/im.test(head);
+  const isFramed = /^content-length:/im.test(head);
   return [
     'status',
     status[1],
@@ -35,7 +42,9 @@ export function readErrorFile(word: string, site: LineSite): string[] {
     status[2],
     ...fields,
     'string',
-    text.slice(end.index + end[0].length),
+    body,
+    ...(legacy ? ['http-1.0'] : []),
+    ...(persists && isFramed ? [] : ['close']),
   ];
 }
 

@@ -28,11 +28,13 @@ function filterFor(store: string, whole: Whole): Filter {
     store,
     maxMemoryMib: mib,
     maxObjectBytes: objectBytes,
-    maxAge: 1000 * seconds,
+    // In the model zero is no limit.
+    maxAge: 1000 * seconds || 1,
     defaultAge: 1000 * seconds,
     maxVariants: varies ? variants : 0,
     collapseTimeout: 0,
     byRules: true,
+    asHaproxy: true,
   };
   return { name: `cache-${store.replace(/[^\w.-]/g, '_')}`.slice(0, 64), cache };
 }
@@ -49,9 +51,9 @@ export const cache: Feature = {
       return {
         'total-max-size': (words) => (section.mib = number(words, 4095)),
         'max-object-size': (words) => (section.objectBytes = number(words, 2 ** 30)),
-        'max-age': (words) => (section.seconds = number(words, 2 ** 31)),
+        'max-age': (words) => (section.seconds = parseBounded(words.take('the number'), 0, 2 ** 31)),
         'process-vary': (words) => (section.varies = oneOf(words, ['on', 'off']) === 'on'),
-        'max-secondary-entries': (words) => (section.variants = number(words, 100)),
+        'max-secondary-entries': (words) => (section.variants = Math.min(number(words, 2 ** 31), 100)),
       };
     },
   },

@@ -77,8 +77,11 @@ function filtersFor(name: string | undefined, proxy: Proxy, whole: Whole): Filte
     const requests = { ...selection(req), algorithm: req.algorithms[0] };
     filters.push({ name: 'comp-req', compression: { ...tuningOf(whole), requests } });
   }
-  if (wants('comp-res', 'request') && res.algorithms.length > 0) {
-    const responses = { ...selection(res), algorithms: res.algorithms, offload };
+  // Without an algorithm of its own, it still has a say in what the other section's does.
+  const saysAnything = res.algorithms.length + res.types.length > 0 || offload || res.minBytes;
+  if (wants('comp-res', 'request') && saysAnything) {
+    const { algorithms, types, minBytes } = res;
+    const responses = { algorithms, types, minBytes: minBytes || undefined, offload, asHaproxy: true };
     filters.push({ name: 'comp-res', compression: { ...tuningOf(whole), ...responses } });
   }
   return filters;

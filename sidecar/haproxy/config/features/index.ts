@@ -7,11 +7,12 @@ import { bandwidth } from './bandwidth.js';
 import { cache } from './cache.js';
 import { compression } from './compression.js';
 import type { Feature } from './feature.js';
+import { filterSequence } from './filter-sequence.js';
 import { messaging } from './messaging.js';
 import { stats } from './stats.js';
 import { trace } from './trace.js';
 
-const BUILT_IN: readonly Feature[] = [messaging, compression, cache, bandwidth, trace, stats, mailers];
+const BUILT_IN: readonly Feature[] = [messaging, compression, cache, bandwidth, trace, stats, mailers, filterSequence];
 
 /** It must not be called while this module loads, since the extensions' features import it. */
 export function features(): Feature[] {
