@@ -373,7 +373,8 @@ export abstract class Transfer extends Exchange implements BodySink, TimerOwner 
   respondWithPage(status: number): void {
     const page = pageFor(this, status);
     if (page === null) this.fail(new Failure('denied', 'an empty error page', 'answered', status));
-    else if (page === undefined && status < 400 && !this.settings.htmlErrors) this.respond(ownHead(status));
+    else if (page === undefined && status < 400 && !this.settings.htmlErrors)
+      this.respond(ownHead(status));
     else if (page === undefined) this.respond(...standardPage(this, status, 'by a rule'));
     else page(this);
   }

@@ -1,6 +1,12 @@
 // Those of a server's connections that are interchangeable.
 import type { Timer } from '../base/clock.js';
-import type { HeaderCase, HeadLimits, Http2Settings, UpstreamConnection, UpstreamHost } from '../http/mux.js';
+import type {
+  HeaderCase,
+  HeadLimits,
+  Http2Settings,
+  UpstreamConnection,
+  UpstreamHost,
+} from '../http/mux.js';
 import type { Protocol } from '../model/generated/types.js';
 import { Dial, type DialEvents } from './dial.js';
 import type { Pool } from './pool.js';

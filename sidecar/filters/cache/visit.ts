@@ -109,7 +109,8 @@ export class Visit implements FilterHooks {
       headers.has('cache-control') || !/no-cache/i.test(headers.get('pragma') ?? '')
         ? directivesOf(headers)
         : new Map([['no-cache', '']]);
-    const directives = settings.envoy?.heeded(given) ?? settings.haproxy?.heeded(headers, given) ?? given;
+    const directives =
+      settings.envoy?.heeded(given) ?? settings.haproxy?.heeded(headers, given) ?? given;
     const uses = !settings.byRules || cacheMarksOf(stream).wanted.has(settings.store);
     if (!uses && settings.haproxy !== null) return Verdict.Continue;
     const asker = new Asker(stream, settings);
@@ -253,7 +254,8 @@ export class Visit implements FilterHooks {
     // A field's text is a slice of the whole head, which would be kept with it.
     const kept = new Headers(structuredClone(headers.fields));
     kept.removeIf((name) => (haproxy === null && isHopByHop(name)) || name === 'age');
-    if (haproxy === null && !kept.has('date')) kept.add('date', new Date(epoch + now).toUTCString());
+    if (haproxy === null && !kept.has('date'))
+      kept.add('date', new Date(epoch + now).toUTCString());
     return {
       key: structuredClone(key),
       scope: structuredClone(asked.scope),
@@ -320,7 +322,8 @@ export class Visit implements FilterHooks {
 
   private keep(entry: Omit<Entry, 'body'>, body: Buffer): void {
     if (this.miss?.outdated !== false) return;
-    if (entry.status !== 204 && !entry.headers.has('transfer-encoding')) entry.headers.set('content-length', String(body.length));
+    if (entry.status !== 204 && !entry.headers.has('transfer-encoding'))
+      entry.headers.set('content-length', String(body.length));
     this.store.put({ ...entry, body }, Math.max(1, this.settings.maxVariants));
     this.settings.events.stored++;
   }

@@ -156,7 +156,8 @@ export const create: FilterKind<Compression> = (spec, site) => {
     if (value >= least && value <= most) return value;
     throw new FieldError([field], `must be from ${least} to ${most}`);
   };
-  const algorithms = spec.algorithms?.map(algorithmOf) ?? (requests || spec.asHaproxy ? [] : ['gzip' as const]);
+  const algorithms =
+    spec.algorithms?.map(algorithmOf) ?? (requests || spec.asHaproxy ? [] : ['gzip' as const]);
   const cpuPercent = bounded('maxCpuPercent', 100, 0, 100);
   return new CompressionFilter(
     site.name,

@@ -15,7 +15,12 @@ import { BodyReader } from './body-reader.js';
 import { Framing } from './framing.js';
 import { CR, LF } from './head-parser.js';
 import { HeadReader, parseRequest } from './head-reader.js';
-import { serializeInterim, serializeResponse, serializeResponseAsHaproxy, type BodyFraming } from './serialize.js';
+import {
+  serializeInterim,
+  serializeResponse,
+  serializeResponseAsHaproxy,
+  type BodyFraming,
+} from './serialize.js';
 import { asksToClose, H1Writer } from './writer.js';
 
 /** What the client's next bytes would be. */

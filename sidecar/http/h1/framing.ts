@@ -158,7 +158,8 @@ export class Framing {
       const name = fields[i];
       const value = fields[i + 1];
       if (name === 'host') {
-        if (this.hosts > 0 && this.asHaproxy !== undefined && value === headers.get('host')) continue;
+        if (this.hosts > 0 && this.asHaproxy !== undefined && value === headers.get('host'))
+          continue;
         this.hosts++;
       } else if (name === 'content-length') {
         if (!this.readLength(value)) continue;
@@ -210,7 +211,8 @@ export class Framing {
     if (options.delete('close')) this.keepAlive = false;
     this.options = options;
     this.wantsUpgrade = options.has('upgrade');
-    if (options.size > 0 && this.asHaproxy === undefined) headers.removeIf((name) => options.has(name) && !END_TO_END.has(name));
+    if (options.size > 0 && this.asHaproxy === undefined)
+      headers.removeIf((name) => options.has(name) && !END_TO_END.has(name));
     if (this.wantsUpgrade) headers.add('connection', 'upgrade');
   }
 
@@ -235,7 +237,8 @@ export class Framing {
       throw malformed('missing or invalid Host');
     }
     if (method === 'CONNECT') {
-      if (!isConnectTarget(target) && !this.asHaproxy?.acceptViolations) throw malformed('CONNECT needs host:port');
+      if (!isConnectTarget(target) && !this.asHaproxy?.acceptViolations)
+        throw malformed('CONNECT needs host:port');
       if (head.bodyLength !== 0) throw malformed('CONNECT with a body');
       this.matchHost(head, target, WEB_PORT.exec(target)?.[0]);
       if (!requiresHost) editHost(headers, (text) => text.replace(WEB_PORT, ''));

@@ -91,7 +91,12 @@ export class ServerStream extends H2Stream implements Upstream {
     try {
       if (this.input >= Input.Body)
         return this.endInput(readTrailers(fields, ends, RESPONSE_LIMITS));
-      head = readResponse(fields, ends, this.method, this.owner.host.responseLimits ?? RESPONSE_LIMITS);
+      head = readResponse(
+        fields,
+        ends,
+        this.method,
+        this.owner.host.responseLimits ?? RESPONSE_LIMITS,
+      );
     } catch (error) {
       if (!(error instanceof Failure)) throw error;
       return this.violate(ErrorCode.PROTOCOL_ERROR, error.detail);

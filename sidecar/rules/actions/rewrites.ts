@@ -74,7 +74,10 @@ function targetActions(part: keyof typeof PARTS): Action[] {
         const text =
           regex === null
             ? format(context)
-            : regex.rewrite(part === 'uri' ? request.uri : target.slice(start, end), format(context));
+            : regex.rewrite(
+                part === 'uri' ? request.uri : target.slice(start, end),
+                format(context),
+              );
         if (text === undefined) return;
         if (part === 'uri') request.impliesUri = false;
         // After an authority, anything but a slash would make the path a part of the host.

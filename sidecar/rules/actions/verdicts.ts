@@ -36,7 +36,14 @@ interface Answer {
 
 function readAnswer(words: Words, site: ActionSite, defaultStatus: number): Answer {
   const fields: [name: string, value: Format][] = [];
-  const reply: { status: number; reason?: string; body?: Format; standard?: true; legacy?: true; closes?: true } = {
+  const reply: {
+    status: number;
+    reason?: string;
+    body?: Format;
+    standard?: true;
+    legacy?: true;
+    closes?: true;
+  } = {
     status: defaultStatus,
   };
   const literal =
@@ -150,7 +157,14 @@ function compileRedirect(words: Words, site: ActionSite): Step {
     if (location === '' && options.ignoreEmpty) return Outcome.Next;
     const set = cookies.flatMap((cookie) => ['set-cookie', fieldValueOf(cookie(context))]);
     context.respond(
-      ownHead(Number(options.code), ['content-length', '0', 'location', fieldValueOf(location), ...caching, ...set]),
+      ownHead(Number(options.code), [
+        'content-length',
+        '0',
+        'location',
+        fieldValueOf(location),
+        ...caching,
+        ...set,
+      ]),
     );
     return Outcome.Stop;
   };

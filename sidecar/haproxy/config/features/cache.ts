@@ -51,9 +51,11 @@ export const cache: Feature = {
       return {
         'total-max-size': (words) => (section.mib = number(words, 4095)),
         'max-object-size': (words) => (section.objectBytes = number(words, 2 ** 30)),
-        'max-age': (words) => (section.seconds = parseBounded(words.take('the number'), 0, 2 ** 31)),
+        'max-age': (words) =>
+          (section.seconds = parseBounded(words.take('the number'), 0, 2 ** 31)),
         'process-vary': (words) => (section.varies = oneOf(words, ['on', 'off']) === 'on'),
-        'max-secondary-entries': (words) => (section.variants = Math.min(number(words, 2 ** 31), 100)),
+        'max-secondary-entries': (words) =>
+          (section.variants = Math.min(number(words, 2 ** 31), 100)),
       };
     },
   },

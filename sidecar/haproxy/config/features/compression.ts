@@ -81,7 +81,13 @@ function filtersFor(name: string | undefined, proxy: Proxy, whole: Whole): Filte
   const saysAnything = res.algorithms.length + res.types.length > 0 || offload || res.minBytes;
   if (wants('comp-res', 'request') && saysAnything) {
     const { algorithms, types, minBytes } = res;
-    const responses = { algorithms, types, minBytes: minBytes || undefined, offload, asHaproxy: true };
+    const responses = {
+      algorithms,
+      types,
+      minBytes: minBytes || undefined,
+      offload,
+      asHaproxy: true,
+    };
     filters.push({ name: 'comp-res', compression: { ...tuningOf(whole), ...responses } });
   }
   return filters;

@@ -12,7 +12,16 @@ import { messaging } from './messaging.js';
 import { stats } from './stats.js';
 import { trace } from './trace.js';
 
-const BUILT_IN: readonly Feature[] = [messaging, compression, cache, bandwidth, trace, stats, mailers, filterSequence];
+const BUILT_IN: readonly Feature[] = [
+  messaging,
+  compression,
+  cache,
+  bandwidth,
+  trace,
+  stats,
+  mailers,
+  filterSequence,
+];
 
 /** It must not be called while this module loads, since the extensions' features import it. */
 export function features(): Feature[] {

@@ -31,7 +31,10 @@ const modeKeywords = CONNECTION_MODES.flatMap((name) => [
   [`no option ${name}`, setting(({ options }) => (options[name] = false))],
 ]);
 
-export function acceptsViolations({ settings: { options } }: Proxy, kind: string): true | undefined {
+export function acceptsViolations(
+  { settings: { options } }: Proxy,
+  kind: string,
+): true | undefined {
   const accepts =
     options[`accept-unsafe-violations-in-http-${kind}`] ?? options[`accept-invalid-http-${kind}`];
   return accepts || undefined;
