@@ -91,15 +91,14 @@ export function isFreshFor(directives: Directives, age: number, lifetime: number
   return age + (spanOf(directives.get('min-fresh') ?? '') || 0) < lifetime;
 }
 
-/** Whether the client's own copy is the stored one. */
-export function isNotModified(request: Headers, stored: Headers): boolean {
+/** Whether the client's own copy is the stored one. `bornAt` is since 1970, and stands in for its dates. */
+export function isNotModified(request: Headers, stored: Headers, bornAt = NaN): boolean {
   const opaque = (tag = ''): string => tag.replace(/^W\//, '');
   if (request.has('if-none-match'))
     return listOf(request, 'if-none-match').some(
       (tag) => tag === '*' || opaque(tag) === opaque(stored.get('etag')),
     );
-  return (
-    dateOf(stored.get('last-modified') ?? stored.get('date')) <=
-    dateOf(request.get('if-modified-since'))
-  );
+  const modified = stored.get('last-modified') ?? stored.get('date');
+  const modifiedAt = modified === undefined ? bornAt : dateOf(modified);
+  return modifiedAt <= dateOf(request.get('if-modified-since'));
 }

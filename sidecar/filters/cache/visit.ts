@@ -171,7 +171,8 @@ export class Visit implements FilterHooks {
   private serve(entry: Entry): Verdict {
     const { stream } = this;
     const { method, headers } = stream.request as RequestHead;
-    const unchanged = entry.status === 200 && isNotModified(headers, entry.headers);
+    const bornAt = stream.clock.epoch + entry.bornAt;
+    const unchanged = entry.status === 200 && isNotModified(headers, entry.headers, bornAt);
     const head = new ResponseHead(
       unchanged ? 304 : entry.status,
       unchanged ? 'Not Modified' : entry.reason,
