@@ -57,5 +57,5 @@ export function statusText(server: Server): string {
   const falling = check !== null && left < check.fall ? ` ${left}/${check.fall}` : '';
   if (health?.stopping) return `NOLB${falling}`;
   if (state === 'ready') return check === null ? 'no check' : `UP${falling}`;
-  return settings.state === 'ready' && health?.agent ? 'DRAIN (agent)' : `DRAIN${falling}`;
+  return !health?.tracked && health?.agent?.enabled ? 'DRAIN (agent)' : `DRAIN${falling}`;
 }

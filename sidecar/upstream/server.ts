@@ -78,6 +78,8 @@ export enum Down {
 /** What its agent, or the server that it tracks, has said. It lasts through updates of the resource. */
 export interface Overrides {
   readonly state?: ServerState;
+  /** That state stands in place of the server's own, and not beside it. */
+  readonly overrules?: boolean;
   /** A factor. */
   readonly weight?: number;
   readonly maxStreams?: number;
@@ -150,11 +152,10 @@ export class Server {
   /** The stricter of what the operator and the overrides say. */
   private get orderedState(): ServerState {
     const { state } = this.settings;
-    return state === 'maint' ||
-      this.overrides.state === undefined ||
-      this.overrides.state === 'ready'
-      ? state
-      : this.overrides.state;
+    const told = this.overrides.state;
+    if (told === undefined) return state;
+    if (this.overrides.overrules === true) return told;
+    return state === 'maint' || told === 'ready' ? state : told;
   }
 
   /** It can serve a stream that asks for it. */

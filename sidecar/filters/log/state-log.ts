@@ -13,16 +13,18 @@ import { Target } from './target.js';
 
 export class StateLogger implements StateLog {
   readonly checks: boolean;
+  readonly noun: string | undefined;
   private readonly targets: Target[];
   private readonly message = newMessage(0, '');
 
   constructor(
-    { targets, tag = 'pillion', hostname, checks }: spec.StateLog,
+    { targets, tag = 'pillion', hostname, checks, noun }: spec.StateLog,
     site: Pick<Site, 'need' | 'local'>,
   ) {
     if (targets === undefined) throw new FieldError(['targets'], 'a log needs at least one');
     const header = hostname === undefined ? 'local' : 'rfc3164';
     this.checks = checks === true;
+    this.noun = noun && checkHeaderField('noun', noun, 48);
     this.targets = targets.map((target, index) =>
       within(['targets', index], () => new Target(target, header, site)),
     );

@@ -8,7 +8,7 @@ import { isClusterNamed } from '../../runtime/references.js';
 import { needsOf } from '../../runtime/validate.js';
 import type { Cluster } from '../../upstream/cluster.js';
 import { textOf } from '../config/lines.js';
-import { oneOf, takeOptions } from '../config/values.js';
+import { takeOptions } from '../config/values.js';
 import { endOf, message, plain, type CliSession, type Command, type Commands } from './command.js';
 import { takeCluster } from './names.js';
 
@@ -18,15 +18,21 @@ function takeNewCluster(words: Words, { engine, host }: CliSession): ResourceOf<
   const given: { from?: string; mode?: Mode } = {};
   takeOptions(words, {
     from: () => (given.from = textOf(words.take('the name of the defaults'))),
-    mode: () => (given.mode = oneOf<Mode>(words, ['http', 'tcp'])),
+    mode: () => {
+      given.mode = (['http', 'tcp'] as const).find((one) => words.accept(one));
+      if (given.mode === undefined) throw new Error('Unknown proxy mode.');
+    },
     guid: () => words.take('the identifier'),
   });
+  if (given.from === undefined && host.haproxy() !== null)
+    throw new Error('Usage: add backend <name> from <defproxy>.');
   if (engine.clusters.running.has(name) || engine.listeners.serving.has(name))
-    throw new Error(`The name '${name}' is already used by another proxy.`);
+    throw new Error(
+      `Error during backend creation : name is already used by other proxy '${engine.clusters.running.has(name) ? 'backend' : 'frontend'} ${name}'.`,
+    );
   if (given.from === undefined) return { kind: 'cluster', name, spec: { name } };
   const resource = host.haproxy()?.newCluster(name, given.from, given.mode);
-  if (resource?.kind !== 'cluster')
-    throw new Error(`Cannot find the defaults section '${given.from}'.`);
+  if (resource?.kind !== 'cluster') throw new Error(`Cannot find default proxy '${given.from}'.`);
   const missing = needsOf(resource).find((need) => !engine.store.get(need.kind, need.name));
   if (missing !== undefined)
     throw new Error(`These defaults use ${describeKey(missing)}, which is not loaded.`);

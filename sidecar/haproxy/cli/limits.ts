@@ -4,6 +4,7 @@ import type { Words } from '../../rules/keyword.js';
 import { changeServer, edit, overlay, type Overlay } from '../../runtime/edits.js';
 import { takeCount } from '../config/keywords/balance.js';
 import { textOf } from '../config/lines.js';
+import { takeOr } from './checks.js';
 import { endOf, type Command, type Commands } from './command.js';
 import { takeCluster, takeListener, takeServerName } from './names.js';
 
@@ -108,6 +109,9 @@ export const limitCommands: Commands = {
     level: 'admin',
     async run(words, { engine }) {
       const name = takeServerName(words, engine);
+      const [text] = words.rest();
+      if (text === undefined) throw new Error('Require <maxconn>.');
+      if (!/^-?\d/.test(text)) throw new Error('maxconn string empty or preceded by garbage');
       const maxStreams = takeLastCount(words);
       await changeServer(engine, name, () => {
         const limits: spec.ServerLimits = { ...engine.store.get('server', name)?.spec.limits };
@@ -125,6 +129,6 @@ export const limitCommands: Commands = {
     enabled: false,
   })),
   'set dynamic-cookie-key backend': cookieSetter('KEY', 'changes the key', (words) => ({
-    key: textOf(words.take('the key')),
+    key: textOf(takeOr(words, 'String value expected.')),
   })),
 };

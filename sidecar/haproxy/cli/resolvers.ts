@@ -13,7 +13,7 @@ export function takeHostName(
   const name = textOf(words.take('the name'));
   const { dns, address: old } = settings;
   if (dns === null || dns.follow === 'none')
-    throw new Error('This server follows no name; it needs a host name and a resolver.');
+    throw new Error('set server <b>/<s> fqdn failed because no resolution is configured.');
   const address = `${name}:${old.port}`;
   if (parseAddress(address).family !== 'name') throw new Error(`"${name}" is not a host name.`);
   const change =

@@ -1,7 +1,7 @@
 // The columns of `show stat` on balancing, queues, limits and health.
 import { fullWeight, statusText, throttleOf } from '../../admin/server-status.js';
 import { fullName } from '../../runtime/edits.js';
-import { CHECK_STATUSES, type CheckView } from '../../upstream/checks/health.js';
+import { CHECK_STATUSES, hasCode, type CheckView } from '../../upstream/checks/health.js';
 import type { Cluster } from '../../upstream/cluster.js';
 import type { Server } from '../../upstream/server.js';
 import { column, finite, seconds, total, upstream, type Column, type Readers } from './columns.js';
@@ -73,7 +73,9 @@ function checkColumns(kind: 'check' | 'agent', last: string): Record<string, Col
       `How the last ${kind} ended, after "* " while another runs`,
       ({ running, status }) => (running ? `* ${status}` : status),
     ),
-    [`${kind}_code`]: of('MOP:u32', 'The code in its answer', ({ code }) => code || undefined),
+    [`${kind}_code`]: of('MOP:u32', 'The code in its answer', ({ status, code }) =>
+      hasCode(status) ? code : undefined,
+    ),
     [`${kind}_duration`]: of('MDP:u64', 'The ms that it took', ({ duration }) =>
       duration < 0 ? undefined : Math.round(duration),
     ),

@@ -3,12 +3,12 @@ import { fullWeight, throttleOf } from '../../admin/server-status.js';
 import { fullName, initialWeight, type Overlay } from '../../runtime/edits.js';
 import { CHECK_RESULTS, CHECK_STATUSES, type CheckView } from '../../upstream/checks/health.js';
 import { Down, type Server } from '../../upstream/server.js';
+import type { PoolSettings } from '../../upstream/transport.js';
 import { textOf } from '../config/lines.js';
 import { Admin, CheckState, Operation } from '../state/format.js';
-import { seconds } from './columns.js';
+import { finite, seconds } from './columns.js';
 import { endOf, type CliSession, type Command, type Commands } from './command.js';
 import type { Value } from './fields.js';
-import { clusterNamed } from './names.js';
 import { tlsUseOf } from './server-tls.js';
 
 /** In their order. One that is null, or reads undefined, is shown as "-". */
@@ -32,7 +32,7 @@ function adminOf(server: Server, { engine }: CliSession): number {
   const inherited = { ready: 0, maint: Admin.TrackedMaint, drain: Admin.TrackedDrain };
   const told = health?.stopping && overrides.state === 'drain' ? undefined : overrides.state;
   return (
-    own[settings.state] |
+    (overrides.overrules ? 0 : own[settings.state]) |
     (health?.tracked ? inherited : own)[told ?? 'ready'] |
     (disabled ? Admin.ConfiguredMaint : 0) |
     (down & Down.Unresolved ? Admin.Unresolved : 0)
@@ -68,14 +68,14 @@ const STATE: Table = {
   srv_check_status: (server) => lastCheckOf(server).number,
   srv_check_result: (server) => CHECK_RESULTS.indexOf(lastCheckOf(server).result),
   srv_check_health: ({ health, state, settings }) =>
-    health?.check?.position ?? (state === 'maint' ? 0 : (settings.checking?.check?.rise ?? 2)),
+    state === 'maint' ? 0 : (health?.check?.position ?? settings.checking?.check?.rise ?? 2),
   srv_check_state: ({ health }) => checkStateOf(health?.check),
   srv_agent_state: ({ health }) => checkStateOf(health?.agent, CheckState.Agent),
   bk_f_forced_id: () => 0,
   srv_f_forced_id: ({ settings }) => Number(settings.id !== 0),
   srv_fqdn: ({ settings: { address } }) => (address.family === 'name' ? address.host : undefined),
   srv_port: ({ target }) => target.port,
-  srvrecord: null,
+  srvrecord: ({ settings: { dns } }) => (dns?.name.startsWith('_') ? dns.name : undefined),
   srv_use_ssl: tlsUseOf,
   srv_check_port: ({ health }) => health?.check?.port ?? 0,
   srv_check_addr: ({ health }) => health?.check?.host || undefined,
@@ -83,19 +83,30 @@ const STATE: Table = {
   srv_agent_port: ({ health }) => health?.agent?.port ?? 0,
 };
 
+function poolOf({ cluster, settings }: Server): PoolSettings {
+  return { ...cluster.settings.pool, ...settings.pool };
+}
+
+function usedOf({ counters, idleConnections }: Server): number {
+  return (counters?.activeConnections ?? 0) - idleConnections;
+}
+
 const CONNECTIONS: Table = {
   'bkname/svname': fullName,
   'bkid/svid': ({ cluster, id }) => `${cluster.settings.id}/${id}`,
   addr: ipOf,
   port: ({ target }) => target.port,
   '-': null,
-  purge_delay: null,
-  used_cur: ({ counters, idleConnections }) => (counters?.activeConnections ?? 0) - idleConnections,
-  used_max: null,
-  need_est: null,
-  unsafe_nb: null,
-  safe_nb: null,
-  idle_lim: ({ cluster, settings }) => settings.pool.maxIdle ?? cluster.settings.pool.maxIdle,
+  purge_delay: (server) => finite(poolOf(server).idleTimeout) ?? 0,
+  served: ({ active }) => active,
+  used_cur: usedOf,
+  // HAProxy sizes its pools by these estimates. Here a connection is closed once it has been idle for long.
+  used_max: usedOf,
+  need_est: usedOf,
+  idle_sess: () => 0,
+  unsafe_nb: () => 0,
+  safe_nb: ({ idleConnections }) => idleConnections,
+  idle_lim: (server) => poolOf(server).maxIdle,
   idle_cur: ({ idleConnections }) => idleConnections,
   'idle_per_thr[1]': ({ idleConnections }) => idleConnections,
 };
@@ -109,10 +120,12 @@ function report(summary: string, table: Table, preamble: readonly string[]): Com
       const { engine } = session;
       const name = words.rest().length === 0 ? null : textOf(words.take("the backend's name"));
       endOf(words);
-      const clusters =
-        name === null
-          ? [...engine.clusters.running.values()]
-          : [engine.clusters.live(name) ?? clusterNamed(engine, name.replace(/^\d+$/, '#$&'))];
+      const all = [...engine.clusters.running.values()];
+      const id = name?.replace(/^#/, '');
+      const named =
+        engine.clusters.live(name ?? '') ?? all.find(({ settings }) => String(settings.id) === id);
+      if (name !== null && named === undefined) throw new Error("Can't find backend.");
+      const clusters = named === undefined ? all : [named];
       yield* preamble;
       yield `# ${Object.keys(table).join(' ')}`;
       for (const server of clusters.flatMap(({ servers }) => [...servers.values()])) {

@@ -38,18 +38,30 @@ function orFail<T>(work: () => T): T {
   }
 }
 
+function takeDuration(words: Words): number {
+  if (words.rest().length === 0) throw new Error('Expects a duration in milliseconds.');
+  try {
+    return takeTime(words);
+  } catch (error) {
+    throw new Error('Invalid duration.', { cause: error });
+  }
+}
+
 export const waitCommands: Commands = {
   wait: {
     usage: 'TIME [srv-removable BACKEND/SERVER|be-removable BACKEND]',
     summary: 'waits that long, or until it can be deleted',
     level: 'user',
     async run(words, session) {
-      if (words.accept('-h')) return [`wait ${this.usage} : ${this.summary}`];
+      if (words.rest().slice(0, 2).includes('-h'))
+        return [`Usage: wait ${this.usage} : ${this.summary}`];
       const { engine } = session;
       const { clock } = engine;
-      const deadline = clock.now + takeTime(words);
+      const deadline = clock.now + takeDuration(words);
       const condition = words.rest().length === 0 ? null : takeKeyword(CONDITIONS, words)[1];
       if (condition !== null) needLevel(session, 'admin');
+      if (condition === serverRemovable && words.rest().length === 0)
+        throw new Error('Missing server name (<backend>/<server>).');
       const holds = condition && orFail(() => condition(words, engine));
       endOf(words);
       while (!session.closed) {

@@ -1,6 +1,7 @@
 // The probe that runs a program.
 import { spawn } from 'node:child_process';
 import type { CommandProbe } from '../../model/generated/types.js';
+import { parseAddress } from '../../net/address.js';
 import { addressOf } from './run.js';
 import type { Probe, Trial, Verdict } from './settings.js';
 
@@ -28,15 +29,26 @@ export function commandProbe({
   args,
   searchPath,
   keepEnvironment,
+  proxyAddress,
 }: CommandProbe): Probe {
+  const proxy = proxyAddress === undefined ? null : parseAddress(proxyAddress);
+  const proxyHost = proxy?.host ?? '';
+  const proxyPort = proxy === null || proxy.family === 'unix' ? '' : String(proxy.port);
   return (trial) => {
     const own = environmentOf(trial);
     const env = {
       ...(keepEnvironment && process.env),
-      ...(searchPath && { PATH: searchPath }),
+      ...((searchPath || !keepEnvironment) && { PATH: searchPath ?? '' }),
       ...own,
+      HAPROXY_PROXY_ADDR: proxyHost,
+      HAPROXY_PROXY_PORT: proxyPort,
     };
-    const usual = ['NOT_USED', 'NOT_USED', own.HAPROXY_SERVER_ADDR, own.HAPROXY_SERVER_PORT];
+    const usual = [
+      proxyHost || 'NOT_USED',
+      proxyPort || 'NOT_USED',
+      own.HAPROXY_SERVER_ADDR,
+      own.HAPROXY_SERVER_PORT,
+    ];
     // In a group of its own, so that what it has started ends with it.
     const child = spawn(program, args ?? usual, { env, stdio: 'ignore', detached: true });
     let over = false;

@@ -4,6 +4,7 @@ import type { Failure } from '../../http/failure.js';
 import type { Headers } from '../../http/headers.js';
 import type { RequestHead, ResponseHead } from '../../http/message.js';
 import type { Upstream, UpstreamConnection, UpstreamEvents, UpstreamHost } from '../../http/mux.js';
+import { writeProxyText } from '../../net/proxy-protocol.js';
 import { NO_HANDLER, type Socket } from '../../net/socket.js';
 import type { TlsConnector } from '../../net/tls/connector.js';
 import type { TlsHandshake } from '../../net/tls/socket.js';
@@ -27,10 +28,13 @@ export interface ConnectionPlan {
   readonly alpn: readonly string[] | undefined;
   /** Close in order, even if nothing was said. */
   readonly linger: boolean;
+  readonly likeHaproxy: boolean;
+  /** A connection that is borrowed from the pool, in place of a new one. */
+  readonly idle: UpstreamConnection | undefined;
 }
 
 export class CheckConnection implements LinkEvents, UpstreamEvents {
-  stage: 'connecting' | 'handshake' | 'open' = 'connecting';
+  stage: 'connecting' | 'handshake' | 'preface' | 'open' = 'connecting';
   socket: Socket | null = null;
   bytes: Buffer = NO_BYTES;
   response: ResponseHead | null = null;
@@ -40,6 +44,7 @@ export class CheckConnection implements LinkEvents, UpstreamEvents {
   private ended = false;
   private silent = true;
   private closed = false;
+  private announcesKeepAlive = false;
   private readonly link: Link;
   private handshake: TlsHandshake | null = null;
   private mux: UpstreamConnection | null = null;
@@ -59,7 +64,13 @@ export class CheckConnection implements LinkEvents, UpstreamEvents {
       { driver, secrets, target: plan.target, transport, leg, opaque: true, limits },
       this,
     );
-    this.link.start();
+    if (plan.idle === undefined) {
+      this.link.start();
+    } else {
+      this.mux = plan.idle;
+      this.socket = plan.idle.socket;
+      this.stage = 'open';
+    }
   }
 
   /** Nothing will be added to `bytes`. */
@@ -75,10 +86,12 @@ export class CheckConnection implements LinkEvents, UpstreamEvents {
     this.socket?.resume();
   }
 
-  request(head: RequestHead, body: Buffer): void {
+  /** `keepAlive` leaves out that the connection will be closed. */
+  request(head: RequestHead, body: Buffer, keepAlive = false): void {
     if (this.mux === null || this.stream !== null)
       throw new Error('each request needs a connection of its own');
     this.silent = false;
+    this.announcesKeepAlive = keepAlive;
     head.bodyLength = body.length;
     this.stream = this.mux.open(this);
     this.stream.sendHead(head);
@@ -89,6 +102,7 @@ export class CheckConnection implements LinkEvents, UpstreamEvents {
   close(): void {
     if (this.closed) return;
     this.closed = true;
+    if (this.plan.idle !== undefined) return this.giveBack();
     this.link.cancel();
     this.handshake?.cancel();
     if (this.ended) this.stream?.release();
@@ -101,7 +115,9 @@ export class CheckConnection implements LinkEvents, UpstreamEvents {
 
   onLinked(socket: Socket): void {
     const { tls, quic, proxyHeader } = this.plan.transport;
-    const prefix = proxyHeader?.(null) ?? null;
+    let prefix = proxyHeader?.(null) ?? null;
+    if (this.plan.likeHaproxy && prefix?.includes('PROXY'))
+      prefix = writeProxyText({ source: socket.local, destination: socket.remote, tlvs: [] });
     this.socket = socket;
     this.silent = tls === null && prefix === null;
     if (quic !== null) return this.begin(socket);
@@ -115,8 +131,10 @@ export class CheckConnection implements LinkEvents, UpstreamEvents {
   }
 
   onServerHead(head: ResponseHead): void {
-    this.response = head;
+    this.response ??= head;
     this.ended = head.tunnel;
+    // Only a connection whose response has been read can go back to the pool.
+    if (this.plan.idle !== undefined && !head.tunnel) return;
     // A response with no body ends at once, and its connection can then close in order.
     if (head.bodyLength !== 0 || head.tunnel) this.onProgress();
   }
@@ -125,7 +143,7 @@ export class CheckConnection implements LinkEvents, UpstreamEvents {
     const room = MAX_REPLY_BYTES - this.bytes.length;
     if (room === 0) return this.socket?.pause();
     this.bytes = Buffer.concat([this.bytes, buffer.subarray(start, Math.min(end, start + room))]);
-    this.onProgress();
+    if (this.plan.idle === undefined || this.complete) this.onProgress();
   }
 
   onServerEnd(trailers: Headers | null): void {
@@ -136,14 +154,25 @@ export class CheckConnection implements LinkEvents, UpstreamEvents {
 
   onServerFailure({ detail }: Failure): void {
     this.stream = null;
+    if (this.plan.likeHaproxy && this.response !== null) return this.onServerEnd(null);
     this.fail({ status: /^E[A-Z]+$/.test(detail) ? 'L4CON' : 'L7RSP', description: detail });
   }
 
-  onServerInterim(): void {}
+  onServerInterim(head: ResponseHead): void {
+    if (!this.plan.likeHaproxy) return;
+    this.response ??= head;
+    this.onProgress();
+  }
 
   onServerBlocked(): void {}
 
   onServerDrain(): void {}
+
+  private giveBack(): void {
+    if (this.ended) this.stream?.release();
+    else if (this.stream !== null) this.stream.abort();
+    else this.mux?.close();
+  }
 
   /** Undefined leaves the connector's own offer. */
   private alpnFor(tls: TlsConnector): readonly string[] | undefined {
@@ -197,7 +226,11 @@ export class CheckConnection implements LinkEvents, UpstreamEvents {
   private speakHttp(socket: Socket): void {
     const { settings } = this.cluster;
     const { transport } = this.plan;
+    const announces = (): boolean => this.announcesKeepAlive;
     const host: UpstreamHost = {
+      get pretendsKeepAlive() {
+        return announces();
+      },
       http2: settings.http2,
       headerCase: settings.headerCase,
       defaultScheme: transport.scheme,
@@ -211,7 +244,10 @@ export class CheckConnection implements LinkEvents, UpstreamEvents {
       if (problem === null) return this.becomeOpen();
       this.fail({ status: 'L7RSP', description: `no ${namesOf(protocol).title}: ${problem}` });
     });
-    if (!this.mux.multiplexed) this.becomeOpen();
+    if (!this.mux.multiplexed) return this.becomeOpen();
+    if (!this.plan.likeHaproxy) return;
+    this.stage = 'preface';
+    this.onProgress();
   }
 
   private becomeOpen(): void {

@@ -5,10 +5,12 @@ import { splitValues, trimBlanks } from '../../http/headers.js';
 import type { HttpProbe } from '../../model/generated/types.js';
 import type { Words } from '../../rules/keyword.js';
 import { lowerAscii, parseBounded, parseHex } from '../../rules/sample.js';
-import { MAX_REPLY_BYTES } from './connection.js';
 import type { CheckStatus } from './health.js';
 import { onResponse, parseStatuses, type Text } from './http.js';
-import { WAIT, type Outcome, type Run, type Step } from './run.js';
+import { emptyAt, WAIT, type Outcome, type Run, type Step } from './run.js';
+
+/** The description of a TCP script that has passed. */
+export const TCP_SCRIPT = '(tcp-check)';
 
 /** Compiles the formats and expressions of a rule. */
 export interface Samples {
@@ -20,26 +22,46 @@ interface Match {
   /** A reply that is still coming can change its answer only if this is `payload`. */
   readonly on: 'status' | 'fields' | 'payload';
   test(run: Run): boolean;
+  /** Of an exact pattern, which needs no more bytes than that. */
+  readonly length?: number;
+  /** What a TCP script's reports call it, after a timeout and after a mismatch. */
+  readonly titles?: readonly [awaited: string, missed: string];
+}
+
+/** Where a rule stands in its script. */
+export interface RulePlace {
+  readonly number: number;
+  comment: string | null;
 }
 
 type Matches = Record<string, (words: Words, samples: Samples) => Match>;
 
 function inPayload(
+  kind: string,
   compile: (pattern: string, samples: Samples) => (bytes: Buffer, run: Run) => boolean,
 ): Matches[string] {
   return (words, samples) => {
-    const test = compile(words.take('the pattern'), samples);
-    return { on: 'payload', test: (run) => test(run.open.bytes, run) };
+    const pattern = words.take('the pattern');
+    const test = compile(pattern, samples);
+    const awaited = kind === 'string' || kind === 'binary' ? `${kind} '${pattern}'` : kind;
+    const missed = kind === 'string' ? `'${pattern}'` : `(${kind})`;
+    const length = { string: pattern.length, binary: pattern.length / 2 }[kind];
+    return {
+      on: 'payload',
+      length,
+      titles: [awaited, missed],
+      test: (run) => test(run.open.bytes, run),
+    };
   };
 }
 
 const TEXT_MATCHES: Matches = {
-  string: inPayload((text) => (bytes) => bytes.includes(text, 0, 'latin1')),
-  rstring: inPayload((pattern) => {
+  string: inPayload('string', (text) => (bytes) => bytes.includes(text, 0, 'latin1')),
+  rstring: inPayload('regex', (pattern) => {
     const regex = new Regex(pattern);
     return (bytes) => regex.test(bytes.toString('latin1'));
   }),
-  'string-lf': inPayload((pattern, samples) => {
+  'string-lf': inPayload('log-format string', (pattern, samples) => {
     const text = samples.format(pattern);
     return (bytes, run) => bytes.includes(text(run), 0, 'latin1');
   }),
@@ -47,15 +69,15 @@ const TEXT_MATCHES: Matches = {
 
 const TCP_MATCHES: Matches = {
   ...TEXT_MATCHES,
-  binary: inPayload((pattern) => {
+  binary: inPayload('binary', (pattern) => {
     const wanted = parseHex(pattern);
     return (bytes) => bytes.includes(wanted);
   }),
-  rbinary: inPayload((pattern) => {
+  rbinary: inPayload('binary regex', (pattern) => {
     const regex = new Regex(pattern, true);
     return (bytes) => regex.test(bytes.toString('hex'));
   }),
-  'binary-lf': inPayload((pattern, samples) => {
+  'binary-lf': inPayload('log-format binary', (pattern, samples) => {
     const text = samples.format(pattern);
     return (bytes, run) => bytes.includes(parseHex(text(run)));
   }),
@@ -119,6 +141,7 @@ const HTTP_MATCHES: Matches = {
 };
 
 interface ExpectTerms {
+  readonly place: RulePlace;
   match?: Match;
   negated: boolean;
   /** -1 waits for a match or the end. */
@@ -137,31 +160,46 @@ function takeStatus(words: Words, choices: readonly CheckStatus[]): CheckStatus 
   throw new Error(`the status must be one of ${choices.join(', ')}`);
 }
 
+function describeMiss({ negated, place }: ExpectTerms, match: Match, run: Run): string {
+  const { bytes, response } = run.open;
+  if (response === null) {
+    if (bytes.length === 0) return emptyAt(place.number);
+    const verb = negated ? 'matched unwanted' : 'did not match';
+    return `TCPCHK ${verb} content ${match.titles?.[1]} at step ${place.number}`;
+  }
+  if (match.on !== 'payload') return response.reason;
+  if (bytes.length === 0) return 'HTTP content check could not find a response body';
+  return negated ? 'HTTP check matched unwanted content' : 'HTTP content check did not match';
+}
+
 function judge(terms: ExpectTerms, match: Match, run: Run): Outcome {
   const { bytes, complete, response } = run.open;
   const mayGrow = match.on === 'payload' && !complete;
-  if (mayGrow && bytes.length < Math.max(terms.minBytes, 1)) return WAIT;
+  const least = Math.min(terms.minBytes, match.length ?? Infinity);
+  if (mayGrow && bytes.length < Math.max(least, 1)) return WAIT;
   const matches = match.test(run);
   if (mayGrow && !matches && terms.minBytes < 0) return WAIT;
   const code = terms.code?.(run) ?? response?.status;
-  const empty = response === null && bytes.length === 0;
-  if (matches !== terms.negated && !empty)
-    return { status: terms.ok, code, description: terms.onSuccess?.(run) };
-  const status = terms.error ?? (match.on === 'status' ? 'L7STS' : 'L7RSP');
-  if (terms.onError) return { status, code, description: terms.onError(run), verbatim: true };
-  if (match.on === 'status') return { status, code, description: response?.reason, verbatim: true };
-  const description = empty ? 'empty response' : matches ? 'unwanted match' : 'no match';
-  return { status, code, description };
+  const empty = match.on === 'payload' && bytes.length === 0;
+  if (matches !== terms.negated && !empty) {
+    const description = terms.onSuccess?.(run) ?? (response === null ? TCP_SCRIPT : '');
+    return { status: terms.ok, code, description };
+  }
+  const status = terms.error ?? (match.on === 'payload' ? 'L7RSP' : 'L7STS');
+  const text = terms.onError?.(run) ?? describeMiss(terms, match, run);
+  const { comment } = terms.place;
+  const description = comment === null ? text : `${text} comment: ${comment}`;
+  return { status, code, description, final: true };
 }
 
-/** `http` is null in a TCP script. `takeComment` is called for the option that every rule has. */
+/** `http` is null in a TCP script. The title says what the step waits for. */
 export function compileExpect(
   words: Words,
   samples: Samples,
   http: HttpProbe | null,
-  takeComment: () => void,
-): Step {
-  const terms: ExpectTerms = { negated: false, minBytes: -1, ok: 'L7OK' };
+  place: RulePlace,
+): Step & { title: string } {
+  const terms: ExpectTerms = { place, negated: false, minBytes: -1, ok: 'L7OK' };
   const matches = Object.entries(http ? HTTP_MATCHES : TCP_MATCHES).map(([name, take]) => [
     name,
     () => {
@@ -171,8 +209,8 @@ export function compileExpect(
   ]);
   const options: Record<string, () => unknown> = {
     ...Object.fromEntries(matches),
-    comment: takeComment,
-    'min-recv': () => (terms.minBytes = parseBounded(words.take('the size'), -1, MAX_REPLY_BYTES)),
+    comment: () => (place.comment = words.take('the comment')),
+    'min-recv': () => (terms.minBytes = parseBounded(words.take('the size'), -1, 2 ** 31 - 1)),
     'ok-status': () => (terms.ok = takeStatus(words, ['L7OK', 'L7OKC', 'L6OK', 'L4OK'])),
     'error-status': () =>
       (terms.error = takeStatus(words, ['L7RSP', 'L7STS', 'L7OKC', 'L6RSP', 'L4CON'])),
@@ -189,5 +227,9 @@ export function compileExpect(
   const { match } = terms;
   if (match === undefined) throw new Error('the pattern is missing');
   const act = (run: Run): Outcome => judge(terms, match, run);
-  return { act: http ? onResponse(http, act) : act, late: terms.late };
+  return {
+    act: http ? onResponse(http, act) : act,
+    late: terms.late,
+    title: `expect ${match.titles?.[0]}`,
+  };
 }

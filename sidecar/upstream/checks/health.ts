@@ -38,6 +38,11 @@ export const CHECK_STATUSES = {
 
 export type CheckStatus = keyof typeof CHECK_STATUSES;
 
+/** These statuses are reported with their code, even if that is 0. */
+export function hasCode(status: CheckStatus): boolean {
+  return CHECK_STATUSES[status].number >= CHECK_STATUSES.L7OK.number;
+}
+
 /** A health check, or an agent. */
 export interface CheckView {
   /** Of the last one that ended. */
@@ -89,7 +94,7 @@ export interface Health {
   readonly stopping: boolean;
   /** Takes over what a state file says. Without a check, `up` is the agent's word. */
   restore(saved: SavedHealth): void;
-  /** Stands for the state that its agent has asked for, until that asks again. */
+  /** Stands for the state that its agent has asked for, until that asks again. The server's own counts too. */
   overruleAgent(state: ServerState, reason: string): void;
   /** Holds until the next verdicts change it. */
   force(which: 'check' | 'agent', state: 'up' | 'stopping' | 'down', reason?: string): void;

@@ -1,4 +1,5 @@
 // The steps of HTTP checks, and the probes for HTTP and gRPC that need no rules.
+import { randomBytes } from 'node:crypto';
 import { hostname } from 'node:os';
 import { Headers, isFieldValue, isToken, toFieldValue } from '../../http/headers.js';
 import {
@@ -32,26 +33,33 @@ export interface RequestTerms {
   body?: Text;
 }
 
-function stateOf(server: Server): string {
+function stateOf(server: Server, node = hostname()): string {
   const { cluster, health, target } = server;
   const { position = 0, rise = 1, fall = 1 } = health?.check ?? {};
   const word = position < rise ? 'DOWN' : health?.stopping ? 'NOLB' : 'UP';
   const count = position < rise ? `${position}/${rise}` : `${position - rise + 1}/${fall}`;
+  const isUnix = target.family === 'unix';
   let total = 0;
   for (const one of cluster.servers.values()) if (one.usable) total += one.weight;
   return [
     position === 0 || position === rise + fall - 1 ? word : `${word} ${count}`,
-    `address=${target.host}`,
-    `port=${target.port}`,
+    `address=${isUnix ? 'unix' : target.host}`,
+    `port=${isUnix ? 'unix' : target.port}`,
     `name=${cluster.name}/${server.name}`,
-    `node=${hostname()}`,
+    `node=${node}`,
     `weight=${Math.ceil(server.weight)}/${Math.ceil(total)}`,
     `scur=${server.active}/${cluster.inFlight}`,
     `qcur=${server.queue?.size ?? 0}`,
   ].join('; ');
 }
 
-export function sendRequest(terms: RequestTerms, { sendState }: HttpProbe = {}): Step {
+/** An absolute target takes its authority from the Host field. */
+function targetOf(text: string, host: string | undefined): string {
+  const synced = host ? text.replace(/^(\w+:\/\/)[^/?]*/, (_, scheme) => scheme + host) : text;
+  return synced.replace(/[^!-~\x80-\xff]/g, encodeURIComponent) || '/';
+}
+
+export function sendRequest(terms: RequestTerms, { sendState, node }: HttpProbe = {}): Step {
   return {
     act(run) {
       const headers = new Headers();
@@ -59,14 +67,22 @@ export function sendRequest(terms: RequestTerms, { sendState }: HttpProbe = {}):
       if (sendState)
         headers.add(
           'x-haproxy-server-state',
-          toFieldValue(toByteString(stateOf(run.trial.server))),
+          toFieldValue(toByteString(stateOf(run.trial.server, node))),
         );
-      const target = terms.target(run).replace(/[^!-~\x80-\xff]/g, encodeURIComponent) || '/';
+      const target = targetOf(terms.target(run), headers.get('host'));
       const head = new RequestHead(terms.method, target, terms.version, headers);
       head.upgrade = headers.get('upgrade') ?? '';
+      if (/^websocket$/i.test(head.upgrade) && !headers.has('sec-websocket-key'))
+        headers.add('sec-websocket-key', randomBytes(16).toString('base64'));
+      const keepAlive = /\bkeep-alive\b/i.test(headers.get('connection') ?? '');
       // The mux frames the request, and says what becomes of the connection.
       for (const name of ['connection', 'upgrade', 'transfer-encoding']) headers.remove(name);
-      run.open.request(head, terms.body ? Buffer.from(terms.body(run), 'latin1') : NO_BYTES);
+      const body = terms.body ? Buffer.from(terms.body(run), 'latin1') : NO_BYTES;
+      if (run.open.plan.likeHaproxy) {
+        headers.remove('content-length');
+        if (/^(POST|PUT)$/.test(terms.method)) headers.add('content-length', String(body.length));
+      }
+      run.open.request(head, body, keepAlive);
       return undefined;
     },
   };
@@ -74,8 +90,8 @@ export function sendRequest(terms: RequestTerms, { sendState }: HttpProbe = {}):
 
 export function parseStatuses(text: string): (status: number) => boolean {
   const ranges = text.split(',').map((range) => {
-    const [, first, last = first] = /^(\d{3})(?:-(\d{3}))?$/.exec(range.trim()) ?? [];
-    if (first === undefined || last < first)
+    const [, first, last = first] = /^(\d{1,3})(?:-(\d{1,3}))?$/.exec(range.trim()) ?? [];
+    if (first === undefined || Number(last) < Number(first))
       throw new Error(`"${range}" is neither a status nor a range, such as 200-299`);
     return [Number(first), Number(last)];
   });
@@ -91,7 +107,7 @@ export function onResponse(
     const { response } = run.open;
     if (response === null) return WAIT;
     if (drainOnNotFound && response.status === 404 && run.trial.server.up)
-      return { status: 'L7OKC', code: 404, description: response.reason };
+      return { status: 'L7OKC', code: 404, final: true };
     return judge(run, response.status, response.reason);
   };
 }

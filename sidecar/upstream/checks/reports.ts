@@ -1,6 +1,7 @@
 // The lines of a state log, worded as HAProxy's are, since alerts match on them.
 import type { Server } from '../server.js';
-import { CHECK_STATUSES, type CheckView } from './health.js';
+import type { LogLevel } from './settings.js';
+import { CHECK_STATUSES, hasCode, type CheckView } from './health.js';
 
 /** How many usable servers of each kind a cluster has. */
 export interface Census {
@@ -13,15 +14,15 @@ export function fullNameOf({ cluster, name }: Server): string {
 }
 
 export function reasonOf({ status, code, description, duration }: CheckView): string {
-  const parts: string[] = [CHECK_STATUSES[status].text];
-  if (code !== 0) parts.push(`code: ${code}`);
+  const parts: string[] = [`reason: ${CHECK_STATUSES[status].text}`];
+  if (hasCode(status)) parts.push(`code: ${code}`);
   if (description !== '') parts.push(`info: ${JSON.stringify(description)}`);
-  if (duration >= 0) parts.push(`check duration: ${duration}ms`);
+  if (duration >= 0 && status !== 'HANA') parts.push(`check duration: ${duration}ms`);
   return parts.join(', ');
 }
 
 export function logCheck(server: Server, kind: 'Health' | 'Agent', check: CheckView): void {
-  const log = server.cluster.settings.checking?.log;
+  const { log, alerts } = server.cluster.settings.checking ?? {};
   if (!log?.checks) return;
   const { status, position, rise, fall } = check;
   const { result } = CHECK_STATUSES[status];
@@ -32,46 +33,78 @@ export function logCheck(server: Server, kind: 'Health' | 'Agent', check: CheckV
       ? `${position}/${rise} DOWN`
       : `${position - rise + 1}/${fall} ${server.weight > 0 ? 'UP' : 'DRAIN'}`;
   const subject = `${kind} check for ${server.settings.backup ? 'backup ' : ''}server ${fullNameOf(server)}`;
-  log.write(
-    server,
-    'notice',
-    `${subject} ${outcome}, reason: ${reasonOf(check)}, status: ${standing}.`,
-  );
+  const text = `${subject} ${outcome}, ${reasonOf(check)}, status: ${standing}.`;
+  log.write(server, 'notice', text);
+  alerts?.write(server, 'info', text);
 }
 
-function changeOf({ status, health }: Server, before: Server['status'], reason: string): string {
-  if (status === 'maint') return 'is going DOWN for maintenance';
-  if (before === 'maint')
-    return `is ${{ ready: 'UP/READY', drain: 'UP/DRAIN', down: 'DOWN/READY' }[status]} (leaving forced maintenance)`;
-  if (status === 'drain')
-    return health?.stopping ? `is stopping, reason: ${reason}` : 'enters drain state';
-  if (status === 'ready' && before === 'drain') return 'is UP (leaving forced drain)';
-  return `is ${status === 'down' ? 'DOWN' : 'UP'}, reason: ${reason}`;
+function report(server: Server, level: LogLevel, text: string): void {
+  const { log, alerts } = server.cluster.settings.checking ?? {};
+  log?.write(server, level, text);
+  alerts?.write(server, level, text);
+}
+
+/** What follows "is UP" or "is DOWN". A check's reason is not repeated if its own line has given it. */
+function causeOf({ cluster }: Server, reason: string): string {
+  if (reason.startsWith('via ')) return ` ${reason}`;
+  const isRepeated = reason.startsWith('reason: ') && cluster.settings.checking?.log?.checks;
+  return isRepeated || reason === '' ? '' : `, ${reason}`;
+}
+
+/** What has happened, and which count of servers follows it, if any. */
+function changeOf(
+  server: Server,
+  before: Server['status'],
+  reason: string,
+): [text: string, count?: 'left' | 'online'] {
+  const { status, health } = server;
+  const via = reason.startsWith('via ') ? ` ${reason}` : '';
+  const forced = via === '' ? 'forced ' : '';
+  if (status === 'maint') {
+    if (before === 'down') return [`was DOWN and now enters maintenance${via}`];
+    return [`is going DOWN for maintenance${via}`, 'left'];
+  }
+  if (before === 'maint') {
+    const word = { ready: 'UP/READY', drain: 'UP/DRAIN', down: 'DOWN/READY' }[status];
+    return [`is ${word} (leaving ${forced}maintenance)`];
+  }
+  const cause = causeOf(server, reason);
+  if (status === 'down') return [`is DOWN${cause}`, 'left'];
+  if (health?.stopping) return [`is stopping${cause}`, 'online'];
+  if (before === 'down') return [`is UP${cause}`, 'online'];
+  if (status === 'drain') return [`enters drain state${via}`, 'online'];
+  return [`is UP (leaving ${forced}drain)${via}`];
+}
+
+function describeLoad(server: Server, count: 'left' | 'online', census: Census): string {
+  const { active, backup } = census;
+  const onBackup = active === 0 && backup > 0 ? ' Running on backup.' : '';
+  const load =
+    count === 'online'
+      ? `0 sessions requeued, ${server.cluster.queue?.length ?? 0} total in queue`
+      : `${server.active} sessions active, ${server.queue?.size ?? 0} requeued, 0 remaining in queue`;
+  return ` ${active} active and ${backup} backup servers ${count}.${onBackup} ${load}.`;
 }
 
 export function logChange(
   server: Server,
   before: Server['status'],
   reason: string,
-  { active, backup }: Census,
+  census: Census,
 ): void {
-  const { cluster, status, settings } = server;
-  const { log, alerts } = cluster.settings.checking ?? {};
-  if (log === undefined && alerts === undefined) return;
-  const report = (level: 'emerg' | 'alert' | 'notice', text: string): void => {
-    log?.write(server, level, text);
-    alerts?.write(server, level, text);
-  };
-  const queued = server.queue?.size ?? 0;
-  const load =
-    status === 'ready'
-      ? `online. 0 sessions requeued, ${cluster.queue?.length ?? 0} total in queue`
-      : `left. ${server.active} sessions active, ${queued} requeued, 0 remaining in queue`;
-  const subject = `${settings.backup ? 'Backup ' : ''}Server ${fullNameOf(server)}`;
-  const isLoss = status === 'maint' || (status === 'down' && before !== 'maint');
-  const counts =
-    before === 'maint' ? '' : ` ${active} active and ${backup} backup servers ${load}.`;
-  report(isLoss ? 'alert' : 'notice', `${subject} ${changeOf(server, before, reason)}.${counts}`);
-  if (before === 'ready' && active + backup === 0)
-    report('emerg', `backend ${cluster.name} has no server available!`);
+  const [change, count] = changeOf(server, before, reason);
+  const subject = `${server.settings.backup ? 'Backup ' : ''}Server ${fullNameOf(server)}`;
+  const load = count === undefined ? '' : describeLoad(server, count, census);
+  const isLoss = count === 'left' && before === 'ready';
+  report(server, isLoss ? 'alert' : 'notice', `${subject} ${change}.${load}`);
+  if (before !== 'maint' || server.status !== 'drain') return;
+  const mode = reason.startsWith('via ') ? `drain mode ${reason}` : 'forced drain mode';
+  report(server, 'notice', `${subject} remains in ${mode}.`);
+}
+
+/** It was its cluster's last usable server. */
+export function logOutage(server: Server): void {
+  const { name, settings } = server.cluster;
+  const noun = settings.checking?.log?.noun ?? 'backend';
+  report(server, 'emerg', `${noun} ${name} has no server available!`);
 }

@@ -1,11 +1,13 @@
 // The interpreter of check scripts. Every probe but a command is a list of steps for it.
 import { messageOf } from '../../base/diagnostics.js';
+import type { UpstreamConnection } from '../../http/mux.js';
 import type { Protocol } from '../../model/generated/types.js';
 import { parseAddress, type Address } from '../../net/address.js';
 import type { RuleContext } from '../../rules/context.js';
 import { PLAIN, type Transport } from '../transport.js';
 import { CheckConnection } from './connection.js';
 import { CheckContext } from './context.js';
+import { inHaproxyTerms } from './faults.js';
 import { CHECK_STATUSES, type CheckStatus } from './health.js';
 import type { Probe, Running, Trial, Verdict } from './settings.js';
 
@@ -19,7 +21,7 @@ export interface Step {
   act(run: Run): Outcome;
   /** The status of a timeout here. */
   readonly late?: CheckStatus;
-  /** Says where a failure was, as in "at step 2 of tcp-check (send)". */
+  /** Says where a timeout or a lost connection was, as in " at step 2 of tcp-check (send)". */
   readonly place?: string;
 }
 
@@ -72,10 +74,10 @@ export class Run implements Running {
       const outcome = this.act();
       if (outcome === WAIT) return void (this.state = 'waiting');
       this.verdict = outcome ?? this.verdict;
-      if (CHECK_STATUSES[this.verdict.status].result === 'failed') break;
+      if (this.verdict.final || CHECK_STATUSES[this.verdict.status].result === 'failed') break;
     }
     this.cancel();
-    this.trial.onVerdict(this.placed(this.verdict));
+    this.trial.onVerdict(this.verdict);
   };
 
   overdue(): Verdict {
@@ -92,7 +94,7 @@ export class Run implements Running {
 
   connect(terms: ConnectTerms): Outcome {
     if (this.connectedBy !== this.index) {
-      const address = addressOf(this.trial, terms.host, terms.port?.(this));
+      const address = addressOf(this.trial, terms.host, terms.port?.(this) || undefined);
       if (address.family !== 'unix' && address.port === 0)
         return { status: 'SOCKERR', description: 'there is no port to check' };
       const transport = this.transportFor(terms);
@@ -103,11 +105,14 @@ export class Run implements Running {
         sni: transport.tls === null ? '' : this.sniFor(terms, transport, address),
         alpn: terms.alpn ?? this.trial.settings.alpn,
         linger: terms.linger === true,
+        likeHaproxy: this.trial.settings.likeHaproxy === true,
+        idle: this.idleConnection(terms),
       };
       this.connection?.close();
       this.connectedBy = this.index;
       this.connection = new CheckConnection(this.trial.server.cluster, plan, this.advance);
     }
+    if (this.open.stage === 'preface') this.trial.onConnected();
     if (this.open.stage !== 'open') return WAIT;
     this.trial.onConnected();
     return { status: this.open.plan.transport.tls === null ? 'L4OK' : 'L6OK' };
@@ -116,16 +121,34 @@ export class Run implements Running {
   private act(): Outcome {
     try {
       const outcome = this.steps[this.index].act(this);
-      return outcome === WAIT ? (this.connection?.fault ?? WAIT) : outcome;
+      const fault = outcome === WAIT ? this.connection?.fault : null;
+      return fault ? this.placed(this.explained(fault)) : outcome;
     } catch (error) {
       return { status: 'SOCKERR', description: messageOf(error) };
     }
   }
 
+  private explained(fault: Verdict): Verdict {
+    const { plan, stage } = this.open;
+    return plan.likeHaproxy ? inHaproxyTerms(fault, stage === 'connecting') : fault;
+  }
+
   private placed(verdict: Verdict): Verdict {
     const place = this.steps[this.index]?.place;
-    if (place === undefined || verdict.verbatim) return verdict;
-    return { ...verdict, description: `${verdict.description ?? ''} ${place}`.trim() };
+    if (place === undefined) return verdict;
+    return { ...verdict, description: `${verdict.description ?? ''}${place}` };
+  }
+
+  /** One of the server's pool, if the check goes where traffic does and may borrow it. */
+  private idleConnection(terms: ConnectTerms): UpstreamConnection | undefined {
+    const { server, settings } = this.trial;
+    const isOwn = terms.tls || terms.host || terms.port || terms.protocol || terms.proxyHeader;
+    if (!settings.reusePool || !terms.http || !terms.usual || isOwn) return undefined;
+    const { pool } = server;
+    const { reuse } = pool.settings;
+    // Each check is the first request of its session.
+    if (reuse === 'never' || reuse === 'safe') return undefined;
+    return pool.usual.take(reuse === 'always' ? 0 : 2);
   }
 
   private transportFor(terms: ConnectTerms): Transport {
@@ -183,13 +206,21 @@ export function send(bytes: Buffer): Step {
   return { act: (run) => void run.open.write(bytes) };
 }
 
-/** `judge` gets all that has come since the last send, and is not asked while that is nothing. */
-export function expect(judge: (bytes: Buffer) => Outcome, invalid: CheckStatus = 'L7RSP'): Step {
+/**
+ * `judge` gets all that has come since the last send, and is not asked while that is nothing.
+ * `cutShort` is for a server that closes before there is a verdict.
+ */
+export function expect(judge: (bytes: Buffer) => Outcome, cutShort?: Verdict): Step {
   return {
     act({ open: { bytes, complete } }) {
       const outcome = bytes.length === 0 ? WAIT : judge(bytes);
       if (outcome !== WAIT || !complete) return outcome;
-      return { status: invalid, description: `${bytes.length ? 'incomplete' : 'empty'} response` };
+      const description = `${bytes.length ? 'incomplete' : 'empty'} response`;
+      return cutShort ?? { status: 'L7RSP', description };
     },
   };
+}
+
+export function emptyAt(step: number): string {
+  return `TCPCHK got an empty response at step ${step}`;
 }

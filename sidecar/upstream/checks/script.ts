@@ -11,9 +11,9 @@ import { Words, type Read } from '../../rules/keyword.js';
 import { parseBounded, parseHex, toInt } from '../../rules/sample.js';
 import { parseCalls, splitWords } from '../../rules/syntax.js';
 import { unsetVariable, writeVariable } from '../../rules/variables.js';
-import { compileExpect, type Samples } from './expect-rule.js';
+import { compileExpect, TCP_SCRIPT, type Samples } from './expect-rule.js';
 import { sendRequest, USUAL_STATUSES, type RequestTerms, type Text } from './http.js';
-import { addressAt, connect, type ConnectTerms, type Run, type Step } from './run.js';
+import { addressAt, connect, WAIT, type ConnectTerms, type Run, type Step } from './run.js';
 
 const MAX_RULES = 256;
 
@@ -22,6 +22,8 @@ class ScriptCompiler implements Samples {
   private connection: ConnectTerms | null = null;
   private last: 'connect' | 'send' | 'expect' | null = null;
   private comment: string | null = null;
+  /** Of the rule being read; 0 for one that the script has left out. */
+  private number = 0;
 
   /** `http` is null for a TCP script. */
   constructor(
@@ -42,7 +44,8 @@ class ScriptCompiler implements Samples {
     };
   }
 
-  add(line: string): void {
+  add(line: string, number = 0): void {
+    this.number = number;
     const words = new Words(splitWords(toByteString(line)));
     const [{ name, args }] = parseCalls(words.take('the action'));
     const bytes = (text: string): Buffer => Buffer.from(text, 'latin1');
@@ -81,21 +84,24 @@ class ScriptCompiler implements Samples {
     return compileExpression(parseCalls(text), this.site).one;
   }
 
-  private push(kind: 'connect' | 'send' | 'expect', step: Step): void {
-    const script = this.http ? 'http-check' : 'tcp-check';
+  private push(kind: 'connect' | 'send' | 'expect', step: Step, title: string = kind): void {
     const comment = this.comment === null ? '' : ` comment: '${this.comment}'`;
-    const place = `at step ${this.steps.length + 1} of ${script} (${kind})${comment}`;
-    this.steps.push({ ...step, place });
+    const place =
+      this.number === 0
+        ? ' at initial connection step of tcp-check'
+        : ` at step ${this.number} of tcp-check (${title})${comment}`;
+    this.steps.push(this.http ? step : { ...step, place });
     this.last = kind;
     this.comment = null;
   }
 
   /** Adds a rule that the script has left out. A comment stays for the rule that it was written for. */
   private supply(line: string): void {
-    const { comment } = this;
+    const { comment, number } = this;
     this.comment = null;
     this.add(line);
     this.comment = comment;
+    this.number = number;
   }
 
   private supplyConnect(): void {
@@ -127,11 +133,21 @@ class ScriptCompiler implements Samples {
 
   private connect(words: Words): void {
     const terms: ConnectTerms = (this.connection = { http: this.http !== null });
-    const protocols = { h1: 'http1', h2: 'http2', none: undefined } as const;
+    const protocols = { h1: 'http1', h2: 'http2', fcgi: 'fastcgi', none: undefined } as const;
+    let title = 'connect';
     this.takeOptions(words, {
       default: () => (terms.usual = true),
-      addr: () => (terms.host = addressAt(words.take('the address'), 1).host),
-      port: () => (terms.port = this.takePort(words.take('the port'))),
+      addr: () => {
+        const text = words.take('the address');
+        const [, host = text, port] = /^([^:]*|\[.*]):(\d+)$/.exec(text) ?? [];
+        terms.host = addressAt(host.replace(/^\[(.*)]$/, '$1'), 1).host;
+        if (port !== undefined) terms.port ??= this.takePort(port);
+      },
+      port: () => {
+        const text = words.take('the port');
+        terms.port = this.takePort(text);
+        if (/^\d+$/.test(text)) title = `connect port ${text}`;
+      },
       ssl: () => (terms.tls = true),
       sni: () => (terms.sni = words.take('the name')),
       alpn: () => (terms.alpn = words.take('the protocols').split(',')),
@@ -141,7 +157,12 @@ class ScriptCompiler implements Samples {
       linger: () => (terms.linger = true),
     });
     if (terms.protocol && !this.http) throw new Error('"proto" needs an HTTP script');
-    this.push('connect', connect(terms));
+    if (this.http || this.number === 0) return this.push('connect', connect(terms));
+    const act: Step['act'] = (run) => {
+      const outcome = run.connect(terms);
+      return outcome === WAIT ? WAIT : outcome && { description: TCP_SCRIPT, ...outcome };
+    };
+    this.push('connect', { act }, title);
   }
 
   private sendBytes(words: Words, parse: (text: string) => Buffer, isFormat: boolean): void {
@@ -150,7 +171,10 @@ class ScriptCompiler implements Samples {
     const data = isFormat ? this.format(text) : parse(text);
     this.takeOptions(words, {});
     this.push('send', {
-      act: (run) => void run.open.write(Buffer.isBuffer(data) ? data : parse(data(run))),
+      act(run) {
+        run.open.write(Buffer.isBuffer(data) ? data : parse(data(run)));
+        return { status: 'L7OK', description: TCP_SCRIPT };
+      },
     });
   }
 
@@ -182,7 +206,8 @@ class ScriptCompiler implements Samples {
       meth: () => (terms.method = token('the method')),
       uri: () => (terms.target = literal('the URI')),
       'uri-lf': () => (terms.target = this.format(words.take('the format'))),
-      ver: () => (terms.version = lookUp(versions, words.take('the version'), 'version')),
+      ver: () =>
+        (terms.version = lookUp(versions, words.take('the version').toUpperCase(), 'version')),
       body: () => (terms.body = literal('the body')),
       'body-lf': () => (terms.body = this.format(words.take('the format'))),
       hdr: () => {
@@ -201,8 +226,10 @@ class ScriptCompiler implements Samples {
   private expect(words: Words): void {
     this.supplyConnect();
     if (this.http && this.last === 'connect') this.supply('send');
-    const takeComment = (): void => void (this.comment = words.take('the comment'));
-    this.push('expect', compileExpect(words, this, this.http, takeComment));
+    const place = { number: this.number, comment: this.comment };
+    const { title, ...step } = compileExpect(words, this, this.http, place);
+    this.comment = place.comment;
+    this.push('expect', step, title);
   }
 }
 
@@ -214,6 +241,6 @@ export function compileScript(
   if (rules.length > MAX_RULES)
     throw new FieldError(['rules'], `there can be at most ${MAX_RULES}`);
   const compiler = new ScriptCompiler(site, http);
-  rules.forEach((line, index) => within(['rules', index], () => compiler.add(line)));
+  rules.forEach((line, index) => within(['rules', index], () => compiler.add(line, index + 1)));
   return compiler.finish();
 }

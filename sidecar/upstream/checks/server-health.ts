@@ -6,7 +6,7 @@ import { Down, type Server } from '../server.js';
 import { agentSettings, readReport } from './agent.js';
 import { CHECK_STATUSES, type Health, type SavedHealth } from './health.js';
 import { Monitor, type MonitorOwner, type Pace } from './monitor.js';
-import { fullNameOf, logChange, logCheck, reasonOf, type Census } from './reports.js';
+import { fullNameOf, logChange, logCheck, logOutage, reasonOf, type Census } from './reports.js';
 import type { Checking, CheckSettings, Verdict } from './settings.js';
 
 export interface HealthHost {
@@ -18,6 +18,16 @@ export interface HealthHost {
 
 const CONNECT_FAILURES = ['connect_failed', 'connect_timeout', 'tls_failed'];
 const STRICTEST_FIRST: readonly ServerState[] = ['maint', 'drain'];
+
+/** HAProxy's words for what `observe` has seen. */
+function describeError(status: number, failure: Failure | null): string {
+  if (status !== 0) return 'Wrong http response';
+  if (CONNECT_FAILURES.includes(failure?.kind ?? '')) return 'L4 unsuccessful connection';
+  if (failure?.kind === 'server_timeout') return 'Read timeout (http)';
+  return failure?.kind === 'bad_response'
+    ? 'Invalid http response (headers)'
+    : 'Close from server (http)';
+}
 
 function layOver<T extends { enabled?: boolean }>(base?: T, own?: T): T | undefined {
   const all = base && own ? { ...base, ...own } : (own ?? base);
@@ -32,7 +42,13 @@ export class ServerHealth implements Health, MonitorOwner {
   tracks: string | undefined = undefined;
   downs = 0;
   observedErrors = 0;
-  stopping = false;
+  private isStopping = false;
+  /** It was stopping at its last change of status. */
+  private hasStopped = false;
+  /** It has no check, and has been told that it is down. */
+  private forcedDown = false;
+  /** The server's own state, when its agent's took the place of that. */
+  private overruled: ServerState | null = null;
   private pastDowntime = 0;
   private errorsInRow = 0;
   private agentState: ServerState = 'ready';
@@ -59,6 +75,10 @@ export class ServerHealth implements Health, MonitorOwner {
     return this.host.pace;
   }
 
+  get stopping(): boolean {
+    return this.isStopping || this.tracked?.health?.stopping === true;
+  }
+
   get isTracked(): boolean {
     return this.host.isTracked(this.server);
   }
@@ -78,11 +98,17 @@ export class ServerHealth implements Health, MonitorOwner {
     const { server } = this;
     const entersMaintenance = server.status === 'maint' && this.status !== 'maint';
     const wasDown = server.down;
+    const wasUsable = this.counted !== null;
     this.recount();
     if (server.status !== this.status) this.noteChange(reason ?? '');
+    if (wasUsable && this.census.active + this.census.backup === 0) logOutage(server);
+    if (this.overruled !== server.settings.state) this.overruled = null;
     this.configure();
     const { check, agent } = this;
-    if (entersMaintenance) check?.reset();
+    if (entersMaintenance) {
+      check?.reset();
+      this.forcedDown = false;
+    }
     const moved = server.address !== this.address;
     this.address = server.address;
     const unreachable =
@@ -92,7 +118,7 @@ export class ServerHealth implements Health, MonitorOwner {
       if (moved) monitor.stop();
       // An agent that has asked for maintenance must be able to end it.
       const state = monitor === agent ? server.settings.state : server.state;
-      monitor.suspended = unreachable || state === 'maint';
+      monitor.suspended = unreachable || (state === 'maint' && !monitor.settings.overrules);
       monitor.settle();
     }
     this.impose('by its configuration');
@@ -110,6 +136,7 @@ export class ServerHealth implements Health, MonitorOwner {
     this.trackedState = tracked?.state ?? 'ready';
     // Ejection is for one cluster to decide, within its own cap.
     const down = tracked !== null && (tracked.down & ~Down.Ejected) !== 0;
+    if (this.trackedState === 'maint') this.imposeState(reason);
     this.server.setDown(Down.Tracked, down, reason);
     this.imposeState(reason);
   }
@@ -121,12 +148,13 @@ export class ServerHealth implements Health, MonitorOwner {
     const [least, most] = up ? [rise, top] : [0, rise - 1];
     monitor.position = Math.min(Math.max(position ?? (up ? top : 0), least), most);
     if (status !== undefined) monitor.note({ status });
-    this.stopping = stopping;
+    this.isStopping = stopping;
     this.impose('by its saved state');
   }
 
   overruleAgent(state: ServerState, reason: string): void {
     this.agentState = state;
+    this.overruled = null;
     this.imposeState(reason);
   }
 
@@ -136,9 +164,9 @@ export class ServerHealth implements Health, MonitorOwner {
     reason = 'changed from CLI',
   ): void {
     const monitor = this[which];
-    if (monitor === null) return;
-    monitor.position = state === 'down' ? 0 : monitor.top;
-    if (which === 'check') this.stopping = state === 'stopping';
+    if (monitor !== null) monitor.position = state === 'down' ? 0 : monitor.top;
+    else if (which === 'check') this.forcedDown = state === 'down';
+    if (which === 'check') this.isStopping = state === 'stopping';
     this.impose(reason);
   }
 
@@ -149,17 +177,19 @@ export class ServerHealth implements Health, MonitorOwner {
     const counts = !isAgent || ['L7OK', 'L7STS', 'CHECKED'].includes(verdict.status);
     monitor.note(verdict);
     if (counts) monitor.count();
-    if (monitor.status !== status || monitor.position !== position)
+    const isNews = monitor.status !== status || monitor.position !== position;
+    if (isNews && verdict.status !== 'CHECKED')
       logCheck(this.server, isAgent ? 'Agent' : 'Health', monitor);
-    if (isAgent && counts) this.obey(verdict.description ?? '');
     if (!isAgent && (monitor.position === monitor.top || !monitor.up))
-      this.stopping = verdict.status === 'L7OKC';
+      this.isStopping = verdict.status === 'L7OKC';
     if (!isAgent && monitor.position > position) this.errorsInRow = 0;
     const { outliers, settings } = this.server.cluster;
     const passes = !isAgent && monitor.up && CHECK_STATUSES[verdict.status].result === 'passed';
     if (passes && settings.outliers?.checkRestores) outliers?.restore(this.server);
     if (verdict.degraded !== undefined) this.degrade(verdict.degraded);
+    if (verdict.line !== undefined) this.takeState(verdict.line);
     this.impose(monitor);
+    if (verdict.line !== undefined) this.takeLimits(verdict.line);
   }
 
   /** As for a ServerWatcher. */
@@ -178,7 +208,7 @@ export class ServerHealth implements Health, MonitorOwner {
     this.errorsInRow = 0;
     if (onError === 'sudden_death') check.position = Math.min(check.position, check.rise + 1);
     if (onError === 'mark_down') check.position = check.rise;
-    const description = `Detected ${errorLimit} consecutive errors, last one was: ${status || failure?.kind}`;
+    const description = `Detected ${errorLimit} consecutive errors, last one was: ${describeError(status, failure)}`;
     if (onError !== 'hurry') this.onVerdict(check, { status: 'HANA', description });
     check.hurry();
   }
@@ -196,12 +226,30 @@ export class ServerHealth implements Health, MonitorOwner {
       server.override({ degraded }, 'by its check');
   }
 
-  private obey(line: string): void {
+  private takeState(line: string): void {
+    const { state } = readReport(line, 1);
+    if (state === undefined) return;
+    this.agentState = state;
+    if (this.agent?.settings.overrules) this.overruled = this.server.settings.state;
+  }
+
+  /** The factor for the server's present weight. An agent that overrules counts from its first, in whole numbers. */
+  private factorOf(line: string): number | undefined {
+    const { weight, initialWeight } = this.server.settings;
+    if (!this.agent?.settings.overrules || weight === 0) return readReport(line, weight).weight;
+    const factor = readReport(line, initialWeight).weight;
+    if (factor === undefined) return undefined;
+    const wanted = Math.floor(initialWeight * factor + 1e-9);
+    // The product is rounded up where it is shown, so it must not come out too large.
+    const exact = wanted / weight;
+    return exact * weight > wanted ? exact * (1 - Number.EPSILON) : exact;
+  }
+
+  private takeLimits(line: string): void {
     const { server } = this;
     const { overrides } = server;
-    const report = readReport(line, server.settings.weight);
-    const { weight = overrides.weight, maxStreams = overrides.maxStreams } = report;
-    this.agentState = report.state ?? this.agentState;
+    const weight = this.factorOf(line) ?? overrides.weight;
+    const { maxStreams = overrides.maxStreams } = readReport(line, 1);
     if (weight !== overrides.weight || maxStreams !== overrides.maxStreams)
       server.override({ weight, maxStreams }, 'by its agent');
   }
@@ -211,12 +259,15 @@ export class ServerHealth implements Health, MonitorOwner {
     const { server, check } = this;
     const reason = (): string => (typeof cause === 'string' ? cause : reasonOf(cause));
     const wasUp = server.up;
-    const [byCheck, byAgent] = [check?.up === false, this.agent?.up === false];
+    const [byCheck, byAgent] = [
+      check === null ? this.forcedDown : !check.up,
+      this.agent?.up === false,
+    ];
     if (byCheck !== ((server.down & Down.Check) !== 0))
       server.setDown(Down.Check, byCheck, reason());
     if (byAgent !== ((server.down & Down.Agent) !== 0))
       server.setDown(Down.Agent, byAgent, reason());
-    if (this.wantedState !== (server.overrides.state ?? 'ready')) this.imposeState(reason());
+    if (this.isStateStale) this.imposeState(reason());
     if (server.up === wasUp) return;
     const { endStreamsOnDown, endBackupStreamsOnUp } = {
       ...this.ofCluster?.check,
@@ -228,16 +279,21 @@ export class ServerHealth implements Health, MonitorOwner {
   }
 
   private get wantedState(): ServerState {
-    const { agentState, trackedState, stopping } = this;
+    const { agentState, trackedState, isStopping } = this;
     return (
       STRICTEST_FIRST.find((one) => one === agentState || one === trackedState) ??
-      (stopping ? 'drain' : 'ready')
+      (isStopping ? 'drain' : 'ready')
     );
   }
 
+  private get isStateStale(): boolean {
+    const { state = 'ready', overrules = false } = this.server.overrides;
+    return state !== this.wantedState || overrules !== (this.overruled !== null);
+  }
+
   private imposeState(reason: string): void {
-    const state = this.wantedState;
-    if (state !== (this.server.overrides.state ?? 'ready')) this.server.override({ state }, reason);
+    if (!this.isStateStale) return;
+    this.server.override({ state: this.wantedState, overrules: this.overruled !== null }, reason);
   }
 
   private recount(): void {
@@ -253,7 +309,15 @@ export class ServerHealth implements Health, MonitorOwner {
     this.since = server.cluster.driver.clock.now;
     this.status = server.status;
     if (this.wasOut && !wasOut) this.downs++;
-    logChange(server, before, reason, this.census);
+    const wasStopping = this.hasStopped;
+    this.hasStopped = this.stopping;
+    // The end of a soft stop reads as a recovery, and not as the end of a drain.
+    logChange(
+      server,
+      wasStopping && this.status === 'ready' ? 'down' : before,
+      reason,
+      this.census,
+    );
   }
 
   private configure(): void {
@@ -262,16 +326,18 @@ export class ServerHealth implements Health, MonitorOwner {
     if (base === this.ofCluster && own === this.ofServer) return;
     [this.ofCluster, this.ofServer] = [base, own];
     const agent = layOver(base?.agent, own?.agent);
+    const hadCheck = this.check !== null;
     const hadAgent = this.agent !== null;
     this.check = this.monitorFor(
       this.check,
       own?.track ? undefined : layOver(base?.check, own?.check),
     );
     this.agent = this.monitorFor(this.agent, agent?.port ? agentSettings(agent) : undefined);
-    if (this.check === null) this.stopping = false;
+    if (this.check === null && hadCheck) this.isStopping = false;
     if (this.check?.settings.http === undefined) this.degrade(false);
     if (!hadAgent || this.agent !== null) return;
     this.agentState = 'ready';
+    this.overruled = null;
     server.override({ weight: undefined, maxStreams: undefined }, 'it has no agent');
   }
 

@@ -11,10 +11,12 @@ export interface Verdict {
   readonly status: CheckStatus;
   readonly code?: number;
   readonly description?: string;
-  /** Its place in the script is not added to the description. */
-  readonly verbatim?: boolean;
+  /** It ends the script, even if it passes. */
+  readonly final?: boolean;
   /** It is a wrong answer, for `failAtOnce`. */
   readonly refutes?: boolean;
+  /** What an agent has said. */
+  readonly line?: string;
   /** Of one that passes. */
   readonly degraded?: boolean;
 }
@@ -43,14 +45,19 @@ type Compiled = 'transport' | 'scriptTls' | 'uniqueId';
 /** Only the fields that are set, so that a server's can be laid over its cluster's. */
 export interface CheckSettings extends Omit<spec.Check, Compiled> {
   readonly probe?: Probe;
+  /** An agent's. */
+  readonly overrules?: boolean;
   readonly transport?: Transport;
   readonly scriptTls?: Transport;
   readonly uniqueId?: (context: RuleContext) => string;
 }
 
+export type LogLevel = 'emerg' | 'alert' | 'notice' | 'info';
+
 export interface StateLog {
   readonly checks: boolean;
-  write(server: Server, level: 'emerg' | 'alert' | 'notice', text: string): void;
+  readonly noun?: string | undefined;
+  write(server: Server, level: LogLevel, text: string): void;
 }
 
 export interface Checking {
@@ -60,6 +67,6 @@ export interface Checking {
   readonly track: string | undefined;
   /** A cluster's. */
   readonly log: StateLog | undefined;
-  /** A cluster's. It is told of changes of state, and not of single checks. */
+  /** A cluster's. It is told of single checks only if the log is. */
   readonly alerts: Pick<StateLog, 'write'> | undefined;
 }

@@ -114,7 +114,7 @@ test('a backend is added from named defaults, published, and deleted step by ste
   const port = await sidecar.portOf('in');
   const { ask } = clientOf(path);
   const request = () => send(port, { headers: { to: 'late' } });
-  t.regex(await ask('add backend late from none'), /Cannot find the defaults/);
+  t.regex(await ask('add backend late from none'), /Cannot find default proxy/);
   t.regex(await ask('add backend in from marked'), /already used/);
   await ask(`add backend late from marked; add server late/s ${address}; enable server late/s`);
   t.is((await request()).status, 503);

@@ -111,7 +111,7 @@ test('the state log tells of checks and changes', async (t) => {
   const stateLog = { targets: [{ address, header: 'raw' }], checks: true };
   await (await startSwitched(t, {}, { stateLog })).after(500);
   t.regex(await next(), /^Health check for server app\/s0 failed, .*code: 500.* 0\/2 DOWN/);
-  t.regex(await next(), /^Server app\/s0 is DOWN, reason: Layer7 wrong status.* 0 active/);
+  t.regex(await next(), /^Server app\/s0 is DOWN\. 0 active/);
   t.regex(await next(), /^backend app has no server available/);
 });
 

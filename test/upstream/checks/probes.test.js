@@ -59,7 +59,7 @@ test('a negated expect waits for min-recv', async (t) => {
   socket.write('ken');
   t.like(await checked.next(), {
     status: 'L7RSP',
-    description: "unwanted match at step 2 of tcp-check (expect) comment: 'sound'",
+    description: "TCPCHK matched unwanted content 'broken' at step 1 comment: sound",
   });
 });
 

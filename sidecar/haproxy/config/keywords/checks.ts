@@ -20,7 +20,7 @@ import {
   type SectionKind,
   type Whole,
 } from '../proxy.js';
-import { takeKeyword, takeOptions, takeTime } from '../values.js';
+import { oneOf, takeKeyword, takeTime } from '../values.js';
 
 type Reader = (words: Words, checks: ProxyChecks, section: string) => unknown;
 
@@ -58,17 +58,19 @@ const PROBES: Probes = {
   'ssl-hello-chk': () => ({ tlsHello: {} }),
   'redis-check': () => ({ redis: {} }),
   'ldap-check': () => ({ ldap: {} }),
-  smtpchk: (words) => ({
-    smtp: words.rest().length < 2 ? {} : { hello: textOf(words.takeRest().join(' ')) },
-  }),
+  smtpchk(words) {
+    const [command, domain] = words.takeRest();
+    const hello = `${command === 'EHLO' ? command : 'HELO'} ${textOf(domain ?? '')}`;
+    return { smtp: domain !== undefined && /^(HELO|EHLO)$/.test(command) ? { hello } : {} };
+  },
   'pgsql-check': (words) => ({ postgres: { user: takeUser(words) } }),
   'mysql-check'(words) {
-    const mysql = { user: takeUser(words), oldProtocol: false };
-    takeOptions(words, {
-      'pre-41': () => (mysql.oldProtocol = true),
-      'post-41': () => (mysql.oldProtocol = false),
-    });
-    return { mysql };
+    const user = takeUser(words);
+    const hasVersion = user !== undefined && words.rest().length > 0;
+    const version = hasVersion ? oneOf(words, ['pre-41', 'post-41', 'post-80']) : 'post-41';
+    return {
+      mysql: { user, oldProtocol: version === 'pre-41', nativePassword: version === 'post-80' },
+    };
   },
 };
 
@@ -76,9 +78,30 @@ function allProbes(): Probes {
   return Object.assign({}, PROBES, ...ADDED_FEATURES.map((load) => load().checks));
 }
 
+function takeRule(words: Words, before: readonly string[][] = []): string[] {
+  const rule = words.takeRest();
+  const [action = ''] = rule;
+  const actions = before.map(([one]) => one);
+  if (
+    !/^(comment|connect|expect|send(-binary)?(-lf)?|(set-var(-fmt)?|unset-var)\(.*)$/.test(action)
+  )
+    throw new Error(`"${action}" is not a rule of a check`);
+  const isLate = !actions.includes('connect') && actions.some((one) => /^(send|expect)/.test(one));
+  if (action === 'connect' && isLate)
+    throw new Error('a check that has "connect" rules must begin with one');
+  return rule;
+}
+
+function addRule(list: 'httpRules' | 'tcpRules'): Reader {
+  return (words, checks, section) => {
+    const rules = own(checks, section)[list];
+    rules?.push(takeRule(words, rules));
+  };
+}
+
 const RULES: Record<string, Reader> = {
-  'http-check': (words, checks, section) => own(checks, section).httpRules?.push(words.takeRest()),
-  'tcp-check': (words, checks, section) => own(checks, section).tcpRules?.push(words.takeRest()),
+  'http-check': addRule('httpRules'),
+  'tcp-check': addRule('tcpRules'),
   'http-check disable-on-404': (_, checks) => (checks.drainOnNotFound = true),
   'http-check send-state': (_, checks) => (checks.sendState = true),
 };
@@ -91,14 +114,29 @@ function httpRulesOf({ request = [], httpRules = [] }: ProxyChecks): string[][] 
   return httpRules.toSpliced(at < 0 ? httpRules.length : at, 0, ['send', ...request]);
 }
 
-export function probeOf(checks: ProxyChecks, global: Global): Check {
+export function probeOf(checks: ProxyChecks, global: Global, proxyAddress?: string): Check {
   const { probe = {}, drainOnNotFound, sendState, program, searchPath } = checks;
-  if (probe.http)
-    return { http: { rules: httpRulesOf(checks).map(joinWords), drainOnNotFound, sendState } };
-  if (probe.tcp) return { tcp: { rules: checks.tcpRules?.map(joinWords) } };
+  if (probe.http) {
+    const rules = httpRulesOf(checks).map(joinWords);
+    return {
+      http: {
+        rules,
+        drainOnNotFound,
+        sendState,
+        node: sendState ? global.process.node : undefined,
+      },
+    };
+  }
+  if (probe.tcp)
+    return { tcp: { rules: checks.tcpRules?.length ? checks.tcpRules.map(joinWords) : undefined } };
   if (!probe.command) return probe;
   return {
-    command: { program, searchPath, keepEnvironment: global.checks?.commands === 'preserve-env' },
+    command: {
+      program,
+      searchPath,
+      proxyAddress,
+      keepEnvironment: global.checks?.commands === 'preserve-env',
+    },
   };
 }
 
@@ -174,7 +212,10 @@ export const CHECK_SECTIONS: Record<string, SectionKind> = {
   },
 };
 
-function stateLogOf({ settings: { log, options } }: Proxy, whole: Whole): StateLog | undefined {
+function stateLogOf(
+  { kind, settings: { log, options } }: Proxy,
+  whole: Whole,
+): StateLog | undefined {
   const { tag = 'haproxy', hostname } = whole.global.log;
   const lines = targetsOf(log.targets, hostname === undefined ? 'local' : 'rfc3164', whole);
   const targets = lines.flatMap(({ value, place }) => {
@@ -183,7 +224,13 @@ function stateLogOf({ settings: { log, options } }: Proxy, whole: Whole): StateL
     return [];
   });
   if (targets.length === 0 || log.isBackend) return undefined;
-  return { targets, tag: log.tag ?? tag, hostname, checks: options['log-health-checks'] };
+  const noun = kind === 'listen' ? 'proxy' : undefined;
+  return { targets, tag: log.tag ?? tag, hostname, noun, checks: options['log-health-checks'] };
+}
+
+function firstAddressOf({ binds }: Proxy): string | undefined {
+  const address = binds.map(({ value }) => value.address).find((one) => !one?.startsWith('fd:'));
+  return address?.replace(/^\*?:/, '0.0.0.0:');
 }
 
 /** The fields of a cluster. Its check is only a pattern, for the servers that say `check`. */
@@ -200,7 +247,7 @@ export function checkingOf(proxy: Proxy, whole: Whole): Cluster {
     whole.notices.push(`${proxy.place}  tcp-check rules have no effect without "option tcp-check"`);
   const check: Check = {
     enabled: false,
-    ...probeOf(checks, whole.global),
+    ...probeOf(checks, whole.global, firstAddressOf(proxy)),
     timeout: times.check || undefined,
     uniqueId: [...httpRules, ...tcpRules].flat().some((word) => /unique-id|%ID/.test(word))
       ? listener.uniqueId?.format

@@ -37,6 +37,11 @@ interface CheckTerms {
   observe: Observe;
   observes?: boolean;
   section?: string;
+  /** The port in `addr`, for which `port` stands in. */
+  addressPort?: number;
+  poolName?: string;
+  /** The server's address has no port, or an offset. */
+  portless?: boolean;
 }
 
 /** The terms travel with the server from `default-server` on, until `finishChecks` takes them off. */
@@ -60,7 +65,7 @@ function takeChoice<T extends object>(words: Words, table: T): T[keyof T] {
   return table[oneOf(words, Object.keys(table)) as keyof T];
 }
 
-export const takePort = (words: Words): number => parseBounded(words.take('the port'), 1, 65_535);
+const takePort = (words: Words): number => parseBounded(words.take('the port'), 1, 65_535);
 const takeCount = (words: Words): number => parseBounded(words.take('the count'), 1, 1_000_000);
 
 export function takeHost(words: Words): string {
@@ -68,6 +73,13 @@ export function takeHost(words: Words): string {
     .take('the address')
     .replace(/^ipv[46]@/, '')
     .replace(/^\[(.*)]$/, '$1');
+}
+
+function takeHostAndPort(words: Words): [host: string, port?: number] {
+  const text = takeHost(words);
+  const [, host, port] = /^([^:]*|\[.*]):(\d+)$/.exec(text) ?? [];
+  if (host === undefined) return [text];
+  return [host.replace(/^\[(.*)]$/, '$1'), parseBounded(port, 0, 65_535) || undefined];
 }
 
 const OPTIONS: Record<string, (words: Words, terms: CheckTerms) => unknown> = {
@@ -79,8 +91,17 @@ const OPTIONS: Record<string, (words: Words, terms: CheckTerms) => unknown> = {
   downinter: (words, { check }) => (check.downInterval = takeTime(words)),
   rise: (words, { check }) => (check.rise = takeCount(words)),
   fall: (words, { check }) => (check.fall = takeCount(words)),
-  addr: (words, { check }) => (check.host = takeHost(words)),
-  port: (words, { check }) => (check.port = takePort(words)),
+  addr(words, terms) {
+    const [host, port] = takeHostAndPort(words);
+    terms.check.host = host;
+    terms.addressPort = port;
+  },
+  port: (words, { check }) =>
+    (check.port = parseBounded(words.take('the port'), 0, 65_535) || undefined),
+  'check-reuse-pool': (_, { check }) => (check.reusePool = true),
+  'no-check-reuse-pool': (_, { check }) => delete check.reusePool,
+  // No idle connection has a name that a check could ask for, so such a check opens its own.
+  'check-pool-conn-name': (words, terms) => (terms.poolName = words.take('the name')),
   'init-state': (words, { check }) => (check.initial = takeChoice(words, INITIAL)),
   'check-ssl': (_, { reach }) => (reach.ssl = true),
   'no-check-ssl': (_, { reach }) => (reach.ssl = false),
@@ -89,7 +110,12 @@ const OPTIONS: Record<string, (words: Words, terms: CheckTerms) => unknown> = {
   'no-check-sni-auto': (_, { reach }) => (reach.sni ??= ''),
   'check-alpn': (words, { reach }) => (reach.alpn = words.take('the protocols').split(',')),
   'check-proto': (words, { reach }) =>
-    (reach.protocol = takeChoice(words, { h1: 'http1', h2: 'http2' } as const)),
+    (reach.protocol = takeChoice(words, {
+      h1: 'http1',
+      h2: 'http2',
+      fcgi: 'fastcgi',
+      none: undefined,
+    } as const)),
   'check-send-proxy': (_, { reach }) => (reach.sendProxy = true),
   'no-check-send-proxy': (_, { reach }) => (reach.sendProxy = false),
   'check-via-socks4': (_, { reach }) => (reach.viaSocks4 = true),
@@ -106,7 +132,7 @@ const OPTIONS: Record<string, (words: Words, terms: CheckTerms) => unknown> = {
     (check.endBackupStreamsOnUp = takeChoice(words, { 'shutdown-backup-sessions': true })),
   'agent-check': (_, { agent }) => (agent.enabled = true),
   'no-agent-check': (_, { agent }) => (agent.enabled = false),
-  'agent-addr': (words, { agent }) => (agent.host = takeHost(words)),
+  'agent-addr': (words, { agent }) => ([agent.host] = takeHostAndPort(words)),
   'agent-port': (words, { agent }) => (agent.port = takePort(words)),
   'agent-send': (words, { agent }) => (agent.send = textOf(words.take('the text'))),
   'agent-inter': (words, { agent }) => (agent.interval = takeTime(words)),
@@ -121,9 +147,11 @@ export const SERVER_CHECK_OPTIONS: LineOptions<Server, LineSite> = {
     ]),
   ),
   track: (words, server) => (server.track = textOf(words.take('the server'))),
-  // A check always has a connection of its own.
-  'no-check-reuse-pool': 0,
 };
+
+export function notePortless({ checkTerms }: Draft): void {
+  if (checkTerms !== undefined) checkTerms.portless = true;
+}
 
 function tlsOf(server: Draft, { sni, alpn }: Reach, site: LineSite): ServerTls {
   const tls = serverTlsOf(server, 'tcp', site);
@@ -162,9 +190,20 @@ function checkOf(server: Draft, terms: CheckTerms, cluster: Cluster, site: LineS
   const probe = section && probeOf(section, global);
   const { http, tcp } = probe ?? cluster.check ?? {};
   const asksForTls = (http ?? tcp)?.rules?.some((rule) => /^connect\b.* ssl( |$)/.test(rule));
+  const { host, port = terms.addressPort, reusePool } = terms.check;
+  const hasRulePort = (http ?? tcp)?.rules?.some((rule) =>
+    /^connect\b.* (port |addr \S+:\d)/.test(rule),
+  );
+  if (port === undefined && !hasRulePort && terms.portless)
+    throw new Error('there is no port to check; give one in the address, or with "port"');
+  const hasOwnWay =
+    (host ?? port ?? terms.poolName) !== undefined || Object.keys(terms.reach).length > 0;
   return {
     ...terms.check,
     ...probe,
+    port,
+    likeHaproxy: true,
+    reusePool: hasOwnWay ? undefined : reusePool,
     jitter,
     maxFirstDelay,
     observe: terms.observes ? terms.observe : undefined,
@@ -198,9 +237,12 @@ export function finishChecks(draft: Server, cluster: Cluster, site: LineSite): S
     if (check.enabled) server.check = checkOf(server, terms, cluster, site);
     else if (endStreamsOnDown || endBackupStreamsOnUp || rise)
       server.check = { enabled: false, endStreamsOnDown, endBackupStreamsOnUp, rise };
-    if (agent.enabled && agent.port === undefined)
-      throw new Error('"agent-check" needs "agent-port"');
-    if (agent.enabled) server.agent = { ...agent, host: agent.host ?? check.host };
+    if (server.track !== undefined && check.initial !== undefined)
+      throw new Error('"init-state" cannot be given together with "track"');
+    const port = agent.port ?? check.port;
+    if (agent.enabled && port === undefined) throw new Error('"agent-check" needs "agent-port"');
+    if (agent.enabled)
+      server.agent = { ...agent, host: agent.host ?? check.host, port, overrules: true };
   } catch (error) {
     site.whole.problems.push(`${site.place}  ${messageOf(error)}`);
   }

@@ -10,7 +10,7 @@ import { finishDns, SERVER_DNS_OPTIONS, takeSlotNames } from '../resolvers.js';
 import { SERVER_TLS_OPTIONS } from '../tls/servers.js';
 import { addressesOf, splitQuic, takeLineOptions, type LineOptions } from '../values.js';
 import { SERVER_BALANCE_OPTIONS } from './balance.js';
-import { SERVER_CHECK_OPTIONS } from './server-checks.js';
+import { notePortless, SERVER_CHECK_OPTIONS } from './server-checks.js';
 import { SERVER_TRANSPORT_OPTIONS } from './transport.js';
 
 export const SERVER_OPTIONS: LineOptions<Server, LineSite> = {
@@ -60,6 +60,7 @@ export function takeServer(words: Words, base: Server, site: LineSite): Server {
   if (offset !== 0) server.portOffset = offset;
   if (kind === 'dgram') server.logTransport = 'datagram';
   takeLineOptions(words, SERVER_OPTIONS, server, site);
+  if (/^[^_].*:0$/.test(address) && !/:\d+$/.test(rest)) notePortless(server);
   if (quic) server.transport = { ...server.transport, protocol: 'http3' };
   return finishDns(server);
 }
