@@ -12,7 +12,7 @@ import {
 } from './collectors.js';
 import { conditionOf, needsNoRoute } from './log-filters.js';
 import type { Part } from './part.js';
-import { optional, type Site } from './site.js';
+import { inlineOf, optional, type Site } from './site.js';
 
 const USUAL_FORMAT =
   '[%START_TIME%] "%REQ(:METHOD)% %REQ(X-ENVOY-ORIGINAL-PATH?:PATH)% %PROTOCOL%" %RESPONSE_CODE% ' +
@@ -26,6 +26,13 @@ const STANDARD_STREAMS: Record<string, string | undefined> = {
   '/dev/fd/2': 'stderr',
 };
 
+function sourcedFormatOf(source: Part): string | undefined {
+  if (!source.has('filename')) return source.text('inline_string') ?? source.text('inline_bytes');
+  if (source.isTrusted) return inlineOf(source);
+  noteAt(source, 'a format in a file; the default is used');
+  return undefined;
+}
+
 function formatOf(logger: Part): AccessLog {
   const format = logger.part('log_format') ?? logger;
   const omitEmpty = format.flag('omit_empty_values');
@@ -36,8 +43,7 @@ function formatOf(logger: Part): AccessLog {
     return { json: JSON.stringify(template, mend), omitEmpty };
   }
   const source = format.part('text_format_source');
-  if (source?.has('filename')) noteAt(source, 'a format in a file; the default is used');
-  const inline = source?.text('inline_string') ?? source?.text('inline_bytes');
+  const inline = source && sourcedFormatOf(source);
   const text = inline || format.text('text_format') || format.text('format') || USUAL_FORMAT;
   return { text: usableFormat(text, format), omitEmpty };
 }

@@ -1,5 +1,6 @@
 // Says in which of Envoy's resources, and at which of its fields, a fault lies.
 import { messageOf } from '../../base/diagnostics.js';
+import { isMapping } from '../../model/json.js';
 import type { FieldPath } from '../../model/resource.js';
 import { describePath } from './field-path.js';
 import { valueAt } from './mending.js';
@@ -56,7 +57,9 @@ export class MissingResource extends Error {
 
 /** The place of a field of a translation: that of its text in the resource, if just one field there has it. */
 export function placeOfOutput(root: Held, spec: object, field: FieldPath): string | undefined {
-  const value = valueAt(spec, field);
+  const found = valueAt(spec, field);
+  // A piece of a script is known by its code or its file.
+  const value = isMapping(found) ? (found.source ?? found.file) : found;
   const paths = typeof value === 'string' ? [...pathsOf(value, root.message)] : [];
   return root.locate?.(paths.length === 1 ? paths[0] : []);
 }

@@ -18,12 +18,6 @@ export interface GrpcTarget {
 
 function tlsOf({ tls }: GoogleChannel, site: Site): ServerTls | undefined {
   if (tls === undefined) return undefined;
-  for (const source of [tls.ca, tls.cert, tls.key]) {
-    // Routes from a config source must not have the trust of the bootstrap's listener that they join.
-    const isInRoutes = String(source?.path[0]).startsWith('routes ');
-    if (site.isStatic && isInRoutes && source?.has('filename'))
-      source.refuse('filename', 'cannot be given in routes that come from a config source');
-  }
   const pair = {
     ...material(tls.cert, 'certificateChain', 'certificateFile'),
     ...material(tls.key, 'privateKey', 'privateKeyFile'),

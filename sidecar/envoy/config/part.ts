@@ -25,6 +25,8 @@ export class Part {
     private message: Message,
     readonly path: FieldPath,
     private readonly notes: Note,
+    /** It is in the bootstrap, or in a file that has the bootstrap's trust. */
+    public isTrusted = false,
   ) {}
 
   /** A note is about this message, unless it says otherwise. */
@@ -97,7 +99,9 @@ export class Part {
   put(key: string, value: Part | Part[]): void {
     const plain = Array.isArray(value) ? value.map(({ message }) => message) : value.message;
     this.message = { ...this.message, [key]: plain };
-    this.children.set(key, [value].flat());
+    const parts = [value].flat();
+    this.children.set(key, parts);
+    this.isTrusted &&= parts.every((part) => part.isTrusted);
   }
 
   /** Accepts these fields, whatever is in them, and says so. */
@@ -179,7 +183,8 @@ export class Part {
       this.children.set(
         key,
         split(value).map(
-          ([steps, one]) => new Part(one as Message, [...this.path, ...steps], this.notes),
+          ([steps, one]) =>
+            new Part(one as Message, [...this.path, ...steps], this.notes, this.isTrusted),
         ),
       );
     return this.children.get(key) as Part[];

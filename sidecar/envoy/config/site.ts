@@ -1,7 +1,10 @@
 // What the translation of one listener or cluster can ask about the rest, and how it gives its results.
 import { createHash } from 'node:crypto';
+import { messageOf } from '../../base/diagnostics.js';
+import { readBytes } from '../../base/text.js';
 import type { Kind, Specs } from '../../model/resource.js';
 import { formatAddress, ipEndpoint } from '../../net/address.js';
+import { textOfBytes } from './bytes.js';
 import type { Part } from './part.js';
 import type { Message } from './schema.js';
 
@@ -68,8 +71,20 @@ export function valueOf(percent: Part | undefined): number | undefined {
   return percent && (percent.number('value') ?? 0);
 }
 
-/** The text of a DataSource that is not a file. */
+function fileTextOf(source: Part, file: string): string {
+  if (!source.isTrusted)
+    source.refuse('filename', 'can be given only by the bootstrap and its files');
+  try {
+    return textOfBytes(readBytes(file));
+  } catch (error) {
+    return source.refuse('filename', messageOf(error));
+  }
+}
+
+/** The text of a DataSource, to go inline in a resource. A file is read at once. */
 export function inlineOf(source: Part): string {
+  const file = source.text('filename');
+  if (file !== undefined) return fileTextOf(source, file);
   return source.text('inline_string') ?? source.text('inline_bytes') ?? source.unsupported();
 }
 

@@ -14,9 +14,10 @@ import { translateCluster } from './cluster.js';
 import { bindDiscovered } from './discovered.js';
 import { isVirtual, translateListener } from './listener.js';
 import { Part } from './part.js';
+import { bringsFilters } from './pushed-filters.js';
 import { runtimeOf } from './runtime.js';
 import { withRuntime } from './runtime-keys.js';
-import { OWN_PACKAGE, type Message } from './schema.js';
+import type { Message } from './schema.js';
 import { renewIn, sortReaders } from './secret-readers.js';
 import { nameOf, type EnvoyKind, type Site } from './site.js';
 import { sourceOf, type Source } from './sources.js';
@@ -84,16 +85,6 @@ function compact<T>(value: T): T {
 /** The same for a flat spec, with no copy of its text. */
 function defined(spec: object): object {
   return Object.fromEntries(Object.entries(spec).filter(([, value]) => value !== undefined));
-}
-
-/** A pushed filter must not have the trust of the bootstrap's listener that it joins. */
-function bringsFilters({ kind, origin, locate }: Held): boolean {
-  if (origin === undefined || locate !== undefined) return false;
-  const bytes = Buffer.from(origin.bytes);
-  return (
-    kind === 'extension' ||
-    [OWN_PACKAGE, 'LuaPerRoute', 'LuaConfig'].some((type) => bytes.includes(type))
-  );
 }
 
 export class Translator {
@@ -473,6 +464,7 @@ export class Translator {
         [`${held.kind} ${held.name}`],
         (text, level = 'info', at = []) =>
           this.note(text, level, () => describeField(held, at.slice(1))),
+        held.locate !== undefined,
       );
     const peek = (key: Key): Held | undefined => (unit.reads.add(key), this.held.get(key));
     const site: Site = {

@@ -5,9 +5,15 @@ import { listenerWith, showing } from '../one-route.js';
 const PROTOCOL_OPTIONS = 'envoy.extensions.upstreams.http.v3.HttpProtocolOptions';
 const PREFLIGHT = { origin: 'http://a.test', 'access-control-request-method': 'PUT' };
 const LOOPBACK = { cidr_ranges: [{ address_prefix: '127.0.0.0', prefix_len: 8 }] };
-const DETAILS = { text_format_source: { inline_string: '%RESPONSE_CODE_DETAILS%' } };
 
-function routesOf(random, cluster) {
+function textSource(random, world, label, text) {
+  const inFile = { filename: world.file(label, text) };
+  return text === '' ? { inline_string: text } : random.pick([inFile, { inline_string: text }]);
+}
+
+function routesOf(random, world) {
+  const cluster = world.name('app');
+  const body = textSource(random, world, 'body', random.pick(['no', 'é\n', '']));
   const cors = typed('filters.http.cors.v3.CorsPolicy', {
     allow_origin_string_match: [{ prefix: 'http' }],
   });
@@ -15,7 +21,7 @@ function routesOf(random, cluster) {
   const actions = {
     '/denied': { route: { cluster }, typed_per_filter_config: { rbac } },
     '/shared': { route: { cluster }, typed_per_filter_config: { cors } },
-    '/direct': { direct_response: { status: 403, body: { inline_string: 'no' } } },
+    '/direct': { direct_response: { status: 403, body } },
     '/moved': { redirect: { path_redirect: '/' } },
   };
   return Object.entries(actions).map(([prefix, action]) => ({
@@ -67,12 +73,13 @@ export function make(random, world) {
     httpFilter('lua', 'LuaPerRoute'),
     httpFilter('header_mutation', 'HeaderMutationPerRoute'),
   ];
+  const details = textSource(random, world, 'format', '%RESPONSE_CODE_DETAILS%');
   const listener = listenerWith(world, filters, {
-    routes: routesOf(random, world.name('app')),
+    routes: routesOf(random, world),
     use_remote_address: true,
     ...random.fields({
       internal_address_config: [LOOPBACK],
-      local_reply_config: [{ body_format: DETAILS }],
+      local_reply_config: [{ body_format: { text_format_source: details } }],
     }),
   });
   return {
