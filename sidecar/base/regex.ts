@@ -2,9 +2,9 @@
 import type * as Re2 from 're2js';
 import { loadPackage } from './load.js';
 
-const MAX_PATTERN_LENGTH = 4096;
+export const MAX_PATTERN_LENGTH = 4096;
 /** Each search may read the rest of the text, so a replacement of every match stops after this many. */
-const MAX_REPLACEMENTS = 256;
+export const MAX_REPLACEMENTS = 256;
 
 function expand(template: string, matcher: Re2.Matcher): string {
   return template.replace(/\\(\d)/g, (_, digit: string) =>
@@ -39,6 +39,16 @@ export class Regex {
     const matcher = this.compiled.matcher(text);
     if (!matcher.find()) return undefined;
     return Array.from({ length: matcher.groupCount() + 1 }, (_, at) => matcher.group(at) ?? '');
+  }
+
+  /** Each match is good until the next is asked for. */
+  *each(
+    text: string,
+  ): Generator<{ start: number; end: number; group(number: number): string | undefined }> {
+    const matcher = this.compiled.matcher(text);
+    const group = (number: number): string | undefined =>
+      number > matcher.groupCount() ? undefined : (matcher.group(number) ?? undefined);
+    while (matcher.find()) yield { start: matcher.start(), end: matcher.end(), group };
   }
 
   /** The template, filled from the first match; undefined if there is none. */

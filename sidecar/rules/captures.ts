@@ -130,9 +130,10 @@ export const captureConverters: Converter[] = DIRECTIONS.map((direction) => ({
   args: 'slot',
   type: 'same',
   summary: `Keeps the sample in a slot of the ${direction}, and passes it on.`,
-  compile([text]) {
+  compile([text], { asHaproxy }) {
     const slot = parseSlot(text);
     return (sample, context) => {
+      if (asHaproxy && context.captureLengths?.[direction][slot] === undefined) return undefined;
       store(context, direction, slot, sample);
       return sample;
     };

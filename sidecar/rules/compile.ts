@@ -10,12 +10,13 @@ import { resolveAction } from './actions/resolve.js';
 import { rewriteActions } from './actions/rewrites.js';
 import { signalActions } from './actions/signals.js';
 import { compilePage, verdictActions } from './actions/verdicts.js';
-import { waitActions } from './actions/waits.js';
+import { bodyAtHand, waitActions } from './actions/waits.js';
 import { captureAction, CaptureSlots } from './captures.js';
 import { Acls, Truth } from './conditions.js';
 import {
   Outcome,
   type Condition,
+  type Direction,
   type Page,
   type Phase,
   type RuleContext,
@@ -75,6 +76,9 @@ export interface RuleSource {
   readonly kind: string;
   readonly spec: Listener & Cluster & Settings;
   readonly locate?: (field: FieldPath) => string;
+  readonly onWarning?: (field: FieldPath, message: string) => void;
+  /** Is told of each fetch and converter. */
+  readonly onCall?: (field: FieldPath, call: Call) => void;
 }
 
 function wordsOf(line: string): string[] {
@@ -110,6 +114,7 @@ export class RuleCompiler {
   private readonly faults: FieldError[] = [];
   /** The fetches and converters of the rule that is being compiled. */
   private calls: Call[] | null = null;
+  private readonly bodiesRead = new Set<Direction>();
   /** By their fields, the `tcp_request` rules, until the standing rules have been made of them. */
   private readonly admitting = new Map<keyof typeof ORIGINS, AnalysedRule[]>();
 
@@ -151,7 +156,9 @@ export class RuleCompiler {
       acl: (name) => this.acls.test(name, site),
       local: this.source.locate !== undefined,
       owner: ['listener', 'cluster'].includes(this.source.kind) ? this.spec.name : undefined,
-      onCall: (call) => this.calls?.push(call),
+      asHaproxy: this.spec.haproxyRules,
+      warn: (message) => this.source.onWarning?.(field, message),
+      onCall: (call) => this.noteCall(field, call),
       need: (need) => void this.needs.push({ ...need, field }),
     };
     return site;
@@ -188,17 +195,17 @@ export class RuleCompiler {
     return {
       connection: this.ruleSet('tcpRequestConnection', 'connection'),
       session: countingSessions(this.ruleSet('tcpRequestSession', 'connection')),
-      request: [
+      request: this.afterBodyAtHand('request', [
         ...slots.steps('request'),
         ...stepsOf('tcpRequestContent', this.requestPhase, timeouts?.inspect),
         ...stepsOf('httpRequest', 'request'),
         ...oddNameSteps(spec.oddHeaderNames),
-      ],
-      response: [
+      ]),
+      response: this.afterBodyAtHand('response', [
         ...slots.steps('response'),
         ...stepsOf('tcpResponseContent', 'response', timeouts?.responseInspect),
         ...stepsOf('httpResponse', 'response'),
-      ],
+      ]),
       afterResponse: this.ruleSet('httpAfterResponse', 'after-response'),
       pages: this.pages(),
       forwardedFor:
@@ -229,6 +236,19 @@ export class RuleCompiler {
   finish(): void {
     const [first, ...others] = this.faults;
     if (first !== undefined) throw new FieldError(first.field, first.message, others);
+  }
+
+  private noteCall(field: FieldPath, call: Call): void {
+    this.calls?.push(call);
+    this.source.onCall?.(field, call);
+    if (call.name.startsWith('req.body')) this.bodiesRead.add('request');
+    if (call.name.startsWith('res.body')) this.bodiesRead.add('response');
+  }
+
+  /** HAProxy's rules see as much of a body as came along with its head. */
+  private afterBodyAtHand(direction: Direction, steps: Step[]): Step[] {
+    const waits = this.spec.haproxyRules && this.bodiesRead.has(direction);
+    return waits ? [bodyAtHand(direction), ...steps] : steps;
   }
 
   private get requestPhase(): Phase {

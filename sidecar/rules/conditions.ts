@@ -6,7 +6,8 @@ import { Words } from './keyword.js';
 import { compileFinder, type Finder } from './patterns/keywords.js';
 import { compileMatcher } from './patterns/methods.js';
 import { Lookup } from './patterns/set.js';
-import { toBool, type Sample } from './sample.js';
+import { lackIn, readsSentRequest, readsUnreadBytes } from './phases.js';
+import { canCast, parseInteger, toBool, type Sample, type SampleType } from './sample.js';
 import { parseCalls, splitWords } from './syntax.js';
 
 export const PREDEFINED: Record<string, string> = {
@@ -47,19 +48,30 @@ const OWN_METHODS: Record<string, string | undefined> = {
   http_auth_group: 'str',
 };
 
+const isBare = (method: string): boolean => method === 'found' || method === 'bool';
+
 /** The flags and patterns of an ACL. A flag counts for the files and patterns after it. */
-function compileTest(words: Words, name: string, usual: string, site: Site): Test {
+function compileTest(
+  words: Words,
+  name: string,
+  type: SampleType,
+  usual: string,
+  site: Site,
+): Test {
+  const { asHaproxy = false } = site;
   let method = usual;
-  let ignoreCase = name === 'method';
+  // Whatever its manual says, HAProxy tells "get" from "GET".
+  let ignoreCase = name === 'method' && !asHaproxy;
   let asMap = false;
   const finders: Finder[] = [];
   while (/^-\D/.test(words.rest()[0] ?? '') && !words.accept('--')) {
     const flag = words.take('a flag');
     if (flag === '-i') ignoreCase = true;
     else if (flag === '-M') asMap = true;
-    else if (flag === '-u') words.take('the id');
+    else if (flag === '-u') parseInteger(words.take('the id'));
     else if (flag === '-m' && finders.length > 0) throw new Error('"-m" must come before "-f"');
     else if (flag === '-m') method = words.take('the match method');
+    else if (flag === '-f' && asHaproxy && isBare(method)) words.take('the pattern set');
     else if (flag === '-f')
       finders.push(
         compileFinder(
@@ -73,10 +85,14 @@ function compileTest(words: Words, name: string, usual: string, site: Site): Tes
   }
   if (method === 'any') throw new Error(`"${name}" needs a match method, as in "-m str"`);
   const patterns = words.rest();
-  const bare = method === 'found' || method === 'bool';
-  const matches = bare ? null : compileMatcher(method, patterns, ignoreCase);
+  if (asHaproxy && !canCast(type, method))
+    throw new Error(`a sample of type ${type} cannot be matched as ${method}`);
+  const bare = isBare(method);
+  const matches = bare ? null : compileMatcher(method, patterns, ignoreCase, asHaproxy);
   if (bare !== (patterns.length + finders.length === 0)) {
-    throw new Error(`"${name}" matched as ${method} ${bare ? 'takes no' : 'needs a'} pattern`);
+    const problem = `"${name}" matched as ${method} ${bare ? 'takes no' : 'needs a'} pattern`;
+    if (!asHaproxy) throw new Error(problem);
+    site.warn?.(problem);
   }
   if (matches === null) return method === 'bool' ? toBool : () => true;
   if (finders.length === 0) return matches;
@@ -84,16 +100,41 @@ function compileTest(words: Words, name: string, usual: string, site: Site): Tes
     matches(sample) || finders.some((find) => find(sample, context) !== undefined);
 }
 
+/** The fetch that the first word of an ACL stands for, and the match method that it names. */
+function criterionOf(word: string, { asHaproxy }: Site): [fetch: string, method?: string] {
+  if (word === 'hdr' && asHaproxy) return ['req.hdr'];
+  const joined = FETCHES.has(word) ? null : WITH_METHOD.exec(word);
+  return joined === null ? [word] : [joined[1].replace(/^hdr$/, 'req.hdr'), joined[2]];
+}
+
+/** HAProxy only warns of an ACL that is used in a phase where it has no sample. */
+function compileUse(line: readonly string[], site: Site): Condition {
+  if (!site.asHaproxy || line.length === 0) return compileAcl(line, site);
+  const [name] = criterionOf(parseCalls(line[0])[0].name, site);
+  const fetch = FETCHES.get(name);
+  const { phase } = site;
+  const lack = readsUnreadBytes(phase, name) ? 'needs content' : lackIn(phase, fetch);
+  if (lack !== undefined) {
+    compileAcl(line, { ...site, phase: 'after-response' });
+    site.warn?.(`"${line[0]}" never matches here: it ${lack}`);
+    return () => false;
+  }
+  const test = compileAcl(line, site);
+  if (!readsSentRequest(phase, fetch, name)) return test;
+  site.warn?.(`"${line[0]}" does not match once the request has been sent on; use a variable`);
+  return (context) => context.attempt === null && test(context);
+}
+
 function compileAcl(line: readonly string[], site: Site): Condition {
   const words = new Words(line);
   const [first, ...converters] = parseCalls(words.take("the ACL's fetch"));
-  const joined = FETCHES.has(first.name) ? null : WITH_METHOD.exec(first.name);
-  const { type, one, all } = compileExpression(
-    [{ ...first, name: joined?.[1].replace(/^hdr$/, 'req.hdr') ?? first.name }, ...converters],
-    site,
-  );
-  const own = converters.length === 0 ? OWN_METHODS[first.name] : undefined;
-  const test = compileTest(words, first.name, joined?.[2] ?? own ?? type, site);
+  const [name, joined] = criterionOf(first.name, site);
+  const { type, one, all } = compileExpression([{ ...first, name }, ...converters], site);
+  const isPlain = converters.length === 0;
+  const own = isPlain ? OWN_METHODS[first.name] : undefined;
+  // In HAProxy the type of the last converter decides, even after `path_beg`.
+  const named = isPlain || !site.asHaproxy ? joined : undefined;
+  const test = compileTest(words, first.name, type, named ?? own ?? type, site);
   const explain = (context: RuleContext): boolean => {
     const samples = all?.(context) ?? [one(context)].filter((sample) => sample !== undefined);
     const matches = samples.some((sample) => test(sample, context));
@@ -177,20 +218,23 @@ export class Acls {
       const term = terms[at].replace(/^!+/, '');
       if ((terms[at].length - term.length) % 2 === 1) negated = !negated;
       if (term === '||' || term.toLowerCase() === 'or') {
-        if (negated) break;
+        if (negated && !site.asHaproxy) break;
+        negated = false;
         groups.push([]);
       } else if (term !== '') {
         const end = term === '{' ? terms.indexOf('}', at) : at;
         if (end < 0) throw new Error('"}" is missing; it needs a space on each side');
         const question =
-          term === '{' ? ask(compileAcl(terms.slice(at + 1, end), site)) : this.named(term, site);
+          term === '{' ? ask(compileUse(terms.slice(at + 1, end), site)) : this.named(term, site);
         groups[groups.length - 1].push(negated ? not(question) : question);
         negated = false;
         at = end;
       }
     }
-    if (negated) throw new Error('an ACL is missing after "!"');
-    const question = anyOf(groups.map(allOf));
+    if (negated && !site.asHaproxy) throw new Error('an ACL is missing after "!"');
+    const kept = site.asHaproxy ? groups.filter((group) => group.length > 0) : groups;
+    if (negated || kept.length < groups.length) site.warn?.('an ACL is missing from the condition');
+    const question = kept.length === 0 ? () => Truth.No : anyOf(kept.map(allOf));
     return sense === 'if' ? question : not(question);
   }
 
@@ -215,7 +259,7 @@ export class Acls {
     }
     return lines.length === 0
       ? () => Truth.No
-      : anyOf(this.inside(name, () => lines.map((line) => ask(compileAcl(line, site)))));
+      : anyOf(this.inside(name, () => lines.map((line) => ask(compileUse(line, site)))));
   }
 
   private inside<T>(name: string, compile: () => T): T {

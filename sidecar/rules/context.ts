@@ -213,6 +213,10 @@ export interface Site {
   readonly phase: Phase;
   /** It comes from the sidecar's own files or CLI, not from a control plane. */
   readonly local: boolean;
+  /** Its resource has `haproxy_rules`. */
+  readonly asHaproxy?: boolean;
+  /** Tells the operator of something that is accepted, and is unlikely to be meant. */
+  readonly warn?: (message: string) => void;
   /** The listener or cluster that it belongs to, whose name is that of its usual table. */
   readonly owner?: string;
   /** The name of the fetch or converter that is being compiled, as the expression has it. */

@@ -4,15 +4,9 @@ import { allConverters } from './converters/index.js';
 import { allFetches, engineConverters } from './fetches/index.js';
 import { mapConverters } from './patterns/keywords.js';
 import { captureConverters, captureFetches } from './captures.js';
-import {
-  checkArity,
-  directionOf,
-  KeywordTable,
-  type Fetch,
-  type Read,
-  type ReadAll,
-} from './keyword.js';
-import type { Sample, SampleType } from './sample.js';
+import { checkArity, KeywordTable, type Fetch, type Read, type ReadAll } from './keyword.js';
+import { lackIn } from './phases.js';
+import { canCast, type Sample, type SampleType } from './sample.js';
 import { withSniffedRequest } from './sniffing.js';
 import type { Call } from './syntax.js';
 import { tableConverters, tableFetches } from './tables/samples.js';
@@ -45,11 +39,8 @@ export interface Expression {
 
 function checkPhase(fetch: Fetch, name: string, { phase, local }: Site): void {
   if (fetch.local && !local) throw new Error(`only the sidecar's own files can use "${name}"`);
-  if (phase === 'process' && !fetch.standalone) throw new Error(`"${name}" needs a stream`);
-  if (fetch.needsResponse && directionOf(phase) === 'request')
-    throw new Error(`"${name}" needs a response`);
-  if (fetch.needsHttp && phase === 'connection')
-    throw new Error(`"${name}" needs an HTTP message, and there is none here`);
+  const lack = lackIn(phase, fetch);
+  if (lack !== undefined) throw new Error(`"${name}" ${lack}`);
 }
 
 function sniffing({ one, all }: Omit<Expression, 'type'>): Omit<Expression, 'type'> {
@@ -73,6 +64,8 @@ export function compileExpression([first, ...rest]: readonly Call[], site: Site)
   const steps = rest.map(({ name, args }) => {
     const converter = CONVERTERS.get(name);
     checkArity(converter, args);
+    if (site.asHaproxy && !canCast(type, converter.input ?? 'any'))
+      throw new Error(`"${name}" cannot convert a sample of type ${type}`);
     if (converter.type !== 'same') type = converter.type;
     return converter.compile(args, { ...site, keyword: name });
   });

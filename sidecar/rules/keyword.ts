@@ -39,6 +39,8 @@ export type Convert = (sample: Sample, context: RuleContext) => Sample | undefin
 export interface Converter extends Keyword {
   /** "same" is the type of its input. */
   readonly type: SampleType | 'same';
+  /** What its input is cast to, if some types cannot be. */
+  readonly input?: 'int' | 'ip';
   compile(args: readonly string[], site: Site): Convert;
 }
 
@@ -47,7 +49,10 @@ type ConverterMaker<T> = (
   args: string,
   type: Converter['type'],
   summary: string,
-  compile: (args: readonly string[]) => (input: T, context: RuleContext) => Sample | undefined,
+  compile: (
+    args: readonly string[],
+    site: Site,
+  ) => (input: T, context: RuleContext) => Sample | undefined,
 ) => Converter;
 
 /** Makes converters that cast their input first. */
@@ -57,8 +62,8 @@ export function convertersOn<T>(cast: (sample: Sample) => T): ConverterMaker<T> 
     args,
     type,
     summary,
-    compile(given) {
-      const convert = compile(given);
+    compile(given, site) {
+      const convert = compile(given, site);
       return (sample, context) => convert(cast(sample), context);
     },
   });

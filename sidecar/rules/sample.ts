@@ -37,9 +37,28 @@ export function toInt(sample: Sample): Int | undefined {
   return clampInt(BigInt(`${sign}0${digits}`));
 }
 
+/** Some proxies put the client's port in X-Forwarded-For too. */
+function ipBeforePort(text: string): Ip | undefined {
+  return Ip.parse(/^([\d.]+):\d+$/.exec(text)?.[1] ?? '');
+}
+
+/** The IPv4 address within one of the form ::a.b.c.d, or within a 6to4 one. */
+export function embeddedV4({ bytes }: Ip): Ip | undefined {
+  if (bytes.length === 4) return undefined;
+  if (bytes.readUInt16BE() === 0x2002) return new Ip(bytes.subarray(2, 6));
+  return bytes.subarray(0, 12).some(Boolean) ? undefined : new Ip(bytes.subarray(12));
+}
+
+/** HAProxy refuses these casts as it reads the configuration. */
+export function canCast(from: SampleType, to: string): boolean {
+  if (to === 'ip') return from !== 'bin' && from !== 'bool';
+  if (to === 'bool') return from !== 'bin' && from !== 'ip';
+  return to !== 'int' || from !== 'bin';
+}
+
 export function toIp(sample: Sample): Ip | undefined {
   if (sample instanceof Ip) return sample;
-  if (typeof sample === 'string') return Ip.parse(sample);
+  if (typeof sample === 'string') return Ip.parse(sample) ?? ipBeforePort(sample);
   return typeof sample === 'number' || typeof sample === 'bigint'
     ? new Ip(toBytes(sample).subarray(4))
     : undefined;

@@ -107,6 +107,8 @@ export function readCalls(text: string, start: number): { calls: Call[]; end: nu
   let at = start - 1;
   do {
     const [name] = /^[\w.+-]*/.exec(text.slice(++at)) as string[];
+    // A comma too many is harmless.
+    if (name === '' && calls.length > 0 && ',]'.includes(text.charAt(at))) continue;
     if (name === '') throw new Error(`a name is missing in "${text}"`);
     const args: string[] = [];
     at += name.length;

@@ -24,6 +24,8 @@ const SCOPES: Record<string, Scope> = {
   check: ofStream,
   req: (context) => (isAnswered(context) ? undefined : ofStream(context)),
   res: (context) => (isAnswered(context) ? ofStream(context) : undefined),
+  // Those of a parent stream, which no stream that runs rules has.
+  ...Object.fromEntries(['psess', 'ptxn', 'preq', 'pres'].map((name) => [name, () => undefined])),
 };
 
 function scopeOf(name: string): Scope {
@@ -57,32 +59,39 @@ function isInteger(sample: Sample | undefined): sample is number | bigint {
   return typeof sample === 'number' || typeof sample === 'bigint';
 }
 
+const isEmpty = (sample: Sample): boolean =>
+  sample === '' || (Buffer.isBuffer(sample) && sample.length === 0);
+
 const GUARDS: Record<string, Guard> = {
   ifexists: (old) => old !== undefined,
   ifnotexists: (old) => old === undefined,
   ifset: (old) => old !== undefined,
   ifnotset: (old) => old === undefined,
-  ifempty: (_, next) => next === '',
-  ifnotempty: (_, next) => next !== '',
+  ifempty: (_, next) => isEmpty(next),
+  ifnotempty: (_, next) => !isEmpty(next),
   ifgt: (old, next) => !isInteger(old) || !isInteger(next) || old > (toInt(next) ?? 0),
   iflt: (old, next) => !isInteger(old) || !isInteger(next) || old < (toInt(next) ?? 0),
 };
 
-export function writeVariable([name = '', ...conditions]: readonly string[]): (
-  context: RuleContext,
-  sample: Sample,
-) => void {
+/** HAProxy makes the variables of the process as it reads the configuration. */
+const DECLARED_GUARDS = { ...GUARDS, ifexists: () => true, ifnotexists: () => false };
+
+/** The function says whether it has stored the sample. */
+export function writeVariable(
+  [name = '', ...conditions]: readonly string[],
+  asHaproxy = false,
+): (context: RuleContext, sample: Sample) => boolean {
   const scope = scopeOf(name);
-  const guards = conditions.map((condition) => lookUp(GUARDS, condition, 'condition'));
+  const known = asHaproxy && name.startsWith('proc.') ? DECLARED_GUARDS : GUARDS;
+  const guards = conditions.map((condition) => lookUp<Guard>(known, condition, 'condition'));
   return (context, sample) => {
     const variables = scope(context);
     const tooLong =
       (typeof sample === 'string' || Buffer.isBuffer(sample)) && sample.length > MAX_VALUE_BYTES;
-    if (
-      !tooLong &&
-      (guards.length === 0 || guards.every((guard) => guard(variables?.get(name), sample)))
-    )
-      variables?.set(name, Buffer.isBuffer(sample) ? Buffer.from(sample) : sample);
+    if (tooLong || variables === undefined) return false;
+    for (const guard of guards) if (!guard(variables.get(name), sample)) return false;
+    variables.set(name, Buffer.isBuffer(sample) ? Buffer.from(sample) : sample);
+    return true;
   };
 }
 
@@ -124,12 +133,9 @@ export const variableConverters: Converter[] = [
     args: 'name[,condition][,condition][,condition][,condition]',
     type: 'same',
     summary: 'Stores the sample in a variable, and passes it on.',
-    compile(args) {
-      const write = writeVariable(args);
-      return (sample, context) => {
-        write(context, sample);
-        return sample;
-      };
+    compile(args, { asHaproxy }) {
+      const write = writeVariable(args, asHaproxy);
+      return (sample, context) => (write(context, sample) || !asHaproxy ? sample : undefined);
     },
   },
 ];

@@ -376,7 +376,7 @@ test('bad arguments are refused with their cause', (t) => {
     'protobuf(1,string)': /unknown field type "string"/,
     'fix_tag_value(Price)': /unknown FIX tag "Price"/,
     'mqtt_field_value(connack,username)': /connack has no "username"/,
-    'when(acl,slow)': /unsupported condition "acl"/,
+    'when(slow)': /unsupported condition "slow"/,
     'debug(here)': /unsupported destination "buf0"/,
     'rfc7239_field(port)': /for, by, host or proto/,
   }))

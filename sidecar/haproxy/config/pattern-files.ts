@@ -7,12 +7,15 @@ import type { Resource } from '../../model/resource.js';
 import { needsOf } from '../../runtime/validate.js';
 import { resolvePath } from './global/paths.js';
 import type { Whole } from './proxy.js';
+import { reporting } from './rule-reports.js';
 
 export function parsePatterns(text: string, asMap: boolean): PatternSet {
   const lines = text
     .split('\n')
+    // A sharp after a space starts a pattern, and no comment.
+    .filter((line) => !line.startsWith('#'))
     .map((line) => line.replace(/^[ \t]+/, ''))
-    .filter((line) => line !== '' && !line.startsWith('#'));
+    .filter((line) => line !== '');
   if (lines.length === 0) return {};
   if (!asMap) return { patterns: lines };
   const entries = lines.map((line) => {
@@ -33,7 +36,9 @@ function read(name: string, place: string, { global }: Whole): string {
 export function patternSetsOf(resources: readonly Resource[], whole: Whole): Resource[] {
   const uses = new Map<string, { place: string; asMap: boolean }>();
   for (const resource of resources) {
-    for (const { kind, name, field, asMap = false } of needsOf(resource)) {
+    for (const { kind, name, field, asMap = false } of needsOf(
+      reporting(resource, resources, whole),
+    )) {
       if (kind === 'patternSet' && (asMap || !uses.has(name)))
         uses.set(name, { place: resource.locate?.(field) ?? '', asMap });
     }

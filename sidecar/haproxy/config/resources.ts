@@ -93,7 +93,13 @@ function sharedFields<T extends object>(
     reply: joinWords(reply),
   }));
   const fields = Object.entries(own).filter(([key]) => http || !HTTP_ONLY.includes(key));
-  return { ...(Object.fromEntries(fields) as T), name, id, errorPages: http ? errorPages : [] };
+  return {
+    ...(Object.fromEntries(fields) as T),
+    name,
+    id,
+    errorPages: http ? errorPages : [],
+    haproxyRules: true,
+  };
 }
 
 /** Several lines of one keyword are alternatives. */

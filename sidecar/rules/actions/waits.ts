@@ -2,7 +2,13 @@
 import { Failure } from '../../http/failure.js';
 import { ownHead } from '../../http/message.js';
 import { parseDuration } from '../../model/duration.js';
-import { Outcome, type RuleContext, type TimeoutName } from '../context.js';
+import {
+  Outcome,
+  type Direction,
+  type RuleContext,
+  type Step,
+  type TimeoutName,
+} from '../context.js';
 import { directionOf, type Action, type ActionSite, type Words } from '../keyword.js';
 import { parseSize, toInt } from '../sample.js';
 
@@ -22,6 +28,16 @@ export function keepWaiting({ state, clock }: RuleContext, milliseconds: number)
   if (clock.now < state.deadline) return true;
   state.deadline = -1;
   return false;
+}
+
+/** Lets the mux hand over the bytes that it has read along with the head. */
+export function bodyAtHand(direction: Direction): Step {
+  return (context) => {
+    const isToCome = context.mode === 'http' && !context.payload(direction).complete;
+    if (isToCome && !context.dry && keepWaiting(context, 1)) return Outcome.Wait;
+    context.state.deadline = -1;
+    return Outcome.Next;
+  };
 }
 
 /** A time, or an expression that gives milliseconds. */

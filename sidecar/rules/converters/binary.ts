@@ -3,14 +3,14 @@ import type { Converter } from '../keyword.js';
 import { clampInt, parseBounded, parseInteger } from '../sample.js';
 import { onBytes, onInteger, onText } from './inputs.js';
 
-/** A short last chunk is kept, unless `truncate` is a number other than 0. */
+/** A short last chunk is kept, unless `truncate` is 1. */
 function chunked(
   separator: string,
   size: number,
   truncate: string,
   spell: (chunk: Buffer) => string,
 ): (bytes: Buffer) => string {
-  const shortest = parseInteger(truncate) === 0 ? 1 : size;
+  const shortest = parseBounded(truncate || '0', 0, 1) === 0 ? 1 : size;
   return (bytes) => {
     const parts: string[] = [];
     for (let at = 0; at + shortest <= bytes.length; at += size)

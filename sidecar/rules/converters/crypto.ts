@@ -68,19 +68,24 @@ function aes(
 ): Converter {
   const name = `aes_${mode}_${direction}`;
   const args = mode === 'gcm' ? 'bits,nonce,key,tag[,aad]' : 'bits,nonce,key[,aad]';
-  return onBytes(name, args, 'bin', summary, ([bits, nonceText, keyText, ...rest]) => {
+  return onBytes(name, args, 'bin', summary, ([bits, nonceText, keyText, ...rest], site) => {
     checkBits(name, bits, ['128', '192', '256']);
-    if (mode === 'cbc' && rest.length > 0)
-      throw new Error(`CBC cannot authenticate the aad of ${name}; use aes_gcm_${direction}`);
+    if (mode === 'cbc' && rest.length > 0) {
+      const problem = `CBC cannot authenticate the aad of ${name}; use aes_gcm_${direction}`;
+      if (!site.asHaproxy) throw new Error(problem);
+      site.warn?.(problem);
+    }
     const algorithm = `aes-${bits}-${mode}`;
     const keySize = Number(bits) / 8;
     const [shortestNonce, longestNonce] = mode === 'gcm' ? [1, 128] : [16, 16];
     const readNonce = base64Argument(`nonce of ${name}`, nonceText, shortestNonce, longestNonce);
-    const readKey = base64Argument(`key of ${name}`, keyText, keySize, keySize);
+    // HAProxy uses the start of a key that is too long.
+    const longestKey = site.asHaproxy ? Infinity : keySize;
+    const readKey = base64Argument(`key of ${name}`, keyText, keySize, longestKey);
     const crypt = compile(rest);
     return (bytes, context) => {
       const nonce = readNonce(context);
-      const key = readKey(context);
+      const key = readKey(context)?.subarray(0, keySize);
       return key && nonce && crypt(bytes, { algorithm, key, nonce }, context);
     };
   });

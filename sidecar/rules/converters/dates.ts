@@ -1,5 +1,5 @@
 // Converters between times since 1970 and dates as text.
-import type { RuleContext } from '../context.js';
+import type { RuleContext, Site } from '../context.js';
 import type { Converter } from '../keyword.js';
 import { parseInteger } from '../sample.js';
 import { onInteger, onText } from './inputs.js';
@@ -42,9 +42,11 @@ function formatter(name: string, unit: Unit, local: boolean): Converter {
   const zone = local ? 'local time' : 'UTC';
   const fraction = unit === 's' ? '' : `; %${UNITS[unit].digits}N is the fraction`;
   const summary = `A time in ${UNITS[unit].noun} since 1970 as ${zone}, in a format of strftime${fraction}.`;
-  return onInteger(name, 'format[,offset]', 'str', summary, ([format, offset = '0']) => {
+  return onInteger(name, 'format[,offset]', 'str', summary, ([format, offset], site) => {
     const spell = compileStrftime(format, local);
-    const readMoment = momentReader(unit, offset, local);
+    // Whatever its manual says, HAProxy counts the offset in seconds.
+    const zeros = site.asHaproxy ? '0'.repeat(UNITS[unit].digits) : '';
+    const readMoment = momentReader(unit, (offset || '0') + zeros, local);
     return (time) => {
       const moment = readMoment(time);
       return moment && spell(moment);
@@ -52,9 +54,10 @@ function formatter(name: string, unit: Unit, local: boolean): Converter {
   });
 }
 
-function compileHttpDate([offset, unit = 's']: readonly string[]): (
-  time: bigint,
-) => string | undefined {
+function compileHttpDate(
+  [offset, unit = 's']: readonly string[],
+  { asHaproxy }: Site,
+): (time: bigint) => string | undefined {
   if (unit !== 's' && unit !== 'ms' && unit !== 'us')
     throw new Error('the unit of http_date is s, ms or us');
   const readMoment = momentReader(unit, offset || '0', false);
@@ -62,6 +65,11 @@ function compileHttpDate([offset, unit = 's']: readonly string[]): (
   const precise = compileStrftime(`%a, %d %b %4Y %T.%${UNITS[unit].digits}N GMT`, false);
   return (time) => {
     const moment = readMoment(time);
+    if (moment !== undefined && asHaproxy && unit !== 's') {
+      // HAProxy writes the fraction without leading zeros.
+      const fraction = moment.nanoseconds / 10 ** (9 - UNITS[unit].digits);
+      return whole(moment).replace(' GMT', `.${fraction} GMT`);
+    }
     return moment && (moment.nanoseconds === 0 ? whole : precise)(moment);
   };
 }
@@ -96,13 +104,21 @@ function parseHttpDate(text: string, context: RuleContext): number | undefined {
   return date.setUTCHours(Number(fields.hour), Number(fields.minute), Number(fields.second)) / 1000;
 }
 
+/** HAProxy overlooks what follows a date, and puts the years from 60 on in the last century. */
+function asHaproxyReads(text: string): string {
+  return text
+    .replace(/ GMT.*/s, ' GMT')
+    .replace(/^(\w{3})\w+, (\d\d)-(\w+)-([6-9]\d) /, '$1, $2 $3 19$4 ');
+}
+
 export const dateConverters: Converter[] = [
   onText(
     'date',
     '',
     'int',
     "The seconds since 1970 of a date in any of HTTP's three forms.",
-    () => parseHttpDate,
+    (_, { asHaproxy }) =>
+      asHaproxy ? (text, context) => parseHttpDate(asHaproxyReads(text), context) : parseHttpDate,
   ),
   onInteger(
     'http_date',

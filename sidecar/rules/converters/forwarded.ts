@@ -1,5 +1,6 @@
 // Converters that read and build the Forwarded header field of RFC 7239.
 import { Ip } from '../../net/ip.js';
+import type { Site } from '../context.js';
 import type { Converter } from '../keyword.js';
 import { toText, type Sample } from '../sample.js';
 import { onText } from './inputs.js';
@@ -47,15 +48,18 @@ const QUOTED = String.raw`"((?:[\t !#-[\]-~\x80-\xff]|\\[\t -~\x80-\xff])*)"`;
 const PAIR = String.raw`(?:(${TOKEN})=(?:(${TOKEN})|${QUOTED}))?(;|[ \t]*,[ \t]*|$)`;
 
 /** The parameters of the last element, which the nearest proxy wrote, if all elements are sound. */
-function headerParser(): (text: string) => Map<string, string> | undefined {
+function headerParser({ asHaproxy }: Site): (text: string) => Map<string, string> | undefined {
   const pair = new RegExp(PAIR, 'y');
   return (text) => {
+    if (asHaproxy && text.endsWith(';')) return undefined;
     let last: Map<string, string> | undefined;
     let element = new Map<string, string>();
     for (pair.lastIndex = 0; pair.lastIndex < text.length;) {
       const found = pair.exec(text);
       if (found === null) return undefined;
       if (found[1] !== undefined) {
+        // HAProxy knows no extensions, and no name in capitals.
+        if (asHaproxy && !FIELDS.has(found[1])) return undefined;
         const name = found[1].toLowerCase();
         const value = found[2] ?? found[3].replace(/\\(.)/gs, '$1');
         if (element.has(name) || FIELDS.get(name)?.(value) === false) return undefined;
@@ -73,8 +77,8 @@ function obfuscate(sample: Sample): string | undefined {
 }
 
 export const forwardedConverters: Converter[] = [
-  onText('rfc7239_is_valid', '', 'bool', 'It is a sound value for Forwarded.', () => {
-    const parse = headerParser();
+  onText('rfc7239_is_valid', '', 'bool', 'It is a sound value for Forwarded.', (_, site) => {
+    const parse = headerParser(site);
     return (text) => parse(text) !== undefined;
   }),
   onText(
@@ -82,9 +86,9 @@ export const forwardedConverters: Converter[] = [
     'field',
     'str',
     'The for, by, host or proto of the last element of a sound Forwarded value.',
-    ([field]) => {
+    ([field], site) => {
       if (!FIELDS.has(field)) throw new Error('the field is for, by, host or proto');
-      const parse = headerParser();
+      const parse = headerParser(site);
       return (text) => {
         const value = parse(text)?.get(field);
         return field === 'proto' ? value?.toLowerCase() : value;

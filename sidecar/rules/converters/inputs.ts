@@ -1,4 +1,5 @@
 // Makers of converters, one for each type that an input is cast to.
+import type { Site } from '../context.js';
 import { convertersOn, type Converter, type Convert } from '../keyword.js';
 import { toBytes, toInt, toText, type Sample, type SampleType } from '../sample.js';
 
@@ -11,15 +12,16 @@ export function onInteger(
   args: string,
   type: SampleType,
   summary: string,
-  compile: (args: readonly string[]) => (value: bigint) => Sample | undefined,
+  compile: (args: readonly string[], site: Site) => (value: bigint) => Sample | undefined,
 ): Converter {
   return {
     names: [name],
     args,
     type,
     summary,
-    compile(given): Convert {
-      const convert = compile(given);
+    input: 'int',
+    compile(given, site): Convert {
+      const convert = compile(given, site);
       return (sample) => {
         const value = toInt(sample);
         return value === undefined ? undefined : convert(BigInt(value));

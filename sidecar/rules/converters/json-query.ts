@@ -117,13 +117,21 @@ class Scanner {
   }
 }
 
-function toSample(token: string, wantsInteger: boolean): Sample | undefined {
+/** As C's %g writes it, which is how HAProxy gives a number as text. */
+function withSixDigits(number: number): string {
+  const [digits, exponent] = number.toExponential(5).split('e').map(Number);
+  if (exponent >= -4 && exponent < 6) return String(Number(number.toPrecision(6)));
+  return `${digits}e${exponent < 0 ? '-' : '+'}${String(Math.abs(exponent)).padStart(2, '0')}`;
+}
+
+function toSample(token: string, wantsInteger: boolean, rounds: boolean): Sample | undefined {
   if (token[0] === '"') return unquote(token);
   if (token[0] === '[') return token;
   if (token[0] === '{' || token === 'null') return undefined;
   if (token === 'true' || token === 'false') return token === 'true';
   const number = Number(token);
   if (!Number.isFinite(number)) return undefined;
+  if (!wantsInteger && rounds) return withSixDigits(number);
   if (!wantsInteger) return /^-?\d+$/.test(token) ? token : String(number);
   // JSON promises no more than a double holds exactly: RFC 8259, section 6.
   const whole = Math.trunc(number);
@@ -135,7 +143,7 @@ export const jsonQuery: Converter = onText(
   'path[,int]',
   'any',
   'The string, boolean, number or array at a path like $.items[0].name. A number is text, unless "int" is given; null and objects give no sample.',
-  ([path, output = '']) => {
+  ([path, output = ''], { asHaproxy = false }) => {
     if (output !== '' && output !== 'int')
       throw new Error('the output type of json_query is "int"');
     const steps = parsePath(path);
@@ -143,7 +151,7 @@ export const jsonQuery: Converter = onText(
       const scanner = new Scanner(text);
       if (!steps.every((step) => scanner.enter(step))) return undefined;
       const token = scanner.value(steps.length > 0);
-      return token === undefined ? undefined : toSample(token, output === 'int');
+      return token === undefined ? undefined : toSample(token, output === 'int', asHaproxy);
     };
   },
 );

@@ -1,7 +1,15 @@
 // Converters on integers, which saturate at 64 bits, and on addresses.
 import type { Converter } from '../keyword.js';
 import { parseMask } from '../patterns/indexes.js';
-import { clampInt, parseInteger, toInt, toIp, type Sample, type SampleType } from '../sample.js';
+import {
+  clampInt,
+  embeddedV4,
+  parseInteger,
+  toInt,
+  toIp,
+  type Sample,
+  type SampleType,
+} from '../sample.js';
 import { constantOrVariable } from '../variables.js';
 import { onInteger } from './inputs.js';
 
@@ -23,6 +31,7 @@ function binary(
     names: [name],
     args: 'number-or-variable',
     type: 'int',
+    input: 'int',
     summary,
     compile([operand]) {
       const read = constantOrVariable(operand, parseInteger);
@@ -57,14 +66,17 @@ export const numberConverters: Converter[] = [
     names: ['ipmask'],
     args: 'mask4[,mask6]',
     type: 'ip',
+    input: 'ip',
     summary:
       'The address under a mask. A mapped IPv4 address counts as IPv4; other IPv6 needs its own mask.',
-    compile([four, six]) {
+    compile([four, six], { asHaproxy }) {
       const mask4 = parseMask(four, 4);
       const mask6 = six === undefined ? undefined : parseMask(six, 16);
       return (sample) => {
         const address = toIp(sample);
-        return address?.toV4()?.and(mask4) ?? (mask6 && address?.and(mask6));
+        if (address === undefined) return undefined;
+        const masked = address.toV4()?.and(mask4) ?? (mask6 && address.and(mask6));
+        return masked ?? (asHaproxy ? embeddedV4(address)?.and(mask4) : undefined);
       };
     },
   },

@@ -59,14 +59,18 @@ function weightOf(parameter: string | undefined): number {
   return weight === null ? 1 : Math.min(Number(weight[1]), 1);
 }
 
-function chooseLanguage(accepted: string, offered: readonly string[]): string | undefined {
+function chooseLanguage(
+  accepted: string,
+  offered: readonly string[],
+  inOrder: boolean,
+): string | undefined {
   let best: string | undefined;
   let bestWeight = 0;
   for (const entry of accepted.split(',')) {
     const [padded, parameter] = entry.split(';', 2);
     const range = padded.trim();
-    const language =
-      offered.find((one) => range === one) ?? offered.find((one) => range.startsWith(`${one}-`));
+    const fitting = offered.filter((one) => range === one || range.startsWith(`${one}-`));
+    const language = !inOrder && fitting.includes(range) ? range : fitting.at(0);
     const weight = weightOf(parameter);
     if (language === undefined || weight <= bestWeight) continue;
     best = language;
@@ -89,9 +93,9 @@ export const structuredConverters: Converter[] = [
     'languages[,default]',
     'str',
     'Of languages like "en;fr", the one that an Accept-Language value weighs highest.',
-    ([languages, fallback]) => {
+    ([languages, fallback], { asHaproxy = false }) => {
       const offered = languages.split(';').filter((language) => language !== '');
-      return (text) => chooseLanguage(text, offered) ?? fallback;
+      return (text) => chooseLanguage(text, offered, asHaproxy) ?? (fallback || undefined);
     },
   ),
   onText(

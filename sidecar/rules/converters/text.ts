@@ -1,6 +1,6 @@
 // Converters that cut, join and compare text.
-import { Regex } from '../../base/regex.js';
 import type { Converter } from '../keyword.js';
+import { compileRegex } from '../regex/index.js';
 import { lowerAscii, parseBounded, toBool, toBytes, toInt, toText } from '../sample.js';
 import { constantOrVariable, readVariable } from '../variables.js';
 import { onText } from './inputs.js';
@@ -17,9 +17,9 @@ function cutter(name: string, keepsEmpty: boolean): Converter {
     'index,delimiters[,count]',
     'str',
     summary,
-    ([indexText, delimiters, countText = '1']) => {
+    ([indexText, delimiters, countText = '1'], { asHaproxy }) => {
       const index = parseBounded(indexText, -LARGEST, LARGEST);
-      const count = parseBounded(countText, 0, LARGEST) || Infinity;
+      const count = parseBounded(countText || '0', 0, LARGEST) || Infinity;
       if (index === 0 || delimiters === '')
         throw new Error(`${name} needs an index other than 0, and delimiters`);
       return (text) => {
@@ -33,7 +33,10 @@ function cutter(name: string, keepsEmpty: boolean): Converter {
         if (anchor < 0 || anchor >= parts.length) return undefined;
         const first = index > 0 ? anchor : Math.max(0, anchor - count + 1);
         const last = index > 0 ? Math.min(parts.length, anchor + count) - 1 : anchor;
-        return text.slice(parts[first][0], parts[last][1]);
+        // If the words run out, HAProxy takes the delimiters beyond them too.
+        const overruns = asHaproxy && last - first + 1 < count;
+        const start = overruns && index < 0 ? 0 : parts[first][0];
+        return text.slice(start, overruns && index > 0 ? text.length : parts[last][1]);
       };
     },
   );
@@ -56,6 +59,13 @@ function trimmer(name: string, atStart: boolean): Converter {
         return text.slice(start, end);
       },
   );
+}
+
+/** As in C, the difference of the first bytes that differ. */
+function compare(text: string, other: string): number {
+  for (let at = 0; at < text.length && at < other.length; at++)
+    if (text[at] !== other[at]) return text.charCodeAt(at) - other.charCodeAt(at);
+  return Math.sign(text.length - other.length);
 }
 
 export const textConverters: Converter[] = [
@@ -115,7 +125,7 @@ export const textConverters: Converter[] = [
       const read = readVariable(name);
       return (text, context) => {
         const other = read(context);
-        return other === undefined ? undefined : toBytes(text).compare(toBytes(toText(other)));
+        return other === undefined ? undefined : compare(text, toText(other));
       };
     },
   ),
@@ -124,9 +134,9 @@ export const textConverters: Converter[] = [
     'regex,replacement[,flags]',
     'str',
     'Replaces the first match, or with flag g all; flag i ignores case.',
-    ([pattern, template, flags = '']) => {
+    ([pattern, template, flags = ''], { asHaproxy }) => {
       if (!/^[gi]*$/.test(flags)) throw new Error('the flags of regsub are g and i');
-      const regex = new Regex(pattern, flags.includes('i'));
+      const regex = compileRegex(pattern, flags.includes('i'), asHaproxy);
       return (text) => regex.replace(text, template, flags.includes('g'));
     },
   ),
@@ -135,14 +145,14 @@ export const textConverters: Converter[] = [
     '',
     'str',
     'An authority in lower case, without its port.',
-    () => (text) => lowerAscii(text.replace(/:\d{0,5}$/, '')),
+    () => (text) => lowerAscii(text.replace(/:[^:\]]*$/, '')),
   ),
   onText(
     'port_only',
     '',
     'int',
     "An authority's port, or 0.",
-    () => (text) => Number(/:(\d{1,5})$/.exec(text)?.[1] ?? 0),
+    () => (text) => Number(/:(\d{1,15})$/.exec(text)?.[1] ?? 0),
   ),
   {
     names: ['iif'],
@@ -151,8 +161,10 @@ export const textConverters: Converter[] = [
     summary: 'One text if the sample is true, and the other if not.',
     compile:
       ([yes, no]) =>
-      (sample) =>
-        toBool(sample) ? yes : no,
+      (sample) => {
+        if (toInt(sample) === undefined) return undefined;
+        return toBool(sample) ? yes : no;
+      },
   },
   {
     names: ['bytes'],
@@ -160,7 +172,7 @@ export const textConverters: Converter[] = [
     type: 'bin',
     summary:
       'A part of the bytes. Either argument may be a variable; a negative one gives empty bytes.',
-    compile([offset, length = String(LARGEST)]) {
+    compile([offset, length = String(LARGEST)], { asHaproxy }) {
       const readStart = constantOrVariable(offset, (text) => parseBounded(text, 0, LARGEST));
       const readLength = constantOrVariable(length, (text) => parseBounded(text, 1, LARGEST));
       return (sample, context) => {
@@ -168,9 +180,8 @@ export const textConverters: Converter[] = [
           Number(toInt(read(context) ?? '')),
         );
         if (Number.isNaN(start + count)) return undefined;
-        return start < 0 || count < 0
-          ? Buffer.alloc(0)
-          : toBytes(sample).subarray(start, start + count);
+        if (start < 0 || count < 0) return asHaproxy ? undefined : Buffer.alloc(0);
+        return toBytes(sample).subarray(start, start + count);
       };
     },
   },

@@ -13,12 +13,30 @@ export function wentWrong(stream: Pick<RuleContext, 'failure' | 'attempt' | 'res
   );
 }
 
+const forwarded: Condition = ({ attempt }) => attempt !== null && attempt.connectedAt >= 0;
+const toApplet: Condition = ({ state }) => state.applet !== null;
+
 const CONDITIONS: Record<string, Condition> = {
   error: wentWrong,
   normal: (context) => !wentWrong(context),
-  forwarded: ({ attempt }) => attempt !== null && attempt.connectedAt >= 0,
+  forwarded,
+  toapplet: toApplet,
+  processed: (context) => forwarded(context) || toApplet(context),
   stopping: ({ listener }) => listener.shared.stopping,
 };
+
+function conditionOf(name: string, argument: string | undefined, { acl }: Site): Condition {
+  if (name === 'acl') {
+    if (argument === undefined || acl === undefined) throw new Error('write when(acl,NAME)');
+    return acl(argument);
+  }
+  if (!Object.hasOwn(CONDITIONS, name)) {
+    const known = Object.keys(CONDITIONS).join(', ');
+    throw new Error(`unknown or unsupported condition "${name}"; when has ${known} and acl`);
+  }
+  if (argument !== undefined) throw new Error(`the condition "${name}" takes no argument`);
+  return CONDITIONS[name];
+}
 
 function needStream(name: string, { phase }: Site): void {
   if (phase === 'process') throw new Error(`"${name}" needs a stream`);
@@ -30,17 +48,12 @@ export const troubleshootingConverters: Converter[] = [
     args: 'condition[,argument]',
     type: 'same',
     summary:
-      'The sample, if the condition holds: error, normal, forwarded or stopping, perhaps after "!". Other conditions are refused.',
+      'The sample, if the condition holds: error, normal, forwarded, toapplet, processed, stopping or `acl,NAME`, perhaps after "!".',
     compile([given, argument], site) {
       needStream('when', site);
       const negated = given.startsWith('!');
       const name = given.slice(Number(negated));
-      if (!Object.hasOwn(CONDITIONS, name)) {
-        const known = Object.keys(CONDITIONS).join(', ');
-        throw new Error(`unknown or unsupported condition "${name}"; when has ${known}`);
-      }
-      if (argument !== undefined) throw new Error(`the condition "${name}" takes no argument`);
-      const holds = CONDITIONS[name];
+      const holds = conditionOf(name, argument, site);
       return (sample, context) => (holds(context) === negated ? undefined : sample);
     },
   },

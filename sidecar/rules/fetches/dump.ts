@@ -20,8 +20,11 @@ const STORES: Record<string, Store> = {
 
 const ESCAPES: Record<string, string> = { '\r': 'r', '\n': 'n', '\b': 'b', '\0': '0' };
 
-function describe(sample: Sample): string {
-  if (Buffer.isBuffer(sample)) return `x${sample.toString('hex')}`;
+function describe(sample: Sample, asHaproxy = false): string {
+  if (Buffer.isBuffer(sample)) {
+    // HAProxy's manual has the x, and HAProxy itself has not.
+    return asHaproxy ? sample.toString('hex').toUpperCase() : `x${sample.toString('hex')}`;
+  }
   if (typeof sample !== 'string') return String(sample);
   return `"${sample.replace(/["\\\r\n\b\0]/g, (mark) => `\\${ESCAPES[mark] ?? mark}`)}"`;
 }
@@ -31,7 +34,7 @@ export const dumpFetch: Fetch = {
   args: '[scope][,prefix][,delimiter]',
   type: 'str',
   summary: 'The variables of one scope or of all, as `name=value`. No sample beyond 16 KiB.',
-  compile([only = '', prefix = '', delimiter = ', ']) {
+  compile([only = '', prefix = '', delimiter = ', '], { asHaproxy }) {
     const scopes = (only === '' ? Object.keys(STORES) : [only]).map((scope) => ({
       start: `${scope}.${prefix}`,
       store: lookUp(STORES, scope, 'scope'),
@@ -42,7 +45,7 @@ export const dumpFetch: Fetch = {
       );
       const items = names.flatMap((name) => {
         const sample = readVariable(name)(context);
-        return sample === undefined ? [] : `${name}=${describe(sample)}`;
+        return sample === undefined ? [] : `${name}=${describe(sample, asHaproxy)}`;
       });
       const text = items.join(delimiter);
       return text.length > MAX_DUMP_BYTES ? undefined : text;

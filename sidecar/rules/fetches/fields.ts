@@ -3,7 +3,7 @@ import { lookUp } from '../../base/suggest.js';
 import { splitValues, trimBlanks, type Headers } from '../../http/headers.js';
 import { Ip } from '../../net/ip.js';
 import { readLatin1 } from '../../net/latin1.js';
-import type { Direction, Phase, RuleContext } from '../context.js';
+import type { Direction, Phase, RuleContext, Site } from '../context.js';
 import { directionOf, type Fetch } from '../keyword.js';
 import { lowerAscii, parseInteger, toInt, type Sample, type SampleType } from '../sample.js';
 
@@ -18,7 +18,7 @@ interface Family {
   args: string;
   what: string;
   needsResponse: boolean;
-  source(args: readonly string[], phase: Phase): List;
+  source(args: readonly string[], site: Site, withAttributes?: boolean): List;
   pick(args: readonly string[]): { index: number; only: boolean };
 }
 
@@ -39,7 +39,7 @@ function headerFamily(side: Side, names: string[], whole = false): Family {
     args: '[name][,occurrence]',
     what: `${whole ? 'whole line' : 'comma-separated value'} of a header of ${MESSAGES[side]}`,
     needsResponse: side === 'response',
-    source([given = ''], phase) {
+    source([given = ''], { phase }) {
       const name = given.toLowerCase();
       const direction = directionFor(side, phase);
       return (context) => {
@@ -53,7 +53,7 @@ function headerFamily(side: Side, names: string[], whole = false): Family {
       };
     },
     pick([, occurrence]) {
-      const number = Number(parseInteger(occurrence ?? '0'));
+      const number = Number(parseInteger(occurrence || '0'));
       return { index: number > 0 ? number - 1 : number || -1, only: number !== 0 };
     },
   };
@@ -72,11 +72,14 @@ function toPairs(texts: readonly string[]): Pair[] {
 const COOKIE = /(?:[^;,"]|"(?:[^"\\]|\\.?)*"?)+/gs;
 
 /** What follows the first pair of a Set-Cookie line is its attributes. */
-function cookiesOf(context: RuleContext, direction: Direction): Pair[] {
+function cookiesOf(context: RuleContext, direction: Direction, withAttributes = false): Pair[] {
   const sent = direction === 'request';
   const lines = fieldValues(context[direction]?.headers, sent ? 'cookie' : 'set-cookie');
-  const texts = lines.flatMap((line) => line.match(COOKIE)?.slice(0, sent ? undefined : 1) ?? []);
-  return toPairs(texts).map(([name, value]) => [trimBlanks(name), trimBlanks(value)]);
+  const most = sent || withAttributes ? undefined : 1;
+  const texts = lines.flatMap((line) => line.match(COOKIE)?.slice(0, most) ?? []);
+  const pairs = toPairs(texts).map(([name, value]): Pair => [trimBlanks(name), trimBlanks(value)]);
+  // In RFC 2109 such a name is that of an attribute.
+  return pairs.filter(([name]) => !name.startsWith('$'));
 }
 
 /** '' is any name. */
@@ -92,9 +95,9 @@ function cookieFamily(side: Side, names: string[]): Family {
     args: '[name]',
     what: `value of a cookie in ${MESSAGES[side]}`,
     needsResponse: side === 'response',
-    source([name = ''], phase) {
+    source([name = ''], { phase }, withAttributes) {
       const direction = directionFor(side, phase);
-      return (context) => valuesNamed(cookiesOf(context, direction), name);
+      return (context) => valuesNamed(cookiesOf(context, direction, withAttributes), name);
     },
     pick: ([name = '']) => ({ index: name === '' ? 0 : -1, only: false }),
   };
@@ -128,11 +131,11 @@ const bodyParameters: Family = {
   args: '[name][,flag]',
   what: "value of a parameter in the request's body, not decoded. The flag `i` ignores the case of names",
   needsResponse: false,
-  source: ([name = '', flag = '']) =>
+  source: ([name = '', flag = ''], { asHaproxy }) =>
     parameters(name, flag, (context) => {
       const { bytes, complete } = context.payload('request');
       if (!complete) context.wantsMore = true;
-      return readLatin1(bytes, 0, bytes.length).split('&');
+      return readLatin1(bytes, 0, bytes.length).split(asHaproxy ? /[&;]/ : '&');
     }),
   pick: () => ({ index: 0, only: false }),
 };
@@ -158,8 +161,8 @@ function valuesOf(
     type,
     needsResponse,
     summary: `One ${what}.`,
-    compile(given, { phase }) {
-      const list = family.source(given, phase);
+    compile(given, site) {
+      const list = family.source(given, site);
       const { index, only } = family.pick(given);
       const one = (context: RuleContext): Sample | undefined => {
         const text = list(context).at(index);
@@ -181,8 +184,9 @@ function countOf({ names, what, source, needsResponse }: Family): Fetch {
     type: 'int',
     needsResponse,
     summary: `Counts each ${what}.`,
-    compile(args, { phase }) {
-      const list = source(args, phase);
+    compile(args, site) {
+      // HAProxy counts the attributes of a Set-Cookie line as cookies.
+      const list = source(args, site, site.asHaproxy);
       return (context) => list(context).length;
     },
   };
@@ -231,7 +235,7 @@ const texts = [
 export const fieldFetches: Fetch[] = [
   ...texts.map((family) => valuesOf(family, '', 'str', (text) => text)),
   ...[...listHeaders, ...cookies, urlParameters].map((family) =>
-    valuesOf(family, '_val', 'int', toInt),
+    valuesOf(family, '_val', 'int', (text) => toInt(text) ?? 0),
   ),
   ...listHeaders.map((family) => valuesOf(family, '_ip', 'ip', toNodeAddress)),
   ...[...listHeaders, ...wholeHeaders, ...cookies].map(countOf),

@@ -92,7 +92,7 @@ const standalone: Fetch[] = [
     type: 'int',
     summary: 'A random number below the range, by default 2^32.',
     compile([range = '4294967296']) {
-      const limit = parseBounded(range, 1, 2 ** 32);
+      const limit = parseBounded(range, 0, 2 ** 48 - 1) || 1;
       return () => randomInt(limit);
     },
   },

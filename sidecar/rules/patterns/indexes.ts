@@ -1,6 +1,6 @@
 // The structures that find the entry of a pattern set which matches a sample.
 import { Ip } from '../../net/ip.js';
-import { parseBounded, toIp, type Sample } from '../sample.js';
+import { embeddedV4, parseBounded, toIp, type Sample } from '../sample.js';
 
 export interface Entry {
   /** Higher for a later entry. */
@@ -147,6 +147,18 @@ export function parseMask(text: string, size: number): Ip {
   return mask;
 }
 
+/** As inet_aton reads it: the last number fills the bytes that are left, and a leading 0 means octal. */
+function parseShortV4(text: string): Ip | undefined {
+  if (!/^(0[0-7]*|[1-9]\d*)(\.(0[0-7]*|[1-9]\d*)){0,3}$/.test(text)) return undefined;
+  const parts = text.split('.').map((part) => parseInt(part, part.startsWith('0') ? 8 : 10));
+  const last = parts.pop() as number;
+  const left = 4 - parts.length;
+  if (last >= 256 ** left || parts.some((part) => part > 255)) return undefined;
+  const bytes = Buffer.concat([Buffer.from(parts)], 4);
+  bytes.writeUIntBE(last, parts.length, left);
+  return new Ip(bytes);
+}
+
 interface Networks {
   readonly mask: Ip;
   /** Null for IPv6. */
@@ -157,6 +169,8 @@ interface Networks {
 /** One lookup for each distinct mask, the longest first. */
 export class NetworkIndex implements Index {
   private readonly groups: Networks[] = [];
+
+  constructor(private readonly asHaproxy = false) {}
 
   add(entry: Entry): void {
     const [group, key] = this.place(entry.key);
@@ -172,7 +186,7 @@ export class NetworkIndex implements Index {
   find(sample: Sample): Entry | undefined {
     const address = toIp(sample);
     if (address === undefined) return undefined;
-    const bits = address.toNumber();
+    const bits = address.toNumber() ?? this.embeddedBits(address);
     for (const { mask, maskBits, entries } of this.groups) {
       if (maskBits !== null && bits === undefined) continue;
       const key = maskBits === null ? address.toV6().keyUnder(mask) : (bits ?? 0) & maskBits;
@@ -182,9 +196,14 @@ export class NetworkIndex implements Index {
     return undefined;
   }
 
+  private embeddedBits(address: Ip): number | undefined {
+    return this.asHaproxy ? embeddedV4(address)?.toNumber() : undefined;
+  }
+
   private place(pattern: string): [Networks, number | string] {
     const [, host = '', bits] = /^([^/]*)(?:\/(.*))?$/s.exec(pattern) as (string | undefined)[];
-    const address = Ip.parse(host === 'localhost' ? '127.0.0.1' : host);
+    const short = this.asHaproxy ? parseShortV4(host) : undefined;
+    const address = short ?? Ip.parse(host === 'localhost' ? '127.0.0.1' : host);
     if (address === undefined) throw new Error(`"${pattern}" is not an IP address or network`);
     const size = address.bytes.length;
     const mask = parseMask(bits ?? String(size * 8), size);

@@ -1,10 +1,10 @@
 // How rules use pattern sets: the map converters, and the actions that edit sets.
 import { messageOf } from '../../base/diagnostics.js';
-import { Regex } from '../../base/regex.js';
 import { Ip } from '../../net/ip.js';
 import { Outcome, type RuleContext, type Site } from '../context.js';
 import type { Format } from '../format.js';
 import type { Action, Converter } from '../keyword.js';
+import { compileRegex, type RuleRegex } from '../regex/index.js';
 import { parseInteger, toText, type Sample, type SampleType } from '../sample.js';
 import type { Entry } from './indexes.js';
 import { Lookup, type PatternSet } from './set.js';
@@ -97,11 +97,12 @@ export const mapConverters: Converter[] = [
         new Lookup('reg', false, { type: 'str', check: String }),
         true,
       );
-      const compiled = new WeakMap<Entry, Regex>();
+      const compiled = new WeakMap<Entry, RuleRegex>();
       return (sample, context) => {
         const entry = find(sample, context);
         if (entry === undefined) return fallback;
-        if (!compiled.has(entry)) compiled.set(entry, new Regex(entry.key));
+        if (!compiled.has(entry))
+          compiled.set(entry, compileRegex(entry.key, false, site.asHaproxy));
         return compiled.get(entry)?.rewrite(toText(sample), entry.value);
       };
     },

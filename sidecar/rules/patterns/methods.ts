@@ -1,6 +1,6 @@
 // The match methods: which index each uses, and how it reads patterns and samples.
-import { Regex } from '../../base/regex.js';
 import { lookUp } from '../../base/suggest.js';
+import { compileRegex } from '../regex/index.js';
 import {
   lowerAscii,
   parseHex,
@@ -21,7 +21,7 @@ import {
 } from './indexes.js';
 
 export type Matcher = (sample: Sample) => boolean;
-type Method = (read: ReadText, ignoreCase: boolean) => Index;
+type Method = (read: ReadText, ignoreCase: boolean, asHaproxy: boolean) => Index;
 
 /** The pattern must stand between delimiters, or the ends of the text. */
 function wordMethod(delimiters: string): Method {
@@ -76,7 +76,7 @@ const METHODS: Record<string, Method> = {
   int: numberMethod(toInt),
   version: numberMethod(toInt, parseVersion),
   len: numberMethod((sample) => (Buffer.isBuffer(sample) ? sample : toText(sample)).length),
-  ip: () => new NetworkIndex(),
+  ip: (_read, _ignoreCase, asHaproxy) => new NetworkIndex(asHaproxy),
   bin: () =>
     new ExactIndex(
       (key) => parseHex(key).toString('latin1'),
@@ -92,16 +92,16 @@ const METHODS: Record<string, Method> = {
     }, read),
   dir: wordMethod('/?'),
   dom: wordMethod('/?.:'),
-  reg: (_, ignoreCase) =>
+  reg: (_, ignoreCase, asHaproxy) =>
     new ListIndex((key) => {
-      const regex = new Regex(key, ignoreCase);
+      const regex = compileRegex(key, ignoreCase, asHaproxy);
       return (text: string) => regex.test(text);
     }, toText),
 };
 
-export function createIndex(method: string, ignoreCase: boolean): Index {
+export function createIndex(method: string, ignoreCase: boolean, asHaproxy = false): Index {
   const read: ReadText = ignoreCase ? (sample) => lowerAscii(toText(sample)) : toText;
-  return lookUp(METHODS, method, 'match method')(read, ignoreCase);
+  return lookUp(METHODS, method, 'match method')(read, ignoreCase, asHaproxy);
 }
 
 /** An operator stands for the numbers after it, so it is joined to each. */
@@ -131,8 +131,9 @@ export function compileMatcher(
   method: string,
   patterns: readonly string[],
   ignoreCase = false,
+  asHaproxy = false,
 ): Matcher {
-  const index = createIndex(method, ignoreCase);
+  const index = createIndex(method, ignoreCase, asHaproxy);
   const compare = COMPARISONS[method];
   if (compare !== undefined && patterns.length <= FEW) {
     const wanted = ignoreCase ? patterns.map(lowerAscii) : patterns;

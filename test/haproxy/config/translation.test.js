@@ -150,7 +150,7 @@ test('all faults are reported together, with their lines, and idle tuning gets o
   );
   t.deepEqual(notices, ['accepted, and without effect here: nbthread, noepoll']);
   t.regex(
-    (await load(t, 'listen in\nbind :1\ntcp-request connection reject if { path / }')).problems[0],
+    (await load(t, 'listen in\nbind :1\ntcp-request connection set-src hdr(a)')).problems[0],
     /^3 .*needs an HTTP message/,
   );
 });
