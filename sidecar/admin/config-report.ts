@@ -11,6 +11,8 @@ const SECRET_FIELDS = new Set([
   'insecurePassword',
   'htpasswd',
   'privateKey',
+  'keyPassphrase',
+  'ticketKeys',
   'dynamicKey',
   'md5Password',
   'hmacKey',

@@ -1,5 +1,6 @@
 // A listener as streams see it.
 import { Counters } from '../base/counters.js';
+import { jweLists } from '../rules/converters/jwe-lists.js';
 import type { Diagnostics } from '../base/diagnostics.js';
 import type { DownstreamSettings } from '../http/mux.js';
 import type { Session } from '../http/session.js';
@@ -135,6 +136,7 @@ export class Shared implements EngineView {
   readonly gate = new Gate();
   limits = NO_LIMITS;
   countedStatuses = USUAL_STATUSES;
+  jweLists = jweLists({});
   /** By address. Each is opened by its first line. */
   readonly outputs = new Map<string, LogOutput>();
   /** In a worker: opens stdout, stderr or an fd by way of the main process. */

@@ -113,7 +113,7 @@ test('the CLI sets only a response that is the issuer’s word on the certificat
   t.regex(await set(pki.respond({ signer: 'other' })), /signed neither/);
   t.regex(await set(pki.respond({ about: 'other' })), /for no certificate/);
   t.regex(await set(pki.respond({ life: '' })), /no time of next update/);
-  t.regex(await set('AAAA'), /not an OCSP response/);
+  t.regex(await set('AAAA'), /Unable to parse OCSP response/);
   const good = await pki.respond({ signer: 'signer' });
   const forged = Buffer.from(good, 'base64');
   forged[forged.indexOf('\x18\x0f20') + 15] ^= 1;
@@ -152,7 +152,7 @@ test('updates follow the responder, and a bad answer leaves the last good one', 
   await after(61_000, /certificate is revoked/);
   t.is(await pki.stapled(port), 'revoked');
   t.is(pki.requests, 3);
-  t.regex(await ask('show ssl ocsp-updates'), /\| own \|.*\| 2 \| 1 \| Update successful/);
+  t.regex(await ask('show ssl ocsp-updates'), /\| own \|.*\| 2 \| 1 \| 1 \| Update successful/);
 
   const certificateChain = pki.text('other.crt', 'ca.crt');
   await push({ secrets: [{ ...secret, certificateChain, privateKey: pki.text('other.key') }] });

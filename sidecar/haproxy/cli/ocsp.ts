@@ -1,25 +1,36 @@
 // CLI commands that show, set and refresh stapled OCSP responses.
 import { messageOf } from '../../base/diagnostics.js';
 import { loadPart } from '../../base/load.js';
-import type * as Ocsp from '../../net/tls/ocsp.js';
-import type { Secret } from '../../net/tls/secret.js';
+import type * as Text from './ocsp-text.js';
 import type { Engine } from '../../runtime/engine.js';
 import { textOf } from '../config/lines.js';
-import { endOf, message, plain, type Commands } from './command.js';
+import { endOf, message, plain, type CliSession, type Commands, type Reply } from './command.js';
 
 const UPDATE_TITLES =
-  'OCSP Certid | Path | Next Update | Last Update | Successes | Failures | Last Update Status';
+  'OCSP Certid | Path | Next Update | Last Update | Successes | Failures | Last Update Status | Last Update Status (str)';
 
-const dateOf = (time: number): string => (time === 0 ? '-' : new Date(time).toISOString());
+const text = (): typeof Text => loadPart(() => import('./ocsp-text.js'));
 
-function* describe({ name, chain }: Secret, staple: Ocsp.Staple): Generator<string> {
-  yield `Certificate ID key : ${staple.id}`;
-  yield `Certificate path : ${name}`;
-  yield `  Serial Number: ${chain[0].serialNumber}`;
-  yield `  Cert Status: ${staple.status}`;
-  yield `  This Update: ${dateOf(staple.thisUpdate)}`;
-  yield `  Next Update: ${dateOf(staple.nextUpdate)}`;
-  yield `  Stapled: ${Date.now() < staple.expiresAt ? 'yes' : 'no, it has expired'}`;
+function dateOf(time: number): string {
+  const [, day, month, year, clock] = new Date(time).toUTCString().split(' ');
+  return time === 0 ? '-' : `${day}/${month}/${year}:${clock} +0000`;
+}
+
+/** HAProxy's number and words for it. */
+function outcomeOf(lastError: string | null, successes: number): string {
+  if (lastError === null) return successes > 0 ? '1 | Update successful' : '0 | Unknown';
+  const isOfHttp = /^https?:|status/.test(lastError);
+  return isOfHttp ? '2 | HTTP error' : `4 | OCSP response check failure (${lastError})`;
+}
+
+/** `key` is a certificate's name, or the id of its response. */
+export function showResponse({ engine }: CliSession, key: string, asBase64 = false): Reply {
+  const staple = [...engine.shared.secrets.values()].find(
+    (one) => one.name === key || one.staple?.id === key.toLowerCase(),
+  )?.staple;
+  if (staple === undefined)
+    throw new Error("'show ssl ocsp-response' expects a valid certid or certificate path.");
+  return asBase64 ? [staple.der.toString('base64')] : text().describeResponse(staple);
 }
 
 /** The secrets that the response is about. Throws if it is not fit for them. */
@@ -35,7 +46,13 @@ function subjectsOf(der: Buffer, engine: Engine): string[] {
       return [name];
     } catch (error) {
       if (error instanceof OtherCertificate) return [];
-      throw new Error(`The response is refused: ${messageOf(error)}.`, { cause: error });
+      const reason = messageOf(error);
+      throw new Error(
+        reason.includes('in DER')
+          ? 'Unable to parse OCSP response.'
+          : `The response is refused: ${reason}.`,
+        { cause: error },
+      );
     }
   });
 }
@@ -45,25 +62,13 @@ export const ocspCommands: Commands = {
     usage: '[[text|base64] ID|NAME]',
     summary: 'describes the OCSP responses, or gives one',
     level: 'operator',
-    run(words, { engine }) {
+    run(words, session) {
       const asBase64 = !words.accept('text') && words.accept('base64');
-      const held = [...engine.shared.secrets.values()].flatMap((secret) =>
-        secret.staple === undefined ? [] : [{ secret, staple: secret.staple }],
-      );
       if (!asBase64 && words.rest().length === 0)
-        return [
-          '# Certificate IDs',
-          ...held.flatMap((one) => [...describe(one.secret, one.staple)]),
-        ];
+        return text().listResponses(session.engine.shared.secrets.values());
       const key = textOf(words.take('the id or the name'));
       endOf(words);
-      const found = held.find(
-        (one) => one.secret.name === key || one.staple.id === key.toLowerCase(),
-      );
-      if (found === undefined) throw new Error(`There is no OCSP response for '${key}'.`);
-      return asBase64
-        ? [found.staple.der.toString('base64')]
-        : describe(found.secret, found.staple);
+      return showResponse(session, key, asBase64);
     },
   },
   'set ssl ocsp-response': {
@@ -72,6 +77,8 @@ export const ocspCommands: Commands = {
     level: 'admin',
     takesPayload: true,
     async run(words, { engine }, payload) {
+      if (payload === null && words.rest().length === 0)
+        throw new Error("'set ssl ocsp-response' expects response in base64 encoding.");
       const der = Buffer.from(payload?.join('') ?? words.take('the response'), 'base64');
       endOf(words);
       const names = subjectsOf(der, engine);
@@ -87,6 +94,8 @@ export const ocspCommands: Commands = {
     summary: "asks a certificate's OCSP responder now",
     level: 'admin',
     async run(words, { engine }) {
+      if (words.rest().length === 0)
+        throw new Error("'update ssl ocsp-response' expects a filename");
       const name = textOf(words.take('the certificate'));
       endOf(words);
       const updater = engine.secrets.keeper.updaters.get(name);
@@ -102,7 +111,7 @@ export const ocspCommands: Commands = {
     for (const [name, updater] of engine.secrets.keeper.updaters) {
       const { nextAt, lastAt, successes, failures, lastError } = updater;
       const id = engine.shared.secrets.need(name).staple?.id ?? '-';
-      const outcome = lastError ?? (successes > 0 ? 'Update successful' : '-');
+      const outcome = outcomeOf(lastError, successes);
       yield [id, name, dateOf(nextAt), dateOf(lastAt), successes, failures, outcome].join(' | ');
     }
   }),

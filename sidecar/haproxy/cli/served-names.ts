@@ -9,11 +9,13 @@ import { endOf, type CliSession, type Commands, type Output } from './command.js
 function* showLists(words: Words, { host }: CliSession): Generator<string> {
   const lists = host.haproxy()?.global.tls.lists;
   const numbered = words.accept('-n');
-  if (words.rest().length === 0) return yield* lists?.keys() ?? [];
-  const name = textOf(words.take('the list'));
+  if (words.rest().length === 0 && numbered)
+    throw new Error("'show ssl crt-list -n' expects a filename or a directory");
+  if (words.rest().length === 0) return yield* [...(lists?.keys() ?? [])].sort();
+  const name = textOf(words.take('the list')).replace(/(?<=.)\/+$/, '');
   endOf(words);
   const entries = lists?.get(name);
-  if (entries === undefined) throw new Error(`There is no crt-list '${name}'.`);
+  if (entries === undefined) throw new Error("didn't find the specified filename");
   yield `# ${name}`;
   for (const [index, { secret, text, filters = [], line = index + 1 }] of entries.entries())
     yield [
@@ -29,18 +31,25 @@ function row(cells: readonly string[]): Output {
 }
 
 function* rowsOf(bind: string, tls: ListenerTls, engine: Engine, by: number): Generator<Output> {
-  for (const { secret: name = '', serverNames } of tls.certificates ?? []) {
+  const { certificates = [], strictSni } = tls;
+  const hasMarked = certificates.some(({ serverNames }) => serverNames?.includes('*'));
+  const rows: string[][] = [];
+  for (const [index, { secret: name = '', serverNames }] of certificates.entries()) {
     const secret = engine.shared.secrets.get(name);
     if (secret === undefined || Date.parse(secret.chain[0].validTo) > by) continue;
-    const [{ publicKey, validTo, validFrom }] = secret.chain;
-    const type = publicKey.asymmetricKeyType === 'ec' ? 'ecdsa' : publicKey.asymmetricKeyType;
+    const [{ validTo, validFrom }] = secret.chain;
+    const type = secret.keyType === 'ec' ? 'ecdsa' : secret.keyType;
     const names = [...new Set(serverNames ?? secret.serverNames)];
+    if (index === 0 && !hasMarked && !strictSni) names.push('*');
     const excluded = names.filter((one) => one.startsWith('!'));
     for (const sni of names.filter((one) => !excluded.includes(one))) {
-      const but = (sni.startsWith('*.') && excluded.join(' ')) || '-';
-      yield row([bind, sni, but, type ?? '', name, validTo, validFrom]);
+      const but = (sni.startsWith('*.') && excluded.map((one) => `${one} `).join('')) || '-';
+      rows.push([bind, sni, but, type ?? '', name, validTo, validFrom]);
     }
   }
+  // Exact names come before wildcards.
+  const keyOf = ([, sni]: string[]): string => sni.replace(/^\*/, '~');
+  yield* rows.sort((a, b) => Number(keyOf(a) > keyOf(b)) - Number(keyOf(a) < keyOf(b))).map(row);
 }
 
 const UNITS = { d: 86_400_000, h: 3_600_000, m: 60_000, s: 1000 };
@@ -72,9 +81,11 @@ function* showNames(words: Words, { engine }: CliSession): Generator<Output> {
     'NotBefore',
   ]);
   for (const listener of wanted.frontend === '' ? all : [wanted.frontend]) {
-    for (const { name, address, tls } of engine.store.get('listener', listener)?.spec.binds ?? []) {
+    const { spec, locate } = engine.store.get('listener', listener) ?? {};
+    for (const [index, { name, address, tls }] of spec?.binds?.entries() ?? []) {
       if (tls === undefined) continue;
-      yield* rowsOf(`${listener}/${name ?? address}`, tls, engine, by);
+      const place = locate?.(['binds', index]) ?? name ?? address;
+      yield* rowsOf(`${listener}/${place}`, tls, engine, by);
     }
   }
 }

@@ -47,7 +47,7 @@ export class QuicAcceptor {
     private readonly tls: TlsAcceptor,
     field: FieldPath,
   ) {
-    refuseFields([], spec, ['allowPlaintext']);
+    refuseFields([], spec, ['allowPlaintext', 'generate']);
     checkServerOptions(['options'], spec.options);
     this.offers = (spec.certificates ?? []).map(({ secret, clientAuth, options }, index) => {
       const authField = clientAuth ? ['certificates', index, 'clientAuth'] : ['clientAuth'];

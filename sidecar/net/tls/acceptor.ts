@@ -1,19 +1,31 @@
 // TLS towards clients: chooses a certificate by the client's hello, shakes hands, and checks the client.
+import { constants } from 'node:crypto';
 import type net from 'node:net';
 import tls from 'node:tls';
+import { loadPart } from '../../base/load.js';
 import type { ClientAuth, ListenerTls } from '../../model/generated/types.js';
 import { FieldError, within, type FieldPath, type Need } from '../../model/resource.js';
 import { canonicalHost } from '../host-name.js';
 import type { Socket } from '../socket.js';
 import type { NameCheck } from './allowed-names.js';
 import { allowPartialChains } from './anchors.js';
-import { compileTerms, describeTlsError, FromSecrets, secretNeeds } from './context.js';
+import { abilitiesOf, ANY_KEY, Chooser, type Abilities, type Candidate } from './choice.js';
+import {
+  compileTerms,
+  describeTlsError,
+  FromSecrets,
+  secretNeeds,
+  type SecretNames,
+  type Terms,
+} from './context.js';
+import type { Generator } from './generator.js';
 import type { Hello } from './hello.js';
 import { checkIdPatterns, describeCertificate, idMismatch } from './identity.js';
 import { TlsInfo } from './info.js';
 import { Intermediates } from './intermediates.js';
 import type { Staple } from './ocsp.js';
 import { compilePeerCheck } from './pins.js';
+import { SessionCache, ticketKeyFor, ticketTerms } from './resumption.js';
 import type { Secret } from './secret.js';
 import type { Secrets } from './secrets.js';
 import { TlsSocket, type HandshakeEvents, type TlsHandshake } from './socket.js';
@@ -23,28 +35,33 @@ import { checkIgnoredErrors, faultOf, isIgnored, type CertificateFault } from '.
 
 type Outcome = (socket: tls.TLSSocket, error: Error | null) => void;
 
-interface Choice {
-  readonly secret: string;
-  readonly names: readonly string[] | undefined;
+/** A certificate, and the servers that have been made for it, by the variant that a hello calls for. */
+interface Served {
+  /** Undefined for the secret of its choice. */
+  readonly generated?: Secret;
+  readonly servers: Map<number, FromSecrets<tls.Server>>;
+}
+
+interface Choice extends Candidate, Served {
   readonly auth: ClientAuth;
-  readonly minVersion: string;
+  readonly terms: Terms;
+  readonly secretNames: SecretNames & { readonly requireRoot?: boolean };
   readonly checkNames: NameCheck;
-  readonly protocols: readonly string[];
-  readonly server: FromSecrets<tls.Server>;
-  /** Node cannot be told to go on with no protocol in common, so such a client meets a server that has none. */
-  readonly serverWithoutAlpn: FromSecrets<tls.Server>;
+  readonly protocols: string[] | undefined;
 }
 
 const UNRECOGNIZED_NAME = '\x15\x03\x03\x00\x02\x02\x70';
-/** The low byte of a signature scheme that is ECDSA. */
-const ECDSA = 3;
+const MAX_SESSIONS = 1_000_000;
 
-function wildcardOf(name: string): string {
-  return name.replace(/^[^.]+(?=\.)/, '*');
-}
-
-function offersEcdsa(hello: Hello | null): boolean {
-  return hello?.signatureAlgorithms?.some((byte, at) => at % 2 === 1 && byte === ECDSA) ?? false;
+/** What the listener as a whole adds to the terms of each certificate. */
+function withListenerTerms(terms: Terms, spec: ListenerTls): Terms {
+  const { preferChacha, sessionCacheSize, sessionLifetime } = spec;
+  let { secureOptions = 0 } = terms;
+  if (preferChacha) secureOptions |= constants.SSL_OP_PRIORITIZE_CHACHA;
+  if (sessionCacheSize !== undefined) secureOptions |= constants.SSL_OP_NO_TICKET;
+  const sessionTimeout =
+    sessionLifetime && Math.min(Math.ceil(sessionLifetime / 1000), 2 ** 31 - 1);
+  return { ...terms, secureOptions, sessionTimeout };
 }
 
 /** Node ends a handshake that has no protocol in common, and curl names HTTP/1.0 when it is to speak that. */
@@ -114,7 +131,9 @@ export class TlsAcceptor {
   /** By the socket under each handshake. */
   private readonly pending = new WeakMap<net.Socket, Outcome>();
   private readonly intermediates = new Intermediates();
-  private index: { version: number; byName: Map<string, Choice[]> } | null = null;
+  private readonly chooser: Chooser<Choice>;
+  private readonly generator: Generator<Served> | null = null;
+  private readonly sessions: SessionCache | null;
 
   /** `field` is where the spec stands in its resource. */
   constructor(
@@ -122,8 +141,22 @@ export class TlsAcceptor {
     usualAlpn: readonly string[],
     field: FieldPath,
   ) {
-    const { certificates = [] } = spec;
-    if (certificates.length === 0) throw new FieldError(['certificates'], 'TLS needs at least one');
+    const { certificates = [], ticketKeys, sessionCacheSize, generate } = spec;
+    if (certificates.length === 0 && !spec.strictSni)
+      throw new FieldError(['certificates'], 'TLS needs at least one');
+    if ((sessionCacheSize ?? 0) > MAX_SESSIONS)
+      throw new FieldError(['sessionCacheSize'], `is above ${MAX_SESSIONS}`);
+    if ((spec.sessionLifetime ?? 1) <= 0)
+      throw new FieldError(['sessionLifetime'], 'must be above zero');
+    this.sessions = sessionCacheSize === undefined ? null : new SessionCache(sessionCacheSize);
+    this.needs.push(...secretNeeds({ ticketKeys }, (part) => [...field, part]));
+    if (generate !== undefined) {
+      this.generator = new (loadPart(() => import('./generator.js')).Generator)<Served>(
+        generate,
+        field,
+      );
+      this.needs.push(this.generator.need);
+    }
     this.allowsPlaintext = spec.allowPlaintext === true;
     this.choices = certificates.map(({ secret, serverNames, clientAuth, options }, index) => {
       const here = ['certificates', index];
@@ -146,33 +179,20 @@ export class TlsAcceptor {
           ...(part === 'certificate' ? [...here, 'secret'] : [...authField, part]),
         ]),
       );
-      const serverFor = (ALPNProtocols: string[] | undefined): FromSecrets<tls.Server> =>
-        new FromSecrets({ ...names, requireRoot: auth.requireRoot }, (material, own) =>
-          this.createServer(
-            {
-              ...terms,
-              ALPNProtocols,
-              ...material,
-              ca: material.ca ?? [],
-              requestCert: asksForCertificate(auth),
-            },
-            own?.staple,
-          ),
-        );
       if (auth.extraCa !== undefined)
         this.needs.push(withoutDomains(auth.extraCa, [...field, ...authField, 'extraCa']));
-      const protocols = withHttp10(terms.ALPNProtocols);
       return {
         secret,
         names: serverNames?.map(canonicalHost),
         auth,
-        minVersion: terms.minVersion ?? '',
+        terms: withListenerTerms(terms, spec),
+        secretNames: { ...names, ticketKeys, requireRoot: auth.requireRoot },
         checkNames,
-        protocols: protocols ?? [],
-        server: serverFor(protocols),
-        serverWithoutAlpn: serverFor(undefined),
+        protocols: withHttp10(terms.ALPNProtocols),
+        servers: new Map(),
       };
     });
+    this.chooser = new Chooser(this.choices, spec.preferEcdsa === true);
   }
 
   /** The socket must hold its hello, unread. Throws, having closed it, if no certificate fits. */
@@ -183,15 +203,17 @@ export class TlsAcceptor {
     events: HandshakeEvents,
   ): TlsHandshake {
     const sni = hello?.serverName?.toLowerCase() ?? '';
-    const choice = this.choose(sni, offersEcdsa(hello), secrets);
-    if (choice === undefined) {
+    const abilities = abilitiesOf(hello);
+    const choice = this.choose(sni, abilities, secrets);
+    const served = choice && this.servedFor(sni, abilities, choice, secrets);
+    if (choice === undefined || served === undefined) {
       socket.writeText(UNRECOGNIZED_NAME);
       socket.linger();
       throw new Error(sni === '' ? 'the client named no server' : `no certificate is for "${sni}"`);
     }
     const { driver, remote, local } = socket;
-    const server = this.serverOf(choice, hello).get(secrets, driver.clock.now);
-    const [own] = secrets.need(choice.secret).chain;
+    const server = this.serverOf(choice, served, hello, secrets).get(secrets, driver.clock.now);
+    const [own] = (served.generated ?? secrets.need(choice.secret)).chain;
     const trust = trustOf(choice.auth, secrets);
     const plain = socket.surrender().on('error', () => {});
     const conclude: Outcome = (secure, error) => {
@@ -238,10 +260,11 @@ export class TlsAcceptor {
   review(info: TlsInfo | null, secrets: Secrets): string | null {
     if (info === null) return this.allowsPlaintext ? null : 'the client does not speak TLS';
     // Only QUIC keeps no hello, and its clients all have ECDSA.
-    const choice = this.choose(info.sni, info.hello === null || offersEcdsa(info.hello), secrets);
+    const choice = this.choose(info.sni, info.hello ? abilitiesOf(info.hello) : ANY_KEY, secrets);
     if (choice === undefined) return `no certificate is for "${info.sni}"`;
     // The names of the versions sort as the versions do.
-    if (info.version < choice.minVersion) return `${info.version} is below min_version`;
+    if (info.version < (choice.terms.minVersion ?? ''))
+      return `${info.version} is below min_version`;
     const trust = trustOf(choice.auth, secrets);
     const { peerCertificate: peer, fault: known } = info;
     if (trust === null || peer === undefined) {
@@ -264,21 +287,69 @@ export class TlsAcceptor {
 
   /** Why a client whose certificate is trusted would be refused for its names; null if it would not. */
   refusalOfNames(info: TlsInfo, secrets: Secrets): string | null {
-    const choice = this.choose(info.sni, true, secrets);
+    const choice = this.choose(info.sni, ANY_KEY, secrets);
     return choice === undefined ? null : plainRefusal(info, choice, secrets);
   }
 
   /** The place of the certificate for a client of TLS 1.3, which always has ECDSA; -1 if none fits. */
   indexFor(sni: string, secrets: Secrets): number {
-    const choice = this.choose(sni, true, secrets);
+    const choice = this.choose(sni, ANY_KEY, secrets);
     return choice === undefined ? -1 : this.choices.indexOf(choice);
   }
 
-  private serverOf(choice: Choice, hello: Hello | null): FromSecrets<tls.Server> {
+  /** Undefined if a certificate would have to be made for the name, and cannot be. */
+  private servedFor(
+    sni: string,
+    abilities: Abilities,
+    choice: Choice,
+    secrets: Secrets,
+  ): Served | undefined {
+    const { generator } = this;
+    if (generator === null || this.chooser.named(sni, abilities, secrets)) return choice;
+    const made = generator.get(
+      canonicalHost(sni),
+      secrets.need(choice.secret),
+      secrets,
+      (generated) => ({
+        generated,
+        servers: new Map(),
+      }),
+    );
+    return made ?? (this.spec.strictSni ? undefined : choice);
+  }
+
+  /** Node cannot be told to go on with no protocol in common, so such a client meets a server that has none. */
+  private protocolsFor({ protocols }: Choice, hello: Hello | null): string[] | undefined {
     const offered = hello?.alpn ?? [];
-    if (!this.spec.allowAlpnMismatch || offered.length === 0) return choice.server;
-    const agrees = offered.some((protocol) => choice.protocols.includes(protocol));
-    return agrees ? choice.server : choice.serverWithoutAlpn;
+    if (!this.spec.allowAlpnMismatch || offered.length === 0) return protocols;
+    return offered.some((protocol) => protocols?.includes(protocol)) ? protocols : undefined;
+  }
+
+  private serverOf(
+    choice: Choice,
+    served: Served,
+    hello: Hello | null,
+    secrets: Secrets,
+  ): FromSecrets<tls.Server> {
+    const { ticketKeys } = this.spec;
+    const ALPNProtocols = this.protocolsFor(choice, hello);
+    const key =
+      ticketKeys === undefined ? 0 : ticketKeyFor(hello, secrets.need(ticketKeys).ticketKeys);
+    const variant = 2 * key + Number(ALPNProtocols === undefined);
+    const known = served.servers.get(variant);
+    if (known !== undefined) return known;
+    const requestCert = asksForCertificate(choice.auth);
+    const server = new FromSecrets(
+      choice.secretNames,
+      (material, own, tickets) => {
+        const resumption = tickets && ticketTerms(tickets.ticketKeys[key], material, requestCert);
+        const options = { ...choice.terms, ...material, ...resumption, ALPNProtocols, requestCert };
+        return this.createServer({ ...options, ca: material.ca ?? [] }, own?.staple);
+      },
+      served.generated,
+    );
+    served.servers.set(variant, server);
+    return server;
   }
 
   /** It never listens: it is only Node's public way to shake hands on a given socket. */
@@ -297,42 +368,17 @@ export class TlsAcceptor {
       .on('secureConnection', (secure) => finish(secure, null))
       .on('tlsClientError', (error, secure) => finish(secure, error));
     if (options.allowPartialTrustChain) allowPartialChains(server);
+    this.sessions?.serve(server);
     if (staple === undefined) return server;
     return server.on('OCSPRequest', (_own, _issuer, answer) =>
       answer(null, Date.now() < staple.expiresAt ? staple.der : null),
     );
   }
 
-  /** An exact name before a wildcard, and ECDSA before RSA for a client that has it. */
-  private choose(asked: string, hasEcdsa: boolean, secrets: Secrets): Choice | undefined {
-    const sni = canonicalHost(asked);
-    const byName = this.byName(secrets);
-    const wildcards =
-      byName.get(wildcardOf(sni))?.filter(({ names }) => !names?.includes(`!${sni}`)) ?? [];
-    const named = [...(byName.get(sni) ?? []), ...wildcards];
-    const candidates =
-      named.length > 0
-        ? named
-        : (byName.get('*') ?? (this.spec.strictSni ? [] : [this.choices[0]]));
-    if (candidates.length < 2) return candidates[0];
-    const isEcdsa = ({ secret }: Choice): boolean =>
-      secrets.need(secret).chain[0].publicKey.asymmetricKeyType === 'ec';
-    const exact = byName.get(sni) ?? candidates;
-    return (
-      exact.find((one) => isEcdsa(one) === hasEcdsa) ??
-      candidates.find((one) => hasEcdsa || !isEcdsa(one)) ??
-      candidates[0]
-    );
-  }
-
-  private byName(secrets: Secrets): Map<string, Choice[]> {
-    if (this.index?.version === secrets.version) return this.index.byName;
-    const byName = new Map<string, Choice[]>();
-    for (const choice of this.choices) {
-      for (const name of new Set(choice.names ?? secrets.need(choice.secret).serverNames))
-        byName.set(name, [...(byName.get(name) ?? []), choice]);
-    }
-    this.index = { version: secrets.version, byName };
-    return byName;
+  private choose(sni: string, abilities: Abilities, secrets: Secrets): Choice | undefined {
+    const { chooser } = this;
+    const found = chooser.named(sni, abilities, secrets) ?? chooser.marked(abilities, secrets);
+    if (found !== undefined) return found;
+    return this.spec.strictSni && this.generator === null ? undefined : this.choices.at(0);
   }
 }

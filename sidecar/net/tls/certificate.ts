@@ -38,6 +38,26 @@ export function signatureAlgorithm({ raw }: X509Certificate): string | undefined
   return SIGNATURES[derItems(algorithm.value)[0].value.toString('hex')];
 }
 
+/** OpenSSL's long name for an AlgorithmIdentifier. */
+export function signatureName({ value }: DerItem): string {
+  const short = SIGNATURES[derItems(value)[0].value.toString('hex')] ?? 'unknown';
+  return short.replace(/^RSA-SHA(\d+)$/, 'sha$1WithRSAEncryption');
+}
+
+/** As OpenSSL prints it, as in "Jan  2 03:04:05 2030 GMT". */
+export function dateText(time: number): string {
+  const [, day, month, year, clock] = new Date(time).toUTCString().split(' ');
+  return `${month} ${day.replace(/^0/, ' ')} ${clock} ${year} GMT`;
+}
+
+/** The same, of a UTCTime or a GeneralizedTime. */
+export function timeText({ value }: DerItem): string {
+  const text = value.toString('latin1');
+  const century = text < '50' ? '20' : '19';
+  const whole = text.length > 'YYMMDDhhmmssZ'.length ? text : century + text;
+  return dateText(Date.parse(whole.replace(/^(....)(..)(..)(..)(..)/, '$1-$2-$3T$4:$5:')));
+}
+
 /** As in "RSA2048" and "EC256". */
 export function keyAlgorithm({ publicKey }: X509Certificate): string {
   const { modulusLength, namedCurve } = publicKey.asymmetricKeyDetails ?? {};
@@ -46,7 +66,7 @@ export function keyAlgorithm({ publicKey }: X509Certificate): string {
 
 const EXPLICIT_VERSION = 0xa0;
 
-function signedFields({ raw }: X509Certificate): DerItem[] {
+export function signedFields({ raw }: X509Certificate): DerItem[] {
   return derItems(derItems(derItems(raw)[0].value)[0].value);
 }
 

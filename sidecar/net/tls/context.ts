@@ -77,10 +77,13 @@ export interface SecretNames {
   readonly ca?: string;
   readonly crl?: string;
   readonly extraCa?: string;
+  readonly ticketKeys?: string;
 }
 
 const LACKS = {
-  certificate: (secret: Secret) => secret.chain.length === 0 && 'no certificate of its own',
+  certificate: ({ chain, key }: Secret) =>
+    (chain.length === 0 && 'no certificate of its own') || (key === undefined && 'no private key'),
+  ticketKeys: (secret: Secret) => secret.ticketKeys.length === 0 && 'no ticket keys',
   ca: (secret: Secret) => secret.authorities.length === 0 && 'no authorities',
   extraCa: (secret: Secret) => secret.authorities.length === 0 && 'no authorities',
   crl: (secret: Secret) => secret.revocations.length === 0 && 'no revocation list',
@@ -90,14 +93,16 @@ export function secretNeeds(
   names: SecretNames,
   fieldOf: (part: keyof SecretNames) => FieldPath,
 ): Need[] {
-  return (['certificate', 'ca', 'crl', 'extraCa'] as const).flatMap((part): Need[] => {
-    const name = names[part];
-    const prepare = (secret: Secret): void => {
-      const lack = !secret.isAwaited && LACKS[part](secret);
-      if (lack) throw new Error(`it has ${lack}`);
-    };
-    return name === undefined ? [] : [{ kind: 'secret', name, field: fieldOf(part), prepare }];
-  });
+  return (['certificate', 'ca', 'crl', 'extraCa', 'ticketKeys'] as const).flatMap(
+    (part): Need[] => {
+      const name = names[part];
+      const prepare = (secret: Secret): void => {
+        const lack = !secret.isAwaited && LACKS[part](secret);
+        if (lack) throw new Error(`it has ${lack}`);
+      };
+      return name === undefined ? [] : [{ kind: 'secret', name, field: fieldOf(part), prepare }];
+    },
+  );
 }
 
 /** Something made of secrets, which is made again when one of those has changed. */
@@ -106,28 +111,36 @@ export class FromSecrets<T> {
 
   constructor(
     private readonly names: SecretNames & { readonly requireRoot?: boolean },
-    private readonly make: (material: SecureContextOptions, own: Secret | undefined) => T,
+    private readonly make: (
+      material: SecureContextOptions,
+      own: Secret | undefined,
+      tickets: Secret | undefined,
+    ) => T,
+    /** In place of the secret that `names.certificate` names. */
+    private readonly own?: Secret,
   ) {}
 
   /** Throws if a secret is missing. */
   get(secrets: Secrets, now: number): T {
     const { names, made } = this;
-    const from = [names.certificate, names.ca, names.crl, names.extraCa].map((name) =>
-      name === undefined ? undefined : secrets.need(name),
+    const from = [names.certificate, names.ca, names.crl, names.extraCa, names.ticketKeys].map(
+      (name) => (name === undefined ? undefined : secrets.need(name)),
     );
     if (made?.from.every((secret, index) => secret === from[index]) && now - made.at < CONTEXT_LIFE)
       return made.value;
-    const [own, trust, revoked = trust, extra] = from;
+    const [named, trust, revoked = trust, extra, tickets] = from;
+    const own = this.own ?? named;
     const authorities = trust?.authorities.concat(extra?.authorities ?? []);
     const value = this.make(
       {
-        cert: own?.chain.join(''),
+        cert: own?.sentChain.join(''),
         key: own?.key,
         ca: authorities?.map(String),
         allowPartialTrustChain: !names.requireRoot && lacksRoot(authorities ?? []),
         crl: revoked?.revocations.length ? [...revoked.revocations] : undefined,
       },
       own,
+      tickets,
     );
     this.made = { value, from, at: now };
     return value;

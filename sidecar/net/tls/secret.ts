@@ -2,19 +2,27 @@
 import { createPrivateKey, X509Certificate } from 'node:crypto';
 import { createSecureContext } from 'node:tls';
 import { messageOf } from '../../base/diagnostics.js';
+import { loadPart } from '../../base/load.js';
+import type { TokenUse } from '../../model/generated/types.js';
 import { FieldError, within } from '../../model/resource.js';
 import { readBundleMap } from './bundle-map.js';
 import { alternativeNames, commonName } from './identity.js';
 import type { Staple } from './ocsp.js';
 import { pemBlocks } from './pem.js';
+import { pathOf } from './trust.js';
 
-/** Each is PEM, except the map. */
+/** Certificates, keys and lists are in PEM. */
 export interface SecretParts {
   readonly certificateChain?: string;
   readonly privateKey?: string;
   readonly trustedCa?: string;
   readonly crl?: string;
   readonly bundleMap?: string;
+  readonly issuers?: string;
+  readonly ticketKeys?: string;
+  readonly keyPassphrase?: string;
+  readonly omitRoot?: boolean;
+  readonly jwt?: TokenUse;
   readonly trustDomains?: readonly { readonly name?: string; readonly trustedCa?: string }[];
 }
 
@@ -46,10 +54,39 @@ function domainsOf({ bundleMap, trustDomains, trustedCa }: SecretParts): Domains
   return domains;
 }
 
+function chainOf({ certificateChain, issuers }: SecretParts): X509Certificate[] {
+  const chain = certificatesOf('certificateChain', certificateChain);
+  if (chain.length !== 1 || !issuers) return chain;
+  return pathOf(chain[0], certificatesOf('issuers', issuers));
+}
+
+function keyOf({ privateKey, certificateChain, keyPassphrase }: SecretParts): string | undefined {
+  const key = pemBlocks(privateKey ?? certificateChain, '[A-Z ]*PRIVATE KEY').at(0);
+  if (key === undefined || keyPassphrase === undefined) return key;
+  try {
+    const opened = createPrivateKey({ key, passphrase: keyPassphrase });
+    return opened.export({ type: 'pkcs8', format: 'pem' }).toString();
+  } catch {
+    throw new FieldError(['keyPassphrase'], 'does not open the key');
+  }
+}
+
+function ticketKeysOf(text: string): Buffer[] {
+  return within(['ticketKeys'], () =>
+    loadPart(() => import('./resumption.js')).parseTicketKeys(text),
+  );
+}
+
 export class Secret {
   /** Ours first. Empty in a secret that is only for trust. */
   readonly chain: readonly X509Certificate[];
+  /** As much of the chain as peers get. */
+  readonly sentChain: readonly X509Certificate[];
   readonly key: string | undefined;
+  readonly keyType: string | undefined;
+  readonly tokenUse: TokenUse | undefined;
+  /** Oldest first. */
+  readonly ticketKeys: readonly Buffer[];
   readonly authorities: readonly X509Certificate[];
   /** By trust domain, if each of its authorities is for one only. */
   readonly domains: Domains | null;
@@ -68,22 +105,33 @@ export class Secret {
     readonly name: string,
     parts: SecretParts | null,
   ) {
-    const { certificateChain, privateKey, trustedCa, crl } = parts ?? {};
+    const { certificateChain, privateKey, trustedCa, crl, ticketKeys, omitRoot, jwt } = parts ?? {};
     this.isAwaited = parts === null;
     this.domains = parts && domainsOf(parts);
-    this.chain = certificatesOf('certificateChain', certificateChain);
+    this.chain = chainOf(parts ?? {});
+    this.sentChain = this.chain.filter(
+      ({ subject, issuer }, depth) => !omitRoot || depth === 0 || subject !== issuer,
+    );
+    this.keyType = this.chain.at(0)?.publicKey.asymmetricKeyType;
+    this.tokenUse = jwt;
+    this.ticketKeys = ticketKeys === undefined ? [] : ticketKeysOf(ticketKeys);
     this.authorities = this.domains
       ? [...this.domains.values()].flat()
       : certificatesOf('trustedCa', trustedCa);
     this.revocations = pemBlocks(crl, 'X509 CRL');
-    [this.key] = pemBlocks(privateKey ?? certificateChain, '[A-Z ]*PRIVATE KEY');
+    this.key = keyOf(parts ?? {});
     if (crl !== undefined && this.revocations.length === 0)
       throw new FieldError(['crl'], 'has no PEM revocation list');
     if (crl !== undefined)
       within(['crl'], () => createSecureContext({ crl: [...this.revocations] }));
-    if (!this.isAwaited && (certificateChain ?? trustedCa ?? crl ?? this.domains) === null)
+    if (
+      !this.isAwaited &&
+      (certificateChain ?? trustedCa ?? crl ?? ticketKeys ?? this.domains) === null
+    )
       throw new Error('give a certificate, authorities or a revocation list');
-    if (certificateChain !== undefined || privateKey !== undefined)
+    const onlyVerifies =
+      jwt !== undefined && jwt !== 'named' && (privateKey ?? this.key) === undefined;
+    if ((certificateChain ?? privateKey) !== undefined && !onlyVerifies)
       within(['privateKey'], () => this.checkKey());
   }
 
@@ -106,7 +154,8 @@ export class Secret {
   private checkKey(): void {
     if (this.chain.length === 0) throw new Error('needs a certificate');
     if (this.key === undefined) throw new Error('there is no PEM private key');
-    if (this.key.includes('ENCRYPTED')) throw new Error('must not be encrypted');
+    if (this.key.includes('ENCRYPTED'))
+      throw new Error('must not be encrypted, unless its passphrase is given');
     if (!this.chain[0].checkPrivateKey(createPrivateKey(this.key)))
       throw new Error('does not match the certificate');
     try {

@@ -1,7 +1,6 @@
 // Converters that read JSON Web Tokens and verify their signatures.
 import { createPublicKey, createSecretKey, type KeyObject } from 'node:crypto';
 import { existsSync } from 'node:fs';
-import type { Secrets } from '../../net/tls/secrets.js';
 import type { RuleContext, Site } from '../context.js';
 import { jsonQuery } from '../converters/json-query.js';
 import { isAlgorithm, isSignedBy, splitToken } from '../converters/jws.js';
@@ -10,6 +9,7 @@ import type { Converter, Read } from '../keyword.js';
 import { toBytes, toText } from '../sample.js';
 import { readVariable } from '../variables.js';
 import type { RuleFeature } from './feature.js';
+import { asName, decrypters, VARIABLE } from './jwt-decrypt.js';
 
 enum Result {
   Verified = 1,
@@ -23,11 +23,8 @@ enum Result {
 
 type FindKey = (context: RuleContext, algorithm: string) => KeyObject | Result;
 
-const VARIABLE = /^(proc|sess|txn|req|res|check)\./;
 /** A token may choose its algorithm, so what names a public key must never serve as an HMAC secret. */
 const PUBLIC = /^\.{0,2}\/|\.(pem|crt|cer|pub|key)$|-----BEGIN /;
-
-const asName = (bytes: string): string => Buffer.from(bytes, 'latin1').toString();
 
 function query(part: 'header' | 'payload', index: number, counts: readonly number[]): Converter {
   return {
@@ -80,9 +77,11 @@ function findCertificate(_algorithm: string, given: string, site: Site): FindKey
   if (read === null && inFile === null) site.need({ kind: 'secret', name });
   return (context, used) => {
     if (used.startsWith('HS')) return Result.RefusedAlgorithm;
-    const { secrets } = context.listener.shared as unknown as { secrets: Secrets };
+    const { secrets } = context.listener.shared;
     const secret = secrets.get(read === null ? name : asName(toText(read(context) ?? '')));
     if (secret === undefined) return inFile ?? Result.UnknownKey;
+    const { tokenUse } = secret;
+    if (tokenUse === 'off' || (tokenUse === 'named' && read !== null)) return Result.NoCertificate;
     return (secret.chain[0] ?? secret.authorities[0])?.publicKey ?? Result.NoCertificate;
   };
 }
@@ -135,5 +134,6 @@ export const jwt: RuleFeature = {
       'As jwt_verify, with the certificate of a secret or in a file.',
       findCertificate,
     ),
+    ...decrypters,
   ],
 };

@@ -22,6 +22,12 @@ const OWN_FIELDS = [
   'crl',
   'crlFile',
   'ocsp',
+  'jwt',
+  'issuersFile',
+  'omitRoot',
+  'keyPassphrase',
+  'ticketKeys',
+  'ticketKeysFile',
 ] as const;
 
 export type SourceField = Exclude<keyof spec.Secret, (typeof OWN_FIELDS)[number]>;

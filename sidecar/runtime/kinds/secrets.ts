@@ -31,6 +31,7 @@ const FILE_FIELDS = {
   trustedCa: 'caFile',
   crl: 'crlFile',
   bundleMap: 'bundleMapFile',
+  ticketKeys: 'ticketKeysFile',
 } as const;
 
 type Part = keyof typeof FILE_FIELDS;
@@ -91,7 +92,9 @@ function partsOf({ spec }: ResourceOf<'secret'>, read: ReadFile): Tls.SecretPart
     const field = ['trustDomains', index, 'caFile'];
     return { name, trustedCa: within(field, () => decodePem(read(caFile))) };
   });
-  return { ...parts, trustDomains };
+  const { issuersFile, omitRoot, keyPassphrase, jwt } = spec;
+  const issuers = issuersFile && within(['issuersFile'], () => decodePem(read(issuersFile)));
+  return { ...parts, trustDomains, issuers, omitRoot, keyPassphrase, jwt };
 }
 
 function newSecret(

@@ -10,6 +10,7 @@ import {
 } from '../../model/resource.js';
 import type { RuleContext, Step } from '../../rules/context.js';
 import { RuleState } from '../../rules/context.js';
+import { jweLists } from '../../rules/converters/jwe-lists.js';
 import {
   changeStatuses,
   USUAL_STATUSES,
@@ -40,6 +41,7 @@ function countedStatuses({ httpErrorCodes, httpFailureCodes }: Settings): Counte
 export function compileSettings(resource: ResourceOf<'settings'>): CompiledSettings {
   if (resource.name !== 'global') throw new FieldError(['name'], 'must be "global"');
   countedStatuses(resource.spec);
+  jweLists(resource.spec);
   const language = new Language(resource);
   const setVariables = resource.spec.variables ? language.compiler.processRules() : null;
   const tracing = compileTracingSettings(resource.spec.tracing, language);
@@ -94,6 +96,7 @@ export class SettingsRunner implements KindRunner<'settings'> {
     shared.splices = settings.noSplice !== true;
     shared.limits = gateLimits(settings);
     shared.countedStatuses = countedStatuses(settings);
+    shared.jweLists = jweLists(settings);
     if (zone !== shared.zone) for (const cluster of shared.clusters.values()) cluster.rearrange();
     shared.zone = zone;
   }

@@ -54,7 +54,8 @@ test('a certificate is replaced at its commit, and a mismatch leaves the old one
   };
   t.is(await daysLeft(), 1);
   t.regex(await give('set ssl cert site.pem', fresh.certificateChain), /Transaction created/);
-  t.regex(await ask('commit ssl cert site.pem'), /does not match the certificate/);
+  t.regex(await ask('commit ssl cert site.pem'), /does not match the certificate\nFailed!/);
+  t.regex(await give('set ssl cert site.pem', fresh.certificateChain), /Transaction created/);
   t.regex(await give('set ssl cert site.pem.key', fresh.privateKey), /Transaction updated/);
   t.is(await ask('show ssl cert'), '# transaction\n*site.pem\n# filename\nsite.pem\n\n');
   const pending = await ask('show ssl cert *site.pem');
@@ -77,7 +78,7 @@ test('authorities and revocation lists are replaced, and an abort changes nothin
   await give('set ssl ca-file ca.pem', other.pem);
   t.regex(await ask('abort ssl ca-file ca.pem'), /aborted/);
   t.regex(await ask('commit ssl ca-file ca.pem'), /No ongoing transaction/);
-  t.regex(await give('set ssl crl-file crl.pem', 'text\n'), /no CRL file in PEM/);
+  t.regex(await give('set ssl crl-file crl.pem', 'text\n'), /Invalid payload/);
   t.is(await getOverTls(port, asOptions(stranger)), '');
   await give('add ssl ca-file ca.pem', other.pem);
   await give('set ssl crl-file crl.pem', (await revoke(authority, old)) + (await revoke(other)));
@@ -119,7 +120,7 @@ test('the lists and the served names are shown', async (t) => {
   );
   t.regex(
     await ask('show ssl sni -f in'),
-    /^in\/front\t\*.example\t!b.example\tecdsa\tsite.pem\t/m,
+    /^in\/\S+haproxy.cfg:6\t\*.example\t!b.example \tecdsa\tsite.pem\t/m,
   );
   t.notRegex(await ask('show ssl sni -A'), /site.pem/);
   t.regex(await ask('show ssl sni -A -t 2d'), /site.pem/);
@@ -128,7 +129,7 @@ test('the lists and the served names are shown', async (t) => {
 test('a line is added to a crt-list and deleted, and a bad one changes nothing', async (t) => {
   const { ask, give, port } = await start(t);
   const served = async () => (await handshake(port, { servername: 'new.test' })).name;
-  t.regex(await ask('add ssl crt-list list new.pem'), /"new.pem" is not loaded/);
+  t.regex(await ask('add ssl crt-list list new.pem'), /'new.pem' does not exist/);
   await ask('new ssl cert new.pem');
   await give('set ssl cert new.pem', pemOf(fresh));
   await ask('commit ssl cert new.pem');
@@ -138,7 +139,7 @@ test('a line is added to a crt-list and deleted, and a bad one changes nothing',
   t.is(await served(), 'fresh');
   t.regex(await ask('add ssl crt-list list new.pem'), /Success!/);
   t.regex(await ask('show ssl crt-list -n list'), /new.pem:2 \[alpn h2] new.test\nnew.pem:3\n/);
-  t.regex(await ask('del ssl crt-list list new.pem'), /several lines/);
+  t.regex(await ask('del ssl crt-list list new.pem'), /several entries/);
   t.regex(await ask('del ssl crt-list list new.pem:2'), /deleted/);
   t.is(await served(), 'old');
   t.regex(await ask('del ssl crt-list list new.pem; del ssl cert new.pem'), /deleted.*deleted/s);

@@ -157,14 +157,14 @@ for (const [text, problem] of [
   [`${FRONT} ssl crt a.pem no-ca-names`, /unsupported keyword "no-ca-names"/],
   [`${FRONT} ssl crt a.pem no-tlsv10 no-tlsv11 no-tlsv12 no-tlsv13`, /every version/],
   [`${FRONT} ssl crt @site/x`, /no crt-store has loaded "@site\/x"/],
-  [`${FRONT} ssl crt-list DIR/list`, /list:2: .*"npn"/],
+  [`${FRONT} ssl crt-list DIR/list`, /list:2: .*"ech"/],
   ['backend b\n server s 127.0.0.1:1 ssl', /cfg:8 .*needs a ca-file/],
   ['backend b\n mode log\n server s 127.0.0.1:1 ssl verify none', /not supported in mode log/],
   ['log-forward f\n bind 127.0.0.1:1 ssl', /only the bind of a frontend/],
 ]) {
   test(`refuses ${text.split('\n').at(-1)}`, async (t) => {
     const files = {
-      list: 'a.pem\na.pem [npn h2]\n',
+      list: 'a.pem\na.pem [ech h2]\n',
       'mixed.pem': a.certificateChain + b.privateKey,
     };
     t.regex((await load(t, text, files)).problems.join('\n'), problem);

@@ -20,6 +20,9 @@ export interface Terms extends TlsOptions {
   extraCa?: string;
   ignoreErrors?: string[];
   ignoreCaErrors?: boolean;
+  /** Without `alpn` beside it, it takes the usual offer away. */
+  npn?: boolean;
+  securityLevel?: number;
 }
 
 export interface ListEntry {
@@ -36,6 +39,12 @@ export interface ListEntry {
 export interface BindTerms extends Terms {
   ssl?: boolean;
   strictSni?: boolean;
+  generates?: boolean;
+  /** The file of the authority that signs what is generated. */
+  signer?: string;
+  signerPassphrase?: string;
+  /** The name of their secret. */
+  ticketKeys?: string;
   /** A string names a list, which the CLI may edit. */
   entries?: (ListEntry | string)[];
 }
@@ -64,6 +73,11 @@ export interface GlobalTls {
   readonly ocsp: Ocsp;
   ocspDisabled?: boolean;
   httpClientCa?: string;
+  issuersFolder?: string;
+  omitsRoot?: boolean;
+  sessionCacheSize: number;
+  sessionLifetime?: number;
+  generatedCacheSize?: number;
   readonly secrets: Map<string, Placed<Secret>>;
   /** Each crt-list and folder by its path, and a frontend's `ssl-f-use` lines by "@" and its name. */
   readonly lists: Map<string, ListEntry[]>;

@@ -1,11 +1,19 @@
 // The TLS options of `bind`.
 import type { ClientAuth, ListenerTls, ServedCertificate } from '../../../model/generated/types.js';
 import type { Words } from '../../../rules/keyword.js';
-import type { BindTerms, ListEntry, Terms } from '../gathered/tls.js';
+import type { BindTerms, GlobalTls, ListEntry, Terms } from '../gathered/tls.js';
 import { note, textOf } from '../lines.js';
 import type { LineSite } from '../proxy.js';
 import { oneOf, type LineOptions } from '../values.js';
-import { bundleSecrets, folderSecrets, inOneBundle, under } from './files.js';
+import {
+  addParts,
+  bundleSecrets,
+  fileAt,
+  folderSecrets,
+  inOneBundle,
+  loadCertificate,
+  under,
+} from './files.js';
 import { CERTIFICATE_OPTIONS, readList } from './lists.js';
 import { layOver, optionsOf, PROTOCOL_OPTIONS } from './terms.js';
 
@@ -25,9 +33,14 @@ function takeCertificates(
   const given = textOf(words.take('the file'));
   const inFolder = folderSecrets(given, site);
   const entries = (inFolder ?? bundleSecrets(given, site)).map((secret) => ({ secret }));
-  if (inFolder !== null) lists.set(under(crtBase, given), entries);
+  const list = under(crtBase, given).replace(/(?<=.)\/+$/, '');
+  if (inFolder !== null)
+    lists.set(
+      list,
+      entries.map((entry) => ({ ...entry, line: 0 })),
+    );
   if (isDefault) return entries.map((entry) => ({ ...entry, isDefault }));
-  return inFolder === null ? entries : [under(crtBase, given)];
+  return inFolder === null ? entries : [list];
 }
 
 function add(terms: BindTerms, entries: readonly (ListEntry | string)[]): void {
@@ -58,6 +71,14 @@ export const BIND_TLS_OPTIONS: LineOptions<BindTerms, LineSite> = {
   'crt-ignore-err': (words, terms) =>
     (terms.ignoreErrors = words.take('the errors').split(',').map(ignorable)),
   'ca-ignore-err': (words, terms) => (terms.ignoreCaErrors = oneOf(words, ['all']) === 'all'),
+  'generate-certificates': (_, terms) => (terms.generates = true),
+  'ca-sign-file': (words, terms, { whole }) =>
+    (terms.signer = under(whole.global.tls.caBase, textOf(words.take('the file')))),
+  'ca-sign-pass': (words, terms) => (terms.signerPassphrase = textOf(words.take('the passphrase'))),
+  'tls-ticket-keys'(words, terms, site) {
+    const name = textOf(words.take('the file'));
+    terms.ticketKeys = addParts(name, { ticketKeysFile: fileAt(name, site) }, site);
+  },
   'crt-list'(words, terms, site) {
     const path = textOf(words.take('the file'));
     site.whole.global.tls.lists.set(path, readList(path, site));
@@ -121,6 +142,31 @@ export function listsOf(own: BindTerms, site: FrontendSite): string[] {
   return own.ssl ? sourcesOf(own, site).filter((source) => typeof source === 'string') : [];
 }
 
+function generationOf(terms: BindTerms, site: LineSite): ListenerTls['generate'] {
+  const { generates, signer, signerPassphrase } = terms;
+  const { secrets, generatedCacheSize } = site.whole.global.tls;
+  if (!generates) return undefined;
+  if (signer === undefined) throw new Error('"generate-certificates" needs a ca-sign-file');
+  if (secrets.get(signer)?.value.certificateFile === undefined)
+    loadCertificate(signer, signer, undefined, site);
+  return {
+    ca: addParts(signer, { keyPassphrase: signerPassphrase }, site),
+    cacheSize: generatedCacheSize,
+  };
+}
+
+/** Without tickets, sessions still resume by their ids, unless the cache has no room. */
+function resumptionOf(
+  terms: BindTerms,
+  { sessionCacheSize, sessionLifetime }: GlobalTls,
+): ListenerTls {
+  return {
+    ticketKeys: terms.ticketKeys,
+    sessionCacheSize: terms.noResumption && sessionCacheSize > 0 ? sessionCacheSize : undefined,
+    sessionLifetime,
+  };
+}
+
 /** Call it once the whole frontend has been read, as `ssl-f-use` may follow the `bind`. */
 export function listenerTlsOf(own: BindTerms, site: FrontendSite): ListenerTls | undefined {
   const { global, notices } = site.whole;
@@ -129,16 +175,24 @@ export function listenerTlsOf(own: BindTerms, site: FrontendSite): ListenerTls |
       notices.push(note(site.place, 'without "ssl", the TLS options of this bind have no effect'));
     return undefined;
   }
-  const terms = layOver(global.tls.bind, own);
+  const all = layOver(global.tls.bind, own);
+  const resumption = resumptionOf(all, global.tls);
+  const terms = resumption.sessionCacheSize ? { ...all, noResumption: undefined } : all;
   const given = sourcesOf(own, site).flatMap((source) =>
     typeof source === 'string' ? (global.tls.lists.get(source) ?? []) : source,
   );
-  if (given.length === 0) throw new Error('"ssl" needs a certificate: crt, crt-list or ssl-f-use');
+  if (given.length === 0 && !terms.strictSni)
+    throw new Error('"ssl" needs a certificate: crt, crt-list or ssl-f-use');
   const entries = terms.strictSni ? withoutDefaults(given) : withDefaults(given);
   return {
     certificates: entries.map((entry) => servedOf(entry, terms)),
     clientAuth: clientAuthOf(terms),
     options: optionsOf(terms),
     strictSni: terms.strictSni,
+    generate: generationOf(terms, site),
+    ...resumption,
+    allowAlpnMismatch: true,
+    preferEcdsa: true,
+    preferChacha: true,
   };
 }

@@ -92,14 +92,14 @@ export function trustSecret(field: 'caFile' | 'crlFile', words: Words, site: Lin
   return addParts(name, { [field]: file }, site);
 }
 
-/** Without `keyPath`, the key is in the certificate's file, or else beside it. */
+/** Without `keyPath`, the key is in the certificate's file, or else beside it. One for tokens needs none. */
 export function loadCertificate(
   name: string,
   path: string,
   keyPath: string | undefined,
   site: LineSite,
 ): string {
-  const { extraFiles, dropsEnding } = site.whole.global.tls;
+  const { extraFiles, dropsEnding, secrets } = site.whole.global.tls;
   const certificateFile = fileAt(path, site);
   const hasKey = pemIn(certificateFile).includes('PRIVATE KEY-----');
   const stem = dropsEnding ? certificateFile.replace(/\.crt$/, '') : certificateFile;
@@ -112,21 +112,28 @@ export function loadCertificate(
   addOcsp(name, { responseFile: found('ocsp'), issuerFile: found('issuer') }, site);
   if (keyPath !== undefined)
     return addParts(name, { certificateFile, privateKeyFile: fileAt(keyPath, site) }, site);
+  if (!hasKey && !beside('key') && secrets.get(name)?.value.jwt === 'on')
+    return addParts(name, { certificateFile }, site);
   if (!hasKey && !beside('key'))
     throw new Error(`there is no private key in ${certificateFile}, nor in ${stem}.key`);
   const privateKeyFile = hasKey ? undefined : `${stem}.key`;
   return addParts(name, { certificateFile, privateKeyFile }, site);
 }
 
-function hasCertificate(secret: Secret | undefined): boolean {
+export function hasCertificate(secret: Secret | undefined): boolean {
   if (secret === undefined) return false;
-  return secret.certificateFile !== undefined || sourceFieldOf(secret) !== undefined;
+  return (
+    (secret.certificateFile ?? secret.certificateChain) !== undefined ||
+    sourceFieldOf(secret) !== undefined
+  );
 }
 
 /** The secret of one certificate: one that is loaded already, or a file under `crt-base`. */
 export function certificateSecret(given: string, site: LineSite, key?: string): string {
   const { secrets, crtBase, keyBase } = site.whole.global.tls;
-  const names = [given, under(crtBase, given)];
+  // A store with no name is also known as "@".
+  const bare = given.replace(/^@\//, '');
+  const names = [given, under(crtBase, given), bare, under(crtBase, bare)];
   const known =
     runningSecret(names, site) ?? names.find((name) => hasCertificate(secrets.get(name)?.value));
   if (known !== undefined) return known;
@@ -169,8 +176,17 @@ function ocspOf(secret: Secret, { ocsp: usual, ocspDisabled }: GlobalTls): Ocsp 
   return (responseFile ?? issuerFile) === undefined ? undefined : { responseFile, issuerFile };
 }
 
+/** What the global keywords say of every certificate. */
+export function certificateDefaults({ issuersFolder, omitsRoot }: GlobalTls): Secret {
+  return { issuersFile: issuersFolder, omitRoot: omitsRoot, jwt: 'named' };
+}
+
 export function secretsOf({ global }: Whole): Resource[] {
   return [...global.tls.secrets.values()].map(({ value, place }) =>
-    resourceOf('secret', place, { ...value, ocsp: ocspOf(value, global.tls) }),
+    resourceOf('secret', place, {
+      ...(hasCertificate(value) && certificateDefaults(global.tls)),
+      ...value,
+      ocsp: ocspOf(value, global.tls),
+    }),
   );
 }

@@ -1,5 +1,5 @@
 // What a haproxy.cfg says of TLS as a whole: the global keywords, and `crt-store` sections.
-import type { Ocsp } from '../../../model/generated/types.js';
+import { statSync } from 'node:fs';
 import { pemBlocks } from '../../../net/tls/pem.js';
 import type { Words } from '../../../rules/keyword.js';
 import { parseBounded } from '../../../rules/sample.js';
@@ -7,11 +7,11 @@ import type { GlobalTls } from '../gathered/tls.js';
 import { onGlobal } from '../global/keyword.js';
 import { textOf } from '../lines.js';
 import type { Keywords, LineSite, SectionKind } from '../proxy.js';
-import { oneOf, takeLineOptions, takeOptions } from '../values.js';
+import { oneOf, takeLineOptions, takeOptions, takeTime } from '../values.js';
 import { BIND_DEFAULT_OPTIONS } from './binds.js';
-import { addOcsp, fileAt, loadCertificate, readSmallFile, under } from './files.js';
+import { fileAt, readSmallFile } from './files.js';
+import { Loading } from './loading.js';
 import { SERVER_DEFAULT_OPTIONS } from './servers.js';
-import { SourceTerms } from './sources.js';
 import { ALGORITHM_FIELDS } from './terms.js';
 
 const EXTRA_FILES = ['bundle', 'sctl', 'ocsp', 'issuer', 'key'];
@@ -23,6 +23,7 @@ export function newGlobalTls(): GlobalTls {
     extraFiles: EXTRA_FILES,
     dropsEnding: false,
     ocsp: {},
+    sessionCacheSize: 20_000,
     secrets: new Map(),
     lists: new Map(),
     listUsers: [],
@@ -42,9 +43,12 @@ function takeExtraFiles(words: Words): string[] {
   return kinds.includes('all') ? EXTRA_FILES : kinds;
 }
 
-/** They size caches, buffers and records, which Node does for itself. */
-const WITHOUT_EFFECT = `cachesize capture-buffer-size capture-cipherlist-size default-dh-param
-  force-private-cache hard-maxrecord lifetime maxrecord ssl-ctx-cache-size`.split(/\s+/);
+const takeCount = (words: Words): number => parseBounded(words.take('the number'), 0, 2 ** 31 - 1);
+const takeNames = (words: Words): string[] => words.take('the list').split(':');
+
+/** They size buffers and records, which Node does for itself. */
+const WITHOUT_EFFECT = `capture-buffer-size capture-cipherlist-size default-dh-param
+  force-private-cache hard-maxrecord maxrecord`.split(/\s+/);
 
 export const tlsKeywords: Keywords<LineSite> = {
   ...Object.fromEntries(WITHOUT_EFFECT.map((name) => [`tune.ssl.${name}`, null])),
@@ -89,6 +93,32 @@ export const tlsKeywords: Keywords<LineSite> = {
     if (parameters === undefined) throw new Error('the file has no PEM Diffie-Hellman parameters');
     site.whole.global.tls.bind.dhParameters = parameters;
   },
+  'tune.ssl.cachesize': onGlobal(
+    (words, { tls }) => (tls.sessionCacheSize = Math.min(takeCount(words), 1_000_000)),
+  ),
+  'tune.ssl.ssl-ctx-cache-size': onGlobal(
+    (words, { tls }) => (tls.generatedCacheSize = Math.min(Math.max(takeCount(words), 1), 100_000)),
+  ),
+  'tune.ssl.lifetime': onGlobal((words, { tls }) => {
+    const inSeconds = /^\d+$/.test(words.rest()[0] ?? '');
+    tls.sessionLifetime = (inSeconds ? 1000 * takeCount(words) : takeTime(words)) || undefined;
+  }),
+  'ssl-security-level': onGlobal((words, { tls }) => {
+    tls.bind.securityLevel = tls.server.securityLevel = parseBounded(words.take('the level'), 0, 5);
+  }),
+  'ssl-skip-self-issued-ca': onGlobal((_, { tls }) => (tls.omitsRoot = true)),
+  'issuers-chain-path'(words, site) {
+    const folder = fileAt(takePath(words), site);
+    if (!statSync(folder, { throwIfNoEntry: false })?.isDirectory())
+      throw new Error(`there is no folder ${folder}`);
+    site.whole.global.tls.issuersFolder = folder;
+  },
+  'jwt.decrypt_alg_list': onGlobal(
+    (words, { settings }) => (settings.jweAlgorithms = takeNames(words)),
+  ),
+  'jwt.decrypt_enc_list': onGlobal(
+    (words, { settings }) => (settings.jweEncryptions = takeNames(words)),
+  ),
   'crt-base': onGlobal((words, { tls }) => (tls.crtBase = takePath(words))),
   'key-base': onGlobal((words, { tls }) => (tls.keyBase = takePath(words))),
   'ca-base': onGlobal((words, { tls }) => (tls.caBase = takePath(words))),
@@ -97,33 +127,15 @@ export const tlsKeywords: Keywords<LineSite> = {
 };
 
 export const storeSection: SectionKind = (header, { whole }) => {
-  const prefix = header.rest().length > 0 ? `@${textOf(header.take('the name'))}/` : '';
-  const { tls } = whole.global;
-  let { crtBase, keyBase } = tls;
+  const store = header.rest().length > 0 ? textOf(header.take('the name')) : '';
+  let { crtBase, keyBase } = whole.global.tls;
   return {
     'crt-base': (words) => (crtBase = takePath(words)),
     'key-base': (words) => (keyBase = takePath(words)),
     load(words, site) {
-      const given: { crt?: string; key?: string; alias?: string } = {};
-      const source = new SourceTerms();
-      const ocsp: Ocsp = {};
-      takeOptions(words, {
-        crt: () => (given.crt = takePath(words)),
-        key: () => (given.key = under(keyBase, takePath(words))),
-        alias: () => (given.alias = textOf(words.take('the alias'))),
-        ocsp: () => (ocsp.responseFile = fileAt(under(crtBase, takePath(words)), site)),
-        issuer: () => (ocsp.issuerFile = fileAt(under(crtBase, takePath(words)), site)),
-        'ocsp-update': () => (ocsp.update = takeSwitch(words)),
-        ...source.options(words),
-      });
-      if (given.crt === undefined) throw new Error('"load" needs a crt');
-      const path = under(crtBase, given.crt);
-      const usualName = prefix === '' ? path : given.crt;
-      const name = prefix + (given.alias ?? usualName);
-      if (tls.secrets.has(name)) throw new Error(`"${name}" is loaded already`);
-      const fromSource = source.load({ name, path, keyPath: given.key }, site);
-      if (fromSource === undefined) loadCertificate(name, path, given.key, site);
-      addOcsp(name, ocsp, site);
+      const loading = new Loading({ crtBase, keyBase });
+      takeOptions(words, loading.options(words));
+      loading.forStore(store, site);
     },
   };
 };

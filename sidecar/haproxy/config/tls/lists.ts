@@ -6,8 +6,8 @@ import type { ListEntry, Terms } from '../gathered/tls.js';
 import { textOf } from '../lines.js';
 import { only, type Keywords, type LineSite, type ProxySite } from '../proxy.js';
 import { oneOf, takeLineOptions, type LineOptions } from '../values.js';
-import { addOcsp, bundleSecrets, fileAt, readSmallFile, trustSecret, under } from './files.js';
-import { SourceTerms } from './sources.js';
+import { fileAt, readSmallFile, trustSecret } from './files.js';
+import { Loading } from './loading.js';
 import { TERM_OPTIONS } from './terms.js';
 
 /** Those that both a `bind` and one of its certificates can have. */
@@ -19,39 +19,12 @@ export const CERTIFICATE_OPTIONS: LineOptions<Terms, LineSite> = {
     (terms.verify = oneOf(words, ['none', 'optional', 'required'] as const)),
 };
 
-interface EntryTerms extends Terms {
-  crt?: string;
-  key?: string;
-  ocsp?: string;
-  issuer?: string;
-  update?: boolean;
-}
-
-const ENTRY_OPTIONS: LineOptions<EntryTerms, LineSite> = {
-  ...CERTIFICATE_OPTIONS,
-  crt: (words, terms) => (terms.crt = textOf(words.take('the file'))),
-  key: (words, terms) => (terms.key = textOf(words.take('the file'))),
-  ocsp: (words, terms) => (terms.ocsp = textOf(words.take('the file'))),
-  issuer: (words, terms) => (terms.issuer = textOf(words.take('the file'))),
-  'ocsp-update': (words, terms) => (terms.update = oneOf(words, ['on', 'off']) === 'on'),
-};
-
 function takeEntries(words: Words, file: string | undefined, site: LineSite): ListEntry[] {
   const text = textOf(words.rest().join(' ')).replace(/^crt \S+ ?/, '');
-  const given: EntryTerms = { crt: file };
-  const source = new SourceTerms();
-  takeLineOptions(words, { ...ENTRY_OPTIONS, ...source.options(words) }, given, site);
-  const { crt, key, ocsp, issuer, update, ...terms } = given;
-  if (crt === undefined) throw new Error('give a crt');
-  const { crtBase, keyBase } = site.whole.global.tls;
-  const path = under(crtBase, crt);
-  const keyPath = key && under(keyBase, key);
-  const fromSource = source.load({ name: path, path, keyPath }, site);
-  const secrets = fromSource === undefined ? bundleSecrets(crt, site, key) : [fromSource];
-  const responseFile = ocsp && fileAt(under(crtBase, ocsp), site);
-  const issuerFile = issuer && fileAt(under(crtBase, issuer), site);
-  for (const secret of secrets) addOcsp(secret, { responseFile, issuerFile, update }, site);
-  return secrets.map((secret) => ({ secret, terms, text }));
+  const terms: Terms = {};
+  const loading = new Loading(site.whole.global.tls, file);
+  takeLineOptions(words, { ...loading.options(words), ...CERTIFICATE_OPTIONS }, terms, site);
+  return loading.forList(site).map((secret) => ({ secret, terms, text }));
 }
 
 const wordsOf = (text = ''): string[] => text.match(/\S+/g) ?? [];

@@ -17,6 +17,7 @@ interface ServerTerms extends Terms {
   noAutoSni?: boolean;
   verifyHost?: string;
   noReuse?: boolean;
+  renegotiates?: boolean;
 }
 
 /** The terms travel with the server from `default-server` on, until `finishTls` takes them off. */
@@ -30,8 +31,8 @@ export const SERVER_DEFAULT_OPTIONS: LineOptions<ServerTerms, LineSite> = {
   ...PROTOCOL_OPTIONS,
   'no-ssl-reuse': (_, terms) => (terms.noReuse = true),
   'ssl-reuse': (_, terms) => (terms.noReuse = false),
-  // Renegotiation is always off.
-  'no-renegotiate': 0,
+  renegotiate: (_, terms) => (terms.renegotiates = true),
+  'no-renegotiate': (_, terms) => (terms.renegotiates = false),
 };
 
 export const SERVER_TLS_OPTIONS: LineOptions<Server, LineSite> = optionsOn(
@@ -72,6 +73,7 @@ export function serverTlsOf(server: Server, mode: Mode, { whole }: LineSite): Se
   }
   return {
     certificate,
+    allowRenegotiation: terms.renegotiates,
     sni: sniOf(terms, server.address ?? '', mode),
     ...(verify === 'none'
       ? { verify }

@@ -1,4 +1,5 @@
 // The TLS options that `bind`, `server` and the lines of a crt-list have in common.
+import { DEFAULT_CIPHERS } from 'node:tls';
 import type { TlsOptions } from '../../../model/generated/types.js';
 import type { Words } from '../../../rules/keyword.js';
 import type { Terms } from '../gathered/tls.js';
@@ -59,6 +60,11 @@ export const TERM_OPTIONS: LineOptions<Terms, LineSite> = {
   alpn: (words, terms) =>
     Object.assign(terms, { alpn: words.take('the protocols').split(','), noAlpn: false }),
   'no-alpn': (_, terms) => Object.assign(terms, { alpn: undefined, noAlpn: true }),
+  npn(words, terms, { whole }) {
+    words.take('the protocols');
+    whole.withoutEffect.add('npn');
+    terms.npn = true;
+  },
   'ca-file': (words, terms, site) => (terms.ca = trustSecret('caFile', words, site)),
   'crl-file': (words, terms, site) => (terms.crl = trustSecret('crlFile', words, site)),
   // Early data is declined, and the peer sends it again after the handshake.
@@ -82,17 +88,24 @@ export function layOver<T extends Terms>(inherited: Terms, own: T): T {
   return { ...inherited, ...own, without: without.length > 0 ? without : undefined };
 }
 
+/** OpenSSL takes its security level as an item of a cipher list. */
+function ciphersOf({ ciphers, securityLevel }: Terms): string | undefined {
+  if (securityLevel === undefined) return ciphers;
+  const usual = DEFAULT_CIPHERS.split(':').filter((name) => !name.startsWith('TLS_'));
+  return `${ciphers ?? usual.join(':')}:@SECLEVEL=${securityLevel}`;
+}
+
 /** Undefined if all is as usual. */
 export function optionsOf(terms: Terms): TlsOptions | undefined {
   const options: TlsOptions = {
     ...versionsOf(terms),
-    ciphers: terms.ciphers,
+    ciphers: ciphersOf(terms),
     cipherSuites: terms.cipherSuites,
     curves: terms.curves ?? terms.ecdhe,
     signatureAlgorithms: terms.signatureAlgorithms,
     dhParameters: terms.dhParameters,
     alpn: terms.alpn,
-    noAlpn: terms.noAlpn,
+    noAlpn: terms.noAlpn ?? terms.npn,
     noResumption: terms.noResumption,
     preferClientCiphers: terms.preferClientCiphers,
   };
