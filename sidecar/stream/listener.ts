@@ -1,4 +1,5 @@
 // A listener as streams see it.
+import type { Exchange } from './exchange.js';
 import { Counters } from '../base/counters.js';
 import { jweLists } from '../rules/converters/jwe-lists.js';
 import type { Diagnostics } from '../base/diagnostics.js';
@@ -81,6 +82,8 @@ export interface ListenerSettings extends DownstreamSettings {
 export interface ListenerLog extends TrafficLog {
   /** A connection has ended. One that had no stream gets a line of its own. */
   onClosed(listener: Listener, session: Session): void;
+  /** Sends a line that is not about traffic to the same targets. `level` is syslog's. */
+  writeText(stream: Exchange, level: number, text: string): void;
 }
 
 export interface LogOutput {

@@ -1,4 +1,5 @@
 // A cluster: its servers and what is known of them, which outlive any one version of its settings.
+import type { CheckView } from './checks/health.js';
 import { Counters } from '../base/counters.js';
 import { loadPart } from '../base/load.js';
 import type { Failure } from '../http/failure.js';
@@ -87,6 +88,8 @@ export interface ServerWatcher {
    */
   onServerChange(server: Server, reason: string | null): void;
   onServerRemoved(server: Server): void;
+  /** Its check or its agent has another status than before, or is nearer to a change of state. */
+  onCheck?(server: Server, check: CheckView): void;
   /**
    * An attempt at it has ended by its doing. `status` is 0 if it failed, -1 for a TCP session,
    * and ASKS_TO_LEAVE in place of that of a response with its check's `downHeader`.

@@ -9,9 +9,10 @@ import { targetsOf } from '../../haproxy/config/logs/targets.js';
 import type { Placed, Whole } from '../../haproxy/config/proxy.js';
 import { resourceOf } from '../../haproxy/config/resource.js';
 import { oneOf, takeTime } from '../../haproxy/config/values.js';
-import type { LuaChunk, LuaLimits, StateLog } from '../../model/generated/types.js';
+import type { LuaChunk, LuaHttpClient, LuaLimits, StateLog } from '../../model/generated/types.js';
 import type { Resource } from '../../model/resource.js';
 import { parseBounded } from '../../rules/sample.js';
+import { LIBRARIES } from './vm/prelude.js';
 
 const LOADERS = ['lua-load', 'lua-load-per-thread'] as const;
 
@@ -19,6 +20,8 @@ interface Gathered {
   readonly chunks: Record<(typeof LOADERS)[number], Placed<LuaChunk>[]>;
   readonly packagePaths: string[];
   readonly limits: LuaLimits;
+  readonly httpClient: LuaHttpClient;
+  withoutLibraries?: string[];
   booleans?: boolean;
   /** From `tune.lua.log.loggers` and `tune.lua.log.stderr`. */
   loggers?: boolean;
@@ -34,6 +37,7 @@ function globalLogOf(whole: Whole): StateLog | undefined {
 
 function scriptsOf(whole: Whole): Resource[] {
   const { chunks, packagePaths, limits, booleans, loggers = true, stderr } = gathered(whole);
+  const { httpClient, withoutLibraries } = gathered(whole);
   const log = loggers ? globalLogOf(whole) : undefined;
   return LOADERS.filter((name) => chunks[name].length > 0).map((name) =>
     resourceOf(
@@ -45,6 +49,10 @@ function scriptsOf(whole: Whole): Resource[] {
         limits,
         log,
         logToMessages: stderr,
+        logToListeners: loggers,
+        skipErrors: true,
+        withoutLibraries,
+        httpClient: { ...httpClient, caFile: whole.global.tls.httpClientCa },
         integerBooleans: !booleans,
         singleState: name === 'lua-load',
       },
@@ -57,7 +65,8 @@ function gathered(whole: Whole): Gathered {
   const { global, finishers } = whole;
   if (global.features.lua === undefined) {
     const chunks = { 'lua-load': [], 'lua-load-per-thread': [] };
-    const lua: Gathered = { chunks, packagePaths: [], limits: {} };
+    const httpClient = { retries: 3, connectTimeout: 5000 };
+    const lua: Gathered = { chunks, packagePaths: [], limits: {}, httpClient };
     global.features.lua = lua;
     finishers.push(() => scriptsOf(whole));
   }
@@ -82,6 +91,18 @@ function timeout(field: keyof LuaLimits): GlobalKeyword {
   return (words, { whole }) => (gathered(whole).limits[field] = takeTime(words));
 }
 
+const chooseLibraries: GlobalKeyword = (words, { whole }) => {
+  const lua = gathered(whole);
+  const hasBegun = lua.packagePaths.length > 0 || LOADERS.some((one) => lua.chunks[one].length > 0);
+  if (hasBegun) throw new Error('it must come before lua-load and lua-prepend-path');
+  const list = words.take('the libraries');
+  const wanted = { all: LIBRARIES, none: [] }[list] ?? list.split(',');
+  const unknown = wanted.find((name) => !LIBRARIES.includes(name));
+  if (unknown !== undefined) throw new Error(`"${unknown}" is not among ${LIBRARIES.join(', ')}`);
+  const unwanted = LIBRARIES.filter((name) => !wanted.includes(name));
+  lua.withoutLibraries = unwanted.length === 0 ? undefined : unwanted;
+};
+
 export const lua: Feature = {
   filters: {
     'lua.*'(words, { proxy }) {
@@ -95,9 +116,20 @@ export const lua: Feature = {
     ...Object.fromEntries(LOADERS.map((name) => [name, loader(name)])),
     'lua-prepend-path'(words, { whole, place }) {
       const path = resolvePath(whole.global, textOf(words.take('the path')), place);
-      if (words.accept('cpath')) throw new Error('Lua modules in C are not supported');
+      // A module in C cannot be loaded, which `require` then says.
+      if (words.accept('cpath')) return;
       words.accept('path');
       gathered(whole).packagePaths.unshift(path);
+    },
+    'tune.lua.openlibs': chooseLibraries,
+    'httpclient.retries'(words, { whole }) {
+      gathered(whole).httpClient.retries = parseBounded(words.take('the number'), 0, 100);
+    },
+    'httpclient.timeout.connect'(words, { whole }) {
+      gathered(whole).httpClient.connectTimeout = takeTime(words);
+    },
+    'httpclient.ssl.verify'(words, { whole }) {
+      gathered(whole).httpClient.trustAnyServer = oneOf(words, ['none', 'required']) === 'none';
     },
     'tune.lua.maxmem'(words, { whole }) {
       const mib = parseBounded(words.take('the size'), 0, 2 ** 31) || Infinity;

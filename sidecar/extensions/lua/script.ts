@@ -3,20 +3,23 @@ import { SystemClock, type Clock } from '../../base/clock.js';
 import { messageOf } from '../../base/diagnostics.js';
 import { loadPart } from '../../base/load.js';
 import { readBytes, unmarked } from '../../base/text.js';
+import { mailSendersOf } from '../../filters/log/mail-senders.js';
 import { StateLogger } from '../../filters/log/state-log.js';
-import type { LuaChunk, LuaLimits } from '../../model/generated/types.js';
+import type { LuaChunk, LuaHttpClient, LuaLimits, LuaScript } from '../../model/generated/types.js';
 import { FieldError, within, type ResourceOf } from '../../model/resource.js';
 import { toByteString } from '../../net/latin1.js';
 import type { PatternSet } from '../../rules/patterns/set.js';
 import type { Engine } from '../../runtime/engine.js';
+import type { Exchange } from '../../stream/exchange.js';
 import type { Shared } from '../../stream/listener.js';
 import { globalsOf } from './api/core.js';
 import { Proxies } from './api/proxies.js';
+import { Revisions } from './api/revisions.js';
 import { Job, startJob } from './vm/job.js';
 import { decode, type Ref, type Value } from './vm/values.js';
 import { Vm } from './vm/vm.js';
 import type { LuaKeyword } from './keywords/table.js';
-import { PRELUDE } from './vm/prelude.js';
+import { LIBRARIES, PRELUDE } from './vm/prelude.js';
 import type { RunningScript } from './runner.js';
 
 const MIB = 2 ** 20;
@@ -27,6 +30,7 @@ const MAX_TASKS = 10_000;
 /** Sockets, requests and subscriptions. */
 const MAX_OPEN = 4096;
 const MAX_LOG_LENGTH = 4096;
+const MAX_RETRIES = 100;
 const LOAD_TIMEOUT = 10_000;
 const LEVELS = ['error', 'error', 'error', 'error', 'warn', 'info', 'info', 'debug'] as const;
 
@@ -39,6 +43,9 @@ export class Script implements RunningScript {
   readonly clock: Clock;
   readonly patternSets: Map<string, PatternSet>;
   readonly integerBooleans: boolean;
+  readonly httpClient: LuaHttpClient;
+  /** Those that its HTTP client trusts, if they are not Node's. */
+  readonly authorities: Buffer | undefined;
   readonly vm: Vm;
   readonly timeouts: Record<'session' | 'service' | 'task', number>;
   readonly keywords = new Map<string, LuaKeyword>();
@@ -50,6 +57,11 @@ export class Script implements RunningScript {
   phase: 'loading' | 'loaded' | 'running' | 'retired' = 'loading';
   private readonly logger: StateLogger | undefined;
   private readonly logsToMessages: boolean;
+  private readonly keepsRevisions: boolean;
+  private readonly logsToListeners: boolean;
+  private readonly skipsErrors: boolean;
+  /** How often it has called something that HAProxy has and Pillion lacks. */
+  private refusals = 0;
   private readonly tasks = new Set<Job>();
   private readonly early: (() => void)[] = [];
 
@@ -73,6 +85,24 @@ export class Script implements RunningScript {
       throw new FieldError(['packagePaths'], 'a pushed script reads no files; give it modules');
     if (spec.source === undefined && spec.chunks === undefined)
       throw new FieldError(['source'], 'a script needs a source, or chunks');
+    const unknown = spec.withoutLibraries?.find((one) => !LIBRARIES.includes(one));
+    if (unknown !== undefined)
+      throw new FieldError(
+        ['withoutLibraries'],
+        `"${unknown}" is not among ${LIBRARIES.join(', ')}`,
+      );
+    if (spec.httpClient?.caFile !== undefined && !this.local)
+      throw new FieldError(['httpClient', 'caFile'], 'a pushed script reads no files');
+    this.httpClient = spec.httpClient ?? {};
+    const { caFile } = this.httpClient;
+    this.authorities = caFile
+      ? within(['httpClient', 'caFile'], () => readBytes(caFile))
+      : undefined;
+    if ((this.httpClient.retries ?? 0) > MAX_RETRIES)
+      throw new FieldError(['httpClient', 'retries'], `can be at most ${MAX_RETRIES}`);
+    this.keepsRevisions = spec.envoyApi !== true;
+    this.skipsErrors = spec.skipErrors === true;
+    this.logsToListeners = spec.logToListeners === true;
     const { log } = spec;
     // A ring or a cluster that a target names is looked for at each line.
     const site = { local: this.local, need: () => {} };
@@ -91,7 +121,7 @@ export class Script implements RunningScript {
       print: (line) => engine?.diagnostics.info('lua', decode(line.slice(0, MAX_LOG_LENGTH))),
     });
     try {
-      this.runPrelude(spec.packagePaths ?? []);
+      this.runPrelude(spec);
       const envoy = spec.envoyApi ? loadPart(() => import('./envoy/filter.js')) : null;
       const register = envoy?.prepare(this, spec.defaultCluster ?? '');
       spec.chunks?.forEach((chunk, index) => within(['chunks', index], () => this.load(chunk)));
@@ -112,9 +142,42 @@ export class Script implements RunningScript {
     return this.engine;
   }
 
+  get revisions(): Revisions {
+    const { shared } = this.liveEngine;
+    return shared.part('server-revisions', () => new Revisions(shared));
+  }
+
+  /** The sidecar sends no alerts of its own while the script runs. */
+  takeOverMail(): void {
+    this.whenRunning(() => {
+      const senders = mailSendersOf(this.liveEngine.shared);
+      senders.add(this);
+      this.admit({ close: () => senders.delete(this) });
+    });
+  }
+
+  /**
+   * Gives `skipped` for an error that its settings let pass. One that HAProxy would not have had is
+   * thrown all the same, since the script may have been about to refuse the stream.
+   */
+  orSkip<T>(what: string, skipped: T, work: () => T): T {
+    const { refusals } = this;
+    try {
+      return work();
+    } catch (error) {
+      const isOurs = this.refusals !== refusals || this.vm.broken !== null;
+      if (!this.skipsErrors || isOurs || messageOf(error).includes('not enough memory'))
+        throw error;
+      this.engine?.driver.complaints.warn('lua', `${what}: ${messageOf(error)}`);
+      return skipped;
+    }
+  }
+
   start(): boolean {
     if (this.phase !== 'loaded') return false;
     this.phase = 'running';
+    // They are counted from here on.
+    if (this.keepsRevisions) void this.revisions;
     const { burstTimeout } = this.vm.options;
     this.vm.options.burstTimeout = LOAD_TIMEOUT;
     try {
@@ -185,33 +248,37 @@ export class Script implements RunningScript {
   }
 
   /** `level` is syslog's. */
-  log(level: number, bytes: string): void {
+  log(level: number, bytes: string, stream?: Exchange): void {
     const { engine } = this;
     const text = bytes.slice(0, MAX_LOG_LENGTH);
     if (LEVELS[level] === undefined) throw new Error('the level must be from 0 to 7');
     if (engine === null) return;
     if (this.logsToMessages) engine.diagnostics[LEVELS[level]]('lua', decode(text));
     // As in HAProxy, a script cannot forge a line with a control character.
-    this.whenRunning(() => this.logger?.send(engine, level, text.replace(/[^ -~\x80-\xff]/g, '.')));
+    const line = text.replace(/[^ -~\x80-\xff]/g, '.');
+    const ofListener = this.logsToListeners && stream?.listener.settings.log;
+    if (ofListener) ofListener.writeText(stream, level, line);
+    else this.whenRunning(() => this.logger?.send(engine, level, line));
   }
 
   report(text: string): void {
     this.engine?.diagnostics.error('lua', text.slice(0, MAX_LOG_LENGTH));
   }
 
-  private runPrelude(paths: readonly string[]): void {
+  private runPrelude({ packagePaths = [], withoutLibraries = [] }: LuaScript): void {
     const host = this.vm.bind({
       keep: (args) => void (this.helpers[args.text(1) as Helper] = args.callback(2)),
       attribute: (args) => this.proxies.attribute(String(args.value(1))),
+      noteRefusal: () => void this.refusals++,
       halted: ({ job }) => job.halted,
       getenv(args) {
         const value = process.env[decode(args.text(1))];
         return typeof value === 'string' ? toByteString(value) : undefined;
       },
     });
-    const path = toByteString(paths.map((one) => `${one};`).join(''));
+    const path = toByteString(packagePaths.map((one) => `${one};`).join(''));
     const prelude = this.vm.compile(Buffer.from(PRELUDE), '[prelude]');
-    this.call(prelude, [globalsOf(this), host, this.local, path], Infinity);
+    this.call(prelude, [globalsOf(this), host, this.local, path, withoutLibraries], Infinity);
   }
 
   private load({ name, source, file, args = [], module }: LuaChunk): void {

@@ -8,6 +8,7 @@ import type { Shared } from '../../stream/listener.js';
 import { loadMailLibrary, Mailer, type Mail } from '../../telemetry/mailer.js';
 import type { StateLog } from '../../upstream/checks/settings.js';
 import type { Server } from '../../upstream/server.js';
+import { mailSendersOf } from './mail-senders.js';
 
 const MAX_MAILERS = 16;
 const MAX_RECIPIENTS = 100;
@@ -56,6 +57,7 @@ export class EmailAlerter implements Pick<StateLog, 'write'> {
 
   write({ cluster }: Server, level: string, text: string): void {
     if (LOG_LEVELS.indexOf(level) > this.level) return;
+    if (mailSendersOf(cluster.host as Shared).size > 0) return;
     // A check's reason may quote what a server has said.
     const line = text.replace(/\p{Cc}/gu, ' ');
     const subject = `[Pillion Alert] ${line}`.slice(0, MAX_SUBJECT);

@@ -141,16 +141,27 @@ export class LogFilter implements Filter, FilterHooks, ListenerLog {
     this.write(context as Exchange, origin, false, layouts);
   }
 
+  writeText(stream: Exchange, level: number, text: string): void {
+    const { message } = this;
+    const { clock } = stream;
+    const host = this.hostOf(stream);
+    Object.assign(message, { time: clock.epoch + clock.now, level, text, structuredData: '' });
+    for (const { target, layouts } of this.targets) {
+      message.tag = layouts.close?.tag ?? message.tag;
+      if (target.takes(level)) target.send(host, message);
+    }
+  }
+
+  private hostOf({ clock, listener }: Exchange): LogHost {
+    return (this.host ??= { clock, shared: listener.shared, diagnostics: listener.diagnostics });
+  }
+
   private write(stream: Exchange, step: string, early: boolean, chosen: Layouts | undefined): void {
     const given = stream.ruleState?.logLevel ?? null;
     if (given === 'silent') return;
     const { moment, message, targets } = this;
     const { clock, listener } = stream;
-    const host = (this.host ??= {
-      clock,
-      shared: listener.shared,
-      diagnostics: listener.diagnostics,
-    });
+    const host = this.hostOf(stream);
     moment.origin = ORIGINS[step] ?? step;
     moment.early = early;
     moment.count = listener.logged++;

@@ -1,11 +1,12 @@
 // The CLI's `show servers state` and `show servers conn`.
-import { fullWeight, throttleOf } from '../../admin/server-status.js';
-import { fullName, initialWeight, type Overlay } from '../../runtime/edits.js';
+import { fullWeight } from '../../admin/server-status.js';
+import { fullName, initialWeight } from '../../runtime/edits.js';
 import { CHECK_RESULTS, CHECK_STATUSES, type CheckView } from '../../upstream/checks/health.js';
-import { Down, type Server } from '../../upstream/server.js';
+import type { Server } from '../../upstream/server.js';
 import type { PoolSettings } from '../../upstream/transport.js';
 import { textOf } from '../config/lines.js';
-import { Admin, CheckState, Operation } from '../state/format.js';
+import { CheckState } from '../state/format.js';
+import { adminOf, operationOf } from '../state/server.js';
 import { finite, seconds } from './columns.js';
 import { endOf, type CliSession, type Command, type Commands } from './command.js';
 import type { Value } from './fields.js';
@@ -16,27 +17,6 @@ type Table = Record<string, ((server: Server, session: CliSession) => Value) | n
 
 function ipOf({ target }: Server): Value {
   return target.family === 'ipv4' || target.family === 'ipv6' ? target.host : undefined;
-}
-
-function operationOf(server: Server): Operation {
-  if (!server.up) return Operation.Stopped;
-  if (server.health?.stopping) return Operation.Stopping;
-  return throttleOf(server) === undefined ? Operation.Running : Operation.Starting;
-}
-
-function adminOf(server: Server, { engine }: CliSession): number {
-  const { settings, overrides, health, down } = server;
-  const stored: Overlay<'server'> | undefined = engine.store.get('server', fullName(server));
-  const disabled = stored?.locate && (stored.initial ?? stored.spec).state === 'maint';
-  const own = { ready: 0, maint: Admin.Maint, drain: Admin.Drain };
-  const inherited = { ready: 0, maint: Admin.TrackedMaint, drain: Admin.TrackedDrain };
-  const told = health?.stopping && overrides.state === 'drain' ? undefined : overrides.state;
-  return (
-    (overrides.overrules ? 0 : own[settings.state]) |
-    (health?.tracked ? inherited : own)[told ?? 'ready'] |
-    (disabled ? Admin.ConfiguredMaint : 0) |
-    (down & Down.Unresolved ? Admin.Unresolved : 0)
-  );
 }
 
 function checkStateOf(check: CheckView | null | undefined, kind = 0): number {
@@ -61,7 +41,7 @@ const STATE: Table = {
   srv_name: ({ name }) => name,
   srv_addr: ipOf,
   srv_op_state: operationOf,
-  srv_admin_state: adminOf,
+  srv_admin_state: (server, { engine }) => adminOf(server, engine),
   srv_uweight: (server) => Math.ceil(fullWeight(server)),
   srv_iweight: (server, { engine }) => initialWeight(engine, server),
   srv_time_since_last_change: ({ changedAt }, { engine }) => seconds(engine.clock.now - changedAt),

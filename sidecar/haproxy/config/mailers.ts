@@ -7,7 +7,7 @@ import { textOf } from './lines.js';
 import { setting, type Proxy, type ProxyKeyword, type Whole } from './proxy.js';
 import { addressesOf, oneOf, takeTime } from './values.js';
 
-type Section = { mailers: string[]; timeout?: number };
+type Section = { mailers: string[]; mailerNames: string[]; timeout?: number };
 type Given = Partial<Record<'from' | 'to' | 'level' | 'mailers' | 'myhostname', string>>;
 
 function sectionsOf({ global }: Whole): Map<string, Section> {
@@ -41,12 +41,15 @@ export const mailers: Feature = {
     mailers(header, { whole }) {
       const name = textOf(header.take("the section's name"));
       if (sectionsOf(whole).has(name)) throw new Error(`there are mailers "${name}" already`);
-      const section: Section = { mailers: [] };
+      const section: Section = { mailers: [], mailerNames: [] };
       sectionsOf(whole).set(name, section);
       return {
         mailer(words) {
-          words.take("the mailer's name");
-          section.mailers.push(...addressesOf(words.take('the address')));
+          const mailer = textOf(words.take("the mailer's name"));
+          for (const address of addressesOf(words.take('the address'))) {
+            section.mailers.push(address);
+            section.mailerNames.push(mailer);
+          }
         },
         'timeout mail': (words) => (section.timeout = takeTime(words)),
       };

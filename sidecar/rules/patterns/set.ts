@@ -44,6 +44,8 @@ export interface SavedSet {
   readonly lastId: number;
 }
 
+export type SetChange = 'add' | 'del' | 'set' | 'clear' | 'commit';
+
 /** Keys and values have one character for each byte. A change that throws has changed nothing. */
 export class PatternSet {
   /** In their order. */
@@ -55,6 +57,7 @@ export class PatternSet {
   private readonly drafts = new Map<number, PatternSet>();
   private byKey = new Buckets<string>();
   private bytes = 0;
+  private watchers: Set<(change: SetChange) => void> | null = null;
 
   /** Versions share `ids`, so that a reference to an old entry never finds a new one. */
   constructor(private readonly ids = { last: 0 }) {}
@@ -98,6 +101,13 @@ export class PatternSet {
     return index;
   }
 
+  /** The watcher hears of changes to the version in force. Returns how to stop. */
+  watch(watcher: (change: SetChange) => void): () => void {
+    const watchers = (this.watchers ??= new Set());
+    watchers.add(watcher);
+    return () => void watchers.delete(watcher);
+  }
+
   /** The entries whose key is exactly this text. */
   withKey(key: string): Entry[] {
     return this.byKey.all(key);
@@ -120,6 +130,7 @@ export class PatternSet {
     this.bytes += sizeOf(entry);
     this.entries.add(entry);
     this.byKey.add(entry.key, entry);
+    this.tell('add');
     return entry;
   }
 
@@ -128,6 +139,7 @@ export class PatternSet {
     this.admit(value, growth);
     this.bytes += growth;
     entry.value = detached(value);
+    this.tell('set');
   }
 
   remove(entry: Entry): void {
@@ -135,6 +147,7 @@ export class PatternSet {
     this.bytes -= sizeOf(entry);
     this.byKey.remove(entry.key, entry);
     for (const { index } of this.indexes.values()) index.remove(entry);
+    this.tell('del');
   }
 
   /** With those of prepared versions. */
@@ -170,8 +183,9 @@ export class PatternSet {
   }
 
   clear(version = this.version): void {
-    if (version === this.version) this.become(new PatternSet(this.ids));
-    else this.drafts.delete(version);
+    if (version !== this.version) return void this.drafts.delete(version);
+    this.become(new PatternSet(this.ids));
+    this.tell('clear');
   }
 
   /** Its indexes were built as it was filled, so this takes no time. Earlier versions go. */
@@ -180,6 +194,7 @@ export class PatternSet {
     this.become(this.drafts.get(version) ?? new PatternSet(this.ids));
     this.version = version;
     for (const other of this.drafts.keys()) if (other <= version) this.drafts.delete(other);
+    this.tell('commit');
   }
 
   save(): SavedSet {
@@ -207,6 +222,10 @@ export class PatternSet {
       }
     }
     this.ids.last = lastId;
+  }
+
+  private tell(change: SetChange): void {
+    this.watchers?.forEach((watcher) => watcher(change));
   }
 
   private checkPrepared(version: number): void {

@@ -178,8 +178,11 @@ export class ServerHealth implements Health, MonitorOwner {
     monitor.note(verdict);
     if (counts) monitor.count();
     const isNews = monitor.status !== status || monitor.position !== position;
-    if (isNews && verdict.status !== 'CHECKED')
-      logCheck(this.server, isAgent ? 'Agent' : 'Health', monitor);
+    if (isNews && verdict.status !== 'CHECKED') {
+      const { server } = this;
+      logCheck(server, isAgent ? 'Agent' : 'Health', monitor);
+      for (const watcher of server.cluster.host.serverWatchers) watcher.onCheck?.(server, monitor);
+    }
     if (!isAgent && (monitor.position === monitor.top || !monitor.up))
       this.isStopping = verdict.status === 'L7OKC';
     if (!isAgent && monitor.position > position) this.errorsInRow = 0;

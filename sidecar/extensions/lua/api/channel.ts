@@ -1,5 +1,5 @@
 // One direction's payload as a script sees it: the Channel and HTTPMessage classes.
-import { RequestHead } from '../../../http/message.js';
+import { RequestHead, UNKNOWN_LENGTH } from '../../../http/message.js';
 import type { Direction } from '../../../rules/context.js';
 import { FLOW_LIMIT } from '../../../stream/flow.js';
 import { Stream } from '../../../stream/stream.js';
@@ -14,7 +14,8 @@ const MAX_EDITED_BYTES = 1024 * 1024;
 /** The payload that a filter has, during one of its payload callbacks. */
 export interface Window {
   text: string;
-  readonly ended: boolean;
+  /** The message ends after it. */
+  ended: boolean;
   /** Passes bytes on at once. */
   send(text: string): void;
 }
@@ -23,6 +24,8 @@ export class Channel {
   window: Window | null = null;
   /** A filter has asked for the payload. */
   filtered = false;
+  /** The length that a filter has announced for the body that it makes. */
+  announced: number | null = null;
 
   constructor(
     readonly txn: Txn,
@@ -144,6 +147,24 @@ export const CHANNEL: LuaClass<Channel> = {
   },
 };
 
+function setBodyLength(channel: Channel, args: Args): boolean {
+  const head = headOf(channel.txn, channel.direction);
+  const given = args.text(1);
+  const isChunked = given === 'chunked';
+  if (channel.window !== null || (!isChunked && !/^\d{1,15}$/.test(given))) return false;
+  channel.announced = isChunked ? UNKNOWN_LENGTH : Number(given);
+  head.headers.remove('content-length');
+  if (!isChunked) head.headers.add('content-length', given);
+  return true;
+}
+
+function endSetter(ended: boolean): Methods<Channel>[string] {
+  return ({ window }) => {
+    if (window === null) throw new Error("only a filter's payload callback can move the end");
+    window.ended = ended;
+  };
+}
+
 function headMethods(): Methods<Channel> {
   const all = { ...HEADER_METHODS, ...LINE_METHODS.request, ...LINE_METHODS.response };
   const methods: Methods<Channel> = {};
@@ -163,6 +184,9 @@ export const HTTP_MESSAGE: LuaClass<Channel> = {
     ...headMethods(),
     body: (channel, args) => read(channel, args, false),
     eom: ({ complete, window, full }) => complete && (window !== null || !full),
+    set_eom: endSetter(true),
+    unset_eom: endSetter(false),
+    set_body_len: setBodyLength,
     get_stline({ txn, direction }) {
       const head = headOf(txn, direction);
       const version = `HTTP/${head.version}`;

@@ -39,22 +39,64 @@ export function infoOf(script: Script): Value {
   return Object.fromEntries(figures.map(([, name, , , value]) => [name, value]));
 }
 
+export interface CommandCall {
+  readonly name: string;
+  readonly words: string[];
+  readonly payload?: readonly string[];
+}
+
+interface OnFault {
+  /** Runs after a command has failed. */
+  readonly undo?: CommandCall;
+  /** The fault is an error in the script, and not the call's result. */
+  readonly raises?: boolean;
+}
+
+async function runCommand(
+  session: Command.CliSession,
+  { name, words, payload }: CommandCall,
+): Promise<void> {
+  const { COMMANDS } = loadPart(() => import('../../../haproxy/cli/commands.js'));
+  const { host } = session;
+  const reply = await host.run(name, COMMANDS[name], new Words(words), session, payload ?? null);
+  // Some do their work only as their reply is read.
+  for await (const output of reply) void output;
+}
+
+/** Gives the fault of the first that fails. */
+async function runInTurn(
+  session: Command.CliSession,
+  calls: readonly CommandCall[],
+  { undo }: OnFault,
+): Promise<string | undefined> {
+  // A command may end streams, which must not happen while Lua runs.
+  await Promise.resolve();
+  try {
+    for (const call of calls) await runCommand(session, call);
+    return undefined;
+  } catch (error) {
+    if (undo !== undefined) await runInTurn(session, [undo], {});
+    return messageOf(error);
+  }
+}
+
 /** A job that can wait sees the change when this returns. For another it is made soon after. */
-export function runCommand(script: Script, job: Job, name: string, words: string[]): Outcome {
+export function runCommands(
+  script: Script,
+  job: Job,
+  calls: readonly CommandCall[],
+  onFault: OnFault = {},
+): Outcome {
   const session = sessionOf(script);
   if (session.engine.follows)
     throw new Error('with --workers, only the main process can do this; there core.thread is 0');
-  const { COMMANDS } = loadPart(() => import('../../../haproxy/cli/commands.js'));
-  const run = async (): Promise<string | undefined> => {
-    try {
-      // A command may end streams, which must not happen while Lua runs.
-      await Promise.resolve();
-      await session.host.run(name, COMMANDS[name], new Words(words), session, null);
-      return undefined;
-    } catch (error) {
-      return messageOf(error);
-    }
+  const run = (): Promise<string | undefined> => runInTurn(session, calls, onFault);
+  const resultOf = (fault: string | undefined): Value => {
+    if (fault !== undefined && onFault.raises) throw new Error(fault);
+    return fault;
   };
-  if (job.mayWait) return job.waitFor((settle) => void run().then((fault) => settle(() => fault)));
+  if (job.mayWait)
+    return job.waitFor((settle) => void run().then((fault) => settle(() => resultOf(fault))));
+  const [{ name, words }] = calls;
   void run().then((fault) => fault && script.report(`${name} ${words[0]}: ${fault}`));
 }

@@ -9,10 +9,12 @@ import { ACTION_CODES, setWakeTime } from '../keywords/action.js';
 import { FILTER_CODES, filterFunctions } from '../keywords/filter.js';
 import { registrations } from '../keywords/register.js';
 import type { Script } from '../script.js';
+import { setCertificate } from './certificates.js';
 import { subscribe } from './events.js';
 import { HTTP_CLIENT } from './http-client.js';
 import { logMethods } from './log.js';
 import { MAP, MAP_METHODS, newMap, patternFunctions } from './maps.js';
+import { patrefOf } from './patref.js';
 import { serverHandle } from './proxies.js';
 import { QUEUE, Queue } from './queue.js';
 import { fromSample } from './samples.js';
@@ -98,6 +100,7 @@ function coreFunctions(script: Script): Record<string, HostFunction> {
     },
     sleep: (args) => sleep(script, args, 1000 * args.number(1)),
     msleep: (args) => sleep(script, args, args.number(1)),
+    wait: (args) => args.job.rest(args.has(1) ? args.number(1) : Infinity),
     yield: ({ job }) => (job.mayWait ? job.waitFor((settle) => settle(() => {})) : undefined),
     done: (args) => args.job.finish(args.value(1)),
     // There are no priorities to set.
@@ -107,6 +110,8 @@ function coreFunctions(script: Script): Record<string, HostFunction> {
       if (!args.text(1).startsWith('proc.')) throw new Error('it reads only "proc." variables');
       return fromSample(script.engine?.shared.processVariables.get(args.text(1)), script);
     },
+    get_patref: (args) => patrefOf(script, args),
+    use_native_mailers_config: () => script.takeOverMail(),
     tcp: () => handle(SOCKET, new Socket(script)),
     httpclient: () => handle(HTTP_CLIENT, script),
     queue: () => handle(QUEUE, new Queue()),
@@ -132,6 +137,7 @@ export function globalsOf(script: Script): Value {
     core: {
       ...Object.fromEntries(LOG_LEVELS.map((name, level) => [name, level])),
       ...vm.bind(coreFunctions(script)),
+      silent: -1,
       thread: script.engine?.follows ? 1 : 0,
     },
     act: { ...ACTION_CODES, ...vm.bind({ wake_time: setWakeTime }) },
@@ -140,6 +146,7 @@ export function globalsOf(script: Script): Value {
       ...MAP_METHODS,
       ...vm.bind({ ...vm.methodsOf(MAP), new: (args) => newMap(script, args) }),
     },
+    CertCache: vm.bind({ set: (args) => setCertificate(script, args) }),
     Regex: vm.bind({ ...vm.methodsOf(REGEX), new: newRegex }),
   };
 }

@@ -1,104 +1,142 @@
-// `event_sub`: tells a script's function of what happens to servers, one event at a time.
+// The events of servers, for `core.event_sub` and `Server.event_sub`.
+import { Admin, Operation } from '../../../haproxy/state/format.js';
+import { adminOf, operationOf } from '../../../haproxy/state/server.js';
 import { toByteString } from '../../../net/latin1.js';
+import { CHECK_STATUSES, hasCode, type CheckView } from '../../../upstream/checks/health.js';
+import { reasonOf } from '../../../upstream/checks/reports.js';
 import type { ServerWatcher } from '../../../upstream/cluster.js';
 import type { Server } from '../../../upstream/server.js';
 import type { Args } from '../vm/args.js';
-import { handle, type LuaClass, type Ref, type Value } from '../vm/values.js';
+import type { Value } from '../vm/values.js';
 import type { Script } from '../script.js';
+import { Subscription } from './subscription.js';
 
-const TYPES = ['ADD', 'DEL', 'UP', 'DOWN', 'STATE', 'ADMIN'].map((type) => `SERVER_${type}`);
-/** While so many wait for the script, further ones are dropped. */
-const MAX_PENDING = 1000;
+const TYPES = ['ADD', 'DEL', 'UP', 'DOWN', 'STATE', 'ADMIN', 'CHECK', 'INETADDR'].map(
+  (type) => `SERVER_${type}`,
+);
+const STATES: Record<Operation, string> = {
+  [Operation.Stopped]: 'STOPPED',
+  [Operation.Starting]: 'STARTING',
+  [Operation.Running]: 'RUNNING',
+  [Operation.Stopping]: 'STOPPING',
+};
+const ADMIN_FLAGS = {
+  MAINT: Admin.Maint | Admin.TrackedMaint | Admin.Unresolved,
+  FMAINT: Admin.Maint,
+  IMAINT: Admin.TrackedMaint,
+  RMAINT: Admin.Unresolved,
+  CMAINT: Admin.ConfiguredMaint,
+  DRAIN: Admin.Drain | Admin.TrackedDrain,
+  FDRAIN: Admin.Drain,
+  IDRAIN: Admin.TrackedDrain,
+};
+const RESULTS = { failed: 'FAILED', conditional: 'CONDPASS' };
 
 type HandleOf = (script: Script, server: Server) => Value;
-type Seen = Pick<Server, 'up' | 'state'>;
 
-function adminFlags(state: Seen['state']): string[] {
-  return { ready: [], drain: ['FDRAIN'], maint: ['FMAINT'] }[state as string] ?? [];
+interface Seen {
+  readonly operation: Operation;
+  readonly admin: number;
+  readonly address: string;
 }
 
-class Subscription implements ServerWatcher {
+function flagsOf(admin: number): Value {
+  const flags = Object.entries(ADMIN_FLAGS).map(([name, bits]) => [name, (admin & bits) !== 0]);
+  return Object.fromEntries(flags);
+}
+
+function describeCheck({ health }: Server, check: CheckView): Value {
+  const { status, duration, rise, fall, position } = check;
+  const { result, text } = CHECK_STATUSES[status];
+  return {
+    result: result === 'failed' || result === 'conditional' ? RESULTS[result] : 'PASSED',
+    agent: check === health?.agent,
+    duration,
+    reason: { short: status, desc: text, code: hasCode(status) ? check.code : undefined },
+    health: { cur: position, rise, fall },
+  };
+}
+
+class ServerEvents implements ServerWatcher {
   private readonly seen = new Map<Server, Seen>();
-  private readonly pending: Value[][] = [];
-  private busy = false;
 
   constructor(
     private readonly script: Script,
-    private readonly types: readonly string[],
+    private readonly subscription: Subscription,
     private readonly only: Server | null,
-    private readonly callback: Ref,
     private readonly handleOf: HandleOf,
   ) {}
 
-  open(): void {
-    const { script, only } = this;
-    const { shared } = script.liveEngine;
-    const all = [...shared.clusters.values()].flatMap(({ servers }) => [...servers.values()]);
-    script.admit(this);
-    for (const server of only === null ? all : [only])
-      this.seen.set(server, { up: server.up, state: server.state });
-    shared.serverWatchers.push(this);
-  }
-
-  close(): void {
-    this.pending.length = 0;
-    if (!this.script.open.delete(this)) return;
-    const { serverWatchers } = this.script.liveEngine.shared;
-    serverWatchers.splice(serverWatchers.indexOf(this), 1);
+  /** Returns how to stop. */
+  watch(): () => void {
+    const { clusters, serverWatchers } = this.script.liveEngine.shared;
+    const all = (): Server[] => [...clusters.values()].flatMap((one) => [...one.servers.values()]);
+    for (const server of this.only === null ? all() : [this.only]) this.look(server);
+    serverWatchers.push(this);
+    return () => void serverWatchers.splice(serverWatchers.indexOf(this), 1);
   }
 
   onServerChange(server: Server, reason: string | null): void {
     if (this.only !== null && server !== this.only) return;
-    const { up, state } = server;
     const before = this.seen.get(server);
-    const cause = reason ?? '';
-    this.seen.set(server, { up, state });
+    const now = this.look(server);
     if (before === undefined) return this.tell('SERVER_ADD', server);
-    if (before.up !== up) {
-      const [old_state, new_state] = [before.up, up].map((one) => (one ? 'RUNNING' : 'STOPPED'));
-      const admin = before.state !== state;
-      this.tell(up ? 'SERVER_UP' : 'SERVER_DOWN', server);
-      this.tell('SERVER_STATE', server, { state: { admin, cause, old_state, new_state } });
+    if (before.address !== now.address) this.tell('SERVER_INETADDR', server);
+    if (before.admin !== now.admin) {
+      const [old_admin, new_admin] = [before.admin, now.admin].map(flagsOf);
+      this.tell('SERVER_ADMIN', server, {
+        admin: { cause: '', old_admin, new_admin, requeued: 0 },
+      });
     }
-    if (before.state !== state) {
-      const admin = { cause, old_admin: adminFlags(before.state), new_admin: adminFlags(state) };
-      this.tell('SERVER_ADMIN', server, { admin });
-    }
+    if (before.operation !== now.operation) this.tellState(server, before, now, reason ?? '');
+  }
+
+  onCheck(server: Server, check: CheckView): void {
+    if (this.seen.has(server))
+      this.tell('SERVER_CHECK', server, { check: describeCheck(server, check) });
   }
 
   onServerRemoved(server: Server): void {
     if (this.seen.delete(server)) this.tell('SERVER_DEL', server);
   }
 
+  private look(server: Server): Seen {
+    const admin = adminOf(server, this.script.liveEngine);
+    const now = { operation: operationOf(server), admin, address: server.address };
+    this.seen.set(server, now);
+    return now;
+  }
+
+  private tellState(server: Server, before: Seen, now: Seen, reason: string): void {
+    if (now.operation === Operation.Stopped) this.tell('SERVER_DOWN', server);
+    else if (before.operation === Operation.Stopped) this.tell('SERVER_UP', server);
+    const { health } = server;
+    const check = [health?.check, health?.agent].find((one) => one && reasonOf(one) === reason);
+    const admin = before.admin !== now.admin;
+    const state = {
+      admin,
+      cause: admin || check || health?.tracked ? '' : reason,
+      check: check ? describeCheck(server, check) : undefined,
+      old_state: STATES[before.operation],
+      new_state: STATES[now.operation],
+      requeued: 0,
+    };
+    this.tell('SERVER_STATE', server, { state });
+  }
+
   private tell(type: string, server: Server, details: Record<string, Value> = {}): void {
-    const { script, types, pending } = this;
-    if (!types.includes(type) && !types.includes('SERVER')) return;
-    if (pending.length >= MAX_PENDING)
-      return script.report(`script "${script.name}" is too slow for its events; one is dropped`);
-    const event = {
+    const { script } = this;
+    this.subscription.tell(type, () => ({
       name: toByteString(server.name),
       puid: server.id,
+      rid: script.revisions.of(server),
       proxy_name: toByteString(server.cluster.name),
       proxy_uuid: server.cluster.settings.id,
       reference: server.retired ? undefined : this.handleOf(script, server),
       ...details,
-    };
-    const when = Math.floor((script.clock.epoch + script.clock.now) / 1000);
-    pending.push([type, event, handle(SUBSCRIPTION, this), when]);
-    if (!this.busy) this.next();
-  }
-
-  private next(): void {
-    const args = this.pending.shift();
-    this.busy = args !== undefined;
-    if (args !== undefined) this.script.runTask(this.callback, args, () => this.next());
+    }));
   }
 }
-
-const SUBSCRIPTION: LuaClass<Subscription> = {
-  name: 'EventSub',
-  methods: { unsub: (subscription) => subscription.close() },
-};
 
 export function subscribe(
   script: Script,
@@ -106,11 +144,6 @@ export function subscribe(
   args: Args,
   handleOf: HandleOf,
 ): Value {
-  const types = args.list(1);
-  const unknown = types.find((type) => type !== 'SERVER' && !TYPES.includes(type));
-  if (unknown !== undefined)
-    throw new Error(`the event "${unknown}" is not supported; there is ${TYPES.join(', ')}`);
-  const subscription = new Subscription(script, types, only, args.callback(2), handleOf);
-  script.whenRunning(() => subscription.open());
-  return handle(SUBSCRIPTION, subscription);
+  const subscription = new Subscription(script, 'SERVER', TYPES, args);
+  return subscription.open(() => new ServerEvents(script, subscription, only, handleOf).watch());
 }

@@ -1,6 +1,7 @@
 // `core.httpclient()`: a script's own HTTP requests, each on a connection of its own.
 import http from 'node:http';
 import https from 'node:https';
+import type { Timer } from '../../../base/clock.js';
 import { isHopByHop } from '../../../http/headers.js';
 import { reasonFor } from '../../../http/message.js';
 import type { Args } from '../vm/args.js';
@@ -27,9 +28,12 @@ function open(script: Script, method: string, given: Table): http.ClientRequest 
     if (!isHopByHop(name.toLowerCase())) (headers[name.toLowerCase()] ??= []).push(value);
   const { host = [url.host], ...others } = headers;
   delete others['content-length'];
-  const options: http.RequestOptions = {
+  const { trustAnyServer } = script.httpClient;
+  const options: https.RequestOptions = {
     method,
     agent: false,
+    ca: script.authorities,
+    rejectUnauthorized: trustAnyServer !== true,
     headers: { host: host[0], accept: '*/*', 'user-agent': 'Pillion', ...others },
   };
   if (given.has('dst')) {
@@ -41,35 +45,82 @@ function open(script: Script, method: string, given: Table): http.ClientRequest 
   return (url.protocol === 'http:' ? http : https).request(url, options);
 }
 
+function readResponse(response: http.IncomingMessage, answer: (value: Value) => void): void {
+  const chunks: Buffer[] = [];
+  let size = 0;
+  response.on('error', () => answer(failure(502)));
+  response.on('data', (chunk: Buffer) => {
+    size += chunk.length;
+    if (size <= MAX_READ_BYTES) chunks.push(chunk);
+    else answer(failure(502));
+  });
+  response.on('end', () =>
+    answer({
+      status: response.statusCode,
+      reason: response.statusMessage,
+      headers: headerTable({ fields: response.rawHeaders }),
+      body: Buffer.concat(chunks),
+    }),
+  );
+}
+
+/** One request, which is tried again only while nothing of it has been sent. */
+class Call {
+  private request: http.ClientRequest | null = null;
+  private connectTimer: Timer | null = null;
+  private retries: number;
+
+  constructor(
+    private readonly script: Script,
+    private readonly method: string,
+    private readonly given: Table,
+    private readonly answer: (value: Value) => void,
+  ) {
+    this.retries = script.httpClient.retries ?? 0;
+  }
+
+  attempt(): void {
+    const { script, given } = this;
+    const request = (this.request = open(script, this.method, given));
+    const { connectTimeout } = script.httpClient;
+    let connected = false;
+    if (connectTimeout)
+      this.connectTimer = script.clock.after(connectTimeout, () => request.destroy());
+    request.on('socket', (socket) =>
+      socket.once('connect', () => {
+        connected = true;
+        this.connectTimer?.cancel();
+      }),
+    );
+    request.on('error', () => {
+      if (request !== this.request) return;
+      this.connectTimer?.cancel();
+      if (connected || this.retries-- <= 0) this.answer(failure(503));
+      else this.attempt();
+    });
+    request.on('response', (response) => readResponse(response, this.answer));
+    request.end(given.has('body') ? Buffer.from(String(given.get('body')), 'latin1') : undefined);
+  }
+
+  cancel(): void {
+    const { request } = this;
+    this.request = null;
+    this.connectTimer?.cancel();
+    request?.destroy();
+  }
+}
+
 function ask(script: Script, method: string, args: Args): Outcome {
   return args.job.waitFor((settle) => {
     const given = args.table(1);
     const answer = (value: Value): void => settle(() => value);
-    const request = open(script, method, given).on('error', () => answer(failure(503)));
+    const call = new Call(script, method, given, answer);
+    call.attempt();
     const timeout = Number(given.get('timeout')) || DEFAULT_TIMEOUT;
     const timer = script.clock.after(timeout, () => answer(failure(504)));
-    request.on('response', (response) => {
-      const chunks: Buffer[] = [];
-      let size = 0;
-      response.on('error', () => answer(failure(502)));
-      response.on('data', (chunk: Buffer) => {
-        size += chunk.length;
-        if (size <= MAX_READ_BYTES) chunks.push(chunk);
-        else answer(failure(502));
-      });
-      response.on('end', () =>
-        answer({
-          status: response.statusCode,
-          reason: response.statusMessage,
-          headers: headerTable({ fields: response.rawHeaders }),
-          body: Buffer.concat(chunks),
-        }),
-      );
-    });
-    request.end(given.has('body') ? Buffer.from(String(given.get('body')), 'latin1') : undefined);
     return () => {
       timer.cancel();
-      request.destroy();
+      call.cancel();
     };
   });
 }

@@ -1,4 +1,5 @@
 // Bytes that have come for a script, which it takes as it pleases.
+import type { Args } from '../vm/args.js';
 import { WAIT } from '../vm/values.js';
 
 /** Past this much the sender is stopped, unless the script waits for more. */
@@ -12,6 +13,8 @@ export class Inbox {
   /** There is no newline before this. */
   private searched = 0;
   private stopped = false;
+  /** Of a `receive` that waits. */
+  private deadline: number | null = null;
 
   constructor(private readonly stop: (stops: boolean) => void) {}
 
@@ -35,6 +38,30 @@ export class Inbox {
     this.searched = 0;
     if (this.text.length < COMFORTABLE) this.setStopped(false);
     return text.slice(0, length);
+  }
+
+  /** All that has come, without waiting. It is undefined if nothing has, and more may. */
+  takeAvailable(most = Infinity): string | undefined {
+    if (this.text === '' && !this.ended) return undefined;
+    return this.take(Math.min(most, this.text.length, MAX_READ_BYTES)) as string;
+  }
+
+  /** An applet's `receive`, with its optional size and timeout. */
+  receive(args: Args): string | undefined | typeof WAIT {
+    const { job } = args;
+    const size = args.integer(1, -1);
+    const wanted = size < 0 ? Infinity : size;
+    const text = this.take(wanted);
+    if (!args.has(2)) return text;
+    const now = job.vm.options.clock.tick();
+    this.deadline ??= now + args.number(2);
+    if (text === WAIT && now < this.deadline) {
+      job.wakeAfter(this.deadline - now);
+      return WAIT;
+    }
+    this.deadline = null;
+    job.wakeAfter(Infinity);
+    return text === WAIT ? this.takeAvailable(wanted) : text;
   }
 
   private setStopped(stopped: boolean): void {

@@ -22,7 +22,7 @@ interface LuaMap {
   readonly lookup: Lookup;
 }
 
-function setNamed({ patternSets }: Script, name: string): PatternSet {
+export function setNamed({ patternSets }: Script, name: string): PatternSet {
   const set = patternSets.get(name);
   if (set === undefined) throw new Error(`there is no pattern set "${name}"`);
   return set;

@@ -1,14 +1,16 @@
 // Listeners and clusters as HAProxy's proxies, with their servers.
 import type * as spec from '../../../model/generated/types.js';
+import { hostname } from 'node:os';
 import { SOURCES } from '../../../model/resource.js';
 import { toByteString } from '../../../net/latin1.js';
+import { LOG_LEVELS } from '../../../rules/sample.js';
 import type { Listener } from '../../../stream/listener.js';
 import type { Cluster } from '../../../upstream/cluster.js';
 import type { Server } from '../../../upstream/server.js';
 import { handle, type LuaClass, type Methods, type Ref, type Value } from '../vm/values.js';
 import type { Script } from '../script.js';
 import { subscribe } from './events.js';
-import { runCommand, statsOf } from './cli.js';
+import { runCommands, statsOf } from './cli.js';
 import { STICK_TABLE } from './tables.js';
 
 class Proxy {
@@ -56,8 +58,22 @@ function command(name: string, ...words: string[]): Methods<LuaServer>[string] {
   return ({ script, server }, args) => {
     const filled = words.map((word) => (word === '$' ? args.text(1) : word));
     const port = words[0] === 'addr' && args.has(2) ? ['port', args.text(2)] : [];
-    return runCommand(script, args.job, name, [fullName(server), ...filled, ...port]);
+    return runCommands(script, args.job, [{ name, words: [fullName(server), ...filled, ...port] }]);
   };
+}
+
+function isDynamic({ script, server }: LuaServer): boolean {
+  const { store } = script.liveEngine;
+  const name = `${server.cluster.name}/${server.name}`;
+  return !store.list('file', 'server').some((one) => one.name === name);
+}
+
+function trackersOf({ script, server }: LuaServer): Value {
+  const clusters = [...script.liveEngine.shared.clusters.values()];
+  return clusters
+    .flatMap(({ servers }) => [...servers.values()])
+    .filter(({ health }) => health?.tracked === server)
+    .map((one) => serverHandle(script, one));
 }
 
 const SERVER: LuaClass<LuaServer> = {
@@ -65,6 +81,7 @@ const SERVER: LuaClass<LuaServer> = {
   methods: {
     get_name: ({ server }) => toByteString(server.name),
     get_puid: ({ server }) => String(server.id),
+    get_rid: ({ script, server }) => String(script.revisions.of(server)),
     get_addr: ({ server }) => server.address,
     get_weight: ({ server }) => server.settings.weight,
     get_maxconn: ({ server }) => (server.limit === Infinity ? 0 : server.limits.maxStreams),
@@ -73,6 +90,12 @@ const SERVER: LuaClass<LuaServer> = {
     get_proxy: ({ script, server }) => handle(PROXY, new Proxy(script, server.cluster.name)),
     get_stats: ({ script, server }) => statsOf(script, { kind: 'S', owner: server }),
     is_draining: ({ server }) => server.state === 'drain' || server.settings.weight === 0,
+    is_dynamic: isDynamic,
+    tracking({ script, server }) {
+      const tracked = server.health?.tracked;
+      return tracked ? serverHandle(script, tracked) : undefined;
+    },
+    get_trackers: trackersOf,
     is_backup: ({ server }) => server.settings.backup,
     event_sub: ({ script, server }, args) => subscribe(script, server, args, serverHandle),
     set_addr: command('set server', 'addr', '$'),
@@ -102,6 +125,27 @@ function countUsable({ servers }: Proxy, backup: boolean): number {
   return servers.filter(({ usable, settings }) => usable && settings.backup === backup).length;
 }
 
+/** A method that runs a command of the CLI on its frontend. */
+function frontendCommand(name: string): Methods<Proxy>[string] {
+  return (proxy, { job }) =>
+    runCommands(proxy.script, job, [{ name, words: [toByteString(proxy.name)] }]);
+}
+
+function mailersOf({ script, name }: Proxy): Value {
+  const { emailAlert, stateLog } = script.liveEngine.store.get('cluster', name)?.spec ?? {};
+  if (emailAlert === undefined) return undefined;
+  const { mailers = [], mailerNames = [], level = 'alert' } = emailAlert;
+  return {
+    track_server_health: stateLog?.checks === true,
+    log_level: LOG_LEVELS.indexOf(level),
+    mailservers: new Map(mailers.map((address, at) => [mailerNames[at] ?? address, address])),
+    mailservers_timeout: emailAlert.timeout ?? 10_000,
+    smtp_hostname: emailAlert.hostname ?? hostname(),
+    smtp_from: emailAlert.from,
+    smtp_to: emailAlert.to?.[0],
+  };
+}
+
 const PROXY: LuaClass<Proxy> = {
   name: 'Proxy',
   methods: {
@@ -110,6 +154,16 @@ const PROXY: LuaClass<Proxy> = {
     get_cap: ({ cluster, listenerSpec }) =>
       cluster === undefined ? 'frontend' : listenerSpec === undefined ? 'backend' : 'proxy',
     get_mode: ({ cluster, listenerSpec }) => cluster?.settings.mode ?? listenerSpec?.mode ?? 'http',
+    get_mailers: mailersOf,
+    pause: frontendCommand('disable frontend'),
+    resume: frontendCommand('enable frontend'),
+    stop: frontendCommand('shutdown frontend'),
+    shut_bcksess({ script, servers }, { job }) {
+      const backups = servers.filter(({ settings }) => settings.backup);
+      const name = 'shutdown sessions server';
+      const calls = backups.map((one) => ({ name, words: [fullName(one)] }));
+      return calls.length === 0 ? undefined : runCommands(script, job, calls);
+    },
     get_srv_act: (proxy) => countUsable(proxy, false),
     get_srv_bck: (proxy) => countUsable(proxy, true),
     get_stats({ script, cluster, listener }) {

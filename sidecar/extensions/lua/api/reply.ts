@@ -1,6 +1,6 @@
 // A response that a script builds, and header fields in the forms that scripts use.
 import { isHopByHop, isToken, type Headers } from '../../../http/headers.js';
-import { ownHead, type ResponseHead } from '../../../http/message.js';
+import { ownHead, reasonFor, type ResponseHead } from '../../../http/message.js';
 import { fieldValueOf } from '../../../rules/actions/headers.js';
 import { parseBounded } from '../../../rules/sample.js';
 import type { Args } from '../vm/args.js';
@@ -56,19 +56,29 @@ export class Reply {
   add(name: string, value: string): void {
     if (!isToken(name)) throw new Error('that is not a header name');
     if (this.fields.length >= MAX_FIELDS) throw new Error(`it can have ${MAX_FIELDS} fields`);
-    this.fields.push([name.toLowerCase(), fieldValueOf(value)]);
+    this.fields.push([name, fieldValueOf(value)]);
   }
 
   toHead(): ResponseHead {
-    const head = ownHead(this.status, this.fields.filter(([name]) => !isHopByHop(name)).flat());
+    const fields = this.fields.map(([name, value]) => [name.toLowerCase(), value]);
+    const head = ownHead(this.status, fields.filter(([name]) => !isHopByHop(name)).flat());
     head.reason = this.reason ?? head.reason;
     return head;
   }
 }
 
 export function setStatus(reply: Reply, args: Args): boolean {
-  reply.setStatus(String(args.integer(1)), args.value(2));
+  const status = args.integer(1);
+  if (status < 100 || status > 599) return false;
+  reply.setStatus(String(status), args.value(2));
   return true;
+}
+
+/** By name as it was given, the values of each field, which count from 1. */
+function listsOf({ fields }: Reply): Table {
+  const lists = new Map<string, string[]>();
+  for (const [name, value] of fields) lists.set(name, [...(lists.get(name) ?? []), value]);
+  return lists;
 }
 
 export const REPLY: LuaClass<Reply> = {
@@ -78,12 +88,14 @@ export const REPLY: LuaClass<Reply> = {
     add_header: (reply, args) => reply.add(args.text(1), args.text(2)),
     del_header(reply, args) {
       const unwanted = args.text(1).toLowerCase();
-      reply.fields = reply.fields.filter(([name]) => name !== unwanted);
+      reply.fields = reply.fields.filter(([name]) => name.toLowerCase() !== unwanted);
     },
     set_body: (reply, args) => void (reply.body = args.text(1)),
   },
   field(reply, name) {
-    if (name === 'headers') return headerTable({ fields: reply.fields.flat() });
-    return name === 'status' || name === 'reason' || name === 'body' ? reply[name] : undefined;
+    if (name === 'headers') return listsOf(reply);
+    if (name === 'reason') return reply.reason ?? reasonFor(reply.status);
+    if (name === 'body') return reply.body || undefined;
+    return name === 'status' ? reply.status : undefined;
   },
 };

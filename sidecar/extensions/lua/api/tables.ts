@@ -39,12 +39,16 @@ export const STICK_TABLE: LuaClass<Table> = {
       size: settings.size,
       expire: settings.expire === Infinity ? 0 : settings.expire,
       used: count,
+      nopurge: !settings.evicts,
       data: Object.fromEntries(columns.map(({ type, period }) => [type.name, period || -1])),
     }),
     lookup(table, args) {
       const key = keyOf(args.text(1), table.settings);
       const row = key === undefined ? NO_ROW : table.find(key);
-      return row === NO_ROW ? undefined : { ...entryOf(table, row), use: table.holdsOf(row) };
+      if (row === NO_ROW) return undefined;
+      const left = table.settings.expire - (table.clock.now - table.writtenAt(row));
+      const expire = left === Infinity ? 0 : Math.max(0, Math.round(left));
+      return { ...entryOf(table, row), use: table.holdsOf(row), expire };
     },
     dump(table, args) {
       const filters = args.has(1) ? [...args.table(1).values()] : [];

@@ -6,6 +6,7 @@ import { Slot } from '../../../rules/slot.js';
 import { Words, type ActionSite } from '../../../rules/keyword.js';
 import { LOG_LEVELS } from '../../../rules/sample.js';
 import { readVariable, unsetVariable, writeVariable } from '../../../rules/variables.js';
+import type { Exchange } from '../../../stream/exchange.js';
 import type { Args } from '../vm/args.js';
 import { handle, type LuaClass, type Methods, type Ref, type Value } from '../vm/values.js';
 import type { Script } from '../script.js';
@@ -17,6 +18,8 @@ import { fromSample, remembered, SAMPLE_CLASSES, toSample } from './samples.js';
 
 /** Of each scope. Scripts can make up names, which rules cannot. */
 const MAX_VARIABLES = 10_000;
+
+const VARIABLE_NAME = /^(proc|p?sess|p?txn|p?req|p?res|check)\.[\w.]+$/;
 
 const PRIVATE_DATA = new Slot<Map<Script, Ref>>();
 
@@ -95,7 +98,9 @@ export class Txn {
 function setVariable({ context }: Txn, args: Args): boolean {
   const name = args.text(1);
   const sample = toSample(args.value(2)) ?? false;
+  if (!VARIABLE_NAME.test(name)) return false;
   if (readVariable(name)(context) === undefined) {
+    if (args.flag(3) && name.startsWith('proc.')) return false;
     const scopes: Record<string, { size: number } | null> = {
       proc: context.listener.shared.processVariables,
       sess: context.session.variables,
@@ -135,7 +140,10 @@ export const TXN: LuaClass<Txn> = {
   name: 'TXN',
   methods: {
     ...stateMethods((txn: Txn) => txn),
-    ...logMethods(({ script }: Txn) => script),
+    ...logMethods(
+      ({ script }: Txn) => script,
+      ({ context }) => context as Exchange,
+    ),
     reply: (_, args) => handle(REPLY, new Reply(args.has(1) ? args.table(1) : new Map())),
     done(txn, args) {
       if (txn.use !== 'fetch') {

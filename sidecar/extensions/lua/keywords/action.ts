@@ -61,41 +61,66 @@ function conclude(txn: Txn, code: unknown, direction: Direction): Outcome {
   return Outcome.Stop;
 }
 
-export function actionOf(script: Script, sets: string[], callee: Ref, count: number): LuaKeyword {
-  const unknown = sets.find((set) => !RULE_SETS.includes(set));
-  if (unknown !== undefined)
-    throw new Error(`"${unknown}" is not a rule set; there is ${RULE_SETS.join(', ')}`);
-  return {
-    check(set, args) {
-      if (!sets.includes(set)) throw new Error(`it is registered only for ${sets.join(', ')}`);
-      if (args.length !== count) throw new Error(`it takes ${count} arguments, not ${args.length}`);
-    },
-    act(context, args, set) {
-      const { state, clock } = context;
-      const mayWait = set !== 'http-after-res';
-      const waiting = mayWait ? runs.get(context) : undefined;
-      const run = waiting ?? {
-        txn: new Txn(script, context, 'action'),
-        job: null,
-        deadline: state.deadline,
-      };
-      const job = (run.job ??= new Job(script.vm, callee, [handle(TXN, run.txn), ...args], {
-        timeout: script.timeouts.session,
-        onWake: mayWait ? () => context.wake() : undefined,
-      }));
-      if (mayWait) runs.delete(context);
-      state.deadline = run.deadline;
-      const ended = job.run();
-      // A content rule is called again only until its time to inspect is up.
-      const patient = mayWait && (set.startsWith('http') || context.mayWait);
-      if (ended && !(job.result === ACTION_CODES.YIELD && patient))
-        return conclude(run.txn, job.result, set.endsWith('req') ? 'request' : 'response');
-      if (ended) run.job = null;
-      if (waiting === undefined) state.onEnd(() => run.job?.cancel());
-      runs.set(context, run);
-      const last = run.deadline < 0 ? Infinity : run.deadline;
-      state.deadline = ended ? Math.min(clock.now + job.wakeTime, last) : Infinity;
-      return Outcome.Wait;
-    },
-  };
+/** One name can stand for another function in each rule set. */
+export class LuaAction implements LuaKeyword {
+  private readonly bySet = new Map<string, { readonly callee: Ref; readonly count: number }>();
+
+  constructor(
+    private readonly script: Script,
+    private readonly name: string,
+  ) {}
+
+  add(sets: readonly string[], callee: Ref, count: number): void {
+    for (const set of sets) {
+      if (!RULE_SETS.includes(set))
+        throw new Error(`"${set}" is not a rule set; there is ${RULE_SETS.join(', ')}`);
+      if (this.bySet.has(set)) throw new Error(`the ${this.name} is already registered for ${set}`);
+      this.bySet.set(set, { callee, count });
+    }
+  }
+
+  check(set: string, args: readonly string[]): void {
+    const { count } = this.functionFor(set);
+    if (args.length !== count) throw new Error(`it takes ${count} arguments, not ${args.length}`);
+  }
+
+  act(context: RuleContext, args: readonly string[], set: string): Outcome {
+    return this.script.orSkip(this.name, Outcome.Next, () => this.run(context, args, set));
+  }
+
+  private functionFor(set: string): { callee: Ref; count: number } {
+    const found = this.bySet.get(set);
+    if (found !== undefined) return found;
+    throw new Error(`it is registered only for ${[...this.bySet.keys()].join(', ')}`);
+  }
+
+  private run(context: RuleContext, args: readonly string[], set: string): Outcome {
+    const { script } = this;
+    const { callee } = this.functionFor(set);
+    const { state, clock } = context;
+    const mayWait = set !== 'http-after-res';
+    const waiting = mayWait ? runs.get(context) : undefined;
+    const run = waiting ?? {
+      txn: new Txn(script, context, 'action'),
+      job: null,
+      deadline: state.deadline,
+    };
+    const job = (run.job ??= new Job(script.vm, callee, [handle(TXN, run.txn), ...args], {
+      timeout: script.timeouts.session,
+      onWake: mayWait ? () => context.wake() : undefined,
+    }));
+    if (mayWait) runs.delete(context);
+    state.deadline = run.deadline;
+    const ended = job.run();
+    // A content rule is called again only until its time to inspect is up.
+    const patient = mayWait && (set.startsWith('http') || context.mayWait);
+    if (ended && !(job.result === ACTION_CODES.YIELD && patient))
+      return conclude(run.txn, job.result, set.endsWith('req') ? 'request' : 'response');
+    if (ended) run.job = null;
+    if (waiting === undefined) state.onEnd(() => run.job?.cancel());
+    runs.set(context, run);
+    const last = run.deadline < 0 ? Infinity : run.deadline;
+    state.deadline = ended ? Math.min(clock.now + job.wakeTime, last) : Infinity;
+    return Outcome.Wait;
+  }
 }

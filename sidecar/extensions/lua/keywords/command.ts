@@ -23,7 +23,8 @@ const APPLET: LuaClass<Terminal> = {
   name: 'AppletTCP',
   methods: {
     getline: ({ inbox }) => inbox.take('line'),
-    receive: ({ inbox }, args) => inbox.take(args.has(1) ? args.integer(1) : Infinity),
+    receive: ({ inbox }, args) => inbox.receive(args),
+    try_receive: ({ inbox }) => inbox.takeAvailable(),
     send(terminal, args) {
       if (terminal.unsent.length >= MAX_UNSENT) return WAIT;
       const text = args.text(1);

@@ -124,14 +124,26 @@ class Instance implements FilterHooks {
     return Verdict.Continue;
   }
 
+  /** A message with no body gets none. Only a response to HEAD may still name a length. */
+  private keepBodiless(channel: Channel): void {
+    const { stream } = this;
+    const describesOther = channel.direction === 'response' && stream.originalMethod === 'HEAD';
+    if (!describesOther) stream[channel.direction]?.headers.remove('content-length');
+    channel.announced = null;
+  }
+
   private followPayload(channel: Channel): void {
     const { stream, callbacks } = this;
     const { direction } = channel;
     const head = stream[direction];
     const edits = channel.filtered && callbacks.has(head === null ? 'tcp_payload' : 'http_payload');
-    if (!edits && (head === null || !callbacks.has('http_end'))) return;
-    // The script may change the size.
-    if (edits && head !== null && head.bodyLength !== 0) {
+    const { announced } = channel;
+    if (!edits && announced === null && (head === null || !callbacks.has('http_end'))) return;
+    if (head !== null && announced !== null) {
+      if (head.bodyLength !== 0) head.bodyLength = announced;
+      else this.keepBodiless(channel);
+    } else if (edits && head !== null && head.bodyLength !== 0) {
+      // The script may change the size.
       head.bodyLength = UNKNOWN_LENGTH;
       head.headers.remove('content-length');
     }
@@ -148,6 +160,9 @@ class Passage implements BodySink {
   private state: 'open' | 'ending' | 'ended' = 'open';
   private trailers: Headers | null = null;
   private holding = false;
+  /** The script has said that the message does not end yet. */
+  private postponed = false;
+  private sent = 0;
 
   constructor(
     private readonly instance: Instance,
@@ -156,12 +171,14 @@ class Passage implements BodySink {
   ) {}
 
   data(buffer: Buffer, start: number, end: number): void {
-    if (!this.channel.filtered && this.held === '') return this.next.data(buffer, start, end);
+    if (this.state === 'ended') return;
+    if (!this.channel.filtered && this.held === '') return this.forward(buffer, start, end);
     this.held += buffer.toString('latin1', start, end);
     this.offer();
   }
 
   end(trailers: Headers | null): void {
+    if (this.state === 'ended') return;
     this.state = 'ending';
     this.trailers = trailers;
     this.offer();
@@ -176,12 +193,16 @@ class Passage implements BodySink {
     const full = this.held.length >= FLOW_LIMIT;
     if (full !== this.holding) stream[full ? 'holdPayload' : 'releasePayload'](channel.direction);
     this.holding = full;
-    if (job !== null && this.held !== '') {
+    if (job !== null && this.postponed) {
+      instance.after(job, channel, () => this.offer());
+    } else if (job !== null && this.held !== '') {
       if (job.wakeTime !== Infinity) instance.after(job, channel, () => this.offer());
       else if (full || this.state === 'ending')
         throw new Error('it keeps payload back when no more can come, and has set no wake_time');
     } else if (this.state === 'ending') {
       this.state = 'ended';
+      if (this.sent < (channel.announced ?? 0))
+        throw new Error('it has sent less than it gave to set_body_len');
       const end = (): void => this.next.end(this.trailers);
       if (stream.mode === 'tcp' || instance.pass(['http_end'], channel, end)) end();
     }
@@ -200,6 +221,8 @@ class Passage implements BodySink {
     } finally {
       channel.window = null;
     }
+    this.postponed = ended && !window.ended;
+    if (window.ended) this.state = 'ending';
     const count = typeof job?.result === 'number' ? job.result : Infinity;
     if (count < 0) instance.stream.fail(new Failure('internal_error', 'says a Lua filter'));
     this.held = window.text.slice(count);
@@ -209,7 +232,15 @@ class Passage implements BodySink {
 
   private send(text: string): void {
     if (text !== '' && !this.instance.stream.over)
-      this.next.data(Buffer.from(text, 'latin1'), 0, text.length);
+      this.forward(Buffer.from(text, 'latin1'), 0, text.length);
+  }
+
+  private forward(buffer: Buffer, start: number, end: number): void {
+    const { announced } = this.channel;
+    this.sent += end - start;
+    if (announced !== null && announced !== UNKNOWN_LENGTH && this.sent > announced)
+      throw new Error('it has sent more than it gave to set_body_len');
+    this.next.data(buffer, start, end);
   }
 }
 

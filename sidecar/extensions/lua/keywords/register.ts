@@ -5,7 +5,7 @@ import { TXN, Txn } from '../api/txn.js';
 import type { Args } from '../vm/args.js';
 import { handle, type HostFunction, type Ref, type Value } from '../vm/values.js';
 import type { Script } from '../script.js';
-import { actionOf } from './action.js';
+import { LuaAction } from './action.js';
 import { commandOf } from './command.js';
 import { filterOf } from './filter.js';
 import { serviceOf } from './service.js';
@@ -14,24 +14,25 @@ import type { LuaKeyword, LuaSort } from './table.js';
 const MAX_KEYWORDS = 10_000;
 
 /** As in HAProxy, nil and whatever else is no sample count as false. */
-function sampleOf(result: Value): Sample {
-  return toSample(result) ?? false;
+function sampleOf(script: Script, key: string, callee: Ref, args: Value[]): Sample | undefined {
+  const call = (): Sample => toSample(script.call(callee, args, script.timeouts.session)) ?? false;
+  return script.orSkip<Sample | undefined>(key, undefined, call);
 }
 
-function fetchOf(script: Script, callee: Ref): LuaKeyword {
+function fetchOf(script: Script, key: string, callee: Ref): LuaKeyword {
   return {
     sample(context, args) {
       const txn = handle(TXN, new Txn(script, context, 'fetch'));
-      return sampleOf(script.call(callee, [txn, ...args], script.timeouts.session));
+      return sampleOf(script, key, callee, [txn, ...args]);
     },
   };
 }
 
-function converterOf(script: Script, callee: Ref): LuaKeyword {
+function converterOf(script: Script, key: string, callee: Ref): LuaKeyword {
   return {
     sample(_, args, input = '') {
       const text = Buffer.isBuffer(input) ? input : toText(input);
-      return sampleOf(script.call(callee, [text, ...args], script.timeouts.session));
+      return sampleOf(script, key, callee, [text, ...args]);
     },
   };
 }
@@ -47,15 +48,24 @@ export function registrations(script: Script): Record<string, HostFunction> {
     script.keywords.set(key, keyword);
   };
   const register =
-    (sort: LuaSort, make: (args: Args) => LuaKeyword): HostFunction =>
-    (args) =>
-      add(`${sort} lua.${args.text(1)}`, make(args));
+    (sort: LuaSort, make: (args: Args, key: string) => LuaKeyword): HostFunction =>
+    (args) => {
+      const key = `${sort} lua.${args.text(1)}`;
+      add(key, make(args, key));
+    };
   return {
-    register_action: register('action', (args) =>
-      actionOf(script, args.list(2), args.callback(3), args.integer(4, 0)),
+    register_action(args) {
+      checkLoading();
+      const key = `action lua.${args.text(1)}`;
+      const known = script.keywords.get(key);
+      const action = known instanceof LuaAction ? known : new LuaAction(script, key);
+      action.add(args.list(2), args.callback(3), args.integer(4, 0));
+      if (known === undefined) add(key, action);
+    },
+    register_fetches: register('fetch', (args, key) => fetchOf(script, key, args.callback(2))),
+    register_converters: register('converter', (args, key) =>
+      converterOf(script, key, args.callback(2)),
     ),
-    register_fetches: register('fetch', (args) => fetchOf(script, args.callback(2))),
-    register_converters: register('converter', (args) => converterOf(script, args.callback(2))),
     register_service: register('service', (args) =>
       serviceOf(script, args.text(2), args.callback(3)),
     ),

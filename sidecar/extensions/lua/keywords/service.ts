@@ -113,16 +113,13 @@ class Service implements Applet {
 const METHODS: Methods<Service> = {
   ...stateMethods(({ txn }: Service) => txn),
   getline: ({ inbox }) => inbox.take('line'),
-  receive({ inbox }, args) {
-    const size = args.integer(1, -1);
-    return inbox.take(size < 0 ? Infinity : size);
-  },
+  receive: ({ inbox }, args) => inbox.receive(args),
   send: (service, args) => service.send(args),
 };
 
 const APPLET_TCP: LuaClass<Service> = {
   name: 'AppletTCP',
-  methods: METHODS,
+  methods: { ...METHODS, try_receive: ({ inbox }) => inbox.takeAvailable() },
   field: ({ txn }, name) => txn.sampleField(name),
 };
 

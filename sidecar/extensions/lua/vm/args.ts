@@ -71,6 +71,12 @@ export class Args {
     return value;
   }
 
+  /** As `table`, for one that is flat and may be of any size. */
+  pairs(at: number): Table {
+    this.expect(at, 'a table', Type.Table);
+    return this.stack.readLargeTable(this.thread, at + this.skipped);
+  }
+
   /** The strings of an array. */
   list(at: number): string[] {
     return [...this.table(at).values()].map(String);

@@ -31,6 +31,7 @@ export class Job {
   private fault: string | null = null;
   private thread = 0;
   private anchor: Ref | null = null;
+  private resting = false;
   private spent = 0;
   private resumedAt = 0;
   private waking: NodeJS.Immediate | null = null;
@@ -92,6 +93,14 @@ export class Job {
       this.vm.options.clock.tick();
       if (!this.over) this.options.onWake?.();
     });
+  }
+
+  /** For a method to return: waits until anything wakes it, or for this long. */
+  rest(delay: number): typeof WAIT | undefined {
+    if (!this.canWaitOn(this.vm.caller)) return WAIT;
+    this.resting = !this.resting;
+    this.wakeAfter(this.resting ? delay : Infinity);
+    return this.resting ? WAIT : undefined;
   }
 
   wakeAfter(delay: number): void {

@@ -105,6 +105,12 @@ export class Stack {
     }
   }
 
+  /** Lua's own limit on memory bounds it. */
+  readLargeTable(thread: number, index: number): Table {
+    this.itemsLeft = Infinity;
+    return this.readTable(thread, index, MAX_DEPTH - 1);
+  }
+
   readText(thread: number, index: number): string {
     const start = this.c.lua_tolstring(thread, index, this.word);
     const { bytes } = this.wasm;

@@ -37,6 +37,8 @@ export interface LuaClass<T> {
   findMethod?(name: string): Methods<T>[string] | undefined;
   /** An attribute, read afresh each time. */
   field?(self: T, name: string): Value;
+  /** What `pairs` gives. */
+  entries?(self: T): Iterator<[Value, Value]>;
   /** Lua has no more use for the object. */
   collect?(self: T): void;
 }

@@ -4,7 +4,7 @@ import { messageOf } from '../../../base/diagnostics.js';
 import { Args } from './args.js';
 import type { Job } from './job.js';
 import { REGISTRY, Stack } from './stack.js';
-import { decode, Results, WAIT } from './values.js';
+import { decode, handle, Results, WAIT } from './values.js';
 import type { HostFunction, LuaClass, Methods, Outcome, Ref, Value } from './values.js';
 import { LONG_JUMP, Wasm, type CApi } from './wasm.js';
 
@@ -13,6 +13,8 @@ const COUNT_HOOK = 8;
 const HOOK_INTERVAL = 10_000;
 /** Of a script that calls a fetch that calls a script, and so on. */
 const MAX_NESTING = 12;
+
+const CURSOR: LuaClass<Iterator<[Value, Value]>> = { name: 'Cursor', methods: {} };
 
 export interface VmOptions {
   readonly clock: Clock;
@@ -197,11 +199,24 @@ export class Vm {
       __index: index,
       __gc: (args) => args.dropSelf(),
     });
-    this.stack.push(thread, { __index, __gc, __name: type.name, __metatable: type.name });
+    const __pairs = type.entries && this.pairsOf(type, thread);
+    const { name } = type;
+    this.stack.push(thread, { __index, __gc, __pairs, __name: name, __metatable: name });
     const metatable = this.stack.keep(thread, -1);
     this.c.lua_settop(thread, -2);
     this.metatables.set(type, metatable);
     return metatable;
+  }
+
+  private pairsOf(type: LuaClass<never>, thread: number): Ref {
+    const { next, pairs }: Record<string, Ref> = this.bindOn(thread, {
+      next: (args) => new Results(args.object(1, CURSOR).next().value ?? [undefined]),
+      pairs(args) {
+        const entries = type.entries?.(args.object(1, type));
+        return new Results([next, entries && handle(CURSOR, entries)]);
+      },
+    });
+    return pairs;
   }
 
   private call(thread: number): number {
