@@ -81,3 +81,12 @@ test('a body that is missing and a script that is wrong are reported at their li
   t.regex(problems[0], new RegExp(`:${lineOf('/missing')}:.*body\\.filename: .*ENOENT`));
   t.regex(problems[1], new RegExp(`:${lineOf('function wrong')}:.*near 'end'`));
 });
+
+test("a local reply's body that is not UTF-8 is refused, and not spoiled", async (t) => {
+  const filename = scratchFile(t, Buffer.from('café', 'latin1'), 'page.html');
+  const mappers = [{ filter: { not_health_check_filter: {} }, body: { filename } }];
+  const filter = manager({ route_config: answering('ok'), local_reply_config: { mappers } });
+  const text = JSON.stringify({ static_resources: { listeners: [listener('in', 0, filter)] } });
+  const { problems } = await loadChecked([scratchFile(t, text, 'envoy.json')], 'whole');
+  t.regex(problems[0], /mappers\[0]\.body: is supported only as UTF-8/);
+});

@@ -3,7 +3,7 @@ import type { Filter, ReplyFormat, ReplyMapper } from '../../model/generated/typ
 import { additionsOf } from './header-edits.js';
 import { conditionOf } from './log-filters.js';
 import type { Part } from './part.js';
-import { inlineOf, optional } from './site.js';
+import { optional, utf8Of } from './site.js';
 
 function formatOf(format: Part | undefined): ReplyFormat | undefined {
   if (format === undefined) return undefined;
@@ -16,7 +16,7 @@ function formatOf(format: Part | undefined): ReplyFormat | undefined {
   const template = format.raw('json_format');
   if (template !== undefined) return { ...common, json: JSON.stringify(template) };
   const source = format.part('text_format_source');
-  const text = source ? inlineOf(source) : (format.text('text_format') ?? format.unsupported());
+  const text = source ? utf8Of(source) : (format.text('text_format') ?? format.unsupported());
   return { ...common, text };
 }
 
@@ -25,7 +25,7 @@ function mapperOf(mapper: Part): ReplyMapper {
   return {
     only: conditionOf(mapper.need('filter')),
     status: mapper.number('status_code'),
-    body: body && inlineOf(body),
+    body: body && utf8Of(body),
     format: formatOf(mapper.part('body_format_override')),
     headers: optional(additionsOf(mapper, 'headers_to_add')),
   };

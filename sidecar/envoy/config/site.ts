@@ -4,7 +4,7 @@ import { messageOf } from '../../base/diagnostics.js';
 import { readBytes } from '../../base/text.js';
 import type { Kind, Specs } from '../../model/resource.js';
 import { formatAddress, ipEndpoint } from '../../net/address.js';
-import { textOfBytes } from './bytes.js';
+import { binaryOf, textOfBytes } from './bytes.js';
 import type { Part } from './part.js';
 import type { Message } from './schema.js';
 
@@ -86,6 +86,12 @@ export function inlineOf(source: Part): string {
   const file = source.text('filename');
   if (file !== undefined) return fileTextOf(source, file);
   return source.text('inline_string') ?? source.text('inline_bytes') ?? source.unsupported();
+}
+
+/** For a field of ours that holds text alone, and would spoil other bytes. */
+export function utf8Of(source: Part): string {
+  const text = inlineOf(source);
+  return binaryOf(text) === undefined ? text : source.refuse(null, 'is supported only as UTF-8');
 }
 
 export function optional<T>(list: T[]): T[] | undefined {
