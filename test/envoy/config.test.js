@@ -28,11 +28,10 @@ test('a converted bootstrap serves as our own YAML', async (t) => {
 });
 
 test('a field that would change routing is refused by its place and path', async (t) => {
-  const { problems } = await load(t, { action: { internal_redirect_policy: {} } });
-  t.regex(
-    problems[0],
-    /envoy\.json:\d+:\d+ {2}listener\[in].*routes\[0]\.route\.internal_redirect_policy: /,
-  );
+  const { problems } = await load(t, {
+    action: { hedge_policy: { hedge_on_per_try_timeout: true } },
+  });
+  t.regex(problems[0], /envoy\.json:\d+:\d+ {2}listener\[in].*routes\[0]\.route\.hedge_policy/);
   const app = cluster('app', [81], { lrs_server: { self: {} } });
   t.regex((await load(t, { app })).problems[0], /cluster\[app]\.lrs_server: is not supported/);
 });

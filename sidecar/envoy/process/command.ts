@@ -4,6 +4,8 @@ import type { Launch } from '../../process/launch.js';
 import { adminRoutesOf } from '../admin/routes.js';
 import { StandIn } from '../admin/stand-in.js';
 import { parseBootstrap, readBootstrap, type Bootstrap } from '../config/bootstrap.js';
+import { Part } from '../config/part.js';
+import { readRuntime } from '../config/runtime.js';
 import { parseFlags, type EnvoyFlags } from './flags.js';
 import { jsonSinkOf } from './json-log.js';
 import { launchWith } from './launch.js';
@@ -29,9 +31,12 @@ async function bootstrapOf(flags: EnvoyFlags): Promise<Bootstrap> {
   const locality = zone === undefined ? given.node.locality : { ...given.node.locality, zone };
   const notes = given.notes.filter((note) => !READ_HERE.includes(note));
   notes.push(...ignored.map((name) => `--${name}`));
+  const message = { ...given.message, node: { ...(given.message.node as object), id, cluster } };
+  // A runtime belongs to one message, and a disk layer's folder may be named for the node's cluster.
+  readRuntime(new Part(message, [], () => {}), message);
   return {
     ...given,
-    message: { ...given.message, node: { ...(given.message.node as object), id, cluster } },
+    message,
     node: { ...given.node, id, cluster, locality },
     resources: sparingAdmin(given),
     notes,
