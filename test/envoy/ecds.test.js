@@ -1,8 +1,11 @@
 // Filters whose settings come by extension config discovery.
+import { existsSync } from 'node:fs';
+import { join } from 'node:path';
 import test from 'ava';
 import { SILENCE_LIMIT } from '#sidecar/discovery/control-view.js';
 import { startUnderAgent, typedStruct } from '#support/envoy-plane.js';
 import { ADS, cluster, listener, manager, typed } from '#support/envoy.js';
+import { scratchFolder } from '#support/files.js';
 import { ManualClock } from '#support/manual-clock.js';
 import { send, startOrigin } from '#support/origin.js';
 import { until } from '#support/wire.js';
@@ -17,9 +20,9 @@ function discovered(example, more) {
   return { name: 'late', config_discovery: discovery };
 }
 
-function serving(filters, routes = ROUTES) {
+function serving(filters, routes = ROUTES, fields = {}) {
   const virtual_hosts = [{ name: 'all', domains: ['*'], routes }];
-  return manager({ filters, route_config: { virtual_hosts } });
+  return manager({ filters, route_config: { virtual_hosts }, ...fields });
 }
 
 /** `status()` is that of a request, or 'closed'. */
@@ -133,3 +136,14 @@ for (const [place, config, fields] of [
     t.is(await status(), 200);
   });
 }
+
+test("a bootstrap's listener with a pushed filter serves, and writes no log outside the allowed folders", async (t) => {
+  const path = join(scratchFolder(t), 'access.log');
+  const typed_config = typed('access_loggers.file.v3.FileAccessLog', { path });
+  const own = serving([discovered(fault())], [], { access_log: [{ name: 'file', typed_config }] });
+  const sidecar = await startUnderAgent(t, { listeners: [listener('in', 0, own)] });
+  t.is(await sidecar.push('extensions', [{ name: 'late', typed_config: fault(418) }]), '');
+  t.is((await send(await sidecar.serving('in'))).status, 418);
+  t.regex(sidecar.messages.join('\n'), /access\.log go to stdout/);
+  t.false(existsSync(path));
+});

@@ -64,3 +64,21 @@ test('a snapshot opens whole though it breaks a rule, and a push that does is re
   t.is((await send(portOf('in'))).status, 201);
   await source.close();
 });
+
+test('a snapshot opens whole though a field that the first release did not read is refused', async (t) => {
+  const stateDir = scratchFolder(t);
+  const http_health_check = { path: '/', codec_client_type: 'HTTP3' };
+  const health_checks = [{ timeout: '1s', interval: '1s', http_health_check }];
+  const app = encodeEnvoy(ENVOY_TYPES.clusters, cluster('app', [], { health_checks }));
+  const entries = [{ kind: 'cluster', name: 'app', version: '1', bytes: app }];
+  const snapshot = { nodeId: 'one', savedAt: Date.now(), entries };
+  await ENVOY_SNAPSHOT.write(join(stateDir, ENVOY_SNAPSHOT.name), snapshot);
+  const { address } = await startScriptedPlane(t, 'delta');
+  const { engine, messages } = await startEngine(t);
+  const options = { address, protocol: 'delta', nodeId: 'one', stateDir };
+  const source = new EnvoySource(engine, undefined, options);
+  await source.start();
+  t.deepEqual(source.rejections, []);
+  t.regex(messages.join('\n'), /without effect here: codec_client_type in the snapshot/);
+  await source.close();
+});

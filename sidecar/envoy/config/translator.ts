@@ -1,5 +1,7 @@
 // Holds Envoy's resources, and keeps their translation up to date. A change translates again only what has read it.
 import { isDeepStrictEqual } from 'node:util';
+import { loadPart } from '../../base/load.js';
+import type { Listener } from '../../model/generated/types.js';
 import {
   FieldError,
   type FieldPath,
@@ -511,6 +513,11 @@ export class Translator {
           root.locate !== undefined &&
           ![...opened.keys()].some(bringsFilters) &&
           (kind !== 'secret' || ![...opened.keys()].some(isPushedSecret));
+        if (kind === 'listener' && root.locate !== undefined && !local)
+          loadPart(() => import('./confined-logs.js')).confineLogs(
+            spec as Listener,
+            partOf(root).note,
+          );
         const resource = {
           kind,
           name: spec.name,

@@ -2,6 +2,7 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import type { Timer } from '../../base/clock.js';
 import { messageOf } from '../../base/diagnostics.js';
+import { loadPart } from '../../base/load.js';
 import { Slices } from '../../base/slices.js';
 import { readBytes } from '../../base/text.js';
 import { weigh } from '../../discovery/admission.js';
@@ -23,7 +24,7 @@ import { decodeAny } from '../config/schema.js';
 import type { EnvoyKind } from '../config/site.js';
 import type { FileProvider, Source } from '../config/sources.js';
 import { checkFile } from '../config/wants.js';
-import { EnvoyError, Translator, type Origin } from '../config/translator.js';
+import { EnvoyError, Translator, type Held, type Origin } from '../config/translator.js';
 import { validate } from '../validation/validate.js';
 import { aggregatedOptionsOf, wildcardsOf } from './aggregated.js';
 import { checkOutput, EnvoyApplier, type Outcome, type Replaced } from './applier.js';
@@ -225,7 +226,7 @@ export class EnvoySource implements ControlView {
       const earlier = feed.held.get(name);
       const origin = { version, bytes: Buffer.from(resource.value), isText: decoded !== undefined };
       const next = { kind: feed.kind, name, message, origin, locate: decoded?.locate };
-      this.translator.put(next, (...output) => checkOutput(this.engine, ...output));
+      this.put(next);
       if (feed.held.get(name) === next) replaced.set(next, earlier);
       return [name];
     } catch (error) {
@@ -234,6 +235,18 @@ export class EnvoySource implements ControlView {
       const place = decoded?.locate?.(error instanceof FieldError ? error.field : []);
       const subject = `${place ? `${place}  ` : ''}${feed.kind}[${name}]${field}`;
       return [name, `${subject}: ${messageOf(error)}`];
+    }
+  }
+
+  private put(next: Held): void {
+    try {
+      this.translator.put(next, (...output) => checkOutput(this.engine, ...output));
+    } catch (error) {
+      if (!this.restoring) throw error;
+      const field = loadPart(() => import('./formerly-ignored.js')).dropFormerlyIgnored(error);
+      if (field === undefined) throw error;
+      this.note(`${field} in the snapshot (${messageOf(error)})`, 'warn');
+      this.put(next);
     }
   }
 
