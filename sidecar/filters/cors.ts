@@ -43,7 +43,7 @@ class CorsFilter implements Filter {
     private readonly spec: Cors,
   ) {
     const { origins = [], credentials, maxAge = 0 } = spec;
-    if (origins.length === 0) throw new FieldError(['origins'], 'is required');
+    if (origins.length === 0 && !spec.permissive) throw new FieldError(['origins'], 'is required');
     if (!(maxAge >= 0)) throw new FieldError(['maxAge'], 'cannot be negative');
     const matches = anyMatch(['origins'], origins);
     const isOpen = origins.some(({ exact }) => exact === '*');
@@ -104,6 +104,8 @@ class CorsFilter implements Filter {
       if (value !== '' || (echoes && permissive))
         headers.add(`access-control-allow-${part === 'method' ? 'methods' : part}`, value);
     }
+    if (permissive && this.spec.credentials)
+      headers.add('access-control-allow-credentials', 'true');
     if (this.maxAge !== '') headers.add('access-control-max-age', this.maxAge);
     if (privateNetwork && asked.get('access-control-request-private-network') === 'true')
       headers.add('access-control-allow-private-network', 'true');

@@ -103,14 +103,14 @@ export function create(spec: Fault, { name }: { name: string }): Filter {
     if (!(value >= least && value <= most))
       throw new FieldError([key], `must be from ${least} to ${most}`);
   }
-  if (!delay && !abortStatus && !abortGrpcStatus)
+  if (!delay && !abortStatus && !abortGrpcStatus && !spec.abortGrpcOk)
     throw new Error('give a delay, or a status to abort with');
   return new FaultFilter(name, {
     delay,
     delayShare: delayPercent / 100,
     abortShare: abortPercent / 100,
     status: abortStatus,
-    grpcStatus: abortGrpcStatus,
+    grpcStatus: spec.abortGrpcOk ? 0 : abortGrpcStatus,
     maxActive: spec.maxActive ?? Infinity,
     applies: spec.fields && everyField(['fields'], spec.fields),
   });

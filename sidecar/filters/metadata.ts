@@ -1,5 +1,5 @@
 // Envoy's dynamic metadata, as far as its filters would have written it.
-import { DECISIONS, TOKENS } from './access/decisions.js';
+import { DECISIONS, MATCHER_AUDIT, TOKENS, type AccessDecision } from './access/decisions.js';
 import { Slot } from '../rules/slot.js';
 import type { Exchange } from '../stream/exchange.js';
 import { SUBSET_VALUES } from '../stream/subset.js';
@@ -12,7 +12,7 @@ export const WRITTEN_METADATA = new Slot<{ namespaces: Map<string, Struct>; byte
 function accessMetadata({ ruleState }: Exchange, ofConnection: boolean): Struct | undefined {
   const struct: Struct = {};
   for (const decision of ruleState?.get(DECISIONS) ?? []) {
-    if (decision.ofConnection !== ofConnection || decision.action === 'audit') continue;
+    if (decision.ofConnection !== ofConnection || decision.policy === MATCHER_AUDIT) continue;
     const prefix = decision.policy + (decision.dryRun ? 'shadow' : 'enforced');
     // Envoy selects with shadow rules that deny.
     const allowed = decision.action === 'select' ? decision.rule === null : decision.allowed;
@@ -29,10 +29,12 @@ const NAMESPACES: Record<string, ((stream: Exchange) => Struct | undefined) | un
     const tokens = ruleState?.get(TOKENS);
     return tokens && Object.fromEntries(tokens);
   },
-  'envoy.common'({ ruleState }) {
-    const audits = ruleState?.get(DECISIONS)?.filter(({ action }) => action === 'audit') ?? [];
-    if (audits.length === 0) return undefined;
-    return { access_log_hint: audits.some(({ rule }) => rule !== null) };
+  'envoy.common'({ ruleState, request }) {
+    // A request does not see what has been written for its connection.
+    const isOwn = ({ action, dryRun, ofConnection }: AccessDecision): boolean =>
+      action === 'audit' && !dryRun && (request === null || !ofConnection);
+    const last = ruleState?.get(DECISIONS)?.findLast(isOwn);
+    return last && { access_log_hint: last.rule !== null };
   },
 };
 

@@ -14,6 +14,10 @@ const UNRESOLVED = /\/\.|[%\\"<>^`{|}]/;
 const NESTED_ESCAPE = /%(?![\da-f]{2})(?=(?:[\da-f]|%3\d|%[46][1-6]){2})/gi;
 const DOT_SEGMENT = /^(\.\.?)(?:;|$)/;
 const FORWARDING_FIELDS = ['x-forwarded-for', 'x-forwarded-host', 'x-forwarded-proto'];
+const ABSOLUTE_REFERER =
+  /^[a-z][a-z\d+.-]*:\/\/(?:[a-z\d.-]+|\[[\da-f:.]+\])(?::\d+)?(?:[/?][^#\s]*)?$/i;
+/** Its first segment has no colon. */
+const RELATIVE_REFERER = /^(?![^/]*:)[\w.~%!$&'()*+,;=:@/?-]*$/;
 const TOO_MANY_OPTIONS = 10;
 
 function decodeUnreserved(escape: string): string {
@@ -42,6 +46,10 @@ function resolve(path: string): string {
   return removeDotSegments(decoded).replace(/["<>^`{|}]/g, encodeURIComponent);
 }
 
+function targetOf(path: string, query: string | undefined): string {
+  return query === undefined ? path : `${path}?${query}`;
+}
+
 function hasUnderscore(name: string): boolean {
   return name.includes('_');
 }
@@ -61,6 +69,12 @@ function hidesFields({ connectionOptions: names }: RequestHead): boolean {
   return names.size >= TOO_MANY_OPTIONS || FORWARDING_FIELDS.some((name) => names.has(name));
 }
 
+function dropBadReferer({ headers }: RequestHead): void {
+  const referer = headers.get('referer');
+  if (referer === undefined || ABSOLUTE_REFERER.test(referer)) return;
+  if (!RELATIVE_REFERER.test(referer)) headers.remove('referer');
+}
+
 class NormalizationFilter implements Filter, FilterHooks {
   readonly explains = true;
 
@@ -77,6 +91,7 @@ class NormalizationFilter implements Filter, FilterHooks {
     const request = stream.request as RequestHead;
     const { defaultHost, underscores, joinLines: joins } = this.spec;
     if (joins) joinLines(request.headers, ONE_LINE.request);
+    if (this.spec.dropBadReferer) dropBadReferer(request);
     if (defaultHost !== undefined && request.authority === '')
       request.headers.set('host', defaultHost);
     this.trimHost(stream, request);
@@ -120,15 +135,18 @@ class NormalizationFilter implements Filter, FilterHooks {
     const { query } = request;
     let path = request.path || '/';
     const action = escapedSlashes && ESCAPED_SLASH.test(path) ? escapedSlashes : undefined;
+    if (action !== undefined) path = path.replace(/%2f/gi, '/').replace(/%5c/gi, '\\');
     // A gRPC client follows no redirect.
-    if (action === 'refuse' || (action === 'redirect' && stream.grpc))
+    if (action === 'refuse' || (action === 'redirect' && stream.grpc)) {
+      // Envoy's formats show the decoded path.
+      request.target = targetOf(path, query);
       return stream.fail(new BareRefusal('its path has an escaped slash'));
+    }
     if (resolvePath && path.includes('%00'))
       return stream.fail(new BareRefusal('its path has an escaped NUL'));
-    if (action !== undefined) path = path.replace(/%2f/gi, '/').replace(/%5c/gi, '\\');
     if (resolvePath) path = resolve(path);
     if (mergeSlashes) path = path.replace(/\/{2,}/g, '/');
-    request.target = query === undefined ? path : `${path}?${query}`;
+    request.target = targetOf(path, query);
     if (action === 'redirect') stream.respond(ownHead(307, ['location', request.target]));
   }
 }

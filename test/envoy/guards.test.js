@@ -16,17 +16,15 @@ async function load(t, fields, { app, ...more } = {}) {
 
 const runtime = (static_layer) => ({ layered_runtime: { layers: [{ name: 'l', static_layer }] } });
 const rules = [{ match: { prefix: '/' }, requires: { provider_name: 'lost' } }];
-const weighted_clusters = {
-  clusters: [
-    {
-      name: 'app',
-      weight: 1,
-      typed_per_filter_config: {
-        rbac: typed('filters.http.rbac.v3.RBACPerRoute', { rbac: policy('DENY') }),
-      },
-    },
-  ],
-};
+const GUNZIP = httpFilter('decompressor', 'Decompressor', {
+  decompressor_library: {
+    name: 'gzip',
+    typed_config: typed('compression.gzip.decompressor.v3.Gzip'),
+  },
+});
+const READS_BODY = httpFilter('lua', 'Lua', {
+  inline_code: 'function envoy_on_request(handle) handle:body() end',
+});
 const byName = {
   name: 'rbac',
   typed_config: typed('filters.network.rbac.v3.RBAC', {
@@ -44,9 +42,17 @@ const REFUSED = {
     /provider_name: there is no provider "lost"/,
     http({ filters: [httpFilter('jwt_authn', 'JwtAuthentication', { rules })] }),
   ],
-  "a weighted cluster's own filter settings": [
-    /clusters\[0]\.typed_per_filter_config: is not supported/,
-    http({ filters: [rbac('ALLOW')], routes: [{ ...TO_APP, route: { weighted_clusters } }] }),
+  'a buffer that would count compressed bytes': [
+    /http_filters\[1].*the buffer filter is not supported after a decompressor/,
+    http({ filters: [GUNZIP, httpFilter('buffer', 'Buffer', { max_request_bytes: 9 })] }),
+  ],
+  "a script that would read a request's compressed bytes": [
+    /http_filters\[1].*may read a body is not supported after a decompressor of requests/,
+    http({ filters: [GUNZIP, READS_BODY] }),
+  ],
+  "a script that would read a response's compressed bytes": [
+    /http_filters\[0].*may read a body is not supported before a decompressor of responses/,
+    http({ filters: [READS_BODY, GUNZIP] }),
   ],
   'filters of its own for an upgrade': [
     /upgrade_configs\[0]\.filters: is not supported/,

@@ -1,6 +1,7 @@
 // Envoy's compressor and decompressor filters, each of which knows one coding.
 import type * as spec from '../../model/generated/types.js';
 import type { Use } from './filters.js';
+import { chunkOf } from './lua.js';
 import type { Part } from './part.js';
 import { optional } from './site.js';
 import { textMatchOf } from './terms.js';
@@ -24,6 +25,9 @@ const OLDER_FIELDS = [
   'remove_accept_encoding_header',
   'runtime_enabled',
 ];
+
+const BODY_CALL = /\b(body|bodyChunks)\s*\(/;
+const BODY_SCRIPT = 'a script that may read a body';
 
 /** It stands for 0 too. */
 const USUAL_MIN_BYTES = 30;
@@ -126,14 +130,30 @@ export function decompressorOf({ config }: Use): spec.Filter {
   return { decompression: { algorithm, requests, responses, advertise, maxRatio } };
 }
 
-/** A filter that holds a request sees its body as it came, so a service would judge bytes that it cannot read. */
+function decodes(config: Part, side: 'request' | 'response'): boolean {
+  if (config.type !== 'filters.http.decompressor.Decompressor') return false;
+  return decodedSideOf(config.part(`${side}_direction_config`)) !== undefined;
+}
+
+/** Whether it is a Lua filter with code that may read a body. The text of a file is not known here. */
+function mayReadBody(config: Part): boolean {
+  if (config.type !== 'filters.http.lua.Lua') return false;
+  const sources = [config.part('default_source_code'), ...config.entries('source_codes').values()];
+  const chunks = [{ source: config.text('inline_code') }, ...sources.map(chunkOf)];
+  return chunks.some((chunk) => chunk?.file !== undefined || BODY_CALL.test(chunk?.source ?? ''));
+}
+
+/** A filter that holds a message sees its body as it came, so it would judge bytes that are still compressed. */
 export function checkBodyReaders(configs: readonly Part[]): void {
-  const first = configs.findIndex(
-    (config) =>
-      config.type === 'filters.http.decompressor.Decompressor' &&
-      decodedSideOf(config.part('request_direction_config')) !== undefined,
-  );
-  if (first < 0) return;
-  const reader = configs.slice(first).find((config) => config.has('with_request_body'));
-  reader?.refuse('with_request_body', 'is not supported after a decompressor of requests');
+  const afterRequests = 'is not supported after a decompressor of requests';
+  for (const [index, config] of configs.entries()) {
+    if (configs.slice(0, index).some((earlier) => decodes(earlier, 'request'))) {
+      if (config.has('with_request_body')) config.refuse('with_request_body', afterRequests);
+      if (config.type === 'filters.http.buffer.Buffer')
+        config.refuse(null, `the buffer filter ${afterRequests}`);
+      if (mayReadBody(config)) config.refuse(null, `${BODY_SCRIPT} ${afterRequests}`);
+    }
+    if (configs.slice(index).some((later) => decodes(later, 'response')) && mayReadBody(config))
+      config.refuse(null, `${BODY_SCRIPT} is not supported before a decompressor of responses`);
+  }
 }

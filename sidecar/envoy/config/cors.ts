@@ -37,5 +37,6 @@ export function corsOf(policies: readonly Part[]): spec.Cors | null {
     privateNetwork: flag('allow_private_network_access'),
     forwardOtherPreflights: flag('forward_not_matching_preflights') ?? true,
   };
-  return share > 0 && origins !== undefined ? cors : null;
+  const acts = origins !== undefined || !cors.forwardOtherPreflights;
+  return share > 0 && acts ? cors : null;
 }

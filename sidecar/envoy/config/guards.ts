@@ -131,7 +131,7 @@ function bodyOf(buffer: Part | undefined): [spec.AuthorizationBody | undefined, 
   return [{ maxBytes, allowPartial }, buffer.flag('pack_as_bytes')];
 }
 
-/** The filter's own service decides which headers are shown, unless one that a route puts in its place has a list. */
+/** The filter's own settings decide which headers are shown. A route's list counts only where they choose none. */
 function shownOf(
   config: Part,
   usual: spec.ExternalAuthorization,
@@ -140,9 +140,11 @@ function shownOf(
   const listed = patternsOf(config.part('allowed_headers'));
   if (listed && usual.sendHeaders)
     config.refuse('allowed_headers', 'cannot be given in authorization_request too');
-  const given = listed ?? service.sendHeaders ?? usual.sendHeaders;
-  const onlyWithholds = given === undefined && config.has('disallowed_headers');
-  if (usual.grpc && service.http && onlyWithholds) return [{ regex: '.*' }];
+  const given = listed ?? usual.sendHeaders;
+  if (usual.grpc && given === undefined) {
+    if (!config.has('disallowed_headers')) return service.sendHeaders;
+    return service.http && [{ regex: '.*' }];
+  }
   return usual.http && service.grpc ? [...ALWAYS_OVER_HTTP, ...(given ?? [])] : given;
 }
 

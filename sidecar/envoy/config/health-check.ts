@@ -37,6 +37,7 @@ function headersOf(probe: Part, toAdd: string, toRemove?: string): string[] {
   const removed = toRemove ? probe.texts(toRemove).map((name) => name.toLowerCase()) : [];
   const fields = new Map([['user-agent', ['Envoy/HC']]]);
   for (const name of removed) fields.delete(name);
+  const present = new Set(fields.keys());
   for (const edit of additionsOf(probe, toAdd)) {
     const { name = '', action, envoyFormat = '', value = envoyFormat, keepEmpty } = edit;
     // A stored snapshot may have one, so it is not refused.
@@ -44,7 +45,7 @@ function headersOf(probe: Part, toAdd: string, toRemove?: string): string[] {
       probe.note(`the operators in a check's ${name}, which is sent as written`, 'warn');
     const values = fields.get(name);
     if (value === '' && !keepEmpty) continue;
-    if (action === (values ? 'add_if_absent' : 'set_if_present')) continue;
+    if (action === (present.has(name) ? 'add_if_absent' : 'set_if_present')) continue;
     if (values === undefined || action?.startsWith('set')) fields.set(name, [value]);
     else if (action === 'append') fields.set(name, [[...values, value].filter(Boolean).join(',')]);
     else values.push(value);

@@ -96,8 +96,7 @@ function serviceOf(
   ];
 }
 
-/** Null if it can never match, since no inspector finds the transport that it asks for. */
-function chainOf(match: Part | undefined): spec.Chain | null {
+function chainOf(match: Part | undefined): spec.Chain {
   if (match === undefined) return {};
   const port = match.number('destination_port');
   const transport = match.text('transport_protocol');
@@ -116,7 +115,8 @@ function chainOf(match: Part | undefined): spec.Chain | null {
     sourceRanges: ranges('source_prefix_ranges'),
     sourcePorts: match.raw<number[]>('source_ports'),
   };
-  return ['tls', 'raw_buffer', undefined].includes(transport) ? chain : null;
+  const isFound = ['tls', 'raw_buffer', undefined].includes(transport);
+  return isFound ? chain : { ...chain, tls: undefined, otherTransport: true };
 }
 
 function bindsOf(listener: Part): (spec.Bind & { address: string })[] {
@@ -225,12 +225,16 @@ export function translateListener(listener: Part, site: Site): void {
       const [fields, more] = serviceOf(chain, `${name}.${label}`, site, inspection, bufferLimit);
       return emit(`${name}.${label}`, logged(fields, chainLogs), internal, more);
     };
-    const chains = parts.flatMap((chain, index) => {
+    const chains = parts.map((chain, index) => {
       const match = matches[index];
-      if (match === null) return (chain.skip(), []);
+      if (match.otherTransport) {
+        // It takes no connection, and still keeps less exact chains from taking one.
+        chain.skip();
+        return match;
+      }
       if (matches.findIndex((other) => JSON.stringify(other) === JSON.stringify(match)) < index)
         chain.refuse('filter_chain_match', 'another chain has the same');
-      return [{ ...match, listener: serve(chain, digestOf(match).slice(0, 8)) }];
+      return { ...match, listener: serve(chain, digestOf(match).slice(0, 8)) };
     });
     emit(
       own,

@@ -1,21 +1,23 @@
 // The filters of Envoy's access logs.
 import { messageOf } from '../../base/diagnostics.js';
 import { loadPart } from '../../base/load.js';
+import { everyField } from '../../filters/field-match.js';
 import { inferredStatus } from '../../filters/grpc-reply.js';
+import { ownHead } from '../../http/message.js';
 import type { LogCondition } from '../../model/generated/types.js';
-import { compileMatch } from '../../net/text-match.js';
 import { GRPC_STATUSES } from '../telemetry/operators.js';
 import { LONG_FLAGS } from '../telemetry/outcome.js';
 import { remembered } from '../telemetry/remembered.js';
 import { noteAt, usableFormat } from './collectors.js';
+import { fieldMatchOf } from './matches.js';
 import type { Part } from './part.js';
 import { optional, percentOf } from './site.js';
-import { headerTextOf, textMatchOf } from './terms.js';
+import { textMatchOf } from './terms.js';
 
 const ALWAYS: LogCondition = {};
 /** The HTTP statuses that stand for a code other than UNKNOWN. */
 const INFERRING = [400, 401, 403, 404, 429, 502, 503, 504];
-const WHOLE_NUMBER = { regex: '[+-]?\\d+' };
+const NO_REQUEST: LogCondition = { value: '%PROTOCOL%', invert: true };
 
 function comparisonOf(filter: Part, value: string): LogCondition {
   const comparison = filter.need('comparison');
@@ -30,26 +32,16 @@ function comparisonOf(filter: Part, value: string): LogCondition {
   return { value, ...comparison.choose<LogCondition>('op', tests, 'EQ') };
 }
 
-function headerCondition(matcher: Part): LogCondition {
-  const value = usableFormat(`%REQ(${matcher.text('name') ?? ''})%`, matcher);
-  const invert = matcher.flag('invert_match') === true;
-  const match = headerTextOf(matcher) ?? undefined;
-  const range = matcher.part('range_match');
-  const takesAbsentAsEmpty = matcher.flag('treat_missing_header_as_empty') === true;
-  if (match === undefined && range === undefined) {
-    const isInverted = (matcher.flag('present_match') ?? true) === invert;
-    return { value: takesAbsentAsEmpty ? undefined : value, invert: isInverted };
+function headerCondition(filter: Part): LogCondition {
+  const fields = [fieldMatchOf(filter.need('header'))];
+  try {
+    const holds = everyField([], fields);
+    // A connection's log goes by a request that has no fields.
+    return holds(ownHead(200)) ? { any: [{ fields }, NO_REQUEST] } : { fields };
+  } catch (error) {
+    noteAt(filter, `${messageOf(error)}, so it leaves nothing out`);
+    return ALWAYS;
   }
-  const bounds = range && {
-    atLeast: range.number('start') ?? 0,
-    atMost: (range.number('end') ?? 0) - 1,
-  };
-  const comparison = { value, match: match ?? WHOLE_NUMBER, ...bounds, invert };
-  // An absent field fails a comparison, inverted or not, unless it is taken as empty.
-  const whenPresent = { all: [{ value }, comparison] };
-  const emptyMatches = match !== undefined && compileMatch(matcher.path, match)('');
-  if (!takesAbsentAsEmpty || emptyMatches === invert) return whenPresent;
-  return { any: [whenPresent, { value, invert: true }] };
 }
 
 /** Undefined for a ValueMatcher that a format's text cannot be tested by. */
@@ -129,7 +121,7 @@ const FILTERS: Record<string, (filter: Part) => LogCondition> = {
   runtime_filter: (filter) => ({ percent: percentOf(filter.part('percent_sampled'), 0) }),
   and_filter: (filter) => ({ all: optional(filter.parts('filters').map(conditionOf)) }),
   or_filter: (filter) => ({ any: optional(filter.parts('filters').map(conditionOf)) }),
-  header_filter: (filter) => headerCondition(filter.need('header')),
+  header_filter: headerCondition,
   response_flag_filter: (filter) => ({
     flags: optional(filter.texts('flags')) ?? Object.keys(LONG_FLAGS),
   }),

@@ -1,4 +1,5 @@
 // The matcher form of Envoy's RBAC. Its tree becomes a list of rules, of which the first that matches counts.
+import { MATCHER_AUDIT } from '../../filters/access/decisions.js';
 import type {
   AccessPolicy,
   AccessRule,
@@ -192,5 +193,5 @@ export function matcherPoliciesOf(matcher: Part, layer: Layer): AccessPolicy[] {
   const audited = auditRulesOf(leaves);
   return audited.length === 0
     ? [decides]
-    : [{ name: 'log', action: 'audit', rules: audited }, decides];
+    : [{ name: MATCHER_AUDIT, action: 'audit', rules: audited }, decides];
 }

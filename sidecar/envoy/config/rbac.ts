@@ -11,6 +11,7 @@ import { optional, rangeOf } from './site.js';
 import { headerTextOf, textMatchOf } from './terms.js';
 
 const ACTIONS: Record<string, spec.AccessAction> = { ALLOW: 'allow', DENY: 'deny', LOG: 'audit' };
+const NAMELESS: spec.AccessRule = { tls: true, none: [{ principals: [{ regex: '.+' }] }] };
 const URI_TEMPLATE = 'path.match.uri_template.UriTemplateMatchConfig';
 
 /** Envoy's ranges stop short of their end. */
@@ -87,7 +88,11 @@ const ON_ANY_LAYER: Alternatives = {
   requested_server_name: (match) => ({ serverNames: [textMatchOf(match)] }),
   authenticated(client) {
     const name = client.part('principal_name');
-    return name === undefined ? { tls: true } : { principals: [textMatchOf(name)] };
+    if (name === undefined) return { tls: true };
+    const match = textMatchOf(name);
+    const named = { principals: [match] };
+    // To Envoy, a client of TLS that has no certificate has the empty name.
+    return compileMatch(name.path, match)('') ? anyOf([named, NAMELESS]) : named;
   },
   filter_state: filterStateRule,
   metadata: metadataRule,

@@ -203,14 +203,14 @@ class RouteTable {
     const [source, , config] = scopes;
     const match = source.need('match');
     const decorator = source.part('decorator');
-    const operation = decorator?.text('operation');
     const levels = config.flag('most_specific_header_mutations_wins')
       ? scopes.toReversed()
       : scopes;
     const route: spec.Route = {
       name: source.text('name'),
       origin: originOf(source),
-      operation: decorator?.flag('propagate') === false ? undefined : operation,
+      operation: decorator?.text('operation'),
+      keepOperation: decorator?.flag('propagate') === false || undefined,
       match: matchOf(match),
       filters: this.changedFilters(scopes, source),
       requestHeaders: editsOf(levels, 'request'),
@@ -219,6 +219,8 @@ class RouteTable {
     if (source.has('redirect')) route.redirect = redirectOf(source.need('redirect'), match);
     else if (source.has('direct_response')) respond(route, source.need('direct_response'));
     else this.forward(route, scopes, inherited);
+    // Envoy changes only a request that it passes on, so formats see any other as it came.
+    if (!source.has('route')) route.requestHeaders = undefined;
     if (route.clusters !== undefined) this.giveSharesFilters(route, scopes);
     if (source.has('route')) this.followRedirects(route, source.need('route'));
     const limit = bufferLimitOf(scopes.slice(0, 2));

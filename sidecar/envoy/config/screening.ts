@@ -28,7 +28,7 @@ const PRIVATE = [
   '172.16.0.0/12',
   '192.168.0.0/16',
   '127.0.0.1/32',
-  'fc00::/7',
+  'fd00::/8',
   '::1/128',
 ];
 
@@ -64,6 +64,7 @@ export function normalizationOf(manager: Part): spec.Normalization {
     refuseIncomplete: true,
     refuseHiddenFields: true,
     joinLines: true,
+    dropBadReferer: true,
   };
 }
 

@@ -51,8 +51,24 @@ function selectorOf(selector: Part): spec.SubsetSelector {
   };
 }
 
-export function subsetsOf(config: Part, byLocality: boolean): spec.Subsets {
+/** Envoy keeps its selectors in a tree of sorted keys, where one that ends on another's branch loses its fallback. */
+function selectorsOf(config: Part): spec.SubsetSelector[] {
   const selectors = config.parts('subset_selectors').map(selectorOf);
+  const branches = selectors.map(({ keys = [] }) => keys.toSorted());
+  const longestFirst = config.flag('allow_redundant_keys');
+  return selectors.map((selector, index) => {
+    const own = branches[index];
+    const isHidden = branches.some(
+      (other, at) =>
+        (at < index || (longestFirst && other.length > own.length)) &&
+        own.every((key, step) => other[step] === key),
+    );
+    return isHidden ? { ...selector, fallback: undefined, fallbackKeys: undefined } : selector;
+  });
+}
+
+export function subsetsOf(config: Part, byLocality: boolean): spec.Subsets {
+  const selectors = selectorsOf(config);
   const usual = config.raw<Message>('default_subset') ?? {};
   const hasVariants = config.text('metadata_fallback_policy') === 'FALLBACK_LIST';
   config.flag('list_as_any');

@@ -8,14 +8,14 @@ import { percentOf } from './site.js';
 export function faultOf({ config, own }: Use): spec.Filter {
   const settings = own ?? config;
   const [delay, abort] = [settings.part('delay'), settings.part('abort')];
-  const abortGrpcStatus = abort?.number('grpc_status');
-  if (abortGrpcStatus === 0) abort?.refuse('grpc_status', 'is supported only from 1 to 16');
+  const grpcStatus = abort?.number('grpc_status');
   const fault: spec.Fault = {
     delay: delay?.number('fixed_delay'),
     delayPercent: percentOf(delay?.part('percentage'), 0),
     // What is no gRPC call gets a code's HTTP status, which is 200.
-    abortStatus: abort?.number('http_status') ?? (abortGrpcStatus && 200),
-    abortGrpcStatus,
+    abortStatus: abort?.number('http_status') ?? (grpcStatus === undefined ? undefined : 200),
+    abortGrpcStatus: grpcStatus || undefined,
+    abortGrpcOk: grpcStatus === 0 || undefined,
     abortPercent: percentOf(abort?.part('percentage'), 0),
     fields: fieldMatchesOf(settings, 'headers'),
     maxActive: settings.number('max_active_faults'),

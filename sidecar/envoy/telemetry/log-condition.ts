@@ -1,5 +1,6 @@
 // Decides which streams an access log writes.
 import { loadPart } from '../../base/load.js';
+import { everyField } from '../../filters/field-match.js';
 import { HEALTH_CHECK } from '../../filters/health/state.js';
 import type { LogCondition } from '../../model/generated/types.js';
 import { within } from '../../model/resource.js';
@@ -48,6 +49,10 @@ export function compileLogCondition(condition: LogCondition): LogTest {
   if (expression !== undefined)
     tests.push(within(['expression'], () => compileExpression(expression)));
   if (value !== undefined) tests.push(compileComparison(value, condition));
+  if (condition.fields !== undefined) {
+    const holds = everyField(['fields'], condition.fields);
+    tests.push(({ request }) => request !== null && holds(request));
+  }
   if (percent !== undefined) tests.push(() => 100 * Math.random() < percent);
   if (condition.healthCheck)
     tests.push(({ ruleState }) => ruleState?.get(HEALTH_CHECK) !== undefined);

@@ -94,10 +94,16 @@ const path: Operator = (argument) => {
   return query === 'NQ' ? withoutQuery(read) : read;
 };
 
+function unescaped(text: string): string {
+  const decode = (_: string, digits: string): string => String.fromCharCode(parseInt(digits, 16));
+  return text.replace(/%([\dA-F]{2})/gi, decode);
+}
+
 const queryParameter: Operator = (name) => {
   return (stream) => {
     const pairs = stream.request?.query?.split('&');
-    return pairs?.find((pair) => pair.split('=', 1)[0] === name)?.slice(name.length + 1);
+    const value = pairs?.find((pair) => pair.split('=', 1)[0] === name)?.slice(name.length + 1);
+    return value && unescaped(value);
   };
 };
 
@@ -146,8 +152,7 @@ const grpcStatus: Operator = (style) => {
 /** Our names have some characters percent-encoded. */
 function envoyName(name: string | undefined): string | undefined {
   if (name === undefined || /^[!-$&-~]+$/.test(name)) return name;
-  const decode = (_: string, digits: string): string => String.fromCharCode(parseInt(digits, 16));
-  return toByteString(name).replace(/%([\dA-F]{2})/g, decode) || undefined;
+  return unescaped(toByteString(name)) || undefined;
 }
 
 export function clusterName({ cluster }: Exchange): string | undefined {
@@ -197,6 +202,11 @@ function expression(keepsType: boolean): Operator {
       return asValue(printCel(value));
     };
   };
+}
+
+/** Envoy counts the attempt for which it has found no server. */
+function attemptCount({ attempt, failure }: Exchange): number {
+  return attempt?.number ?? Number(failure?.kind === 'no_server');
 }
 
 function longFlags(stream: Exchange): string {
@@ -261,7 +271,7 @@ export const OPERATORS: Operators = {
   ROUTE_NAME: plain(({ route }) => envoyName(route?.name)),
   UPSTREAM_CLUSTER: plain(observedClusterName),
   UPSTREAM_CLUSTER_RAW: plain(clusterName),
-  UPSTREAM_REQUEST_ATTEMPT_COUNT: plain(({ attempt }) => attempt?.number ?? 0),
+  UPSTREAM_REQUEST_ATTEMPT_COUNT: plain(attemptCount),
   CONNECTION_ID: plain(connectionId),
   STREAM_ID: () => request('x-request-id'),
   TRACE_ID: plain(({ ruleState }) => ruleState?.get(TRACE_ID)),

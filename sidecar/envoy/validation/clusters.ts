@@ -140,3 +140,11 @@ export function checkHttpProbe(probe: HttpProbe, checker: Checker): void {
         checker.report([key, index], 'must start at 100 or above, and end after that, by 600');
     });
 }
+
+export function checkBinding(
+  { source_address: source }: { readonly source_address?: SocketAddress },
+  checker: Checker,
+): void {
+  if (source !== undefined && isIP(source.address) === 0)
+    checker.report(['source_address', 'address'], 'must be an IP address');
+}

@@ -1,11 +1,18 @@
 // What Envoy demands of a message beyond the rules in its protos, by the message's name.
 import type { Check } from './check.js';
-import { checkAssignment, checkCluster, checkHttpProbe, checkPayload } from './clusters.js';
+import {
+  checkAssignment,
+  checkBinding,
+  checkCluster,
+  checkHttpProbe,
+  checkPayload,
+} from './clusters.js';
 import { checkListener, checkManager, checkRateLimit } from './listeners.js';
 import { checkAction, checkBackOff, checkRoutes } from './routes.js';
 
 export const SEMANTIC_CHECKS: Record<string, Check<never> | undefined> = {
   'envoy.config.cluster.v3.Cluster': checkCluster,
+  'envoy.config.core.v3.BindConfig': checkBinding,
   'envoy.config.core.v3.HealthCheck.HttpHealthCheck': checkHttpProbe,
   'envoy.config.core.v3.HealthCheck.Payload': checkPayload,
   'envoy.config.endpoint.v3.ClusterLoadAssignment': checkAssignment,

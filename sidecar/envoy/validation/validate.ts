@@ -9,6 +9,8 @@ import type { Test } from './rules.js';
 import { SEMANTIC_CHECKS } from './semantics.js';
 
 const MAX_FAULTS = 100;
+/** Envoy opens it without applying its rules, one of which would rule out `trust_bundles`. */
+const UNCHECKED = 'envoy.extensions.transport_sockets.tls.v3.SPIFFECertValidatorConfig';
 
 class Walk implements Checker {
   readonly faults: FieldError[] = [];
@@ -19,6 +21,7 @@ class Walk implements Checker {
   constructor(readonly hasCluster: Checker['hasCluster']) {}
 
   typed(message: Message): void {
+    if (message['@type'] === UNCHECKED) return;
     const type = findType(String(message['@type']));
     if (type instanceof protobuf.Type) this.message(message, planOf(type));
   }

@@ -26,6 +26,9 @@ export interface AccessDecision {
 
 export type TokenClaims = Readonly<Record<string, unknown>>;
 
+/** The name of the policy that stands for the LOG actions of one of Envoy's matchers. */
+export const MATCHER_AUDIT = 'log';
+
 /** In the order that they were made. A denial that is no dry run is the last. */
 export const DECISIONS = new Slot<AccessDecision[]>();
 

@@ -71,12 +71,23 @@ function answerOf(
   return { kind, head, body: Buffer.from(denial?.body ?? '') };
 }
 
+/** What Envoy takes for a valid parameter, in which it counts even an escape as a fault. */
+const PLAIN = /^[\w*.-]*$/;
+
 function decide(response: CheckResponse, stream: Stream, spec: ExternalAuthorization): Decision {
   const { asEnvoy = false } = spec;
   const { status, okResponse, deniedResponse, errorResponse } = response;
   const refusal = deniedResponse ?? errorResponse;
+  const parameters = okResponse?.queryParametersToSet ?? [];
   // A missing status reads as OK, which must not outweigh a denial.
-  if (status === null ? refusal === null : status.code === 0)
+  const allows = status === null ? refusal === null : status.code === 0;
+  if (
+    allows &&
+    spec.refuseInvalid &&
+    !parameters.every(({ key, value }) => PLAIN.test(key + value))
+  )
+    return { kind: 'invalid', why: 'a parameter that has more than letters, digits and "*-._"' };
+  if (allows)
     return okResponse && !spec.connections
       ? approve(okResponse, stream, asEnvoy)
       : { kind: 'allowed' };

@@ -87,7 +87,7 @@ class EmulationFilter implements Filter, FilterHooks {
   onAttempt(stream: Stream): void {
     const { route, deadlines, settings } = stream;
     const { headers, upgrade } = stream.request as RequestHead;
-    if (this.spec.operations && route?.operation && settings.direction === 'outbound')
+    if (this.spec.operations && route?.passesOperation && settings.direction === 'outbound')
       headers.set(OPERATION, route.operation);
     if (this.spec.quiet) return;
     // No time runs for an upgrade, and its server is told the route's all the same.
@@ -139,7 +139,7 @@ class EmulationFilter implements Filter, FilterHooks {
   /** A caller that has not named the operation is told it. An application never is. */
   private reportOperation({ settings, route, ruleState }: Stream, headers: Headers): void {
     if (settings.direction === 'outbound') headers.remove(OPERATION);
-    else if (route?.operation && ruleState?.get(GIVEN_OPERATION) === undefined)
+    else if (route?.passesOperation && ruleState?.get(GIVEN_OPERATION) === undefined)
       headers.set(OPERATION, route.operation);
   }
 

@@ -73,12 +73,12 @@ class RouterFilter implements Filter, FilterHooks {
     private readonly compileRetry: FilterSite['compileRetry'],
   ) {
     this.usualPolicy = compileRetry(USUAL_POLICY);
-    this.checks = (spec.strictHeaders ?? []).map((header, index) => {
-      const check = CHECKS.get(header);
-      if (check !== undefined) return [header, check];
-      const known = [...CHECKS.keys()].join(', ');
-      throw new FieldError(['strictHeaders', index], `must be one of ${known}`);
-    });
+    const { strictHeaders = [] } = spec;
+    const unknown = strictHeaders.findIndex((header) => !CHECKS.has(header));
+    const known = [...CHECKS.keys()].join(', ');
+    if (unknown >= 0) throw new FieldError(['strictHeaders', unknown], `must be one of ${known}`);
+    // Envoy tries them in this order, however they are listed.
+    this.checks = [...CHECKS].filter(([header]) => strictHeaders.includes(header));
   }
 
   attach({ request, cluster }: Stream): FilterHooks | null {

@@ -114,9 +114,9 @@ export class Provider {
     if (issuer !== undefined && claims.iss !== issuer) return 'wrong_issuer';
     if (!isAlgorithm(alg) || (algorithms?.length && !algorithms.includes(alg)))
       return 'wrong_algorithm';
-    // Envoy names a wrong claim before a wrong signature.
+    // Envoy names a wrong claim, other than the lifetime, before a wrong signature.
     const early = this.envoy && this.checkClaims(claims, now, audiences);
-    if (early !== null) return early;
+    if (early !== null && early !== 'lifetime_too_long') return early;
     if (this.keys === null) return 'keys_unavailable';
     const named = this.keys.filter(({ id }) => kid === undefined || id === undefined || id === kid);
     if (named.length === 0) return 'unknown_key';
@@ -136,8 +136,8 @@ export class Provider {
     const { exp = Infinity, nbf = -Infinity } = claims as { exp?: number; nbf?: number };
     if (now >= 1000 * exp + this.skew) return 'expired';
     if (now < 1000 * nbf - this.skew) return 'not_yet_valid';
-    const livesTooLong =
-      (requireExpiration && exp === Infinity) || 1000 * exp - now > maxLifetime + this.skew;
+    const longest = maxLifetime + (this.envoy === null ? this.skew : 0);
+    const livesTooLong = (requireExpiration && exp === Infinity) || 1000 * exp - now > longest;
     // Envoy names this fault last.
     if (livesTooLong && this.envoy === null) return 'lifetime_too_long';
     const { aud, sub } = claims;

@@ -1,8 +1,10 @@
 // What a route itself does to a stream, once its filters have let the request pass.
 import { Failure } from '../../http/failure.js';
 import type { Headers } from '../../http/headers.js';
+import type { RequestHead } from '../../http/message.js';
 import type { Route, WeightedCluster } from '../../model/generated/types.js';
 import { FieldError, within, type FieldPath } from '../../model/resource.js';
+import { Slot } from '../../rules/slot.js';
 import type { ServerAttempt } from '../../stream/attempt.js';
 import { Verdict, type Filter, type FilterHooks } from '../../stream/filter.js';
 import type { Stream } from '../../stream/stream.js';
@@ -12,6 +14,9 @@ import { ANSWERED_PREFLIGHT } from '../preflight.js';
 import { compileRedirect, compileResponse, type Answer } from './answers.js';
 import { compileHashKeys, giveCookies } from './hash-keys.js';
 import { checkHost, Rewriter } from './rewrite.js';
+
+/** The response is the route's own answer. */
+const ANSWERED = new Slot<true>();
 
 /** What differs between the clusters of one route. */
 interface Destination {
@@ -95,11 +100,16 @@ export class RouteFilter implements Filter, FilterHooks {
       destination?.editRequest?.(stream, request.headers);
       this.editRequest?.(stream, request.headers);
       this.rewriter.apply(request, destination?.host);
-      this.answer?.(stream, request);
+      if (this.answer !== null) this.giveAnswer(stream, request, this.answer);
     }
     if (this.hashKey !== null && stream.cluster?.settings.balance.byRoute === true)
       stream.hashKey = this.hashKey(stream);
     return Verdict.Continue;
+  }
+
+  private giveAnswer(stream: Stream, request: RequestHead, answer: Answer): void {
+    if (this.editResponse !== null) stream.state.set(ANSWERED, true);
+    answer(stream, request);
   }
 
   onAttempt({ request }: Stream, { number, previous }: ServerAttempt): void {
@@ -115,9 +125,10 @@ export class RouteFilter implements Filter, FilterHooks {
     if (this.attemptsHeader && attempt !== null)
       headers.set(this.attemptsHeader, String(attempt.number));
     if (this.hashKey !== null) giveCookies(stream, headers);
-    if (stream.ownResponse && stream.replyStyle !== null)
+    if (!stream.ownResponse || stream.replyStyle === null) return this.edit(stream, headers);
+    // In Envoy, a route that answers by itself changes no reply that a filter has given in its place.
+    if (this.answer === null || stream.ruleState?.get(ANSWERED))
       editOwnResponse(stream, headers, () => this.edit(stream, headers));
-    else this.edit(stream, headers);
   }
 
   private edit(stream: Stream, headers: Headers): void {

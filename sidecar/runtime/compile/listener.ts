@@ -109,7 +109,9 @@ function chainNeeds({ chains = [], defaultChain }: spec.Listener): Need[] {
     prepare,
   });
   return [
-    ...chains.map(({ listener }, index) => need(['chains', index, 'listener'], listener)),
+    ...chains.flatMap(({ listener, otherTransport }, index) =>
+      otherTransport ? [] : need(['chains', index, 'listener'], listener),
+    ),
     ...(defaultChain === undefined ? [] : [need(['defaultChain'], defaultChain)]),
   ];
 }

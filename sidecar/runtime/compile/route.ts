@@ -371,6 +371,7 @@ function compileRoute(
     name: route.name ?? '',
     origin: route.origin ?? '',
     operation: toFieldValue(toByteString(route.operation ?? '')),
+    passesOperation: Boolean(route.operation) && !route.keepOperation,
     pattern,
     tests: [
       ...tests,

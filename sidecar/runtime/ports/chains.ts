@@ -48,8 +48,8 @@ function hasPort(ranges: readonly PortRange[], port: number): boolean {
   return ranges.some(([first, last]) => first <= port && port <= last);
 }
 
-function asksGreeting({ serverNames, tls, protocols }: Chain): boolean {
-  return (serverNames ?? tls ?? protocols) !== undefined;
+function asksGreeting({ serverNames, tls, protocols, otherTransport }: Chain): boolean {
+  return (serverNames ?? tls ?? protocols ?? otherTransport) !== undefined;
 }
 
 function inRanges(ranges: Range[] | undefined, address: Ip | undefined): number | undefined {
@@ -146,6 +146,7 @@ export class Chains {
       const offered = greeting.protocols;
       const name = canonicalHost(greeting.serverName);
       chains = narrow(chains, ({ serverNames }) => byName(serverNames, name));
+      chains = chains.filter(({ otherTransport }) => !otherTransport);
       chains = narrow(chains, ({ tls }) => (tls === undefined ? tls : among([tls], greeting.tls)));
       chains = narrow(
         chains,

@@ -44,6 +44,8 @@ export interface RouteSettings {
   /** Where it was written, or ''. */
   readonly origin: string;
   readonly operation: string;
+  /** The next proxy is told the operation. */
+  readonly passesOperation: boolean;
   /** The path condition, as a label of few distinct values. */
   readonly pattern: string;
   readonly tests: readonly RouteTest[];
@@ -65,6 +67,7 @@ export class Route implements RouteSettings {
   readonly name;
   readonly origin;
   readonly operation;
+  readonly passesOperation;
   readonly pattern;
   readonly tests;
   readonly clusterFormat;
@@ -83,6 +86,7 @@ export class Route implements RouteSettings {
     this.name = settings.name;
     this.origin = settings.origin;
     this.operation = settings.operation;
+    this.passesOperation = settings.passesOperation;
     this.pattern = settings.pattern;
     this.tests = settings.tests;
     this.clusterFormat = settings.clusterFormat;
