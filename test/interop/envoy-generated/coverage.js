@@ -13,7 +13,9 @@ import { types } from '#sidecar/model/generated/envoy-types.js';
 import { bootstrapOf, makeCase } from './batch.js';
 import { messagesOf, sampleOf, shortName, typeAt } from './fields.js';
 
-const CASES_OF_FAMILY = 150;
+const CASES_OF_FAMILY = 300;
+/** A family is left once so many of its cases in a row have set nothing new. */
+const IDLE_CASES = 40;
 const BOOTSTRAP = 'envoy.config.bootstrap.v3.Bootstrap';
 const TRANSLATOR = new URL('../../../sidecar/envoy/', import.meta.url);
 const KINDS = {
@@ -29,7 +31,8 @@ const KINDS = {
 function refusalOf({ bootstrap, pushed }, whole, notes = []) {
   try {
     const message = anyFromJson({ ...bootstrap, '@type': BOOTSTRAP });
-    if (whole) readBootstrap({ message, faults: [], placeOf: () => 'envoy.json' });
+    if (whole)
+      notes.push(...readBootstrap({ message, faults: [], placeOf: () => 'envoy.json' }).notes);
     const translator = new Translator(Date.now, (note) => notes.push(note), true, message);
     const fixed = (kind) =>
       (message.static_resources[`${kind}s`] ?? []).map((one, at) => ({
@@ -77,8 +80,10 @@ async function survey(families, isListed, scope) {
   const present = new Set();
   const samples = new Map();
   const enters = (type, key) => !isListed(nameOf(type, key));
-  for (const family of families)
+  for (const family of families) {
+    let idle = 0;
     for await (const document of casesOf(family, scope)) {
+      if (++idle > IDLE_CASES) break;
       const places = [...placesOf(document, enters)];
       const names = places.flatMap(({ type, json }) => [
         shortName(type.fullName),
@@ -88,10 +93,12 @@ async function survey(families, isListed, scope) {
       const isNew =
         names.some((name) => !present.has(name)) || places.some((one) => !samples.has(keyOf(one)));
       if (!isNew || refusalOf(document, true) !== '') continue;
+      idle = 0;
       for (const name of names) present.add(name);
       for (const place of places)
         if (!samples.has(keyOf(place))) samples.set(keyOf(place), { ...place, document });
     }
+  }
   return { present, samples: [...samples.values()] };
 }
 
@@ -113,7 +120,9 @@ function needsComparing(sample, field) {
   // Where the translator knows one alternative alone, it asks for that in place of refusing this.
   const missesOther = (key) => key !== field.name && refusal.endsWith(`.${key}: is required`);
   if (displaced.some(missesOther)) return false;
-  const isPassedOver = (key) => WITHOUT_EFFECT.has(key) && notes.includes(key);
+  // Where the message is in settings that nothing uses, there is no notice.
+  const isUnused = sample.path.includes('default_config');
+  const isPassedOver = (key) => WITHOUT_EFFECT.has(key) && (isUnused || notes.includes(key));
   return ![...sample.path, field.name].some(isPassedOver);
 }
 

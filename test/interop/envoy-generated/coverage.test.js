@@ -1,9 +1,11 @@
-// Every field that Pillion accepts is compared with Envoy, or is listed: with a reason, or in gaps.txt for lack of a family.
-import { readFileSync } from 'node:fs';
+// Every field that Pillion accepts is compared with Envoy, or is listed with a reason.
 import test from 'ava';
 import { uncovered } from './coverage.js';
 import { familyNames, loadFamily } from './harness.js';
 import { isListed } from './not-compared.js';
+
+// Thousands of refusals are made, and nothing reads where they were thrown.
+Error.stackTraceLimit = 0;
 
 const ITSELF = '(the type itself)';
 
@@ -19,19 +21,8 @@ function listing(names) {
   return [...lines.values()].join('\n');
 }
 
-/** The names in such lines. */
-function namesIn(text) {
-  return text.split('\n').flatMap((line) => {
-    const [type, fields = ''] = line.split(': ');
-    return fields === ITSELF ? [type] : fields.split(' ').map((field) => `${type}.${field}`);
-  });
-}
-
 test.serial('every accepted field is set by a generated case, or is listed', async (t) => {
-  const names = await uncovered(t, families, isListed);
-  if (process.env.DIFFERENTIAL) console.log(listing(names));
-  const known = namesIn(readFileSync(new URL('gaps.txt', import.meta.url), 'utf8'));
-  t.is(listing(names.filter((name) => !known.includes(name))), '');
+  t.is(listing(await uncovered(t, families, isListed)), '');
 });
 
 test.serial('a field and a type are missed once the families that set them are gone', async (t) => {

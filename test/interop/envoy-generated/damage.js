@@ -15,7 +15,8 @@ function* placesOf(owner, path = []) {
 
 /** Undefined takes it out. */
 function othersFor(value) {
-  if (Array.isArray(value)) return [undefined, [...value, value[0]], value.toReversed()];
+  if (Array.isArray(value))
+    return [undefined, [...value, ...value.slice(0, 1)], value.toReversed()];
   if (isNested(value)) return [undefined, { '@type': value['@type'] }];
   if (typeof value === 'number') return [undefined, ...NUMBERS];
   if (typeof value === 'boolean') return [undefined, !value];

@@ -74,6 +74,7 @@ export function filtered(
   const direct = {
     match: { prefix: '/direct' },
     direct_response: { status: 200 },
+    response_headers_to_add: [{ header: { key: 'x-route', value: 'direct' } }],
     ...settings(odds),
   };
   return listenerOf([forward('/a'), forward('/b'), direct], {
@@ -134,6 +135,14 @@ export const OWN_CALLS = {
     }
   },
 };
+
+/** What the row of that name states for the requests that `differs`: nothing of them is compared. */
+export function statedFor(row, requests, differs) {
+  const mask = ({ responses = [] }) => {
+    for (const at of responses.keys()) if (differs(requests[at])) responses[at] = { attempts: [] };
+  };
+  return { row, mask };
+}
 
 /** Envoy closes a connection whose request it has answered before reading all of it. */
 export const EARLY_REPLIES = {

@@ -3,6 +3,7 @@
 import { createHash } from 'node:crypto';
 import { httpFilter, typed } from '#support/envoy.js';
 import { issuerOf, optionalTokens } from '#support/tokens.js';
+import { statedFor } from '../filter-draws.js';
 import { listenerWith, showing } from '../one-route.js';
 
 export const brief = 20;
@@ -70,12 +71,20 @@ function csrf(random) {
     'http://o.test',
     'null',
     '',
-
+    'http://ann@h',
+    'http://h@o.test',
+    'http://h/a#b',
+    'http://h#b',
+    '/a',
     '//h',
     'http://h.evil',
   ];
   return {
     filter: httpFilter('csrf', 'CsrfPolicy', policy()),
+    stated: [
+      'Forged users',
+      ({ headers }) => headers.some(([name, value]) => name === 'origin' && /\/\/\w+@/.test(value)),
+    ],
     own: { ...DETAILS, ...random.maybe(() => perRoute('csrf', 'CsrfPolicy', policy()), 0.3) },
     request: () => ({
       method: random.pick(['GET', 'POST', 'PUT', 'PATCH', 'DELETE']),
@@ -161,7 +170,17 @@ function headerToMetadata(random, world) {
     request_rules: random.list(1, 3, rule),
     response_rules: random.list(0, 1, rule),
   });
-  const values = ['v1.0', '123.0', '1.5', base64('text'), base64('3'), 'v', ''];
+  const values = [
+    'v1.0',
+    '123.0',
+    '1.5',
+    base64('text'),
+    base64('3'),
+    'v',
+    '',
+    'caf\xc3\xa9',
+    'caf\xe9',
+  ];
   const sent = random.pick(values);
   world.origin('app', (_, response) => response.setHeader('x-a', sent).end());
   const append = METADATA.response_headers_to_add.map((option) => ({ append: option }));
@@ -171,6 +190,10 @@ function headerToMetadata(random, world) {
       mutations: { response_mutations: append },
     }),
     filter: httpFilter('header_to_metadata', 'Config', rules()),
+    stated: [
+      'Metadata',
+      ({ headers }) => [sent, ...headers.flat()].some((text) => text.includes('\xe9')),
+    ],
     own: random.maybe(() => perRoute('header_to_metadata', 'Config', rules()), 0.3),
     request: () => ({
       headers: [
@@ -222,9 +245,11 @@ function grpcBridge(random, world) {
   return {
     filter: httpFilter('grpc_http1_bridge', 'Config', settings),
     app: { http2_protocol_options: {} },
+    stated: ['gRPC bridge', ({ http2, headers }) => http2 && headers['content-type'] === types[2]],
     request: () => ({
       method: 'POST',
       path: '/a.B/C?d',
+      http2: random.chance(0.3),
       body: '\0\0\0\0\x01a',
       headers: {
         'content-type': random.pick(types.slice(0, settings.upgrade_protobuf_to_grpc ? 3 : 2)),
@@ -329,10 +354,21 @@ const KINDS = [
 
 export function make(random, world) {
   const kind = KINDS[random.int(0, KINDS.length - 1)];
-  const { before = [], filter, routes, own, app, clusters = [], request } = kind(random, world);
+  const {
+    before = [],
+    filter,
+    routes,
+    own,
+    app,
+    clusters = [],
+    request,
+    stated,
+  } = kind(random, world);
+  const requests = random.list(4, 6, request);
   return {
     listener: listenerWith(world, [before, filter].flat(), { routes, own }),
     clusters: [world.cluster('app', app), ...clusters],
-    requests: random.list(4, 6, request),
+    requests,
+    stated: stated && [statedFor(stated[0], requests, stated[1])],
   };
 }

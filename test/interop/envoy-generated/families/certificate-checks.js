@@ -2,13 +2,18 @@
 import { createHash, X509Certificate } from 'node:crypto';
 import { asOptions, Authority } from '#support/pki.js';
 import { manager, tlsSocket } from '#support/envoy.js';
+import { statedFor } from '../filter-draws.js';
 
 export const brief = 12;
 
 const [ours, theirs] = await Promise.all(['ours', 'theirs'].map((name) => Authority.create(name)));
+const LOOSE = await Promise.all(
+  ['*.test', 'a*.shop.test'].map((name) => ours.issue({ names: [name] })),
+);
 const PEERS = await Promise.all([
   ours.issue({ names: ['a.shop.test'] }),
   ours.issue({ names: ['*.shop.test'] }),
+  ...LOOSE,
   ours.issue({ commonName: 'a.shop.test' }),
   ours.issue({ names: ['a.shop.test'], days: -1 }),
   theirs.issue({ names: ['a.shop.test'] }),
@@ -75,15 +80,18 @@ function ofClients(random, world) {
 function ofServers(random, world) {
   const isTrusting = random.chance(0.7);
   const transport_socket = tlsSocket('Upstream', {
-    sni: random.pick(['a.shop.test', 'b.shop.test']),
+    sni: random.pick(['a.shop.test', 'b.shop.test', 'shop.test']),
     auto_sni_san_validation: isTrusting && random.chance(),
     common_tls_context: { validation_context: validationOf(random, isTrusting) },
   });
-  world.origin('app', undefined, { tls: asOptions(random.pick(PEERS)) });
+  const peer = random.pick(PEERS);
+  const isLoose = transport_socket.typed_config.auto_sni_san_validation && LOOSE.includes(peer);
+  world.origin('app', undefined, { tls: asOptions(peer) });
   return {
     listener: chainTo(world.name('app')),
     clusters: [world.cluster('app', { transport_socket })],
     requests: [{}],
+    stated: [statedFor('`auto_san_validation`', [{}], () => isLoose)],
   };
 }
 

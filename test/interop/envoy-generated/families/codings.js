@@ -27,6 +27,24 @@ const ACCEPTED = [
   '',
 ];
 
+const TUNING = {
+  Gzip: {
+    chunk_size: 8192,
+    compression_level: ['BEST_SPEED', 'BEST_COMPRESSION'],
+    compression_strategy: ['RLE', 'HUFFMAN_ONLY'],
+    memory_level: [1, 9],
+    window_bits: [9, 15],
+  },
+  Brotli: {
+    chunk_size: 8192,
+    disable_literal_context_modeling: true,
+    encoder_mode: 'TEXT',
+    input_block_bits: 16,
+    quality: [0, 5],
+    window_bits: [10, 20],
+  },
+};
+
 const flag = (random) => () => ({ default_value: random.chance(0.7), runtime_key: 'k' });
 const library = (name, role, fields) => ({
   name: 'library',
@@ -70,7 +88,7 @@ function compressor(random, name, isAlone) {
       status_header_enabled: true,
     });
   const settings = {
-    compressor_library: library(name, 'compressor'),
+    compressor_library: library(name, 'compressor', random.fields(TUNING[name], 0.2)),
     ...random.fields(
       { ...switches, content_length: [0, 61], content_type: types, runtime_enabled: enabled },
       0.1,
@@ -128,6 +146,32 @@ function compression(random) {
     filters,
     own: random.maybe({ typed_per_filter_config: { [names[0]]: perRoute } }, 0.25),
     exchanges: random.list(5, 7, exchange),
+  };
+}
+
+function zstd(random) {
+  const tuning = {
+    compression_level: 3,
+    enable_checksum: true,
+    strategy: 'FAST',
+    chunk_size: 8192,
+  };
+  const compressor_library = library('Zstd', 'compressor', random.fields(tuning));
+  const exchange = () => ({
+    headers: { 'accept-encoding': random.pick(['zstd', 'gzip']) },
+    reply: { body: TEXT, headers: { 'content-type': 'text/plain' } },
+  });
+  const mask = ({ driven = [] }) => {
+    for (const response of driven) {
+      if (response.headers['content-encoding'] === 'zstd') response.body = TEXT;
+      for (const name of ['content-encoding', 'content-length', 'transfer-encoding', 'vary'])
+        delete response.headers[name];
+    }
+  };
+  return {
+    filters: [httpFilter('compressor', 'Compressor', { compressor_library })],
+    exchanges: random.list(2, 2, exchange),
+    stated: [{ row: 'Codings', mask }],
   };
 }
 
@@ -189,7 +233,10 @@ function caching(random) {
     ...random.fields({
       disabled: [true, false, false],
       ignore_request_cache_control_header: true,
-      key_creator_params: { exclude_host: true, query_parameters_excluded: [{ name: 'b' }] },
+      key_creator_params: [
+        { exclude_host: true, query_parameters_excluded: [{ name: 'b' }] },
+        { exclude_scheme: true, query_parameters_included: [{ name: 'c' }] },
+      ],
       max_body_bytes: 1,
       allowed_vary_headers: () => [{ exact: 'x-never' }],
     }),
@@ -244,9 +291,9 @@ function ofCache({ attempts, headers, ...rest }) {
 }
 
 export function make(random, world) {
-  const { filters, own, exchanges, isCache } = [compression, compression, decompression, caching][
-    random.int(0, 3)
-  ](random);
+  const kinds = [compression, compression, decompression, caching];
+  const kind = random.chance(0.05) ? zstd : kinds[random.int(0, 3)];
+  const { filters, own, exchanges, isCache, stated } = kind(random);
   let reply;
   world.origin('app', (_, response) => {
     const length = reply.chunked ? {} : { 'content-length': reply.body.length };
@@ -256,6 +303,7 @@ export function make(random, world) {
   return {
     listener: listenerWith(world, filters, { own }),
     clusters: [world.cluster('app')],
+    stated,
     async drive({ send }) {
       const seen = [];
       for (const exchange of exchanges) {

@@ -60,7 +60,9 @@ export async function make(random, world) {
   const lb_endpoints = [{ endpoint: { address: { socket_address } } }];
   const next = random.pick([[address(NAME, ELSEWHERE)], []]);
   return {
-    bootstrap: isGlobal ? resolver : undefined,
+    bootstrap: isGlobal
+      ? { ...resolver, ...random.fields({ use_tcp_for_dns_lookups: true }, 0.5) }
+      : undefined,
     listener: listenerFor(world),
     clusters: [clusterOf(world, [{ lb_endpoints }], fields)],
     async drive({ send }) {

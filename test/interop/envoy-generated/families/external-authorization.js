@@ -9,6 +9,7 @@ import {
   OWN_CALLS,
   PATHS,
   perRouteOf,
+  statedFor,
   textMatcher,
 } from '../filter-draws.js';
 import { allOrNone, BOTH, headerLines, toApp } from '../http-draws.js';
@@ -187,8 +188,7 @@ function request(random) {
     GRPC_CALL,
   ]);
   const headers = headerLines(random, SENT, 0.35, ['x-a', 'cookie']);
-  // Over HTTP/2, Envoy lets a body pass its limit if all of it comes at once.
-  const call = shape === GRPC_CALL ? { body: 'a' } : undefined;
+  const call = shape === GRPC_CALL ? { body: random.pick(['a', 'a', 'longer']) } : undefined;
   if (call) headers.push(['content-type', 'application/grpc']);
   return {
     ...shape,
@@ -293,10 +293,20 @@ export function make(random, world) {
   const [host] = listener.filter_chains[0].filters[0].typed_config.route_config.virtual_hosts;
   const match = { prefix: '/a', headers: [{ name: 'x-new', present_match: true }] };
   host.routes.unshift(toApp(world, { prefix_rewrite: '/rerouted' }, { match }));
+  const requests = random.list(count, count, () => request(random));
+  const mayRefuse = JSON.stringify(listener).includes('max_request_bytes');
+  const early = requests.findIndex(({ http2, body }) => mayRefuse && http2 && body === 'longer');
+  // The service has a verdict for each call in turn, so the later requests differ too.
+  const follows = (one) => early >= 0 && requests.indexOf(one) >= early;
   return {
     listener,
     clusters: [world.cluster('app'), world.cluster('http'), grpc],
-    requests: random.list(count, count, () => request(random)),
-    stated: [OWN_CALLS, EARLY_REPLIES, { row: 'Authorization', mask: forgetUnseen }],
+    requests,
+    stated: [
+      statedFor('`buffer`', requests, follows),
+      OWN_CALLS,
+      EARLY_REPLIES,
+      { row: 'Authorization', mask: forgetUnseen },
+    ],
   };
 }

@@ -1,8 +1,8 @@
 // Which filter chain takes a connection, by what the listener's filters have found.
 import { manager, typed } from '#support/envoy.js';
+import { statedFor } from '../filter-draws.js';
 import { clientTls, pki, serverSocket } from '../tls-draws.js';
 
-/** None has every address, since Envoy has no order for such a chain and one that names no range. */
 const RANGES = [
   ['127.0.0.0', 8],
   ['127.0.0.1', 32],
@@ -10,6 +10,8 @@ const RANGES = [
   ['0.0.0.0', 1],
   ['192.0.2.0', 24],
   ['::', 1],
+  ['0.0.0.0', 0],
+  ['::', 0],
 ];
 const PROXY_V2 = `\r\n\r\n\0\r\nQUIT\n\x21\x11\0\x0c\xc0\0\x02\x01\xc0\0\x02\x09\x03\xe8\0\x50`;
 const PREFACES = [
@@ -32,7 +34,7 @@ function match(random, world) {
       destination_port: [world.port('in'), world.port('more'), 80],
       prefix_ranges: ranges,
       server_names: () => [random.pick(['a.test', 'B.test', '*.wild.test', '*.test'])],
-      transport_protocol: ['tls', 'raw_buffer'],
+      transport_protocol: ['tls', 'tls', 'raw_buffer', 'raw_buffer', 'quic'],
       application_protocols: () => [random.pick(['h2', 'http/1.1', 'h2c', 'http/1.0'])],
       source_type: ['ANY', 'SAME_IP_OR_LOOPBACK', 'EXTERNAL'],
       source_prefix_ranges: ranges,
@@ -60,6 +62,14 @@ function listenerFilter(name, type, fields) {
 function forgetServerName({ responses = [] }) {
   for (const { headers = {} } of responses)
     headers['x-report'] &&= headers['x-report'].replace(/\[[^[]*$/, '');
+}
+
+/** Envoy has no order for a chain with every address and one that names no range. */
+function isTied(matches) {
+  return ['prefix_ranges', 'source_prefix_ranges'].some((key) => {
+    const lengths = matches.map((one) => one[key]?.[0].prefix_len);
+    return lengths.includes(0) && lengths.includes(undefined);
+  });
 }
 
 export async function make(random, world) {
@@ -144,6 +154,9 @@ export async function make(random, world) {
   return {
     listener,
     requests,
-    stated: inspects ? [] : [{ row: 'Filter chains', mask: forgetServerName }],
+    stated: [
+      statedFor('Filter chains', requests, () => isTied([...matches.values()])),
+      ...(inspects ? [] : [{ row: 'Filter chains', mask: forgetServerName }]),
+    ],
   };
 }

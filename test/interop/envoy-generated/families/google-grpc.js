@@ -1,5 +1,6 @@
 // Filters that call a service by `google_grpc`, beside the same by a cluster.
 import http2 from 'node:http2';
+import net from 'node:net';
 import { httpFilter, manager, typed } from '#support/envoy.js';
 import { asOptions, Authority } from '#support/pki.js';
 
@@ -54,9 +55,21 @@ function securityOf(random, world) {
   };
 }
 
+/** The service listens on a Unix socket once the case opens. */
+function localOf(world, service) {
+  const path = world.file('socket');
+  world.serve('opening', net.createServer()).once('listening', () => service.listen(path));
+  world.t.teardown(() => service.close());
+  return { target_uri: `unix:${path}`, channel_credentials: { local_credentials: {} } };
+}
+
+function forgetAuthority({ driven }) {
+  for (const call of driven?.calls ?? []) delete call.authority;
+}
+
 export function make(random, world) {
   const kind = random.pick(Object.keys(VERDICTS));
-  const way = random.pick(['plain', 'secure', 'secure', 'cluster']);
+  const way = random.pick(['plain', 'secure', 'secure', 'cluster', 'local']);
   const calls = [];
   world.serve('service', serviceOf(kind, way === 'secure', calls));
   const google_grpc = {
@@ -64,6 +77,7 @@ export function make(random, world) {
     stat_prefix: 'service',
     ...random.fields({ credentials_factory_name: ['envoy.grpc_credentials.default'] }),
     ...(way === 'secure' && securityOf(random, world)),
+    ...(way === 'local' && localOf(world, serviceOf(kind, false, calls))),
   };
   const envoy_grpc = { cluster_name: world.name('service') };
   const grpc_service = {
@@ -82,6 +96,7 @@ export function make(random, world) {
   return {
     listener: { filter_chains: [{ filters: [manager({ filters: [filter], route_config })] }] },
     clusters: [world.cluster('app'), service],
+    stated: way === 'local' ? [{ row: 'Calls to services', mask: forgetAuthority }] : [],
     drive: async ({ send }) => ({ status: (await send({})).status, calls }),
   };
 }

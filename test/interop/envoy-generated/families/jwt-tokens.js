@@ -1,7 +1,7 @@
 // Where tokens are found, which are good, and what is passed on of them.
 import { httpFilter } from '#support/envoy.js';
 import { issuerOf } from '#support/tokens.js';
-import { filtered, GRPC_CALL, PATHS, perRouteOf, textMatcher } from '../filter-draws.js';
+import { filtered, GRPC_CALL, PATHS, perRouteOf, statedFor, textMatcher } from '../filter-draws.js';
 
 const ISSUERS = { one: issuerOf('one'), two: issuerOf('two') };
 const NOW = Math.floor(Date.now() / 1000);
@@ -17,9 +17,10 @@ const CLAIMS = {
 };
 const one = (changes) => ISSUERS.one.token({ ...CLAIMS, ...changes });
 /** Made once, since no two signatures are alike. */
+const OF_TWO = ISSUERS.two.token(CLAIMS);
 const TOKENS = [
   ...Array(5).fill(one()),
-  ...Array(3).fill(ISSUERS.two.token(CLAIMS)),
+  ...Array(3).fill(OF_TWO),
   one({ aud: ['other', 'https://shop/'] }),
   one({ aud: undefined, sub: 'bob' }),
   one({ exp: undefined }),
@@ -52,8 +53,8 @@ function keys(random, world, name) {
         http_uri,
         ...random.fields({
           cache_duration: '600s',
-          async_fetch: {},
-          retry_policy: { num_retries: 1 },
+          async_fetch: () => random.fields({ fast_listener: true, failed_refetch_duration: '2s' }),
+          retry_policy: () => ({ num_retries: 1, ...random.fields({ retry_on: '5xx' }) }),
         }),
       },
     },
@@ -159,11 +160,20 @@ function request(random) {
 }
 
 function forgetWords({ responses = [] }) {
-  for (const response of responses.filter(({ headers }) => headers['www-authenticate'])) {
+  for (const response of responses.filter(({ headers }) => headers?.['www-authenticate'])) {
     delete response.body;
     for (const name of ['content-length', 'grpc-message', 'www-authenticate'])
       delete response.headers[name];
   }
+}
+
+/** In Envoy it depends on the members' order, and on whether their keys have come, which of them sees a token. */
+function forgetPassing({ responses = [] }) {
+  for (const response of responses)
+    for (const attempt of response.attempts) {
+      delete attempt.path;
+      delete attempt.headers;
+    }
 }
 
 export function make(random, world) {
@@ -176,18 +186,11 @@ export function make(random, world) {
     rules: random.list(1, 3, () => rule(random)),
     ...random.fields({ bypass_cors_preflight: true, strip_failure_response: true }),
   });
-  const { providers, ...requirements } = filter.typed_config;
-  // Where a token is optional, Envoy finds its provider by the issuer alone.
-  if (!JSON.stringify(requirements).includes('allow_missing') && random.chance())
-    delete providers.one.issuer;
-  // Whether two members of such a group both see a token depends, in Envoy, on whether its keys have come yet.
-  if (JSON.stringify(requirements).includes('requires_all'))
-    for (const [name, settings] of Object.entries(providers))
-      if (settings.remote_jwks)
-        Object.assign(settings, {
-          remote_jwks: undefined,
-          local_jwks: { inline_string: ISSUERS[name].jwks },
-        });
+  if (random.chance(0.4)) delete filter.typed_config.providers.one.issuer;
+  const text = JSON.stringify(filter);
+  const requests = random.list(8, 8, () => request(random));
+  const sharesPlaces = text.includes('allow_missing') && !text.includes('"issuer":"one"');
+  const isOfOther = (one) => sharesPlaces && JSON.stringify(one).includes(OF_TWO);
   const report =
     '%DYNAMIC_METADATA(envoy.filters.http.jwt_authn:payload:sub)%|%DYNAMIC_METADATA(envoy.filters.http.jwt_authn:payload:scope)%';
   return {
@@ -201,9 +204,11 @@ export function make(random, world) {
       host: { request_headers_to_add: [{ header: { key: 'x-report', value: report } }] },
     }),
     clusters: [world.cluster('app'), world.cluster('keys')],
-    requests: random.list(8, 8, () => request(random)),
-    stated: /requires_a(ny|ll)/.test(JSON.stringify(requirements))
-      ? [{ row: 'JWT', mask: forgetWords }]
-      : [],
+    requests,
+    stated: [
+      statedFor('JWT', requests, isOfOther),
+      ...(/requires_a(ny|ll)/.test(text) ? [{ row: 'JWT', mask: forgetWords }] : []),
+      ...(text.includes('requires_all') ? [{ row: 'JWT', mask: forgetPassing }] : []),
+    ],
   };
 }

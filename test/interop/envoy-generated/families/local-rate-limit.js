@@ -76,6 +76,12 @@ function inHours({ headers = {} }) {
     if (name in headers) headers[name] = [headers[name]].flat().map(rounded);
 }
 
+function forgetRounding({ driven = [] }) {
+  for (const { headers = {} } of driven)
+    if (Number(headers['x-ratelimit-remaining']) > 4e9)
+      headers['x-ratelimit-remaining'] = 'billions';
+}
+
 export function make(random, world) {
   const own = limit(random);
   if (random.chance(0.1)) delete own.token_bucket;
@@ -92,6 +98,7 @@ export function make(random, world) {
       host: ofRoute(),
     }),
     clusters: [world.cluster('app')],
+    stated: [{ row: 'Local rate limit', mask: forgetRounding }],
     async drive({ send }) {
       const responses = [];
       for (const request of requests) responses.push(await send(request));

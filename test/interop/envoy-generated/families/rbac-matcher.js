@@ -34,7 +34,10 @@ const ADDRESSES = [...SOURCES, '127.0.', '10.1.2.3', '127'];
 const RANGES = ['127.0.0.0/8', '127.0.0.0/24', '127.0.0.2/32', '10.0.0.0/8', '0.0.0.0/0', '::/0'];
 const VALUES = ['a', 'ab', 'AB', 'a,b', 'b', '10.1.2.3'];
 
-const KEYS = ['enforced_effective_policy_id', 'enforced_engine_result', 'shadow_engine_result'];
+const KEYS = ['enforced', 'shadow'].flatMap((mode) => [
+  `${mode}_effective_policy_id`,
+  `${mode}_engine_result`,
+]);
 const PATHS = [
   'envoy.common:access_log_hint',
   ...KEYS.map((key) => `envoy.filters.http.rbac:${key}`),

@@ -156,9 +156,9 @@ const REPORTED = [
   'enforced_effective_policy_id',
   'own_enforced_engine_result',
 ];
-const REPORT = REPORTED.map((key) => `%DYNAMIC_METADATA(envoy.filters.http.rbac:${key})%`).join(
-  '|',
-);
+const REPORT = REPORTED.map((key) => `%DYNAMIC_METADATA(envoy.filters.http.rbac:${key})%`)
+  .concat('%DYNAMIC_METADATA(envoy.common:access_log_hint)%')
+  .join('|');
 
 export async function make(random, world) {
   const identities = await pki();

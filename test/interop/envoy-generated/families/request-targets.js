@@ -80,6 +80,8 @@ function isMalformed({ path, host }) {
 }
 
 function mergeLocations({ responses = [] }) {
+  for (const attempt of responses.flatMap(({ attempts }) => attempts))
+    attempt.path = attempt.path?.replace(/^\/\/(?=\?|$)/, '/');
   for (const { headers = {} } of responses)
     headers.location &&= headers.location.replace(/^[^?]*/, (path) => path.replace(/\/+/g, '/'));
 }

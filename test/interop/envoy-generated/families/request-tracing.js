@@ -72,6 +72,12 @@ function forgetEmptyState({ headers }) {
   if (headers.tracestate === '') delete headers.tracestate;
 }
 
+function forgetSampledFlag({ driven = [] }) {
+  for (const { headers } of driven.flatMap(({ attempts = [] }) => attempts))
+    if (headers.traceparent?.includes(TRACE))
+      headers.traceparent = headers.traceparent.slice(0, -2);
+}
+
 function tracer(random, world) {
   const cluster = world.name('collector');
   const zipkin = provider('ZipkinConfig', {
@@ -131,7 +137,7 @@ export function make(random, world) {
   };
   const decorator = random.maybe(() => ({
     operation: 'named',
-    ...random.fields({ propagate: true }),
+    ...random.fields({ propagate: BOTH }),
   }));
   const requests = random.list(4, 4, (index) => ({
     path: `/${index}/long?q`,
@@ -147,6 +153,7 @@ export function make(random, world) {
       ...random.fields({ traffic_direction: ['INBOUND', 'OUTBOUND'] }, 0.7),
     },
     clusters: [world.cluster('app'), world.cluster('collector')],
+    stated: tracing.spawn_upstream_span ? [{ row: 'Tracing', mask: forgetSampledFlag }] : [],
     async drive({ send }) {
       const responses = [];
       for (const request of requests) responses.push(await send(request));

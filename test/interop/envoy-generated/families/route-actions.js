@@ -1,5 +1,6 @@
 // What a route does with a request: rewrites, redirects, direct responses, and the choice of a cluster.
 import { httpFilter } from '#support/envoy.js';
+import { statedFor } from '../filter-draws.js';
 import { appCluster, BOTH, headerLines, listenerOf } from '../http-draws.js';
 
 const MATCHES = [
@@ -126,8 +127,7 @@ function directResponse(random) {
     { inline_bytes: '/wAB' },
   ]);
   const status = random.pick([200, 201, 204, 301, 304, 404, 418, 503, 599]);
-  // Envoy would announce a body that these cannot have.
-  return { status, body: [204, 304].includes(status) ? undefined : body };
+  return { status, body };
 }
 
 function request(random, world) {
@@ -157,13 +157,27 @@ export function make(random, world) {
   const [server] = app.load_assignment.endpoints[0].lb_endpoints;
   server.endpoint.hostname = random.maybe('server.test');
   const router = httpFilter('router', 'Router', random.fields({ suppress_envoy_headers: BOTH }));
+  const match = random.pick(MATCHES);
+  const requests = random.list(6, 6, () => request(random, world));
+  const { status, body } = action.direct_response ?? {};
+  const hasNoRoom = [204, 304].includes(status) && body !== undefined;
+  const { regex_rewrite, host_rewrite_path_regex } = action.route ?? action.redirect ?? {};
+  // The expression leaves a path that it does not match as the host, and no host can be that.
+  const makesNoHost = ({ path }) =>
+    host_rewrite_path_regex &&
+    !RegExp(host_rewrite_path_regex.pattern.regex).test(path.split('?')[0]);
+  const matchesNothing = regex_rewrite?.pattern.regex === 'b*';
   return {
-    listener: listenerOf([{ match: random.pick(MATCHES), ...action }], {
+    listener: listenerOf([{ match, ...action }], {
       host: random.fields({ require_tls: ['NONE', 'ALL'] }, 0.15),
       config: { name: 'routes', validate_clusters: false },
       http_filters: [router],
     }),
     clusters: [app, world.cluster('idle')],
-    requests: random.list(6, 6, () => request(random, world)),
+    requests,
+    stated: [
+      statedFor('Own replies', requests, () => hasNoRoom),
+      statedFor('Rewrites', requests, (one) => matchesNothing || makesNoHost(one)),
+    ],
   };
 }

@@ -7,6 +7,7 @@ import {
   GRPC_CALL,
   PATHS,
   perRouteOf,
+  statedFor,
 } from '../filter-draws.js';
 import { allOrNone, headerLines } from '../http-draws.js';
 
@@ -32,7 +33,7 @@ function fault(random) {
         abort: () => ({
           ...random.pick([
             { http_status: random.pick([200, 204, 404, 503]) },
-            { grpc_status: random.pick([1, 5, 16]) },
+            { grpc_status: random.pick([0, 1, 5, 16]) },
           ]),
           percentage: percentage(),
         }),
@@ -50,7 +51,6 @@ function fault(random) {
 
 function buffer(random) {
   const settings = () => ({ max_request_bytes: random.pick([6, 1000]) });
-  // Envoy lets a body pass its limit if all of it comes at once.
   const tooLong = { http2: true, body: 'a'.repeat(60_000) };
   return {
     filter: httpFilter('buffer', 'Buffer', settings()),
@@ -63,7 +63,7 @@ function buffer(random) {
     request: () =>
       request(random, {
         method: 'POST',
-        body: random.pick(['', 'data', 'longer']),
+        body: random.pick(['', 'data', 'longer', 'too long']),
         ...random.pick([{}, { trailers: [] }, { http2: true }, tooLong]),
       }),
   };
@@ -123,7 +123,10 @@ function session(random, world) {
   ];
   const sent = {
     'x-kept': values(String),
-    cookie: values(inMessage).flatMap((value) => [`kept="${value}"`, `a=1; kept=${value}`]),
+    cookie: [...values(inMessage), ...values(String)].flatMap((value) => [
+      `kept="${value}"`,
+      `a=1; kept=${value}`,
+    ]),
   };
   return {
     filter: httpFilter('stateful_session', 'StatefulSession', settings()),
@@ -201,15 +204,25 @@ function grpcWeb(random) {
 const usualAnswer = (_, response) =>
   response.writeHead(200, { 'x-a': 'answered', 'cache-control': 'private' }).end('app');
 
+function forgetLengths({ responses = [] }) {
+  for (const { status, headers } of responses) if (status === 204) delete headers['content-length'];
+}
+
 export function make(random, world) {
   const kinds = [fault, buffer, mutation, session, lua, grpcWeb];
   const drawn = kinds[random.int(0, kinds.length - 1)](random, world);
   const { filter, perRoute, answer = usualAnswer, http2 } = drawn;
   world.origin('app', answer, { http2 });
+  const requests = random.list(6, 6, drawn.request ?? (() => request(random)));
+  const comesAtOnce = ({ body }) => body === 'too long';
   return {
     listener: filtered(random, world, filter, { perRoute }),
     clusters: [world.cluster('app', http2 ? { http2_protocol_options: {} } : {})],
-    requests: random.list(6, 6, drawn.request ?? (() => request(random))),
-    stated: [EARLY_REPLIES],
+    requests,
+    stated: [
+      EARLY_REPLIES,
+      { row: 'Own replies', mask: forgetLengths },
+      statedFor('`buffer`', requests, comesAtOnce),
+    ],
   };
 }

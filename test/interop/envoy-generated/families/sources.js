@@ -21,6 +21,13 @@ const HTTP2 = {
   },
 };
 
+const NODE = {
+  id: 'node',
+  cluster: 'nodes',
+  metadata: { team: 'shop' },
+  locality: { region: 'r', zone: 'z', sub_zone: 's' },
+};
+
 const [root, stranger] = [await authority('root'), await authority('stranger')];
 const own = await svid(root, 'spiffe://a.test/server');
 
@@ -147,7 +154,7 @@ const KINDS = {
     const name = world.name('app');
     const route_config = { ...routesTo(name), validate_clusters: false };
     return {
-      bootstrap: { dynamic_resources: { cds_config } },
+      bootstrap: { node: NODE, dynamic_resources: { cds_config } },
       listener: listenerOf({ route_config }),
       clusters: [],
       versions: ['one', 'two'].map((label) => ({ ...world.cluster(label), name })),
@@ -156,7 +163,7 @@ const KINDS = {
   listeners(world, lds_config) {
     const place = { name: world.name('in'), address: world.address('in') };
     return {
-      bootstrap: { dynamic_resources: { lds_config } },
+      bootstrap: { node: NODE, dynamic_resources: { lds_config } },
       clusters: [world.cluster('one'), world.cluster('two')],
       versions: ['one', 'two'].map((label) => ({
         ...place,
@@ -182,6 +189,8 @@ function describeCall({ path, headers, requests }) {
     authority: headers[':authority'] ?? headers.host,
     team: headers['x-team'],
     names: first.resourceNamesSubscribe ?? first.resourceNames ?? first.resource_names,
+    region: first.node?.locality?.region,
+    metadata: Object.keys(first.node?.metadata?.fields ?? first.node?.metadata ?? {}),
     nodes: requests.slice(0, 2).map(({ node }) => node?.id),
   };
 }

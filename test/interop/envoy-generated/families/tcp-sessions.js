@@ -1,5 +1,6 @@
 // The TCP proxy, and the network filters that limit and authorize connections.
 import http from 'node:http';
+import http2 from 'node:http2';
 import { typed } from '#support/envoy.js';
 import { fieldsOf } from '../client.js';
 import { grpcService, OWN_CALLS } from '../filter-draws.js';
@@ -21,6 +22,17 @@ function tunnelServer() {
   });
 }
 
+/** The same for a tunnel that is a POST over HTTP/2. */
+function postServer() {
+  return http2.createServer().on('stream', (stream, headers) => {
+    const text = JSON.stringify([':method', ':authority', ':path'].map((name) => headers[name]));
+    stream.on('error', () => {}).respond({ ':status': 200 });
+    stream.once('data', () =>
+      stream.end(`HTTP/1.1 200 OK\r\ncontent-length: ${text.length}\r\n\r\n${text}`),
+    );
+  });
+}
+
 function proxy(random, world) {
   const weighted = { clusters: [{ name: world.name('app'), weight: random.pick([1, 100]) }] };
   const target = random.pick([
@@ -31,6 +43,14 @@ function proxy(random, world) {
     {
       cluster: world.name('tunnel'),
       tunneling_config: { hostname: random.pick(['far.test:443', '[::1]:80']) },
+    },
+    {
+      cluster: world.name('posts'),
+      tunneling_config: {
+        hostname: 'far.test:80',
+        use_post: true,
+        ...random.fields({ post_path: '/tunnel' }),
+      },
     },
   ]);
   const more = random.fields({
@@ -52,6 +72,11 @@ function guards(random, world) {
     fill_interval: '3600s',
     ...random.fields({ tokens_per_fill: 2 }),
   };
+  const absent = {
+    filter: 'envoy.filters.network.rbac',
+    path: [{ key: 'istio_ext_authz_shadow_effective_policy_id' }],
+    value: { present_match: true },
+  };
   const grpc_service = { envoy_grpc: { cluster_name: world.name('judge') }, timeout: '8s' };
   return random.some(
     [
@@ -67,6 +92,9 @@ function guards(random, world) {
       }),
       network('ext_authz', 'ExtAuthz', {
         grpc_service,
+        ...random.fields({
+          filter_enabled_metadata: () => ({ ...absent, invert: random.chance() }),
+        }),
         ...random.fields(
           { failure_mode_allow: true, include_peer_certificate: true, include_tls_session: true },
           0.5,
@@ -75,6 +103,11 @@ function guards(random, world) {
     ],
     0.4,
   );
+}
+
+function forgetChecks({ responses = [] }) {
+  for (const response of responses)
+    response.attempts = response.attempts.filter(({ server }) => server !== 'judge');
 }
 
 export async function make(random, world) {
@@ -96,16 +129,23 @@ export async function make(random, world) {
     },
   );
   world.serve('tunnel', tunnelServer());
+  world.serve('posts', postServer());
   const chain = {
     filters: [...guards(random, world), proxy(random, world)],
     transport_socket: isSecure ? serverSocket(identities) : undefined,
   };
+  const leadsNowhere = chain.filters.at(-1).typed_config.cluster === world.name('missing');
   return {
     listener: { filter_chains: [chain] },
-    clusters: [world.cluster('app'), world.cluster('tunnel'), judge],
+    clusters: [
+      world.cluster('app'),
+      world.cluster('tunnel'),
+      world.cluster('posts', { http2_protocol_options: {} }),
+      judge,
+    ],
     requests: random.list(4, 4, () => ({
       tls: isSecure ? clientTls(random, identities, ['named', 'bare', undefined]) : undefined,
     })),
-    stated: [OWN_CALLS],
+    stated: [OWN_CALLS, ...(leadsNowhere ? [{ row: 'Authorization', mask: forgetChecks }] : [])],
   };
 }

@@ -1,6 +1,7 @@
 // The TLS of listeners and of clusters: certificates, validation, versions, ciphers and ALPN.
 import { tlsSocket, typed } from '#support/envoy.js';
 import { asOptions } from '#support/pki.js';
+import { statedFor } from '../filter-draws.js';
 import { textMatcher } from '../filter-draws.js';
 import { listenerOf, toApp } from '../http-draws.js';
 import { certificateOf, CLIENT_NAMES, clientTls, pki } from '../tls-draws.js';
@@ -163,7 +164,14 @@ function downstream(contexts) {
     http2: random.chance(0.3),
     tls: { ...clientTls(random, identities, [...PEERS, undefined]), ...peerOptions(random) },
   });
-  return { listener, clusters: [world.cluster('app')], requests: random.list(6, 6, request) };
+  const requests = random.list(6, 6, request);
+  const { tls_certificates, tls_certificate_sds_secret_configs } =
+    transport_socket.typed_config.common_tls_context;
+  const hasChoice = (tls_certificates ?? tls_certificate_sds_secret_configs).length > 1;
+  const stated = [
+    statedFor('TLS', requests, ({ tls }) => hasChoice && tls.servername === 'A.test'),
+  ];
+  return { listener, clusters: [world.cluster('app')], requests, stated };
 }
 
 /** Why a handshake has failed is told in the words of each proxy's library. */

@@ -12,7 +12,7 @@ const SPARED = /^name|^address|socket_address\.(address|port_value)$|service_nam
 
 /** The changes that may give what Envoy takes, though it can make no use of it, or what is beyond a limit of ours. */
 const REFUSED_ONLY_HERE = [
-  /(_to_remove\.\d|\.key|cookie\.name|_check\.(path|host|authority)) = "/,
+  /(_to_remove\.\d|\.key|cookie\.name|host_rewrite_literal|_check\.(path|host|authority)) = "/,
   /(typed_config\.cluster|domains\.\d) = ""/,
   /(lb_endpoints\.\d(\.endpoint(\.address)?)?|filter_chains\.\d(\.filters(\.0)?)?) = (undefined|{})/,
   /(choice_count|max_connect_attempts|num_retries|max_headers_count|\.weight) = \d{3,}/,
