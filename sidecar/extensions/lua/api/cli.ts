@@ -59,8 +59,10 @@ async function runCommand(
   const { COMMANDS } = loadPart(() => import('../../../haproxy/cli/commands.js'));
   const { host } = session;
   const reply = await host.run(name, COMMANDS[name], new Words(words), session, payload ?? null);
-  // Some do their work only as their reply is read.
-  for await (const output of reply) void output;
+  for await (const output of reply) {
+    const isFault = typeof output === 'object' && 'severity' in output && output.severity === 'err';
+    if (isFault) throw new Error(output.text);
+  }
 }
 
 /** Gives the fault of the first that fails. */
