@@ -172,6 +172,8 @@ export interface UpstreamHost {
   readonly maxReuse: number;
   /** A server is not told that its connection will be closed. */
   readonly pretendsKeepAlive?: boolean;
+  /** A 101 is a response like any other, asked for or not. */
+  readonly takesAnyUpgrade?: boolean;
   /** HTTP/1 carries no trailers, in either direction. */
   readonly dropsTrailers?: boolean;
   readonly headerCase: HeaderCase;

@@ -91,7 +91,7 @@ function triedBy(attempt: ServerAttempt | null): Server[] {
 
 /** Neither it nor its queue has room. */
 function isOverfull(server: Server): boolean {
-  return server.full && (server.queue?.size ?? 0) >= server.limits.maxQueue;
+  return server.full && server.hasFullQueue;
 }
 
 function namedServer(stream: Stream, { settings }: Cluster): Server | null {
@@ -102,17 +102,29 @@ function namedServer(stream: Stream, { settings }: Cluster): Server | null {
   return (settings.rules?.chooseServer?.(stream) ?? null) as Server | null;
 }
 
+/** Whether it may go to another server than the one that it has been given. */
+function mayLeave(stream: Stream): boolean {
+  const { redispatch } = retrySettingsOf(stream);
+  if (redispatch === null) return true;
+  return (
+    redispatch > 0 &&
+    (stream.preferred !== null || stream.cluster?.settings.balance.method !== 'hash')
+  );
+}
+
 /** The server that a rule or a cookie has named, if it can have the stream. */
 export function ownServer(stream: Stream, cluster: Cluster): Server | null {
   const server = namedServer(stream, cluster);
-  return server === null || isOverfull(server) ? null : server;
+  return server === null || (isOverfull(server) && mayLeave(stream)) ? null : server;
 }
 
 /** A client that has logged in on a server's connection must come back to it. */
 function lastServer({ session }: Stream, cluster: Cluster): Server | null {
   if (!session.pinned && !cluster.settings.balance.prefersLast) return null;
   const server = session.lastServer as Server | null;
-  return server?.cluster === cluster && server.usable && !server.full ? server : null;
+  if (server?.cluster !== cluster || !server.usable) return null;
+  const mayWait = (server.queue?.size ?? 0) < cluster.settings.queue.maxForLastServer;
+  return !server.full || mayWait ? server : null;
 }
 
 export function hashFor(stream: Stream, cluster: Cluster): number {
@@ -128,13 +140,31 @@ function chooseFirst(stream: Stream, cluster: Cluster): Server | null {
   if (!stream.bound) server = lastServer(stream, cluster);
   const subset = subsetFor(stream, cluster);
   server ??= counted(cluster.pick(hash, null, subset) ?? pickDeparted(stream));
-  if (server !== null && isOverfull(server))
+  if (server !== null && isOverfull(server) && mayLeave(stream))
     return counted(cluster.pickFree(subset) ?? (subset && server));
   return server;
 }
 
+/** HAProxy's rule for whether a retry goes elsewhere. */
+function redispatches(stream: Stream, cluster: Cluster, previous: ServerAttempt): boolean {
+  const { server } = previous;
+  const { redispatch, pinsForced } = retrySettingsOf(stream);
+  if (!redispatch) return false;
+  if (stream.bound && pinsForced && cluster.settings.forcesPersistence?.(stream) === true)
+    return false;
+  const hasMoved = triedBy(previous).some((one) => one !== server);
+  const isBound = stream.bound && (!hasMoved || cluster.settings.balance.method === 'hash');
+  if (!isBound || !server.up) return true;
+  const hasOnlyOne = cluster.settings.balance.mapBased && stream.preferred === null;
+  return !hasOnlyOne && stream.retries % redispatch === 0;
+}
+
 function chooseAgain(stream: Stream, cluster: Cluster, previous: ServerAttempt): Server | null {
   const { server, replayed } = previous;
+  if (retrySettingsOf(stream).redispatch !== null && !server.retired) {
+    if (replayed || !redispatches(stream, cluster, previous)) return server;
+    return counted(cluster.pick(hashFor(stream, cluster), [server]));
+  }
   const stays = stream.bound && (replayed || stream.retries <= retrySettingsOf(stream).stay);
   const available = !server.retired && (server.up || server === stream.preferred);
   const { avoided } = retrySettingsOf(stream);
@@ -211,9 +241,9 @@ function delayBefore(stream: Stream, previous: ServerAttempt, server: Server): n
   const retry = retrySettingsOf(stream);
   if (previous.replayed) return 0;
   if (previous.connectedAt >= 0) return previous.askedWait ?? backoffOf(retry, stream.retries);
-  return triedBy(previous).includes(server)
-    ? (retry.reconnectDelay ?? backoffOf(retry, stream.retries))
-    : 0;
+  const isAgain =
+    retry.redispatch === null ? triedBy(previous).includes(server) : previous.server === server;
+  return isAgain ? (retry.reconnectDelay ?? backoffOf(retry, stream.retries)) : 0;
 }
 
 /** Starts the stream's next attempt, or queues it, or fails it. */
@@ -239,6 +269,8 @@ export function dispatch(stream: Stream, waited = false): void {
   const delay =
     previous === null || server === null || waited ? 0 : delayBefore(stream, previous, server);
   if (delay > 0) stream.wakeAfter(delay, () => dispatch(stream, true));
+  else if (server !== null && isOverfull(server) && !mayLeave(stream))
+    stream.fail(new Failure('queue_full', 'its server has a full queue'));
   else if (server === null || server.full) new Waiting(stream, server).start();
   else stream.startAttempt(server);
 }
@@ -285,7 +317,8 @@ export function retriesFailure(
   if (!whole) return false;
   // The server may have closed this idle connection as we wrote, so it never saw a whole request.
   const harmless =
-    progress === 'unsent' || (progress === 'unanswered' && stream.request?.idempotent === true);
+    progress === 'unsent' ||
+    (progress === 'unanswered' && retry.replays && stream.request?.idempotent === true);
   const stale = attempt.reused && kind === 'server_closed' && harmless;
   if ((stale || progress === 'refused') && attempt.number - stream.retries <= MAX_REPLAYS) {
     attempt.replayed = true;
@@ -295,6 +328,15 @@ export function retriesFailure(
   if (!retry.failures.has(cutShort ? 'bad_response' : kind)) return false;
   if (retry.elsewhereOnly && !hasUntriedServer(stream, attempt)) return false;
   return mayResend(stream, retry) && takeRetry(stream, retry, false);
+}
+
+/** What the client gets for a failure that is not retried. */
+export function finalFailure(stream: Stream, attempt: ServerAttempt, failure: Failure): Failure {
+  const { kind, detail, progress } = failure;
+  const wasStale = attempt.reused && kind === 'server_closed' && progress !== 'answered';
+  if (!wasStale || retrySettingsOf(stream).replays) return failure;
+  stream.state.logLevel = 'silent';
+  return new Failure(kind, detail, progress, 0);
 }
 
 function hasUntriedServer(stream: Stream, attempt: ServerAttempt): boolean {

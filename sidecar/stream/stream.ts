@@ -13,6 +13,7 @@ import { ServerAttempt } from './attempt.js';
 import { Deadlines } from './deadlines.js';
 import {
   dispatch,
+  finalFailure,
   mayResend,
   replayLimitOf,
   retriesFailure,
@@ -430,7 +431,7 @@ export class Stream extends Transfer implements FilterStream, DownstreamEvents {
     this.endAttempt(failure, false);
     if (this.phase === Phase.Attempt && retriesFailure(this, attempt, failure, this.outgoing.whole))
       dispatch(this);
-    else this.fail(failure);
+    else this.fail(finalFailure(this, attempt, failure));
   }
 
   private useTunnelTimeout(upstream: Upstream | null): void {

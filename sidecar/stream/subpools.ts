@@ -149,8 +149,26 @@ export function subpoolFor(stream: Exchange, pool: Pool): Subpool {
   return own ? pool.privateSubpool(session, key, leg) : pool.subpool(key, leg);
 }
 
-/** A connection that the reuse mode lets this stream have. */
+/** For a server with a strict limit: an idle connection that fits, or else room for a new one. */
+function takeWithinLimit(subpool: Subpool): UpstreamConnection | undefined {
+  const { server, usual, subpools } = subpool.pool;
+  if (server.liveCounters.activeConnections < server.limit) return undefined;
+  const fitting = subpool.take(0);
+  if (fitting !== undefined) return fitting;
+  const other = [usual, ...subpools.values()].find(({ hasRoom }) => hasRoom);
+  other?.take(0)?.close();
+  return undefined;
+}
+
 export function takeConnection(stream: Exchange, subpool: Subpool): UpstreamConnection | undefined {
+  const found = takeReusable(stream, subpool);
+  return found === undefined && subpool.pool.server.limits.strict
+    ? takeWithinLimit(subpool)
+    : found;
+}
+
+/** A connection that the reuse mode lets this stream have. */
+function takeReusable(stream: Exchange, subpool: Subpool): UpstreamConnection | undefined {
   const { session } = stream;
   const { pool } = subpool;
   const { reuse } = pool.settings;

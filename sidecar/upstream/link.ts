@@ -18,6 +18,13 @@ import type { Leg, Transport } from './transport.js';
 const SOCKS_REPLY_SIZE = 8;
 const SOCKS_GRANTED = 0x5a;
 
+let sourceTurn = 0;
+
+function sourceOf({ source, lastSourcePort }: Transport): Endpoint | null {
+  if (source === null || lastSourcePort <= source.port) return source;
+  return { ...source, port: source.port + (sourceTurn++ % (lastSourcePort - source.port + 1)) };
+}
+
 function isHttpAlpn(name: string): boolean {
   return Object.values(HTTP_VERSIONS).some(({ alpn }) => alpn === name);
 }
@@ -138,7 +145,7 @@ export class Link {
     const { transport, leg } = this.plan;
     const { socket } = transport;
     const ofFamily = endpoint.family === 'ipv6' ? transport.ipv6Source : null;
-    const source = leg.source ?? ofFamily ?? transport.source;
+    const source = leg.source ?? ofFamily ?? sourceOf(transport);
     if (source === null && socket === null && leg.options.length === 0) return undefined;
     const configured = socket === null ? [] : rawOptions(socket, endpoint, false);
     return { source, options: [...configured, ...leg.options] };

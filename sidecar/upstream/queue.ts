@@ -8,6 +8,7 @@ export interface QueueSettings {
   /** Null takes the connect timeout. */
   readonly timeout: number | null;
   readonly fullLoad: number;
+  readonly maxForLastServer: number;
 }
 
 export interface Waiter extends HeapItem {

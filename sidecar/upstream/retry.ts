@@ -42,6 +42,10 @@ export interface RetrySettings {
   readonly maxBackoff: number;
   readonly reconnectDelay: number | null;
   readonly stay: number;
+  /** Null leaves it to `stay`. */
+  readonly redispatch: number | null;
+  readonly pinsForced: boolean;
+  readonly replays: boolean;
   readonly budget: { readonly share: number; readonly perSecond: number } | null;
   readonly maxReplayBytes: number;
   readonly maxHttp1ReplayBytes: number;

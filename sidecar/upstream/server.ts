@@ -55,6 +55,8 @@ export interface ServerLimits {
   readonly maxStreams: number;
   readonly minStreams: number;
   readonly maxQueue: number;
+  /** Idle connections count towards `maxStreams` too. */
+  readonly strict?: boolean;
   /** 0 for none. */
   readonly slowStart: number;
   /** A percentage. */
@@ -179,6 +181,10 @@ export class Server {
 
   get load(): number {
     return this.active + (this.queue?.size ?? 0);
+  }
+
+  get hasFullQueue(): boolean {
+    return (this.queue?.size ?? 0) >= this.limits.maxQueue;
   }
 
   /** The most attempts that it may have in flight now. */

@@ -22,6 +22,8 @@ export interface Transport {
   readonly proxyHeader: ((context: RuleContext | null) => Buffer) | null;
   readonly socks4: Endpoint | null;
   readonly source: Endpoint | null;
+  /** The end of a range of ports that begins at that of `source`, or 0. */
+  readonly lastSourcePort: number;
   /** In its place, towards an IPv6 address. */
   readonly ipv6Source: Endpoint | null;
   readonly foreignSource: ((context: RuleContext) => string) | null;
@@ -42,6 +44,7 @@ export const PLAIN: Transport = {
   proxyHeader: null,
   socks4: null,
   source: null,
+  lastSourcePort: 0,
   ipv6Source: null,
   foreignSource: null,
   namedHost: null,

@@ -6,6 +6,7 @@ import type { Cookie } from '../../model/generated/types.js';
 import { FieldError } from '../../model/resource.js';
 import { Ip } from '../../net/ip.js';
 import { COOKIE_FLAGS } from '../../rules/cookie-state.js';
+import { isStorable } from '../../rules/fetches/caching.js';
 import { Verdict, type Filter, type FilterHooks } from '../../stream/filter.js';
 import type { Stream } from '../../stream/stream.js';
 import type { Cluster } from '../../upstream/cluster.js';
@@ -23,7 +24,7 @@ function writeDate(time: number): string {
 }
 
 function readDate(text = ''): number | undefined {
-  return /^[\w+/]{5}$/.test(text)
+  return /^[\w+/]{5}$/.test(text) && text !== 'AAAAA'
     ? (Buffer.from(`${text}A`, 'base64').readUInt32BE() / 4) * DATE_STEP
     : undefined;
 }
@@ -45,15 +46,10 @@ class Visit implements FilterHooks {
     const ignored = stream.cluster?.settings.ignoresPersistence?.(stream) === true;
     for (let at = 0; at < fields.length; at += 2) {
       if (fields[at] !== 'cookie' || !fields[at + 1].includes(this.spec.name ?? '')) continue;
-      fields[at + 1] = trimBlanks(
-        fields[at + 1]
-          .split(';')
-          .flatMap((pair) => this.readPair(pair, stream, ignored))
-          .join(';'),
-      );
+      fields[at + 1] = this.readLine(fields[at + 1], stream, ignored);
     }
     stream.request?.headers.removeIf((name, value) => name === 'cookie' && value === '');
-    stream.state.set(COOKIE_FLAGS, `${this.found}N`);
+    if (this.isFlagged) stream.state.set(COOKIE_FLAGS, `${this.found}N`);
     return Verdict.Continue;
   }
 
@@ -65,22 +61,43 @@ class Visit implements FilterHooks {
       stream.response?.headers as Headers,
       this.directory.values.get(server),
     );
-    stream.state.set(COOKIE_FLAGS, this.found + done);
+    if (this.isFlagged) stream.state.set(COOKIE_FLAGS, this.found + done);
     return Verdict.Continue;
+  }
+
+  /** HAProxy's termination state tells nothing of a cookie that is only read. */
+  private get isFlagged(): boolean {
+    const { mode, indirect, likeHaproxy } = this.spec;
+    return mode !== 'passive' || indirect === true || !likeHaproxy;
+  }
+
+  /** Returns the line as the server is to get it. An attribute such as $Path goes with its cookie. */
+  private readLine(line: string, stream: Stream, ignored: boolean): string {
+    const kept: string[] = [];
+    let isDropping = false;
+    for (const pair of line.split(';')) {
+      if (isDropping && trimBlanks(pair).startsWith('$')) continue;
+      const left = this.readPair(pair, stream, ignored);
+      kept.push(...left);
+      isDropping = left.length === 0;
+    }
+    return trimBlanks(kept.join(';'));
   }
 
   /** Returns the pair as the server is to get it, if at all. */
   private readPair(pair: string, stream: Stream, ignored: boolean): string[] {
-    const { name, mode = 'insert', indirect, preserve } = this.spec;
+    const { name, mode = 'insert', indirect, preserve, likeHaproxy } = this.spec;
     const mark = pair.indexOf('=');
     if (mark < 0 || trimBlanks(pair.slice(0, mark)) !== name) return [pair];
     const text = trimBlanks(pair.slice(mark + 1));
     const [ours, ...rest] = text.split(mode === 'prefix' ? '~' : '|');
-    if (mode === 'prefix' && rest.length === 0) return [pair];
+    const lacksPrefix = mode === 'prefix' && rest.length === 0;
+    if (lacksPrefix && !likeHaproxy) return [pair];
     if (this.found !== 'V')
       this.found = ignored ? 'U' : this.follow(stream, ours, mode === 'prefix' ? [] : rest);
+    if (lacksPrefix) return [pair];
     if (mode === 'prefix') return [pair.slice(0, mark + 1) + rest.join('~')];
-    return mode === 'insert' && indirect && !preserve ? [] : [pair];
+    return mode === 'insert' && indirect && (likeHaproxy || !preserve) ? [] : [pair];
   }
 
   private follow(stream: Stream, value: string, dates: readonly string[]): string {
@@ -109,6 +126,7 @@ class Visit implements FilterHooks {
       maxIdle,
       maxLife,
       attributes = [],
+      likeHaproxy,
     } = this.spec;
     const isOurs = (field: string, line: string): boolean =>
       field === 'set-cookie' && trimBlanks(line.split('=', 1)[0]) === name;
@@ -116,6 +134,11 @@ class Visit implements FilterHooks {
     const places = fields.flatMap((field, at) =>
       at % 2 === 0 && isOurs(field, fields[at + 1]) ? at + 1 : [],
     );
+    const hidesOwn = likeHaproxy && indirect && this.found === 'V' && !preserve;
+    if (hidesOwn && mode !== 'insert' && places.length > 0) {
+      headers.removeIf(isOurs);
+      return 'D';
+    }
     if (
       this.found === 'U' ||
       mode === 'passive' ||
@@ -135,7 +158,10 @@ class Visit implements FilterHooks {
     const stale =
       (maxIdle && (this.lastSeen ?? -Infinity) < now) || (maxLife && this.firstSeen === undefined);
     const known = this.found === 'V';
-    if ((known && indirect && !stale) || (postOnly && stream.request?.method !== 'POST'))
+    if (
+      (known && (indirect || likeHaproxy) && !stale) ||
+      (postOnly && stream.request?.method !== 'POST')
+    )
       return places.length > 0 ? 'D' : 'N';
     const dates = [
       ...(maxIdle || maxLife ? [now] : []),
@@ -145,7 +171,7 @@ class Visit implements FilterHooks {
       'set-cookie',
       [`${name}=${[value, ...dates.map(writeDate)].join('|')}`, 'path=/', ...attributes].join('; '),
     );
-    if (noCache) headers.add('cache-control', 'private');
+    if (noCache && (!likeHaproxy || isStorable(stream))) headers.add('cache-control', 'private');
     return known && stale ? 'U' : 'I';
   }
 }

@@ -8,7 +8,7 @@ import { textOf } from './lines.js';
 import { socketKindOf } from './logs/targets.js';
 import type { LineSite, SectionKind } from './proxy.js';
 import { resourceOf } from './resource.js';
-import { addressesOf, oneOf, takeTime, type LineOptions } from './values.js';
+import { addressesOf, oneOf, takeLineOptions, takeTime, type LineOptions } from './values.js';
 import type * as spec from '../../model/generated/types.js';
 
 const MAX_SLOTS = 10_000;
@@ -24,26 +24,41 @@ const usualResolver = (name: string): spec.Resolver => ({
   hold: { refused: 30_000, timeout: 30_000, other: 30_000 },
 });
 
+function takeStreamOptions(words: Words, site: LineSite): void {
+  takeLineOptions(words, { maxconn: 1, 'pool-max-conn': 1, 'pool-purge-delay': 1 }, {}, site);
+}
+
 export const resolverSection: SectionKind = (header, { whole, place }) => {
   const resolver = usualResolver(textOf(header.take("the section's name")));
   const nameservers: Placed<spec.Nameserver>[] = [];
-  whole.finishers.push((): Resource[] => [
-    resourceOf('resolver', place, resolver, { nameservers }),
-  ]);
+  whole.finishers.push((): Resource[] => {
+    if (nameservers.length === 0 && resolver.resolvConf === undefined) {
+      whole.notices.push(
+        `${place}  this section has no nameserver, so those of the system are asked`,
+      );
+      resolver.resolvConf = SYSTEM_FILE;
+    }
+    return [resourceOf('resolver', place, resolver, { nameservers })];
+  });
   return {
     nameserver: (words, site) => {
       const name = textOf(words.take('the name'));
       const [kind, rest] = socketKindOf(words.take('the address'));
       const [address, ...more] = addressesOf(/:\d+(-\d+)?$/.test(rest) ? rest : `${rest}:53`);
       if (more.length > 0) throw new Error('a nameserver has one port, not a range');
+      // The options of a `server` line may follow, and tune how connections are shared.
+      if (kind === 'stream') takeStreamOptions(words, site);
       nameservers.push({ value: { name, address, tcp: kind === 'stream' }, place: site.place });
     },
     'parse-resolv-conf': () => (resolver.resolvConf = SYSTEM_FILE),
     accepted_payload_size: (words) =>
-      (resolver.maxPayload = parseBounded(words.take('the size'), 512, 65_535)),
+      (resolver.maxPayload = Math.max(512, parseBounded(words.take('the size'), 0, 65_535))),
     resolve_retries: (words) =>
-      (resolver.attempts = Math.max(1, parseBounded(words.take('the number'), 0, 32))),
-    'timeout resolve': (words) => (resolver.interval = takeTime(words)),
+      (resolver.attempts = Math.min(
+        Math.max(1, parseBounded(words.take('the number'), 0, 2 ** 31)),
+        32,
+      )),
+    'timeout resolve': (words) => (resolver.interval = takeTime(words) || 1000),
     'timeout retry': (words) => (resolver.attemptTimeout = takeTime(words)),
     hold: (words) => {
       const status = oneOf(words, HOLDS);

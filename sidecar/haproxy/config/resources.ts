@@ -70,6 +70,11 @@ function rulesOf(proxy: Proxy, list: RuleList): Placed<string>[] {
     ];
   }
   if (list !== 'httpRequest') return rules;
+  const readsPosts = settings.balancing.keys?.[1]?.startsWith('req.body_param(') === true;
+  const postWait =
+    readsPosts && kind !== 'frontend'
+      ? [{ value: `wait-for-body time ${times['http-request'] ?? 0} if METH_POST`, place }]
+      : [];
   const buffering = options['http-buffer-request']
     ? [{ value: `wait-for-body time ${times['http-request'] ?? 0}`, place }]
     : [];
@@ -79,6 +84,7 @@ function rulesOf(proxy: Proxy, list: RuleList): Placed<string>[] {
     ...buffering,
     ...rules,
     ...(proxy.rules.redirects ?? []),
+    ...postWait,
   ];
 }
 
@@ -224,7 +230,7 @@ export function clusterOf(proxy: Proxy, users: readonly Proxy[], whole: Whole): 
       ...own.pool,
     },
     transport: transportOf(proxy),
-    http2: ifAny(global.http2.be),
+    http2: ifAny({ ...global.http2.be, ...own.http2 }),
     asHaproxy: proxy.settings.mode === 'http' ? serverManner(proxy, whole) : undefined,
     headerCase: options['h1-case-adjust-bogus-server'] ? global.headerCase : [],
   };

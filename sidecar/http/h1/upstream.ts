@@ -143,7 +143,8 @@ export class H1Upstream extends SerialUpstream {
   }
 
   private openTunnel(head: ResponseHead): void {
-    if (head.status === 101 && !(this.upgradeAsked && head.headers.has('upgrade'))) {
+    const isAgreed = this.upgradeAsked && head.headers.has('upgrade');
+    if (head.status === 101 && !isAgreed && !this.host.takesAnyUpgrade) {
       throw malformed('101 without an agreed upgrade');
     }
     const unproven = this.needsAccept && !head.headers.has('sec-websocket-accept');

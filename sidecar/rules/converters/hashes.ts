@@ -3,6 +3,7 @@ import { crc32c } from '../../base/crc32c.js';
 import { createRequire } from 'node:module';
 import { crc32 } from 'node:zlib';
 import type * as XxHash from '@node-rs/xxhash';
+import { avalanche } from '../../base/avalanche.js';
 import type { Converter } from '../keyword.js';
 import { clampInt, parseInteger } from '../sample.js';
 import { onBytes } from './inputs.js';
@@ -36,17 +37,6 @@ function wt6(bytes: Buffer): number {
     rightTurn = choice & 31;
   }
   return (left ^ right) >>> 0;
-}
-
-/** Bob Jenkins's six-shift integer hash, then a product with a large prime. */
-function avalanche(hash: number): number {
-  let word = (hash + 0x7ed55d16 + (hash << 12)) | 0;
-  word = word ^ 0xc761c23c ^ (word >>> 19);
-  word = (word + 0x165667b1 + (word << 5)) | 0;
-  word = (word + 0xd3a2646c) ^ (word << 9);
-  word = (word + 0xfd7046c5 + (word << 3)) | 0;
-  word = word ^ 0xb55a4f09 ^ (word >>> 16);
-  return Math.imul(word, 3221225473) >>> 0;
 }
 
 function hash32(name: string, make: () => Hash32): Converter {

@@ -22,7 +22,7 @@ function localityUseOf({ spillover, subsets }: spec.Cluster): BalanceSettings['b
 
 export function compileBalance(cluster: spec.Cluster, language: Language): BalanceSettings {
   const { balance = 'roundrobin', hash, draws, spillover, subsets, loadBias = 0 } = cluster;
-  const { ignoreWeights } = cluster;
+  const { ignoreWeights, haproxyOrder = false } = cluster;
   const failsInPanic = spillover?.failInPanic === true;
   const hasTable = (hash?.ring ?? hash?.maglevSize) !== undefined;
   if (loadBias !== 0 && balance !== 'roundrobin')
@@ -41,10 +41,23 @@ export function compileBalance(cluster: spec.Cluster, language: Language): Balan
     throw new FieldError(['hash'], 'needs balance hash');
   if (balance !== 'random' && draws !== undefined)
     throw new FieldError(['draws'], 'needs balance random');
+  if (haproxyOrder && (hasTable || loadBias !== 0))
+    throw new FieldError(['haproxyOrder'], 'cannot be given with a table or a load_bias');
+  if (!haproxyOrder && (hash?.avalanche || hash?.passOver))
+    throw new FieldError(['hash'], 'avalanche and pass_over need haproxy_order');
   if (hash?.mapBased && hash.boundedLoad)
     throw new FieldError(['hash', 'boundedLoad'], 'cannot be given with map_based');
   return {
-    identity: JSON.stringify([balance, hash, draws, spillover, subsets, loadBias, ignoreWeights]),
+    identity: JSON.stringify([
+      balance,
+      hash,
+      draws,
+      spillover,
+      subsets,
+      loadBias,
+      ignoreWeights,
+      haproxyOrder,
+    ]),
     method: balance,
     draws: inRange(['draws'], draws ?? 2, 1, 100),
     loadBias,
@@ -58,6 +71,9 @@ export function compileBalance(cluster: spec.Cluster, language: Language): Balan
     boundedLoad: hash?.boundedLoad
       ? inRange(['hash', 'boundedLoad'], hash.boundedLoad, 100, 1_000_000) / 100
       : Infinity,
+    haproxyOrder,
+    avalanche: hash?.avalanche === true,
+    passOver: hash?.passOver,
     serverKey: hash?.serverKey ?? 'address_port',
     prefersLast: cluster.preferLastServer === true,
     preferZone: spillover?.preferZone === true,
@@ -81,8 +97,14 @@ export function compileQueue({
   maxLength = 1024,
   timeout: wait,
   fullLoad = 1,
+  maxForLastServer = 0,
 }: spec.Queue = {}): QueueSettings {
-  return { maxLength, timeout: optionalTimeout(['queue', 'timeout'], wait), fullLoad };
+  return {
+    maxLength,
+    timeout: optionalTimeout(['queue', 'timeout'], wait),
+    fullLoad,
+    maxForLastServer,
+  };
 }
 
 export const NO_SERVER_LIMITS: ServerLimits = {

@@ -112,6 +112,9 @@ export function compileRetry(retry: Retry): RetrySettings {
       maxBackoff: wait('maxBackoff', retry.maxBackoff) ?? 10 * backoff,
       reconnectDelay: wait('reconnectDelay', retry.reconnectDelay),
       stay: retry.stay ?? 0,
+      redispatch: retry.redispatch ?? null,
+      pinsForced: retry.pinForced === true,
+      replays: retry.noReplay !== true,
       budget:
         budget === undefined
           ? null

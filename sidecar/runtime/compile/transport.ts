@@ -115,6 +115,7 @@ export function compileTransport(
           : null,
       socks4: ipAddress('socks4', transport.socks4),
       source: ipAddress('source', transport.source),
+      lastSourcePort: inRange(['lastSourcePort'], transport.lastSourcePort ?? 0, 0, 65_535),
       ipv6Source: ipAddress('ipv6Source', transport.ipv6Source),
       foreignSource:
         transport.foreignSource === undefined

@@ -1,5 +1,5 @@
 // What a way of choosing among equally preferred servers must do.
-import type { Balance, ReportedHealth, ServerKey } from '../../model/generated/types.js';
+import type { Balance, PassOver, ReportedHealth, ServerKey } from '../../model/generated/types.js';
 import type { RuleContext } from '../../rules/context.js';
 import type { Sample } from '../../rules/sample.js';
 import type { Server } from '../server.js';
@@ -53,6 +53,10 @@ export interface BalanceSettings {
   readonly table: HashTable | null;
   /** A factor, or Infinity. */
   readonly boundedLoad: number;
+  /** Servers come in the order, and keys have the servers, that they would in HAProxy. */
+  readonly haproxyOrder: boolean;
+  readonly avalanche: boolean;
+  readonly passOver: PassOver | undefined;
   readonly serverKey: ServerKey;
   readonly prefersLast: boolean;
   readonly preferZone: boolean;

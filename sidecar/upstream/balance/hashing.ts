@@ -36,7 +36,7 @@ export function scatter(hash: number, seed: number): number {
 }
 
 /** It depends on nothing that one sidecar knows and another does not. */
-function placeOf(server: Server, { serverKey }: BalanceSettings): number {
+export function placeOf(server: Server, { serverKey }: BalanceSettings): number {
   if (serverKey === 'id') return server.id;
   const { host, port } = server.target;
   return hashOf(

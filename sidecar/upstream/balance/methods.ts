@@ -1,4 +1,5 @@
 // The balancer for each way of choosing a server.
+import { avalanche } from '../../base/avalanche.js';
 import { loadPart } from '../../base/load.js';
 import type { BalanceSettings, Balancer } from './balancer.js';
 import { Draws } from './draws.js';
@@ -14,7 +15,23 @@ function createHashing(settings: BalanceSettings): Balancer {
   return settings.mapBased ? new MapHash(settings) : new RingHash(settings);
 }
 
+/** Undefined where HAProxy chooses as we do anyway. */
+function createInHaproxyOrder(settings: BalanceSettings): Balancer | undefined {
+  const { method, mapBased } = settings;
+  if (method === 'leastconn') return new LeastLoaded(true);
+  if (method !== 'roundrobin' && method !== 'static_rr' && method !== 'hash') return undefined;
+  const { Interleaved, SlotMap } = loadPart(() => import('./interleaving.js'));
+  const mix = settings.avalanche ? avalanche : (hash: number): number => hash;
+  if (method === 'roundrobin') return new Interleaved();
+  if (method === 'static_rr') return new SlotMap(new RoundRobin(), mix);
+  if (mapBased) return new SlotMap(new MapHash(settings), mix);
+  const { NearestPoint } = loadPart(() => import('./nearest.js'));
+  return new NearestPoint(settings, mix);
+}
+
 export function createBalancer(settings: BalanceSettings): Balancer {
+  const ordered = settings.haproxyOrder ? createInHaproxyOrder(settings) : undefined;
+  if (ordered !== undefined) return ordered;
   switch (settings.method) {
     case 'leastconn':
       return new LeastLoaded();

@@ -20,12 +20,18 @@ export class Ordered extends Ranking implements Balancer {
 
 /** Servers of equal load take turns, since each change of load sends one to the back of its equals. */
 export class LeastLoaded extends Ordered {
-  constructor() {
-    super((server, weight) => (server.load + 1) / weight);
+  private readonly costOf: (server: Server, weight: number) => number;
+
+  /** With `idleAlike`, servers that have no load take turns whatever their weights. */
+  constructor(idleAlike = false) {
+    const costOf = ({ load }: Server, weight: number): number =>
+      idleAlike && load === 0 ? 0 : (load + 1) / weight;
+    super(costOf);
+    this.costOf = costOf;
   }
 
   onLoad(server: Server): void {
     const place = this.places.get(server);
-    if (place !== undefined) this.rank(place, (server.load + 1) / place.weight);
+    if (place !== undefined) this.rank(place, this.costOf(server, place.weight));
   }
 }

@@ -232,6 +232,8 @@ export class CheckConnection implements LinkEvents, UpstreamEvents {
         return announces();
       },
       http2: settings.http2,
+      responseLimits: settings.responseLimits,
+      takesAnyUpgrade: this.plan.likeHaproxy,
       headerCase: settings.headerCase,
       defaultScheme: transport.scheme,
       maxReuse: 0,

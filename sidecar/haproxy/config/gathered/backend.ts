@@ -1,5 +1,5 @@
 // What the keywords for balancing and health checks gather.
-import type { Balance, Check } from '../../../model/generated/types.js';
+import type { Balance, Check, PassOver } from '../../../model/generated/types.js';
 
 /** What `balance` and the lines about it have said, which together make a cluster's fields. */
 export interface Balancing {
@@ -9,6 +9,8 @@ export interface Balancing {
   consistent?: boolean;
   /** The converter that makes a key's hash. */
   hashFunction?: string;
+  avalanche?: boolean;
+  passOver?: PassOver;
   boundedLoad?: number;
   dynamicCookie?: boolean;
   cookieKey?: string;

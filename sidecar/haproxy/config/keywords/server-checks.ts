@@ -173,6 +173,7 @@ function transportOf(
   const ownHeader = usual.proxyHeader ?? { version: 1 };
   return {
     source: usual.source,
+    lastSourcePort: usual.lastSourcePort,
     socket: usual.socket,
     protocol: reach.protocol ?? (alike ? usual.protocol : undefined),
     tls: (reach.ssl ?? (alike && secure)) ? tlsOf(server, reach, site) : undefined,

@@ -9,7 +9,7 @@ import { only, type Keywords, type LineSite, type ProxySite } from '../proxy.js'
 import { finishDns, SERVER_DNS_OPTIONS, takeSlotNames } from '../resolvers.js';
 import { SERVER_TLS_OPTIONS } from '../tls/servers.js';
 import { addressesOf, splitQuic, takeLineOptions, type LineOptions } from '../values.js';
-import { SERVER_BALANCE_OPTIONS } from './balance.js';
+import { SERVER_BALANCE_OPTIONS, settleLimits } from './balance.js';
 import { notePortless, SERVER_CHECK_OPTIONS } from './server-checks.js';
 import { SERVER_TRANSPORT_OPTIONS } from './transport.js';
 
@@ -20,7 +20,7 @@ export const SERVER_OPTIONS: LineOptions<Server, LineSite> = {
   ...SERVER_BALANCE_OPTIONS,
   ...SERVER_CHECK_OPTIONS,
   weight: (words, server) => (server.weight = parseBounded(words.take('the weight'), 0, 256)),
-  id: (words, server) => (server.id = parseBounded(words.take('the id'), 1, 2 ** 31 - 1)),
+  id: (words, server) => (server.id = parseBounded(words.take('the id'), 1, 2 ** 32 - 1)),
   disabled: (_, server) => (server.state = 'maint'),
   enabled: (_, server) => delete server.state,
   backup: (_, server) => (server.backup = true),
@@ -30,6 +30,7 @@ export const SERVER_OPTIONS: LineOptions<Server, LineSite> = {
   redir: (words, server) => (server.redirectPrefix = textOf(words.take('the prefix'))),
   'log-proto': takeLogProto,
   guid: 1,
+  'log-bufsize': 1,
 };
 
 /** With no port, or with an offset for one, a server is reached on the port that the client came to. */
@@ -61,16 +62,23 @@ export function takeServer(words: Words, base: Server, site: LineSite): Server {
   if (kind === 'dgram') server.logTransport = 'datagram';
   takeLineOptions(words, SERVER_OPTIONS, server, site);
   if (/^[^_].*:0$/.test(address) && !/:\d+$/.test(rest)) notePortless(server);
+  settleLimits(server);
   if (quic) server.transport = { ...server.transport, protocol: 'http3' };
   return finishDns(server);
 }
 
 function addServer(name: string, words: Words, site: ProxySite): void {
   const { proxy, place } = site;
-  proxy.servers.push({
-    value: takeServer(words, { name: `${proxy.name}/${name}`, ...proxy.settings.server }, site),
-    place,
-  });
+  const [odd] = /[^\w.:-]/.exec(name) ?? [];
+  if (odd !== undefined) throw new Error(`a server's name cannot have "${odd}"`);
+  const value = takeServer(
+    words,
+    { name: `${proxy.name}/${name}`, ...proxy.settings.server },
+    site,
+  );
+  const twin = value.id && proxy.servers.find((other) => other.value.id === value.id);
+  if (twin) throw new Error(`the id ${value.id} is already used at ${twin.place}`);
+  proxy.servers.push({ value, place });
 }
 
 export const serverKeywords: Keywords<ProxySite> = {

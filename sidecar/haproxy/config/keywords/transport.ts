@@ -73,21 +73,27 @@ export const BIND_TRANSPORT_OPTIONS: LineOptions<Bind, LineSite> = {
   tfo: 0,
 };
 
+function foreignSourceOf(from: string): string | undefined {
+  if (from === 'client') return '[%[src]]:%[src_port]';
+  if (from === 'clientip') return '%[src]';
+  // The occurrence 0 turns it off.
+  if (from.startsWith('hdr_ip(')) return /,0\)$/.test(from) ? undefined : `%[req.${from}]`;
+  return from;
+}
+
 function takeSource(words: Words, target: Server | Cluster): void {
   const text = words.take('the address');
   const transport = transportOf(target);
-  const [source, ...more] = addressesOf(
-    /:\d*$/.test(text) ? text.replace(/:$/, ':0') : `${text}:0`,
-  );
-  if (more.length > 0) throw new Error('a source has one port, not a range');
-  transport.source = source;
-  if (words.accept('usesrc')) {
-    const from = words.take('the address');
-    transport.foreignSource =
-      { client: '[%[src]]:%[src_port]', clientip: '%[src]' }[from] ??
-      (from.startsWith('hdr_ip(') ? `%[req.${from}]` : from);
+  const [, first = text, lastPort] = /^(.*:\d+)-(\d+)$/.exec(text) ?? [];
+  [transport.source] = addressesOf(/:\d*$/.test(first) ? first.replace(/:$/, ':0') : `${first}:0`);
+  transport.lastSourcePort = lastPort === undefined ? undefined : parseBounded(lastPort, 1, 65_535);
+  for (;;) {
+    if (words.accept('interface'))
+      (transport.socket ??= {}).interface = words.take('the interface');
+    else if (words.accept('usesrc'))
+      transport.foreignSource = foreignSourceOf(words.take('the address'));
+    else return;
   }
-  if (words.accept('interface')) (transport.socket ??= {}).interface = words.take('the interface');
 }
 
 function headerOf(server: Server): ProxyHeader {
@@ -121,11 +127,18 @@ export const SERVER_TRANSPORT_OPTIONS: LineOptions<Server, LineSite> = {
     ]),
   ),
   'proxy-v2-options': (words, server) => include(server, words.take('the options').split(',')),
+  // HTTP/2's settings are a cluster's, so one server's holds for the others of its backend too.
+  'idle-ping'(words, _, site) {
+    const pingInterval = takeTime(words);
+    if (!('proxy' in site)) return;
+    ((site as ProxySite).proxy.settings.cluster.http2 ??= {}).pingInterval = pingInterval;
+  },
   'set-proxy-v2-tlv-fmt': (words, server) => {
     const type = parseBounded(String(Number(words.take('the type'))), 0, 255);
     (headerOf(server).tlvs ??= []).push({ type, format: textOf(words.take('the format')) });
   },
-  proto: (words, server) => (transportOf(server).protocol = takeServerProtocol(words)),
+  proto: (words, server) =>
+    (transportOf(server).protocol = words.accept('none') ? undefined : takeServerProtocol(words)),
   ws: (words, server) =>
     (transportOf(server).upgradeProtocol = words.accept('auto') ? undefined : takeProtocol(words)),
   socks4: (words, server) =>
