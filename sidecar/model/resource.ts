@@ -75,6 +75,8 @@ export interface Need extends ResourceKey {
   prepareUnused?(value: unknown): Steps<unknown>;
   /** For a pattern set that is read from a file: its lines have values. */
   asMap?: boolean;
+  /** For such a set: this use does without the file. */
+  optional?: boolean;
   /** The spec that it has unless a resource of its name is given. */
   implied?: Specs[Kind];
   /** The name under which an earlier release saved the state of what is implied. */

@@ -6,9 +6,10 @@ import { toByteString } from '../net/latin1.js';
 import { dispatchActions } from './actions/dispatch.js';
 import { checkFieldName, fieldValueOf, headerActions, oddNameSteps } from './actions/headers.js';
 import { normalizeUri } from './actions/normalize.js';
+import { packedHeaderActions } from './actions/packed-headers.js';
 import { resolveAction } from './actions/resolve.js';
 import { rewriteActions } from './actions/rewrites.js';
-import { signalActions } from './actions/signals.js';
+import { sendingHints, signalActions } from './actions/signals.js';
 import { compilePage, verdictActions } from './actions/verdicts.js';
 import { bodyAtHand, waitActions } from './actions/waits.js';
 import { captureAction, CaptureSlots } from './captures.js';
@@ -44,6 +45,7 @@ export const ACTIONS = new KeywordTable(
   [
     ...verdictActions,
     ...headerActions,
+    ...packedHeaderActions,
     ...rewriteActions,
     ...waitActions,
     ...signalActions,
@@ -302,7 +304,8 @@ export class RuleCompiler {
       origin: ORIGINS[field.at(-2) as keyof typeof ORIGINS],
       addCapture:
         kind === 'listener' ? (direction, length) => this.slots.add(direction, length) : null,
-      format: (text) => compileFormat(text, site),
+      format: (text, use) =>
+        compileFormat(text, { ...site, encodesSamples: site.asHaproxy && use === 'head' }),
       expression: (text) => compileExpression(parseCalls(text), site).one,
     };
   }
@@ -391,7 +394,7 @@ export class RuleCompiler {
     const rules = this.each(key, (line, field) => this.rule(line, field, phase));
     if (this.source.kind === 'listener' && key.startsWith('tcpRequest'))
       this.admitting.set(key, rules);
-    return ruleSetOf(info, rules);
+    return ruleSetOf(info, this.spec.haproxyRules ? rules.map(sendingHints) : rules);
   }
 
   private labelOf(field: FieldPath): string {

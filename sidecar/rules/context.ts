@@ -14,7 +14,14 @@ import type { Observer } from './observer.js';
 import type { Slot } from './slot.js';
 import type { Call } from './syntax.js';
 import type { Tracker } from './tables/tracker.js';
-import type { AttemptView, ClusterView, ListenerView, ServerView, Variables } from './views.js';
+import type {
+  AttemptView,
+  ClusterView,
+  ListenerView,
+  MuxView,
+  ServerView,
+  Variables,
+} from './views.js';
 
 export type Direction = 'request' | 'response';
 export type TimeoutName = 'client' | 'connect' | 'server' | 'tunnel' | 'tarpit' | 'queue';
@@ -94,6 +101,7 @@ export class RuleState {
   strictRewrites = true;
   /** The rule that waits, and until when; -1 if none does. */
   waits = false;
+  waitingRule: RulePlace | null = null;
   resumeAt = 0;
   deadline = -1;
   private slots: unknown[] | null = null;
@@ -132,6 +140,7 @@ export interface RuleContext {
   readonly session: Session;
   readonly cluster: ClusterView | null;
   readonly attempt: AttemptView | null;
+  readonly downstream?: MuxView;
   readonly mode: 'http' | 'tcp';
   /** The session's, unless a rule has said otherwise for this stream. */
   source: Endpoint;
@@ -178,6 +187,8 @@ export interface RuleContext {
   withholdTrailers?(isWithheld: NameTest): void;
   /** The proxy writes this field, so the client's other spellings of it and its trailers are dropped. */
   vouchFor?(name: string): void;
+  /** From response rules in TCP: the client gets what the server has sent so far, and no more. */
+  closeServer?(): void;
   /** Runs the rule that waits now, without waiting for its deadline. */
   wake(): void;
   /** The one in force, in milliseconds or Infinity; undefined until a cluster gives it. */
@@ -215,6 +226,8 @@ export interface Site {
   readonly local: boolean;
   /** Its resource has `haproxy_rules`. */
   readonly asHaproxy?: boolean;
+  /** HAProxy never quotes a sample in a message's head, and percent-encodes its control characters. */
+  readonly encodesSamples?: boolean;
   /** Tells the operator of something that is accepted, and is unlikely to be meant. */
   readonly warn?: (message: string) => void;
   /** The listener or cluster that it belongs to, whose name is that of its usual table. */

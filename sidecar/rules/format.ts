@@ -1,7 +1,9 @@
 // Format strings: text with %[expression] and %alias in it.
+import { isFieldValue } from '../http/headers.js';
 import type { RuleContext, Site } from './context.js';
+import { percentEncode } from './converters/encoding.js';
 import { compileExpression } from './expression.js';
-import { aliasItem, type Item, type LogMoment } from './formats/aliases.js';
+import { aliasItem, type Item, type LogMoment, type ValueItem } from './formats/aliases.js';
 import { encodedLine, encodedPiece } from './formats/encodings.js';
 import { capturesPiece, textPiece, type Flags, type Piece } from './formats/text.js';
 import { readCalls, type Call } from './syntax.js';
@@ -60,6 +62,14 @@ function applyFlags(current: Flags, flags: readonly string[]): Flags {
 }
 
 const isEncoded = (flags: Flags): boolean => flags.has('json') || flags.has('cbor');
+
+function headPiece(item: ValueItem, flags: Flags): Piece {
+  const piece = textPiece(item, new Set([...flags].filter((flag) => flag !== 'Q')), false);
+  return (context) => {
+    const text = piece(context);
+    return isFieldValue(text) ? text : text.replace(/[^\t -~\x80-\xff]/g, percentEncode);
+  };
+}
 
 /** From this many pieces on, a format is worth a function of its own. */
 const MANY_PIECES = 12;
@@ -135,6 +145,8 @@ export function compileFormat(text: string, site: Site, log: LogMoment | null = 
     spaced = false;
     if (isEncoded(common)) {
       if (name !== '') members.push([name, encodedPiece(item, flags, type)]);
+    } else if (site.encodesSamples && item.kind === 'sample') {
+      pieces.push(headPiece(item, flags));
     } else if (isEncoded(flags)) {
       pieces.push(encodedPiece(item, flags, type));
     } else if ('slots' in item) {

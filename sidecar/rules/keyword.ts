@@ -113,7 +113,8 @@ export function directionOf(phase: Phase): Direction {
 }
 
 export interface ActionSite extends Site {
-  format(text: string): (context: RuleContext) => string;
+  /** "head" says that the text goes into a message's head. */
+  format(text: string, use?: 'head'): (context: RuleContext) => string;
   expression(text: string): Read;
   /** The rule set, as logs name it: "tcp-req-cont", "http-res". */
   readonly origin: string;

@@ -50,7 +50,10 @@ function inOrder(info: RuleSetInfo, rules: readonly Rule[]): Step {
       if (truth === Truth.No) continue;
       state.running = place;
       const result = truth === Truth.NotYet ? Outcome.Wait : step(context);
-      if (result === Outcome.Wait) state.resumeAt = truth === Truth.Yes ? i + IN_ACTION : i;
+      if (result === Outcome.Wait) {
+        state.resumeAt = truth === Truth.Yes ? i + IN_ACTION : i;
+        state.waitingRule = place;
+      }
       if (result === Outcome.Allow) state.lastRule = place;
       if (result < 0) i -= result;
       else outcome = result;

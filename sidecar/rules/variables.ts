@@ -107,8 +107,12 @@ export const variableFetches: Fetch[] = [
     type: 'any',
     summary: "A variable's value.",
     standalone: true,
-    compile([name, fallback]) {
+    compile([name, fallback], { asHaproxy }) {
       const read = readVariable(name);
+      const scope = scopeOf(name);
+      // HAProxy gives no default either for a variable whose scope is closed.
+      if (asHaproxy && fallback !== undefined)
+        return (context) => scope(context) && (read(context) ?? fallback);
       return (context) => read(context) ?? fallback;
     },
   },

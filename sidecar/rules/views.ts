@@ -99,6 +99,20 @@ export interface ServerView {
   };
 }
 
+/** How a stream stands on a connection that carries several. */
+export interface Carriage {
+  readonly id: number;
+  readonly streams: number;
+  readonly mostStreams: number;
+  /** Once the peer has reset it. */
+  readonly resetCode: number | undefined;
+}
+
+export interface MuxView {
+  readonly bytesSent?: number;
+  readonly carriage?: Carriage;
+}
+
 /** Times are the clock's, or -1 until they happen. */
 export interface AttemptView {
   readonly number: number;
@@ -112,4 +126,7 @@ export interface AttemptView {
   readonly status: number;
   /** Null until it is connected. */
   readonly socket: Socket | null;
+  readonly mux?: MuxView | null;
+  readonly bytesSent?: number;
+  readonly bytesReceived?: number;
 }

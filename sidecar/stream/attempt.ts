@@ -45,6 +45,11 @@ export class ServerAttempt implements Attempt, Claimant, DialEvents, UpstreamEve
   status = 0;
   failure: Failure | null = null;
   upstream: Upstream | null = null;
+  /** The same, and it stays when the attempt has ended. */
+  mux: Upstream | null = null;
+  /** With the counts of `upstream`, which in HTTP/1 include its earlier requests, these give the attempt's. */
+  private sentOffset = 0;
+  private receivedOffset = 0;
   socket: Socket | null = null;
   ended = false;
   counted = false;
@@ -63,6 +68,20 @@ export class ServerAttempt implements Attempt, Claimant, DialEvents, UpstreamEve
     this.breaker = server.cluster.liveBreaker;
     server.liveCounters.begin(this.startedAt);
     server.addLoad(1);
+  }
+
+  get bytesSent(): number {
+    return this.sentOffset + (this.upstream?.bytesSent ?? 0);
+  }
+
+  get bytesReceived(): number {
+    return this.receivedOffset + (this.upstream?.bytesReceived ?? 0);
+  }
+
+  private leaveUpstream(): void {
+    this.sentOffset = this.bytesSent;
+    this.receivedOffset = this.bytesReceived;
+    this.upstream = null;
   }
 
   /** Its connection carries the session's bytes as they are. */
@@ -117,7 +136,7 @@ export class ServerAttempt implements Attempt, Claimant, DialEvents, UpstreamEve
   finish(clean: boolean): void {
     const upstream = this.upstream;
     this.ended = true;
-    this.upstream = null;
+    this.leaveUpstream();
     this.stream.meter?.onAttemptEnd();
     this.breaker?.remove(this);
     this.dial?.leave(this);
@@ -221,7 +240,9 @@ export class ServerAttempt implements Attempt, Claimant, DialEvents, UpstreamEve
     this.connection = connection;
     this.socket = connection.socket;
     this.multiplexed = connection.multiplexed;
-    this.upstream = connection.open(this);
+    this.upstream = this.mux = connection.open(this);
+    this.sentOffset = -(this.upstream.bytesSent ?? 0);
+    this.receivedOffset = -(this.upstream.bytesReceived ?? 0);
     const { mode, settings } = this.stream;
     if (mode === 'http' || settings.tunnel === null) return this.onReady();
     this.upstream.setTimeout(this.stream.timeout('server') as number);
@@ -297,7 +318,7 @@ export class ServerAttempt implements Attempt, Claimant, DialEvents, UpstreamEve
   }
 
   onServerFailure(failure: Failure): void {
-    this.upstream = null;
+    this.leaveUpstream();
     this.stream.onAttemptFailure(this, failure);
   }
 }

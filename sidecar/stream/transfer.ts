@@ -135,6 +135,13 @@ export abstract class Transfer extends Exchange implements BodySink, TimerOwner 
     return isToCome ? { ...NO_PAYLOAD, complete: false } : NO_PAYLOAD;
   }
 
+  closeServer(): void {
+    this.outgoing.close();
+    this.endAttempt(null, true);
+    this.heldResponse ??= this.newFlow();
+    this.heldResponse.end(null);
+  }
+
   /** For a filter that must see more of the request's payload than is usually kept. */
   keepRequestPayload(bytes: number): void {
     if (bytes <= this.incoming.limit) return;

@@ -26,30 +26,42 @@ export function parsePatterns(text: string, asMap: boolean): PatternSet {
   return { entries };
 }
 
-/** A `virt@` set has no file, and an `opt@` one may have none. */
-function read(name: string, place: string, { global }: Whole): string {
-  const file = resolvePath(global, name.replace(/^opt@/, ''), place);
-  if (name.startsWith('virt@') || (name.startsWith('opt@') && !existsSync(file))) return '';
+interface Use {
+  readonly place: string;
+  readonly asMap: boolean;
+  readonly optional: boolean;
+}
+
+/** A `virt@` set has no file. */
+function read(name: string, { place, optional }: Use, { global }: Whole): string {
+  const file = resolvePath(global, name, place);
+  if (name.startsWith('virt@') || (optional && !existsSync(file))) return '';
   return readTextSync(file);
 }
 
 export function patternSetsOf(resources: readonly Resource[], whole: Whole): Resource[] {
-  const uses = new Map<string, { place: string; asMap: boolean }>();
+  const uses = new Map<string, Use>();
   for (const resource of resources) {
-    for (const { kind, name, field, asMap = false } of needsOf(
+    for (const { kind, name, field, asMap, optional } of needsOf(
       reporting(resource, resources, whole),
     )) {
-      if (kind === 'patternSet' && (asMap || !uses.has(name)))
-        uses.set(name, { place: resource.locate?.(field) ?? '', asMap });
+      if (kind !== 'patternSet') continue;
+      const known = uses.get(name);
+      uses.set(name, {
+        place: known?.place ?? resource.locate?.(field) ?? '',
+        asMap: asMap === true || known?.asMap === true,
+        optional: optional === true && known?.optional !== false,
+      });
     }
   }
-  return [...uses].flatMap(([name, { place, asMap }]): Resource[] => {
+  return [...uses].flatMap(([name, use]): Resource[] => {
+    const { place, asMap } = use;
     try {
       return [
         {
           kind: 'patternSet',
           name,
-          spec: { name, ...parsePatterns(read(name, place, whole), asMap) },
+          spec: { name, ...parsePatterns(read(name, use, whole), asMap) },
           locate: () => place,
         },
       ];

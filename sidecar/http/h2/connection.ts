@@ -181,10 +181,19 @@ export abstract class H2Connection<S extends H2Stream = H2Stream>
     }
   }
 
+  get streamCount(): number {
+    return this.byId.size;
+  }
+
+  get mostStreams(): number {
+    return this.settings.maxStreams;
+  }
+
   onReset(id: number, code: number): void {
     const stream = this.find(id);
     if (stream === undefined) return;
     this.remove(stream, null);
+    stream.resetCode = code;
     stream.onLost('reset', `reset with ${codeName(code)}`, code);
   }
 

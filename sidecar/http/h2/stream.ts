@@ -20,6 +20,8 @@ const USUAL_INTERIMS = 8;
 export abstract class H2Stream {
   bytesSent = 0;
   bytesReceived = 0;
+  /** With which the peer has reset it. */
+  resetCode: number | undefined = undefined;
   sendWindow: number;
   /** When its silence will have been too long. */
   deadline = Infinity;
@@ -57,6 +59,16 @@ export abstract class H2Stream {
   protected abstract onInputEnd(trailers: Headers | null): void;
   protected abstract onBlocked(): void;
   protected abstract onDrain(): void;
+
+  get carriage(): {
+    id: number;
+    streams: number;
+    mostStreams: number;
+    resetCode: number | undefined;
+  } {
+    const { streamCount: streams, mostStreams } = this.connection;
+    return { id: this.id, streams, mostStreams, resetCode: this.resetCode };
+  }
 
   protected get outputEnded(): boolean {
     return this.output === Output.Ended;

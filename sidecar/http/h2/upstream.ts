@@ -40,6 +40,10 @@ export class H2Upstream extends H2Connection<ServerStream> implements UpstreamCo
     ]);
   }
 
+  override get mostStreams(): number {
+    return Math.min(this.peerMaxStreams, this.settings.maxStreams);
+  }
+
   get uses(): number {
     return this.life.uses;
   }
@@ -49,11 +53,7 @@ export class H2Upstream extends H2Connection<ServerStream> implements UpstreamCo
   }
 
   get available(): boolean {
-    return (
-      this.alive &&
-      this.life.takesStreams &&
-      this.byId.size < Math.min(this.peerMaxStreams, this.settings.maxStreams)
-    );
+    return this.alive && this.life.takesStreams && this.byId.size < this.mostStreams;
   }
 
   protected get lastAccepted(): number {

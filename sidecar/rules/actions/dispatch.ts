@@ -1,7 +1,7 @@
 // Actions on how a stream gets its server: its place in a queue, and its retries.
 import { Outcome, type RuleState } from '../context.js';
 import type { Action } from '../keyword.js';
-import { parseBounded, toInt } from '../sample.js';
+import { parseInteger, toInt } from '../sample.js';
 import { andGoOn } from './rewrites.js';
 
 function setter(
@@ -51,7 +51,7 @@ export const dispatchActions: Action[] = [
     phases: ['content', 'response-content', 'request', 'response'],
     inert: true,
     compile(words) {
-      parseBounded(words.take('the number'), -1024, 1024);
+      parseInteger(words.take('the number'));
       return () => Outcome.Next;
     },
   },

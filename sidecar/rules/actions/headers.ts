@@ -1,5 +1,5 @@
 // Actions that edit header fields.
-import { Regex } from '../../base/regex.js';
+import { messageOf } from '../../base/diagnostics.js';
 import { lookUp } from '../../base/suggest.js';
 import { Failure } from '../../http/failure.js';
 import {
@@ -9,13 +9,15 @@ import {
   trimBlanks,
   type Headers,
 } from '../../http/headers.js';
+import type { RequestHead } from '../../http/message.js';
 import { inAnySpelling, withDashes, type NameTest } from '../../http/spellings.js';
 import type { OddHeaderNames } from '../../model/generated/types.js';
 import { Outcome, type Phase, type RuleContext, type Step } from '../context.js';
 import type { Format } from '../format.js';
-import { directionOf, type Action, type Words } from '../keyword.js';
+import { directionOf, type Action, type ActionSite, type Words } from '../keyword.js';
 import { lookalikesOf, type Lookalikes } from '../lookalikes.js';
 import { compileMatcher } from '../patterns/methods.js';
+import { compileRegex } from '../regex/index.js';
 
 export const HTTP_PHASES: readonly Phase[] = ['request', 'response', 'after-response'];
 export const ANY_PHASE: readonly Phase[] = [
@@ -40,12 +42,14 @@ export function takeFieldName(words: Words): string {
   return checkFieldName(words.take('the header name'));
 }
 
+export const framesMessage = (name: string): boolean =>
+  name === 'content-length' || name === 'transfer-encoding';
+
 /** Returns it in lower case. */
 export function checkFieldName(text: string): string {
   const name = text.toLowerCase();
   if (!isToken(name)) throw new Error(`"${name}" is not a header name`);
-  if (name === 'content-length' || name === 'transfer-encoding')
-    throw new Error(`"${name}" frames the message, so rules cannot edit it`);
+  if (framesMessage(name)) throw new Error(`"${name}" frames the message, so rules cannot edit it`);
   return name;
 }
 
@@ -65,22 +69,48 @@ export function fieldValueOf(text: string): string {
 
 type Edit = (headers: Headers, context: RuleContext) => void;
 
+/** HAProxy takes a rule on any name. One that could break a message is passed over, with a warning. */
+function skipsUneditable(words: Words, site: ActionSite): boolean {
+  const [name, next] = words.rest();
+  if (name === undefined || next === '-m') return false;
+  try {
+    checkFieldName(name);
+    return false;
+  } catch (error) {
+    site.warn?.(`this rule has no effect: ${messageOf(error)}`);
+    while (!words.atCondition) words.take('an argument');
+    return true;
+  }
+}
+
+/** An absolute target follows Host, since a server would believe the target. */
+function followHost(request: RequestHead): void {
+  const host = request.headers.get('host') ?? '';
+  if (request.method === 'CONNECT' || !/^[\w.:[\]-]+$/.test(host)) return;
+  request.target = request.target.replace(/^([^/]*:\/\/)[^/?]*/, `$1${host}`);
+}
+
 function editor(
   name: string,
   args: string,
   summary: string,
-  compile: (words: Words, format: () => Format) => Edit,
+  compile: (words: Words, format: () => Format, site: ActionSite) => Edit,
 ): Action {
   return {
     names: [name],
     args,
     summary,
     phases: HTTP_PHASES,
-    compile(words, { phase, format }) {
-      const edit = compile(words, () => format(words.take('the format')));
+    compile(words, site) {
+      const { phase, format } = site;
+      if (site.asHaproxy && skipsUneditable(words, site)) return () => Outcome.Next;
+      const isOfHost = phase === 'request' && words.rest()[0]?.toLowerCase() === 'host';
+      const editsHost = site.asHaproxy === true && isOfHost;
+      const edit = compile(words, () => format(words.take('the format'), 'head'), site);
       return (context) => {
         const message = phase === 'request' ? context.request : context.response;
         if (message !== null) edit(message.headers, context);
+        if (editsHost && context.request !== null) followHost(context.request);
         return Outcome.Next;
       };
     },
@@ -108,9 +138,9 @@ function replacedBy(name: string, formatText: string): NameTest {
 }
 
 function replacer(action: string, summary: string, split: (line: string) => string[]): Action {
-  return editor(action, 'NAME REGEX FORMAT', summary, (words, takeFormat) => {
+  return editor(action, 'NAME REGEX FORMAT', summary, (words, takeFormat, { asHaproxy }) => {
     const name = takeFieldName(words);
-    const regex = new Regex(words.take('the regular expression'));
+    const regex = compileRegex(words.take('the regular expression'), false, asHaproxy);
     const format = takeFormat();
     return ({ fields }, context) => {
       const template = format(context);
@@ -179,9 +209,9 @@ export const headerActions: Action[] = [
       `${verb}-header`,
       'NAME FORMAT',
       verb === 'add' ? 'Adds a field.' : 'Replaces every field of that name by one.',
-      (words, takeFormat) => {
+      (words, takeFormat, { asHaproxy }) => {
         const name = takeFieldName(words);
-        if (name === 'keep-alive' || name === 'proxy-connection')
+        if (!asHaproxy && (name === 'keep-alive' || name === 'proxy-connection'))
           throw new Error(`"${name}" is never sent on`);
         const isReplaced = replacedBy(name, words.rest().at(0) ?? '');
         const format = takeFormat();
@@ -198,7 +228,7 @@ export const headerActions: Action[] = [
     'del-header',
     'NAME [-m str|beg|end|sub|reg]',
     'Removes the fields whose names match.',
-    (words) => {
+    (words, _, { asHaproxy = false }) => {
       if (words.rest()[1] !== '-m') {
         const name = takeFieldName(words);
         // To remove `x_user` is to remove a lookalike, and `x-user` is meant to stay.
@@ -210,7 +240,8 @@ export const headerActions: Action[] = [
       );
       if (!['str', 'beg', 'end', 'sub', 'reg'].includes(method))
         throw new Error(`del-header cannot match by "${method}"`);
-      const matches = compileMatcher(method, [pattern], true);
+      const ignoreCase = !(asHaproxy && method === 'reg');
+      const matches = compileMatcher(method, [pattern], ignoreCase, asHaproxy);
       const isAlike = (name: string): boolean => matches(name) || matches(withDashes(name));
       return remover((headers) => headers.removeIf(matches), isAlike);
     },

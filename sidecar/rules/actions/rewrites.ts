@@ -1,11 +1,12 @@
 // Actions that change the request line, the status, the client's address and variables.
-import { Regex } from '../../base/regex.js';
 import { isToken } from '../../http/headers.js';
-import { reasonFor, type RequestHead } from '../../http/message.js';
+import { type RequestHead } from '../../http/message.js';
 import { ipEndpoint, type Endpoint } from '../../net/address.js';
 import { Outcome, type RuleContext, type Step } from '../context.js';
 import { percentEncode } from '../converters/encoding.js';
 import type { Action, ActionSite, Read, Words } from '../keyword.js';
+import { reasonOf } from '../reasons.js';
+import { compileRegex } from '../regex/index.js';
 import { parseBounded, toInt, toIp, type Sample } from '../sample.js';
 import { unsetVariable, writeVariable } from '../variables.js';
 import { ANY_PHASE, bounded, fieldValueOf } from './headers.js';
@@ -66,10 +67,14 @@ function targetActions(part: keyof typeof PARTS): Action[] {
   const what = { path: 'path', pathq: 'path and query', uri: 'whole target' }[part];
   const build = (verb: string, usage: string, summary: string): Action =>
     onRequest(`${verb}-${part}`, usage, summary, (words, site) => {
-      const regex = verb === 'replace' ? new Regex(words.take('the regular expression')) : null;
-      const format = site.format(words.take('the format'));
+      const regex =
+        verb === 'replace'
+          ? compileRegex(words.take('the regular expression'), false, site.asHaproxy)
+          : null;
+      const format = site.format(words.take('the format'), 'head');
       return (request, context) => {
         const { target } = request;
+        if (target === '*' && regex !== null && part !== 'uri') return;
         const [start, end] = PARTS[part](request);
         const text =
           regex === null
@@ -107,7 +112,7 @@ function variableSetter(
     compile(words, site) {
       if (site.phase === 'process' && !site.args[0]?.startsWith('proc.'))
         throw new Error('only the scope "proc" exists here');
-      const write = writeVariable(site.args);
+      const write = writeVariable(site.args, site.asHaproxy);
       const read = takeValue(words, site);
       return (context) => {
         const sample = read(context);
@@ -153,11 +158,12 @@ function addressSetters(name: string, key: 'source' | 'destination'): Action[] {
 export const rewriteActions: Action[] = [
   ...(['path', 'pathq', 'uri'] as const).flatMap(targetActions),
   onRequest('set-query', 'FORMAT', 'Sets what follows the question mark.', (words, site) => {
-    const format = site.format(words.take('the format'));
+    const format = site.format(words.take('the format'), 'head');
     return (request, context) => {
       const query = format(context);
       const marked = query !== '' || request.query !== undefined;
-      if (marked) setTarget(request, `${request.target.split('?', 1)[0]}?${query}`);
+      if (marked && request.target !== '*')
+        setTarget(request, `${request.target.split('?', 1)[0]}?${query}`);
     };
   }),
   onRequest(
@@ -179,11 +185,11 @@ export const rewriteActions: Action[] = [
     args: 'CODE [reason TEXT]',
     summary: 'Sets the status, with its standard reason by default. A tunnel keeps its own.',
     phases: ['response', 'after-response'],
-    compile(words) {
+    compile(words, { asHaproxy }) {
       const status = parseBounded(words.take('the status'), 200, 999);
       const reason = words.accept('reason')
         ? fieldValueOf(words.take('the reason'))
-        : reasonFor(status);
+        : reasonOf(status, asHaproxy);
       return andGoOn(({ response }) => {
         if (response?.tunnel === false) Object.assign(response, { status, reason });
       });

@@ -1,8 +1,10 @@
 // Actions that tell somebody something: the client, the log, or the network.
 import { didYouMean, lookUp } from '../../base/suggest.js';
 import { SocketOptions } from '../../net/socket-options.js';
+import { Truth, type Question } from '../conditions.js';
 import { Outcome } from '../context.js';
 import type { Action, ActionSite, Read, Words } from '../keyword.js';
+import type { Rule } from '../rule-set.js';
 import { LOG_LEVELS, toInt } from '../sample.js';
 import { ANY_PHASE, fieldValueOf, takeFieldName } from './headers.js';
 import { andGoOn } from './rewrites.js';
@@ -47,6 +49,16 @@ function packetMarker(names: string[], kind: 'mark' | 'tos'): Action {
   };
 }
 
+/** HAProxy sends a 103 for each run of `early-hint` rules. */
+export function sendingHints<R extends Rule>(rule: R, index: number, rules: readonly R[]): R {
+  if (rule.action === 'early-hint' || rules[index - 1]?.action !== 'early-hint') return rule;
+  const condition: Question = (context) => {
+    if (context.state.hints !== null) context.sendHints();
+    return rule.condition?.(context) ?? Truth.Yes;
+  };
+  return { ...rule, condition };
+}
+
 export const signalActions: Action[] = [
   {
     names: ['early-hint'],
@@ -55,7 +67,7 @@ export const signalActions: Action[] = [
     phases: ['request'],
     compile(words, site) {
       const name = takeFieldName(words);
-      const format = site.format(words.take('the format'));
+      const format = site.format(words.take('the format'), 'head');
       return andGoOn((context) =>
         (context.state.hints ??= []).push(name, fieldValueOf(format(context))),
       );

@@ -6,10 +6,11 @@ import { Outcome, type Page, type Phase, type RuleContext, type Step } from '../
 import { logsInToProxy } from '../fetches/auth.js';
 import type { Format } from '../format.js';
 import type { Action, ActionSite, Words } from '../keyword.js';
+import { reasonOf } from '../reasons.js';
 import { parseBounded } from '../sample.js';
 import { keepWaiting } from './waits.js';
 import { SocketOptions } from '../../net/socket-options.js';
-import { ANY_PHASE, bounded, takeFieldName, fieldValueOf } from './headers.js';
+import { ANY_PHASE, bounded, fieldValueOf, framesMessage, takeFieldName } from './headers.js';
 
 const BEFORE_SENDING: readonly Phase[] = ['request', 'response'];
 const CLOSING = ANY_PHASE.filter((phase) => phase !== 'after-response');
@@ -32,6 +33,15 @@ interface Answer {
   /** Null if the options gave nothing but the status. */
   readonly page: Page | null;
   readonly wantsErrorPage: boolean;
+}
+
+function takeField(words: Words, site: ActionSite): [name: string, value: Format][] {
+  const given = words.rest()[0]?.toLowerCase();
+  const isIgnored = site.asHaproxy === true && framesMessage(given);
+  const name = isIgnored ? words.take('the header name') : takeFieldName(words);
+  const value = site.format(words.take('the format'), 'head');
+  if (isIgnored) site.warn?.(`a reply sets "${given}" by itself`);
+  return isIgnored ? [] : [[name, value]];
 }
 
 function readAnswer(words: Words, site: ActionSite, defaultStatus: number): Answer {
@@ -59,10 +69,15 @@ function readAnswer(words: Words, site: ActionSite, defaultStatus: number): Answ
     'default-errorfiles': () => (reply.standard = true),
     'http-1.0': () => (reply.legacy = true),
     close: () => (reply.closes = true),
-    'content-type': () => fields.push(['content-type', literal(words.take('the content type'))]),
+    'content-type': () => {
+      const type = literal(words.take('the content type'));
+      // HAProxy gives no type to a reply that has no body.
+      const ifBody: Format = (context) => (reply.body === undefined ? '' : type(context));
+      fields.push(['content-type', site.asHaproxy ? ifBody : type]);
+    },
     string: () => (reply.body = literal(words.take('the text'))),
     'lf-string': () => (reply.body = site.format(words.take('the format'))),
-    hdr: () => fields.push([takeFieldName(words), site.format(words.take('the format'))]),
+    hdr: () => fields.push(...takeField(words, site)),
   });
   const { status, reason, body, standard = false } = reply;
   const page: Page = (context, failure) => {
@@ -71,7 +86,7 @@ function readAnswer(words: Words, site: ActionSite, defaultStatus: number): Answ
       fields.flatMap(([name, value]) => [name, fieldValueOf(value(context))]),
     );
     head.headers.removeIf((_, value) => value === '');
-    head.reason = reason ?? head.reason;
+    head.reason = reason ?? reasonOf(status, site.asHaproxy);
     if (reply.legacy) head.version = '1.0';
     if (reply.closes) head.headers.add('connection', 'close');
     context.respond(head, Buffer.from(bounded(body?.(context) ?? ''), 'latin1'), failure);
@@ -80,8 +95,10 @@ function readAnswer(words: Words, site: ActionSite, defaultStatus: number): Answ
   return { status, page: bare || standard ? null : page, wantsErrorPage: standard };
 }
 
-function emptyPage(status: number): Page {
-  return (context, failure) => context.respond(ownHead(status, []), undefined, failure);
+function emptyPage(status: number, { asHaproxy }: ActionSite): Page {
+  const reason = reasonOf(status, asHaproxy);
+  return (context, failure) =>
+    context.respond(Object.assign(ownHead(status), { reason }), undefined, failure);
 }
 
 /** An error page, from the arguments of a `return`. */
@@ -89,7 +106,7 @@ export function compilePage(words: Words, site: ActionSite, defaultStatus: numbe
   const { status, page, wantsErrorPage } = readAnswer(words, site, defaultStatus);
   if (wantsErrorPage || words.rest().length > 0)
     throw new Error('an error page takes neither a condition nor "default-errorfiles"');
-  return page ?? emptyPage(status);
+  return page ?? emptyPage(status, site);
 }
 
 function compileDeny(words: Words, site: ActionSite, usual: number, kind: FailureKind): Step {
@@ -101,7 +118,9 @@ function compileDeny(words: Words, site: ActionSite, usual: number, kind: Failur
 function compileReturn(words: Words, site: ActionSite): Step {
   const { status, page, wantsErrorPage } = readAnswer(words, site, 200);
   return andStop(
-    wantsErrorPage ? (context) => context.respondWithPage(status) : (page ?? emptyPage(status)),
+    wantsErrorPage
+      ? (context) => context.respondWithPage(status)
+      : (page ?? emptyPage(status, site)),
   );
 }
 
@@ -120,22 +139,32 @@ function compileRedirect(words: Words, site: ActionSite): Step {
   const addCookie = (text: string): unknown => cookies.push(() => text);
   readOptions(words, {
     ...Object.fromEntries(
-      kinds.map((one) => [one, () => targets.push([one, site.format(words.take('the format'))])]),
+      kinds.map((one) => [
+        one,
+        () => targets.push([one, site.format(words.take('the format'), 'head')]),
+      ]),
     ),
     code: () => (options.code = words.take('the code')),
     'drop-query': () => (options.dropQuery = true),
     'keep-query': () => (options.keepQuery = true),
     'set-cookie': () => addCookie(withPath(words.take('the cookie'))),
     'set-cookie-fmt': () => {
-      const cookie = site.format(words.take('the format'));
+      const cookie = site.format(words.take('the format'), 'head');
       cookies.push((context) =>
-        cookie(context).includes(';') ? cookie(context) : withPath(cookie(context)),
+        (site.asHaproxy ? cookie(context).endsWith(';') : cookie(context).includes(';'))
+          ? cookie(context)
+          : withPath(cookie(context)),
       );
     },
     'clear-cookie': () => addCookie(`${withPath(words.take('the cookie'))} Max-Age=0;`),
     'append-slash': () => (options.appendSlash = true),
     'ignore-empty': () => (options.ignoreEmpty = true),
   });
+  if (site.asHaproxy) {
+    // There the last one counts.
+    targets.splice(0, targets.length - 1);
+    cookies.splice(0, cookies.length - 1);
+  }
   if (targets.length !== 1) throw new Error(`give one of ${kinds.join(', ')}`);
   const [[kind, format]] = targets;
   if (!REDIRECT_CODES.includes(options.code))
@@ -235,7 +264,24 @@ export const verdictActions: Action[] = [
     compile: compileRedirect,
   },
   {
-    names: ['reject', 'close'],
+    names: ['close'],
+    args: '',
+    summary:
+      "In a TCP session's response rules it closes the server's connection, and the client gets what has come. Elsewhere it is `reject`.",
+    phases: CLOSING,
+    compile:
+      (_, { label, origin }) =>
+      (context) => {
+        if (origin === 'tcp-res-cont' && context.mode === 'tcp' && context.closeServer) {
+          context.closeServer();
+          return Outcome.Allow;
+        }
+        context.fail(new Failure('denied', label, 'answered', 0));
+        return Outcome.Stop;
+      },
+  },
+  {
+    names: ['reject'],
     args: '',
     summary: 'Closes the connection with no answer.',
     phases: CLOSING,
@@ -257,12 +303,17 @@ export const verdictActions: Action[] = [
     args: '[realm TEXT]',
     summary: 'Answers 401, asking for Basic credentials.',
     phases: ['request'],
-    compile(words, { label }) {
+    compile(words, { label, owner, asHaproxy }) {
       const realm = words.accept('realm') ? words.take('the realm') : null;
       return andStop((context) => {
-        const quoted = fieldValueOf(realm ?? context.listener.name).replace(/["\\]/g, '\\$&');
+        const quoted = fieldValueOf(
+          realm ?? (asHaproxy ? owner : undefined) ?? context.listener.name,
+        ).replace(/["\\]/g, '\\$&');
         context.state.challenge = `Basic realm="${quoted}"`;
-        context.fail(new Failure('denied', label, 'answered', logsInToProxy(context) ? 407 : 401));
+        const status = logsInToProxy(context) ? 407 : 401;
+        // HAProxy logs a challenge as an answer of its own, and not as a denial.
+        if (asHaproxy) context.respondWithPage(status);
+        else context.fail(new Failure('denied', label, 'answered', status));
       });
     },
   },

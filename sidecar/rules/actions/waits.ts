@@ -47,7 +47,7 @@ function takeDuration(
 ): (context: RuleContext) => number | undefined {
   const text = words.take('the time');
   if (/^\d/.test(text)) {
-    const time = parseDuration(/^\d+$/.test(text) ? `${text}ms` : text);
+    const time = Math.ceil(parseDuration(/^\d+$/.test(text) ? `${text}ms` : text));
     if (time > LONGEST) throw new Error(`${text} is longer than 24.8 days`);
     return () => time;
   }
@@ -56,6 +56,11 @@ function takeDuration(
     const time = toInt(read(context) ?? '');
     return time === undefined || time < 0 ? undefined : Math.min(Number(time), LONGEST);
   };
+}
+
+/** The size after `at-least`, where 0 stands for the whole body. */
+function takeEnough(words: Words): number {
+  return (words.accept('at-least') && parseSize(words.take('the size'))) || Infinity;
 }
 
 /** The client would wait for a 100 that no server has yet been asked for. */
@@ -82,9 +87,10 @@ export const waitActions: Action[] = [
       'Waits for the whole body, that much of it, or 64 KiB; else 408 or 504. A time of 0 sets no limit.',
     phases: ['request', 'response'],
     compile(words, site) {
+      const before = takeEnough(words);
       if (!words.accept('time')) throw new Error('"time" is missing');
       const time = takeDuration(words, site);
-      const enough = words.accept('at-least') ? parseSize(words.take('the size')) : Infinity;
+      const enough = Math.min(before, takeEnough(words));
       const direction = directionOf(site.phase);
       const failure = new Failure(
         direction === 'request' ? 'client_timeout' : 'server_timeout',

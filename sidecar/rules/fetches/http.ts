@@ -87,7 +87,7 @@ const requestLine: Fetch[] = [
     'capture.req.uri',
     'str',
     'The path and query before any rule changed them.',
-    (_, { originalTarget }) => originalTarget.replace(/^[^/]*:\/\/[^/?]*/, ''),
+    (_, { originalTarget }) => /^(?:[^/]*:\/\/[^/?]*)?(\/.*)/s.exec(originalTarget)?.[1],
   ),
   ofRequest(
     'capture.req.ver',

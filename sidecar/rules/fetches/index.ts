@@ -12,6 +12,7 @@ import { faultFetches } from './faults.js';
 import { fieldFetches } from './fields.js';
 import { helloFetches } from './hello.js';
 import { httpFetches } from './http.js';
+import { muxFetches } from './muxes.js';
 import { payloadFetches } from './payload.js';
 import { processFetches } from './process.js';
 import { resourceFetches } from './resources.js';
@@ -27,6 +28,7 @@ export const allFetches: Fetch[] = [
   ...helloFetches,
   ...connectionFetches,
   ...transportFetches,
+  ...muxFetches,
   ...tlsFetches,
   ...certificateFetches,
   ...resourceFetches,

@@ -1,6 +1,6 @@
 // Fetches of the stream itself: its timeouts, its timers, and what has happened to it.
 import { toByteString } from '../../net/latin1.js';
-import type { RuleContext, TimeoutName } from '../context.js';
+import type { RuleContext, RulePlace, TimeoutName } from '../context.js';
 import { readyAt, terminationState, TIMERS } from '../formats/timeline.js';
 import type { Fetch } from '../keyword.js';
 import type { AttemptView } from '../views.js';
@@ -81,6 +81,10 @@ function redispatched(attempt: AttemptView | null): boolean {
   return attempt.server !== attempt.previous.server || redispatched(attempt.previous);
 }
 
+function describe(place: RulePlace | null): string | undefined {
+  return place === null ? undefined : `${toByteString(place.file)}:${place.line}`;
+}
+
 export const streamFetches: Fetch[] = [
   timeout('be_queue_timeout', "The cluster's queue timeout", ({ cluster }) =>
     cluster === null
@@ -111,6 +115,15 @@ export const streamFetches: Fetch[] = [
     'str',
     'The file, or the resource and field, of the last rule that ended a rule set.',
     ({ state }) => (state.lastRule === null ? undefined : toByteString(state.lastRule.file)),
+  ),
+  plain('last_entity', 'str', 'That file and line, joined by a colon.', ({ state }) =>
+    describe(state.lastRule),
+  ),
+  plain(
+    'waiting_entity',
+    'str',
+    'The same of the rule that waits, or did at the end.',
+    ({ state }) => describe(state.waits ? state.waitingRule : null),
   ),
   plain('last_rule_line', 'int', 'The line of that rule.', ({ state }) => state.lastRule?.line),
   plain(

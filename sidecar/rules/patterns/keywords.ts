@@ -16,9 +16,9 @@ function useSet(
   lookup: Lookup | null,
   asMap: boolean,
 ): (context: RuleContext) => PatternSet {
-  const name = Buffer.from(word, 'latin1')
-    .toString('utf8')
-    .replace(/^file@/, '');
+  const given = Buffer.from(word, 'latin1').toString('utf8');
+  const name = given.replace(site.asHaproxy ? /^(file|opt)@/ : /^file@/, '');
+  const optional = lookup === null || given.startsWith('opt@');
   if (name === '') throw new Error('the name of the pattern set is missing');
   // A log may read it at the end of a stream that has outlived it by any time.
   let last: PatternSet | undefined;
@@ -27,7 +27,7 @@ function useSet(
     last = set;
   };
   const prepareUnused = lookup ? (set: PatternSet) => set.buildIndex(lookup) : undefined;
-  site.need({ kind: 'patternSet', name, asMap, prepare, prepareUnused });
+  site.need({ kind: 'patternSet', name, asMap, optional, prepare, prepareUnused });
   return ({ listener }) => {
     const set = listener.shared.patternSets.get(name) ?? last;
     // To go on as if it were empty could let through what a list of denials would stop.
