@@ -4,7 +4,7 @@ import { createHash } from 'node:crypto';
 
 const ALPHABET = './0123456789ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz';
 
-function encode(bytes: readonly number[]): string {
+export function encode(bytes: readonly number[]): string {
   const value = bytes.reduce((sum, byte) => (sum << 8) | byte, 0);
   return Array.from(
     { length: bytes.length + 1 },

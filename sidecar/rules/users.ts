@@ -4,6 +4,7 @@ import { createHmac, randomBytes, timingSafeEqual } from 'node:crypto';
 import type * as Bcrypt from 'bcryptjs';
 import type { Clock } from '../base/clock.js';
 import { loadPackage } from '../base/load.js';
+import { md5Crypt } from '../base/md5-crypt.js';
 import { shaCrypt } from '../base/sha-crypt.js';
 import type * as spec from '../model/generated/types.js';
 import { FieldError, within } from '../model/resource.js';
@@ -18,9 +19,9 @@ const FAILURE_SHARE = 0.05;
 const FAILURE_BURST = 250;
 
 const SHA_CRYPT = /^\$(?:5|(6))\$(?:rounds=([1-9]\d*)\$)?([./a-z\d]{0,16})\$([./a-z\d]+)$/i;
+const MD5_CRYPT = /^\$1\$([!-#%-~]{0,8})\$([./a-z\d]{22})$/i;
 const BCRYPT = /^\$2[aby]\$(\d\d)\$[./A-Za-z\d]{53}$/;
 const OTHER_SCHEMES: readonly [RegExp, string][] = [
-  [/^\$1\$/, 'MD5-crypt'],
   [/^\$apr1\$/, "Apache's MD5"],
   [/^\$g?y\$/, 'yescrypt'],
   [/^\$7\$/, 'scrypt'],
@@ -32,9 +33,21 @@ const OTHER_SCHEMES: readonly [RegExp, string][] = [
 
 type Verify = (password: string) => boolean;
 
+/** No password at all has this hash. */
+export class NoHashError extends Error {}
+
+function md5Verifier(hash: string): Verify {
+  const [, salt, digest] = MD5_CRYPT.exec(hash) ?? [];
+  if (digest === undefined) throw new NoHashError('the MD5-crypt hash is malformed');
+  return (password) => {
+    const actual = md5Crypt(Buffer.from(password), Buffer.from(salt));
+    return timingSafeEqual(Buffer.from(actual), Buffer.from(digest));
+  };
+}
+
 function shaVerifier(hash: string): Verify {
   const [, is512, rounds = '5000', salt, digest = ''] = SHA_CRYPT.exec(hash) ?? [];
-  if (digest.length !== (is512 ? 86 : 43)) throw new Error('the SHA-crypt hash is malformed');
+  if (digest.length !== (is512 ? 86 : 43)) throw new NoHashError('the SHA-crypt hash is malformed');
   if (Number(rounds) < 1000 || Number(rounds) > MAX_ROUNDS)
     throw new Error(
       `the hash must have from 1000 to ${MAX_ROUNDS} rounds, as traffic waits for it`,
@@ -52,7 +65,7 @@ function shaVerifier(hash: string): Verify {
 
 function bcrypt(hash: string): Verify {
   const cost = BCRYPT.exec(hash)?.[1];
-  if (cost === undefined) throw new Error('the bcrypt hash is malformed');
+  if (cost === undefined) throw new NoHashError('the bcrypt hash is malformed');
   if (Number(cost) < 4 || Number(cost) > MAX_COST)
     throw new Error(`the hash must have a cost from 4 to ${MAX_COST}, as traffic waits for it`);
   const { compareSync } = loadPackage<typeof Bcrypt>('bcryptjs');
@@ -60,12 +73,14 @@ function bcrypt(hash: string): Verify {
 }
 
 /** No message quotes the hash, which may be a password in the wrong field. */
-function verifierOf(hash: string): Verify {
+export function verifierOf(hash: string): Verify {
+  if (hash.startsWith('$1$')) return md5Verifier(hash);
   if (/^\$[56]\$/.test(hash)) return shaVerifier(hash);
   if (/^\$2[aby]\$/.test(hash)) return bcrypt(hash);
   const scheme = OTHER_SCHEMES.find(([pattern]) => pattern.test(hash))?.[1];
-  const fault = scheme === undefined ? 'this is no known hash' : `${scheme} is not supported`;
-  throw new Error(`${fault}; use SHA-crypt ($5$, $6$) or bcrypt ($2a$, $2b$, $2y$)`);
+  const advice = 'use SHA-crypt ($5$, $6$) or bcrypt ($2a$, $2b$, $2y$)';
+  if (scheme === undefined) throw new NoHashError(`this is no known hash; ${advice}`);
+  throw new Error(`${scheme} is not supported; ${advice}`);
 }
 
 interface Account {

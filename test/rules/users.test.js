@@ -10,6 +10,7 @@ const HASHES = {
     '$6$rounds=1000$pepper$k39CZ.qH8V3ulv2Zpj8aZKqBQhLc4U78vDEqnyzhj9cK3hMesTnD7GfxsHeweDHjTWA5RcZNWdsCRj5Hw5.Ii1',
   bcrypt: '$2y$04$abcdefghijklmnopqrstuuRYHuwq6VOVEg5t5gHn6M9LpGL5NoXYi',
 };
+const MD5_HASH = '$1$pepper$KlWRAYHRF6r.UM8hmsw7//';
 const HASH_OF_32_BYTES = '$5$pepper$TsY7GOKHFLM3bRI/QMIsmJdeb.vRhpzodhUQnXHoF98';
 const RIGHT = Buffer.from('sésame').toString('latin1');
 const hashed = Object.entries(HASHES).map(([name, password]) => ({ name, password }));
@@ -84,12 +85,18 @@ test('takes a SHA-crypt password that is as long as the digest', (t) => {
   t.deepEqual(list.authenticate('a', '0123456789abcdef'.repeat(2), slowClock()), []);
 });
 
+test('an MD5-crypt hash lets in its password alone', (t) => {
+  const list = new UserList({ users: [{ name: 'old', password: MD5_HASH }] });
+  t.is(list.authenticate('old', 'sesame', slowClock()), undefined);
+  t.deepEqual(list.authenticate('old', RIGHT, slowClock()), []);
+});
+
 test('refuses a faulty list by field and cause, quoting no hash', async (t) => {
   const { push } = await startEngine(t);
   const refusal = async (...users) =>
     (await t.throwsAsync(push({ userLists: [{ name: 'staff', users }] }))).message;
   for (const [password, cause] of [
-    ['$1$salt$0123456789012345678901', /MD5-crypt is not supported/],
+    [MD5_HASH.slice(0, -1), /malformed/],
     ['$y$j9T$salt$digest', /yescrypt is not supported/],
     ['abCDefGH01234', /DES-crypt is not supported/],
     ['hunter2', /no known hash/],

@@ -11,6 +11,10 @@ export interface Launch {
   readonly masterWorker: boolean;
   /** `.diag` lines are shown. */
   readonly diagnose: boolean;
+  /** What flags such as -n stand for. The place of each is its flag. */
+  readonly globalLines?: readonly { readonly words: readonly string[]; readonly place: string }[];
+  /** From -N: the `maxconn` of a frontend that has none. */
+  readonly frontendLimit?: number;
 }
 
 // A process has one command line and one environment, so this cannot belong to an engine.

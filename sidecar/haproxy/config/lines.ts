@@ -1,7 +1,9 @@
 // A haproxy.cfg as lines of words: quotes taken off, variables expanded, conditional blocks decided.
 import { messageOf } from '../../base/diagnostics.js';
 import { toByteString } from '../../net/latin1.js';
+import { Words } from '../../rules/keyword.js';
 import { splitWords, type Environment } from '../../rules/syntax.js';
+import { expandAddresses } from './address-words.js';
 import { launch } from './launch.js';
 import { evaluate } from './predicates.js';
 
@@ -14,6 +16,17 @@ export interface Line {
   /** One character for each byte, as in rules. */
   readonly words: readonly string[];
   readonly place: string;
+}
+
+/** The words of a line, with what its keyword has found to warn of. */
+export class LineWords extends Words {
+  readonly warnings: string[] = [];
+}
+
+/** For a slip that HAProxy lets pass in a file. Anywhere else, as in the CLI, it is an error. */
+export function tolerate(words: Words, slip: string): void {
+  if (!(words instanceof LineWords)) throw new Error(slip);
+  words.warnings.push(slip);
 }
 
 /** A word as ordinary text, for a name or a path. */
@@ -66,17 +79,28 @@ function followDirective(
     if (directive !== '.elif' && rest.length > 0)
       throw new Error(`unexpected "${rest[0]}" after ${directive}`);
   } else if (active) {
-    report(directive, textOf(rest.join(' ')), place, notices);
+    report(directive, rest, place, notices);
   }
 }
 
-function report(directive: string, message: string, place: string, notices: string[]): void {
+function report(directive: string, words: string[], place: string, notices: string[]): void {
   if (!['.alert', '.warning', '.notice', '.diag'].includes(directive))
     throw new Error(`unknown directive "${directive}"`);
-  if (message === '') throw new Error(`${directive} needs a message`);
+  if (words.length > 1) throw new Error(`unexpected "${words[1]}"; put the message in quotes`);
+  const message = textOf(words[0] ?? '');
   if (directive === '.alert') throw new Error(message);
   if (directive === '.warning') notices.push(`${place}  ${message}`);
   else if (directive === '.notice' || launch()?.diagnose) notices.push(note(place, message));
+}
+
+/** An empty word ends a line, so none may stand before another. HAProxy 2.6 lets the last be empty. */
+function withoutEmptyWords({ words, place }: Line, notices: string[]): readonly string[] {
+  const first = words.indexOf('');
+  if (first < 0) return words;
+  const fault = `word ${first + 1} is empty; a variable that may be empty is written "\${NAME[*]}"`;
+  if (words.slice(first).some((word) => word !== '')) throw new Error(fault);
+  notices.push(`${place}  ${fault}`);
+  return words.slice(0, first);
 }
 
 /** Lazy, so that a `setenv` counts for the lines after it. */
@@ -91,7 +115,8 @@ export function* linesOf(
   const blocks: Block[] = [];
   let section = '';
   variables.HAPROXY_CFGFILES = [variables.HAPROXY_CFGFILES ?? [], file].flat().join(';');
-  for (const [index, raw] of text.split('\n').entries()) {
+  const lines = text.split('\n');
+  for (const [index, raw] of lines.entries()) {
     const place = `${file}:${index + 1}`;
     const pseudo: NodeJS.ProcessEnv = {
       '.FILE': file,
@@ -107,13 +132,15 @@ export function* linesOf(
       const [first, name = 'from'] = line.words;
       if (first?.startsWith('.')) {
         followDirective(line, blocks, env, notices);
-      } else if (first !== undefined && isActive(blocks)) {
+      } else if (first !== undefined && first !== '' && isActive(blocks)) {
         if (sectionNames.includes(first)) section = name === 'from' ? first : textOf(name);
-        yield line;
+        yield { words: expandAddresses(withoutEmptyWords(line, notices), env), place };
       }
     } catch (error) {
       problems.push(`${place}  ${messageOf(error)}`);
     }
   }
+  if (lines.at(-1) !== '' && launch() !== null && sectionNames.includes('global'))
+    problems.push(`${file}:${lines.length}  the last line has no end; the file may be cut short`);
   for (const { place } of blocks) problems.push(`${place}  this .if has no .endif`);
 }

@@ -23,13 +23,18 @@ const onLinux = (): boolean => process.platform === 'linux';
 const FEATURES: Record<string, () => boolean> = {
   EPOLL: onLinux,
   GETADDRINFO: always,
+  HAVE_TCP_MD5SIG: hasAddon,
   HAVE_WORKING_TCP_MD5SIG: hasAddon,
   LIBCRYPT: always,
   LINUX_SPLICE: hasAddon,
+  LINUX_TPROXY: hasAddon,
   OPENSSL: always,
   PCRE2: always,
+  PROMEX: always,
   QUIC: () => isInstalled(`@matrixai/quic-${process.platform}-${process.arch}`),
+  SSL: always,
   TPROXY: hasAddon,
+  ZLIB: always,
   ...ADDED_BUILD_FEATURES,
 };
 
@@ -43,17 +48,20 @@ export function listFeatures(): string[] {
 function isEnabled(name: string, env: Environment): boolean {
   if (name === 'SPLICE' || name === 'FAST-FORWARD')
     return env('PILLION_IO') !== 'node' && hasFeature('LINUX_SPLICE');
+  if (name === 'POLL' || name === 'REUSEPORT') return true;
   return ['EPOLL', 'GETADDRINFO'].includes(name) && hasFeature(name);
 }
 
-/** Negative if `ours` is the older. A development version precedes its release. */
+/** Negative if `ours` is the older. A development version precedes its release, and a fourth number follows it. */
 function compareVersions(ours: string, other: string): number {
-  const parts = /^v?(\d+)(?:\.(\d+))?(?:\.(\d+))?(-(?:dev|pre|rc))?/.exec(other);
+  const parts = /^v?(\d+)(?:\.(\d+))?(?:\.(\d+))?(-(?:dev|pre|rc)|[.-]0*[1-9])?/.exec(other);
   if (parts === null) throw new Error(`"${other}" is not a version`);
   const differences = ours
     .split('.', 3)
     .map((part, index) => parseInt(part) - Number(parts[index + 1] ?? 0));
-  return differences.find((difference) => difference !== 0) ?? (parts[4] === undefined ? 0 : 1);
+  const difference = differences.find((one) => one !== 0);
+  if (difference !== undefined || parts[4] === undefined) return difference ?? 0;
+  return /\d$/.test(parts[4]) ? -1 : 1;
 }
 
 const compareTls = (version: string): number => compareVersions(process.versions.openssl, version);
@@ -61,7 +69,7 @@ const compareTls = (version: string): number => compareVersions(process.versions
 type Predicate = [count: number, test: (args: readonly string[], env: Environment) => boolean];
 
 const PREDICATES: Record<string, Predicate> = {
-  defined: [1, ([name], env) => env(name) !== undefined],
+  defined: [1, ([name], env) => !name.startsWith('.') && env(name) !== undefined],
   feature: [1, ([name]) => hasFeature(name)],
   enabled: [1, ([name], env) => isEnabled(name, env)],
   streq: [2, ([a, b]) => a === b],
@@ -78,13 +86,15 @@ const PREDICATES: Record<string, Predicate> = {
 };
 
 function test(token: string, env: Environment): boolean {
-  if (/^-?\d+$/.test(token)) return Number(token) !== 0;
+  if (/^[+-]?(\d+|0x[\da-f]+)$/i.test(token)) return parseInt(token) !== 0;
   if (!/^\w/.test(token))
     throw new Error(token === '' ? 'the condition ends too soon' : `unexpected "${token}"`);
   const [{ name, args }] = readCalls(token, 0).calls;
   if (!Object.hasOwn(PREDICATES, name))
     throw new Error(`unknown predicate "${name}"${didYouMean(name, Object.keys(PREDICATES))}`);
   const [count, holds] = PREDICATES[name];
+  // As in `defined($NAME)` with no such variable.
+  if (name === 'defined' && args.length === 0) return false;
   if (args.length !== count)
     throw new Error(`${name} takes ${count === 1 ? 'one argument' : 'two arguments'}`);
   return holds(args, env);
@@ -92,7 +102,7 @@ function test(token: string, env: Environment): boolean {
 
 /** This also bounds how deeply one can nest. */
 const MAX_CONDITION_LENGTH = 1024;
-const TOKEN = /\w+\((?:\\.|"(?:\\.|[^"\\])*"|'[^']*'|[^)"'\\])*\)|&&|\|\||-?\w+|\S/g;
+const TOKEN = /\w+\((?:\\.|"(?:\\.|[^"\\])*"|'[^']*'|[^)"'\\])*\)|&&|\|\||[+-]?\w+|\S/g;
 
 /** "!" binds most tightly, then "&&", then "||". An empty condition is false. */
 export function evaluate(text: string, env: Environment): boolean {

@@ -1,8 +1,9 @@
 // The `userlist` section.
 import type { User } from '../../model/generated/types.js';
 import type { Words } from '../../rules/keyword.js';
-import { textOf } from './lines.js';
-import type { SectionKind } from './proxy.js';
+import { NoHashError, verifierOf } from '../../rules/users.js';
+import { note, textOf, tolerate } from './lines.js';
+import type { LineSite, SectionKind } from './proxy.js';
 import { resourceOf } from './resource.js';
 import { takeOptions } from './values.js';
 
@@ -10,11 +11,29 @@ function takeNames(words: Words): string[] {
   return textOf(words.take('the names')).split(',');
 }
 
+/** HAProxy takes any text for a hash. One that is none lets nobody in. */
+function canLogIn({ name, password }: User, { whole, place }: LineSite): boolean {
+  try {
+    if (password !== undefined) verifierOf(password);
+  } catch (error) {
+    // Any other fault is reported with the resource.
+    if (!(error instanceof NoHashError)) return true;
+    whole.notices.push(note(place, `"${name}" cannot log in: ${error.message}`));
+    return false;
+  }
+  return true;
+}
+
 export const userSection: SectionKind = (header, { whole, place }) => {
   const name = textOf(header.take("the list's name"));
   const users: User[] = [];
   const groups = new Map<string, string[]>();
+  const taken = (whole.global.features.userLists ??= new Set()) as Set<string>;
+  const isRepeat = taken.has(name);
+  taken.add(name);
+  if (isRepeat) whole.notices.push(`${place}  only the first userlist named "${name}" counts`);
   whole.finishers.push(() => {
+    if (isRepeat) return [];
     const strangers = [...groups.values()]
       .flat()
       .filter((member) => !users.some((user) => user.name === member));
@@ -29,7 +48,8 @@ export const userSection: SectionKind = (header, { whole, place }) => {
         .map(([group]) => group);
       user.groups = [...new Set([...(user.groups ?? []), ...joined])];
     }
-    return [resourceOf('userList', place, { name, users })];
+    const admitted = users.filter((user) => canLogIn(user, { whole, place }));
+    return [resourceOf('userList', place, { name, users: admitted })];
   });
   return {
     user: (words) => {
@@ -44,7 +64,8 @@ export const userSection: SectionKind = (header, { whole, place }) => {
         'insecure-password': () => (user.insecurePassword = textOf(words.take('the password'))),
         groups: () => (user.groups = takeNames(words)),
       });
-      users.push(user);
+      if (!users.some((known) => known.name === user.name)) return users.push(user);
+      return tolerate(words, `only the first user named "${user.name}" counts`);
     },
     group: (words) =>
       groups.set(textOf(words.take('the name')), words.accept('users') ? takeNames(words) : []),

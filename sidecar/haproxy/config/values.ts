@@ -3,24 +3,38 @@ import { isIP } from 'node:net';
 import { didYouMean } from '../../base/suggest.js';
 import { parseDuration } from '../../model/duration.js';
 import type { Words } from '../../rules/keyword.js';
-import { textOf } from './lines.js';
+import { textOf, tolerate } from './lines.js';
 
-const MAX_RANGE = 4096;
+const MAX_PORT = 65_535;
 
 /** In whole milliseconds, rounded up. A number with no unit is in milliseconds. */
 export function takeTime(words: Words): number {
   const text = words.take('the time');
-  const parts = /^(\d+)(us|ms|s|m|h|d)?$/.exec(text);
+  const parts = /^(\d+)(?:(us|ms|s|m|h|d)(.*))?$/s.exec(text);
   if (parts === null)
     throw new Error(`"${text}" is not a time; give a whole number, and us, ms, s, m, h or d`);
+  if (parts[3]) tolerate(words, `the time "${text}" has "${parts[3]}" after its unit`);
   const time = Math.ceil(parseDuration(parts[1] + (parts[2] ?? 'ms')));
   if (time >= 2 ** 31) throw new Error(`${text} is longer than 24.8 days`);
   return time;
 }
 
+/** C's resolver takes fewer than four numbers, of which the last fills the rest: "0", "127.1". */
+function widenShortIpv4(host: string): string {
+  if (!/^(0|[1-9]\d*)(\.(0|[1-9]\d*)){0,2}$/.test(host)) return host;
+  const bytes = host.split('.').map(Number);
+  let last = bytes.pop() ?? 0;
+  const filled: number[] = [];
+  while (bytes.length + filled.length < 4) {
+    filled.unshift(last % 256);
+    last = Math.floor(last / 256);
+  }
+  return last === 0 ? [...bytes, ...filled].join('.') : host;
+}
+
 /** `version` is "4" or "6" where a prefix demands one. */
 function hostOf(text: string, version: string): string {
-  const host = text.replace(/^\[(.*)]$/, '$1');
+  const host = widenShortIpv4(text.replace(/^\[(.*)]$/, '$1'));
   if (/^\*?$/.test(host)) return version === '6' ? '[::]' : host;
   // A name stands for its IPv4 address where it has one, so it cannot be held to IPv6.
   if (version !== '' && String(isIP(host) || 4) !== version)
@@ -35,20 +49,20 @@ function ipAddressesOf(text: string, version: string): string[] {
   const host = hostOf(parts[1], version);
   const first = Number(parts[2]);
   const count = Number(parts[3] ?? first) - first + 1;
-  if (count < 1 || count > MAX_RANGE)
-    throw new Error(`a range can have from 1 to ${MAX_RANGE} ports`);
+  if (count < 1 || (count > 1 && first + count - 1 > MAX_PORT))
+    throw new Error(`a range of ports goes upwards, and ends at ${MAX_PORT} at most`);
   return Array.from({ length: count }, (_, step) => `${host}:${first + step}`);
 }
 
 /** Whether an address is one of QUIC, and the address as `addressesOf` takes it. */
 export function splitQuic(word: string): [quic: boolean, rest: string] {
-  const rest = word.replace(/^quic([46])@/, 'ipv$1@');
+  const rest = word.replace(/^quic([46])@/, 'ipv$1@').replace(/^quic\+/, '');
   return [rest !== word, rest];
 }
 
 /** In the model's form. A range of ports gives one address for each. */
 export function addressesOf(word: string): string[] {
-  const parts = /^(?:(?:stream\+)?([a-z\d+]+)@)?(.*)$/s.exec(textOf(word)) as RegExpExecArray;
+  const parts = /^(?:stream\+)?(?:([a-z\d+]+)@)?(.*)$/s.exec(textOf(word)) as RegExpExecArray;
   const rest = parts[2];
   const prefix = parts[1] ?? (rest.startsWith('/') ? 'unix' : 'ip');
   if (prefix === 'fd') {
@@ -59,7 +73,9 @@ export function addressesOf(word: string): string[] {
   if (prefix === 'abnsz') return [`unix:@${rest}`];
   if (prefix === 'unix' || prefix === 'uxst')
     return [/^(abns)?@/.test(rest) ? `unix:./${rest}` : `unix:${rest}`];
-  if (/^(ip|ipv[46]|tcp[46]?)$/.test(prefix)) return ipAddressesOf(rest, prefix.replace(/\D/g, ''));
+  // A peer of MPTCP falls back to plain TCP by itself.
+  if (/^(ip|ipv[46]|(mp)?tcp[46]?)$/.test(prefix))
+    return ipAddressesOf(rest, prefix.replace(/\D/g, ''));
   throw new Error(`addresses of the form ${prefix}@ are not supported here`);
 }
 

@@ -14,6 +14,8 @@ export interface SocketFile extends Owner {
 }
 
 export interface Reading {
+  /** Something would listen: a bind, a CLI socket, a log forwarder or a peer. */
+  readonly listens: boolean;
   readonly global: Global;
   readonly notices: readonly string[];
   readonly bindFiles: readonly SocketFile[];
@@ -44,7 +46,9 @@ export async function readConfiguration(
   const named = JSON.stringify([specs, global.cliSockets]).matchAll(
     /"(?:address|bind)":"fd:(\d+)"/g,
   );
+  const others = resources.some(({ kind }) => kind === 'logForwarder' || kind === 'peerGroup');
   return {
+    listens: listeners.length > 0 || global.cliSockets.length > 0 || others,
     global,
     notices,
     bindFiles: binds.flatMap(({ address }) => filesAmong(address, {})),

@@ -83,7 +83,10 @@ function captured(kind: CapturesItem['kind'], direction: Direction): CapturesIte
 }
 
 const named = (name: string): string => (/[^ -~]/.test(name) ? toByteString(name) : name);
-const acceptTime = (context: Context): number => context.clock.epoch + readyAt(context);
+/** A variable of the process is set with no session, at the present time. */
+const acceptTime = (context: Context): number =>
+  context.clock.epoch + (context.session === undefined ? context.clock.now : readyAt(context));
+const OF_PROCESS = ['pid', 't', 'T', 'Tl', 'Ts', 'ms'];
 const requestTime = ({ clock, startedAt }: Context): number => clock.epoch + startedAt;
 
 /** Made for each use, since a date remembers its last second. */
@@ -159,7 +162,8 @@ export function aliasItem(alias: string, site: Site, log: LogMoment | null): Ite
     const name = named(hostname());
     return text(() => name);
   }
-  if (site.phase === 'process' && alias !== 'pid') throw new Error(`"%${alias}" needs a stream`);
+  if (site.phase === 'process' && !OF_PROCESS.includes(alias))
+    throw new Error(`"%${alias}" needs a stream`);
   if (alias === 'OG') {
     if (log === null) throw new Error('"%OG" has a meaning only in a log');
     return text(() => log.origin);

@@ -37,6 +37,15 @@ export const CLI_SOCKET_OPTIONS: LineOptions<CliSocket, LineSite> = {
   'severity-output': (words, socket) => (socket.severity = oneOf(words, SEVERITY_FORMS)),
   // No socket is ever passed on: a reload happens in place.
   'expose-fd': 1,
+  maxconn: (words, socket) => (socket.maxClients = takeClients(words)),
+  backlog: 1,
+  'defer-accept': 0,
+  id: 1,
+  nice: 1,
+  process: 1,
+  shards: 1,
+  // A socket on an IPv6 address takes both families as it is.
+  v4v6: 0,
   thread: 1,
   name: 1,
   label: 1,
@@ -73,7 +82,10 @@ export const socketKeywords: Keywords<LineSite> = {
       return [];
     });
   },
-  'stats timeout': onGlobal((words, global) => (global.cliTimeout = takeTime(words))),
+  'stats timeout': onGlobal((words, global) => {
+    global.cliTimeout = takeTime(words);
+    if (global.cliTimeout === 0) throw new Error('the time must be more than 0');
+  }),
   'stats maxconn': onGlobal((words, global) => {
     global.cliMaxClients = takeClients(words);
     for (const socket of global.cliSockets) socket.maxClients = global.cliMaxClients;

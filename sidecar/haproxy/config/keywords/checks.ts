@@ -7,7 +7,7 @@ import type { GlobalChecks, ProxyChecks } from '../gathered/backend.js';
 import { ADDED_FEATURES } from '../../added.js';
 import type { Global } from '../gathered/global.js';
 import { onGlobal } from '../global/keyword.js';
-import { textOf } from '../lines.js';
+import { textOf, tolerate } from '../lines.js';
 import { targetsOf } from '../logs/targets.js';
 import { emailAlertOf } from '../mailers.js';
 import {
@@ -33,11 +33,27 @@ function own(checks: ProxyChecks, section: string): ProxyChecks {
   return Object.assign(checks, { owner: section, request: [], httpRules: [], tcpRules: [] });
 }
 
+/** HAProxy 2.6 lets fields and a body follow the version. They become options of a `send`. */
+function unpackVersion(text: string): string[] {
+  const [head, ...body] = text.split('\r\n\r\n');
+  const [version, ...lines] = head.split(/\r?\n/).filter((line) => line !== '');
+  const literal = (value: string): string => value.replaceAll('%', '%%');
+  const fields = lines.flatMap((line) => {
+    const [, name, value] = /^([^:]+):\s*(.*)$/.exec(line) ?? [];
+    if (name === undefined) throw new Error(`"${line}" is not a header field`);
+    return ['hdr', name, literal(value)];
+  });
+  const payload = body.join('\r\n\r\n');
+  return ['ver', version, ...fields, ...(payload === '' ? [] : ['body', payload])];
+}
+
 function takeRequest(words: Words): string[] {
   const given = words.takeRest();
   if (given.length > 4) throw new Error(`unexpected "${given[4]}"`);
-  if (/[\r\n]/.test(given[2] ?? ''))
-    throw new Error('fields cannot follow the version; use "http-check send hdr"');
+  if (given.length === 3 && given[2].includes('\n')) {
+    tolerate(words, 'fields after the version belong in "http-check send hdr"');
+    return ['meth', given[0], 'uri', given[1], ...unpackVersion(given[2])];
+  }
   const options = given.length === 1 ? [['uri']] : [['meth'], ['uri'], ['ver'], ['hdr', 'host']];
   return given.flatMap((word, index) => [...options[index], word]);
 }

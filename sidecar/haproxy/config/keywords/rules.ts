@@ -51,6 +51,13 @@ function takeRule(list: RuleList, words: Words, site: ProxySite): string[] {
     });
     return [first, second, 'id', String(slot), ...rest.rest()];
   }
+  if (/^(add|set)-header$/.test(first) && /^[\w-]+:$/.test(second) && third !== undefined) {
+    site.whole.notices.push(
+      `${site.place}  the colon after "${second.slice(0, -1)}" goes into the value`,
+    );
+    // HAProxy sends "name:: value", and removes no field, since none has such a name.
+    return ['add-header', second.slice(0, -1), `: ${third}`, ...words.takeRest().slice(3)];
+  }
   const action = list.startsWith('http')
     ? ['deny', 'return', 'tarpit'].find((name) => words.accept(name))
     : undefined;

@@ -1,0 +1,79 @@
+// What HAProxy finds wrong or doubtful in proxies once it has read them.
+import type { Line } from './lines.js';
+import { httpKeyword } from './placement.js';
+import type { Proxy, Whole } from './proxy.js';
+
+/** Below this, a time with no unit was more likely meant in seconds. */
+const DOUBTFUL_MILLISECONDS = 100;
+
+export function switchesMode({ rules, defaults }: Proxy): boolean {
+  return [rules, defaults?.rules].some((one) =>
+    one?.tcpRequestContent?.some(({ value }) => value.startsWith('switch-mode')),
+  );
+}
+
+function warnOfHttpSettings(proxy: Proxy, lines: readonly Line[], { notices }: Whole): void {
+  const { kind, name, settings } = proxy;
+  const warn = (place: string, keyword: string): unknown =>
+    notices.push(`${place}  "${keyword}" has no effect in "${name}", which is not in mode http`);
+  for (const { words, place } of lines) {
+    const keyword = httpKeyword(words);
+    if (keyword !== undefined) warn(place, keyword);
+  }
+  if (settings.listener.forwardedFor !== undefined) warn(proxy.place, 'option forwardfor');
+  if (settings.listener.originalTo !== undefined) warn(proxy.place, 'option originalto');
+  const { format } = settings.log;
+  if (kind !== 'backend' && (format === 'httplog' || format === 'httpslog'))
+    warn(proxy.place, `option ${format}`);
+}
+
+function warnOfBareTimes(lines: readonly Line[], { notices }: Whole): void {
+  for (const { words, place } of lines) {
+    const time = words[0] === 'timeout' && /^\d+$/.test(words[2]) ? Number(words[2]) : 0;
+    if (time > 0 && time < DOUBTFUL_MILLISECONDS)
+      notices.push(`${place}  this is ${time} milliseconds; write ${time}ms if that is meant`);
+  }
+}
+
+function reportRepeatedIds(
+  owners: readonly { value: { id?: number }; place: string }[],
+  { problems }: Whole,
+): void {
+  const places = new Map<number, string>();
+  for (const { value, place } of owners) {
+    if (!value.id) continue;
+    const first = places.get(value.id) ?? place;
+    if (first !== place) problems.push(`${place}  the id ${value.id} is taken at ${first}`);
+    places.set(value.id, first);
+  }
+}
+
+export function reviewProxy(proxy: Proxy, lines: readonly Line[], whole: Whole): void {
+  const { kind, name, place, settings, switches } = proxy;
+  warnOfBareTimes(lines, whole);
+  if (kind === 'defaults' || settings.disabled) return;
+  reportRepeatedIds(proxy.binds, whole);
+  reportRepeatedIds(proxy.servers, whole);
+  for (const { value, place: at } of kind === 'listen' ? switches : [])
+    if (value.backend === name) whole.problems.push(`${at}  "${name}" cannot send to itself`);
+  if (kind !== 'backend' && !lines.some(({ words }) => words[0] === 'bind'))
+    whole.notices.push(`${place}  "${name}" has no bind line, so it accepts nothing`);
+  if (settings.mode !== 'http' && !switchesMode(proxy)) warnOfHttpSettings(proxy, lines, whole);
+}
+
+/** Two sections of one kind with one name are an error, which is found among the resources. */
+export function reviewProxies(defaults: readonly Proxy[], whole: Whole): void {
+  const { proxies, notices } = whole;
+  reportRepeatedIds(
+    proxies.map((proxy) => ({ value: proxy, place: proxy.place })),
+    whole,
+  );
+  const named = new Map(defaults.map((one) => [one.name, one]));
+  for (const proxy of proxies) {
+    const other = named.get(proxy.name);
+    // HAProxy refuses this since 3.3, but many files for 2.x have it.
+    if (other !== undefined && other.kind !== proxy.kind)
+      notices.push(`${proxy.place}  the ${other.kind} at ${other.place} has this name too`);
+    named.set(proxy.name, proxy);
+  }
+}
