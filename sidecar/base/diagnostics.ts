@@ -53,6 +53,10 @@ const standardErrorSink: DiagnosticSink = (level, part, message) => {
 export class Diagnostics {
   /** For the parts that do not follow `level`. */
   readonly partLevels = new Map<string, Level>();
+  /** These get every message, whatever its level. */
+  readonly taps = new Set<DiagnosticSink>();
+  /** How many warnings there have been. */
+  warnings = 0;
 
   constructor(
     private readonly sink: DiagnosticSink = standardErrorSink,
@@ -73,6 +77,7 @@ export class Diagnostics {
   }
 
   warn(part: string, message: string): void {
+    this.warnings++;
     this.emit('warn', part, message);
   }
 
@@ -81,6 +86,7 @@ export class Diagnostics {
   }
 
   private emit(level: Level, part: string, message: string): void {
+    for (const tap of this.taps) tap(level, part, message);
     if (LEVELS.indexOf(level) >= LEVELS.indexOf(this.levelOf(part)))
       this.sink(level, part, message);
   }

@@ -25,7 +25,11 @@ export function cliHostOf(engine: Engine): CliHost {
   if (known !== undefined) return known;
   const { CliHost } = loadPart(() => import('./cli/command.js'));
   const sidecar = sidecars.get(engine);
-  const host = new CliHost(sidecar?.nodeId, () => configurationOf(sidecar));
+  const host = new CliHost(
+    sidecar?.nodeId,
+    () => configurationOf(sidecar),
+    () => sidecar?.memory?.source.limit() ?? Infinity,
+  );
   hosts.set(engine, host);
   return host;
 }

@@ -7,6 +7,7 @@ import type { CliSocket } from './config/global.js';
 import { haproxyFormat } from './format.js';
 import { cliHostOf, configurationOf, noteSidecar } from './host.js';
 import { registerServices } from './services/index.js';
+import { startTraces } from './trace/start.js';
 import type { MainCalls, WorkerCalls } from './workers/calls.js';
 
 const relay: Relay<WorkerCalls, MainCalls> = {
@@ -22,6 +23,13 @@ function cliSocketsOf(sidecar: SidecarView, path: string | undefined): CliSocket
   if (global === undefined) return sockets;
   for (const socket of global.cliSockets) sockets.push({ ...socket, timeout: global.cliTimeout });
   return sockets;
+}
+
+function restoreCounters(sidecar: SidecarView): void {
+  const first = configurationOf(sidecar)?.global;
+  if (first === undefined || !(first.process.statsFile ?? first.process.sharedStatsFile)) return;
+  const files = loadPart(() => import('./state/counter-files.js'));
+  files.restoreCounters(sidecar.engine, () => configurationOf(sidecar)?.global ?? first);
 }
 
 export const haproxy: Dialect = {
@@ -41,6 +49,8 @@ export const haproxy: Dialect = {
   },
   async listen(sidecar, { cliSocket }, keep) {
     const { engine } = sidecar;
+    restoreCounters(sidecar);
+    startTraces(engine, configurationOf(sidecar)?.global.traces ?? []);
     for (const socket of cliSocketsOf(sidecar, cliSocket)) {
       const { startCli } = loadPart(() => import('./cli/socket.js'));
       keep('cli', await startCli(engine, socket, cliHostOf(engine)));

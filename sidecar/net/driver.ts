@@ -9,6 +9,7 @@ import type { Endpoint } from './address.js';
 import { BufferPool } from './byte-queue.js';
 import type { Dials } from './dials.js';
 import { NO_HANDLER, type Socket, type SocketHandler } from './socket.js';
+import { Tallies } from './tallies.js';
 import { WriteStage } from './write-stage.js';
 
 /** The code with which a socket is ended after an exception. */
@@ -49,6 +50,7 @@ export interface ListeningSocket {
 export abstract class Driver {
   abstract readonly name: DriverName;
   readonly buffers = new BufferPool();
+  readonly tallies = new Tallies();
   /** Node's sockets read into this, one at a time. */
   readonly readBuffer = Buffer.allocUnsafeSlow(64 * 1024);
   /** Every connected socket, those that are still flushing after a close included. */
@@ -61,6 +63,8 @@ export abstract class Driver {
   readonly exceptions: Exceptions;
   /** Null until a bind takes redirected connections. */
   dials: Dials | null = null;
+  /** Every TCP socket that listens has `reusePort`, so that a successor can bind beside it. */
+  sharesPorts = false;
   private knownStage: WriteStage | null = null;
   private queue: Socket[] = [];
   /** `settle` is sure to run soon. */
@@ -92,7 +96,8 @@ export abstract class Driver {
     if (endpoint.family === 'unix' && (await this.isAbandoned(endpoint))) {
       await unlink(endpoint.host);
     }
-    if (!options.reusePort || options.fd !== undefined) return this.bind(endpoint, options);
+    const shares = options.reusePort || (this.sharesPorts && endpoint.port !== 0);
+    if (!shares || options.fd !== undefined) return this.bind(endpoint, options);
     const { bindShared } = loadPart(() => import('./shared-port.js'));
     return bindShared(endpoint, options.ipv6Only === true, (fd) =>
       this.bind(endpoint, { ...options, fd }),

@@ -46,6 +46,8 @@ export interface SidecarOptions extends ExtensionOptions {
   readonly watch?: boolean;
   /** Other processes carry the traffic. */
   readonly workers?: Pick<WorkersOptions, 'count' | 'memoryLimit'>;
+  /** Lets a successor bind the same ports. It needs the native addon. */
+  readonly sharePorts?: boolean;
   /** Clients wait in their queues until `Sidecar.admitClients` is called. */
   readonly holdClients?: boolean;
   /** Makes it a worker, before anything is applied. */

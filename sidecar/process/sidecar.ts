@@ -74,6 +74,7 @@ export class Sidecar implements SidecarView {
       zone: options.zone,
       nodeId: options.nodeId,
     });
+    engine.driver.sharesPorts = options.sharePorts === true;
     engine.driver.exceptions.catchStrays(blamers);
     const tracing = new TracingFilter(engine, options.nodeId, process.env);
     const sidecar = new Sidecar(options.nodeId, engine, tracing, accessLog, options.whyHeldBack);

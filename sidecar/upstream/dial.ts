@@ -73,7 +73,9 @@ export class Dial implements TimerOwner, LinkEvents {
 
   onLinked(socket: Socket): void {
     const { subpool } = this;
-    if (socket.tls !== null)
+    const { tls, driver } = socket;
+    if (tls !== null) driver.tallies.serverHandshakes.add(tls.resumed, driver.clock.now);
+    if (tls !== null)
       for (const filter of subpool.pool.server.cluster.settings.filters) filter.onSecure?.(socket);
     if (this.tcp) return this.openRaw(socket);
     const { transport, settings } = subpool.pool;

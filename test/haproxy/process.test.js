@@ -55,7 +55,7 @@ test('-C and -- find files, and -dW minds warnings but not notes', async (t) => 
 
 test('flags that cannot be honoured are refused', async (t) => {
   t.regex((await pillion('-f', 'a.cfg', '-sf', '0')).stderr, /"0" is not a process id/);
-  t.regex((await pillion('-x', 'socket')).stderr, /-x is not supported/);
+  t.regex((await pillion('-z', 'socket')).stderr, /-z is not supported/);
   t.regex(
     (await pillion('-c', '-f', config(t, { global: 'user no-such-one' }))).stderr,
     /a.cfg:2 .* no user/,
@@ -88,7 +88,7 @@ test('-D ends once the daemon serves, or with its errors', async (t) => {
   t.like(await pillion('-D', '-f', file), { code: 0, stderr: '' });
   const pid = endDaemonAfter(t, pidFile);
   t.is(await bodyAt(port), 'ok');
-  const second = await pillion('-D', '-f', file);
+  const second = await pillion('-D', '-dR', '-f', file);
   t.is(second.code, 1);
   t.regex(second.stderr, /a.cfg:5 .*in use/);
   t.is(Number(readFileSync(pidFile, 'utf8')), pid);
@@ -126,11 +126,12 @@ testOnEachDriver(
     const slow = bodyAt(port);
     const response = await held;
     await start(t, ['-f', config(t, { ...shared, says: 'new' }), '-sf', old.pid], env);
-    t.is(await bodyAt(port), 'new');
     await old.printed(/stopping softly/);
     response.end('old');
     t.is(await slow, 'old');
     t.is(await old.exited, 0);
+    t.notRegex(old.output(), /paused/);
+    t.is(await bodyAt(port), 'new');
     t.deepEqual(readdirSync(folder), ['cli', 'in']);
     t.is(await bodyAt(0, { socketPath: `${folder}/in` }), 'new');
     t.regex(await text(net.connect(`${folder}/cli`).end('show info\n')), /Pid/);

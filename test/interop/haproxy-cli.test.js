@@ -106,9 +106,13 @@ test('each typed or JSON field has the place and the type of HAProxy’s', async
     for (const [form, read] of Object.entries(forms)) {
       const [ours, theirs] = (await both(`${command} ${form}`)).map(read);
       t.true(ours.length > 10);
+      // Debian's HAProxy is older than some fields, and is built without zlib.
+      const isOptional = (field) =>
+        /src_ilim|ZlibMem/.test(field) ||
+        (command === 'show info' && Number(/^\d+|(?<="pos":)\d+/.exec(field)) > 71);
       // HAProxy gives no limit on idle connections where it has none.
       t.deepEqual(
-        ours.filter((field) => !theirs.includes(field) && !field.includes('src_ilim')),
+        ours.filter((field) => !theirs.includes(field) && !isOptional(field)),
         [],
       );
     }

@@ -1,13 +1,15 @@
 // What needs root: `chroot`, and wildcard binds in a network namespace of the test's own.
+import { OtlpReceiver } from '#support/otlp.js';
+import { until } from '#support/wire.js';
 import { execFileSync } from 'node:child_process';
-import { chmodSync, mkdirSync, readdirSync, readlinkSync, statSync } from 'node:fs';
+import { chmodSync, mkdirSync, readdirSync, readlinkSync, statSync, writeFileSync } from 'node:fs';
 import http2 from 'node:http2';
 import { once } from 'node:events';
 import { join } from 'node:path';
 import test from 'ava';
 import { clientOf } from '#support/cli.js';
 import { createNetwork } from '#support/namespaces.js';
-import { send, startOrigin } from '#support/origin.js';
+import { freePort, listen, send, startOrigin } from '#support/origin.js';
 import { pillion, startPillion, startProgram } from '#support/process.js';
 import { writeFiles } from '#support/tls-files.js';
 
@@ -87,6 +89,56 @@ test('a jailed process says at its start that it cannot reload, and serves on if
   await proxy.printed(/error.*no file can be read again/);
   t.is((await send(proxy.port)).status, 200);
 });
+
+test('under -W a master stays outside the jail, and replaces its worker at a reload', async (t) => {
+  const [jail, port, cliPort] = [makeJail(t), await freePort(), await freePort()];
+  const held = {};
+  const origin = await startOrigin(t, (_, response) => (held.response = response));
+  const textWith = (word) => `global
+  chroot ${jail}
+  user nobody
+  stats socket 127.0.0.1:${cliPort}
+${DEFAULTS}
+listen in
+  bind 127.0.0.1:${port}
+  http-request return content-type text/plain string ${word} unless { path /held }
+  server a ${origin.address}\n`;
+  const file = fileOf(t, textWith('old'));
+  const master = startPillion(t, ['-W', '-S', `${file}.master`, '-f', file]);
+  const [, first] = await master.printed(/its worker (\d+)/);
+  const { ask } = clientOf(`${file}.master`);
+  t.is(readlinkSync(`/proc/${first}/root`), jail);
+  const slow = send(port, { path: '/held' });
+  await until(() => held.response !== undefined);
+
+  writeFileSync(file, 'nonsense\n');
+  t.regex(await ask('reload'), /^Success=0\n--\n\[ALERT].*haproxy.cfg:1/);
+  t.is((await send(port)).body, 'old');
+  writeFileSync(file, textWith('new'));
+  t.regex(await ask('reload'), /^Success=1\n/);
+  t.regex(await ask('show proc'), RegExp(`master +2 \\[failed: 0].*# old workers\n${first} `, 's'));
+  t.regex(await ask(`@!${first} show info`), /^Stopping: 1$/m);
+  t.is((await send(port)).body, 'new');
+  held.response.end('late');
+  t.is((await slow).body, 'late');
+  t.is(await master.stop('SIGUSR1'), 0);
+});
+
+for (const protocol of ['grpc', 'http/protobuf'])
+  test(`spans leave the jail by ${protocol}`, async (t) => {
+    const receiver = new OtlpReceiver();
+    const server = protocol === 'grpc' ? receiver.grpcServer() : receiver.httpServer();
+    await listen(t, server);
+    const env = {
+      OTEL_EXPORTER_OTLP_ENDPOINT: `http://localhost:${server.address().port}`,
+      OTEL_EXPORTER_OTLP_PROTOCOL: protocol,
+      OTEL_TRACES_SAMPLER: 'always_on',
+      OTEL_BSP_SCHEDULE_DELAY: '2000',
+    };
+    const { port } = await startJailed(t, 'auto', { env });
+    await send(port);
+    t.truthy(await receiver.first('spans', ({ kind }) => kind === 'server'));
+  });
 
 test('a log socket is named inside the jail', async (t) => {
   const jail = makeJail(t);

@@ -22,6 +22,7 @@ function processCpuTime(): number {
 export class Budget {
   memory = 0;
   readonly input: OwnMeter;
+  readonly output: OwnMeter;
   private cpuPercent = 0;
   private sampledAt: number;
   private cpuTime: number;
@@ -31,6 +32,7 @@ export class Budget {
     private readonly readCpuTime = processCpuTime,
   ) {
     this.input = new OwnMeter(clock, 1000);
+    this.output = new OwnMeter(clock, 1000);
     this.sampledAt = clock.now;
     this.cpuTime = readCpuTime();
   }

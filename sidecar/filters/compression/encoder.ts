@@ -117,6 +117,7 @@ export class Encoder implements BodySink {
     const bytes = this.begun || !this.frame ? coded : Buffer.concat([GZIP_HEADER, coded]);
     this.begun = true;
     this.settings.events.bytes_out += bytes.length;
+    this.budget.output.add(bytes.length);
     this.stream.guard(() => this.next?.data(bytes, 0, bytes.length));
   }
 

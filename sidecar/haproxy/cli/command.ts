@@ -17,6 +17,12 @@ export class CliHost {
   /** The numbers by which `#id` names pattern sets. None is given twice. */
   readonly setIds = new Map<string, number>();
   nextSetId = 0;
+  /** The clients that its sockets have now. */
+  clients = 0;
+  /** The process's age as the first socket or service asked for it, in milliseconds. */
+  readonly bootTime = performance.now();
+  /** The messages of the start, or of the last reload that was applied. */
+  startupLogs: readonly string[] = [];
   /** Runs a command. Where there are workers, they put another in its place. */
   run: Runner = (_name, command, words, session, payload) => command.run(words, session, payload);
   private outages: Outages | null = null;
@@ -25,6 +31,8 @@ export class CliHost {
     readonly nodeId?: string,
     /** The haproxy.cfg in force, if there is one. */
     readonly haproxy: () => Translation | null = () => null,
+    /** In bytes. */
+    readonly memoryLimit: () => number = () => Infinity,
   ) {}
 
   /** Outages are followed from the first call on. */

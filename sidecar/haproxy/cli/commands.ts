@@ -24,6 +24,7 @@ import { serverCommands } from './servers.js';
 import { statCommands } from './stat.js';
 import { streamCommands } from './streams.js';
 import { tableCommands } from './tables.js';
+import { traceCommands } from './traces.js';
 import { waitCommands } from './wait.js';
 
 /** Those that the engine's resources offer as things stand. */
@@ -54,6 +55,7 @@ export const COMMANDS: Commands = {
   ...statCommands,
   ...streamCommands,
   ...tableCommands,
+  ...traceCommands,
   ...cacheCommands,
   ...waitCommands,
   help: {

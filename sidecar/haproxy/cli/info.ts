@@ -5,17 +5,8 @@ import { readManifest } from '../../base/manifest.js';
 import { takeOptions } from '../config/values.js';
 import { finite } from './columns.js';
 import type { CliSession, Commands } from './command.js';
-import {
-  description,
-  jsonList,
-  jsonOf,
-  typedLine,
-  type Field,
-  type Form,
-  type Value,
-} from './fields.js';
-
-type Figure = [position: number, name: string, form: Form, about: string, value: Value];
+import { description, jsonList, jsonOf, typedLine, type Field } from './fields.js';
+import { furtherFigures, type Figure } from './info-figures.js';
 
 /** Days, hours, minutes and seconds. */
 export function uptimeParts(hourDigits: number): string[] {
@@ -28,7 +19,7 @@ export function uptimeParts(hourDigits: number): string[] {
   ];
 }
 
-/** Each has HAProxy's position. What Pillion does not measure is left out. */
+/** Each has HAProxy's position. */
 export function figuresOf({ engine, host }: CliSession, precise: boolean): Figure[] {
   const { shared, listeners, clock } = engine;
   const sum = (read: (counters: Counters) => number): number =>
@@ -40,10 +31,9 @@ export function figuresOf({ engine, host }: CliSession, precise: boolean): Figur
     precise ? Number(value.toFixed(6)) : Math.floor(value);
   const secondsForm = precise ? 'MDP:flt' : 'MDP:u32';
   const [days, hours, minutes, rest] = uptimeParts(1);
-  const sockets = [...listeners.serving.keys()].flatMap((name) => listeners.addresses(name));
   const dropped = [...shared.outputs.values()].reduce((total, output) => total + output.dropped, 0);
   const rateLimit = finite(shared.limits.maxRate) ?? 0;
-  return [
+  const figures: Figure[] = [
     [0, 'Name', 'POS:str', 'The product', 'Pillion'],
     [1, 'Version', 'POS:str', 'Its version', readManifest().version],
     [3, 'Nbthread', 'CGS:u32', 'Threads that carry traffic', 1],
@@ -57,7 +47,7 @@ export function figuresOf({ engine, host }: CliSession, precise: boolean): Figur
       'Maxconn',
       'CLP:u32',
       'The limit on client connections',
-      finite(shared.limits.maxConnections),
+      finite(shared.limits.maxConnections) ?? 0,
     ],
     [17, 'CurrConns', 'MGP:u32', 'Client connections now open', shared.connections],
     [
@@ -78,8 +68,7 @@ export function figuresOf({ engine, host }: CliSession, precise: boolean): Figur
     [27, 'ConnRateLimit', 'CLP:u32', 'The limit on that, or 0', rateLimit],
     [30, 'SessRateLimit', 'CLP:u32', 'The same limit', rateLimit],
     [50, 'node', 'COS:str', "This sidecar's name", host.nodeId],
-    [52, 'Stopping', 'MGP:u32', '1 while it drains', Number(engine.closing)],
-    [55, 'Listeners', 'MGP:u32', 'Sockets that listen for traffic', sockets.length],
+    [52, 'Stopping', 'MGP:u32', '1 while it drains', Number(shared.stopping)],
     [58, 'DroppedLogs', 'MGP:u32', "Lines that listeners' logs have dropped", dropped],
     [
       61,
@@ -96,6 +85,7 @@ export function figuresOf({ engine, host }: CliSession, precise: boolean): Figur
       seconds(performance.timeOrigin / 1000),
     ],
   ];
+  return [...figures, ...furtherFigures(engine, host)].sort(([one], [other]) => one - other);
 }
 
 export const infoCommands: Commands = {

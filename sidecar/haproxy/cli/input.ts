@@ -1,5 +1,6 @@
 // Reads what a CLI client sends: lines of commands, and their payloads.
 import type { Socket } from 'node:net';
+import type { Writable } from 'node:stream';
 
 const MAX_LINE = 16_384;
 const MAX_PAYLOAD = 1 << 20;
@@ -23,11 +24,12 @@ function commandsOf(line: string): string[][] {
 export class Input {
   private pending = '';
   private ended = false;
+  private lent = false;
   private wake = (): void => {};
 
   constructor(private readonly socket: Socket) {
     socket.setEncoding('latin1').on('data', (chunk: string) => {
-      if (this.ended) return;
+      if (this.ended || this.lent) return;
       this.pending += chunk;
       if (this.pending.length > MAX_LINE) socket.pause();
       this.wake();
@@ -47,6 +49,19 @@ export class Input {
   discard(): void {
     this.ended = true;
     this.socket.resume();
+  }
+
+  /** Sends all unread input to another reader, until the result is called. */
+  lend(reader: Writable): () => void {
+    reader.write(this.pending, 'latin1');
+    this.pending = '';
+    this.lent = true;
+    if (this.ended) reader.end();
+    else this.socket.pipe(reader.setDefaultEncoding('latin1'));
+    return () => {
+      this.socket.unpipe(reader);
+      this.lent = false;
+    };
   }
 
   /** Null at the end of the input. After an error, nothing more can be read. */

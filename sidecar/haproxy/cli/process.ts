@@ -9,6 +9,7 @@ import { prepareNeeds } from '../../runtime/kinds/registry.js';
 import { compileSettings, processContext } from '../../runtime/kinds/settings.js';
 import { textOf } from '../config/lines.js';
 import { oneOf } from '../config/values.js';
+import { dumpCounters } from '../state/counters.js';
 import { endOf, message, plain, type Commands } from './command.js';
 
 const MAX_VARIABLES = 4096;
@@ -24,6 +25,14 @@ function describeSample(sample: Sample): string {
 
 export const processCommands: Commands = {
   'show version': plain('user', "Pillion's version", () => message(readManifest().version)),
+  'show startup-logs': plain('user', 'the messages of the start', ({ host }) => host.startupLogs),
+  'dump stats-file': plain(
+    'user',
+    'the totals of all that has a guid, for "stats-file"',
+    ({ engine, host }) => [
+      { raw: dumpCounters(engine, host.haproxy()?.global.guids ?? new Map()) },
+    ],
+  ),
   'show cli sockets': plain('user', 'the CLI sockets and their levels', ({ host }) => [
     '# socket lvl processes',
     ...[...host.sockets].map(({ address, level }) => {

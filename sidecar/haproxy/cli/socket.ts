@@ -1,67 +1,30 @@
-// Opens a socket for the runtime CLI.
-import { once } from 'node:events';
-import { chmodSync, lstatSync, rmSync } from 'node:fs';
-import net from 'node:net';
+// Serves the runtime CLI on a socket.
+import type { Socket } from 'node:net';
 import type { AdminServer } from '../../admin/port/server.js';
-import { messageOf } from '../../base/diagnostics.js';
-import { formatAddress, ipEndpoint, parseAddress } from '../../net/address.js';
 import type { Engine } from '../../runtime/engine.js';
 import type { CliSocket } from '../config/global.js';
 import { CliHost } from './command.js';
 import { Connection } from './connection.js';
+import { listenForCli } from './listen.js';
 
-const MAX_CLIENTS = 10;
 const IDLE_TIMEOUT = 10_000;
 
 export async function startCli(
   engine: Engine,
-  {
-    address,
-    level,
-    severity = 'none',
-    mode = 0o600,
-    timeout = IDLE_TIMEOUT,
-    maxClients = MAX_CLIENTS,
-  }: CliSocket,
+  socket: CliSocket,
   host = new CliHost(),
 ): Promise<AdminServer> {
+  const { level, severity = 'none', timeout = IDLE_TIMEOUT } = socket;
   host.watch(engine);
-  const server = net.createServer({ allowHalfOpen: true }, (socket) => {
-    socket.on('error', () => {});
-    const connection = new Connection(engine, host, level, socket, timeout);
+  const serve = (client: Socket): Promise<void> => {
+    host.clients++;
+    client.once('close', () => host.clients--);
+    const connection = new Connection(engine, host, level, client, timeout);
     connection.preferences.severity = severity;
-    connection.serve().catch(() => socket.destroy());
-  });
-  server.maxConnections = maxClients;
-  try {
-    const where = address.startsWith('fd:') ? null : parseAddress(address);
-    const path = where?.family === 'unix' && where.host[0] !== '\0' ? where.host : null;
-    if (path !== null && lstatSync(path, { throwIfNoEntry: false })?.isSocket()) rmSync(path);
-    // The file is made by listen() itself, and must at no moment be open to others.
-    const umask = process.umask(0o177);
-    try {
-      server.listen(
-        where === null
-          ? { fd: Number(address.slice(3)) }
-          : where.family === 'unix'
-            ? { path: where.host }
-            : where,
-      );
-    } finally {
-      process.umask(umask);
-    }
-    await once(server, 'listening');
-    if (path !== null) chmodSync(path, mode);
-  } catch (error) {
-    throw new Error(`cannot open the CLI socket ${address}: ${messageOf(error)}`, { cause: error });
-  }
-  server.on('error', (error) => engine.diagnostics.warn('cli', error.message));
-  const bound = server.address();
-  const tcp = typeof bound === 'object' && bound?.port !== undefined;
-  const entry = {
-    address: tcp ? formatAddress(ipEndpoint(bound.address, bound.port)) : address,
-    level,
+    return connection.serve();
   };
+  const server = await listenForCli(socket, engine.diagnostics, serve, engine.driver.sharesPorts);
+  const entry = { address: server.address, level };
   host.sockets.add(entry);
   return {
     address: entry.address,

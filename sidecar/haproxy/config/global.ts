@@ -31,6 +31,8 @@ export function newGlobal(): Global {
     unixBind: {},
     cliSockets: [],
     stateFiles: newStateFiles(),
+    guids: new Map(),
+    traces: [],
     log: newGlobalLog(),
     tls: newGlobalTls(),
     variables: [],
@@ -43,7 +45,7 @@ export function newGlobal(): Global {
 /** They tune threads, pollers, memory, descriptors and debugging aids that Pillion does not have. */
 const WITHOUT_EFFECT = `
   nbthread thread-groups thread-group thread-hard-limit max-threads-per-group cpu-affinity cpu-map
-  cpu-policy cpu-set numa-cpu-mapping mworker-max-reloads
+  cpu-policy cpu-set numa-cpu-mapping
   busy-polling noepoll noevports nokqueue nopoll noktls maxpipes
   ulimit-n fd-hard-limit prealloc-fd strict-limits no-memory-trimming
   expose-deprecated-directives expose-experimental-directives

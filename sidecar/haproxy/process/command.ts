@@ -5,11 +5,13 @@ import { keepAlive, stopSignal } from '../../process/signals.js';
 import { splitWords, type Environment } from '../../rules/syntax.js';
 import { declareLaunch, startingEnvironment } from '../config/launch.js';
 import { evaluate, HAPROXY_VERSION, listFeatures } from '../config/predicates.js';
+import { startupLine } from '../startup-logs.js';
 import type { Reading } from './config.js';
 import { claimReport, startDaemon, type Report } from './daemon.js';
-import { parseFlags, type HaproxyFlags } from './flags.js';
+import { parseFlags, tracesOf, type HaproxyFlags } from './flags.js';
 import type { HaproxyService } from './service.js';
 import type { Notify } from './systemd.js';
+import { claimOrders, tellMaster, type WorkerOrders } from './worker-link.js';
 
 /** The exit code is 0 for true, 1 for false, and 2 for an expression that cannot be read. */
 function answerCondition(expression: string): void {
@@ -41,60 +43,114 @@ async function notifierFor(
   }
 }
 
-async function start(flags: HaproxyFlags, reading: Reading): Promise<HaproxyService> {
+function diagnosticsFor(flags: HaproxyFlags, reading: Reading): Diagnostics {
   const usual = isQuiet(flags, reading) ? 'error' : 'info';
-  const diagnostics = new Diagnostics(undefined, flags.switches.has('-d') ? 'debug' : usual);
-  const notify = await notifierFor(flags, diagnostics);
-  const { HaproxyService } = await import('./service.js');
-  return HaproxyService.start(flags, reading, notify, diagnostics);
+  return new Diagnostics(undefined, flags.switches.has('-d') ? 'debug' : usual);
 }
 
-async function serve(flags: HaproxyFlags, reading: Reading, report: Report | null): Promise<void> {
+/** A worker leaves systemd and the master's sockets to its master. */
+async function start(
+  flags: HaproxyFlags,
+  reading: Reading,
+  orders: WorkerOrders | null,
+): Promise<HaproxyService> {
+  const diagnostics = diagnosticsFor(flags, reading);
+  const notify = orders === null ? await notifierFor(flags, diagnostics) : null;
+  const { HaproxyService } = await import('./service.js');
+  const begin = (): Promise<HaproxyService> =>
+    HaproxyService.start(flags, reading, notify, orders, diagnostics);
+  if (flags.values['-x'] !== undefined)
+    diagnostics.info('sidecar', '-x fetches no sockets here; ports are bound beside the old ones');
+  if (orders !== null || flags.masterSockets.length === 0) return begin();
+  const { withMasterSockets } = await import('../master/sockets.js');
+  return withMasterSockets(flags.masterSockets, diagnostics, begin);
+}
+
+/** A jailed process cannot read its files again, so a master stays outside to replace it. */
+async function supervise(
+  flags: HaproxyFlags,
+  reading: Reading,
+  startedIn: string,
+  report: Report | null,
+): Promise<void> {
+  const diagnostics = diagnosticsFor(flags, reading);
+  const notify = await notifierFor(flags, diagnostics);
+  const { runMaster } = await import('../master/run.js');
+  await runMaster({ flags, reading, startedIn, notify, report, diagnostics });
+}
+
+async function serve(
+  flags: HaproxyFlags,
+  reading: Reading,
+  report: Report | null,
+  orders: WorkerOrders | null,
+): Promise<void> {
   const stopping = stopSignal();
   const draining = new Promise((resolve) => process.on('SIGUSR1', resolve));
-  const starting = start(flags, reading);
+  const starting = start(flags, reading, orders);
   // A signal that comes during the start waits for it. Unhandled, it would end or suspend the process.
-  const orders = {
+  const methods = {
     SIGUSR2: 'reload',
     SIGHUP: 'reload',
     SIGTTOU: 'pause',
     SIGTTIN: 'resume',
   } as const;
-  for (const [signal, order] of Object.entries(orders))
+  for (const [signal, method] of Object.entries(methods))
     process.on(signal, () =>
       starting.then(
-        (service) => service[order](),
+        (service) => void service[method](),
         () => {},
       ),
     );
   const service = await starting;
   keepAlive();
   await report?.(null);
+  if (orders !== null) await tellMaster({ error: null, logs: service.startupLogs });
   // SIGUSR1 waits for every stream. SIGTERM does not, even once that wait has begun.
   const soft = await Promise.race([stopping.then(() => false), draining.then(() => true)]);
   await (soft ? Promise.race([service.stop(true), stopping]) : service.stop(false));
   process.exit(0);
 }
 
-async function run(flags: HaproxyFlags, report: Report | null): Promise<void> {
+async function run(
+  flags: HaproxyFlags,
+  report: Report | null,
+  orders: WorkerOrders | null,
+): Promise<void> {
   const { switches, values } = flags;
   if (flags.config.length === 0) throw new Error('give the configuration with -f');
   const startedIn = process.cwd();
   if (values['-C'] !== undefined) process.chdir(values['-C']);
   const reading = await (await import('./config.js')).readConfiguration(flags);
+  if (orders !== null) return serve(flags, reading, null, orders);
+  const hasMaster = reading.global.env.HAPROXY_MWORKER !== undefined;
+  if (flags.masterSockets.length > 0 && !hasMaster) throw new Error('-S needs -W or -Ws');
+  tracesOf(flags);
   const held =
     report !== null || (['-d', '-db', '-Ws'] as const).some((name) => switches.has(name));
   const detach = !held && (switches.has('-D') || reading.global.process.daemon);
-  if (!switches.has('-c') && !detach) return serve(flags, reading, report);
+  if (!switches.has('-c') && !detach) {
+    const supervises = hasMaster && reading.global.process.jail !== undefined;
+    return supervises
+      ? supervise(flags, reading, startedIn, report)
+      : serve(flags, reading, report, null);
+  }
   if (!isQuiet(flags, reading))
     for (const notice of reading.notices) console.error(`pillion: ${printable(notice)}`);
   if (!switches.has('-c')) await startDaemon(startedIn, reading.fds);
   else if (switches.has('-V')) console.log('Configuration file is valid');
 }
 
+function nameMasterSockets({ masterSockets }: HaproxyFlags): string {
+  const addresses = masterSockets.map((text) => text.split(',')[0]);
+  return addresses.map((address) => address.replace(/^\//, 'unix@/')).join(';');
+}
+
 export async function runAsHaproxy(args: readonly string[], version: string): Promise<void> {
   const report = claimReport();
+  const orders = claimOrders();
   const flags = parseFlags(args);
+  if (flags.masterSockets.length > 0) process.env.HAPROXY_MASTER_CLI = nameMasterSockets(flags);
   const { switches, values } = flags;
   declareLaunch({
     env: { ...process.env },
@@ -116,8 +172,15 @@ export async function runAsHaproxy(args: readonly string[], version: string): Pr
   }
   if (values['-cc'] !== undefined) return answerCondition(values['-cc']);
   try {
-    await run(flags, report);
+    await run(flags, report, orders);
   } catch (error) {
+    if (orders !== null) {
+      const logs = messageOf(error)
+        .split('\n')
+        .map((line) => startupLine('error', line));
+      await tellMaster({ error: messageOf(error), logs });
+      process.exit(1);
+    }
     await report?.(messageOf(error));
     throw error;
   }

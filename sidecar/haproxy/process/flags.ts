@@ -1,4 +1,5 @@
 // Reads HAProxy's command line, whose flags no parser library would take: -sf 1 2 3, -db, -Ws.
+import { loadPart } from '../../base/load.js';
 import { ADDED_FLAGS } from '../../runtime/extension-options.js';
 
 const SWITCHES = [
@@ -6,6 +7,7 @@ const SWITCHES = [
   '-d',
   '-db',
   '-dD',
+  '-dR',
   '-dW',
   '-D',
   '-q',
@@ -15,7 +17,7 @@ const SWITCHES = [
   '-W',
   '-Ws',
 ] as const;
-const WITH_VALUE = ['-f', '-cc', '-p', '-C', '-L', '-m'] as const;
+const WITH_VALUE = ['-f', '-cc', '-p', '-C', '-L', '-m', '-x'] as const;
 const WITH_PIDS = ['-sf', '-st'] as const;
 
 export interface HaproxyFlags {
@@ -25,6 +27,10 @@ export interface HaproxyFlags {
   readonly config: string[];
   /** The lists that extensions' flags have given, by their option. */
   readonly extensionOptions: Record<string, string[]>;
+  /** The arguments of -S. */
+  readonly masterSockets: string[];
+  /** The arguments of -dt, of which one may be empty. */
+  readonly traces: string[];
   readonly oldPids: number[];
   /** What the old processes get once this one serves. */
   oldSignal: 'SIGUSR1' | 'SIGTERM';
@@ -42,6 +48,8 @@ export function parseFlags(given: readonly string[]): HaproxyFlags {
     values: {},
     config: [],
     extensionOptions: {},
+    masterSockets: [],
+    traces: [],
     oldPids: [],
     oldSignal: 'SIGUSR1',
   };
@@ -71,13 +79,26 @@ export function parseFlags(given: readonly string[]): HaproxyFlags {
       // A quoted "$(cat pidfile)" is one argument, and may be empty.
       while (args.length > 0 && !args[0].startsWith('-'))
         flags.oldPids.push(...(args.shift()?.match(/\S+/g) ?? []).map(parsePid));
+    } else if (name === '-S') {
+      flags.masterSockets.push(takeValue(name));
+    } else if (name === '-dt') {
+      flags.traces.push(/^[^-]/.test(args[0] ?? '') ? takeValue(name) : '');
     } else if (name === '--') {
       flags.config.push(...args.splice(0));
     } else {
       const addedNames = addedFlags.map((one) => one.name);
-      const known = [...WITH_VALUE, ...addedNames, ...WITH_PIDS, ...SWITCHES].join(' ');
+      const known = [...WITH_VALUE, ...addedNames, ...WITH_PIDS, '-S', '-dt', ...SWITCHES].join(
+        ' ',
+      );
       throw new Error(`the flag ${name} is not supported; there are ${known}`);
     }
   }
   return flags;
+}
+
+/** The `trace` commands that -dt stands for. Throws for a faulty one. */
+export function tracesOf({ traces }: HaproxyFlags): string[][] {
+  return traces.flatMap((list) =>
+    loadPart(() => import('../trace/settings.js')).commandsOfFlag(list),
+  );
 }

@@ -1,8 +1,9 @@
 // The life of a process started with `pillion -f`: taking over, reloading, pausing and stopping.
-import { closeSync, constants, lchownSync, openSync, writeSync } from 'node:fs';
+import { lchownSync } from 'node:fs';
 import { messageOf, type Diagnostics } from '../../base/diagnostics.js';
 import { isJailed } from '../../base/jailed.js';
 import { loadPart } from '../../base/load.js';
+import { hasAddon } from '../../net/native/addon.js';
 import type { Restorer } from '../../process/options.js';
 import { Sidecar } from '../../process/sidecar.js';
 import type { Engine } from '../../runtime/engine.js';
@@ -10,11 +11,17 @@ import { memorySourceOf, parseMemoryLimit } from '../../runtime/memory/source.js
 import { restrainYoungGeneration } from '../../runtime/memory/young-generation.js';
 import { identityOf, spareIfReplaced } from '../../runtime/ports/socket-files.js';
 import type { Owner } from '../config/gathered/sockets.js';
+import { cliHostOf } from '../host.js';
+import { countReload, type Supervisor, type Worker } from '../master/supervisor.js';
+import { StartupLogs } from '../startup-logs.js';
+import { startTraces } from '../trace/start.js';
 import { readConfiguration, type Reading, type SocketFile } from './config.js';
-import type { HaproxyFlags } from './flags.js';
+import { tracesOf, type HaproxyFlags } from './flags.js';
 import type * as Jails from './jail/index.js';
+import { writePid } from './pid-file.js';
 import type { Notify } from './systemd.js';
 import { signalAll, takeOver } from './takeover.js';
+import type { WorkerOrders } from './worker-link.js';
 
 function attempt(what: string, work: () => void): void {
   try {
@@ -36,14 +43,6 @@ function giveToOwners(files: readonly SocketFile[]): void {
       attempt(`set the owner of ${path}`, () => lchownSync(path, uid, gid));
 }
 
-/** Never through a link, which somebody may have left there for root. */
-function writePid(file: string): void {
-  const { O_WRONLY, O_CREAT, O_TRUNC, O_NOFOLLOW } = constants;
-  const fd = openSync(file, O_WRONLY | O_CREAT | O_TRUNC | O_NOFOLLOW, 0o644);
-  writeSync(fd, `${process.pid}\n`);
-  closeSync(fd);
-}
-
 /** Asked first, since the old processes are stopping by the time that the change is made. */
 function checkMayBecome({ uid = process.getuid?.(), gid = process.getgid?.() }: Owner): void {
   if (process.geteuid?.() !== 0 && (uid !== process.getuid?.() || gid !== process.getgid?.()))
@@ -61,11 +60,14 @@ function dropPrivileges({ uid, gid }: Owner): void {
 
 const jails = (): typeof Jails => loadPart(() => import('./jail/index.js'));
 
-const NO_RELOAD = 'after chroot no file can be read again; to reload, start a new process with -sf';
+const NO_RELOAD =
+  'after chroot no file can be read again; to reload, run with -W, or start a new process with -sf';
 
-function confine(jail: string, diagnostics: Diagnostics): void {
+function confine(jail: string, hasMaster: boolean, diagnostics: Diagnostics): void {
   jails().enterJail(jail);
-  diagnostics.warn('sidecar', `${NO_RELOAD}. Certificates' files are not watched`);
+  const unwatched = "certificates' files are read again only at a reload";
+  if (hasMaster) diagnostics.info('sidecar', `after chroot ${unwatched}`);
+  else diagnostics.warn('sidecar', `${NO_RELOAD}; ${unwatched}`);
 }
 
 /** Undefined leaves it to the cgroup. */
@@ -93,6 +95,7 @@ function restoreFrom(paths: ReadonlyMap<string, string>, engine: Engine): Promis
 async function startSidecar(
   flags: HaproxyFlags,
   reading: Reading,
+  orders: WorkerOrders | null,
   diagnostics: Diagnostics,
 ): Promise<Sidecar> {
   const { env, process: settings } = reading.global;
@@ -107,6 +110,8 @@ async function startSidecar(
       memory: memorySourceOf(memoryLimitOf(flags, env)),
       watch: false,
       holdClients: true,
+      sharePorts: !settings.noReusePort && !flags.switches.has('-dR') && hasAddon(),
+      cliSocket: orders?.cliSocket,
       restoreServers: (engine) => restoreFrom(reading.global.stateFiles.paths, engine),
     },
     diagnostics,
@@ -114,8 +119,7 @@ async function startSidecar(
   const pidFile = flags.values['-p'] ?? settings.pidFile;
   try {
     giveToOwners(reading.cliFiles);
-    if (pidFile === undefined) return sidecar;
-    attempt(`write ${pidFile}`, () => writePid(pidFile));
+    if (pidFile !== undefined && orders === null) writePid(pidFile);
     return sidecar;
   } catch (error) {
     await sidecar.stop(0);
@@ -123,9 +127,14 @@ async function startSidecar(
   }
 }
 
-export class HaproxyService {
+/** Under -W it is its own master, since a reload needs no new process. */
+export class HaproxyService implements Supervisor {
+  readonly reloads = { count: 0, failed: 0 };
+  readonly leaving = [];
+  startupLogs: readonly string[] = [];
   private readonly cliFiles: Map<string, string | null>;
-  private reloading = Promise.resolve();
+  private reloading = Promise.resolve(true);
+  private worker: Worker | null = null;
   private stopping = false;
 
   private constructor(
@@ -141,44 +150,61 @@ export class HaproxyService {
     flags: HaproxyFlags,
     reading: Reading,
     notify: Notify | null,
+    orders: WorkerOrders | null,
     diagnostics: Diagnostics,
   ): Promise<HaproxyService> {
+    const logs = new StartupLogs(diagnostics);
+    const { oldPids, oldSignal } = orders ?? flags;
     const { env, process: settings } = reading.global;
     checkMayBecome(settings);
     const { jail } = settings;
     if (jail !== undefined) jails().checkJail(jail);
     exportEnvironment(env);
-    const { started: sidecar, paused } = await takeOver(
-      flags.oldPids,
+    const { started: sidecar, old } = await takeOver(
+      oldPids,
       [...reading.bindFiles, ...reading.cliFiles].map(({ path }) => path),
-      () => startSidecar(flags, reading, diagnostics),
+      () => startSidecar(flags, reading, orders, diagnostics),
       diagnostics,
     );
     const service = new HaproxyService(flags, sidecar, reading, notify);
-    // Afterwards this process may have lost the right to signal them.
-    signalAll(paused, flags.oldSignal, diagnostics);
     try {
-      if (jail !== undefined) confine(jail, diagnostics);
+      startTraces(sidecar.engine, tracesOf(flags));
+      if (jail !== undefined) confine(jail, orders !== null, diagnostics);
+      // Afterwards this process may have lost the right to signal them.
+      signalAll(old, oldSignal, diagnostics);
       dropPrivileges(settings);
     } catch (error) {
       await sidecar.stop(0);
+      signalAll(old, 'SIGTTIN', diagnostics);
       throw error;
     }
     sidecar.admitClients();
     restrainYoungGeneration(sidecar.engine.shared);
     const about = settings.description === undefined ? '' : ` (${settings.description})`;
     diagnostics.info('sidecar', `started as ${sidecar.nodeId}${about}`);
+    service.keepLogs(logs, true);
     notify?.('READY', 'serving');
     return service;
   }
 
-  reload(): void {
-    this.reloading = this.reloading.then(async () => {
-      if (this.stopping) return;
+  get current(): Worker {
+    const { ownWorker } = loadPart(() => import('../master/in-place.js'));
+    return (this.worker ??= ownWorker(this.sidecar.engine));
+  }
+
+  reload(hard = false): Promise<boolean> {
+    const { engine } = this.sidecar;
+    return (this.reloading = this.reloading.then(async () => {
+      if (this.stopping) return false;
       this.notify?.('RELOADING', 'reading the configuration');
+      const logs = new StartupLogs(engine.diagnostics);
       const applied = await this.applyFiles();
+      this.keepLogs(logs, applied);
+      countReload(this.reloads, applied);
+      if (applied && hard) engine.listeners.ports.killAll('a hard reload');
       this.notify?.('READY', applied ? 'serving' : 'the last reload failed');
-    });
+      return applied;
+    }));
   }
 
   pause(): void {
@@ -200,15 +226,22 @@ export class HaproxyService {
   /** A soft stop waits out `grace`, and then for every stream, up to `hard-stop-after`. */
   async stop(soft: boolean): Promise<void> {
     const { engine } = this.sidecar;
-    const { grace = 0, hardStopAfter = Infinity } = this.reading.global.process;
+    const { grace = 0, hardStopAfter = Infinity, closeSpread = 0 } = this.reading.global.process;
     this.stopping = engine.shared.stopping = true;
     this.notify?.('STOPPING', 'stopping');
     engine.diagnostics.info('sidecar', soft ? 'stopping softly' : 'stopping');
     if (soft && grace > 0) await new Promise<void>((resolve) => engine.clock.after(grace, resolve));
+    engine.listeners.ports.drainSpread = closeSpread;
     await engine.close(soft ? hardStopAfter : 0);
     const restores = [...this.cliFiles].map(([path, ours]) => spareIfReplaced(path, ours));
     await this.sidecar.stop(0);
     for (const restore of restores) restore();
+  }
+
+  private keepLogs(logs: StartupLogs, succeeded: boolean): void {
+    logs.end(succeeded);
+    this.startupLogs = logs.lines;
+    if (succeeded) cliHostOf(this.sidecar.engine).startupLogs = logs.lines;
   }
 
   private async applyFiles(): Promise<boolean> {
@@ -240,6 +273,7 @@ export class HaproxyService {
     exportEnvironment(next.global.env);
     await sidecar.files?.reload();
     this.reading = next;
+    startTraces(sidecar.engine, next.global.traces);
     return sidecar.files?.problems.length === 0;
   }
 }

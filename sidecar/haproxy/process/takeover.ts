@@ -11,7 +11,7 @@ const INTERVAL = 5;
 /** Returns those that could be signalled. */
 export function signalAll(
   pids: readonly number[],
-  signal: NodeJS.Signals,
+  signal: NodeJS.Signals | 0,
   diagnostics: Diagnostics,
 ): number[] {
   return pids.filter((pid) => {
@@ -19,11 +19,13 @@ export function signalAll(
       // In a container, a stale pid file may well name this very process.
       return pid !== process.pid && process.kill(pid, signal);
     } catch (error) {
-      diagnostics.warn('sidecar', `cannot send ${signal} to ${pid}: ${messageOf(error)}`);
+      diagnostics.warn('sidecar', `cannot signal ${pid}: ${messageOf(error)}`);
       return false;
     }
   });
 }
+
+const isInUse = (error: unknown): boolean => messageOf(error).includes('EADDRINUSE');
 
 async function whenFree<T>(start: () => Promise<T>): Promise<T> {
   const deadline = performance.now() + PATIENCE;
@@ -32,29 +34,48 @@ async function whenFree<T>(start: () => Promise<T>): Promise<T> {
     try {
       return await start();
     } catch (error) {
-      if (!messageOf(error).includes('EADDRINUSE') || performance.now() > deadline) throw error;
+      if (!isInUse(error) || performance.now() > deadline) throw error;
     }
   }
 }
 
-/** Runs `start` with the old processes paused. If it fails, they get all that they had back. */
+/** The old processes are paused only if they do not share an address. */
+async function startBeside<T>(
+  pids: readonly number[],
+  start: () => Promise<T>,
+  diagnostics: Diagnostics,
+): Promise<T> {
+  try {
+    return await start();
+  } catch (error) {
+    if (!isInUse(error)) throw error;
+  }
+  signalAll(pids, 'SIGTTOU', diagnostics);
+  try {
+    return await whenFree(start);
+  } catch (error) {
+    signalAll(pids, 'SIGTTIN', diagnostics);
+    throw error;
+  }
+}
+
+/** Runs `start` while the old processes still serve. If it fails, they get all that they had back. */
 export async function takeOver<T>(
   pids: readonly number[],
   socketFiles: readonly string[],
   start: () => Promise<T>,
   diagnostics: Diagnostics,
-): Promise<{ started: T; paused: number[] }> {
-  const paused = signalAll(pids, 'SIGTTOU', diagnostics);
-  if (paused.length === 0) return { started: await start(), paused };
+): Promise<{ started: T; old: number[] }> {
+  const old = signalAll(pids, 0, diagnostics);
+  if (old.length === 0) return { started: await start(), old };
   const oldFiles = socketFiles.flatMap((path) => setAside(path) ?? []);
   let started: T;
   try {
-    started = await whenFree(start);
+    started = await startBeside(old, start, diagnostics);
   } catch (error) {
-    signalAll(paused, 'SIGTTIN', diagnostics);
     for (const file of oldFiles) file.restore();
     throw error;
   }
   for (const { path } of oldFiles) rmSync(path, { force: true });
-  return { started, paused };
+  return { started, old };
 }

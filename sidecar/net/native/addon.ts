@@ -87,6 +87,15 @@ export const loadAddon = once((): Addon => {
   return createRequire(import.meta.url)(path) as Addon;
 });
 
+export function hasAddon(): boolean {
+  try {
+    loadAddon();
+    return true;
+  } catch {
+    return false;
+  }
+}
+
 export function errorCode(errno: number): string {
   return getSystemErrorName(errno);
 }

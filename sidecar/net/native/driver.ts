@@ -58,7 +58,7 @@ export class NativeDriver extends Driver {
     const { arena, segments } = this.batch;
     const onEvents = (count: number): void => this.onEvents(count);
     this.loop = this.addon.create(arena, READ_SIZE, this.events, segments, onEvents);
-    this.pipe = new Pipe(this.loop, this.buffers);
+    this.pipe = new Pipe(this.loop, this.buffers, this.tallies);
   }
 
   connect(endpoint: Endpoint, handler: SocketHandler, options?: ConnectOptions): Socket {

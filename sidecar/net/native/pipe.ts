@@ -3,6 +3,7 @@
 // The reader is given IN_PIPE in place of a buffer, and passes that on as it would any bytes, so
 // counting and framing stay where they are. What the receiving socket cannot take at once is copied out.
 import { ByteQueue, type BufferPool } from '../byte-queue.js';
+import type { Tallies } from '../tallies.js';
 import type { Loop } from './addon.js';
 
 export const IN_PIPE = Buffer.alloc(0);
@@ -16,6 +17,7 @@ export class Pipe {
   constructor(
     private readonly loop: Loop,
     private readonly buffers: BufferPool,
+    private readonly tallies: Tallies,
   ) {}
 
   /** Returns the count, or a negative errno. */
@@ -28,7 +30,9 @@ export class Pipe {
   /** As `fill`. */
   send(fd: number, size: number): number {
     const sent = this.loop.sendPipe(fd, size);
-    this.length -= Math.max(sent, 0);
+    if (sent <= 0) return sent;
+    this.length -= sent;
+    this.tallies.splicedBytes += sent;
     return sent;
   }
 

@@ -84,7 +84,10 @@ export class LogForwarders implements KindRunner<'logForwarder'> {
     const { driver, shared } = this;
     const { Inlets } = loadPart(() => import('../../filters/log/inlets.js'));
     const host = { shared, clock: driver.clock, diagnostics: driver.diagnostics };
-    const deliver: Inlets['deliver'] = (text, sender) => version.relay.pass(host, text, sender);
+    const deliver: Inlets['deliver'] = (text, sender) => {
+      driver.tallies.receivedLogs++;
+      version.relay.pass(host, text, sender);
+    };
     const inlets = this.serving.get(name)?.inlets ?? new Inlets(driver, version, deliver);
     const opened = new Map<string, Inlet>();
     for (const wanted of version.inlets.filter(({ key }) => !inlets.open.has(key))) {

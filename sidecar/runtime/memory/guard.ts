@@ -65,7 +65,7 @@ export class MemoryGuard implements Filter, TimerOwner {
   /** It must be made before any listener is applied. */
   constructor(
     private readonly engine: Engine,
-    private readonly source: MemorySource,
+    readonly source: MemorySource,
     private readonly heap: Heap = new V8Heap(),
   ) {
     engine.shared.filters.push(engine.shared.part('memory', () => this));

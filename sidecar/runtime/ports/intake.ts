@@ -15,6 +15,8 @@ export class Intake implements TimerOwner {
     if (this.port.settings.disabled) return socket.reset();
     if (this.parked.size === 0 && this.delay(socket) === 0) return this.letIn(socket);
     if (this.parked.size >= this.port.bind.backlog) return socket.reset();
+    const { shared } = this.port.listener;
+    if (shared.connections >= shared.limits.maxConnections) socket.driver.tallies.heldBack++;
     const drop = (): void => {
       this.parked.delete(socket);
       socket.close();

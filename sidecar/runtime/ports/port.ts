@@ -184,9 +184,22 @@ export class Port implements DownstreamHost {
     this.owner = listener;
   }
 
-  drain(): void {
+  /** Each connection is asked at a random time within `spread` ms, or never if that is Infinity. */
+  drain(spread = 0): void {
+    if (spread === Infinity) return;
     this.draining = this.socket === null;
-    for (const connection of this.connections) connection.drain();
+    for (const connection of this.connections) {
+      if (spread === 0) connection.drain();
+      else this.drainAfter(connection, Math.random() * spread);
+    }
+  }
+
+  private drainAfter(connection: DownstreamConnection, delay: number): void {
+    const { session } = connection;
+    const timer = session.socket.driver.clock.after(delay, () => {
+      if (this.connections.has(connection)) connection.drain();
+    });
+    session.watch({ onClose: () => timer.cancel() });
   }
 
   kill(reason: string): void {
@@ -263,6 +276,8 @@ export class Port implements DownstreamHost {
   serve(handshake: DownstreamConnection): void {
     const { session } = handshake;
     session.idleSince = session.socket.driver.clock.now;
+    const { tls, driver } = session.socket;
+    if (tls !== null) driver.tallies.clientHandshakes.add(tls.resumed, driver.clock.now);
     if (!this.passesSessionRules(session)) return this.onClosed(handshake);
     this.connections.delete(handshake);
     if (session.socket.tls !== null)

@@ -27,6 +27,8 @@ export class Ports {
   /** It opens no socket, as its engine only explains. */
   offline = false;
   opener: Opener | null = null;
+  /** Over how many milliseconds connections are asked to end. */
+  drainSpread = 0;
   private readonly listening = new Map<string, Port>();
   /** Those that listen, and those that only have connections left. */
   private readonly inUse = new Map<Listener, Set<Port>>();
@@ -94,7 +96,7 @@ export class Ports {
 
   /** Asks the listener's present connections to end when they can. */
   drain(listener: Listener): void {
-    for (const port of this.inUse.get(listener) ?? []) port.drain();
+    for (const port of this.inUse.get(listener) ?? []) port.drain(this.drainSpread);
   }
 
   /** Closes the listener's sockets. Its connections get `deadline` ms to finish. */

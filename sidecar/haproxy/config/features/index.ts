@@ -9,6 +9,7 @@ import { compression } from './compression.js';
 import type { Feature } from './feature.js';
 import { filterSequence } from './filter-sequence.js';
 import { messaging } from './messaging.js';
+import { processFeature } from './process.js';
 import { stats } from './stats.js';
 import { trace } from './trace.js';
 
@@ -20,6 +21,7 @@ const BUILT_IN: readonly Feature[] = [
   trace,
   stats,
   mailers,
+  processFeature,
   filterSequence,
 ];
 

@@ -20,6 +20,17 @@ export interface ProcessSettings extends Owner {
   grace?: number;
   /** How long streams then get to finish, in milliseconds. */
   hardStopAfter?: number;
+  /** Over how long a soft stop asks connections to end, in milliseconds. */
+  closeSpread?: number;
+  /** How many reloads a worker may outlive. */
+  maxReloads?: number;
+  statsFile?: string;
+  sharedStatsFile?: string;
+}
+
+export interface GuidOwner {
+  readonly kind: 'defaults' | 'frontend' | 'backend' | 'listen' | 'server';
+  readonly name: string;
 }
 
 /** One `default-path` line. It holds for all that is read after it. */
@@ -48,6 +59,9 @@ export interface Global {
   readonly unixBind: UnixBind;
   readonly cliSockets: CliSocket[];
   readonly stateFiles: StateFiles;
+  readonly guids: Map<string, GuidOwner>;
+  /** The words of each `trace` line. */
+  readonly traces: string[][];
   readonly log: GlobalLog;
   readonly tls: GlobalTls;
   /** `set-var` rules for the Settings resource. */

@@ -1,5 +1,6 @@
 // The global keywords about the process itself, which `pillion -f` acts on.
 import type { Words } from '../../../rules/keyword.js';
+import { parseBounded } from '../../../rules/sample.js';
 import type { ProcessSettings } from '../gathered/global.js';
 import { textOf } from '../lines.js';
 import type { Keywords, LineSite } from '../proxy.js';
@@ -29,6 +30,12 @@ const SETTINGS: Record<string, (words: Words) => ProcessSettings> = {
   node: (words) => ({ node: takeNode(words) }),
   description: (words) => ({
     description: textOf([words.take('the text'), ...words.takeRest()].join(' ')),
+  }),
+  'close-spread-time': (words) => ({
+    closeSpread: words.accept('infinite') ? Infinity : takeTime(words),
+  }),
+  'mworker-max-reloads': (words) => ({
+    maxReloads: parseBounded(words.take('the number'), 0, 2 ** 31 - 1),
   }),
   grace: (words) => ({ grace: takeTime(words) }),
   'hard-stop-after': (words) => ({ hardStopAfter: takeTime(words) }),

@@ -32,7 +32,6 @@ const INERT_OPTIONS = `splice-auto splice-request splice-response tcp-smart-acce
 
 const WITHOUT_EFFECT = [
   'description',
-  'guid',
   ...INERT_OPTIONS.flatMap((name) => [`option ${name}`, `no option ${name}`]),
 ];
 

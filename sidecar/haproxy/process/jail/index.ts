@@ -53,6 +53,7 @@ export function enterJail(jail: string): void {
   preload();
   keepNameLookups();
   keepMemoryUsage();
+  readKernelFile('/proc/self/limits');
   holdKernelFiles();
   noteJailed();
   closeFolders();
