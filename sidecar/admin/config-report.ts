@@ -1,5 +1,5 @@
 // The body of /config: what is in force, where it came from, and what is waiting or was refused.
-import { specToJson } from '../model/json.js';
+import { isMapping, specToJson } from '../model/json.js';
 import { KIND_ORDER, KINDS, snakeCase, splitServerName } from '../model/resource.js';
 import { formatAddress } from '../net/address.js';
 import type { Engine } from '../runtime/engine.js';
@@ -26,9 +26,15 @@ export function withoutKeys(rule: string): string {
   return rule.replace(KEYED_CALL, '$1([redacted])');
 }
 
+function isCredentialField(value: unknown): value is object {
+  if (!isMapping(value) || typeof value.value !== 'string') return false;
+  return /^(proxy-)?authorization$/i.test(String(value.name)) && !value.value.startsWith('Bearer ');
+}
+
 function redacted(spec: object): object {
   const hide = (key: string, value: unknown): unknown => {
     if (SECRET_FIELDS.has(key)) return '[redacted]';
+    if (isCredentialField(value)) return { ...value, value: '[redacted]' };
     if (typeof value === 'string' && value.includes('PRIVATE KEY-----')) return '[redacted]';
     if (typeof value === 'string' && value.startsWith('Bearer ')) return 'Bearer [redacted]';
     return typeof value === 'string' ? withoutKeys(value) : value;

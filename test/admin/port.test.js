@@ -139,8 +139,11 @@ test("/config hides a token's keys, in a filter and in a rule", async (t) => {
   t.false(body.includes(k));
 });
 
-test('/config hides a bearer token', async (t) => {
-  const set_headers = [{ name: 'authorization', value: 'Bearer sesame' }];
+test('/config hides credentials of any scheme', async (t) => {
+  const set_headers = [
+    { name: 'authorization', value: 'Bearer sesame' },
+    { name: 'Proxy-Authorization', value: 'Basic sesame' },
+  ];
   const filters = [{ name: 'ask', external_authorization: { cluster: 'app', set_headers } }];
   const config = {
     listeners: [{ name: 'in', binds: [{ address: '127.0.0.1:0' }], filters }],
