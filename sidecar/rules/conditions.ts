@@ -77,7 +77,7 @@ function compileTest(
         compileFinder(
           words.take('the pattern set'),
           site,
-          new Lookup(method, ignoreCase, null),
+          new Lookup(method, ignoreCase, null, asHaproxy),
           asMap,
         ),
       );

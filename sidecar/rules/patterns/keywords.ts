@@ -69,7 +69,7 @@ function mapConverter(method: string, suffix: string): Converter {
       const find = compileFinder(
         name,
         site,
-        new Lookup(method, false, { type, check: parse }),
+        new Lookup(method, false, { type, check: parse }, site.asHaproxy),
         true,
       );
       const fallback = given === undefined ? undefined : parse(given);
@@ -94,7 +94,7 @@ export const mapConverters: Converter[] = [
       const find = compileFinder(
         name,
         site,
-        new Lookup('reg', false, { type: 'str', check: String }),
+        new Lookup('reg', false, { type: 'str', check: String }, site.asHaproxy),
         true,
       );
       const compiled = new WeakMap<Entry, RuleRegex>();

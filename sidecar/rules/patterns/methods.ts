@@ -99,7 +99,7 @@ const METHODS: Record<string, Method> = {
     }, toText),
 };
 
-export function createIndex(method: string, ignoreCase: boolean, asHaproxy = false): Index {
+export function createIndex(method: string, ignoreCase: boolean, asHaproxy: boolean): Index {
   const read: ReadText = ignoreCase ? (sample) => lowerAscii(toText(sample)) : toText;
   return lookUp(METHODS, method, 'match method')(read, ignoreCase, asHaproxy);
 }

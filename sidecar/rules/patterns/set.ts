@@ -23,8 +23,9 @@ export class Lookup {
     readonly ignoreCase: boolean,
     /** For a map: throws if the value is not of the type that the rule expects. */
     readonly values: { readonly type: string; check(value: string): unknown } | null,
+    readonly asHaproxy = false,
   ) {
-    this.key = `${method} ${ignoreCase} ${values?.type}`;
+    this.key = `${method} ${ignoreCase} ${values?.type} ${asHaproxy}`;
   }
 }
 
@@ -87,7 +88,7 @@ export class PatternSet {
   *buildIndex(lookup: Lookup): Steps<Index> {
     const known = this.indexes.get(lookup.key);
     if (known !== undefined) return known.index;
-    const index = createIndex(lookup.method, lookup.ignoreCase);
+    const index = createIndex(lookup.method, lookup.ignoreCase, lookup.asHaproxy);
     for (const entry of this.entries) {
       try {
         lookup.values?.check(entry.value);
