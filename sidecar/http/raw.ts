@@ -23,12 +23,15 @@ abstract class RawConnection extends Connection {
     return this.socket.splices;
   }
 
+  /** Only what the peer sends ends its silence. */
+  protected abstract get isIndependent(): boolean;
+
   /** Raw bytes have no heads. */
   sendHead(): void {}
 
   data(buffer: Buffer, start: number, end: number): void {
     this.bytesSent += end - start;
-    this.touch();
+    if (!this.isIndependent) this.touch();
     this.socket.write(buffer, start, end);
   }
 
@@ -59,6 +62,10 @@ export class RawDownstream extends RawConnection implements Downstream, Downstre
 
   get streams(): DownstreamEvents[] {
     return this.stream === null ? [] : [this.stream];
+  }
+
+  protected get isIndependent(): boolean {
+    return this.host.settings.asHaproxy?.independentStreams === true;
   }
 
   start(): void {
@@ -139,6 +146,10 @@ export class RawUpstream extends RawConnection implements Upstream, UpstreamConn
 
   get available(): boolean {
     return this.uses === 0;
+  }
+
+  protected get isIndependent(): boolean {
+    return this.host.responseLimits?.asHaproxy?.independentStreams === true;
   }
 
   open(events: UpstreamEvents): Upstream {

@@ -13,15 +13,19 @@ import { toByteString } from '../../net/latin1.js';
 import type { Socket } from '../../net/socket.js';
 import type { Condition, RuleContext } from '../../rules/context.js';
 import type { ServerAttempt } from '../../stream/attempt.js';
-import type { Filter, FilterHooks } from '../../stream/filter.js';
+import { Verdict, type Filter, type FilterHooks } from '../../stream/filter.js';
 import type { Stream } from '../../stream/stream.js';
 import type { MuxPlan } from '../../upstream/muxes.js';
-import { NEVER_PASSED, usualParams } from './params.js';
+import { deriveAsHaproxy, NEVER_PASSED, PLAIN_NAME, usualParams } from './params.js';
 import { leavesFolder, scriptOf } from './script.js';
 import { FastcgiUpstream, type Invocation } from './upstream.js';
 
 /** A longer line of stderr is logged in parts. */
 const MAX_LINE = 8192;
+
+function isAsHaproxy({ cluster }: Stream): boolean {
+  return cluster?.settings.responseLimits.asHaproxy !== undefined;
+}
 
 class Run implements FilterHooks, Invocation {
   params = new Map<string, string>();
@@ -44,6 +48,14 @@ class Run implements FilterHooks, Invocation {
 
   onConnect(_: Stream, { upstream }: ServerAttempt): void {
     if (upstream instanceof FastcgiUpstream) upstream.invocation = this;
+  }
+
+  /** A script leaves the date to its web server. */
+  onResponse(stream: Stream): Verdict {
+    const { response, clock } = stream;
+    if (this.params.size > 0 && isAsHaproxy(stream) && response?.headers.has('date') === false)
+      response.headers.add('date', new Date(clock.epoch + clock.now).toUTCString());
+    return Verdict.Continue;
   }
 
   onAttemptEnd(): void {
@@ -75,6 +87,7 @@ class Application implements Filter {
   readonly log: Notices | null;
   private readonly docroot: string;
   private readonly index: string;
+  private readonly passesOddNames: boolean;
   private readonly splitter: Regex | null;
   private readonly passed: readonly { name: string; holds: Condition }[];
   private readonly params: readonly {
@@ -92,6 +105,7 @@ class Application implements Filter {
     const condition = withAcls(site, ['acls'], spec.acls);
     this.keepsConnections = spec.closeConnections !== true;
     this.docroot = toByteString(docroot).replace(/(?<=.)\/$/, '');
+    this.passesOddNames = spec.passOddNames === true;
     this.index = toByteString(index);
     this.splitter =
       pathInfo === undefined ? null : within(['pathInfo'], () => new Regex(toByteString(pathInfo)));
@@ -131,12 +145,18 @@ class Application implements Filter {
     const script = scriptOf(request.path, this.splitter, this.index);
     if (typeof script === 'string') return script;
     const passed = this.passed.filter(({ holds }) => holds(stream)).map(({ name }) => name);
+    if (this.passesOddNames)
+      passed.push(...request.headers.fields.filter((text, at) => at % 2 === 0 && !PLAIN_NAME.test(text)));
     const client = { source, destination, secure: session.socket.tls !== null };
     const params = usualParams(request, client, this.docroot, script, passed);
+    const given = new Set<string>();
     for (const { name, holds, format } of this.params) {
       const value = holds(stream) ? format(stream) : '';
-      if (value !== '') params.set(name, value);
+      if (value === '') continue;
+      params.set(name, value);
+      given.add(name);
     }
+    if (isAsHaproxy(stream)) deriveAsHaproxy(params, given, request);
     return params;
   }
 }

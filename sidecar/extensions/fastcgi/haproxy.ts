@@ -4,7 +4,7 @@ import type { TargetLine } from '../../haproxy/config/gathered/logs.js';
 import { textOf } from '../../haproxy/config/lines.js';
 import { takeTargetLine, targetsOf } from '../../haproxy/config/logs/targets.js';
 import { only, type ProxyKeyword, type Whole } from '../../haproxy/config/proxy.js';
-import type { FastcgiApp } from '../../model/generated/types.js';
+import type { Cluster, FastcgiApp } from '../../model/generated/types.js';
 import type { Words } from '../../rules/keyword.js';
 import { joinWords } from '../../rules/syntax.js';
 
@@ -32,6 +32,11 @@ const useApp: ProxyKeyword = only(['backend', 'listen'], (words, { proxy, whole 
   cluster.fastcgi = section.app;
 });
 
+/** The section is shared with other backends, and is whole only when the finishers have run. */
+function keepOddNames(cluster: Cluster, whole: Whole): void {
+  cluster.fastcgi = { ...cluster.fastcgi, passOddNames: true };
+}
+
 export const fastcgi: Feature = {
   sections: {
     'fcgi-app'(header, { whole, place }) {
@@ -52,11 +57,11 @@ export const fastcgi: Feature = {
         index: (words) => (app.index = textOf(words.take("the script's name"))),
         'path-info': (words) => (app.pathInfo = textOf(words.take('the expression'))),
         'log-stderr': (words, site) => log.push(takeTargetLine(words, site.place)),
-        'pass-header': (words) =>
-          (app.passHeaders ??= []).push({
-            name: words.take("the field's name"),
-            condition: takeCondition(words),
-          }),
+        'pass-header': (words) => {
+          const field = { name: words.take("the field's name"), condition: takeCondition(words) };
+          // These two are parameters already.
+          if (!/^content-(type|length)$/i.test(field.name)) (app.passHeaders ??= []).push(field);
+        },
         'set-param': (words) =>
           (app.params ??= []).push({
             name: words.take("the parameter's name"),
@@ -76,9 +81,11 @@ export const fastcgi: Feature = {
   },
   serverProtocols: { fcgi: 'fastcgi' },
   proxyKeywords: { 'use-fcgi-app': useApp, 'filter fcgi-app': useApp },
-  finish({ settings, servers, place }, { problems }) {
+  finish({ settings, servers, place }, whole) {
+    const { problems } = whole;
     if (settings.cluster.fastcgi !== undefined) {
       if (settings.mode !== 'http') problems.push(`${place}  use-fcgi-app needs mode http`);
+      if (settings.cluster.oddHeaderNames === 'preserve') keepOddNames(settings.cluster, whole);
       return;
     }
     for (const server of servers.filter(({ value }) => value.transport?.protocol === 'fastcgi'))

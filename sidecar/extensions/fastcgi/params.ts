@@ -15,7 +15,7 @@ export const NEVER_PASSED = ['proxy', 'content-length', 'content-type'];
 const CREDENTIALS = ['authorization', 'proxy-authorization'];
 
 /** With any other character, x_user could pose as an x-user that a rule has removed or set. */
-const PLAIN_NAME = /^[a-z\d-]+$/;
+export const PLAIN_NAME = /^[a-z\d-]+$/;
 
 function isUsual(name: string): boolean {
   return (
@@ -45,6 +45,23 @@ function addLogin(params: Map<string, string>, authorization = ''): void {
   const encoded = /^basic +([a-z\d+/]+={0,2})$/i.exec(authorization)?.[1] ?? '';
   const user = /^([ -9;-~\x80-\xff]*):/.exec(Buffer.from(encoded, 'base64').toString('latin1'));
   if (user !== null) params.set('AUTH_TYPE', 'Basic').set('REMOTE_USER', user[1]);
+}
+
+/** As HAProxy does, makes the parameters that depend on others agree with those that rules have `given`. */
+export function deriveAsHaproxy(
+  params: Map<string, string>,
+  given: ReadonlySet<string>,
+  { authority }: RequestHead,
+): void {
+  const derive = (name: string, value: string): void => {
+    if (!given.has(name)) params.set(name, value);
+  };
+  const docroot = params.get('DOCUMENT_ROOT') ?? '';
+  derive('SCRIPT_FILENAME', docroot + (params.get('SCRIPT_NAME') ?? ''));
+  const pathInfo = params.get('PATH_INFO');
+  if (pathInfo?.startsWith('/')) derive('PATH_TRANSLATED', docroot + pathInfo);
+  if (authority !== '') derive('SERVER_NAME', authority);
+  if (params.get('QUERY_STRING') === '') params.delete('QUERY_STRING');
 }
 
 /** CONTENT_LENGTH is left to the mux. `passed` are fields that would otherwise be withheld. */

@@ -3,6 +3,7 @@ import { readBytes, unmarked } from '../../base/text.js';
 import { MUX_FIELDS } from '../../rules/actions/headers.js';
 import type { Words } from '../../rules/keyword.js';
 import { parseBounded } from '../../rules/sample.js';
+import { hasHtmlPage } from '../../stream/html-pages.js';
 import { resolvePath } from './global/paths.js';
 import { textOf } from './lines.js';
 import type { LineSite, Pages, SectionKind } from './proxy.js';
@@ -34,7 +35,11 @@ export function readErrorFile(word: string, site: LineSite): string[] {
   const persists = legacy
     ? /^connection:.*keep-alive/im.test(head)
     : !/^connection:.*close/im.test(head);
-  const isFramed = /^content-length:/im.test(head);
+  const length = /^content-length:(.*)/im.exec(head)?.[1];
+  const isFramed = length !== undefined;
+  if (/^transfer-encoding:/im.test(head)) throw new Error(`${textOf(word)} cannot be in chunks`);
+  if (isFramed && Number(length) !== body.length)
+    throw new Error(`the body of ${textOf(word)} has ${body.length} bytes, and not its Content-Length`);
   return [
     'status',
     status[1],
@@ -49,7 +54,12 @@ export function readErrorFile(word: string, site: LineSite): string[] {
 }
 
 export function takeStatus(words: Words): number {
-  return parseBounded(words.take('the status'), 200, 599);
+  return checkPageStatus(parseBounded(words.take('the status'), 200, 599));
+}
+
+export function checkPageStatus(status: number): number {
+  if (!hasHtmlPage(status)) throw new Error(`the proxy has no page for the status ${status}`);
+  return status;
 }
 
 export function pagesNamed(name: string, sections: ReadonlyMap<string, Pages>): Pages {

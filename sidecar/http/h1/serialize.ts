@@ -29,6 +29,10 @@ const RELAYED = ['keep-alive', 'proxy-connection'];
 const RELAYED_BACK = [...RELAYED, 'upgrade'];
 const NONE: string[] = [];
 
+function isRelayed(name: string, value: string, relayed: string[]): boolean {
+  return relayed.includes(name) && !(name === 'upgrade' && /\bh2c?\b/i.test(value));
+}
+
 /** Each line ending goes with the next field's name, as the cost of a head is that of its pieces. */
 function withFields(start: string, headers: Headers, length: number, relayed = NONE): string {
   const fields = headers.fields;
@@ -45,7 +49,7 @@ function withFields(start: string, headers: Headers, length: number, relayed = N
       lengthDue = false;
     } else if (name === 'te') {
       if (wantsTrailers(fields[i + 1])) text += '\r\nte: trailers';
-    } else if (!isHopByHop(name) || relayed.includes(name)) {
+    } else if (!isHopByHop(name) || isRelayed(name, fields[i + 1], relayed)) {
       text = text + '\r\n' + name + ': ' + fields[i + 1];
     }
   }

@@ -1,6 +1,6 @@
 // HTTP/2's lists of fields to and from the neutral heads (RFC 9113, section 8).
 import { Failure } from '../failure.js';
-import { Headers, isHopByHop, isToken, wantsTrailers } from '../headers.js';
+import { Headers, isHopByHop, isToken, trimBlanks, wantsTrailers } from '../headers.js';
 import {
   isAuthority,
   isBodiless,
@@ -72,7 +72,7 @@ class Parts {
       if (sensitive && this.headers.sensitive?.includes(name) !== true)
         (this.headers.sensitive ??= []).push(name);
       if (kind === FieldKind.Ordinary) fields.push(name, value);
-      else if (asHaproxy !== undefined && isTolerable(list[at])) fields.push(name, unpadded(value));
+      else if (asHaproxy !== undefined && isTolerable(list[at])) fields.push(name, trimBlanks(value));
       else if (kind !== FieldKind.Cookie) this.takeSpecial(kind, value);
       else if (cookieAt === 0) cookieAt = fields.push('cookie', value) - 1;
       else fields[cookieAt] += `; ${value}`;

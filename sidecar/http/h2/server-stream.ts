@@ -1,7 +1,7 @@
 // One request on an HTTP/2 connection to a server.
 import { Failure, type FailureKind, type Progress } from '../failure.js';
 import type { Headers } from '../headers.js';
-import { isWholeMessage, UNKNOWN_LENGTH, type RequestHead, type ResponseHead } from '../message.js';
+import { isBodiless, isWholeMessage, UNKNOWN_LENGTH, type RequestHead, type ResponseHead } from '../message.js';
 import { RESPONSE_LIMITS, type Upstream, type UpstreamEvents } from '../mux.js';
 import { acceptValue, isWebSocket } from '../websocket.js';
 import { restoreDeclined } from './declined-upgrade.js';
@@ -17,6 +17,8 @@ enum Input {
   /** There has been an interim response. */
   Head,
   Body,
+  /** The response can have no body, and HAProxy drops one that it has. */
+  Surplus,
   Tunnel,
 }
 
@@ -110,6 +112,10 @@ export class ServerStream extends H2Stream implements Upstream {
     if (this.upgrade !== '') restoreDeclined(head);
     this.input = head.tunnel ? Input.Tunnel : Input.Body;
     this.due = head.tunnel ? UNKNOWN_LENGTH : head.bodyLength;
+    if (!head.tunnel && this.dropsPayload(head)) {
+      this.input = Input.Surplus;
+      this.due = UNKNOWN_LENGTH;
+    }
     this.expectsContinue = false;
     this.inputEnded = ends;
     this.owner.onAnswered();
@@ -143,7 +149,7 @@ export class ServerStream extends H2Stream implements Upstream {
 
   protected onPayload(buffer: Buffer, start: number, end: number): void {
     if (this.input < Input.Body) this.violate(ErrorCode.PROTOCOL_ERROR, 'data before the response');
-    else this.events?.onServerData(buffer, start, end);
+    else if (this.input !== Input.Surplus) this.events?.onServerData(buffer, start, end);
   }
 
   protected onInputEnd(trailers: Headers | null): void {
@@ -159,6 +165,10 @@ export class ServerStream extends H2Stream implements Upstream {
   protected onDrain(): void {
     if (this.events === null) this.release();
     else this.events.onServerDrain();
+  }
+
+  private dropsPayload({ status }: ResponseHead): boolean {
+    return isBodiless(this.method, status) && this.owner.host.responseLimits?.asHaproxy !== undefined;
   }
 
   /** Makes the answer to an extended CONNECT into the 101 that HTTP/1 would give. */

@@ -6,6 +6,7 @@ import type { Placed } from '../gathered/placed.js';
 import type { Keywords, LineSite, Proxy, ProxySite, Whole } from '../proxy.js';
 import { oneOf } from '../values.js';
 import type { Feature } from './feature.js';
+import { speaksHttp } from './messaging.js';
 
 const ALGORITHMS = ['gzip', 'deflate', 'raw-deflate', 'brotli', 'identity'];
 const UINT32 = 2 ** 32 - 1;
@@ -123,7 +124,7 @@ export const compression: Feature = {
   finish(proxy, whole) {
     const { filters, settings, place } = proxy;
     if (!filters.some(({ value }) => value.compression)) {
-      if (settings.features.compression === undefined || settings.mode !== 'http') return;
+      if (settings.features.compression === undefined || !speaksHttp(proxy)) return;
       filters.unshift({ value: { name: 'compression', compression: {} }, place });
     }
     const expand = (line: Placed<Filter>): Placed<Filter>[] =>

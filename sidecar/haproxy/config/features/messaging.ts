@@ -49,20 +49,46 @@ export function clientManner(proxy: Proxy, whole: Whole): HaproxyHttp {
     closeServers: options['http-server-close'] || undefined,
     ignoreProbes: options['http-ignore-probes'] || undefined,
     proxyAuthentication: options['http-use-proxy-header'] || undefined,
+    independentStreams: options['independent-streams'] || undefined,
     // `timeout client` then stands in, and is one of silence.
     renewRequestTimeout: times['http-request'] === undefined || undefined,
   };
 }
 
 export function serverManner(proxy: Proxy, whole: Whole): HaproxyHttp {
-  const { options } = proxy.settings;
+  const { options, times, mode } = proxy.settings;
+  const inAnyMode = {
+    noTunnelTimeout: times.tunnel === undefined || undefined,
+    independentStreams: options['independent-streams'] || undefined,
+  };
+  if (mode !== 'http') return inAnyMode;
   return {
+    ...inAnyMode,
     acceptViolations: acceptsViolations(proxy, 'response'),
     close: options.httpclose || options['http-server-close'] || undefined,
     keepAfterTwoFramings: globalManner(whole).keepAfterTwoFramings,
     maxHeadBytes: whole.global.maxHeadBytes ?? 16_384,
     maxHeaders: whole.global.maxHeaders ?? 101,
   };
+}
+
+function switchesMode({ rules, defaults }: Proxy): boolean {
+  return [rules, defaults?.rules].some((one) =>
+    one?.tcpRequestContent?.some(({ value }) => value.startsWith('switch-mode')),
+  );
+}
+
+function namesHttpBackend({ kind, settings, switches: uses }: Proxy, { proxies }: Whole): boolean {
+  if (kind !== 'frontend' && kind !== 'listen') return false;
+  const names = [settings.defaultBackend?.value, ...uses.map(({ value }) => value.backend)];
+  return proxies.some(
+    (one) => one.kind !== 'frontend' && one.settings.mode === 'http' && names.includes(one.name),
+  );
+}
+
+/** A TCP proxy does too once it has switched a connection to HTTP, and its HTTP keywords then hold. */
+export function speaksHttp({ settings }: Proxy): boolean {
+  return settings.mode === 'http' || settings.features.upgrades === true;
 }
 
 export const messaging: Feature = {
@@ -75,6 +101,7 @@ export const messaging: Feature = {
       'accept-invalid-http-response',
       'http-ignore-probes',
       'http-use-proxy-header',
+      'independent-streams',
     ]),
   },
   globalKeywords: {
@@ -82,5 +109,9 @@ export const messaging: Feature = {
     'h1-do-not-close-on-insecure-transfer-encoding': globalSwitch('keepAfterTwoFramings'),
     'h2-workaround-bogus-websocket-clients': globalSwitch('hideWebsockets'),
     'no h2-workaround-bogus-websocket-clients': globalSwitch('hideWebsockets', false),
+  },
+  finish(proxy, whole) {
+    if (proxy.settings.mode === 'http') return;
+    proxy.settings.features.upgrades = switchesMode(proxy) || namesHttpBackend(proxy, whole);
   },
 };
