@@ -4,7 +4,7 @@ import type { TargetLine } from '../../haproxy/config/gathered/logs.js';
 import { textOf } from '../../haproxy/config/lines.js';
 import { takeTargetLine, targetsOf } from '../../haproxy/config/logs/targets.js';
 import { only, type ProxyKeyword, type Whole } from '../../haproxy/config/proxy.js';
-import type { Cluster, FastcgiApp } from '../../model/generated/types.js';
+import type { FastcgiApp } from '../../model/generated/types.js';
 import type { Words } from '../../rules/keyword.js';
 import { joinWords } from '../../rules/syntax.js';
 
@@ -31,11 +31,6 @@ const useApp: ProxyKeyword = only(['backend', 'listen'], (words, { proxy, whole 
   if (features.fastcgi !== name) throw new Error('a backend has only one fcgi-app');
   cluster.fastcgi = section.app;
 });
-
-/** The section is shared with other backends, and is whole only when the finishers have run. */
-function keepOddNames(cluster: Cluster, whole: Whole): void {
-  cluster.fastcgi = { ...cluster.fastcgi, passOddNames: true };
-}
 
 export const fastcgi: Feature = {
   sections: {
@@ -81,11 +76,11 @@ export const fastcgi: Feature = {
   },
   serverProtocols: { fcgi: 'fastcgi' },
   proxyKeywords: { 'use-fcgi-app': useApp, 'filter fcgi-app': useApp },
-  finish({ settings, servers, place }, whole) {
-    const { problems } = whole;
+  finish({ settings, servers, place }, { problems }) {
     if (settings.cluster.fastcgi !== undefined) {
       if (settings.mode !== 'http') problems.push(`${place}  use-fcgi-app needs mode http`);
-      if (settings.cluster.oddHeaderNames === 'preserve') keepOddNames(settings.cluster, whole);
+      if (settings.cluster.oddHeaderNames === 'preserve') 
+        settings.cluster.fastcgi = { ...settings.cluster.fastcgi, passOddNames: true };
       return;
     }
     for (const server of servers.filter(({ value }) => value.transport?.protocol === 'fastcgi'))
