@@ -50,6 +50,8 @@ export class RequestHead {
   declare closesServer?: true;
   /** What its first line has in place of a version of HTTP, such as "RTSP/1.0". */
   declare foreignProtocol?: string;
+  /** Its fields were accepted though they break the standard. */
+  declare violates?: true;
 
   constructor(
     public method: string,
@@ -117,6 +119,8 @@ export class ResponseHead {
   declare endsByClose?: true;
   /** As in RequestHead. */
   declare foreignProtocol?: string;
+  /** As in RequestHead. */
+  declare violates?: true;
 
   constructor(
     public status: number,

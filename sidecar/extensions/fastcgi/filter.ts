@@ -146,7 +146,9 @@ class Application implements Filter {
     if (typeof script === 'string') return script;
     const passed = this.passed.filter(({ holds }) => holds(stream)).map(({ name }) => name);
     if (this.passesOddNames)
-      passed.push(...request.headers.fields.filter((text, at) => at % 2 === 0 && !PLAIN_NAME.test(text)));
+      passed.push(
+        ...request.headers.fields.filter((text, at) => at % 2 === 0 && !PLAIN_NAME.test(text)),
+      );
     const client = { source, destination, secure: session.socket.tls !== null };
     const params = usualParams(request, client, this.docroot, script, passed);
     const given = new Set<string>();

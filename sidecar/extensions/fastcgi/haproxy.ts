@@ -79,7 +79,7 @@ export const fastcgi: Feature = {
   finish({ settings, servers, place }, { problems }) {
     if (settings.cluster.fastcgi !== undefined) {
       if (settings.mode !== 'http') problems.push(`${place}  use-fcgi-app needs mode http`);
-      if (settings.cluster.oddHeaderNames === 'preserve') 
+      if (settings.cluster.oddHeaderNames === 'preserve')
         settings.cluster.fastcgi = { ...settings.cluster.fastcgi, passOddNames: true };
       return;
     }

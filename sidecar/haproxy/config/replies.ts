@@ -39,7 +39,9 @@ export function readErrorFile(word: string, site: LineSite): string[] {
   const isFramed = length !== undefined;
   if (/^transfer-encoding:/im.test(head)) throw new Error(`${textOf(word)} cannot be in chunks`);
   if (isFramed && Number(length) !== body.length)
-    throw new Error(`the body of ${textOf(word)} has ${body.length} bytes, and not its Content-Length`);
+    throw new Error(
+      `the body of ${textOf(word)} has ${body.length} bytes, and not its Content-Length`,
+    );
   return [
     'status',
     status[1],

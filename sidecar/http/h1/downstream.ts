@@ -309,6 +309,7 @@ export class H1Downstream extends Connection implements Downstream, DownstreamCo
     const { lenient, hostFromTarget, asHaproxy } = this.host.settings;
     this.framing.asHaproxy = asHaproxy;
     this.framing.readRequest(head, lenient !== true, hostFromTarget);
+    if (asHaproxy?.acceptViolations === true) this.noteViolation(head);
     this.legacy = head.version === '1.0';
     this.keepAlive =
       this.framing.keepAlive && this.session.streams + 1 < this.host.settings.maxRequests;
@@ -323,6 +324,12 @@ export class H1Downstream extends Connection implements Downstream, DownstreamCo
     const stream = (this.stream = this.host.openStream(this, head, false));
     if (!hasBody) stream.onClientEnd(null);
     stream.onStart();
+  }
+
+  private noteViolation({ violates, target }: RequestHead): void {
+    if (violates !== true && !/[#\x80-\xff]/.test(target)) return;
+    this.session.addGlitch();
+    this.framing.countViolation();
   }
 
   private readBody(buffer: Buffer, at: number, end: number): number {

@@ -95,6 +95,8 @@ export class Framing {
   private wantsUpgrade = false;
   private hosts = 0;
   private options: Set<string> | null = null;
+  /** Over all the messages of its connection. */
+  private violations = 0;
 
   /** Sets `bodyLength` and `upgrade`. With `byTarget`, an absolute target replaces Host. Throws a Failure. */
   readRequest(head: RequestHead, requiresHost = true, byTarget = false): void {
@@ -120,6 +122,7 @@ export class Framing {
   /** Sets `bodyLength`, `codings` and `tunnel`. Throws a Failure. */
   readResponse(head: ResponseHead, method: string): void {
     this.scan(head);
+    if (head.violates === true) this.countViolation();
     const status = head.status;
     head.tunnel = status === 101 || (method === 'CONNECT' && status >= 200 && status < 300);
     if (head.tunnel || isBodiless(method, status)) return;
@@ -128,6 +131,12 @@ export class Framing {
     if (head.bodyLength !== UNKNOWN_LENGTH || this.chunked) return;
     this.keepAlive = false;
     if (this.asHaproxy !== undefined) head.endsByClose = true;
+  }
+
+  /** For a message that was accepted though it breaks the standard. It may end keep-alive. */
+  countViolation(): void {
+    const limit = this.asHaproxy?.maxViolations ?? Infinity;
+    if (++this.violations >= 0.75 * limit) this.keepAlive = false;
   }
 
   private readCodings(head: ResponseHead, given: string[]): void {

@@ -18,6 +18,7 @@ export class TolerantParser {
   private readonly text: string;
   private readonly unsafe: boolean;
   private at = 0;
+  private violates = false;
 
   /** It leaves the position after a head in the strict parser's `next`. */
   constructor(
@@ -44,7 +45,7 @@ export class TolerantParser {
       return new RequestHead(method, target, '1.0', new Headers());
     const version = this.versionOf(protocol);
     const headers = this.fields();
-    return headers && withProtocol(new RequestHead(method, target, version, headers), protocol);
+    return headers && this.marked(new RequestHead(method, target, version, headers), protocol);
   }
 
   response(): ResponseHead | null {
@@ -56,7 +57,13 @@ export class TolerantParser {
       throw malformed('invalid status line');
     const version = this.versionOf(protocol);
     const headers = this.fields();
-    return headers && withProtocol(new ResponseHead(status, reason, version, headers), protocol);
+    return headers && this.marked(new ResponseHead(status, reason, version, headers), protocol);
+  }
+
+  private marked<T extends RequestHead | ResponseHead>(head: T, protocol: string): T {
+    if (!HTTP_VERSION.test(protocol)) head.foreignProtocol = protocol;
+    if (this.violates) head.violates = true;
+    return head;
   }
 
   private line(): string | null {
@@ -108,11 +115,7 @@ export class TolerantParser {
     const colon = line.indexOf(':');
     const name = line.slice(0, colon);
     if (colon <= 0 || !(isToken(name) || this.unsafe)) throw malformed('invalid header name');
+    this.violates ||= !isToken(name) || line.includes('\0');
     fields.push(isToken(name) ? name.toLowerCase() : '', trimBlanks(line.slice(colon + 1)));
   }
-}
-
-function withProtocol<T extends RequestHead | ResponseHead>(head: T, protocol: string): T {
-  if (!HTTP_VERSION.test(protocol)) head.foreignProtocol = protocol;
-  return head;
 }

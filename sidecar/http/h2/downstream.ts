@@ -137,7 +137,8 @@ export class H2Downstream extends H2Connection<ClientStream> implements Downstre
     this.byId.set(id, stream);
     this.life.onStream();
     stream.start(fields, ends);
-    if (this.session.streams >= this.host.settings.maxRequests) this.drain();
+    const { asHaproxy, maxRequests } = this.host.settings;
+    if (this.session.streams >= (asHaproxy?.maxHttp2Streams ?? maxRequests)) this.drain();
   }
 
   protected onNoStreams(): void {

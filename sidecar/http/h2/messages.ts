@@ -72,7 +72,8 @@ class Parts {
       if (sensitive && this.headers.sensitive?.includes(name) !== true)
         (this.headers.sensitive ??= []).push(name);
       if (kind === FieldKind.Ordinary) fields.push(name, value);
-      else if (asHaproxy !== undefined && isTolerable(list[at])) fields.push(name, trimBlanks(value));
+      else if (asHaproxy !== undefined && isTolerable(list[at]))
+        fields.push(name, trimBlanks(value));
       else if (kind !== FieldKind.Cookie) this.takeSpecial(kind, value);
       else if (cookieAt === 0) cookieAt = fields.push('cookie', value) - 1;
       else fields[cookieAt] += `; ${value}`;

@@ -1,7 +1,13 @@
 // One request on an HTTP/2 connection to a server.
 import { Failure, type FailureKind, type Progress } from '../failure.js';
 import type { Headers } from '../headers.js';
-import { isBodiless, isWholeMessage, UNKNOWN_LENGTH, type RequestHead, type ResponseHead } from '../message.js';
+import {
+  isBodiless,
+  isWholeMessage,
+  UNKNOWN_LENGTH,
+  type RequestHead,
+  type ResponseHead,
+} from '../message.js';
 import { RESPONSE_LIMITS, type Upstream, type UpstreamEvents } from '../mux.js';
 import { acceptValue, isWebSocket } from '../websocket.js';
 import { restoreDeclined } from './declined-upgrade.js';
@@ -168,7 +174,9 @@ export class ServerStream extends H2Stream implements Upstream {
   }
 
   private dropsPayload({ status }: ResponseHead): boolean {
-    return isBodiless(this.method, status) && this.owner.host.responseLimits?.asHaproxy !== undefined;
+    return (
+      isBodiless(this.method, status) && this.owner.host.responseLimits?.asHaproxy !== undefined
+    );
   }
 
   /** Makes the answer to an extended CONNECT into the 101 that HTTP/1 would give. */

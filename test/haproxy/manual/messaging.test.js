@@ -30,7 +30,10 @@ function startRawOrigin(t, scripts = []) {
     }
   };
   // The loop ends when the proxy closes.
-  return listen(t, net.createServer((socket) => answer(socket).catch(() => {})));
+  return listen(
+    t,
+    net.createServer((socket) => answer(socket).catch(() => {})),
+  );
 }
 
 /** One `listen` for each entry, with those lines. */
@@ -55,6 +58,7 @@ test('requests are passed on or refused by the rules of the frontend', async (t)
     proxies(await startRawOrigin(t), {
       usual: '',
       unsafe: 'option accept-unsafe-violations-in-http-request',
+      renaming: 'http-request set-header host b',
     }),
   );
   const PLAIN = 'GET / HTTP/1.1|host: a||';
@@ -76,11 +80,23 @@ test('requests are passed on or refused by the rules of the frontend', async (t)
     ['usual', 'PLAY / RTSP/1.0||', 400],
     ['unsafe', 'GET / HTTP/1.1|host: a|x y: 1||', PLAIN],
     ['unsafe', 'GET http://b/ HTTP/1.1|host: a||'],
+    ['renaming', 'GET http://a/ HTTP/1.1|host: a||', 'GET http://b/ HTTP/1.1|host: b||'],
     ['unsafe', 'GET /|', 'GET / HTTP/1.0|connection: keep-alive||'],
     ['unsafe', 'PLAY / RTSP/1.0||', 'PLAY / RTSP/1.0|connection: keep-alive||'],
   ];
   for (const [name, request, expected = request] of rows)
     t.is(await outcomeOf(t, ports[name], request), expected, request.slice(0, 80));
+});
+
+test('a connection is not kept once it has come near its limit of violations', async (t) => {
+  const sections = { in: 'option accept-unsafe-violations-in-http-request' };
+  const text = proxies(await startRawOrigin(t), sections);
+  const { ports } = await serve(t, ` tune.h1.fe.glitches-threshold 4\n${text}`);
+  const client = connect(t, ports.in);
+  for (const closes of [false, false, true]) {
+    client.write(wire('GET / HTTP/1.1|host: a|x y: 1||'));
+    t.is((await client.through('$')).includes('connection: close'), closes);
+  }
 });
 
 test('responses keep the version, the framing and the fields that the server gave them', async (t) => {
@@ -98,7 +114,10 @@ test('responses keep the version, the framing and the fields that the server gav
     ['unsafe', 'HTTP/1.1 1234 Odd||', /^HTTP\/1.1 1234 Odd\|/],
     ['unsafe', 'RTSP/1.0 200 OK||', /^RTSP\/1.0 200 OK\|/],
   ];
-  const origin = await startRawOrigin(t, rows.map(([, script]) => script));
+  const origin = await startRawOrigin(
+    t,
+    rows.map(([, script]) => script),
+  );
   const { ports } = await serve(
     t,
     proxies(origin, { usual: '', unsafe: 'option accept-unsafe-violations-in-http-response' }),

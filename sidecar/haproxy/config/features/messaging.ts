@@ -1,5 +1,6 @@
 // haproxy.cfg's keywords for how HTTP is spoken on the wire.
 import type { HaproxyHttp } from '../../../model/generated/types.js';
+import { parseBounded } from '../../../rules/sample.js';
 import {
   setting,
   switches,
@@ -12,8 +13,22 @@ import type { Feature } from './feature.js';
 
 const CONNECTION_MODES = ['http-keep-alive', 'http-server-close', 'httpclose'];
 
-function globalManner({ global }: Whole): HaproxyHttp {
-  return (global.features.messaging ??= {}) as HaproxyHttp;
+type Side = 'fe' | 'be';
+
+function globalManner({ global }: Whole, side: Side = 'fe'): HaproxyHttp {
+  const sides = (global.features.messaging ??= { fe: {}, be: {} }) as Record<Side, HaproxyHttp>;
+  return sides[side];
+}
+
+/** Zero is no limit. */
+function globalLimit(
+  side: Side,
+  field: 'maxViolations' | 'maxHttp2Streams',
+): Keywords<LineSite>[string] {
+  return (words, { whole }) => {
+    globalManner(whole, side)[field] =
+      parseBounded(words.take('the number'), 0, 2 ** 31) || undefined;
+  };
 }
 
 function globalSwitch(field: keyof HaproxyHttp, on = true): Keywords<LineSite>[string] {
@@ -64,6 +79,7 @@ export function serverManner(proxy: Proxy, whole: Whole): HaproxyHttp {
   if (mode !== 'http') return inAnyMode;
   return {
     ...inAnyMode,
+    ...globalManner(whole, 'be'),
     acceptViolations: acceptsViolations(proxy, 'response'),
     close: options.httpclose || options['http-server-close'] || undefined,
     keepAfterTwoFramings: globalManner(whole).keepAfterTwoFramings,
@@ -107,6 +123,9 @@ export const messaging: Feature = {
   globalKeywords: {
     'h1-accept-payload-with-any-method': globalSwitch('payloadWithAnyMethod'),
     'h1-do-not-close-on-insecure-transfer-encoding': globalSwitch('keepAfterTwoFramings'),
+    'tune.h1.fe.glitches-threshold': globalLimit('fe', 'maxViolations'),
+    'tune.h1.be.glitches-threshold': globalLimit('be', 'maxViolations'),
+    'tune.h2.fe.max-total-streams': globalLimit('fe', 'maxHttp2Streams'),
     'h2-workaround-bogus-websocket-clients': globalSwitch('hideWebsockets'),
     'no h2-workaround-bogus-websocket-clients': globalSwitch('hideWebsockets', false),
   },
