@@ -9,7 +9,7 @@ import type {
 import type { Resource } from '../../model/resource.js';
 import { joinWords } from '../../rules/syntax.js';
 import { features } from './features/index.js';
-import { acceptsViolations, clientManner, serverManner } from './features/messaging.js';
+import { acceptsViolations, clientManner, serverManner, speaksHttp } from './features/messaging.js';
 import type { Placed } from './gathered/placed.js';
 import { balancingOf } from './keywords/balance.js';
 import { checkingOf } from './keywords/checks.js';
@@ -35,12 +35,6 @@ function transportOf({ settings }: Proxy): Transport | undefined {
   return socket === undefined ? transport : { ...transport, socket };
 }
 
-function switchesMode({ rules, defaults }: Proxy): boolean {
-  return [rules, defaults?.rules].some((one) =>
-    one?.tcpRequestContent?.some(({ value }) => value.startsWith('switch-mode')),
-  );
-}
-
 function monitorRules({ settings: { monitorUri }, rules, place }: Proxy): Placed<string>[] {
   if (monitorUri === undefined) return [];
   const answers = [
@@ -50,23 +44,33 @@ function monitorRules({ settings: { monitorUri }, rules, place }: Proxy): Placed
     ),
     'return status 200 default-errorfiles',
   ];
-  const skip = `skip ${answers.length} unless { ${monitorUri.startsWith('/') ? 'path' : 'url'} -- ${joinWords([monitorUri])} }`;
+  const skip = `skip ${answers.length} unless { ${monitorUri.startsWith('/') ? 'pathq' : 'url'} -- ${joinWords([monitorUri])} }`;
   return [skip, ...answers].map((value) => ({ value, place }));
+}
+
+/** An `allow` ends only the rules, so it becomes a jump to what HAProxy does after them. */
+function followedBy(rules: Placed<string>[], later: Placed<string>[]): Placed<string>[] {
+  if (later.length === 0) return rules;
+  const jumping = rules.flatMap(({ value, place }, index) => {
+    const rest = rules.length - 1 - index;
+    if (!/^allow\b/.test(value)) return { value, place };
+    return rest === 0 ? [] : { value: value.replace('allow', `skip ${rest}`), place };
+  });
+  return [...jumping, ...later];
 }
 
 /** Some options are rules here, in the place where HAProxy acts on them. */
 function rulesOf(proxy: Proxy, list: RuleList): Placed<string>[] {
   const { settings, place, kind } = proxy;
-  const { options, times, mode } = settings;
-  if (mode === 'tcp' && list.startsWith('http') && !switchesMode(proxy)) return [];
+  const { options, times } = settings;
+  if (list.startsWith('http') && !speaksHttp(proxy)) return [];
   const rules = [...(proxy.defaults?.rules[list] ?? []), ...(proxy.rules[list] ?? [])];
   const given = (option: string, idleIn: Proxy['kind'], value: string): Placed<string>[] =>
     options[option] && kind !== idleIn ? [{ value, place }] : [];
   if (list === 'httpResponse') {
     return [
       ...given('http-drop-response-trailers', 'backend', 'drop-trailers'),
-      ...rules,
-      ...given('checkcache', 'frontend', 'deny if { res.cacheable_cookie }'),
+      ...followedBy(rules, given('checkcache', 'frontend', 'deny if { res.cacheable_cookie }')),
     ];
   }
   if (list !== 'httpRequest') return rules;
@@ -82,18 +86,18 @@ function rulesOf(proxy: Proxy, list: RuleList): Placed<string>[] {
     ...(kind === 'backend' ? [] : monitorRules(proxy)),
     ...given('http-drop-request-trailers', 'frontend', 'drop-trailers'),
     ...buffering,
-    ...rules,
-    ...(proxy.rules.redirects ?? []),
+    ...followedBy(rules, proxy.rules.redirects ?? []),
     ...postWait,
   ];
 }
 
 /** The fields that listeners and clusters both have, and those of `own` that the mode has a use for. */
 function sharedFields<T extends object>(
-  { name, id, settings }: Proxy,
+  proxy: Proxy,
   own: T,
 ): T & { name: string } {
-  const http = settings.mode === 'http';
+  const { name, id, settings } = proxy;
+  const http = speaksHttp(proxy);
   const errorPages = [...settings.pages].map(([status, reply]): ErrorPage => ({
     status,
     reply: joinWords(reply),
@@ -231,7 +235,7 @@ export function clusterOf(proxy: Proxy, users: readonly Proxy[], whole: Whole): 
     },
     transport: transportOf(proxy),
     http2: ifAny({ ...global.http2.be, ...own.http2 }),
-    asHaproxy: proxy.settings.mode === 'http' ? serverManner(proxy, whole) : undefined,
+    asHaproxy: serverManner(proxy, whole),
     headerCase: options['h1-case-adjust-bogus-server'] ? global.headerCase : [],
   };
   const lists = Object.values(RULE_LISTS).filter((list) => !FRONT_ONLY.includes(list));
@@ -264,11 +268,11 @@ function reportMisfits(
         : kind === 'frontend' && list === 'tcpResponseContent';
     for (const rule of [...(defaults?.rules[list] ?? []), ...(rules[list] ?? [])]) {
       if (misplaced) problems.push(`${rule.place}  this rule has no place in a ${kind}`);
-      else if (settings.mode === 'tcp' && list.startsWith('http') && !switchesMode(proxy))
+      else if (list.startsWith('http') && !speaksHttp(proxy))
         problems.push(`${rule.place}  this rule needs mode http`);
     }
   }
-  if (settings.mode === 'tcp' && settings.monitorUri !== undefined && kind !== 'backend')
+  if (!speaksHttp(proxy) && settings.monitorUri !== undefined && kind !== 'backend')
     notices.push(`${place}  monitor-uri has no effect in mode tcp`);
   for (const one of kind === 'frontend' ? [] : frontends) {
     if (
