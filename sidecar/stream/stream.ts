@@ -435,9 +435,10 @@ export class Stream extends Transfer implements FilterStream, DownstreamEvents {
   }
 
   private useTunnelTimeout(upstream: Upstream | null): void {
-    const timeout = this.timeout('tunnel') as number;
-    upstream?.setTimeout(timeout);
-    this.downstream.setTimeout(timeout);
+    const hasNone = this.cluster?.settings.responseLimits.asHaproxy?.noTunnelTimeout === true;
+    const eachItsOwn = hasNone && this.ruleState?.timeouts?.tunnel === undefined;
+    upstream?.setTimeout(this.timeout(eachItsOwn ? 'server' : 'tunnel') as number);
+    this.downstream.setTimeout(this.timeout(eachItsOwn ? 'client' : 'tunnel') as number);
   }
 
   // ---- The response
