@@ -92,10 +92,7 @@ function rulesOf(proxy: Proxy, list: RuleList): Placed<string>[] {
 }
 
 /** The fields that listeners and clusters both have, and those of `own` that the mode has a use for. */
-function sharedFields<T extends object>(
-  proxy: Proxy,
-  own: T,
-): T & { name: string } {
+function sharedFields<T extends object>(proxy: Proxy, own: T): T & { name: string } {
   const { name, id, settings } = proxy;
   const http = speaksHttp(proxy);
   const errorPages = [...settings.pages].map(([status, reply]): ErrorPage => ({

@@ -141,7 +141,8 @@ export function* compileListenerInSteps(
     mode === 'http' ||
     listener.tcpRequestContent?.some((rule) => rule.startsWith('switch-mode')) === true;
   // As in HAProxy, they hold for a connection that an HTTP cluster has made speak HTTP.
-  if (!speaksHttp && httpOnly !== undefined && listener.asHaproxy === undefined) throw new FieldError([httpOnly], 'needs mode http');
+  if (!speaksHttp && httpOnly !== undefined && listener.asHaproxy === undefined)
+    throw new FieldError([httpOnly], 'needs mode http');
   if (listener.routeFilters !== undefined && listener.defaultCluster !== undefined)
     throw new FieldError(['defaultCluster'], 'would pass by the route_filters; add a last route');
   const parts = new RouteParts(listener.routeFilters, language);

@@ -80,7 +80,7 @@ test('quotes, variables and conditional blocks', async (t) => {
 test('backends by condition and by name, one X-Forwarded-For, and error files', async (t) => {
   const page = scratchFile(
     t,
-    'HTTP/1.0 503 Away\r\nX-Note: 100%\r\nContent-Length: 1\r\n\r\nback soon',
+    'HTTP/1.0 503 Away\r\nX-Note: 100%\r\nContent-Length: 9\r\n\r\nback soon',
     'page.http',
   );
   const { ask, seen } = await serve(

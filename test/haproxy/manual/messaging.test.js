@@ -52,7 +52,7 @@ async function outcomeOf(t, port, request) {
   return status === 200 ? (await client.through('$')).slice(0, -1) : status;
 }
 
-test('requests are passed on or refused by the rules of the frontend', async (t) => {
+test.serial('requests are passed on or refused by the rules of the frontend', async (t) => {
   const { ports } = await serve(
     t,
     proxies(await startRawOrigin(t), {
@@ -88,7 +88,7 @@ test('requests are passed on or refused by the rules of the frontend', async (t)
     t.is(await outcomeOf(t, ports[name], request), expected, request.slice(0, 80));
 });
 
-test('a connection is not kept once it has come near its limit of violations', async (t) => {
+test.serial('a connection is not kept once it has come near its limit of violations', async (t) => {
   const sections = { in: 'option accept-unsafe-violations-in-http-request' };
   const text = proxies(await startRawOrigin(t), sections);
   const { ports } = await serve(t, ` tune.h1.fe.glitches-threshold 4\n${text}`);
@@ -99,36 +99,39 @@ test('a connection is not kept once it has come near its limit of violations', a
   }
 });
 
-test('responses keep the version, the framing and the fields that the server gave them', async (t) => {
-  const REFUSED = /^HTTP\/1.1 502 /;
-  const rows = [
-    ['usual', 'HTTP/1.0 200 OK||end', /^HTTP\/1.0 200 OK\|\|end$/],
-    ['usual', 'HTTP/1.1 200 OK||end', /^HTTP\/1.1 200 OK\|connection: close\|\|end$/],
-    ['usual', '|HTTP/1.1  404|content-length: 0||', /^HTTP\/1.1 404 Not Found\|/],
-    ['usual', 'HTTP/1.1 426 No|upgrade: x|content-length: 0||', /\|upgrade: x\|/],
-    ['usual', 'HTTP/1.1 304 No|transfer-encoding: chunked||', /\|transfer-encoding: chunked\|/],
-    ['usual', 'HTTP/1.1 200 OK|transfer-encoding: gzip||', REFUSED],
-    ['usual', `HTTP/1.1 200 OK|${'x: 1|'.repeat(110)}|`, REFUSED],
-    ['usual', 'HTTP/1.1 200 OK|x y: 1||', REFUSED],
-    ['unsafe', 'HTTP/1.1 200 OK|x y: 1||', /^HTTP\/1.1 200 OK\|connection: close\|\|$/],
-    ['unsafe', 'HTTP/1.1 1234 Odd||', /^HTTP\/1.1 1234 Odd\|/],
-    ['unsafe', 'RTSP/1.0 200 OK||', /^RTSP\/1.0 200 OK\|/],
-  ];
-  const origin = await startRawOrigin(
-    t,
-    rows.map(([, script]) => script),
-  );
-  const { ports } = await serve(
-    t,
-    proxies(origin, { usual: '', unsafe: 'option accept-unsafe-violations-in-http-response' }),
-  );
-  for (const [index, [name, script, expected]] of rows.entries()) {
-    const client = connect(t, ports[name], `GET /${index} HTTP/1.1|host: a|connection: close||`);
-    t.regex(shown(await client.rest()), expected, script);
-  }
-});
+test.serial(
+  'responses keep the version, the framing and the fields that the server gave them',
+  async (t) => {
+    const REFUSED = /^HTTP\/1.1 502 /;
+    const rows = [
+      ['usual', 'HTTP/1.0 200 OK||end', /^HTTP\/1.0 200 OK\|\|end$/],
+      ['usual', 'HTTP/1.1 200 OK||end', /^HTTP\/1.1 200 OK\|connection: close\|\|end$/],
+      ['usual', '|HTTP/1.1  404|content-length: 0||', /^HTTP\/1.1 404 Not Found\|/],
+      ['usual', 'HTTP/1.1 426 No|upgrade: x|content-length: 0||', /\|upgrade: x\|/],
+      ['usual', 'HTTP/1.1 304 No|transfer-encoding: chunked||', /\|transfer-encoding: chunked\|/],
+      ['usual', 'HTTP/1.1 200 OK|transfer-encoding: gzip||', REFUSED],
+      ['usual', `HTTP/1.1 200 OK|${'x: 1|'.repeat(110)}|`, REFUSED],
+      ['usual', 'HTTP/1.1 200 OK|x y: 1||', REFUSED],
+      ['unsafe', 'HTTP/1.1 200 OK|x y: 1||', /^HTTP\/1.1 200 OK\|connection: close\|\|$/],
+      ['unsafe', 'HTTP/1.1 1234 Odd||', /^HTTP\/1.1 1234 Odd\|/],
+      ['unsafe', 'RTSP/1.0 200 OK||', /^RTSP\/1.0 200 OK\|/],
+    ];
+    const origin = await startRawOrigin(
+      t,
+      rows.map(([, script]) => script),
+    );
+    const { ports } = await serve(
+      t,
+      proxies(origin, { usual: '', unsafe: 'option accept-unsafe-violations-in-http-response' }),
+    );
+    for (const [index, [name, script, expected]] of rows.entries()) {
+      const client = connect(t, ports[name], `GET /${index} HTTP/1.1|host: a|connection: close||`);
+      t.regex(shown(await client.rest()), expected, script);
+    }
+  },
+);
 
-test('a connection mode holds for the side that it is set on', async (t) => {
+test.serial('a connection mode holds for the side that it is set on', async (t) => {
   const origin = await startRawOrigin(t);
   const rows = [
     ['option httpclose', '', true, false],
@@ -150,7 +153,7 @@ test('a connection mode holds for the side that it is set on', async (t) => {
   }
 });
 
-test('a connection that sends nothing is answered, unless probes are ignored', async (t) => {
+test.serial('a connection that sends nothing is answered, unless probes are ignored', async (t) => {
   const { ports } = await serve(
     t,
     proxies(await startRawOrigin(t), {
@@ -166,7 +169,7 @@ test('a connection that sends nothing is answered, unless probes are ignored', a
   t.regex(await leaving.rest(), /^HTTP\/1.1 400 Bad request\r\n/);
 });
 
-test('rules see a whole URI for an HTTP/2 request, and the server a path', async (t) => {
+test.serial('rules see a whole URI for an HTTP/2 request, and the server a path', async (t) => {
   const { ports } = await serve(
     t,
     proxies(await startRawOrigin(t), {
@@ -185,55 +188,64 @@ test('rules see a whole URI for an HTTP/2 request, and the server a path', async
   t.regex(body, /^GET http:\/\/b\/new\/1 .*\|host: b\|/);
 });
 
-test('an HTTP/2 server gets :authority only for a request that had a whole URI', async (t) => {
-  const origin = await startH2Origin(t, (stream, headers) => {
-    stream.respond({ ':status': 200 });
-    stream.end(`${headers[':authority']} ${headers.host}`);
-  });
-  const { ports } = await serve(t, proxies(origin, { in: 'default-server proto h2' }));
-  const headers = { host: 'a' };
-  t.like(await send(ports.in, { headers }), { body: 'undefined a' });
-  t.like(await send(ports.in, { headers, path: 'http://a/' }), { body: 'a undefined' });
-});
+test.serial(
+  'an HTTP/2 server gets :authority only for a request that had a whole URI',
+  async (t) => {
+    const origin = await startH2Origin(t, (stream, headers) => {
+      stream.respond({ ':status': 200 });
+      stream.end(`${headers[':authority']} ${headers.host}`);
+    });
+    const { ports } = await serve(t, proxies(origin, { in: 'default-server proto h2' }));
+    const headers = { host: 'a' };
+    t.like(await send(ports.in, { headers }), { body: 'undefined a' });
+    t.like(await send(ports.in, { headers, path: 'http://a/' }), { body: 'a undefined' });
+  },
+);
 
-test("the proxy's own pages have a text, and an error file says how its connection ends", async (t) => {
-  const { ports } = await serve(
-    t,
-    proxies(await startRawOrigin(t), {
-      in: `monitor-uri /up
+test.serial(
+  "the proxy's own pages have a text, and an error file says how its connection ends",
+  async (t) => {
+    const { ports } = await serve(
+      t,
+      proxies(await startRawOrigin(t), {
+        in: `monitor-uri /up
         errorfile 410 DIR/gone
         option http-use-proxy-header
         http-request auth realm r if { path /auth }
         http-request deny deny_status 410 if { path /gone }
         http-request deny deny_status 429`,
-    }),
-    { gone: wire('HTTP/1.0 410 Left|x: y||away') },
-  );
-  const page = (title, text) => `<html><body><h1>${title}</h1>\n${text}\n</body></html>\n`;
-  t.like(await send(ports.in, { path: '/up' }), { body: page('200 OK', 'Service ready.') });
-  t.like(await send(ports.in, { path: '/up?' }), { status: 429 });
-  t.like(await send(ports.in, { path: '/auth' }), { status: 401 });
-  t.like(await send(ports.in, { path: 'http://a/auth', headers: { host: 'a' } }), {
-    status: 407,
-    headers: { 'proxy-authenticate': 'Basic realm="r"' },
-  });
-  const gone = await connect(t, ports.in, 'GET /gone HTTP/1.1|host: a||').rest();
-  t.regex(shown(gone), /^HTTP\/1.0 410 Left\|x: y\|.*\|away$/);
-});
+      }),
+      { gone: wire('HTTP/1.0 410 Left|x: y||away') },
+    );
+    const page = (title, text) => `<html><body><h1>${title}</h1>\n${text}\n</body></html>\n`;
+    t.like(await send(ports.in, { path: '/up' }), { body: page('200 OK', 'Service ready.') });
+    t.like(await send(ports.in, { path: '/up?' }), { status: 429 });
+    t.like(await send(ports.in, { path: '/auth' }), { status: 401 });
+    t.like(await send(ports.in, { path: 'http://a/auth', headers: { host: 'a' } }), {
+      status: 407,
+      headers: { 'proxy-authenticate': 'Basic realm="r"' },
+    });
+    const gone = await connect(t, ports.in, 'GET /gone HTTP/1.1|host: a||').rest();
+    t.regex(shown(gone), /^HTTP\/1.0 410 Left\|x: y\|.*\|away$/);
+  },
+);
 
-test('an error file must be for a status that has a page, and be as long as it says', async (t) => {
-  const files = {
-    good: wire('HTTP/1.1 403 No|content-length: 1||x'),
-    short: wire('HTTP/1.1 403 No|content-length: 2||x'),
-  };
-  const rows = { '403 DIR/good': true, '418 DIR/good': false, '403 DIR/short': false };
-  for (const [words, valid] of Object.entries(rows)) {
-    const text = `${DEFAULTS}\nfrontend in\n bind :1\n errorfile ${words}`;
-    t.like(await check(t, text, files), { valid }, words);
-  }
-});
+test.serial(
+  'an error file must be for a status that has a page, and be as long as it says',
+  async (t) => {
+    const files = {
+      good: wire('HTTP/1.1 403 No|content-length: 1||x'),
+      short: wire('HTTP/1.1 403 No|content-length: 2||x'),
+    };
+    const rows = { '403 DIR/good': true, '418 DIR/good': false, '403 DIR/short': false };
+    for (const [words, valid] of Object.entries(rows)) {
+      const text = `${DEFAULTS}\nfrontend in\n bind :1\n errorfile ${words}`;
+      t.like(await check(t, text, files), { valid }, words);
+    }
+  },
+);
 
-test('allow ends the http-request rules, and the redirect lines still follow', async (t) => {
+test.serial('allow ends the http-request rules, and the redirect lines still follow', async (t) => {
   const { ports } = await serve(
     t,
     proxies(await startOrigin(t), {
@@ -246,11 +258,13 @@ test('allow ends the http-request rules, and the redirect lines still follow', a
     t.like(await send(ports.in, { path }), { status }, path);
 });
 
-test('the HTTP keywords of a TCP frontend hold once its backend has made it speak HTTP', async (t) => {
-  const origin = await startRawOrigin(t);
-  const { ports } = await serve(
-    t,
-    `${DEFAULTS}
+test.serial(
+  'the HTTP keywords of a TCP frontend hold once its backend has made it speak HTTP',
+  async (t) => {
+    const origin = await startRawOrigin(t);
+    const { ports } = await serve(
+      t,
+      `${DEFAULTS}
     frontend in
       mode tcp
       bind 127.0.0.1:PORT_in
@@ -260,12 +274,13 @@ test('the HTTP keywords of a TCP frontend hold once its backend has made it spea
       default_backend web
     backend web
       server s ${origin.address}`,
-  );
-  t.regex((await send(ports.in)).body, /\|x: 1\|x-forwarded-for: 127.0.0.1\|/);
-  t.regex((await send(ports.in, { path: '/up' })).body, /Service ready/);
-});
+    );
+    t.regex((await send(ports.in)).body, /\|x: 1\|x-forwarded-for: 127.0.0.1\|/);
+    t.regex((await send(ports.in, { path: '/up' })).body, /Service ready/);
+  },
+);
 
-test('without a tunnel timeout, that of the client ends a silent TCP session', async (t) => {
+test.serial('without a tunnel timeout, that of the client ends a silent TCP session', async (t) => {
   const { ports } = await serve(
     t,
     proxies(await startRawOrigin(t), { in: 'mode tcp\n timeout client 50ms' }),
