@@ -28,7 +28,7 @@ const TIMEOUTS = {
 } as const;
 
 const INERT_OPTIONS = `splice-auto splice-request splice-response tcp-smart-accept tcp-smart-connect
-  http-no-delay contstats socket-stats independent-streams`.split(/\s+/);
+  http-no-delay contstats socket-stats`.split(/\s+/);
 
 const WITHOUT_EFFECT = [
   'description',
@@ -62,6 +62,8 @@ const forwarded = setting(({ cluster }, words) => {
     [`${name}-expr`, () => (header[key] = textOf(words.take('the expression')))],
   ]);
   takeOptions(words, { proto: () => (header.proto = true), ...Object.fromEntries(parameters) });
+  // A port says nothing without its node.
+  if (Object.keys(header).every((key) => key.endsWith('Port'))) delete cluster.forwarded;
 }, 'backend');
 
 export const generalKeywords: Keywords<ProxySite> = {
@@ -121,7 +123,12 @@ export const generalKeywords: Keywords<ProxySite> = {
     ({ listener }, words) => ((listener.uniqueId ??= {}).header = words.take('the name')),
   ),
   'http-send-name-header': setting(
-    ({ cluster }, words) => (cluster.serverNameHeader = words.take('the name')),
+    ({ cluster }, words) => {
+      const name = words.take('the name');
+      if (/^(host|content-length|transfer-encoding|connection)$/i.test(name))
+        throw new Error(`"${name}" cannot carry the server's name`);
+      cluster.serverNameHeader = name;
+    },
     'backend',
   ),
 };
