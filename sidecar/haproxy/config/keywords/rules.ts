@@ -14,7 +14,7 @@ import {
   type ProxySite,
   type RuleList,
 } from '../proxy.js';
-import { pagesNamed, readErrorFile, takeReply, takeStatus } from '../replies.js';
+import { checkPageStatus, pagesNamed, readErrorFile, takeReply, takeStatus } from '../replies.js';
 import { checkTracking } from '../tables.js';
 import { oneOf, takeTime } from '../values.js';
 
@@ -167,7 +167,7 @@ export const ruleKeywords: Keywords<ProxySite> = {
     site.proxy.settings.pages.set(takeStatus(words), readErrorFile(words.take('the file'), site)),
   errorfiles: (words, { proxy, whole }) => {
     const pages = pagesNamed(words.take('the section'), whole.errorSections);
-    const wanted = words.takeRest().map(Number);
+    const wanted = words.takeRest().map((word) => checkPageStatus(Number(word)));
     for (const [status, page] of pages) {
       if (wanted.length === 0 || wanted.includes(status)) proxy.settings.pages.set(status, page);
     }
@@ -194,9 +194,11 @@ export const ruleKeywords: Keywords<ProxySite> = {
     ),
   ),
   'http-error': (words, site) => {
-    if (words.rest()[0] !== 'status') throw new Error('"status" must come first');
+    if (!words.rest().includes('status')) throw new Error('"status" is missing');
     const { status, options, page } = takeReply(words, 0, site);
-    const reply = page ?? ['status', String(status), ...options];
+    const reply = page ?? ['status', String(checkPageStatus(status)), ...options];
+    // The http-errors section has no such page, so the proxy's stays.
+    if (page?.includes('default-errorfiles')) return;
     if (reply.includes('default-errorfiles')) site.proxy.settings.pages.delete(status);
     else site.proxy.settings.pages.set(status, reply);
   },
