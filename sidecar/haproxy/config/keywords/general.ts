@@ -122,13 +122,10 @@ export const generalKeywords: Keywords<ProxySite> = {
   'unique-id-header': setting(
     ({ listener }, words) => ((listener.uniqueId ??= {}).header = words.take('the name')),
   ),
-  'http-send-name-header': setting(
-    ({ cluster }, words) => {
-      const name = words.take('the name');
-      if (/^(host|content-length|transfer-encoding|connection)$/i.test(name))
-        throw new Error(`"${name}" cannot carry the server's name`);
-      cluster.serverNameHeader = name;
-    },
-    'backend',
-  ),
+  'http-send-name-header': setting(({ cluster }, words) => {
+    const name = words.take('the name');
+    if (/^(host|content-length|transfer-encoding|connection)$/i.test(name))
+      throw new Error(`"${name}" cannot carry the server's name`);
+    cluster.serverNameHeader = name;
+  }, 'backend'),
 };
