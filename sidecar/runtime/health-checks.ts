@@ -55,6 +55,20 @@ export class Checks {
   }
 }
 
+/** HAProxy's termination state tells a server's going Down or Up from an operator's kill. */
+class Displacement extends Failure {
+  constructor(
+    private readonly letter: 'D' | 'U',
+    detail: string,
+  ) {
+    super('killed', detail);
+  }
+
+  override get flag(): string {
+    return this.letter;
+  }
+}
+
 /** Ends the streams of these servers, and of these clusters' backups. */
 export function endStreams(engine: Engine, doomed: ReadonlySet<Server | Cluster>): void {
   for (const stream of [...engine.listeners.ports.connections()].flatMap(
@@ -62,8 +76,8 @@ export function endStreams(engine: Engine, doomed: ReadonlySet<Server | Cluster>
   )) {
     if (!(stream instanceof Stream) || stream.over || stream.attempt === null) continue;
     const { server } = stream.attempt;
-    if (doomed.has(server)) stream.fail(new Failure('killed', 'its server went down'));
+    if (doomed.has(server)) stream.fail(new Displacement('D', 'its server went down'));
     else if (server.settings.backup && doomed.has(server.cluster))
-      stream.fail(new Failure('killed', 'it was on a backup, and another server came up'));
+      stream.fail(new Displacement('U', 'it was on a backup, and another server came up'));
   }
 }

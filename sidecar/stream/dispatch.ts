@@ -52,6 +52,8 @@ export class Waiting implements Waiter, TimerOwner {
       atServer: server?.queue?.size ?? 0,
       atCluster: server === null ? queue.common.size : 0,
     };
+    if (server !== null && isOverfull(server) && !mayLeave(stream))
+      return stream.fail(new Failure('queue_full', 'its server has a full queue'));
     if (!queue.add(this))
       return stream.fail(new Failure('queue_full', `${queue.length} streams are waiting already`));
     stream.waiting = this;
@@ -269,8 +271,6 @@ export function dispatch(stream: Stream, waited = false): void {
   const delay =
     previous === null || server === null || waited ? 0 : delayBefore(stream, previous, server);
   if (delay > 0) stream.wakeAfter(delay, () => dispatch(stream, true));
-  else if (server !== null && isOverfull(server) && !mayLeave(stream))
-    stream.fail(new Failure('queue_full', 'its server has a full queue'));
   else if (server === null || server.full) new Waiting(stream, server).start();
   else stream.startAttempt(server);
 }

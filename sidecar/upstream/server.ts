@@ -89,6 +89,14 @@ export interface Overrides {
   readonly degraded?: boolean;
 }
 
+/** The last news of a server's name, for reports. */
+export interface Lookup {
+  /** `initial` is an address to start with, and `valid` an answer, which may have had none for this server. */
+  readonly status: 'initial' | 'valid' | 'nx' | 'refused' | 'timeout' | 'other';
+  /** The host that its SRV record names. */
+  readonly target?: string | undefined;
+}
+
 const RAMP_STEPS = 20;
 const NO_OVERRIDES: Overrides = {};
 
@@ -114,6 +122,8 @@ export class Server {
   retired = false;
   /** Null unless something follows its health. */
   health: Health | null = null;
+  /** Null unless it follows a name, and something has come of that. */
+  lookup: Lookup | null = null;
   /** What a resolver has found for its host name. */
   private resolved: Endpoint | null = null;
   /** How far its slow start has come, in RAMP_STEPS. */

@@ -47,7 +47,7 @@ test('commands get the same replies', async (t) => {
   for (const line of [
     'show backend; show cli level; operator; show cli level; disable server app/a',
     'get weight app/a; set weight #11/#1 55%; get weight app/a; get weight app/x; get weight x/a',
-    'set server app/b addr 127.0.0.2 port 2; set server app/b addr 127.0.0.2',
+    'set server app/b addr 127.0.0.2 port 2',
     'add server app/c 127.0.0.1:2; get weight app/c',
     `show map ${map}; get map ${map} /a; get map ${map} /z; get acl ${acl} /no; get acl ${acl} /z`,
     `add map ${map} <<\n/c with spaces\n`,

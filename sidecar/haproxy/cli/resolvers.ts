@@ -2,16 +2,18 @@
 import type * as spec from '../../model/generated/types.js';
 import { parseAddress } from '../../net/address.js';
 import type { Words } from '../../rules/keyword.js';
+import { fullName } from '../../runtime/edits.js';
 import type { Server } from '../../upstream/server.js';
 import { textOf } from '../config/lines.js';
 import { endOf, type Commands } from './command.js';
 
-export function takeHostName(
-  words: Words,
-  { settings }: Server,
-): { fields: spec.Server; reply: string } {
+/** All of HAProxy's, since parsers go by their order. Those that are not kept here stay at 0. */
+const COUNTERS = `sent snd_error valid update cname cname_error any_err nx timeout refused other
+  invalid too_big truncated outdated`.split(/\s+/);
+
+export function takeHostName(words: Words, server: Server): { fields: spec.Server; reply: string } {
   const name = textOf(words.take('the name'));
-  const { dns, address: old } = settings;
+  const { dns, address: old } = server.settings;
   if (dns === null || dns.follow === 'none')
     throw new Error('set server <b>/<s> fqdn failed because no resolution is configured.');
   const address = `${name}:${old.port}`;
@@ -19,7 +21,7 @@ export function takeHostName(
   const change =
     name === old.host
       ? 'no need to change the FQDN'
-      : `changed its FQDN from ${old.host} to ${name}`;
+      : `${fullName(server)} changed its FQDN from ${old.host} to ${name}`;
   return { fields: { address }, reply: `${change} by 'stats socket command'` };
 }
 
@@ -39,8 +41,8 @@ export const resolverCommands: Commands = {
         yield `Resolvers section ${name || '(system)'}`;
         for (const { settings, counters } of nameservers) {
           yield ` nameserver ${settings.name}:`;
-          for (const [title, count] of Object.entries(counters))
-            yield `  ${`${title}:`.padEnd(13)}${count}`;
+          const counts: Record<string, number | undefined> = counters;
+          for (const title of COUNTERS) yield `  ${`${title}:`.padEnd(13)}${counts[title] ?? 0}`;
         }
       }
     },

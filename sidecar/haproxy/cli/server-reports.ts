@@ -34,6 +34,11 @@ function lastCheckOf({ health }: Server): (typeof CHECK_STATUSES)[keyof typeof C
   return CHECK_STATUSES[health?.check?.status ?? 'INI'];
 }
 
+function hostNameOf({ settings: { address }, lookup }: Server): Value {
+  if (address.family !== 'name') return undefined;
+  return address.host.startsWith('_') ? lookup?.target : address.host;
+}
+
 const STATE: Table = {
   be_id: ({ cluster }) => cluster.settings.id,
   be_name: ({ cluster }) => cluster.name,
@@ -53,7 +58,7 @@ const STATE: Table = {
   srv_agent_state: ({ health }) => checkStateOf(health?.agent, CheckState.Agent),
   bk_f_forced_id: () => 0,
   srv_f_forced_id: ({ settings }) => Number(settings.id !== 0),
-  srv_fqdn: ({ settings: { address } }) => (address.family === 'name' ? address.host : undefined),
+  srv_fqdn: hostNameOf,
   srv_port: ({ target }) => target.port,
   srvrecord: ({ settings: { dns } }) => (dns?.name.startsWith('_') ? dns.name : undefined),
   srv_use_ssl: tlsUseOf,

@@ -1,12 +1,15 @@
 // The `resolvers` section, and the options by which a server follows a name.
 import { isIP } from 'node:net';
+import { networkInterfaces } from 'node:os';
 import type { Resource } from '../../model/resource.js';
 import type { Words } from '../../rules/keyword.js';
 import { parseBounded } from '../../rules/sample.js';
+import type { Global } from './gathered/global.js';
 import type { Placed } from './gathered/placed.js';
+import { onGlobal } from './global/keyword.js';
 import { textOf } from './lines.js';
 import { socketKindOf } from './logs/targets.js';
-import type { LineSite, SectionKind } from './proxy.js';
+import type { Keywords, LineSite, SectionKind } from './proxy.js';
 import { resourceOf } from './resource.js';
 import { addressesOf, oneOf, takeLineOptions, takeTime, type LineOptions } from './values.js';
 import type * as spec from '../../model/generated/types.js';
@@ -115,15 +118,37 @@ export const SERVER_DNS_OPTIONS: LineOptions<spec.Server, LineSite> = {
   'init-addr': takeInitialAddress,
 };
 
+/** Whether this host has an IPv6 address that reaches beyond its link. */
+function hasIpv6(): boolean {
+  const addresses = Object.values(networkInterfaces()).flat();
+  return addresses.some((one) => one?.family === 'IPv6' && !one.internal && one.scopeid === 0);
+}
+
+function familyOf({ family }: spec.ServerDns, { features }: Global): spec.DnsFamily | undefined {
+  const accepted = (features.dnsFamilies ?? ['auto']) as string[];
+  if (accepted.includes('auto')) return hasIpv6() ? family : 'prefer_ipv4';
+  if (!accepted.includes('ipv6')) return 'ipv4';
+  return accepted.includes('ipv4') ? family : 'ipv6';
+}
+
+export const GLOBAL_DNS_KEYWORDS: Keywords<LineSite> = {
+  'dns-accept-family': onGlobal((words, { features }) => {
+    const families = takeList(words, 'the families');
+    const unknown = families.find((one) => !['ipv4', 'ipv6', 'auto'].includes(one));
+    if (unknown !== undefined) throw new Error(`"${unknown}" is none of ipv4, ipv6 and auto`);
+    features.dnsFamilies = families;
+  }),
+};
+
 /** Keeps of the options, which `default-server` gives to all, those that this server has a use for. */
-export function finishDns({ dns, ...server }: spec.Server): spec.Server {
+export function finishDns({ dns, ...server }: spec.Server, { whole }: LineSite): spec.Server {
   const address = server.address ?? '';
   if (dns === undefined || /^(unix:|fd:|\[|[\d.*]*:)/.test(address)) return server;
   const { resolver, askSystem, initialAddress } = dns;
   const isService = address.startsWith('_');
   if (resolver !== undefined) {
     const initial = isService ? { askSystem: undefined, initialAddress: undefined } : {};
-    return { ...server, dns: { ...dns, ...initial } };
+    return { ...server, dns: { ...dns, ...initial, family: familyOf(dns, whole.global) } };
   }
   if (isService) throw new Error('an SRV name needs "resolvers"');
   if (askSystem && initialAddress === undefined) return server;

@@ -24,6 +24,7 @@ interface Row {
   readonly status: CheckStatus | undefined;
   readonly position: number;
   readonly checkState: number;
+  /** The name that it follows: its SRV record's, or else its host's. */
   readonly fqdn: string;
   readonly port: number;
 }
@@ -45,7 +46,7 @@ function parseRow(cells: readonly string[]): Row {
     ),
     position: number(12, 2 ** 31 - 1),
     checkState: number(13, 65_535),
-    fqdn: cells[17],
+    fqdn: (cells[19] ?? '-') === '-' ? cells[17] : cells[19],
     port: number(18, 65_535),
   };
 }

@@ -1,5 +1,5 @@
 // The lines of a state log, worded as HAProxy's are, since alerts match on them.
-import type { Server } from '../server.js';
+import { Down, type Lookup, type Server } from '../server.js';
 import type { LogLevel } from './settings.js';
 import { CHECK_STATUSES, hasCode, type CheckView } from './health.js';
 
@@ -51,6 +51,38 @@ function causeOf({ cluster }: Server, reason: string): string {
   return isRepeated || reason === '' ? '' : `, ${reason}`;
 }
 
+const LOOKUP_FAULTS: Partial<Record<Lookup['status'], string>> = {
+  nx: 'DNS NX status',
+  refused: 'DNS refused status',
+  timeout: 'DNS timeout status',
+};
+
+function lookupFaultOf({ lookup, settings }: Server): string {
+  const status = lookup?.status ?? 'other';
+  if (status !== 'valid') return LOOKUP_FAULTS[status] ?? 'unspecified DNS error';
+  return settings.dns?.name.startsWith('_') ? 'entry removed from SRV record' : 'No IP for server ';
+}
+
+/** DNS has given it another address. `before` is null if it had none. */
+export function logMove(server: Server, before: string | null): void {
+  const change = `IP changed from '${before ?? '(none)'}' to '${server.target.host}'`;
+  const text = `${fullNameOf(server)}: ${change} by 'DNS cache'.`;
+  server.cluster.settings.checking?.log?.write(server, 'notice', text);
+}
+
+/** It had no address, and has one again. */
+export function logResolved(server: Server): void {
+  const { lookup, settings, up } = server;
+  const subject = `Server ${fullNameOf(server)}`;
+  const name = lookup?.target ?? settings.dns?.name;
+  report(
+    server,
+    'notice',
+    `${subject} ('${name}') is ${up ? 'UP' : 'DOWN'}/READY (resolves again).`,
+  );
+  report(server, 'notice', `${subject} administratively READY thanks to valid DNS answer.`);
+}
+
 /** What has happened, and which count of servers follows it, if any. */
 function changeOf(
   server: Server,
@@ -68,6 +100,8 @@ function changeOf(
     const word = { ready: 'UP/READY', drain: 'UP/DRAIN', down: 'DOWN/READY' }[status];
     return [`is ${word} (leaving ${forced}maintenance)`];
   }
+  if (server.down & Down.Unresolved)
+    return [`is going DOWN for maintenance (${lookupFaultOf(server)})`, 'left'];
   const cause = causeOf(server, reason);
   if (status === 'down') return [`is DOWN${cause}`, 'left'];
   if (health?.stopping) return [`is stopping${cause}`, 'online'];

@@ -24,6 +24,7 @@ class ScriptCompiler implements Samples {
   private comment: string | null = null;
   /** Of the rule being read; 0 for one that the script has left out. */
   private number = 0;
+  private hasWrittenConnect = false;
 
   /** `http` is null for a TCP script. */
   constructor(
@@ -135,6 +136,7 @@ class ScriptCompiler implements Samples {
     const terms: ConnectTerms = (this.connection = { http: this.http !== null });
     const protocols = { h1: 'http1', h2: 'http2', fcgi: 'fastcgi', none: undefined } as const;
     let title = 'connect';
+    this.hasWrittenConnect = this.number > 0;
     this.takeOptions(words, {
       default: () => (terms.usual = true),
       addr: () => {
@@ -215,7 +217,10 @@ class ScriptCompiler implements Samples {
         const value = this.format(words.take('the value'));
         if (name === 'host') {
           terms.fields = terms.fields.filter(([other]) => other !== name);
-          (this.connection as ConnectTerms).authority = value;
+          // HAProxy takes no SNI from the Host for a `connect` that is written out.
+          const isWritten = this.hasWrittenConnect;
+          (this.connection as ConnectTerms).authority = (run) =>
+            isWritten && run.trial.settings.likeHaproxy ? '' : value(run);
         }
         terms.fields.push([name, value]);
       },

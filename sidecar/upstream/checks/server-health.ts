@@ -6,7 +6,16 @@ import { Down, type Server } from '../server.js';
 import { agentSettings, readReport } from './agent.js';
 import { CHECK_STATUSES, type Health, type SavedHealth } from './health.js';
 import { Monitor, type MonitorOwner, type Pace } from './monitor.js';
-import { fullNameOf, logChange, logCheck, logOutage, reasonOf, type Census } from './reports.js';
+import {
+  fullNameOf,
+  logChange,
+  logCheck,
+  logMove,
+  logOutage,
+  logResolved,
+  reasonOf,
+  type Census,
+} from './reports.js';
 import type { Checking, CheckSettings, Verdict } from './settings.js';
 
 export interface HealthHost {
@@ -57,6 +66,9 @@ export class ServerHealth implements Health, MonitorOwner {
   private status: Server['status'];
   private since: number;
   private address: string;
+  /** The IP address that it last had by DNS. */
+  private found: string | null = null;
+  private wasUnresolved: boolean;
   private counted: keyof Census | null = null;
   private ofCluster: Checking | null = null;
   private ofServer: Checking | null = null;
@@ -69,6 +81,7 @@ export class ServerHealth implements Health, MonitorOwner {
     this.status = server.status;
     this.since = server.cluster.driver.clock.now;
     this.address = server.address;
+    this.wasUnresolved = (server.down & Down.Unresolved) !== 0;
   }
 
   get pace(): Pace {
@@ -100,7 +113,8 @@ export class ServerHealth implements Health, MonitorOwner {
     const wasDown = server.down;
     const wasUsable = this.counted !== null;
     this.recount();
-    if (server.status !== this.status) this.noteChange(reason ?? '');
+    const isResolved = this.noteLookup();
+    if (server.status !== this.status) this.noteChange(isResolved ? null : (reason ?? ''));
     if (wasUsable && this.census.active + this.census.backup === 0) logOutage(server);
     if (this.overruled !== server.settings.state) this.overruled = null;
     this.configure();
@@ -306,7 +320,22 @@ export class ServerHealth implements Health, MonitorOwner {
     if (this.counted !== null) census[this.counted]++;
   }
 
-  private noteChange(reason: string): void {
+  /** Returns whether the server has just got an address by DNS, having had none. */
+  private noteLookup(): boolean {
+    const { server, found, wasUnresolved } = this;
+    const { lookup, target } = server;
+    this.wasUnresolved = (server.down & Down.Unresolved) !== 0;
+    if (lookup === null || server.settings.dns === null) return false;
+    this.found = target.family === 'name' ? null : target.host;
+    const isAnswer = lookup.status === 'valid';
+    if (isAnswer && this.found !== null && this.found !== found) logMove(server, found);
+    const isResolved = wasUnresolved && !this.wasUnresolved;
+    if (isAnswer && isResolved && server.state === 'ready') logResolved(server);
+    return isResolved;
+  }
+
+  /** With no reason, nothing is logged. */
+  private noteChange(reason: string | null): void {
     const { server, status: before, wasOut } = this;
     this.pastDowntime = this.downtime;
     this.since = server.cluster.driver.clock.now;
@@ -314,6 +343,7 @@ export class ServerHealth implements Health, MonitorOwner {
     if (this.wasOut && !wasOut) this.downs++;
     const wasStopping = this.hasStopped;
     this.hasStopped = this.stopping;
+    if (reason === null) return;
     // The end of a soft stop reads as a recovery, and not as the end of a drain.
     logChange(
       server,

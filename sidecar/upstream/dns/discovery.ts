@@ -143,6 +143,6 @@ export class Discovery {
       else if (slots.has(cluster)) slots.get(cluster)?.push(follower);
       else slots.set(cluster, [follower]);
     }
-    for (const own of slots.values()) assign(own, records, watch.reason);
+    for (const own of slots.values()) assign(own, records, watch);
   }
 }

@@ -2,7 +2,7 @@
 import { lookup } from 'node:dns/promises';
 import { formatAddress, ipEndpoint } from '../../net/address.js';
 import type { Cluster } from '../cluster.js';
-import { Down, type Server, type ServerSettings } from '../server.js';
+import { Down, type Lookup, type Server, type ServerSettings } from '../server.js';
 import { isSameTarget, type NamedEndpoint } from '../target.js';
 import { ofFamily, type DnsRecord } from './lookup.js';
 import { canonical, isService, type FollowSettings } from './settings.js';
@@ -57,12 +57,13 @@ export class Follower {
     const hosts = answers.map(({ address }) => address);
     const host = ofFamily(hosts, family).at(0)?.host ?? initialAddress;
     if (host !== null && settings === this.settings && this.key === null && wanted())
-      this.take({ host }, new Map());
+      this.take({ host }, new Map(), 'initial');
   }
 
-  take(record: DnsRecord, ranks: Ranks): void {
+  take(record: DnsRecord, ranks: Ranks, status: Lookup['status'] = 'valid'): void {
     const { server } = this;
     if (server === undefined) return;
+    server.lookup = { status, target: record.service?.target };
     const endpoint = this.endpointOf(record);
     const next = this.settingsFor(record, ranks);
     if (differ(next, server.settings)) server.update(next);
@@ -70,10 +71,12 @@ export class Follower {
     server.setDown(Down.Unresolved, false, `its address is ${server.address}`);
   }
 
-  lose(reason: string): void {
-    if (this.key === null) return;
-    this.server?.setDown(Down.Unresolved, true, reason);
-    this.server?.resolveTo(null);
+  lose(reason: string, status: Lookup['status'] = 'other'): void {
+    const { server } = this;
+    if (server === undefined || this.key === null) return;
+    server.lookup = { status };
+    server.setDown(Down.Unresolved, true, reason);
+    server.resolveTo(null);
   }
 
   /** New copies come before old ones go, so that the cluster is never empty in between. */
@@ -125,7 +128,7 @@ export function ranksOf(records: Iterable<DnsRecord>): Ranks {
 export function assign(
   slots: readonly Follower[],
   records: ReadonlyMap<string, DnsRecord>,
-  reason: string,
+  { reason, status }: Lookup & { reason: string },
 ): void {
   const ranks = ranksOf(records.values());
   const rankOf = ({ service }: DnsRecord): number => ranks.get(service?.priority) ?? 0;
@@ -142,7 +145,7 @@ export function assign(
     const preferred = seeks ? [...free].find((one) => slot.prefers(one)) : undefined;
     const shared = allowDuplicates ? (records.get(slot.key ?? '') ?? all.at(0)) : undefined;
     const record = preferred ?? own ?? free.values().next().value ?? shared;
-    if (record === undefined) return slot.lose(reason);
+    if (record === undefined) return slot.lose(reason, status);
     if (own !== undefined && own !== record) free.add(own);
     free.delete(record);
     slot.take(record, ranks);

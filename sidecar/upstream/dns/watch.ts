@@ -32,7 +32,7 @@ export class Watch {
   records: ReadonlyMap<string, DnsRecord> | null = null;
   /** Settles when the first lookup has ended. */
   readonly first: Promise<void>;
-  private status: Found['status'] = 'valid';
+  status: Found['status'] = 'valid';
   private seen = new Map<string, { record: DnsRecord; at: number }>();
   private readonly startedAt: number;
   private readonly timer: Timer;

@@ -169,15 +169,17 @@ function transportOf(
   const usual = finishTransport(server, cluster).transport ?? cluster.transport ?? {};
   const alike = check.host === undefined && check.port === undefined;
   const secure = server.tlsTerms?.ssl === true;
-  if (alike && !secure && !usual.socks4 && Object.keys(reach).length === 0) return undefined;
+  // The check of a server that is added at runtime has only the TLS and PROXY that it asks for.
+  const inherits = alike && site.whole.proxies !== undefined;
+  if (inherits && !secure && !usual.socks4 && Object.keys(reach).length === 0) return undefined;
   const ownHeader = usual.proxyHeader ?? { version: 1 };
   return {
     source: usual.source,
     lastSourcePort: usual.lastSourcePort,
     socket: usual.socket,
     protocol: reach.protocol ?? (alike ? usual.protocol : undefined),
-    tls: (reach.ssl ?? (alike && secure)) ? tlsOf(server, reach, site) : undefined,
-    proxyHeader: reach.sendProxy ? ownHeader : alike ? usual.proxyHeader : undefined,
+    tls: (reach.ssl ?? (inherits && secure)) ? tlsOf(server, reach, site) : undefined,
+    proxyHeader: reach.sendProxy ? ownHeader : inherits ? usual.proxyHeader : undefined,
     socks4: reach.viaSocks4 ? usual.socks4 : undefined,
   };
 }

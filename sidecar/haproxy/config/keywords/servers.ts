@@ -64,7 +64,7 @@ export function takeServer(words: Words, base: Server, site: LineSite): Server {
   if (/^[^_].*:0$/.test(address) && !/:\d+$/.test(rest)) notePortless(server);
   settleLimits(server);
   if (quic) server.transport = { ...server.transport, protocol: 'http3' };
-  return finishDns(server);
+  return finishDns(server, site);
 }
 
 function addServer(name: string, words: Words, site: ProxySite): void {
