@@ -59,11 +59,26 @@ export class Regex {
 
   /** The text with the first match, or every one, replaced. Undefined if there are too many. */
   replace(text: string, template: string, all: boolean): string | undefined {
+    return this.substitute(text, template, all, false);
+  }
+
+  /** As RE2's own GlobalReplace, which passes over an empty match right after another match. */
+  replaceAll(text: string, template: string): string | undefined {
+    return this.substitute(text, template, true, true);
+  }
+
+  private substitute(
+    text: string,
+    template: string,
+    all: boolean,
+    skipsAdjacent: boolean,
+  ): string | undefined {
     const matcher = this.compiled.matcher(text);
     let result = '';
     let copied = 0;
     for (let count = 0; (all || count === 0) && matcher.find(); count++) {
       if (count === MAX_REPLACEMENTS) return undefined;
+      if (skipsAdjacent && count > 0 && matcher.end() === copied) continue;
       result += text.slice(copied, matcher.start()) + expand(template, matcher);
       copied = matcher.end();
     }

@@ -51,7 +51,7 @@ function compileValue(wanted: spec.MetadataValue): (stream: Stream, found: strin
   const regex = pattern && within(['rewrite', 'pattern'], () => new Regex(toByteString(pattern)));
   const into = toByteString(replacement);
   return (stream, found) => {
-    const coded = regex ? regex.replace(found, into, true) : (given ?? found);
+    const coded = regex ? regex.replaceAll(found, into) : (given ?? found);
     if (coded === undefined || coded.length >= MAX_VALUE_BYTES) return;
     const text = (wanted.base64 ? decodeBase64(coded) : Buffer.from(coded, 'latin1')).toString();
     if (text === '' || (wanted.number && !DECIMAL.test(text))) return;

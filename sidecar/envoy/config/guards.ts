@@ -131,7 +131,7 @@ function bodyOf(buffer: Part | undefined): [spec.AuthorizationBody | undefined, 
   return [{ maxBytes, allowPartial }, buffer.flag('pack_as_bytes')];
 }
 
-/** The filter's own settings decide which headers are shown. A route's list counts only where they choose none. */
+/** The filter's own settings decide which headers are shown, even to a service that a route puts in its place. */
 function shownOf(
   config: Part,
   usual: spec.ExternalAuthorization,
@@ -141,10 +141,7 @@ function shownOf(
   if (listed && usual.sendHeaders)
     config.refuse('allowed_headers', 'cannot be given in authorization_request too');
   const given = listed ?? usual.sendHeaders;
-  if (usual.grpc && given === undefined) {
-    if (!config.has('disallowed_headers')) return service.sendHeaders;
-    return service.http && [{ regex: '.*' }];
-  }
+  if (usual.grpc && service.http && given === undefined) return [{ regex: '.*' }];
   return usual.http && service.grpc ? [...ALWAYS_OVER_HTTP, ...(given ?? [])] : given;
 }
 
@@ -155,7 +152,9 @@ export function authorizationOf(use: Use): spec.Filter {
   const [disabled] = layers.map((layer) => layer.flag('disabled'));
   const [unbuffered] = settings.map((one) => one?.flag('disable_request_body_buffering'));
   const bodies = [...settings, config].map((one) => bodyOf(one?.part('with_request_body')));
-  const [body, rawBody] = bodies[0][0] ? bodies[0] : bodies[settings.length];
+  const [usualBody, rawBody] = bodies[settings.length];
+  // Envoy reads `pack_as_bytes` only in the filter's own settings.
+  const body = bodies[0][0] ?? usualBody;
   const grpc: spec.GrpcAuthorization = {
     ...connectionFactsOf(config),
     context: contextOf(settings),

@@ -125,7 +125,6 @@ export class EnvoyChooser implements Chooser {
 
   private report(headers: Headers, outcome: string): void {
     if (!this.spec.asEnvoy?.report) return;
-    const lines = [...headers.getAll('x-envoy-compression-status'), `${this.token};${outcome}`];
-    headers.set('x-envoy-compression-status', lines.join(','));
+    headers.add('x-envoy-compression-status', `${this.token};${outcome}`);
   }
 }

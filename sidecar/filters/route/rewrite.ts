@@ -14,7 +14,7 @@ function substitution(field: FieldPath, spec: Substitution): (text: string) => s
   const regex = within([...field, 'pattern'], () => new Regex(toByteString(spec.pattern ?? '')));
   const replacement = toByteString(spec.replacement ?? '');
   return (text) => {
-    const result = regex.replace(text, replacement, true);
+    const result = regex.replaceAll(text, replacement);
     if (result === undefined) throw new Error('the path has too many matches to replace');
     return result;
   };

@@ -28,8 +28,9 @@ function covers(pattern: string, host: string): boolean {
   if (pattern === host) return true;
   const [, before, after] = /^([^.*]*)\*([^.*]*\.[^*]+)$/.exec(pattern) ?? [];
   if (before === undefined || !host.startsWith(before) || !host.endsWith(after)) return false;
+  if (host.length < before.length + after.length) return false;
   const filling = host.slice(before.length, -after.length);
-  return filling !== '' && !filling.includes('.');
+  return !host.startsWith('.') && !filling.includes('.');
 }
 
 function compileName(
