@@ -44,12 +44,13 @@ async function startServing(t, { fields, flags, env } = {}) {
   const agent = new http.Agent({ keepAlive: true });
   t.teardown(() => agent.destroy());
   /** What the listener says of keeping the connection, or the error. */
-  const greeting = (name) =>
+  const greeting = (name, tries = 3) =>
     send(ports[name], { headers: { connection: 'keep-alive' } }).then(
       ({ headers }) => (headers.connection === 'close' ? 'closes' : 'keeps'),
-      ({ code }) => code,
+      // A draining listener soon closes a connection that says nothing, as one of a busy client may.
+      ({ code }) => (code === 'ECONNRESET' && tries > 1 ? greeting(name, tries - 1) : code),
     );
-  const greetings = () => Promise.all(Object.keys(ports).map(greeting));
+  const greetings = () => Promise.all(Object.keys(ports).map((name) => greeting(name)));
   const hold = async () => {
     const answer = send(ports.in, { path: '/held', agent });
     await once(events, 'held');

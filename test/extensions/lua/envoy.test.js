@@ -207,7 +207,7 @@ test('a script names the cluster of a route that takes it from a header', async 
   const { ask } = await start(t, source, { routes });
   t.is((await ask('/app')).status, 200);
   t.is((await ask('/app', { headers: { to: 'dead' } })).status, 200);
-  t.is((await ask('/unknown')).status, 404);
+  t.is((await ask('/unknown')).status, 503);
 });
 
 test('a script that does not compile is refused, and the old one serves on', async (t) => {

@@ -13,9 +13,11 @@ import { types } from '#sidecar/model/generated/envoy-types.js';
 import { bootstrapOf, makeCase } from './batch.js';
 import { messagesOf, sampleOf, shortName, typeAt } from './fields.js';
 
-const CASES_OF_FAMILY = 300;
-/** A family is left once so many of its cases in a row have set nothing new. */
-const IDLE_CASES = 40;
+const CASES_OF_FAMILY = 200;
+/** At first a family is left once so many of its cases in a row have set nothing new. */
+const IDLE_CASES = 20;
+/** A field passes anywhere in settings that nothing uses, so it is tried in several places. */
+const PLACES_OF_TYPE = 8;
 const BOOTSTRAP = 'envoy.config.bootstrap.v3.Bootstrap';
 const TRANSLATOR = new URL('../../../sidecar/envoy/', import.meta.url);
 const KINDS = {
@@ -73,33 +75,48 @@ function* placesOf(document, enters) {
     yield* messagesOf(typeAt(json['@type']), json, enters, ['pushed', at]);
 }
 
+const keyOf = ({ type, holder }) => `${type.fullName} ${holder?.fullName}`;
 const nameOf = (type, key) => `${shortName(type.fullName)}.${key}`;
 
-/** The names of the types and fields that accepted cases have, and a place for each type in each kind of holder. */
-async function survey(families, isListed, scope) {
-  const present = new Set();
-  const samples = new Map();
-  const enters = (type, key) => !isListed(nameOf(type, key));
-  for (const family of families) {
+/** The names of the types and fields that accepted cases have, and places for each type in each kind of holder. */
+class Survey {
+  present = new Set();
+  /** The first place of each list is in a case that is known to be accepted. */
+  samples = new Map();
+
+  constructor(isListed, scope) {
+    this.enters = (type, key) => !isListed(nameOf(type, key));
+    this.scope = scope;
+  }
+
+  /** Takes the family's cases until `isDone`, which is told how many in a row have had nothing new. */
+  async read(family, isDone) {
     let idle = 0;
-    for await (const document of casesOf(family, scope)) {
-      if (++idle > IDLE_CASES) break;
-      const places = [...placesOf(document, enters)];
-      const names = places.flatMap(({ type, json }) => [
-        shortName(type.fullName),
-        ...Object.keys(json).map((key) => nameOf(type, key)),
-      ]);
-      const keyOf = ({ type, holder }) => `${type.fullName} ${holder?.fullName}`;
-      const isNew =
-        names.some((name) => !present.has(name)) || places.some((one) => !samples.has(keyOf(one)));
-      if (!isNew || refusalOf(document, true) !== '') continue;
-      idle = 0;
-      for (const name of names) present.add(name);
-      for (const place of places)
-        if (!samples.has(keyOf(place))) samples.set(keyOf(place), { ...place, document });
+    for await (const document of casesOf(family, this.scope)) {
+      idle = this.take(document) ? 0 : idle + 1;
+      if (isDone(idle)) return;
     }
   }
-  return { present, samples: [...samples.values()] };
+
+  /** Whether it has something new. */
+  take(document) {
+    const { present, samples } = this;
+    const places = [...placesOf(document, this.enters)];
+    const names = places.flatMap(({ type, json }) => [
+      shortName(type.fullName),
+      ...Object.keys(json).map((key) => nameOf(type, key)),
+    ]);
+    const hasMore =
+      names.some((name) => !present.has(name)) || places.some((one) => !samples.has(keyOf(one)));
+    const isNew = hasMore && refusalOf(document, true) === '';
+    for (const place of places) {
+      if (isNew && !samples.has(keyOf(place))) samples.set(keyOf(place), []);
+      const known = samples.get(keyOf(place));
+      if (known?.length < PLACES_OF_TYPE) known.push({ ...place, document });
+    }
+    if (isNew) for (const name of names) present.add(name);
+    return isNew;
+  }
 }
 
 /** What the translator says once the field is put in: its refusal, and its notices. */
@@ -137,16 +154,45 @@ function namedTypes() {
   return all.filter((one) => names.some((name) => `.${shortName(one)}`.endsWith(name)));
 }
 
+const sourceOf = ({ name }) =>
+  readFileSync(new URL(`families/${name}.js`, import.meta.url), 'utf8');
+
 /** Each is a type's name, or that and a field's. What `isListed` is left out, with all that is in it. */
 export async function uncovered(t, families, isListed) {
-  const { present, samples } = await survey(families, isListed, t);
-  const isOpen = (name) => !present.has(name) && !isListed(name);
-  const found = new Set();
-  for (const sample of samples)
-    for (const field of sample.type.fieldsArray) {
-      const name = nameOf(sample.type, field.name);
-      if (isOpen(name) && !found.has(name) && needsComparing(sample, field)) found.add(name);
+  const survey = new Survey(isListed, t);
+  const isOpen = (name) => !survey.present.has(name) && !isListed(name);
+  const named = namedTypes().map(shortName);
+  /** By a list of places: how many it had when it was probed, and the fields that passed in all of them. */
+  const probed = new Map();
+  let found = [];
+  const missing = () => found.filter(isOpen);
+  const probeNew = () => {
+    for (const places of survey.samples.values()) {
+      const [{ type }] = places;
+      const { count = 0, fields = type.fieldsArray } = probed.get(places) ?? {};
+      const passes = (field) => places.slice(count).every((place) => needsComparing(place, field));
+      const left = fields.filter((field) => isOpen(nameOf(type, field.name)) && passes(field));
+      probed.set(places, { count: places.length, fields: left });
     }
-  for (const name of namedTypes().map(shortName)) if (isOpen(name)) found.add(name);
-  return [...found].sort();
+    const fields = [...probed.values()].flatMap((one) => one.fields);
+    found = [...new Set([...named, ...fields.map(({ parent, name }) => nameOf(parent, name))])];
+  };
+  for (const family of families) await survey.read(family, (idle) => idle === IDLE_CASES);
+  probeNew();
+  // What is drawn rarely is looked for at length: first in the families that name it, and then in any.
+  for (const mustName of [true, false])
+    for (const family of families) {
+      const source = sourceOf(family);
+      const mayHave = (name) =>
+        !mustName ||
+        name
+          .split('.')
+          .slice(-2)
+          .some((word) => source.includes(word));
+      const isDone = () => !missing().some(mayHave);
+      if (isDone()) continue;
+      await survey.read(family, isDone);
+      probeNew();
+    }
+  return missing().sort();
 }

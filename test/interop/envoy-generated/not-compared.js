@@ -24,6 +24,7 @@ const WITHOUT_EFFECT = {
       memory_allocator_manager stats_config stats_eviction_interval stats_flush_interval stats_flush_on_admin
       stats_sinks watchdog watchdogs`,
     'access_loggers.open_telemetry.OpenTelemetryAccessLogConfig': 'stat_prefix',
+    'filters.http.grpc_stats.FilterConfig': 'individual_method_stats_allowlist',
   },
   'It only makes something possible, and what would use that is refused': {
     'config.bootstrap.Bootstrap': 'bootstrap_extensions',
@@ -42,6 +43,7 @@ const WITHOUT_EFFECT = {
 
 /** These have an effect in Envoy and none here, as the page that is named says. */
 const PASSED_OVER = {
+  'docs/envoy.md, "Codings"': { 'compression.zstd.compressor.Zstd': 'dictionary' },
   'docs/envoy.md, "Tuning"': {
     'config.cluster.Cluster.CommonLbConfig': 'ignore_new_hosts_until_first_hc',
     'config.core.RetryPolicy':
@@ -104,6 +106,7 @@ const REFUSED = {
     'config.core.GrpcService.GoogleGrpc': 'call_credentials_plugin channel_credentials_plugin',
     'filters.http.fault.HTTPFault': `downstream_nodes filter_metadata response_rate_limit
       response_rate_limit_percent_runtime upstream_cluster`,
+    'filters.http.lua.LuaPerRoute': 'filter_context package_cpaths package_paths shared_vm_id',
     'filters.http.ratelimit.RateLimitPerRoute': 'override_option',
     'type.matcher.StringMatcher': 'custom',
     'type.matcher.ValueMatcher': 'double_match null_match',

@@ -220,6 +220,14 @@ function forgetUnseen({ responses = [] }) {
   }
 }
 
+/** Envoy has taken a verdict's response headers before it finds the fault in its parameters. */
+function forgetAdditions({ responses = [] }) {
+  for (const { headers = {}, attempts } of responses) {
+    if (attempts.some(({ server }) => server === 'app')) continue;
+    for (const name of ['x-app', 'x-new']) delete headers[name];
+  }
+}
+
 export function make(random, world) {
   const count = 6;
   const grpcVerdicts = random.list(count, count, () => grpcVerdict(random));
@@ -304,6 +312,9 @@ export function make(random, world) {
     requests,
     stated: [
       statedFor('`buffer`', requests, follows),
+      ...(filter.typed_config.validate_mutations
+        ? [{ row: 'Authorization', mask: forgetAdditions }]
+        : []),
       OWN_CALLS,
       EARLY_REPLIES,
       { row: 'Authorization', mask: forgetUnseen },

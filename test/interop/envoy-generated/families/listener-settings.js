@@ -96,6 +96,7 @@ function bystanders(random, world) {
         random.fields({
           emit_filter_state: true,
           enable_upstream_stats: true,
+          replace_dots_in_grpc_service_name: true,
           stats_for_all_methods: BOTH,
         }),
       ),

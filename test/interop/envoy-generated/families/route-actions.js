@@ -161,12 +161,12 @@ export function make(random, world) {
   const requests = random.list(6, 6, () => request(random, world));
   const { status, body } = action.direct_response ?? {};
   const hasNoRoom = [204, 304].includes(status) && body !== undefined;
-  const { regex_rewrite, host_rewrite_path_regex } = action.route ?? action.redirect ?? {};
+  const { host_rewrite_path_regex } = action.route ?? {};
   // The expression leaves a path that it does not match as the host, and no host can be that.
   const makesNoHost = ({ path }) =>
     host_rewrite_path_regex &&
     !RegExp(host_rewrite_path_regex.pattern.regex).test(path.split('?')[0]);
-  const matchesNothing = regex_rewrite?.pattern.regex === 'b*';
+  const losesSlash = action.route?.regex_rewrite?.pattern.regex === 'b*';
   return {
     listener: listenerOf([{ match, ...action }], {
       host: random.fields({ require_tls: ['NONE', 'ALL'] }, 0.15),
@@ -177,7 +177,7 @@ export function make(random, world) {
     requests,
     stated: [
       statedFor('Own replies', requests, () => hasNoRoom),
-      statedFor('Rewrites', requests, (one) => matchesNothing || makesNoHost(one)),
+      statedFor('Rewrites', requests, (one) => losesSlash || makesNoHost(one)),
     ],
   };
 }
