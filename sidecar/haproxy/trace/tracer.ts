@@ -80,7 +80,7 @@ export class Tracer implements Filter, FilterHooks {
     }
   }
 
-  outputOf({ sink }: TraceSource): LogOutput | null {
+  outputOf({ sink }: Pick<TraceSource, 'sink'>): LogOutput | null {
     const { engine } = this;
     if (sink === 'none') return null;
     if (sink === 'stdout' || sink === 'stderr') return compileOpener(sink, true)(engine);

@@ -50,6 +50,7 @@ function readAnswer(words: Words, site: ActionSite, defaultStatus: number): Answ
     status: number;
     reason?: string;
     body?: Format;
+    isEmpty?: boolean;
     standard?: true;
     legacy?: true;
     closes?: true;
@@ -72,10 +73,15 @@ function readAnswer(words: Words, site: ActionSite, defaultStatus: number): Answ
     'content-type': () => {
       const type = literal(words.take('the content type'));
       // HAProxy gives no type to a reply that has no body.
-      const ifBody: Format = (context) => (reply.body === undefined ? '' : type(context));
+      const ifBody: Format = (context) =>
+        reply.body === undefined || reply.isEmpty ? '' : type(context);
       fields.push(['content-type', site.asHaproxy ? ifBody : type]);
     },
-    string: () => (reply.body = literal(words.take('the text'))),
+    string: () => {
+      const text = words.take('the text');
+      reply.body = literal(text);
+      reply.isEmpty = text === '';
+    },
     'lf-string': () => (reply.body = site.format(words.take('the format'))),
     hdr: () => fields.push(...takeField(words, site)),
   });
@@ -135,7 +141,8 @@ function compileRedirect(words: Words, site: ActionSite): Step {
     keepQuery: false,
   };
   const cookies: Format[] = [];
-  const withPath = (cookie: string): string => `${cookie.replace(/;$/, '')}; path=/;`;
+  const withPath = (cookie: string): string =>
+    `${site.asHaproxy ? cookie : cookie.replace(/;$/, '')}; path=/;`;
   const addCookie = (text: string): unknown => cookies.push(() => text);
   readOptions(words, {
     ...Object.fromEntries(
@@ -151,7 +158,7 @@ function compileRedirect(words: Words, site: ActionSite): Step {
     'set-cookie-fmt': () => {
       const cookie = site.format(words.take('the format'), 'head');
       cookies.push((context) =>
-        (site.asHaproxy ? cookie(context).endsWith(';') : cookie(context).includes(';'))
+        !site.asHaproxy && cookie(context).includes(';')
           ? cookie(context)
           : withPath(cookie(context)),
       );

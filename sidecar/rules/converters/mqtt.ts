@@ -135,7 +135,7 @@ export const mqttConverters: Converter[] = [
     'packet-type,field-or-property',
     'bin',
     'A named field, or a numbered 5.0 property, of a CONNECT or CONNACK packet. Numbers are decimal text, and what is absent gives no sample. Waits for the packet.',
-    ([kind, given]) => {
+    ([kind, given], { asHaproxy }) => {
       const packet = PACKETS.find(
         ({ type, name }) => kind === String(type) || kind.toLowerCase() === name,
       );
@@ -145,9 +145,15 @@ export const mqttConverters: Converter[] = [
       const field = isWillDelay ? String(WILL_DELAY) : given.toLowerCase();
       if (!packet.fields.includes(field))
         throw new Error(`${packet.name} has no "${given}"; it has ${packet.fields.join(', ')}`);
+      const form = { ...CONNECT_PROPERTIES, ...WILL_PROPERTIES, ...CONNACK_PROPERTIES }[
+        Number(field)
+      ];
+      // HAProxy reads a number that the packet lacks as 0.
+      const absent = asHaproxy && typeof form === 'number' ? 0 : undefined;
       return (bytes, context) => {
         if (bytes.length > 0 && bytes[0] >> 4 !== packet.type) return undefined;
-        const value = readPacket(bytes, context)?.get(field);
+        const fields = readPacket(bytes, context);
+        const value = fields ? (fields.get(field) ?? absent) : undefined;
         return typeof value === 'number' ? toBytes(String(value)) : value;
       };
     },

@@ -12,6 +12,8 @@ import {
 } from './packet-headers.js';
 
 const TCP = 6;
+/** The size of an Ethernet header that has no VLAN tag. */
+const UNTAGGED = 14;
 
 function fieldsOf<Header>(parse: (bytes: Buffer) => Header | undefined) {
   return (
@@ -64,7 +66,17 @@ export const packetConverters: Converter[] = [
   ofFrame('eth.dst', 'bin', 'The destination MAC address.', ({ header }) => header.subarray(0, 6)),
   ofFrame('eth.src', 'bin', 'The source MAC address.', ({ header }) => header.subarray(6, 12)),
   ofFrame('eth.proto', 'int', 'The EtherType after any VLAN tags.', ({ protocol }) => protocol),
-  ofFrame('eth.vlan', 'int', 'The innermost VLAN ID, or 0.', ({ vlan }) => vlan),
+  onBytes(
+    'eth.vlan',
+    '',
+    'int',
+    'The innermost VLAN ID. Without one it is 0, and in haproxy.cfg no sample.',
+    (_, { asHaproxy }) =>
+      (bytes) => {
+        const frame = parseEthernet(bytes);
+        return asHaproxy && frame?.header.length === UNTAGGED ? undefined : frame?.vlan;
+      },
+  ),
 
   ofPacket('ip.data', 'bin', 'What follows the IP header.', ({ data }) => data),
   ofPacket('ip.hdr', 'bin', 'The IP header, with options or extensions.', ({ header }) => header),

@@ -3,6 +3,7 @@ import type { Capture } from '../../../model/generated/types.js';
 import { Words } from '../../../rules/keyword.js';
 import { parseBounded } from '../../../rules/sample.js';
 import { joinWords } from '../../../rules/syntax.js';
+import { checkAction, replyOptions } from '../actions.js';
 import { textOf } from '../lines.js';
 import {
   only,
@@ -41,14 +42,12 @@ function sideOf(word: string): Capture {
 function takeRule(list: RuleList, words: Words, site: ProxySite): string[] {
   const [first, second, third] = words.rest();
   checkTracking(words.rest(), site);
+  checkAction(list, words.rest(), site);
   if (first === 'set-nice') site.whole.notices.push(`${site.place}  set-nice has no effect`);
   // Slots are numbered in the order of the file, across all the keywords that make them.
   if (first === 'capture' && third === 'len' && site.proxy.kind !== 'backend') {
     const rest = new Words(words.takeRest().slice(2));
-    const slot = addCapture(site.proxy, {
-      length: takeLength(rest),
-      ...sideOf(/Response/.test(list) ? 'response' : ''),
-    });
+    const slot = addCapture(site.proxy, { length: takeLength(rest) });
     return [first, second, 'id', String(slot), ...rest.rest()];
   }
   if (/^(add|set)-header$/.test(first) && /^[\w-]+:$/.test(second) && third !== undefined) {
@@ -63,7 +62,7 @@ function takeRule(list: RuleList, words: Words, site: ProxySite): string[] {
     : undefined;
   if (action === undefined) return words.takeRest();
   const usual = { return: 200, tarpit: 500 }[action] ?? (list === 'httpRequest' ? 403 : 502);
-  const { status, options, page } = takeReply(words, usual, site);
+  const { status, options, page } = takeReply(replyOptions(action, words, site), usual, site);
   const own = [...(status === usual ? [] : ['status', String(status)]), ...options];
   return [...(page?.length === 0 ? ['reject'] : [action, ...(page ?? own)]), ...words.takeRest()];
 }
