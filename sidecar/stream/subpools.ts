@@ -1,7 +1,7 @@
 // Decides which of a server's connections a stream may use.
 import { isIP } from 'node:net';
 import type { UpstreamConnection } from '../http/mux.js';
-import { formatAddress, ipEndpoint, type Endpoint } from '../net/address.js';
+import { formatAddress, ipEndpoint, type Address, type Endpoint } from '../net/address.js';
 import type { RawOption } from '../net/driver.js';
 import { rawOption } from '../net/socket-options.js';
 import type { Pool } from '../upstream/pool.js';
@@ -24,16 +24,15 @@ export function passesThrough(stream: Exchange, server: Server): boolean {
 }
 
 /** Null if the server has a whole address of its own. */
-function destinationOf(stream: Exchange, { server }: Pool): Endpoint | null {
+function destinationOf(stream: Exchange, { server }: Pool): Address | null {
   const { address, portOffset } = server.settings;
   const anyHost = isAnyHost(address.host);
   if (address.family === 'unix' || (!anyHost && address.port !== 0)) return null;
   const { destination, session } = stream;
   if (destination.family === 'unix') throw new Error('the client has no destination to send to');
-  const endpoint = ipEndpoint(
-    anyHost ? destination.host : address.host,
-    address.port || (destination.port + portOffset) & 0xffff,
-  );
+  const port = address.port || (destination.port + portOffset) & 0xffff;
+  if (address.family === 'name') return { ...address, port };
+  const endpoint = ipEndpoint(anyHost ? destination.host : address.host, port);
   const { local } = session.socket;
   const isOwn = endpoint.port === local.port && formatAddress(endpoint) === formatAddress(local);
   if (isOwn && !session.diverted) throw new Error('the destination is the proxy itself');
@@ -41,10 +40,10 @@ function destinationOf(stream: Exchange, { server }: Pool): Endpoint | null {
 }
 
 function whereTo(stream: Exchange, pool: Pool): Pick<Leg, 'destination' | 'named'> {
-  if (pool.transport.namedHost === null)
-    return { destination: destinationOf(stream, pool), named: null };
-  const address = namedHostOf(stream, pool.transport);
-  if (address.family === 'name') return { destination: null, named: address };
+  const { transport } = pool;
+  const address =
+    transport.namedHost === null ? destinationOf(stream, pool) : namedHostOf(stream, transport);
+  if (address?.family === 'name') return { destination: null, named: address };
   return { destination: address, named: null };
 }
 

@@ -16,7 +16,7 @@ function config(t, { global = '', bind = '127.0.0.1:0', says = 'ok', rest = '' }
   const reply = `http-request return content-type text/plain lf-string "${says}"`;
   return scratchFile(
     t,
-    `global\n${global}\nlisten in\n mode http\n bind ${bind}\n${rest || reply}\n`,
+    `global\n${global}\nlisten in\n mode http\n timeout client 1m\n bind ${bind}\n${rest || reply}\n`,
     'a.cfg',
   );
 }
@@ -90,7 +90,7 @@ test('-D ends once the daemon serves, or with its errors', async (t) => {
   t.is(await bodyAt(port), 'ok');
   const second = await pillion('-D', '-dR', '-f', file);
   t.is(second.code, 1);
-  t.regex(second.stderr, /a.cfg:5 .*in use/);
+  t.regex(second.stderr, /a.cfg:6 .*in use/);
   t.is(Number(readFileSync(pidFile, 'utf8')), pid);
 });
 

@@ -11,6 +11,7 @@ import { pathKeywords } from './global/paths.js';
 import { processKeywords } from './global/process.js';
 import { globalStateKeywords, newStateFiles } from './global/server-state.js';
 import { socketKeywords } from './global/sockets.js';
+import { tuningKeywords } from './global/tuning.js';
 import { limitKeywords } from './keywords/balance.js';
 import { GLOBAL_CHECK_KEYWORDS } from './keywords/checks.js';
 import { http2Keywords } from './keywords/transport.js';
@@ -42,29 +43,6 @@ export function newGlobal(): Global {
   };
 }
 
-/** They tune threads, pollers, memory, descriptors and debugging aids that Pillion does not have. */
-const WITHOUT_EFFECT = `
-  nbthread thread-groups thread-group thread-hard-limit max-threads-per-group cpu-affinity cpu-map
-  cpu-policy cpu-set numa-cpu-mapping
-  busy-polling noepoll noevports nokqueue nopoll noktls maxpipes
-  ulimit-n fd-hard-limit prealloc-fd strict-limits no-memory-trimming
-  expose-deprecated-directives expose-experimental-directives
-  insecure-fork-wanted insecure-setuid-wanted
-  set-dumpable debug.counters profiling.memory profiling.tasks warn-blocked-traffic-after
-  tune.applet.zero-copy-forwarding tune.buffers.limit tune.buffers.reserve tune.bufsize.small
-  tune.http.cookielen tune.http.logurilen
-  tune.defaults.purge limited-quic tune.quic.zero-copy-fwd-send
-  tune.epoll.mask-events tune.events.max-events-at-once tune.fd.edge-triggered
-  tune.h1.zero-copy-fwd-recv tune.h1.zero-copy-fwd-send tune.idle-pool.shared tune.idletimer
-  tune.listener.default-shards tune.listener.multi-queue tune.max-rules-at-once tune.maxaccept
-  tune.maxpollevents tune.maxrewrite tune.memory.hot-size tune.pattern.cache-size tune.pipesize
-  tune.pool-high-fd-ratio tune.pool-low-fd-ratio tune.pt.zero-copy-forwarding
-  tune.rcvbuf.backend tune.rcvbuf.client tune.rcvbuf.frontend tune.rcvbuf.server tune.recv_enough
-  tune.renice.runtime tune.renice.startup tune.ring.queues tune.runqueue-depth
-  tune.sched.low-latency tune.sndbuf.backend tune.sndbuf.client tune.sndbuf.frontend
-  tune.sndbuf.server tune.takeover-other-tg-connections`;
-const NEGATED = 'busy-polling numa-cpu-mapping set-dumpable strict-limits'.split(' ');
-
 /** Keywords that cannot be had, with what to do instead. */
 export const GLOBAL_REFUSALS: Record<string, string> = {
   setcap: "give capabilities with systemd's AmbientCapabilities=, or the container's own settings",
@@ -89,12 +67,7 @@ function statusChanges(field: 'httpErrorCodes' | 'httpFailureCodes'): GlobalKeyw
 const noSplice = onGlobal((_, { settings }) => (settings.noSplice = true));
 
 export const globalKeywords = once((): Keywords<LineSite> => ({
-  ...Object.fromEntries(
-    WITHOUT_EFFECT.trim()
-      .split(/\s+/)
-      .map((name) => [name, null]),
-  ),
-  ...Object.fromEntries(NEGATED.map((name) => [`no ${name}`, null])),
+  ...tuningKeywords,
   ...Object.fromEntries(
     Object.entries(GLOBAL_REFUSALS).map(([name, advice]) => [name, refusal(name, advice)]),
   ),

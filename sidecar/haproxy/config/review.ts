@@ -1,4 +1,6 @@
 // What HAProxy finds wrong or doubtful in proxies once it has read them.
+import { speaksHttp } from './features/messaging.js';
+import { launch } from './launch.js';
 import type { Line } from './lines.js';
 import { httpKeyword } from './placement.js';
 import type { Proxy, Whole } from './proxy.js';
@@ -6,14 +8,10 @@ import type { Proxy, Whole } from './proxy.js';
 /** Below this, a time with no unit was more likely meant in seconds. */
 const DOUBTFUL_MILLISECONDS = 100;
 
-export function switchesMode({ rules, defaults }: Proxy): boolean {
-  return [rules, defaults?.rules].some((one) =>
-    one?.tcpRequestContent?.some(({ value }) => value.startsWith('switch-mode')),
-  );
-}
-
-function warnOfHttpSettings(proxy: Proxy, lines: readonly Line[], { notices }: Whole): void {
+/** Whether a proxy speaks HTTP is known only once its resources are made. */
+export function warnOfHttpSettings(proxy: Proxy, lines: readonly Line[], { notices }: Whole): void {
   const { kind, name, settings } = proxy;
+  if (kind === 'defaults' || settings.disabled || speaksHttp(proxy)) return;
   const warn = (place: string, keyword: string): unknown =>
     notices.push(`${place}  "${keyword}" has no effect in "${name}", which is not in mode http`);
   for (const { words, place } of lines) {
@@ -25,6 +23,26 @@ function warnOfHttpSettings(proxy: Proxy, lines: readonly Line[], { notices }: W
   const { format } = settings.log;
   if (kind !== 'backend' && (format === 'httplog' || format === 'httpslog'))
     warn(proxy.place, `option ${format}`);
+}
+
+function missingTimeouts({ kind, servers, settings: { times, mode } }: Proxy): string[] {
+  const missing = kind === 'backend' || times.client ? [] : ['client'];
+  if (servers.length === 0) return missing;
+  if (!times.connect) missing.push('connect');
+  if (!times.server && (mode === 'http' || !times.tunnel)) missing.push('server');
+  return missing;
+}
+
+/** Advice for those who run the file as HAProxy would. To `check` and `convert` it is no matter. */
+function advise(proxy: Proxy, { notices, global }: Whole): void {
+  const { kind, name, place, settings } = proxy;
+  const missing = missingTimeouts(proxy);
+  if (missing.length > 0 && !settings.log.isBackend)
+    notices.push(`${place}  "${name}" may wait for ever; set timeout ${missing.join(', ')}`);
+  const { targets, format } = settings.log;
+  const logs = targets.some((target) => target !== 'global' || global.log.targets.length > 0);
+  if (kind !== 'backend' && format !== undefined && !logs)
+    notices.push(`${place}  "${name}" has a log format, but nowhere to log to`);
 }
 
 function warnOfBareTimes(lines: readonly Line[], { notices }: Whole): void {
@@ -58,7 +76,7 @@ export function reviewProxy(proxy: Proxy, lines: readonly Line[], whole: Whole):
     if (value.backend === name) whole.problems.push(`${at}  "${name}" cannot send to itself`);
   if (kind !== 'backend' && !lines.some(({ words }) => words[0] === 'bind'))
     whole.notices.push(`${place}  "${name}" has no bind line, so it accepts nothing`);
-  if (settings.mode !== 'http' && !switchesMode(proxy)) warnOfHttpSettings(proxy, lines, whole);
+  if (launch() !== null) advise(proxy, whole);
 }
 
 /** Two sections of one kind with one name are an error, which is found among the resources. */

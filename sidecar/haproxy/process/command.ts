@@ -2,6 +2,7 @@
 import { Diagnostics, messageOf, printable } from '../../base/diagnostics.js';
 import { toByteString } from '../../net/latin1.js';
 import { keepAlive, stopSignal } from '../../process/signals.js';
+import { parseBounded } from '../../rules/sample.js';
 import { splitWords, type Environment } from '../../rules/syntax.js';
 import { declareLaunch, startingEnvironment } from '../config/launch.js';
 import { evaluate, HAPROXY_VERSION, listFeatures } from '../config/predicates.js';
@@ -112,6 +113,17 @@ async function serve(
   process.exit(0);
 }
 
+/** As with HAProxy, the exit code is 2 for files that have no fault but would serve nothing. */
+function answerCheck(flags: HaproxyFlags, reading: Reading): void {
+  if (reading.listens) {
+    if (flags.switches.has('-V')) console.log('Configuration file is valid');
+    return;
+  }
+  process.exitCode = 2;
+  if (!isQuiet(flags, reading))
+    console.log('Configuration file has no error but will not start (no listener) => exit(2).');
+}
+
 async function run(
   flags: HaproxyFlags,
   report: Report | null,
@@ -138,7 +150,7 @@ async function run(
   if (!isQuiet(flags, reading))
     for (const notice of reading.notices) console.error(`pillion: ${printable(notice)}`);
   if (!switches.has('-c')) await startDaemon(startedIn, reading.fds);
-  else if (switches.has('-V')) console.log('Configuration file is valid');
+  else answerCheck(flags, reading);
 }
 
 function nameMasterSockets({ masterSockets }: HaproxyFlags): string {
@@ -157,6 +169,9 @@ export async function runAsHaproxy(args: readonly string[], version: string): Pr
     localPeer: values['-L'],
     masterWorker: switches.has('-W') || switches.has('-Ws'),
     diagnose: switches.has('-dD'),
+    globalLines: flags.globalLines,
+    frontendLimit:
+      values['-N'] === undefined ? undefined : parseBounded(values['-N'], 0, 2 ** 31 - 1),
   });
   if (switches.has('-v') || switches.has('-vv')) {
     console.log(

@@ -1,6 +1,8 @@
 // Reads HAProxy's command line, whose flags no parser library would take: -sf 1 2 3, -db, -Ws.
 import { loadPart } from '../../base/load.js';
 import { ADDED_FLAGS } from '../../runtime/extension-options.js';
+import type { Line } from '../config/lines.js';
+import { lineOfFlag, SETTING_FLAGS } from './setting-flags.js';
 
 const SWITCHES = [
   '-c',
@@ -8,6 +10,8 @@ const SWITCHES = [
   '-db',
   '-dD',
   '-dR',
+  // A name that cannot be resolved never stops the start, with this flag or without.
+  '-dr',
   '-dW',
   '-D',
   '-q',
@@ -17,7 +21,7 @@ const SWITCHES = [
   '-W',
   '-Ws',
 ] as const;
-const WITH_VALUE = ['-f', '-cc', '-p', '-C', '-L', '-m', '-x'] as const;
+const WITH_VALUE = ['-f', '-cc', '-p', '-C', '-L', '-m', '-N', '-x'] as const;
 const WITH_PIDS = ['-sf', '-st'] as const;
 
 export interface HaproxyFlags {
@@ -31,6 +35,8 @@ export interface HaproxyFlags {
   readonly masterSockets: string[];
   /** The arguments of -dt, of which one may be empty. */
   readonly traces: string[];
+  /** What flags that stand for global keywords say. */
+  readonly globalLines: Line[];
   readonly oldPids: number[];
   /** What the old processes get once this one serves. */
   oldSignal: 'SIGUSR1' | 'SIGTERM';
@@ -50,6 +56,7 @@ export function parseFlags(given: readonly string[]): HaproxyFlags {
     extensionOptions: {},
     masterSockets: [],
     traces: [],
+    globalLines: [],
     oldPids: [],
     oldSignal: 'SIGUSR1',
   };
@@ -83,13 +90,21 @@ export function parseFlags(given: readonly string[]): HaproxyFlags {
       flags.masterSockets.push(takeValue(name));
     } else if (name === '-dt') {
       flags.traces.push(/^[^-]/.test(args[0] ?? '') ? takeValue(name) : '');
+    } else if (name !== undefined && SETTING_FLAGS.includes(name)) {
+      flags.globalLines.push(lineOfFlag(name, takeValue));
     } else if (name === '--') {
       flags.config.push(...args.splice(0));
     } else {
       const addedNames = addedFlags.map((one) => one.name);
-      const known = [...WITH_VALUE, ...addedNames, ...WITH_PIDS, '-S', '-dt', ...SWITCHES].join(
-        ' ',
-      );
+      const known = [
+        ...WITH_VALUE,
+        ...addedNames,
+        ...WITH_PIDS,
+        '-S',
+        '-dt',
+        ...SWITCHES,
+        ...SETTING_FLAGS,
+      ].join(' ');
       throw new Error(`the flag ${name} is not supported; there are ${known}`);
     }
   }

@@ -196,9 +196,6 @@ export function compileServer(
           server,
           language.needs,
         );
-  if (address.family === 'name' && address.port === 0 && dns === null) {
-    throw new FieldError(['address'], 'a host name needs a port other than 0');
-  }
   if (!/^[!#-+\--:<-[\]-{}]*$/.test(server.cookie ?? ''))
     throw new FieldError(['cookie'], 'has a character that a cookie of ours cannot');
   if (!/^[!-~]*$/.test(server.redirectPrefix ?? ''))
@@ -217,8 +214,9 @@ export function compileServer(
     otherAddresses: otherAddressesOf(server, address),
     dns,
     fixedAddress:
-      dns !== null ||
       address.family === 'unix' ||
+      // An SRV record gives the port.
+      (dns !== null && address.host.startsWith('_')) ||
       (address.port !== 0 && !['0.0.0.0', '::'].includes(address.host)),
     portOffset: inRange(['portOffset'], server.portOffset ?? 0, 0, 65_535),
     transport,

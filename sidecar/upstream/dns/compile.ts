@@ -199,9 +199,6 @@ export function compileFollower(
   const address = within(['address'], () => parseAddress(whole));
   if (address.family !== 'name') return { address, dns: null };
   const dns = within(['dns'], () => compileFollow(spec, address.host));
-  const neverUp = dns.follow === 'none' && !dns.askSystem && dns.initialAddress === null;
-  if (address.port === 0 && !isService(dns.name) && !neverUp)
-    throw new FieldError(['address'], 'a host name needs a port other than 0');
   const own = (['id', 'cookie'] as const).find((key) => server[key] !== undefined);
   if (dns.follow === 'all' && own !== undefined)
     throw new FieldError([own], 'cannot be shared by the servers of follow: all');

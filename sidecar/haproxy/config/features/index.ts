@@ -6,6 +6,7 @@ import { only, type Keywords, type LineSite, type ProxySite, type SectionKind } 
 import { bandwidth } from './bandwidth.js';
 import { cache } from './cache.js';
 import { compression } from './compression.js';
+import { everyProxy } from './every-proxy.js';
 import type { Feature } from './feature.js';
 import { filterSequence } from './filter-sequence.js';
 import { messaging } from './messaging.js';
@@ -14,6 +15,7 @@ import { stats } from './stats.js';
 import { trace } from './trace.js';
 
 const BUILT_IN: readonly Feature[] = [
+  everyProxy,
   messaging,
   compression,
   cache,

@@ -23,7 +23,14 @@ import {
   type LineSite,
   type ProxySite,
 } from '../proxy.js';
-import { addressesOf, oneOf, takeOptions, takeTime, type LineOptions } from '../values.js';
+import {
+  addressesOf,
+  oneOf,
+  takeLineOptions,
+  takeOptions,
+  takeTime,
+  type LineOptions,
+} from '../values.js';
 
 const UNLIMITED_POOL = 1_000_000;
 /** Linux's own time before the first probe. */
@@ -236,8 +243,15 @@ function http2Tuning(
   };
 }
 
+const parseStreams = (text: string): number => parseBounded(text, 0, 10_000);
+
 export const http2Keywords: Keywords<LineSite> = {
-  ...http2Tuning('max-concurrent-streams', 'maxStreams', (text) => parseBounded(text, 0, 10_000)),
+  ...http2Tuning('max-concurrent-streams', 'maxStreams', parseStreams),
+  'tune.h2.fe.max-concurrent-streams'(words, site) {
+    site.whole.global.http2.fe.maxStreams = parseStreams(words.take('the number'));
+    // These lower the limit by the length of HAProxy's run queue.
+    takeLineOptions(words, { 'rq-load': 1, min: 1 }, null, site);
+  },
   ...http2Tuning('initial-window-size', 'streamWindow', (text) =>
     Math.min(Math.max(parseSize(text), 65_535), 1 << 24),
   ),
