@@ -56,6 +56,8 @@ export interface Proxy {
   readonly place: string;
   id: number;
   hasTable?: boolean;
+  /** Those of its own keywords that hold only for HTTP. */
+  httpKeywords?: Placed<string>[];
   readonly defaults: Proxy | null;
   readonly settings: Inherited;
   /** Beside the rule sets: lines of other keywords that become rules, or fields like them. */

@@ -19,6 +19,7 @@ import { logOf } from './logs.js';
 import { reportLogMisfits } from './logs/backends.js';
 import { RULE_LISTS, type Proxy, type RuleList, type Whole } from './proxy.js';
 import { resourceOf } from './resource.js';
+import { warnOfHttpSettings } from './review.js';
 import { secretsOf } from './tls/files.js';
 import { finishTls } from './tls/servers.js';
 
@@ -266,7 +267,7 @@ function reportMisfits(
     for (const rule of [...(defaults?.rules[list] ?? []), ...(rules[list] ?? [])]) {
       if (misplaced) problems.push(`${rule.place}  this rule has no place in a ${kind}`);
       else if (list.startsWith('http') && !speaksHttp(proxy))
-        problems.push(`${rule.place}  this rule needs mode http`);
+        notices.push(`${rule.place}  this rule has no effect, since it needs mode http`);
     }
   }
   if (!speaksHttp(proxy) && settings.monitorUri !== undefined && kind !== 'backend')
@@ -301,10 +302,7 @@ export function resourcesOf(whole: Whole): Resource[] {
     next++;
   }
   for (const proxy of proxies) for (const feature of features()) feature.finish?.(proxy, whole);
-  const frontends = proxies.filter(
-    ({ kind, binds, settings }) =>
-      !settings.disabled && (kind === 'frontend' || (kind === 'listen' && binds.length > 0)),
-  );
+  const frontends = proxies.filter(({ binds, settings }) => !settings.disabled && binds.length > 0);
   const isDynamic = ({ switches }: Proxy): boolean =>
     switches.some(({ value }) => value.backend.includes('%'));
   const own = { name: 'global', ...global.settings };
@@ -315,6 +313,7 @@ export function resourcesOf(whole: Whole): Resource[] {
   const ofProxy = (proxy: Proxy): Resource[] => {
     reportMisfits(proxy, frontends, whole);
     reportLogMisfits(proxy, whole);
+    warnOfHttpSettings(proxy, whole);
     const listener = frontends.includes(proxy) ? [listenerOf(proxy, whole)] : [];
     if (proxy.kind === 'frontend') return listener;
     const users = frontends.filter((one) => one === proxy || names(one, proxy) || isDynamic(one));

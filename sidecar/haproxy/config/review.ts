@@ -9,15 +9,12 @@ import type { Proxy, Whole } from './proxy.js';
 const DOUBTFUL_MILLISECONDS = 100;
 
 /** Whether a proxy speaks HTTP is known only once its resources are made. */
-export function warnOfHttpSettings(proxy: Proxy, lines: readonly Line[], { notices }: Whole): void {
+export function warnOfHttpSettings(proxy: Proxy, { notices }: Whole): void {
   const { kind, name, settings } = proxy;
-  if (kind === 'defaults' || settings.disabled || speaksHttp(proxy)) return;
+  if (settings.disabled || speaksHttp(proxy)) return;
   const warn = (place: string, keyword: string): unknown =>
     notices.push(`${place}  "${keyword}" has no effect in "${name}", which is not in mode http`);
-  for (const { words, place } of lines) {
-    const keyword = httpKeyword(words);
-    if (keyword !== undefined) warn(place, keyword);
-  }
+  for (const { value, place } of proxy.httpKeywords ?? []) warn(place, value);
   if (settings.listener.forwardedFor !== undefined) warn(proxy.place, 'option forwardfor');
   if (settings.listener.originalTo !== undefined) warn(proxy.place, 'option originalto');
   const { format } = settings.log;
@@ -70,6 +67,10 @@ export function reviewProxy(proxy: Proxy, lines: readonly Line[], whole: Whole):
   const { kind, name, place, settings, switches } = proxy;
   warnOfBareTimes(lines, whole);
   if (kind === 'defaults' || settings.disabled) return;
+  proxy.httpKeywords = lines.flatMap(({ words, place: at }) => {
+    const value = httpKeyword(words);
+    return value === undefined ? [] : [{ value, place: at }];
+  });
   reportRepeatedIds(proxy.binds, whole);
   reportRepeatedIds(proxy.servers, whole);
   for (const { value, place: at } of kind === 'listen' ? switches : [])

@@ -45,7 +45,9 @@ test('what is only warned of', verdicts, 'warning', [
   'mode tcp; option forwardfor',
   'mode tcp; cookie id insert',
   'userlist staff; userlist staff',
+  'mode tcp; http-request deny',
   'listen idle',
+  'frontend counters; stick-table type ip size 1k',
 ]);
 
 test('what is refused', verdicts, 'error', [
