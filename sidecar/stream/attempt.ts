@@ -1,6 +1,7 @@
 // One try at a server: getting a connection, and passing what comes of it to the stream.
 import { Timer } from '../base/clock.js';
 import { messageOf } from '../base/diagnostics.js';
+import { loadPart } from '../base/load.js';
 import { Failure, type FailureKind } from '../http/failure.js';
 import type { Headers } from '../http/headers.js';
 import { ownHead, type ResponseHead } from '../http/message.js';
@@ -94,6 +95,7 @@ export class ServerAttempt implements Attempt, Claimant, DialEvents, UpstreamEve
   connect(fresh: boolean): void {
     const { stream } = this;
     const tcp = this.isRaw;
+    if (this.server.pool.transport.reverse) return this.useAttached();
     let subpool: Subpool;
     try {
       subpool = subpoolFor(stream, this.server.pool);
@@ -121,6 +123,17 @@ export class ServerAttempt implements Attempt, Claimant, DialEvents, UpstreamEve
     if (refusal !== null) return stream.fail(refusal);
     if (breaker?.mayDial(subpool) === false) return breaker.hold(this, subpool);
     this.dial = subpool.dial(this, tcp, stream.timeout('connect') as number);
+  }
+
+  /** A reverse server cannot be dialed, so its connections are shared whatever the reuse mode is. */
+  private useAttached(): void {
+    const { stream } = this;
+    const { pool } = this.server;
+    const { reverseSubpool } = loadPart(() => import('../upstream/reverse.js'));
+    this.subpool = reverseSubpool(pool, pool.settings.key?.(stream) ?? '');
+    const connection = this.isRaw ? undefined : this.subpool.take(0);
+    if (connection !== undefined) return this.onDialed(connection);
+    stream.fail(new Failure('connect_failed', 'the server has attached no connection', 'unsent'));
   }
 
   onRoom(): void {

@@ -29,6 +29,8 @@ export interface Transport {
   readonly foreignSource: ((context: RuleContext) => string) | null;
   /** Null unless each stream names the host to connect to. */
   readonly namedHost: Pick<NamedAddress, 'ipVersion'> | null;
+  /** The server dials us. */
+  readonly reverse: boolean;
   readonly socket: SocketSettings | null;
 }
 
@@ -48,6 +50,7 @@ export const PLAIN: Transport = {
   ipv6Source: null,
   foreignSource: null,
   namedHost: null,
+  reverse: false,
   socket: null,
 };
 

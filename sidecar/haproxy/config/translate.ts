@@ -33,6 +33,7 @@ import type {
   Whole,
 } from './proxy.js';
 import { errorSection } from './replies.js';
+import { finishReverseHttp } from './reverse.js';
 import { reviewProxies, reviewProxy } from './review.js';
 import { impliedResolvers, resolverSection } from './resolvers.js';
 import { clusterOf, resourcesOf } from './resources.js';
@@ -290,6 +291,7 @@ export function translate(
   translator.readFlags();
   translator.read(sections);
   shareOverlappingBinds(whole);
+  finishReverseHttp(whole);
   const resources = [...whole.finishers, () => resourcesOf(whole)].flatMap((finish) => {
     try {
       return finish();

@@ -69,6 +69,7 @@ export function addressesOf(word: string): string[] {
     if (!/^\d+$/.test(rest)) throw new Error(`"${rest}" is not the number of a file descriptor`);
     return [`fd:${rest}`];
   }
+  if (prefix === 'rhttp') return [`reverse:${rest}`];
   if (prefix === 'abns') return [`unix:abns@${rest}`];
   if (prefix === 'abnsz') return [`unix:@${rest}`];
   if (prefix === 'unix' || prefix === 'uxst')

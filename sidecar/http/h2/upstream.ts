@@ -33,7 +33,7 @@ export class H2Upstream extends H2Connection<ServerStream> implements UpstreamCo
   ) {
     super(socket, host.http2, RESPONSE_LIMITS.maxHeadBytes);
     this.life = new UpstreamLife(this, onReady);
-    socket.writeText(PREFACE);
+    this.sendPreface();
     this.writer.settings(0, [
       [Setting.EnablePush, 0],
       [Setting.StreamWindow, this.settings.streamWindow],
@@ -116,6 +116,10 @@ export class H2Upstream extends H2Connection<ServerStream> implements UpstreamCo
     }
     this.onWaste();
     this.close();
+  }
+
+  protected sendPreface(): void {
+    this.socket.writeText(PREFACE);
   }
 
   protected onNewStream(): void {

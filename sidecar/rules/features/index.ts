@@ -5,6 +5,7 @@ import { compression } from './compression.js';
 import { exact } from './exact.js';
 import type { RuleFeature } from './feature.js';
 import { jwt } from './jwt.js';
+import { reverse } from './reverse.js';
 import { services } from './services.js';
 
 export const FEATURES: readonly RuleFeature[] = [
@@ -14,4 +15,5 @@ export const FEATURES: readonly RuleFeature[] = [
   jwt,
   services,
   exact,
+  reverse,
 ];

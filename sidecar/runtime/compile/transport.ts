@@ -122,6 +122,7 @@ export function compileTransport(
           ? null
           : language.compiler.format([...field, 'foreignSource'], transport.foreignSource),
       namedHost: transport.namedHost ? compileNamedHost(transport.namedHost) : null,
+      reverse: transport.reverse === true,
       socket: socket ?? null,
     };
   });

@@ -2,6 +2,7 @@
 import { lookup } from 'node:dns/promises';
 import { chmodSync } from 'node:fs';
 import { loadPart } from '../../base/load.js';
+import { ATTACHMENTS } from '../../http/attachments.js';
 import { Failure } from '../../http/failure.js';
 import { H1Downstream } from '../../http/h1/downstream.js';
 import type { RequestHead } from '../../http/message.js';
@@ -266,6 +267,10 @@ export class Port implements DownstreamHost {
 
   private release(connection: DownstreamConnection): void {
     this.connections.delete(connection);
+    this.countOut();
+  }
+
+  private countOut(): void {
     this.owner.counters.activeConnections--;
     this.owner.shared.connections--;
     this.owner.shared.gate.wake();
@@ -390,11 +395,19 @@ export class Port implements DownstreamHost {
         new (loadPart(() => import('../../http/h3/index.js')).H3Downstream)(session, this),
       );
     else if (mode === 'tcp') this.start(new RawDownstream(session, this));
+    else if (protocol === 'http2' && ATTACHMENTS.has(session)) this.attach(session);
     else if (protocol === 'http2')
       this.start(
         new (loadPart(() => import('../../http/h2/index.js')).H2Downstream)(session, this),
       );
     else this.start(new H1Downstream(session, this, protocol === undefined ? '' : null));
+  }
+
+  /** It is a server's connection from here on. */
+  private attach(session: Session): void {
+    loadPart(() => import('./reverse.js')).attach(this.owner, session);
+    session.close();
+    this.countOut();
   }
 
   private start(connection: DownstreamConnection): void {

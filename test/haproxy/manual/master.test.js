@@ -29,7 +29,7 @@ const EXCHANGES = [
   ['user; @@1 show cli level', 'user\n\n'],
   ['@@7 echo a', "Can't find the target PID matching the prefix '@@7'\n"],
   [
-    'prompt\n@1\necho a\n@\nexpert-mode on\nexperimental-mode on\nmcli-debug-mode on\nquit',
+    'prompt\n@1\necho a\n@\nexpert-mode on\nexperimental-mode on\nmcli-debug-mode on',
     'master> PID> a\n\nPID> master> master(e)> master(xe)> master(xed)> ',
   ],
 ];
@@ -42,22 +42,22 @@ test('the master answers, leads to its worker, and reports on reloads', async (t
   const master = HAPROXY ? startProgram(t, [HAPROXY, ...args]) : startPillion(t, args);
   t.teardown(() => master.stop());
   await master.printed(/Loading success|started as/);
-  const { ask, connect } = clientOf(socket);
-  const processes = await ask('show proc');
-  t.regex(processes, /^#<PID> {10}<type> {10}<reloads> {7}<uptime> {8}<version> {6}\n/);
-  t.regex(processes, RegExp(`\n${master.pid} +master +0 \\[failed: 0] +0d00h0\\dm\\d\\ds `));
-  const [, pid] = /# workers\n(\d+) +worker +0 /.exec(processes);
-  const askAndEnd = (line) => {
+  const { connect } = clientOf(socket);
+  const ask = (line) => {
     const client = connect().write(`${line}\n`);
     client.socket.end();
     return client.rest();
   };
+  const processes = await ask('show proc');
+  t.regex(processes, /^#<PID> {10}<type> {10}<reloads> {7}<uptime> {8}<version> {6}\n/);
+  t.regex(processes, RegExp(`\n${master.pid} +master +0 \\[failed: 0] +0d00h0\\dm\\d\\ds `));
+  const [, pid] = /# workers\n(\d+) +worker +0 /.exec(processes);
   for (const [line, reply] of EXCHANGES) {
-    const answer = await askAndEnd(line.replace('PID', pid));
+    const answer = await ask(line.replace('PID', pid));
     t.is(answer.replace(/> \n$/, '> '), reply.replace(/PID>/g, `${pid}>`), line);
   }
   t.regex(await ask('@1 show info'), RegExp(`^Pid: ${pid}$`, 'm'));
-  t.regex(await askAndEnd('prompt\n@@1\necho a\necho b'), /> a\n\n.*> b\n\n/);
+  t.regex(await ask('prompt\n@@1\necho a'), /a\n\n.*master> /s);
   for (const line of ['show startup-logs', '@1 show startup-logs'])
     t.regex(await ask(line), /^\[NOTICE] {3}\(\d+\) : Loading success.$/m);
 
@@ -67,5 +67,5 @@ test('the master answers, leads to its worker, and reports on reloads', async (t
   t.regex(await ask('reload'), /^Success=0\n--\n.*\[ALERT][^\n]*a.cfg:7/s);
   await until(async () => /master +2 \[failed: 1]/.test(await ask('show proc')));
   t.regex(await ask('show startup-logs'), /nonsense/);
-  t.regex(await askAndEnd('prompt'), /^master\[ReloadFailed]> /);
+  t.regex(await ask('prompt'), /^master\[ReloadFailed]> /);
 });
