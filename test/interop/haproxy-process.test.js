@@ -76,7 +76,7 @@ test('a jailed process has no way out, and all that loads lazily still works', a
   t.is((await once(session.request().end(), 'response'))[0][':status'], 200);
   t.regex(await ask('show info'), /^Version: \d/m);
   t.regex(await ask('add server app/b 127.0.0.1:1 ssl verify none check'), /New server/);
-  await ask('set var proc.a str(abc),regsub(b,x),length');
+  await ask('set var proc.a str(abc),regsub(b,x),xxh32');
   t.regex(await ask('get var proc.a'), /type=sint/);
   t.notRegex(output(), / error /);
 });

@@ -148,6 +148,10 @@ function takeNewServer(words: Words, name: string, { host, engine }: CliSession)
   if (refused !== undefined && host.haproxy() !== null)
     throw new Error(`'${refused}' option is not accepted for dynamic server`);
   const configured = host.haproxy()?.global ?? newGlobal();
+  // The guid of a server that has been deleted is free again.
+  for (const [guid, owner] of configured.guids)
+    if (owner.kind === 'server' && engine.store.get('server', owner.name) === undefined)
+      configured.guids.delete(guid);
   const global = { ...configured, tls: { ...configured.tls, running: engine.shared.secrets } };
   const whole: Partial<Whole> = { global, problems: [], notices: [], withoutEffect: new Set() };
   const site = { whole: whole as Whole, place: 'add server' };

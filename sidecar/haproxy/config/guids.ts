@@ -1,4 +1,5 @@
 // `guid`: a name for a proxy or a server that is unique in the configuration, and outlasts a renaming.
+import { isDeepStrictEqual } from 'node:util';
 import type { Words } from '../../rules/keyword.js';
 import type { GuidOwner } from './gathered/global.js';
 import type { LineSite } from './proxy.js';
@@ -9,6 +10,7 @@ export function takeGuid(words: Words, owner: GuidOwner, { whole }: LineSite): v
     throw new Error(`a guid has up to 127 letters, digits and "-_.:", unlike "${guid}"`);
   const { guids } = whole.global;
   const earlier = guids.get(guid);
-  if (earlier !== undefined) throw new Error(`${earlier.kind} "${earlier.name}" has this guid`);
+  if (earlier !== undefined && !isDeepStrictEqual(earlier, owner))
+    throw new Error(`${earlier.kind} "${earlier.name}" has this guid`);
   guids.set(guid, owner);
 }

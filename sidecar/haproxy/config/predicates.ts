@@ -1,20 +1,11 @@
 // The conditions of `.if` and of `-cc`.
 import { isInstalled } from '../../base/optional.js';
 import { didYouMean } from '../../base/suggest.js';
-import { loadAddon } from '../../net/native/addon.js';
+import { hasAddon } from '../../net/native/addon.js';
 import { readCalls, type Environment } from '../../rules/syntax.js';
 import { ADDED_BUILD_FEATURES } from '../added.js';
 
 export const HAPROXY_VERSION = '3.4.0';
-
-function hasAddon(): boolean {
-  try {
-    loadAddon();
-    return true;
-  } catch {
-    return false;
-  }
-}
 
 const always = (): boolean => true;
 const onLinux = (): boolean => process.platform === 'linux';

@@ -48,8 +48,12 @@ export class ServerStream extends H2Stream implements Upstream {
     let { headers } = head;
     this.method = head.method;
     this.expectsContinue = head.bodyLength !== 0 && headers.has('expect');
+    const { defaultScheme, responseLimits } = this.owner.host;
+    const asHaproxy = responseLimits?.asHaproxy !== undefined;
     // Any other request goes on without its offer to upgrade, as a server is free to ignore that.
     const upgradable = head.upgrade !== '' && head.method === 'GET' && head.bodyLength === 0;
+    if (asHaproxy && head.upgrade !== '' && !(upgradable && this.owner.allowsUpgrades))
+      return this.refuseUpgrade();
     if (upgradable && !this.owner.allowsUpgrades && isWebSocket(head))
       return this.fail('bad_response', 'the server has no extended CONNECT', 'answered');
     if (upgradable && this.owner.allowsUpgrades) {
@@ -60,8 +64,6 @@ export class ServerStream extends H2Stream implements Upstream {
       headers.remove('sec-websocket-key');
     }
     this.id = this.owner.enter(this);
-    const { defaultScheme, responseLimits } = this.owner.host;
-    const asHaproxy = responseLimits?.asHaproxy !== undefined;
     const list = requestFields(head, headers, defaultScheme, this.upgrade, asHaproxy);
     if (this.method !== 'CONNECT' && isWholeMessage(head)) this.sendLastFields(list, headers);
     else this.sendFields(list, headers);
@@ -177,6 +179,19 @@ export class ServerStream extends H2Stream implements Upstream {
     return (
       isBodiless(this.method, status) && this.owner.host.responseLimits?.asHaproxy !== undefined
     );
+  }
+
+  /**
+   * HAProxy resets the stream that it would have opened. A server may end the connection for that,
+   * so here it is done only where no other stream would suffer, and the connection is not used again.
+   */
+  private refuseUpgrade(): void {
+    const { owner } = this;
+    if (owner.idle) {
+      this.id = owner.enter(this);
+      owner.close();
+    }
+    this.fail('bad_response', 'this upgrade cannot be made over HTTP/2', 'answered');
   }
 
   /** Makes the answer to an extended CONNECT into the 101 that HTTP/1 would give. */

@@ -56,6 +56,10 @@ export class H2Upstream extends H2Connection<ServerStream> implements UpstreamCo
     return this.alive && this.life.takesStreams && this.byId.size < this.mostStreams;
   }
 
+  get idle(): boolean {
+    return this.byId.size === 0;
+  }
+
   protected get lastAccepted(): number {
     return 0;
   }

@@ -1,9 +1,9 @@
 // Converters that hash bytes to an integer. None of them resists an attacker.
 import { crc32c } from '../../base/crc32c.js';
-import { createRequire } from 'node:module';
 import { crc32 } from 'node:zlib';
 import type * as XxHash from '@node-rs/xxhash';
 import { avalanche } from '../../base/avalanche.js';
+import { loadPackage } from '../../base/load.js';
 import type { Converter } from '../keyword.js';
 import { clampInt, parseInteger } from '../sample.js';
 import { onBytes } from './inputs.js';
@@ -55,7 +55,7 @@ function xxHash(
   return onBytes(name, '[seed]', 'int', `The ${result} ${name.toUpperCase()} hash.`, ([given]) => {
     const seed = BigInt.asUintN(64, BigInt(parseInteger(given ?? '0')));
     // Compiling is synchronous, and the addon should load only if a rule needs it.
-    const library = createRequire(import.meta.url)('@node-rs/xxhash') as typeof XxHash;
+    const library = loadPackage<typeof XxHash>('@node-rs/xxhash');
     return (bytes) => clampInt(BigInt.asIntN(64, BigInt(hash(library, bytes, seed))));
   });
 }

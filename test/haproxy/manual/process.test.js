@@ -22,7 +22,7 @@ frontend in
   default_backend app
 backend app
   guid back
-  server a 127.0.0.1:PORT_ORIGIN
+  server a 127.0.0.1:PORT_ORIGIN guid server
 frontend origin
   bind 127.0.0.1:PORT_ORIGIN
   http-request return status 200
@@ -35,15 +35,15 @@ async function totalsOf(ask, column) {
 
 test('a stats-file gives totals to what has a guid, and a dump can be loaded again', async (t) => {
   const saved =
-    '// a comment\n#fe guid,stot,conn_tot,novel,hrsp_2xx,\nfront,40,40,1,30,\nother,1,1,1,1,\n\n#be guid,hrsp_2xx,stot,\nback,20,25,\nfront,9,9,\n';
+    '// a comment\n#fe guid,stot,conn_tot,novel,hrsp_2xx,\nfront,40,40,1,30,\nother,1,1,1,1,\n\n#be guid,hrsp_2xx,stot,\nback,20,25,\nfront,9,9,\nserver,2,3,\n';
   const first = await serve(t, ` stats-file DIR/saved\n${COUNTED}`, { saved });
   await send(first.ports.IN);
   await until(async () => (await totalsOf(first.ask, 'hrsp_2xx')).FRONTEND === 31);
   const dump = await first.ask('dump stats-file');
-  t.regex(dump, /^#fe guid,stot,.*\nfront,41,.*\n\n#be guid,stot,.*\nback,26,/);
+  t.regex(dump, /^#fe guid,stot,.*\nfront,41,.*\n\n#be guid,stot,[^]*\nback,26,/);
   const second = await serve(t, ` stats-file DIR/saved\n${COUNTED}`, { saved: dump });
-  t.deepEqual(await totalsOf(second.ask, 'stot'), { FRONTEND: 41, a: 0, BACKEND: 26 });
-  t.deepEqual(await totalsOf(second.ask, 'hrsp_2xx'), { FRONTEND: 31, a: 0, BACKEND: 21 });
+  t.deepEqual(await totalsOf(second.ask, 'stot'), { FRONTEND: 41, a: 4, BACKEND: 26 });
+  t.deepEqual(await totalsOf(second.ask, 'hrsp_2xx'), { FRONTEND: 31, a: 3, BACKEND: 21 });
 });
 
 testOnPillion('a shared file passes totals on, and a foreign one is left alone', async (t) => {

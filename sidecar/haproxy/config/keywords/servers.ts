@@ -2,6 +2,7 @@
 import type { Server } from '../../../model/generated/types.js';
 import { Words } from '../../../rules/keyword.js';
 import { parseBounded } from '../../../rules/sample.js';
+import { takeGuid } from '../guids.js';
 import { textOf } from '../lines.js';
 import { takeLogProto } from '../logs/backends.js';
 import { socketKindOf } from '../logs/targets.js';
@@ -29,7 +30,10 @@ export const SERVER_OPTIONS: LineOptions<Server, LineSite> = {
   stick: (_, server) => delete server.nonStick,
   redir: (words, server) => (server.redirectPrefix = textOf(words.take('the prefix'))),
   'log-proto': takeLogProto,
-  guid: 1,
+  guid: (words, { name }, site) => {
+    if (name === undefined) throw new Error('only one server can have a guid');
+    takeGuid(words, { kind: 'server', name }, site);
+  },
   'log-bufsize': 1,
 };
 
