@@ -1,3 +1,4 @@
+import { once } from 'node:events';
 import net from 'node:net';
 import test from 'ava';
 import { askH2, connectH2, startH2Origin } from '#support/h2.js';
@@ -287,3 +288,22 @@ test.serial('without a tunnel timeout, that of the client ends a silent TCP sess
   );
   t.is(await connect(t, ports.in).rest(), '');
 });
+
+test.serial(
+  'global switches allow an old payload, hide WebSockets and limit streams',
+  async (t) => {
+    const switches = ` h1-accept-payload-with-any-method
+    h1-do-not-close-on-insecure-transfer-encoding
+    h2-workaround-bogus-websocket-clients
+    tune.h2.fe.max-total-streams 1`;
+    const { ports } = await serve(t, `${switches}\n${proxies(await startOrigin(t), { in: '' })}`);
+    t.is(await connect(t, ports.in, 'GET / HTTP/1.0|content-length: 1||x').status(), 200);
+    const both = 'POST / HTTP/1.1|host: a|content-length: 5|transfer-encoding: chunked||0||';
+    t.notRegex(await connect(t, ports.in, both).head(), /connection: close/);
+    const session = connectH2(t, ports.in);
+    const [settings] = await once(session, 'remoteSettings');
+    t.false(settings.enableConnectProtocol);
+    const [answer] = await Promise.all([askH2(session), once(session, 'goaway')]);
+    t.is(answer.status, 200);
+  },
+);
