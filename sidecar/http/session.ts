@@ -14,7 +14,7 @@ export interface SessionWatcher {
 }
 
 export interface HandshakeFault {
-  readonly stage: 'proxy' | 'tls';
+  readonly stage: 'netscaler' | 'proxy' | 'tls';
   readonly cause: 'closed' | 'timeout' | 'refused';
   /** Null if the client sent nothing. */
   readonly reason: string | null;
@@ -47,8 +47,9 @@ export class Session {
   glitches = 0;
   /** How many chains it has passed. */
   hops = 0;
-  /** A rule has asked for a PROXY header on this connection. */
-  expectsProxy = false;
+  /** A rule has asked for such a header on this connection. */
+  expectsProxyProtocol = false;
+  expectsNetscaler = false;
   proxyHeader: ProxyHeader | null = null;
   handshakeFault: HandshakeFault | null = null;
   /** Its connections to servers are its alone, as it has logged in on them. */
@@ -84,6 +85,11 @@ export class Session {
   ) {
     this.acceptedAt = this.idleSince = socket.driver.clock.now;
     this.source = this.connectionSource = socket.remote;
+  }
+
+  /** A rule has asked for a header of either kind. */
+  get expectsProxy(): boolean {
+    return this.expectsProxyProtocol || this.expectsNetscaler;
   }
 
   /** Asking the kernel costs a call, so that waits until somebody wants to know. */

@@ -26,6 +26,7 @@ import type { AlpnOffers } from '../upstream/transport.js';
 import { Cohort } from './cohort.js';
 import type { Filter } from './filter.js';
 import { Gate, NO_LIMITS, type GateLimits } from './gate.js';
+import { TlsBudget } from './tls-budget.js';
 import type { Router } from './routing/router.js';
 import type { TracingPlan, TracingPolicy } from './tracing.js';
 
@@ -137,6 +138,7 @@ export class Shared implements EngineView {
   zone = '';
   readonly serverWatchers: ServerWatcher[] = [];
   readonly gate = new Gate();
+  readonly tlsBudget = new TlsBudget();
   limits = NO_LIMITS;
   countedStatuses = USUAL_STATUSES;
   jweLists = jweLists({});

@@ -22,6 +22,12 @@ export interface Problem {
 
 type Directory = Record<'newNonce' | 'newAccount' | 'newOrder', string>;
 
+/** How long the authority asks us to wait, in milliseconds; 0 if it does not say. */
+export function retryAfterOf({ headers }: WebReply): number {
+  const wait = headers['retry-after'] ?? '';
+  return (/^\d+$/.test(wait) ? 1000 * +wait : Date.parse(wait) - Date.now()) || 0;
+}
+
 /** The authority has said no. */
 export class Refused extends Error {
   readonly type: string | undefined;
@@ -32,9 +38,8 @@ export class Refused extends Error {
     const isProblem = reply.headers['content-type']?.includes('json');
     const { type, detail = 'no reason is given' } = isProblem ? jsonOf<Problem>(reply) : {};
     super(`the authority refuses with status ${reply.status}: ${detail}`);
-    const wait = reply.headers['retry-after'] ?? '';
     this.type = type;
-    this.retryAfter = (/^\d+$/.test(wait) ? 1000 * +wait : Date.parse(wait) - Date.now()) || 0;
+    this.retryAfter = retryAfterOf(reply);
   }
 }
 
@@ -65,7 +70,8 @@ export class Account {
   private readonly jwk: object;
   private readonly algorithm: string;
   private directory: Partial<Directory> = {};
-  private url: string | undefined;
+  /** Known once it is open. */
+  url: string | undefined;
   private nonce: string | undefined;
 
   constructor(
@@ -124,8 +130,11 @@ export class Account {
     const { externalAccount } = this.settings;
     if (externalAccount === undefined) return undefined;
     const key = Buffer.from(externalAccount.hmacKey, 'base64url');
-    return envelope({ alg: 'HS256', kid: externalAccount.kid, url }, this.jwk, (text) =>
-      createHmac('sha256', key).update(text).digest(),
+    const { alg, kid } = externalAccount;
+    return envelope({ alg, kid, url }, this.jwk, (text) =>
+      createHmac(`sha${alg.slice(2)}`, key)
+        .update(text)
+        .digest(),
     );
   }
 

@@ -13,7 +13,7 @@ import type { Renewer } from './renewer.js';
 import type { AcmeRunner } from './runner.js';
 
 const TITLES =
-  '# certificate\tdirectory\tstate\texpiration date (UTC)\texpires in\tscheduled date (UTC)\tscheduled in\tlast error';
+  '# certificate\tsection\tstate\texpiration date (UTC)\texpires in\tscheduled date (UTC)\tscheduled in';
 
 /** The date, and the time until then. */
 function when(time: number): string[] {
@@ -33,7 +33,7 @@ function renewersOf({ secrets }: Engine): ReadonlyMap<string, Renewer> {
 function takeRenewer(words: Words, { engine }: CliSession): Renewer {
   const name = textOf(words.take('the certificate'));
   const renewer = renewersOf(engine).get(name);
-  if (renewer === undefined) throw new Error(`No ACME configuration for certificate '${name}'.`);
+  if (renewer === undefined) throw new Error(`No ACME configuration defined for file '${name}'.`);
   return renewer;
 }
 
@@ -43,17 +43,19 @@ export const acmeCommands: Commands = {
     'lists the ACME certificates, and records to publish',
     function* ({ engine }) {
       const renewers = renewersOf(engine);
-      yield TITLES;
-      for (const [name, { spec, state, wait, lastError }] of renewers) {
+      yield { raw: `${TITLES}\n` };
+      for (const [name, { spec, state, wait }] of renewers) {
         const { chain, isPlaceholder } = engine.shared.secrets.need(name);
         const expiry = isPlaceholder ? ['-', '-'] : when(Date.parse(chain[0].validTo));
         const next = state === 'Scheduled' ? when(Date.now() + wait) : ['-', '-'];
-        const cells = [name, `${spec.directory}`, state, ...expiry, ...next, lastError ?? '-'];
+        const cells = [name, `${spec.label ?? spec.directory}`, state, ...expiry, ...next];
         const line = cells.map((cell) => cell.replace(/\p{Cc}/gu, ' ')).join('\t');
         yield { raw: `${Buffer.from(line).toString('latin1')}\n` };
       }
-      for (const [name, { records }] of renewers)
+      for (const [name, { records, lastError }] of renewers) {
+        if (lastError !== null) yield `# ${name} has failed: ${lastError}`;
         for (const record of records) yield `# ${name} waits for ${record}`;
+      }
     },
   ),
   'acme renew': {

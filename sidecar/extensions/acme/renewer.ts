@@ -10,7 +10,7 @@ import { oneLine } from '../../runtime/certificates/web.js';
 import { Refused } from './account.js';
 import type { Archive } from './archive.js';
 import { Order } from './order.js';
-import { HookProver, HttpProver, OperatorProver, recordOf, type Prover } from './provers.js';
+import { DnsProver, HttpProver, recordOf, type Prover } from './provers.js';
 import type { AcmeContext, Issued } from './provision.js';
 import { compileAcme, type AcmeSettings } from './settings.js';
 
@@ -24,12 +24,14 @@ export interface Surroundings {
   readonly archive: Archive;
   readonly read: ReadFile;
   servesHttp(): boolean;
+  /** Of the secret's resolver; none for the system's. */
+  nameservers(): string[];
 }
 
 function keyTypeOf({ publicKey }: X509Certificate): string | undefined {
   const { namedCurve = '', modulusLength } = publicKey.asymmetricKeyDetails ?? {};
   if (modulusLength !== undefined) return `RSA-${modulusLength}`;
-  return { prime256v1: 'P-256', secp384r1: 'P-384' }[namedCurve];
+  return { prime256v1: 'P-256', secp384r1: 'P-384', secp521r1: 'P-521' }[namedCurve];
 }
 
 function lifeOf({ validFrom, validTo }: X509Certificate): number {
@@ -69,11 +71,11 @@ export class Renewer {
 
   /** The DNS records that the operator has yet to confirm. */
   get records(): string[] {
-    return this.prover instanceof OperatorProver ? this.prover.waiting.map(recordOf) : [];
+    return this.prover instanceof DnsProver ? this.prover.waiting.map(recordOf) : [];
   }
 
   confirm(domain: string): boolean {
-    return this.prover instanceof OperatorProver && this.prover.confirm(domain);
+    return this.prover instanceof DnsProver && this.prover.confirm(domain);
   }
 
   /** Begins an order now. None must be running. */
@@ -92,8 +94,7 @@ export class Renewer {
     const { context, settings } = this;
     const { signal } = this.stopper;
     if (settings.challenge === 'http-01') return new HttpProver(context);
-    if (settings.dnsHook) return new HookProver(context, settings.dnsHook, settings, signal);
-    return new OperatorProver(context, settings, signal);
+    return new DnsProver(context, settings, this.around.nameservers(), signal);
   }
 
   private lookIn(delay: number): void {
@@ -114,7 +115,8 @@ export class Renewer {
 
   private covers(leaf: X509Certificate): boolean {
     const names = alternativeNames(leaf, 'DNS').map((name) => name.toLowerCase());
-    return this.settings.domains.every((domain) => names.includes(domain));
+    const { domains, ips } = this.settings;
+    return domains.every((domain) => names.includes(domain)) && ips.every((ip) => leaf.checkIP(ip));
   }
 
   private dueAt(): number {

@@ -61,6 +61,11 @@ export class AcmeRunner implements SourceRunner {
     return this.engine.secrets.provisions.get(name) ?? {};
   }
 
+  private nameserversOf({ spec }: ResourceOf<'secret'>): string[] {
+    const resolver = this.engine.store.get('resolver', spec.acme?.resolver ?? '');
+    return resolver?.spec.nameservers?.flatMap(({ address }) => address ?? []) ?? [];
+  }
+
   private answerChallenges(name: string): void {
     const { answers = [] } = this.provisionOf(name);
     if (answers.length > 0 && this.responder === null) {
@@ -76,6 +81,7 @@ export class AcmeRunner implements SourceRunner {
     return new Renewer(secrets.keeper.contextOf(resource.name), resource.spec.acme ?? {}, {
       archive: this.archive,
       read: secrets.readerFor(resource),
+      nameservers: () => this.nameserversOf(resource),
       servesHttp: () => this.servesHttp(),
     });
   }

@@ -6,7 +6,7 @@ import * as x509 from '@peculiar/x509';
 const { subtle } = webcrypto;
 
 function algorithmOf(keyType: string): webcrypto.RsaHashedKeyGenParams | webcrypto.EcKeyGenParams {
-  const hash = keyType === 'P-384' ? 'SHA-384' : 'SHA-256';
+  const hash = { 'P-384': 'SHA-384', 'P-521': 'SHA-512' }[keyType] ?? 'SHA-256';
   const curve = { name: 'ECDSA', namedCurve: keyType, hash };
   if (!keyType.startsWith('RSA-')) return curve;
   const modulusLength = Number(keyType.replace('RSA-', ''));
@@ -23,12 +23,11 @@ export async function newKey(keyType: string): Promise<string> {
 export async function signingRequest(
   pem: string,
   keyType: string,
-  domains: readonly string[],
+  names: { type: 'dns' | 'ip'; value: string }[],
 ): Promise<Buffer> {
   const algorithm = algorithmOf(keyType);
   const secret = createPrivateKey(pem).export({ type: 'pkcs8', format: 'der' });
   const open = createPublicKey(pem).export({ type: 'spki', format: 'der' });
-  const names = domains.map((value) => ({ type: 'dns' as const, value }));
   const request = await x509.Pkcs10CertificateRequestGenerator.create({
     keys: {
       privateKey: await subtle.importKey('pkcs8', secret, algorithm, false, ['sign']),

@@ -91,6 +91,10 @@ export const limitCommands: Commands = {
   ),
   'set rate-limit connections global': setRate,
   'set rate-limit sessions global': setRate,
+  'set rate-limit ssl-sessions global': globalSetter(
+    'limits TLS handshakes a second; 0 lifts the limit',
+    (count) => ({ maxTlsRate: count || undefined }),
+  ),
   'set maxconn frontend': {
     usage: 'FRONTEND N',
     summary: "limits a frontend's connections; 0 lets none in",

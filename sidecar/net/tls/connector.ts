@@ -188,7 +188,8 @@ export class TlsConnector {
 
   /** As `refusal`, for a certificate whose chain has been accepted. */
   misfit(peer: X509Certificate, { sni, host }: Pick<TlsTarget, 'sni' | 'host'>): string | null {
-    const { allowedIds, verifyHost, verify, ignoreCommonName } = this.spec;
+    const { allowedIds, verify, ignoreCommonName, verifySniFirst } = this.spec;
+    const verifyHost = verifySniFirst && sni !== '' ? sni : this.spec.verifyHost;
     const refused = (why: string): string => refusedFor(peer, why);
     if (Date.parse(peer.validTo) < Date.now()) return refused('CERT_HAS_EXPIRED');
     const mismatch = (allowedIds && idMismatch(peer, allowedIds)) ?? this.checkNames(peer);

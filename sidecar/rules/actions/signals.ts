@@ -108,7 +108,19 @@ export const signalActions: Action[] = [
     compile(words, { origin }) {
       if (!words.accept('layer4') || origin !== 'tcp-req-conn')
         throw new Error('write "expect-proxy layer4", in connection rules');
-      return andGoOn(({ session }) => (session.expectsProxy = true));
+      return andGoOn(({ session }) => (session.expectsProxyProtocol = true));
+    },
+  },
+  {
+    names: ['expect-netscaler-cip'],
+    args: 'layer4',
+    summary:
+      "Has this connection start with a NetScaler's client IP header. Its magic number is the bind's, or 0.",
+    phases: ['connection'],
+    compile(words, { origin }) {
+      if (!words.accept('layer4') || origin !== 'tcp-req-conn')
+        throw new Error('write "expect-netscaler-cip layer4", in connection rules');
+      return andGoOn(({ session }) => (session.expectsNetscaler = true));
     },
   },
   {

@@ -6,6 +6,8 @@ import { signatureAlgorithm, validityOf, versionOf } from '../../net/tls/certifi
 import { alternativeNames } from '../../net/tls/identity.js';
 import type { TlsInfo } from '../../net/tls/info.js';
 import { entriesOf, rfc2253Name, slashedName } from '../../net/tls/names.js';
+import { pathOf } from '../../net/tls/trust.js';
+import { sentIssuers } from '../../net/tls/verdict.js';
 import type { RuleContext } from '../context.js';
 import type { Fetch } from '../keyword.js';
 import { parseBounded, type Sample, type SampleType } from '../sample.js';
@@ -117,7 +119,30 @@ function identities(name: string, whose: string, tlsOf: TlsOf): Fetch {
   };
 }
 
+const ROOTS = new WeakMap<TlsInfo, X509Certificate | undefined>();
+
+function rootOf(tls: TlsInfo | null | undefined): X509Certificate | undefined {
+  if (!tls?.verified || !tls.trust || !tls.peerCertificate) return undefined;
+  const issuers = tls.knownIssuers ?? sentIssuers(tls.peerCertificate);
+  if (!ROOTS.has(tls))
+    ROOTS.set(tls, pathOf(tls.peerCertificate, [...tls.trust.authorities, ...issuers]).at(-1));
+  return ROOTS.get(tls);
+}
+
 export const certificateFetches: Fetch[] = [
+  {
+    names: ['ssl_c_r_dn'],
+    args: '[entry],[occurrence],[format]',
+    type: 'str',
+    summary: "As ssl_c_s_dn, of the root that the client's certificate was verified by.",
+    compile(args) {
+      const read = compileName(args);
+      return remembered(
+        (context) => rootOf(clientTls(context)),
+        ({ subject }) => bytesOf(read(subject)),
+      );
+    },
+  },
   ...family('ssl_c', "the client's", (context) => clientTls(context)?.peerCertificate),
   ...family('ssl_f', 'our own', (context) => clientTls(context)?.ownCertificate),
   {

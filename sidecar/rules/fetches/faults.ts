@@ -1,5 +1,6 @@
 // Fetches of why a connection was not made, with the numbers and words that log parsers know from HAProxy.
 import { toByteString } from '../../net/latin1.js';
+import { BAD_MAGIC } from '../../net/netscaler.js';
 import type { RuleContext } from '../context.js';
 import type { Fetch } from '../keyword.js';
 import { marked, plain } from './define.js';
@@ -8,7 +9,21 @@ type Fault = readonly [id: number, name: string, text: string];
 
 const NONE: Fault = [0, '-', 'Success'];
 const SOCKET: Fault = [6, 'SOCK_ERR', 'General socket error'];
+const BAD_NETSCALER_MAGIC: Fault = [
+  22,
+  'CIP_BAD_MAGIC',
+  'Received an invalid NetScaler Client IP magic number',
+];
 const HANDSHAKES = {
+  netscaler: {
+    closed: [18, 'CIP_EMPTY', 'Connection closed while waiting for NetScaler Client IP header'],
+    timeout: [20, 'CIP_TIMEOUT', 'Timeout while waiting for a NetScaler Client IP header'],
+    refused: [
+      23,
+      'CIP_BAD_PROTO',
+      'Received an unhandled protocol in the NetScaler Client IP header',
+    ],
+  },
   proxy: {
     closed: [11, 'PRX_EMPTY', 'Connection closed while waiting for PROXY protocol header'],
     timeout: [13, 'PRX_TIMEOUT', 'Timeout while waiting for PROXY protocol header'],
@@ -22,6 +37,7 @@ const HANDSHAKES = {
 } as const;
 
 function clientFault({ session: { handshakeFault: fault } }: RuleContext): Fault {
+  if (fault?.reason === BAD_MAGIC) return BAD_NETSCALER_MAGIC;
   return fault === null ? NONE : HANDSHAKES[fault.stage][fault.cause];
 }
 

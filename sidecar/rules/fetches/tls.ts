@@ -1,5 +1,8 @@
 // Fetches of what the handshakes with the client and the server have settled.
 import type { X509Certificate } from 'node:crypto';
+import { createRequire } from 'node:module';
+import type * as XxHash from '@node-rs/xxhash';
+import { loadPart } from '../../base/load.js';
 import { toByteString } from '../../net/latin1.js';
 import { derItems } from '../../net/tls/certificate.js';
 import type { Hello } from '../../net/tls/hello.js';
@@ -7,7 +10,7 @@ import type { TlsInfo } from '../../net/tls/info.js';
 import { sentIssuers } from '../../net/tls/verdict.js';
 import type { RuleContext } from '../context.js';
 import type { Fetch } from '../keyword.js';
-import { parseBounded, type Sample, type SampleType } from '../sample.js';
+import { clampInt, parseBounded, type Sample, type SampleType } from '../sample.js';
 import { marked, plain } from './define.js';
 
 export type TlsOf = (context: RuleContext) => TlsInfo | null | undefined;
@@ -44,6 +47,11 @@ function sessionId({ raw }: TlsInfo): Buffer | undefined {
   return id?.length ? Buffer.from(id) : undefined;
 }
 
+function curveOf({ raw }: TlsInfo): string | undefined {
+  return (raw as { getEphemeralKeyInfo?(): { name?: string } | null }).getEphemeralKeyInfo?.()
+    ?.name;
+}
+
 function sentBy({ peerCertificate: own }: TlsInfo): X509Certificate[] {
   return own === undefined ? [] : [own, ...sentIssuers(own)];
 }
@@ -60,6 +68,7 @@ function side(prefix: string, peer: string, tlsOf: TlsOf): Fetch[] {
       [`${prefix}_protocol`, 'str', `The version of TLS on ${link}.`, (tls) => tls.version],
       [`${prefix}_cipher`, 'str', `The cipher of ${link}.`, (tls) => tls.cipher],
       [`${prefix}_alpn`, 'str', `What ALPN chose on ${link}.`, (tls) => tls.alpn || undefined],
+      [`${prefix}_npn`, 'str', 'Never a sample, as NPN is not spoken.', () => undefined],
       [`${prefix}_sni`, 'str', `The name asked for on ${link}.`, (tls) => tls.sni || undefined],
       [`${prefix}_is_resumed`, 'bool', `A session was resumed on ${link}.`, (tls) => tls.resumed],
       [
@@ -97,20 +106,38 @@ function withoutGrease(list: Buffer): Buffer {
   return codesOf(codes.filter((code) => code >> 8 !== (code & 0xff) || (code & 0xf) !== 0xa));
 }
 
-function offered(name: string, what: string, read: (hello: Hello) => Buffer | undefined): Fetch {
-  const asHex = name.endsWith('_hex');
+function suiteNames(list: Buffer): string {
+  const { SUITE_NAMES } = loadPart(() => import('../../net/tls/suite-names.js'));
+  const codes = list.toString('hex').match(/..../g) ?? [];
+  return codes.map((code) => SUITE_NAMES[code.toUpperCase()] ?? `UNKNOWN(${code})`).join(',');
+}
+
+function hashOfSuites({ hello }: TlsInfo): Sample | undefined {
+  if (hello === null) return undefined;
+  const { xxh64 } = createRequire(import.meta.url)('@node-rs/xxhash') as typeof XxHash;
+  return clampInt(BigInt.asIntN(64, xxh64(hello.cipherSuites)));
+}
+
+const toHex = (list: Buffer): string => list.toString('hex').toUpperCase();
+
+function offered(
+  name: string,
+  what: string,
+  read: (hello: Hello) => Buffer | undefined,
+  write?: (list: Buffer) => string,
+): Fetch {
   return {
     names: [name],
     args: '[filter]',
-    type: asHex ? 'str' : 'bin',
-    summary: `The ${what} in the client's hello, two bytes each. A filter of 1 leaves GREASE out.`,
+    type: write ? 'str' : 'bin',
+    summary: `The ${what} in the client's hello${write === suiteNames ? ', by name' : ', two bytes each'}. A filter of 1 leaves GREASE out.`,
     compile([filter = '0']) {
       const filtered = parseBounded(filter, 0, 1) === 1;
       return (context) => {
         const hello = clientTls(context)?.hello;
         const all = hello ? read(hello) : undefined;
         const list = all && filtered ? withoutGrease(all) : all;
-        return asHex ? list?.toString('hex').toUpperCase() : list;
+        return list && write ? write(list) : list;
       };
     },
   };
@@ -122,6 +149,12 @@ export const tlsFetches: Fetch[] = [
   ...marked(
     { needsResponse: true },
     fetchesOf(serverTls, [
+      [
+        'ssl_bc_curve',
+        'str',
+        'The curve of the key exchange with the server, while the connection is open.',
+        curveOf,
+      ],
       [
         'ssl_s_chain_der',
         'bin',
@@ -187,7 +220,18 @@ export const tlsFetches: Fetch[] = [
       "The random bytes of the client's hello.",
       (tls) => tls.hello?.random,
     ],
-    ['ssl_fc_has_early', 'bool', 'Always false with TLS: early data is declined.', () => false],
+    [
+      'ssl_fc_cipherlist_xxh',
+      'int',
+      "The xxh64 of the ciphers in the client's hello.",
+      hashOfSuites,
+    ],
+    [
+      'ssl_fc_has_early ssl_fc_early_rcvd',
+      'bool',
+      'Always false with TLS: early data is declined.',
+      () => false,
+    ],
     [
       'ssl_fc_protocol_hello_id',
       'int',
@@ -202,7 +246,8 @@ export const tlsFetches: Fetch[] = [
     ],
   ]),
   offered('ssl_fc_cipherlist_bin', 'ciphers', (hello) => hello.cipherSuites),
-  offered('ssl_fc_cipherlist_hex', 'ciphers', (hello) => hello.cipherSuites),
+  offered('ssl_fc_cipherlist_hex', 'ciphers', (hello) => hello.cipherSuites, toHex),
+  offered('ssl_fc_cipherlist_str', 'ciphers', (hello) => hello.cipherSuites, suiteNames),
   offered('ssl_fc_eclist_bin', 'groups', (hello) => hello.supportedGroups),
   offered('ssl_fc_sigalgs_bin', 'signature algorithms', (hello) => hello.signatureAlgorithms),
   offered('ssl_fc_extlist_bin', 'extensions', (hello) => codesOf([...hello.extensions.keys()])),

@@ -28,7 +28,10 @@ export interface BindSettings extends BindIdentity {
   readonly tls: TlsAcceptor | null;
   /** Null unless it speaks HTTP/3. */
   readonly quic: Quic.QuicBind | null;
+  /** A proxy in front sends a header first: that of the PROXY protocol, a NetScaler's, or both. */
   readonly acceptProxy: boolean;
+  readonly proxyProtocol: boolean;
+  readonly netscalerMagic: number | undefined;
   readonly optionalProxy: boolean;
   /** It has no socket, and takes what a chain hands to it. */
   readonly internal: boolean;
@@ -101,7 +104,9 @@ export function compileBinds({ name, binds = [], mode, timeouts }: spec.Listener
               loadPart(() => import('../../net/original-destination.js')).originalDestinations,
             )
           : null,
-        acceptProxy: bind.acceptProxy === true,
+        acceptProxy: bind.acceptProxy === true || bind.netscalerMagic !== undefined,
+        proxyProtocol: bind.acceptProxy === true,
+        netscalerMagic: bind.netscalerMagic,
         optionalProxy: bind.optionalProxy === true,
         protocol: bind.protocol,
         socket: bind.socket,

@@ -96,6 +96,10 @@ export class SettingsRunner implements KindRunner<'settings'> {
     shared.splices = settings.noSplice !== true;
     shared.limits = gateLimits(settings);
     shared.countedStatuses = countedStatuses(settings);
+    shared.tlsBudget.limits = gateLimits({
+      maxConnections: settings.maxTlsConnections,
+      maxConnectionRate: settings.maxTlsRate,
+    });
     shared.jweLists = jweLists(settings);
     if (zone !== shared.zone) for (const cluster of shared.clusters.values()) cluster.rearrange();
     shared.zone = zone;

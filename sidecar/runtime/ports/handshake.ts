@@ -1,4 +1,4 @@
-// A client's connection before it has a mux: its PROXY header, and then its TLS handshake.
+// A client's connection before it has a mux: its NetScaler or PROXY header, and then its TLS handshake.
 import { Timer, type TimerOwner } from '../../base/clock.js';
 import { messageOf } from '../../base/diagnostics.js';
 import type { DownstreamConnection } from '../../http/mux.js';
@@ -6,10 +6,11 @@ import type { HandshakeFault, Session } from '../../http/session.js';
 import { formatAddress } from '../../net/address.js';
 import { ByteQueue } from '../../net/byte-queue.js';
 import { INTERNAL_ERROR } from '../../net/driver.js';
+import { parseNetscalerHeader } from '../../net/netscaler.js';
 import { mayBeProxyHeader, parseProxyHeader } from '../../net/proxy-protocol.js';
 import type { SocketHandler } from '../../net/socket.js';
 import type { TlsAcceptor } from '../../net/tls/acceptor.js';
-import { parseHello } from '../../net/tls/hello.js';
+import { parseHello, type Hello } from '../../net/tls/hello.js';
 import type { HandshakeEvents, TlsHandshake, TlsSocket } from '../../net/tls/socket.js';
 import type { Port } from './port.js';
 
@@ -19,7 +20,7 @@ const HANDSHAKE_RECORD = 0x16;
 
 export class Handshake implements DownstreamConnection, SocketHandler, HandshakeEvents, TimerOwner {
   readonly streams = [];
-  private stage: 'proxy' | 'hello' | 'tls' | 'over';
+  private stage: 'netscaler' | 'proxy' | 'hello' | 'tls' | 'over';
   private readonly acceptor: TlsAcceptor | null;
   private readonly bytes: ByteQueue;
   private readonly timer: Timer;
@@ -30,7 +31,8 @@ export class Handshake implements DownstreamConnection, SocketHandler, Handshake
     private readonly port: Port,
   ) {
     const { driver } = session.socket;
-    this.stage = port.bind.acceptProxy || session.expectsProxy ? 'proxy' : 'hello';
+    const fromNetscaler = port.bind.netscalerMagic !== undefined || session.expectsNetscaler;
+    this.stage = fromNetscaler ? 'netscaler' : this.stageAfterNetscaler;
     this.acceptor = port.bind.tls;
     this.bytes = new ByteQueue(driver.buffers);
     this.timer = new Timer(driver.clock, this);
@@ -97,12 +99,17 @@ export class Handshake implements DownstreamConnection, SocketHandler, Handshake
     return this.acceptor?.allowsPlaintext === true && this.port.settings.mode === 'tcp';
   }
 
+  private get stageAfterNetscaler(): 'proxy' | 'hello' {
+    return this.port.bind.proxyProtocol || this.session.expectsProxyProtocol ? 'proxy' : 'hello';
+  }
+
   private get unread(): Buffer {
     return this.bytes.buffer.subarray(this.bytes.start, this.bytes.end);
   }
 
   private advance(): void {
     try {
+      if (this.stage === 'netscaler') this.readNetscalerHeader();
       if (this.stage === 'proxy') this.readProxyHeader();
       if (this.stage === 'hello' && this.port.settings.chains !== null)
         this.chooseChain(this.unread);
@@ -113,9 +120,22 @@ export class Handshake implements DownstreamConnection, SocketHandler, Handshake
     }
   }
 
+  private readNetscalerHeader(): void {
+    const header = parseNetscalerHeader(this.unread, this.port.bind.netscalerMagic ?? 0);
+    if (header === null) return;
+    this.session.source = header.source;
+    this.session.destination = header.destination;
+    this.bytes.start += header.length;
+    this.stage = this.stageAfterNetscaler;
+  }
+
   private readProxyHeader(): void {
     const { session } = this;
-    if (this.port.bind.optionalProxy && !session.expectsProxy && !mayBeProxyHeader(this.unread)) {
+    if (
+      this.port.bind.optionalProxy &&
+      !session.expectsProxyProtocol &&
+      !mayBeProxyHeader(this.unread)
+    ) {
       this.stage = 'hello';
       return;
     }
@@ -171,12 +191,32 @@ export class Handshake implements DownstreamConnection, SocketHandler, Handshake
     this.stage = 'tls';
     this.giveBack();
     // What is wrong with an invalid hello is for OpenSSL to say.
-    this.shaking = acceptor.accept(
-      socket,
-      hello === 'invalid' ? null : hello,
-      this.port.listener.shared.secrets,
-      this,
-    );
+    const known = hello === 'invalid' ? null : hello;
+    if (this.port.listener.shared.tlsBudget.isLimited) this.shakeWithinBudget(acceptor, known);
+    else this.shake(acceptor, known);
+  }
+
+  private shake(acceptor: TlsAcceptor, hello: Hello | null): void {
+    const { secrets } = this.port.listener.shared;
+    this.shaking = acceptor.accept(this.session.socket, hello, secrets, this);
+  }
+
+  private shakeWithinBudget(acceptor: TlsAcceptor, hello: Hello | null): void {
+    const { session, port } = this;
+    const { tlsBudget } = port.listener.shared;
+    const { clock } = session.socket.driver;
+    const delay = tlsBudget.enter(clock.now, port.settings.handshakeTimeout);
+    if (delay === null) return this.fail('the limit on TLS connections is reached');
+    session.watch(tlsBudget);
+    if (delay === 0) return this.shake(acceptor, hello);
+    session.socket.pause();
+    this.shaking = clock.after(delay, () => {
+      try {
+        this.shake(acceptor, hello);
+      } catch (error) {
+        this.fail(messageOf(error));
+      }
+    });
   }
 
   private giveBack(): void {
@@ -203,15 +243,15 @@ export class Handshake implements DownstreamConnection, SocketHandler, Handshake
     this.timer.cancel();
     this.shaking?.cancel();
     socket.close();
-    this.session.handshakeFault = { stage: stage === 'proxy' ? stage : 'tls', cause, reason };
+    const inHeader = stage === 'proxy' || stage === 'netscaler';
+    this.session.handshakeFault = { stage: inHeader ? stage : 'tls', cause, reason };
     if (reason !== null) {
-      const [kind, what] =
-        stage === 'proxy'
-          ? ['bad_proxy_header', 'the PROXY header is refused']
-          : ['tls_failed', 'the TLS handshake failed'];
+      const [kind, what] = inHeader
+        ? ['bad_proxy_header', `the ${stage === 'proxy' ? 'PROXY' : 'NetScaler'} header is refused`]
+        : ['tls_failed', 'the TLS handshake failed'];
       port.listener.counters.countFailure(kind);
       socket.driver.complaints.warn(
-        stage === 'proxy' ? 'listener' : 'tls',
+        inHeader ? 'listener' : 'tls',
         `${port.listener.name}: ${formatAddress(source)}: ${what}: ${reason}`,
       );
     }

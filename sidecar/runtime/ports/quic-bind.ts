@@ -32,7 +32,7 @@ export class QuicBind {
       throw new FieldError(['address'], 'HTTP/3 needs a host and a port');
     if (tls === undefined || secure === null)
       throw new FieldError(['tls'], 'is required with HTTP/3');
-    refuseFields([], spec, ['acceptProxy', 'originalDestination', 'socket']);
+    refuseFields([], spec, ['acceptProxy', 'netscalerMagic', 'originalDestination', 'socket']);
     inRange(['altSvc', 'port'], altSvc?.port ?? 1, 1, 65_535);
     this.acceptor = within(['tls'], () => new QuicAcceptor(tls, secure, [...field, 'tls']));
     within(['protocol'], loadQuiche);

@@ -75,7 +75,7 @@ test('a silent authority times out, is tried less and less often, and is left wi
       messages.at(-1).endsWith(`no answer in 30000 ms; the next try is in ${minutes} min`),
     );
     clock.advance(minutes * 60_000 - 1000);
-    t.regex(await ask('acme status'), /^own\t.*\tScheduled\t.*no answer/m);
+    t.regex(await ask('acme status'), /^own\t.*\tScheduled\t.*\n# own has failed: .*no answer/m);
     clock.advance(1001);
   }
   t.is((await send(port)).status, 200);

@@ -4,13 +4,14 @@ import { messageOf } from '../../../base/diagnostics.js';
 import type { Bind } from '../../../model/generated/types.js';
 import type { Words } from '../../../rules/keyword.js';
 import { parseBounded } from '../../../rules/sample.js';
+import { CLI_LEVELS, SEVERITY_FORMS } from '../gathered/sockets.js';
 import type { BindTerms } from '../gathered/tls.js';
 import { launch } from '../launch.js';
 import { textOf } from '../lines.js';
 import { only, setting, type Keywords, type LineSite, type ProxySite } from '../proxy.js';
 import { BIND_TLS_OPTIONS, listenerTlsOf, listsOf } from '../tls/binds.js';
 import { optionsOn } from '../tls/terms.js';
-import { addressesOf, splitQuic, takeLineOptions, type LineOptions } from '../values.js';
+import { addressesOf, oneOf, splitQuic, takeLineOptions, type LineOptions } from '../values.js';
 import { BIND_TRANSPORT_OPTIONS } from './transport.js';
 
 const takeBacklog = (words: Words): number => parseBounded(words.take('the number'), 1, 1 << 20);
@@ -26,6 +27,19 @@ function takeOwner(field: 'fileUser' | 'fileGroup', kind: AccountKind) {
   };
 }
 
+/** Its value is checked, and then passed over. */
+function withoutEffect(name: string, check: (text: string) => unknown) {
+  return (words: Words, _: Bind, { whole }: LineSite): void => {
+    check(words.take('the value'));
+    whole.withoutEffect.add(name);
+  };
+}
+
+function checkThreads(text: string): void {
+  if (!text.split(',').every((set) => /^(\d+\/)?(all|odd|even|\d+|\d*-\d*)$/.test(set)))
+    throw new Error(`"${text}" is not a set of threads, as in "all", "odd" or "1/2-4"`);
+}
+
 /** Only a line that can speak TLS has a place for its terms. */
 type Draft = Bind & { tlsTerms?: BindTerms };
 
@@ -37,6 +51,8 @@ function termsOf({ tlsTerms }: Draft): BindTerms {
 export const BIND_OPTIONS: LineOptions<Bind, LineSite> = {
   ...BIND_TRANSPORT_OPTIONS,
   ...optionsOn(termsOf, BIND_TLS_OPTIONS),
+  'accept-netscaler-cip': (words, bind) =>
+    (bind.netscalerMagic = parseBounded(words.take('the magic number'), 1, 2 ** 32 - 1)),
   name: (words, bind) => (bind.name = textOf(words.take('the name'))),
   id: (words, bind) => (bind.id = parseBounded(words.take('the id'), 1, 2 ** 31 - 1)),
   mode: (words, bind) => (bind.fileMode = words.take('the mode')),
@@ -48,12 +64,20 @@ export const BIND_OPTIONS: LineOptions<Bind, LineSite> = {
   v4v6: (_, bind) => delete bind.ipv6Only,
   maxconn: (words, bind) =>
     (bind.maxConnections = parseBounded(words.take('the number'), 0, 2 ** 31 - 1)),
-  backlog: (words, bind) => (bind.backlog = takeBacklog(words)),
+  backlog: (words, bind) => (bind.backlog = words.accept('0') ? undefined : takeBacklog(words)),
+  nice: withoutEffect('nice', (text) => parseBounded(text, -1024, 1024)),
+  shards: withoutEffect(
+    'shards',
+    (text) => /^by-(thread|group)$/.test(text) || parseBounded(text, 1, 1024),
+  ),
+  thread: withoutEffect('thread', checkThreads),
+  'tcp-ss': withoutEffect('tcp-ss', (text) => parseBounded(text, 0, 2)),
+  // Only the CLI's sockets heed these.
+  level: (words) => oneOf(words, CLI_LEVELS),
+  'severity-output': (words) => oneOf(words, SEVERITY_FORMS),
+  'expose-fd': (words) => oneOf(words, ['listeners']),
   // These say how many words follow.
   'defer-accept': 0,
-  thread: 1,
-  shards: 1,
-  nice: 1,
   'guid-prefix': 1,
   label: 1,
 };
@@ -68,6 +92,7 @@ function addBinds(words: Words, site: ProxySite): void {
   const draft = { tlsTerms: {} };
   takeLineOptions(words, BIND_OPTIONS, draft as Draft, site);
   const { tlsTerms, ...options } = draft;
+  if ('id' in options && addresses.length > 1) throw new Error('"id" needs a line with one socket');
   if (quic && 'protocol' in options) throw new Error('"proto" cannot be given with a QUIC address');
   // As in HAProxy, it is for the file's own rules to set Alt-Svc.
   if (quic) Object.assign(options, { protocol: 'http3', altSvc: { disabled: true } });

@@ -106,6 +106,12 @@ export const tlsKeywords: Keywords<LineSite> = {
   'ssl-security-level': onGlobal((words, { tls }) => {
     tls.bind.securityLevel = tls.server.securityLevel = parseBounded(words.take('the level'), 0, 5);
   }),
+  maxsslconn: onGlobal(
+    (words, { settings }) => (settings.maxTlsConnections = takeCount(words) || undefined),
+  ),
+  maxsslrate: onGlobal(
+    (words, { settings }) => (settings.maxTlsRate = takeCount(words) || undefined),
+  ),
   'ssl-skip-self-issued-ca': onGlobal((_, { tls }) => (tls.omitsRoot = true)),
   'issuers-chain-path'(words, site) {
     const folder = fileAt(takePath(words), site);

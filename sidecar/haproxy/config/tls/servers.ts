@@ -71,13 +71,15 @@ export function serverTlsOf(server: Server, mode: Mode, { whole }: LineSite): Se
       'a server is verified by default, which needs a ca-file; "ca-file @system-ca" trusts the system\'s, and "verify none" anybody',
     );
   }
+  // A name that nobody has configured is the client's choice, and must not displace one that is.
+  const verifySniFirst = verifyHost !== undefined && terms.sni !== undefined;
   return {
     certificate,
     allowRenegotiation: terms.renegotiates,
     sni: sniOf(terms, server.address ?? '', mode),
     ...(verify === 'none'
       ? { verify }
-      : { verify: 'chain', ca, crl, verifyHost, requireRoot: true }),
+      : { verify: 'chain', ca, crl, verifyHost, verifySniFirst, requireRoot: true }),
     options: optionsOf({
       ...terms,
       noAlpn: !alpn && server.transport?.protocol !== 'http3',

@@ -132,7 +132,7 @@ for (const workers of [[], ['--workers', '2']]) {
     await Promise.all([sidecar.stop(), pebble.stop()]);
     const again = await run(t, mesh, args);
     t.is((await served(again.port)).serialNumber, second.serialNumber);
-    t.regex(await again.ask('acme status'), /\tScheduled\t.*\t[1-9]\d+d \S+\t-$/m);
+    t.regex(await again.ask('acme status'), /\tScheduled\t.*\t[1-9]\d+d \S+\n\n/);
   });
 }
 
