@@ -3,6 +3,7 @@ import { ADDED_FEATURES } from '../../added.js';
 import { probeOptions } from '../keywords/checks.js';
 import { mailers } from '../mailers.js';
 import { only, type Keywords, type LineSite, type ProxySite, type SectionKind } from '../proxy.js';
+import { GLOBAL_DNS_KEYWORDS } from '../resolvers.js';
 import { bandwidth } from './bandwidth.js';
 import { cache } from './cache.js';
 import { compression } from './compression.js';
@@ -23,6 +24,7 @@ const BUILT_IN: readonly Feature[] = [
   trace,
   stats,
   mailers,
+  { globalKeywords: GLOBAL_DNS_KEYWORDS },
   processFeature,
   filterSequence,
 ];

@@ -81,7 +81,9 @@ function addServer(name: string, words: Words, site: ProxySite): void {
     site,
   );
   const twin = value.id && proxy.servers.find((other) => other.value.id === value.id);
-  if (twin) throw new Error(`the id ${value.id} is already used at ${twin.place}`);
+  // The servers of one template share a line, and the first of them has its id.
+  if (twin && twin.place === place) delete value.id;
+  else if (twin) throw new Error(`the id ${value.id} is already used at ${twin.place}`);
   proxy.servers.push({ value, place });
 }
 
