@@ -19,7 +19,7 @@ const WORDS: Record<Fault, string> = {
   wrong_signature: 'Jwt verification fails',
   expired: 'Jwt is expired',
   not_yet_valid: 'Jwt not yet valid',
-  lifetime_too_long: 'Jwt is expired',
+  lifetime_too_long: 'Jwt verification fails',
   wrong_audience: 'Audiences in Jwt are not allowed',
   wrong_subject: 'Jwt verification fails',
 };

@@ -114,9 +114,9 @@ export class Provider {
     if (issuer !== undefined && claims.iss !== issuer) return 'wrong_issuer';
     if (!isAlgorithm(alg) || (algorithms?.length && !algorithms.includes(alg)))
       return 'wrong_algorithm';
-    // Envoy names a wrong claim, other than the lifetime, before a wrong signature.
+    // Envoy names a wrong claim before a wrong signature.
     const early = this.envoy && this.checkClaims(claims, now, audiences);
-    if (early !== null && early !== 'lifetime_too_long') return early;
+    if (early !== null) return early;
     if (this.keys === null) return 'keys_unavailable';
     const named = this.keys.filter(({ id }) => kid === undefined || id === undefined || id === kid);
     if (named.length === 0) return 'unknown_key';
