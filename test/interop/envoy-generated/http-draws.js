@@ -70,3 +70,14 @@ export function refusalsOf(requests, isMalformed) {
   };
   return { row: 'Malformed requests', mask };
 }
+
+/** Envoy closes an HTTP/1.0 connection after its own replies, and after any response without a length. */
+export function keptConnections(requests) {
+  const mask = ({ responses = [] }) => {
+    for (const [at, { headers = {}, attempts }] of responses.entries()) {
+      const needsNoLength = attempts.length === 0 || !Number(headers['content-length']);
+      if (requests[at].version === '1.0' && needsNoLength) delete headers.connection;
+    }
+  };
+  return { row: 'Own replies', mask };
+}

@@ -97,6 +97,7 @@ const REFUSED = {
   'The refusal names the message that has it, or a field beside it': {
     'config.core.HealthCheck': 'custom_health_check',
     'filters.http.jwt_authn.JwtRequirement': 'extract_only_without_validation',
+    'filters.http.lua.LuaPerRoute': 'filter_context package_cpaths package_paths shared_vm_id',
     'filters.network.http_connection_manager.HttpConnectionManager': 'scoped_routes',
     'transport_sockets.tls.CommonTlsContext':
       'validation_context_certificate_provider validation_context_certificate_provider_instance',
@@ -106,7 +107,6 @@ const REFUSED = {
     'config.core.GrpcService.GoogleGrpc': 'call_credentials_plugin channel_credentials_plugin',
     'filters.http.fault.HTTPFault': `downstream_nodes filter_metadata response_rate_limit
       response_rate_limit_percent_runtime upstream_cluster`,
-    'filters.http.lua.LuaPerRoute': 'filter_context package_cpaths package_paths shared_vm_id',
     'filters.http.ratelimit.RateLimitPerRoute': 'override_option',
     'type.matcher.StringMatcher': 'custom',
     'type.matcher.ValueMatcher': 'double_match null_match',

@@ -1,6 +1,6 @@
 // Messages at the edge of what is valid, and the proxy's own answers to them.
 import { statedFor } from '../filter-draws.js';
-import { listenerOf, toApp } from '../http-draws.js';
+import { keptConnections, listenerOf, toApp } from '../http-draws.js';
 
 export const brief = 6;
 export const weight = 0.4;
@@ -68,10 +68,6 @@ export function make(random, world) {
     toApp(world, {}, { match: { safe_regex: { regex: '/(a.*)?' } } }),
   ];
   const requests = random.list(8, 8, () => request(random));
-  const forgetClosing = ({ responses = [] }) => {
-    for (const [at, { headers }] of responses.entries())
-      if (requests[at].version === '1.0') delete headers?.connection;
-  };
   return {
     listener: listenerOf(routes, {
       http_protocol_options: { accept_http_10: true },
@@ -88,7 +84,7 @@ export function make(random, world) {
     stated: [
       statedFor('Own replies', requests, ({ path }) => /^\/[23]04$/.test(path)),
       statedFor('Unusual requests', requests, ({ path }) => path === 'http://h?q'),
-      { row: 'Own replies', mask: forgetClosing },
+      keptConnections(requests),
     ],
   };
 }

@@ -1,5 +1,13 @@
 // How messages pass: versions, methods, bodies, trailers, the fields of one hop, and limits on a head.
-import { appCluster, BOTH, headerLines, listenerOf, refusalsOf, toApp } from '../http-draws.js';
+import {
+  appCluster,
+  BOTH,
+  headerLines,
+  keptConnections,
+  listenerOf,
+  refusalsOf,
+  toApp,
+} from '../http-draws.js';
 
 const HOP_FIELDS = {
   connection: [
@@ -64,9 +72,7 @@ function request(random) {
   if (extra === 'many') headers.push(...random.list(30, 30, (at) => [`x-${at}`, '1']));
   if (extra === 'long') headers.push(['x-long', 'a'.repeat(random.pick([1500, 3000]))]);
   const usual = { http2, method, path: random.pick(Object.keys(ANSWERS)), headers };
-  // Envoy closes an HTTP/1.0 connection after any response without a length, though these need none.
-  const hasNoLength = ['/none', '/same'].includes(usual.path) || method === 'HEAD';
-  if (!http2 && !hasNoLength && random.chance(0.25))
+  if (!http2 && random.chance(0.25))
     return { ...usual, version: '1.0', host: random.pick(['h', null]) };
   if (method === 'HEAD' || method === 'GET') return usual;
   const body = random.pick([undefined, '', 'data']);
@@ -103,6 +109,7 @@ export function make(random, world) {
     clusters: [app],
     requests,
     stated: [
+      keptConnections(requests),
       refusalsOf(requests, ({ http2, headers }) => http2 && JSON.stringify(headers).length > 300),
     ],
   };
