@@ -5,7 +5,7 @@ import type { Resource } from '../../model/resource.js';
 import type { Words } from '../../rules/keyword.js';
 import type { Placed } from './gathered/placed.js';
 import type { BindTerms } from './gathered/tls.js';
-import { textOf } from './lines.js';
+import { textOf, tolerate } from './lines.js';
 import type { Keywords, LineSite, SectionKind } from './proxy.js';
 import { resourceOf } from './resource.js';
 import { takeTable } from './tables.js';
@@ -48,7 +48,9 @@ function takeMember(
 ): void {
   const name = textOf(words.take('the name'));
   const server = { ...structuredClone(section.defaultServer), name };
-  if (name !== section.localName) {
+  if (name !== section.localName && words.rest().length === 0) {
+    tolerate(words, `the peer "${name}" has no address, and is left out`);
+  } else if (name !== section.localName) {
     server.address = takeAddress(words);
     section.servers.push({ value: server, place: site.place });
   } else if (section.hasLocal) {

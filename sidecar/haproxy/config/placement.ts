@@ -61,6 +61,9 @@ const ORDERS = [
   names('tcp-response content, http-response'),
 ];
 
+const HTTP_RULES = names('http-request, http-response, http-after-response');
+const FINAL_ACTIONS = names('allow, deny, redirect, return, tarpit');
+
 /** The name of the list that the words start with. */
 function find(list: readonly string[] | undefined, words: readonly string[]): string | undefined {
   const pair = `${words[0]} ${words[1]}`;
@@ -85,9 +88,25 @@ export function ignoresSurplus(words: readonly string[]): boolean {
 /** Follows the lines of one proxy. */
 export class RuleOrder {
   private readonly seen = new Set<string>();
+  /** The kinds whose last rule so far ends every stream's way through them. */
+  private readonly ended = new Set<string>();
 
-  /** A warning, if the line is a rule that runs before one that stands above it. */
+  /** A warning, if the line is a rule that does not run where it stands. */
   follow(words: readonly string[]): string | undefined {
+    const disorder = this.followOrder(words);
+    return this.followEnd(words) ?? disorder;
+  }
+
+  private followEnd(words: readonly string[]): string | undefined {
+    const [kind, action] = words;
+    if (!HTTP_RULES.includes(kind)) return undefined;
+    const isUnreached = this.ended.delete(kind);
+    const hasCondition = words.includes('if') || words.includes('unless');
+    if (FINAL_ACTIONS.includes(action) && !hasCondition) this.ended.add(kind);
+    return isUnreached ? 'this rule never runs, since the one before it is final' : undefined;
+  }
+
+  private followOrder(words: readonly string[]): string | undefined {
     for (const order of ORDERS) {
       const kind = find(order, words);
       if (kind === undefined) continue;

@@ -63,8 +63,14 @@ function reportRepeatedIds(
   }
 }
 
+function reportLoops(name: string, lines: readonly Line[], { problems }: Whole): void {
+  for (const { words, place } of lines)
+    if (['default_backend', 'use_backend'].includes(words[0]) && words[1] === name)
+      problems.push(`${place}  "${name}" cannot send to itself`);
+}
+
 export function reviewProxy(proxy: Proxy, lines: readonly Line[], whole: Whole): void {
-  const { kind, name, place, settings, switches } = proxy;
+  const { kind, name, place, settings } = proxy;
   warnOfBareTimes(lines, whole);
   if (kind === 'defaults' || settings.disabled) return;
   proxy.httpKeywords = lines.flatMap(({ words, place: at }) => {
@@ -73,8 +79,7 @@ export function reviewProxy(proxy: Proxy, lines: readonly Line[], whole: Whole):
   });
   reportRepeatedIds(proxy.binds, whole);
   reportRepeatedIds(proxy.servers, whole);
-  for (const { value, place: at } of kind === 'listen' ? switches : [])
-    if (value.backend === name) whole.problems.push(`${at}  "${name}" cannot send to itself`);
+  if (kind === 'listen') reportLoops(name, lines, whole);
   if (kind !== 'backend' && !lines.some(({ words }) => words[0] === 'bind'))
     whole.notices.push(`${place}  "${name}" has no bind line, so it accepts nothing`);
   if (launch() !== null) advise(proxy, whole);

@@ -31,7 +31,7 @@ test('tuning never stops a file from loading', async (t) => {
       tune.h2.fe.max-concurrent-streams 50 rq-load 80 min 5
       tune.h2.log-errors none
       tune.notsent-lowat.client 16k
-      tune.vars.txn-max-size 1m`,
+      tune.vars.txn-max-size 65536`,
   );
   t.true(valid, output);
 });

@@ -21,9 +21,12 @@ import { oneOf, takeTime } from '../values.js';
 
 const FRONT: readonly Proxy['kind'][] = ['frontend', 'listen'];
 
+const MAX_CAPTURE = 16_384;
+
 function takeLength(words: Words): number {
   if (!words.accept('len')) throw new Error('"len" is missing');
-  return parseBounded(words.take('the length'), 1, 16_384);
+  // HAProxy takes any length, although it captures no more than a buffer holds.
+  return Math.min(parseBounded(words.take('the length'), 1, 2 ** 31 - 1), MAX_CAPTURE);
 }
 
 /** Returns the slot's number. */
