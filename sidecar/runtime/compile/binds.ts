@@ -35,6 +35,9 @@ export interface BindSettings extends BindIdentity {
   readonly optionalProxy: boolean;
   /** It has no socket, and takes what a chain hands to it. */
   readonly internal: boolean;
+  /** It has no socket, and dials this server for connections on which to take requests. */
+  readonly reverseServer: string | null;
+  readonly reverseConnections: number;
   readonly originalDestination: ((socket: Socket) => Endpoint | null) | null;
   readonly maxConnections: number;
   readonly protocol: spec.Protocol | undefined;
@@ -49,6 +52,24 @@ export interface BindSettings extends BindIdentity {
 
 export const quicPart = (): typeof Quic => loadPart(() => import('../ports/quic-bind.js'));
 
+const MAX_REVERSE_CONNECTIONS = 10_000;
+
+function reverseServerOf(bind: spec.Bind, mode: spec.Mode | undefined): string | null {
+  const server = /^reverse:([^/]+\/.+)$/.exec(bind.address ?? '')?.[1];
+  if (server === undefined) {
+    if (bind.reverseConnections === undefined) return null;
+    throw new FieldError(['reverseConnections'], 'needs a reverse address');
+  }
+  if (mode === 'tcp' || (bind.protocol ?? 'http2') !== 'http2')
+    throw new FieldError(['address'], 'a reverse bind speaks only HTTP/2');
+  if (bind.tls !== undefined || bind.acceptProxy)
+    throw new FieldError(
+      ['address'],
+      'a reverse bind has its TLS and PROXY from the server that it names',
+    );
+  return server;
+}
+
 export function compileBinds({ name, binds = [], mode, timeouts }: spec.Listener): BindSettings[] {
   const keys = new Set<string>();
   return binds.map((bind, index) =>
@@ -56,13 +77,14 @@ export function compileBinds({ name, binds = [], mode, timeouts }: spec.Listener
       const inherited = /^fd:(\d{1,6})$/.exec(bind.address ?? '');
       const fd = inherited === null ? undefined : Number(inherited[1]);
       const internal = bind.address === 'internal';
+      const reverseServer = reverseServerOf(bind, mode);
       const address =
-        inherited || internal
+        inherited || internal || reverseServer !== null
           ? UNNAMED
           : within(['address'], () => parseAddress(required([], bind.address)));
-      const anyPort = address.family !== 'unix' && address.port === 0;
+      const anyPort = reverseServer !== null || (address.family !== 'unix' && address.port === 0);
       const udp = bind.protocol === 'http3';
-      const place = (udp ? 'udp:' : '') + formatAddress(address);
+      const place = reverseServer ?? (udp ? 'udp:' : '') + formatAddress(address);
       const reusePort = bind.reusePort === true;
       const sharer = reusePort ? ` ${name}` : '';
       const ownSocket = anyPort || (reusePort && keys.has(place + sharer));
@@ -108,7 +130,14 @@ export function compileBinds({ name, binds = [], mode, timeouts }: spec.Listener
         proxyProtocol: bind.acceptProxy === true,
         netscalerMagic: bind.netscalerMagic,
         optionalProxy: bind.optionalProxy === true,
-        protocol: bind.protocol,
+        reverseServer,
+        reverseConnections: inRange(
+          ['reverseConnections'],
+          bind.reverseConnections ?? 1,
+          1,
+          MAX_REVERSE_CONNECTIONS,
+        ),
+        protocol: reverseServer === null ? bind.protocol : 'http2',
         socket: bind.socket,
         address,
         fd,

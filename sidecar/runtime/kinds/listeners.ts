@@ -260,7 +260,7 @@ export class Listeners implements KindRunner<'listener'> {
     const before = this.serving.get(listener.name)?.version.binds.map(({ key }) => key);
     this.serving.set(listener.name, { listener, version });
     for (const { bind, local } of this.ports.of(version.binds)) {
-      if (before?.includes(bind.key) || bind.internal) continue;
+      if (before?.includes(bind.key) || bind.internal || bind.reverseServer !== null) continue;
       this.driver.diagnostics.info(
         'listener',
         `${listener.name} is listening on ${formatAddress(local)}`,

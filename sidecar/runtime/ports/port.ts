@@ -29,6 +29,7 @@ import {
 } from '../../stream/listener.js';
 import { Stream } from '../../stream/stream.js';
 import type { BindSettings } from '../compile/binds.js';
+import type { Dialer } from './dialer.js';
 import type * as Handshakes from './handshake.js';
 import { Intake } from './intake.js';
 import type * as Reviews from './review.js';
@@ -75,6 +76,7 @@ export class Port implements DownstreamHost {
   /** It is closed for good, and what was still shaking hands must drain too. */
   private draining = false;
   private socket: ListeningSocket | null = null;
+  private dialer: Dialer | null = null;
 
   constructor(
     public bind: BindSettings,
@@ -93,8 +95,15 @@ export class Port implements DownstreamHost {
 
   /** Throws an error that says why the address cannot be had. */
   async open(driver: Driver, opener: Opener | null): Promise<void> {
-    const { address, backlog, fd, key, internal, quic, ipv6Only, reusePort } = this.bind;
+    const { address, backlog, fd, key, internal, quic, ipv6Only, reusePort, reverseServer } =
+      this.bind;
     if (internal) return this.openEntrance();
+    if (reverseServer !== null) {
+      if (opener !== null) throw new Error('a reverse bind is not supported with --workers');
+      const dialers = loadPart(() => import('./dialer.js'));
+      this.socket = this.dialer = new dialers.Dialer(this, driver, reverseServer);
+      return;
+    }
     try {
       const onAccept = (socket: Socket): void => this.intake.offer(socket);
       const endpoint = await resolve(address);
@@ -154,6 +163,7 @@ export class Port implements DownstreamHost {
   rebind(bind: BindSettings): void {
     this.bind = bind;
     if (bind.quic !== null) bind.quic.localPort = this.local.port;
+    if (this.dialer !== null) return this.dialer.reopen();
     const { family, host } = bind.address;
     if (bind.socket !== undefined && this.socket !== null && !bind.internal)
       new SocketOptions('a socket option').apply(
@@ -271,6 +281,7 @@ export class Port implements DownstreamHost {
   }
 
   private countOut(): void {
+    this.dialer?.reopen();
     this.owner.counters.activeConnections--;
     this.owner.shared.connections--;
     this.owner.shared.gate.wake();

@@ -1,4 +1,4 @@
-// Counters that outlive a process, `show info`, and traces.
+// Counters that outlive a process, `show info`, traces and reverse HTTP.
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import test from 'ava';
@@ -113,4 +113,41 @@ testOnPillion('a trace locks on one session, and shows no secret', async (t) => 
   const events = await ask('show events buf0');
   t.is(events.match(/GET \/one \[.*authorization/g).length, 1);
   t.notRegex(events, /hidden/);
+});
+
+const REVERSE = ` expose-experimental-directives
+${DEFAULTS}
+frontend public
+  bind 127.0.0.1:PORT_IN
+  default_backend devices
+backend devices
+  server any rhttp@ pool-conn-name hdr(x-device)
+frontend gateway
+  bind 127.0.0.1:PORT_GATEWAY proto h2
+  tcp-request session attach-srv devices/any name str(lamp)
+frontend device
+  bind rhttp@uplink/gateway nbconn 2
+  http-request return content-type text/plain lf-string "%HV %[fe_conn]"
+backend uplink
+  server gateway 127.0.0.1:PORT_GATEWAY proto h2
+`;
+
+test('requests go back over the connections that were attached under their name', async (t) => {
+  const { ports } = await serve(t, REVERSE);
+  const ask = (name) => send(ports.IN, { headers: { 'x-device': name } });
+  await until(async () => (await ask('lamp')).body === 'HTTP/2.0 2');
+  t.is((await ask('kettle')).status, 503);
+});
+
+test('the parts of reverse HTTP must fit together', async (t) => {
+  const text = `global\n${REVERSE}`.replace('PORT_IN', '1').replaceAll('PORT_GATEWAY', '2');
+  t.true((await check(t, text)).valid);
+  const changes = [
+    [' name str(lamp)', ''],
+    [' pool-conn-name hdr(x-device)', ''],
+    ['devices/any', 'devices/none'],
+    ['nbconn 2', 'nbconn 0'],
+    ['127.0.0.1:1', '127.0.0.1:1 nbconn 2'],
+  ];
+  for (const change of changes) t.false((await check(t, text.replace(...change))).valid, change[0]);
 });

@@ -64,6 +64,8 @@ export const BIND_OPTIONS: LineOptions<Bind, LineSite> = {
   v4v6: (_, bind) => delete bind.ipv6Only,
   maxconn: (words, bind) =>
     (bind.maxConnections = parseBounded(words.take('the number'), 0, 2 ** 31 - 1)),
+  nbconn: (words, bind) =>
+    (bind.reverseConnections = parseBounded(words.take('the number'), 1, 10_000)),
   backlog: (words, bind) => (bind.backlog = words.accept('0') ? undefined : takeBacklog(words)),
   nice: withoutEffect('nice', (text) => parseBounded(text, -1024, 1024)),
   shards: withoutEffect(
