@@ -53,7 +53,7 @@ test('a listener waits for its ring, whose lines outlast an update and a lost co
   await send(portOf('in'), { path: '/3' });
   clock.advance(1000);
   t.is(await new Peer((await connected)[0]).through('/3'), '5 <6>/3');
-  t.deepEqual(await all(events({ engine }, 'r')), ['/1', '<6>/2', '<6>/3']);
+  t.deepEqual(await all(events({ engine, level: 'operator' }, 'r')), ['/1', '<6>/2', '<6>/3']);
 });
 
 test("a ring's slow reader loses lines, which are counted, and the ring stays within its size", async (t) => {
@@ -66,7 +66,10 @@ test("a ring's slow reader loses lines, which are counted, and the ring stays wi
   for (let i = 0; i < 20_000; i++) ring.write(`${'x'.repeat(991)}\n`);
   t.true(ring.dropped > 1000);
   t.is(ring.backlog.end - ring.backlog.first, 1);
-  t.regex((await all(events({ engine })))[1], RegExp(`r +: type=buffer, ${ring.dropped} dropped`));
+  t.regex(
+    (await all(events({ engine, level: 'operator' })))[1],
+    RegExp(`r +: type=buffer, ${ring.dropped} dropped`),
+  );
 });
 
 test('show events -w follows a ring, says what it missed, and ends when the client leaves', async (t) => {
@@ -75,7 +78,7 @@ test('show events -w follows a ring, says what it missed, and ends when the clie
   await push({ rings: [{ name: 'r', size: 1024 }] });
   const ring = Ring.open(engine, 'r');
   ring.write('old\n');
-  const session = { engine, closed: false };
+  const session = { engine, closed: false, level: 'operator' };
   const lines = await events(session, 'r', '-nw');
   const waiting = lines.next();
   ring.write('new\n');
@@ -88,7 +91,7 @@ test('show events -w follows a ring, says what it missed, and ends when the clie
   session.closed = true;
   clock.advance(1000);
   t.true((await last).done);
-  await t.throwsAsync(events(session, 'other'), { message: 'No such event sink.' });
+  await t.throwsAsync(events(session, 'other'), { message: 'No such event sink' });
 });
 
 async function startLogCluster(t, balancing) {

@@ -105,7 +105,7 @@ export function endOf(words: Words): void {
   if (extra !== undefined) throw new Error(`unexpected "${extra}"`);
 }
 
-/** A command with no arguments. */
+/** A command with no arguments. As in HAProxy, any that are given are passed over. */
 export function plain(
   level: CliLevel,
   summary: string,
@@ -115,9 +115,6 @@ export function plain(
     usage: '',
     summary,
     level,
-    run(words, session) {
-      endOf(words);
-      return run(session);
-    },
+    run: (_words, session) => run(session),
   };
 }

@@ -5,7 +5,7 @@ import { backendCommands } from './backends.js';
 import { cacheCommands } from './cache.js';
 import { certificateListCommands } from './certificate-lists.js';
 import { checkCommands } from './checks.js';
-import { permits, type Commands } from './command.js';
+import { permits, type CliSession, type Commands } from './command.js';
 import { errorCommands } from './errors.js';
 import { eventCommands } from './events.js';
 import { frontendCommands } from './frontends.js';
@@ -30,6 +30,14 @@ import { waitCommands } from './wait.js';
 /** Those that the engine's resources offer as things stand. */
 export function liveCommands(engine: Engine): Commands {
   return Object.fromEntries(ADDED_LIVE_COMMANDS.flatMap((list) => Object.entries(list(engine))));
+}
+
+/** A line for each command of the session's level that passes the test. */
+export function helpLines(session: CliSession, test: (name: string) => boolean): string[] {
+  return [...Object.entries(COMMANDS), ...Object.entries(liveCommands(session.engine))]
+    .filter(([name, { level }]) => test(name) && permits(session, level))
+    .map(([name, { usage, summary }]) => `  ${`${name} ${usage}`.padEnd(39)} : ${summary}`)
+    .sort();
 }
 
 export const COMMANDS: Commands = {
@@ -64,12 +72,9 @@ export const COMMANDS: Commands = {
     level: 'user',
     run(words, session) {
       const prefix = words.takeRest().join(' ');
-      const live = liveCommands(session.engine);
-      const lines = [...Object.entries(COMMANDS), ...Object.entries(live)]
-        .filter(([name, { level }]) => name.startsWith(prefix) && permits(session, level))
-        .map(([name, { usage, summary }]) => `  ${`${name} ${usage}`.padEnd(39)} : ${summary}`);
-      if (lines.length === 0) throw new Error(`No command at this level starts with "${prefix}".`);
-      return ['The following commands are valid at this level:', ...lines.sort()];
+      const lines = helpLines(session, (name) => name.startsWith(prefix));
+      const shown = lines.length > 0 ? lines : helpLines(session, () => true);
+      return ['The following commands are valid at this level:', ...shown];
     },
   },
 };

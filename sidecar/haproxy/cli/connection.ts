@@ -16,7 +16,7 @@ import {
   type Preferences,
   type Reply,
 } from './command.js';
-import { COMMANDS, liveCommands } from './commands.js';
+import { COMMANDS, helpLines, liveCommands } from './commands.js';
 import { uptimeParts } from './info.js';
 import { Input, type Request } from './input.js';
 
@@ -26,16 +26,27 @@ const PROBE_INTERVAL = 500;
 const SEVERITY_NUMBERS = { err: 3, info: 6 };
 const MAX_NAME_WORDS = 5;
 
-function findCommand(words: readonly string[], engine: Engine): [string, Command, Words] {
+function findCommand(words: readonly string[], engine: Engine): [string, Command, Words] | null {
   const tables = [COMMANDS, liveCommands(engine)];
   for (let length = Math.min(words.length, MAX_NAME_WORDS); length > 0; length--) {
     const name = words.slice(0, length).join(' ');
     const command = tables.find((table) => Object.hasOwn(table, name))?.[name];
     if (command !== undefined) return [name, command, new Words(words.slice(length))];
   }
-  const name = words.slice(0, 2).join(' ');
-  const hint = didYouMean(name, Object.keys(COMMANDS)) || '; "help" lists the commands.';
-  throw new Error(`Unknown command: '${name}'${hint}`);
+  return null;
+}
+
+/** Offers the command that is spelt most alike, or else those that start alike. */
+function unknownCommand(words: readonly string[], session: CliSession): Output[] {
+  const hint = didYouMean(words.slice(0, 2).join(' '), Object.keys(COMMANDS));
+  const isNear = (name: string): boolean =>
+    hint === '' ? name.startsWith(`${words[0]} `) : hint.includes(`"${name}"`);
+  const text = `Unknown command: '${words[0]}', but maybe one of the following ones is a better match:`;
+  return [
+    { severity: 'info', text },
+    ...helpLines(session, isNear),
+    ...helpLines(session, (name) => ['help', 'prompt', 'quit'].includes(name)),
+  ];
 }
 
 export class Connection implements CliSession {
@@ -135,19 +146,23 @@ export class Connection implements CliSession {
   /** One blank line ends the reply. */
   private async answer(given: readonly string[], payload: readonly string[] | null): Promise<void> {
     try {
-      const aimed = this.engine.workers !== null && /^@\d+$/.test(given[0] ?? '');
-      this.worker = aimed ? Number(given[0].slice(1)) : undefined;
-      const [name, command, words] = findCommand(aimed ? given.slice(1) : given, this.engine);
-      needLevel(this, command.level);
-      if (payload !== null && !command.takesPayload)
-        throw new Error('This command takes no payload.');
-      this.engine.clock.tick();
-      await this.send(await this.host.run(name, command, words, this, payload));
+      if (given.length > 0) await this.send(await this.run(given, payload));
     } catch (error) {
       for (const text of messageOf(error).split('\n')) this.add({ severity: 'err', text });
     }
     if (!this.quitting) this.unsent += '\n';
     await this.flush();
+  }
+
+  private run(given: readonly string[], payload: readonly string[] | null): Reply | Promise<Reply> {
+    const aimed = this.engine.workers !== null && /^@\d+$/.test(given[0]);
+    this.worker = aimed ? Number(given[0].slice(1)) : undefined;
+    const found = findCommand(aimed ? given.slice(1) : given, this.engine);
+    if (found === null) return unknownCommand(given, this);
+    const [name, command, words] = found;
+    needLevel(this, command.level);
+    this.engine.clock.tick();
+    return this.host.run(name, command, words, this, command.takesPayload ? payload : null);
   }
 
   private async send(reply: Reply): Promise<void> {

@@ -1,6 +1,7 @@
 // The CLI's `show errors`: the last malformed message of each listener and cluster.
 import { dateWriter, pad } from '../../base/dates.js';
 import { formatAddress } from '../../net/address.js';
+import type { Engine } from '../../runtime/engine.js';
 import type { ProtocolError } from '../../upstream/cluster.js';
 import { endOf, type Commands } from './command.js';
 import { proxyFilter } from './names.js';
@@ -39,17 +40,26 @@ function* dump(bytes: Buffer): Generator<string> {
 }
 
 function dateOf(time: number): string {
-  return `[${dateWriter('plain')(time)}.${pad(time % 1000, 3)}]`;
+  return `[${dateWriter('plain')(time)}]`;
 }
 
-function* report(owner: string, error: ProtocolError): Generator<string> {
-  const { failure, listener, cluster = '<NONE>', server = '<NONE>' } = error;
+function named(name: string | undefined, id = -1): string {
+  return `${name ?? '<NONE>'} (#${id})`;
+}
+
+function* report(owner: string, error: ProtocolError, engine: Engine): Generator<string> {
+  const { failure, listener, cluster, server } = error;
+  const frontend = engine.listeners.serving.get(listener)?.listener;
+  const backend = engine.clusters.running.get(cluster ?? '');
   const evidence = failure.evidence ?? Buffer.alloc(0);
   const response = failure.side === 'server';
-  const other = response ? `frontend ${listener}` : `backend ${cluster}`;
+  const other = response
+    ? `frontend ${named(listener, frontend?.settings.id)}`
+    : `backend ${named(cluster, backend?.settings.id)}`;
+  const serverId = backend?.servers.get(server ?? '')?.id;
   yield ' ';
   yield `${dateOf(error.time)} ${owner}: invalid ${response ? 'response' : 'request'}`;
-  yield `  ${other}, server ${server}, session #${error.streamId}, src ${formatAddress(error.source)}`;
+  yield `  ${other}, server ${named(server, serverId)}, event #${error.streamId}, src ${formatAddress(error.source)}`;
   yield `  len ${evidence.length}, ${failure.detail}:`;
   yield '  ';
   yield* dump(evidence);
@@ -78,6 +88,7 @@ export const errorCommands: Commands = {
         yield* report(
           `${kind} ${owner.name} (#${owner.settings.id})`,
           owner.lastError as ProtocolError,
+          engine,
         );
       }
     },

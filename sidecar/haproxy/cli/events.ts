@@ -2,7 +2,7 @@
 import { loadPart } from '../../base/load.js';
 import type { Clock } from '../../base/clock.js';
 import type { Backlog } from '../../telemetry/logs/backlog.js';
-import type { CliSession, Command } from './command.js';
+import { message, needLevel, type CliSession, type Command, type Output } from './command.js';
 
 /** How soon a reader of a quiet ring is found to have left. */
 const LEAVING_CHECK = 1000;
@@ -43,8 +43,12 @@ async function* follow(
   }
 }
 
+async function* endedByNul(lines: AsyncIterable<string>): AsyncGenerator<Output> {
+  for await (const line of lines) yield { raw: `${line.replaceAll('\0', '\\0')}\0` };
+}
+
 function* listRings({ engine: { shared } }: CliSession): Generator<string> {
-  yield 'Supported sinks are (add -w(wait), -n(new) if needed):';
+  yield 'Supported events sinks are listed below. Add -0(zero), -w(wait), -n(new). Any key to stop.';
   for (const { name, description } of shared.rings.values()) {
     const dropped = shared.outputs.get(`ring:${name}`)?.dropped ?? 0;
     yield `    ${name.padEnd(10)} : type=buffer, ${dropped} dropped, ${description}`;
@@ -53,22 +57,21 @@ function* listRings({ engine: { shared } }: CliSession): Generator<string> {
 
 export const eventCommands: Record<string, Command> = {
   'show events': {
-    usage: '[RING] [-w] [-n]',
+    usage: '[RING] [-w] [-n] [-0]',
     summary: "List the rings, or show one's lines: -w waits for more, and -n skips those it has.",
-    level: 'operator',
+    level: 'user',
     async run(words, session) {
       const [name, ...options] = words.takeRest();
       if (name === undefined) return listRings(session);
-      if (!session.engine.shared.rings.has(name)) throw new Error('No such event sink.');
-      const unknown = options.find((option) => !/^-[wn0]+$/.test(option));
-      if (unknown !== undefined)
-        throw new Error(`Unknown option "${unknown}"; there is -w and -n.`);
+      needLevel(session, 'operator');
+      if (name === 'stdout' || name === 'stderr') return message('Nothing to report for this sink');
+      if (!session.engine.shared.rings.has(name)) throw new Error('No such event sink');
+      if (options.some((option) => !/^-[wn0]+$/.test(option))) throw new Error('unknown option');
       const has = (letter: string): boolean => options.join('').includes(letter);
       const { Ring } = loadPart(() => import('../../telemetry/logs/ring.js'));
       const { backlog } = Ring.open(session.engine, name);
       const lines = follow(backlog, has('n') ? backlog.end : backlog.first, has('w'), session);
-      if (has('0')) throw new Error('-0 is not supported: replies are lines of text.');
-      return lines;
+      return has('0') ? endedByNul(lines) : lines;
     },
   },
 };

@@ -1,19 +1,32 @@
 // CLI commands that stop a listener taking connections, for a while or for good.
+import { SOURCES } from '../../model/resource.js';
+import type { Words } from '../../rules/keyword.js';
 import { edit, overlay } from '../../runtime/edits.js';
-import { endOf, type Command, type Commands } from './command.js';
+import { textOf } from '../config/lines.js';
+import { endOf, type CliSession, type Command, type Commands } from './command.js';
 import { takeListener } from './names.js';
+
+/** Whether the next word names a listener that a file or a push has, and a command has removed. */
+function isShutDown(words: Words, { engine: { store } }: CliSession): boolean {
+  const name = textOf(words.rest()[0] ?? '');
+  if (store.get('listener', name) !== undefined) return false;
+  return SOURCES.some((source) => store.list(source, 'listener').some((one) => one.name === name));
+}
 
 function switcher(disabled: true | undefined, summary: string): Command {
   return {
     usage: 'FRONTEND',
     summary,
     level: 'admin',
-    async run(words, { engine }) {
+    async run(words, session) {
+      const { engine } = session;
       await edit(engine, () => {
+        const verb = disabled ? 'disable' : 'enable';
+        if (isShutDown(words, session))
+          throw new Error(`Frontend was previously shut down, cannot ${verb}.`);
         const stored = takeListener(words, engine);
         endOf(words);
-        if (stored.spec.disabled === disabled)
-          throw new Error(`Frontend is already ${disabled ? 'paused' : 'enabled'}.`);
+        if (stored.spec.disabled === disabled) throw new Error(`All sockets are already ${verb}d.`);
         return { put: [overlay(stored, { disabled })] };
       });
       return [];
@@ -28,8 +41,10 @@ export const frontendCommands: Commands = {
     usage: 'FRONTEND',
     summary: 'deletes a frontend; its connections drain',
     level: 'admin',
-    async run(words, { engine }) {
+    async run(words, session) {
+      const { engine } = session;
       await edit(engine, () => {
+        if (isShutDown(words, session)) throw new Error('Frontend was already shut down.');
         const { name } = takeListener(words, engine);
         endOf(words);
         return { remove: [{ kind: 'listener', name }] };

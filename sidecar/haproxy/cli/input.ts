@@ -6,7 +6,7 @@ const MAX_LINE = 16_384;
 const MAX_PAYLOAD = 1 << 20;
 
 export interface Request {
-  /** The words of each command. */
+  /** The words of each command. An empty one has none. */
   readonly commands: readonly string[][];
   /** It belongs to the last command. */
   readonly payload: readonly string[] | null;
@@ -14,11 +14,9 @@ export interface Request {
 
 /** Commands are split at ";", and words at blanks, except after a backslash. */
 function commandsOf(line: string): string[][] {
-  const commands = line.match(/(?:\\.|[^;])+/gs) ?? [];
-  const split = commands.map((command) => command.match(/(?:\\.|[^ \t])+/gs) ?? []);
-  return split
-    .filter((words) => words.length > 0)
-    .map((words) => words.map((word) => word.replace(/\\(.)/gs, '$1')));
+  const commands = `${line};`.match(/(?:\\.|[^;])*;/gs) ?? [];
+  const split = commands.map((command) => command.slice(0, -1).match(/(?:\\.|[^ \t])+/gs) ?? []);
+  return split.map((words) => words.map((word) => word.replace(/\\(.)/gs, '$1')));
 }
 
 export class Input {

@@ -8,7 +8,10 @@ import { takeOr } from './checks.js';
 import { endOf, type Command, type Commands } from './command.js';
 import { takeCluster, takeListener, takeServerName } from './names.js';
 
-function takeLastCount(words: Words): number {
+function takeLastCount(words: Words, complaint = 'Expects an integer value.'): number {
+  const [text] = words.rest();
+  if (text === undefined) throw new Error(complaint);
+  if (/^-\d+$/.test(text)) throw new Error('Value out of range.');
   const count = takeCount(words);
   endOf(words);
   return count;
@@ -102,7 +105,11 @@ export const limitCommands: Commands = {
     async run(words, { engine }) {
       await edit(engine, () => {
         const stored = takeListener(words, engine);
-        return { put: [overlay(stored, { maxConnections: takeLastCount(words) })] };
+        return {
+          put: [
+            overlay(stored, { maxConnections: takeLastCount(words, 'Integer value expected.') }),
+          ],
+        };
       });
       return [];
     },

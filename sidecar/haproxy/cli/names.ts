@@ -23,6 +23,7 @@ export function takeCluster(words: Words, engine: Engine): Cluster {
 }
 
 export function takeListener(words: Words, { listeners, store }: Engine): ResourceOf<'listener'> {
+  if (words.rest().length === 0) throw new Error('A frontend name is expected.');
   const name = textOf(words.take("the frontend's name"));
   const id = idOf(name);
   const byId = [...listeners.serving.values()].find(({ listener }) => listener.settings.id === id);

@@ -3,7 +3,10 @@ import { Words } from '../../rules/keyword.js';
 import type { CliLevel } from '../config/global.js';
 import { textOf } from '../config/lines.js';
 import { oneOf, takeOptions, takeTime } from '../config/values.js';
+import { takeOr } from './checks.js';
 import { endOf, message, plain, type Command, type Commands } from './command.js';
+
+const SEVERITIES = ['none', 'number', 'string'] as const;
 
 function lowering(level: CliLevel): Command {
   return plain(level, `lowers this connection's level to ${level}`, (session) => {
@@ -61,7 +64,8 @@ export const preferenceCommands: Commands = {
     usage: 'TEXT',
     summary: 'prints the text',
     level: 'user',
-    run: (words) => (words.rest().length === 0 ? [] : [textOf(words.takeRest().join(' '))]),
+    run: (words) =>
+      words.rest().length === 0 ? [{ raw: '\n' }] : message(textOf(words.takeRest().join(' '))),
   },
   operator: lowering('operator'),
   user: lowering('user'),
@@ -73,8 +77,9 @@ export const preferenceCommands: Commands = {
     summary: 'starts each message with its severity',
     level: 'user',
     run(words, { preferences }) {
-      const severity = oneOf(words, ['none', 'number', 'string']);
-      endOf(words);
+      const severity = SEVERITIES.find((one) => words.accept(one));
+      if (severity === undefined)
+        throw new Error("one of 'none', 'number', 'string' is a required argument");
       preferences.severity = severity;
       return [];
     },
@@ -84,8 +89,8 @@ export const preferenceCommands: Commands = {
     summary: 'how long this connection may be silent',
     level: 'user',
     run(words, { preferences }) {
-      const timeout = takeTime(new Words([words.take('the time').replace(/^\d+$/, '$&s')]));
-      endOf(words);
+      const text = takeOr(words, 'Expects an integer value.').replace(/^\d+$/, '$&s');
+      const timeout = /^\d+(us|ms|[smhd])$/.test(text) ? takeTime(new Words([text])) : 0;
       if (timeout === 0) throw new Error('Invalid timeout value.');
       preferences.timeout = timeout;
       return [];

@@ -10,6 +10,7 @@ import { compileSettings, processContext } from '../../runtime/kinds/settings.js
 import { textOf } from '../config/lines.js';
 import { oneOf } from '../config/values.js';
 import { dumpCounters } from '../state/counters.js';
+import { takeOr } from './checks.js';
 import { endOf, message, plain, type Commands } from './command.js';
 
 const MAX_VARIABLES = 4096;
@@ -49,7 +50,6 @@ export const processCommands: Commands = {
     level: 'operator',
     run(words, { host }) {
       const wanted = words.rest().length === 0 ? null : textOf(words.take('the name'));
-      endOf(words);
       const lines = Object.entries(host.haproxy()?.global.env ?? process.env)
         .filter(([name, value]) => value !== undefined && name === (wanted ?? name))
         .map(([name, value]) => `${name}=${value}`);
@@ -62,8 +62,7 @@ export const processCommands: Commands = {
     summary: "a variable's type and value",
     level: 'operator',
     run(words, { engine }) {
-      const name = words.take('the name');
-      endOf(words);
+      const name = takeOr(words, 'Missing process-wide variable identifier.');
       const sample = engine.shared.processVariables.get(name);
       if (sample === undefined) throw new Error('Variable not found.');
       return message(`${name}: ${describeSample(sample)}`);
@@ -74,7 +73,7 @@ export const processCommands: Commands = {
     summary: 'sets a variable to the result of an expression or a format',
     level: 'operator',
     run(words, { engine: { shared, clock } }) {
-      const name = words.take('the name');
+      const name = takeOr(words, 'Missing process-wide variable identifier.');
       if (!/^proc\.[\w.]+$/.test(name))
         throw new Error(
           `"${name}" is not a variable of the process, whose names start with "proc."`,

@@ -1,11 +1,12 @@
 // CLI commands that list and end the streams in flight.
 import { Failure } from '../../http/failure.js';
 import { formatAddress } from '../../net/address.js';
-import { parseBounded } from '../../rules/sample.js';
+import { Words } from '../../rules/keyword.js';
 import type { Engine } from '../../runtime/engine.js';
 import { Stream } from '../../stream/stream.js';
 import { textOf } from '../config/lines.js';
-import { takeOptions } from '../config/values.js';
+import { takeOptions, takeTime } from '../config/values.js';
+import { takeOr } from './checks.js';
 import { endOf, type Commands } from './command.js';
 import { takeCluster, takeLiveServer } from './names.js';
 
@@ -22,9 +23,9 @@ function idOf(stream: Stream): string {
   return `0x${stream.id.toString(16)}`;
 }
 
-function findStream(engine: Engine, id: string): Stream {
+function findStream(engine: Engine, id: string, complaint: string): Stream {
   const stream = streamsOf(engine).find((one) => idOf(one) === id.toLowerCase());
-  if (stream === undefined) throw new Error("No such session (use 'show sess').");
+  if (stream === undefined) throw new Error(complaint);
   return stream;
 }
 
@@ -67,7 +68,7 @@ export const streamCommands: Commands = {
     *run(words, { engine }) {
       if (words.accept('help')) return yield `show sess ${this.usage} : ${this.summary}`;
       const one = words.rest()[0]?.startsWith('0x')
-        ? findStream(engine, words.take('the id'))
+        ? findStream(engine, words.take('the id'), 'Session not found.')
         : null;
       const tests: ((stream: Stream) => boolean)[] = [];
       let detailed = one !== null;
@@ -89,7 +90,8 @@ export const streamCommands: Commands = {
           tests.push(({ attempt }) => attempt?.server === wanted);
         },
         older() {
-          const age = parseBounded(words.take('the age').replace(/s$/, ''), 0, 2 ** 31);
+          const text = takeOr(words, 'Expects a minimum age (in seconds by default).');
+          const age = takeTime(new Words([text.replace(/^\d+$/, '$&s')])) / 1000;
           tests.push((stream) => ageOf(stream) >= age);
         },
       });
@@ -105,7 +107,9 @@ export const streamCommands: Commands = {
     summary: 'ends a stream',
     level: 'admin',
     run(words, { engine }) {
-      const stream = findStream(engine, words.take('the id'));
+      if (!/^0x[\da-f]+$/i.test(words.rest()[0] ?? ''))
+        throw new Error("Session pointer expected (use 'show sess').");
+      const stream = findStream(engine, words.take('the id'), "No such session (use 'show sess').");
       endOf(words);
       kill(stream);
       return [];

@@ -34,7 +34,7 @@ function keyText(key: Key, settings: TableSettings): string {
 export function parseKey(text: string, settings: TableSettings): Key {
   if (settings.keyType === 'integer') return parseBounded(text, -(2 ** 31), 2 ** 32 - 1) | 0;
   const key = keyOf(settings.keyType === 'binary' ? parseHex(text) : text, settings);
-  if (key === undefined) throw new Error(`Invalid key: "${text}" is not of the table's type`);
+  if (key === undefined) throw new Error('Invalid key');
   return key;
 }
 

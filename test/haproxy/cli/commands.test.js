@@ -16,9 +16,9 @@ test('joined commands all run however the bytes arrive, and the prompt keeps the
   for (const byte of 'show backend;echo a\\;b\\ \\ c;prompt\r\n')
     await new Promise((resolve) => client.socket.write(byte, resolve));
   t.is(await client.through('> '), '# name\napp\n\na;b  c\n\n\n> ');
-  t.is(
+  t.regex(
     await client.write('shw backend\nquit; echo late\n').rest(),
-    `Unknown command: 'shw backend'; did you mean "show backend"?\n\n> `,
+    /^Unknown command: 'shw', .*\n {2}show backend .*\n {2}help .*\n.*\n.*\n\n> $/,
   );
 });
 
@@ -26,7 +26,7 @@ test('the prompt has a silent mode, a timed one, and one for payloads', async (t
   const { ask } = await startWithCli(t);
   t.is(await ask('prompt i\necho a\nprompt n\necho b'), '\na\n\n\n');
   t.regex(await ask('prompt timed\nquit'), /^\n\[0:00:\d\d:\d\d]> $/);
-  t.is(await ask('prompt\necho <<\nx\n\nquit'), '\n> + + This command takes no payload.\n\n> ');
+  t.is(await ask('prompt\necho <<\nx\n\nquit'), '\n> + + \n\n> ');
 });
 
 test('an oversized line or payload, and a payload cut short, run nothing', async (t) => {

@@ -16,7 +16,7 @@ test('a disabled frontend keeps its connections, and takes new ones once enabled
   const client = new Peer(net.connect(fixed, '127.0.0.1')).write(GET);
   await client.through('\r\n\r\na');
   t.is(await ask('disable frontend in'), '\n');
-  t.regex(await ask('disable frontend in'), /already paused/);
+  t.regex(await ask('disable frontend in'), /already disabled/);
   t.like(rowsOf(await ask('show stat'))[0], { svname: 'FRONTEND', status: 'PAUSED' });
   await t.throwsAsync(send(fixed), { code: 'ECONNREFUSED' });
   await t.throwsAsync(send(port), { code: 'ECONNRESET' });
@@ -25,7 +25,7 @@ test('a disabled frontend keeps its connections, and takes new ones once enabled
   for (const one of [port, fixed]) t.like(await send(one), { body: 'a' });
   t.is(await ask('shutdown frontend in'), '\n');
   await t.throwsAsync(send(port), { code: 'ECONNREFUSED' });
-  t.regex(await ask('enable frontend in'), /No such frontend/);
+  t.regex(await ask('enable frontend in'), /previously shut down/);
 });
 
 (DRIVERS.includes('native') ? test : test.skip)(

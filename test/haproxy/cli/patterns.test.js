@@ -35,7 +35,7 @@ test('changes to a map, by key or by reference, reach the next request', async (
 
 test('a prepared version has no effect until it replaces the whole map', async (t) => {
   const { ask, get } = await start(t);
-  t.is(await ask('add map @1 routes /b x'), 'Version number out of range.\n\n');
+  t.regex(await ask('add map @1 routes /b x'), /^Version number in the future/);
   await ask(
     'prepare map routes; prepare map routes; add map @1 routes /b lost; add map @2 routes /b two',
   );
@@ -56,7 +56,7 @@ test('a payload with a bad pattern adds nothing, to a prepared version either', 
   for (const set of ['blocked', '@1 blocked'])
     t.regex(
       await ask(`add acl ${set} <<\n127.0.0.0/8\nnonsense\n`),
-      /^line 2 of the payload: .*nothing was added/,
+      /^'nonsense' is not a valid IPv4 or IPv6 address/,
     );
   t.regex(await ask('show acl'), /blocked.*entry_cnt=0/);
   t.is((await get('/')).status, 200);

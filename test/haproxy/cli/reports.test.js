@@ -117,7 +117,7 @@ test('show errors spells out the bytes of a malformed request', async (t) => {
 test('show events is a command, for operators', async (t) => {
   const { ask } = await startWithCli(t);
   t.is(
-    await ask('show events none; user; show events'),
-    'No such event sink.\n\n\nPermission denied\n\n',
+    await ask('show events none; user; show events none'),
+    'No such event sink\n\n\nPermission denied\n\n',
   );
 });

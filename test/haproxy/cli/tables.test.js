@@ -7,7 +7,9 @@ async function start(t, spec, options) {
   const proxy = await startWithCli(t, { clock, ...options });
   await proxy.push({ stickTables: [{ name: 't', size: 10, store: ['gpc0'], ...spec }] });
   const keys = async (filter = '') =>
-    [...(await proxy.ask(`show table t ${filter}`)).matchAll(/key=(.*) use=/g)].map((m) => m[1]);
+    [...(await proxy.ask(`show table t ${filter}`)).matchAll(/key=(.*) use=/g)]
+      .map((m) => m[1])
+      .sort();
   return { ...proxy, clock, keys, table: proxy.engine.shared.tables.get('t') };
 }
 
@@ -67,15 +69,15 @@ test('a mistaken command changes nothing', async (t) => {
   await ask('set table t key 10.0.0.1');
   for (const [command, reply] of [
     ['clear table u', /No such table/],
-    ['clear table t gpc0', /unexpected "gpc0"/],
-    ['clear table t data.gpc0 is 0', /not an operator/],
-    ['clear table t data.gpc0[1] eq 0', /at most 0/],
+    ['clear table t gpc0', /^Required arguments/],
+    ['clear table t data.gpc0 is 0', /operator among/],
+    ['clear table t data.gpc0[1] eq 0', /Unknown data type/],
     ['clear table t key 10.0.0.1 now', /unexpected "now"/],
     ['set table t key nowhere', /Invalid key/],
-    ['set table t data.gpc0 1', /"key" or "ptr"/],
-    ['set table t key 10.0.0.2', /full/],
+    ['set table t data.gpc0 1', /^Required arguments/],
+    ['set table t key 10.0.0.2', /^Unable to allocate/],
     ['set table t key 10.0.0.1 data.gpc0 5 data.gpc1 1', /not stored/],
-    ['set table t key 10.0.0.1 data.gpc0 -1', /not from 0/],
+    ['set table t key 10.0.0.1 data.gpc0 x', /valid integer/],
   ])
     t.regex(await ask(command), reply);
   t.deepEqual(await keys('data.gpc0 eq 0'), ['10.0.0.1']);
