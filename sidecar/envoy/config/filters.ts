@@ -57,7 +57,12 @@ function carriedOf({ name, config, own, identify }: Use): Filter {
 /** An empty result is no filter. */
 const KINDS: Record<string, ((use: Use) => Filter) | undefined> = {
   'rbac.RBAC': ({ config, own, statPrefix, layer }) => ({
-    access: accessOf(own === undefined ? config : own.part('rbac'), layer, `http.${statPrefix}`),
+    access: accessOf(
+      own === undefined ? config : own.part('rbac'),
+      layer,
+      `http.${statPrefix}`,
+      config,
+    ),
   }),
   'jwt_authn.JwtAuthentication': ({ config, own }) => ({ jwt: jwtOf(config, own) ?? undefined }),
   'ext_authz.ExtAuthz': authorizationOf,

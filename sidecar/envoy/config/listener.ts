@@ -158,7 +158,8 @@ export function translateListener(listener: Part, site: Site): void {
   checkSniFilters(listener);
   const clientSource = clientSourceOf(listener);
   const direction = listener.choose('traffic_direction', DIRECTIONS, 'UNSPECIFIED');
-  const handsOff = listener.flag('use_original_dst') === true;
+  // A connection is handed on only once, and one that binds no port gets no others.
+  const handsOff = listener.flag('use_original_dst') === true && !isVirtual(listener);
   const backlog = listener.number('tcp_backlog_size');
   const bufferLimit = listener.number('per_connection_buffer_limit_bytes');
   const maxConnections = listenerLimitOf(runtimeOf(site.bootstrap), listener.text('name') ?? '');

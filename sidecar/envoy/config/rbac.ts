@@ -150,8 +150,8 @@ function reportingPolicyOf(filter: Part, key: string, layer: Layer): spec.Access
   }
 }
 
-function shadowOf(filter: Part, layer: Layer): spec.AccessPolicy[] {
-  const name = filter.text('shadow_rules_stat_prefix');
+function shadowOf(filter: Part, layer: Layer, usual: Part): spec.AccessPolicy[] {
+  const name = filter.text('shadow_rules_stat_prefix') ?? usual.text('shadow_rules_stat_prefix');
   const key = filter.which('shadow_matcher', 'shadow_rules');
   if (key === undefined) return [];
   if (name === CUSTOM_PREFIX) {
@@ -162,8 +162,8 @@ function shadowOf(filter: Part, layer: Layer): spec.AccessPolicy[] {
   return reportingPolicyOf(filter, key, layer).map((policy) => ({ ...policy, name, dryRun: true }));
 }
 
-function enforcedOf(filter: Part, layer: Layer): spec.AccessPolicy[] {
-  const name = filter.text('rules_stat_prefix');
+function enforcedOf(filter: Part, layer: Layer, usual: Part): spec.AccessPolicy[] {
+  const name = filter.text('rules_stat_prefix') ?? usual.text('rules_stat_prefix');
   const key = filter.which('matcher', 'rules');
   if (key === undefined) return [];
   if (key === 'matcher') filter.ignore('rules');
@@ -172,14 +172,18 @@ function enforcedOf(filter: Part, layer: Layer): spec.AccessPolicy[] {
   return policies.map((policy) => ({ name, ...policy }));
 }
 
-/** Undefined if it has no rules, and so lets everything pass. `scope` begins the names of its statistics. */
+/**
+ * Undefined if it has no rules, and so lets everything pass. `scope` begins the names of its statistics, and a route's
+ * settings take the prefixes that they lack from `usual`.
+ */
 export function accessOf(
   filter: Part | undefined,
   layer: Layer,
   scope: string,
+  usual = filter,
 ): spec.Access | undefined {
-  if (filter === undefined) return undefined;
-  const policies = [...shadowOf(filter, layer), ...enforcedOf(filter, layer)];
+  if (filter === undefined || usual === undefined) return undefined;
+  const policies = [...shadowOf(filter, layer, usual), ...enforcedOf(filter, layer, usual)];
   if (policies.length === 0) return undefined;
   const statPrefix = `${scope.replace(/\.$/, '').replaceAll(':', '_')}.rbac`;
   return layer.name === 'http'
