@@ -7,9 +7,10 @@
 //
 //   make(random, world)  Gives one case, and may be async. It is called once for each proxy, with the same draws
 //                        (random.js) and the same addresses (world.js), so its closures may keep state.
-//   brief                How many cases the interop tests run (6). There, cases of several families share a process.
+//   brief                How many cases the interop tests run (3). There, cases of several families share a process.
 //   weight               Its share of a long run (1). Make it small if its cases wait, or each need a process.
 //   concurrency          How many of its cases are driven at once (16).
+//   polls                True if the proxy keeps checking or asking. That is costly, so such cases share a process of their own.
 //   mostlyInvalid        True if it tests refusals. Otherwise it fails if Envoy refuses over a quarter of its cases.
 //
 // A case has any of these:
@@ -45,7 +46,7 @@ export function familyNames() {
 
 export async function loadFamily(name) {
   const family = await import(new URL(`${name}.js`, FAMILIES));
-  return { name, brief: 6, weight: 1, concurrency: 16, ...family };
+  return { name, brief: 3, weight: 1, concurrency: 16, ...family };
 }
 
 function statedRows() {

@@ -6,8 +6,6 @@ import { issuerOf, optionalTokens } from '#support/tokens.js';
 import { statedFor } from '../filter-draws.js';
 import { listenerWith, showing } from '../one-route.js';
 
-export const brief = 20;
-
 const DETAILS = showing('%RESPONSE_CODE_DETAILS%', '%RESPONSE_FLAGS%');
 const base64 = (text) => Buffer.from(text).toString('base64');
 const perRoute = (name, type, fields) => ({

@@ -4,8 +4,6 @@ import { asOptions, Authority } from '#support/pki.js';
 import { manager, tlsSocket } from '#support/envoy.js';
 import { statedFor } from '../filter-draws.js';
 
-export const brief = 12;
-
 const [ours, theirs] = await Promise.all(['ours', 'theirs'].map((name) => Authority.create(name)));
 const LOOSE = await Promise.all(
   ['*.test', 'a*.shop.test'].map((name) => ours.issue({ names: [name] })),

@@ -3,8 +3,6 @@ import zlib from 'node:zlib';
 import { httpFilter, typed } from '#support/envoy.js';
 import { listenerWith } from '../one-route.js';
 
-export const brief = 15;
-
 const TEXT = 'a line of text\n'.repeat(4);
 const ENCODERS = { gzip: zlib.gzipSync, br: zlib.brotliCompressSync };
 const DECODERS = { gzip: zlib.gunzipSync, br: zlib.brotliDecompressSync };

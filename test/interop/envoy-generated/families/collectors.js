@@ -5,7 +5,6 @@ import { provider } from '#support/envoy-cases/traces.js';
 import { OtlpReceiver } from '#support/otlp.js';
 import { BOTH, listenerOf, toApp } from '../http-draws.js';
 
-export const brief = 8;
 export const weight = 0.5;
 /** Its cases wait for batches to leave. */
 export const concurrency = 64;

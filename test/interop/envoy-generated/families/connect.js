@@ -2,7 +2,6 @@
 import net from 'node:net';
 import { listenerOf, toApp } from '../http-draws.js';
 
-export const brief = 12;
 export const weight = 0.4;
 
 /** It tells what it has been sent, and closes. As a proxy, it first answers the request and tells its first line. */

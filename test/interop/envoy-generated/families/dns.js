@@ -4,8 +4,8 @@ import { address, startNameserver } from '#support/dns.js';
 import { at, typed } from '#support/envoy.js';
 import { answerOf, clusterOf, listenerFor } from '../spread.js';
 
-export const brief = 6;
 export const weight = 0.2;
+export const polls = true;
 
 const NAME = 'app.test';
 /** Nothing listens there. */

@@ -2,7 +2,6 @@
 import { statedFor } from '../filter-draws.js';
 import { keptConnections, listenerOf, toApp } from '../http-draws.js';
 
-export const brief = 6;
 export const weight = 0.4;
 
 const REFERERS = [

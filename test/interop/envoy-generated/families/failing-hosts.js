@@ -5,6 +5,7 @@ import { tcpProxy } from '#support/envoy.js';
 
 export const brief = 2;
 export const weight = 0.1;
+export const polls = true;
 
 const PATIENCE = 15_000;
 

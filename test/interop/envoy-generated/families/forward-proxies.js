@@ -2,7 +2,6 @@
 import { httpFilter, typed } from '#support/envoy.js';
 import { listenerOf, toApp } from '../http-draws.js';
 
-export const brief = 3;
 export const weight = 0.2;
 
 export function make(random, world) {

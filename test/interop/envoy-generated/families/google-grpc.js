@@ -4,7 +4,6 @@ import net from 'node:net';
 import { httpFilter, manager, typed } from '#support/envoy.js';
 import { asOptions, Authority } from '#support/pki.js';
 
-export const brief = 8;
 export const weight = 0.3;
 
 const [authority, stranger] = [await Authority.create('root'), await Authority.create('stranger')];

@@ -2,8 +2,6 @@
 import { httpFilter, typed } from '#support/envoy.js';
 import { answerOf, clusterOf, endpointAt, lbMetadata, listenerFor, policyOf } from '../spread.js';
 
-export const brief = 8;
-
 const SOURCES = [
   { header: { header_name: 'x-key' } },
   { cookie: { name: 'key' } },

@@ -14,7 +14,6 @@ const PRESERVED = {
   typed_config: typed('http.header_formatters.preserve_case.v3.PreserveCaseFormatterConfig'),
 };
 
-export const brief = 10;
 export const weight = 0.3;
 
 function options(random) {

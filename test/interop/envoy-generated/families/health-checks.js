@@ -8,8 +8,8 @@ import { asOptions, Authority } from '#support/pki.js';
 import { fieldsOf } from '../client.js';
 import { SLOTS } from '../world.js';
 
-export const brief = 8;
 export const weight = 0.5;
+export const polls = true;
 /** All at once, since Envoy serves none until each has answered a check. */
 export const concurrency = SLOTS;
 

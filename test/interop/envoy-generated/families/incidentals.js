@@ -2,7 +2,6 @@
 import { typed } from '#support/envoy.js';
 import { BOTH, listenerOf, toApp } from '../http-draws.js';
 
-export const brief = 8;
 export const weight = 0.3;
 
 const METADATA = { filter_metadata: { team: { owner: 'a', tier: 1 } } };

@@ -2,8 +2,6 @@
 import { httpFilter } from '#support/envoy.js';
 import { BOTH, listenerOf, toApp } from '../http-draws.js';
 
-export const brief = 12;
-
 const STATUSES = [301, 302, 302, 303, 307, 308, 404];
 const LOCATIONS =
   `http://h/b http://h/b?q#f http://g:81/c http://g http://u@g/x/../b https://h/b /b http://g?q

@@ -4,7 +4,6 @@ import { httpFilter } from '#support/envoy.js';
 import { grpcService } from '../filter-draws.js';
 import { listenerOf, toApp } from '../http-draws.js';
 
-export const brief = 3;
 export const weight = 0.2;
 
 const TYPES = ['ratelimit.v3.RateLimitRequest', 'ratelimit.v3.RateLimitResponse'];

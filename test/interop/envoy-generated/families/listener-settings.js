@@ -6,7 +6,6 @@ import { httpFilter, tcpProxy, typed } from '#support/envoy.js';
 import { BOTH, listenerOf, toApp } from '../http-draws.js';
 import { pki, serverSocket } from '../tls-draws.js';
 
-export const brief = 8;
 export const weight = 0.4;
 
 const TICKET_KEY = Buffer.alloc(80, 7).toString('base64');

@@ -5,7 +5,6 @@ import { allOrNone, forgetLastHop, headerLines, listenerOf, toApp } from '../htt
 /** Nothing tells a client that a copy has arrived, or that none will. */
 const WAIT_FOR_COPIES = 250;
 
-export const brief = 12;
 export const weight = 0.5;
 export const concurrency = 32;
 

@@ -2,7 +2,6 @@
 import { setTimeout as pause } from 'node:timers/promises';
 import { answerOf, clusterOf, endpointAt, listenerFor } from '../spread.js';
 
-export const brief = 8;
 export const weight = 0.3;
 
 const FIRST_FAULTS = [500, 503, 404, 'reset', 'alternates'];

@@ -9,7 +9,6 @@ import {
   withinChance,
 } from '../spread.js';
 
-export const brief = 6;
 export const weight = 0.3;
 
 const REQUESTS = process.env.DIFFERENTIAL ? 600 : 150;

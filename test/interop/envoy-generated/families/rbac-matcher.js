@@ -3,8 +3,6 @@ import { httpFilter, tlsSocket, typed } from '#support/envoy.js';
 import { asOptions, Authority } from '#support/pki.js';
 import { listenerWith, showing } from '../one-route.js';
 
-export const brief = 12;
-
 const TYPES = 'type.googleapis.com';
 const authority = await Authority.create('ca');
 const server = await authority.issue({ commonName: 'server' });

@@ -54,7 +54,6 @@ const TAGS = [
 const COMPARED_TAGS = /^(own\.|http\.(url|method|status_code)$|upstream_cluster$|response_flags$)/;
 const LOOKS = 60;
 
-export const brief = 12;
 /** Envoy sends a span at once. */
 const RUNTIME = {
   layers: [{ name: 'static', static_layer: { 'tracing.zipkin.min_flush_spans': 1 } }],

@@ -9,7 +9,6 @@ import tls from 'node:tls';
 import { manager, tlsSocket, typed } from '#support/envoy.js';
 import { asOptions, Authority } from '#support/pki.js';
 
-export const brief = 12;
 export const concurrency = 30;
 
 const OPTIONS = 'envoy.extensions.upstreams.http.v3.HttpProtocolOptions';

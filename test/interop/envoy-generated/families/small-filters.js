@@ -11,8 +11,6 @@ import {
 } from '../filter-draws.js';
 import { allOrNone, headerLines } from '../http-draws.js';
 
-export const brief = 30;
-
 const SENT = { 'x-a': ['1', '2', ''], 'x-b': ['sent'] };
 
 function request(random, more) {

@@ -7,8 +7,8 @@ import { ENVOY_TYPES } from '#support/envoy-wire.js';
 import { manager, tlsSocket, typed } from '#support/envoy.js';
 import { authority, svid } from '#support/spiffe.js';
 
-export const brief = 10;
 export const weight = 0.3;
+export const polls = true;
 
 const PATIENCE = 15_000;
 const FAULT = 'filters.http.fault.v3.HTTPFault';

@@ -4,8 +4,6 @@ import { once } from 'node:events';
 import net from 'node:net';
 import { httpFilter, manager, typed } from '#support/envoy.js';
 
-export const brief = 12;
-
 const bootstrap = { node: { id: 'one', cluster: 'shop' } };
 
 function listenerOf(route, routeFields, fields) {

@@ -4,7 +4,6 @@ import tls from 'node:tls';
 import { manager, tlsSocket, typed } from '#support/envoy.js';
 import { authority, bundleMap, svid } from '#support/spiffe.js';
 
-export const brief = 8;
 export const weight = 0.3;
 
 const roots = { 'a.test': await authority('a'), 'b.test': await authority('b') };

@@ -2,8 +2,6 @@
 import { typed } from '#support/envoy.js';
 import { clusterOf, endpointAt, lbMetadata, listenerOf, policyOf, tally } from '../spread.js';
 
-export const brief = 8;
-
 const VALUES = { v: ['1', 1, 'two', ['1', 'two']], stage: ['prod', 'test'], on: [true, { a: 1 }] };
 const KEYS = [['v'], ['stage'], ['on'], ['v', 'stage'], ['stage', 'on', 'v']];
 const FALLBACKS = ['NO_FALLBACK', 'ANY_ENDPOINT', 'DEFAULT_SUBSET'];

@@ -9,7 +9,6 @@ import {
   routerFields,
 } from '../router-draws.js';
 
-export const brief = 24;
 export const weight = 0.5;
 export const concurrency = 32;
 

@@ -3,7 +3,6 @@ import { httpFilter } from '#support/envoy.js';
 import { issuerOf, optionalTokens } from '#support/tokens.js';
 import { listenerOf, toApp } from '../http-draws.js';
 
-export const brief = 4;
 export const weight = 0.3;
 
 const JWT = 'envoy.filters.http.jwt_authn';

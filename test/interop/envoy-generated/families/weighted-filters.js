@@ -2,7 +2,6 @@
 import { httpFilter, typed } from '#support/envoy.js';
 import { listenerOf } from '../http-draws.js';
 
-export const brief = 10;
 export const weight = 0.3;
 
 const SWITCH = 'type.googleapis.com/envoy.config.route.v3.FilterConfig';

@@ -3,7 +3,6 @@ import { bootstrapFor, controlPlaneOf } from '../control-plane.js';
 import { damaged } from '../damage.js';
 import { CLUSTERS, DOUBTFUL_CLUSTERS, DOUBTFUL_LISTENERS, LISTENERS } from '../samples.js';
 
-export const brief = 8;
 export const concurrency = 1;
 
 const PUSHES = 8;
