@@ -106,9 +106,9 @@ test('each typed or JSON field has the place and the type of HAProxy’s', async
     for (const [form, read] of Object.entries(forms)) {
       const [ours, theirs] = (await both(`${command} ${form}`)).map(read);
       t.true(ours.length > 10);
-      // Debian's HAProxy is older than some fields, and is built without zlib.
+      // Debian's HAProxy is older than some fields, misspells one, and is built without zlib.
       const isOptional = (field) =>
-        /src_ilim|ZlibMem/.test(field) ||
+        /src_ilim|ZlibMem|TotalSpliced/.test(field) ||
         (command === 'show info' && Number(/^\d+|(?<="pos":)\d+/.exec(field)) > 71);
       // HAProxy gives no limit on idle connections where it has none.
       t.deepEqual(

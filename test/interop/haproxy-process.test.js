@@ -1,10 +1,11 @@
 // What needs root: `chroot`, and wildcard binds in a network namespace of the test's own.
 import { OtlpReceiver } from '#support/otlp.js';
-import { until } from '#support/wire.js';
+import { Peer, until } from '#support/wire.js';
 import { execFileSync } from 'node:child_process';
 import { chmodSync, mkdirSync, readdirSync, readlinkSync, statSync, writeFileSync } from 'node:fs';
 import http2 from 'node:http2';
 import { once } from 'node:events';
+import net from 'node:net';
 import { join } from 'node:path';
 import test from 'ava';
 import { clientOf } from '#support/cli.js';
@@ -139,6 +140,19 @@ for (const protocol of ['grpc', 'http/protobuf'])
     await send(port);
     t.truthy(await receiver.first('spans', ({ kind }) => kind === 'server'));
   });
+
+test('with an infinite close-spread-time, a soft stop leaves it to clients to close', async (t) => {
+  const proxy = await startJailed(t, 'auto', { global: 'close-spread-time infinite' });
+  const client = new Peer(net.connect(proxy.port));
+  const request = 'GET / HTTP/1.1\r\nhost: a\r\n';
+  client.write(`${request}\r\n`);
+  await until(async () => /^CumReq: 1$/m.test(await proxy.ask('show info')));
+  proxy.signal('SIGUSR1');
+  await proxy.printed(/stopping softly/);
+  const responses = await client.write(`${request}\r\n${request}connection: close\r\n\r\n`).rest();
+  t.is(responses.match(/HTTP\/1.1 200/g).length, 3);
+  t.is(await proxy.exited, 0);
+});
 
 test('a log socket is named inside the jail', async (t) => {
   const jail = makeJail(t);

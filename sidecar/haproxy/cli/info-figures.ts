@@ -19,10 +19,8 @@ const SAMPLE_TIME = 1000;
 
 const ABSENT: [position: number, name: string, form: Form][] = [
   [12, 'PoolFailed', 'MCP:u32'],
-  [20, 'MaxSslConns', 'MMP:u32'],
   [23, 'Maxpipes', 'CLP:u32'],
   [24, 'PipesUsed', 'MGP:u32'],
-  [33, 'SslRateLimit', 'CLP:u32'],
   [40, 'SslCacheLookups', 'MCP:u32'],
   [41, 'SslCacheMisses', 'MCP:u32'],
   [48, 'Run_queue', 'MGP:u32'],
@@ -93,7 +91,8 @@ function ofResources({ shared, driver }: Engine, host: CliHost): Figure[] {
   ];
 }
 
-function ofTls({ driver, listeners, clock }: Engine): Figure[] {
+function ofTls({ driver, listeners, clock, shared }: Engine): Figure[] {
+  const { maxConnections, maxRate } = shared.tlsBudget.limits;
   const { clientHandshakes: clients, serverHandshakes: servers } = driver.tallies;
   const now = (rate: Rate): number => rate.read(clock.now);
   const open = sumOf(listeners.ports.all(), ({ bind, connections }) =>
@@ -101,6 +100,14 @@ function ofTls({ driver, listeners, clock }: Engine): Figure[] {
   );
   const reuse = Math.round((100 * clients.resumed) / Math.max(clients.total, 1));
   return [
+    [
+      20,
+      'MaxSslConns',
+      'MMP:u32',
+      'The limit on TLS connections, or 0',
+      finite(maxConnections) ?? 0,
+    ],
+    [33, 'SslRateLimit', 'CLP:u32', 'The limit on handshakes a second, or 0', finite(maxRate) ?? 0],
     [21, 'CurrSslConns', 'MGP:u32', 'Client connections now open on binds with TLS', open],
     [
       22,

@@ -2,6 +2,8 @@
 import { ATTACHMENTS } from '../../http/attachments.js';
 import { splitServerName } from '../../model/resource.js';
 import { andGoOn } from '../actions/rewrites.js';
+import type { Step } from '../context.js';
+import type { ActionSite, Words } from '../keyword.js';
 import { toText } from '../sample.js';
 import type { RuleFeature } from './feature.js';
 
@@ -12,7 +14,7 @@ export const reverse: RuleFeature = {
       args: 'cluster/server [name expression]',
       summary: 'Gives an HTTP/2 connection to a reverse server, whose requests then go over it.',
       phases: ['connection'],
-      compile(words, site) {
+      compile(words: Words, site: ActionSite): Step {
         if (site.origin !== 'tcp-req-sess') throw new Error('this action needs a session rule');
         const server = words.take('the server');
         if (splitServerName(server).includes(''))

@@ -1,4 +1,6 @@
 // Counters that outlive a process, `show info`, traces and reverse HTTP.
+import { Diagnostics } from '#sidecar/base/diagnostics.js';
+import { Sidecar } from '#sidecar/process/sidecar.js';
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import test from 'ava';
@@ -56,6 +58,20 @@ testOnPillion('a shared file passes totals on, and a foreign one is left alone',
   t.is((await totalsOf((await start('shared')).ask, 'stot')).FRONTEND, 7);
   await start('foreign');
   t.is(readFileSync(join(folder, 'foreign'), 'utf8'), 'precious');
+});
+
+testOnPillion('a client that comes during the start waits until that is complete', async (t) => {
+  const text = `${DEFAULTS}listen in\n bind 127.0.0.1:0\n http-request return status 200\n`;
+  const config = [join(writeFiles(t, { 'a.cfg': text }), 'a.cfg')];
+  const options = { nodeId: 'test', config, watch: false, holdClients: true };
+  const sidecar = await Sidecar.start(options, new Diagnostics(() => {}));
+  t.teardown(() => sidecar.stop(0));
+  const { listeners, shared } = sidecar.engine;
+  const answer = send(listeners.addresses('in')[0].port);
+  await until(() => shared.gate.waiting.size === 1);
+  t.is(shared.connections, 0);
+  sidecar.admitClients();
+  t.is((await answer).status, 200);
 });
 
 test('faulty guids, times and traces are refused', async (t) => {
