@@ -33,6 +33,7 @@ import { compileFormat, type Format } from './format.js';
 import { compileAddressHeader, compileForwarded } from './forwarding.js';
 import { directionOf, KeywordTable, Words, type ActionSite, type Read } from './keyword.js';
 import { patternActions } from './patterns/keywords.js';
+import { routesReadBody } from './routed-body.js';
 import { inspecting, ruleSetOf } from './rule-set.js';
 import { parseBounded } from './sample.js';
 import { standingRules, type AnalysedRule } from './standing.js';
@@ -249,7 +250,9 @@ export class RuleCompiler {
 
   /** HAProxy's rules see as much of a body as came along with its head. */
   private afterBodyAtHand(direction: Direction, steps: Step[]): Step[] {
-    const waits = this.spec.haproxyRules && this.bodiesRead.has(direction);
+    // Routes are compiled later than rules.
+    const forRoutes = direction === 'request' && routesReadBody(this.spec);
+    const waits = forRoutes || (this.spec.haproxyRules && this.bodiesRead.has(direction));
     return waits ? [bodyAtHand(direction), ...steps] : steps;
   }
 

@@ -47,7 +47,7 @@ export const resolveAction: Action = {
       const lookup: Lookup = { address: null, deadline: context.state.deadline };
       const host = toText(read(context) ?? '');
       const resolver = handle?.running();
-      if (Ip.parse(host) !== undefined) lookup.address = host;
+      if (!site.asHaproxy && Ip.parse(host) !== undefined) lookup.address = host;
       else if (resolver !== undefined)
         lookup.address = resolver.addressOf(host, family, (address) => {
           lookup.address = address;

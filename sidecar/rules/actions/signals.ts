@@ -128,13 +128,13 @@ export const signalActions: Action[] = [
     args: 'http [proto h1|h2]',
     summary: "Serves a TCP listener's connection as HTTP from here on, its rules included.",
     phases: ['content'],
-    compile(words) {
+    compile(words, { asHaproxy }) {
       if (!words.accept('http')) throw new Error('the only mode to switch to is http');
       const protocol = words.accept('proto')
         ? lookUp({ h1: 'http1', h2: 'http2' } as const, words.take('the protocol'), 'protocol')
         : undefined;
       return (context) => {
-        if (context.mode === 'http') return Outcome.Next;
+        if (context.mode === 'http') return asHaproxy ? Outcome.Allow : Outcome.Next;
         context.switchToHttp(protocol);
         return Outcome.Stop;
       };

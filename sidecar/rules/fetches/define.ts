@@ -1,5 +1,6 @@
 // What the families of fetches are built from.
 import { lookUp } from '../../base/suggest.js';
+import type { Phase, RuleContext } from '../context.js';
 import type { Fetch, Read } from '../keyword.js';
 import type { SampleType } from '../sample.js';
 
@@ -17,6 +18,11 @@ export function marked(marks: Marks, fetches: readonly Fetch[]): Fetch[] {
 /** A resource's name, from the bytes that a rule or a sample has. */
 export function fromBytes(name: string): string {
   return /[^ -~]/.test(name) ? Buffer.from(name, 'latin1').toString('utf8') : name;
+}
+
+/** Rules that run before any handshake see a connection that the listener has yet to count. */
+export function isUncounted(phase: Phase, { session }: RuleContext): boolean {
+  return phase === 'connection' && session.socket.tls === null && session.proxyHeader === null;
 }
 
 /** Returns what turns milliseconds into whole units. */

@@ -35,7 +35,16 @@ function urlEndpoint({ uri }: RequestHead): { ip: Ip; port: number } | undefined
 }
 
 const requestLine: Fetch[] = [
-  ofRequest('method', 'str', 'The method.', ({ method }) => method),
+  {
+    names: ['method'],
+    args: '',
+    type: 'str',
+    summary: 'The method. In haproxy.cfg it is the one that the client sent.',
+    compile: (_, { asHaproxy }) =>
+      asHaproxy
+        ? (context) => context.originalMethod || context.request?.method
+        : ({ request }) => request?.method,
+  },
   ofRequest('url', 'str', 'The request target, as sent.', ({ uri }) => uri),
   ofRequest(
     'url_ip',

@@ -4,7 +4,7 @@ import type { RuleContext } from '../context.js';
 import { convertersOn, type Converter, type Fetch } from '../keyword.js';
 import { toText, type Sample, type SampleType } from '../sample.js';
 import type { ClusterView, ListenerView, ServerView } from '../views.js';
-import { fromBytes, marked, plain } from './define.js';
+import { fromBytes, isUncounted, marked, plain } from './define.js';
 
 /** Names are looked up at each use, since what they name may come and go. '' is the stream's own. */
 type Find<T> = (name: string, context: RuleContext) => T | undefined;
@@ -75,12 +75,20 @@ export const resourceFetches: Fetch[] = [
     const name = listener.settings.router.defaultCluster;
     return name === undefined ? undefined : toByteString(name);
   }),
-  ofListener(
-    'fe_conn',
-    'int',
-    "A listener's open connections.",
-    ({ counters }) => counters.activeConnections,
-  ),
+  {
+    names: ['fe_conn'],
+    args: '[listener]',
+    type: 'int',
+    summary: "A listener's open connections. In haproxy.cfg, one that is being admitted counts.",
+    compile([given = ''], { phase, asHaproxy }) {
+      const name = fromBytes(given);
+      return (context) => {
+        const found = findListener(name, context);
+        const isNew = asHaproxy && found === context.listener && isUncounted(phase, context);
+        return found && found.counters.activeConnections + (isNew ? 1 : 0);
+      };
+    },
+  },
   ofListener('fe_sess_rate', 'int', "A listener's new connections a second.", ({ counters }, now) =>
     counters.connectionRate.read(now),
   ),

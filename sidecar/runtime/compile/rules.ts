@@ -3,6 +3,7 @@ import { loadPart } from '../../base/load.js';
 import type { Need } from '../../model/resource.js';
 import type * as Rules from '../../rules/compile.js';
 import type { RuleSets } from '../../rules/context.js';
+import { routesReadBody } from '../../rules/routed-body.js';
 
 const RULE_FIELDS = [
   'acls',
@@ -39,9 +40,9 @@ export class Language {
 
   /** Null if the resource has no rules. */
   ruleSets(): RuleSets | null {
-    return RULE_FIELDS.some((key) => this.source.spec[key] !== undefined)
-      ? this.compiler.ruleSets()
-      : null;
+    const { spec } = this.source;
+    const hasRules = RULE_FIELDS.some((key) => spec[key] !== undefined) || routesReadBody(spec);
+    return hasRules ? this.compiler.ruleSets() : null;
   }
 
   /** Throws the faults of all that has been compiled. */

@@ -5,6 +5,7 @@ import { connect, createServer } from 'node:net';
 import { text } from 'node:stream/consumers';
 import test from 'ava';
 import { check, serve, testOnPillion } from '#support/manual.js';
+import { send } from '#support/origin.js';
 
 const DEFAULTS =
   'defaults\n mode http\n timeout client 9s\n timeout server 9s\n timeout connect 9s';
@@ -37,6 +38,7 @@ test('header rules encode samples, and edit fields from packed lists', (t) =>
     ['http-request set-header x %{+Q}[str(a%0ab),url_dec]', /\nx: a%0Ab\r/],
     ['http-request replace-header x-old (?=1)(.) \\1\\\\x41', /\nx-old: 1A\r/],
     ['http-request del-header ^X-OLD -m reg', /\nx-old: 1\r/],
+    ['http-request set-method PUT | http-request set-header x %[method]', /\nx: GET\r/],
     ['http-request del-header transfer-encoding', /^HTTP\/1.1 200/],
     ['http-response set-header keep-alive timeout=5', /\nkeep-alive: timeout=5\r/],
     ['http-request add-headers-bin bin(01610131016201320000) prefix b', /x-old: 1\r\nb: 2\r/],
@@ -125,6 +127,28 @@ testOnPillion('close ends a TCP session once the client has what the server sent
       server s 127.0.0.1:${server.address().port}`,
   );
   t.is(await text(connect(ports.in, '127.0.0.1')), 'done');
+});
+
+test('switch-mode ends its rule set, a route sees the body, and fe_conn counts a new connection', async (t) => {
+  const { ports } = await serve(
+    t,
+    `${DEFAULTS}
+    frontend in
+      mode tcp
+      bind 127.0.0.1:PORT_in
+      tcp-request connection reject if { fe_conn 0 }
+      tcp-request content switch-mode http
+      tcp-request content reject
+      default_backend plain
+    backend plain
+      http-request return status 201
+    frontend forms
+      bind 127.0.0.1:PORT_forms
+      use_backend plain if { req.body_param(a) -m str 1 }`,
+  );
+  t.regex(await exchange(ports.in, '/'), /^HTTP\/1.1 201/);
+  const form = { method: 'POST', headers: { 'content-length': 3 }, body: 'a=1' };
+  t.is((await send(ports.forms, form)).status, 201);
 });
 
 test('an action is refused where HAProxy refuses it', async (t) => {
