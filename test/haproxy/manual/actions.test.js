@@ -48,6 +48,13 @@ test('header rules encode samples, and edit fields from packed lists', (t) =>
     ['http-response add-headers-bin bin(016101310000)', /\na: 1\r/],
   ]));
 
+testOnPillion('a packed list can have 1,024 fields', (t) =>
+  expectEach(t, [
+    [`http-request del-headers-bin bin(${'0161'.repeat(1024)}00)`, /^HTTP\/1.1 200/],
+    [`http-request del-headers-bin bin(${'0161'.repeat(1025)}00)`, /^HTTP\/1.1 500/],
+  ]),
+);
+
 test('an absolute target follows a new Host', (t) =>
   expectEach(t, [['http-request set-header host b', /\nhttp:\/\/b\/p\n/]], 'http://a/p'));
 
