@@ -125,6 +125,13 @@ export const lua: Feature = {
     'httpclient.retries'(words, { whole }) {
       gathered(whole).httpClient.retries = parseBounded(words.take('the number'), 0, 100);
     },
+    'httpclient.resolvers.disabled'(words, { whole }) {
+      gathered(whole).httpClient.noLookups = oneOf(words, ['on', 'off']) === 'on';
+    },
+    'httpclient.resolvers.prefer'(words, { whole }) {
+      const family = oneOf(words, ['ipv4', 'ipv6']);
+      gathered(whole).httpClient.preferredIpVersion = family === 'ipv4' ? 4 : 6;
+    },
     'httpclient.timeout.connect'(words, { whole }) {
       gathered(whole).httpClient.connectTimeout = takeTime(words);
     },

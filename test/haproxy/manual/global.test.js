@@ -81,6 +81,30 @@ test('a colon after the name of a field goes into its value', async (t) => {
   t.is((await send(ports.outer)).body, ': https');
 });
 
+// HAProxy sends a request for any name to its own host.
+testOnPillion('with lookups disabled, a script reaches an address and no name', async (t) => {
+  const port = (await startOrigin(t)).address.split(':')[1];
+  const script = `core.register_action('ask', { 'http-req' }, function(txn)
+    local url = 'http://' .. txn.sf:query() .. ':${port}/'
+    txn:set_var('txn.status', core.httpclient():get({ url = url }).status)
+  end)`;
+  const { ports } = await serve(
+    t,
+    `httpclient.resolvers.disabled on
+    httpclient.resolvers.prefer ipv4
+    httpclient.retries 0
+    lua-load DIR/ask.lua
+    ${DEFAULTS}
+    frontend in
+      bind 127.0.0.1:PORT_in
+      http-request lua.ask
+      ${ANSWER} %[var(txn.status)]`,
+    { 'ask.lua': script },
+  );
+  t.is((await send(ports.in, { path: '/?127.0.0.1' })).body, '200');
+  t.is((await send(ports.in, { path: '/?localhost' })).body, '503');
+});
+
 testOnPillion('some global keywords change every proxy', (t) => {
   const text = `global
     dns-accept-family ipv6

@@ -1,9 +1,12 @@
 // `core.httpclient()`: a script's own HTTP requests, each on a connection of its own.
+import { lookup } from 'node:dns';
 import http from 'node:http';
 import https from 'node:https';
+import type { LookupFunction } from 'node:net';
 import type { Timer } from '../../../base/clock.js';
 import { isHopByHop } from '../../../http/headers.js';
 import { reasonFor } from '../../../http/message.js';
+import type { LuaHttpClient } from '../../../model/generated/types.js';
 import type { Args } from '../vm/args.js';
 import { decode, type LuaClass, type Outcome, type Table, type Value } from '../vm/values.js';
 import type { Script } from '../script.js';
@@ -16,6 +19,19 @@ const DEFAULT_TIMEOUT = 60_000;
 /** As in HAProxy, a request that fails seems to have been answered by a proxy. */
 function failure(status: number): Value {
   return { status, reason: reasonFor(status), headers: {}, body: '' };
+}
+
+function lookupFor({ noLookups, preferredIpVersion }: LuaHttpClient): LookupFunction {
+  const rank = ({ family }: { family: number }): number => Number(family !== preferredIpVersion);
+  return (name, options, answer) => {
+    if (noLookups) return process.nextTick(answer, new Error('names are not looked up'));
+    lookup(name, { ...options, all: true }, (error, found) => {
+      if (error !== null) return answer(error, []);
+      const sorted = found.toSorted((one, other) => rank(one) - rank(other));
+      if (options.all) answer(null, sorted);
+      else answer(null, sorted[0].address, sorted[0].family);
+    });
+  };
 }
 
 function open(script: Script, method: string, given: Table): http.ClientRequest {
@@ -32,6 +48,7 @@ function open(script: Script, method: string, given: Table): http.ClientRequest 
   const options: https.RequestOptions = {
     method,
     agent: false,
+    lookup: lookupFor(script.httpClient),
     ca: script.authorities,
     rejectUnauthorized: trustAnyServer !== true,
     headers: { host: host[0], accept: '*/*', 'user-agent': 'Pillion', ...others },
