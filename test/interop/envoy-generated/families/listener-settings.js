@@ -35,7 +35,10 @@ function sockets(random, world) {
     { bind_to_port: random.chance() },
     { deprecated_v1: { bind_to_port: random.chance() } },
   ]);
-  return { listener: { ...listenerOf([toApp(world)]), ...fields, ...binding }, requests: [{}] };
+  const binds = (binding.deprecated_v1 ?? binding).bind_to_port !== false;
+  // Envoy 1.40 crashes on some settings of a socket that it does not bind.
+  const own = binds ? fields : { use_original_dst: fields.use_original_dst };
+  return { listener: { ...listenerOf([toApp(world)]), ...own, ...binding }, requests: [{}] };
 }
 
 function ownSource(random, world) {
