@@ -2,6 +2,7 @@
 import type { Endpoint } from '../net/address.js';
 import type { ProxyHeader } from '../net/proxy-protocol.js';
 import type { Socket } from '../net/socket.js';
+import type { TlsFault } from '../net/tls/errors.js';
 
 export interface BindIdentity {
   readonly name: string;
@@ -13,9 +14,9 @@ export interface SessionWatcher {
   onClose(): void;
 }
 
-export interface HandshakeFault {
+export interface HandshakeFault extends TlsFault {
   readonly stage: 'netscaler' | 'proxy' | 'tls';
-  readonly cause: 'closed' | 'timeout' | 'refused';
+  readonly cause: 'closed' | 'reset' | 'timeout' | 'refused';
   /** Null if the client sent nothing. */
   readonly reason: string | null;
 }

@@ -43,6 +43,9 @@ const OWN: ProxyHeader = { source: null, destination: null, tlvs: [] };
 
 type Parsed = { header: ProxyHeader; length: number } | null;
 
+export const NO_HEADER = 'it is missing';
+export const UNKNOWN_PROTOCOL = 'its protocol is unknown';
+
 function startsLike(bytes: Buffer, start: Buffer): boolean {
   const length = Math.min(bytes.length, start.length);
   return bytes.compare(start, 0, length, 0, length) === 0;
@@ -54,6 +57,7 @@ function parseText(bytes: Buffer): Parsed {
   if (end < 0) return null;
   const [, protocol, ...words] = bytes.toString('latin1', 0, end).split(' ');
   if (protocol === 'UNKNOWN') return { header: OWN, length: end + 2 };
+  if (protocol !== 'TCP4' && protocol !== 'TCP6') throw new Error(UNKNOWN_PROTOCOL);
   const [source, destination] = [0, 1].map((side) => {
     const [host = '', port = ''] = [words[side], words[side + 2]];
     const valid =
@@ -122,7 +126,7 @@ function parseBinary(input: Buffer): Parsed {
 export function parseProxyHeader(bytes: Buffer): Parsed {
   if (startsLike(bytes, SIGNATURE)) return parseBinary(bytes);
   if (startsLike(bytes, TEXT_START)) return parseText(bytes);
-  throw new Error('it is missing');
+  throw new Error(NO_HEADER);
 }
 
 /** Both in one family, or null if one is no IP address. */

@@ -59,6 +59,13 @@ enum Shutdown {
   Done,
 }
 
+let keepsLocalEnds = false;
+
+/** Asking for a socket's own address costs a call, so one that closes keeps it only once somebody may ask. */
+export function keepLocalEnds(): void {
+  keepsLocalEnds = true;
+}
+
 export abstract class Socket implements TimerOwner {
   handler: SocketHandler = NO_HANDLER;
   blocked = false;
@@ -335,6 +342,7 @@ export abstract class Socket implements TimerOwner {
     this.handler = NO_HANDLER;
     this.held = null;
     this.closeTimer?.cancel();
+    if (keepsLocalEnds) void this.local;
     this.release(reset);
     this.driver.forget(this);
   }

@@ -95,6 +95,8 @@ export class RuleState {
   countedOut = 0;
   /** From `use-service`: starts what answers, once every filter has let the request pass. */
   applet: (() => Applet) | null = null;
+  /** What a log calls the service that has answered. */
+  service: string | null = null;
   /** From the rules that edit the request's fields. */
   lookalikes: Lookalikes | null = null;
   /** From `strict-mode`. */

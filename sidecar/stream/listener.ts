@@ -1,4 +1,5 @@
 // A listener as streams see it.
+import type { TlsConnector } from '../net/tls/connector.js';
 import type { Exchange } from './exchange.js';
 import { Counters } from '../base/counters.js';
 import { jweLists } from '../rules/converters/jwe-lists.js';
@@ -94,8 +95,15 @@ export interface LogOutput {
   flush(): Promise<void>;
 }
 
+export interface LogTls {
+  readonly connector: TlsConnector;
+  /** Undefined asks for the host of the address, if that is a name. */
+  readonly sni: string | undefined;
+}
+
 export interface LogConnection {
   readonly address: Address;
+  readonly tls: LogTls | null;
   readonly octetCounting: boolean;
   readonly connectTimeout: number;
   readonly idleTimeout: number;

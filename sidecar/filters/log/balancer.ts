@@ -11,7 +11,7 @@ import { openSocket } from './outputs.js';
 export class ClusterOutput implements LogOutput {
   /** Lines that had no server. Each server's output counts its own. */
   dropped = 0;
-  private readonly outputs = new WeakMap<Address, LogOutput>();
+  private readonly outputs = new WeakMap<Address, { identity: string; output: LogOutput }>();
   /** A line belongs to no stream, so converters see only the process. */
   private readonly context: RuleContext;
 
@@ -27,16 +27,22 @@ export class ClusterOutput implements LogOutput {
     const cluster = this.host.shared.clusters.get(this.name);
     const server = cluster && this.choose(cluster, text);
     if (!server) return void this.dropped++;
-    let output = this.outputs.get(server.target);
-    if (output === undefined) {
-      output = openSocket(this.host, server.target, server.settings.logTransport);
-      this.outputs.set(server.target, output);
-    }
-    output.write(line);
+    this.outputTo(server).write(line);
   }
 
   flush(): Promise<void> {
     return Promise.resolve();
+  }
+
+  private outputTo({ target, transport, settings }: Server): LogOutput {
+    const { tls: connector, sni, identity } = transport;
+    const known = this.outputs.get(target);
+    if (known?.identity === identity) return known.output;
+    const tls = connector && { connector, sni: typeof sni === 'string' ? sni : undefined };
+    const secured = tls ? { tls, identity } : undefined;
+    const output = openSocket(this.host, target, settings.logTransport, secured);
+    this.outputs.set(target, { identity, output });
+    return output;
   }
 
   private choose(cluster: Cluster, text: string): Server | null {

@@ -29,6 +29,7 @@ const USUAL_LEVEL = LOG_LEVELS.indexOf('info');
 const ORIGINS: Record<string, string | undefined> = {
   ...Object.fromEntries(STREAM_STEPS.map((step) => [step, `txn_${step}`])),
   error: 'sess_error',
+  handshake: 'sess_killed',
 };
 
 const lacksRequest = ({ mode, request }: Stream): boolean => mode === 'http' && request === null;
@@ -124,12 +125,18 @@ export class LogFilter implements Filter, FilterHooks, ListenerLog {
 
   onEnd(stream: Stream): void {
     if (this.spec.skipEmpty && stream.bytesReceived === 0) return;
-    this.writeStep(stream, lacksRequest(stream) ? 'error' : 'close', false);
+    // HAProxy marks the totals of every line in an early log.
+    const marked = this.early && stream.listener.settings.asHaproxy !== undefined;
+    this.writeStep(stream, lacksRequest(stream) ? 'error' : 'close', marked);
   }
 
   onClosed(listener: Listener, session: Session): void {
-    if (session.streams > 0 || listener.settings.mode !== 'http' || this.spec.skipEmpty) return;
-    this.writeStep(new SilentExchange(listener, session), 'error', false);
+    if (session.streams > 0) return;
+    const fault = session.handshakeFault;
+    const isEmpty = fault === null || fault.cause === 'closed' || fault.cause === 'timeout';
+    if (isEmpty && this.spec.skipEmpty) return;
+    if (fault === null && listener.settings.mode !== 'http') return;
+    this.writeStep(new SilentExchange(listener, session), fault ? 'handshake' : 'error', false);
   }
 
   writeStep(stream: Exchange, step: string, early: boolean): void {

@@ -1,4 +1,5 @@
 // What a log's line holds at each step, by the log's own formats or by a profile's.
+import { clientFault } from '../../rules/fetches/faults.js';
 import type { Log, LogProfile, Mode } from '../../model/generated/types.js';
 import { FieldError, within } from '../../model/resource.js';
 import { toByteString } from '../../net/latin1.js';
@@ -28,6 +29,16 @@ export function checkHeaderField(field: string, text: string, most: number): str
   return text;
 }
 
+function shortFault(site: Site, moment: LogMoment): Format {
+  const client = compileFormat('%ci:%cp [%t] %f', site, moment);
+  return (context) => {
+    const { bind, handshakeFault } = context.session;
+    const { name, text } = clientFault(context);
+    const error = name === 'SSL_HANDSHAKE' ? handshakeFault?.openSslError : undefined;
+    return `${client(context)}/${bind.name || bind.id}: ${text}${error ? ` (${error})` : ''}`;
+  };
+}
+
 export class LayoutCompiler {
   readonly own: Layouts;
 
@@ -43,9 +54,11 @@ export class LayoutCompiler {
       structuredData: this.format('structuredData', log.structuredData),
     };
     const format = this.format('errorFormat', log.errorFormat) ?? usual.format;
+    const isShort = log.shortHandshakeErrors === true && log.errorFormat === undefined;
     this.own = {
       ...Object.fromEntries(STEPS.map((step) => [step, usual])),
       error: { ...usual, format },
+      handshake: { ...usual, format: isShort ? shortFault(this.site, this.moment) : format },
     };
   }
 
@@ -65,7 +78,8 @@ export class LayoutCompiler {
     );
     const layoutAt = (step: string): Layout | null => {
       const own = this.own[step] as Layout;
-      const override = given.get(given.has(step) ? step : 'any');
+      const named = step === 'handshake' ? 'error' : step;
+      const override = given.get(given.has(named) ? named : 'any');
       if (override === null) return null;
       return {
         tag: tag ?? own.tag,
@@ -73,7 +87,7 @@ export class LayoutCompiler {
         structuredData: override?.data ?? own.structuredData,
       };
     };
-    return Object.fromEntries(STEPS.map((step) => [step, layoutAt(step)]));
+    return Object.fromEntries([...STEPS, 'handshake'].map((step) => [step, layoutAt(step)]));
   }
 
   private format(field: string, text: string | undefined): Format | null {

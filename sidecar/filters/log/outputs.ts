@@ -1,10 +1,11 @@
 // Reads a target's address, and opens what it names. An engine has one output for each address.
+import { createHash } from 'node:crypto';
 import { fstatSync } from 'node:fs';
 import { messageOf } from '../../base/diagnostics.js';
 import type { LogTransport } from '../../model/generated/types.js';
 import { formatAddress, parseAddress, type Address } from '../../net/address.js';
 import { loadAddon } from '../../net/native/addon.js';
-import type { LogOutput } from '../../stream/listener.js';
+import type { LogOutput, LogTls } from '../../stream/listener.js';
 import { DatagramOutput } from '../../telemetry/logs/datagrams.js';
 import { LineWriter } from '../../telemetry/logs/line-writer.js';
 import type { LogHost } from '../../telemetry/logs/ring.js';
@@ -18,14 +19,25 @@ export function sharedOutput<T extends LogOutput>(host: LogHost, key: string, ma
   return outputs.get(key) as T;
 }
 
-export function openSocket(host: LogHost, address: Address, transport: LogTransport): LogOutput {
+function hashOf(text: string): string {
+  return createHash('sha256').update(text).digest('hex').slice(0, 8);
+}
+
+export function openSocket(
+  host: LogHost,
+  address: Address,
+  transport: LogTransport,
+  secured?: { tls: LogTls; identity: string },
+): LogOutput {
   const { clock, diagnostics } = host;
   const octetCounting = transport === 'octet_counting';
-  const settings = { address, octetCounting, connectTimeout: 5000, idleTimeout: 60_000 };
-  return sharedOutput(host, `${transport} ${formatAddress(address)}`, () =>
+  const tls = secured?.tls ?? null;
+  const settings = { address, tls, octetCounting, connectTimeout: 5000, idleTimeout: 60_000 };
+  const terms = secured === undefined ? '' : ` tls ${hashOf(secured.identity)}`;
+  return sharedOutput(host, `${transport} ${formatAddress(address)}${terms}`, () =>
     transport === 'datagram'
       ? new DatagramOutput(address, clock, diagnostics)
-      : new StreamOutput(settings, clock, diagnostics),
+      : new StreamOutput(settings, host),
   );
 }
 

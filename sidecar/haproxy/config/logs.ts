@@ -113,6 +113,7 @@ export function logOf(proxy: Proxy, whole: Whole): Log | undefined {
     format: mode === 'tcp' && Object.hasOwn(inTcp, format) ? inTcp[format] : format,
     structuredData: log.structuredData,
     errorFormat: log.errorFormat,
+    shortHandshakeErrors: true,
     steps: log.steps ?? (log.format === undefined ? ['accept'] : undefined),
     early: options.logasap,
     profiles: [...shared.profiles.values()].filter(({ name }) => named.has(name)),

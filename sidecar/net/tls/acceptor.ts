@@ -18,6 +18,7 @@ import {
   type SecretNames,
   type Terms,
 } from './context.js';
+import { NO_CERTIFICATE, NOT_VERIFIED, openSslErrorOf } from './errors.js';
 import type { Generator } from './generator.js';
 import type { Hello } from './hello.js';
 import { checkIdPatterns, describeCertificate, idMismatch } from './identity.js';
@@ -218,7 +219,10 @@ export class TlsAcceptor {
     const plain = socket.surrender().on('error', () => {});
     const conclude: Outcome = (secure, error) => {
       driver.clock.tick();
-      if (error !== null) return events.onHandshakeFailure(describeTlsError(error));
+      if (error !== null) {
+        const openSslError = openSslErrorOf(error);
+        return events.onHandshakeFailure(describeTlsError(error), { openSslError });
+      }
       const peer = asksForCertificate(choice.auth) ? secure.getPeerX509Certificate() : undefined;
       const fault = peer === undefined ? null : faultOf(secure, peer);
       const verified = peer !== undefined && isVouchedFor(choice.auth, fault);
@@ -234,7 +238,8 @@ export class TlsAcceptor {
       if (reason === null)
         return events.onSecure(new TlsSocket({ driver, plain, remote, local }, info));
       secure.destroy();
-      events.onHandshakeFailure(reason);
+      const openSslError = peer === undefined ? NO_CERTIFICATE : NOT_VERIFIED;
+      events.onHandshakeFailure(reason, { openSslError, certificateFault: fault });
     };
     this.pending.set(plain, (secure, error) => {
       try {

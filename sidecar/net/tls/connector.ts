@@ -1,12 +1,13 @@
 // TLS towards a server: shakes hands, checks the server, and resumes sessions.
 import { constants, type X509Certificate } from 'node:crypto';
-import { isIP } from 'node:net';
+import { isIP, type Socket as NodeSocket } from 'node:net';
 import tls from 'node:tls';
 import type { ServerTls } from '../../model/generated/types.js';
 import { FieldError, within, type FieldPath, type Need } from '../../model/resource.js';
 import type { Socket } from '../socket.js';
 import type { NameCheck } from './allowed-names.js';
 import { compileTerms, describeTlsError, FromSecrets, secretNeeds, type Terms } from './context.js';
+import { ASKED_FOR, NOT_FOR_NAME } from './errors.js';
 import { checkIdPatterns, describeCertificate, idMismatch } from './identity.js';
 import { TlsInfo } from './info.js';
 import { compilePeerCheck } from './pins.js';
@@ -35,6 +36,13 @@ export interface TlsTarget {
   /** Sent in plain text first. */
   readonly prefix: Buffer | null;
   readonly slot: SessionSlot;
+}
+
+interface ShakeEvents {
+  onSecure(secure: tls.TLSSocket, info: TlsInfo<tls.TLSSocket>): void;
+  onFailure(reason: string): void;
+  /** A failure follows it, unless the handshake had ended. */
+  onException(error: unknown): void;
 }
 
 /** An absolute name's last dot belongs neither in a hello nor in a certificate. */
@@ -67,7 +75,7 @@ export class TlsConnector {
 
   /** `field` is where the spec stands in its resource. */
   constructor(
-    private readonly spec: ServerTls,
+    readonly spec: ServerTls,
     usualAlpn: readonly string[],
     field: FieldPath,
   ) {
@@ -104,13 +112,36 @@ export class TlsConnector {
     events: HandshakeEvents,
   ): TlsHandshake {
     const { driver, remote, local } = socket;
+    let plain: NodeSocket;
+    const surrender = (): NodeSocket => (plain = socket.surrender().on('error', () => {}));
+    return this.shake(surrender, target, secrets, driver.clock.now, {
+      onSecure(_, info) {
+        driver.clock.tick();
+        events.onSecure(new TlsSocket({ driver, plain, remote, local }, info));
+      },
+      onFailure(reason) {
+        driver.clock.tick();
+        events.onHandshakeFailure(reason);
+      },
+      onException: (error) => driver.exceptions.report('tls', error),
+    });
+  }
+
+  /** As `connect`, on a socket of Node's. That is taken only once the secrets are known to be there. */
+  shake(
+    takeSocket: () => NodeSocket,
+    target: TlsTarget,
+    secrets: Secrets,
+    now: number,
+    events: ShakeEvents,
+  ): TlsHandshake {
     const { sni, slot, prefix } = target;
     const { certificate, verify, options, pins, allowRenegotiation } = this.spec;
-    const context = this.context.get(secrets, driver.clock.now);
+    const context = this.context.get(secrets, now);
     const own = certificate === undefined ? undefined : secrets.need(certificate).chain[0];
     const trust = secrets.get(this.spec.ca ?? '');
     const old = slot.session?.context === context && slot.session.sni === sni ? slot.session : null;
-    const plain = socket.surrender().on('error', () => {});
+    const plain = takeSocket();
     if (prefix !== null) plain.write(prefix);
     const secure = tls.connect({
       socket: plain,
@@ -133,8 +164,7 @@ export class TlsConnector {
       if (state !== 'shaking') return;
       cancel();
       slot.session = null;
-      driver.clock.tick();
-      events.onHandshakeFailure(reason);
+      events.onFailure(reason);
     };
     secure.on('error', (error) => fail(describeTlsError(error)));
     secure.on('session', (ticket) => {
@@ -148,19 +178,14 @@ export class TlsConnector {
       if (reason !== null) return fail(reason);
       state = 'secure';
       if (allowRenegotiation) requireSamePeer(secure, peer);
-      driver.clock.tick();
-      events.onSecure(
-        new TlsSocket(
-          { driver, plain, remote, local },
-          new TlsInfo(secure, sni, own, peer, verify !== 'none' || pins !== undefined),
-        ),
-      );
+      const verified = verify !== 'none' || pins !== undefined;
+      events.onSecure(secure, new TlsInfo(secure, sni, own, peer, verified));
     };
     secure.once('secureConnect', () => {
       try {
         if (state === 'shaking') conclude();
       } catch (error) {
-        driver.exceptions.report('tls', error);
+        events.onException(error);
         fail('an internal error');
       }
     });
@@ -209,6 +234,8 @@ export class TlsConnector {
       (isIP(name) === 0
         ? peer.checkHost(withoutRoot(name), { partialWildcards: false, subject })
         : peer.checkIP(withoutZone(name))) !== undefined;
-    return fits ? null : refused(`it is not for "${name}"`);
+    return fits
+      ? null
+      : refused(`${NOT_FOR_NAME} "${name}"${name === sni ? `, ${ASKED_FOR}` : ''}`);
   }
 }

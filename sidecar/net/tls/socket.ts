@@ -5,6 +5,7 @@ import type { Endpoint } from '../address.js';
 import type { Driver } from '../driver.js';
 import { readInto } from '../node/shared-reads.js';
 import { fdOf, NodeSocket } from '../node/socket.js';
+import type { TlsFault } from './errors.js';
 import type { TlsInfo } from './info.js';
 
 /** How long a closed socket may take to send what Node still holds, and its close_notify. */
@@ -17,7 +18,7 @@ export interface TlsHandshake {
 
 export interface HandshakeEvents {
   onSecure(socket: TlsSocket): void;
-  onHandshakeFailure(reason: string): void;
+  onHandshakeFailure(reason: string, fault?: TlsFault): void;
 }
 
 /** What a socket was before its handshake. */

@@ -2,7 +2,7 @@
 import { lookUp } from '../../base/suggest.js';
 import { ownHead } from '../../http/message.js';
 import { waitActions } from '../actions/waits.js';
-import { Outcome } from '../context.js';
+import { Outcome, type Step } from '../context.js';
 import { KeywordTable, Words, type Action } from '../keyword.js';
 import { ADDED_FEATURES } from './added.js';
 import type { RuleFeature, ServiceFamily } from './feature.js';
@@ -22,6 +22,20 @@ const SERVICES: Record<string, Check> = {
   },
 };
 
+const LOGGED_NAMES: Record<string, string> = { stats: 'STATS', 'prometheus-exporter': 'PROMEX' };
+
+function logged(name: string, step: Step): Step {
+  return (context) => {
+    const { state } = context;
+    const former = state.service;
+    // A service may answer, and the stream be logged, before the step returns.
+    state.service ??= name;
+    const outcome = step(context);
+    if (outcome === Outcome.Next) state.service = former;
+    return outcome;
+  };
+}
+
 function familyOf(name: string): ServiceFamily | undefined {
   const families = ADDED_FEATURES.flatMap((load) => load().services ?? []);
   return families.find(({ prefix }) => name.startsWith(prefix));
@@ -38,7 +52,7 @@ const useService: Action = {
     const args: string[] = [];
     while (!words.atCondition) args.push(words.take('an option'));
     const family = familyOf(name);
-    if (family !== undefined) return family.compile(name, args, site);
+    if (family !== undefined) return logged(name, family.compile(name, args, site));
     if (site.origin !== 'http-req')
       throw new Error(`"${name}" is a service for http-request rules`);
     const { needsBody } = lookUp(SERVICES, name, 'service')(args, site.local);
@@ -47,7 +61,7 @@ const useService: Action = {
           .get('wait-for-body')
           .compile(new Words(['time', BODY_TIMEOUT]), site)
       : null;
-    return (context) => {
+    return logged(LOGGED_NAMES[name], (context) => {
       if (context.dry) {
         context.respond(ownHead(200, []));
         return Outcome.Stop;
@@ -56,7 +70,7 @@ const useService: Action = {
       if (service === undefined) throw new Error(`the service "${name}" is not running`);
       const outcome = awaitBody?.(context) ?? Outcome.Next;
       return outcome === Outcome.Next ? service(context, args, site.local) : outcome;
-    };
+    });
   },
 };
 

@@ -2,6 +2,7 @@
 import { networkInterfaces } from 'node:os';
 import { lookUp } from '../../base/suggest.js';
 import type { Endpoint } from '../../net/address.js';
+import { keepLocalEnds } from '../../net/socket.js';
 import { Ip } from '../../net/ip.js';
 import { toByteString } from '../../net/latin1.js';
 import { SocketOptions } from '../../net/socket-options.js';
@@ -112,6 +113,16 @@ const serverEndpoint: EndpointOf = ({ attempt }) => {
   return attempt.socket?.remote ?? (address.family === 'name' ? undefined : address);
 };
 
+function keepingLocalEnds(fetch: Fetch): Fetch {
+  return {
+    ...fetch,
+    compile(args, site) {
+      keepLocalEnds();
+      return fetch.compile(args, site);
+    },
+  };
+}
+
 export const connectionFetches: Fetch[] = [
   ...clientSide('src', 'of the client', ({ source }) => source),
   ...clientSide('dst', 'that the client connected to', ({ destination }) => destination),
@@ -153,7 +164,7 @@ export const connectionFetches: Fetch[] = [
       'bc_src',
       'from which the server was connected to',
       ({ attempt }) => attempt?.socket?.local,
-    ),
+    ).map(keepingLocalEnds),
     ...addressAndPort('bc_dst', 'of the server', serverEndpoint),
     ...tcpTimes('bc', 'server', ({ attempt }) => attempt?.socket),
     plain(

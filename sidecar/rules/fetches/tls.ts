@@ -184,25 +184,6 @@ export const tlsFetches: Fetch[] = [
       ({ fault }) => fault?.code ?? 0,
     ],
     [
-      'ssl_c_err',
-      'int',
-      "The same, if the fault is of the client's own certificate.",
-      ({ fault }) => (fault?.depth === 0 ? fault.code : 0),
-    ],
-    [
-      'ssl_c_ca_err',
-      'int',
-      'The same, if the fault is further up its chain.',
-      ({ fault }) => (fault?.depth ? fault.code : 0),
-    ],
-    [
-      'ssl_c_ca_err_depth',
-      'int',
-      'How many authorities the client sent, and at least 1, if the fault is further up its chain; else 0.',
-      ({ fault }) => fault?.depth ?? 0,
-    ],
-    ['ssl_fc_err', 'int', 'Always 0 once a handshake has succeeded.', () => 0],
-    [
       'ssl_fc_crtname',
       'str',
       'The secret whose certificate the client was served.',

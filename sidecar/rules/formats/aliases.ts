@@ -2,12 +2,13 @@
 import { hostname } from 'node:os';
 import { dateWriter, type DateForm } from '../../base/dates.js';
 import type { Address } from '../../net/address.js';
+import { keepLocalEnds } from '../../net/socket.js';
 import { toByteString } from '../../net/latin1.js';
 import type { Direction, RuleContext, RuleState, Site } from '../context.js';
 import { CAPTURED_COOKIES, COOKIE_FLAGS } from '../cookie-state.js';
 import { compileExpression } from '../expression.js';
 import type { Sample } from '../sample.js';
-import { firstAttempt, readyAt, terminationState, TIMERS } from './timeline.js';
+import { firstAttempt, loggedStatus, readyAt, terminationState, TIMERS } from './timeline.js';
 
 /** What a log tells its formats before each line. */
 export interface LogMoment {
@@ -82,6 +83,9 @@ function captured(kind: CapturesItem['kind'], direction: Direction): CapturesIte
   };
 }
 
+const speaksTls = ({ socket, handshakeFault }: Context['session']): boolean =>
+  socket.tls !== null || handshakeFault?.stage === 'tls';
+
 const named = (name: string): string => (/[^ -~]/.test(name) ? toByteString(name) : name);
 /** A variable of the process is set with no session, at the present time. */
 const acceptTime = (context: Context): number =>
@@ -114,13 +118,15 @@ const ITEMS: Record<string, Item> = {
   si: host(({ attempt }) => attempt?.server.target),
   sp: number(({ attempt }) => attempt?.server.target.port, 4),
   f: text(({ listener }) => named(listener.name)),
-  ft: text(({ listener, session }) => named(listener.name) + (session.socket.tls ? '~' : '')),
+  ft: text(({ listener, session }) => named(listener.name) + (speaksTls(session) ? '~' : '')),
   b: text(({ cluster, listener }) => named((cluster ?? listener).name)),
-  s: text(({ attempt }) => named(attempt?.server.name ?? '<NOSRV>')),
+  s: text(({ attempt, ruleState }) =>
+    named(attempt?.server.name ?? `<${ruleState?.service ?? 'NOSRV'}>`),
+  ),
   pid: number(() => process.pid, 4),
   Ts: number((context) => Math.floor(acceptTime(context) / 1000), 4),
   ms: { ...number((context) => Math.floor(acceptTime(context) % 1000), 2), digits: 3 },
-  ST: number(({ response }) => response?.status ?? -1),
+  ST: number(loggedStatus),
   B: number(({ bytesSent }) => bytesSent),
   U: number(({ bytesReceived }) => bytesReceived),
   ts: word(terminationState),
@@ -135,7 +141,6 @@ const ITEMS: Record<string, Item> = {
     ...number(({ attempt }) => (attempt?.number ?? 1) - 1),
     plus: ({ attempt }) => attempt !== null && firstAttempt(attempt).server !== attempt.server,
   },
-  // There are no queues.
   sq: number(({ queued }) => queued?.atServer ?? 0),
   bq: number(({ queued }) => queued?.atCluster ?? 0),
   rt: number(({ id }) => id, 4),
@@ -176,6 +181,7 @@ export function aliasItem(alias: string, site: Site, log: LogMoment | null): Ite
     throw new Error(
       `unknown or unsupported format item "%${alias}"; a percent sign is written "%%"`,
     );
+  if (alias === 'bi' || alias === 'bp') keepLocalEnds();
   const item = ITEMS[alias];
   return log !== null && TOTALS.includes(alias)
     ? { ...(item as ValueItem), plus: () => log.early }

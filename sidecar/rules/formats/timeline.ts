@@ -21,20 +21,27 @@ export function readyAt(context: RuleContext): number {
   return context.session.streams <= 1 ? context.session.acceptedAt : idleSince(context);
 }
 
+const UNFINISHED = ['tarpitted', 'client_timeout', 'no_route'];
+
 type Timer = (context: RuleContext) => number;
 
 const handshake: Timer = (context) => span(readyAt(context), idleSince(context));
 const active: Timer = ({ startedAt, clock }) => span(startedAt, clock.now);
 
+/** As in HAProxy, a request that was dropped before it had a cluster does not count as received. */
+function hasRequest({ request, cluster, failure }: RuleContext): boolean {
+  if (request === null) return false;
+  if (cluster !== null || failure === null) return true;
+  return failure.status !== 0 && !UNFINISHED.includes(failure.kind);
+}
+
 export const TIMERS: Record<string, Timer> = {
-  Th: handshake,
-  Ti: (context) =>
-    context.request === null && context.bytesReceived === 0
-      ? -1
-      : span(idleSince(context), context.startedAt),
-  TR: ({ request, startedAt, openedAt }) => (request === null ? -1 : span(startedAt, openedAt)),
-  Tq: (context) => (context.request === null ? -1 : span(readyAt(context), context.openedAt)),
-  Tw: ({ attempt, queued, clock }) => {
+  Th: (context) => (context.session.handshakeFault?.cause === 'timeout' ? -1 : handshake(context)),
+  Ti: (context) => (context.mode === 'tcp' ? -1 : span(idleSince(context), context.startedAt)),
+  TR: (context) => (hasRequest(context) ? span(context.startedAt, context.openedAt) : -1),
+  Tq: (context) => (hasRequest(context) ? span(readyAt(context), context.openedAt) : -1),
+  Tw: ({ attempt, queued, clock, failure, openedAt }) => {
+    if (failure?.kind === 'tarpitted') return span(openedAt, clock.now);
     if (queued !== null) return span(queued.since, queued.until < 0 ? clock.now : queued.until);
     return attempt === null ? -1 : 0;
   },
@@ -50,21 +57,40 @@ export const TIMERS: Record<string, Timer> = {
   Tt: (context) => span(readyAt(context), context.clock.now),
 };
 
+function causeOf(context: RuleContext): string {
+  const { failure, mode, attempt } = context;
+  if (failure === null) return 'L';
+  const { kind, progress, flag } = failure;
+  // A head that stops short is an invalid one.
+  if (kind === 'server_closed' && progress === 'answered' && mode === 'http')
+    return attempt !== null && attempt.respondedAt < 0 ? 'P' : flag;
+  if (kind !== 'server_timeout' || mode === 'http') return flag;
+  // In an idle session two equal timeouts end together, and the client's is the one that is named.
+  return context.timeout('client') === context.timeout('server') ? 'c' : flag;
+}
+
 /** Who ended the stream, and in which phase: Request, Tarpit, Queue, Connect, Headers or Data. */
-export function terminationState({
-  failure,
-  attempt,
-  mode,
-  ownResponse,
-  queued,
-}: RuleContext): string {
+export function terminationState(context: RuleContext): string {
+  const { failure, attempt, mode, ownResponse, queued, session } = context;
+  if (session.handshakeFault !== null) return 'PR';
   if (failure === null && !ownResponse) return '--';
   if (failure?.kind === 'tarpitted') return 'PT';
-  const flag = failure?.flag ?? 'L';
-  if (queued !== null && queued.until < 0) return `${flag}Q`;
-  if (attempt === null) return flag + (flag === 'S' ? 'C' : 'R');
-  if (attempt.connectedAt < 0) return `${flag}C`;
-  // While a server is awaited, a client can time out only within its body.
-  if (mode === 'tcp' || flag === 'c') return `${flag}D`;
-  return flag + (attempt.respondedAt < 0 || ownResponse ? 'H' : 'D');
+  const cause = causeOf(context);
+  if (queued !== null && queued.until < 0) return `${cause}Q`;
+  if (attempt === null) return cause + (cause === 'S' ? 'C' : 'R');
+  if (attempt.connectedAt < 0) return `${cause}C`;
+  if (mode === 'tcp') return `${cause}D`;
+  return cause + (attempt.respondedAt < 0 || ownResponse ? 'H' : 'D');
+}
+
+/** HAProxy's logs have 400 for a client that left without an answer, unless it was waiting for a connection. */
+export function loggedStatus(context: RuleContext): number {
+  const { response, mode, session, failure, attempt, queued } = context;
+  if (response !== null) return response.status;
+  if (context.listener.settings.asHaproxy === undefined) return -1;
+  if (mode === 'tcp' || session.handshakeFault !== null) return 0;
+  if (failure?.kind === 'tarpitted' || failure?.kind === 'client_timeout') return failure.status;
+  if (failure?.kind !== 'client_aborted') return -1;
+  const awaitsConnection = attempt === null ? queued !== null : attempt.connectedAt < 0;
+  return awaitsConnection ? -1 : 400;
 }

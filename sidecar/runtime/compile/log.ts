@@ -3,7 +3,7 @@ import { loadPart } from '../../base/load.js';
 import type * as Logs from '../../filters/log/filter.js';
 import type { InletAddress, InletSettings } from '../../filters/log/inlets.js';
 import type * as Relays from '../../filters/log/relay.js';
-import type { Listener } from '../../model/generated/types.js';
+import type { Listener, ServerTls } from '../../model/generated/types.js';
 import {
   FieldError,
   within,
@@ -12,7 +12,7 @@ import {
   type ResourceOf,
 } from '../../model/resource.js';
 import { formatAddress, parseAddress } from '../../net/address.js';
-import type { RingSettings } from '../../stream/listener.js';
+import type { LogTls, RingSettings } from '../../stream/listener.js';
 import { checkName, inRange, required, timeout } from './fields.js';
 import { compileBinds } from './binds.js';
 import { type Language } from './rules.js';
@@ -29,6 +29,13 @@ export function compileLog(
   return within(['log'], () => new LogFilter(log, mode, site));
 }
 
+function logTlsOf(tls: ServerTls | undefined, field: FieldPath): LogTls | null {
+  if (tls === undefined) return null;
+  const { TlsConnector } = loadPart(() => import('../../net/tls/connector.js'));
+  const connector = within(['tls'], () => new TlsConnector(tls, [], [...field, 'tls']));
+  return { connector, sni: tls.sni };
+}
+
 export function compileRing({ spec }: ResourceOf<'ring'>): RingSettings {
   const { servers = [] } = spec;
   const size = inRange(['size'], spec.size ?? 16_384, 1024, 256 * 2 ** 20);
@@ -42,19 +49,22 @@ export function compileRing({ spec }: ResourceOf<'ring'>): RingSettings {
     header: spec.header ?? 'raw',
     size,
     maxLength: Math.min(inRange(['maxLength'], spec.maxLength ?? 65_535, 1, 65_535), size),
-    servers: servers.map((server, index) =>
-      within(['servers', index, 'address'], () => {
+    servers: servers.map((server, index) => {
+      const field = ['servers', index];
+      const tls = within(field, () => logTlsOf(server.tls, field));
+      return within([...field, 'address'], () => {
         const address = parseAddress(required([], server.address));
         if (address.family !== 'unix' && address.port === 0)
           throw new Error('a server needs a port other than 0');
         return {
           address,
+          tls,
           octetCounting: server.octetCounting === true,
           connectTimeout,
           idleTimeout,
         };
-      }),
-    ),
+      });
+    }),
   };
 }
 

@@ -10,6 +10,7 @@ import { parseNetscalerHeader } from '../../net/netscaler.js';
 import { mayBeProxyHeader, parseProxyHeader } from '../../net/proxy-protocol.js';
 import type { SocketHandler } from '../../net/socket.js';
 import type { TlsAcceptor } from '../../net/tls/acceptor.js';
+import { HTTP_REQUEST, WRONG_VERSION, type TlsFault } from '../../net/tls/errors.js';
 import { parseHello, type Hello } from '../../net/tls/hello.js';
 import type { HandshakeEvents, TlsHandshake, TlsSocket } from '../../net/tls/socket.js';
 import type { Port } from './port.js';
@@ -63,7 +64,7 @@ export class Handshake implements DownstreamConnection, SocketHandler, Handshake
   }
 
   onError(): void {
-    this.onEnd();
+    this.fail(this.bytes.length === 0 ? null : 'the client closed', 'reset');
   }
 
   onConnect(): void {}
@@ -90,8 +91,8 @@ export class Handshake implements DownstreamConnection, SocketHandler, Handshake
     socket.guard(() => this.finish());
   }
 
-  onHandshakeFailure(reason: string): void {
-    this.fail(reason);
+  onHandshakeFailure(reason: string, fault?: TlsFault): void {
+    this.fail(reason, 'refused', fault);
   }
 
   /** In TCP mode the server may be the first to speak, so silence means plain text. */
@@ -181,7 +182,7 @@ export class Handshake implements DownstreamConnection, SocketHandler, Handshake
     if (unread.length === 0)
       return this.waitsForSilence ? this.timer.start(this.port.settings.sniffTimeout) : undefined;
     if (unread[0] !== HANDSHAKE_RECORD)
-      return acceptor.allowsPlaintext ? this.finish() : this.fail('the client does not speak TLS');
+      return acceptor.allowsPlaintext ? this.finish() : this.refusePlainText();
     if (this.waitsForSilence)
       this.timer.start(
         this.session.acceptedAt + this.port.settings.handshakeTimeout - socket.driver.clock.now,
@@ -219,6 +220,12 @@ export class Handshake implements DownstreamConnection, SocketHandler, Handshake
     });
   }
 
+  private refusePlainText(): void {
+    const isHttp = /^(GET|POST|HEAD|PUT) /.test(this.unread.toString('latin1', 0, 5));
+    const openSslError = isHttp ? HTTP_REQUEST : WRONG_VERSION;
+    this.fail('the client does not speak TLS', 'refused', { openSslError });
+  }
+
   private giveBack(): void {
     if (this.bytes.length > 0) this.session.socket.pushBack(this.unread);
     this.bytes.release();
@@ -232,7 +239,11 @@ export class Handshake implements DownstreamConnection, SocketHandler, Handshake
   }
 
   /** A null reason is not logged. */
-  private fail(reason: string | null, cause: HandshakeFault['cause'] = 'refused'): void {
+  private fail(
+    reason: string | null,
+    cause: HandshakeFault['cause'] = 'refused',
+    fault: TlsFault = {},
+  ): void {
     const {
       stage,
       port,
@@ -244,7 +255,7 @@ export class Handshake implements DownstreamConnection, SocketHandler, Handshake
     this.shaking?.cancel();
     socket.close();
     const inHeader = stage === 'proxy' || stage === 'netscaler';
-    this.session.handshakeFault = { stage: inHeader ? stage : 'tls', cause, reason };
+    this.session.handshakeFault = { stage: inHeader ? stage : 'tls', cause, reason, ...fault };
     if (reason !== null) {
       const [kind, what] = inHeader
         ? ['bad_proxy_header', `the ${stage === 'proxy' ? 'PROXY' : 'NetScaler'} header is refused`]

@@ -2,7 +2,7 @@
 import { isDeepStrictEqual } from 'node:util';
 import type { Clock } from '../../base/clock.js';
 import type { Diagnostics } from '../../base/diagnostics.js';
-import type { LogOutput, RingSettings, Shared } from '../../stream/listener.js';
+import type { LogConnection, LogOutput, RingSettings, Shared } from '../../stream/listener.js';
 import { Backlog } from './backlog.js';
 import { Sender } from './sender.js';
 
@@ -11,6 +11,11 @@ export interface LogHost {
   readonly shared: Shared;
   readonly clock: Clock;
   readonly diagnostics: Diagnostics;
+}
+
+function isSame(one: LogConnection, other: LogConnection): boolean {
+  const termsOf = ({ tls, ...rest }: LogConnection): unknown => [rest, tls?.connector.spec];
+  return isDeepStrictEqual(termsOf(one), termsOf(other));
 }
 
 export class Ring implements LogOutput {
@@ -37,13 +42,12 @@ export class Ring implements LogOutput {
 
   /** Undefined when it has been deleted. A new server starts at the oldest line. */
   configure(settings: RingSettings | undefined): void {
-    const { clock, diagnostics } = this.host;
     const former = new Set(this.senders);
     this.backlog.resize(settings?.size ?? 0);
     this.senders = (settings?.servers ?? []).map((server) => {
-      const kept = [...former].find((sender) => isDeepStrictEqual(sender.settings, server));
+      const kept = [...former].find((sender) => isSame(sender.settings, server));
       if (kept !== undefined) former.delete(kept);
-      return kept ?? new Sender(this.backlog, server, clock, diagnostics);
+      return kept ?? new Sender(this.backlog, server, this.host);
     });
     for (const sender of former) {
       this.droppedByFormer += sender.dropped;

@@ -1,11 +1,12 @@
 // Sends a backlog's lines on a connection, which it makes whenever there are some to send.
 import net from 'node:net';
-import { Timer, type Clock, type TimerOwner } from '../../base/clock.js';
-import type { Diagnostics } from '../../base/diagnostics.js';
+import { Timer, type TimerOwner } from '../../base/clock.js';
+import { messageOf } from '../../base/diagnostics.js';
 import { formatAddress, ipEndpoint } from '../../net/address.js';
-import type { LogConnection, LogOutput } from '../../stream/listener.js';
+import type { LogConnection, LogOutput, LogTls } from '../../stream/listener.js';
 import { Lookup, type LookupUser } from '../../net/lookup.js';
 import { Backlog } from './backlog.js';
+import type { LogHost } from './ring.js';
 
 const RECONNECT_DELAY = 1000;
 /** How long a reader whose name has moved has to take the lines that were written to it. */
@@ -28,9 +29,9 @@ export class Sender implements TimerOwner, LookupUser {
   constructor(
     private readonly backlog: Backlog,
     readonly settings: LogConnection,
-    private readonly clock: Clock,
-    private readonly diagnostics: Diagnostics,
+    private readonly host: LogHost,
   ) {
+    const { clock } = host;
     this.timer = new Timer(clock, this);
     this.target = new Lookup(settings.address, clock, this);
     this.next = backlog.first;
@@ -119,38 +120,70 @@ export class Sender implements TimerOwner, LookupUser {
   };
 
   private connect(): void {
-    const { address, connectTimeout } = this.settings;
+    const { address, connectTimeout, tls } = this.settings;
     const { family, host, port } = address;
     const socket = net.connect(
       family === 'unix' ? { path: host } : { host, port, noDelay: true, lookup: this.lookup },
     );
-    this.socket = socket.unref().resume();
     this.state = 'connecting';
     this.timer.start(connectTimeout);
+    this.adopt(socket);
+    socket.on('connect', () => {
+      const { remoteAddress } = socket;
+      if (remoteAddress !== undefined) this.target.prefer(ipEndpoint(remoteAddress, port));
+      if (tls === null) this.begin(socket);
+      else this.secure(socket, tls);
+    });
+  }
+
+  private secure(plain: net.Socket, { connector, sni }: LogTls): void {
+    const { family, host } = this.settings.address;
+    const { clock, shared } = this.host;
+    const name = sni ?? (family === 'name' ? host : '');
+    const target = { sni: name, host, alpn: undefined, prefix: null, slot: { session: null } };
+    const onFailure = (reason: string): void => {
+      this.complain(reason);
+      plain.destroy();
+    };
+    try {
+      connector.shake(() => plain, target, shared.secrets, clock.now, {
+        onSecure: (secure) => this.begin(this.adopt(secure)),
+        onFailure,
+        onException: (error) => onFailure(messageOf(error)),
+      });
+    } catch (error) {
+      onFailure(messageOf(error));
+    }
+  }
+
+  private adopt(socket: net.Socket): net.Socket {
+    this.socket = socket.unref();
+    socket.on('error', ({ message }) => this.complain(message));
+    return socket.on('close', () => {
+      if (this.socket !== socket) return;
+      this.socket = null;
+      this.state = 'resting';
+      this.host.clock.tick();
+      this.timer.start(RECONNECT_DELAY);
+      this.checkSettled();
+    });
+  }
+
+  private begin(socket: net.Socket): void {
     const proceed = (): void => {
-      this.clock.tick();
+      this.host.clock.tick();
       this.state = 'open';
       this.warned = false;
       this.pump();
     };
-    socket.on('connect', () => {
-      const { remoteAddress } = socket;
-      if (remoteAddress !== undefined) this.target.prefer(ipEndpoint(remoteAddress, port));
-    });
-    socket.on('connect', proceed).on('drain', proceed);
-    socket.on('error', ({ message }) => {
-      if (!this.warned)
-        this.diagnostics.warn('log', `cannot send to ${formatAddress(address)}: ${message}`);
-      this.warned = true;
-    });
-    socket.on('close', () => {
-      if (this.socket !== socket) return;
-      this.socket = null;
-      this.state = 'resting';
-      this.clock.tick();
-      this.timer.start(RECONNECT_DELAY);
-      this.checkSettled();
-    });
+    socket.resume().on('drain', proceed);
+    proceed();
+  }
+
+  private complain(reason: string): void {
+    const where = formatAddress(this.settings.address);
+    if (!this.warned) this.host.diagnostics.warn('log', `cannot send to ${where}: ${reason}`);
+    this.warned = true;
   }
 }
 
@@ -160,9 +193,9 @@ export class StreamOutput implements LogOutput, TimerOwner {
   private readonly sender: Sender;
   private readonly timer: Timer;
 
-  constructor(settings: LogConnection, clock: Clock, diagnostics: Diagnostics) {
-    this.sender = new Sender(this.backlog, settings, clock, diagnostics);
-    this.timer = new Timer(clock, this);
+  constructor(settings: LogConnection, host: LogHost) {
+    this.sender = new Sender(this.backlog, settings, host);
+    this.timer = new Timer(host.clock, this);
   }
 
   get dropped(): number {

@@ -6,19 +6,38 @@ import type { TargetLine } from '../gathered/logs.js';
 import type { Placed } from '../gathered/placed.js';
 import { BIND_OPTIONS } from '../keywords/binds.js';
 import { textOf } from '../lines.js';
-import type { SectionKind } from '../proxy.js';
+import type { SectionKind, Whole } from '../proxy.js';
+import { takeServer } from '../keywords/servers.js';
+import { finishTls } from '../tls/servers.js';
 import { resourceOf } from '../resource.js';
 import { addressesOf, oneOf, takeLineOptions, takeOptions, takeTime } from '../values.js';
-import { takeLogProto } from './backends.js';
 import { socketKindOf, takeHeader, takeTargetLine, targetsOf } from './targets.js';
 
 const takeName = (header: Words): string => textOf(header.take("the section's name"));
 const takeCount = (words: Words): number => parseBounded(words.take('the number'), 1, 1_000_000);
 
+/** Of a server's options, these would change what is sent or from where. The rest mean nothing to a ring. */
+const UNFIT_FOR_RINGS = ['proxyHeader', 'source', 'socks4'] as const;
+
+function ringServerOf(
+  { value, place }: Placed<spec.Server>,
+  whole: Whole,
+): Placed<spec.RingServer> {
+  const { address, logTransport, transport } = finishTls(value, 'log', { whole, place });
+  if (logTransport === 'datagram') whole.problems.push(`${place}  a ring's server needs a stream`);
+  if (UNFIT_FOR_RINGS.some((field) => transport?.[field] !== undefined))
+    whole.problems.push(`${place}  a ring's server cannot have send-proxy, source or socks4`);
+  const octetCounting = logTransport === 'octet_counting';
+  return { value: { address, octetCounting, tls: transport?.tls }, place };
+}
+
 export const ringSection: SectionKind = (header, { whole, place }) => {
   const ring: spec.Ring = { name: takeName(header) };
-  const servers: Placed<spec.RingServer>[] = [];
-  whole.finishers.push(() => [resourceOf('ring', place, ring, { servers })]);
+  const lines: Placed<spec.Server>[] = [];
+  whole.finishers.push(() => {
+    const servers = lines.map((line) => ringServerOf(line, whole));
+    return [resourceOf('ring', place, ring, { servers })];
+  });
   return {
     description: (words) => (ring.description = textOf(words.takeRest().join(' '))),
     format: (words) => (ring.header = takeHeader(words)),
@@ -28,14 +47,7 @@ export const ringSection: SectionKind = (header, { whole, place }) => {
     'timeout server': (words) => (ring.serverTimeout = takeTime(words)),
     server: (words, site) => {
       words.take('the name');
-      const [kind, rest] = socketKindOf(words.take('the address'));
-      const [address, ...more] = addressesOf(rest);
-      if (kind === 'dgram' || more.length > 0)
-        throw new Error("a ring's server is one TCP port or one stream socket");
-      const server: spec.Server = {};
-      takeOptions(words, { 'log-proto': () => takeLogProto(words, server) });
-      const octetCounting = server.logTransport === 'octet_counting';
-      servers.push({ value: { address, octetCounting }, place: site.place });
+      lines.push({ value: takeServer(words, {}, site), place: site.place });
     },
   };
 };

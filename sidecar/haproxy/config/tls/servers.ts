@@ -93,8 +93,11 @@ export function finishTls(draft: Server, mode: Mode | 'log', site: LineSite): Se
   const { tlsTerms: terms = {}, ...server } = draft as Draft;
   const { problems, global } = site.whole;
   try {
-    if (mode === 'log' && terms.ssl) throw new Error('"ssl" is not supported in mode log');
-    const tls = terms.prepared && mode !== 'log' ? serverTlsOf(draft, mode, site) : undefined;
+    if (terms.ssl && server.logTransport === 'datagram')
+      throw new Error('"ssl" needs a stream, and this server takes datagrams');
+    const tls = terms.prepared
+      ? serverTlsOf(draft, mode === 'log' ? 'tcp' : mode, site)
+      : undefined;
     if (terms.ssl) return { ...server, transport: { ...server.transport, tls } };
     if (terms.ssl === false && global.tls.running === undefined)
       global.tls.turnedOff.set(server.name ?? '', tls);
