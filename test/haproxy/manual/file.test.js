@@ -70,6 +70,10 @@ testOnPillion('what only HAProxy 2.6 takes is warned of', verdicts, 'warning', [
   'server a 127.0.0.1:1 "$PILLION_UNSET"',
 ]);
 
+testOnPillion('the processes of HAProxy 2.6 are passed over', verdicts, 'valid', [
+  'bind-process 1; bind :8002 process 1',
+]);
+
 test('addresses expand variables outside of quotes, and other words do not', async (t) => {
   const { ports } = await serve(
     t,

@@ -81,6 +81,7 @@ export const BIND_OPTIONS: LineOptions<Bind, LineSite> = {
   // These say how many words follow.
   'defer-accept': 0,
   'guid-prefix': 1,
+  process: 1,
   label: 1,
 };
 
