@@ -16,6 +16,9 @@ import { until } from './wire.js';
 
 const { HAPROXY } = process.env;
 
+// Each sidecar listens for stray exceptions, and a file of tests starts many.
+process.setMaxListeners(0);
+
 /** For what Pillion does otherwise on purpose, or what needs its insides. */
 export const testOnPillion = HAPROXY ? test.skip : test;
 
