@@ -235,8 +235,11 @@ function stateLogOf(
   const { tag = 'haproxy', hostname } = whole.global.log;
   const lines = targetsOf(log.targets, hostname === undefined ? 'local' : 'rfc3164', whole);
   const targets = lines.flatMap(({ value, place }) => {
-    if (!value.address?.includes('${')) return { ...value, profile: undefined };
-    whole.notices.push(`${place}  no states are logged here: a variable needs double quotes`);
+    // Variables that are not set leave only the colon between them, which HAProxy takes too.
+    if (!value.address?.includes('[:]')) return { ...value, profile: undefined };
+    whole.notices.push(
+      `${place}  no states are logged here: the address has neither host nor port`,
+    );
     return [];
   });
   if (targets.length === 0 || log.isBackend) return undefined;
