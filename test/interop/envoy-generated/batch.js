@@ -101,7 +101,9 @@ export async function observe(proxy, jobs) {
       await one.world.open();
       const refusal = one.made.bootstrap ? '' : translatorRefusal(bootstrapOf([one]));
       // Envoy is likely to refuse the same, and halving would take longer than a process for each.
-      const apart = one.family.mostlyInvalid ? one.family.name : one.family.polls;
+      // A family whose cases run one by one has the control plane to itself.
+      const isAlone = one.family.mostlyInvalid || one.family.concurrency === 1;
+      const apart = isAlone ? one.family.name : one.family.polls;
       const key = refusal ? one : JSON.stringify([one.made.bootstrap, one.made.ready, apart || '']);
       if (refusal && proxy === PILLION) refuse(one, refusal);
       else groups.set(key, [...(groups.get(key) ?? []), one]);
