@@ -26,6 +26,7 @@ const verdicts = test.macro(async (t, expected, rows) => {
 test('slips that are passed over in silence', verdicts, 'valid', [
   'stats enable; stats realm Two Words; balance roundrobin please',
   'backend app for the shop',
+  'log $PILLION_UNSET:$PILLION_UNSET local0',
   'declare capture response len 50000',
   'bind 0:8002; bind 127.1:8003; bind stream+127.0.0.1:8004; bind mptcp4@127.0.0.1:8005',
   '"$PILLION_UNSET" is how a line is switched off',

@@ -44,7 +44,7 @@ function targetAddress(word: string): string {
   if (prefix !== undefined) return `${prefix === 'backend' ? 'cluster' : prefix}:${name}`;
   const [kind, rest] = socketKindOf(word);
   const [address, ...more] = addressesOf(
-    /\/|^(unix|uxst|abnsz)@|:[\d-]+$/.test(rest) ? rest : `${rest}:514`,
+    /\/|^(unix|uxst|abnsz)@|:[\d-]+$/.test(rest) ? rest : `${rest.replace(/:$/, '')}:514`,
   );
   if (more.length > 0) throw new Error('a target has one port, not a range');
   if (!address.startsWith('unix:')) return `${kind === 'stream' ? 'tcp' : 'udp'}:${address}`;
