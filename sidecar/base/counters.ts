@@ -91,6 +91,9 @@ export const TOTALS = [
   'deniedSessions',
   'deniedRequests',
   'deniedResponses',
+  'retriedConnects',
+  'abandoned',
+  'intercepted',
   'bytesReceived',
   'bytesSent',
 ] as const;
@@ -130,6 +133,12 @@ export class Counters {
   deniedSessions = 0;
   deniedRequests = 0;
   deniedResponses = 0;
+  /** The retries that followed a failure to connect. */
+  retriedConnects = 0;
+  /** A server's streams that the client gave up. */
+  abandoned = 0;
+  /** Requests that a listener's rules or services have answered. */
+  intercepted = 0;
   maxConnections = 0;
   maxStreams = 0;
   /** The longest that a server's own queue has been, or a cluster's common one. */

@@ -2,14 +2,17 @@
 import { Counters } from '../base/counters.js';
 import type { Server } from '../upstream/server.js';
 import type { ServerAttempt } from './attempt.js';
+import { ownCounters } from './bind-counters.js';
 import type { Exchange } from './exchange.js';
 import type { TraceIds } from './filter.js';
 import type { Listener } from './listener.js';
 import type { Route } from './routing/router.js';
 
-export function countRetry(from: Server, to: Server): void {
+export function countRetry({ server: from, failure }: ServerAttempt, to: Server): void {
+  const unreached = failure?.kind === 'connect_failed' || failure?.kind === 'connect_timeout';
   for (const counters of [from.liveCounters, from.cluster.liveCounters]) {
     counters.retries++;
+    if (unreached) counters.retriedConnects++;
     if (to !== from) counters.redispatches++;
   }
 }
@@ -27,8 +30,9 @@ function countTimes(
   counters.totalTime.add(duration);
 }
 
-function countDenial({ listener, cluster, attempt }: Exchange): void {
-  for (const counters of [listener.counters, cluster?.counters, attempt?.server.counters]) {
+function countDenial({ listener, cluster, attempt, session }: Exchange): void {
+  const ofBind = ownCounters(listener, session.bind);
+  for (const counters of [listener.counters, ofBind, cluster?.counters, attempt?.server.counters]) {
     if (counters) counters[attempt === null ? 'deniedRequests' : 'deniedResponses']++;
   }
 }
@@ -52,9 +56,8 @@ function findCounters(listener: Listener, { name }: Route): Counters {
   return counters;
 }
 
-/** A route's stream is counted only when it ends, so that choosing a route has no side effect. */
-function countRoute(stream: Exchange, route: Route, status: number, duration: number): void {
-  const counters = (route.counters ??= findCounters(stream.listener, route));
+/** A route's or a bind's stream is counted only when it ends, so that choosing a route has no side effect. */
+function countWhole(stream: Exchange, counters: Counters, status: number, duration: number): void {
   counters.begin(stream.clock.now);
   counters.end(status, duration, stream.bytesReceived, stream.bytesSent);
   if (stream.grpcStatus >= 0) counters.countGrpc(stream.grpcStatus);
@@ -76,7 +79,10 @@ export function account(stream: Exchange & { readonly trace: TraceIds | null }):
   listener.counters.end(status, duration, bytesReceived, bytesSent);
   cluster?.liveCounters.end(status, duration, bytesReceived, bytesSent);
   if (stream.grpcStatus >= 0) cluster?.liveCounters.countGrpc(stream.grpcStatus);
-  if (route !== null && route.name !== '') countRoute(stream, route, status, duration);
+  if (route !== null && route.name !== '')
+    countWhole(stream, (route.counters ??= findCounters(listener, route)), status, duration);
+  const ofBind = ownCounters(listener, stream.session.bind);
+  if (ofBind !== null) countWhole(stream, ofBind, status, duration);
   if (stream.trace !== null) keepExemplar(stream, stream.trace, duration);
   if (attempt !== null && attempt.connectedAt >= 0) {
     const counters = attempt.server.liveCounters;
@@ -87,7 +93,12 @@ export function account(stream: Exchange & { readonly trace: TraceIds | null }):
     countTimes(counters, attempt, duration, queued);
     countTimes(attempt.server.cluster.liveCounters, attempt, duration, queued);
   }
-  if (failure === null) return;
+  if (failure === null) {
+    if (stream.ownResponse && attempt === null) listener.counters.intercepted++;
+    return;
+  }
+  if (failure.kind === 'client_aborted' && attempt !== null)
+    attempt.server.liveCounters.abandoned++;
   if (failure.kind === 'denied' || failure.kind === 'tarpitted') countDenial(stream);
   listener.counters.countFailure(failure.kind);
   cluster?.liveCounters.countFailure(failure.kind);

@@ -339,7 +339,7 @@ export class Stream extends Transfer implements FilterStream, DownstreamEvents {
     const previous = this.attempt;
     const { serverNameHeader } = server.cluster.settings;
     this.session.lastServer = server;
-    if (previous !== null) countRetry(previous.server, server);
+    if (previous !== null) countRetry(previous, server);
     const attempt = new ServerAttempt(this, server, previous);
     this.attempt = attempt;
     if (serverNameHeader !== null) {

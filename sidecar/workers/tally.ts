@@ -19,7 +19,7 @@ export const GAUGES = [
 export type Gauges = Record<(typeof GAUGES)[number], number>;
 
 export type Owner = readonly [
-  kind: 'listener' | 'route' | 'cluster' | 'server',
+  kind: 'listener' | 'bind' | 'route' | 'cluster' | 'server',
   name: string,
   part: string,
 ];

@@ -55,7 +55,7 @@ test('the prefix leads to each format, and other requests to the servers', async
   t.is((await get('/s;norefresh')).headers.refresh, undefined);
   t.is(JSON.parse((await get('/s;json')).body)[0][0].value.value, 'in');
   t.truthy(JSON.parse((await get('/s;json-schema')).body).$schema);
-  t.regex((await get('/s;typed')).body, /^F\.1\.0\.0\.pxname\.1:KNS:str:in\n/);
+  t.regex((await get('/s;typed')).body, /^F\.1\.0\.0\.pxname\.1:KNSV:str:in\n/);
   t.deepEqual(await states(';scope=AP'), ['app/a no check', 'app/b MAINT']);
   t.deepEqual(await states(';up'), ['app/a no check', 'other/a no check']);
 });

@@ -72,7 +72,8 @@ test('commands get the same replies', async (t) => {
 test('show stat has the same columns, and the same values where they do not depend on time', async (t) => {
   const { both } = await startBoth(t);
   const [ours, theirs] = await both('show stat');
-  t.is(ours.split('\n')[0], theirs.slice(0, theirs.indexOf(',-,') + 3));
+  // Later versions of HAProxy have added columns before the dash.
+  t.true(ours.startsWith(theirs.slice(0, theirs.indexOf(',-,') + 1)));
   const steady =
     `pxname svname stot dreq dresp ereq econ eresp wretr wredis status weight uweight act bck pid iid
     sid type hrsp_2xx hrsp_4xx req_tot addr algo conn_tot dcon dses`.split(/\s+/);
@@ -108,7 +109,7 @@ test('each typed or JSON field has the place and the type of HAProxy’s', async
       t.true(ours.length > 10);
       // Debian's HAProxy is older than some fields, misspells one, and is built without zlib.
       const isOptional = (field) =>
-        /src_ilim|ZlibMem|TotalSpliced/.test(field) ||
+        /src_ilim|ZlibMem|TotalSpliced|reqbin|resbout/.test(field) ||
         (command === 'show info' && Number(/^\d+|(?<="pos":)\d+/.exec(field)) > 71);
       // HAProxy gives no limit on idle connections where it has none.
       t.deepEqual(

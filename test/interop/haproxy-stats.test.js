@@ -53,15 +53,17 @@ test.serial("each series is one of HAProxy's, and promtool parses them", async (
   const [ours, theirs] = await Promise.all(
     ['pillion', 'haproxy'].map(async (one) => (await start(t, one)).metrics()),
   );
+  // Debian's HAProxy does not count a bind's connections.
+  const isNewer = (name) => /build_info|listener_connections_total/.test(name);
   const [mine, known] = [seriesOf(ours), seriesOf(theirs)];
   t.true(mine.size > 250);
   t.deepEqual(
-    [...mine.keys()].filter((name) => !known.has(name) && !name.includes('build_info')),
+    [...mine.keys()].filter((name) => !known.has(name) && !isNewer(name)),
     [],
   );
   const types = ours.match(/^# TYPE haproxy_(?!resolver).*/gm);
   t.deepEqual(
-    types.filter((line) => !theirs.includes(line)),
+    types.filter((line) => !theirs.includes(line) && !isNewer(line)),
     [],
   );
   const steady =

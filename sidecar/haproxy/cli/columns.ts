@@ -4,15 +4,17 @@ import type { Listener } from '../../stream/listener.js';
 import type { Cluster } from '../../upstream/cluster.js';
 import type { Server } from '../../upstream/server.js';
 import type { CliLevel } from '../config/global.js';
+import type { BindView } from './binds.js';
 import type { CliSession } from './command.js';
 import type { Form, Value } from './fields.js';
 
 /** `counters` count from the last `clear counters all`. */
 export type Read<T> = (counters: Counters, owner: T, now: number, session: CliSession) => Value;
 
-/** How to read it for a frontend, a backend and a server. */
+/** How to read it for a frontend, a bind, a backend and a server. */
 export interface Readers {
   readonly F?: Read<Listener>;
+  readonly L?: Read<BindView>;
   readonly B?: Read<Cluster>;
   readonly S?: Read<Server>;
 }
@@ -33,7 +35,11 @@ export function total(about: string, readers: Readers): Column {
 }
 
 export function all(read: Read<unknown>): Readers {
-  return { F: read, B: read, S: read };
+  return { F: read, L: read, B: read, S: read };
+}
+
+export function downstream(read: Read<unknown>): Readers {
+  return { F: read, L: read };
 }
 
 export function upstream(read: Read<unknown>): Readers {

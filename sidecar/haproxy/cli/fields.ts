@@ -32,6 +32,8 @@ export interface Field {
   readonly form: Form;
   readonly about: string;
   readonly value: string | number;
+  /** It is of a kind that can outlast a reload. */
+  readonly persistent?: boolean;
 }
 
 export function description({ about }: Field, wanted: boolean): string {
@@ -39,8 +41,9 @@ export function description({ about }: Field, wanted: boolean): string {
 }
 
 export function typedLine(field: Field, described: boolean): string {
-  const { position, name, form, value } = field;
-  return `${position}.${name}.1:${form}:${value}${description(field, described)}`;
+  const { position, name, form, value, persistent } = field;
+  const tags = `${form.slice(0, 3)}${persistent ? 'P' : 'V'}`;
+  return `${position}.${name}.1:${tags}:${form.slice(4)}:${value}${description(field, described)}`;
 }
 
 export function jsonOf({ position, name, form, value }: Field): object {
@@ -84,7 +87,7 @@ export function jsonSchema(): object {
     value: record({ type: { enum: TYPES }, value: { type: ['number', 'string'] } }),
   };
   const owner = {
-    objType: { enum: ['Frontend', 'Backend', 'Server'] },
+    objType: { enum: ['Frontend', 'Listener', 'Backend', 'Server'] },
     proxyId: natural,
     id: natural,
   };

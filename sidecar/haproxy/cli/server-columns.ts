@@ -4,6 +4,7 @@ import { fullName } from '../../runtime/edits.js';
 import { CHECK_STATUSES, hasCode, type CheckView } from '../../upstream/checks/health.js';
 import type { Cluster } from '../../upstream/cluster.js';
 import type { Server } from '../../upstream/server.js';
+import { bindStatus } from './binds.js';
 import { column, finite, seconds, total, upstream, type Column, type Readers } from './columns.js';
 import type { CliSession } from './command.js';
 import type { Form, Value } from './fields.js';
@@ -22,6 +23,20 @@ function algorithmOf({ name, settings }: Cluster, { engine }: CliSession): strin
   const key = engine.store.get('cluster', name)?.spec.hash?.keys?.[0] ?? '';
   const hash = HASH_NAMES.find(([pattern]) => pattern.test(key))?.[1];
   return hash ?? settings.balance.method.replace('_', '-');
+}
+
+/** Unless it is given, it is a tenth of what the listeners that name the cluster can take. */
+function fullLoadOf({ name }: Cluster, { engine }: CliSession): number | undefined {
+  const given = engine.store.get('cluster', name)?.spec.queue?.fullLoad;
+  if (given !== undefined) return given;
+  let offered = 0;
+  for (const { listener } of engine.listeners.serving.values()) {
+    const { defaultCluster, routes = [] } = engine.store.get('listener', listener.name)?.spec ?? {};
+    if (defaultCluster !== name && !routes.some(({ cluster }) => cluster === name)) continue;
+    const own = finite(listener.settings.limits.maxConnections);
+    offered += own ?? engine.shared.limits.maxConnections;
+  }
+  return finite(Math.max(1, Math.ceil(offered / 10)));
 }
 
 function clusterStatus({ usableServers, servers, settings }: Cluster): string {
@@ -107,7 +122,8 @@ export const SERVER_COLUMNS: Record<string, Column> = {
   slim: column('CLP:u32', "The limit on scur; a backend's full load", {
     F: (_, { settings, shared }) =>
       finite(settings.limits.maxConnections) ?? finite(shared.limits.maxConnections),
-    B: (_, { name }, _now, { engine }) => engine.store.get('cluster', name)?.spec.queue?.fullLoad,
+    L: (_, { settings }) => finite(settings.maxConnections) ?? 0,
+    B: (_, cluster, _now, session) => fullLoadOf(cluster, session),
     S: (_, { limits, overrides }) => finite(overrides.maxStreams ?? limits.maxStreams),
   }),
   rate_lim: column('CLP:u32', 'The limit on connections a second, or 0', {
@@ -118,6 +134,7 @@ export const SERVER_COLUMNS: Record<string, Column> = {
       if (settings.disabled) return 'PAUSED';
       return activeConnections >= settings.limits.maxConnections ? 'FULL' : 'OPEN';
     },
+    L: (_, bind) => bindStatus(bind),
     B: (_, cluster) => clusterStatus(cluster),
     S: (_, server) => statusText(server),
   }),
@@ -134,8 +151,8 @@ export const SERVER_COLUMNS: Record<string, Column> = {
     'Times that the balancer chose a server',
     upstream(({ balanced }) => balanced),
   ),
-  act: column('MGP:u32', 'Usable servers; 1 for a server that is no backup', members(false)),
-  bck: column('MGP:u32', 'The same for backup servers', members(true)),
+  act: column('SGP:u32', 'Usable servers; 1 for a server that is no backup', members(false)),
+  bck: column('SGP:u32', 'The same for backup servers', members(true)),
   algo: column('CGS:str', 'How servers are chosen', {
     B: (_, cluster, _now, session) => algorithmOf(cluster, session),
   }),

@@ -1,8 +1,19 @@
 // The columns of `show stat`. To fill one that is empty, give it an entry in COLUMNS.
 import type { Counters } from '../../base/counters.js';
 import type { FailureKind } from '../../http/failure.js';
-import type { Listener } from '../../stream/listener.js';
-import { all, column, total, upstream, type Column, type Read } from './columns.js';
+import { formatAddress } from '../../net/address.js';
+import type { Filter } from '../../stream/filter.js';
+import {
+  all,
+  column,
+  downstream,
+  total,
+  upstream,
+  type Column,
+  type Read,
+  type Readers,
+} from './columns.js';
+import { STREAM_PROTOCOLS } from './binds.js';
 import { SERVER_COLUMNS } from './server-columns.js';
 
 /** In HAProxy's order, on which tools rely. "-" ends the columns whose place is fixed. */
@@ -16,12 +27,36 @@ export const COLUMN_NAMES: readonly string[] =
   agent_health addr cookie mode algo conn_rate conn_rate_max conn_tot intercepted dcon dses wrew connect
   reuse cache_lookups cache_hits srv_icur src_ilim qtime_max ctime_max rtime_max ttime_max eint
   idle_conn_cur safe_conn_cur used_conn_cur need_conn_est uweight agg_server_status
-  agg_server_check_status agg_check_status -`.split(/\s+/);
+  agg_server_check_status agg_check_status srid sess_other h1sess h2sess h3sess req_other h1req h2req
+  h3req proto priv_idle_cur reqbin reqbout resbin resbout -`.split(/\s+/);
 
-function ifHttp(read: Read<unknown>): Read<Listener> {
-  return (counters, listener, ...rest) =>
-    listener.settings.mode === 'http' ? read(counters, listener, ...rest) : undefined;
+/** The readers, for those of their owners that may speak HTTP. */
+function ifHttp({ F, B, S }: Readers): Readers {
+  const only = <T>(
+    read: Read<T> | undefined,
+    modeOf: (owner: T) => string | undefined,
+  ): Read<T> | undefined =>
+    read && ((...call) => (modeOf(call[1]) === 'tcp' ? undefined : read(...call)));
+  return {
+    F: only(F, ({ settings }) => settings.mode),
+    B: only(B, ({ settings }) => settings.mode),
+    S: only(S, ({ cluster }) => cluster.settings.mode),
+  };
 }
+
+/** The sum of some events of a proxy's own filters, of those that also count `sign`. */
+function filterEvents(sign: string, ...names: string[]): Readers {
+  const sum = (filters: readonly Pick<Filter, 'events'>[]): number =>
+    filters
+      .flatMap(({ events }) => (events && sign in events ? names.map((name) => events[name]) : []))
+      .reduce((all, count) => all + count, 0);
+  return {
+    F: (_, { settings }) => sum(settings.filters),
+    B: (_, { settings }) => sum(settings.filters as readonly Filter[]),
+  };
+}
+
+const compression = (name: string): Readers => filterEvents('skipped_cpu', name);
 
 function failures(...kinds: FailureKind[]): (counters: Counters) => number {
   return (counters) => kinds.reduce((sum, kind) => sum + (counters.failures?.get(kind) ?? 0), 0);
@@ -29,7 +64,7 @@ function failures(...kinds: FailureKind[]): (counters: Counters) => number {
 
 function responses(index: number, about: string): Column {
   const read = (counters: Counters): number => counters.responses[index];
-  return total(about, { F: ifHttp(read), ...upstream(read) });
+  return total(about, ifHttp(all(read)));
 }
 
 function timings(
@@ -51,30 +86,36 @@ function timings(
   };
 }
 
+const QUIC_PROTOCOLS = { ipv4: 'quic4', ipv6: 'quic6', unix: undefined };
+
 const failedConnects = failures('connect_failed', 'connect_timeout');
 
 export const COLUMNS: Record<string, Column | undefined> = {
   ...SERVER_COLUMNS,
   pxname: column('KNS:str', "The frontend's or backend's name", {
     F: (_, { name }) => name,
+    L: (_, { listener }) => listener.name,
     B: (_, { name }) => name,
     S: (_, { cluster }) => cluster.name,
   }),
   svname: column('KNS:str', "The server's name, or the kind of row", {
     F: () => 'FRONTEND',
+    L: (_, { name }) => name,
     B: () => 'BACKEND',
     S: (_, { name }) => name,
   }),
   scur: column('MGP:u32', "A frontend's open connections, or streams in flight", {
-    F: (counters) => counters.activeConnections,
+    ...downstream((counters) => counters.activeConnections),
     ...upstream((counters) => counters.activeStreams),
   }),
   smax: column('MMP:u32', 'The highest scur', {
-    F: (counters) => counters.maxConnections,
+    ...downstream((counters) => counters.maxConnections),
     ...upstream((counters) => counters.maxStreams),
   }),
   stot: total("A frontend's admitted connections, or streams begun", {
-    F: (counters) => counters.connections - counters.deniedConnections - counters.deniedSessions,
+    ...downstream(
+      (counters) => counters.connections - counters.deniedConnections - counters.deniedSessions,
+    ),
     ...upstream((counters) => counters.streams),
   }),
   bin: total(
@@ -86,26 +127,29 @@ export const COLUMNS: Record<string, Column | undefined> = {
     all((counters) => counters.bytesSent),
   ),
   dreq: total('Requests that rules denied', {
-    F: (counters) => counters.deniedRequests,
+    ...downstream((counters) => counters.deniedRequests),
     B: (counters) => counters.deniedRequests,
   }),
   dresp: total(
     'Responses that rules denied',
     all((counters) => counters.deniedResponses),
   ),
-  ereq: total('Requests that were malformed or came too slowly', {
-    F: failures(
-      'bad_request',
-      'head_too_large',
-      'unsupported_coding',
-      'unsupported_version',
-      'client_timeout',
+  ereq: total(
+    'Requests that were malformed or came too slowly',
+    downstream(
+      failures(
+        'bad_request',
+        'head_too_large',
+        'unsupported_coding',
+        'unsupported_version',
+        'client_timeout',
+      ),
     ),
-  }),
-  econ: total(
-    'Failures to reach a server',
-    upstream(failures('connect_failed', 'connect_timeout', 'no_server')),
   ),
+  econ: total('Streams that could not reach a server', {
+    B: failures('connect_failed', 'connect_timeout', 'no_server'),
+    S: (counters) => Math.max(0, failedConnects(counters) - counters.retriedConnects),
+  }),
   eresp: total(
     'Responses that were malformed, cut short or late',
     upstream(failures('bad_response', 'server_closed', 'server_timeout')),
@@ -125,12 +169,18 @@ export const COLUMNS: Record<string, Column | undefined> = {
   ),
   iid: column('KGS:u32', "The frontend's or backend's id", {
     F: (_, { settings }) => settings.id,
+    L: (_, { listener }) => listener.settings.id,
     B: (_, { settings }) => settings.id,
     S: (_, { cluster }) => cluster.settings.id,
   }),
-  sid: column('KGS:u32', "The server's id", { ...all(() => 0), S: (_, { id }) => id }),
-  type: column('CGS:u32', '0 for a frontend, 1 a backend, 2 a server', {
+  sid: column('KGS:u32', "The server's or the bind's id", {
+    ...all(() => 0),
+    L: (_, { settings }) => settings.id,
+    S: (_, { id }) => id,
+  }),
+  type: column('CGS:u32', '0 for a frontend, 1 a backend, 2 a server, 3 a bind', {
     F: () => 0,
+    L: () => 3,
     B: () => 1,
     S: () => 2,
   }),
@@ -150,16 +200,47 @@ export const COLUMNS: Record<string, Column | undefined> = {
   ),
   hrsp_other: responses(0, 'Responses with any other status'),
   req_rate: column('MRP:u32', 'Requests in the last second', {
-    F: ifHttp((counters, _, now) => counters.streamRate.read(now)),
+    F: (counters, { settings }, now) =>
+      settings.mode === 'http' ? counters.streamRate.read(now) : 0,
   }),
   req_rate_max: column('MMP:u32', 'The highest req_rate', {
-    F: ifHttp((counters) => counters.streamRate.max),
+    F: (counters, { settings }) => (settings.mode === 'http' ? counters.streamRate.max : 0),
   }),
-  req_tot: total('Requests', {
-    F: ifHttp((counters) => counters.streams),
-    ...upstream((counters) => counters.streams),
+  req_tot: total('Requests; for a server, those that it has answered', {
+    ...ifHttp({
+      B: (counters) => counters.streams,
+      S: ({ responses }) => responses.reduce((sum, count) => sum + count),
+    }),
+    F: (counters, { settings }) => (settings.mode === 'http' ? counters.streams : 0),
   }),
-  cli_abrt: total('Streams that the client gave up', { B: failures('client_aborted') }),
+  intercepted: total(
+    'Requests that a rule or a service has answered',
+    ifHttp({ F: (counters) => counters.intercepted }),
+  ),
+  comp_in: total("Bytes into the proxy's own compression", compression('bytes_in')),
+  comp_out: total('Bytes out of it', compression('bytes_out')),
+  comp_rsp: total('Responses that it has compressed', compression('responses')),
+  cache_lookups: total(
+    "Lookups in the proxy's own caches",
+    ifHttp(filterEvents('hit', 'hit', 'miss')),
+  ),
+  cache_hits: total('Those that found a response', ifHttp(filterEvents('hit', 'hit'))),
+  reqbin: total(
+    'The same as bin',
+    all((counters) => counters.bytesReceived),
+  ),
+  resbout: total(
+    'The same as bout',
+    all((counters) => counters.bytesSent),
+  ),
+  proto: column('SGP:str', "The bind's kind of socket", {
+    L: (_, { port, settings }) =>
+      port && (settings.quic === null ? STREAM_PROTOCOLS : QUIC_PROTOCOLS)[port.local.family],
+  }),
+  cli_abrt: total('Streams that the client gave up', {
+    B: failures('client_aborted'),
+    S: (counters) => counters.abandoned,
+  }),
   srv_abrt: total(
     'Streams in which the server closed too early',
     upstream(failures('server_closed')),
@@ -176,13 +257,16 @@ export const COLUMNS: Record<string, Column | undefined> = {
   ...timings('rtime', 'responseTime', 'from then to the response head'),
   ...timings('ttime', 'totalTime', 'that a stream took'),
   addr: {
-    ...column('CGS:str', "The server's address", {
+    ...column('CGS:str', "The server's or the bind's address", {
+      L: (_, { port }) =>
+        port && (port.local.family === 'unix' ? 'unix' : formatAddress(port.local)),
       S: (_, { target, address }) => (target.family === 'unix' ? 'unix' : address),
     }),
     level: 'operator',
   },
   mode: column('CGS:str', 'http or tcp', {
     F: (_, { settings }) => settings.mode,
+    L: (_, { listener }) => listener.settings.mode,
     B: (_, { settings }) => settings.mode,
     S: (_, { cluster }) => cluster.settings.mode,
   }),
@@ -192,14 +276,20 @@ export const COLUMNS: Record<string, Column | undefined> = {
   conn_rate_max: column('MMP:u32', 'The highest conn_rate', {
     F: (counters) => counters.connectionRate.max,
   }),
-  conn_tot: total('Connections accepted', { F: (counters) => counters.connections }),
-  dcon: total('Connections that connection rules refused', {
-    F: (counters) => counters.deniedConnections,
-  }),
-  dses: total('Connections that session rules refused', {
-    F: (counters) => counters.deniedSessions,
-  }),
+  conn_tot: total(
+    'Connections accepted',
+    downstream((counters) => counters.connections),
+  ),
+  dcon: total(
+    'Connections that connection rules refused',
+    downstream((counters) => counters.deniedConnections),
+  ),
+  dses: total(
+    'Connections that session rules refused',
+    downstream((counters) => counters.deniedSessions),
+  ),
   connect: total('Connects that succeeded or failed', {
+    B: (counters) => counters.connections + failedConnects(counters) + counters.retriedConnects,
     S: (counters) => counters.connections + failedConnects(counters),
   }),
   reuse: total(
@@ -211,7 +301,7 @@ export const COLUMNS: Record<string, Column | undefined> = {
     S: (_, { cluster, settings }, _now, { engine }) =>
       settings.pool.maxIdle ?? engine.store.get('cluster', cluster.name)?.spec.pool?.maxIdle,
   }),
-  eint: total('Internal errors', { F: failures('internal_error'), B: failures('internal_error') }),
+  eint: total('Internal errors', all(failures('internal_error'))),
   used_conn_cur: column('MGP:u32', 'Connections in use', {
     S: (counters, server) => counters.activeConnections - server.idleConnections,
   }),

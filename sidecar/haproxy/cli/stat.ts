@@ -6,7 +6,8 @@ import type { Engine } from '../../runtime/engine.js';
 import type { Listener } from '../../stream/listener.js';
 import type { Cluster } from '../../upstream/cluster.js';
 import type { Server } from '../../upstream/server.js';
-import { oneOf, takeOptions } from '../config/values.js';
+import { takeOptions } from '../config/values.js';
+import { bindsOf, type BindView } from './binds.js';
 import type { Column } from './columns.js';
 import {
   endOf,
@@ -21,22 +22,30 @@ import { jsonList, jsonOf, jsonSchema, typedLine, type Field, type Value } from 
 import { proxyFilter } from './names.js';
 import { COLUMN_NAMES, COLUMNS } from './stat-columns.js';
 
-export type Row =
+/** The rows of those that always have counters. */
+export type MainRow =
   { kind: 'F'; owner: Listener } | { kind: 'B'; owner: Cluster } | { kind: 'S'; owner: Server };
 
+export type Row = MainRow | { kind: 'L'; owner: BindView };
+
 const KINDS = {
+  L: { bit: 8, name: 'Listener' },
   F: { bit: 1, name: 'Frontend' },
   B: { bit: 2, name: 'Backend' },
   S: { bit: 4, name: 'Server' },
 };
 
+/** Totals, rates and ages. */
+const PERSISTENT_FORMS = /^(MCP:u64|MRP|MAP)/;
+
 export function proxyOf({ kind, owner }: Row): Listener | Cluster {
+  if (kind === 'L') return owner.listener;
   return kind === 'S' ? owner.cluster : owner;
 }
 
 /** By id, which is the order of a haproxy.cfg. A backend comes after its servers. */
-export function rowsOf({ listeners, clusters }: Engine): Row[] {
-  const rows: Row[] = [...listeners.serving.values()].map(({ listener }) => ({
+export function rowsOf({ listeners, clusters }: Engine): MainRow[] {
+  const rows: MainRow[] = [...listeners.serving.values()].map(({ listener }) => ({
     kind: 'F',
     owner: listener,
   }));
@@ -48,6 +57,15 @@ export function rowsOf({ listeners, clusters }: Engine): Row[] {
   return rows.sort((a, b) => proxyOf(a).settings.id - proxyOf(b).settings.id);
 }
 
+/** With a row for each counted bind, after its frontend's. */
+export function allRowsOf(engine: Engine): Row[] {
+  return rowsOf(engine).flatMap((row): Row[] => {
+    const binds = row.kind === 'F' ? bindsOf(engine, row.owner) : [];
+    const counted = binds.filter(({ counters }) => counters !== null);
+    return [row, ...counted.map((owner): Row => ({ kind: 'L', owner }))];
+  });
+}
+
 export function read(
   column: Column,
   { kind, owner }: Row,
@@ -56,6 +74,7 @@ export function read(
 ): Value {
   const { now } = session.engine.clock;
   if (kind === 'F') return column.F?.(counters, owner, now, session);
+  if (kind === 'L') return column.L?.(counters, owner, now, session);
   if (kind === 'B') return column.B?.(counters, owner, now, session);
   return column.S?.(counters, owner, now, session);
 }
@@ -67,8 +86,9 @@ export function fieldsOf(row: Row, session: CliSession): Field[] {
     const column = COLUMNS[name];
     if (column === undefined || !permits(session, column.level ?? 'user')) continue;
     const value = read(column, row, counters, session);
-    if (value !== undefined)
-      fields.push({ position, name, form: column.form, about: column.about, value });
+    if (value === undefined) continue;
+    const { form, about } = column;
+    fields.push({ position, name, form, about, value, persistent: PERSISTENT_FORMS.test(form) });
   }
   return fields;
 }
@@ -89,8 +109,13 @@ function* asCsv(rows: Row[], session: CliSession): Generator<string> {
   }
 }
 
+function idOf({ kind, owner }: Row): number {
+  if (kind === 'L') return owner.settings.id;
+  return kind === 'S' ? owner.id : 0;
+}
+
 function idsOf(row: Row): { proxyId: number; id: number } {
-  return { proxyId: proxyOf(row).settings.id, id: row.kind === 'S' ? row.owner.id : 0 };
+  return { proxyId: proxyOf(row).settings.id, id: idOf(row) };
 }
 
 function* asTyped(rows: Row[], session: CliSession, described: boolean): Generator<string> {
@@ -127,11 +152,12 @@ function takeSelection(words: Words, engine: Engine): (row: Row) => boolean {
   return (row) =>
     wanted(proxyOf(row)) &&
     (types & KINDS[row.kind].bit) !== 0 &&
-    (row.kind !== 'S' || id === -1 || row.owner.id === id);
+    (row.kind === 'F' || row.kind === 'B' || id === -1 || idOf(row) === id);
 }
 
 function showStat(words: Words, session: CliSession): Iterable<Output> {
-  if (words.accept('domain')) oneOf(words, ['proxy']);
+  if (words.accept('domain') && !words.accept('proxy'))
+    throw new Error('Invalid statistics domain.');
   const tests = [takeSelection(words, session.engine)];
   const servers = (test: (server: Server) => boolean): unknown =>
     tests.push((row) => row.kind !== 'S' || test(row.owner));
@@ -143,7 +169,7 @@ function showStat(words: Words, session: CliSession): Iterable<Output> {
     up: () => servers(({ up }) => up),
     'no-maint': () => servers(({ state }) => state !== 'maint'),
   });
-  const rows = rowsOf(session.engine).filter((row) => tests.every((test) => test(row)));
+  const rows = allRowsOf(session.engine).filter((row) => tests.every((test) => test(row)));
   return formatRows(rows, session, output.format, output.described);
 }
 
@@ -165,7 +191,7 @@ export const statCommands: Commands = {
       const everything = words.accept('all');
       endOf(words);
       if (everything) needLevel(session, 'admin');
-      for (const { owner } of rowsOf(session.engine)) {
+      for (const { owner } of allRowsOf(session.engine)) {
         owner.counters?.clearMaxima();
         if (everything) owner.counters?.clearTotals();
       }

@@ -6,11 +6,10 @@ import type { Engine } from '../../runtime/engine.js';
 import { Stream } from '../../stream/stream.js';
 import { textOf } from '../config/lines.js';
 import { takeOptions, takeTime } from '../config/values.js';
+import { STREAM_PROTOCOLS } from './binds.js';
 import { takeOr } from './checks.js';
 import { endOf, type Commands } from './command.js';
 import { takeCluster, takeLiveServer } from './names.js';
-
-const PROTOCOLS = { ipv4: 'tcpv4', ipv6: 'tcpv6', unix: 'unix_stream' };
 
 /** A copy, so that a slow reader is not given later streams without end. */
 function streamsOf(engine: Engine): Stream[] {
@@ -36,7 +35,7 @@ function ageOf({ clock, startedAt }: Stream): number {
 function summaryOf(stream: Stream, withUri: boolean): string {
   const { source, listener, cluster, attempt, request, originalTarget } = stream;
   const fields = [
-    `proto=${PROTOCOLS[source.family]}`,
+    `proto=${STREAM_PROTOCOLS[source.family]}`,
     `src=${formatAddress(source)}`,
     `fe=${listener.name}`,
     `be=${cluster?.name ?? '<NONE>'}`,

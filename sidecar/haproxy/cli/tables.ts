@@ -48,8 +48,8 @@ function takeKey(words: Words, { settings }: Table): Key {
 function takeEntry(words: Words, table: Table): Row | null {
   if (words.accept('key')) return table.find(takeKey(words, table));
   if (!words.accept('ptr')) return null;
-  const text = takeOr(words, 'Pointer expected (0x notation)');
-  if (!/^0x[\da-f]+$/i.test(text)) throw new Error('Pointer expected (0x notation)');
+  const text = takeOr(words, 'Pointer expected (0xffff notation)');
+  if (!/^0x[\da-f]+$/i.test(text)) throw new Error('Pointer expected (0xffff notation)');
   const row = Number(text);
   // A removed row still has its last key, which then leads elsewhere or nowhere.
   if (row !== NO_ROW && row < table.end && table.find(table.keyOf(row)) === row) return row;

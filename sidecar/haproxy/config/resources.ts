@@ -170,6 +170,7 @@ function listenerOf(proxy: Proxy, whole: Whole): Resource {
   return resourceOf('listener', place, listener, {
     binds: proxy.binds.map(({ value, place: at }) => ({
       value: {
+        counted: options['socket-stats'] || undefined,
         backlog,
         protocol:
           mode === 'http' && options['disable-h2-upgrade'] && !value.tls ? 'http1' : undefined,

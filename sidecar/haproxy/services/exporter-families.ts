@@ -4,6 +4,7 @@ import { Counters } from '../../base/counters.js';
 import { readManifest } from '../../base/manifest.js';
 import { CHECK_STATUSES } from '../../upstream/checks/health.js';
 import type { Server } from '../../upstream/server.js';
+import { bindsOf, bindStatus, type BindView } from '../cli/binds.js';
 import type { CliSession } from '../cli/command.js';
 import type { Value } from '../cli/fields.js';
 import { figuresOf } from '../cli/info.js';
@@ -22,6 +23,7 @@ const SERVER_STATES = [...PROXY_STATES, 'MAINT', 'DRAIN', 'NOLB'];
 const CHECK_STATES = Object.entries(CHECK_STATUSES)
   .filter(([, { result }]) => result !== 'unknown' && result !== 'neutral')
   .map(([name]) => name);
+const BIND_STATES = ['WAITING', 'OPEN', 'FULL'];
 const CODES = ['1xx', '2xx', '3xx', '4xx', '5xx', 'other'];
 
 function* each<T>(items: Iterable<T>, samplesOf: (item: T) => Sample[]): Generator<Sample> {
@@ -37,11 +39,12 @@ function tally(labels: Labels, states: readonly string[], present: readonly stri
 }
 
 function labelsOf(row: Row): Labels {
+  if (row.kind === 'L') return { proxy: row.owner.listener.name, listener: row.owner.name };
   return { proxy: proxyOf(row).name, ...(row.kind === 'S' && { server: row.owner.name }) };
 }
 
 function serversOf(row: Row): Server[] {
-  if (row.kind === 'F') return [];
+  if (row.kind === 'F' || row.kind === 'L') return [];
   return row.kind === 'S' ? [row.owner] : [...row.owner.servers.values()];
 }
 
@@ -61,6 +64,7 @@ function checkStates(row: Row): Sample[] {
 
 function* ofRows(kind: Row['kind'], session: CliSession, all: readonly Row[]): Generator<Family> {
   const rows = all.filter((row) => row.kind === kind);
+  const http = rows.filter((row) => proxyOf(row).settings.mode !== 'tcp');
   const unused = new Counters();
   // `clear counters` is left out: to Prometheus, a total that falls is a restart.
   const valueOf = (name: string, row: Row): Value => {
@@ -76,11 +80,11 @@ function* ofRows(kind: Row['kind'], session: CliSession, all: readonly Row[]): G
       const value = valueOf(column, row);
       return value === undefined && sparse ? [] : [[labelsOf(row), Number(value) / divisor]];
     };
-    yield [name, help, each(rows, sample)];
+    yield [name, help, each(name.startsWith('http_') ? http : rows, sample)];
   }
+  if (kind === 'L') return;
   const responses = (row: Row): Sample[] =>
     CODES.map((code) => [{ ...labelsOf(row), code }, valueOf(`hrsp_${code}`, row)]);
-  const http = rows.filter((row) => proxyOf(row).settings.mode === 'http');
   yield ['http_responses_total', 'Responses, by class of status', each(http, responses)];
   const proxyState = (row: Row): Sample[] =>
     tally(labelsOf(row), PROXY_STATES, [
@@ -111,33 +115,37 @@ function* ofProcess(session: CliSession): Generator<Family> {
   }
 }
 
-/** HAProxy's listener is a bind. */
-function* ofBinds({ engine: { listeners } }: CliSession): Generator<Family> {
-  const binds = [...listeners.serving.values()].flatMap(({ listener, version }) =>
-    version.binds.map((bind, index) => {
-      const [port] = listeners.ports.of([bind]);
-      const full = listener.counters.activeConnections >= listener.settings.limits.maxConnections;
-      // The binds of a range of ports have one name, and no two series may have the same labels.
-      const named =
-        bind.name && version.binds.findIndex(({ name }) => name === bind.name) === index;
-      const labels = { proxy: listener.name, listener: named ? bind.name : `sock-${index + 1}` };
-      return {
-        labels,
-        open: port?.connections.size ?? 0,
-        state: port ? (full ? 'FULL' : 'OPEN') : 'WAITING',
-      };
-    }),
-  );
+/** The binds of a range of ports have one name, and no two series may have the same labels. */
+function withOwnNames(binds: readonly BindView[]): BindView[] {
+  return binds.map((bind) => {
+    const isFirst = binds.find(({ name }) => name === bind.name) === bind;
+    return isFirst ? bind : { ...bind, name: `sock-${bind.settings.id}` };
+  });
+}
+
+/** HAProxy's listener is a bind. One that is not counted has only its state and its open connections. */
+function* ofBinds(session: CliSession): Generator<Family> {
+  const { engine } = session;
+  const rows = [...engine.listeners.serving.values()]
+    .flatMap(({ listener }) => withOwnNames(bindsOf(engine, listener)))
+    .map((owner) => ({ kind: 'L' as const, owner }));
+  const counted = rows.filter(({ owner }) => owner.counters !== null);
+  const shown = session.host.haproxy() === null ? rows : counted;
+  const open = ({ counters, port }: BindView): number =>
+    counters?.activeConnections ?? port?.connections.size ?? 0;
   yield [
     'current_sessions',
     "A bind's open connections",
-    each(binds, ({ labels, open }) => [[labels, open]]),
+    each(shown, (row) => [[labelsOf(row), open(row.owner)]]),
   ];
   yield [
     'status',
     '1 for the state that it is in',
-    each(binds, ({ labels, state }) => tally(labels, ['WAITING', 'OPEN', 'FULL'], [state])),
+    each(shown, (row) => tally(labelsOf(row), BIND_STATES, [bindStatus(row.owner)])),
   ];
+  if (counted.length === 0) return;
+  for (const family of ofRows('L', session, counted))
+    if (family[0] !== 'current_sessions') yield family;
 }
 
 function* ofTables({ engine }: CliSession): Generator<Family> {

@@ -2,7 +2,7 @@
 import type { Service } from '../../rules/views.js';
 import type { Engine } from '../../runtime/engine.js';
 import type { CliHost, CliSession } from '../cli/command.js';
-import { rowsOf } from '../cli/stat.js';
+import { allRowsOf } from '../cli/stat.js';
 import { plainAnswer, serviceOf, sessionOf, updatesApplied, type Answerer } from './answers.js';
 import { SCOPES, type Labels } from './exporter-families.js';
 
@@ -40,7 +40,7 @@ function* lines(
 ): Generator<string> {
   const isWanted = metricFilter(query);
   const hidesMaintenance = query.has('no-maint');
-  const rows = rowsOf(session.engine).filter(
+  const rows = allRowsOf(session.engine).filter(
     (row) => !(hidesMaintenance && row.kind === 'S' && row.owner.state === 'maint'),
   );
   for (const [scope, familiesOf] of Object.entries(SCOPES)) {

@@ -39,6 +39,8 @@ export const ACTIONS = new Map<string, { label?: string; command: string; rest?:
   ['arunn', { label: 'Mark the agent as up', command: 'set server', rest: ['agent', 'up'] }],
   ['adown', { label: 'Mark the agent as down', command: 'set server', rest: ['agent', 'down'] }],
   ['shutdown', { label: 'End all streams', command: 'shutdown sessions server' }],
+  ['stop', { command: 'set server', rest: ['state', 'drain'] }],
+  ['start', { command: 'set server', rest: ['state', 'ready'] }],
   ['enable', { command: 'enable server' }],
   ['disable', { command: 'disable server' }],
 ]);

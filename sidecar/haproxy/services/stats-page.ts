@@ -90,6 +90,10 @@ function cell(name: string, values: Values): string {
   return `<td${title}${values[name] === 0 ? ' class="zero"' : ''}>${shown(name, values[name])}</td>`;
 }
 
+function isListener({ kind }: Row): boolean {
+  return kind === 'F' || kind === 'L';
+}
+
 function legendOf({ kind }: Row, values: Values): string {
   const id = kind === 'S' ? values.sid : values.iid;
   const parts = kind === 'S' ? [values.addr] : [values.mode, values.algo];
@@ -112,7 +116,7 @@ function tableRow(row: Row, session: CliSession, { admin, legends }: StatsOption
     legends ? legendOf(row, values) : '',
   ];
   const tone = TONES.find(([pattern]) => pattern.test(String(values.status)))?.[1] ?? 'warn';
-  const cells = Object.keys(row.kind === 'F' ? LISTENER_TITLES : CLUSTER_TITLES).map((column) =>
+  const cells = Object.keys(isListener(row) ? LISTENER_TITLES : CLUSTER_TITLES).map((column) =>
     cell(column, values),
   );
   return `<tr${row.kind === 'B' ? ' class="total"' : ''}>
@@ -182,7 +186,7 @@ export function* page(
 ): Generator<string> {
   yield top(session, options, view);
   if (rows.length === 0) yield '<section>No listener or cluster matches.</section>';
-  const listeners = rows.filter(({ kind }) => kind === 'F');
+  const listeners = rows.filter(isListener);
   if (listeners.length > 0) {
     yield `<section><h2>Listeners</h2>${tableStart('Listener', LISTENER_TITLES)}`;
     for (const row of listeners) yield tableRow(row, session, options);
@@ -191,7 +195,7 @@ export function* page(
   // A cluster's own row follows those of its servers.
   let servers = 0;
   for (const row of rows) {
-    if (row.kind === 'F') continue;
+    if (row.kind === 'F' || row.kind === 'L') continue;
     const { name } = proxyOf(row);
     if (servers === 0) {
       yield `<section><h2>${escape(name)} <small>cluster</small></h2>`;

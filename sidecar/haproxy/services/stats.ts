@@ -5,7 +5,7 @@ import type { Service } from '../../rules/views.js';
 import type { Engine } from '../../runtime/engine.js';
 import type { CliHost, CliSession } from '../cli/command.js';
 import { jsonSchema } from '../cli/fields.js';
-import { formatRows, proxyOf, rowsOf, type Row } from '../cli/stat.js';
+import { allRowsOf, formatRows, proxyOf, type Row } from '../cli/stat.js';
 import {
   plainAnswer,
   serviceOf,
@@ -28,7 +28,7 @@ function isShown(row: Row, options: StatsOptions, { search, flags }: View): bool
 
 function report(session: CliSession, options: StatsOptions, view: View): Answer {
   const { format, flags } = view;
-  const rows = rowsOf(session.engine).filter((row) => isShown(row, options, view));
+  const rows = allRowsOf(session.engine).filter((row) => isShown(row, options, view));
   const refresh =
     options.refresh > 0 && !flags.includes('norefresh') ? ['refresh', String(options.refresh)] : [];
   if (format === 'html')
@@ -62,7 +62,11 @@ export function answerer(engine: Engine, host: CliHost): Answerer {
     const result = options.admin
       ? await act(context, sessionOf(engine, host, 'admin'), options)
       : 'DENY';
-    return { status: 303, fields: ['location', linkTo(view, `st=${result}`)], body: [] };
+    return {
+      status: 303,
+      fields: ['content-type', 'text/plain', 'location', linkTo(view, `st=${result}`)],
+      body: [],
+    };
   };
 }
 

@@ -6,6 +6,7 @@ import type { Table } from '../../tables/table.js';
 import { parseBounded } from '../sample.js';
 
 export const MAX_COUNTER = 99;
+const WRAP = 2 ** 32;
 
 /** Undefined if the table does not store it. */
 export type Measuring = (table: Table, row: Row) => number | undefined;
@@ -44,7 +45,12 @@ export class Cell {
   write(table: Table, row: Row, how: 'add' | 'set', value: number): void {
     const column = this.columnOf(table);
     if (column === undefined) return;
-    column[how](row, this.placeIn(column), value, table.clock.now);
+    const { now } = table.clock;
+    const place = this.placeIn(column);
+    // A counter has 32 bits, so that adding the largest number takes one away.
+    const wraps =
+      how === 'add' && column.period === 0 && column.read(row, place, now) + value >= WRAP;
+    column[how](row, place, wraps ? value - WRAP : value, now);
     table.touch(row);
   }
 
@@ -63,13 +69,13 @@ export class Cell {
 export function adder(
   suffix: string,
   index: number,
-): (table: Table, row: Row, amount?: number) => number | undefined {
+): (table: Table, row: Row, amount?: number) => number {
   const count = new Cell('gpc', suffix, index);
   const rate = new Cell('gpc', suffix, index, '_rate');
   return (table, row, amount = 1) => {
     count.write(table, row, 'add', amount);
     rate.write(table, row, 'add', amount);
-    return count.read(table, row) ?? rate.read(table, row);
+    return count.read(table, row) ?? rate.read(table, row) ?? 0;
   };
 }
 

@@ -3,6 +3,7 @@ import { NO_ROW, type Row } from '../../tables/rows.js';
 import type { Table } from '../../tables/table.js';
 import type { RuleContext, Site } from '../context.js';
 import { connectionFetches } from '../fetches/connection.js';
+import { fromBytes } from '../fetches/define.js';
 import type { Convert, Converter, Fetch, Read } from '../keyword.js';
 import { parseBounded, parseInteger, type Sample } from '../sample.js';
 import { keyOf, sampleOf } from './keys.js';
@@ -22,7 +23,7 @@ import type { Tracker } from './tracker.js';
 /** The counters that have keywords of their own, as in sc0_conn_cur. */
 const NAMED_COUNTERS = ['0', '1', '2'];
 
-/** Gives `absent` for a key that has no entry, and nothing for a sample that is no key. */
+/** Gives `absent` for a key that has no entry, and for a sample that is no key. */
 function lookUp(
   reference: TableReference,
   read: (table: Table, row: Row) => Sample | undefined,
@@ -32,7 +33,8 @@ function lookUp(
   return (sample, context) => {
     const table = reference.get(context);
     const key = table && keyOf(sample, table.settings);
-    if (table === undefined || key === undefined) return undefined;
+    if (table === undefined) return undefined;
+    if (key === undefined) return absent;
     const row = makes ? table.obtain(key) : table.find(key);
     return row === NO_ROW ? absent : read(table, row);
   };
@@ -81,9 +83,7 @@ function byCounter(measure: Measure): Fetch {
     compile(args, site) {
       const [read, [counter, name]] = prepare(measure, args);
       const find = trackerOf(counter);
-      const elsewhere = name
-        ? lookUp(new TableReference(name, site), read, 0, measure.writes)
-        : null;
+      const elsewhere = name ? lookUp(new TableReference(name, site), read, 0) : null;
       return (context) => {
         const tracker = find(context);
         if (tracker === null) return undefined;
@@ -132,14 +132,11 @@ const tracked: Fetch = {
   names: ['sc_tracked'],
   args: 'counter[,table]',
   type: 'bool',
-  summary: 'Whether the counter tracks an entry; with a table, whether its key has one there.',
+  summary: 'Whether the counter tracks an entry. The table makes no difference.',
   compile([counter, name], site) {
     const find = trackerOf(counter);
-    const isIn = name ? lookUp(new TableReference(name, site), () => true, false) : () => true;
-    return (context) => {
-      const tracker = find(context);
-      return tracker !== null && isIn(sampleOf(tracker.key, tracker.table.settings), context);
-    };
+    if (name) site.need({ kind: 'stickTable', name: fromBytes(name) });
+    return (context) => find(context) !== null;
   },
 };
 

@@ -24,9 +24,12 @@ function faultOfStatus({ listener }: RuleContext, status: number): Tally | null 
 }
 
 /** For a stream that has ended otherwise than with a server's whole response. */
-function faultOfEnd({ failure, request, attempt }: RuleContext): Tally | null {
+function faultOfEnd({ failure, request, response, attempt, state }: RuleContext): Tally | null {
+  if (state.challenge !== null) return ERRORS;
   switch (failure?.kind) {
     case 'denied':
+      // A rule that only closes the connection has not told the client of an error.
+      return attempt === null && response !== null ? ERRORS : null;
     case 'tarpitted':
       return attempt === null ? ERRORS : null;
     case 'bad_response':

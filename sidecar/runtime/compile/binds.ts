@@ -20,6 +20,7 @@ import { titleOf } from './protocols.js';
 import { compileAcceptor } from './transport.js';
 
 export interface BindSettings extends BindIdentity {
+  readonly counted: boolean;
   readonly fileMode: number | undefined;
   readonly fileUser: string | undefined;
   readonly fileGroup: string | undefined;
@@ -148,6 +149,7 @@ export function compileBinds({ name, binds = [], mode, timeouts }: spec.Listener
         ipv6Only: bind.ipv6Only === true,
         reusePort,
         name: bind.name ?? '',
+        counted: bind.counted === true,
         id: bind.id ?? index + 1,
         backlog: inRange(['backlog'], bind.backlog ?? 4096, 1, 1 << 20),
       };

@@ -20,6 +20,7 @@ import {
 } from '../../net/address.js';
 import type { Driver, ListeningSocket, ListenOptions } from '../../net/driver.js';
 import type { Socket } from '../../net/socket.js';
+import { countWhileOpen, ownCounters } from '../../stream/bind-counters.js';
 import { admit } from '../../stream/admission.js';
 import {
   MAX_HOPS,
@@ -250,7 +251,7 @@ export class Port implements DownstreamHost {
 
   private refuse(session: Session, reason: string): string {
     session.refusal = `the connection is no longer allowed: ${reason}`;
-    this.owner.counters.deniedSessions++;
+    this.countDeniedSession();
     const client = `${this.owner.name}: ${formatAddress(session.source)}`;
     session.socket.driver.complaints.warn('listener', `${client}: ${session.refusal}`);
     return session.refusal;
@@ -273,6 +274,12 @@ export class Port implements DownstreamHost {
     }
     session.close();
     this.release(connection);
+  }
+
+  private countDeniedSession(): void {
+    this.owner.counters.deniedSessions++;
+    const own = ownCounters(this.owner, this.bind);
+    if (own !== null) own.deniedSessions++;
   }
 
   private release(connection: DownstreamConnection): void {
@@ -334,6 +341,8 @@ export class Port implements DownstreamHost {
       (bind.socket?.transparent === true && socket.local.port !== this.local.port);
     // QUIC has shaken hands before it comes here, out of the sight of any review.
     if (bind.quic !== null) session.awaitsReview = true;
+    const own = ownCounters(owner, bind);
+    if (own !== null) own.connections++;
     counters.connections++;
     counters.connectionRate.add(session.acceptedAt);
     if (bind.originalDestination !== null && session.givenDestination === null) {
@@ -342,6 +351,7 @@ export class Port implements DownstreamHost {
     }
     if (rules !== null && !admit(owner, rules.connection, session)) {
       counters.deniedConnections++;
+      if (own !== null) own.deniedConnections++;
       return session.close();
     }
     session.connectionSource = session.source;
@@ -352,6 +362,7 @@ export class Port implements DownstreamHost {
     if (++counters.activeConnections > counters.maxConnections)
       counters.maxConnections = counters.activeConnections;
     owner.shared.connections++;
+    if (own !== null) countWhileOpen(own, session);
     if (ready) this.startMux(session, mode, bind.protocol);
     else this.start(new (handshakes().Handshake)(session, this));
   }
@@ -383,7 +394,7 @@ export class Port implements DownstreamHost {
     const { rules } = this.settings;
     const passes = rules === null || admit(this.owner, rules.session, session);
     if (passes && this.passesFilters(session)) return true;
-    this.owner.counters.deniedSessions++;
+    this.countDeniedSession();
     return false;
   }
 

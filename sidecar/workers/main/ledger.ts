@@ -4,6 +4,7 @@ import { MetricsReader } from '../../admin/metrics/reader.js';
 import type { SidecarView } from '../../admin/sidecar-view.js';
 import { Counters } from '../../base/counters.js';
 import { forgetOldRoutes } from '../../stream/accounting.js';
+import { countersOfBind } from '../../stream/bind-counters.js';
 import { SeriesTable } from '../../base/series.js';
 import type { Report, Totals } from '../protocol.js';
 import {
@@ -81,6 +82,7 @@ export class Ledger {
     if (kind === 'server') return clusters.get(name)?.servers.get(part)?.liveCounters;
     const listener = listeners.get(name)?.listener;
     if (kind === 'listener' || listener === undefined) return listener?.counters;
+    if (kind === 'bind') return countersOfBind(listener, Number(part));
     if (!listener.routeCounters.has(part)) {
       if (listener.routeCounters.size >= 2 * listener.settings.router.routes.length)
         forgetOldRoutes(listener);

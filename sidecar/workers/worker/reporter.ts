@@ -1,4 +1,5 @@
 // Says what a worker has counted since it last said so.
+import { bindCountersOf } from '../../stream/bind-counters.js';
 import type { MetricsReader } from '../../admin/metrics/reader.js';
 import type { SidecarView } from '../../admin/sidecar-view.js';
 import type { Counters, Exemplar } from '../../base/counters.js';
@@ -64,6 +65,8 @@ export class Reporter {
       const own = this.tally(['listener', name, ''], listener.counters, {});
       if (own.length === 0) continue;
       yield* own;
+      for (const [id, counters] of bindCountersOf(listener))
+        yield* this.tally(['bind', name, String(id)], counters, {});
       for (const [route, counters] of listener.routeCounters)
         yield* this.tally(['route', name, route], counters, {});
     }

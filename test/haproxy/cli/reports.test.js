@@ -78,7 +78,7 @@ test('the three forms of show stat agree, and filters choose rows', async (t) =>
   const { ask, push } = await startWithCli(t);
   t.regex(
     await ask('show stat app 4 -1 typed desc'),
-    /^S\.0\.1\.17\.status\.1:SGP:str:no check:"The state"$/m,
+    /^S\.0\.1\.17\.status\.1:SGPV:str:no check:"The state"$/m,
   );
   const csv = rowsOf(await ask('show stat'));
   const json = JSON.parse(await ask('show stat json'));

@@ -1,6 +1,8 @@
 // Listeners and clusters as HAProxy's proxies, with their servers.
 import type * as spec from '../../../model/generated/types.js';
 import { hostname } from 'node:os';
+import { loadPart } from '../../../base/load.js';
+import type { BindView } from '../../../haproxy/cli/binds.js';
 import { SOURCES } from '../../../model/resource.js';
 import { toByteString } from '../../../net/latin1.js';
 import { LOG_LEVELS } from '../../../rules/sample.js';
@@ -131,6 +133,20 @@ function frontendCommand(name: string): Methods<Proxy>[string] {
     runCommands(proxy.script, job, [{ name, words: [toByteString(proxy.name)] }]);
 }
 
+const BIND: LuaClass<{ script: Script; bind: BindView }> = {
+  name: 'Listener',
+  methods: {
+    get_stats: ({ script, bind }) =>
+      bind.counters === null ? {} : statsOf(script, { kind: 'L', owner: bind }),
+  },
+};
+
+function bindHandles({ script, listener }: Proxy): Value {
+  const { bindsOf } = loadPart(() => import('../../../haproxy/cli/binds.js'));
+  const binds = listener === undefined ? [] : bindsOf(script.liveEngine, listener);
+  return new Map(binds.map((bind) => [toByteString(bind.name), handle(BIND, { script, bind })]));
+}
+
 function mailersOf({ script, name }: Proxy): Value {
   const { emailAlert, stateLog } = script.liveEngine.store.get('cluster', name)?.spec ?? {};
   if (emailAlert === undefined) return undefined;
@@ -175,6 +191,7 @@ const PROXY: LuaClass<Proxy> = {
     const { script } = proxy;
     if (name === 'name') return toByteString(proxy.name);
     if (name === 'uuid') return String(proxy.id);
+    if (name === 'listeners') return bindHandles(proxy);
     if (name === 'servers')
       return new Map(
         proxy.servers.map((one) => [toByteString(one.name), serverHandle(script, one)]),

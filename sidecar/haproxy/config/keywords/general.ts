@@ -28,7 +28,7 @@ const TIMEOUTS = {
 } as const;
 
 const INERT_OPTIONS = `splice-auto splice-request splice-response tcp-smart-accept tcp-smart-connect
-  http-no-delay contstats socket-stats`.split(/\s+/);
+  http-no-delay contstats`.split(/\s+/);
 
 const WITHOUT_EFFECT = [
   'description',
@@ -75,6 +75,7 @@ export const generalKeywords: Keywords<ProxySite> = {
     ]),
   ),
   ...switches([
+    'socket-stats',
     'abortonclose',
     'http-buffer-request',
     'disable-h2-upgrade',
