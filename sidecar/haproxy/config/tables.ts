@@ -11,8 +11,28 @@ import { oneOf, takeOptions, takeTime } from './values.js';
 
 const KEY_TYPES = ['ip', 'ipv4', 'ipv6', 'integer', 'string', 'binary'] as const;
 
+/** An array, and the single data types that it stands in for. */
+const ARRAYS = { gpc: ['gpc0', 'gpc1'], gpt: ['gpt0'], gpc_rate: ['gpc0_rate', 'gpc1_rate'] };
+
+/** Of a data type that is given twice, the first counts. */
+function distinctTypes(given: readonly string[], { place, whole }: LineSite): string[] {
+  const types = new Map<string, string>();
+  for (const text of given.filter((one) => one !== '')) {
+    const [name] = text.split('(');
+    if (types.has(name)) whole.notices.push(`${place}  ${name} is stored already`);
+    else types.set(name, text);
+  }
+  for (const [array, singles] of Object.entries(ARRAYS)) {
+    const single = singles.find((name) => types.has(name));
+    if (single !== undefined && types.has(array))
+      throw new Error(`a table cannot store both ${array} and ${single}`);
+  }
+  return [...types.values()];
+}
+
 /** Reads the arguments of a `stick-table` line, or of a `table` line after its name. */
-export function takeTable(name: string, words: Words, { whole }: LineSite): StickTable {
+export function takeTable(name: string, words: Words, site: LineSite): StickTable {
+  const { whole } = site;
   const table: StickTable = { name };
   takeOptions(words, {
     type() {
@@ -37,6 +57,7 @@ export function takeTable(name: string, words: Words, { whole }: LineSite): Stic
   });
   if (table.keyType === undefined) throw new Error('"type" is missing');
   if (!table.size) throw new Error('a table needs a "size" above 0');
+  if (table.store) table.store = distinctTypes(table.store, site);
   return table;
 }
 
@@ -60,12 +81,13 @@ export function withServerColumns(resources: readonly Resource[]): Resource[] {
 
 /** Throws if a rule's use of tables is one that HAProxy would refuse where it stands. */
 export function checkTracking(rule: readonly string[], { proxy, whole }: ProxySite): void {
-  const counter = /^track-sc(\d+)$/.exec(rule[0] ?? '')?.[1];
+  const [, tracked, written] = /^(?:track-sc(\d+)|sc-.*[(,](\d+)\))$/.exec(rule[0] ?? '') ?? [];
+  const counter = tracked ?? written;
   const { stickCounters = 3 } = whole.global;
   if (counter === undefined) return;
   if (Number(counter) >= stickCounters)
     throw new Error(`there are ${stickCounters} counters; raise tune.stick-counters`);
-  if (proxy.kind === 'defaults' && rule[2] !== 'table')
+  if (tracked !== undefined && proxy.kind === 'defaults' && rule[2] !== 'table')
     throw new Error(`in defaults, ${rule[0]} must name its table`);
 }
 

@@ -1,7 +1,7 @@
 // The runtime CLI, stick tables and statistics, as HAProxy 3.4 answers.
 import test from 'ava';
 import { rowsOf } from '#support/cli.js';
-import { serve } from '#support/manual.js';
+import { check, serve } from '#support/manual.js';
 import { send, startOrigin } from '#support/origin.js';
 import { until } from '#support/wire.js';
 
@@ -176,4 +176,19 @@ test("Lua reads the statistics of a proxy's binds", async (t) => {
     },
   );
   t.is((await send(ports.IN)).body, 'door 1');
+});
+
+test('tables are declared and named within the same bounds', async (t) => {
+  for (const [lines, valid] of [
+    ['stick-table type ip size 1 store gpc0,gpc0,', true],
+    ['stick-table type ip size 1 store gpc1,gpc(2)', false],
+    ['stick-table type ip size 1 store gpt(2) store gpt0', false],
+    ['http-request sc-add-gpc(7,2) 1', true],
+    ['http-request sc-add-gpc(0,3) 1', false],
+    ['stats show-node shop.1', true],
+    ['stats show-node shop/1', false],
+  ]) {
+    const text = `${DEFAULTS}\nlisten shop\n bind 127.0.0.1:8080\n ${lines}`;
+    t.like(await check(t, text), { valid }, lines);
+  }
 });

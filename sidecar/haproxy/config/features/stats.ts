@@ -82,6 +82,13 @@ function takeUser(words: Words): User {
   return { name, insecurePassword: password.join(':') };
 }
 
+function takeNodeName(words: Words): string {
+  const name = words.take('the name');
+  if (!/^[\w.-]+$/.test(name))
+    throw new Error('a node name has only letters, digits, ".", "-" and "_"');
+  return name;
+}
+
 function takeSeconds(words: Words): number {
   const text = words.take('the time');
   return Math.ceil(takeTime(new Words([/^\d+$/.test(text) ? `${text}s` : text])) / 1000);
@@ -151,7 +158,7 @@ export const stats: Feature = {
     'stats show-modules': null,
     'stats show-desc': keyword((own, words) => (own.description = words.takeRest().join(' '))),
     'stats show-node': keyword(({ options }, words) => {
-      options.node = words.rest().length > 0 ? ['node', words.take('the name')] : ['show-node'];
+      options.node = words.rest().length > 0 ? ['node', takeNodeName(words)] : ['show-node'];
     }),
     'stats admin': only(
       PROXIES,
