@@ -53,7 +53,9 @@ function listSets({ engine, host }: CliSession): Listed[] {
       one?.users.push([user, need]);
     }
   }
-  for (const { name, uses } of listed.values()) {
+  for (const { name, set, uses } of listed.values()) {
+    // An ACL with -M reads its file as a map, and matches only the keys.
+    if ([...set.indexes.values()].some(({ lookup }) => lookup.values === null)) uses.add('acl');
     if (uses.size === 0)
       uses.add(engine.store.get('patternSet', name)?.spec.entries ? 'map' : 'acl');
   }

@@ -100,3 +100,14 @@ test('a large table is shown and cleared over many turns', async (t) => {
   t.true(counts.size > 5);
   t.is(await cleared, '\n');
 });
+
+test('a table of more than 100,000 entries is listed as it was filled', async (t) => {
+  const { ask, table } = await start(t, { keyType: 'integer', size: 100_001 });
+  for (let key = 0; key <= 100_000; key++) table.obtain(key);
+  for (const key of [1, 2, 3, 4, 5]) await ask(`set table t key ${key} data.gpc0 1`);
+  const listed = async () =>
+    (await ask('show table t data.gpc0 eq 1')).match(/(?<=key=)\d/g).join('');
+  t.is(await listed(), '12345');
+  await ask('clear table t key 0');
+  t.not(await listed(), '12345');
+});
