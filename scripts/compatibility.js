@@ -21,14 +21,7 @@ const [SUPPORTED, PARTIAL, INERT, REFUSED] = STATES;
 const BUILT_IN_SECTIONS = ['global', 'defaults', 'frontend', 'backend', 'listen'];
 const ONLY_ON_CLI_SOCKETS = ['expose-fd', 'level', 'severity-output'];
 
-const REVERSE_HTTP = 'Reverse HTTP (`rhttp@`) is not built';
 const FAILING_CASES = [
-  ['reverse_connect_full', REVERSE_HTTP],
-  ['reverse_server', REVERSE_HTTP],
-  [
-    'protocol_upgrade',
-    'For an upgrade that an HTTP/2 server cannot take, it expects a reset of a stream that was never opened, which RFC 9113 forbids. Pillion answers 502, and sends the server nothing',
-  ],
   [
     'http_reuse_be_transparent',
     'It expects an idle connection to a second destination to be dropped, with `http-reuse always` and room in the pool. Pillion keeps and reuses it',

@@ -74,7 +74,8 @@ function findCertificate(_algorithm: string, given: string, site: Site): FindKey
   const read = VARIABLE.test(given) ? readVariable(given) : null;
   const name = asName(given);
   const inFile = read === null && site.local && existsSync(name) ? publicKeyIn(name, site) : null;
-  if (read === null && inFile === null) site.need({ kind: 'secret', name });
+  // HAProxy lets the CLI bring the certificate later, and until then no token verifies.
+  if (read === null && inFile === null && !site.asHaproxy) site.need({ kind: 'secret', name });
   return (context, used) => {
     if (used.startsWith('HS')) return Result.RefusedAlgorithm;
     const { secrets } = context.listener.shared;

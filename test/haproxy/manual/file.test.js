@@ -26,6 +26,9 @@ const verdicts = test.macro(async (t, expected, rows) => {
 test('slips that are passed over in silence', verdicts, 'valid', [
   'stats enable; stats realm Two Words; balance roundrobin please',
   'backend app for the shop',
+  'server-template web 2 127.0.0.1:1; server-template web 1-3 127.0.0.1:2',
+  'ring recent; backing-file DIR/recent',
+  'http-request deny unless { http_auth_bearer,jwt_verify_cert(RS256,DIR/later.pem) 1 }',
   'log $PILLION_UNSET:$PILLION_UNSET local0',
   'declare capture response len 50000',
   'bind 0:8002; bind 127.1:8003; bind stream+127.0.0.1:8004; bind mptcp4@127.0.0.1:8005',

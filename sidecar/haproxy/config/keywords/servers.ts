@@ -87,6 +87,17 @@ function addServer(name: string, words: Words, site: ProxySite): void {
   proxy.servers.push({ value, place });
 }
 
+/** HAProxy lets a template repeat a name. Here a name is a server's identity, so the later one gets a suffix. */
+function unusedName(name: string, { proxy, place, whole }: ProxySite): string {
+  const isTaken = (one: string): boolean =>
+    proxy.servers.some(({ value }) => value.name === `${proxy.name}/${one}`);
+  let unused = name;
+  for (let copy = 2; isTaken(unused); copy++) unused = `${name}.${copy}`;
+  if (unused !== name)
+    whole.notices.push(`${place}  "${name}" is taken, so this one is "${unused}"`);
+  return unused;
+}
+
 export const serverKeywords: Keywords<ProxySite> = {
   'default-server': (words, site) =>
     takeLineOptions(words, SERVER_OPTIONS, site.proxy.settings.server, site),
@@ -96,7 +107,7 @@ export const serverKeywords: Keywords<ProxySite> = {
   'server-template': only(['backend', 'listen'], (words, site) => {
     const names = takeSlotNames(words);
     const rest = words.takeRest();
-    for (const name of names) addServer(name, new Words(rest), site);
+    for (const name of names) addServer(unusedName(name, site), new Words(rest), site);
   }),
   dispatch: only(['backend', 'listen'], (words, site) => addServer('dispatch', words, site)),
 };

@@ -39,6 +39,8 @@ export const ringSection: SectionKind = (header, { whole, place }) => {
     return [resourceOf('ring', place, ring, { servers })];
   });
   return {
+    // It is for debugging HAProxy after a crash.
+    'backing-file': null,
     description: (words) => (ring.description = textOf(words.takeRest().join(' '))),
     format: (words) => (ring.header = takeHeader(words)),
     maxlen: (words) => (ring.maxLength = parseBounded(words.take('the length'), 1, 65_535)),
