@@ -54,6 +54,13 @@ testOnEachDriver('large bodies pass both ways at once, on one connection', async
   t.is(countersOf(listener).connections, 1);
 });
 
+test("a request's head counts among the bytes from its client", async (t) => {
+  const { port, listener } = await startChain(t, 'ok');
+  await send(port, { headers: { cookie: randomBytes(500).toString('hex') } });
+  await until(() => countersOf(listener).bytesSent > 0);
+  t.true(countersOf(listener).bytesReceived > 500);
+});
+
 test('a connection carries many more requests than it may have at once', async (t) => {
   const { port, listener } = await startChain(t, 'ok', {
     back: { listener: { http2: { maxStreams: 10 } } },

@@ -83,6 +83,7 @@ export abstract class H2Connection<S extends H2Stream = H2Stream>
   protected abstract onNewStream(
     id: number,
     fields: readonly Field[] | null,
+    blockSize: number,
     ends: boolean,
     valid: boolean,
   ): void;
@@ -166,7 +167,7 @@ export abstract class H2Connection<S extends H2Stream = H2Stream>
     valid: boolean,
   ): void {
     const fields = this.decoder.decode(buffer, start, end, this.maxHeadBytes);
-    if (id > this.lastStream) return this.onNewStream(id, fields, ends, valid);
+    if (id > this.lastStream) return this.onNewStream(id, fields, end - start, ends, valid);
     const stream = this.find(id);
     if (stream === undefined) {
       if (!this.wasReset(id))

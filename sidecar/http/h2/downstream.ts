@@ -121,6 +121,7 @@ export class H2Downstream extends H2Connection<ClientStream> implements Downstre
   protected onNewStream(
     id: number,
     fields: readonly Field[] | null,
+    blockSize: number,
     ends: boolean,
     valid: boolean,
   ): void {
@@ -133,6 +134,7 @@ export class H2Downstream extends H2Connection<ClientStream> implements Downstre
       return this.onWaste();
     }
     const stream = new ClientStream(this, id);
+    stream.bytesReceived = blockSize;
     this.accepted = id;
     this.byId.set(id, stream);
     this.life.onStream();

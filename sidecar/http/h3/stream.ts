@@ -202,12 +202,15 @@ export abstract class H3Stream implements FrameHandler, TimerOwner {
     if (type !== FrameType.Headers || this.input === Input.Over)
       throw new ConnectionError(ErrorCode.FRAME_UNEXPECTED, `frame ${type} is out of place`);
     if (length <= this.limits.maxHeadBytes) return Treatment.Collect;
+    this.bytesReceived += length;
     this.takeFields(null);
     return Treatment.Skip;
   }
 
   onFrame(_: number, payload: Buffer): void {
-    if (!this.gone) this.takeFields(decodeSection(payload, this.limits.maxHeadBytes));
+    if (this.gone) return;
+    this.bytesReceived += payload.length;
+    this.takeFields(decodeSection(payload, this.limits.maxHeadBytes));
   }
 
   onPayload(buffer: Buffer, start: number, end: number): void {

@@ -1,5 +1,6 @@
 // What HAProxy's manual says of logs: faults, states and timers, and TLS to log servers.
 import { on, once } from 'node:events';
+import http2 from 'node:http2';
 import net from 'node:net';
 import tls from 'node:tls';
 import test from 'ava';
@@ -75,6 +76,23 @@ test('an error format sees why a handshake failed, in TCP mode too', async (t) =
   t.is(await nextLog(), 'in~ sess_killed PR 31 000000000A000086 20');
   await getOverTls(ports.in, {});
   t.is(await nextLog(), 'in~ sess_killed PR 34 000000000A0000C7 0');
+});
+
+test('dontlognull keeps the line of an HTTP/2 request that has no body', async (t) => {
+  const { ports, nextLog } = await serve(
+    t,
+    `${DEFAULTS}
+    frontend in
+      option dontlognull
+      log-format "%HM %HV %[req.bytes_in,bool]"
+      bind 127.0.0.1:PORT_in proto h2
+      http-request return status 200`,
+  );
+  const client = http2.connect(`http://127.0.0.1:${ports.in}`);
+  t.teardown(() => client.destroy());
+  await once(client.request({ ':method': 'GET' }).resume(), 'end');
+  await once(client.request({ ':method': 'POST' }).end('body').resume(), 'end');
+  t.is(await nextLog(), 'GET HTTP/2.0 1');
 });
 
 test('a line says how a stream ended, what its server did, and which times it lacks', async (t) => {
