@@ -136,7 +136,7 @@ const GROUPS: Readonly<Record<string, Group>> = {
     time: ({ clock, startedAt }) => new Date(clock.epoch + startedAt),
     protocol: ({ request }) => request?.version.replace(/^([23])\.0/, '$1').replace(/^/, 'HTTP/'),
     duration: ({ clock, startedAt }) => duration(clock.now - startedAt),
-    size: ({ request, bytesReceived }) => int(request?.bodyLength) ?? int(bytesReceived),
+    size: ({ request, payloadReceived }) => int(request?.bodyLength) ?? int(payloadReceived),
     total_size: ({ bytesReceived }) => int(bytesReceived),
   },
   response: {
@@ -148,7 +148,7 @@ const GROUPS: Readonly<Record<string, Group>> = {
       response ? fieldsOf(response.headers, [[':status', String(response.status)]]) : undefined,
     trailers: ({ responseTrailers }) =>
       responseTrailers ? fieldsOf(responseTrailers, []) : undefined,
-    size: ({ response, bytesSent }) => int(response?.bodyLength) ?? int(bytesSent),
+    size: ({ response, payloadSent }) => int(response?.bodyLength) ?? int(payloadSent),
     total_size: ({ bytesSent }) => int(bytesSent),
     backend_latency: ({ attempt, clock }) =>
       attempt && attempt.respondedAt >= 0 ? duration(clock.now - attempt.connectedAt) : undefined,

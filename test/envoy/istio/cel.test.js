@@ -64,3 +64,15 @@ test("Envoy's attributes have their values, and what fails is unknown", async (t
   const { labels } = await read();
   t.deepEqual(Object.fromEntries(set.map(({ name, value }) => [value, labels[name]])), VALUES);
 });
+
+test('the size of a body without a length leaves out its head and chunking', async (t) => {
+  const origin = await startOrigin(t, (request, response) => request.pipe(response));
+  const set = [{ name: 'sizes', value: "string(request.size) + '/' + string(response.size)" }];
+  const stats = { overrides: [{ set }] };
+  const { client, server } = await startPair(t, origin.address, { alpn: ['http/1.1'], stats });
+  const headers = { 'transfer-encoding': 'chunked' };
+  await send(client.port, { method: 'POST', headers, body: 'body' });
+  const read = async () => samplesOf(await server.scrape(), 'istio_requests_total')[0];
+  await until(read);
+  t.is((await read()).labels.sizes, '4/4');
+});
