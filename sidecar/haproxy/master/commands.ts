@@ -143,7 +143,7 @@ export const MASTER_COMMANDS: Record<string, MasterCommand> = {
   help: { summary: 'lists the commands, or those that start so', level: 'user', run: help },
   echo: { summary: 'prints the text', level: 'user', run: (_, words) => [words.join(' ')] },
   reload: reloading(false, 'applies the files again, and reports how that went'),
-  'hard-reload': reloading(true, 'the same, and ends the present connections'),
+  'hard-reload': reloading(true, 'applies the files again, and ends the present connections'),
   'show proc': { summary: 'the master and its workers', level: 'user', run: listProcesses },
   'show cli level': {
     summary: "this connection's level",
