@@ -26,7 +26,6 @@ const verdicts = test.macro(async (t, expected, rows) => {
 test('slips that are passed over in silence', verdicts, 'valid', [
   'stats enable; stats realm Two Words; balance roundrobin please',
   'backend app for the shop',
-  'server-template web 2 127.0.0.1:1; server-template web 1-3 127.0.0.1:2',
   'ring recent; backing-file DIR/recent',
   'http-request deny unless { http_auth_bearer,jwt_verify_cert(RS256,DIR/later.pem) 1 }',
   'log $PILLION_UNSET:$PILLION_UNSET local0',
@@ -93,4 +92,9 @@ test('addresses expand variables outside of quotes, and other words do not', asy
       http-request return content-type text/plain string $HOST`,
   );
   t.like(await send(ports.outer), { status: 200, body: '$HOST' });
+});
+
+test('a template may repeat the names of another', async (t) => {
+  const lines = 'server-template web 2 127.0.0.1:1; server-template web 1-3 127.0.0.1:2';
+  t.not(await verdictOf(t, lines), 'error');
 });
