@@ -233,7 +233,7 @@ test('bad resolvers and followers are refused, with field and cause', (t) => {
   const specs = {
     resolvers: [
       { name: 'a' },
-      { name: 'b', nameservers: [{ address: 'ns.test:53' }] },
+      { name: 'b', nameservers: [{ address: 'ns.test:0' }] },
       { name: 'c', resolvConf: '/srv/resolv.conf' },
       { name: 'd', nameservers, maxPayload: 100 },
     ],
@@ -247,7 +247,7 @@ test('bad resolvers and followers are refused, with field and cause', (t) => {
   };
   t.deepEqual(checkResources(resources(specs), true).map(describeRejection), [
     'resolvers[a].nameservers: needs one, or a resolv_conf that has one',
-    'resolvers[b].nameservers[0].address: "ns.test:53" is not IP or IP:port',
+    'resolvers[b].nameservers[0].address: "ns.test:0" is not IP, IP:port or host:port',
     'resolvers[c].resolv_conf: a pushed resolver can name only /etc/resolv.conf',
     'resolvers[d].max_payload: must be from 512 to 65535, not 100',
     'servers[app/a].dns.resolver: there is no resolver "r"',

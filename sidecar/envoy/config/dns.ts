@@ -1,4 +1,5 @@
 // How the host names of an Envoy cluster's endpoints are followed, and by which nameservers.
+import { isIP } from 'node:net';
 import type * as spec from '../../model/generated/types.js';
 import { Part } from './part.js';
 import { addressOf, optional, type Site } from './site.js';
@@ -44,7 +45,12 @@ export function discoveryOf(cluster: Part): string {
 }
 
 function nameserversOf(addresses: readonly Part[]): spec.Nameserver[] | undefined {
-  for (const address of addresses) address.part('socket_address')?.text('protocol');
+  for (const address of addresses) {
+    const socket = address.part('socket_address');
+    socket?.text('protocol');
+    if (socket !== undefined && isIP(socket.text('address') ?? '') === 0)
+      socket.refuse('address', 'must be an IP address');
+  }
   const texts = new Set(addresses.map((address) => addressOf(address).replace(/:0$/, ':53')));
   return optional([...texts].map((address) => ({ address })));
 }

@@ -58,19 +58,27 @@ function readText(path: string): string {
   return unmarked(readBytes(path, MAX_FILE_BYTES)).toString('latin1');
 }
 
+function nameserverAt(text: string): Address {
+  const address = parseNameserver(text) ?? parseAddress(text);
+  if (address.family === 'unix' || address.port === 0)
+    throw new Error(`"${text}" is not IP, IP:port or host:port`);
+  return address;
+}
+
 function nameserversOf(spec: Resolver, conf: ResolvConf): readonly NameserverSettings[] {
   const byName = new Map<string, NameserverSettings>();
-  spec.nameservers?.forEach(({ name: given, address = '', tcp = spec.tcp === true }, index) => {
-    const endpoint = parseNameserver(address);
-    if (endpoint === null)
-      throw new FieldError(['nameservers', index, 'address'], `"${address}" is not IP or IP:port`);
-    const name = given ?? formatAddress(endpoint);
-    if (byName.has(name)) throw new FieldError(['nameservers', index], `"${name}" is there twice`);
-    byName.set(name, { name, endpoint, tcp });
-  });
-  for (const endpoint of conf.nameservers) {
-    const name = formatAddress(endpoint);
-    if (!byName.has(name)) byName.set(name, { name, endpoint, tcp: spec.tcp === true });
+  spec.nameservers?.forEach(
+    ({ name: given, address: text = '', tcp = spec.tcp === true }, index) => {
+      const address = within(['nameservers', index, 'address'], () => nameserverAt(text));
+      const name = given ?? formatAddress(address);
+      if (byName.has(name))
+        throw new FieldError(['nameservers', index], `"${name}" is there twice`);
+      byName.set(name, { name, address, tcp });
+    },
+  );
+  for (const address of conf.nameservers) {
+    const name = formatAddress(address);
+    if (!byName.has(name)) byName.set(name, { name, address, tcp: spec.tcp === true });
   }
   if (byName.size === 0)
     throw new FieldError(['nameservers'], 'needs one, or a resolv_conf that has one');

@@ -3,6 +3,9 @@ import { randomInt } from 'node:crypto';
 import { createSocket } from 'node:dgram';
 import { connect } from 'node:net';
 import packets, { type Answer, type DecodedPacket } from 'dns-packet';
+import type { Clock } from '../../base/clock.js';
+import type { Endpoint } from '../../net/address.js';
+import { Lookup } from '../../net/lookup.js';
 import { canonical, type NameserverSettings } from './settings.js';
 
 export interface Question {
@@ -78,11 +81,53 @@ export class Nameserver {
   };
   /** When it last let an attempt time out. */
   silentAt = -Infinity;
+  private lookup: Lookup;
 
-  constructor(public settings: NameserverSettings) {}
+  constructor(
+    public settings: NameserverSettings,
+    private readonly clock: Clock,
+  ) {
+    this.lookup = new Lookup(settings.address, clock);
+  }
+
+  update(settings: NameserverSettings): void {
+    this.settings = settings;
+    this.lookup = new Lookup(settings.address, this.clock);
+  }
 
   /** Calls back at most once, and never before it returns. */
   ask(question: Question, maxPayload: number, onReply: OnReply): Cancel {
+    const { lookup } = this;
+    let cancel: Cancel | null = null;
+    const onResolved = (): void => {
+      const endpoint = lookup.endpoints.at(0);
+      if (endpoint === undefined) {
+        this.counters.snd_error++;
+        return onReply(null);
+      }
+      const stop = this.askAt(endpoint, question, maxPayload, (reply) => {
+        if (reply === null) lookup.avoid(endpoint);
+        onReply(reply);
+      });
+      cancel = () => {
+        stop();
+        // A silent address must not keep the name's others from being tried.
+        if (this.silentAt === this.clock.now) lookup.avoid(endpoint);
+      };
+    };
+    lookup.resolve(onResolved);
+    return () => {
+      lookup.cancel(onResolved);
+      cancel?.();
+    };
+  }
+
+  private askAt(
+    endpoint: Endpoint,
+    question: Question,
+    maxPayload: number,
+    onReply: OnReply,
+  ): Cancel {
     const query = encode(question, maxPayload);
     let cancel: Cancel | null = null;
     const stop = (): void => {
@@ -98,17 +143,17 @@ export class Nameserver {
       if (reply?.flag_tc !== true || cancel === null) return finish(reply);
       this.counters.truncated++;
       stop();
-      cancel = this.overTcp(query, question, finish);
+      cancel = this.overTcp(endpoint, query, question, finish);
     };
     cancel = this.settings.tcp
-      ? this.overTcp(query, question, finish)
-      : this.overUdp(query, question, onDatagram);
+      ? this.overTcp(endpoint, query, question, finish)
+      : this.overUdp(endpoint, query, question, onDatagram);
     return stop;
   }
 
   /** A connected socket of its own gives each query a random port, which only this nameserver can reach. */
-  private overUdp(query: Buffer, question: Question, onReply: OnReply): Cancel {
-    const { family, host, port } = this.settings.endpoint;
+  private overUdp(endpoint: Endpoint, query: Buffer, question: Question, onReply: OnReply): Cancel {
+    const { family, host, port } = endpoint;
     const socket = createSocket(family === 'ipv6' ? 'udp6' : 'udp4');
     const onError = (): void => {
       this.counters.snd_error++;
@@ -128,8 +173,8 @@ export class Nameserver {
     return () => void socket.off('connect', send).close();
   }
 
-  private overTcp(query: Buffer, question: Question, onReply: OnReply): Cancel {
-    const { host, port } = this.settings.endpoint;
+  private overTcp(endpoint: Endpoint, query: Buffer, question: Question, onReply: OnReply): Cancel {
+    const { host, port } = endpoint;
     const socket = connect({ host, port, noDelay: true });
     let received: Buffer = Buffer.alloc(0);
     socket.on('error', () => this.counters.snd_error++);

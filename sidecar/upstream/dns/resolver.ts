@@ -37,8 +37,8 @@ export class Resolver implements Asker {
     this.cache.clear();
     this.nameservers = settings.nameservers.map((own) => {
       const known = this.nameservers.find((one) => one.settings.name === own.name);
-      if (known !== undefined) known.settings = own;
-      return known ?? new Nameserver(own);
+      known?.update(own);
+      return known ?? new Nameserver(own, this.clock);
     });
   }
 

@@ -1,13 +1,13 @@
 // What resolvers, and the servers that follow a name, are told to do.
 import type { BlockList } from 'node:net';
 import type { DnsFamily, Follow, SrvWeight } from '../../model/generated/types.js';
-import type { Endpoint } from '../../net/address.js';
+import type { Address } from '../../net/address.js';
 
 export type DnsFailure = 'nx' | 'refused' | 'timeout' | 'other';
 
 export interface NameserverSettings {
   readonly name: string;
-  readonly endpoint: Endpoint;
+  readonly address: Address;
   readonly tcp: boolean;
 }
 

@@ -1,5 +1,6 @@
 import http from 'node:http';
 import test from 'ava';
+import { address, startNameserver } from '#support/dns.js';
 import { check, serve } from '#support/manual.js';
 import { freePort, send, startOrigin } from '#support/origin.js';
 import { until } from '#support/wire.js';
@@ -188,4 +189,28 @@ test('the forms that HAProxy takes load, and those that it refuses do not', asyn
     const text = `${DEFAULTS}\nfrontend in\n bind 127.0.0.1:1\nbackend b\n ${lines}`;
     t.like(await check(t, text), { valid }, lines);
   }
+});
+
+test('a nameserver may be given by its host name', async (t) => {
+  const dns = await startNameserver(t, [address('app.test', '127.0.0.1')]);
+  const origin = await startOrigin(t, 'found');
+  const named = dns.address.replace('127.0.0.1', 'localhost');
+  const server = `server s app.test:${origin.port} init-addr none resolve-prefer ipv4`;
+  const { request } = await serveBackends(t, [
+    `${server} resolvers udp\nresolvers udp\n nameserver n ${named}`,
+    `${server} resolvers tcp\nresolvers tcp\n nameserver n tcp@${named}`,
+  ]);
+  for (const at of [0, 1]) await until(async () => (await request(at)).body === 'found');
+  t.true(dns.asked.includes('udp A app.test'));
+  t.true(dns.asked.includes('tcp A app.test'));
+});
+
+test('a check without a port is refused for an IP address, and fails for a host name', async (t) => {
+  for (const server of ['127.0.0.1 check', 'localhost check addr 127.0.0.1']) {
+    const { valid } = await check(t, `${DEFAULTS}\nlisten in\n bind :8001\n server s ${server}`);
+    t.false(valid, server);
+  }
+  const { ask, request } = await serveBackends(t, ['server s localhost check inter 20']);
+  await until(async () => /^b0,s,.*,DOWN,/m.test(await ask('show stat')));
+  t.is((await request(0)).status, 503);
 });

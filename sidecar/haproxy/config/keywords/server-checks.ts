@@ -11,9 +11,10 @@ import type {
   Transport,
 } from '../../../model/generated/types.js';
 import { splitServerName } from '../../../model/resource.js';
+import { parseAddress } from '../../../net/address.js';
 import type { Words } from '../../../rules/keyword.js';
 import { parseBounded } from '../../../rules/sample.js';
-import { textOf } from '../lines.js';
+import { note, textOf } from '../lines.js';
 import type { LineSite } from '../proxy.js';
 import { serverTlsOf } from '../tls/servers.js';
 import { oneOf, takeTime, type LineOptions } from '../values.js';
@@ -184,6 +185,17 @@ function transportOf(
   };
 }
 
+/** HAProxy refuses this only of an IP address. With a host name it starts, and every check fails. */
+function reportNoPort(
+  { address = '' }: Draft,
+  checkHost: string | undefined,
+  site: LineSite,
+): void {
+  const text = 'there is no port to check; give one in the address, or with "port"';
+  if (checkHost !== undefined || parseAddress(address).family !== 'name') throw new Error(text);
+  site.whole.notices.push(note(site.place, text));
+}
+
 function checkOf(server: Draft, terms: CheckTerms, cluster: Cluster, site: LineSite): Check {
   const { global } = site.whole;
   const { sections, jitter, maxFirstDelay } = global.checks ?? {};
@@ -197,8 +209,7 @@ function checkOf(server: Draft, terms: CheckTerms, cluster: Cluster, site: LineS
   const hasRulePort = (http ?? tcp)?.rules?.some((rule) =>
     /^connect\b.* (port |addr \S+:\d)/.test(rule),
   );
-  if (port === undefined && !hasRulePort && terms.portless)
-    throw new Error('there is no port to check; give one in the address, or with "port"');
+  if (port === undefined && !hasRulePort && terms.portless) reportNoPort(server, host, site);
   const hasOwnWay =
     (host ?? port ?? terms.poolName) !== undefined || Object.keys(terms.reach).length > 0;
   return {
