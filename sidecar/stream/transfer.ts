@@ -350,6 +350,9 @@ export abstract class Transfer extends Exchange implements BodySink, TimerOwner 
     }
     this.failure = failure;
     this.blameRule();
+    // HAProxy gives a killed stream no answer, and closes a TCP session without a reset.
+    if (failure.kind === 'killed' && this.settings.asHaproxy !== undefined)
+      return this.finish(this.mode === 'tcp');
     const page = pageFor(this, failure.status);
     const canAnswer = this.phase < Phase.Relay && this.mode === 'http' && failure.status !== 0;
     if (canAnswer && page !== null) sendFailure(this, failure, page);

@@ -66,12 +66,14 @@ export interface CliSession {
   close(): void;
 }
 
+export type Severity = 'info' | 'notice' | 'warning' | 'err';
+
 /**
  * A string is a line, whose control characters are escaped as it is sent. A message is a line with
  * a severity, for `set severity-output`. `raw` is sent as it is, with no newline.
  */
 export type Output =
-  string | { readonly severity: 'info' | 'err'; readonly text: string } | { readonly raw: string };
+  string | { readonly severity: Severity; readonly text: string } | { readonly raw: string };
 
 /** It is taken only as fast as the client reads. */
 export type Reply = Iterable<Output> | AsyncIterable<Output>;

@@ -23,7 +23,7 @@ import { Input, type Request } from './input.js';
 /** After this much of a reply, traffic gets a turn. */
 const WRITE_SIZE = 16_384;
 const PROBE_INTERVAL = 500;
-const SEVERITY_NUMBERS = { err: 3, info: 6 };
+const SEVERITY_NUMBERS = { err: 3, warning: 4, notice: 5, info: 6 };
 const MAX_NAME_WORDS = 5;
 
 function findCommand(words: readonly string[], engine: Engine): [string, Command, Words] | null {

@@ -41,7 +41,7 @@ function* rowsOf(bind: string, tls: ListenerTls, engine: Engine, by: number): Ge
     const type = secret.keyType === 'ec' ? 'ecdsa' : secret.keyType;
     const names = [...new Set(serverNames ?? secret.serverNames)];
     if (index === 0 && !hasMarked && !strictSni) names.push('*');
-    const excluded = names.filter((one) => one.startsWith('!'));
+    const excluded = names.filter((one) => one.startsWith('!')).reverse();
     for (const sni of names.filter((one) => !excluded.includes(one))) {
       const but = (sni.startsWith('*.') && excluded.map((one) => `${one} `).join('')) || '-';
       rows.push([bind, sni, but, type ?? '', name, validTo, validFrom]);

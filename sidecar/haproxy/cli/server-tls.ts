@@ -28,7 +28,7 @@ export function takeTlsSwitch(
   words: Words,
   server: Server,
   session: CliSession,
-): { fields: spec.Server; reply: string } {
+): { fields: spec.Server; reply: string; severity: 'notice' } {
   const on = oneOf(words, ['on', 'off']) === 'on';
   const [now, first] = transportsOf(server, session);
   const tls = first.tls ?? session.host.haproxy()?.global.tls.turnedOff.get(fullName(server));
@@ -40,5 +40,6 @@ export function takeTlsSwitch(
   return {
     fields: { transport: { ...now, tls: on ? tls : undefined } },
     reply: 'server ssl setting updated.',
+    severity: 'notice',
   };
 }

@@ -21,7 +21,14 @@ import type { Whole } from '../config/proxy.js';
 import { finishTls } from '../config/tls/servers.js';
 import { addressesOf } from '../config/values.js';
 import { BY_CLI, CHECK_SETTINGS, takeOr, withChecksPaused } from './checks.js';
-import { endOf, message, type CliSession, type Command, type Commands } from './command.js';
+import {
+  endOf,
+  message,
+  type CliSession,
+  type Command,
+  type Commands,
+  type Severity,
+} from './command.js';
 import { takeLiveServer, takeServerName } from './names.js';
 import { takeHostName } from './resolvers.js';
 import { takeTlsSwitch } from './server-tls.js';
@@ -34,6 +41,8 @@ const NOT_DYNAMIC = /^(resolve|init-addr$|redir$|log-|enabled$|stick$|non-stick$
 interface Change {
   readonly fields: spec.Server;
   readonly reply?: string;
+  /** That of the reply, which is a warning by default. */
+  readonly severity?: Severity;
 }
 
 export type Setting = (words: Words, server: Server, session: CliSession) => Change;
@@ -135,7 +144,8 @@ function setter(usage: string, summary: string, read: Setting): Command {
         return change.fields;
       });
       overrule(findServer(engine, name), change.fields);
-      return change.reply === undefined ? [] : message(change.reply);
+      const { reply, severity = 'warning' } = change;
+      return reply === undefined ? [] : [{ severity, text: reply }];
     },
   };
 }

@@ -95,6 +95,9 @@ export const globalKeywords = once((): Keywords<LineSite> => ({
     (words, global) => (global.maxHeaders = parseBounded(words.take('the number'), 1, 32_767)),
   ),
   'tune.bufsize': onGlobal(
-    (words, global) => (global.maxHeadBytes = parseSize(words.take('the size'))),
+    (words, global) => (global.bufferSize = parseSize(words.take('the size'))),
+  ),
+  'tune.maxrewrite': onGlobal(
+    (words, global) => (global.rewriteReserve = parseSize(words.take('the size'))),
   ),
 }));

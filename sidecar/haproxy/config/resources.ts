@@ -9,7 +9,13 @@ import type {
 import type { Resource } from '../../model/resource.js';
 import { joinWords } from '../../rules/syntax.js';
 import { features } from './features/index.js';
-import { acceptsViolations, clientManner, serverManner, speaksHttp } from './features/messaging.js';
+import {
+  acceptsViolations,
+  clientManner,
+  headLimitOf,
+  serverManner,
+  speaksHttp,
+} from './features/messaging.js';
 import type { Placed } from './gathered/placed.js';
 import { balancingOf } from './keywords/balance.js';
 import { checkingOf } from './keywords/checks.js';
@@ -151,7 +157,7 @@ function listenerOf(proxy: Proxy, whole: Whole): Resource {
       clientFin: times['client-fin'],
       handshake: times['client-hs'] ?? times.client ?? 0,
     },
-    maxHeadBytes: global.maxHeadBytes ?? 16_384,
+    maxHeadBytes: headLimitOf(whole),
     maxHeaders: global.maxHeaders ?? 101,
     keepIdleOnDrain: options['idle-close-on-response'],
     headerCase: options['h1-case-adjust-bogus-client'] ? global.headerCase : [],

@@ -21,8 +21,10 @@ function setter(
       const read = site.expression(/^-?\d+$/.test(text) ? `int(${text})` : text);
       return andGoOn((context) => {
         const value = toInt(read(context) ?? '');
-        if (value !== undefined)
-          Object.assign(context.state, { [key]: Math.max(least, Math.min(most, Number(value))) });
+        if (value === undefined) return;
+        // A priority out of range counts as the nearest, but a number of retries does not count.
+        if (key === 'retries' && (value < least || value > most)) return;
+        Object.assign(context.state, { [key]: Math.max(least, Math.min(most, Number(value))) });
       });
     },
   };

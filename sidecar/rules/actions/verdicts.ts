@@ -51,6 +51,7 @@ function readAnswer(words: Words, site: ActionSite, defaultStatus: number): Answ
     reason?: string;
     body?: Format;
     isEmpty?: boolean;
+    type?: string;
     standard?: true;
     legacy?: true;
     closes?: true;
@@ -71,11 +72,9 @@ function readAnswer(words: Words, site: ActionSite, defaultStatus: number): Answ
     'http-1.0': () => (reply.legacy = true),
     close: () => (reply.closes = true),
     'content-type': () => {
-      const type = literal(words.take('the content type'));
-      // HAProxy gives no type to a reply that has no body.
-      const ifBody: Format = (context) =>
-        reply.body === undefined || reply.isEmpty ? '' : type(context);
-      fields.push(['content-type', site.asHaproxy ? ifBody : type]);
+      const type = words.take('the content type');
+      if (site.asHaproxy) reply.type = fieldValueOf(type);
+      else fields.push(['content-type', literal(type)]);
     },
     string: () => {
       const text = words.take('the text');
@@ -95,9 +94,15 @@ function readAnswer(words: Words, site: ActionSite, defaultStatus: number): Answ
     head.reason = reason ?? reasonOf(status, site.asHaproxy);
     if (reply.legacy) head.version = '1.0';
     if (reply.closes) head.headers.add('connection', 'close');
-    context.respond(head, Buffer.from(bounded(body?.(context) ?? ''), 'latin1'), failure);
+    const payload = Buffer.from(bounded(body?.(context) ?? ''), 'latin1');
+    // HAProxy puts these two last, and gives no type to a reply that has no body.
+    if (reply.type && body !== undefined && !reply.isEmpty) {
+      head.headers.add('content-length', String(payload.length));
+      head.headers.add('content-type', reply.type);
+    }
+    context.respond(head, payload, failure);
   };
-  const bare = fields.length === 0 && body === undefined && reason === undefined;
+  const bare = fields.length === 0 && (body ?? reason ?? reply.type) === undefined;
   return { status, page: bare || standard ? null : page, wantsErrorPage: standard };
 }
 

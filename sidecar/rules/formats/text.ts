@@ -72,9 +72,14 @@ export function capturesPiece({ kind, slots }: CapturesItem, flags: Flags, after
       backslashed.includes(one) ? `\\${one}` : `#${hex(one.charCodeAt(0), 2)}`,
     );
   return (context) => {
-    const texts = slots(context)?.map(encode);
-    if (texts === undefined) return '';
+    const values = slots(context);
+    if (values === null) return '';
+    const texts = values.map(encode);
     if (kind === 'captures') return `${quote}{${texts.join('|')}}${quote}${after}`;
-    return texts.map((text) => quote + text + quote || '-').join(' ') + after;
+    const absent = quote + quote || '-';
+    const listed = texts.map((text, at) =>
+      values[at] === undefined ? absent : quote + text + quote,
+    );
+    return listed.join(' ') + after;
   };
 }

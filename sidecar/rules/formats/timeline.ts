@@ -69,6 +69,11 @@ function causeOf(context: RuleContext): string {
   return context.timeout('client') === context.timeout('server') ? 'c' : flag;
 }
 
+/** HAProxy logs such a stream as if it had been connecting, however far it had come. */
+function isKilledAsHaproxy({ failure, listener }: RuleContext): boolean {
+  return failure?.kind === 'killed' && listener.settings.asHaproxy !== undefined;
+}
+
 /** Who ended the stream, and in which phase: Request, Tarpit, Queue, Connect, Headers or Data. */
 export function terminationState(context: RuleContext): string {
   const { failure, attempt, mode, ownResponse, queued, session } = context;
@@ -78,7 +83,7 @@ export function terminationState(context: RuleContext): string {
   const cause = causeOf(context);
   if (queued !== null && queued.until < 0) return `${cause}Q`;
   if (attempt === null) return cause + (cause === 'S' ? 'C' : 'R');
-  if (attempt.connectedAt < 0) return `${cause}C`;
+  if (attempt.connectedAt < 0 || isKilledAsHaproxy(context)) return `${cause}C`;
   if (mode === 'tcp') return `${cause}D`;
   return cause + (attempt.respondedAt < 0 || ownResponse ? 'H' : 'D');
 }
@@ -86,6 +91,7 @@ export function terminationState(context: RuleContext): string {
 /** HAProxy's logs have 400 for a client that left without an answer, unless it was waiting for a connection. */
 export function loggedStatus(context: RuleContext): number {
   const { response, mode, session, failure, attempt, queued } = context;
+  if (mode === 'http' && isKilledAsHaproxy(context)) return 500;
   if (response !== null) return response.status;
   if (context.listener.settings.asHaproxy === undefined) return -1;
   if (mode === 'tcp' || session.handshakeFault !== null) return 0;

@@ -3,7 +3,6 @@ import { NO_ROW, type Row } from '../../tables/rows.js';
 import type { Table } from '../../tables/table.js';
 import type { RuleContext, Site } from '../context.js';
 import { connectionFetches } from '../fetches/connection.js';
-import { fromBytes } from '../fetches/define.js';
 import type { Convert, Converter, Fetch, Read } from '../keyword.js';
 import { parseBounded, parseInteger, type Sample } from '../sample.js';
 import { keyOf, sampleOf } from './keys.js';
@@ -61,6 +60,12 @@ function trackerOf(text: string): (context: RuleContext) => Tracker | null {
   return ({ trackers }) => trackers?.find(counter) ?? null;
 }
 
+/** HAProxy does not convert a tracked key for a table whose keys are of another type. */
+function takesKeyOf(tracker: Tracker, other: TableReference | null, context: RuleContext): boolean {
+  if (other === null || context.listener.settings.asHaproxy === undefined) return true;
+  return other.get(context)?.settings.keyType === tracker.table.settings.keyType;
+}
+
 /** The form with the counter as an argument, and those with it in the name. */
 function withNamedCounters(fetch: Fetch): Fetch[] {
   const [name] = fetch.names;
@@ -83,11 +88,13 @@ function byCounter(measure: Measure): Fetch {
     compile(args, site) {
       const [read, [counter, name]] = prepare(measure, args);
       const find = trackerOf(counter);
-      const elsewhere = name ? lookUp(new TableReference(name, site), read, 0) : null;
+      const other = name ? new TableReference(name, site) : null;
+      const elsewhere = other && lookUp(other, read, 0);
       return (context) => {
         const tracker = find(context);
         if (tracker === null) return undefined;
         if (elsewhere === null) return read(tracker.table, tracker.row);
+        if (!takesKeyOf(tracker, other, context)) return undefined;
         return elsewhere(sampleOf(tracker.key, tracker.table.settings), context);
       };
     },
@@ -132,11 +139,14 @@ const tracked: Fetch = {
   names: ['sc_tracked'],
   args: 'counter[,table]',
   type: 'bool',
-  summary: 'Whether the counter tracks an entry. The table makes no difference.',
+  summary: 'Whether the counter tracks an entry. The table need not have its key.',
   compile([counter, name], site) {
     const find = trackerOf(counter);
-    if (name) site.need({ kind: 'stickTable', name: fromBytes(name) });
-    return (context) => find(context) !== null;
+    const other = name ? new TableReference(name, site) : null;
+    return (context) => {
+      const tracker = find(context);
+      return tracker !== null && takesKeyOf(tracker, other, context);
+    };
   },
 };
 

@@ -200,6 +200,9 @@ export class Router {
       return new Failure('no_route', 'no route matched', 'unsent', stream.settings.unroutedStatus);
     const cluster = shared.clusterFor(stream.rootId, name);
     if (cluster !== undefined && this.isOpen(cluster, stream)) return cluster;
+    // The stream then stays in its "listen" section, whose cluster has the listener's name.
+    const own = stream.settings.asHaproxy && shared.clusterFor(stream.rootId, stream.listener.name);
+    if (cluster !== undefined && own !== undefined && this.isOpen(own, stream)) return own;
     return new Failure(
       'no_cluster',
       `there is no ${cluster === undefined ? '' : 'published '}cluster ${name}`,

@@ -83,9 +83,18 @@ export function serverManner(proxy: Proxy, whole: Whole): HaproxyHttp {
     acceptViolations: acceptsViolations(proxy, 'response'),
     close: options.httpclose || options['http-server-close'] || undefined,
     keepAfterTwoFramings: globalManner(whole).keepAfterTwoFramings,
-    maxHeadBytes: whole.global.maxHeadBytes ?? 16_384,
+    maxHeadBytes: headLimitOf(whole),
     maxHeaders: whole.global.maxHeaders ?? 101,
   };
+}
+
+const LEAST_HEAD_LIMIT = 1024;
+
+/** A head must leave room in the buffer for what rules add to it, which is at most half. */
+export function headLimitOf({ global }: Whole): number {
+  const { bufferSize = 16_384, rewriteReserve = 1024 } = global;
+  const reserve = Math.min(rewriteReserve, Math.floor(bufferSize / 2));
+  return Math.max(bufferSize - reserve, LEAST_HEAD_LIMIT);
 }
 
 function switchesMode({ rules, defaults }: Proxy): boolean {

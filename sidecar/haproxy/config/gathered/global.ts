@@ -79,5 +79,6 @@ export interface Global {
   cliMaxClients?: number;
   maxHeaders?: number;
   stickCounters?: number;
-  maxHeadBytes?: number;
+  bufferSize?: number;
+  rewriteReserve?: number;
 }

@@ -17,7 +17,7 @@ const TUNING = `
   tune.h2.be.max-frames-at-once tune.h2.fe.max-frames-at-once tune.h2.fe.max-rst-at-once
   tune.h2.log-errors tune.idle-pool.shared tune.idletimer
   tune.listener.default-shards tune.listener.multi-queue tune.max-checks-per-thread
-  tune.max-rules-at-once tune.maxaccept tune.maxpollevents tune.maxrewrite tune.memory.hot-size
+  tune.max-rules-at-once tune.maxaccept tune.maxpollevents tune.memory.hot-size
   tune.notsent-lowat.client tune.notsent-lowat.server tune.pattern.cache-size
   tune.peers.max-updates-at-once tune.pipesize
   tune.pool-high-fd-ratio tune.pool-low-fd-ratio tune.pt.zero-copy-forwarding
