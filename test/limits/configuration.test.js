@@ -111,7 +111,7 @@ frontend in
   errorfile 503 ${sized('page', 250_000)}
   maxconn 100
   http-request deny if { src -f ${large} }
-  bind 127.0.0.1:10000-14096
+  bind 127.0.0.1:60000-65536
   bind 127.0.0.1:0
 backend app
   server-template s 10001 app.test:80
@@ -130,7 +130,7 @@ backend app
     ['/dev/zero', [/larger than 67108864/]],
     [
       scratchFile(t, haproxy, 'haproxy.cfg'),
-      [/:5 .*250000/, /:7 .*67108864/, /:8 .*4096/, /:11 .*10000/],
+      [/:5 .*250000/, /:7 .*67108864/, /:8 .*65535/, /:11 .*10000/],
     ],
     [
       scratchFile(t, JSON.stringify(json), 'a.json'),

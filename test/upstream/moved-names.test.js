@@ -191,8 +191,17 @@ test('a log connection follows its name', async (t) => {
     readers.push(await listen(t, net.createServer(read), { host, port }));
   }
   const address = { family: 'name', host: name.host, port };
-  const settings = { address, octetCounting: false, connectTimeout: 5000, idleTimeout: 60_000 };
-  const output = new StreamOutput(settings, name.clock, new Diagnostics(() => {}));
+  const settings = {
+    address,
+    tls: null,
+    octetCounting: false,
+    connectTimeout: 5000,
+    idleTimeout: 60_000,
+  };
+  const output = new StreamOutput(settings, {
+    clock: name.clock,
+    diagnostics: new Diagnostics(() => {}),
+  });
   output.write('one\n');
   await until(() => got[OLD] !== '');
   name.hosts = [NEW];

@@ -159,7 +159,7 @@ for (const [text, problem] of [
   [`${FRONT} ssl crt @site/x`, /no crt-store has loaded "@site\/x"/],
   [`${FRONT} ssl crt-list DIR/list`, /list:2: .*"ech"/],
   ['backend b\n server s 127.0.0.1:1 ssl', /cfg:8 .*needs a ca-file/],
-  ['backend b\n mode log\n server s 127.0.0.1:1 ssl verify none', /not supported in mode log/],
+  ['backend b\n mode log\n server s udp@127.0.0.1:1 ssl verify none', /needs a stream/],
   ['log-forward f\n bind 127.0.0.1:1 ssl', /only the bind of a frontend/],
 ]) {
   test(`refuses ${text.split('\n').at(-1)}`, async (t) => {
