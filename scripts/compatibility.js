@@ -26,10 +26,6 @@ const FAILING_CASES = [
     'http_reuse_be_transparent',
     'It expects an idle connection to a second destination to be dropped, with `http-reuse always` and room in the pool. Pillion keeps and reuses it',
   ],
-  [
-    'converters_ipmask_concat_strcmp_field_word',
-    'It expects `show table` to list entries in an order that the manual does not state. Pillion lists the same entries in another',
-  ],
 ];
 
 /** The lines of the CLI's own `help`. */
