@@ -119,6 +119,8 @@ test('bodies, statuses, stderr and a crash of PHP are all handled', async (t) =>
   await proxy.printed(/out of cheese/);
   t.is((await get('/missing.php')).status, 404);
   t.is((await get('/%2e%2e/secret.php')).status, 400);
+  // As in HAProxy, the end of a reused connection is passed on as an end. The next try has a new one.
+  await t.throwsAsync(get('/crash.php', { method: 'POST' }), { code: 'ECONNRESET' });
   t.is((await get('/crash.php', { method: 'POST' })).status, 502);
   const cookies = { a: 'a'.repeat(7000), b: 'b'.repeat(7000) };
   t.is(JSON.parse((await get('/', { headers: cookies })).body).HTTP_B, cookies.b);
