@@ -87,6 +87,8 @@ export interface Overrides {
   readonly maxStreams?: number;
   /** Its check has passed, and has said so. */
   readonly degraded?: boolean;
+  /** It is down because it is new or has asked to leave, which is no loss to its group. */
+  readonly excused?: boolean;
 }
 
 /** The last news of a server's name, for reports. */

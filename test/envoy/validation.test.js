@@ -6,7 +6,7 @@ import { ENVOY_SNAPSHOT } from '#sidecar/envoy/xds/snapshot.js';
 import { EnvoySource } from '#sidecar/envoy/xds/source.js';
 import { startEngine } from '#support/engine.js';
 import { encodeEnvoy, ENVOY_TYPES } from '#support/envoy-wire.js';
-import { cluster, httpFilter, listener, manager } from '#support/envoy.js';
+import { cluster, httpFilter, listener, manager, typed } from '#support/envoy.js';
 import { scratchFolder } from '#support/files.js';
 import { send } from '#support/origin.js';
 import { startScriptedPlane } from '#support/scripted-plane.js';
@@ -19,6 +19,19 @@ function serving(route, fields) {
 
 const answering = (status, fields) => serving({ direct_response: { status } }, fields);
 const bytesOf = (message) => encodeEnvoy(ENVOY_TYPES.listeners, message);
+
+const ZSTD = typed('compression.zstd.compressor.v3.Zstd', { dictionary: { inline_string: 'a' } });
+const compressor_library = { name: 'zstd', typed_config: ZSTD };
+const OTHER_IDS = { typed_config: httpFilter('cors', 'Cors').typed_config };
+
+/** These show only when a resource is translated. */
+const UNSUPPORTED = [
+  [
+    'typed_config.dictionary: is not supported',
+    answering(200, { filters: [httpFilter('compressor', 'Compressor', { compressor_library })] }),
+  ],
+  ['request_id_extension.typed_config: ', answering(200, { request_id_extension: OTHER_IDS })],
+];
 
 const FAULTS = [
   ['stat_prefix: is required', answering(200, { stat_prefix: '' })],
@@ -58,7 +71,8 @@ test('a snapshot opens whole though it breaks a rule, and a push that does is re
   const stream = await accept();
   const push = (message) =>
     stream.send(ENVOY_TYPES.listeners, '2', [{ name: 'in', value: bytesOf(message) }]);
-  for (const [problem, one] of FAULTS) t.true((await push(one)).includes(problem), problem);
+  for (const [problem, one] of [...FAULTS, ...UNSUPPORTED])
+    t.true((await push(one)).includes(problem), problem);
   await stream.send(ENVOY_TYPES.clusters, '1', []);
   t.regex(await push(serving({ route: { cluster: 'typo' } })), /there is no cluster "typo"/);
   t.is((await send(portOf('in'))).status, 201);
@@ -71,6 +85,8 @@ test('a snapshot opens whole though a field that the first release did not read 
   const health_checks = [{ timeout: '1s', interval: '1s', http_health_check }];
   const app = encodeEnvoy(ENVOY_TYPES.clusters, cluster('app', [], { health_checks }));
   const entries = [{ kind: 'cluster', name: 'app', version: '1', bytes: app }];
+  const bytes = bytesOf(answering(200, { request_id_extension: OTHER_IDS }));
+  entries.push({ kind: 'listener', name: 'in', version: '1', bytes });
   const snapshot = { nodeId: 'one', savedAt: Date.now(), entries };
   await ENVOY_SNAPSHOT.write(join(stateDir, ENVOY_SNAPSHOT.name), snapshot);
   const { address } = await startScriptedPlane(t, 'delta');
@@ -80,5 +96,6 @@ test('a snapshot opens whole though a field that the first release did not read 
   await source.start();
   t.deepEqual(source.rejections, []);
   t.regex(messages.join('\n'), /without effect here: codec_client_type in the snapshot/);
+  t.regex(messages.join('\n'), /without effect here: request_id_extension in the snapshot/);
   await source.close();
 });

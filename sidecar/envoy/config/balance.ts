@@ -116,7 +116,6 @@ export function balanceOf(
 ): { fields: spec.Cluster; placing: EndpointTerms['placing'] } {
   const policy = policyOf(cluster);
   const common = cluster.part('common_lb_config');
-  common?.ignore('ignore_new_hosts_until_first_hc');
   const spillover = spilloverOf(cluster, policy, assignment, site);
   const hashesNames = policy.hashing?.flag('use_hostname_for_hashing');
   return {

@@ -50,7 +50,8 @@ function algorithmOf(extension: Part): spec.CompressionAlgorithm | null {
   const library = libraryOf(extension);
   const algorithm = COMPRESSORS[library.type];
   if (algorithm === undefined) return library.unsupported();
-  // Its settings only trade time for size.
+  if (library.has('dictionary')) library.refuse('dictionary');
+  // Its other settings only trade time for size.
   library.skip();
   return algorithm;
 }

@@ -114,7 +114,12 @@ function scheduleOf(check: Part): spec.Check {
 
 export function checkOf(cluster: Part, transports: Transports): spec.Check | undefined {
   const [check, second] = cluster.parts('health_checks');
+  // Neither means anything without a check.
+  const excuseUnchecked = cluster.part('common_lb_config')?.flag('ignore_new_hosts_until_first_hc');
+  const removesAtOnce = cluster.flag('ignore_health_on_host_removal');
   if (check === undefined) return undefined;
+  if (!removesAtOnce && ['EDS', 'STRICT_DNS'].includes(cluster.text('type') ?? ''))
+    check.note('keeping a removed endpoint for as long as it passes its check');
   second?.refuse(null, 'only one check is supported');
   // Envoy has it in its protos alone.
   check.ignore('alt_port');
@@ -124,6 +129,7 @@ export function checkOf(cluster: Part, transports: Transports): spec.Check | und
     ...scheduleOf(check),
     initial: 'down',
     failAtOnce: true,
+    excuseUnchecked,
     downHeader: 'x-envoy-immediate-health-check-fail',
     alpn: optional(check.part('tls_options')?.texts('alpn_protocols') ?? []),
     transport: criteria && transports.withLabels(criteria),

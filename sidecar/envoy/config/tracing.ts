@@ -72,8 +72,7 @@ function spansOf(tracing: Part, site: Site): RequestTracing {
 function idUseOf(extension: Part | undefined): RequestTracing {
   const config = extension?.part('typed_config');
   if (config === undefined) return {};
-  if (config.type !== 'request_id.uuid.UuidRequestIdConfig') noteAt(config, 'ids are UUIDs');
-  config.allowUnread();
+  if (config.type !== 'request_id.uuid.UuidRequestIdConfig') config.unsupported();
   return {
     ignoreRequestId: config.flag('use_request_id_for_trace_sampling') === false || undefined,
     keepRequestId: config.flag('pack_trace_reason') === false || undefined,

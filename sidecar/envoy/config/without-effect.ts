@@ -30,8 +30,8 @@ const FIELDS_BY_REASON: Record<string, string> = {
     reuse_connection watched_directory initial_fetch_timeout wait_for_warm_on_init`,
   'It names a key that no layer of the runtime sets': `runtime_key abort_percent_runtime abort_http_status_runtime
     abort_grpc_status_runtime delay_percent_runtime delay_duration_runtime max_active_faults_runtime`,
-  'It has an effect, and docs/envoy.md says what holds in its place': `request_id_extension
-    host_selection_retry_max_attempts ignore_health_on_host_removal`,
+  'It has an effect, and docs/envoy.md says what holds in its place':
+    'host_selection_retry_max_attempts',
 };
 
 export const WITHOUT_EFFECT = new Set(Object.values(FIELDS_BY_REASON).join(' ').split(/\s+/));

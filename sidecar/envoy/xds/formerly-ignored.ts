@@ -6,9 +6,11 @@ const FORMERLY_IGNORED = new Set<unknown>(
   `access_log allow_connect always_set_request_id_in_response codec_client_type decorator default_host_for_http_10
   dns_failure_refresh_rate dns_refresh_rate enable_x_ratelimit_headers failure_percentage_minimum_hosts filter_disabled
   healthy_edge_interval initial_jitter internal_address_config locality maglev_lb_config max_retries
-  per_request_buffer_limit_bytes payload_in_metadata request_mirror_policies response_headers_to_add retry_policy
-  ring_hash_lb_config server_header_transformation server_name set_current_client_cert_details shadow_matcher
-  shadow_rules tracing unhealthy_edge_interval`.split(/\s+/),
+  per_request_buffer_limit_bytes payload_in_metadata request_id_extension request_mirror_policies
+  response_headers_to_add retry_policy ring_hash_lb_config server_header_transformation server_name
+  set_current_client_cert_details shadow_matcher shadow_rules tracing unhealthy_edge_interval`.split(
+    /\s+/,
+  ),
 );
 
 /** Takes the field that the error is in out of its resource, and gives its name. Undefined if it is none of those. */

@@ -37,7 +37,7 @@ export interface Seat {
 export function standingOf(server: Server): Standing {
   const { reportedHealth } = server.settings;
   if (reportedHealth === 'draining') return 'leaving';
-  if (!server.usable) return 'out';
+  if (!server.usable) return server.overrides.excused ? 'leaving' : 'out';
   return reportedHealth === 'degraded' || server.overrides.degraded ? 'degraded' : 'healthy';
 }
 

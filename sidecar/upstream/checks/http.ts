@@ -155,7 +155,7 @@ function judgeOf(probe: HttpProbe): (run: Run, code: number, reason: string) => 
     throw new FieldError(['expectWithin'], `can be at most ${MAX_REPLY_BYTES}`);
   const hasHeader = headerTestOf(probe);
   const degradedHeader = probe.degradedHeader?.toLowerCase();
-  return ({ open }, code, reason) => {
+  return ({ open, trial }, code, reason) => {
     const { headers } = open.response as ResponseHead;
     const wrong = (description: string): Outcome => ({
       status: 'L7RSP',
@@ -163,7 +163,9 @@ function judgeOf(probe: HttpProbe): (run: Run, code: number, reason: string) => 
       description,
       refutes: true,
     });
-    const wrongStatus = { status: 'L7STS', code, description: reason } as const;
+    const { downHeader } = trial.settings;
+    const asksToLeave = downHeader !== undefined && headers.has(downHeader);
+    const wrongStatus = { status: 'L7STS', code, description: reason, asksToLeave } as const;
     if (!passes(code) && !(isRetriable && isRetriable(code)))
       return { ...wrongStatus, refutes: true };
     const hasBody = open.bytes.includes(bodyContains) && hasPieces(open.bytes.subarray(0, span));

@@ -54,6 +54,8 @@ export class ServerHealth implements Health, MonitorOwner {
   private isStopping = false;
   /** It was stopping at its last change of status. */
   private hasStopped = false;
+  /** It has sent its check's `downHeader`, and has passed no check since. */
+  private asksToLeave = false;
   /** It has no check, and has been told that it is down. */
   private forcedDown = false;
   /** The server's own state, when its agent's took the place of that. */
@@ -203,6 +205,8 @@ export class ServerHealth implements Health, MonitorOwner {
     const { outliers, settings } = this.server.cluster;
     const passes = !isAgent && monitor.up && CHECK_STATUSES[verdict.status].result === 'passed';
     if (passes && settings.outliers?.checkRestores) outliers?.restore(this.server);
+    if (verdict.asksToLeave) this.asksToLeave = true;
+    else if (!isAgent && verdict.status === 'L7OK') this.asksToLeave = false;
     if (verdict.degraded !== undefined) this.degrade(verdict.degraded);
     if (verdict.line !== undefined) this.takeState(verdict.line);
     this.impose(monitor);
@@ -234,6 +238,7 @@ export class ServerHealth implements Health, MonitorOwner {
     const { check } = this;
     if (!check?.enabled) return;
     check.position = 0;
+    this.asksToLeave = true;
     this.impose(`a response has had ${check.settings.downHeader}`);
   }
 
@@ -285,6 +290,8 @@ export class ServerHealth implements Health, MonitorOwner {
     if (byAgent !== ((server.down & Down.Agent) !== 0))
       server.setDown(Down.Agent, byAgent, reason());
     if (this.isStateStale) this.imposeState(reason());
+    const excused = this.isExcused;
+    if (excused !== (server.overrides.excused ?? false)) server.override({ excused }, reason());
     if (server.up === wasUp) return;
     const { endStreamsOnDown, endBackupStreamsOnUp } = {
       ...this.ofCluster?.check,
@@ -293,6 +300,12 @@ export class ServerHealth implements Health, MonitorOwner {
     if (wasUp && endStreamsOnDown) this.host.endStreams(server, 'own');
     if (server.usable && endBackupStreamsOnUp && !server.settings.backup)
       this.host.endStreams(server, 'backups');
+  }
+
+  private get isExcused(): boolean {
+    const { check } = this;
+    if (check === null || check.up) return false;
+    return this.asksToLeave || (check.status === 'INI' && check.settings.excuseUnchecked === true);
   }
 
   private get wantedState(): ServerState {

@@ -19,6 +19,8 @@ export interface Verdict {
   readonly line?: string;
   /** Of one that passes. */
   readonly degraded?: boolean;
+  /** The response had a wrong status, and the check's `downHeader`. */
+  readonly asksToLeave?: boolean;
 }
 
 /** One run of a probe. */

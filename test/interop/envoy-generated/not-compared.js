@@ -43,9 +43,7 @@ const WITHOUT_EFFECT = {
 
 /** These have an effect in Envoy and none here, as the page that is named says. */
 const PASSED_OVER = {
-  'docs/envoy.md, "Codings"': { 'compression.zstd.compressor.Zstd': 'dictionary' },
   'docs/envoy.md, "Tuning"': {
-    'config.cluster.Cluster.CommonLbConfig': 'ignore_new_hosts_until_first_hc',
     'config.core.RetryPolicy':
       'host_selection_retry_max_attempts retry_host_predicate retry_priority',
     'config.core.DataSource': 'watched_directory',
@@ -82,6 +80,11 @@ const ELSEWHERE = {
     'istio.workload.BootstrapExtension': '',
     'stats.PluginConfig': '',
     'tcp.metadataexchange.config.MetadataExchange': '',
+  },
+  // They need endpoints that come and go while their checks are held back.
+  'test/support/envoy-cases/membership.js': {
+    'config.cluster.Cluster': 'ignore_health_on_host_removal',
+    'config.cluster.Cluster.CommonLbConfig': 'ignore_new_hosts_until_first_hc',
   },
   // Envoy refuses it.
   'test/envoy/service-sources.test.js': { 'config.core.ConfigSource': 'self' },

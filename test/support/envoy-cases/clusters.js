@@ -8,6 +8,7 @@ import { askH2, connectH2, startH2Origin } from '../h2.js';
 import { freePort, listen, send, startOrigin } from '../origin.js';
 import { asOptions, Authority } from '../pki.js';
 import { Peer, until } from '../wire.js';
+import { membershipCases } from './membership.js';
 import { http, serve } from './rig.js';
 
 const root = await Authority.create('root');
@@ -414,4 +415,5 @@ export function clusterCases(test, start) {
   breakerCases(test, start);
   localityCases(test, start);
   outlierCases(test, start);
+  membershipCases(test, start);
 }
