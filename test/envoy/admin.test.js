@@ -270,6 +270,31 @@ test('no page shows a key, wherever it was given', async (t) => {
   t.deepEqual(chain[0].subject_alt_names, [{ dns: 'shop.example' }]);
 });
 
+test('/config_dump shows the names of what a service is sent, and no token', async (t) => {
+  const initial_metadata = [
+    { key: 'x-team-token', value: 'first-secret' },
+    { key: 'x-other', raw_value: btoa('second-secret') },
+  ];
+  const grpc_service = { envoy_grpc: { cluster_name: 'app' }, initial_metadata };
+  const http_health_check = {
+    path: '/',
+    request_headers_to_add: [
+      { header: { key: 'Authorization', value: 'third-secret' } },
+      { header: { key: 'x-plain', value: 'in-the-open' } },
+    ],
+  };
+  const thresholds = { healthy_threshold: 1, unhealthy_threshold: 1 };
+  const health_checks = [{ timeout: '1s', interval: '60s', ...thresholds, http_health_check }];
+  const static_resources = {
+    listeners: [httpListener('in', 0, {}, [httpFilter('ext_authz', 'ExtAuthz', { grpc_service })])],
+    clusters: [cluster('app', [(await startOrigin(t)).port], { health_checks })],
+  };
+  const { body } = await (await startAsEnvoy(t, { static_resources })).get('/config_dump');
+  for (const secret of ['first-secret', btoa('second-secret'), 'third-secret'])
+    t.false(body.includes(secret), secret);
+  for (const text of ['x-team-token', 'x-other', 'in-the-open']) t.true(body.includes(text), text);
+});
+
 test('/logging sets all levels, one, or several', async (t) => {
   const proxy = await startServing(t);
   t.regex(

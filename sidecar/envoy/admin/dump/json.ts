@@ -17,8 +17,27 @@ const SECRET_FIELDS = new Set(
 /** A PEM key, or the secret part of a JSON Web Key, wherever it has been put. */
 const KEY_TEXT = /PRIVATE KEY-----|"kty"[^}]*"[kd]"\s*:|"[kd]"\s*:[^}]*"kty"/;
 
-function shown(text: string, secret: boolean): string {
-  return secret || KEY_TEXT.test(text) ? REDACTED : text;
+/** What a service is sent with each call is often a token, under any name. The names are shown. */
+const METADATA_FIELDS = new Set(['initial_metadata', 'grpc_initial_metadata']);
+const CREDENTIAL_HEADER = /^((proxy-)?authorization|cookie|(x-)?api-key)$/i;
+
+/** Whether it is a HeaderValue whose name says that it holds a credential. */
+function isCredential({ key }: Message): boolean {
+  return typeof key === 'string' && CREDENTIAL_HEADER.test(key);
+}
+
+/** `all` holds for every text below a field, and `values` for those of headers. */
+type Secrecy = 'none' | 'values' | 'all';
+
+function secrecyOf(owner: Message, field: string, around: Secrecy): Secrecy {
+  if (around === 'all' || SECRET_FIELDS.has(field)) return 'all';
+  const isValue = field === 'value' || field === 'raw_value';
+  if (isValue && (around === 'values' || isCredential(owner))) return 'all';
+  return METADATA_FIELDS.has(field) ? 'values' : around;
+}
+
+function shown(text: string, secrecy: Secrecy): string {
+  return secrecy === 'all' || KEY_TEXT.test(text) ? REDACTED : text;
 }
 
 function mapValues(map: Message, write: (value: unknown, key: string) => unknown): Message {
@@ -26,16 +45,16 @@ function mapValues(map: Message, write: (value: unknown, key: string) => unknown
 }
 
 /** A Struct has no types, so its keys alone tell what is secret. */
-function structJson(value: unknown, secret: boolean): unknown {
-  if (typeof value === 'string') return shown(value, secret);
-  if (Array.isArray(value)) return value.map((one) => structJson(one, secret));
+function structJson(value: unknown, secrecy: Secrecy): unknown {
+  if (typeof value === 'string') return shown(value, secrecy);
+  if (Array.isArray(value)) return value.map((one) => structJson(one, secrecy));
   if (!isMapping(value)) return value;
-  return mapValues(value, (one, key) => structJson(one, secret || SECRET_FIELDS.has(key)));
+  return mapValues(value, (one, key) => structJson(one, secrecyOf(value, key, secrecy)));
 }
 
-function scalarJson(type: string, value: unknown, secret: boolean): unknown {
-  if (type === 'string') return shown(String(value), secret);
-  if (type === 'bytes') return Buffer.from(shown(String(value), secret)).toString('base64');
+function scalarJson(type: string, value: unknown, secrecy: Secrecy): unknown {
+  if (type === 'string') return shown(String(value), secrecy);
+  if (type === 'bytes') return Buffer.from(shown(String(value), secrecy)).toString('base64');
   // A number this great has been rounded, and might no longer fit its type.
   if (type.endsWith('64')) return String(Math.min(Number(value), Number.MAX_SAFE_INTEGER));
   return value;
@@ -46,26 +65,26 @@ function durationJson(milliseconds: number): string {
   return `${(milliseconds / 1000).toFixed(9).replace(/(\.?000)+$/, '')}s`;
 }
 
-function valueJson(field: protobuf.Field, value: unknown, secret: boolean): unknown {
+function valueJson(field: protobuf.Field, value: unknown, secrecy: Secrecy): unknown {
   const type = field.resolvedType;
-  if (type === null) return scalarJson(field.type, value, secret);
+  if (type === null) return scalarJson(field.type, value, secrecy);
   if (type instanceof protobuf.Enum)
     return String(value).startsWith('#') ? Number(String(value).slice(1)) : value;
   const wellKnown = WELL_KNOWN.exec(type.fullName)?.[1] ?? '';
-  if (wellKnown === 'Any') return anyJson(value as Message, secret);
+  if (wellKnown === 'Any') return anyJson(value as Message, secrecy);
   if (wellKnown === 'Duration') return durationJson(Number(value));
-  if (['Struct', 'ListValue', 'Value'].includes(wellKnown)) return structJson(value, secret);
-  if (wellKnown.endsWith('Value')) return scalarJson(type.fields.value.type, value, secret);
-  return messageJson(type, value as Message, secret);
+  if (['Struct', 'ListValue', 'Value'].includes(wellKnown)) return structJson(value, secrecy);
+  if (wellKnown.endsWith('Value')) return scalarJson(type.fields.value.type, value, secrecy);
+  return messageJson(type, value as Message, secrecy);
 }
 
-function messageJson(type: protobuf.Type, message: Message, secret: boolean): Message {
+function messageJson(type: protobuf.Type, message: Message, secrecy: Secrecy): Message {
   const json: Message = {};
   for (const [name, value] of Object.entries(message)) {
     if (!Object.hasOwn(type.fields, name)) continue;
     const field = resolved(type.fields[name]);
     const write = (one: unknown): unknown =>
-      valueJson(field, one, secret || SECRET_FIELDS.has(name));
+      valueJson(field, one, secrecyOf(message, name, secrecy));
     if (field.map) json[name] = mapValues(value as Message, write);
     else json[name] = field.repeated ? (value as unknown[]).map(write) : write(value);
   }
@@ -73,10 +92,10 @@ function messageJson(type: protobuf.Type, message: Message, secret: boolean): Me
 }
 
 /** Of a type that is not known, only the name is given. */
-export function anyJson(message: Message, secret = false): Message {
+export function anyJson(message: Message, secrecy: Secrecy = 'none'): Message {
   const name = String(message['@type'] ?? '');
   if (name === '') return {};
   const type = findType(name);
-  const fields = type instanceof protobuf.Type ? messageJson(type, message, secret) : {};
+  const fields = type instanceof protobuf.Type ? messageJson(type, message, secrecy) : {};
   return { '@type': `type.googleapis.com/${name}`, ...fields };
 }
