@@ -5,7 +5,7 @@ import type { HeaderAction, HeaderEdit } from '../model/generated/types.js';
 import { FieldError, within, type FieldPath } from '../model/resource.js';
 import { toByteString } from '../net/latin1.js';
 import type { Stream } from '../stream/stream.js';
-import { joined } from './emulation/one-line.js';
+import { joined, ONE_LINE } from './emulation/one-line.js';
 import { compileDialectFormat } from './formats.js';
 import type { FilterSite } from './kind.js';
 
@@ -97,7 +97,9 @@ function compileEdit(field: FieldPath, edit: HeaderEdit, side: Side, site: Filte
   if (action === 'remove' && (edit.value ?? edit.format ?? edit.envoyFormat) !== undefined)
     throw new FieldError([...field, 'action'], 'remove takes no value');
   const valueOf = compileValue(field, edit, side, site);
-  const act = ACTIONS[action];
+  // A field that was absent may since have been set by another edit of the group.
+  const joins = action === 'add_if_absent' && ONE_LINE[side].has(name);
+  const act = joins ? append : ACTIONS[action];
   const needsField = NEEDS_FIELD[action];
   const replaces = side === 'request' && (action === 'set' || action === 'remove');
   return {

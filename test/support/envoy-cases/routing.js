@@ -72,6 +72,15 @@ async function replyTo(port, path) {
 }
 
 function fieldCases(test, start) {
+  test('ADD_IF_ABSENT joins the line of a header that the same list has set', async (t) => {
+    const response_headers_to_add = [
+      { header: { key: 'cache-control', value: 'private' }, append_action: 'ADD_IF_ABSENT' },
+      { header: { key: 'cache-control', value: 'no-store' }, append: false },
+    ];
+    const { out } = await serve(t, start, { out: http({ config: { response_headers_to_add } }) });
+    t.is((await ask(out)).field('cache-control'), 'no-store,private');
+  });
+
   test('a server is told of attempts, timeouts and rewrites, and a client of the service time', async (t) => {
     const routes = [
       to('/old', { prefix_rewrite: '/new', host_rewrite_literal: 'n', timeout: '500s' }),

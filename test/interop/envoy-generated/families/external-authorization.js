@@ -211,12 +211,9 @@ function forgetUnseen({ responses = [] }) {
   for (const { attempts } of responses) {
     const check = attempts.find(({ server }) => server === 'http');
     const app = attempts.find(({ server }) => server === 'app');
-    if (
-      check !== undefined &&
-      app !== undefined &&
-      [app.headers['x-a']].flat().some((line) => SENT['x-a'].includes(line))
-    )
-      delete app.headers['x-a'];
+    if (check === undefined || app === undefined) continue;
+    const lines = [app.headers['x-a'] ?? []].flat();
+    app.headers['x-a'] = lines.filter((line) => !SENT['x-a'].includes(line));
   }
 }
 
@@ -226,6 +223,12 @@ function forgetAdditions({ responses = [] }) {
     if (attempts.some(({ server }) => server === 'app')) continue;
     for (const name of ['x-app', 'x-new']) delete headers[name];
   }
+}
+
+/** Envoy's call then has no method or path, as a gRPC service's `allowed_headers` need not name them. */
+function losesRequestLine({ typed_config: { grpc_service, allowed_headers } }, listener) {
+  const hasHttpService = JSON.stringify(listener).includes('"http_service"');
+  return grpc_service !== undefined && allowed_headers !== undefined && hasHttpService;
 }
 
 export function make(random, world) {
@@ -315,6 +318,7 @@ export function make(random, world) {
       ...(filter.typed_config.validate_mutations
         ? [{ row: 'Authorization', mask: forgetAdditions }]
         : []),
+      statedFor('Authorization', requests, () => losesRequestLine(filter, listener)),
       OWN_CALLS,
       EARLY_REPLIES,
       { row: 'Authorization', mask: forgetUnseen },
