@@ -1,4 +1,5 @@
 // The body of /config: what is in force, where it came from, and what is waiting or was refused.
+import type { NamedText } from '../model/generated/types.js';
 import { isMapping, specToJson } from '../model/json.js';
 import { KIND_ORDER, KINDS, snakeCase, splitServerName } from '../model/resource.js';
 import { formatAddress } from '../net/address.js';
@@ -31,14 +32,25 @@ function isCredentialField(value: unknown): value is object {
   return /^(proxy-)?authorization$/i.test(String(value.name)) && !value.value.startsWith('Bearer ');
 }
 
+/** What a service or a collector is sent with each call is often a token, under any name. */
+function isSentToService(owner: object, key: string, value: unknown): value is NamedText[] {
+  return 'cluster' in owner && (key === 'headers' || key === 'setHeaders') && Array.isArray(value);
+}
+
+function withoutValue(header: NamedText): NamedText {
+  if (header.value === undefined || header.value.startsWith('Bearer ')) return header;
+  return { ...header, value: '[redacted]' };
+}
+
 function redacted(spec: object): object {
-  const hide = (key: string, value: unknown): unknown => {
+  function hide(this: object, key: string, value: unknown): unknown {
+    if (isSentToService(this, key, value)) return value.map(withoutValue);
     if (SECRET_FIELDS.has(key)) return '[redacted]';
     if (isCredentialField(value)) return { ...value, value: '[redacted]' };
     if (typeof value === 'string' && value.includes('PRIVATE KEY-----')) return '[redacted]';
     if (typeof value === 'string' && value.startsWith('Bearer ')) return 'Bearer [redacted]';
     return typeof value === 'string' ? withoutKeys(value) : value;
-  };
+  }
   return JSON.parse(JSON.stringify(spec, hide));
 }
 

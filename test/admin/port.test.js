@@ -143,6 +143,7 @@ test('/config hides credentials of any scheme', async (t) => {
   const set_headers = [
     { name: 'authorization', value: 'Bearer sesame' },
     { name: 'Proxy-Authorization', value: 'Basic sesame' },
+    { name: 'x-team-token', value: 'sesame' },
   ];
   const filters = [{ name: 'ask', external_authorization: { cluster: 'app', set_headers } }];
   const config = {
