@@ -129,4 +129,6 @@ export interface AttemptView {
   readonly mux?: MuxView | null;
   readonly bytesSent?: number;
   readonly bytesReceived?: number;
+  /** It has let go of its server. */
+  readonly ended?: boolean;
 }

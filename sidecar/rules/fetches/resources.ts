@@ -68,6 +68,24 @@ const ofListener = fetchesOf('[listener]', findListener);
 const ofCluster = fetchesOf('[cluster]', findCluster);
 const ofServer = fetchesOf('server', findServer);
 
+/** A short response may have come whole before its rules run, and its stream still counts for them. */
+function countingOwnStream(fetch: Fetch): Fetch {
+  return {
+    ...fetch,
+    compile(args, site) {
+      const read = fetch.compile(args, site) as (context: RuleContext) => number | undefined;
+      if (site.phase !== 'response') return read;
+      const name = fromBytes(args[0]);
+      return (context) => {
+        const { attempt } = context;
+        const hasLeft = attempt?.ended && attempt.server === findServer(name, context);
+        const count = read(context);
+        return count !== undefined && hasLeft ? count + 1 : count;
+      };
+    },
+  };
+}
+
 export const resourceFetches: Fetch[] = [
   plain('fe_name', 'str', "The listener's name.", ({ listener }) => toByteString(listener.name)),
   plain('fe_id', 'int', "The listener's number.", ({ listener }) => listener.settings.id),
@@ -136,11 +154,13 @@ export const resourceFetches: Fetch[] = [
       ({ attempt }) => attempt?.server.id,
     ),
   ]),
-  ofServer(
-    'srv_conn',
-    'int',
-    'The streams in flight to a server, named as `cluster/server` or within this cluster.',
-    ({ counters }) => counters?.activeStreams ?? 0,
+  countingOwnStream(
+    ofServer(
+      'srv_conn',
+      'int',
+      'The streams in flight to a server, named as `cluster/server` or within this cluster.',
+      ({ counters }) => counters?.activeStreams ?? 0,
+    ),
   ),
   ofServer(
     'srv_sess_rate',
