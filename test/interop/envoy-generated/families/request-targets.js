@@ -80,8 +80,12 @@ function isMalformed({ path, host }) {
 }
 
 function mergeLocations({ responses = [] }) {
-  for (const attempt of responses.flatMap(({ attempts }) => attempts))
-    attempt.path = attempt.path?.replace(/^\/\/(?=\?|$)/, '/');
+  const mergeRoot = (path) => path?.replace(/^\/\/(?=\?|$)/, '/');
+  for (const attempt of responses.flatMap(({ attempts }) => attempts)) {
+    attempt.path = mergeRoot(attempt.path);
+    // A server of HTTP/2 has it among the headers too.
+    attempt.headers[':path'] &&= mergeRoot(attempt.headers[':path']);
+  }
   for (const { headers = {} } of responses)
     headers.location &&= headers.location.replace(/^[^?]*/, (path) => path.replace(/\/+/g, '/'));
 }
