@@ -77,6 +77,18 @@ function forgetSampledFlag({ driven = [] }) {
       headers.traceparent = headers.traceparent.slice(0, -2);
 }
 
+/** Only of the requests whose caller has decided to sample. */
+function forgetClearedFlag({ driven = [] }, requests) {
+  const isSampled = ([name, value]) => name === 'traceparent' && value.endsWith('-01');
+  forgetSampledFlag({ driven: driven.filter((_, at) => requests[at]?.headers.some(isSampled)) });
+}
+
+function statedOf({ spawn_upstream_span, provider: chosen }, requests) {
+  if (spawn_upstream_span) return [{ row: 'Tracing', mask: forgetSampledFlag }];
+  if (chosen?.typed_config.http_service === undefined) return [];
+  return [{ row: 'Tracing', mask: (observation) => forgetClearedFlag(observation, requests) }];
+}
+
 function tracer(random, world) {
   const cluster = world.name('collector');
   const zipkin = provider('ZipkinConfig', {
@@ -152,7 +164,7 @@ export function make(random, world) {
       ...random.fields({ traffic_direction: ['INBOUND', 'OUTBOUND'] }, 0.7),
     },
     clusters: [world.cluster('app'), world.cluster('collector')],
-    stated: tracing.spawn_upstream_span ? [{ row: 'Tracing', mask: forgetSampledFlag }] : [],
+    stated: statedOf(tracing, requests),
     async drive({ send }) {
       const responses = [];
       for (const request of requests) responses.push(await send(request));
