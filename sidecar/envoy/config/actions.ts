@@ -51,7 +51,10 @@ function serverNamesOf(name: string, site: Site): (string | undefined)[] {
 
 /** The name of a route's servers, if they have one. It is set before a server is chosen, so all must agree. */
 function serversName(action: Part, site: Site): string | undefined {
-  const shares = action.part('weighted_clusters')?.parts('clusters');
+  const shares = action
+    .part('weighted_clusters')
+    ?.parts('clusters')
+    .filter((share) => share.number('weight'));
   const clusters = shares?.map((share) => share.text('name') ?? '') ?? [
     action.text('cluster') ?? action.refuse('auto_host_rewrite', 'needs clusters that are named'),
   ];
@@ -119,6 +122,13 @@ export function hashKeysOf(action: Part): spec.HashKey[] | undefined {
   );
 }
 
+/** Only the query of `path_redirect` outlasts `strip_query`, though another rewrite may give a whole path too. */
+function redirectedPathOf(redirect: Part, match: Part): spec.Redirect['path'] {
+  const path = pathRewriteOf(redirect, match);
+  if (path?.whole === undefined || !redirect.flag('strip_query')) return path;
+  return { ...path, whole: path.whole.split('?', 1)[0] };
+}
+
 export function redirectOf(redirect: Part, match: Part): spec.Redirect {
   const whole = redirect.text('path_redirect');
   return {
@@ -126,7 +136,7 @@ export function redirectOf(redirect: Part, match: Part): spec.Redirect {
     scheme: redirect.flag('https_redirect') ? 'https' : redirect.text('scheme_redirect'),
     host: redirect.text('host_redirect'),
     port: redirect.number('port_redirect'),
-    path: whole ? { whole } : pathRewriteOf(redirect, match),
+    path: whole ? { whole } : redirectedPathOf(redirect, match),
     stripQuery: redirect.flag('strip_query'),
   };
 }

@@ -120,7 +120,7 @@ export class Rewriter {
     if (this.originalHost) headers.set(this.originalHost, authority);
     if (this.forwardsHost && authority !== '') {
       const hosts = headers.getAll('x-forwarded-host');
-      if (hosts.at(-1)?.split(',').at(-1)?.trim() !== authority) hosts.push(authority);
+      if (hosts.at(-1)?.split(',').at(-1) !== authority) hosts.push(authority);
       headers.set('x-forwarded-host', hosts.join(','));
     }
     putHost(request, host);

@@ -72,6 +72,13 @@ async function replyTo(port, path) {
 }
 
 function fieldCases(test, start) {
+  test('strip_query also removes a query that prefix_rewrite has put in', async (t) => {
+    const redirect = { prefix_rewrite: '/new?z=1', strip_query: true };
+    const routes = [{ match: { safe_regex: { regex: '/a.*' } }, redirect }];
+    const { out } = await serve(t, start, { out: http({ routes }) });
+    t.is((await ask(out, '/a?q=1')).field('location'), 'http://h/new');
+  });
+
   test('ADD_IF_ABSENT joins the line of a header that the same list has set', async (t) => {
     const response_headers_to_add = [
       { header: { key: 'cache-control', value: 'private' }, append_action: 'ADD_IF_ABSENT' },
