@@ -12,7 +12,11 @@ export interface Answer {
 }
 
 export type Decision = { readonly metadata?: Struct } & (
-  | { readonly kind: 'allowed'; readonly keepsRoute?: boolean; editResponse?(headers: Headers): void }
+  | {
+      readonly kind: 'allowed';
+      readonly keepsRoute?: boolean;
+      editResponse?(headers: Headers): void;
+    }
   | ({ readonly kind: 'denied' } & Answer)
   /** The service says that it cannot decide, and how to refuse. A status of 0 is the filter's to choose. */
   | ({ readonly kind: 'error' } & Answer)
