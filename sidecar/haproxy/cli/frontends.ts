@@ -6,10 +6,11 @@ import { textOf } from '../config/lines.js';
 import { endOf, type CliSession, type Command, type Commands } from './command.js';
 import { takeListener } from './names.js';
 
-/** Whether the next word names a listener that a file or a push has, and a command has removed. */
-function isShutDown(words: Words, { engine: { store } }: CliSession): boolean {
+/** Whether the next word names a frontend that its file has disabled, or a command has removed. */
+function isShutDown(words: Words, { engine: { store }, host }: CliSession): boolean {
   const name = textOf(words.rest()[0] ?? '');
   if (store.get('listener', name) !== undefined) return false;
+  if (host.haproxy()?.global.disabledFrontends.has(name)) return true;
   return SOURCES.some((source) => store.list(source, 'listener').some((one) => one.name === name));
 }
 

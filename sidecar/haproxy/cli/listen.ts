@@ -9,6 +9,47 @@ import { bindShared } from '../../net/shared-port.js';
 import type { CliSocket } from '../config/global.js';
 
 const MAX_CLIENTS = 10;
+const MAX_WAITING = 100;
+
+/** Serves `most` clients at a time, and the others in the order in which they came. */
+class Turns {
+  private readonly waiting = new Set<net.Socket>();
+  private served = 0;
+
+  constructor(
+    private readonly most: number,
+    private readonly serve: (client: net.Socket) => Promise<void>,
+  ) {}
+
+  add(client: net.Socket): void {
+    if (this.served < this.most) return this.start(client);
+    this.waiting.add(client);
+    client.once('close', () => this.waiting.delete(client));
+    // Nothing reads from it yet, so it ends only if it has sent no command.
+    client.once('end', () => {
+      if (this.waiting.delete(client)) client.destroy();
+    });
+  }
+
+  closeWaiting(): void {
+    for (const client of this.waiting) client.destroy();
+    this.waiting.clear();
+  }
+
+  private start(client: net.Socket): void {
+    this.served++;
+    client.once('close', () => this.startNext());
+    this.serve(client).catch(() => client.destroy());
+  }
+
+  private startNext(): void {
+    this.served--;
+    const next = [...this.waiting].find((client) => !client.destroyed);
+    if (next === undefined) return;
+    this.waiting.delete(next);
+    this.start(next);
+  }
+}
 
 function targetOf(address: string, where: Address | null): object {
   if (where === null) return { fd: Number(address.slice(3)) };
@@ -16,17 +57,18 @@ function targetOf(address: string, where: Address | null): object {
 }
 
 export async function listenForCli(
-  { address, mode = 0o600, maxClients = MAX_CLIENTS }: CliSocket,
+  { address, mode = 0o600, maxClients = MAX_CLIENTS, queues }: CliSocket,
   diagnostics: Diagnostics,
   serve: (client: net.Socket) => Promise<void>,
   /** A successor may bind the same port. */
   sharesPort = false,
 ): Promise<AdminServer> {
+  const turns = new Turns(queues ? maxClients : Infinity, serve);
   const server = net.createServer({ allowHalfOpen: true }, (client) => {
     client.on('error', () => {});
-    serve(client).catch(() => client.destroy());
+    turns.add(client);
   });
-  server.maxConnections = maxClients;
+  server.maxConnections = maxClients + (queues ? MAX_WAITING : 0);
   try {
     const where = address.startsWith('fd:') ? null : parseAddress(address);
     const path = where?.family === 'unix' && where.host[0] !== '\0' ? where.host : null;
@@ -50,6 +92,9 @@ export async function listenForCli(
   const tcp = typeof bound === 'object' && bound?.port !== undefined;
   return {
     address: tcp ? formatAddress(ipEndpoint(bound.address, bound.port)) : address,
-    close: () => void server.close(),
+    close() {
+      server.close();
+      turns.closeWaiting();
+    },
   };
 }

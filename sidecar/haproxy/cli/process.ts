@@ -16,8 +16,7 @@ import { endOf, message, plain, type Commands } from './command.js';
 const MAX_VARIABLES = 4096;
 
 function describeSample(sample: Sample): string {
-  if (Buffer.isBuffer(sample))
-    return `type=bin value=<${sample.toString('latin1').replace(/[^ -~]/g, '.')}>`;
+  if (Buffer.isBuffer(sample)) return `type=bin value=<${toText(sample).replace(/[^ -~]/g, '.')}>`;
   const value = `value=<${textOf(toText(sample))}>`;
   if (sample instanceof Ip) return `type=${sample.bytes.length === 4 ? 'ipv4' : 'ipv6'} ${value}`;
   if (typeof sample === 'string') return `type=str ${value}`;

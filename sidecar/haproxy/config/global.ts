@@ -33,6 +33,7 @@ export function newGlobal(): Global {
     cliSockets: [],
     stateFiles: newStateFiles(),
     guids: new Map(),
+    disabledFrontends: new Set(),
     traces: [],
     log: newGlobalLog(),
     tls: newGlobalTls(),

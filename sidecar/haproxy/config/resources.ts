@@ -310,6 +310,8 @@ export function resourcesOf(whole: Whole): Resource[] {
   }
   for (const proxy of proxies) for (const feature of features()) feature.finish?.(proxy, whole);
   const frontends = proxies.filter(({ binds, settings }) => !settings.disabled && binds.length > 0);
+  for (const { name, binds, settings } of proxies)
+    if (settings.disabled && binds.length > 0) global.disabledFrontends.add(name);
   const isDynamic = ({ switches }: Proxy): boolean =>
     switches.some(({ value }) => value.backend.includes('%'));
   const own = { name: 'global', ...global.settings };

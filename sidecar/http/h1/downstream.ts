@@ -129,6 +129,7 @@ export class H1Downstream extends Connection implements Downstream, DownstreamCo
     } catch (error) {
       if (!(error instanceof Failure)) throw error;
       error.evidence = evidenceOf(buffer, at, end);
+      if (this.host.settings.asHaproxy !== undefined) this.session.addGlitch();
       this.fail(error);
     }
   }

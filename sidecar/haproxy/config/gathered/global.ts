@@ -60,6 +60,8 @@ export interface Global {
   readonly cliSockets: CliSocket[];
   readonly stateFiles: StateFiles;
   readonly guids: Map<string, GuidOwner>;
+  /** Their names. No listener is made of them, but the CLI knows of them. */
+  readonly disabledFrontends: Set<string>;
   /** The words of each `trace` line. */
   readonly traces: string[][];
   readonly log: GlobalLog;

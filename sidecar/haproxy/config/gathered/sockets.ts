@@ -26,4 +26,6 @@ export interface CliSocket extends FileSettings {
   /** How long a client may be silent, in milliseconds. */
   timeout?: number;
   maxClients?: number;
+  /** A client beyond `maxClients` waits for its turn, and is not closed. */
+  queues?: boolean;
 }

@@ -95,7 +95,12 @@ export const socketKeywords: Keywords<LineSite> = {
     const given = words.take('the address');
     const addresses = given.split(',').flatMap(addressesOf);
     for (const address of addresses) if (!address.startsWith('fd:')) parseAddress(address);
-    const socket: CliSocket = { address: '', level: 'operator', maxClients: cliMaxClients };
+    const socket: CliSocket = {
+      address: '',
+      level: 'operator',
+      maxClients: cliMaxClients,
+      queues: true,
+    };
     takeLineOptions(words, CLI_SOCKET_OPTIONS, socket, site);
     for (const address of addresses) cliSockets.push({ ...socket, address });
     env.HAPROXY_CLI = [env.HAPROXY_CLI ?? [], textOf(given)].flat().join(';');
