@@ -201,14 +201,14 @@ for (const protocol of ['delta', 'sotw']) {
     const { ports, server, push, boot } = await startEnvoyMesh(t, protocol);
     await boot();
     const load = startLoad(t, ports.in);
-    const route = { cluster: 'app', internal_redirect_policy: { max_internal_redirects: 2 } };
+    const route = { cluster: 'app', hedge_policy: { hedge_on_per_try_timeout: true } };
     await push({ mark: 'refused', more: { route }, clusters: { app: 'b' } });
     const [, reason] = await server.printed(
       RegExp(`NACK ${protocol} \\S+RouteConfiguration: (.*)\n`),
     );
     t.regex(
       reason,
-      /^routes\[all\]\.virtual_hosts\[0\]\.routes\[0\]\.route\.internal_redirect_policy: /,
+      /^routes\[all\]\.virtual_hosts\[0\]\.routes\[0\]\.route\.hedge_policy\b/,
     );
     await load.settlesOn('b 0');
     await push({ mark: 'mended', more: {} });
