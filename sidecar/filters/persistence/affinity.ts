@@ -106,10 +106,12 @@ export const create: FilterKind<Affinity> = (spec, { name }) => {
   if (cookie === undefined && header === undefined) throw new Error('give a cookie or a header');
   const carrier = cookie ? cookieCarrier(cookie) : headerCarrier(editableName(['header'], header));
   const folder = path.endsWith('/') ? path : `${path}/`;
+  // As for a cookie's path, "/a" covers "/a/", but "/a/" does not cover "/a".
+  const covers = (asked: string): boolean => asked === path || asked.startsWith(folder);
   return {
     name,
     explains: true,
     attach: ({ request }) =>
-      request !== null && `${request.path}/`.startsWith(folder) ? hooksOf(carrier, strict) : null,
+      request !== null && covers(request.path || '/') ? hooksOf(carrier, strict) : null,
   };
 };
