@@ -166,7 +166,7 @@ test('hard-stop-after ends the streams that are left', async (t) => {
   const origin = await startOrigin(t, () => proxy.signal('SIGUSR1'));
   const file = config(t, { global: 'hard-stop-after 1ms', rest: `server a ${origin.address}` });
   const proxy = await start(t, ['-f', file]);
-  t.is((await send(proxy.port)).status, 503);
+  await t.throwsAsync(send(proxy.port), { code: 'ECONNRESET' });
   t.is(await proxy.exited, 0);
 });
 
