@@ -32,3 +32,29 @@ test('a cluster goes when its TTL runs out, and a heartbeat puts that off', asyn
   clock.advance(6000);
   await until(() => !has('kept'));
 });
+
+test('the last good copy does not take on the TTL of a version that is refused', async (t) => {
+  const clock = new ManualClock();
+  const { engine, source, stream } = await startUnderAgent(t, { clock });
+  const typeUrl = ENVOY_TYPES.clusters;
+  const entryOf = (name, fields, ttl) => ({
+    name,
+    ttl,
+    resource: {
+      type_url: typeUrl,
+      value: encodeEnvoy(typeUrl, { ...cluster(name, [1]), ...fields }),
+    },
+  });
+  const has = (name) => engine.store.get('cluster', name) !== undefined;
+  const ttl = { seconds: 10 };
+  await stream.first(typeUrl);
+  const { accepted } = source.client;
+  stream.call.write({ typeUrl, nonce: '1', resources: [entryOf('kept')] });
+  await until(() => source.client.accepted > accepted);
+  const refused = entryOf('kept', { lb_policy: 'CLUSTER_PROVIDED' }, ttl);
+  stream.call.write({ typeUrl, nonce: '2', resources: [refused, entryOf('lapsed', {}, ttl)] });
+  await until(() => has('lapsed'));
+  clock.advance(11_000);
+  await until(() => !has('lapsed'));
+  t.true(has('kept'));
+});
