@@ -23,6 +23,9 @@ const SECRET_FIELDS = new Set([
 /** Converters whose arguments may hold a key. */
 const KEYED_CALL = /\b(hmac|aes_\w+|jwt_verify|jwt_decrypt\w*)\([^)]*\)/g;
 
+/** A check gives its headers as lines. */
+const CREDENTIAL_LINE = /^((?:proxy-)?authorization: ).*/is;
+
 export function withoutKeys(rule: string): string {
   return rule.replace(KEYED_CALL, '$1([redacted])');
 }
@@ -49,7 +52,8 @@ function redacted(spec: object): object {
     if (isCredentialField(value)) return { ...value, value: '[redacted]' };
     if (typeof value === 'string' && value.includes('PRIVATE KEY-----')) return '[redacted]';
     if (typeof value === 'string' && value.startsWith('Bearer ')) return 'Bearer [redacted]';
-    return typeof value === 'string' ? withoutKeys(value) : value;
+    if (typeof value !== 'string') return value;
+    return withoutKeys(value).replace(CREDENTIAL_LINE, '$1[redacted]');
   }
   return JSON.parse(JSON.stringify(spec, hide));
 }

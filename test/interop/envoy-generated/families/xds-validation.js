@@ -14,6 +14,7 @@ const REFUSED_ONLY_HERE = [
   /(_to_remove\.\d|\.key|cookie\.name|host_rewrite_literal|_check\.(path|host|authority)) = "/,
   /(typed_config\.cluster|domains\.\d) = ""/,
   /(lb_endpoints\.\d(\.endpoint(\.address)?)?|filter_chains\.\d(\.filters(\.0)?)?) = (undefined|{})/,
+  /minimum_ring_size = 0$/,
   /(choice_count|max_connect_attempts|num_retries|max_headers_count|\.weight) = \d{3,}/,
 ];
 
