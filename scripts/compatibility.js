@@ -169,7 +169,8 @@ function printGroups(heading, groups) {
 console.log(`# Compatibility with HAProxy 3.4
 
 \`npm run reference\` makes this page, by looking up the names in scripts/haproxy-keywords.txt. A keyword
-counts as supported if all its documented forms work, and as in part if one is known to be missing or to differ.
+counts as supported if none of its documented forms is known to be missing or to differ, and as in part if one is.
+That knowledge is incomplete: of 60 supported keywords drawn at random and tried beside HAProxy, 19 differed in some form or edge.
 [Keywords](keywords.md) lists both kinds, and [Coming from HAProxy](haproxy.md) the differences.
 `);
 const counts = families.map(({ names, byState }) =>
