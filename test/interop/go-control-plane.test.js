@@ -206,10 +206,7 @@ for (const protocol of ['delta', 'sotw']) {
     const [, reason] = await server.printed(
       RegExp(`NACK ${protocol} \\S+RouteConfiguration: (.*)\n`),
     );
-    t.regex(
-      reason,
-      /^routes\[all\]\.virtual_hosts\[0\]\.routes\[0\]\.route\.hedge_policy\b/,
-    );
+    t.regex(reason, /^routes\[all\]\.virtual_hosts\[0\]\.routes\[0\]\.route\.hedge_policy\b/);
     await load.settlesOn('b 0');
     await push({ mark: 'mended', more: {} });
     await load.settlesOn('b mended');
