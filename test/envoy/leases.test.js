@@ -33,7 +33,7 @@ test('a cluster goes when its TTL runs out, and a heartbeat puts that off', asyn
   await until(() => !has('kept'));
 });
 
-test('the last good copy does not take on the TTL of a version that is refused', async (t) => {
+test('over delta, the last good copy does not take on the TTL of a version that is refused', async (t) => {
   const clock = new ManualClock();
   const { engine, source, stream } = await startUnderAgent(t, { clock });
   const typeUrl = ENVOY_TYPES.clusters;

@@ -294,9 +294,9 @@ export class EnvoySource implements ControlView {
       seen.add(name);
       if (problem !== undefined) problems.set(name, problem);
       else if (entry.resource) taken.add(name);
-      // The last good copy does not take on the TTL of a version that is refused.
-      if (problem === undefined && feed.held.has(name))
-        this.leases.renew(feed.kind, name, entry.ttl);
+      // As in Envoy, the TTL of a version that is refused counts only in the state of the world.
+      const hasLease = problem === undefined || !removed;
+      if (hasLease && feed.held.has(name)) this.leases.renew(feed.kind, name, entry.ttl);
       if (clock.tick() > sliceEnd) {
         await nextTurn();
         sliceEnd = clock.tick() + SLICE;
