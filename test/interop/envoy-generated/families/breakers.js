@@ -44,10 +44,12 @@ export function make(random, world) {
   const lb_endpoints = [endpointAt(world, 'app', {}, answer)];
   const circuit_breakers = breakersOf(random, retries);
   const mayHold = JSON.stringify(circuit_breakers).includes('max_connections');
+  const isWindowed = JSON.stringify(circuit_breakers).includes('budget_interval');
   const retry_policy = { retry_on: '5xx', retry_back_off: { base_interval: '0.001s' } };
   return {
     listener: listenerFor(world, retries ? { retry_policy } : {}),
     clusters: [clusterOf(world, [{ lb_endpoints }], { circuit_breakers })],
+    stated: isWindowed ? [{ row: 'Retry budgets', mask: (seen) => delete seen.driven }] : [],
     async drive({ send }) {
       const responses = [];
       for (let at = 0; at < REQUESTS; at++) {
