@@ -179,6 +179,12 @@ export class Table implements TimerOwner {
     for (let row = 1; row < this.end; row++) if (this.live[row] === 1) yield row;
   }
 
+  /** In whole milliseconds. It is 0 in a table whose entries do not expire. */
+  timeLeft(row: Row): number {
+    const left = this.settings.expire - (this.clock.now - this.writtenAt(row));
+    return left === Infinity ? 0 : Math.max(0, Math.round(left));
+  }
+
   hasExpired(row: Row): boolean {
     return this.clock.now - this.times[row] >= this.settings.expire && this.holds[row] === 0;
   }

@@ -57,9 +57,8 @@ function fieldText(table: Table, row: Row, column: Column, index: number): strin
 }
 
 export function entryLine(table: Table, row: Row): string {
-  const { settings, clock } = table;
-  const left = settings.expire - (clock.now - table.writtenAt(row));
-  const expiry = left === Infinity ? 0 : Math.max(0, Math.round(left));
+  const { settings } = table;
+  const expiry = table.timeLeft(row);
   const key = keyText(table.keyOf(row), settings);
   let line = `0x${row.toString(16)}: key=${key} use=${table.holdsOf(row)} exp=${expiry} shard=0`;
   for (const column of table.columns)

@@ -46,9 +46,7 @@ export const STICK_TABLE: LuaClass<Table> = {
       const key = keyOf(args.text(1), table.settings);
       const row = key === undefined ? NO_ROW : table.find(key);
       if (row === NO_ROW) return undefined;
-      const left = table.settings.expire - (table.clock.now - table.writtenAt(row));
-      const expire = left === Infinity ? 0 : Math.max(0, Math.round(left));
-      return { ...entryOf(table, row), use: table.holdsOf(row), expire };
+      return { ...entryOf(table, row), use: table.holdsOf(row), expire: table.timeLeft(row) };
     },
     dump(table, args) {
       const filters = args.has(1) ? [...args.table(1).values()] : [];
